@@ -1,0 +1,1 @@
+"""The Hydra tree: one small file for each choice."""

@@ -1,0 +1,53 @@
+"""The error for bad input, and the checks that raise it."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the key or file, the value and the fix."""
+
+
+def suggestion(word: object, known: Iterable[str], *, listed: bool = True) -> str:
+    """The nearest of the known words and, if `listed`, all of them, as sentences."""
+    known = list(known)
+    nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.55)
+    sentences = [f"Did you mean {nearest[0]}?"] if nearest else []
+    if listed:
+        sentences.append(f"Choose from: {', '.join(known)}.")
+    return " ".join(sentences)
+
+
+def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise InputError(f"{key}={value} is not a choice. {suggestion(value, choices)}")
+
+
+def check_number(
+    key: str,
+    value: object,
+    *,
+    above: float | None = None,
+    least: float | None = None,
+    most: float | None = None,
+    whole: bool = False,
+    infinite: bool = False,
+) -> None:
+    """Require a number within the bounds, finite unless `infinite` allows +∞."""
+    if (
+        isinstance(value, numbers.Real)
+        and not isinstance(value, bool)
+        and (isinstance(value, numbers.Integral) or not whole)
+        and (math.isfinite(number := float(value)) or (infinite and number > 0))
+        and (above is None or number > above)
+        and (least is None or number >= least)
+        and (most is None or number <= most)
+    ):
+        return
+    limits = {"above": above, "at least": least, "at most": most}
+    bounds = " and ".join(f"{word} {limit:,.10g}" for word, limit in limits.items() if limit is not None)
+    kind = "a whole number" if whole else "a number" if infinite else "a finite number"
+    raise InputError(f"{key}={value} cannot be used: give {kind}{', ' if bounds else ''}{bounds}.")

@@ -1,0 +1,35 @@
+"""The Cramér–Rao bound on the phase error."""
+
+import math
+
+import numpy as np
+
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.instrument import Instrument
+from drapsweep.solver.likelihood.model import ImageModel, covariance_root
+from drapsweep.solver.likelihood.pixels import pixel_information
+from drapsweep.solver.scoring import Truth
+from drapsweep.solver.simulation.noise import PixelNoise
+from drapsweep.solver.zernike import TERMS
+
+
+def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) -> float:
+    """The least RMS `phase_error` of any unbiased estimate of Fringe terms 2 to 37.
+
+    All else (amplitude, flux, background, noise level) counts as known, so the bound holds whatever a method is told.
+    The part of the wavefront that 37 terms cannot express adds to it in quadrature, as it does to every score.
+    """
+    unspanned = float(truth.phase_error(instrument, truth.zernike(instrument)))
+    if not (noise.variance.any() or noise.per_photon.any()):
+        return unspanned
+    model = ImageModel(instrument, instrument.windowed_transform, truth.field, TERMS, 1, np.float32)
+    signal = model.signal(np.zeros(model.count))
+    variance: RealArray = noise.variance[:, None] + noise.per_photon[:, None] * signal
+    unit = float(variance.max())  # keeps the weights within float32
+    inverse_sigma = 1 / np.sqrt(np.maximum(variance, 1e-12 * unit))
+    weights = pixel_information(signal, inverse_sigma, noise.floor, noise.ceiling) * unit
+    fisher = model.information(weights.astype(np.float32)) / unit
+    root = covariance_root(fisher, np.eye(model.count)[:, model.phase])[model.phase]
+    basis = instrument.zernike_fit.basis[1:]
+    variance_of_phase = float(np.sum(np.cov(basis, bias=True) * (root @ root.T)))
+    return math.sqrt(variance_of_phase / truth.spread(instrument) ** 2 + unspanned**2)

@@ -1,0 +1,53 @@
+"""A Gaussian pixel that was clipped: all it says is that the value lay beyond a limit.
+
+t is the model's distance from the limit in standard deviations, positive on the side where it would not be clipped.
+"""
+
+import functools
+import math
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
+
+from drapsweep.solver.arrays import RealArray
+
+_NEAR = 1.0
+
+
+def _hazard(t: RealArray) -> RealArray:
+    return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(np.maximum(t, -25, dtype=float) / math.sqrt(2)))
+
+
+@functools.cache
+def _series() -> tuple[list[float], list[float]]:
+    hazard = Chebyshev.interpolate(_hazard, 5, domain=[-_NEAR, _NEAR]).convert(kind=Polynomial)
+    return hazard.integ(k=math.log(2)).coef.tolist(), hazard.coef.tolist()
+
+
+def _horner(coefficients: list[float], t: RealArray) -> RealArray:
+    value = coefficients[-1] * t
+    for coefficient in coefficients[-2:0:-1]:
+        value += coefficient
+        value *= t
+    value += coefficients[0]
+    return value
+
+
+def censored_cost(t: RealArray) -> tuple[RealArray, RealArray]:
+    """−log Φ(−t) and its derivative, the hazard φ(t) / Φ(−t).
+
+    Nearly all clipped pixels are dark, with |t| < 1. There a polynomial is good to 1e-5 and many times faster.
+    """
+    near = np.clip(t, -_NEAR, _NEAR)
+    cost, hazard = (_horner(series, near) for series in _series())
+    far = np.flatnonzero(near != t)
+    cost[far], hazard[far] = -special.log_ndtr(-t[far]), _hazard(t[far])
+    return cost, hazard
+
+
+def information_kept(t: RealArray) -> RealArray:
+    """The share of a pixel's Fisher information that a limit leaves: Φ(t) − t·φ(t) + φ(t)² / Φ(−t)."""
+    grid = np.linspace(-8, 8, 4097)
+    table = special.ndtr(grid) + np.exp(-(grid**2) / 2) / math.sqrt(2 * math.pi) * (_hazard(grid) - grid)
+    return np.asarray(table.astype(t.dtype)[(np.clip(t, -8, 8) * 256 + 2048.5).astype(np.intp)])

@@ -1,0 +1,122 @@
+"""The recorded pixels and their noise: a variance v_d + g · signal, censored at a floor and a ceiling.
+
+g = 0 is Gaussian noise. With g > 0 the weights follow the fit from round to round, and where they settle the fit
+maximises the likelihood of Poisson counts with read noise, in its shifted-Poisson form. Both v and g come from the
+residuals.
+"""
+
+import math
+
+import numpy as np
+
+from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.likelihood.censoring import censored_cost, information_kept
+
+_SAMPLE = 8192  # dim pixels of a plane that its noise level is read from
+
+
+def _floor(values: RealArray, likelihood: str) -> float:
+    """The level at which the data were clipped, or −∞. Few photons also pile up at 0, but then at 1 as well."""
+    lowest = values.min()
+    if likelihood == "poisson" or np.count_nonzero(values == lowest) < max(10, 1e-3 * values.size):
+        return -math.inf
+    counted = np.count_nonzero(values == np.where(values > lowest, values, np.inf).min()) > 5
+    return -math.inf if counted and likelihood == "auto" else float(lowest)
+
+
+class Pixels:
+    """A real stack of data, about 1 at its peak, of which only the `valid` pixels count."""
+
+    def __init__(self, data: RealArray, valid: Mask, likelihood: str, precision: float) -> None:
+        self.data, self.valid, self._likelihood, self._least = data, valid, likelihood, precision**2
+        values = data[valid]
+        self.floor = _floor(values, likelihood)
+        self.ceiling = float(values.max()) if np.count_nonzero(values == values.max()) > 1 else math.inf
+        low, high = valid & (data == self.floor), valid & (data == self.ceiling)
+        self._measured = valid & ~low & ~high
+        self._clipped = [(np.flatnonzero(low[d]), np.flatnonzero(high[d])) for d in range(len(data))]
+        self.variance, self.gain = np.zeros(len(data)), 0.0
+
+    def first_guess(self, shape: RealArray) -> tuple[RealArray, RealArray]:
+        """Each plane's flux and background, for images of roughly the given shape."""
+        fluxes, backgrounds = [], []
+        for data, valid, model in zip(self.data, self.valid, shape, strict=True):
+            data, model = data[valid], model[valid]
+            dim = data[model <= np.median(model[::7])]
+            background = float(dim.mean() if math.isinf(self.floor) else np.median(dim[::3]))
+            fluxes.append(max(np.dot(data - background, model) / np.dot(model, model), 1e-3 / model.max()))
+            backgrounds.append(background)
+        return np.array(fluxes, float), np.array(backgrounds)
+
+    def reweigh(self, signal: RealArray, background: RealArray) -> None:
+        """Estimate the noise from the residuals of a model, and weigh the pixels by it."""
+        samples = []
+        for d in range(len(signal)):
+            valid = np.flatnonzero(self.valid[d])
+            thinned = valid[:: 1 + len(valid) // (2 * _SAMPLE) | 1]
+            dim = thinned[signal[d, thinned] <= np.quantile(signal[d, thinned], 0.6)]
+            samples.append(dim)
+            self.variance[d] = self._dim_variance(d, dim, signal[d, dim] + background[d])
+        if self._likelihood != "gaussian":
+            self._estimate_gain(signal, background, np.array([signal[d, dim].mean() for d, dim in enumerate(samples)]))
+        variance = self.variance.astype(signal.dtype)[:, None] + self.gain * signal
+        self._inverse_sigma = self.valid / np.sqrt(variance)
+
+    def _dim_variance(self, d: int, dim: RealArray, mean: RealArray) -> float:
+        """The censored likelihood's equation for σ: σ² = Σ residual² / (measured pixels − Σ t · hazard(t))."""
+        measured = self._measured[d, dim]
+        count, squares = max(1, measured.sum()), float(np.sum((self.data[d, dim] - mean)[measured] ** 2))
+        variance = max(squares / count, self._least)
+        beyond = (mean - self.floor)[self.data[d, dim] == self.floor]
+        for _ in range(3 if len(beyond) else 0):
+            t = beyond / math.sqrt(variance)
+            variance = max(squares / max(count - float(t @ censored_cost(t)[1]), count / 4), self._least)
+        return variance
+
+    def _estimate_gain(self, signal: RealArray, background: RealArray, dim_signal: RealArray) -> None:
+        """Regress the squared residuals of the bright pixels on the signal. Keep g only if it stands out."""
+        margin = np.maximum(self.floor - background + 3 * np.sqrt(self.variance), 3 * dim_signal)
+        d, place = np.nonzero(self._measured & (signal > margin.astype(signal.dtype)[:, None]))
+        bright = signal[d, place].astype(float)
+        excess = (self.data[d, place] - bright - background[d]) ** 2 - self.variance[d]
+        bright -= dim_signal[d]
+        gain, information = self.gain, 0.0
+        for _ in range(5 if len(bright) else 0):
+            weight = bright / (self.variance[d] + gain * bright) ** 2
+            information = float(weight @ bright)
+            gain = max(float(weight @ excess) / information, 0)
+        stands_out = self._likelihood == "poisson" or gain * math.sqrt(information / 2) > 3
+        self.gain = gain if stands_out and information else 0.0
+        # No pixel may count for much more than one that expects a fiftieth of a photon.
+        least = max(self._least, min(self.gain**2 / 50, float(self.variance.min())))
+        self.variance = np.maximum(self.variance - self.gain * dim_signal, least)
+
+    def cost(self, signal: RealArray, background: RealArray) -> tuple[float, RealArray]:
+        """The negative log likelihood at the present weights, up to a constant, and its slope in each pixel's mean."""
+        total, slope = 0.0, np.empty_like(signal)
+        for d, z in enumerate(slope):
+            np.subtract(signal[d], self.data[d], out=z)
+            z += float(background[d])
+            z *= self._inverse_sigma[d]
+            costs = z * z
+            for side, places in zip((1, -1), self._clipped[d], strict=True):
+                if len(places):
+                    cost, hazard = censored_cost(side * z.take(places))
+                    costs[places], z[places] = 2 * cost, side * hazard
+            total += float(costs.reshape(-1, math.isqrt(costs.size)).sum(axis=1).sum(dtype=float)) / 2
+            z *= self._inverse_sigma[d]
+        return total, slope
+
+    def weights(self, signal: RealArray, background: RealArray) -> RealArray:
+        """Each pixel's Fisher information about its mean."""
+        mean = signal + background.astype(signal.dtype)[:, None]
+        return pixel_information(mean, self._inverse_sigma, self.floor, self.ceiling)
+
+
+def pixel_information(mean: RealArray, inverse_sigma: RealArray, floor: float, ceiling: float) -> RealArray:
+    """1 / σ², less what censoring at the floor and the ceiling takes away."""
+    weights = inverse_sigma**2
+    for side, limit in ((1, floor), (-1, ceiling)):
+        if math.isfinite(limit):
+            weights *= information_kept(side * (mean - limit) * inverse_sigma)
+    return weights

@@ -1,0 +1,1 @@
+"""Simulated stacks: a wavefront, imaged through the true instrument, with noise."""

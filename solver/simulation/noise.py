@@ -1,0 +1,116 @@
+"""Noise models. Each turns clean images into recorded ones, in the same unit, so that fields stay comparable."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.errors import check_choice, check_number
+
+_MAX_PHOTONS = 1e18  # NumPy draws Poisson counts as 64-bit integers
+
+
+@dataclass(frozen=True)
+class PixelNoise:
+    """What the Cramér–Rao bound needs of a noise model, in the unit of the clean image p.
+
+    A pixel has the variance `per_photon` · p + `variance` (one for each plane), and is censored outside
+    [`floor`, `ceiling`].
+    """
+
+    per_photon: RealArray
+    variance: RealArray
+    floor: float = -math.inf
+    ceiling: float = math.inf
+
+
+@dataclass(frozen=True)
+class NoNoise:
+    def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
+        return images
+
+    def describe(self, images: RealArray) -> PixelNoise:
+        return PixelNoise(np.zeros(len(images)), np.zeros(len(images)))
+
+
+@dataclass(frozen=True)
+class PaperNoise:
+    """Image by image: Poisson counts with `photons` at the peak, plus white Gaussian noise, clipped at 0.
+
+    The Gaussian variance is mean(image²) / 10^(`snr_db` / 10).
+    """
+
+    snr_db: float
+    photons: float
+
+    def __post_init__(self) -> None:
+        check_number("noise.snr_db", self.snr_db, least=-100, infinite=True)
+        check_number(
+            "noise.photons",
+            self.photons,
+            above=0,
+            most=None if self.photons == math.inf else _MAX_PHOTONS,
+            infinite=True,
+        )
+
+    def _variance(self, image: RealArray) -> float:
+        return float(np.vdot(image, image)) / image.size * math.pow(0.1, self.snr_db / 10)
+
+    def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
+        recorded = np.empty_like(images)
+        # Separate streams give every noise level the same Gaussian draws, which pairs the levels too.
+        shot, white = rng.spawn(2)
+        for image, out in zip(images, recorded, strict=True):
+            per_photon = image.max() / self.photons
+            counted = shot.poisson(image / per_photon) * per_photon if per_photon else image
+            white.standard_normal(out=out)
+            out *= math.sqrt(self._variance(counted))
+            out += counted
+        return np.maximum(recorded, 0, out=recorded)
+
+    def describe(self, images: RealArray) -> PixelNoise:
+        variance = np.array([self._variance(image) for image in images])
+        return PixelNoise(images.max(axis=(1, 2)) / self.photons, variance, floor=0)
+
+
+@dataclass(frozen=True)
+class CameraNoise:
+    """counts = min(round(`gain` · (Poisson(signal + `background`) + N(0, `read_noise`²))), `saturation`).
+
+    `photons` is the signal of each image, or of the whole stack if `budget` is "stack". `background` and `read_noise`
+    are in electrons a pixel, `gain` in counts an electron, and `saturation` in counts. The solver gets the counts
+    with the gain and the mean background taken out, as after a dark frame.
+    """
+
+    photons: float
+    budget: str
+    background: float
+    read_noise: float
+    gain: float
+    saturation: float
+
+    def __post_init__(self) -> None:
+        check_number("noise.photons", self.photons, above=0, most=_MAX_PHOTONS)
+        check_choice("noise.budget", self.budget, ("stack", "image"))
+        check_number("noise.background", self.background, least=0, most=_MAX_PHOTONS)
+        check_number("noise.read_noise", self.read_noise, least=0)
+        check_number("noise.gain", self.gain, above=0)
+        check_number("noise.saturation", self.saturation, above=self.gain * self.background, infinite=True)
+
+    def _per_photon(self, images: RealArray) -> float:
+        return float(images.sum()) / (self.photons * (len(images) if self.budget == "image" else 1))
+
+    def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
+        per_photon = self._per_photon(images)
+        shot, read = rng.spawn(2)
+        electrons = shot.poisson(images / per_photon + self.background) + read.normal(0, self.read_noise, images.shape)
+        counts = np.minimum(np.rint(self.gain * electrons), self.saturation)
+        return np.asarray((counts / self.gain - self.background) * per_photon)
+
+    def describe(self, images: RealArray) -> PixelNoise:
+        per_photon, planes = self._per_photon(images), np.ones(len(images))
+        rounding = 1 / (12 * self.gain**2) if self.read_noise or self.gain % 1 else 0
+        variance = (self.background + self.read_noise**2 + rounding) * per_photon**2
+        ceiling = (self.saturation / self.gain - self.background) * per_photon
+        return PixelNoise(per_photon * planes, variance * planes, ceiling=ceiling)

@@ -1,0 +1,109 @@
+"""Simulating the stacks of one condition."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
+from drapsweep.solver.errors import InputError, check_number
+from drapsweep.solver.instrument import Instrument
+from drapsweep.solver.optics import Optics
+from drapsweep.solver.problem import Problem
+from drapsweep.solver.scoring import Truth
+
+
+class Stream(enum.IntEnum):
+    """A trial's independent random streams. The numbers are part of every stored result: never change them."""
+
+    WAVEFRONT = 0
+    NOISE = 1
+    START = 2
+    ALGORITHM = 3
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """How the true instrument differs from the one that the solver is told of.
+
+    Each true diversity is `defocus_scale` · φ_d + π · `defocus_offset` · (2ρ² − 1). The true NA is `na_scale` times
+    the stated one, and the true axis lies `shift_x`, `shift_y` pixels from pixel N // 2 of the images.
+    """
+
+    defocus_scale: float = 1.0
+    defocus_offset: float = 0.0
+    na_scale: float = 1.0
+    shift_x: float = 0.0
+    shift_y: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            check_number(f"model_error.{name}", value, above=0 if name == "na_scale" else None)
+
+    def optics(self, stated: Optics) -> Optics:
+        try:
+            return dataclasses.replace(stated, na=stated.na * self.na_scale)
+        except InputError as error:
+            raise InputError(f"With model_error.na_scale={self.na_scale:g}, {error}") from None
+
+    def diversity(self, stated: RealArray, optics: Optics) -> RealArray:
+        y, x = optics.cartesian()
+        tilt = 2 * np.pi * optics.radius / optics.size * (self.shift_x * x + self.shift_y * y)
+        return np.asarray(self.defocus_scale * stated + np.pi * self.defocus_offset * (2 * (x**2 + y**2) - 1) + tilt)
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    problem: Problem
+    truth: Truth
+    clean: RealArray
+
+    def near_start(self, distance: float, rng: np.random.Generator) -> ComplexArray:
+        """The truth plus complex white noise over the aperture, of norm `distance` · ‖truth‖."""
+        field = self.truth.field
+        noise = rng.standard_normal((*field.shape, 2)).view(complex)[..., 0] * self.problem.instrument.aperture
+        return np.asarray(field + noise * (distance * np.linalg.norm(field) / np.linalg.norm(noise)))
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """Everything that a stack depends on, but for the trial's number."""
+
+    seed: int
+    optics: Optics
+    pupil: Callable[[Optics], RealArray]
+    diversity: Callable[[Optics], RealArray]
+    wavefront: Callable[[Optics, Mask, np.random.Generator], RealArray]
+    noise: Callable[[RealArray, np.random.Generator], RealArray]
+    model_error: ModelError = ModelError()
+
+    @cached_property
+    def instrument(self) -> Instrument:
+        """What the solver is told."""
+        return Instrument(self.optics, self.pupil(self.optics), self.diversity(self.optics))
+
+    @cached_property
+    def true_instrument(self) -> Instrument:
+        if self.model_error == ModelError():
+            return self.instrument
+        optics = self.model_error.optics(self.optics)
+        return Instrument(optics, self.pupil(optics), self.model_error.diversity(self.diversity(optics), optics))
+
+    def rng(self, trial: int, stream: Stream) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, int(stream))))
+
+    def stack(self, trial: int) -> Stack:
+        true = self.true_instrument
+        window = true.optics.window
+        phase = self.wavefront(true.optics, true.aperture, self.rng(trial, Stream.WAVEFRONT))
+        field = np.zeros(phase.shape, complex)
+        field[window] = true.pupil[window] * np.exp(1j * phase[window])
+        clean = np.empty(true.diversity.shape)
+        for index, image in enumerate(clean):  # a plane at a time stays in the cache
+            y = true.pruned.forward(field[window], slice(index, index + 1))[0]
+            np.add(y.real**2, y.imag**2, out=image)
+        images = self.noise(clean, self.rng(trial, Stream.NOISE))
+        return Stack(Problem(self.instrument, images), Truth(field, phase), clean)

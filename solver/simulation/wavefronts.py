@@ -1,0 +1,131 @@
+"""Wavefronts: the true pupil phase in radians, N × N, of which only the pupil's window matters."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.errors import InputError, check_choice, check_number
+from drapsweep.solver.optics import Optics
+from drapsweep.solver.pupils import on_grid
+from drapsweep.solver.zernike import ORDERINGS, Term, fringe_terms, zernike_basis
+
+MAX_TERMS = 400
+
+# Stein's covariance for r^(5/3): c₀ − r^(5/3) + c₂r² up to r = 1, then β(2 − r)³ / r up to r = 2, joined smoothly.
+_POWER = 5 / 3
+_BETA = _POWER * (2 - _POWER) / 18
+_C2 = (_POWER - 4 * _BETA) / 2
+_C0 = _BETA + 1 - _C2
+
+
+@functools.lru_cache(maxsize=2)
+def _basis(optics: Optics, terms: tuple[Term, ...]) -> RealArray:
+    rho, theta = (coordinate[optics.window] for coordinate in optics.polar())
+    return zernike_basis(terms, np.minimum(rho, 1), theta)
+
+
+def _sum_of_terms(optics: Optics, terms: list[Term], coefficients: RealArray) -> RealArray:
+    phase = np.zeros((optics.size, optics.size))
+    phase[optics.window] = np.tensordot(coefficients, _basis(optics, tuple(terms)), 1)
+    return phase
+
+
+@dataclass(frozen=True)
+class RandomZernike:
+    """Fringe terms `first` to `last`, each N(0, 1) / n, the whole scaled to `rms` radians over the aperture."""
+
+    rms: float
+    first: int = 4
+    last: int = 37
+
+    def __post_init__(self) -> None:
+        check_number("wavefront.rms", self.rms, least=0, most=100)
+        check_number("wavefront.first", self.first, least=2, most=MAX_TERMS, whole=True)
+        check_number("wavefront.last", self.last, least=self.first, most=MAX_TERMS, whole=True)
+
+    def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
+        terms = fringe_terms(self.last)[self.first - 1 :]
+        phase = _sum_of_terms(optics, terms, rng.standard_normal(len(terms)) / [n for n, _ in terms])
+        return np.asarray(phase * (self.rms / phase[aperture].std()))
+
+
+@dataclass(frozen=True)
+class GivenZernike:
+    """Σ c_j Z_j in radians RMS, the same in every trial. The list starts with the ordering's piston."""
+
+    coefficients: tuple[float, ...]
+    ordering: str
+
+    def __post_init__(self) -> None:
+        check_choice("wavefront.ordering", self.ordering, ORDERINGS)
+        if not 1 <= len(self.coefficients) <= MAX_TERMS:
+            raise InputError(f"wavefront.coefficients has {len(self.coefficients)} values: give 1 to {MAX_TERMS}.")
+        for value in self.coefficients:
+            check_number("wavefront.coefficients", value)
+
+    def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
+        first, term_at = ORDERINGS[self.ordering]
+        terms = [term_at(first + place) for place in range(len(self.coefficients))]
+        return _sum_of_terms(optics, terms, np.array(self.coefficients))
+
+
+@functools.lru_cache(maxsize=2)
+def _embedding_spectrum(reach: int) -> RealArray:
+    """The roots of the eigenvalues of Stein's covariance on a periodic grid, with distances in units of `reach`."""
+    line = np.fft.fftfreq(4 * reach, 1 / 4)
+    r = np.hypot(line[:, None], line)
+    covariance = np.where(r <= 1, _C0 - r**_POWER + _C2 * r**2, _BETA * np.maximum(2 - r, 0) ** 3 / np.maximum(r, 1))
+    return np.asarray(np.sqrt(np.maximum(np.fft.fft2(covariance).real, 0)) / len(line))
+
+
+@dataclass(frozen=True)
+class Kolmogorov:
+    """Turbulence with the structure function 6.88 (r / r₀)^(5/3), for a pupil of diameter `d_over_r0` · r₀.
+
+    The screen is exact at every scale: Stein's circulant embedding of a fractional Brownian surface.
+    """
+
+    d_over_r0: float
+    tilt: bool
+
+    def __post_init__(self) -> None:
+        check_number("wavefront.d_over_r0", self.d_over_r0, above=0, most=1000)
+
+    def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
+        side = 2 * math.floor(optics.radius) + 1
+        reach = side + 2  # the embedding is exact up to this distance, which spans the pupil
+        spectrum = _embedding_spectrum(reach)
+        noise = rng.standard_normal((2, *spectrum.shape))
+        screen = np.fft.fft2(spectrum * (noise[0] + 1j * noise[1])).real[:side, :side]
+        y, x = np.mgrid[:side, :side] / reach
+        slopes = math.sqrt(2 * _C2) * rng.standard_normal(2)
+        screen = screen + slopes[0] * y + slopes[1] * x  # now its structure function is 2 (r / reach)^(5/3)
+        screen *= math.sqrt(6.88 / 2 * (self.d_over_r0 * reach / (2 * optics.radius)) ** _POWER)
+        inside = aperture[optics.window]
+        removed = np.stack([np.ones_like(x), y, x][: 1 if self.tilt else 3])
+        screen -= np.tensordot(np.linalg.lstsq(removed[:, inside].T, screen[inside])[0], removed, 1)
+        phase = np.zeros(aperture.shape)
+        phase[optics.window] = screen
+        return phase
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseMap:
+    """A given unwrapped phase times `scale`, in radians, the same in every trial."""
+
+    file: RealArray
+    scale: float
+
+    def __post_init__(self) -> None:
+        check_number("wavefront.scale", self.scale)
+
+    def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
+        phase = on_grid("wavefront.file", self.file, optics, order=1)
+        if holes := np.count_nonzero(~np.isfinite(phase[aperture])):
+            raise InputError(
+                f"wavefront.file has no value at {holes} pixels of the aperture: fill them, or mask them with pupil=file."
+            )
+        return np.asarray(self.scale * np.nan_to_num(phase, posinf=0, neginf=0))
