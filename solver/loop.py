@@ -39,7 +39,7 @@ class Solution:
     iterations: int  # taken before the polish
 
 
-def _coefficients(given: Any) -> Coefficients:
+def as_coefficients(given: Any) -> Coefficients:
     try:
         return Coefficients(**given) if isinstance(given, dict) else Coefficients(*map(float, given))
     except (TypeError, ValueError):
@@ -86,7 +86,7 @@ def solve(
     algorithm = functools.partial(method.scheme.bind(method.parameters), iterations=method.iterations, rng=rng)
     for k in range(method.iterations):
         before = iterate.estimate
-        take(functools.partial(algorithm, iteration=k) if kind == "step" else _coefficients(algorithm(iteration=k)))
+        take(functools.partial(algorithm, iteration=k) if kind == "step" else as_coefficients(algorithm(iteration=k)))
         if method.tolerance and np.linalg.norm(iterate.estimate - before) < method.tolerance * np.linalg.norm(before):
             break
     iterations = len(residuals)

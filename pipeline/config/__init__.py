@@ -1,0 +1,1 @@
+"""From overrides and study files to a validated sweep."""

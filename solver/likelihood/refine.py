@@ -86,6 +86,14 @@ def _descend(model: ImageModel, pixels: Pixels, theta: RealArray, fisher: RealAr
     return np.asarray(theta + length * root @ found.x)
 
 
+def prepare(instrument: Instrument, backend: str) -> None:
+    """Compile or load the transforms now, for a caller that times `refine`."""
+    if backend != "numpy":
+        transform = instrument.windowed_transform
+        y = np.zeros((len(instrument.diversity), 2, len(transform.order)), np.float32)
+        transform.forward(transform.adjoint(y), y)
+
+
 def refine(
     instrument: Instrument,
     images: RealArray,

@@ -4,7 +4,6 @@ import dataclasses
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -49,10 +48,18 @@ class ModelError:
         except InputError as error:
             raise InputError(f"With model_error.na_scale={self.na_scale:g}, {error}") from None
 
-    def diversity(self, stated: RealArray, optics: Optics) -> RealArray:
+    def instruments(
+        self, stated: Optics, pupil: Callable[[Optics], RealArray], diversity: Callable[[Optics], RealArray]
+    ) -> tuple[Instrument, Instrument]:
+        """The instrument that the solver is told of, and the true one."""
+        told = Instrument(stated, pupil(stated), diversity(stated))
+        if self == ModelError():
+            return told, told
+        optics = self.optics(stated)
         y, x = optics.cartesian()
         tilt = 2 * np.pi * optics.radius / optics.size * (self.shift_x * x + self.shift_y * y)
-        return np.asarray(self.defocus_scale * stated + np.pi * self.defocus_offset * (2 * (x**2 + y**2) - 1) + tilt)
+        offset = np.pi * self.defocus_offset * (2 * (x**2 + y**2) - 1)
+        return told, Instrument(optics, pupil(optics), self.defocus_scale * diversity(optics) + offset + tilt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,24 +80,10 @@ class Simulator:
     """Everything that a stack depends on, but for the trial's number."""
 
     seed: int
-    optics: Optics
-    pupil: Callable[[Optics], RealArray]
-    diversity: Callable[[Optics], RealArray]
+    instrument: Instrument  # what the solver is told
+    true_instrument: Instrument
     wavefront: Callable[[Optics, Mask, np.random.Generator], RealArray]
     noise: Callable[[RealArray, np.random.Generator], RealArray]
-    model_error: ModelError = ModelError()
-
-    @cached_property
-    def instrument(self) -> Instrument:
-        """What the solver is told."""
-        return Instrument(self.optics, self.pupil(self.optics), self.diversity(self.optics))
-
-    @cached_property
-    def true_instrument(self) -> Instrument:
-        if self.model_error == ModelError():
-            return self.instrument
-        optics = self.model_error.optics(self.optics)
-        return Instrument(optics, self.pupil(optics), self.model_error.diversity(self.diversity(optics), optics))
 
     def rng(self, trial: int, stream: Stream) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, int(stream))))

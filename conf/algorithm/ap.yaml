@@ -1,0 +1,2 @@
+# Alternating projection.
+_target_: drapsweep.solver.algorithms.ap

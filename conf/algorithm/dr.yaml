@@ -1,0 +1,2 @@
+# Douglas–Rachford.
+_target_: drapsweep.solver.algorithms.dr

@@ -1,0 +1,5 @@
+# One-core LSF jobs, with the keys of slurm.yaml.
+defaults:
+  - slurm
+  - _self_
+scheduler: lsf

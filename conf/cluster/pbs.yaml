@@ -1,0 +1,5 @@
+# One-core PBS jobs, with the keys of slurm.yaml.
+defaults:
+  - slurm
+  - _self_
+scheduler: pbs

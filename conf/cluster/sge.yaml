@@ -1,0 +1,5 @@
+# One-core Grid Engine jobs, with the keys of slurm.yaml.
+defaults:
+  - slurm
+  - _self_
+scheduler: sge

@@ -1,0 +1,3 @@
+# In focus and on both sides of it.
+_target_: drapsweep.solver.diversity.Defocus
+defocus: [-1, 0, 1]

@@ -1,0 +1,2 @@
+# Exact intensities.
+_target_: drapsweep.solver.simulation.noise.NoNoise

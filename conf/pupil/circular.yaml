@@ -1,0 +1,2 @@
+# A clear, evenly lit disc.
+_target_: drapsweep.solver.pupils.Circular

@@ -1,0 +1,93 @@
+"""The config groups, ours and the user's, composed by Hydra once for each choice."""
+
+import contextlib
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra import compose, initialize_config_dir
+from hydra.core.global_hydra import GlobalHydra
+from hydra.errors import HydraException
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from drapsweep.pipeline.config.catalogue import catalogue, default_choices
+from drapsweep.pipeline.config.keys import CONF
+from drapsweep.pipeline.config.yaml_files import YamlFile
+from drapsweep.solver.errors import InputError, check_choice
+
+
+class Tree:
+    def __init__(self, config_dirs: Sequence[Path], scratch: Path) -> None:
+        self.files = catalogue(config_dirs)
+        self.default_choices = default_choices()
+        self._composed: dict[tuple[str, str], dict[str, Any]] = {}
+        self._broken: dict[Path, InputError] = {}
+        # Hydra reads only tidy UTF-8, so it gets tidy copies.
+        (scratch / "config.yaml").write_bytes((CONF / "config.yaml").read_bytes())
+        for group in self.default_choices:
+            (scratch / group).mkdir()
+            for name, path in self.files[group].items():
+                try:
+                    text = path.read_text("utf-8") if path.is_relative_to(CONF) else _tidy(YamlFile(path))
+                except InputError as error:
+                    self._broken[path] = error  # it matters only if it is chosen
+                else:
+                    (scratch / group / f"{name}.yaml").write_text(text, "utf-8")
+
+    def defaults(self) -> dict[str, Any]:
+        """The keys outside the groups, dotted."""
+        content: Any = OmegaConf.to_container(compose("config"))
+        for group, name in self.default_choices.items():
+            if self.files[group][name].is_relative_to(CONF):
+                self._composed[group, name] = content[group]
+            del content[group]
+        flat = {key: value for key, value in content.items() if not isinstance(value, dict)}
+        return flat | {f"{key}.{name}": value for key in content.keys() - flat for name, value in content[key].items()}
+
+    def spelling(self, group: str, name: str) -> str:
+        """A choice's name as its file has it."""
+        names = self.files[group]
+        name = name if name in names else next((known for known in names if known.lower() == name.lower()), name)
+        check_choice(group, name, names)
+        return name
+
+    def choice(self, group: str, name: str) -> dict[str, Any]:
+        """A choice's `_target_` and parameters. A file without a target changes the group's default choice."""
+        if (group, name) not in self._composed:
+            path = self.files[group][name]
+            if path in self._broken:
+                raise self._broken[path]
+            try:
+                content: Any = OmegaConf.to_container(compose(f"{group}/{name}.yaml"), resolve=True)
+            except (HydraException, OmegaConfBaseException, ValueError) as error:
+                raise InputError(f"{path} cannot be composed: {str(error).splitlines()[0]}") from None
+            if others := [key for key in content if key != group]:
+                raise InputError(f"{path} sets {others[0]}, which is outside its group: put that in a study file.")
+            own = content.get(group, {})
+            if "_target_" not in own:
+                own = yaml.safe_load((CONF / group / f"{self.default_choices[group]}.yaml").read_text("utf-8")) | own
+            self._composed[group, name] = own
+        return dict(self._composed[group, name])
+
+
+def _tidy(file: YamlFile) -> str:
+    package = re.search(r"(?m)^\s*# *@package .*\n", file.text)
+    return (package[0].lstrip() if package else "") + OmegaConf.to_yaml(file.nested())
+
+
+@contextlib.contextmanager
+def open_tree(config_dirs: Sequence[Path]) -> Iterator[Tree]:
+    """The tree, with Hydra's global state put back afterwards for a caller that uses Hydra itself."""
+    for folder in config_dirs:
+        if not folder.is_dir():
+            raise InputError(f"--config-dir {folder} is not a folder: give the one that holds your groups, such as algorithm/.")
+    theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        with tempfile.TemporaryDirectory() as scratch, initialize_config_dir(scratch, version_base="1.3"):
+            yield Tree(config_dirs, Path(scratch))
+    finally:
+        GlobalHydra.instance().hydra = theirs

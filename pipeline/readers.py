@@ -1,0 +1,252 @@
+"""Image files, each read with its field's usual library. Nothing here ever loads a pickle."""
+
+import contextlib
+import importlib
+import logging
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drapsweep.solver.arrays import Array
+from drapsweep.solver.errors import InputError, suggestion
+
+MAX_PIXELS = 1 << 28
+
+
+@dataclass
+class Candidate:
+    """An array in a file, not yet read."""
+
+    shape: tuple[int, ...]
+    read: Callable[[], Any]
+    planes_first: bool = False  # the format says that the first axis counts the planes
+    header: dict[str, str] = field(default_factory=dict)  # what the file says of the optics, by our keys
+
+
+@dataclass(frozen=True)
+class Picture:
+    values: Array
+    planes_first: bool
+    header: dict[str, str]
+
+
+Candidates = dict[str, Candidate]
+
+
+def _library(name: str, path: Path) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        package = name.partition(".")[0]
+        raise InputError(f"{path} needs the reader {package}, which is not installed: pip install {package} (drapsweep's images extra has them all).") from None
+
+
+def _tiff_header(tiff: Any) -> dict[str, str]:
+    header = {}
+    if tiff.ome_metadata:
+        names = {"PhysicalSizeX": "optics.pixel_size", "PhysicalSizeZ": "z_step", "LensNA": "optics.na", "EmissionWavelength": "optics.wavelength"}
+        for name, key in names.items():
+            if value := re.search(rf'\b{name}="([^"]+)"', tiff.ome_metadata):
+                unit = re.search(rf'\b{name}Unit="([^"]+)"', tiff.ome_metadata)
+                header[key] = value[1] + (unit[1] if unit else {"optics.na": "", "optics.wavelength": "nm"}.get(key, "um"))
+        return header
+    imagej, page = tiff.imagej_metadata or {}, tiff.pages[0]
+    microns = {"micron": 1, "um": 1, "\\u00B5m": 1, "µm": 1, "nm": 1e-3, "mm": 1e3}.get(imagej.get("unit", ""))
+    if microns and "spacing" in imagej:
+        header["z_step"] = f"{imagej['spacing'] * microns:.4g}um"
+    microns = microns or {2: 25400, 3: 1e4}.get(page.resolutionunit)
+    if microns and page.resolution[0] > 0 and microns / page.resolution[0] < 50:
+        header["optics.pixel_size"] = f"{microns / page.resolution[0]:.4g}um"
+    return header
+
+
+@contextlib.contextmanager
+def _tiff(path: Path) -> Iterator[Candidates]:
+    tifffile = _library("tifffile", path)
+    # tifffile only logs that a file is cut short, and then returns the pages that it could find.
+    complaints: list[logging.LogRecord] = []
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note := lambda record: complaints.append(record) or False)  # type: ignore[func-returns-value]
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            series, header = tiff.series, _tiff_header(tiff)
+            if any(each.axes.endswith("S") for each in series) and tiff.pages[0].photometric == 2 and len(series[0].shape) > 3:
+                raise InputError(f"{path} holds colour images: save one channel as a grey stack.")
+            found = {str(index): Candidate(each.shape, each.asarray, not each.axes.endswith("S"), header) for index, each in enumerate(series)}
+            if len(series) > 1 and {(len(each.shape), each.shape) for each in series} == {(2, series[0].shape)}:  # written a page at a time
+                found = {"0": Candidate((len(series), *series[0].shape), lambda: np.stack([each.asarray() for each in series]), True, header)}
+            yield found
+    finally:
+        logger.removeFilter(note)
+    for record in complaints:
+        if re.search("corrupt|invalid page|invalid offset|failed to read|missing", record.getMessage()):
+            raise ValueError(record.getMessage())
+
+
+@contextlib.contextmanager
+def _fits(path: Path) -> Iterator[Candidates]:
+    with _library("astropy.io.fits", path).open(path, memmap=False) as units:
+        images = [(index, unit) for index, unit in enumerate(units) if unit.is_image and unit.shape]
+        named = len({unit.name for _, unit in images} - {""}) == len(images)
+        yield {
+            unit.name if named else str(index): Candidate(
+                unit.shape,
+                lambda unit=unit: unit.data,  # type: ignore[misc]
+                header={"optics.wavelength": f"{unit.header[card]} (unit unknown)" for card in ("WAVELEN", "WAVELNTH") if card in unit.header},
+            )
+            for index, unit in images
+        }
+
+
+def _npy_candidate(path: Path, opened: Callable[[], Any]) -> Candidate:
+    with opened() as file:
+        version = np.lib.format.read_magic(file)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0)(file)
+
+    def read() -> Any:
+        if dtype.hasobject:
+            raise InputError(f"{path} holds pickled objects, which are never loaded: save a plain numeric array.")
+        with opened() as file:
+            return np.lib.format.read_array(file, allow_pickle=False)
+
+    return Candidate(shape, read)
+
+
+@contextlib.contextmanager
+def _npy(path: Path) -> Iterator[Candidates]:
+    yield {"0": _npy_candidate(path, lambda: path.open("rb"))}
+
+
+@contextlib.contextmanager
+def _npz(path: Path) -> Iterator[Candidates]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        yield {name: _npy_candidate(path, lambda name=name: archive.zip.open(f"{name}.npy")) for name in archive.files}  # type: ignore[misc]
+
+
+@contextlib.contextmanager
+def _hdf5(path: Path) -> Iterator[Candidates]:
+    h5py = _library("h5py", path)
+    found: Candidates = {}
+
+    def visit(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and not name.startswith("#") and not item.external and not item.is_virtual:
+            # MATLAB 7.3 writes its column-major arrays with the axes reversed.
+            flipped = "MATLAB_class" in item.attrs or path.suffix.lower() == ".mat"
+            found[name] = Candidate(item.shape[::-1], lambda: item[()].T) if flipped else Candidate(item.shape or (), lambda: item[()])
+
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)
+        yield found
+
+
+@contextlib.contextmanager
+def _matlab(path: Path) -> Iterator[Candidates]:
+    from scipy import io
+
+    numeric = [(name, shape) for name, shape, kind in io.whosmat(path) if re.fullmatch(r"double|single|logical|u?int\d+", kind)]
+    yield {name: Candidate(shape, lambda name=name: io.loadmat(path, variable_names=[name])[name]) for name, shape in numeric}  # type: ignore[misc]
+
+
+@contextlib.contextmanager
+def _png(path: Path) -> Iterator[Candidates]:
+    with _library("PIL.Image", path).open(path) as image:
+        grey = image if image.mode in ("1", "L", "I", "I;16", "F") else image.convert("L")
+        yield {"0": Candidate(image.size[::-1], lambda: np.asarray(grey))}
+
+
+# By the first bytes, since names lie. MATLAB 7.3 is HDF5 behind a header.
+_FORMATS = {
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _tiff,
+    (b"SIMPLE", b"\x1f\x8b"): _fits,
+    (b"\x93NUMPY",): _npy,
+    (b"PK",): _npz,
+    (b"\x89HDF", b"MATLAB 7.3"): _hdf5,
+    (b"MATLAB",): _matlab,
+    (b"\x89PNG",): _png,
+}
+_SUFFIXES = (".tif", ".tiff", ".fits", ".fit", ".fts", ".gz", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".png")
+
+
+def _chosen(path: Path, found: Candidates, name: str | None, key: str | None, rank: int) -> Candidate:
+    if name is not None:
+        if name.lstrip("/") not in found:
+            raise InputError(f"{key}={name} is not in {path}. {suggestion(name, found)}")
+        return found[name.lstrip("/")]
+    ranks = {each: sum(length > 1 for length in candidate.shape) for each, candidate in found.items()}
+    likely = [each for each in found if ranks[each] >= rank] or [each for each in found if ranks[each] == 2] or list(found)
+    if not likely:
+        raise InputError(f"{path} holds no numeric array: save the images as one.")
+    if len(likely) > 1:
+        listed = ", ".join(f"{each} {found[each].shape}" for each in likely[:12])
+        fix = f"Name one, as in {key}={likely[0]}." if key else "Save the one you mean in a file of its own."
+        raise InputError(f"{path} holds several arrays: {listed}. {fix}")
+    return found[likely[0]]
+
+
+def _check_size(path: Path, shape: tuple[int, ...]) -> None:
+    if math.prod(shape) > MAX_PIXELS:
+        raise InputError(f"{path} holds {' × '.join(map(str, shape))} pixels, and the limit is {MAX_PIXELS:,}: crop it around the spot.")
+
+
+def _read_file(path: Path, name: str | None, key: str | None, rank: int) -> Picture:
+    try:
+        with path.open("rb") as file:
+            start = file.read(520)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}): check the name.") from None
+    reader = _hdf5 if start[512:516] == b"\x89HDF" else next((reader for marks, reader in _FORMATS.items() if start.startswith(marks)), None)
+    if reader is None:
+        what = "is empty" if not start else "is a pickle, which is never loaded" if start[0] == 0x80 else "is in no known format"
+        raise InputError(f"{path} {what}: give a TIFF, FITS, NumPy, MATLAB, HDF5 or PNG file.")
+    try:
+        with warnings.catch_warnings(action="ignore"), reader(path) as found:
+            candidate = _chosen(path, found, name, key, rank)
+            _check_size(path, candidate.shape)
+            values = np.squeeze(candidate.read())
+    except InputError:
+        raise
+    except Exception as error:  # each library has its own ways to fail
+        raise InputError(f"{path} cannot be read; it may be truncated or damaged ({error}). Copy or export it again.") from None
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{path} holds {values.dtype}: give real intensities.")
+    return Picture(values, candidate.planes_first, candidate.header)
+
+
+def _read_folder(folder: Path, name: str | None) -> Picture:
+    from natsort import natsorted, ns
+
+    paths = [path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")]
+    if not paths:
+        raise InputError(f"{folder} holds no images: give a folder with one TIFF, FITS or NumPy file for each plane.")
+    # In z-2, z-1, z0, z1 the dash is a sign; in img-1, img-2 it is not.
+    signed = len({bool(re.search(r"-\d", path.stem)) for path in paths}) > 1
+    decimal = any(re.search(r"\d\.\d", path.stem) for path in paths)
+    paths = natsorted(paths, key=lambda path: path.stem, alg=ns.IGNORECASE | (ns.SIGNED if signed else 0) | (ns.FLOAT | ns.NOEXP if decimal else 0))
+    pictures: list[Picture] = []
+    for path in paths:
+        pictures.append(_read_file(path, name, "array", 2))
+        shape, first = pictures[-1].values.shape, pictures[0].values.shape
+        _check_size(folder, (len(paths), *shape))
+        if len(shape) != 2 or shape != first:
+            wanted = f"one image like {paths[0].name}, {first}" if len(first) == 2 else "one image"
+            raise InputError(f"{path} has shape {shape}, but each file in a folder must hold {wanted}. Move it away, or name it itself.")
+    return Picture(np.stack([picture.values for picture in pictures]), True, pictures[0].header)
+
+
+def read_images(path: Path, name: str | None = None) -> Picture:
+    """The stack in a file, or in a folder of one image a plane. `name` picks among several arrays."""
+    return _read_folder(path, name) if path.is_dir() else _read_file(path, name, "array", 3)
+
+
+def read_map(key: str, path: Path) -> Array:
+    """The one 2-D array in a file."""
+    try:
+        return _read_file(path, None, None, 2).values.astype(float)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None

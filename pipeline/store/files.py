@@ -1,0 +1,63 @@
+"""Changes to files that happen wholly or not at all."""
+
+import contextlib
+import ctypes
+import os
+import shutil
+from pathlib import Path
+
+PARTIAL = ".partial"
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """The data reach the disk before the name does, so not even a power cut leaves half a file."""
+    partial = path.with_name(path.name + PARTIAL)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        raise
+
+
+def _exchanged(one: Path, other: Path) -> bool:
+    """Swap two folders in one step, where Linux and the file system can."""
+    here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
+    try:
+        return bool(ctypes.CDLL(None).renameat2(here, bytes(one), here, bytes(other), exchange) == 0)
+    except (AttributeError, OSError, TypeError):
+        return False
+
+
+def draft_of(folder: Path) -> Path:
+    """Where a folder's replacement is built."""
+    return folder.with_name(folder.name + ".new")
+
+
+def retired(folder: Path) -> Path:
+    """Where a folder lies for a moment while it is replaced, on systems that cannot swap."""
+    return folder.with_name(folder.name + ".old")
+
+
+def adopt_draft(folder: Path) -> None:
+    if not folder.exists():
+        draft_of(folder).rename(folder)
+    elif not _exchanged(folder, draft_of(folder)):
+        folder.rename(retired(folder))
+        draft_of(folder).rename(folder)
+    recover(folder)
+
+
+def recover(folder: Path) -> None:
+    """Undo a replacement that was cut short, and clear away what any write left behind."""
+    if retired(folder).exists() and not folder.exists():
+        retired(folder).rename(folder)
+    for leftover in (draft_of(folder), retired(folder)):
+        shutil.rmtree(leftover, ignore_errors=True)
+    for partial in folder.rglob(f"*{PARTIAL}"):
+        partial.unlink()

@@ -1,0 +1,50 @@
+"""A small file through which a running study tells `drapsweep status` how it is doing."""
+
+import dataclasses
+import json
+import os
+import socket
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from drapsweep.pipeline.messages import counted, duration
+from drapsweep.pipeline.store.files import write_atomically
+
+_FILE = ".progress.json"
+_SILENCE = 120  # seconds after which a driver on another machine counts as gone
+
+
+@dataclass(frozen=True)
+class Pace:
+    rate: float  # runs a second; 0 before the first
+    remaining: int
+    workers: int
+    waiting: int  # jobs in the queue
+
+    def __str__(self) -> str:
+        parts = [f"{self.rate:,.{1 if self.rate > 1 else 3}f} runs/s", f"{duration(self.remaining / self.rate)} left"] if self.rate else []
+        parts.append(counted(self.workers, "worker") if self.workers or self.waiting else "waiting for workers")
+        return ", ".join([*parts, f"{counted(self.waiting, 'job')} waiting in the queue"] if self.waiting else parts)
+
+
+def beat(output: Path, pace: Pace) -> None:
+    content = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), "pace": dataclasses.asdict(pace)}
+    write_atomically(output / _FILE, json.dumps(content).encode())
+
+
+def stop_beating(output: Path) -> None:
+    (output / _FILE).unlink(missing_ok=True)
+
+
+def current_pace(output: Path) -> Pace | None:
+    """None unless a driver is running the study."""
+    try:
+        content = json.loads((output / _FILE).read_bytes())
+        if content["host"] == socket.gethostname() and psutil.Process(content["pid"]).status() == psutil.STATUS_ZOMBIE:
+            return None
+        return Pace(**content["pace"]) if time.time() - content["time"] < _SILENCE else None
+    except (OSError, ValueError, KeyError, TypeError, psutil.Error):
+        return None

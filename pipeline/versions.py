@@ -1,0 +1,16 @@
+"""The versions that a result depends on."""
+
+import functools
+import platform
+from importlib import metadata
+
+_LIBRARIES = ("drapsweep", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
+
+
+@functools.cache
+def version() -> str:
+    return metadata.version("drapsweep")
+
+
+def library_versions() -> dict[str, str]:
+    return {**{name: metadata.version(name) for name in _LIBRARIES}, "python": platform.python_version()}
