@@ -44,17 +44,26 @@ def _library(name: str, path: Path) -> Any:
         return importlib.import_module(name)
     except ImportError:
         package = name.partition(".")[0]
-        raise InputError(f"{path} needs the reader {package}, which is not installed: pip install {package} (drapsweep's images extra has them all).") from None
+        raise InputError(
+            f"{path} needs the reader {package}, which is not installed: pip install {package} (drapsweep's images extra has them all)."
+        ) from None
 
 
 def _tiff_header(tiff: Any) -> dict[str, str]:
     header = {}
     if tiff.ome_metadata:
-        names = {"PhysicalSizeX": "optics.pixel_size", "PhysicalSizeZ": "z_step", "LensNA": "optics.na", "EmissionWavelength": "optics.wavelength"}
+        names = {
+            "PhysicalSizeX": "optics.pixel_size",
+            "PhysicalSizeZ": "z_step",
+            "LensNA": "optics.na",
+            "EmissionWavelength": "optics.wavelength",
+        }
         for name, key in names.items():
             if value := re.search(rf'\b{name}="([^"]+)"', tiff.ome_metadata):
                 unit = re.search(rf'\b{name}Unit="([^"]+)"', tiff.ome_metadata)
-                header[key] = value[1] + (unit[1] if unit else {"optics.na": "", "optics.wavelength": "nm"}.get(key, "um"))
+                header[key] = value[1] + (
+                    unit[1] if unit else {"optics.na": "", "optics.wavelength": "nm"}.get(key, "um")
+                )
         return header
     imagej, page = tiff.imagej_metadata or {}, tiff.pages[0]
     microns = {"micron": 1, "um": 1, "\\u00B5m": 1, "µm": 1, "nm": 1e-3, "mm": 1e3}.get(imagej.get("unit", ""))
@@ -76,11 +85,27 @@ def _tiff(path: Path) -> Iterator[Candidates]:
     try:
         with tifffile.TiffFile(path) as tiff:
             series, header = tiff.series, _tiff_header(tiff)
-            if any(each.axes.endswith("S") for each in series) and tiff.pages[0].photometric == 2 and len(series[0].shape) > 3:
+            if (
+                any(each.axes.endswith("S") for each in series)
+                and tiff.pages[0].photometric == 2
+                and len(series[0].shape) > 3
+            ):
                 raise InputError(f"{path} holds colour images: save one channel as a grey stack.")
-            found = {str(index): Candidate(each.shape, each.asarray, not each.axes.endswith("S"), header) for index, each in enumerate(series)}
-            if len(series) > 1 and {(len(each.shape), each.shape) for each in series} == {(2, series[0].shape)}:  # written a page at a time
-                found = {"0": Candidate((len(series), *series[0].shape), lambda: np.stack([each.asarray() for each in series]), True, header)}
+            found = {
+                str(index): Candidate(each.shape, each.asarray, not each.axes.endswith("S"), header)
+                for index, each in enumerate(series)
+            }
+            if len(series) > 1 and {(len(each.shape), each.shape) for each in series} == {
+                (2, series[0].shape)
+            }:  # written a page at a time
+                found = {
+                    "0": Candidate(
+                        (len(series), *series[0].shape),
+                        lambda: np.stack([each.asarray() for each in series]),
+                        True,
+                        header,
+                    )
+                }
             yield found
     finally:
         logger.removeFilter(note)
@@ -98,7 +123,11 @@ def _fits(path: Path) -> Iterator[Candidates]:
             unit.name if named else str(index): Candidate(
                 unit.shape,
                 lambda unit=unit: unit.data,  # type: ignore[misc]
-                header={"optics.wavelength": f"{unit.header[card]} (unit unknown)" for card in ("WAVELEN", "WAVELNTH") if card in unit.header},
+                header={
+                    "optics.wavelength": f"{unit.header[card]} (unit unknown)"
+                    for card in ("WAVELEN", "WAVELNTH")
+                    if card in unit.header
+                },
             )
             for index, unit in images
         }
@@ -107,7 +136,9 @@ def _fits(path: Path) -> Iterator[Candidates]:
 def _npy_candidate(path: Path, opened: Callable[[], Any]) -> Candidate:
     with opened() as file:
         version = np.lib.format.read_magic(file)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0)(file)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        )(file)
 
     def read() -> Any:
         if dtype.hasobject:
@@ -135,10 +166,20 @@ def _hdf5(path: Path) -> Iterator[Candidates]:
     found: Candidates = {}
 
     def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.dtype.kind in "biufc" and not name.startswith("#") and not item.external and not item.is_virtual:
+        if (
+            isinstance(item, h5py.Dataset)
+            and item.dtype.kind in "biufc"
+            and not name.startswith("#")
+            and not item.external
+            and not item.is_virtual
+        ):
             # MATLAB 7.3 writes its column-major arrays with the axes reversed.
             flipped = "MATLAB_class" in item.attrs or path.suffix.lower() == ".mat"
-            found[name] = Candidate(item.shape[::-1], lambda: item[()].T) if flipped else Candidate(item.shape or (), lambda: item[()])
+            found[name] = (
+                Candidate(item.shape[::-1], lambda: item[()].T)
+                if flipped
+                else Candidate(item.shape or (), lambda: item[()])
+            )
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)
@@ -149,8 +190,13 @@ def _hdf5(path: Path) -> Iterator[Candidates]:
 def _matlab(path: Path) -> Iterator[Candidates]:
     from scipy import io
 
-    numeric = [(name, shape) for name, shape, kind in io.whosmat(path) if re.fullmatch(r"double|single|logical|u?int\d+", kind)]
-    yield {name: Candidate(shape, lambda name=name: io.loadmat(path, variable_names=[name])[name]) for name, shape in numeric}  # type: ignore[misc]
+    numeric = [
+        (name, shape) for name, shape, kind in io.whosmat(path) if re.fullmatch(r"double|single|logical|u?int\d+", kind)
+    ]
+    yield {
+        name: Candidate(shape, lambda name=name: io.loadmat(path, variable_names=[name])[name])
+        for name, shape in numeric
+    }  # type: ignore[misc]
 
 
 @contextlib.contextmanager
@@ -179,7 +225,9 @@ def _chosen(path: Path, found: Candidates, name: str | None, key: str | None, ra
             raise InputError(f"{key}={name} is not in {path}. {suggestion(name, found)}")
         return found[name.lstrip("/")]
     ranks = {each: sum(length > 1 for length in candidate.shape) for each, candidate in found.items()}
-    likely = [each for each in found if ranks[each] >= rank] or [each for each in found if ranks[each] == 2] or list(found)
+    likely = (
+        [each for each in found if ranks[each] >= rank] or [each for each in found if ranks[each] == 2] or list(found)
+    )
     if not likely:
         raise InputError(f"{path} holds no numeric array: save the images as one.")
     if len(likely) > 1:
@@ -191,7 +239,9 @@ def _chosen(path: Path, found: Candidates, name: str | None, key: str | None, ra
 
 def _check_size(path: Path, shape: tuple[int, ...]) -> None:
     if math.prod(shape) > MAX_PIXELS:
-        raise InputError(f"{path} holds {' × '.join(map(str, shape))} pixels, and the limit is {MAX_PIXELS:,}: crop it around the spot.")
+        raise InputError(
+            f"{path} holds {' × '.join(map(str, shape))} pixels, and the limit is {MAX_PIXELS:,}: crop it around the spot."
+        )
 
 
 def _read_file(path: Path, name: str | None, key: str | None, rank: int) -> Picture:
@@ -200,9 +250,19 @@ def _read_file(path: Path, name: str | None, key: str | None, rank: int) -> Pict
             start = file.read(520)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}): check the name.") from None
-    reader = _hdf5 if start[512:516] == b"\x89HDF" else next((reader for marks, reader in _FORMATS.items() if start.startswith(marks)), None)
+    reader = (
+        _hdf5
+        if start[512:516] == b"\x89HDF"
+        else next((reader for marks, reader in _FORMATS.items() if start.startswith(marks)), None)
+    )
     if reader is None:
-        what = "is empty" if not start else "is a pickle, which is never loaded" if start[0] == 0x80 else "is in no known format"
+        what = (
+            "is empty"
+            if not start
+            else "is a pickle, which is never loaded"
+            if start[0] == 0x80
+            else "is in no known format"
+        )
         raise InputError(f"{path} {what}: give a TIFF, FITS, NumPy, MATLAB, HDF5 or PNG file.")
     try:
         with warnings.catch_warnings(action="ignore"), reader(path) as found:
@@ -212,7 +272,9 @@ def _read_file(path: Path, name: str | None, key: str | None, rank: int) -> Pict
     except InputError:
         raise
     except Exception as error:  # each library has its own ways to fail
-        raise InputError(f"{path} cannot be read; it may be truncated or damaged ({error}). Copy or export it again.") from None
+        raise InputError(
+            f"{path} cannot be read; it may be truncated or damaged ({error}). Copy or export it again."
+        ) from None
     if values.dtype.kind not in "biuf":
         raise InputError(f"{path} holds {values.dtype}: give real intensities.")
     return Picture(values, candidate.planes_first, candidate.header)
@@ -227,7 +289,11 @@ def _read_folder(folder: Path, name: str | None) -> Picture:
     # In z-2, z-1, z0, z1 the dash is a sign; in img-1, img-2 it is not.
     signed = len({bool(re.search(r"-\d", path.stem)) for path in paths}) > 1
     decimal = any(re.search(r"\d\.\d", path.stem) for path in paths)
-    paths = natsorted(paths, key=lambda path: path.stem, alg=ns.IGNORECASE | (ns.SIGNED if signed else 0) | (ns.FLOAT | ns.NOEXP if decimal else 0))
+    paths = natsorted(
+        paths,
+        key=lambda path: path.stem,
+        alg=ns.IGNORECASE | (ns.SIGNED if signed else 0) | (ns.FLOAT | ns.NOEXP if decimal else 0),
+    )
     pictures: list[Picture] = []
     for path in paths:
         pictures.append(_read_file(path, name, "array", 2))
@@ -235,7 +301,9 @@ def _read_folder(folder: Path, name: str | None) -> Picture:
         _check_size(folder, (len(paths), *shape))
         if len(shape) != 2 or shape != first:
             wanted = f"one image like {paths[0].name}, {first}" if len(first) == 2 else "one image"
-            raise InputError(f"{path} has shape {shape}, but each file in a folder must hold {wanted}. Move it away, or name it itself.")
+            raise InputError(
+                f"{path} has shape {shape}, but each file in a folder must hold {wanted}. Move it away, or name it itself."
+            )
     return Picture(np.stack([picture.values for picture in pictures]), True, pictures[0].header)
 
 

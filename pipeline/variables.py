@@ -67,7 +67,9 @@ class Layout:
 
     def blank(self, shape: tuple[int, ...]) -> Records:
         """Records of pending runs."""
-        return {name: np.full(shape + self.tail(name), VARIABLES[name].blank, VARIABLES[name].dtype) for name in self.names}
+        return {
+            name: np.full(shape + self.tail(name), VARIABLES[name].blank, VARIABLES[name].dtype) for name in self.names
+        }
 
     @property
     def bytes_per_run(self) -> int:

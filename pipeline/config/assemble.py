@@ -40,7 +40,9 @@ class Assembly:
         with assignment.located():
             if assignment.swept and group == "cluster":
                 raise InputError(f"cluster={assignment.text} cannot be swept: give one value.")
-            names = typed_values(assignment, str, list(self._tree.files[group]), lambda name: self._tree.spelling(group, name))
+            names = typed_values(
+                assignment, str, list(self._tree.files[group]), lambda name: self._tree.spelling(group, name)
+            )
         self._place(assignment, names)
         return {name: load_choice(self._tree, group, name, self._folders) for name in names}
 
@@ -92,8 +94,15 @@ class Assembly:
         typed = f"{key}={assignment.text or shown(assignment.value)}"
         if owners:
             chosen = f"{group}={','.join(self.choices[group])}"
-            return InputError(f"{typed} has no use with {chosen}. Leave it out, or choose {group}={' or '.join(owners)}.")
-        own = [keys.parameter_key(group, each) for group, named in self.choices.items() for choice in named.values() for each in choice.parameters]
+            return InputError(
+                f"{typed} has no use with {chosen}. Leave it out, or choose {group}={' or '.join(owners)}."
+            )
+        own = [
+            keys.parameter_key(group, each)
+            for group, named in self.choices.items()
+            for choice in named.values()
+            for each in choice.parameters
+        ]
         known = sorted({*keys.KEYS, *self._tree.files, *own, "relaxation"})
         endings = [each for each in known if each.endswith(f".{key}")]
         nearest = f"Did you mean {endings[0]}?" if endings else suggestion(key, known, listed=False)
@@ -105,15 +114,23 @@ class Assembly:
         for written, values in assignment.value.items():
             name = self._tree.spelling("algorithm", written)
             if name not in takers and self._depth.get("algorithm", -1) <= self._depth["relaxation"]:
-                why = "takes no relaxation" if name in self.choices["algorithm"] else "is not among the study's algorithms"
-                raise InputError(f"sweep.relaxation has a list for {name}, which {why}. Remove the list, or change sweep.algorithm.")
+                why = (
+                    "takes no relaxation"
+                    if name in self.choices["algorithm"]
+                    else "is not among the study's algorithms"
+                )
+                raise InputError(
+                    f"sweep.relaxation has a list for {name}, which {why}. Remove the list, or change sweep.algorithm."
+                )
             lists[name] = typed_values(Assignment("relaxation", values, True), float)
         own = {name: [choice.parameters["relaxation"]] for name, choice in takers.items()}
         self._lists = {name: sorted(lists.get(name, own[name])) for name in takers}
         return list({value for values in self._lists.values() for value in values if value != MISSING})
 
     def _relaxations(self) -> dict[str, list[float]]:
-        takers = {name: choice for name, choice in self.choices["algorithm"].items() if "relaxation" in choice.parameters}
+        takers = {
+            name: choice for name, choice in self.choices["algorithm"].items() if "relaxation" in choice.parameters
+        }
         shared = self.axes.get("relaxation")
         wanted = self._lists or {name: shared or [choice.parameters["relaxation"]] for name, choice in takers.items()}
         for name, values in wanted.items():
@@ -126,7 +143,9 @@ class Assembly:
                 if value not in (accepted[name] if self._lists else somewhere):
                     judges = {name: takers[name]} if self._lists else takers
                     ranges = ", ".join(f"{each} {choice.relaxations}" for each, choice in judges.items())
-                    raise InputError(f"relaxation={shown(value)} is out of range. Give a value that an algorithm of the study accepts: {ranges}.")
+                    raise InputError(
+                        f"relaxation={shown(value)} is out of range. Give a value that an algorithm of the study accepts: {ranges}."
+                    )
         return accepted
 
     def _read_files(self) -> dict[str, Any]:
@@ -147,11 +166,15 @@ class Assembly:
         for group, name, choice in everything:
             for parameter, value in choice.parameters.items():
                 if value == MISSING:
-                    raise InputError(f"{group}={name} needs a value for {keys.parameter_key(group, parameter)}: set it.")
+                    raise InputError(
+                        f"{group}={name} needs a value for {keys.parameter_key(group, parameter)}: set it."
+                    )
         with self.given.get("relaxation", Assignment("relaxation", None)).located():
             relaxations = self._relaxations()
         arrays = self._read_files()
-        fingerprints = {f"{group}={name}": choice.fingerprint for group, name, choice in everything if choice.fingerprint}
+        fingerprints = {
+            f"{group}={name}": choice.fingerprint for group, name, choice in everything if choice.fingerprint
+        }
         fingerprints |= {name: hashlib.sha256(array.tobytes()).hexdigest()[:16] for name, array in arrays.items()}
         sweep = Sweep(
             fixed={key: value for key, value in self.fixed.items() if key not in keys.OTHER_KEYS and key != "cluster"},

@@ -33,7 +33,11 @@ class Choice:
 
 
 def _plain(value: Any) -> bool:
-    return all(map(_plain, value)) if isinstance(value, list | tuple) else isinstance(value, bool | int | float | str | None)
+    return (
+        all(map(_plain, value))
+        if isinstance(value, list | tuple)
+        else isinstance(value, bool | int | float | str | None)
+    )
 
 
 def _fingerprint(target: Any, sources: Sources) -> str:
@@ -46,7 +50,11 @@ def _fingerprint(target: Any, sources: Sources) -> str:
 def _import_error(path: Path, target: str, error: BaseException, folders: Sequence[Path]) -> InputError:
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
     where = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
-    fix = "Fix that file." if frames or isinstance(error, SyntaxError) else f"Write it as module.function, and put module.py in {folders[0]}."
+    fix = (
+        "Fix that file."
+        if frames or isinstance(error, SyntaxError)
+        else f"Write it as module.function, and put module.py in {folders[0]}."
+    )
     return InputError(f"{path}: _target_ {target} cannot be imported ({type(error).__name__}: {error}{where}). {fix}")
 
 
@@ -84,7 +92,9 @@ def load_choice(tree: Tree, group: str, name: str, folders: Sequence[Path]) -> C
     takes_any = any(each.kind is each.VAR_KEYWORD for each in arguments.values())
     for key in given:
         if key not in defaults and not takes_any:
-            raise InputError(f"{path}: {target} has no parameter {key}. {suggestion(key, defaults) if defaults else 'Remove it.'}")
+            raise InputError(
+                f"{path}: {target} has no parameter {key}. {suggestion(key, defaults) if defaults else 'Remove it.'}"
+            )
     parameters = {
         key: MISSING if default is inspect.Parameter.empty else list(default) if isinstance(default, tuple) else default
         for key, default in defaults.items()
@@ -97,4 +107,6 @@ def load_choice(tree: Tree, group: str, name: str, folders: Sequence[Path]) -> C
                 parameters[key] = coerce(f"{group}.{key}", value, hints.get(key))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-    return Choice(target, parameters, hints, relaxations if declared is None else _interval(path, declared), sources, fingerprint)
+    return Choice(
+        target, parameters, hints, relaxations if declared is None else _interval(path, declared), sources, fingerprint
+    )

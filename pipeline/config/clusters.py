@@ -38,7 +38,9 @@ class Existing:
 
     def __post_init__(self) -> None:
         if (self.address is None) == (self.scheduler_file is None):
-            raise InputError("cluster=existing needs either cluster.address=tcp://HOST:8786 or cluster.scheduler_file=FILE.")
+            raise InputError(
+                "cluster=existing needs either cluster.address=tcp://HOST:8786 or cluster.scheduler_file=FILE."
+            )
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,9 @@ def _expanded(key: str, text: str, sweep: parsed.RangeSweep) -> list[Any]:
         raise InputError(f"{key}={text} never ends: give finite bounds and a step that is not 0.")
     count = math.ceil((stop - start) / step)
     if count > MAX_AXIS_VALUES:
-        raise InputError(f"{key}={text} has {Decimal(count):.3g} values, and the limit is {MAX_AXIS_VALUES:,}: take a larger step.")
+        raise InputError(
+            f"{key}={text} has {Decimal(count):.3g} values, and the limit is {MAX_AXIS_VALUES:,}: take a larger step."
+        )
     kind = int if isinstance(sweep.start, int) and isinstance(sweep.step, int) else float
     return [kind(start + index * step) for index in range(count)]
 
@@ -105,7 +107,9 @@ def check_commas(key: str, text: str, *, fractional: bool) -> None:
     if mixed or padded or fraction:
         decimal = re.sub(r"(\d+),(\d+)", r"\1.\2", text)
         separate = ",".join(repr(float(number)) for number in re.findall(r"-?\d+", bare))
-        raise InputError(f"{key}={text} is ambiguous. With decimal commas, write {decimal}; for separate values, write {separate}.")
+        raise InputError(
+            f"{key}={text} is ambiguous. With decimal commas, write {decimal}; for separate values, write {separate}."
+        )
 
 
 def typed_values(
@@ -121,9 +125,15 @@ def typed_values(
     if hint in (int, float) or numbers:
         check_commas(key, assignment.text, fractional=hint is float and key not in _OFTEN_WHOLE)
     if numbers and assignment.swept and raw and not any(isinstance(value, list) for value in raw):
-        raise InputError(f"{key} takes a list: write '{key}={shown(raw)}'. To sweep it, give several lists: '{key}=[0,1],[-1,0,1]'.")
+        raise InputError(
+            f"{key} takes a list: write '{key}={shown(raw)}'. To sweep it, give several lists: '{key}=[0,1],[-1,0,1]'."
+        )
     if not 0 < len(raw) <= MAX_AXIS_VALUES:
-        fix = f"at most {MAX_AXIS_VALUES:,}" if raw else "at least one. A range runs from its start up to, not including, its stop"
+        fix = (
+            f"at most {MAX_AXIS_VALUES:,}"
+            if raw
+            else "at least one. A range runs from its start up to, not including, its stop"
+        )
         raise InputError(f"{key}={assignment.text[:60] or '[]'} has {len(raw):,} values: give {fix}.")
     values = [coerce(key, value, hint) for value in raw]
     values = [spell(value) for value in values] if spell else values

@@ -84,7 +84,11 @@ def is_method(key: str) -> bool:
 def rank(key: str) -> tuple[int, int, str]:
     """The order of the dimensions, which does not depend on how a command was typed."""
     order = [*METHOD_GROUPS, *METHOD_KEYS, *CONDITION_GROUPS, *CONDITION_KEYS]
-    return order.index(key if key in order else group_of(key)), 0 if key in order else 1 if key == "relaxation" else 2, key
+    return (
+        order.index(key if key in order else group_of(key)),
+        0 if key in order else 1 if key == "relaxation" else 2,
+        key,
+    )
 
 
 def dimension(key: str) -> str:

@@ -44,7 +44,9 @@ def _assignment(word: str) -> Assignment:
     if key.startswith("~"):
         raise InputError(f"{word} would delete a key: give {key[1:]} the value you want instead.")
     if key.startswith(("hydra.", "hydra/")):
-        raise InputError(f"{word} has no use here: output= sets the folder, cluster= the launcher and --config-dir the search path.")
+        raise InputError(
+            f"{word} has no use here: output= sets the folder, cluster= the launcher and --config-dir the search path."
+        )
     listed = key in ("cluster.prologue", "cluster.directives") and re.fullmatch(r"\[.*\]", text, re.DOTALL)
     if key in _FREE_TEXT or (key.startswith("cluster.") and not listed):
         return Assignment(key, _free_text(text))
@@ -79,24 +81,32 @@ def read_words(words: Sequence[str]) -> Words:
                 raise InputError("--config-dir needs a folder after it.")
             result.config_dirs.append(Path(attached or rest.pop(0)).expanduser())
         elif re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf"):
-            raise InputError(f"{flag} is not an option. Settings are written key=value, as in {flag.lstrip('-')}={attached or 'VALUE'}.")
+            raise InputError(
+                f"{flag} is not an option. Settings are written key=value, as in {flag.lstrip('-')}={attached or 'VALUE'}."
+            )
         elif _is_study_file(word):
             result.files.append(Path(word).expanduser())
         elif word.find("=") > 0 or word.startswith("~"):
             texts.append(word)
         elif rest and rest[0].startswith("="):
-            raise InputError(f"{word} {' '.join(rest[:2])} is split by a space. Write {word}{''.join(rest[: 1 + (rest[0] == '=')])}.")
+            raise InputError(
+                f"{word} {' '.join(rest[:2])} is split by a space. Write {word}{''.join(rest[: 1 + (rest[0] == '=')])}."
+            )
         elif texts and texts[-1].partition("=")[0] in _FREE_TEXT:
             texts[-1] = f"{texts[-1]} {word}".replace("= ", "=", texts[-1].endswith("="))
         else:
-            following = next((index for index, later in enumerate(rest) if "=" in later or later.startswith("--")), len(rest))
+            following = next(
+                (index for index, later in enumerate(rest) if "=" in later or later.startswith("--")), len(rest)
+            )
             raise _stray(texts[-1] if texts else "", [word, *rest[:following]])
     earlier: dict[str, str] = {}
     for text in texts:
         assignment = _assignment(text)
         if assignment.key in earlier:
             both = f"{earlier[assignment.key]},{text.partition('=')[2]}"
-            raise InputError(f"{assignment.key} is given twice, as {earlier[assignment.key]} and {text}. Keep one, or sweep both: {both}.")
+            raise InputError(
+                f"{assignment.key} is given twice, as {earlier[assignment.key]} and {text}. Keep one, or sweep both: {both}."
+            )
         earlier[assignment.key] = text
         result.assignments.append(assignment)
     return result

@@ -55,7 +55,9 @@ def output_folder(text: str, context: dict[str, Any]) -> Path:
         try:
             text = str(OmegaConf.create({**context, "output": text}).output)
         except OmegaConfBaseException as error:
-            raise InputError(f"output={text} cannot be resolved ({str(error).splitlines()[0]}): use keys that are not swept, or ${{oc.env:NAME}}.") from None
+            raise InputError(
+                f"output={text} cannot be resolved ({str(error).splitlines()[0]}): use keys that are not swept, or ${{oc.env:NAME}}."
+            ) from None
     if re.search(r"[\x00-\x1f\ud800-\udfff]|^\w\w+://", text):
         raise InputError(f"output={text!r} cannot be used: give a local folder, without control characters.")
     return Path(text).expanduser()
@@ -76,7 +78,9 @@ def load_study(arguments: Sequence[str], command: str = "run", folders: Sequence
     return Study(
         sweep=sweep,
         attachments=attachments,
-        output=output_folder(fixed["output"], fixed) if fixed["output"] else Path("outputs", f"{name}-{sweep.digest()}"),
+        output=output_folder(fixed["output"], fixed)
+        if fixed["output"]
+        else Path("outputs", f"{name}-{sweep.digest()}"),
         label=fixed["label"],
         cluster=build({"_target_": cluster.target} | cluster.parameters, Attachments()),
         tuning=Tuning(**section(fixed, "tune")),

@@ -69,10 +69,14 @@ class Sweep:
         """Of the experiment: not of the trials, the order of an axis, or the content of the user's files."""
         axes = {key: sorted(map(shown, values)) for key, values in self.axes.items()}
         choices = {
-            group: {name: choice | {"_target_": choice["_target_"].rpartition(".")[2]} for name, choice in named.items()}
+            group: {
+                name: choice | {"_target_": choice["_target_"].rpartition(".")[2]} for name, choice in named.items()
+            }
             for group, named in self.choices.items()
         }
-        return hashlib.sha256(json.dumps([self.fixed, axes, choices, self.relaxations], sort_keys=True).encode()).hexdigest()[:8]
+        return hashlib.sha256(
+            json.dumps([self.fixed, axes, choices, self.relaxations], sort_keys=True).encode()
+        ).hexdigest()[:8]
 
     @property
     def method_axes(self) -> list[str]:
@@ -92,7 +96,9 @@ class Sweep:
     def choice_at(self, group: str, point: Mapping[str, Any]) -> dict[str, Any]:
         name = point[group] if group in point else self.values(group)[0]
         choice = self.choices[group][name]
-        return {"name": name} | {each: point.get(keys.parameter_key(group, each), value) for each, value in choice.items()}
+        return {"name": name} | {
+            each: point.get(keys.parameter_key(group, each), value) for each, value in choice.items()
+        }
 
     def _cell(self, point: dict[str, Any], groups: tuple[str, ...], scalars: Mapping[str, Any]) -> Cell:
         settings = {group: self.choice_at(group, point) for group in groups}
@@ -116,7 +122,9 @@ class Sweep:
 
     @cached_property
     def conditions(self) -> list[Cell]:
-        return [self._cell(point, keys.CONDITION_GROUPS, keys.CONDITION_KEYS) for point in self.points(self.condition_axes)]
+        return [
+            self._cell(point, keys.CONDITION_GROUPS, keys.CONDITION_KEYS) for point in self.points(self.condition_axes)
+        ]
 
     @property
     def stored(self) -> dict[str, Any]:

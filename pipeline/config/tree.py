@@ -84,7 +84,9 @@ def open_tree(config_dirs: Sequence[Path]) -> Iterator[Tree]:
     """The tree, with Hydra's global state put back afterwards for a caller that uses Hydra itself."""
     for folder in config_dirs:
         if not folder.is_dir():
-            raise InputError(f"--config-dir {folder} is not a folder: give the one that holds your groups, such as algorithm/.")
+            raise InputError(
+                f"--config-dir {folder} is not a folder: give the one that holds your groups, such as algorithm/."
+            )
     theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
     try:
         with tempfile.TemporaryDirectory() as scratch, initialize_config_dir(scratch, version_base="1.3"):

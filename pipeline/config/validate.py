@@ -32,10 +32,14 @@ def check_size(sweep: Sweep) -> None:
     runs = sweep.size(list(sweep.axes)) * sweep.trials
     if runs > MAX_RUNS:
         factors = " × ".join(filter(None, [product(list(sweep.axes)), f"trials={sweep.trials:,}"]))
-        raise InputError(f"The sweep has {runs:,} runs ({factors}), and the limit is {MAX_RUNS:,}. Split it into several studies.")
+        raise InputError(
+            f"The sweep has {runs:,} runs ({factors}), and the limit is {MAX_RUNS:,}. Split it into several studies."
+        )
     for kind, axes in (("methods", sweep.method_axes), ("conditions", sweep.condition_axes)):
         if sweep.size(axes) > MAX_CELLS:
-            raise InputError(f"The sweep has {sweep.size(axes):,} {kind} ({product(axes)}), and the limit is {MAX_CELLS:,}. Take fewer values.")
+            raise InputError(
+                f"The sweep has {sweep.size(axes):,} {kind} ({product(axes)}), and the limit is {MAX_CELLS:,}. Take fewer values."
+            )
 
 
 def _variants(sweep: Sweep, group: str, attachments: Attachments) -> Iterator[tuple[dict[str, Any], Any]]:
@@ -51,7 +55,9 @@ def _variants(sweep: Sweep, group: str, attachments: Attachments) -> Iterator[tu
                 raise
             except Exception as error:
                 given = ", ".join(f"{key}={shown(value)}" for key, value in parameters_of(choice).items())
-                raise InputError(f"{group}={choice['name']} does not accept {given} ({type(error).__name__}: {error}).") from None
+                raise InputError(
+                    f"{group}={choice['name']} does not accept {given} ({type(error).__name__}: {error})."
+                ) from None
 
 
 def _check_key(key: str, value: Any) -> None:
@@ -72,7 +78,9 @@ def _check_maps(optics: Optics, pupils: list[Any], wavefronts: list[tuple[dict[s
     for pupil in pupils:
         aperture = pupil(optics) > 0
         if aperture.sum() < 9:
-            raise InputError(f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: raise that, or open the pupil.")
+            raise InputError(
+                f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: raise that, or open the pupil."
+            )
         for choice, wavefront in wavefronts:
             if "file" in choice:
                 wavefront(optics, aperture, np.random.default_rng(0))
@@ -84,7 +92,9 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
         for value in sweep.values(key):
             _check_key(key, value)
     if sweep.layout.history_length > MAX_HISTORY + 1:
-        raise InputError(f"iterations and polish add up to {sweep.layout.history_length - 1:,}, and the limit is {MAX_HISTORY:,}: take fewer.")
+        raise InputError(
+            f"iterations and polish add up to {sweep.layout.history_length - 1:,}, and the limit is {MAX_HISTORY:,}: take fewer."
+        )
     built = {group: list(_variants(sweep, group, attachments)) for group in keys.CONDITION_GROUPS}
     systems = sorted((optics for _, optics in built["optics"]), key=lambda optics: optics.radius)
     for optics in systems:
@@ -93,7 +103,9 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
     planes = max(len(each) if isinstance(each, Sized) else 2 for _, each in built["diversity"])
     size = max(optics.size for optics in systems)
     if planes * size**2 > MAX_STACK_PIXELS:
-        raise InputError(f"{planes} planes at optics.size={size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: take fewer, or smaller.")
+        raise InputError(
+            f"{planes} planes at optics.size={size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: take fewer, or smaller."
+        )
     pupils = [pupil for choice, pupil in built["pupil"] if choice["_target_"].startswith("drapsweep.")]
     for optics in systems[:_OPTICS_TRIED]:
         _check_maps(optics, pupils[: 200 // len(systems[:_OPTICS_TRIED])], built["wavefront"])

@@ -34,7 +34,9 @@ def _decoded(path: Path, data: bytes) -> str:
         page = "cp1253" if re.search(rb"(?m)^\s*[\xeb\xe2]\s*:", data) else "cp1252"
         text = data.decode(page, errors="replace")
         if not re.sub(r"#.*", "", text).isascii():
-            say(f"{path} is not UTF-8, so it was read as Windows-{page[2:]}. If its accents come out wrong, save it as UTF-8.")
+            say(
+                f"{path} is not UTF-8, so it was read as Windows-{page[2:]}. If its accents come out wrong, save it as UTF-8."
+            )
         return text
 
 
@@ -60,12 +62,16 @@ class YamlFile:
             if mark is None:
                 raise InputError(f"{path} is not YAML text: give a file of lines such as 'trials: 100'.") from None
             line = (self.text.split("\n")[mark.line :] or [""])[0]
-            problem = f"{getattr(error, 'problem', '')}. Check the indentation, the brackets and the space after each colon"
+            problem = (
+                f"{getattr(error, 'problem', '')}. Check the indentation, the brackets and the space after each colon"
+            )
             if "\t" in line:
                 problem = f"YAML allows no tabs. Write spaces instead: {line.expandtabs(2)!r}"
             raise InputError(f"{path}, line {mark.line + 1}: {problem}.") from None
         if root is not None and not isinstance(root, yaml.MappingNode):
-            raise InputError(f"{self._place(root)}: expected lines of 'key: value', such as 'trials: 100', with a space after the colon.")
+            raise InputError(
+                f"{self._place(root)}: expected lines of 'key: value', such as 'trials: 100', with a space after the colon."
+            )
         self._root = root
 
     def _place(self, node: yaml.Node) -> str:
@@ -74,7 +80,9 @@ class YamlFile:
     def _count(self, node: yaml.Node, depth: int) -> None:
         self._nodes += 1
         if self._nodes > _MAX_NODES or depth > 20:
-            raise InputError(f"{self._place(node)}: the file nests or repeats itself too much. Write the values out plainly.")
+            raise InputError(
+                f"{self._place(node)}: the file nests or repeats itself too much. Write the values out plainly."
+            )
 
     def _value(self, node: yaml.Node, depth: int = 0) -> Any:
         self._count(node, depth)
@@ -100,7 +108,9 @@ class YamlFile:
         for key, place, node in self._leaves(self._root):
             name = canonical(re.sub(r"(?i)^sweep\.", "", key))
             if name in seen:
-                raise InputError(f"{place}: {name} was already set on line {seen[name].rpartition(' ')[2]}. Keep one; to try both values, list them under sweep:.")
+                raise InputError(
+                    f"{place}: {name} was already set on line {seen[name].rpartition(' ')[2]}. Keep one; to try both values, list them under sweep:."
+                )
             seen[name] = place
             yield key, place, node
 
@@ -126,7 +136,10 @@ class YamlFile:
             text = self.text[node.start_mark.index : node.end_mark.index]
             if key == "defaults" and isinstance(value, list):  # Hydra's way of choosing from groups
                 choices = (pair for entry in value if isinstance(entry, dict) for pair in entry.items())
-                found[:0] = [Assignment(canonical(group.split()[-1].lstrip("/")), name, False, place, folder) for group, name in choices]
+                found[:0] = [
+                    Assignment(canonical(group.split()[-1].lstrip("/")), name, False, place, folder)
+                    for group, name in choices
+                ]
             elif key.lower().startswith("sweep."):
                 name = canonical(key[len("sweep.") :])
                 head, _, algorithm = name.partition(".")
@@ -138,7 +151,11 @@ class YamlFile:
                     else:
                         found.append(Assignment(name, sweep_values(name, value), True, place, folder, text))
             elif key.lower() != "sweep":
-                found.append(Assignment(canonical(key), value, False, place, folder, text if isinstance(value, list) else ""))
+                found.append(
+                    Assignment(canonical(key), value, False, place, folder, text if isinstance(value, list) else "")
+                )
             elif value is not None:
-                raise InputError(f"{place}: sweep must hold keys, each on a line of its own, such as '  algorithm: [ap, drap]'.")
+                raise InputError(
+                    f"{place}: sweep must hold keys, each on a line of its own, such as '  algorithm: [ap, drap]'."
+                )
         return found

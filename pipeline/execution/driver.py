@@ -79,7 +79,9 @@ class Driver:
     def _submit(self, work: Work) -> None:
         batch = pickle.dumps(self.make_batch(work.runs), protocol=5)
         function = remote.SOLVE_GUARDED if work.deaths else self.solve
-        future = self.pool.client.submit(self._function, version(), function, batch, key=f"drapsweep-{uuid.uuid4().hex}")
+        future = self.pool.client.submit(
+            self._function, version(), function, batch, key=f"drapsweep-{uuid.uuid4().hex}"
+        )
         self._flying[future] = work
         future.add_done_callback(self._landed.put)
 
@@ -100,10 +102,14 @@ class Driver:
             except (TimeoutError, CancelledError):
                 self.backlog.put_back(work)
             except Exception as error:
-                raise StudyError(f"Dask could not run a batch ({type(error).__name__}: {error}). Check that the workers have the same Python, Dask and drapsweep.") from error
+                raise StudyError(
+                    f"Dask could not run a batch ({type(error).__name__}: {error}). Check that the workers have the same Python, Dask and drapsweep."
+                ) from error
             else:
                 if isinstance(answer, str):
-                    raise InputError(f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue.")
+                    raise InputError(
+                        f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue."
+                    )
                 outcome = pickle.loads(answer)
                 self.backlog.timed(outcome.seconds / outcome.count)
                 self._accept(work, outcome)
@@ -125,7 +131,9 @@ class Driver:
         self.progress.advance(outcome.count, int(failed.sum()), outcome.seconds)
         self.busy_seconds += outcome.seconds
         if self._early_failures is not None and failed.all():
-            self._early_failures |= {reason: outcome.tracebacks.get(reason, reason) for reason in outcome.records["failure"]}
+            self._early_failures |= {
+                reason: outcome.tracebacks.get(reason, reason) for reason in outcome.records["failure"]
+            }
             self._methods_seen.update(runs[:, 0].tolist())
             self._stop_if_broken(self._early_failures)
         else:
@@ -136,6 +144,15 @@ class Driver:
         methods = self.ledger.grid.sweep.methods
         tried = {methods[index].settings["algorithm"]["name"] for index in self._methods_seen}
         enough = self.progress.finished >= min(_EARLY_RUNS, self.backlog.total)
-        if len(failures) == 1 and enough and (len(tried) == len(self.ledger.grid.sweep.choices["algorithm"]) or self.progress.finished > 20 * _EARLY_RUNS):
+        if (
+            len(failures) == 1
+            and enough
+            and (
+                len(tried) == len(self.ledger.grid.sweep.choices["algorithm"])
+                or self.progress.finished > 20 * _EARLY_RUNS
+            )
+        ):
             (details,) = failures.values()
-            raise StudyError(f"The first {self.progress.finished} runs all failed in the same way, so the study was stopped.\n\n{details.rstrip()}\n")
+            raise StudyError(
+                f"The first {self.progress.finished} runs all failed in the same way, so the study was stopped.\n\n{details.rstrip()}\n"
+            )

@@ -48,9 +48,13 @@ _SCHEDULERS = {
 
 def _job_class(queue: Queue) -> Any:
     try:
-        return getattr(importlib.import_module(f"dask_jobqueue.{queue.scheduler}"), _SCHEDULERS[queue.scheduler].job_class)
+        return getattr(
+            importlib.import_module(f"dask_jobqueue.{queue.scheduler}"), _SCHEDULERS[queue.scheduler].job_class
+        )
     except ImportError:
-        raise InputError(f"cluster={queue.scheduler} needs dask-jobqueue, which is not installed: pip install dask-jobqueue.") from None
+        raise InputError(
+            f"cluster={queue.scheduler} needs dask-jobqueue, which is not installed: pip install dask-jobqueue."
+        ) from None
 
 
 def _output_of(command: list[str]) -> str | None:
@@ -74,13 +78,17 @@ def listening_host(queue: Queue) -> str:
     try:
         return str(get_ip_interface(interface))
     except ValueError:
-        raise InputError(f"cluster.interface={interface} has no address here. Choose from: {', '.join(psutil.net_if_addrs())}.") from None
+        raise InputError(
+            f"cluster.interface={interface} has no address here. Choose from: {', '.join(psutil.net_if_addrs())}."
+        ) from None
 
 
 def check_queue(queue: Queue) -> None:
     submit = _job_class(queue).submit_command
     if not shutil.which(submit):
-        raise InputError(f"cluster={queue.scheduler} needs {submit}, which is not on the PATH: run on the cluster's login node, or use cluster=local.")
+        raise InputError(
+            f"cluster={queue.scheduler} needs {submit}, which is not on the PATH: run on the cluster's login node, or use cluster=local."
+        )
     if listening_host(queue) != "127.0.0.1" or queue.host or _interface(queue):
         return
     fix = f"Name the network that the nodes share, as in cluster.interface=ib0 (this machine has {', '.join(psutil.net_if_addrs())})."
@@ -88,7 +96,9 @@ def check_queue(queue: Queue) -> None:
     if nodes is None:
         say(f"The scheduler listens on loopback, which only jobs on this machine can reach. {fix}")
     elif {node.partition(".")[0] for node in nodes.split()} - {socket.gethostname().partition(".")[0], "localhost"}:
-        raise InputError(f"cluster.interface is not set, so the scheduler would listen on loopback, where other nodes cannot reach it. {fix}")
+        raise InputError(
+            f"cluster.interface is not set, so the scheduler would listen on loopback, where other nodes cannot reach it. {fix}"
+        )
 
 
 def make_job(queue: Queue, address: str, name: str, logs: Path) -> Any:
@@ -98,7 +108,10 @@ def make_job(queue: Queue, address: str, name: str, logs: Path) -> Any:
     if queue.scheduler == "lsf" and queue.walltime.count(":") == 2:
         options["walltime"] = queue.walltime.rpartition(":")[0]  # LSF counts hours and minutes
     if queue.scheduler == "sge":
-        options["resource_spec"] = dask.config.get("jobqueue.sge.resource-spec", None) or f"m_mem_free={dask.utils.parse_bytes(queue.memory) >> 20}M"
+        options["resource_spec"] = (
+            dask.config.get("jobqueue.sge.resource-spec", None)
+            or f"m_mem_free={dask.utils.parse_bytes(queue.memory) >> 20}M"
+        )
     site = dask.config.get(f"jobqueue.{queue.scheduler}", {})
     log = shlex.quote(str(logs.absolute() / f"{name}.log"))
     return _job_class(queue)(
@@ -111,8 +124,17 @@ def make_job(queue: Queue, address: str, name: str, logs: Path) -> Any:
         python=shlex.quote(queue.python or sys.executable),
         interface="",  # a worker listens on the address from which it reaches the scheduler
         death_timeout=60,
-        worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0", *(site.get("worker-extra-args") or [])],
-        job_extra_directives=[*_SCHEDULERS[queue.scheduler].no_log, *(site.get("job-extra-directives") or []), *queue.directives],
+        worker_extra_args=[
+            "--no-dashboard",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            *(site.get("worker-extra-args") or []),
+        ],
+        job_extra_directives=[
+            *_SCHEDULERS[queue.scheduler].no_log,
+            *(site.get("job-extra-directives") or []),
+            *queue.directives,
+        ],
         job_script_prologue=[
             f"if touch {log} 2>/dev/null; then exec >>{log} 2>&1; fi",  # the folder need not be shared
             "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
@@ -176,9 +198,13 @@ class Jobs:
 
     def _why_stillborn(self, name: str) -> str:
         log = self._logs / f"{name}.log"
-        ending = log.read_text(errors="replace").splitlines()[-8:] if log.exists() else ["(no log reached this machine)"]
+        ending = (
+            log.read_text(errors="replace").splitlines()[-8:] if log.exists() else ["(no log reached this machine)"]
+        )
         advice = "Check that cluster.python, after cluster.prologue, has drapsweep, and that the nodes can reach cluster.interface."
-        return "\n".join([f"{self._stillborn} jobs ended before their workers connected. {advice} {log} ends:", *ending])
+        return "\n".join(
+            [f"{self._stillborn} jobs ended before their workers connected. {advice} {log} ends:", *ending]
+        )
 
     def _submit(self, count: int) -> None:
         self._logs.mkdir(exist_ok=True)
@@ -189,7 +215,9 @@ class Jobs:
             except (RuntimeError, ValueError, OSError) as error:
                 answer = " ".join(str(error).rpartition("stderr:")[2].split())
                 if not self._any_accepted:
-                    raise InputError(f"The queue refused the job ({answer}). Check cluster.queue, account, walltime and memory; drapsweep plan shows the script.") from None
+                    raise InputError(
+                        f"The queue refused the job ({answer}). Check cluster.queue, account, walltime and memory; drapsweep plan shows the script."
+                    ) from None
                 say(f"The queue refused another job ({answer}); trying again in a minute.")
                 self._next_submit = time.monotonic() + 60
                 return

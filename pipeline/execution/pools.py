@@ -50,7 +50,13 @@ class Pool:
 
 def worker_count(cluster: Cluster) -> int | None:
     """None where only the scheduler knows. The local default respects CPU affinity and container limits."""
-    return (cluster.workers or CPU_COUNT) if isinstance(cluster, Local) else cluster.jobs if isinstance(cluster, Queue) else None
+    return (
+        (cluster.workers or CPU_COUNT)
+        if isinstance(cluster, Local)
+        else cluster.jobs
+        if isinstance(cluster, Queue)
+        else None
+    )
 
 
 def check_cluster(cluster: Cluster) -> None:
@@ -61,7 +67,9 @@ def check_cluster(cluster: Cluster) -> None:
                 raise InputError(f"cluster.{key}={name} does not exist: check the name.")
         return
     if cluster.dashboard and not importlib.util.find_spec("bokeh"):
-        raise InputError(f"cluster.dashboard={cluster.dashboard} needs bokeh, which is not installed: pip install bokeh.")
+        raise InputError(
+            f"cluster.dashboard={cluster.dashboard} needs bokeh, which is not installed: pip install bokeh."
+        )
     if isinstance(cluster, Queue):
         check_queue(cluster)
 
@@ -117,12 +125,22 @@ def _start_scheduler(stack: contextlib.ExitStack, host: str, dashboard: str | No
 
 def _connect(cluster: Existing) -> Client:
     files = {"tls_ca_file": cluster.tls_ca_file, "tls_client_cert": cluster.tls_cert, "tls_client_key": cluster.tls_key}
-    named = f"cluster.address={cluster.address}" if cluster.address else f"cluster.scheduler_file={cluster.scheduler_file}"
+    named = (
+        f"cluster.address={cluster.address}" if cluster.address else f"cluster.scheduler_file={cluster.scheduler_file}"
+    )
     try:
         security = Security(**{name: file for name, file in files.items() if file})
-        return Client(cluster.address, scheduler_file=cluster.scheduler_file, security=security, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(
+            cluster.address,
+            scheduler_file=cluster.scheduler_file,
+            security=security,
+            timeout=_CONNECT_SECONDS,
+            set_as_default=False,
+        )
     except Exception as error:  # of the network, of TLS or of the address's form
-        raise InputError(f"{named} cannot be reached ({error}). Check the address, that the scheduler runs, and the cluster.tls_* keys.") from None
+        raise InputError(
+            f"{named} cannot be reached ({error}). Check the address, that the scheduler runs, and the cluster.tls_* keys."
+        ) from None
 
 
 @contextlib.contextmanager

@@ -43,6 +43,12 @@ def resumption(study: Study) -> Resumption:
     written = {each["versions"]["drapsweep"] for each in [old.attributes, *invocations]}
     if others := sorted(written - {version()}):
         notes.append(f"{study.output} has runs from drapsweep version {', '.join(others)}; this is {version()}.")
-    if backend and "backend" not in merged.axes and (others := sorted({each["backend"] or backend for each in invocations} - {backend})):
-        notes.append(f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. The two agree only to rounding.")
+    if (
+        backend
+        and "backend" not in merged.axes
+        and (others := sorted({each["backend"] or backend for each in invocations} - {backend}))
+    ):
+        notes.append(
+            f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. The two agree only to rounding."
+        )
     return Resumption(old, requested, merged, tuple(notes))

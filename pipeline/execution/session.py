@@ -70,7 +70,9 @@ class Session:
         for note in found.notes:
             say(note)
         if results and (damaged := results.repair()):
-            say(f"{counted(damaged, 'block')} of {results.path} failed the checksum; those runs will be computed again.")
+            say(
+                f"{counted(damaged, 'block')} of {results.path} failed the checksum; those runs will be computed again."
+            )
         self._earlier = earlier.get("invocations", [])
         attributes = {
             "command": study.command,
@@ -78,7 +80,11 @@ class Session:
             "invocations": [*self._earlier, self._invocation],
             "label": study.label or earlier.get("label", ""),
             "config_dirs": list(dict.fromkeys([*map(str, study.config_dirs), *earlier.get("config_dirs", [])])),
-            "folders": list(dict.fromkeys([*map(str, study.folders if study.sweep.fingerprints else ()), *earlier.get("folders", [])])),
+            "folders": list(
+                dict.fromkeys(
+                    [*map(str, study.folders if study.sweep.fingerprints else ()), *earlier.get("folders", [])]
+                )
+            ),
         }
         if results is None or results.grid.sweep != found.merged:
             if results:
@@ -102,7 +108,9 @@ class Session:
             study = self.study
             most = study.sweep.size(list(study.sweep.axes)) * study.sweep.trials
             with stop_requests():
-                self._pool = self._pools.enter_context(open_pool(study.cluster, self._client, study.output / "logs", most))
+                self._pool = self._pools.enter_context(
+                    open_pool(study.cluster, self._client, study.output / "logs", most)
+                )
         return self._pool
 
     def _close_pool(self) -> None:
@@ -114,9 +122,13 @@ class Session:
         backend = {key: value for key, value in self.study.sweep.fixed.items() if key == "backend"}
         methods = {index: sweep.methods[index].settings | backend for index in np.unique(runs[:, 0]).tolist()}
         conditions = {index: sweep.conditions[index].settings for index in np.unique(runs[:, 1]).tolist()}
-        files = {part.get("file") for settings in conditions.values() for part in settings.values() if isinstance(part, dict)}
+        files = {
+            part.get("file") for settings in conditions.values() for part in settings.values() if isinstance(part, dict)
+        }
         arrays = {name: array for name, array in ours.arrays.items() if name in files}
-        return Batch(runs, methods, conditions, sweep.stored, sweep.layout, Attachments(ours.code, arrays, ours.fingerprint))
+        return Batch(
+            runs, methods, conditions, sweep.stored, sweep.layout, Attachments(ours.code, arrays, ours.fingerprint)
+        )
 
     def _beat(self, pace: heartbeat.Pace) -> None:
         if time.monotonic() >= self._next_beat:
@@ -155,4 +167,6 @@ def open_session(study: Study, client: "Client | None" = None) -> Iterator[Sessi
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         what = f"The disk under {study.output} is full" if full else f"{study.output} cannot be written"
-        raise StudyError(f"{what} ({error.strerror or error}). What was saved is intact: {'free some space' if full else 'mend that'}, then run the same command again.") from error
+        raise StudyError(
+            f"{what} ({error.strerror or error}). What was saved is intact: {'free some space' if full else 'mend that'}, then run the same command again."
+        ) from error

@@ -22,7 +22,11 @@ def stop_requests() -> Iterator[threading.Event]:
 
     in_charge = threading.current_thread() is threading.main_thread()
     # nohup's wish to outlive the terminal is respected.
-    numbers = [each for each in STOP_SIGNALS if in_charge and not (each.name == "SIGHUP" and signal.getsignal(each) == signal.SIG_IGN)]
+    numbers = [
+        each
+        for each in STOP_SIGNALS
+        if in_charge and not (each.name == "SIGHUP" and signal.getsignal(each) == signal.SIG_IGN)
+    ]
     before = {number: signal.signal(number, note) for number in numbers}
     try:
         yield requested

@@ -31,6 +31,9 @@ def seconds_per_run(sweep: Sweep) -> RealArray:
     plane = np.ones((256, 256), complex)
     unit = min(timeit.repeat(lambda: np.fft.fft2(plane), number=1, repeat=5)) / (256**2 * 8)
     sizes = [cell.settings["optics"]["size"] for cell in sweep.conditions]
-    work = [unit * size**2 * math.log2(size) * _planes(cell.settings["diversity"]) for size, cell in zip(sizes, sweep.conditions, strict=True)]
+    work = [
+        unit * size**2 * math.log2(size) * _planes(cell.settings["diversity"])
+        for size, cell in zip(sizes, sweep.conditions, strict=True)
+    ]
     costs = np.array([[_iterations(cell.settings, compiled) for compiled in (False, True)] for cell in sweep.methods])
     return np.asarray(costs[:, [int(size.bit_count() == 1) for size in sizes]] * work)

@@ -82,7 +82,9 @@ class Grid:
             spans = zip(index, self.chunks, self.stored_shape, strict=True)
             region = tuple(slice(place * chunk, min((place + 1) * chunk, length)) for place, chunk, length in spans)
             trials = np.arange(region[-1].start, region[-1].stop)
-            blocks.append(Block(index, region, methods[region[:split]].ravel(), conditions[region[split:-1]].ravel(), trials))
+            blocks.append(
+                Block(index, region, methods[region[:split]].ravel(), conditions[region[split:-1]].ravel(), trials)
+            )
         return blocks
 
     def positions(self, other: Sweep) -> tuple[Array, Array]:
@@ -96,4 +98,6 @@ class Grid:
     def covered_by(self, other: Sweep) -> Mask:
         """The runs that another sweep has too."""
         methods, conditions = self.positions(other)
-        return np.asarray((methods >= 0)[:, None, None] & (conditions >= 0)[:, None] & (np.arange(self.shape[2]) < other.trials))
+        return np.asarray(
+            (methods >= 0)[:, None, None] & (conditions >= 0)[:, None] & (np.arange(self.shape[2]) < other.trials)
+        )

@@ -15,8 +15,14 @@ from drapsweep.solver.errors import InputError
 def _changed(output: Path, key: str, old: list[Any], new: list[Any]) -> InputError:
     before, after = (",".join(map(shown, values)) for values in (old, new))
     both = ",".join(map(shown, old + [value for value in new if value not in old]))
-    keep = f"keep {key}={before}" if key in keys.STORED_KEYS or key.endswith("_target_") else f"sweep both with {key}={both}"
-    return InputError(f"{output} holds runs with {key}={before}, but this command has {key}={after}. Either {keep}, or choose another output=.")
+    keep = (
+        f"keep {key}={before}"
+        if key in keys.STORED_KEYS or key.endswith("_target_")
+        else f"sweep both with {key}={both}"
+    )
+    return InputError(
+        f"{output} holds runs with {key}={before}, but this command has {key}={after}. Either {keep}, or choose another output=."
+    )
 
 
 def _joined_axes(stored: Sweep, requested: Sweep, output: Path) -> dict[str, list[Any]]:
@@ -72,7 +78,16 @@ def merge(stored: Sweep, requested: Sweep, output: Path, has_results: Callable[[
                 "Either restore it, or choose another output=."
             )
     names = stored.relaxations | requested.relaxations
-    relaxations = {name: sorted({*stored.relaxations.get(name, ()), *requested.relaxations.get(name, ())}) for name in names}
-    merged = Sweep(fixed, axes, choices, relaxations, stored.fingerprints | requested.fingerprints, max(stored.trials, requested.trials))
+    relaxations = {
+        name: sorted({*stored.relaxations.get(name, ()), *requested.relaxations.get(name, ())}) for name in names
+    }
+    merged = Sweep(
+        fixed,
+        axes,
+        choices,
+        relaxations,
+        stored.fingerprints | requested.fingerprints,
+        max(stored.trials, requested.trials),
+    )
     check_size(merged)
     return merged

@@ -21,7 +21,9 @@ def explaining_damage(where: object) -> Iterator[None]:
     except InputError:
         raise
     except DAMAGE as error:
-        raise InputError(f"{where} has a damaged chunk ({error}). Run the study's command again: it recomputes what was lost.") from None
+        raise InputError(
+            f"{where} has a damaged chunk ({error}). Run the study's command again: it recomputes what was lost."
+        ) from None
 
 
 def open_dataset(folder: Path, *, load: bool = True) -> xr.Dataset:

@@ -33,9 +33,13 @@ def read_attributes(store: Path) -> dict[str, Any]:
         if written <= FORMAT_VERSION:
             json.loads(attributes["sweep"])
     except (OSError, ValueError, KeyError, TypeError):
-        raise InputError(f"{store} is not a drapsweep store, or its zarr.json is damaged. It was left untouched: choose another folder.") from None
+        raise InputError(
+            f"{store} is not a drapsweep store, or its zarr.json is damaged. It was left untouched: choose another folder."
+        ) from None
     if written > FORMAT_VERSION:
-        raise InputError(f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. It was left untouched: upgrade drapsweep.")
+        raise InputError(
+            f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. It was left untouched: upgrade drapsweep."
+        )
     return attributes
 
 
@@ -52,7 +56,9 @@ def existing_store(output: Path) -> Path | None:
         read_attributes(store := find_store(output))
         return store
     if strangers := sorted(names - {files.draft_of(store).name}):
-        raise InputError(f"output={output} holds {strangers[0]} and no drapsweep study. It was left untouched: choose a new or empty folder.")
+        raise InputError(
+            f"output={output} holds {strangers[0]} and no drapsweep study. It was left untouched: choose a new or empty folder."
+        )
     return None
 
 
@@ -70,7 +76,9 @@ def claimed(output: Path) -> Iterator[None]:
             "Watch it with `drapsweep status`, stop it, or choose another output=."
         ) from None
     except (OSError, NotImplementedError) as error:
-        raise InputError(f"output={output} cannot be written or locked ({getattr(error, 'strerror', None) or error}): choose another folder.") from None
+        raise InputError(
+            f"output={output} cannot be written or locked ({getattr(error, 'strerror', None) or error}): choose another folder."
+        ) from None
     try:
         files.recover(output / STORE)
         yield

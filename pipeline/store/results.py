@@ -31,7 +31,9 @@ class Results:
             self._group = zarr.open_group(DurableStore(path), mode="r+")
             self._arrays: dict[str, Any] = {name: self._array(name) for name in sweep.layout.names}
         except (*DAMAGE, KeyError, TypeError) as error:
-            raise InputError(f"{path / 'zarr.json'} is damaged ({error}): restore it from a copy, or choose another output=.") from None
+            raise InputError(
+                f"{path / 'zarr.json'} is damaged ({error}): restore it from a copy, or choose another output=."
+            ) from None
         self.grid = Grid(sweep, self._arrays["status"].chunks)
 
     def _array(self, name: str) -> Any:
@@ -128,7 +130,10 @@ def _copy(old: Results, new: Results) -> None:
             held = source.methods, source.conditions, source.trials
             here = [np.flatnonzero(np.isin(ours, theirs)) for ours, theirs in zip(wanted, held, strict=True)]
             if all(map(len, here)):
-                there = [np.searchsorted(theirs, ours[places]) for ours, theirs, places in zip(wanted, held, here, strict=True)]
+                there = [
+                    np.searchsorted(theirs, ours[places])
+                    for ours, theirs, places in zip(wanted, held, here, strict=True)
+                ]
                 for name, values in read(source).items():
                     tail = tuple(slice(length) for length in values.shape[3:])  # histories may have grown
                     records[name][*np.ix_(*here), *tail] = values[np.ix_(*there)]

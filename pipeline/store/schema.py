@@ -72,7 +72,10 @@ def create_group(path: Path, grid: Grid, attributes: dict[str, Any]) -> None:
         if variable.along == "term":
             details["coordinates"] = "n m"
         if name == "status":
-            details |= {"flag_values": list(map(int, Status)), "flag_meanings": " ".join(each.name.lower() for each in Status)}
+            details |= {
+                "flag_values": list(map(int, Status)),
+                "flag_meanings": " ".join(each.name.lower() for each in Status),
+            }
         _create(
             group,
             name,

@@ -44,7 +44,9 @@ def section(settings: Settings, name: str) -> dict[str, Any]:
 
 def build(choice: Settings, attachments: Attachments) -> Any:
     """A choice's class built from its parameters, or its function with them bound."""
-    parameters = {key: tuple(value) if isinstance(value, list) else value for key, value in parameters_of(choice).items()}
+    parameters = {
+        key: tuple(value) if isinstance(value, list) else value for key, value in parameters_of(choice).items()
+    }
     if "file" in parameters:
         parameters["file"] = attachments.arrays[parameters["file"]]
     with imported(choice["_target_"], attachments.code.get(choice["_target_"], {})) as target:
@@ -71,7 +73,9 @@ def _instruments(condition: Settings, attachments: Attachments) -> tuple[Instrum
     kept: dict[str, tuple[Instrument, Instrument]] = vars(_thread).setdefault("instruments", {})
     pair = kept.pop(key, None) or ModelError(**errors).instruments(*(build(part, attachments) for part in parts))
     kept[key] = pair
-    while len(kept) > 1 and (len(kept) > 16 or sum(each[0].diversity.nbytes for each in kept.values()) > _INSTRUMENT_BYTES):
+    while len(kept) > 1 and (
+        len(kept) > 16 or sum(each[0].diversity.nbytes for each in kept.values()) > _INSTRUMENT_BYTES
+    ):
         del kept[next(iter(kept))]
     return pair
 

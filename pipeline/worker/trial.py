@@ -36,7 +36,9 @@ class Trial:
         problem, truth, instrument = self.stack.problem, self.stack.truth, self.instrument
         history = History(instrument, truth, problem.scale, self._stored["history.stride"])
         rng = self._simulator.rng(self._number, Stream.ALGORITHM)
-        if not settings["algorithm"]["_target_"].startswith("drapsweep."):  # users' code may draw from the global states
+        if not settings["algorithm"]["_target_"].startswith(
+            "drapsweep."
+        ):  # users' code may draw from the global states
             random.seed(seed := int(rng.integers(2**32)))
             np.random.seed(seed)  # noqa: NPY002
         with method_of(settings, self._attachments) as method:
@@ -64,7 +66,9 @@ class Trial:
             record.update(zernike_error=refined.zernike_error, misfit=refined.misfit)
         record.update(phase_error=phase_error, field_error=field_error(field, truth.field), residual=residual)
         _require_finite(phase_error, record["field_error"], residual)
-        record.update(seconds=seconds, iterations_used=solution.iterations, zernike=zernike, true_zernike=self._true_zernike)
+        record.update(
+            seconds=seconds, iterations_used=solution.iterations, zernike=zernike, true_zernike=self._true_zernike
+        )
         return record, field
 
     def _start(self, settings: Settings) -> ComplexArray:
@@ -82,7 +86,9 @@ class Trial:
             return
         self._ready.add(key)
         if method.scheme.kind == "coefficients":
-            solve(self.stack.problem, dataclasses.replace(method, iterations=0, polish=0), start, np.random.default_rng(0))
+            solve(
+                self.stack.problem, dataclasses.replace(method, iterations=0, polish=0), start, np.random.default_rng(0)
+            )
         if refining:
             from drapsweep.solver.likelihood.refine import prepare
 
@@ -107,7 +113,9 @@ class Trial:
             if method.scheme.kind == "coefficients" and method.constraint != "amplitude":
                 last = {"iteration": max(method.iterations - 1, 0), "iterations": method.iterations, "rng": rng}
                 step = as_coefficients(method.scheme.bind(method.parameters)(**last))
-                with contextlib.suppress(np.linalg.LinAlgError):  # the run itself reports coefficients that are not finite
+                with contextlib.suppress(
+                    np.linalg.LinAlgError
+                ):  # the run itself reports coefficients that are not finite
                     record["predicted_rate"] = predicted_rate(gap, step)
         return record
 
