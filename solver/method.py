@@ -13,6 +13,7 @@ STARTS = ("flat", "random", "near")
 LIKELIHOODS = ("auto", "gaussian", "poisson")
 MAX_ITERATIONS = 1_000_000
 MAX_REFINED_TERMS = 225
+MISFIT_LIMIT = 5.0  # a refinement whose misfit is above it has met a local minimum or a wrong model
 
 
 @dataclass(frozen=True)

@@ -73,3 +73,12 @@ class Queue:
 
 
 Cluster = Local | Existing | Queue
+
+
+def worker_count(cluster: Cluster) -> int | None:
+    """None where only the scheduler knows. The local default respects CPU affinity and container limits."""
+    from dask.system import CPU_COUNT
+
+    if isinstance(cluster, Local):
+        return cluster.workers or int(CPU_COUNT)
+    return cluster.jobs if isinstance(cluster, Queue) else None

@@ -11,10 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 
-from drapsweep.pipeline.config.clusters import Cluster, Existing, Local, Queue
+from drapsweep.pipeline.config.clusters import Cluster, Existing, Local, Queue, worker_count
 from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.jobs import Jobs, check_queue, listening_host
 from drapsweep.pipeline.execution.signals import deaf_to_the_terminal
@@ -46,17 +45,6 @@ class Pool:
         except OSError as error:
             raise StudyError(f"The Dask scheduler is gone ({error}).") from None
         return workers, self.jobs.tend() if self.jobs else 0
-
-
-def worker_count(cluster: Cluster) -> int | None:
-    """None where only the scheduler knows. The local default respects CPU affinity and container limits."""
-    return (
-        (cluster.workers or CPU_COUNT)
-        if isinstance(cluster, Local)
-        else cluster.jobs
-        if isinstance(cluster, Queue)
-        else None
-    )
 
 
 def check_cluster(cluster: Cluster) -> None:
@@ -154,7 +142,7 @@ def open_pool(cluster: Cluster, client: Client | None, logs: Path, most: int) ->
             yield Pool(client)
         elif isinstance(cluster, Local):
             local, client = _start_scheduler(stack, _LOOPBACK, cluster.dashboard)
-            local.scale(min(cluster.workers or CPU_COUNT, most))
+            local.scale(min(worker_count(cluster) or most, most))
             yield Pool(client)
         else:
             scheduler, client = _start_scheduler(stack, listening_host(cluster), cluster.dashboard)

@@ -59,6 +59,11 @@ class Grid:
         self.chunks = chunks or _chunk_shape(self.stored_shape, runs)
         self.skipped: Mask = np.array([cell.skipped for cell in sweep.methods])
 
+    @property
+    def bytes(self) -> int:
+        """Of the store, before compression."""
+        return math.prod(self.shape) * self.sweep.layout.bytes_per_run
+
     @cached_property
     def twins(self) -> tuple[Array, Array]:
         """`first_alike` of the methods and of the conditions."""

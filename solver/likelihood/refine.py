@@ -15,7 +15,6 @@ from drapsweep.solver.likelihood.pixels import Pixels
 from drapsweep.solver.method import Refinement
 from drapsweep.solver.zernike import TERMS
 
-MISFIT_LIMIT = 5.0
 _ROUNDS = 6
 _GRADIENTS = 25  # in a round
 _MODEST_STEP = 0.3  # radians RMS

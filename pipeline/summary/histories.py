@@ -1,0 +1,56 @@
+"""What a run's history says: how soon it got there, how steady it was, and how fast it converged."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary.runs import Runs
+from drapsweep.solver.arrays import Array, RealArray
+
+STEADY_ITERATIONS = 20
+_ABOVE_FLOOR = 300
+
+
+def _for_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Array], RealArray]) -> RealArray:
+    """`measure` is given histories and the iterations that each took before the polish."""
+    found = np.empty(runs.stored_shape)
+    for region, (history, used) in runs.chunks(f"{metric}_history", "iterations_used"):
+        found[region] = measure(history, np.nan_to_num(used).astype(int)[..., None])
+    return runs.gridded(found)
+
+
+def iterations_to(runs: Runs, metric: str, threshold: float) -> RealArray:
+    """The first recorded iteration with the metric under the threshold; infinite if there is none."""
+
+    def first_under(history: RealArray, used: Array) -> RealArray:
+        under = history < threshold
+        return np.where(under.any(axis=-1), under.argmax(axis=-1), np.where(np.isnan(history).all(axis=-1), np.nan, np.inf))
+
+    return _for_each_run(runs, metric, first_under)
+
+
+def stability(runs: Runs) -> RealArray:
+    """The standard deviation of the field error over the last 20 iterations before the polish.
+
+    The phase error is recorded only at a stride, which would hide an oscillation.
+    """
+
+    def fluctuation(history: RealArray, used: Array) -> RealArray:
+        last = used - np.arange(STEADY_ITERATIONS)
+        return statistics.deviation(np.where(last > 0, np.take_along_axis(history, np.maximum(last, 0), axis=-1), np.nan))
+
+    return _for_each_run(runs, "field_error", fluctuation)
+
+
+def observed_rate(runs: Runs) -> RealArray:
+    """The field error's mean factor an iteration, over the second half of its descent towards the rounding floor."""
+    floor = 1e-7 if "auto" in runs.sweep.values("backend") else 1e-15
+
+    def factor(history: RealArray, used: Array) -> RealArray:
+        descending = np.logical_and.accumulate(history > _ABOVE_FLOOR * floor, axis=-1)
+        last = np.clip(descending.sum(axis=-1, keepdims=True) - 1, 0, used)
+        first, final = (np.take_along_axis(history, place, axis=-1).astype(float) for place in (last // 2, last))
+        return np.where(last >= 4, statistics.ratio(final, first) ** statistics.ratio(np.ones(1), last - last // 2), np.nan)[..., 0]
+
+    return _for_each_run(runs, "field_error", factor)

@@ -1,0 +1,102 @@
+"""Statistics along an array's last axis, passing over NaN. Where there are too few values, the answer is NaN."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special  # the functions behind scipy.stats' distributions, which import a second sooner
+
+from drapsweep.solver.arrays import Array, RealArray
+
+ALPHA = 0.05
+POWER = 0.8
+
+
+def count(values: RealArray) -> Array:
+    return np.asarray(np.count_nonzero(~np.isnan(values), axis=-1))
+
+
+def ratio(above: Array, below: Array) -> RealArray:
+    """NaN unless `below` is positive."""
+    return np.asarray(above / np.where(below > 0, below, np.nan))
+
+
+def mean(values: RealArray) -> RealArray:
+    return ratio(np.nansum(values, axis=-1), count(values))
+
+
+def deviation(values: RealArray) -> RealArray:
+    """The sample standard deviation."""
+    return np.sqrt(ratio(np.nansum((values - mean(values)[..., None]) ** 2, axis=-1), count(values) - 1))
+
+
+def standard_error(values: RealArray) -> RealArray:
+    """The Monte Carlo standard error of the mean: s / √n."""
+    return ratio(deviation(values), np.sqrt(count(values)))
+
+
+def _at(ordered: RealArray, ranks: Array) -> RealArray:
+    return np.take_along_axis(ordered, np.clip(ranks, 0, ordered.shape[-1] - 1)[..., None], axis=-1)[..., 0]
+
+
+def quantiles(values: RealArray, levels: list[float]) -> list[RealArray]:
+    """Linear between order statistics, as NumPy's; its nanquantile loops over the rows in Python."""
+    ordered, found = np.sort(values, axis=-1), []
+    for level in levels:
+        place = level * (count(values) - 1)
+        below, above = (_at(ordered, rounded(place).astype(int)) for rounded in (np.floor, np.ceil))
+        with np.errstate(invalid="ignore"):
+            found.append(np.where(np.isinf(above), above, below + place % 1 * (above - below)))
+    return found
+
+
+def median_interval(values: RealArray) -> tuple[RealArray, RealArray]:
+    """The order statistics k and n + 1 − k that hold the median with at least 95% certainty, for any distribution."""
+    n = count(values)
+    sizes, which = np.unique(n, return_inverse=True)
+    k = np.array([np.count_nonzero(special.bdtr(np.arange(size), size, 0.5) <= ALPHA / 2) for size in sizes], int)[which]
+    ordered = np.sort(values, axis=-1)
+    return np.where(k > 0, _at(ordered, k - 1), np.nan), np.where(k > 0, _at(ordered, n - k), np.nan)
+
+
+def wilson_interval(successes: Array, n: Array) -> tuple[RealArray, RealArray]:
+    """(k + z²/2 ∓ z·√(k(n − k)/n + z²/4)) / (n + z²)."""
+    z = special.ndtri(1 - ALPHA / 2)
+    reach = z * np.sqrt(ratio(successes * (n - successes), n) + z**2 / 4)
+    low, high = (np.clip((successes + z**2 / 2 + side * reach) / (n + z**2), 0, 1) for side in (-1, 1))
+    return low, high
+
+
+class Paired(NamedTuple):
+    n: Array
+    difference: RealArray  # the mean of a − b
+    low: RealArray
+    high: RealArray
+    deviation: RealArray
+    p: RealArray  # two-sided
+    win_rate: RealArray  # of a, which wins where it is lower; a draw counts half
+
+
+def paired_test(a: RealArray, b: RealArray) -> Paired:
+    """Student's t on the differences, over the trials that both have."""
+    differences = a - b
+    n, centre, error = count(differences), mean(differences), standard_error(differences)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.where((centre == 0) & (error == 0), 0, centre / error)
+    reach = special.stdtrit(np.maximum(n - 1, 1), 1 - ALPHA / 2) * error
+    p = 2 * special.stdtr(np.maximum(n - 1, 1), -np.abs(t))
+    return Paired(n, centre, centre - reach, centre + reach, error * np.sqrt(n), p, (1 - mean(np.sign(differences))) / 2)
+
+
+def holm(p: RealArray, family: Array) -> RealArray:
+    """Holm's adjusted p-values. Those of the `family` of tests that are not given count as 1."""
+    order = np.argsort(p, axis=-1)
+    scaled = np.take_along_axis(p, order, axis=-1) * np.maximum(np.asarray(family)[..., None] - np.arange(p.shape[-1]), 1)
+    return np.take_along_axis(np.minimum(np.maximum.accumulate(scaled, axis=-1), 1), np.argsort(order, axis=-1), axis=-1)
+
+
+def trials_needed(test: Paired, family: Array) -> RealArray:
+    """Trials for 80% power if the observed difference is the true one: ((z_α′ + z_power)·s / d)² + z_α′²/2."""
+    z = special.ndtri(1 - ALPHA / (2 * np.maximum(family, 1)))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        needed = np.ceil(((z + special.ndtri(POWER)) * test.deviation / test.difference) ** 2 + z**2 / 2)
+    return np.where((test.difference == 0) & (test.n > 1), np.inf, np.maximum(needed, test.n + 1))
