@@ -48,6 +48,11 @@ def hot_pixels(signal: RealArray, noise: float, optics: Optics) -> Mask:
     return np.asarray(spikes | (spikes.mean(axis=0) > 0.5))
 
 
+def holds_light(signal: RealArray, noise: float) -> bool:
+    """Whether any plane, lightly blurred, rises far above what noise alone would give."""
+    return bool(max(ndimage.gaussian_filter(frame, 1.5).max() for frame in signal) > 2.5 * noise)
+
+
 def sharpest_plane(signal: RealArray) -> int:
     """The plane with the greatest Σ signal², lightly blurred: the light is the same in each, but most gathered there."""
     return int(np.argmax([np.sum(ndimage.gaussian_filter(frame, 1) ** 2) for frame in signal]))
@@ -61,7 +66,7 @@ def centre_of(image: RealArray) -> tuple[int, int]:
     return round(y), round(x)
 
 
-def _blur_radii(optics: Optics, diversity: RealArray) -> RealArray:
+def blur_radii(optics: Optics, diversity: RealArray) -> RealArray:
     """The radius of each plane's geometric image, in pixels."""
     inside = optics.disc()
     slopes = np.abs(np.diff(diversity, axis=2))[:, inside[:, 1:] & inside[:, :-1]]
@@ -73,7 +78,7 @@ def grid_size(optics: Optics, diversity: RealArray) -> int:
 
     It does not depend on the frame, so that cropping a stack does not change the model.
     """
-    wanted = max(4 * _blur_radii(optics, diversity).max(), 32 * optics.size / optics.radius)
+    wanted = max(4 * blur_radii(optics, diversity).max(), 32 * optics.size / optics.radius)
     return min(1024, max(64, 2 ** math.ceil(math.log2(wanted))))
 
 
@@ -103,5 +108,5 @@ def lit_region(optics: Optics, diversity: RealArray, model_images: RealArray) ->
     rings = distance.astype(int).ravel()
     enclosed = np.array([np.bincount(rings, image.ravel()).cumsum() for image in model_images])
     nine_tenths = np.argmax(enclosed >= 0.9 * enclosed[:, -1:], axis=1)
-    reach = np.maximum(_blur_radii(optics, diversity) + 3 * airy, nine_tenths + airy)
+    reach = np.maximum(blur_radii(optics, diversity) + 3 * airy, nine_tenths + airy)
     return np.asarray(distance <= reach[:, None, None])

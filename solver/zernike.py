@@ -9,6 +9,8 @@ from drapsweep.solver.arrays import RealArray
 
 Term = tuple[int, int]
 TERMS = 37
+_FAMILIES = ("spherical", "coma", "astigmatism", "trefoil", "quadrafoil", "pentafoil")
+_RANKS = ("", "secondary ", "tertiary ", "quaternary ", "quinary ")
 
 
 def _fringe_pattern(index: int) -> Term:
@@ -54,6 +56,18 @@ ORDERINGS: dict[str, tuple[int, Callable[[int], Term]]] = {
 def index_of(term: Term, ordering: str) -> int:
     first, term_at = ORDERINGS[ordering]
     return next(index for index in range(first, (term[0] + 2) ** 2) if term_at(index) == term)
+
+
+def term_name(term: Term) -> str:
+    """Such as "secondary coma x"; the cosine is x, or 0°."""
+    n, m = term
+    if n < 2 or term == (2, 0):
+        return {(0, 0): "piston", (1, 1): "tilt x", (1, -1): "tilt y", (2, 0): "defocus"}[term]
+    family = _FAMILIES[abs(m)] if abs(m) < len(_FAMILIES) else f"{abs(m)}-foil"
+    order = (n - {0: 4, 1: 3}.get(abs(m), abs(m))) // 2
+    rank = _RANKS[order] if order < len(_RANKS) else f"order-{n} "
+    side = "" if m == 0 else (" x" if m > 0 else " y") if abs(m) == 1 else f" {0 if m > 0 else 90 / -m:g}°"
+    return f"{rank}{family}{side}"
 
 
 def _radial(n: int, m: int, rho: RealArray) -> RealArray:

@@ -15,7 +15,7 @@ def path_and_keys(command: str, words: list[str]) -> tuple[Path, dict[str, str]]
         if word.startswith("--"):
             word = word[2:] if "=" in word or not rest else f"{word[2:]}={rest.pop(0)}"
         name, equals, text = word.partition("=")
-        if not equals or not re.fullmatch(r"[\w.]+", name) or (not paths and Path(word).exists()):
+        if not equals or not re.fullmatch(r"[\w.-]+", name) or (not paths and Path(word).exists()):
             paths.append(word)
         elif canonical(name) in keys:
             raise InputError(f"{name} is given twice: keep one.")

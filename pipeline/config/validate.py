@@ -86,11 +86,16 @@ def _check_maps(optics: Optics, pupils: list[Any], wavefronts: list[tuple[dict[s
                 wavefront(optics, aperture, np.random.default_rng(0))
 
 
-def validate(sweep: Sweep, attachments: Attachments) -> None:
-    check_size(sweep)
+def check_keys(sweep: Sweep) -> None:
+    """Those outside the groups."""
     for key in keys.METHOD_KEYS | keys.CONDITION_KEYS | keys.STORED_KEYS:
         for value in sweep.values(key):
             _check_key(key, value)
+
+
+def validate(sweep: Sweep, attachments: Attachments) -> None:
+    check_size(sweep)
+    check_keys(sweep)
     if sweep.layout.history_length > MAX_HISTORY + 1:
         raise InputError(
             f"iterations and polish add up to {sweep.layout.history_length - 1:,}, and the limit is {MAX_HISTORY:,}: take fewer."

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from drapsweep.pipeline.config.study import Study
+from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
 from drapsweep.pipeline.execution.errors import StudyError
@@ -61,10 +62,11 @@ class Session:
         stack.callback(self._close_pool)
         if new:
             self._connect()  # the workers come up while the store is made
-        self.results, self.wanted = self._open_store()
+        self.results, self.requested = self._open_store()
+        self.wanted = self.results.grid.covered_by(self.requested)
         self.ledger = Ledger(self.results)
 
-    def _open_store(self) -> tuple[Results, Mask]:
+    def _open_store(self) -> tuple[Results, Sweep]:
         study, found = self.study, resumption(self.study)
         results, earlier = found.old, found.old.attributes if found.old else {}
         for note in found.notes:
@@ -93,7 +95,7 @@ class Session:
         else:
             results.annotate(attributes)
         write_atomically(study.output / "study.yaml", results.attributes["config"].encode())
-        return results, results.grid.covered_by(found.requested)
+        return results, found.requested
 
     def _check_cluster(self) -> None:
         from drapsweep.pipeline.execution.pools import check_cluster  # Dask is not loaded for a finished study

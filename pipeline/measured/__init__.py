@@ -1,0 +1,1 @@
+"""The wavefront of a measured stack. docs/measured.md is the guide."""

@@ -75,6 +75,14 @@ class Grid:
         methods, conditions = (twins == np.arange(len(twins)) for twins in self.twins)
         return np.asarray((methods & ~self.skipped)[:, None, None] & conditions[:, None])
 
+    def with_twins(self, runs: Mask) -> Mask:
+        """The runs, and those that give the same results."""
+        methods, conditions = self.twins
+        firsts = np.zeros_like(runs)
+        method, condition, trial = np.nonzero(runs)
+        firsts[methods[method], conditions[condition], trial] = True
+        return np.asarray(firsts[np.ix_(methods, conditions)])
+
     @cached_property
     def blocks(self) -> list[Block]:
         """Early trials first."""

@@ -1,0 +1,1 @@
+"""Figures and pages, from a study or from a measured stack."""

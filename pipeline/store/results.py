@@ -86,6 +86,10 @@ class Results:
         status[self.grid.skipped] = Status.SKIPPED
         return status
 
+    def values(self, name: str) -> Array:
+        """A number for each run, as methods × conditions × trials."""
+        return np.asarray(self._arrays[name][...].reshape(self.grid.shape))
+
     def failures(self, block: Block) -> Array:
         return self._read("failure", block)
 

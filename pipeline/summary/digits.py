@@ -21,7 +21,10 @@ def rounded(value: float, uncertainty: float) -> str:
     """To the second significant digit of the uncertainty."""
     if not (0 < uncertainty < math.inf and math.isfinite(value) and value):
         return plain(value)
-    return plain(value, min(max(_power(value) - _power(uncertainty) + 2, 1), 8))
+    digits = _power(value) - _power(uncertainty) + 2
+    if digits < 3 and 1e-4 <= uncertainty < 10:
+        return f"{value:z.{1 - _power(uncertainty)}f}"
+    return plain(value, min(max(digits, 1), 8))
 
 
 def plus_minus(value: float, error: float) -> str:

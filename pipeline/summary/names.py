@@ -14,7 +14,7 @@ def metric_name(metric: str) -> str:
 
 
 def value_name(value: object) -> str:
-    return MISSING if pd.isna(value) else shown(value.item() if isinstance(value, np.generic) else value)
+    return MISSING if pd.isna(value) is True else shown(value.item() if isinstance(value, np.generic) else value)
 
 
 def label_name(label: Label) -> str:
@@ -22,7 +22,7 @@ def label_name(label: Label) -> str:
     parts = (
         value_name(value) if key == GROUPS[0] else f"{key}={value_name(value)}"
         for key, value in label.items()
-        if not pd.isna(value)
+        if pd.isna(value) is not True
     )
     return ", ".join(parts)
 

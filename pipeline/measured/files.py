@@ -1,0 +1,104 @@
+"""What `drapsweep retrieve` writes: the coefficients, the arrays, and a study of the same instrument."""
+
+import dataclasses
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from drapsweep.pipeline.config.study_file import as_yaml
+from drapsweep.pipeline.measured.calibrate import Calibrated
+from drapsweep.pipeline.measured.fit import Fit
+from drapsweep.pipeline.measured.request import Request
+from drapsweep.pipeline.store import files
+from drapsweep.pipeline.summary import formats
+from drapsweep.pipeline.versions import library_versions
+from drapsweep.pipeline.worker.components import parameters_of
+from drapsweep.solver.diversity import Stage
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.zernike import ORDERINGS, fringe_terms, index_of, term_name
+
+_STORE = "result.zarr"
+_OURS = (_STORE, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.")
+CONVENTIONS = (
+    "The pupil is A·exp(+iΦ), and an image is |F(pupil · exp(iφ))|², with F the forward transform, exp(−2πi…). "
+    "A stage position z adds φ = −2πz·√((index/λ)² − k²), and with z_step, z grows with the plane's number. "
+    "x counts an image's columns and y its rows; θ = atan2(y, x), and m ≥ 0 is the cosine. Pictures have y upwards. "
+    "Coefficients are RMS over the disc. Reversing z turns the pupil by 180° and negates Φ."
+)
+
+
+def check_output(output: Path) -> None:
+    """An earlier result may be replaced. Nothing else is."""
+    try:
+        names = [path.name for path in output.iterdir() if not path.name.startswith(".")] if output.exists() else []
+    except OSError as error:
+        raise InputError(f"output={output} cannot be used ({error.strerror}): choose a new or empty folder.") from None
+    earlier = any(name.startswith(_STORE) for name in names)
+    if clashes := [name for name in names if not earlier and name.startswith((*_OURS, "results.zarr"))]:
+        raise InputError(f"output={output} holds {clashes[0]}, which retrieve did not write. It was left untouched: choose another folder.")
+
+
+def coefficients(stack: Calibrated, fit: Fit) -> pd.DataFrame:
+    terms, nanometres = fringe_terms(), 1000 * stack.instrument.optics.wavelength / (2 * np.pi)
+    columns = {"n": [n for n, _ in terms], "m": [m for _, m in terms]}
+    columns |= {ordering: [index_of(term, ordering) for term in terms] for ordering in ORDERINGS}
+    values = {"radians": fit.zernike, "nanometres": fit.zernike * nanometres}
+    errors = {"radians_error": fit.zernike_error, "nanometres_error": fit.zernike_error * nanometres}
+    return pd.DataFrame({**columns, "name": list(map(term_name, terms)), **values, **errors})
+
+
+def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
+    instrument, table = stack.instrument, coefficients(stack, fit)
+    ((key, positions),) = dataclasses.asdict(stack.planes).items()
+    image, pupil = ("plane", "y", "x"), ("pupil_y", "pupil_x")
+    variables = {
+        "zernike": ("term", fit.zernike, "Zernike coefficients", "rad"),
+        "zernike_error": ("term", fit.zernike_error, "their standard errors, from noise alone", "rad"),
+        "phase": (pupil, instrument.phase_map(fit.zernike), "smoothed phase, piston removed", "rad"),
+        "amplitude": (pupil, np.abs(fit.field) / np.abs(fit.field).max(), "pupil amplitude", "1"),
+        "images": (image, stack.images.astype(np.float32), "centred images, bad pixels filled in", "counts"),
+        "model_images": (image, fit.model_images.astype(np.float32), "images of the retrieved pupil", "counts"),
+        "fitted": (image, fit.fitted, "pixels that the fit used", "1"),
+        "rms": ((), fit.rms(instrument), "RMS of the phase without piston, tilt and defocus", "rad"),
+        "strehl": ((), fit.strehl(instrument), "Strehl ratio without tilt and defocus", "1"),
+        "background": ((), fit.background, "background", "counts"),
+        "misfit": ((), fit.misfit, "misfit in standard deviations", "1"),
+        "term": ("term", table["fringe"].to_numpy(), "Fringe index", "1"),
+        "n": ("term", table["n"].to_numpy(), "radial order", "1"),
+        "m": ("term", table["m"].to_numpy(), "azimuthal order", "1"),
+        key: ("plane", np.array(positions), "position from the focal plane", "um" if key == "z" else "1"),
+    }
+    attributes = {
+        "format_version": 1,
+        "command": request.command,
+        "versions": library_versions(),
+        "optics": json.dumps(dataclasses.asdict(instrument.optics)),
+        "centre": list(stack.centre),
+        "conventions": CONVENTIONS,
+        "notes": stack.notes + fit.notes,
+    }
+    described = {name: (dims, values, {"long_name": words, "units": units}) for name, (dims, values, words, units) in variables.items()}
+    return xr.Dataset(described, attrs=attributes).set_coords(["n", "m", key])
+
+
+def _study(request: Request, stack: Calibrated, fit: Fit) -> str:
+    content = {f"optics.{name}": value for name, value in dataclasses.asdict(stack.instrument.optics).items()}
+    content |= {"pupil": request.pupil["name"]} | {f"pupil.{name}": value for name, value in parameters_of(request.pupil).items()}
+    content |= {"diversity": "stage" if isinstance(stack.planes, Stage) else "five"}
+    content |= {f"diversity.{name}": list(values) for name, values in dataclasses.asdict(stack.planes).items()}
+    content |= {"wavefront": "coefficients", "wavefront.ordering": "fringe", "wavefront.coefficients": fit.zernike.round(6).tolist()}
+    return "# The measured instrument and wavefront. Give this file to `drapsweep run` or `drapsweep tune`.\n" + as_yaml(content)
+
+
+def write_files(request: Request, stack: Calibrated, fit: Fit) -> None:
+    store = request.output / _STORE
+    files.recover(store)
+    with warnings.catch_warnings(action="ignore"):  # of consolidated metadata, without which xarray warns on reading
+        _dataset(request, stack, fit).to_zarr(files.draft_of(store), zarr_format=3)
+    files.adopt_draft(store)
+    files.write_atomically(request.output / "zernike.csv", formats.csv(coefficients(stack, fit)).encode())
+    files.write_atomically(request.output / "study.yaml", _study(request, stack, fit).encode())

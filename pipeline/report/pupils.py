@@ -1,0 +1,75 @@
+"""Pictures of one stack and its pupil."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure, SubFigure
+
+from drapsweep.pipeline.report.style import WIDTH, spread
+from drapsweep.solver.arrays import ComplexArray, RealArray
+from drapsweep.solver.instrument import Instrument
+
+_MOST_PLANES = 7
+
+
+def _row(part: Figure | SubFigure, count: int, rows: int = 1) -> Any:
+    axes = part.subplots(rows, count, squeeze=False, subplot_kw={"xticks": [], "yticks": []})
+    for panel in axes.flat:
+        panel.spines[:].set_visible(False)
+    return axes
+
+
+def draw_planes(part: Figure | SubFigure, stacks: Mapping[str, RealArray], titles: Sequence[str]) -> None:
+    """A row for each stack. A column has one scale, the square root of the intensity."""
+    planes = spread(range(len(titles)), _MOST_PLANES)
+    axes = _row(part, len(planes), len(stacks))
+    for row, (name, stack) in zip(axes, stacks.items(), strict=True):
+        for panel, plane in zip(row, planes, strict=True):
+            peak = max(*(np.nan_to_num(each[plane]).max() for each in stacks.values()), 1e-300)
+            panel.imshow(np.maximum(stack[plane], 0), norm=PowerNorm(0.5, 0, peak), cmap="magma")
+        row[0].set_ylabel(name)
+    for panel, plane in zip(axes[0], planes, strict=True):
+        panel.set_title(titles[plane])
+
+
+def draw_maps(part: Figure | SubFigure, instrument: Instrument, maps: Mapping[str, tuple[RealArray, str, float]]) -> None:
+    """Each map has a colour map and a limit. Those of an amplitude start at 0; the others are symmetric, in radians."""
+    window = instrument.optics.window
+    for panel, (title, (values, colours, limit)) in zip(_row(part, len(maps))[0], maps.items(), strict=True):
+        amplitude, limit = colours == "viridis", limit or 1.0
+        masked = np.where(instrument.aperture, values, np.nan)[window]
+        image = panel.imshow(masked, cmap=colours, vmin=0 if amplitude else -limit, vmax=limit)
+        panel.set_title(title)
+        bar = part.colorbar(image, ax=panel, location="bottom", shrink=0.8, aspect=15, pad=0.03)
+        bar.set_ticks(ticks := [0, limit] if amplitude else [-limit, 0, limit], labels=[f"{tick:.2g}".replace("-", "−") for tick in ticks])
+
+
+def wrapped(field: ComplexArray, smoothed: RealArray) -> RealArray:
+    """The field's phase in (−π, π], with the piston of the smoothed one."""
+    return np.asarray(np.angle(field * np.vdot(field, np.exp(1j * smoothed))))
+
+
+def plane_titles(diversity: Mapping[str, Any], planes: int) -> list[str]:
+    if "z" in diversity:
+        return [f"z = {value:.3g} µm" for value in diversity["z"]]
+    return [f"defocus {value:g}" for value in diversity["defocus"]] if "defocus" in diversity else [f"plane {index}" for index in range(planes)]
+
+
+def run_figure(instrument: Instrument, images: RealArray, titles: Sequence[str], field: ComplexArray, smoothed: RealArray, truth: RealArray, title: str) -> Figure:
+    """The stack, then the retrieved, smoothed and true phase and their difference."""
+    truth = np.where(instrument.aperture, truth - truth[instrument.aperture].mean(), 0)
+    figure = Figure((WIDTH, 4.7), layout="constrained")
+    figure.suptitle(title, fontsize="medium", wrap=True)
+    above, below = figure.subfigures(2, height_ratios=[2, 2.5])
+    draw_planes(above, {"images": images}, titles)
+    limit = float(max(np.abs(truth).max(), np.abs(smoothed).max()))
+    maps = {
+        "retrieved, wrapped (rad)": (wrapped(field, smoothed), "twilight_shifted", np.pi),
+        "smoothed (rad)": (smoothed, "RdBu_r", limit),
+        "true (rad)": (truth, "RdBu_r", limit),
+        "smoothed − true (rad)": (smoothed - truth, "PuOr_r", float(np.abs(smoothed - truth).max())),
+    }
+    draw_maps(below, instrument, maps)
+    return figure

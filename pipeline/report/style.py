@@ -1,0 +1,128 @@
+"""How every figure looks, and how it is saved."""
+
+import base64
+import contextlib
+import io
+import math
+import textwrap
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from drapsweep.pipeline.store.files import write_atomically
+
+Item = TypeVar("Item")
+
+# Okabe and Ito's colours for ours, and Paul Tol's muted ones for users': both sets are safe for colour-blind readers.
+_COLOURS = {
+    "ap": "#000000",
+    "dr": "#56B4E9",
+    "kmdr": "#009E73",
+    "hio": "#E69F00",
+    "raar": "#D55E00",
+    "drap": "#0072B2",
+    "cyclic": "#CC79A7",
+}
+_USERS_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#DDCC77")
+_DASHES = ("-", "--", "-.", ":")
+_MARKERS = "osD^vP<X"
+_SETTINGS: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+    "lines.markersize": 4,
+    "image.origin": "lower",
+    "image.interpolation": "nearest",
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "text.parse_math": False,  # a $ in a user's name is text
+    "text.usetex": False,
+}
+WIDTH = 7.2  # inches: a journal's full page
+
+
+@dataclass(frozen=True)
+class Plate:
+    name: str  # of its files
+    figure: Figure
+    caption: str
+
+
+@contextlib.contextmanager
+def drawing() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Data has no positive|Attempting to set identical|constrained_layout")
+        yield
+
+
+def line_styles(algorithms: Sequence[str], known: Sequence[str]) -> list[dict[str, Any]]:
+    """One colour for each of the study's `known` algorithms; its variants differ in dashes and markers."""
+    users = [name for name in known if name not in _COLOURS]
+    colours = _COLOURS | {name: _USERS_COLOURS[index % len(_USERS_COLOURS)] for index, name in enumerate(users)}
+    return [
+        {"color": colours[name], "linestyle": _DASHES[algorithms[:index].count(name) % 4], "marker": _MARKERS[index % 8]}
+        for index, name in enumerate(algorithms)
+    ]
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """At most that many, evenly from the first to the last."""
+    return [items[index] for index in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
+
+
+def panels(titles: Sequence[str], *, columns: int = 0, height: float = 0, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    columns = columns or {1: 1, 2: 2, 4: 2, 7: 4, 8: 4}.get(len(titles), 3)
+    rows = math.ceil(len(titles) / columns)
+    figure = Figure((WIDTH, 0.6 + rows * (height or {1: 3.2, 2: 2.5}.get(columns, 2.1))), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for index in range(len(titles), len(axes)):
+        axes[index].remove()
+        axes[index - columns].tick_params(labelbottom=True)
+    for panel, title in zip(axes, titles, strict=False):
+        panel.set_title(textwrap.fill(title, 90 // columns))
+    return figure, axes[: len(titles)]
+
+
+def logarithmic(axis: Any) -> None:
+    """A log scale with plain numbers. Call it once the data are drawn."""
+    (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
+    low, high = sorted(axis.get_view_interval())
+    decades = math.log10(high / low)
+    steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=8) if decades > 0.5 else ticker.MaxNLocator(5, steps=[1, 2, 5]))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def finish(figure: Figure, x: str, y: str) -> None:
+    """Label the axes, and put one legend above all panels."""
+    if len(figure.axes) == 1:
+        figure.axes[0].set(xlabel=x, ylabel=y)
+    else:
+        figure.supxlabel(x, fontsize="medium")
+        figure.supylabel(y, fontsize="medium")
+    entries = {label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    if entries:
+        columns = max(1, min(len(entries), 100 // (8 + max(map(len, entries)))))
+        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+
+
+def saved(plate: Plate, folder: Path) -> dict[str, str]:
+    """Write the PDF and the PNG, and return what a page needs to hold the figure itself."""
+    for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
+        plate.figure.savefig(buffer := io.BytesIO(), format=suffix, dpi=200, metadata=metadata)
+        write_atomically(folder / f"{plate.name}.{suffix}", buffer.getvalue())
+    return {"name": plate.name, "caption": plate.caption, "png": base64.b64encode(buffer.getvalue()).decode()}

@@ -1,0 +1,1 @@
+"""Racing methods on shared stacks. docs/tuning.md gives the method."""
