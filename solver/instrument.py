@@ -44,8 +44,8 @@ class Instrument:
     def smoothed(self, field: ComplexArray) -> RealArray:
         """The 37 coefficients of an N × N field's phase, as precise as the field's type allows."""
         window = field[self.optics.window]
-        tolerance = 1e-5 if field.dtype == np.complex64 else 1e-11
-        return np.asarray(self.zernike_fit(window[None] / np.abs(window).max(initial=1e-30), tolerance)[0])
+        tolerance = 1e-4 if field.dtype == np.complex64 else 1e-11
+        return self.zernike_fit(window / np.abs(window).max(initial=1e-30), tolerance)
 
     def phase_map(self, coefficients: RealArray) -> RealArray:
         """The N × N phase of 37 coefficients: piston removed, 0 outside the aperture."""

@@ -1,6 +1,7 @@
 """How far an estimate is from the truth. The truth enters only here, after the estimate is made."""
 
 import math
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,16 @@ import numpy as np
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.instrument import Instrument
 
-_HISTORY_TOLERANCE = 2e-3  # radians; enough for a curve, and several times cheaper than the final score
-
 
 def field_error(x: ComplexArray, truth: ComplexArray) -> float:
     """The paper's dist_opt, relative: the least ‖αx − truth‖ / ‖truth‖ over |α| = 1."""
-    overlap = complex(np.vdot(x, truth))
+    overlap, energy = complex(np.vdot(x, truth)), float(np.vdot(truth, truth).real)
+    squared = 1 + (float(np.vdot(x, x).real) - 2 * abs(overlap)) / energy
+    if squared > 0.01:  # below that, the difference would cost float32 too many digits
+        return math.sqrt(squared)
     gap = x * (overlap / abs(overlap) if overlap else 1)
     gap -= truth
-    return math.sqrt(np.vdot(gap, gap).real / np.vdot(truth, truth).real)
+    return math.sqrt(np.vdot(gap, gap).real / energy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +64,10 @@ class History:
         self._waiting: dict[int, ComplexArray] = {}
         self._phase_errors: dict[int, float] = {}
         self.field_errors: list[float] = []
+        self.seconds = 0.0  # spent here, and so not on solving
 
     def __call__(self, iteration: int, estimate: ComplexArray) -> None:
+        began = time.perf_counter()
         if iteration == 0:
             self._target = self._target.astype(estimate.dtype)
         error = field_error(estimate, self._target)
@@ -72,22 +76,22 @@ class History:
         )
         if self._stride and iteration % self._stride == 0:
             if len(self._waiting) == 16:
-                self._score_waiting()
+                self._score_waiting(self._instrument.zernike_fit(estimate, 1e-3))
             self._waiting[iteration] = estimate
+        self.seconds += time.perf_counter() - began
 
-    def _score_waiting(self) -> None:
-        coefficients = self._instrument.zernike_fit(np.stack(list(self._waiting.values())), _HISTORY_TOLERANCE)
-        self._phase_errors.update(
-            zip(self._waiting, self._truth.phase_error(self._instrument, coefficients), strict=True)
-        )
+    def _score_waiting(self, guide: RealArray) -> None:
+        coefficients = self._instrument.zernike_fit.roughly(np.stack(list(self._waiting.values())), guide)
+        errors = self._truth.phase_error(self._instrument, coefficients)
+        self._phase_errors.update(zip(self._waiting, errors, strict=True))
         self._waiting.clear()
 
-    def phase_errors(self, last: float) -> RealArray:
-        """One value for each iteration watched, NaN between the strides, ending with `last`."""
+    def phase_errors(self, final: RealArray) -> RealArray:
+        """One value for each iteration watched, NaN between the strides, ending with the `final` coefficients'."""
         self._waiting.pop(len(self.field_errors) - 1, None)
         if self._waiting:
-            self._score_waiting()
+            self._score_waiting(final)
         errors = np.full(len(self.field_errors), np.nan)
         errors[list(self._phase_errors)] = list(self._phase_errors.values())
-        errors[-1:] = last
+        errors[-1:] = self._truth.phase_error(self._instrument, final)
         return errors

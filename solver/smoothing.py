@@ -1,27 +1,20 @@
-"""Smoothing a field's phase with Zernike terms, without unwrapping it.
+"""Smoothing a field's phase with Zernike terms, without unwrapping it pixel by pixel, which now and then slips by 2π.
 
-Unwrapping a noisy phase now and then slips by 2π. So the coefficients c start from the field's local slopes, which
-cannot slip, and then maximise |Σ x · exp(−iZc)| on the complex field itself.
+The coefficients c start from the field's local slopes, and then maximise |Σ x · exp(−iZc)| on the complex field
+itself. If any patch of the pupil is left out of phase, a second start is grown from the centre, and the better wins.
 """
 
 import math
+from functools import cached_property
 
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.optics import Optics
+from drapsweep.solver.unwrapping import Growth, Slopes, turned_back
 from drapsweep.solver.zernike import TERMS, fringe_terms, zernike_basis
 
-_CELLS_PER_RADIUS = 11
-_QUICK_STEPS, _NEWTON_STEPS = 12, 40
-
-
-def _turned_back(fields: ComplexArray, phases: RealArray) -> ComplexArray:
-    """x · exp(−iΦ). NumPy's real sine and cosine are many times faster than its complex exponential."""
-    turn = np.empty_like(fields)
-    turn.real, turn.imag = np.cos(phases), np.sin(-phases)
-    turn *= fields
-    return turn
+_CELL_STEPS, _QUICK_STEPS, _NEWTON_STEPS = 3, 10, 40
 
 
 class ZernikeFit:
@@ -35,59 +28,82 @@ class ZernikeFit:
         self.basis = np.ascontiguousarray(maps[:, self.inside])  # terms × aperture pixels
         self._bases = {np.dtype(complex): self.basis, np.dtype(np.complex64): self.basis.astype(np.float32)}
         self._projector = np.linalg.pinv(self.basis @ self.basis.T, rcond=1e-12, hermitian=True)
-        self._weights = amplitude[self.inside] / amplitude.sum()
-        self._inverse_gram = np.linalg.pinv(self.basis * self._weights @ self.basis.T, rcond=1e-7, hermitian=True)
+        self._amplitude, self._rho, self._pixels = amplitude[self.inside], rho[self.inside], np.flatnonzero(self.inside)
+        weights = self._amplitude / amplitude.sum()
+        self._inverse_gram = np.linalg.pinv(self.basis * weights @ self.basis.T, rcond=1e-7, hermitian=True)
+        self._slopes = Slopes(amplitude, maps, optics.radius)
+        self._maps, self._mask = (maps * self.inside).reshape(count, -1).astype(np.float32), self.inside * np.complex64(1)
 
-        self._cells = np.arange(0, len(amplitude) - 1, max(1, round(optics.radius / _CELLS_PER_RADIUS)))
-        down, right = amplitude[1:, :-1] * amplitude[:-1, :-1], amplitude[:-1, 1:] * amplitude[:-1, :-1]
-        weight = self._cell_sums(down[None], right[None])[0]
-        rises = self._cell_sums(down * np.diff(maps, axis=1)[..., :-1], right * np.diff(maps, axis=2)[:, :-1])
-        slopes = rises / np.where(weight > 0, weight, 1)
-        self._from_slopes = (np.linalg.pinv(rises @ slopes.T, rcond=1e-7, hermitian=True) @ rises).T
-
-    def _cell_sums(self, down: ComplexArray, right: ComplexArray) -> ComplexArray:
-        pairs = np.stack([down, right], axis=1)
-        sums = np.add.reduceat(np.add.reduceat(pairs, self._cells, axis=3), self._cells, axis=2)
-        return np.asarray(sums.reshape(len(pairs), -1))
-
-    def _by_slopes(self, fields: ComplexArray) -> RealArray:
-        """The fit to the mean phase step between neighbours in each small cell."""
-        behind = fields[:, :-1, :-1].conj()
-        steps = self._cell_sums(fields[:, 1:, :-1] * behind, fields[:, :-1, 1:] * behind)
-        return np.asarray(np.angle(steps) @ self._from_slopes)
+    @cached_property
+    def _growth(self) -> Growth:
+        return Growth(self._amplitude, self._rho, self.basis, [n for n, _ in fringe_terms(len(self.basis))])
 
     def project(self, phase: RealArray) -> RealArray:
         """The least-squares coefficients of an unwrapped phase, given on the aperture's pixels."""
         return np.asarray(self._projector @ (self.basis @ phase))
 
-    def __call__(self, fields: ComplexArray, tolerance: float) -> RealArray:
-        """Coefficients in radians RMS, piston 0, for each of a stack of fields, to about `tolerance` radians."""
-        basis = self._bases[fields.dtype]
-        fields = fields * self.inside
-        x = fields[:, self.inside]
-        c = self._by_slopes(fields)
-        unsettled = np.arange(len(x))
-        # With a nearly uniform amplitude the Gram matrix is nearly the Hessian, and all fields can step together.
-        for _ in range(_QUICK_STEPS):
-            rest = _turned_back(x[unsettled], c[unsettled].astype(basis.dtype) @ basis)
+    def __call__(self, field: ComplexArray, tolerance: float) -> RealArray:
+        """Coefficients in radians RMS, piston 0, to about `tolerance` radians."""
+        x, basis = field[self.inside], self._bases[field.dtype]
+        (c,), settled = self._climb(x[None], basis, self._start(field[None]), tolerance, _QUICK_STEPS)
+        c = c if settled else self._newton(x, c, basis, tolerance)
+        rest = turned_back(x, c.astype(basis.dtype) @ basis)
+        if self._amplitude.min() < self._amplitude.max() / 2 or self._out_of_phase(rest):  # a dim rim can hide a slip
+            other = self._newton(x, self._growth(x, c), basis, tolerance)
+            c = other if abs(turned_back(x, other @ self.basis).sum()) > abs(rest.sum()) else c
+        return np.concatenate([[0], c[1:]])
+
+    def roughly(self, fields: ComplexArray, guide: RealArray) -> RealArray:
+        """For a run's earlier fields, by one step on the pixels: good enough for a curve, and several times cheaper.
+
+        Those that resemble the `guide`, the fit of a later one, start from it.
+        """
+        cells = self._cells_left(fields, guide[None])
+        c = guide + self._on_cells(cells)
+        if (unlike := np.abs(cells.sum(axis=(1, 2))) < 0.7 * np.abs(cells).sum(axis=(1, 2))).any():
+            c[unlike] = self._start(fields[unlike])
+        x = fields.reshape(len(fields), -1).take(self._pixels, axis=1)
+        return self._climb(x, self._bases[fields.dtype], c, 0, 1)[0]
+
+    def _start(self, fields: ComplexArray) -> RealArray:
+        c = self._slopes.between_pixels(fields * self._mask)
+        return np.asarray(c + self._on_cells(self._cells_left(fields, c)))
+
+    def _cells_left(self, fields: ComplexArray, c: RealArray) -> ComplexArray:
+        """The sum of x · exp(−iZc) over each cell."""
+        phases = (c.astype(np.float32) @ self._maps).reshape(-1, *self.inside.shape)
+        return self._slopes.binned(fields * turned_back(np.broadcast_to(self._mask, phases.shape), phases))
+
+    def _on_cells(self, cells: ComplexArray) -> RealArray:
+        means = self._slopes.means.reshape(len(self.basis), -1).astype(np.float32)
+        return self._climb(cells.reshape(len(cells), -1), means, self._slopes.between_cells(cells), 0, _CELL_STEPS)[0]
+
+    def _out_of_phase(self, rest: ComplexArray) -> bool:
+        """Whether any cell adds under a quarter of its share to Σ x · exp(−iZc), and more than noise explains."""
+        rest = rest / (rest.sum() or 1)
+        window = np.zeros((2, *self.inside.shape))
+        window[0, self.inside], window[1, self.inside] = rest.real, np.mean(rest.imag**2)
+        (sums, variances), shares = self._slopes.binned(window), self._slopes.light[0] / self._amplitude.sum()
+        return bool((sums < np.minimum(shares / 4, shares - 3.5 * np.sqrt(variances))).any())
+
+    def _climb(self, x: ComplexArray, basis: RealArray, c: RealArray, tolerance: float, steps: int) -> tuple[RealArray, bool]:
+        """Steps with the Gram matrix, which is nearly the Hessian while the amplitude is nearly the pupil's."""
+        for _ in range(steps):
+            rest = turned_back(x, c.astype(basis.dtype) @ basis)
             total = rest.sum(axis=1, keepdims=True)
             rest *= total.conj() / np.maximum(np.abs(total) ** 2, 1e-30)
             step = (np.ascontiguousarray(rest.imag) @ basis.T) @ self._inverse_gram
             length = np.linalg.norm(step[:, 1:], axis=1, keepdims=True)
-            c[unsettled] += step / np.maximum(length, 1)
-            unsettled = unsettled[length[:, 0] > tolerance]
-            if not len(unsettled):
-                break
-        for index in unsettled:
-            c[index] = self._newton(x[index], c[index], basis, tolerance)
-        c[:, 0] = 0
-        return c
+            c = c + step / np.maximum(length, 1)
+            if length.max() < tolerance:
+                return c, True
+        return c, False
 
     def _newton(self, x: ComplexArray, c: RealArray, basis: RealArray, tolerance: float) -> RealArray:
         """Newton's method, with the curvature kept positive and each step halved until it gains."""
 
         def aligned(c: RealArray) -> tuple[ComplexArray, float]:
-            rest = _turned_back(x, c.astype(basis.dtype) @ basis)
+            rest = turned_back(x, c.astype(basis.dtype) @ basis)
             total = complex(rest.sum(dtype=complex))
             return rest * (total.conjugate() / max(abs(total), 1e-30) ** 2), abs(total)
 

@@ -1,10 +1,9 @@
 # DRAP's local rate without noise, predicted from σ₂ and observed.
 noise: none
 start: near
-start_distance: 1.0e-4
 backend: numpy # float32 would reach its floor before the rate settles
 optics.size: 128
-iterations: 200
+iterations: 300
 polish: 0
 tolerance: 1.0e-14
 history.stride: 0

@@ -38,7 +38,7 @@ def coefficient_table(frame: pd.DataFrame, title: str) -> Table:
 
 def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     instrument = stack.instrument
-    pupil, planes, bars = (Figure((WIDTH, height), layout="constrained") for height in (2.9, 2.5, 2.6))
+    pupil, planes, bars = (Figure((WIDTH, height), layout="constrained") for height in (3.2, 2.5, 2.6))
     phases = {"phase (rad)": instrument.phase_map(fit.zernike), "without tilt and defocus (rad)": fit.aberration(instrument)}
     maps = {title: (phase, "RdBu_r", float(np.abs(phase).max())) for title, phase in phases.items()}
     draw_maps(pupil, instrument, maps | {"amplitude": (np.abs(fit.field) / np.abs(fit.field).max(), "viridis", 1.0)})

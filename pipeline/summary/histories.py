@@ -9,7 +9,7 @@ from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.solver.arrays import Array, RealArray
 
 STEADY_ITERATIONS = 20
-_ABOVE_FLOOR = 300
+_ABOVE_FLOOR = 100
 
 
 def _for_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Array], RealArray]) -> RealArray:
@@ -44,13 +44,14 @@ def stability(runs: Runs) -> RealArray:
 
 
 def observed_rate(runs: Runs) -> RealArray:
-    """The field error's mean factor an iteration, over the second half of its descent towards the rounding floor."""
+    """The field error's mean factor an iteration, over the last fifth of its descent towards the rounding floor."""
     floor = 1e-7 if "auto" in runs.sweep.values("backend") else 1e-15
 
     def factor(history: RealArray, used: Array) -> RealArray:
         descending = np.logical_and.accumulate(history > _ABOVE_FLOOR * floor, axis=-1)
         last = np.clip(descending.sum(axis=-1, keepdims=True) - 1, 0, used)
-        first, final = (np.take_along_axis(history, place, axis=-1).astype(float) for place in (last // 2, last))
-        return np.where(last >= 4, statistics.ratio(final, first) ** statistics.ratio(np.ones(1), last - last // 2), np.nan)[..., 0]
+        span = last // 5
+        first, final = (np.take_along_axis(history, place, axis=-1).astype(float) for place in (last - span, last))
+        return np.where(span > 1, statistics.ratio(final, first) ** statistics.ratio(np.ones(1), span), np.nan)[..., 0]
 
     return _for_each_run(runs, "field_error", factor)

@@ -13,7 +13,7 @@ from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.runs import Sample
 
-DIGEST_ROWS = 60
+DIGEST_ROWS = 64
 BRIEF = ("n", "failed", "mean", "median", "q90", "bound_ratio", "flagged", "seconds", "verdict")
 ACCURACY = ("n", "failed", "mean", "median_low", "q10", "q90", "worst", "bound_ratio", "flagged", "verdict")
 CONVERGENCE = ("failed", "success", "iterations_to_threshold", "stability", "seconds")

@@ -46,7 +46,7 @@ class Trial:
             self._prepare(method, start, settings["refine"])
             began = time.perf_counter()
             solution = solve(problem, method, start, rng, history)
-            seconds = time.perf_counter() - began
+            seconds = time.perf_counter() - began - history.seconds
             record = self._theory(method, rng)
         field, residual = solution.field, solution.residuals[-1]
         _require_finite(field, residual)
@@ -54,7 +54,7 @@ class Trial:
         phase_error = float(truth.phase_error(instrument, zernike))
         if history.field_errors:
             record["residual_history"], record["field_error_history"] = solution.residuals, history.field_errors
-            record["phase_error_history"] = history.phase_errors(phase_error)
+            record["phase_error_history"] = history.phase_errors(zernike)
         if settings["refine"]:
             from drapsweep.solver.likelihood.refine import refine
 

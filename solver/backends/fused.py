@@ -32,10 +32,10 @@ class FusedIterate:
         self._transform = instrument.whole_transform if free else instrument.windowed_transform
         self._modulus = problem.arranged_modulus(self._transform)
         amplitude = problem.amplitude[self.window].astype(np.float32)
-        self._support = constraint_projector("none" if free else "support", amplitude)
+        self._mask = ((amplitude > 0) | free).astype(np.complex64)  # S; complex, or each product would convert it
         self._constraint = constraint_projector(method.constraint, amplitude)
         self._linear = method.constraint != "amplitude"
-        self._t = self._v = self._support(start[self.window].astype(np.complex64))
+        self._t = self._v = start[self.window].astype(np.complex64) * self._mask
         self._alpha = 1.0
         self._w: RealArray | None = None
         self.estimate = self._v if self._linear else self._constraint(self._v)
@@ -57,7 +57,7 @@ class FusedIterate:
             self._w = aligned_zeros(2 * self._modulus.size)
         u, squares = self._transform.project(self._t, self._modulus, self._w, (self._alpha, c, d, g))
         residual = math.sqrt(squares / self._modulus.size) if in_step else self.residual()
-        u = self._support(u)
+        u *= self._mask
         if stays_in_step:
             self._t = self._v = self.estimate = from_u * u + from_v * self._v if from_v or from_u != 1 else u
         else:
