@@ -45,7 +45,7 @@ class Instrument:
         """The 37 coefficients of an N × N field's phase, as precise as the field's type allows."""
         window = field[self.optics.window]
         tolerance = 1e-4 if field.dtype == np.complex64 else 1e-11
-        return self.zernike_fit(window / np.abs(window).max(initial=1e-30), tolerance)
+        return self.zernike_fit(window / (np.abs(window).max() or 1), tolerance)
 
     def phase_map(self, coefficients: RealArray) -> RealArray:
         """The N × N phase of 37 coefficients: piston removed, 0 outside the aperture."""

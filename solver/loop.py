@@ -92,6 +92,8 @@ def solve(
     iterations = len(residuals)
     for _ in range(method.polish):
         take(ap())
-    field = np.zeros(start.shape, iterate.estimate.dtype)
-    field[iterate.window] = iterate.estimate * problem.scale
+    # Only units far from 1 need more than float32's range.
+    field = np.zeros(start.shape, iterate.estimate.dtype if 1e-9 < problem.scale < 1e9 else complex)
+    field[iterate.window] = iterate.estimate
+    field *= problem.scale
     return Solution(field, np.array([*residuals, iterate.residual()]), iterations)

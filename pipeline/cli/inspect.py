@@ -56,7 +56,7 @@ def main(words: list[str]) -> int:
     )
     rows = [[key, f"{stored[key]:.8g}", f"{record[key]:.8g}"] for key in _CHECKED]
     print(terminal(Table(name, ["", "stored", "recomputed"], rows, 1, verdict)))
-    images, stem = trial.stack.problem.images, re.sub(r"[^\w=-]+", "_", f"inspect_{name}")[-150:]
+    images, stem = trial.stack.problem.images, re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:150]
     report = find_store(folder).parent / "report"
     with drawing():
         titles, smoothed = plane_titles(circumstances["diversity"], len(images)), trial.instrument.phase_map(record["zernike"])

@@ -73,9 +73,12 @@ def _relaxations(sample: Sample) -> list[str]:
 def _theory(frame: pd.DataFrame, sample: Sample) -> list[str]:
     sentences = []
     if "bound_ratio" in frame and frame["bound_ratio"].notna().any():
-        nearest = frame.loc[frame["bound_ratio"].idxmin()]
-        name = row_name(nearest, list(sample.runs.sweep.axes)) or "the method"
-        sentences.append(f"The nearest to the Cramér–Rao bound is {name}, with an RMS error of {plain(nearest['bound_ratio'])} times the bound.")
+        sweep, ratios = sample.runs.sweep, dict[str, list[float]]()
+        for row in rows_of(frame.dropna(subset="bound_ratio")):
+            ratios.setdefault(row_name(row, sweep.method_axes) or sweep.fixed["algorithm"], []).append(row["bound_ratio"])
+        name = min(ratios, key=lambda name: float(np.median(ratios[name])))
+        typical = " in the median condition" * (len(ratios[name]) > 1)
+        sentences.append(f"The nearest to the Cramér–Rao bound is {name}, whose RMS error is {plain(float(np.median(ratios[name])))} times the bound{typical}.")
     if "flagged" in frame and (flagged := int(frame["flagged"].sum())):
         sentences.append(f"The goodness of fit flags {counted(flagged, 'refined run')} as a local minimum or a wrong model.")
     if "observed_rate" in frame and (gaps := (frame["observed_rate"] - frame["predicted_rate"]).abs()).notna().any():

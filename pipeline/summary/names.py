@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.config.keys import GROUPS
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.summary.digits import MISSING
 from drapsweep.pipeline.summary.runs import Label
@@ -18,17 +17,14 @@ def value_name(value: object) -> str:
 
 
 def label_name(label: Label) -> str:
-    """Such as "drap, relaxation=0.4": what one would type to select it."""
-    parts = (
-        value_name(value) if key == GROUPS[0] else f"{key}={value_name(value)}"
-        for key, value in label.items()
-        if pd.isna(value) is not True
-    )
-    return ", ".join(parts)
+    """Such as "drap (relaxation=0.4)" or "noise.snr_db=10, diversity=two"."""
+    known = {key: value_name(value) for key, value in label.items() if pd.isna(value) is not True}
+    algorithm = known.pop("algorithm", "")
+    rest = ", ".join(f"{key}={value}" for key, value in known.items())
+    return f"{algorithm} ({rest})" if algorithm and rest else algorithm or rest
 
 
 def listed(names: list[str], most: int = 5) -> str:
-    """Names in a sentence. Semicolons part them if they have commas of their own."""
+    """Names in a sentence."""
     names = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} others"]
-    separator = "; " if any("," in name for name in names) else ", "
-    return " and ".join(filter(None, [separator.join(names[:-1]), *names[-1:]]))
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -1,0 +1,56 @@
+import logging
+import signal
+from types import SimpleNamespace
+
+import pytest
+from distributed import Client, LocalCluster
+from studies import SMALL
+
+from drapsweep.pipeline import run_study
+from drapsweep.pipeline.cli import main
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two real worker processes, started once."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster, set_as_default=False) as made:
+        yield made
+
+
+@pytest.fixture
+def run(client):
+    """A small study in ./out, unless the words say otherwise."""
+
+    def run(*words):
+        given = {word.partition("=")[0] for word in words}
+        return run_study([*words, *(word for word in [*SMALL, "output=out"] if word.partition("=")[0] not in given)], client)
+
+    return run
+
+
+@pytest.fixture
+def on_client(client):
+    return ["cluster=existing", f"cluster.address={client.scheduler.address}"]
+
+
+@pytest.fixture
+def drapsweep(capsys):
+    """The command, in this process."""
+
+    def call(*words):
+        capsys.readouterr()
+        handler = signal.getsignal(signal.SIGTERM)
+        try:
+            status = main(list(map(str, words)))
+        finally:
+            signal.signal(signal.SIGTERM, handler)
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=status, out=out, err=err)
+
+    return call

@@ -1,0 +1,124 @@
+import math
+from pathlib import Path
+
+import pytest
+from studies import ROOT
+
+from drapsweep.pipeline import InputError
+from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.config.study_file import study_file
+
+STUDY = "# étude\ntrials: 5\nnoise:\n  snr_db: 20\nlabel: Café\nsweep:\n  algorithm: [ap, drap]\n  relaxation: range(0.1, 0.4, 0.1)\n"
+WORDS = ["trials=5", "noise.snr_db=20", "algorithm=ap,drap", "relaxation=0.3,0.1,0.2"]
+
+
+def sweep(*words):
+    return load_study(words).sweep
+
+
+@pytest.mark.parametrize(
+    ("word", "key", "values"),
+    [
+        ("algorithm=DRAP", "algorithm", ["drap"]),
+        *((f"{name}=0.4", "relaxation", [0.4]) for name in ("λ", "lambda", "beta", "+relaxation")),
+        *((f"noise.snr_db={text}", "noise.snr_db", [math.inf]) for text in ("inf", ".inf")),
+        ("noise.snr_db=-.5", "noise.snr_db", [-0.5]),
+        ("noise.snr_db=0,10", "noise.snr_db", [0, 10]),
+        ("iterations=1e3", "iterations", [1000]),
+        ("optics.wavelength=520nm", "optics.wavelength", [0.52]),
+        ("optics.wavelength=0.52µm", "optics.wavelength", [0.52]),
+        ("relaxation=range(0.1,0.4,0.1)", "relaxation", [0.1, 0.2, 0.3]),
+        ("algorithm=glob(*r)", "algorithm", ["dr", "kmdr", "raar"]),
+        ("diversity.defocus=[0,1],[-1,0,1]", "diversity.defocus", [[0, 1], [-1, 0, 1]]),
+        ("refine=true,false", "refine", [False, True]),
+    ],
+)
+def test_values_as_people_type_them(word, key, values):
+    assert sweep("-m", word).values(key) == values
+
+
+def test_an_output_with_accents_and_spaces():
+    assert load_study(["output=/data/josé/my run"]).output == Path("/data/josé/my run")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["trails=3"], "Did you mean trials"),
+        (["snr_db=3"], "Did you mean noise.snr_db"),
+        (["algorithm=drpa"], "Did you mean drap"),
+        (["algorithm=raar,drap", "relaxation=1.5"], r"relaxation=1.5.*raar \(0, 1\]"),
+        (["algorithm=ap", "relaxation=0.5"], "no use with algorithm=ap"),
+        (["noise=none", "noise.snr_db=3"], "no use with noise=none"),
+        (["relaxation=0.2,0.20"], "more than once"),
+        (["algorithm=ap,,drap"], "empty value"),
+        (["relaxation=range(1,0,0.1)"], "0 values"),
+        (["optics.na=0.25,0.9"], "does not fit"),
+        (["optics.wavelength=633"], "633nm"),
+        (["relaxation=0,45"], "0.45"),
+        (["relaxation=0:1:0.1"], r"range\(0,1,0.1\)"),
+        (["algorithm=ap,", "drap"], "algorithm=ap,drap"),
+        (["trials=3", "trials=4"], "twice"),
+        (["trials=0"], "trials=0"),
+        (["trials=1e9"], "limit"),
+        (["optics.size=100000"], "4,096"),
+        (["relaxation=range(0,1,1e-12)"], "limit"),
+        (["cluster=slurm", "cluster.queue=a;rm -rf"], "cluster.queue"),
+        (["missing.yaml"], "missing.yaml"),
+    ],
+)
+def test_bad_input_gets_one_message_and_leaves_nothing(drapsweep, words, message):
+    with pytest.raises(InputError, match=message):
+        load_study(words)
+    result = drapsweep("run", *words)
+    assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("text", [STUDY, STUDY.replace("\n", "\r\n"), STUDY.replace("noise:\n  ", "noise.")])
+def test_a_study_file_however_it_is_saved(encoding, text):
+    (path := Path("mes études", "s.yaml")).parent.mkdir()
+    path.write_bytes(text.encode(encoding))
+    study = load_study([str(path)])
+    assert (study.sweep, study.label) == (sweep(*WORDS), "Café")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("trials: 3\nrelaxation: 0,45\n", "line 2.*0.45"),
+        ("sweep:\n  relaxation: 0:1:0.1\n", r"line 2.*range\("),
+        ("noise.snr_db: 3\nnoise:\n  snr_db: 4\n", "line 3.*line 1"),
+        ("sweep:\n\talgorithm: [ap]\n", "line 2.*tabs"),
+        ("sweep:\n  relaxation: [0.1 0.2]\n", "line 2.*0.1,0.2"),
+        ("iteratons: 3\n", "line 1.*iterations"),
+        ("algorithm: [ap, drap]\n", "line 1.*sweep:"),
+    ],
+)
+def test_a_fault_in_a_file_is_placed(text, message):
+    Path("s.yaml").write_text(text)
+    with pytest.raises(InputError, match=f"s.yaml, {message}"):
+        load_study(["s.yaml"])
+
+
+def test_the_command_line_wins_over_the_file():
+    Path("s.yaml").write_text(STUDY, "utf-8")
+    assert sweep("algorithm=raar", "s.yaml").fixed["algorithm"] == "raar"
+
+
+def test_each_algorithm_may_have_its_own_relaxations():
+    Path("s.yaml").write_text("sweep:\n  algorithm: [raar, drap]\n  relaxation:\n    raar: [0.8, 0.9]\n    drap: range(0, 0.2, 0.1)\n")
+    assert sweep("s.yaml").relaxations == {"raar": [0.8, 0.9], "drap": [0, 0.1]}
+
+
+def test_the_digest_covers_the_experiment_alone():
+    output = load_study(["algorithm=ap,drap"]).output
+    assert load_study(["algorithm=drap,ap", "trials=3", "cluster.workers=1"]).output == output
+    assert load_study(["algorithm=ap,drap", "seed=1"]).output != output
+
+
+@pytest.mark.parametrize("preset", sorted(path.stem for path in (ROOT / "conf" / "study").iterdir()))
+def test_a_preset_written_out_is_the_same_study(preset):
+    Path("s.yaml").write_text(study_file(original := sweep(f"study={preset}")), "utf-8")
+    assert sweep("s.yaml") == original

@@ -1,0 +1,130 @@
+import json
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from studies import ROOT, SMALL, assert_same_results, computed, snapshot
+
+from drapsweep.pipeline import InputError, open_study, summarize
+from drapsweep.pipeline.plan import grid
+
+
+@pytest.fixture(autouse=True)
+def _several_blocks(monkeypatch):
+    monkeypatch.setattr(grid, "_BLOCK_RUNS", 6)
+
+
+def edit_attributes(change):
+    root = json.loads((path := Path("out/results.zarr/zarr.json")).read_text())
+    change(root["attributes"])
+    path.write_text(json.dumps(root))
+
+
+def test_a_finished_study_prints_its_table_without_dask(run):
+    run("trials=2")
+    code = f"import sys; from drapsweep.pipeline.cli import main; main({['run', *SMALL, 'trials=2', 'output=out']}); print('distributed' in sys.modules)"
+    out = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "mean ± MCSE" in out
+    assert out.endswith("False\n")
+
+
+def test_widening_reuses_every_run(run):
+    run("relaxation=0.3,0.6", "trials=2")
+    run("relaxation=0.3,0.6", "trials=4")
+    run("relaxation=0.6,0.1,0.3", "trials=4")
+    widest = ["relaxation=0.1,0.3,0.6", "trials=4", "algorithm=ap,drap", "iterations=10,15"]
+    run(*widest)
+    narrower = run("relaxation=0.3", "trials=1")
+    assert computed(narrower) == [4, 4, 4, 20, 0]
+    assert_same_results(narrower, run(*widest, "output=fresh"))
+
+
+def test_plan_counts_what_is_done_and_writes_nothing(run, drapsweep):
+    run("algorithm=ap,drap", "trials=2")
+    before = snapshot(".")
+    assert "9 in all, 4 done, 5 to do" in drapsweep("plan", *SMALL, "algorithm=raar,ap,drap", "trials=3", "output=out").out
+    assert snapshot(".") == before
+
+
+def test_a_changed_fixed_value_is_refused(run):
+    run("trials=1")
+    before = snapshot("out")
+    with pytest.raises(InputError, match=r"noise.snr_db=10.*noise.snr_db=20.*noise.snr_db=10,20.*output="):
+        run("trials=1", "noise.snr_db=20")
+    assert snapshot("out") == before
+
+
+def test_another_version_or_back_end_is_mentioned(run, capsys):
+    run("trials=1")
+    edit_attributes(lambda attributes: attributes["invocations"][0]["versions"].update(drapsweep="0.0.1"))
+    results = run("trials=2", "backend=numpy")
+    said = capsys.readouterr().err
+    assert "version 0.0.1" in said
+    assert "backend=auto" in said
+    assert [each["backend"] for each in results.attrs["invocations"]] == ["auto", "numpy"]
+
+
+@pytest.mark.parametrize("kind", ["newer", "foreign"])
+def test_a_folder_that_is_not_ours_is_left_untouched(run, drapsweep, kind):
+    if kind == "newer":
+        run("trials=1")
+        edit_attributes(lambda attributes: attributes.update(format_version=2))
+    else:
+        Path("out").mkdir()
+        Path("out/thesis.tex").write_text("years of work")
+    before = snapshot("out")
+    for words in (["run", *SMALL, "output=out"], ["report", "out"], ["status", "out"]):
+        assert drapsweep(*words).status == 2
+    assert snapshot("out") == before
+
+
+@pytest.mark.parametrize("name", ["phase_error", "residual_history", "status"])
+@pytest.mark.parametrize("damage", ["flip", "truncate", "delete"])
+def test_a_damaged_chunk_is_computed_again(run, name, damage):
+    whole = run("trials=12")
+    chunk = min(Path("out/results.zarr", name).glob("c.*"))
+    data = bytearray(chunk.read_bytes())
+    data[len(data) // 2] ^= 4
+    chunk.unlink() if damage == "delete" else chunk.write_bytes(data if damage == "flip" else data[:5])
+    if damage != "delete":
+        with pytest.raises(InputError, match="damaged"):
+            open_study("out")
+    mended = run("trials=12")
+    assert computed(mended) == [12, 6]
+    assert_same_results(mended, whole)
+
+
+@pytest.mark.parametrize("moment", ["results._copy", "files._exchanged", "files.recover"])
+def test_a_kill_while_widening_loses_nothing(run, moment):
+    before = run("trials=3")
+    module, name = moment.split(".")
+    code = f"""
+import os
+from drapsweep.pipeline import run_study
+from drapsweep.pipeline.store import {module} as module
+real = module.{name}
+def die(*arguments):
+    if os.path.exists("out/results.zarr.new"):
+        os.kill(os.getpid(), 9)
+    return real(*arguments)
+module.{name} = die
+run_study({[*SMALL, "trials=5", "output=out"]})
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -9
+    assert_same_results(open_study("out").isel(trial=slice(3)), before)
+    assert computed(run("trials=5"))[-1] == 2
+
+
+def test_a_store_of_format_1_opens_and_goes_on(run):
+    shutil.unpack_archive(ROOT / "tests" / "support" / "format-1.zip", "out")
+    old = open_study("out")
+    assert summarize(old).n.tolist() == [2, 2, 2]
+    new = run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=3")
+    assert computed(new) == [6, 3]
+    assert_same_results(new.isel(trial=slice(2)), old)
+    fresh = run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=2", "output=fresh")
+    np.testing.assert_allclose(fresh.true_zernike, old.true_zernike, atol=1e-9)
+    np.testing.assert_allclose(fresh.phase_error, old.phase_error, rtol=0.02)

@@ -1,0 +1,95 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import tifffile
+import xarray as xr
+from stacks import simulator
+from studies import ROOT
+
+from drapsweep.solver.diversity import Stage
+
+OPTICS = ["optics.na=0.25", "optics.wavelength=633nm", "optics.pixel_size=0.44um"]
+REAL = ROOT.parent / "shared" / "data" / "psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
+MADE = simulator(256, diversity=Stage((-45, -30, -15, 0, 15, 30)))
+STACK = MADE.stack(1)
+TRUE = STACK.truth.zernike(MADE.instrument)
+
+
+def recorded():
+    """Odd, off-centre frames from a camera with an offset."""
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(STACK.clean * (2e4 / STACK.clean.max())) + rng.normal(300, 3, STACK.clean.shape)
+    return np.rint(counts[:, 70:171, 55:220])
+
+
+def radians(output="out"):
+    return pd.read_csv(Path(output, "zernike.csv")).radians.to_numpy()
+
+
+def test_a_flawed_stack_gives_the_wavefront_and_a_study(drapsweep, run):
+    frames = np.minimum(recorded(), 16383)
+    frames[:, 66, 90], frames[2, 50, 70] = 15000, np.nan
+    np.save("a.npy", np.moveaxis(frames, 0, 2))
+    result = drapsweep("retrieve", "a.npy", *OPTICS, "z_step=15", "output=out", "label=<i>")
+    assert result.status == 0, result.err
+    assert "6 hot pixels" in result.err
+    assert "1 NaN" in result.err
+    np.testing.assert_allclose(radians()[4:], TRUE[4:], atol=0.01)
+    table, found = pd.read_csv("out/zernike.csv"), xr.open_zarr("out/result.zarr")
+    assert table.loc[6, ["n", "m", "fringe", "noll", "ansi", "name"]].tolist() == [3, 1, 7, 8, 8, "coma x"]
+    np.testing.assert_allclose(table.nanometres, table.radians * 633 / (2 * np.pi))
+    assert float(found.background) == pytest.approx(300, abs=0.5)
+    assert float(found.rms) == pytest.approx(np.linalg.norm(TRUE[4:]), rel=0.02)
+    phase = MADE.instrument.phase_map(np.r_[np.zeros(4), TRUE[4:]])[MADE.instrument.aperture]
+    assert float(found.strehl) == pytest.approx(abs(np.exp(1j * phase).mean()) ** 2, abs=0.01)
+    assert "<i>" not in Path("out/report.html").read_text("utf-8")
+    np.testing.assert_allclose(run("out/study.yaml", "trials=1", "output=study").true_zernike[0], radians(), atol=1e-5)
+
+
+def test_what_it_finds_can_be_given(drapsweep):
+    np.save("a.npy", recorded())
+    result = drapsweep("retrieve", "a.npy", *OPTICS, "z=[100,115,130,145,160,175]", "focus=3", "centre=[58,73]", "background=300", "output=out")
+    assert result.err.count("as given") == 3
+    np.testing.assert_allclose(radians(), TRUE, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("frames", "words", "message"),
+    [
+        (None, [], "needs optics.na, optics.wavelength, optics.pixel_size, z_step"),
+        (None, OPTICS[1:], "header suggests z_step=2um"),
+        (None, [*OPTICS, "z=[0,1,2]"], "6 planes"),
+        (None, [*OPTICS, "z_step=15000"], "add nm"),
+        (None, [*OPTICS, "z_step=15e-6"], "add nm"),
+        (None, [*OPTICS, "z_step=15", "z=[0,1]"], "keep one"),
+        (None, [*OPTICS, "zstep=15"], "Did you mean z_step"),
+        (None, [*OPTICS, "z_step=0,15"], "0.15"),
+        (None, [*OPTICS, "z_step=15", "centre=[500,3]"], "outside"),
+        (None, [*OPTICS[:2], "optics.pixel_size=6.5", "z_step=15"], "magnification"),
+        (np.ones((40, 40)), [*OPTICS, "z_step=15"], "single image"),
+        (np.zeros((5, 40, 40)), [*OPTICS, "z_step=15"], "blank"),
+        (np.random.default_rng(0).normal(100, 3, (5, 90, 90)), [*OPTICS, "z_step=15"], "blank"),
+        (np.ones((32, 32, 32)), [*OPTICS, "z_step=15"], "plane_axis"),
+    ],
+)
+def test_bad_input(drapsweep, frames, words, message):
+    if frames is None:
+        tifffile.imwrite(name := "a.tif", recorded().astype(np.uint16), imagej=True, metadata={"spacing": 2, "unit": "um", "axes": "ZYX"})
+    else:
+        np.save(name := "a.npy", frames)
+    result = drapsweep("retrieve", name, *words)
+    assert (result.status, result.err.count("\n")) == (2, 1)
+    assert message in result.err
+    assert not Path("outputs").exists()
+
+
+@pytest.mark.skipif(not REAL.exists(), reason="pyotf's measured stack is not beside the project")
+def test_a_real_stack(drapsweep):
+    words = ["optics.na=0.85", "optics.wavelength=520nm", "optics.pixel_size=130nm", "z_step=300nm"]
+    np.save("changed.npy", tifffile.imread(REAL)[:, 41:200, 17:230] * 0.37 + 1000)
+    assert drapsweep("retrieve", REAL, *words, "output=out").status == 0
+    assert drapsweep("retrieve", "changed.npy", *words, "output=changed").status == 0
+    np.testing.assert_allclose(radians()[[4, 6, 8, 13, 15]], [0.169, -0.254, -0.194, -0.067, -0.235], atol=0.06)
+    np.testing.assert_allclose(radians("changed"), radians(), atol=0.02)

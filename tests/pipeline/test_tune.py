@@ -1,0 +1,29 @@
+from studies import SMALL, computed
+
+from drapsweep.pipeline import open_study
+from drapsweep.pipeline.config.study import load_study
+
+
+def test_a_race_finds_the_best_for_a_fraction_of_the_runs(drapsweep, on_client, run):
+    words = ["relaxation=range(0.2,1,0.05)", "trials=64", "optics.size=64", "iterations=30", "polish=5", "output=out"]
+    first = drapsweep("tune", *words, *on_client)
+    assert drapsweep("tune", *words).out == first.out  # without a cluster, since nothing is left to do
+    used, again = computed(open_study("out"))
+    assert (used <= 0.4 * 16 * 64, again) == (True, 0)
+    (winner,) = load_study(["out/best.yaml"]).sweep.values("relaxation")
+    errors = run(*words).phase_error
+    means = errors[:, :64].mean("trial", skipna=False)
+    assert means.sel(relaxation=winner) <= 1.03 * means.min()
+    assert errors[:, 64:].notnull().sum() == errors.sel(relaxation=winner)[64:].notnull().sum() == 32
+
+
+def test_each_condition_has_its_winner(drapsweep, on_client, run):
+    words = ["algorithm=ap,drap", "relaxation=0.05,0.45", "diversity=two,five", "noise.snr_db=20,30", "tune.diversity=true", "tune.holdout=4"]
+    result = drapsweep("tune", *words, *SMALL, "output=out", *on_client)
+    assert result.out.count("drap       0.45        five") == 2
+    assert run("out/best.yaml", "trials=1", "output=best").status.dims == ("noise_snr_db", "trial")
+
+
+def test_one_candidate_is_no_race(drapsweep):
+    result = drapsweep("tune", "noise.snr_db=10,20")
+    assert (result.status, "only one candidate" in result.err) == (2, True)

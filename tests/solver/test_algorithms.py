@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+from stacks import distance, paper_noise, phase_error, random_field, simulator, solved
+
+from drapsweep.solver.algorithms import ALGORITHMS, ap, cyclic, dr, drap, hio, kmdr, raar
+from drapsweep.solver.backends.explicit import ExplicitIterate
+from drapsweep.solver.method import Method
+from drapsweep.solver.projections import DataProjector, onto_modulus
+from drapsweep.solver.scheme import Scheme
+from drapsweep.solver.scoring import field_error
+
+NOISY = simulator(noise=paper_noise()).stack(0)
+CLEAN = simulator().stack(0)
+
+
+def iterate(constraint="support", stack=NOISY):
+    made = ExplicitIterate(stack.problem, Method(Scheme.of(ap), constraint=constraint, backend="numpy"), stack.problem.flat_start())
+    made.y = random_field(made.y.shape)
+    return made
+
+
+def stepped(update, constraint="support"):
+    made = iterate(constraint)
+    made.advance(update)
+    return made.y
+
+
+@pytest.mark.parametrize("constraint", ["none", "support", "amplitude"])
+def test_each_algorithm_is_the_papers_formula(constraint):
+    start, beta = iterate(constraint), 0.3
+    y, P_A, P_B = start.y, start.P_A, start.P_B
+    reflected = 2 * P_B(y) - y
+    DR = (2 * P_A(reflected) - reflected + y) / 2
+    formulas = {
+        ap(): P_A(P_B(y)),
+        dr(): DR,
+        kmdr(beta): beta * DR + (1 - beta) * y,
+        hio(beta): P_A((1 + beta) * P_B(y) - y) - (beta * P_B(y) - y),
+        raar(beta): beta * DR + (1 - beta) * P_B(y),
+        drap(beta): P_A((1 + beta) * P_B(y) - beta * y) - beta * (P_B(y) - y),
+    }
+    for update, expected in formulas.items():
+        assert distance(stepped(update, constraint), expected) < 1e-13
+
+
+@pytest.mark.parametrize("relaxation", [0, 0.45, 1])
+def test_drap_is_a_convex_combination(relaxation):
+    assert distance(stepped(drap(relaxation)), relaxation * stepped(dr()) + (1 - relaxation) * stepped(ap())) < 1e-13
+
+
+@pytest.mark.parametrize("constraint", ["none", "support", "amplitude", "lifted"])
+def test_projectors_are_idempotent(constraint):
+    made = iterate(constraint)
+    for P in (made.P_A, made.P_B):
+        assert distance(P(P(made.y)), P(made.y)) < 1e-13
+
+
+def test_the_phase_of_zero_is_zero():
+    assert onto_modulus(np.array([0j, -2j]), np.array([3.0, 1.0])).tolist() == [3, -1j]
+
+
+@pytest.mark.parametrize("algorithm", ALGORITHMS.values())
+class TestEveryAlgorithm:
+    def test_the_truth_is_a_fixed_point(self, algorithm):
+        field = solved(CLEAN, algorithm, start=CLEAN.truth.field, iterations=5, polish=0, backend="numpy").field
+        assert field_error(field, CLEAN.truth.field) < 1e-12
+
+    def test_it_recovers_a_noiseless_wavefront(self, algorithm):
+        assert phase_error(CLEAN, solved(CLEAN, algorithm, iterations=300).field) < 1e-3
+
+    @pytest.mark.parametrize("constraint", ["none", "support", "amplitude", "lifted"])
+    def test_the_back_ends_agree(self, algorithm, constraint):
+        # Few steps, from near the truth: the phase of a dark pixel magnifies any rounding.
+        options = {"start": NOISY.near_start(0.3, np.random.default_rng(0)), "iterations": 2, "polish": 1, "constraint": constraint}
+        fast, exact = (solved(NOISY, algorithm, backend=each, **options) for each in ("auto", "numpy"))
+        assert distance(fast.field, exact.field) < 2e-3
+        np.testing.assert_allclose(fast.residuals, exact.residuals, rtol=1e-3)
+
+    def test_the_residual_is_that_of_the_estimate(self, algorithm):
+        solution = solved(NOISY, algorithm, iterations=7, polish=0)
+        assert solution.residuals[-1] == pytest.approx(NOISY.problem.residual(solution.field), rel=1e-4)
+
+
+@pytest.mark.parametrize(("backend", "limit"), [("auto", 1e-4), ("numpy", 1e-9)])
+def test_noiseless_recovery(backend, limit):
+    field = solved(CLEAN, drap, iterations=300, backend=backend).field
+    assert field_error(field, CLEAN.truth.field) < limit
+    assert phase_error(CLEAN, field) < limit
+
+
+def test_the_product_space_model_is_the_fourier_model():
+    """DRAP on copies of x, one for each Ω_d, with their mean put in χ, is DRAP on y under a unitary map."""
+    fourier = iterate()
+    M, planes, aperture = fourier.P_A.propagator, len(fourier.y), NOISY.problem.instrument.aperture
+
+    def to_copies(y):
+        return np.array([planes * M.adjoint(y[d : d + 1], slice(d, d + 1)) for d in range(planes)])
+
+    def onto_omegas(copies):
+        return to_copies(np.array([onto_modulus(M.forward(x)[d], NOISY.problem.modulus[d]) for d, x in enumerate(copies)]))
+
+    copies = to_copies(fourier.y)
+    for _ in range(3):
+        B = onto_omegas(copies)
+        copies = aperture * (1.45 * B - 0.45 * copies).mean(axis=0) - 0.45 * (B - copies)
+        fourier.advance(drap(0.45))
+    assert distance(to_copies(fourier.y), copies) < 1e-11
+
+
+def test_a_cycle_ends_on_the_last_images_set():
+    made = iterate()
+    np.testing.assert_allclose(np.abs(cyclic(made.y, made.P_A, made.P_B)[-1]), NOISY.problem.modulus[-1], atol=1e-10)
+
+
+def test_the_lifted_problem_has_the_solutions_of_the_amplitude_constraint():
+    lifted, amplitude = (solved(CLEAN, drap, iterations=400, constraint=each, backend="numpy").field for each in ("lifted", "amplitude"))
+    assert field_error(lifted, amplitude) < 1e-7
+    np.testing.assert_allclose(np.abs(lifted), np.abs(CLEAN.truth.field), atol=1e-6)
+
+
+@pytest.mark.parametrize("divergence", ["euclidean", "kl"])
+def test_the_enlarged_data_set(divergence):
+    v = CLEAN.problem.modulus
+    y = random_field(v.shape)
+    np.testing.assert_array_equal(DataProjector(v, 0, divergence)(y), onto_modulus(y, v))
+    moved = DataProjector(v, 0.05, divergence)(y)
+    u = np.abs(moved)
+    D = distance(u, v) if divergence == "euclidean" else np.sum(v * np.log(v / u) - v + u) / v.sum()
+    assert pytest.approx(0.05, rel=1e-5) == D
+    assert distance(DataProjector(v, 0.06, divergence)(moved), moved) < 1e-14
+
+
+def test_a_tolerance_stops_early():
+    solution = solved(CLEAN, drap, iterations=1000, polish=3, tolerance=1e-4)
+    assert 10 < solution.iterations < 300
+    assert len(solution.residuals) == solution.iterations + 4
+    assert solution.residuals[-1] < 1e-3

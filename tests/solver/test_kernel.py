@@ -1,0 +1,79 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from stacks import distance, optics, paper_noise, random_field, simulator, solved
+
+from drapsweep.solver.algorithms import drap, raar
+from drapsweep.solver.backends.fused import FusedIterate
+from drapsweep.solver.backends.transforms import arranged, fastest_transform
+from drapsweep.solver.diversity import Defocus, RandomMasks
+from drapsweep.solver.kernel.transform import FusedTransform
+from drapsweep.solver.method import Method
+from drapsweep.solver.propagator import Propagator
+from drapsweep.solver.scheme import Scheme
+
+# Pupils from a twentieth of the grid to nearly all of it, so that every way of pruning is taken.
+CASES = [(32, 0.25, 2), (64, 0.07, 3), (64, 0.71, 7), (128, 0.2, 2), (128, 0.45, 3), (256, 0.6, 2), (512, 0.25, 2), (1024, 0.1, 2), (45, 0.3, 3), (96, 0.25, 2)]
+
+
+@pytest.mark.parametrize(("size", "na", "planes"), CASES)
+def test_the_fast_back_end_is_the_reference(size, na, planes):
+    stack = simulator(size, paper_noise(), diversity=Defocus(tuple(np.linspace(-1, 1, planes))), na=na).stack(0)
+    assert isinstance(stack.problem.instrument.windowed_transform, FusedTransform) == (size not in (45, 96))
+    start = stack.near_start(0.3, np.random.default_rng(0))
+    fast, exact = (solved(stack, raar, start=start, iterations=2, polish=1, backend=each) for each in ("auto", "numpy"))
+    assert distance(fast.field, exact.field) < 1e-3
+    np.testing.assert_allclose(fast.residuals, exact.residuals, rtol=1e-4)
+
+
+@pytest.mark.parametrize("size", [64, 128, 45])
+def test_the_bare_transforms(size):
+    system = optics(size)
+    phases, x = RandomMasks(2, 0)(system), random_field((size, size)) * system.disc()
+    transform, y = fastest_transform(phases, system.window), np.zeros((2, 2, size**2), np.float32)
+    transform.forward(x[system.window], y)
+    assert distance((y**2).sum(axis=1), arranged(np.abs(Propagator(phases).forward(x)) ** 2, transform)) < 1e-6
+    assert distance(transform.adjoint(y), x[system.window]) < 1e-6
+
+
+def test_coefficients_may_change_with_the_iteration():
+    steps = np.random.default_rng(0).uniform(-1, 1, (6, 5))
+    steps[2], steps[4] = (1, 1, 0, 0, 0), (1, 1, 0.5, -1, 0.2)  # no carried state; no part of u left in v
+    stack = simulator(noise=paper_noise()).stack(0)
+    fast, exact = (solved(stack, lambda iteration: steps[iteration], iterations=6, polish=0, backend=each) for each in ("auto", "numpy"))
+    assert distance(fast.field, exact.field) < 1e-3
+
+
+def test_a_converged_run_holds_no_denormals():
+    problem = simulator().stack(0).problem
+    iterate = FusedIterate(problem, Method(Scheme.of(drap)), problem.flat_start() / problem.scale)
+    for _ in range(3000):
+        residual = iterate.advance(drap())
+    assert residual < 1e-5
+    for values in (iterate._w, iterate.estimate.view(np.float32)):
+        assert np.abs(values[values != 0]).min() >= np.finfo(np.float32).tiny
+
+
+def check_elsewhere(**environment):
+    code = "import test_kernel as t; t.test_the_fast_back_end_is_the_reference(64, 0.25, 3)"
+    paths = os.pathsep.join(str(Path(__file__).parents[1] / name) for name in ("solver", "support"))
+    subprocess.run([sys.executable, "-c", code], env=os.environ | environment | {"PYTHONPATH": paths}, check=True)
+
+
+def test_unlike_cpus_share_a_cache_safely(tmp_path):
+    check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
+    check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), DRAPSWEEP_LANES="16")
+    compiled = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    assert len({path.relative_to(tmp_path).parts[0] for path in compiled}) == 2
+    check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")} == compiled
+
+
+def test_it_runs_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"))
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]

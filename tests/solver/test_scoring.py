@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from stacks import paper_noise, phase_error, random_field, simulator, solved
+
+from drapsweep.solver.algorithms import drap, raar
+from drapsweep.solver.pupils import Circular, Gaussian, Obscured
+from drapsweep.solver.scoring import History, field_error
+from drapsweep.solver.simulation.wavefronts import RandomZernike
+
+PUPILS = [Circular(), Obscured(0.3, 4, 0.05), Gaussian(1.0)]
+
+
+@pytest.mark.parametrize("pupil", PUPILS)
+@pytest.mark.parametrize("rms", [0.5, 3])
+def test_the_truth_scores_zero_whatever_its_piston(pupil, rms):
+    stack = simulator(256, pupil=pupil, wavefront=RandomZernike(rms)).stack(0)
+    assert phase_error(stack, 5j * stack.truth.field) < 1e-9
+
+
+@pytest.mark.parametrize("pupil", PUPILS)
+def test_pixel_noise_never_makes_it_slip(pupil):
+    made = simulator(256, pupil=pupil)
+    for trial in range(12):
+        stack = made.stack(trial)
+        noisy = stack.truth.field + 0.7 * pupil(made.instrument.optics).mean(where=made.instrument.aperture) * random_field((256, 256), trial)
+        assert phase_error(stack, noisy) < 0.15
+
+
+@pytest.mark.parametrize(("snr_db", "rms"), [(0, 1), (10, 4)])
+def test_real_estimates_do_not_slip_at_the_rim(snr_db, rms):
+    made = simulator(256, paper_noise(snr_db), RandomZernike(rms))
+    for stack in map(made.stack, range(6)):
+        assert phase_error(stack, solved(stack, drap).field) < 0.15
+
+
+@pytest.mark.parametrize("size", [1e-5, 0.05, 0.5])
+def test_the_field_error_ignores_a_piston_but_not_a_scale(size):
+    truth = random_field((40, 40)).astype(np.complex64)
+    assert field_error(truth * np.complex64((1 + size) * np.exp(2j)), truth) == pytest.approx(size, rel=0.02)
+
+
+def test_a_history_holds_the_scores_of_shorter_runs():
+    stack = simulator(128, paper_noise()).stack(0)
+    instrument = stack.problem.instrument
+    history = History(instrument, stack.truth, stack.problem.scale, stride=2)
+    errors = history.phase_errors(instrument.smoothed(solved(stack, raar, watch=history, iterations=50, polish=0).field))
+    assert np.isnan(errors[1::2]).all()
+    assert errors[0] == pytest.approx(1, abs=1e-3)
+    for iterations in (10, 40, 50):
+        field = solved(stack, raar, iterations=iterations, polish=0).field
+        assert history.field_errors[iterations] == pytest.approx(field_error(field, stack.truth.field), rel=1e-4)
+        assert errors[iterations] == pytest.approx(phase_error(stack, field), rel=0.05)

@@ -1,0 +1,79 @@
+import numpy as np
+import pytest
+from stacks import optics, paper_noise, phase_error, simulator, solved
+
+from drapsweep.solver import InputError
+from drapsweep.solver.algorithms import drap
+from drapsweep.solver.diversity import Defocus
+from drapsweep.solver.pupils import AmplitudeMap, Obscured
+from drapsweep.solver.simulation.noise import CameraNoise
+from drapsweep.solver.simulation.stack import ModelError
+from drapsweep.solver.simulation.wavefronts import GivenZernike, Kolmogorov, PhaseMap, RandomZernike
+from drapsweep.solver.zernike import noll_term, zernike_basis
+
+
+def test_a_wavefront_depends_on_neither_noise_nor_diversity():
+    one, other = simulator(wavefront=RandomZernike(1.5)), simulator(64, paper_noise(), RandomZernike(1.5), diversity=Defocus((0, 1)))
+    np.testing.assert_array_equal(one.stack(3).truth.phase, other.stack(3).truth.phase)
+    assert one.stack(3).truth.phase[one.instrument.aperture].std() == pytest.approx(1.5)
+    assert not np.allclose(one.stack(3).truth.phase, one.stack(4).truth.phase)
+
+
+def test_the_papers_noise_has_its_variance_and_is_clipped():
+    stack = simulator(256, paper_noise(20)).stack(0)
+    for clean, noisy in zip(stack.clean, stack.problem.images, strict=True):
+        dark = noisy[:40]  # half a Gaussian: its mean square is σ²/2
+        assert 2 * np.mean(dark**2) == pytest.approx(np.mean(clean**2) / 100, rel=0.1)
+        assert dark.min() == 0
+
+
+def test_the_camera():
+    clean = np.ones((4, 100, 100))
+    recorded = CameraNoise(2e6, "stack", 30, 4, 2, np.inf)(clean, np.random.default_rng(0))
+    assert recorded.mean() == pytest.approx(1, abs=0.005)
+    assert recorded.var() * 50**2 == pytest.approx(50 + 30 + 16, rel=0.03)
+    each = CameraNoise(2e6, "image", 0, 0, 1, np.inf)(clean, np.random.default_rng(0))
+    assert each.var() == pytest.approx(1 / 200, rel=0.03)
+    assert CameraNoise(2e6, "stack", 0, 0, 2, 90)(clean, np.random.default_rng(0)).max() == pytest.approx(0.9)
+
+
+def test_turbulence_has_nolls_variances():
+    system, rng = optics(128), np.random.default_rng(0)
+    inside = system.disc()
+    screens = np.array([Kolmogorov(1, True)(system, inside, rng)[inside] for _ in range(600)])
+    basis = zernike_basis([noll_term(j) for j in range(1, 11)], *(each[inside] for each in system.polar()))
+    for terms, residual in {1: 1.0299, 3: 0.134, 6: 0.0648, 10: 0.0401}.items():
+        left = screens.T - basis[:terms].T @ np.linalg.lstsq(basis[:terms].T, screens.T)[0]
+        assert np.mean(left**2) == pytest.approx(residual, rel=0.1 if terms == 1 else 0.05)
+
+
+def test_the_orderings_give_one_wavefront():
+    lists = {"fringe": [0] * 6 + [0.5], "noll": [0] * 7 + [0.5], "ansi": [0] * 8 + [0.5]}
+    for ordering, values in lists.items():
+        made = simulator(wavefront=GivenZernike(tuple(values), ordering))
+        np.testing.assert_allclose(made.stack(0).truth.zernike(made.instrument), 0.5 * np.eye(37)[6], atol=1e-12)
+
+
+def test_maps_of_another_size_span_the_pupil():
+    line = (np.arange(200) + 0.5) / 100 - 1
+    rho = np.hypot(line, line[:, None])
+    made = simulator(128, wavefront=PhaseMap(np.where(rho <= 1, line, np.nan), 2), pupil=AmplitudeMap(rho > 0.4))
+    assert made.stack(0).truth.zernike(made.instrument)[1] == pytest.approx(1, abs=0.01)
+    assert np.mean(made.instrument.pupil != Obscured(0.4, 0, 0)(optics(128))) < 0.002
+    with pytest.raises(InputError, match="square"):
+        AmplitudeMap(np.ones((3, 4)))(optics())
+
+
+def test_model_error_appears_as_the_aberration_that_it_is():
+    made = simulator(error=ModelError(defocus_offset=0.1, shift_x=0.5))
+    stack = made.stack(0)
+    excess = made.instrument.smoothed(solved(stack, drap, iterations=300).field) - stack.truth.zernike(made.instrument)
+    expected = np.zeros(37)
+    expected[1], expected[3] = np.pi * 0.5 * optics().radius / 64, np.pi * 0.1 / np.sqrt(3)
+    np.testing.assert_allclose(excess, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("error", [ModelError(defocus_scale=1.1), ModelError(na_scale=0.93)])
+def test_a_wrong_model_costs_accuracy(error):
+    stack = simulator(error=error).stack(0)
+    assert 0.005 < phase_error(stack, solved(stack, drap).field) < 0.6

@@ -1,0 +1,77 @@
+"""Running the real command, and watching what it leaves."""
+
+import hashlib
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import psutil
+import xarray as xr
+
+ROOT = Path(__file__).parents[2]
+SMALL = ["optics.size=64", "iterations=10", "polish=2"]
+COMMAND = [sys.executable, "-c", "import sys; from drapsweep.pipeline.cli import main; sys.exit(main())"]
+
+
+def started(*words, **options):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return psutil.Popen([*COMMAND, *map(str, words)], text=True, start_new_session=True, **pipes | options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.05)
+    return found
+
+
+def done(output):
+    """The finished runs, as plain xarray sees them."""
+    store = Path(output, "results.zarr")
+    return int((xr.open_zarr(store, chunks=None).status == 1).sum()) if store.exists() else 0
+
+
+def alive(processes):
+    found = []
+    for process in processes:
+        try:
+            found += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+        except psutil.NoSuchProcess:
+            continue
+    return found
+
+
+def assert_same_results(one, other):
+    xr.testing.assert_equal(one.drop_vars("seconds"), other.drop_vars("seconds"))
+
+
+def computed(results):
+    """How many runs each invocation did."""
+    return [invocation["runs"] for invocation in results.attrs["invocations"]]
+
+
+def snapshot(folder):
+    return {path: hashlib.sha256(path.read_bytes()).digest() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def own_algorithm(folder, source, name="mine", more=""):
+    """Write a user's algorithm, whose function is `mine`, and return the words that find it."""
+    (folder / "algorithm").mkdir(parents=True, exist_ok=True)
+    (folder / "algorithm" / f"{name}.yaml").write_text(f"_target_: their_code.mine\n{more}", "utf-8")
+    (folder / "their_code.py").write_text(textwrap.dedent(source))
+    return ["--config-dir", str(folder)]
+
+
+def slow_algorithm(folder, seconds=0.1):
+    """DRAP, slow enough to be interrupted until the file `hurry` appears."""
+    source = f"""
+        import os, time
+        def mine(iteration):
+            if iteration == 1 and not os.path.exists({str(folder / "hurry")!r}):
+                time.sleep({seconds})
+            return 1, 1.45, -0.45, -0.45, 0.45
+    """
+    return [*own_algorithm(folder, source), "algorithm=mine"]
