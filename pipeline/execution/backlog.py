@@ -47,7 +47,8 @@ class Backlog:
             block = self._blocks.popleft()
             self._ready.append(Work(block, self._ledger.to_do(block, self._wanted)))
         work = self._ready.popleft()
-        size = 1 if work.deaths > 1 else max(1, min(self._size, self.unsent // slots))
+        # Work that was on a dead worker goes to a child process, which is slow to start: it is not cut further.
+        size = len(work.runs) if work.deaths else max(1, min(self._size, self.unsent // slots))
         # End on a whole stack if one ends nearby, so that it is simulated once.
         nearby = work.runs[: size + size // 2 + 1, 1:]
         ends = np.flatnonzero((nearby[1:] != nearby[:-1]).any(axis=1)) + 1

@@ -27,7 +27,7 @@ from drapsweep.solver.errors import InputError
 
 _SAVE_SECONDS = 2.0
 _TASKS_PER_WORKER = 2  # one to run and one at hand
-_DEATHS_TO_FAIL = 5
+_DEATHS_TO_FAIL = 10  # of whole workers, which a run is seldom to blame for: see worker/guard.py
 _EARLY_RUNS = 12
 
 
@@ -111,13 +111,16 @@ class Driver:
                         f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue."
                     )
                 outcome = pickle.loads(answer)
-                self.backlog.timed(outcome.seconds / outcome.count)
-                self._accept(work, outcome)
+                if not work.deaths:
+                    self.backlog.timed(outcome.seconds / outcome.count)
+                self._accept(dataclasses.replace(work, deaths=min(work.deaths, 1)), outcome)
             future.release()
 
     def _after_death(self, work: Work) -> None:
-        if work.deaths < _DEATHS_TO_FAIL:
-            self.backlog.put_back(work)
+        if work.deaths < _DEATHS_TO_FAIL or len(work.runs) > 1:
+            half = len(work.runs) // 2 if work.deaths > 2 else 0
+            self.backlog.put_back(work.part(slice(half, None)))
+            self.backlog.put_back(work.part(slice(half)))
             return
         outcome = Outcome(self.ledger.grid.sweep.layout.blank((1,)))
         outcome.add(failure("the run keeps killing its worker, or outlasts the jobs' walltime"))

@@ -35,19 +35,3 @@ def stop_requests() -> Iterator[threading.Event]:
             signal.signal(number, handler or signal.SIG_DFL)
     if requested.is_set():
         raise KeyboardInterrupt
-
-
-@contextlib.contextmanager
-def deaf_to_the_terminal() -> Iterator[None]:
-    """Threads started inside, and the processes that they start, never get the terminal's Ctrl-C."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # its first start would unblock the signal again
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)

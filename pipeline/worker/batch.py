@@ -74,13 +74,13 @@ def run_records(batch: Batch) -> Iterator[Record]:
         yield record
 
 
-def gather(batch: Batch, records: Iterator[Record]) -> Outcome:
+def gather(batch: Batch, records: Iterator[Record], deadline: float = _DEADLINE) -> Outcome:
     began = time.perf_counter()
     outcome = Outcome(batch.layout.blank((len(batch.runs),)))
     for record in records:
         outcome.add(record)
         outcome.seconds = time.perf_counter() - began
-        if outcome.seconds > _DEADLINE:
+        if outcome.seconds > deadline:
             break
     outcome.records = {name: values[: outcome.count] for name, values in outcome.records.items()}
     return outcome

@@ -11,13 +11,13 @@ import pickle
 import signal
 import subprocess
 import sys
-import threading
 from collections.abc import Generator
 
 from drapsweep.pipeline.worker.batch import Batch, Outcome, Record, failure, gather, run_records
+from drapsweep.pipeline.worker.children import end_with_parent, python_calling
 
-_CHILD = "import sys; sys.path[:] = sys.argv[1:]; from drapsweep.pipeline.worker.guard import serve; serve()"
 _DEATHS_TO_FAIL = 2
+_DEADLINE = 6.0  # seconds, of which the child needs about two to start
 
 
 def serve() -> None:
@@ -25,22 +25,17 @@ def serve() -> None:
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what users' code prints must stay out of the records
     batch = pickle.load(sys.stdin.buffer)
-
-    def end_with_parent() -> None:
-        os.read(0, 1)
-        os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    for record in run_records(batch):
-        pickle.dump(record, channel)
-        channel.flush()
+    end_with_parent()
+    with contextlib.suppress(BrokenPipeError), channel:
+        for record in run_records(batch):
+            pickle.dump(record, channel)
+            channel.flush()
 
 
 def _guarded_records(batch: Batch) -> Generator[Record, None, None]:
     done = deaths = 0
     while done < len(batch.runs):
-        command = [sys.executable, "-c", _CHILD, *sys.path]
-        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as child:
+        with subprocess.Popen(python_calling(serve), stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0) as child:
             assert child.stdin and child.stdout
             try:
                 with (
@@ -66,4 +61,4 @@ def _guarded_records(batch: Batch) -> Generator[Record, None, None]:
 
 def solve_guarded(batch: Batch) -> Outcome:
     with contextlib.closing(_guarded_records(batch)) as records:
-        return gather(batch, records)
+        return gather(batch, records, _DEADLINE)

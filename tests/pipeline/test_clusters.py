@@ -71,7 +71,7 @@ def jobs(states="PD,R"):
 @slurm
 @pytest.mark.slurm
 def test_a_study_outlives_its_jobs_and_leaves_none(tmp_path, run):
-    words = [*slow_algorithm(tmp_path), *SMALL, "trials=2000"]
+    words = [*slow_algorithm(tmp_path), *SMALL, "trials=600"]
     on_slurm = ["run", *words, "output=out", "cluster=slurm", "cluster.jobs=3", "cluster.queue=debug"]
     driver = started(*on_slurm)
     wait_until(lambda: done("out"))

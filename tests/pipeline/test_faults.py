@@ -54,8 +54,9 @@ def test_an_interrupt_saves_and_cleans_up(running, run, number):
 
 def test_kill_9_of_the_workers(running, run):
     driver, workers, words = running
-    killed = [worker.kill() for worker in workers if "spawn_main" in " ".join(worker.cmdline())]
-    assert killed
+    for worker in workers:
+        worker.kill()
+    wait_until(lambda: set(driver.children()) - set(workers)).pop().kill()  # and a new one, while it starts
     Path("hurry").touch()
     _, err = driver.communicate(timeout=120)
     assert driver.returncode == 0, err

@@ -48,8 +48,8 @@ def test_the_best_is_chosen_and_scored_on_different_trials(study):
     errors = open_study(study).phase_error.sel(algorithm="raar", noise_snr_db=10)
     query = "algorithm == 'raar' and noise_snr_db == 10"
     assert best_relaxations(study).query(query).relaxation.item() == errors.mean("trial").idxmin()
-    row, chosen = each_at_its_best(study).query(query).squeeze(), errors[:, ::2].mean("trial").idxmin()
-    assert (row.relaxation, row["mean"]) == pytest.approx((chosen, errors.sel(relaxation=chosen)[1::2].mean()))
+    row, chosen = each_at_its_best(study).query(query).squeeze(), errors[:, ::2].mean("trial").idxmin().item()
+    assert (row.relaxation, row["mean"]) == pytest.approx((chosen, errors.sel(relaxation=chosen)[1::2].mean().item()))
 
 
 def test_the_report_keeps_a_label_as_text(study, drapsweep):
@@ -77,7 +77,7 @@ def test_rows_columns_and_selection(study, drapsweep):
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in out.splitlines() if line.startswith("|"))
     assert header == ["algorithm", "relaxation", "noise.snr_db=10", "noise.snr_db=30"]
     assert [row[0] for row in rows] == ["ap", "raar", "drap"]
-    median = open_study(study).residual.sel(algorithm="drap", relaxation=0.5, noise_snr_db=30).median()
+    median = open_study(study).residual.sel(algorithm="drap", relaxation=0.5, noise_snr_db=30).median().item()
     assert float(rows[2][3].split()[0]) == pytest.approx(median, rel=0.01)
 
 
