@@ -1,0 +1,28 @@
+"""Runs the benchmarks that are named, or all of them, and prints their tables in Markdown."""
+
+import importlib
+import os
+import platform
+import sys
+from pathlib import Path
+
+NAMES = ("iteration", "sizes", "accuracy", "study", "scale")
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - set(NAMES):
+        sys.exit(f"{unknown.pop()} is no benchmark. Choose from: {', '.join(NAMES)}.")
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+    from llvmlite.binding import get_host_cpu_name
+
+    from drapsweep.pipeline.summary.formats import markdown
+    from drapsweep.pipeline.versions import library_versions
+
+    print(f"{platform.machine()} {get_host_cpu_name()}, {os.cpu_count()} cores; {library_versions()}\n")
+    for name in names or NAMES:
+        for table in importlib.import_module(f"{Path(__file__).parent.name}.{name}").tables():
+            print(markdown(table), flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

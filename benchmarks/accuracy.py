@@ -1,0 +1,52 @@
+"""Time and accuracy on the paper's stacks: DRAP, DRAP with refinement, and solvephase's methods."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.harness import simulator
+from drapsweep.pipeline.summary.formats import Table
+from drapsweep.solver import Refinement
+from drapsweep.solver.algorithms import drap
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.likelihood.refine import refine
+from drapsweep.solver.loop import solve
+from drapsweep.solver.method import Method
+from drapsweep.solver.problem import Problem
+from drapsweep.solver.scheme import Scheme
+
+_STACKS = 8
+
+
+def _drap(given: Problem) -> RealArray:
+    problem = Problem(given.instrument, given.images)  # with nothing left from an earlier solve
+    field = solve(problem, Method(Scheme.of(drap)), problem.flat_start(), np.random.default_rng(0)).field
+    return problem.instrument.smoothed(field)
+
+
+def _refined(problem: Problem) -> RealArray:
+    return refine(problem.instrument, problem.images, _drap(problem), Refinement()).zernike
+
+
+def tables() -> Iterator[Table]:
+    made = simulator()
+    methods: dict[str, Callable[[Problem], RealArray]] = {"DRAP": _drap, "DRAP with refinement": _refined}
+    if peers.installed("solvephase"):
+        methods |= {f"solvephase, {name}": partial(peers.solvephase_zernike, method=name) for name in ("auto", "gs+lm", "lm", "lbfgs")}
+    _refined(made.stack(_STACKS).problem)
+    found = defaultdict(list)
+    for stack in map(made.stack, range(_STACKS)):
+        for name, method in methods.items():
+            began = time.perf_counter()
+            zernike = method(stack.problem)
+            found[name].append((time.perf_counter() - began, stack.truth.phase_error(made.instrument, zernike)))
+    medians = {name: np.median(values, axis=0) for name, values in found.items()}
+    rows = [
+        [name, f"{seconds:.2f}", f"{seconds / medians['DRAP with refinement'][0]:.2f}", f"{error:.4f}", f"{np.max(found[name], axis=0)[1]:.4f}"]
+        for name, (seconds, error) in medians.items()
+    ]
+    yield Table(f"From images to coefficients, on {_STACKS} stacks", ["", "median s", "× DRAP with refinement", "median error", "worst"], rows, 1)
