@@ -36,7 +36,10 @@ def tables() -> Iterator[Table]:
     made = simulator()
     methods: dict[str, Callable[[Problem], RealArray]] = {"DRAP": _drap, "DRAP with refinement": _refined}
     if peers.installed("solvephase"):
-        methods |= {f"solvephase, {name}": partial(peers.solvephase_zernike, method=name) for name in ("auto", "gs+lm", "lm", "lbfgs")}
+        methods |= {
+            f"solvephase, {name}": partial(peers.solvephase_zernike, method=name)
+            for name in ("auto", "gs+lm", "lm", "lbfgs")
+        }
     _refined(made.stack(_STACKS).problem)
     found = defaultdict(list)
     for stack in map(made.stack, range(_STACKS)):
@@ -46,7 +49,18 @@ def tables() -> Iterator[Table]:
             found[name].append((time.perf_counter() - began, stack.truth.phase_error(made.instrument, zernike)))
     medians = {name: np.median(values, axis=0) for name, values in found.items()}
     rows = [
-        [name, f"{seconds:.2f}", f"{seconds / medians['DRAP with refinement'][0]:.2f}", f"{error:.4f}", f"{np.max(found[name], axis=0)[1]:.4f}"]
+        [
+            name,
+            f"{seconds:.2f}",
+            f"{seconds / medians['DRAP with refinement'][0]:.2f}",
+            f"{error:.4f}",
+            f"{np.max(found[name], axis=0)[1]:.4f}",
+        ]
         for name, (seconds, error) in medians.items()
     ]
-    yield Table(f"From images to coefficients, on {_STACKS} stacks", ["", "median s", "× DRAP with refinement", "median error", "worst"], rows, 1)
+    yield Table(
+        f"From images to coefficients, on {_STACKS} stacks",
+        ["", "median s", "× DRAP with refinement", "median error", "worst"],
+        rows,
+        1,
+    )

@@ -30,7 +30,10 @@ def tables() -> Iterator[Table]:
         "drapsweep": drap_job(problem),
         "drapsweep, noiseless, after 3,000 iterations": _converged_job(),
         "textbook NumPy, float64": (lambda: textbook_drap(problem, [0.45] * 40), 40),
-        "scipy.fft, ten bare float32 transforms": (lambda: [scipy.fft.ifft2(scipy.fft.fft2(y, overwrite_x=True), overwrite_x=True) for _ in range(30)], 30),
+        "scipy.fft, ten bare float32 transforms": (
+            lambda: [scipy.fft.ifft2(scipy.fft.fft2(y, overwrite_x=True), overwrite_x=True) for _ in range(30)],
+            30,
+        ),
     }
     others = {
         "FFTW, ten bare float32 transforms": ("pyfftw", peers.fftw_job),

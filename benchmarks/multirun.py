@@ -20,7 +20,9 @@ def main(config: Any) -> None:
     told, true = ModelError().instruments(Optics(0.25, 0.633, 0.44, 256), Circular(), Defocus((-2, -1, 0, 1, 2)))
     stack = Simulator(0, told, true, RandomZernike(1), PaperNoise(10, 1e12)).stack(config.trial)
     field = textbook_drap(stack.problem, [config.relaxation] * 100 + [0] * 20)
-    Path(HydraConfig.get().runtime.output_dir, "error.txt").write_text(str(stack.truth.phase_error(told, told.smoothed(field))))
+    Path(HydraConfig.get().runtime.output_dir, "error.txt").write_text(
+        str(stack.truth.phase_error(told, told.smoothed(field)))
+    )
 
 
 if __name__ == "__main__":

@@ -24,7 +24,10 @@ def fftw_job(problem: Problem) -> Job:
 
     a, b = (pyfftw.zeros_aligned(problem.images.shape, "complex64") for _ in range(2))
     plans = [
-        [pyfftw.FFTW(*arrays, axes=(1, 2), direction=direction, flags=["FFTW_PATIENT"]) for arrays, direction in (((a, out), "FFTW_FORWARD"), ((out, a), "FFTW_BACKWARD"))]
+        [
+            pyfftw.FFTW(*arrays, axes=(1, 2), direction=direction, flags=["FFTW_PATIENT"])
+            for arrays, direction in (((a, out), "FFTW_FORWARD"), ((out, a), "FFTW_BACKWARD"))
+        ]
         for out in (a, b)
     ]
     a[...] = b[...] = 0  # unnormalised transforms of anything else would overflow
@@ -60,7 +63,9 @@ def solvephase_zernike(problem: Problem, method: str) -> RealArray:
     maps[:, fit.inside] = fit.basis[1:]
     weights = 1 / np.mean(problem.images[:, :16] ** 2, axis=(1, 2), keepdims=True) * np.ones(problem.images.shape)
     basis = solvephase.Basis.from_maps(pupil, maps)
-    result = solvephase.retrieve(problem.images, pupil, _WAVELENGTH, basis=basis, method=method, loss="gaussian", weights=weights, **options)
+    result = solvephase.retrieve(
+        problem.images, pupil, _WAVELENGTH, basis=basis, method=method, loss="gaussian", weights=weights, **options
+    )
     return fit.project(np.asarray(result.phase, float)[fit.inside])
 
 
@@ -69,5 +74,11 @@ def pyotf_job(problem: Problem) -> Job:
 
     optics = problem.instrument.optics
     z = 2 * optics.wavelength / optics.na**2 * np.arange(-2, 3)
-    settings = {"wl": optics.wavelength, "na": optics.na, "ni": optics.index, "res": optics.pixel_size, "zres": z[1] - z[0]}
+    settings = {
+        "wl": optics.wavelength,
+        "na": optics.na,
+        "ni": optics.index,
+        "res": optics.pixel_size,
+        "zres": z[1] - z[0],
+    }
     return lambda: retrieve_phase(problem.images, dict(settings), 10, pupil_tol=0, mse_tol=0), 10

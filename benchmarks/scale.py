@@ -60,7 +60,9 @@ def tables() -> Iterator[object]:
 
     with tempfile.TemporaryDirectory() as scratch:
         small, large = (_measure(runs, Path(scratch, str(runs))) for runs in (100_000, 1_000_000))
-    yield Table("Scale", ["", "100,000 runs", "1,000,000 runs"], [[name, small[name], large[name]] for name in small], 1)
+    yield Table(
+        "Scale", ["", "100,000 runs", "1,000,000 runs"], [[name, small[name], large[name]] for name in small], 1
+    )
 
 
 if __name__ == "__main__":

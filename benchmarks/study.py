@@ -52,13 +52,23 @@ def _study(output: Path, *words: str, cache: Path | None = None) -> tuple[Watche
 def tables() -> Iterator[Table]:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        cold, warm = (_study(folder / name, "study=paper", "cluster.workers=2", cache=folder / "cache")[0] for name in ("cold", "warm"))
-        rows = [[name, f"{seen.first_result:.1f}", f"{seen.seconds:.1f}"] for name, seen in (("the first time", cold), ("with a warm cache", warm))]
+        cold, warm = (
+            _study(folder / name, "study=paper", "cluster.workers=2", cache=folder / "cache")[0]
+            for name in ("cold", "warm")
+        )
+        rows = [
+            [name, f"{seen.first_result:.1f}", f"{seen.seconds:.1f}"]
+            for name, seen in (("the first time", cold), ("with a warm cache", warm))
+        ]
         yield Table("study=paper on two workers", ["", "s to the first stored result", "s in all"], rows, 1)
 
         textbook = _textbook_rate()
         cases = {
-            "8 relaxations × 1,250 trials, two workers": (f"relaxation={_RELAXATIONS}", "trials=1250", "cluster.workers=2"),
+            "8 relaxations × 1,250 trials, two workers": (
+                f"relaxation={_RELAXATIONS}",
+                "trials=1250",
+                "cluster.workers=2",
+            ),
             "8 relaxations × 60 trials, one worker": (f"relaxation={_RELAXATIONS}", "trials=60", "cluster.workers=1"),
             "6 algorithms × 200 trials, two workers": ("study=paper", "trials=200", "cluster.workers=2"),
             "DRAP alone × 600 trials, two workers": ("trials=600", "cluster.workers=2"),
@@ -66,10 +76,25 @@ def tables() -> Iterator[Table]:
         found = {name: _study(folder / str(index), *words) for index, (name, words) in enumerate(cases.items())}
         textbook = (textbook + _textbook_rate()) / 2
         rates = {"textbook NumPy on two cores, solving only": textbook}
-        if peers.installed("hydra_plugins.hydra_joblib_launcher" if peers.installed("hydra_plugins") else "hydra_plugins"):
+        if peers.installed(
+            "hydra_plugins.hydra_joblib_launcher" if peers.installed("hydra_plugins") else "hydra_plugins"
+        ):
             rates["Hydra multirun, joblib, NumPy, two jobs"] = _multirun_rate(folder / "multirun")
         rows = [[name, f"{rate:.2f}", f"{rate / textbook:.1f}", "", ""] for name, rate in rates.items()]
         for name, (seen, rate, share) in found.items():
             tenths = np.array_split(seen.workers, 10)
-            rows.append([name, f"{rate:.1f}", f"{rate / textbook:.1f}", f"{share:.1%}", f"{max(tenths[1]):.0f}, {max(tenths[-1]):.0f}"])
-        yield Table("Studies, start-up included", ["", "runs/s", "× textbook", "in the solver", "worker MB: early, late"], rows, 1)
+            rows.append(
+                [
+                    name,
+                    f"{rate:.1f}",
+                    f"{rate / textbook:.1f}",
+                    f"{share:.1%}",
+                    f"{max(tenths[1]):.0f}, {max(tenths[-1]):.0f}",
+                ]
+            )
+        yield Table(
+            "Studies, start-up included",
+            ["", "runs/s", "× textbook", "in the solver", "worker MB: early, late"],
+            rows,
+            1,
+        )

@@ -27,7 +27,7 @@ def run_study(overrides: Iterable[Folder] | str = (), client: "Client | None" = 
     """Run or resume a study, as `drapsweep run` does with the same words, and return all that its store holds.
 
     A Dask `client` is used in place of `cluster` and left open. Bad input raises InputError before any work starts;
-    StudyError means that the study had to stop, with what was finished saved. A failed run raises nothing: see `status`.
+    StudyError means that the study had to stop, with what was finished saved. A failed run only shows in `status`.
     """
     study = load_study(shlex.split(overrides) if isinstance(overrides, str) else list(map(str, overrides)))
     with open_session(study, client) as session:

@@ -68,7 +68,7 @@ def _instrument(optics: Optics, defocus: ArrayLike | None, z: ArrayLike | None, 
 
 def _images(given: ArrayLike, instrument: Instrument) -> tuple[RealArray, Mask]:
     images = _numbers("images", given, "iuf", instrument.diversity.shape).astype(float)
-    valid = np.isfinite(images) & ~np.ma.getmaskarray(given)
+    valid = np.isfinite(images) & ~np.ma.getmaskarray(np.asanyarray(given))
     if not valid.any(axis=(1, 2)).all():
         raise InputError(f"images[{np.argmin(valid.any(axis=(1, 2)))}] is all NaN or masked: leave that plane out.")
     if images[valid].max() <= max(images[valid].min(), 0):

@@ -1,7 +1,6 @@
 """From what a camera recorded to a centred, square stack with its background and bad pixels known."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, special
@@ -54,7 +53,7 @@ def holds_light(signal: RealArray, noise: float) -> bool:
 
 
 def sharpest_plane(signal: RealArray) -> int:
-    """The plane with the greatest Σ signal², lightly blurred: the light is the same in each, but most gathered there."""
+    """The plane with the greatest Σ signal², lightly blurred: each has the same light, but this gathers it most."""
     return int(np.argmax([np.sum(ndimage.gaussian_filter(frame, 1) ** 2) for frame in signal]))
 
 
@@ -79,14 +78,15 @@ def grid_size(optics: Optics, diversity: RealArray) -> int:
     It does not depend on the frame, so that cropping a stack does not change the model.
     """
     wanted = max(4 * blur_radii(optics, diversity).max(), 32 * optics.size / optics.radius)
-    return min(1024, max(64, 2 ** math.ceil(math.log2(wanted))))
+    return min(1024, max(64, 1 << math.ceil(math.log2(wanted))))
 
 
 def centred(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:
     """size × size pixels around the centre, which becomes pixel size // 2. Beyond the frames' edges they are NaN."""
     if not all(0 <= place < length for place, length in zip(centre, frames.shape[1:], strict=True)):
         raise InputError(
-            f"centre={list(centre)} lies outside the frames of {frames.shape[1]} × {frames.shape[2]} pixels: give [y,x], from 0."
+            f"centre={list(centre)} lies outside the frames of {frames.shape[1]} × {frames.shape[2]} pixels: "
+            "give [y,x], from 0."
         )
     corner = [place - size // 2 for place in centre]
     source = [

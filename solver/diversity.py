@@ -39,7 +39,7 @@ class Defocus:
         return len(self.defocus)
 
     def __call__(self, optics: Optics) -> RealArray:
-        return np.pi * _per_plane(self.defocus) * (2 * optics.polar()[0] ** 2 - 1)
+        return np.asarray(np.pi * _per_plane(self.defocus) * (2 * optics.polar()[0] ** 2 - 1))
 
 
 @dataclass(frozen=True)

@@ -65,5 +65,6 @@ class Scheme:
 
     def bind(self, parameters: Mapping[str, Any]) -> Callable[..., Any]:
         """A fresh function for one run. Call it with the kind's positional arguments and all that is SUPPLIED."""
+        function: Any
         function, own = (self.target(**parameters), {}) if inspect.isclass(self.target) else (self.target, parameters)
         return lambda *given, **supplied: function(*given, **{name: supplied[name] for name in self.wants}, **own)

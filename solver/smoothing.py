@@ -32,7 +32,10 @@ class ZernikeFit:
         weights = self._amplitude / amplitude.sum()
         self._inverse_gram = np.linalg.pinv(self.basis * weights @ self.basis.T, rcond=1e-7, hermitian=True)
         self._slopes = Slopes(amplitude, maps, optics.radius)
-        self._maps, self._mask = (maps * self.inside).reshape(count, -1).astype(np.float32), self.inside * np.complex64(1)
+        self._maps, self._mask = (
+            (maps * self.inside).reshape(count, -1).astype(np.float32),
+            self.inside * np.complex64(1),
+        )
 
     @cached_property
     def _growth(self) -> Growth:
@@ -86,7 +89,9 @@ class ZernikeFit:
         (sums, variances), shares = self._slopes.binned(window), self._slopes.light[0] / self._amplitude.sum()
         return bool((sums < np.minimum(shares / 4, shares - 3.5 * np.sqrt(variances))).any())
 
-    def _climb(self, x: ComplexArray, basis: RealArray, c: RealArray, tolerance: float, steps: int) -> tuple[RealArray, bool]:
+    def _climb(
+        self, x: ComplexArray, basis: RealArray, c: RealArray, tolerance: float, steps: int
+    ) -> tuple[RealArray, bool]:
         """Steps with the Gram matrix, which is nearly the Hessian while the amplitude is nearly the pupil's."""
         for _ in range(steps):
             rest = turned_back(x, c.astype(basis.dtype) @ basis)

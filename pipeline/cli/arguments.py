@@ -9,7 +9,7 @@ from drapsweep.solver.errors import InputError
 
 def path_and_keys(command: str, words: list[str]) -> tuple[Path, dict[str, str]]:
     """The path, and each key's text. `--key value` is taken for `key=value`."""
-    paths, keys, rest = [], dict[str, str](), list(words)
+    paths, keys, rest = list[str](), dict[str, str](), list(words)
     while rest:
         word = rest.pop(0)
         if word.startswith("--"):

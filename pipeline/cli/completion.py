@@ -1,5 +1,6 @@
 """drapsweep completion: the scripts for bash and zsh, and the answers that they ask for."""
 
+from itertools import pairwise
 from pathlib import Path
 
 from drapsweep.pipeline.cli import DONE
@@ -55,16 +56,24 @@ def candidates(line: str) -> list[str]:
         options = list(COMMANDS)
     elif before[0] == "completion":
         options = list(_SCRIPTS)
-    elif before[0] not in COMMANDS or before[-1] == "--config-dir" or (len(before) == 1 and before[0] not in ("run", "plan", "tune")):
+    elif (
+        before[0] not in COMMANDS
+        or before[-1] == "--config-dir"
+        or (len(before) == 1 and before[0] not in ("run", "plan", "tune"))
+    ):
         options = []
     else:
         joined = " ".join(before).replace("--config-dir=", "--config-dir ").split()
-        folders = [Path(name).expanduser() for flag, name in zip(joined, joined[1:], strict=False) if flag == "--config-dir"]  # noqa: RUF007
+        folders = [Path(name).expanduser() for flag, name in pairwise(joined) if flag == "--config-dir"]
         groups = catalogue(folders)
         key, equals, _ = word.partition("=")
         stem = word[: max(word.rfind(","), len(key)) + 1]
         keys = [*COMMANDS[before[0]].keys, *groups, *every_key()] if before[0] != "status" else []
-        options = [stem + choice for choice in groups.get(key, _CHOICES.get(key, ()))] if equals else [f"{each}=" for each in keys]
+        options = (
+            [stem + choice for choice in groups.get(key, _CHOICES.get(key, ()))]
+            if equals
+            else [f"{each}=" for each in keys]
+        )
     return sorted({option for option in options if option.startswith(word)})
 
 

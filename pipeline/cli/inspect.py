@@ -30,11 +30,19 @@ def main(words: list[str]) -> int:
     runs = Runs(selected(open_dataset(folder, load=False), keys))
     sample = runs.sample("phase_error")
     if not (sample.done | sample.failed).any():
-        raise InputError(f"{folder} has no finished run with {' '.join(words[1:]) or 'any keys'}: it is pending or skipped. Choose another.")
+        raise InputError(
+            f"{folder} has no finished run with {' '.join(words[1:]) or 'any keys'}: it is pending or skipped. "
+            "Choose another."
+        )
     worst = np.nanargmax(sample.values) if sample.done.any() else sample.failed.argmax()
     method, condition, place = map(int, np.unravel_index(worst, sample.done.shape))
     number = int(runs.dataset["trial"][place])
-    name = label_name({"algorithm": runs.sweep.fixed.get("algorithm")} | runs.methods[method] | runs.conditions[condition] | {"trial": number})
+    name = label_name(
+        {"algorithm": runs.sweep.fixed.get("algorithm")}
+        | runs.methods[method]
+        | runs.conditions[condition]
+        | {"trial": number}
+    )
     stored = {key: runs.cell(key, method, condition, slice(place, place + 1))[0] for key in (*_CHECKED, "failure")}
     if stored["failure"]:
         print(f"{name} failed: {stored['failure']}")
@@ -51,16 +59,31 @@ def main(words: list[str]) -> int:
         return FAILED
     equal = all(record[key] == stored[key] for key in _CHECKED)
     close = all(math.isclose(record[key], stored[key], rel_tol=1e-2, abs_tol=1e-6) for key in _CHECKED)
-    verdict = "It matches the store exactly." if equal else "It matches the store to rounding." if close else (
-        "It differs from the store: the code, a file, the back end or a library has changed since."
+    verdict = (
+        "It matches the store exactly."
+        if equal
+        else "It matches the store to rounding."
+        if close
+        else ("It differs from the store: the code, a file, the back end or a library has changed since.")
     )
     rows = [[key, f"{stored[key]:.8g}", f"{record[key]:.8g}"] for key in _CHECKED]
     print(terminal(Table(name, ["", "stored", "recomputed"], rows, 1, verdict)))
     images, stem = trial.stack.problem.images, re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:150]
     report = find_store(folder).parent / "report"
     with drawing():
-        titles, smoothed = plane_titles(circumstances["diversity"], len(images)), trial.instrument.phase_map(record["zernike"])
-        figure = run_figure(trial.instrument, images, titles, field, smoothed, trial.stack.truth.phase, f"{name}: phase error {record['phase_error']:.3g}")
+        titles, smoothed = (
+            plane_titles(circumstances["diversity"], len(images)),
+            trial.instrument.phase_map(record["zernike"]),
+        )
+        figure = run_figure(
+            trial.instrument,
+            images,
+            titles,
+            field,
+            smoothed,
+            trial.stack.truth.phase,
+            f"{name}: phase error {record['phase_error']:.3g}",
+        )
         saved(Plate(stem, figure, ""), report)
     print(f"Figure: {report / stem}.png and .pdf")
     return DONE if close else FAILED

@@ -35,7 +35,7 @@ def main(words: list[str]) -> int:
     seconds, workers = float((to_do * seconds_per_run(grid.sweep)).sum()), worker_count(study.cluster)
     script = ""
     if isinstance(study.cluster, Queue):
-        from drapsweep.pipeline.execution.jobs import job_script
+        from drapsweep.pipeline.execution.queues import job_script
 
         script = job_script(study.cluster, study.output / "logs")
     for note in found.notes:

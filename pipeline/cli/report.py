@@ -34,14 +34,20 @@ def _named(key: str, text: str, sweep: Sweep, statistics: dict[str, str]) -> tup
         elif name in statistics:
             columns.append(statistics[name])
         elif name != "algorithm":  # which heads the rows even if it is not swept
-            raise InputError(f"{key}={text} names {name}, which the study does not sweep. {suggestion(name, [*sweep.axes, *statistics])}")
+            raise InputError(
+                f"{key}={text} names {name}, which the study does not sweep. "
+                f"{suggestion(name, [*sweep.axes, *statistics])}"
+            )
     return axes, columns
 
 
 def _check_held(frame: pd.DataFrame, columns: list[str]) -> None:
     for name in columns:
         if name not in frame:
-            raise InputError(f"columns={name} is not among this study's results: it needs bound=true, refine=true or spectral_gap=true, or another metric.")
+            raise InputError(
+                f"columns={name} is not among this study's results: "
+                "it needs bound=true, refine=true or spectral_gap=true, or another metric."
+            )
 
 
 def main(words: list[str]) -> int:
@@ -51,7 +57,10 @@ def main(words: list[str]) -> int:
     form = options.get("format", "terminal").lower()
     form = {"md": "markdown", "tex": "latex"}.get(form, form)
     check_choice("format", form, [*_RENDERERS, "csv"])
-    metric, threshold = options.get("metric", "phase_error"), coerce("threshold", options.get("threshold", describe.THRESHOLD), float)
+    metric, threshold = (
+        options.get("metric", "phase_error"),
+        coerce("threshold", options.get("threshold", describe.THRESHOLD), float),
+    )
     runs = Runs(selected(open_dataset(folder, load=False), keys, own))
     rows, _ = _named("rows", options.get("rows", ""), runs.sweep, {})
     across, columns = _named("columns", options.get("columns", ""), runs.sweep, STATISTICS)
@@ -70,7 +79,13 @@ def main(words: list[str]) -> int:
         print(formats.csv(labelled(frame, label)), end="")
     else:
         shown |= standard_tables(frame, sample, tables.DIGEST_ROWS)
-        printed = [chosen] if chosen else [table for name, table in shown.items() if name == "summary" or 0 < len(table.rows) <= tables.DIGEST_ROWS]
+        printed = (
+            [chosen]
+            if chosen
+            else [
+                table for name, table in shown.items() if name == "summary" or 0 < len(table.rows) <= tables.DIGEST_ROWS
+            ]
+        )
         printed[0] = dataclasses.replace(printed[0], title=": ".join(filter(None, [label, printed[0].title])))
         print("\n".join(map(_RENDERERS[form], printed)), end="")
     say(f"Report: {report / 'report.html'}, with each table and figure as a file beside it.")

@@ -27,5 +27,7 @@ def main(words: list[str]) -> int:
     largest = table.loc[table["radians"].abs().nlargest(_TERMS_PRINTED).index].sort_index()
     print(terminal(page.coefficient_table(largest, f"The {_TERMS_PRINTED} largest Zernike coefficients")))
     print(f"{page.headline(stack, found)}\nResults: {request.output} (report.html, zernike.csv, result.zarr)")
-    say(f"To study this instrument: drapsweep run {shlex.quote(str(request.output / 'study.yaml'))} algorithm=raar,drap")
+    say(
+        f"To study this instrument: drapsweep run {shlex.quote(str(request.output / 'study.yaml'))} algorithm=raar,drap"
+    )
     return DONE

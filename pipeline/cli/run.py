@@ -18,7 +18,9 @@ def resumable(study: Study) -> Iterator[Session]:
         with open_session(study) as session:
             yield session
     except KeyboardInterrupt:
-        raise KeyboardInterrupt(f"What was finished is saved in {study.output}. To resume, run the same command: {study.command}") from None
+        raise KeyboardInterrupt(
+            f"What was finished is saved in {study.output}. To resume, run the same command: {study.command}"
+        ) from None
 
 
 def closing_status(study: Study, failed: int) -> int:

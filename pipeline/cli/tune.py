@@ -29,7 +29,8 @@ def _table(study: Study, winners: list[Winner], used: int, full_grid: int) -> Ta
     ]
     title = f"The best, with its {metric_name(study.tuning.metric)} on {study.tuning.holdout} fresh trials"
     note = f"It took {used:,} runs, the fresh ones included: {used / full_grid:.0%} of the full grid's {full_grid:,}."
-    note += f" These are {DIGEST_ROWS} of {len(winners):,} conditions." * (len(winners) > DIGEST_ROWS)
+    if len(winners) > DIGEST_ROWS:
+        note += f" These are {DIGEST_ROWS} of {len(winners):,} conditions."
     return Table(title, [*axes, "mean ± MCSE", "failed", "rivals left"], rows, len(axes), note)
 
 
@@ -39,7 +40,9 @@ def main(words: list[str]) -> int:
         tuner = Tuner(session)
         winners = tuner.winners()
         if all(np.isnan(each.scores).all() for each in winners):
-            raise StudyError(f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}")
+            raise StudyError(
+                f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}"
+            )
         write_atomically(study.output / "best.yaml", best_file(study, winners).encode(errors="replace"))
     print(terminal(_table(study, winners, int(tuner.used.sum()), tuner.full_grid)))
     print(f"Best: {study.output / 'best.yaml'}")

@@ -92,7 +92,11 @@ def _epilog(name: str, command: Command) -> str:
     if name != "completion":
         lines += ["", "config groups:", *(_wrapped(group, ", ".join(files)) for group, files in catalogue().items())]
     if command.arguments == _STUDY:
-        lines += ["", "keys (a,b,c or 'range(start,stop,step)' makes an axis):", textwrap.indent(textwrap.fill(", ".join(every_key()), 98), "  ")]
+        lines += [
+            "",
+            "keys (a,b,c or 'range(start,stop,step)' makes an axis):",
+            textwrap.indent(textwrap.fill(", ".join(every_key()), 98), "  "),
+        ]
     return "\n".join(lines)
 
 
@@ -102,7 +106,10 @@ def parse(words: list[str]) -> tuple[str, list[str]]:
     parser = argparse.ArgumentParser(
         "drapsweep",
         description="Monte Carlo studies of phase retrieval.",
-        epilog="example:\n  drapsweep run study=paper\n\nexit status: 0 done, 1 some runs failed, 2 bad input, 130 interrupted",
+        epilog=(
+            "example:\n  drapsweep run study=paper\n\nexit status: "
+            "0 done, 1 some runs failed, 2 bad input, 130 interrupted"
+        ),
         formatter_class=plain,
     )
     parser.add_argument("--version", action="version", version=f"drapsweep {version()}")
@@ -110,7 +117,9 @@ def parse(words: list[str]) -> tuple[str, list[str]]:
     for name, command in COMMANDS.items():
         usage = f"drapsweep {name} {command.arguments}"
         epilog = _epilog(name, command) if {"-h", "--help"} & set(words) else None
-        commands.add_parser(name, help=command.summary, description=command.summary, usage=usage, epilog=epilog, formatter_class=plain)
+        commands.add_parser(
+            name, help=command.summary, description=command.summary, usage=usage, epilog=epilog, formatter_class=plain
+        )
     if not words or words[0].startswith("-"):
         parser.parse_args(words[:1] or ["--help"])
     name, *rest = words

@@ -125,7 +125,7 @@ class Assembly:
             lists[name] = typed_values(Assignment("relaxation", values, True), float)
         own = {name: [choice.parameters["relaxation"]] for name, choice in takers.items()}
         self._lists = {name: sorted(lists.get(name, own[name])) for name in takers}
-        return list({value for values in self._lists.values() for value in values if value != MISSING})
+        return list({value for values in self._lists.values() for value in values if isinstance(value, float)})
 
     def _relaxations(self) -> dict[str, list[float]]:
         takers = {
@@ -144,7 +144,8 @@ class Assembly:
                     judges = {name: takers[name]} if self._lists else takers
                     ranges = ", ".join(f"{each} {choice.relaxations}" for each, choice in judges.items())
                     raise InputError(
-                        f"relaxation={shown(value)} is out of range. Give a value that an algorithm of the study accepts: {ranges}."
+                        f"relaxation={shown(value)} is out of range. "
+                        f"Give a value that an algorithm of the study accepts: {ranges}."
                     )
         return accepted
 

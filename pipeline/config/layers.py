@@ -12,7 +12,7 @@ from drapsweep.solver.errors import InputError
 def read_layers(words: Words, tree: Tree) -> tuple[list[list[Assignment]], str]:
     """The layers, and the study's name.
 
-    Any group of the user's that is not one of ours (Hydra users often keep `experiment/`) holds presets, as `study` does.
+    A group that is not one of ours (Hydra users often keep `experiment/`) holds presets, as `study` does.
     """
     preset_groups = tree.files.keys() - tree.default_choices.keys() - keys.KEYS.keys()
     layers = [*(YamlFile(path).assignments() for path in words.files), words.assignments]

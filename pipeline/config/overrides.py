@@ -82,7 +82,8 @@ def read_words(words: Sequence[str]) -> Words:
             result.config_dirs.append(Path(attached or rest.pop(0)).expanduser())
         elif re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf"):
             raise InputError(
-                f"{flag} is not an option. Settings are written key=value, as in {flag.lstrip('-')}={attached or 'VALUE'}."
+                f"{flag} is not an option. Settings are written key=value, as in "
+                f"{flag.lstrip('-')}={attached or 'VALUE'}."
             )
         elif _is_study_file(word):
             result.files.append(Path(word).expanduser())
@@ -105,7 +106,8 @@ def read_words(words: Sequence[str]) -> Words:
         if assignment.key in earlier:
             both = f"{earlier[assignment.key]},{text.partition('=')[2]}"
             raise InputError(
-                f"{assignment.key} is given twice, as {earlier[assignment.key]} and {text}. Keep one, or sweep both: {both}."
+                f"{assignment.key} is given twice, as {earlier[assignment.key]} and {text}. Keep one, or sweep both: "
+                f"{both}."
             )
         earlier[assignment.key] = text
         result.assignments.append(assignment)

@@ -56,7 +56,8 @@ def output_folder(text: str, context: dict[str, Any]) -> Path:
             text = str(OmegaConf.create({**context, "output": text}).output)
         except OmegaConfBaseException as error:
             raise InputError(
-                f"output={text} cannot be resolved ({str(error).splitlines()[0]}): use keys that are not swept, or ${{oc.env:NAME}}."
+                f"output={text} cannot be resolved ({str(error).splitlines()[0]}): "
+                f"use keys that are not swept, or ${{oc.env:NAME}}."
             ) from None
     if re.search(r"[\x00-\x1f\ud800-\udfff]|^\w\w+://", text):
         raise InputError(f"output={text!r} cannot be used: give a local folder, without control characters.")

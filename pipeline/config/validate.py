@@ -38,7 +38,8 @@ def check_size(sweep: Sweep) -> None:
     for kind, axes in (("methods", sweep.method_axes), ("conditions", sweep.condition_axes)):
         if sweep.size(axes) > MAX_CELLS:
             raise InputError(
-                f"The sweep has {sweep.size(axes):,} {kind} ({product(axes)}), and the limit is {MAX_CELLS:,}. Take fewer values."
+                f"The sweep has {sweep.size(axes):,} {kind} ({product(axes)}), and the limit is {MAX_CELLS:,}. "
+                "Take fewer values."
             )
 
 
@@ -79,7 +80,8 @@ def _check_maps(optics: Optics, pupils: list[Any], wavefronts: list[tuple[dict[s
         aperture = pupil(optics) > 0
         if aperture.sum() < 9:
             raise InputError(
-                f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: raise that, or open the pupil."
+                f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: "
+                "raise that, or open the pupil."
             )
         for choice, wavefront in wavefronts:
             if "file" in choice:
@@ -98,7 +100,8 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
     check_keys(sweep)
     if sweep.layout.history_length > MAX_HISTORY + 1:
         raise InputError(
-            f"iterations and polish add up to {sweep.layout.history_length - 1:,}, and the limit is {MAX_HISTORY:,}: take fewer."
+            f"iterations and polish add up to {sweep.layout.history_length - 1:,}, and the limit is {MAX_HISTORY:,}: "
+            "take fewer."
         )
     built = {group: list(_variants(sweep, group, attachments)) for group in keys.CONDITION_GROUPS}
     systems = sorted((optics for _, optics in built["optics"]), key=lambda optics: optics.radius)
@@ -109,7 +112,8 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
     size = max(optics.size for optics in systems)
     if planes * size**2 > MAX_STACK_PIXELS:
         raise InputError(
-            f"{planes} planes at optics.size={size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: take fewer, or smaller."
+            f"{planes} planes at optics.size={size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: "
+            "take fewer, or smaller."
         )
     pupils = [pupil for choice, pupil in built["pupil"] if choice["_target_"].startswith("drapsweep.")]
     for optics in systems[:_OPTICS_TRIED]:

@@ -62,7 +62,8 @@ def _length(key: str, raw: Any) -> float:
     if key.startswith("optics.") and 0 < value < math.inf and not 1e-3 <= value <= 50:
         meant = f"{shown(value)}nm" if value > 1 else f"{shown(value)}m"
         raise InputError(
-            f"{key}={shown(value)} would be in µm, which is unlikely. Write {key}={meant}, or {shown(value)}um if you mean it."
+            f"{key}={shown(value)} would be in µm, which is unlikely. "
+            f"Write {key}={meant}, or {shown(value)}um if you mean it."
         )
     return value
 

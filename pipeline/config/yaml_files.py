@@ -35,7 +35,8 @@ def _decoded(path: Path, data: bytes) -> str:
         text = data.decode(page, errors="replace")
         if not re.sub(r"#.*", "", text).isascii():
             say(
-                f"{path} is not UTF-8, so it was read as Windows-{page[2:]}. If its accents come out wrong, save it as UTF-8."
+                f"{path} is not UTF-8, so it was read as Windows-{page[2:]}. "
+                "If its accents come out wrong, save it as UTF-8."
             )
         return text
 
@@ -70,7 +71,8 @@ class YamlFile:
             raise InputError(f"{path}, line {mark.line + 1}: {problem}.") from None
         if root is not None and not isinstance(root, yaml.MappingNode):
             raise InputError(
-                f"{self._place(root)}: expected lines of 'key: value', such as 'trials: 100', with a space after the colon."
+                f"{self._place(root)}: expected lines of 'key: value', such as 'trials: "
+                "100', with a space after the colon."
             )
         self._root = root
 
@@ -109,7 +111,8 @@ class YamlFile:
             name = canonical(re.sub(r"(?i)^sweep\.", "", key))
             if name in seen:
                 raise InputError(
-                    f"{place}: {name} was already set on line {seen[name].rpartition(' ')[2]}. Keep one; to try both values, list them under sweep:."
+                    f"{place}: {name} was already set on line {seen[name].rpartition(' ')[2]}. Keep one; "
+                    "to try both values, list them under sweep:."
                 )
             seen[name] = place
             yield key, place, node

@@ -103,12 +103,14 @@ class Driver:
                 self.backlog.put_back(work)
             except Exception as error:
                 raise StudyError(
-                    f"Dask could not run a batch ({type(error).__name__}: {error}). Check that the workers have the same Python, Dask and drapsweep."
+                    f"Dask could not run a batch ({type(error).__name__}: {error}). "
+                    "Check that the workers have the same Python, Dask and drapsweep."
                 ) from error
             else:
                 if isinstance(answer, str):
                     raise InputError(
-                        f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue."
+                        f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or "
+                        "cluster.prologue."
                     )
                 outcome = pickle.loads(answer)
                 if not work.deaths:
@@ -157,5 +159,6 @@ class Driver:
         ):
             (details,) = failures.values()
             raise StudyError(
-                f"The first {self.progress.finished} runs all failed in the same way, so the study was stopped.\n\n{details.rstrip()}\n"
+                f"The first {self.progress.finished} runs all failed in the same way, so the study was "
+                f"stopped.\n\n{details.rstrip()}\n"
             )

@@ -12,8 +12,9 @@ from distributed import Client, LocalCluster, Security
 
 from drapsweep.pipeline.config.clusters import Cluster, Existing, Local, Queue, worker_count
 from drapsweep.pipeline.execution.errors import StudyError
-from drapsweep.pipeline.execution.jobs import Jobs, check_queue, listening_host
+from drapsweep.pipeline.execution.jobs import Jobs
 from drapsweep.pipeline.execution.processes import DASK_SETTINGS, Processes
+from drapsweep.pipeline.execution.queues import check_queue, listening_host
 from drapsweep.pipeline.messages import say
 from drapsweep.solver.errors import InputError
 
@@ -87,7 +88,8 @@ def _connect(cluster: Existing) -> Client:
         )
     except Exception as error:  # of the network, of TLS or of the address's form
         raise InputError(
-            f"{named} cannot be reached ({error}). Check the address, that the scheduler runs, and the cluster.tls_* keys."
+            f"{named} cannot be reached ({error}). Check the address, that the scheduler runs, and the cluster.tls_* "
+            "keys."
         ) from None
 
 
@@ -104,6 +106,8 @@ def open_pool(cluster: Cluster, client: Client | None, logs: Path, most: int) ->
             count = min(worker_count(cluster) or most, most)
             host = _LOOPBACK if isinstance(cluster, Local) else listening_host(cluster)
             address, client = _start_scheduler(stack, host, cluster.dashboard)
-            workers = Processes(address, count) if isinstance(cluster, Local) else Jobs(cluster, client, address, logs, count)
+            workers = (
+                Processes(address, count) if isinstance(cluster, Local) else Jobs(cluster, client, address, logs, count)
+            )
             stack.callback(workers.cancel)
             yield Pool(client, workers)

@@ -46,7 +46,10 @@ class Processes:
     """Keeps `count` workers running."""
 
     def __init__(self, address: str, count: int) -> None:
-        self._address, self._scratch = address, tempfile.TemporaryDirectory(prefix="drapsweep-", ignore_cleanup_errors=True)
+        self._address, self._scratch = (
+            address,
+            tempfile.TemporaryDirectory(prefix="drapsweep-", ignore_cleanup_errors=True),
+        )
         self._children = [self._start() for _ in range(count)]
         self._stillborn = 0
 
@@ -66,7 +69,10 @@ class Processes:
                 child.communicate()
                 self._stillborn += 1
                 if self._stillborn > _STILLBORN_LIMIT * len(self._children):
-                    raise StudyError(f"The workers keep dying as they start ({sys.executable}, exit status {child.returncode}). Check the free memory.")
+                    raise StudyError(
+                        f"The workers keep dying as they start ({sys.executable}, exit status {child.returncode}). "
+                        "Check the free memory."
+                    )
                 self._children[index] = self._start()
 
     def cancel(self) -> None:

@@ -23,7 +23,10 @@ def attachments_of(attributes: Mapping[str, Any], settings: Settings, more_folde
                 with imported(target, code[target]):
                     pass
             except Exception as error:
-                raise InputError(f"{group}={choice['name']} cannot be imported ({error}): name the folder that holds it with --config-dir.") from None
+                raise InputError(
+                    f"{group}={choice['name']} cannot be imported ({error}): "
+                    "name the folder that holds it with --config-dir."
+                ) from None
         if name := choice.get("file"):
             paths = [folder / Path(name).expanduser() for folder in folders]
             arrays[name] = read_map(f"{group}.file", next((path for path in paths if path.exists()), paths[0]))

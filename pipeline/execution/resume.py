@@ -49,6 +49,7 @@ def resumption(study: Study) -> Resumption:
         and (others := sorted({each["backend"] or backend for each in invocations} - {backend}))
     ):
         notes.append(
-            f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. The two agree only to rounding."
+            f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. "
+            "The two agree only to rounding."
         )
     return Resumption(old, requested, merged, tuple(notes))

@@ -170,5 +170,6 @@ def open_session(study: Study, client: "Client | None" = None) -> Iterator[Sessi
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         what = f"The disk under {study.output} is full" if full else f"{study.output} cannot be written"
         raise StudyError(
-            f"{what} ({error.strerror or error}). What was saved is intact: {'free some space' if full else 'mend that'}, then run the same command again."
+            f"{what} ({error.strerror or error}). What was saved is intact: "
+            f"{'free some space' if full else 'mend that'}, then run the same command again."
         ) from error

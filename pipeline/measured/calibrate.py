@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,14 +34,14 @@ class Calibrated:
     notes: list[str]
 
 
-def _optics(given: dict[str, float]) -> Optics:
+def _optics(given: dict[str, Any]) -> Optics:
     """On the smallest grid that samples the pupil well, unless a size was given."""
     radius = given["na"] * given["pixel_size"] / given["wavelength"] if given["wavelength"] > 0 else 0
     size = 2 ** math.ceil(math.log2(min(max(16 / radius, 64), 1024))) if 0 < radius < math.inf else 256
     try:
-        return Optics(**{"size": size} | given)  # type: ignore[arg-type]
+        return Optics(**{"size": size} | given)
     except InputError as error:
-        hint = " optics.pixel_size is the camera's pitch over the magnification." * (radius >= 0.5)
+        hint = " optics.pixel_size is the camera's pitch over the magnification." if radius >= 0.5 else ""
         raise InputError(f"{error}{hint}") from None
 
 
@@ -52,7 +53,9 @@ def _planes(recording: Recording, count: int, sharpest: int) -> tuple[Defocus | 
         values = values - np.interp(recording.focus, np.arange(count), values)
         note = f"Focal plane: {shown(recording.focus)}, as given."
     elif listed and (recording.defocus or values.min() < 0 < values.max()):
-        note = f"Focal plane: where the list has 0. The sharpest plane is {sharpest} (set focus= to measure from a plane)."
+        note = (
+            f"Focal plane: where the list has 0. The sharpest plane is {sharpest} (set focus= to measure from a plane)."
+        )
     else:
         values = values - values[sharpest]
         note = f"Focal plane: {sharpest}, the sharpest, counted from 0 (set focus= to change it)."
@@ -64,9 +67,14 @@ def _check_blur(recording: Recording, blur: float, side: int) -> None:
     """A wrong unit shows as a blur that no frame could hold, or that no pixel could see."""
     key = next(name for name in ("z_step", "z", "defocus") if getattr(recording, name) is not None)
     if not 0.1 <= blur <= 1.5 * side:
-        unit = "Lengths without a unit are in µm: add nm, um or mm" if key != "defocus" else "defocus has no unit: for stage positions use z="
+        unit = (
+            "Lengths without a unit are in µm: add nm, um or mm"
+            if key != "defocus"
+            else "defocus has no unit: for stage positions use z="
+        )
         raise InputError(
-            f"{key}={shown(getattr(recording, key))[:80]} would blur the farthest plane to a radius of {blur:.3g} pixels, "
+            f"{key}={shown(getattr(recording, key))[:80]} would blur the farthest plane to a radius of {blur:.3g} "
+            "pixels, "
             f"in frames of {side}, which is unlikely. {unit}, and check the optics."
         )
 
@@ -84,13 +92,18 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
     unknown = ~np.isfinite(frames)
     frames[unknown] = np.nan
     if unknown.all():
-        raise InputError(f"{request.path} is blank: no pixel has a finite value. Give a stack with a point source in it.")
+        raise InputError(
+            f"{request.path} is blank: no pixel has a finite value. Give a stack with a point source in it."
+        )
     level, noise = calibration.dark_level(frames)
     signal = calibration.filled(frames, ~unknown) - level
     hot = calibration.hot_pixels(signal, noise, optics) if recording.hot_pixels else np.zeros(frames.shape, bool)
     signal = calibration.filled(signal, ~(hot | unknown))
     if not calibration.holds_light(signal, noise):
-        raise InputError(f"{request.path} is blank: nothing stands out from its background of {level:.4g} counts. Give a stack with a point source in it.")
+        raise InputError(
+            f"{request.path} is blank: nothing stands out from its background of {level:.4g} counts. "
+            "Give a stack with a point source in it."
+        )
     saturated = _saturated(np.where(hot, np.nan, frames), recording.saturation)
     sharpest = calibration.sharpest_plane(signal)
     planes, focus_note = _planes(recording, len(frames), sharpest)
@@ -98,20 +111,31 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
     if "size" not in request.optics:
         optics = dataclasses.replace(optics, size=calibration.grid_size(optics, planes(optics)))
     if len(frames) * optics.size**2 > _MAX_STACK_PIXELS:
-        raise InputError(f"{len(frames)} planes at optics.size={optics.size} are over the limit of {_MAX_STACK_PIXELS:,} pixels: keep fewer planes, or lower optics.size.")
+        raise InputError(
+            f"{len(frames)} planes at optics.size={optics.size} are over the limit of {_MAX_STACK_PIXELS:,} pixels: "
+            "keep fewer planes, or lower optics.size."
+        )
     y, x = recording.centre or calibration.centre_of(signal[sharpest])
     images = calibration.centred(signal + level, (y, x), optics.size)
     valid = calibration.centred(~(hot | unknown | saturated), (y, x), optics.size) == 1
     if not valid.any(axis=(1, 2)).all():
-        raise InputError(f"Plane {np.argmin(valid.any(axis=(1, 2)))} of {request.path} has no usable pixel: leave it out, or check saturation=.")
+        raise InputError(
+            f"Plane {np.argmin(valid.any(axis=(1, 2)))} of {request.path} has no usable pixel: "
+            "leave it out, or check saturation=."
+        )
     notes = [
-        f"Read {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels; the model's grid is {optics.size} × {optics.size}.",
-        f"Centre: y={y}, x={x}, {'as given' if recording.centre else 'the bright core of the sharpest plane (set centre=[y,x] to change it)'}.",
+        f"Read {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels; "
+        f"the model's grid is {optics.size} × {optics.size}.",
+        f"Centre: y={y}, x={x}, "
+        f"{'as given' if recording.centre else 'the core of the sharpest plane (set centre=[y,x] to change it)'}.",
         focus_note,
-        f"Left out: {counted(int((hot & ~unknown).sum()), 'hot pixel')}, {saturated.sum():,} saturated and {unknown.sum():,} NaN (see hot_pixels= and saturation=).",
+        f"Left out: {counted(int((hot & ~unknown).sum()), 'hot pixel')}, {saturated.sum():,} saturated and "
+        f"{unknown.sum():,} NaN (see hot_pixels= and saturation=).",
     ]
     if optics.na > _HIGH_NA * optics.index:
-        notes.append(f"At NA / index = {optics.na / optics.index:.2f} polarisation matters, and this scalar model leaves it out.")
+        notes.append(
+            f"At NA / index = {optics.na / optics.index:.2f} polarisation matters, and this scalar model leaves it out."
+        )
     instrument = Instrument(optics, build(request.pupil, request.attachments)(optics), planes(optics))
     level = level if recording.background is None else recording.background
     return Calibrated(instrument, planes, np.nan_to_num(images, nan=level), valid, level, noise, (y, x), notes)

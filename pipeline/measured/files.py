@@ -39,7 +39,10 @@ def check_output(output: Path) -> None:
         raise InputError(f"output={output} cannot be used ({error.strerror}): choose a new or empty folder.") from None
     earlier = any(name.startswith(_STORE) for name in names)
     if clashes := [name for name in names if not earlier and name.startswith((*_OURS, "results.zarr"))]:
-        raise InputError(f"output={output} holds {clashes[0]}, which retrieve did not write. It was left untouched: choose another folder.")
+        raise InputError(
+            f"output={output} holds {clashes[0]}, which retrieve did not write. It was left untouched: "
+            "choose another folder."
+        )
 
 
 def coefficients(stack: Calibrated, fit: Fit) -> pd.DataFrame:
@@ -81,17 +84,29 @@ def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
         "conventions": CONVENTIONS,
         "notes": stack.notes + fit.notes,
     }
-    described = {name: (dims, values, {"long_name": words, "units": units}) for name, (dims, values, words, units) in variables.items()}
+    described = {
+        name: (dims, values, {"long_name": words, "units": units})
+        for name, (dims, values, words, units) in variables.items()
+    }
     return xr.Dataset(described, attrs=attributes).set_coords(["n", "m", key])
 
 
 def _study(request: Request, stack: Calibrated, fit: Fit) -> str:
     content = {f"optics.{name}": value for name, value in dataclasses.asdict(stack.instrument.optics).items()}
-    content |= {"pupil": request.pupil["name"]} | {f"pupil.{name}": value for name, value in parameters_of(request.pupil).items()}
+    content |= {"pupil": request.pupil["name"]} | {
+        f"pupil.{name}": value for name, value in parameters_of(request.pupil).items()
+    }
     content |= {"diversity": "stage" if isinstance(stack.planes, Stage) else "five"}
     content |= {f"diversity.{name}": list(values) for name, values in dataclasses.asdict(stack.planes).items()}
-    content |= {"wavefront": "coefficients", "wavefront.ordering": "fringe", "wavefront.coefficients": fit.zernike.round(6).tolist()}
-    return "# The measured instrument and wavefront. Give this file to `drapsweep run` or `drapsweep tune`.\n" + as_yaml(content)
+    content |= {
+        "wavefront": "coefficients",
+        "wavefront.ordering": "fringe",
+        "wavefront.coefficients": fit.zernike.round(6).tolist(),
+    }
+    return (
+        "# The measured instrument and wavefront. Give this file to `drapsweep run` or `drapsweep tune`.\n"
+        + as_yaml(content)
+    )
 
 
 def write_files(request: Request, stack: Calibrated, fit: Fit) -> None:

@@ -39,7 +39,9 @@ class Fit:
 
     def strehl(self, instrument: Instrument) -> float:
         """|Σ A·exp(iΦ)|² / (Σ A)², for the stated pupil A and the `aberration` Φ."""
-        return float(abs(np.sum(instrument.pupil * np.exp(1j * self.aberration(instrument))) / instrument.pupil.sum()) ** 2)
+        return float(
+            abs(np.sum(instrument.pupil * np.exp(1j * self.aberration(instrument))) / instrument.pupil.sum()) ** 2
+        )
 
 
 def fit(request: Request, stack: Calibrated) -> Fit:
@@ -52,28 +54,62 @@ def fit(request: Request, stack: Calibrated) -> Fit:
     with method_of(request.method, request.attachments) as method:
         field = solve(problem, method, problem.flat_start(), np.random.default_rng(0)).field
     if not np.isfinite(field).all():
-        raise InputError(f"algorithm={request.method['algorithm']['name']} diverged on this stack: choose another, or another relaxation.")
+        raise InputError(
+            f"algorithm={request.method['algorithm']['name']} diverged on this stack: "
+            "choose another, or another relaxation."
+        )
     zernike = instrument.smoothed(field)
     if not request.method["refine"]:
         model = np.abs(instrument.reference.forward(field)) ** 2 + cut
-        note = f"Background: {cut:.5g} counts subtracted, {'as given' if given is not None else 'the dark level and twice its noise'}; only refine=true fits it."
+        note = (
+            f"Background: {cut:.5g} counts subtracted, "
+            f"{'as given' if given is not None else 'the dark level and twice its noise'}; only refine=true fits it."
+        )
         return Fit(field, zernike, np.full_like(zernike, np.nan), model, stack.valid, cut, math.nan, [note])
     from drapsweep.solver.likelihood.refine import refine
 
     fitted, notes = stack.valid, []
     if not request.recording.whole_frame:
         smooth = instrument.pupil * np.exp(1j * instrument.phase_map(zernike))
-        fitted = fitted & lit_region(instrument.optics, instrument.diversity, np.abs(instrument.reference.forward(smooth)) ** 2)
-        notes.append(f"Fitted: the {fitted.sum():,} pixels where the light is, so that stray light cannot pull (set whole_frame=true for all).")
+        fitted = fitted & lit_region(
+            instrument.optics, instrument.diversity, np.abs(instrument.reference.forward(smooth)) ** 2
+        )
+        notes.append(
+            f"Fitted: the {fitted.sum():,} pixels where the light is, so that stray light cannot pull (set "
+            "whole_frame=true for all)."
+        )
     if not fitted.any(axis=(1, 2)).all():
-        raise InputError(f"Plane {np.argmin(fitted.any(axis=(1, 2)))} has no usable pixel near the centre: leave it out, or check centre= and saturation=.")
-    background = "shared" if given is None else given
-    refined = refine(instrument, stack.images, zernike, refinement_of(request.method), valid=fitted, background=background, backend=method.backend)  # type: ignore[arg-type]
+        raise InputError(
+            f"Plane {np.argmin(fitted.any(axis=(1, 2)))} has no usable pixel near the centre: "
+            "leave it out, or check centre= and saturation=."
+        )
+    refined = refine(
+        instrument,
+        stack.images,
+        zernike,
+        refinement_of(request.method),
+        valid=fitted,
+        background="shared" if given is None else given,
+        backend=method.backend,
+    )
     level = float(refined.background.mean())
-    notes.append(f"Background: {level:.5g} counts, {'fitted (set background= to fix it)' if given is None else 'as given'}. Noise model: {refined.likelihood}.")
+    notes.append(
+        f"Background: {level:.5g} counts, {'fitted (set background= to fix it)' if given is None else 'as given'}. "
+        f"Noise model: {refined.likelihood}."
+    )
     if refined.misfit > MISFIT_LIMIT:
         notes.append(
-            f"Misfit: {refined.misfit:.0f}, and noise alone gives under {MISFIT_LIMIT:g}. The model leaves structure in the images, "
+            f"Misfit: {refined.misfit:.0f}, and noise alone gives under {MISFIT_LIMIT:g}. "
+            "The model leaves structure in the images, "
             "as is usual with real ones: the standard errors count only noise, so the true errors are larger."
         )
-    return Fit(refined.field, refined.zernike, refined.zernike_error, refined.model_images, fitted, level, refined.misfit, notes)
+    return Fit(
+        refined.field,
+        refined.zernike,
+        refined.zernike_error,
+        refined.model_images,
+        fitted,
+        level,
+        refined.misfit,
+        notes,
+    )

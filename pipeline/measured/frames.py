@@ -16,13 +16,21 @@ _LEAST_SIDE = 8
 def _check_given(request: Request, header: dict[str, str]) -> None:
     recording = request.recording
     missing = [f"optics.{name}" for name in REQUIRED_OPTICS if name not in request.optics]
-    missing += ["z_step"] * (recording.z_step is recording.z is recording.defocus is None)
+    if (recording.z_step, recording.z, recording.defocus) == (None, None, None):
+        missing.append("z_step")
     if missing:
         example = " ".join(f"{key}={_EXAMPLES[key]}" for key in missing)
-        others = " (or a list, as z= or defocus=)" * ("z_step" in missing)
+        others = " (or a list, as z= or defocus=)" if "z_step" in missing else ""
         offered = " ".join(f"{key}={header[key]}" for key in missing if key in header)
-        offer = f" The file's header suggests {offered}; headers are often wrong, so check before you use it." if offered else ""
-        raise InputError(f"{request.path} needs {', '.join(missing)}{others}: nothing is assumed for measured data. Give yours, as in {example}.{offer}")
+        offer = (
+            f" The file's header suggests {offered}; headers are often wrong, so check before you use it."
+            if offered
+            else ""
+        )
+        raise InputError(
+            f"{request.path} needs {', '.join(missing)}{others}: nothing is assumed for measured data. "
+            f"Give yours, as in {example}.{offer}"
+        )
 
 
 def _plane_axis(request: Request, picture: Picture, listed: int | None) -> int:
@@ -32,9 +40,14 @@ def _plane_axis(request: Request, picture: Picture, listed: int | None) -> int:
     if picture.planes_first:
         return 0
     # The planes are on the only axis that matches their list, or else on one that is much the shortest.
-    likely = [axis for axis in range(3) if shape[axis] == listed] or [axis for axis in range(3) if shape[axis] < 2 * min(shape)]
+    likely = [axis for axis in range(3) if shape[axis] == listed] or [
+        axis for axis in range(3) if shape[axis] < 2 * min(shape)
+    ]
     if len(likely) > 1:
-        raise InputError(f"{request.path} has shape {shape}, and any of axes {shown(likely)} could count the planes. Set plane_axis={likely[0]} or plane_axis={likely[-1]}.")
+        raise InputError(
+            f"{request.path} has shape {shape}, and any of axes {shown(likely)} could count the planes. "
+            f"Set plane_axis={likely[0]} or plane_axis={likely[-1]}."
+        )
     return likely[0]
 
 
@@ -45,14 +58,25 @@ def read_frames(request: Request) -> RealArray:
     shape = picture.values.shape
     if len(shape) != 3:
         what = "a single image" if len(shape) == 2 else f"an array of shape {shape}"
-        raise InputError(f"{path} holds {what}, but phase retrieval needs one stack of at least two planes: give a 3-D array (one channel, one time), or a folder of images.")
+        raise InputError(
+            f"{path} holds {what}, but phase retrieval needs one stack of at least two planes: "
+            "give a 3-D array (one channel, one time), or a folder of images."
+        )
     _check_given(request, picture.header)
     key, listed = ("z", recording.z) if recording.z is not None else ("defocus", recording.defocus)
     frames = np.moveaxis(picture.values, _plane_axis(request, picture, None if listed is None else len(listed)), 0)
     if listed is not None and len(listed) != len(frames):
-        raise InputError(f"{path} has {len(frames)} planes, but {key}={shown(listed)} has {len(listed)} values: give one for each plane, or set plane_axis.")
+        raise InputError(
+            f"{path} has {len(frames)} planes, but {key}={shown(listed)} has {len(listed)} values: "
+            "give one for each plane, or set plane_axis."
+        )
     if len(frames) > MAX_PLANES or min(frames.shape[1:]) < _LEAST_SIDE:
-        raise InputError(f"{path} would be {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels. The limits are {MAX_PLANES} planes and at least {_LEAST_SIDE} pixels a side: check plane_axis.")
+        raise InputError(
+            f"{path} would be {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels. "
+            f"The limits are {MAX_PLANES} planes and at least {_LEAST_SIDE} pixels a side: check plane_axis."
+        )
     if recording.focus is not None and not 0 <= recording.focus <= len(frames) - 1:
-        raise InputError(f"focus={shown(recording.focus)} is not among the planes of {path}: give 0 to {len(frames) - 1}.")
+        raise InputError(
+            f"focus={shown(recording.focus)} is not among the planes of {path}: give 0 to {len(frames) - 1}."
+        )
     return frames

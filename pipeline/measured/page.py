@@ -21,12 +21,19 @@ from drapsweep.pipeline.summary.tables import rows_of
 def headline(stack: Calibrated, fit: Fit) -> str:
     instrument = stack.instrument
     rms, nanometres = fit.rms(instrument), 1000 * instrument.optics.wavelength / (2 * np.pi)
-    return f"RMS {plain(rms)} rad ({plain(rms * nanometres)} nm) and Strehl ratio {plain(fit.strehl(instrument))}, without piston, tilt and defocus."
+    return (
+        f"RMS {plain(rms)} rad ({plain(rms * nanometres)} nm) and Strehl ratio {plain(fit.strehl(instrument))}, "
+        "without piston, tilt and defocus."
+    )
 
 
 def coefficient_table(frame: pd.DataFrame, title: str) -> Table:
     def number(value: float, error: float, decimals: int) -> str:
-        return f"{rounded(value, error)} ± {plain(error, 2)}" if error > 0.1 ** (decimals + 2) else f"{value:z.{decimals}f}"
+        return (
+            f"{rounded(value, error)} ± {plain(error, 2)}"
+            if error > 0.1 ** (decimals + 2)
+            else f"{value:z.{decimals}f}"
+        )
 
     rows = [
         [row["name"], *(str(row[key]) for key in ("n", "m", "fringe", "noll", "ansi"))]
@@ -39,7 +46,10 @@ def coefficient_table(frame: pd.DataFrame, title: str) -> Table:
 def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     instrument = stack.instrument
     pupil, planes, bars = (Figure((WIDTH, height), layout="constrained") for height in (3.2, 2.5, 2.6))
-    phases = {"phase (rad)": instrument.phase_map(fit.zernike), "without tilt and defocus (rad)": fit.aberration(instrument)}
+    phases = {
+        "phase (rad)": instrument.phase_map(fit.zernike),
+        "without tilt and defocus (rad)": fit.aberration(instrument),
+    }
     maps = {title: (phase, "RdBu_r", float(np.abs(phase).max())) for title, phase in phases.items()}
     draw_maps(pupil, instrument, maps | {"amplitude": (np.abs(fit.field) / np.abs(fit.field).max(), "viridis", 1.0)})
     size = instrument.optics.size
@@ -53,7 +63,11 @@ def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     panel.set(xlabel="Fringe index", ylabel="rad RMS", xticks=[2, 4, 9, 16, 25, 37])
     return [
         Plate("pupil", pupil, "The retrieved pupil."),
-        Plate("planes", planes, "Measured planes above the model's, background removed. Each column has its own square-root scale."),
+        Plate(
+            "planes",
+            planes,
+            "Measured planes above the model's, background removed. Each column has its own square-root scale.",
+        ),
         Plate("coefficients", bars, "The Zernike coefficients, with bars of one standard error."),
     ]
 

@@ -83,21 +83,36 @@ def _recording(assignments: dict[str, Assignment]) -> Recording:
 def _single(assignment: Assignment) -> Assignment:
     if assignment.swept:
         typed_values(assignment, float if assignment.text[:1].isdigit() else str)  # a decimal comma has its own message
-        raise InputError(f"{assignment.key}={assignment.text} gives several values, but retrieve solves once: give one, with a point for decimals.")
+        raise InputError(
+            f"{assignment.key}={assignment.text} gives several values, but retrieve solves once: "
+            "give one, with a point for decimals."
+        )
     return assignment
 
 
 def _check_key(assignment: Assignment) -> None:
     if keys.group_of(assignment.key) not in _STUDY_GROUPS and assignment.key not in _STUDY_KEYS:
-        known = [*(field.name for field in fields(Recording)), *(f"optics.{name}" for name in REQUIRED_OPTICS), *_STUDY_KEYS]
-        nearest = f"Did you mean optics.{assignment.key}?" if assignment.key in (*REQUIRED_OPTICS, "index") else suggestion(assignment.key, known, listed=False)
-        raise InputError(f"{assignment.key} is not a key of retrieve. {nearest or 'drapsweep retrieve --help lists them.'}")
+        known = [
+            *(field.name for field in fields(Recording)),
+            *(f"optics.{name}" for name in REQUIRED_OPTICS),
+            *_STUDY_KEYS,
+        ]
+        nearest = (
+            f"Did you mean optics.{assignment.key}?"
+            if assignment.key in (*REQUIRED_OPTICS, "index")
+            else suggestion(assignment.key, known, listed=False)
+        )
+        raise InputError(
+            f"{assignment.key} is not a key of retrieve. {nearest or 'drapsweep retrieve --help lists them.'}"
+        )
     _single(assignment)
 
 
 def load_request(arguments: Sequence[str]) -> Request:
     if not arguments or ("=" in arguments[0] and not Path(arguments[0]).exists()):
-        raise InputError("retrieve needs the stack's file or folder first, as in: drapsweep retrieve psf.tif optics.na=0.85 ...")
+        raise InputError(
+            "retrieve needs the stack's file or folder first, as in: drapsweep retrieve psf.tif optics.na=0.85 ..."
+        )
     path, words = Path(arguments[0]).expanduser(), read_words(arguments[1:])
     config_dirs = [folder.absolute() for folder in words.config_dirs]
     with open_tree(config_dirs) as tree:
@@ -112,7 +127,11 @@ def load_request(arguments: Sequence[str]) -> Request:
     check_keys(sweep)
     (method,), (condition,) = sweep.methods, sweep.conditions
     named = "optics" in given  # a whole instrument, chosen by name
-    optics = {name: value for name, value in condition.settings["optics"].items() if f"optics.{name}" in given or (named and name in (*REQUIRED_OPTICS, "index"))}
+    optics = {
+        name: value
+        for name, value in condition.settings["optics"].items()
+        if f"optics.{name}" in given or (named and name in (*REQUIRED_OPTICS, "index"))
+    }
     digest = hashlib.sha256(repr([path.absolute(), recording, optics, sweep.digest()]).encode()).hexdigest()[:8]
     output = assembly.fixed["output"]
     return Request(

@@ -71,7 +71,7 @@ class Grid:
 
     @cached_property
     def distinct(self) -> Mask:
-        """Methods × conditions × 1: the cells that count as runs. AP counts once, however many relaxations there are."""
+        """Methods × conditions × 1: the cells that count as runs. AP counts once, at any number of relaxations."""
         methods, conditions = (twins == np.arange(len(twins)) for twins in self.twins)
         return np.asarray((methods & ~self.skipped)[:, None, None] & conditions[:, None])
 

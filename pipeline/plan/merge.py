@@ -21,7 +21,8 @@ def _changed(output: Path, key: str, old: list[Any], new: list[Any]) -> InputErr
         else f"sweep both with {key}={both}"
     )
     return InputError(
-        f"{output} holds runs with {key}={before}, but this command has {key}={after}. Either {keep}, or choose another output=."
+        f"{output} holds runs with {key}={before}, but this command has {key}={after}. "
+        f"Either {keep}, or choose another output=."
     )
 
 

@@ -15,7 +15,11 @@ from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.runs import Label, Sample
 from drapsweep.solver.arrays import Array, RealArray
 
-_TITLES = {"relaxation": "relaxation (λ or β)", "noise.snr_db": "signal-to-noise ratio (dB)", "wavefront.rms": "wavefront RMS (rad)"}
+_TITLES = {
+    "relaxation": "relaxation (λ or β)",
+    "noise.snr_db": "signal-to-noise ratio (dB)",
+    "wavefront.rms": "wavefront RMS (rad)",
+}
 _BOUND: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1.8, "label": "Cramér–Rao bound"}
 
 
@@ -85,7 +89,11 @@ def against(sample: Sample, key: str) -> Plate:
     logarithmic(axes[0].yaxis)
     finish(figure, _TITLES.get(key, key), f"mean {metric_name(sample.metric)}")
     caption = f"The mean {metric_name(sample.metric)} against {key}, with bars of one standard error."
-    return Plate(f"against_{dimension(key)}", figure, caption + left_out(lines, len(best.grouped(sample.methods, [key])), len(groups), len(every)))
+    return Plate(
+        f"against_{dimension(key)}",
+        figure,
+        caption + left_out(lines, len(best.grouped(sample.methods, [key])), len(groups), len(every)),
+    )
 
 
 def relaxation_map(sample: Sample, key: str) -> Plate | None:
@@ -102,7 +110,7 @@ def relaxation_map(sample: Sample, key: str) -> Plate | None:
     for panel, (line, _, conditions) in zip(axes, maps, strict=True):
         grid = np.full((len(levels), len(relaxations)), np.nan)
         columns = np.searchsorted(relaxations, [sample.methods[index]["relaxation"] for index in line.members])
-        rows = [levels.index(runs.conditions[index][key]) for index in conditions]
+        rows = np.array([levels.index(runs.conditions[index][key]) for index in conditions])
         grid[np.ix_(rows, columns)] = means[np.ix_(line.members, conditions)].T
         image = panel.imshow(grid, aspect="auto", norm=LogNorm(shown.min(), shown.max() * 1.0001), cmap="viridis_r")
         filled = np.flatnonzero(np.isfinite(grid).any(axis=1))
@@ -133,10 +141,14 @@ def rates(sample: Sample) -> Plate | None:
         axes[0].plot(*dots, alpha=0.6, **line.style | {"linestyle": "", "label": f"{line.name}, observed"})
         if swept and len(line.members) > 1:
             x = [sample.methods[index]["relaxation"] for index in line.members]
-            mean_predicted, mean_observed = (statistics.mean(rate[line.members, condition]) for rate in (predicted, observed))
+            mean_predicted, mean_observed = (
+                statistics.mean(rate[line.members, condition]) for rate in (predicted, observed)
+            )
             axes[1].plot(x, mean_predicted, **line.style | {"marker": None, "label": f"{line.name}, predicted"})
             axes[1].plot(x, mean_observed, **line.style | {"linestyle": ""})
             axes[1].set(xlabel=_TITLES["relaxation"], ylabel="mean rate", title=label_name(runs.conditions[condition]))
     finish(figure, *(("", "") if swept else ("predicted rate", "observed rate")))
-    caption = "The error's factor an iteration near a noiseless solution, as σ₂ predicts it and as observed; a dot is a run."
-    return Plate("rates", figure, caption + " Past the best relaxation the error oscillates, and the two part." * swept)
+    caption = (
+        "The error's factor an iteration near a noiseless solution, as σ₂ predicts it and as observed; a dot is a run."
+    )
+    return Plate("rates", figure, f"{caption} Past the best relaxation the error oscillates, and the two part.")

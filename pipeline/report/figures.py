@@ -16,9 +16,15 @@ def plates(sample: Sample) -> Iterator[Plate]:
     swept = {key: values for key, values in sample.runs.sweep.axes.items() if len(values) > 1}
     reduced, note = sample, ""
     if "relaxation" in swept and best.can_hold_out(sample):
-        reduced, note = best.held_out(sample), " Each method has the relaxation that was best on the even trials, and is shown on the odd ones."
+        reduced, note = (
+            best.held_out(sample),
+            " Each method has the relaxation that was best on the even trials, and is shown on the odd ones.",
+        )
     elif "relaxation" in swept:
-        reduced, note = best.best_on_all_trials(sample), " Each method has the relaxation that was best on these same trials."
+        reduced, note = (
+            best.best_on_all_trials(sample),
+            " Each method has the relaxation that was best on these same trials.",
+        )
 
     def noted(plate: Plate | None) -> Plate | None:
         return plate and dataclasses.replace(plate, caption=plate.caption + note)

@@ -22,41 +22,47 @@ def _name(sample: Sample, method: int, condition: int) -> str:
 
 
 def _coverage(sample: Sample) -> str:
-    pending, done, failed = (int((sample.runs.status == each).sum()) for each in (Status.PENDING, Status.DONE, Status.FAILED))
-    sentences = [f"{counted(done, 'run')} finished" + ("." if failed else ", and none failed.")]
-    sentences += [f"{failed:,} failed; they are in no mean, and count against the success rate."] * bool(failed)
-    sentences += [f"{failed and 'Another ' or ''}{pending:,} {'is' if pending == 1 else 'are'} not done, so these figures may change."] * bool(pending)
-    return " ".join(sentences)
+    pending, done, failed, _ = np.bincount(sample.runs.status.ravel(), minlength=len(Status)).tolist()
+    text = f"{counted(done, 'run')} finished, and {f'{failed:,}' if failed else 'none'} failed."
+    if failed:
+        text += " Failed runs are in no mean, and count against the success rate."
+    if pending:
+        text += f" {counted(pending, 'run')} {'is' if pending == 1 else 'are'} not done, so these figures may change."
+    return text
+
+
+def _leader_under(sample: Sample, condition: int) -> str:
+    values, failed = sample.values[:, [condition]], sample.failed[:, [condition]]
+    (leader,), verdicts = pairs.leaders(values, failed), pairs.verdicts(values, failed)[:, 0]
+    means, errors = statistics.mean(values[:, 0]), statistics.standard_error(values[:, 0])
+    where, contested = label_name(sample.runs.conditions[condition]), np.isfinite(means).sum() > 1
+    tied = [_name(sample, each, condition) for each in np.flatnonzero(verdicts == "tied").tolist() if each != leader]
+    text = f"With {where}, " if where else ""
+    text += f"{_name(sample, leader, condition)} {'leads with' if contested else 'has'} a mean "
+    text += f"{metric_name(sample.metric)} of {plus_minus(means[leader], errors[leader])}"
+    if verdicts[leader] == "best":
+        return f"{text}, and beats every other method."
+    if tied:
+        return f"{text}, but these trials cannot tell it from {listed(tied)}."
+    return f"{text}, but one trial cannot tell methods apart." if contested else f"{text}."
 
 
 def _leaders(sample: Sample) -> list[str]:
-    means, errors = statistics.mean(sample.values), statistics.standard_error(sample.values)
-    leaders, verdicts = pairs.leaders(sample.values, sample.failed), pairs.verdicts(sample.values, sample.failed)
-    conditions, metric = np.flatnonzero(sample.done.any(axis=(0, 2))).tolist(), metric_name(sample.metric)
-    if len(conditions) > _CONDITIONS_TOLD:
-        wins = Counter(label_name(sample.methods[method]) for method in np.nonzero(verdicts == "best")[0])
-        clear = listed([f"{name} in {count:,}" for name, count in wins.most_common()])
-        lowest = means[leaders, np.arange(len(leaders))][conditions]
-        span = f"Over the {len(conditions):,} conditions, the lowest mean {metric} runs from {plain(lowest.min())} to {plain(lowest.max())}."
-        if len(sample.methods) == 1:
-            return [span]
-        return [f"{span} One method is clearly the best in {wins.total():,} of them{f': {clear}' if wins else ''}."]
-    sentences = []
-    for condition in conditions:
-        leader, where = leaders[condition], label_name(sample.runs.conditions[condition])
-        rivals = np.isfinite(means[:, condition]).sum() - 1
-        level = plus_minus(means[leader, condition], errors[leader, condition])
-        kind = "a" if not rivals else "the lowest" if means[leader, condition] == np.nanmin(means[:, condition]) else "the lead, with a"
-        text = f"{f'With {where}, ' if where else ''}{_name(sample, leader, condition)} has {kind} mean {metric}{',' if kind == 'the lowest' else ' of'} {level}"
-        tied = [_name(sample, each, condition) for each in np.flatnonzero(verdicts[:, condition] == "tied") if each != leader]
-        if verdicts[leader, condition] == "best":
-            text += ", and beats every other method"
-        elif tied:
-            text += f", but these trials cannot tell it from {listed(tied)}"
-        elif rivals:
-            text += ", but one trial cannot tell methods apart"
-        sentences.append(f"{text}.")
-    return sentences
+    conditions = np.flatnonzero(sample.done.any(axis=(0, 2))).tolist()
+    if len(conditions) <= _CONDITIONS_TOLD:
+        return [_leader_under(sample, condition) for condition in conditions]
+    lowest = np.fmin.reduce(statistics.mean(sample.values))[conditions]
+    text = (
+        f"Over the {len(conditions):,} conditions, the lowest mean {metric_name(sample.metric)} runs from "
+        f"{plain(lowest.min())} to {plain(lowest.max())}."
+    )
+    winners = np.nonzero(pairs.verdicts(sample.values, sample.failed) == "best")[0]
+    if wins := Counter(label_name(sample.methods[method]) for method in winners):
+        each = listed([f"{name} in {count:,}" for name, count in wins.most_common()])
+        text += f" One method beats all others in {wins.total():,} of them: {each}."
+    elif len(sample.methods) > 1:
+        text += " In none of them does one method beat all others."
+    return [text]
 
 
 def _relaxations(sample: Sample) -> list[str]:
@@ -65,9 +71,16 @@ def _relaxations(sample: Sample) -> list[str]:
     for row in rows_of(table):
         name = row_name(row, [key for key in sweep.method_axes if key != "relaxation"]) or sweep.fixed["algorithm"]
         found.setdefault(name, []).append(row["relaxation"])
-    spans = [f"{min(values):g}{f' to {max(values):g}' * (len(set(values)) > 1)} for {name}" for name, values in found.items()]
-    varying = ", depending on the condition" * any(len(set(values)) > 1 for values in found.values())
-    return [f"The relaxation with the lowest mean is {listed(spans)}{varying}."] * bool(spans)
+    if not found:
+        return []
+    spans = [
+        f"{min(values):g} for {name}" if len(set(values)) == 1 else f"{min(values):g} to {max(values):g} for {name}"
+        for name, values in found.items()
+    ]
+    varies = any(len(set(values)) > 1 for values in found.values())
+    return [
+        f"The relaxation with the lowest mean is {listed(spans)}{', depending on the condition' if varies else ''}."
+    ]
 
 
 def _theory(frame: pd.DataFrame, sample: Sample) -> list[str]:
@@ -75,14 +88,24 @@ def _theory(frame: pd.DataFrame, sample: Sample) -> list[str]:
     if "bound_ratio" in frame and frame["bound_ratio"].notna().any():
         sweep, ratios = sample.runs.sweep, dict[str, list[float]]()
         for row in rows_of(frame.dropna(subset="bound_ratio")):
-            ratios.setdefault(row_name(row, sweep.method_axes) or sweep.fixed["algorithm"], []).append(row["bound_ratio"])
+            ratios.setdefault(row_name(row, sweep.method_axes) or sweep.fixed["algorithm"], []).append(
+                row["bound_ratio"]
+            )
         name = min(ratios, key=lambda name: float(np.median(ratios[name])))
-        typical = " in the median condition" * (len(ratios[name]) > 1)
-        sentences.append(f"The nearest to the Cramér–Rao bound is {name}, whose RMS error is {plain(float(np.median(ratios[name])))} times the bound{typical}.")
+        typical = " in the median condition" if len(ratios[name]) > 1 else ""
+        sentences.append(
+            f"The nearest to the Cramér–Rao bound is {name}, whose RMS error is "
+            f"{plain(float(np.median(ratios[name])))} times the bound{typical}."
+        )
     if "flagged" in frame and (flagged := int(frame["flagged"].sum())):
-        sentences.append(f"The goodness of fit flags {counted(flagged, 'refined run')} as a local minimum or a wrong model.")
+        sentences.append(
+            f"The goodness of fit flags {counted(flagged, 'refined run')} as a local minimum or a wrong model."
+        )
     if "observed_rate" in frame and (gaps := (frame["observed_rate"] - frame["predicted_rate"]).abs()).notna().any():
-        sentences.append(f"The observed rate is within 0.01 of the one that σ₂ predicts in {(gaps <= 0.01).sum():,} of {counted(gaps.count(), 'row')}.")
+        sentences.append(
+            f"The observed rate is within 0.01 of the one that σ₂ predicts in {(gaps <= 0.01).sum():,} of "
+            f"{counted(gaps.count(), 'row')}."
+        )
     return sentences
 
 
@@ -94,5 +117,7 @@ def findings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         sentences = _relaxations(sample)
         if best.can_hold_out(sample) and len((held := best.held_out(sample)).methods) > 1:
             compared = held
-            sentences.append("Below, each method has the relaxation that was best on the even trials, and is scored on the odd ones.")
+            sentences.append(
+                "Below, each method has the relaxation that was best on the even trials, and is scored on the odd ones."
+            )
     return [*sentences, *_leaders(compared), *_theory(frame, sample), _coverage(sample)]

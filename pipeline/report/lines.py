@@ -30,7 +30,10 @@ def lines_of(sample: Sample, along: str = "") -> list[Line]:
     kept = sorted(np.argsort([np.fmin.reduce(relative[members]) for _, members in groups], kind="stable")[:_MOST_LINES])
     labels: list[Label] = [{"algorithm": sweep.fixed.get("algorithm")} | groups[index][0] for index in kept]
     styles = line_styles([label["algorithm"] for label in labels], list(sweep.choices["algorithm"]))
-    return [Line(groups[index][1], label_name(label), style) for index, label, style in zip(kept, labels, styles, strict=True)]
+    return [
+        Line(groups[index][1], label_name(label), style)
+        for index, label, style in zip(kept, labels, styles, strict=True)
+    ]
 
 
 def shown_conditions(sample: Sample, most: int) -> tuple[list[int], list[str]]:
@@ -41,6 +44,7 @@ def shown_conditions(sample: Sample, most: int) -> tuple[list[int], list[str]]:
 
 def left_out(lines: Sequence[Line], methods: int, panels: int, conditions: int) -> str:
     """A caption's sentence on what a figure had no room for."""
-    parts = [f"the best {len(lines)} of {methods:,} methods"] * (len(lines) == _MOST_LINES < methods)
-    parts += [f"{panels} of {conditions:,} panels"] * (panels < conditions)
+    parts = [f"the best {len(lines)} of {methods:,} methods"] if len(lines) == _MOST_LINES < methods else []
+    if panels < conditions:
+        parts.append(f"{panels} of {conditions:,} panels")
     return f" It shows {' and '.join(parts)}." if parts else ""

@@ -34,7 +34,9 @@ def draw_planes(part: Figure | SubFigure, stacks: Mapping[str, RealArray], title
         panel.set_title(titles[plane])
 
 
-def draw_maps(part: Figure | SubFigure, instrument: Instrument, maps: Mapping[str, tuple[RealArray, str, float]]) -> None:
+def draw_maps(
+    part: Figure | SubFigure, instrument: Instrument, maps: Mapping[str, tuple[RealArray, str, float]]
+) -> None:
     """Each map has a colour map and a limit. Those of an amplitude start at 0; the others are symmetric, in radians."""
     window = instrument.optics.window
     for panel, (title, (values, colours, limit)) in zip(_row(part, len(maps))[0], maps.items(), strict=True):
@@ -43,7 +45,10 @@ def draw_maps(part: Figure | SubFigure, instrument: Instrument, maps: Mapping[st
         image = panel.imshow(masked, cmap=colours, vmin=0 if amplitude else -limit, vmax=limit)
         panel.set_title(title)
         bar = part.colorbar(image, ax=panel, location="bottom", shrink=0.8, aspect=15, pad=0.03)
-        bar.set_ticks(ticks := [0, limit] if amplitude else [-limit, 0, limit], labels=[f"{tick:.2g}".replace("-", "−") for tick in ticks])
+        bar.set_ticks(
+            ticks := [0, limit] if amplitude else [-limit, 0, limit],
+            labels=[f"{tick:.2g}".replace("-", "−") for tick in ticks],
+        )
 
 
 def wrapped(field: ComplexArray, smoothed: RealArray) -> RealArray:
@@ -54,15 +59,28 @@ def wrapped(field: ComplexArray, smoothed: RealArray) -> RealArray:
 def plane_titles(diversity: Mapping[str, Any], planes: int) -> list[str]:
     if "z" in diversity:
         return [f"z = {value:.3g} µm" for value in diversity["z"]]
-    return [f"defocus {value:g}" for value in diversity["defocus"]] if "defocus" in diversity else [f"plane {index}" for index in range(planes)]
+    return (
+        [f"defocus {value:g}" for value in diversity["defocus"]]
+        if "defocus" in diversity
+        else [f"plane {index}" for index in range(planes)]
+    )
 
 
-def run_figure(instrument: Instrument, images: RealArray, titles: Sequence[str], field: ComplexArray, smoothed: RealArray, truth: RealArray, title: str) -> Figure:
+def run_figure(
+    instrument: Instrument,
+    images: RealArray,
+    titles: Sequence[str],
+    field: ComplexArray,
+    smoothed: RealArray,
+    truth: RealArray,
+    title: str,
+) -> Figure:
     """The stack, then the retrieved, smoothed and true phase and their difference."""
     truth = np.where(instrument.aperture, truth - truth[instrument.aperture].mean(), 0)
     figure = Figure((WIDTH, 4.7), layout="constrained")
     figure.suptitle(title, fontsize="medium", wrap=True)
-    above, below = figure.subfigures(2, height_ratios=[2, 2.5])
+    grid = figure.add_gridspec(2, height_ratios=[1.8, 2.5])
+    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     draw_planes(above, {"images": images}, titles)
     limit = float(max(np.abs(truth).max(), np.abs(smoothed).max()))
     maps = {

@@ -26,7 +26,8 @@ def labelled(frame: pd.DataFrame, label: str) -> pd.DataFrame:
 def standard_tables(frame: pd.DataFrame, sample: Sample, most: int) -> dict[str, Table]:
     threshold = f"{metric_name(sample.metric)} under {frame['threshold'].max():g}"
     note = (
-        f"Success: a final {threshold}. Iterations: the median run's first recorded one under it. Stability: the median "
+        f"Success: a final {threshold}. Iterations: the median run's first recorded one under it. Stability: "
+        "the median "
         "run's standard deviation of the field error over the last 20 iterations before the polish; lower is steadier."
     )
     return {
@@ -45,11 +46,17 @@ def _remove_outdated(folder: Path, written: list[str]) -> None:
     write_atomically(manifest, "\n".join(written).encode())
 
 
-def write_report(folder: Path, frame: pd.DataFrame, sample: Sample, chosen: Table | None, command: str) -> dict[str, Table]:
+def write_report(
+    folder: Path, frame: pd.DataFrame, sample: Sample, chosen: Table | None, command: str
+) -> dict[str, Table]:
     """Returns the tables by name. `chosen` takes the place of the usual summary table."""
     attributes, sweep = sample.runs.dataset.attrs, sample.runs.sweep
     label, paired = attributes.get("label", ""), pairs.pair_table(sample)
-    shown = standard_tables(frame, sample, _PAGE_ROWS) | ({"summary": chosen} if chosen else {}) | tables.conclusions(frame, sample)
+    shown = (
+        standard_tables(frame, sample, _PAGE_ROWS)
+        | ({"summary": chosen} if chosen else {})
+        | tables.conclusions(frame, sample)
+    )
     if "pairs_at_best" not in shown:
         shown["pairs"] = tables.paired(paired, sweep, _PAGE_ROWS)
     shown = {name: table for name, table in shown.items() if table.rows or name == "summary"}
@@ -72,5 +79,7 @@ def write_report(folder: Path, frame: pd.DataFrame, sample: Sample, chosen: Tabl
         config=attributes["config"],
         versions=attributes["versions"],
     )
-    _remove_outdated(folder, [*texts, *(f"{figure['name']}.{suffix}" for figure in figures for suffix in ("pdf", "png"))])
+    _remove_outdated(
+        folder, [*texts, *(f"{figure['name']}.{suffix}" for figure in figures for suffix in ("pdf", "png"))]
+    )
     return shown

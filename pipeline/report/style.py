@@ -73,7 +73,11 @@ def line_styles(algorithms: Sequence[str], known: Sequence[str]) -> list[dict[st
     users = [name for name in known if name not in _COLOURS]
     colours = _COLOURS | {name: _USERS_COLOURS[index % len(_USERS_COLOURS)] for index, name in enumerate(users)}
     return [
-        {"color": colours[name], "linestyle": _DASHES[algorithms[:index].count(name) % 4], "marker": _MARKERS[index % 8]}
+        {
+            "color": colours[name],
+            "linestyle": _DASHES[algorithms[:index].count(name) % 4],
+            "marker": _MARKERS[index % 8],
+        }
         for index, name in enumerate(algorithms)
     ]
 
@@ -102,7 +106,9 @@ def logarithmic(axis: Any) -> None:
     low, high = sorted(axis.get_view_interval())
     decades = math.log10(high / low)
     steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=8) if decades > 0.5 else ticker.MaxNLocator(5, steps=[1, 2, 5]))
+    axis.set_major_locator(
+        ticker.LogLocator(subs=steps, numticks=8) if decades > 0.5 else ticker.MaxNLocator(5, steps=[1, 2, 5])
+    )
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -114,7 +120,9 @@ def finish(figure: Figure, x: str, y: str) -> None:
     else:
         figure.supxlabel(x, fontsize="medium")
         figure.supylabel(y, fontsize="medium")
-    entries = {label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
     if entries:
         columns = max(1, min(len(entries), 100 // (8 + max(map(len, entries)))))
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)

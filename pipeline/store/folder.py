@@ -34,11 +34,13 @@ def read_attributes(store: Path) -> dict[str, Any]:
             json.loads(attributes["sweep"])
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
-            f"{store} is not a drapsweep store, or its zarr.json is damaged. It was left untouched: choose another folder."
+            f"{store} is not a drapsweep store, or its zarr.json is damaged. It was left untouched: "
+            "choose another folder."
         ) from None
     if written > FORMAT_VERSION:
         raise InputError(
-            f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. It was left untouched: upgrade drapsweep."
+            f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. "
+            "It was left untouched: upgrade drapsweep."
         )
     return attributes
 
@@ -57,7 +59,8 @@ def existing_store(output: Path) -> Path | None:
         return store
     if strangers := sorted(names - {files.draft_of(store).name}):
         raise InputError(
-            f"output={output} holds {strangers[0]} and no drapsweep study. It was left untouched: choose a new or empty folder."
+            f"output={output} holds {strangers[0]} and no drapsweep study. It was left untouched: "
+            "choose a new or empty folder."
         )
     return None
 
@@ -77,7 +80,8 @@ def claimed(output: Path) -> Iterator[None]:
         ) from None
     except (OSError, NotImplementedError) as error:
         raise InputError(
-            f"output={output} cannot be written or locked ({getattr(error, 'strerror', None) or error}): choose another folder."
+            f"output={output} cannot be written or locked ({getattr(error, 'strerror', None) or error}): "
+            "choose another folder."
         ) from None
     try:
         files.recover(output / STORE)

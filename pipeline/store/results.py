@@ -139,8 +139,8 @@ def _copy(old: Results, new: Results) -> None:
                     for ours, theirs, places in zip(wanted, held, here, strict=True)
                 ]
                 for name, values in read(source).items():
-                    tail = tuple(slice(length) for length in values.shape[3:])  # histories may have grown
-                    records[name][*np.ix_(*here), *tail] = values[np.ix_(*there)]
+                    tail = map(np.arange, values.shape[3:])  # histories may have grown
+                    records[name][np.ix_(*here, *tail)] = values[np.ix_(*there)]
                 found = True
         if found and records["status"].any():
             new.write(block, records)

@@ -41,7 +41,9 @@ COLUMNS = {
     "failed": Column("failed", lambda row: whole(row["failed"])),
     "mean": Column("mean ± MCSE", lambda row: plus_minus(row["mean"], row["mcse"])),
     "median": Column("median", _quantile("median")),
-    "median_low": Column("median [95% CI]", lambda row: with_interval(row["median"], row["median_low"], row["median_high"])),
+    "median_low": Column(
+        "median [95% CI]", lambda row: with_interval(row["median"], row["median_low"], row["median_high"])
+    ),
     **{name: Column(f"{name[1:]}%", _quantile(name)) for name in ("q10", "q25", "q75", "q90")},
     "worst": Column("worst", _quantile("worst")),
     "success": Column("success [95% CI]", _success),
@@ -57,11 +59,15 @@ COLUMNS = {
     "seconds": Column("time (s)", lambda row: plain(row["seconds"], 2)),
     "verdict": Column("verdict", lambda row: row["verdict"]),
     "tied_low": Column("tied with it", _tied),
-    "difference": Column("a − b [95% CI]", lambda row: with_interval(row["difference"], row["difference_low"], row["difference_high"])),
+    "difference": Column(
+        "a − b [95% CI]", lambda row: with_interval(row["difference"], row["difference_low"], row["difference_high"])
+    ),
     "win_rate": Column("a wins", lambda row: percent(row["win_rate"])),
     "p_holm": Column("p (Holm)", _probability("p_holm")),
     "better": Column("better", lambda row: row["better"]),
-    "trials_needed": Column("trials to settle", lambda row: ">1e6" if row["trials_needed"] > 1e6 else whole(row["trials_needed"])),
+    "trials_needed": Column(
+        "trials to settle", lambda row: ">1e6" if row["trials_needed"] > 1e6 else whole(row["trials_needed"])
+    ),
     "ranks": Column("rank", lambda row: row["ranks"]),
 }
 

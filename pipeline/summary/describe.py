@@ -33,7 +33,9 @@ def _theory(sample: Sample) -> dict[str, Any]:
             columns[name] = statistics.mean(sample.take(runs.array(name)))
         noiseless = np.array([is_noiseless(settings["noise"]) for settings in runs.condition_settings])
         if noiseless.any():
-            columns["observed_rate"] = np.where(noiseless, statistics.mean(sample.take(histories.observed_rate(runs))), np.nan)
+            columns["observed_rate"] = np.where(
+                noiseless, statistics.mean(sample.take(histories.observed_rate(runs))), np.nan
+            )
     return columns
 
 
@@ -57,7 +59,9 @@ def summary(sample: Sample, threshold: float = THRESHOLD, more: dict[str, Any] |
             **dict(zip(_QUANTILES, others, strict=True)),
             "threshold": threshold,
             "success": statistics.ratio(successes, n + failed),
-            **dict(zip(("success_low", "success_high"), statistics.wilson_interval(successes, n + failed), strict=True)),
+            **dict(
+                zip(("success_low", "success_high"), statistics.wilson_interval(successes, n + failed), strict=True)
+            ),
             **(more or {}),
             "seconds": statistics.mean(sample.take(sample.runs.array("seconds"))),
             "verdict": pairs.verdicts(values, sample.failed),

@@ -47,7 +47,9 @@ def _markdown_text(text: str) -> str:
 
 def markdown(table: Table) -> str:
     header, *rows = _aligned(table, _markdown_text)
-    rule = ["-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.labels else ":") for index, cell in enumerate(header)]
+    rule = [
+        "-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.labels else ":") for index, cell in enumerate(header)
+    ]
     lines = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
     title, note = (_markdown_text(_one_line(text)) for text in (table.title, table.note))
     return "\n\n".join(filter(None, [f"**{title}**", lines, note])) + "\n"
@@ -78,8 +80,15 @@ def latex(table: Table) -> str:
     header, *rows = (" & ".join(row) + r" \\" for row in _aligned(table, _latex_text))
     caption = _latex_text(_one_line(f"{table.title}. {table.note}".strip()))
     columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
-    opening = [r"\begin{table}", r"\centering\footnotesize", rf"\caption{{{caption}}}", rf"\begin{{tabular}}{{{columns}}}"]
-    return "\n".join([*opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
+    opening = [
+        r"\begin{table}",
+        r"\centering\footnotesize",
+        rf"\caption{{{caption}}}",
+        rf"\begin{{tabular}}{{{columns}}}",
+    ]
+    return "\n".join(
+        [*opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
+    )
 
 
 def csv(frame: pd.DataFrame) -> str:

@@ -25,7 +25,9 @@ def iterations_to(runs: Runs, metric: str, threshold: float) -> RealArray:
 
     def first_under(history: RealArray, used: Array) -> RealArray:
         under = history < threshold
-        return np.where(under.any(axis=-1), under.argmax(axis=-1), np.where(np.isnan(history).all(axis=-1), np.nan, np.inf))
+        return np.where(
+            under.any(axis=-1), under.argmax(axis=-1), np.where(np.isnan(history).all(axis=-1), np.nan, np.inf)
+        )
 
     return _for_each_run(runs, metric, first_under)
 
@@ -38,7 +40,9 @@ def stability(runs: Runs) -> RealArray:
 
     def fluctuation(history: RealArray, used: Array) -> RealArray:
         last = used - np.arange(STEADY_ITERATIONS)
-        return statistics.deviation(np.where(last > 0, np.take_along_axis(history, np.maximum(last, 0), axis=-1), np.nan))
+        return statistics.deviation(
+            np.where(last > 0, np.take_along_axis(history, np.maximum(last, 0), axis=-1), np.nan)
+        )
 
     return _for_each_run(runs, "field_error", fluctuation)
 

@@ -56,7 +56,9 @@ def pair_table(sample: Sample) -> pd.DataFrame:
     conditions = np.broadcast_to(np.arange(len(a))[:, None], a.shape)
     cells = np.array([a, b, conditions]).reshape(3, -1)
     parts = np.array_split(cells, 1 + a.size * sample.values.shape[2] // 2_000_000, axis=1)
-    tests = [statistics.paired_test(sample.values[one, where], sample.values[other, where]) for one, other, where in parts]
+    tests = [
+        statistics.paired_test(sample.values[one, where], sample.values[other, where]) for one, other, where in parts
+    ]
     test = statistics.Paired(*(np.concatenate(column).reshape(a.shape) for column in zip(*tests, strict=True)))
     family = _family(sample.values)
     adjusted, kept = statistics.holm(test.p, family), test.n > 0

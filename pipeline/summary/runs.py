@@ -48,7 +48,9 @@ class Sample:
     def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
         """The axes and the metric, then columns of methods × conditions. A condition's methods come together."""
         conditions, methods = np.nonzero((self.done | self.failed).any(axis=2).T)
-        picked = {name: np.broadcast_to(values, self.source.shape)[methods, conditions] for name, values in columns.items()}
+        picked = {
+            name: np.broadcast_to(values, self.source.shape)[methods, conditions] for name, values in columns.items()
+        }
         axes = self.runs.method_columns(self.source[methods, conditions]) | self.runs.condition_columns(conditions)
         return pd.DataFrame(axes | {"metric": self.metric} | picked, index=pd.RangeIndex(len(methods)))
 
@@ -64,7 +66,9 @@ def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
         dataset = dataset.expand_dims([name for name in (*map(dimension, axes), "trial") if not dataset[name].ndim])
         return dataset, dataclasses.replace(sweep, axes=axes, trials=dataset["status"].sizes["trial"])
     except KeyError as error:
-        raise InputError(f"The dataset has lost {error}: give what run_study or open_study returned, or a .sel of it.") from None
+        raise InputError(
+            f"The dataset has lost {error}: give what run_study or open_study returned, or a .sel of it."
+        ) from None
 
 
 class Runs:
@@ -133,4 +137,7 @@ class Runs:
 
 
 def _columns(axes: list[str], labels: list[Label], rows: Array, suffix: str) -> dict[str, Any]:
-    return {dimension(key) + suffix: pd.Series([label.get(key, np.nan) for label in labels]).to_numpy()[rows] for key in axes}
+    return {
+        dimension(key) + suffix: pd.Series([label.get(key, np.nan) for label in labels]).to_numpy()[rows]
+        for key in axes
+    }

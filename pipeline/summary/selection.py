@@ -36,8 +36,12 @@ def selected(dataset: xr.Dataset, wanted: Mapping[str, str], other_keys: Collect
             dataset = dataset.isel(trial=_places(name, text, list(range(sweep.trials))))
         elif key := axis_named(sweep, name):
             dataset = dataset.isel({dimension(key): _places(key, text, sweep.axes[key])})
-        elif (name in sweep.fixed or name == "relaxation" or name.partition(".")[0] in sweep.choices) and (values := sweep.values(name)):
+        elif (name in sweep.fixed or name == "relaxation" or name.partition(".")[0] in sweep.choices) and (
+            values := sweep.values(name)
+        ):
             _places(name, text, values)
         else:
-            raise InputError(f"{name} is not a key here (in {name}={text}). {suggestion(name, [*other_keys, *sweep.axes, 'trial'])}")
+            raise InputError(
+                f"{name} is not a key here (in {name}={text}). {suggestion(name, [*other_keys, *sweep.axes, 'trial'])}"
+            )
     return dataset

@@ -53,7 +53,9 @@ def median_interval(values: RealArray) -> tuple[RealArray, RealArray]:
     """The order statistics k and n + 1 − k that hold the median with at least 95% certainty, for any distribution."""
     n = count(values)
     sizes, which = np.unique(n, return_inverse=True)
-    k = np.array([np.count_nonzero(special.bdtr(np.arange(size), size, 0.5) <= ALPHA / 2) for size in sizes], int)[which]
+    k = np.array([np.count_nonzero(special.bdtr(np.arange(size), size, 0.5) <= ALPHA / 2) for size in sizes], int)[
+        which
+    ]
     ordered = np.sort(values, axis=-1)
     return np.where(k > 0, _at(ordered, k - 1), np.nan), np.where(k > 0, _at(ordered, n - k), np.nan)
 
@@ -84,14 +86,20 @@ def paired_test(a: RealArray, b: RealArray) -> Paired:
         t = np.where((centre == 0) & (error == 0), 0, centre / error)
     reach = special.stdtrit(np.maximum(n - 1, 1), 1 - ALPHA / 2) * error
     p = 2 * special.stdtr(np.maximum(n - 1, 1), -np.abs(t))
-    return Paired(n, centre, centre - reach, centre + reach, error * np.sqrt(n), p, (1 - mean(np.sign(differences))) / 2)
+    return Paired(
+        n, centre, centre - reach, centre + reach, error * np.sqrt(n), p, (1 - mean(np.sign(differences))) / 2
+    )
 
 
 def holm(p: RealArray, family: Array) -> RealArray:
     """Holm's adjusted p-values. Those of the `family` of tests that are not given count as 1."""
     order = np.argsort(p, axis=-1)
-    scaled = np.take_along_axis(p, order, axis=-1) * np.maximum(np.asarray(family)[..., None] - np.arange(p.shape[-1]), 1)
-    return np.take_along_axis(np.minimum(np.maximum.accumulate(scaled, axis=-1), 1), np.argsort(order, axis=-1), axis=-1)
+    scaled = np.take_along_axis(p, order, axis=-1) * np.maximum(
+        np.asarray(family)[..., None] - np.arange(p.shape[-1]), 1
+    )
+    return np.take_along_axis(
+        np.minimum(np.maximum.accumulate(scaled, axis=-1), 1), np.argsort(order, axis=-1), axis=-1
+    )
 
 
 def trials_needed(test: Paired, family: Array) -> RealArray:

@@ -15,7 +15,9 @@ def _narrowed(study: Study, winners: list[Winner]) -> Sweep:
     sweep = study.sweep
     fixed, axes, given = dict(sweep.fixed), dict(sweep.axes), dict[str, Any]()
     for key in raced_axes(study):
-        axes[key] = [value for value in axes[key] if any(key in each.choice and each.choice[key] == value for each in winners)]
+        axes[key] = [
+            value for value in axes[key] if any(key in each.choice and each.choice[key] == value for each in winners)
+        ]
         if len(axes[key]) < 2:
             value = (axes.pop(key) or sweep.axes[key])[0]
             (fixed if key in keys.KEYS or key in keys.GROUPS else given)[key] = value

@@ -44,7 +44,13 @@ def rounds(first: int, trials: int) -> Iterator[int]:
     yield trials
 
 
-def run_races(races: list[Race], shape: tuple[int, int, int], ends: Iterator[int], alpha: float, measure: Callable[[Mask], RealArray]) -> None:
+def run_races(
+    races: list[Race],
+    shape: tuple[int, int, int],
+    ends: Iterator[int],
+    alpha: float,
+    measure: Callable[[Mask], RealArray],
+) -> None:
     """`measure` gets the wanted runs done and returns the metric of all.
 
     A round looks only at its own trials, so a race that is resumed takes the same course.

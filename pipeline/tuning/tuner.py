@@ -30,20 +30,25 @@ class Winner:
 
 def raced_axes(study: Study) -> list[str]:
     sweep = study.sweep
-    return sweep.method_axes + [key for key in sweep.condition_axes if study.tuning.diversity and group_of(key) == "diversity"]
+    return sweep.method_axes + [
+        key for key in sweep.condition_axes if study.tuning.diversity and group_of(key) == "diversity"
+    ]
 
 
 def with_holdout(study: Study) -> Study:
     """The study with room for the fresh trials after its own."""
     if study.sweep.size(raced_axes(study)) < 2:
-        raise InputError("tune has only one candidate: sweep some, as in 'relaxation=range(0.1,1,0.1)' or algorithm=raar,drap (for diversity sets, add tune.diversity=true).")
+        raise InputError(
+            "tune has only one candidate: sweep some, as in 'relaxation=range(0.1,1,0.1)' or algorithm=raar,drap "
+            "(for diversity sets, add tune.diversity=true)."
+        )
     sweep = dataclasses.replace(study.sweep, trials=study.sweep.trials + study.tuning.holdout)
     check_size(sweep)
     return dataclasses.replace(study, sweep=sweep)
 
 
 class Tuner:
-    """It works on the requested sweep's grid, which may be only part of the store's. `used` marks the runs it needed."""
+    """It works on the requested sweep's grid, which may be part of the store's. `used` marks the runs it needed."""
 
     def __init__(self, session: Session) -> None:
         self._session, self._tuning = session, session.study.tuning
@@ -76,7 +81,9 @@ class Tuner:
         for _, members in groups:
             rows, columns = np.meshgrid(methods, conditions[members], indexing="ij")
             races.append(Race((rows.ravel(), columns.ravel()), np.ones(rows.size, bool)))
-        run_races(races, self._grid.shape, rounds(self._tuning.first_round, self._trials), self._tuning.alpha, self._measure)
+        run_races(
+            races, self._grid.shape, rounds(self._tuning.first_round, self._trials), self._tuning.alpha, self._measure
+        )
         fresh = np.zeros(self._grid.shape, bool)
         for race in races:
             fresh[*race.cell(race.leader), self._trials :] = True

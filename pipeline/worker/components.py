@@ -44,11 +44,11 @@ def section(settings: Settings, name: str) -> dict[str, Any]:
 
 def build(choice: Settings, attachments: Attachments) -> Any:
     """A choice's class built from its parameters, or its function with them bound."""
-    parameters = {
+    parameters: dict[str, Any] = {
         key: tuple(value) if isinstance(value, list) else value for key, value in parameters_of(choice).items()
     }
     if "file" in parameters:
-        parameters["file"] = attachments.arrays[parameters["file"]]
+        parameters["file"] = attachments.arrays[choice["file"]]
     with imported(choice["_target_"], attachments.code.get(choice["_target_"], {})) as target:
         return target(**parameters) if inspect.isclass(target) else functools.partial(target, **parameters)
 

@@ -35,7 +35,8 @@ class FusedIterate:
         self._mask = ((amplitude > 0) | free).astype(np.complex64)  # S; complex, or each product would convert it
         self._constraint = constraint_projector(method.constraint, amplitude)
         self._linear = method.constraint != "amplitude"
-        self._t = self._v = start[self.window].astype(np.complex64) * self._mask
+        self._t: ComplexArray = start[self.window].astype(np.complex64) * self._mask
+        self._v = self._t
         self._alpha = 1.0
         self._w: RealArray | None = None
         self.estimate = self._v if self._linear else self._constraint(self._v)

@@ -6,15 +6,20 @@ the usual operators. `points(array)` and `reals(array)` view a float32 array as 
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.misc import unliteral
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from drapsweep.solver.kernel.compiler import LANES
 
-Real = Point = Reals = Points = Any  # these exist only in compiled code
+# These exist only in compiled code.
+Real: TypeAlias = Any
+Point: TypeAlias = Any
+Reals: TypeAlias = Any
+Points: TypeAlias = Any
 
 _INDEX = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
@@ -23,7 +28,7 @@ _FUSE = ("contract",)
 _LAYOUTS = {"real": _VECTOR, "point": _PAIR, "reals": _VECTOR.as_pointer(), "points": _PAIR.as_pointer()}
 
 
-class Simd(types.Type):  # type: ignore[misc]
+class Simd(types.Type):
     pass
 
 
@@ -37,7 +42,7 @@ def _emits(result: Any, *arguments: Any, called: Any = None) -> Callable[[Callab
 
     def register(emit: Callable[..., Any]) -> Any:
         def match(*given: Any) -> Any:
-            return result(*arguments) if tuple(map(types.unliteral, given)) == arguments else None
+            return result(*arguments) if tuple(map(unliteral, given)) == arguments else None
 
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             if arguments[0] == _FLOATS:

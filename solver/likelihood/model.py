@@ -3,13 +3,25 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from drapsweep.solver.arrays import ComplexArray, RealArray
+from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.backends.transforms import Transform
 from drapsweep.solver.instrument import Instrument
+from drapsweep.solver.unwrapping import turned_back
 
-_NEGLECTED = 1e-3  # share of the information about the pupil that the dimmest pixels may take with them
+_DIM_SHARE = 0.05  # of the information about the pupil: the pixels that hold it are many, and only sampled
+_LEAST_WHOLE = 10_000  # pixels that are never sampled
 _PIXELS_AT_ONCE = 1 << 18
 _LOG_LIMIT = 8.0  # far beyond any fit; keeps a wild trial step within float32
+
+
+def _sampled(worth: RealArray) -> tuple[Array, RealArray]:
+    """Pixels for a sum, and how many each stands for: every bright one, and dim ones in proportion to their worth."""
+    sample = np.sort(worth[:: 1 + worth.size // 20_000 | 1])
+    dim = np.searchsorted(np.cumsum(sample, dtype=float), _DIM_SHARE * float(worth.sum()) * sample.size / worth.size)
+    threshold = sample[max(0, min(int(dim), sample.size - 1 - _LEAST_WHOLE * sample.size // worth.size))]
+    chances = np.minimum(worth / max(threshold, np.finfo(worth.dtype).tiny), 1)
+    chosen = np.flatnonzero(np.diff(np.cumsum(chances, dtype=float).astype(np.int32), prepend=0))
+    return chosen, 1 / chances[chosen]
 
 
 class ImageModel:
@@ -29,7 +41,11 @@ class ImageModel:
         dtype: DTypeLike,
     ) -> None:
         fit, planes = instrument.fit(max(terms, amplitude_terms)), len(instrument.diversity)
-        self.transform, self._inside, self._base = transform, fit.inside, base[instrument.optics.window][fit.inside]
+        self.transform, self._inside, self._base = (
+            transform,
+            fit.inside,
+            base[instrument.optics.window][fit.inside] + 0j,
+        )
         self._basis = fit.basis[1 : max(terms, amplitude_terms)]
         ends = np.cumsum([0, terms - 1, amplitude_terms - 1, planes, planes]).tolist()
         self.phase, self.amplitude, self.flux, self.background = map(slice, ends[:-1], ends[1:])
@@ -43,9 +59,8 @@ class ImageModel:
 
     def _pupil(self, theta: RealArray) -> ComplexArray:
         c, a = theta[self.phase], theta[self.amplitude]
-        return np.asarray(
-            self._base * np.exp(np.minimum(a @ self._basis[: len(a)], _LOG_LIMIT) + 1j * (c @ self._basis[: len(c)]))
-        )
+        amplitude = np.exp(np.minimum(a @ self._basis[: len(a)], _LOG_LIMIT))
+        return turned_back(self._base * amplitude, -c @ self._basis[: len(c)])
 
     def field(self, theta: RealArray) -> ComplexArray:
         """x on the pupil's window."""
@@ -77,20 +92,15 @@ class ImageModel:
     def information(self, weights: RealArray) -> RealArray:
         """The Fisher matrix Σ weight · (∂μ/∂θ)(∂μ/∂θ)ᵀ, by one transform a term."""
         planes, pixels = weights.shape
-        worth = (weights * self._signal).ravel()
-        sample = np.sort(worth[:: 1 + worth.size // 20_000 | 1])
-        threshold = sample[
-            np.searchsorted(
-                np.cumsum(sample, dtype=float), _NEGLECTED * float(worth.sum()) * sample.size / worth.size
-            ).clip(max=sample.size - 1)
-        ]
-        chosen = np.flatnonzero(worth >= threshold)
+        worth = weights * self._signal
+        chosen, counts = _sampled(worth.ravel())
         smooth = self.flux.start
         fisher, y = np.zeros((self.count,) * 2), np.empty_like(self._y)
-        for batch in np.array_split(chosen, 1 + len(chosen) // _PIXELS_AT_ONCE):
+        for first in range(0, len(chosen), _PIXELS_AT_ONCE):
+            batch = chosen[first : first + _PIXELS_AT_ONCE]
             plane = batch // pixels
             places = batch + plane * pixels, batch + (plane + 1) * pixels
-            root = np.sqrt(weights.ravel()[batch])
+            root = np.sqrt(weights.ravel()[batch] * counts[first : first + _PIXELS_AT_ONCE])
             re, im = (2 * root * self._gains[plane, 0] * self._y.take(place) for place in places)
             rows = np.empty((smooth, len(batch)), y.dtype)
             for j, term in enumerate(self._basis):
@@ -108,7 +118,6 @@ class ImageModel:
                 fisher[self.flux.start + d, :smooth] += rows[:, part_of] @ (root * self._signal.ravel()[batch])[part_of]
                 fisher[self.background.start + d, :smooth] += rows[:, part_of] @ root[part_of]
         flux, background = np.arange(self.count)[self.flux], np.arange(self.count)[self.background]
-        worth = worth.reshape(weights.shape)
         fisher[flux, flux] = (worth * self._signal).sum(axis=1)
         fisher[background, flux] = worth.sum(axis=1)
         fisher[background, background] = weights.sum(axis=1)

@@ -71,7 +71,7 @@ class Pixels:
         for _ in range(3 if len(beyond) else 0):
             t = beyond / math.sqrt(variance)
             variance = max(squares / max(count - float(t @ censored_cost(t)[1]), count / 4), self._least)
-        return variance
+        return float(variance)
 
     def _estimate_gain(self, signal: RealArray, background: RealArray, dim_signal: RealArray) -> None:
         """Regress the squared residuals of the bright pixels on the signal. Keep g only if it stands out."""

@@ -141,7 +141,8 @@ def refine(
             break
 
     signal, levels = model.signal(theta), theta[model.background]
-    back = np.argsort(transform.order)
+    back = np.empty_like(transform.order)
+    back[transform.order] = np.arange(len(back))
     scores, weights = pixels.cost(signal, levels)[1], pixels.weights(signal, levels)
     scores, signal, weights = (stack.take(back, axis=1).reshape(images.shape) for stack in (scores, signal, weights))
     field = np.zeros(images.shape[1:], complex)

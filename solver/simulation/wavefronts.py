@@ -126,6 +126,7 @@ class PhaseMap:
         phase = on_grid("wavefront.file", self.file, optics, order=1)
         if holes := np.count_nonzero(~np.isfinite(phase[aperture])):
             raise InputError(
-                f"wavefront.file has no value at {holes} pixels of the aperture: fill them, or mask them with pupil=file."
+                f"wavefront.file has no value at {holes} pixels of the aperture: "
+                "fill them, or mask them with pupil=file."
             )
         return np.asarray(self.scale * np.nan_to_num(phase, posinf=0, neginf=0))

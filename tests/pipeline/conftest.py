@@ -19,7 +19,10 @@ def _own_folder(tmp_path, monkeypatch):
 def client():
     """Two real worker processes, started once."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster, set_as_default=False) as made:
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as made,
+    ):
         yield made
 
 
@@ -29,7 +32,9 @@ def run(client):
 
     def run(*words):
         given = {word.partition("=")[0] for word in words}
-        return run_study([*words, *(word for word in [*SMALL, "output=out"] if word.partition("=")[0] not in given)], client)
+        return run_study(
+            [*words, *(word for word in [*SMALL, "output=out"] if word.partition("=")[0] not in given)], client
+        )
 
     return run
 

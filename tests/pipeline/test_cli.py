@@ -25,7 +25,15 @@ print("loaded:", *{{"dask", "numba", "xarray", "hydra"}} & set(sys.modules))
     assert "camera, none, paper" in out
 
 
-@pytest.mark.parametrize(("words", "message"), [(["rnu"], "Did you mean run"), (["study=paper"], "drapsweep run study=paper"), (["status"], "folder"), (["report", "nowhere"], "nowhere")])
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["rnu"], "Did you mean run"),
+        (["study=paper"], "drapsweep run study=paper"),
+        (["status"], "folder"),
+        (["report", "nowhere"], "nowhere"),
+    ],
+)
 def test_a_wrong_command(drapsweep, words, message):
     result = drapsweep(*words)
     assert (result.status, message in result.err) == (2, True)
@@ -51,6 +59,9 @@ def test_completion(line, expected):
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="no bash")
 def test_completion_in_bash():
-    script = 'eval "$(drapsweep completion bash)"; COMP_LINE="drapsweep run study=pa"; COMP_POINT=99; _drapsweep; echo "${COMPREPLY[@]}"'
+    script = (
+        'eval "$(drapsweep completion bash)"; COMP_LINE="drapsweep run study=pa"; COMP_POINT=99; _drapsweep; '
+        'echo "${COMPREPLY[@]}"'
+    )
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     assert subprocess.check_output(["bash", "-c", script], text=True, env=os.environ | {"PATH": path}) == "paper\n"

@@ -16,7 +16,12 @@ slurm = pytest.mark.skipif("DRAPSWEEP_TEST_SLURM" not in os.environ, reason="run
 
 @pytest.mark.parametrize(("name", "mark"), [("slurm", "#SBATCH"), ("pbs", "#PBS"), ("sge", "#$"), ("lsf", "#BSUB")])
 def test_plan_shows_the_job_script(drapsweep, name, mark):
-    words = "cluster.queue=short", "cluster.account=optics", "cluster.walltime=02:30:00", "cluster.prologue=module load python"
+    words = (
+        "cluster.queue=short",
+        "cluster.account=optics",
+        "cluster.walltime=02:30:00",
+        "cluster.prologue=module load python",
+    )
     script = drapsweep("plan", f"cluster={name}", *words, "output=a $(b) 'c'").out.partition("Job script\n")[2]
     directives = "".join(line for line in script.splitlines() if line.startswith(mark))
     assert all(word in directives for word in ("short", "optics", "02:30"))
@@ -35,10 +40,24 @@ def test_a_scheduler_file_and_a_client_that_stays_open(client, run):
 def test_tls(run):
     certificate = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost"
     subprocess.run(certificate.split(), check=True, capture_output=True)
-    files = {f"tls_{role}_{kind}": f"{kind}.pem" for role in ("client", "scheduler", "worker") for kind in ("cert", "key")}
+    files = {
+        f"tls_{role}_{kind}": f"{kind}.pem" for role in ("client", "scheduler", "worker") for kind in ("cert", "key")
+    }
     security = Security(tls_ca_file="cert.pem", require_encryption=True, **files)
-    with LocalCluster(n_workers=1, processes=False, protocol="tls://", security=security, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        words = [f"cluster.address={cluster.scheduler_address}", "cluster.tls_ca_file=cert.pem", "cluster.tls_cert=cert.pem", "cluster.tls_key=key.pem"]
+    with LocalCluster(
+        n_workers=1,
+        processes=False,
+        protocol="tls://",
+        security=security,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    ) as cluster:
+        words = [
+            f"cluster.address={cluster.scheduler_address}",
+            "cluster.tls_ca_file=cert.pem",
+            "cluster.tls_cert=cert.pem",
+            "cluster.tls_key=key.pem",
+        ]
         assert_same_results(run_study([*SMALL, "trials=2", "cluster=existing", *words]), run("trials=2"))
 
 
@@ -51,8 +70,14 @@ def test_a_worker_without_our_version_is_named():
     def lose_drapsweep():
         sys.modules["drapsweep.pipeline.versions"] = None
 
-    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster, set_as_default=False) as client:
-        for change, words in ((pretend_another_version, "has drapsweep 0.0.1"), (lose_drapsweep, "cannot import drapsweep")):
+    with (
+        LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        for change, words in (
+            (pretend_another_version, "has drapsweep 0.0.1"),
+            (lose_drapsweep, "cannot import drapsweep"),
+        ):
             client.run(change)
             with pytest.raises(InputError, match=words):
                 run_study([*SMALL, "trials=1"], client)
@@ -60,7 +85,10 @@ def test_a_worker_without_our_version_is_named():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it sets a CPU affinity")
 def test_the_local_default_respects_affinity():
-    code = "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); from drapsweep.pipeline.config.clusters import *; print(worker_count(Local(None, None)))"
+    code = (
+        "import os; os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]); "
+        "from drapsweep.pipeline.config.clusters import *; print(worker_count(Local(None, None)))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1\n"
 
 

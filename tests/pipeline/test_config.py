@@ -8,7 +8,10 @@ from drapsweep.pipeline import InputError
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
 
-STUDY = "# étude\ntrials: 5\nnoise:\n  snr_db: 20\nlabel: Café\nsweep:\n  algorithm: [ap, drap]\n  relaxation: range(0.1, 0.4, 0.1)\n"
+STUDY = (
+    "# étude\ntrials: 5\nnoise:\n  snr_db: 20\nlabel: Café\nsweep:\n  algorithm: [ap, drap]\n  relaxation: "
+    "range(0.1, 0.4, 0.1)\n"
+)
 WORDS = ["trials=5", "noise.snr_db=20", "algorithm=ap,drap", "relaxation=0.3,0.1,0.2"]
 
 
@@ -108,7 +111,9 @@ def test_the_command_line_wins_over_the_file():
 
 
 def test_each_algorithm_may_have_its_own_relaxations():
-    Path("s.yaml").write_text("sweep:\n  algorithm: [raar, drap]\n  relaxation:\n    raar: [0.8, 0.9]\n    drap: range(0, 0.2, 0.1)\n")
+    Path("s.yaml").write_text(
+        "sweep:\n  algorithm: [raar, drap]\n  relaxation:\n    raar: [0.8, 0.9]\n    drap: range(0, 0.2, 0.1)\n"
+    )
     assert sweep("s.yaml").relaxations == {"raar": [0.8, 0.9], "drap": [0, 0.1]}
 
 

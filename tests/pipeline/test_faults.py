@@ -5,7 +5,17 @@ import sys
 from pathlib import Path
 
 import pytest
-from studies import SMALL, alive, assert_same_results, computed, done, own_algorithm, slow_algorithm, started, wait_until
+from studies import (
+    SMALL,
+    alive,
+    assert_same_results,
+    computed,
+    done,
+    own_algorithm,
+    slow_algorithm,
+    started,
+    wait_until,
+)
 
 from drapsweep.pipeline import StudyError, open_study, summarize
 
@@ -102,7 +112,15 @@ def test_a_run_that_kills_its_worker_fails_alone(tmp_path):
                 os.kill(os.getpid(), 9)
             return 1, 1, 0, 0, 0
     """
-    driver = started("run", *own_algorithm(tmp_path, source), "algorithm=mine", "algorithm.deadly=range(0,6)", *SMALL, "trials=1", "output=out")
+    driver = started(
+        "run",
+        *own_algorithm(tmp_path, source),
+        "algorithm=mine",
+        "algorithm.deadly=range(0,6)",
+        *SMALL,
+        "trials=1",
+        "output=out",
+    )
     _, err = driver.communicate(timeout=180)
     assert driver.returncode == 1, err
     results = open_study("out").squeeze()

@@ -18,17 +18,31 @@ LABEL = "=<b>R&D</b>_50% $x^ {λ} é"
 @pytest.fixture(scope="module")
 def study(client, tmp_path_factory):
     output = tmp_path_factory.mktemp("report") / "out"
-    words = ["algorithm=ap,raar,drap", "relaxation=0.2,0.5,0.8", "noise.snr_db=10,30", "trials=10", "bound=true", "iterations=30", "polish=2"]
+    words = [
+        "algorithm=ap,raar,drap",
+        "relaxation=0.2,0.5,0.8",
+        "noise.snr_db=10,30",
+        "trials=10",
+        "bound=true",
+        "iterations=30",
+        "polish=2",
+    ]
     run_study([*words, "optics.size=64", f"label={LABEL}", f"output={output}"], client)
     return output
 
 
 def test_the_summary_is_the_datasets(study):
     results = open_study(study)
-    row = summarize(study, "field_error", threshold=0.4).query("algorithm == 'raar' and relaxation == 0.5 and noise_snr_db == 30").squeeze()
+    row = (
+        summarize(study, "field_error", threshold=0.4)
+        .query("algorithm == 'raar' and relaxation == 0.5 and noise_snr_db == 30")
+        .squeeze()
+    )
     cell = results.sel(algorithm="raar", relaxation=0.5, noise_snr_db=30)
     values, history = cell.field_error.values, cell.field_error_history.values
-    assert [row.n, row["mean"], row.mcse, row["median"], row.success] == pytest.approx([10, values.mean(), stats.sem(values), np.median(values), np.mean(values < 0.4)])
+    assert [row.n, row["mean"], row.mcse, row["median"], row.success] == pytest.approx(
+        [10, values.mean(), stats.sem(values), np.median(values), np.mean(values < 0.4)]
+    )
     assert row.iterations_to_threshold == np.median((history < 0.4).argmax(axis=1))
     assert row.stability == pytest.approx(np.median(history[:, 11:31].std(axis=1, ddof=1)), rel=1e-4)
     assert summarize(cell, "field_error")["mean"].item() == row["mean"]
@@ -37,7 +51,9 @@ def test_the_summary_is_the_datasets(study):
 def test_pairs_are_paired(study):
     errors = open_study(study).phase_error.sel(noise_snr_db=10, relaxation=0.5)
     table = compare(study)
-    row = table.query("noise_snr_db == 10 and algorithm_a == 'ap' and algorithm_b == 'drap' and relaxation_b == 0.5").squeeze()
+    row = table.query(
+        "noise_snr_db == 10 and algorithm_a == 'ap' and algorithm_b == 'drap' and relaxation_b == 0.5"
+    ).squeeze()
     assert len(table) == 2 * 21
     assert row.p == pytest.approx(stats.ttest_rel(errors.sel(algorithm="ap"), errors.sel(algorithm="drap")).pvalue)
     assert row.p <= row.p_holm
@@ -59,29 +75,72 @@ def test_the_report_keeps_a_label_as_text(study, drapsweep):
     assert LABEL in html.unescape(page)
     assert "<b>" not in page
     assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;"}
-    for name in ("convergence", "against_relaxation", "against_noise_snr_db", "map_noise_snr_db", "distributions", "profile"):
+    for name in (
+        "convergence",
+        "against_relaxation",
+        "against_noise_snr_db",
+        "map_noise_snr_db",
+        "distributions",
+        "profile",
+    ):
         assert (report / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert (report / f"{name}.png").exists()
     table = pd.read_csv(report / "summary.csv")
-    assert list(table)[:9] == ["algorithm", "relaxation", "noise_snr_db", "metric", "n", "failed", "mean", "mcse", "median"]
+    assert list(table)[:9] == [
+        "algorithm",
+        "relaxation",
+        "noise_snr_db",
+        "metric",
+        "n",
+        "failed",
+        "mean",
+        "mcse",
+        "median",
+    ]
     assert set(table.label) == {f"'{LABEL}"}
     assert r"=\textless{}b\textgreater{}R\&D" in (report / "summary.tex").read_text("utf-8")
     if shutil.which("pdflatex"):
         inputs = "".join(rf"\input{{{path}}}" for path in report.glob("*.tex"))
-        Path("paper.tex").write_text(rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{inputs}\end{{document}}")
-        subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], check=True, stdin=subprocess.DEVNULL, capture_output=True)
+        Path("paper.tex").write_text(
+            rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{inputs}\end{{document}}"
+        )
+        subprocess.run(
+            ["pdflatex", "-halt-on-error", "paper.tex"], check=True, stdin=subprocess.DEVNULL, capture_output=True
+        )
 
 
 def test_rows_columns_and_selection(study, drapsweep):
-    out = drapsweep("report", study, "--format", "markdown", "metric=residual", "rows=algorithm", "columns=noise.snr_db,median", "λ=0.5").out
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in out.splitlines() if line.startswith("|"))
+    out = drapsweep(
+        "report",
+        study,
+        "--format",
+        "markdown",
+        "metric=residual",
+        "rows=algorithm",
+        "columns=noise.snr_db,median",
+        "λ=0.5",
+    ).out
+    header, _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in out.splitlines() if line.startswith("|")
+    )
     assert header == ["algorithm", "relaxation", "noise.snr_db=10", "noise.snr_db=30"]
     assert [row[0] for row in rows] == ["ap", "raar", "drap"]
     median = open_study(study).residual.sel(algorithm="drap", relaxation=0.5, noise_snr_db=30).median().item()
     assert float(rows[2][3].split()[0]) == pytest.approx(median, rel=0.01)
 
 
-@pytest.mark.parametrize("word", ["metric=phase", "format=doc", "rows=diversity", "columns=flagged", "threshold=x", "algorithm=dr", "metrc=residual"])
+@pytest.mark.parametrize(
+    "word",
+    [
+        "metric=phase",
+        "format=doc",
+        "rows=diversity",
+        "columns=flagged",
+        "threshold=x",
+        "algorithm=dr",
+        "metrc=residual",
+    ],
+)
 def test_bad_options(study, drapsweep, word):
     result = drapsweep("report", study, word)
     assert (result.status, word.partition("=")[0] in result.err) == (2, True)
@@ -94,7 +153,7 @@ def test_one_trial_of_a_partial_study_with_an_odd_name(tmp_path, run, drapsweep)
     result = drapsweep("report", "out")
     assert result.status == 0
     assert pd.read_csv("out/report/summary.csv").verdict.isna().all()
-    assert "1 is not done" in Path("out/report/report.html").read_text("utf-8")
+    assert "1 run is not done" in Path("out/report/report.html").read_text("utf-8")
 
 
 def test_a_large_sweep_prints_a_digest(drapsweep, on_client):

@@ -25,7 +25,10 @@ def edit_attributes(change):
 
 def test_a_finished_study_prints_its_table_without_dask(run):
     run("trials=2")
-    code = f"import sys; from drapsweep.pipeline.cli import main; main({['run', *SMALL, 'trials=2', 'output=out']}); print('distributed' in sys.modules)"
+    code = (
+        f"import sys; from drapsweep.pipeline.cli import main; main({['run', *SMALL, 'trials=2', 'output=out']}); "
+        "print('distributed' in sys.modules)"
+    )
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert "mean ± MCSE" in out
     assert out.endswith("False\n")
@@ -45,7 +48,9 @@ def test_widening_reuses_every_run(run):
 def test_plan_counts_what_is_done_and_writes_nothing(run, drapsweep):
     run("algorithm=ap,drap", "trials=2")
     before = snapshot(".")
-    assert "9 in all, 4 done, 5 to do" in drapsweep("plan", *SMALL, "algorithm=raar,ap,drap", "trials=3", "output=out").out
+    assert (
+        "9 in all, 4 done, 5 to do" in drapsweep("plan", *SMALL, "algorithm=raar,ap,drap", "trials=3", "output=out").out
+    )
     assert snapshot(".") == before
 
 

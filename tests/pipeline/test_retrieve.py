@@ -50,7 +50,16 @@ def test_a_flawed_stack_gives_the_wavefront_and_a_study(drapsweep, run):
 
 def test_what_it_finds_can_be_given(drapsweep):
     np.save("a.npy", recorded())
-    result = drapsweep("retrieve", "a.npy", *OPTICS, "z=[100,115,130,145,160,175]", "focus=3", "centre=[58,73]", "background=300", "output=out")
+    result = drapsweep(
+        "retrieve",
+        "a.npy",
+        *OPTICS,
+        "z=[100,115,130,145,160,175]",
+        "focus=3",
+        "centre=[58,73]",
+        "background=300",
+        "output=out",
+    )
     assert result.err.count("as given") == 3
     np.testing.assert_allclose(radians(), TRUE, atol=0.01)
 
@@ -76,7 +85,12 @@ def test_what_it_finds_can_be_given(drapsweep):
 )
 def test_bad_input(drapsweep, frames, words, message):
     if frames is None:
-        tifffile.imwrite(name := "a.tif", recorded().astype(np.uint16), imagej=True, metadata={"spacing": 2, "unit": "um", "axes": "ZYX"})
+        tifffile.imwrite(
+            name := "a.tif",
+            recorded().astype(np.uint16),
+            imagej=True,
+            metadata={"spacing": 2, "unit": "um", "axes": "ZYX"},
+        )
     else:
         np.save(name := "a.npy", frames)
     result = drapsweep("retrieve", name, *words)

@@ -14,13 +14,21 @@ from drapsweep.pipeline import open_study, summarize
 def test_the_papers_comparison(run):
     results = run("study=paper", "trials=8", "optics.size=256", "iterations=100", "polish=20")
     expected = {"ap": 0.099, "dr": 0.063, "kmdr": 0.052, "hio": 0.051, "raar": 0.045, "drap": 0.054}
-    np.testing.assert_allclose(results.phase_error.median("trial").sel(algorithm=list(expected)), list(expected.values()), rtol=0.35)
+    np.testing.assert_allclose(
+        results.phase_error.median("trial").sel(algorithm=list(expected)), list(expected.values()), rtol=0.35
+    )
     assert results.phase_error.max() < 0.3
 
 
 @pytest.mark.filterwarnings("error")
 def test_the_dataset(run):
-    run("algorithm=ap,raar,drap", "relaxation=range(0,0.4,0.1)", "noise.snr_db=inf,10", "diversity=three,five", "trials=2")
+    run(
+        "algorithm=ap,raar,drap",
+        "relaxation=range(0,0.4,0.1)",
+        "noise.snr_db=inf,10",
+        "diversity=three,five",
+        "trials=2",
+    )
     results = xr.open_zarr("out/results.zarr").load()
     assert results.status.dims == ("algorithm", "relaxation", "diversity", "noise_snr_db", "trial")
     assert results.noise_snr_db.values.tolist() == [10, np.inf]
@@ -50,7 +58,12 @@ def test_every_kind_of_instrument_runs(run):
     np.save("phase.npy", np.mgrid[-1:1:50j, -1:1:50j][0] ** 2)
     sweeps = [
         ["pupil=circular,obscured,gaussian,file", "pupil.file=mask.npy"],
-        ["wavefront=coefficients,file", "wavefront.file=phase.npy", "wavefront.coefficients=[0,0,0,0.3,0.5]", "wavefront.ordering=noll"],
+        [
+            "wavefront=coefficients,file",
+            "wavefront.file=phase.npy",
+            "wavefront.coefficients=[0,0,0,0.3,0.5]",
+            "wavefront.ordering=noll",
+        ],
         ["diversity=two,seven,stage,astigmatism,random"],
         ["algorithm=cyclic,drap", "constraint=none,amplitude,lifted"],
         ["epsilon=0,1e-6", "divergence=euclidean,kl", "optics.size=48"],
@@ -68,14 +81,25 @@ def test_theory_beside_experiment(run):
 
 
 def test_refinement_and_the_bound_in_a_study(run):
-    table = summarize(run("refine=false,true", "bound=true", "noise=camera", "wavefront=zernike,kolmogorov", "iterations=60", "trials=6"))
+    table = summarize(
+        run(
+            "refine=false,true",
+            "bound=true",
+            "noise=camera",
+            "wavefront=zernike,kolmogorov",
+            "iterations=60",
+            "trials=6",
+        )
+    )
     plain, refined = table[table.wavefront == "zernike"].bound_ratio
     assert 0.8 < refined < 1.3 < plain
     assert table[table.refine].flagged.tolist() == [0, 6]  # turbulence is not smooth
 
 
 def test_a_script_needs_no_main_guard():
-    Path("script.py").write_text(f"from drapsweep.pipeline import run_study\nprint(int(run_study({[*SMALL, 'trials=3']}).status.sum()))")
+    Path("script.py").write_text(
+        f"from drapsweep.pipeline import run_study\nprint(int(run_study({[*SMALL, 'trials=3']}).status.sum()))"
+    )
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "3\n"
 
 
@@ -85,7 +109,9 @@ def test_a_running_study_is_private_readable_and_locked(tmp_path, drapsweep):
     wait_until(lambda: done("out"))
     sockets = [each for process in [driver, *driver.children(recursive=True)] for each in process.net_connections()]
     assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
-    assert "left" in wait_until(lambda: "runs/s" in (out := drapsweep("status", "out").out) and "Running" in out and out)
+    assert "left" in wait_until(
+        lambda: "runs/s" in (out := drapsweep("status", "out").out) and "Running" in out and out
+    )
     second = drapsweep(*words)
     assert (second.status, "another drapsweep" in second.err) == (2, True)
     (tmp_path / "hurry").touch()

@@ -34,7 +34,11 @@ def test_the_intervals_cover_at_their_stated_rate():
     a, b = errors((2, 4000, 32))
     test = statistics.paired_test(1.1 * a, b)
     truth = np.exp((0.25**2 + 0.2**2) / 2)
-    intervals = {0.1 * truth: (test.low, test.high), 1: statistics.median_interval(a), 0.5: statistics.wilson_interval((a < 1).sum(axis=1), np.array(32))}
+    intervals = {
+        0.1 * truth: (test.low, test.high),
+        1: statistics.median_interval(a),
+        0.5: statistics.wilson_interval((a < 1).sum(axis=1), np.array(32)),
+    }
     for value, (low, high) in intervals.items():
         assert 0.935 < np.mean((low <= value) & (value <= high)) < 0.985
     assert 0.93 < np.mean(np.abs(statistics.mean(a) - truth) < 2.04 * statistics.standard_error(a)) < 0.96
@@ -51,7 +55,9 @@ def test_equal_methods_are_rarely_called_different():
 def test_the_trials_that_would_settle_a_pair_do():
     pilot = statistics.paired_test(*errors((2, 200_000)) * [[1.1], [1]])
     needed = int(statistics.trials_needed(pilot._replace(n=np.array(5)), np.array(1)))
-    assert np.mean(statistics.paired_test(*errors((2, 3000, needed), 1) * [[[1.1]], [[1]]]).p < 0.05) == pytest.approx(0.8, abs=0.03)
+    assert np.mean(statistics.paired_test(*errors((2, 3000, needed), 1) * [[[1.1]], [[1]]]).p < 0.05) == pytest.approx(
+        0.8, abs=0.03
+    )
 
 
 def test_neither_failing_nor_easy_stacks_make_a_leader():
@@ -62,7 +68,14 @@ def test_neither_failing_nor_easy_stacks_make_a_leader():
 
 @pytest.mark.parametrize(
     ("value", "error", "text"),
-    [(0.054812, 0.00183, "0.0548 ± 0.0018"), (1234.5, 99.7, "1234 ± 100"), (-5e-6, 0.0054, "0.0000 ± 0.0054"), (5.07e-14, 3.2e-15, "5.07e-14 ± 3.2e-15"), (0.25, np.nan, "0.250"), (np.nan, np.nan, "–")],
+    [
+        (0.054812, 0.00183, "0.0548 ± 0.0018"),
+        (1234.5, 99.7, "1234 ± 100"),
+        (-5e-6, 0.0054, "0.0000 ± 0.0054"),
+        (5.07e-14, 3.2e-15, "5.07e-14 ± 3.2e-15"),
+        (0.25, np.nan, "0.250"),
+        (np.nan, np.nan, "–"),
+    ],
 )
 def test_digits_follow_the_uncertainty(value, error, text):
     assert digits.plus_minus(value, error) == text

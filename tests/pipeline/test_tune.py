@@ -18,7 +18,14 @@ def test_a_race_finds_the_best_for_a_fraction_of_the_runs(drapsweep, on_client, 
 
 
 def test_each_condition_has_its_winner(drapsweep, on_client, run):
-    words = ["algorithm=ap,drap", "relaxation=0.05,0.45", "diversity=two,five", "noise.snr_db=20,30", "tune.diversity=true", "tune.holdout=4"]
+    words = [
+        "algorithm=ap,drap",
+        "relaxation=0.05,0.45",
+        "diversity=two,five",
+        "noise.snr_db=20,30",
+        "tune.diversity=true",
+        "tune.holdout=4",
+    ]
     result = drapsweep("tune", *words, *SMALL, "output=out", *on_client)
     assert result.out.count("drap       0.45        five") == 2
     assert run("out/best.yaml", "trials=1", "output=best").status.dims == ("noise_snr_db", "trial")

@@ -14,7 +14,9 @@ CLEAN = simulator().stack(0)
 
 
 def iterate(constraint="support", stack=NOISY):
-    made = ExplicitIterate(stack.problem, Method(Scheme.of(ap), constraint=constraint, backend="numpy"), stack.problem.flat_start())
+    made = ExplicitIterate(
+        stack.problem, Method(Scheme.of(ap), constraint=constraint, backend="numpy"), stack.problem.flat_start()
+    )
     made.y = random_field(made.y.shape)
     return made
 
@@ -71,7 +73,12 @@ class TestEveryAlgorithm:
     @pytest.mark.parametrize("constraint", ["none", "support", "amplitude", "lifted"])
     def test_the_back_ends_agree(self, algorithm, constraint):
         # Few steps, from near the truth: the phase of a dark pixel magnifies any rounding.
-        options = {"start": NOISY.near_start(0.3, np.random.default_rng(0)), "iterations": 2, "polish": 1, "constraint": constraint}
+        options = {
+            "start": NOISY.near_start(0.3, np.random.default_rng(0)),
+            "iterations": 2,
+            "polish": 1,
+            "constraint": constraint,
+        }
         fast, exact = (solved(NOISY, algorithm, backend=each, **options) for each in ("auto", "numpy"))
         assert distance(fast.field, exact.field) < 2e-3
         np.testing.assert_allclose(fast.residuals, exact.residuals, rtol=1e-3)
@@ -97,7 +104,9 @@ def test_the_product_space_model_is_the_fourier_model():
         return np.array([planes * M.adjoint(y[d : d + 1], slice(d, d + 1)) for d in range(planes)])
 
     def onto_omegas(copies):
-        return to_copies(np.array([onto_modulus(M.forward(x)[d], NOISY.problem.modulus[d]) for d, x in enumerate(copies)]))
+        return to_copies(
+            np.array([onto_modulus(M.forward(x)[d], NOISY.problem.modulus[d]) for d, x in enumerate(copies)])
+        )
 
     copies = to_copies(fourier.y)
     for _ in range(3):
@@ -113,7 +122,9 @@ def test_a_cycle_ends_on_the_last_images_set():
 
 
 def test_the_lifted_problem_has_the_solutions_of_the_amplitude_constraint():
-    lifted, amplitude = (solved(CLEAN, drap, iterations=400, constraint=each, backend="numpy").field for each in ("lifted", "amplitude"))
+    lifted, amplitude = (
+        solved(CLEAN, drap, iterations=400, constraint=each, backend="numpy").field for each in ("lifted", "amplitude")
+    )
     assert field_error(lifted, amplitude) < 1e-7
     np.testing.assert_allclose(np.abs(lifted), np.abs(CLEAN.truth.field), atol=1e-6)
 

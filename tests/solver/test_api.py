@@ -20,7 +20,9 @@ def test_retrieve_in_any_unit(unit):
     assert np.sum(np.abs(estimate.field) ** 2) == pytest.approx(STACK.clean.sum() * unit, rel=1e-4)
     inside = optics().disc()
     assert not estimate.phase[~inside].any()
-    np.testing.assert_allclose(estimate.phase[inside], STACK.truth.phase[inside] - STACK.truth.phase[inside].mean(), atol=1e-3)
+    np.testing.assert_allclose(
+        estimate.phase[inside], STACK.truth.phase[inside] - STACK.truth.phase[inside].mean(), atol=1e-3
+    )
 
 
 def test_stage_positions_and_an_odd_size():
@@ -60,5 +62,8 @@ def test_bad_input(change, words):
 
 
 def test_the_solver_stands_alone():
-    code = "import sys, drapsweep.solver; print(*{'dask', 'hydra', 'xarray', 'pandas', 'numba', 'drapsweep.pipeline'} & set(sys.modules))"
+    code = (
+        "import sys, drapsweep.solver; print(*{'dask', 'hydra', 'xarray', 'pandas', 'numba', 'drapsweep.pipeline'} & "
+        "set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -17,7 +17,18 @@ from drapsweep.solver.propagator import Propagator
 from drapsweep.solver.scheme import Scheme
 
 # Pupils from a twentieth of the grid to nearly all of it, so that every way of pruning is taken.
-CASES = [(32, 0.25, 2), (64, 0.07, 3), (64, 0.71, 7), (128, 0.2, 2), (128, 0.45, 3), (256, 0.6, 2), (512, 0.25, 2), (1024, 0.1, 2), (45, 0.3, 3), (96, 0.25, 2)]
+CASES = [
+    (32, 0.25, 2),
+    (64, 0.07, 3),
+    (64, 0.71, 7),
+    (128, 0.2, 2),
+    (128, 0.45, 3),
+    (256, 0.6, 2),
+    (512, 0.25, 2),
+    (1024, 0.1, 2),
+    (45, 0.3, 3),
+    (96, 0.25, 2),
+]
 
 
 @pytest.mark.parametrize(("size", "na", "planes"), CASES)
@@ -44,7 +55,10 @@ def test_coefficients_may_change_with_the_iteration():
     steps = np.random.default_rng(0).uniform(-1, 1, (6, 5))
     steps[2], steps[4] = (1, 1, 0, 0, 0), (1, 1, 0.5, -1, 0.2)  # no carried state; no part of u left in v
     stack = simulator(noise=paper_noise()).stack(0)
-    fast, exact = (solved(stack, lambda iteration: steps[iteration], iterations=6, polish=0, backend=each) for each in ("auto", "numpy"))
+    fast, exact = (
+        solved(stack, lambda iteration: steps[iteration], iterations=6, polish=0, backend=each)
+        for each in ("auto", "numpy")
+    )
     assert distance(fast.field, exact.field) < 1e-3
 
 

@@ -79,7 +79,9 @@ def test_it_reaches_the_bound_and_knows_its_errors(noise, likelihood):
         result = refined(stack)
         errors.append(error(stack, result))
         bounds.append(cramer_rao_bound(made.instrument, stack.truth, noise.describe(stack.clean)))
-        covered.append(np.abs(result.zernike - stack.truth.zernike(made.instrument))[1:] < 1.96 * result.zernike_error[1:])
+        covered.append(
+            np.abs(result.zernike - stack.truth.zernike(made.instrument))[1:] < 1.96 * result.zernike_error[1:]
+        )
         chosen.append(result.likelihood)
         assert result.misfit < MISFIT_LIMIT
     assert 0.88 < np.linalg.norm(errors) / np.linalg.norm(bounds) < 1.15
@@ -90,7 +92,9 @@ def test_it_reaches_the_bound_and_knows_its_errors(noise, likelihood):
 def test_the_unit_of_the_images_changes_nothing():
     stack = simulator(noise=paper_noise()).stack(0)
     for factor in (1e-20, 3e15):
-        np.testing.assert_allclose(refined(stack, stack.problem.images * factor).zernike, refined(stack).zernike, atol=1e-4)
+        np.testing.assert_allclose(
+            refined(stack, stack.problem.images * factor).zernike, refined(stack).zernike, atol=1e-4
+        )
 
 
 @pytest.mark.parametrize(("backend", "limit"), [("auto", 1e-4), ("numpy", 1e-6)])

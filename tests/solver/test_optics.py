@@ -59,8 +59,27 @@ def test_zernike_terms_are_orthonormal():
 
 
 def test_the_orderings_and_names():
-    assert [fringe_term(j) for j in (4, 5, 6, 7, 9, 16, 36, 37)] == [(2, 0), (2, 2), (2, -2), (3, 1), (4, 0), (6, 0), (10, 0), (12, 0)]
-    assert [noll_term(j) for j in (2, 3, 5, 6, 7, 8, 11, 16, 22)] == [(1, 1), (1, -1), (2, -2), (2, 2), (3, -1), (3, 1), (4, 0), (5, 1), (6, 0)]
+    assert [fringe_term(j) for j in (4, 5, 6, 7, 9, 16, 36, 37)] == [
+        (2, 0),
+        (2, 2),
+        (2, -2),
+        (3, 1),
+        (4, 0),
+        (6, 0),
+        (10, 0),
+        (12, 0),
+    ]
+    assert [noll_term(j) for j in (2, 3, 5, 6, 7, 8, 11, 16, 22)] == [
+        (1, 1),
+        (1, -1),
+        (2, -2),
+        (2, 2),
+        (3, -1),
+        (3, 1),
+        (4, 0),
+        (5, 1),
+        (6, 0),
+    ]
     assert [ansi_term(j) for j in (0, 1, 3, 4, 12)] == [(0, 0), (1, -1), (2, -2), (2, 0), (4, 0)]
     assert [index_of(term, "fringe") for term in fringe_terms(64)] == list(range(1, 65))
     assert len(set(map(term_name, fringe_terms()))) == 37
@@ -69,7 +88,12 @@ def test_the_orderings_and_names():
 
 @pytest.mark.parametrize(
     ("change", "words"),
-    [({"na": 0.9}, "undersampled"), ({"na": 1.2}, "optics.index"), ({"size": 10**6}, "optics.size"), ({"wavelength": 633}, "at least 2")],
+    [
+        ({"na": 0.9}, "undersampled"),
+        ({"na": 1.2}, "optics.index"),
+        ({"size": 10**6}, "optics.size"),
+        ({"wavelength": 633}, "at least 2"),
+    ],
 )
 def test_impossible_optics_are_refused(change, words):
     with pytest.raises(InputError, match=words):

@@ -22,7 +22,9 @@ def test_pixel_noise_never_makes_it_slip(pupil):
     made = simulator(256, pupil=pupil)
     for trial in range(12):
         stack = made.stack(trial)
-        noisy = stack.truth.field + 0.7 * pupil(made.instrument.optics).mean(where=made.instrument.aperture) * random_field((256, 256), trial)
+        noisy = stack.truth.field + 0.7 * pupil(made.instrument.optics).mean(
+            where=made.instrument.aperture
+        ) * random_field((256, 256), trial)
         assert phase_error(stack, noisy) < 0.15
 
 
@@ -43,7 +45,9 @@ def test_a_history_holds_the_scores_of_shorter_runs():
     stack = simulator(128, paper_noise()).stack(0)
     instrument = stack.problem.instrument
     history = History(instrument, stack.truth, stack.problem.scale, stride=2)
-    errors = history.phase_errors(instrument.smoothed(solved(stack, raar, watch=history, iterations=50, polish=0).field))
+    errors = history.phase_errors(
+        instrument.smoothed(solved(stack, raar, watch=history, iterations=50, polish=0).field)
+    )
     assert np.isnan(errors[1::2]).all()
     assert errors[0] == pytest.approx(1, abs=1e-3)
     for iterations in (10, 40, 50):

@@ -13,7 +13,10 @@ from drapsweep.solver.zernike import noll_term, zernike_basis
 
 
 def test_a_wavefront_depends_on_neither_noise_nor_diversity():
-    one, other = simulator(wavefront=RandomZernike(1.5)), simulator(64, paper_noise(), RandomZernike(1.5), diversity=Defocus((0, 1)))
+    one, other = (
+        simulator(wavefront=RandomZernike(1.5)),
+        simulator(64, paper_noise(), RandomZernike(1.5), diversity=Defocus((0, 1))),
+    )
     np.testing.assert_array_equal(one.stack(3).truth.phase, other.stack(3).truth.phase)
     assert one.stack(3).truth.phase[one.instrument.aperture].std() == pytest.approx(1.5)
     assert not np.allclose(one.stack(3).truth.phase, one.stack(4).truth.phase)

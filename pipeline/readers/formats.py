@@ -1,22 +1,18 @@
-"""Image files, each read with its field's usual library. Nothing here ever loads a pickle."""
+"""File formats, each read with its field's usual library. Nothing here ever loads a pickle."""
 
 import contextlib
 import importlib
 import logging
-import math
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drapsweep.solver.arrays import Array
-from drapsweep.solver.errors import InputError, suggestion
-
-MAX_PIXELS = 1 << 28
+from drapsweep.solver.errors import InputError
 
 
 @dataclass
@@ -29,13 +25,6 @@ class Candidate:
     header: dict[str, str] = field(default_factory=dict)  # what the file says of the optics, by our keys
 
 
-@dataclass(frozen=True)
-class Picture:
-    values: Array
-    planes_first: bool
-    header: dict[str, str]
-
-
 Candidates = dict[str, Candidate]
 
 
@@ -45,7 +34,8 @@ def _library(name: str, path: Path) -> Any:
     except ImportError:
         package = name.partition(".")[0]
         raise InputError(
-            f"{path} needs the reader {package}, which is not installed: pip install {package} (drapsweep's images extra has them all)."
+            f"{path} needs the reader {package}, which is not installed: "
+            f"pip install {package} (drapsweep's images extra has them all)."
         ) from None
 
 
@@ -114,23 +104,18 @@ def _tiff(path: Path) -> Iterator[Candidates]:
             raise ValueError(record.getMessage())
 
 
+def _fits_candidate(unit: Any) -> Candidate:
+    wavelength = unit.header.get("WAVELEN", unit.header.get("WAVELNTH"))
+    header = {"optics.wavelength": f"{wavelength} (unit unknown)"} if wavelength else {}
+    return Candidate(unit.shape, lambda: unit.data, header=header)
+
+
 @contextlib.contextmanager
 def _fits(path: Path) -> Iterator[Candidates]:
     with _library("astropy.io.fits", path).open(path, memmap=False) as units:
         images = [(index, unit) for index, unit in enumerate(units) if unit.is_image and unit.shape]
         named = len({unit.name for _, unit in images} - {""}) == len(images)
-        yield {
-            unit.name if named else str(index): Candidate(
-                unit.shape,
-                lambda unit=unit: unit.data,  # type: ignore[misc]
-                header={
-                    "optics.wavelength": f"{unit.header[card]} (unit unknown)"
-                    for card in ("WAVELEN", "WAVELNTH")
-                    if card in unit.header
-                },
-            )
-            for index, unit in images
-        }
+        yield {unit.name if named else str(index): _fits_candidate(unit) for index, unit in images}
 
 
 def _npy_candidate(path: Path, opened: Callable[[], Any]) -> Candidate:
@@ -157,7 +142,7 @@ def _npy(path: Path) -> Iterator[Candidates]:
 @contextlib.contextmanager
 def _npz(path: Path) -> Iterator[Candidates]:
     with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-        yield {name: _npy_candidate(path, lambda name=name: archive.zip.open(f"{name}.npy")) for name in archive.files}  # type: ignore[misc]
+        yield {name: _npy_candidate(path, partial(archive.zip.open, f"{name}.npy")) for name in archive.files}
 
 
 @contextlib.contextmanager
@@ -193,10 +178,11 @@ def _matlab(path: Path) -> Iterator[Candidates]:
     numeric = [
         (name, shape) for name, shape, kind in io.whosmat(path) if re.fullmatch(r"double|single|logical|u?int\d+", kind)
     ]
-    yield {
-        name: Candidate(shape, lambda name=name: io.loadmat(path, variable_names=[name])[name])
-        for name, shape in numeric
-    }  # type: ignore[misc]
+
+    def read(name: str) -> Any:
+        return io.loadmat(path, variable_names=[name])[name]
+
+    yield {name: Candidate(shape, partial(read, name)) for name, shape in numeric}
 
 
 @contextlib.contextmanager
@@ -216,105 +202,10 @@ _FORMATS = {
     (b"MATLAB",): _matlab,
     (b"\x89PNG",): _png,
 }
-_SUFFIXES = (".tif", ".tiff", ".fits", ".fit", ".fts", ".gz", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".png")
 
 
-def _chosen(path: Path, found: Candidates, name: str | None, key: str | None, rank: int) -> Candidate:
-    if name is not None:
-        if name.lstrip("/") not in found:
-            raise InputError(f"{key}={name} is not in {path}. {suggestion(name, found)}")
-        return found[name.lstrip("/")]
-    ranks = {each: sum(length > 1 for length in candidate.shape) for each, candidate in found.items()}
-    likely = (
-        [each for each in found if ranks[each] >= rank] or [each for each in found if ranks[each] == 2] or list(found)
-    )
-    if not likely:
-        raise InputError(f"{path} holds no numeric array: save the images as one.")
-    if len(likely) > 1:
-        listed = ", ".join(f"{each} {found[each].shape}" for each in likely[:12])
-        fix = f"Name one, as in {key}={likely[0]}." if key else "Save the one you mean in a file of its own."
-        raise InputError(f"{path} holds several arrays: {listed}. {fix}")
-    return found[likely[0]]
-
-
-def _check_size(path: Path, shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_PIXELS:
-        raise InputError(
-            f"{path} holds {' × '.join(map(str, shape))} pixels, and the limit is {MAX_PIXELS:,}: crop it around the spot."
-        )
-
-
-def _read_file(path: Path, name: str | None, key: str | None, rank: int) -> Picture:
-    try:
-        with path.open("rb") as file:
-            start = file.read(520)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}): check the name.") from None
-    reader = (
-        _hdf5
-        if start[512:516] == b"\x89HDF"
-        else next((reader for marks, reader in _FORMATS.items() if start.startswith(marks)), None)
-    )
-    if reader is None:
-        what = (
-            "is empty"
-            if not start
-            else "is a pickle, which is never loaded"
-            if start[0] == 0x80
-            else "is in no known format"
-        )
-        raise InputError(f"{path} {what}: give a TIFF, FITS, NumPy, MATLAB, HDF5 or PNG file.")
-    try:
-        with warnings.catch_warnings(action="ignore"), reader(path) as found:
-            candidate = _chosen(path, found, name, key, rank)
-            _check_size(path, candidate.shape)
-            values = np.squeeze(candidate.read())
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own ways to fail
-        raise InputError(
-            f"{path} cannot be read; it may be truncated or damaged ({error}). Copy or export it again."
-        ) from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{path} holds {values.dtype}: give real intensities.")
-    return Picture(values, candidate.planes_first, candidate.header)
-
-
-def _read_folder(folder: Path, name: str | None) -> Picture:
-    from natsort import natsorted, ns
-
-    paths = [path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and not path.name.startswith(".")]
-    if not paths:
-        raise InputError(f"{folder} holds no images: give a folder with one TIFF, FITS or NumPy file for each plane.")
-    # In z-2, z-1, z0, z1 the dash is a sign; in img-1, img-2 it is not.
-    signed = len({bool(re.search(r"-\d", path.stem)) for path in paths}) > 1
-    decimal = any(re.search(r"\d\.\d", path.stem) for path in paths)
-    paths = natsorted(
-        paths,
-        key=lambda path: path.stem,
-        alg=ns.IGNORECASE | (ns.SIGNED if signed else 0) | (ns.FLOAT | ns.NOEXP if decimal else 0),
-    )
-    pictures: list[Picture] = []
-    for path in paths:
-        pictures.append(_read_file(path, name, "array", 2))
-        shape, first = pictures[-1].values.shape, pictures[0].values.shape
-        _check_size(folder, (len(paths), *shape))
-        if len(shape) != 2 or shape != first:
-            wanted = f"one image like {paths[0].name}, {first}" if len(first) == 2 else "one image"
-            raise InputError(
-                f"{path} has shape {shape}, but each file in a folder must hold {wanted}. Move it away, or name it itself."
-            )
-    return Picture(np.stack([picture.values for picture in pictures]), True, pictures[0].header)
-
-
-def read_images(path: Path, name: str | None = None) -> Picture:
-    """The stack in a file, or in a folder of one image a plane. `name` picks among several arrays."""
-    return _read_folder(path, name) if path.is_dir() else _read_file(path, name, "array", 3)
-
-
-def read_map(key: str, path: Path) -> Array:
-    """The one 2-D array in a file."""
-    try:
-        return _read_file(path, None, None, 2).values.astype(float)
-    except InputError as error:
-        raise InputError(f"{key}: {error}") from None
+def reader_for(start: bytes) -> Callable[[Path], contextlib.AbstractContextManager[Candidates]] | None:
+    """By a file's first 520 bytes. The reader gives the file's arrays by name."""
+    if start[512:516] == b"\x89HDF":
+        return _hdf5
+    return next((reader for marks, reader in _FORMATS.items() if start.startswith(marks)), None)

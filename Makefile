@@ -1,0 +1,27 @@
+# Each target sets up .venv first, if it has to.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: paper test lint benchmarks
+
+paper: .venv/.has-images
+	$(BIN)/drapsweep run study=paper
+
+test: .venv/.has-test
+	$(BIN)/pytest -n 2 -q
+
+# mypy finds the source through these links, and would pass on nothing if they were broken.
+lint: .venv/.has-lint
+	for name in conf pipeline solver; do test -f .typing/drapsweep/$$name/__init__.py || exit 1; done
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmarks: .venv/.has-peers
+	$(BIN)/python -m benchmarks
+
+.venv/.has-%: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@
