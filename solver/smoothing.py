@@ -41,6 +41,11 @@ class ZernikeFit:
     def _growth(self) -> Growth:
         return Growth(self._amplitude, self._rho, self.basis, [n for n, _ in fringe_terms(len(self.basis))])
 
+    @cached_property
+    def covariance(self) -> RealArray:
+        """Of the terms over the aperture: cᵀ · covariance · c is the variance of the phase Zc."""
+        return np.cov(self.basis, bias=True)
+
     def project(self, phase: RealArray) -> RealArray:
         """The least-squares coefficients of an unwrapped phase, given on the aperture's pixels."""
         return np.asarray(self._projector @ (self.basis @ phase))
@@ -78,8 +83,8 @@ class ZernikeFit:
         return self._slopes.binned(fields * turned_back(np.broadcast_to(self._mask, phases.shape), phases))
 
     def _on_cells(self, cells: ComplexArray) -> RealArray:
-        means = self._slopes.means.reshape(len(self.basis), -1).astype(np.float32)
-        return self._climb(cells.reshape(len(cells), -1), means, self._slopes.between_cells(cells), 0, _CELL_STEPS)[0]
+        start = self._slopes.between_cells(cells)
+        return self._climb(cells.reshape(len(cells), -1), self._slopes.means, start, 0, _CELL_STEPS)[0]
 
     def _out_of_phase(self, rest: ComplexArray) -> bool:
         """Whether any cell adds under a quarter of its share to Σ x · exp(−iZc), and more than noise explains."""

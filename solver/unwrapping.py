@@ -40,9 +40,10 @@ class Slopes:
         rises = self._sums(down * np.diff(maps, axis=1)[..., :-1], right * np.diff(maps, axis=2)[:, :-1])
         self._from_pixels = _least_squares(rises / np.where(weight > 0, weight, 1), weight)
         self.light = light = self.binned(amplitude[None])
-        self.means = self.binned(amplitude * maps) / np.where(light > 0, light, 1)  # of each term over each cell
+        means = self.binned(amplitude * maps) / np.where(light > 0, light, 1)
+        self.means = means.reshape(len(maps), -1).astype(np.float32)  # of each term over each cell
         weight = _joined(np.minimum(light[:, 1:], light[:, :-1]), np.minimum(light[..., 1:], light[..., :-1]))[0]
-        self._from_cells = _least_squares(_joined(np.diff(self.means, axis=1), np.diff(self.means, axis=2)), weight)
+        self._from_cells = _least_squares(_joined(np.diff(means, axis=1), np.diff(means, axis=2)), weight)
 
     def binned(self, fields: ComplexArray) -> ComplexArray:
         """The sum over each cell."""

@@ -1,16 +1,10 @@
 """The one array that a file or a folder is meant to give."""
 
-import contextlib
-import importlib
-import logging
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 

@@ -30,6 +30,5 @@ def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) ->
     weights = pixel_information(signal, inverse_sigma, noise.floor, noise.ceiling) * unit
     fisher = model.information(weights.astype(np.float32)) / unit
     root = covariance_root(fisher, np.eye(model.count)[:, model.phase])[model.phase]
-    basis = instrument.zernike_fit.basis[1:]
-    variance_of_phase = float(np.sum(np.cov(basis, bias=True) * (root @ root.T)))
+    variance_of_phase = float(np.sum(instrument.zernike_fit.covariance[1:, 1:] * (root @ root.T)))
     return math.sqrt(variance_of_phase / truth.spread(instrument) ** 2 + unspanned**2)

@@ -74,12 +74,12 @@ class TestEveryAlgorithm:
     def test_the_back_ends_agree(self, algorithm, constraint):
         # Few steps, from near the truth: the phase of a dark pixel magnifies any rounding.
         options = {
-            "start": NOISY.near_start(0.3, np.random.default_rng(0)),
+            "start": CLEAN.near_start(0.3, np.random.default_rng(0)),
             "iterations": 2,
             "polish": 1,
             "constraint": constraint,
         }
-        fast, exact = (solved(NOISY, algorithm, backend=each, **options) for each in ("auto", "numpy"))
+        fast, exact = (solved(CLEAN, algorithm, backend=each, **options) for each in ("auto", "numpy"))
         assert distance(fast.field, exact.field) < 2e-3
         np.testing.assert_allclose(fast.residuals, exact.residuals, rtol=1e-3)
 

@@ -5,6 +5,7 @@ from stacks import paper_noise, phase_error, random_field, simulator, solved
 from drapsweep.solver.algorithms import drap, raar
 from drapsweep.solver.pupils import Circular, Gaussian, Obscured
 from drapsweep.solver.scoring import History, field_error
+from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 
 PUPILS = [Circular(), Obscured(0.3, 4, 0.05), Gaussian(1.0)]
@@ -33,6 +34,15 @@ def test_real_estimates_do_not_slip_at_the_rim(snr_db, rms):
     made = simulator(256, paper_noise(snr_db), RandomZernike(rms))
     for stack in map(made.stack, range(6)):
         assert phase_error(stack, solved(stack, drap).field) < 0.15
+
+
+@pytest.mark.parametrize("error", [ModelError(), ModelError(na_scale=0.9)])
+def test_the_phase_error_is_its_definition(error):
+    made = simulator(pupil=PUPILS[1], wavefront=RandomZernike(2, last=49), error=error)
+    truth, guess = made.stack(0).truth, np.random.default_rng(0).normal(0, 0.3, 37)
+    lit = made.instrument.aperture & made.true_instrument.aperture
+    expected = (made.instrument.phase_map(guess) - truth.phase)[lit].std() / truth.phase[lit].std()
+    assert truth.phase_error(made.instrument, guess) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("size", [1e-5, 0.05, 0.5])
