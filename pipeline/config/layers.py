@@ -16,6 +16,9 @@ def read_layers(words: Words, tree: Tree) -> tuple[list[list[Assignment]], str]:
     """
     preset_groups = tree.files.keys() - tree.default_choices.keys() - keys.KEYS.keys()
     layers = [*(YamlFile(path).assignments() for path in words.files), words.assignments]
+    for path, layer in zip(words.files, layers, strict=False):
+        if not layer:
+            raise InputError(f"{path} sets no key: write lines such as 'trials: 100' in it, or leave it out.")
     name = words.files[-1].stem if words.files else ""
     used: set[tuple[str, str]] = set()
     pending = layers

@@ -10,7 +10,7 @@ from drapsweep.pipeline.worker.components import Settings
 from drapsweep.solver.arrays import RealArray
 
 # One iteration on one plane, in units of NumPy's float64 transform of that plane.
-_FUSED, _PRUNED, _EXPLICIT, _REFERENCE = 0.08, 0.5, 1.2, 3.5
+_FUSED, _PRUNED, _EXPLICIT, _REFERENCE = 0.08, 0.5, 2.5, 4.0
 _REFINEMENT, _SCORING = 220, 15  # in fused iterations
 
 

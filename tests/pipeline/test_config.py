@@ -105,6 +105,12 @@ def test_a_fault_in_a_file_is_placed(text, message):
         load_study(["s.yaml"])
 
 
+def test_an_empty_file_is_not_the_default_study():
+    Path("s.yaml").touch()
+    with pytest.raises(InputError, match="sets no key"):
+        load_study(["s.yaml"])
+
+
 def test_the_command_line_wins_over_the_file():
     Path("s.yaml").write_text(STUDY, "utf-8")
     assert sweep("algorithm=raar", "s.yaml").fixed["algorithm"] == "raar"
