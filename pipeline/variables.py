@@ -25,6 +25,7 @@ class Variable:
     dtype: str = "float64"
     along: str | None = None  # a dimension of its own
     needs: str | None = None  # the key that switches it on
+    group: str = ""  # of the store; the dataset is its root
 
     @property
     def blank(self) -> float | str:
@@ -49,9 +50,15 @@ VARIABLES = {
     "predicted_rate": Variable("local rate predicted from the spectral gap", needs="spectral_gap"),
     "predicted_relaxation": Variable("fastest noiseless relaxation of DRAP", needs="spectral_gap"),
     "bound": Variable("Cramér–Rao bound on the phase error", needs="bound"),
-    "failure": Variable("why the run failed", dtype="object"),
+    # Text in the root would make Dataset.where fail for whoever opens the store with bare xarray.
+    "failure": Variable("why the run failed", dtype="object", group="reasons"),
     "status": Variable("state of the run", dtype="int8"),
 }
+
+
+def path_of(name: str) -> str:
+    """Where a variable lies in the store."""
+    return f"{VARIABLES[name].group}/{name}".lstrip("/")
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,12 @@ def main(words: list[str]) -> int:
     report, label = find_store(folder).parent / "report", runs.dataset.attrs.get("label", "")
     shown = write_report(report, frame, sample, chosen, shlex.join(["drapsweep", "report", *words]))
     if form == "csv":
-        print(formats.csv(labelled(frame, label)), end="")
+        print(
+            formats.csv(
+                pd.DataFrame(chosen.rows, columns=chosen.header) if across and chosen else labelled(frame, label)
+            ),
+            end="",
+        )
     else:
         shown |= standard_tables(frame, sample, tables.DIGEST_ROWS)
         printed = (

@@ -7,7 +7,7 @@ import numpy as np
 from drapsweep.pipeline.cli import DONE
 from drapsweep.pipeline.cli.arguments import path_and_keys
 from drapsweep.pipeline.messages import counted, duration
-from drapsweep.pipeline.store.folder import find_store
+from drapsweep.pipeline.store.folder import find_store, race_is_finished
 from drapsweep.pipeline.store.heartbeat import current_pace
 from drapsweep.pipeline.store.results import DAMAGE, Results
 from drapsweep.pipeline.variables import Status
@@ -40,6 +40,10 @@ def main(words: list[str]) -> int:
     runs, seconds = (sum(each[name] for each in invocations) for name in ("runs", "worker_seconds"))
     if pace := current_pace(results.path.parent):
         print(f"Running: {pace}")
+    elif race_is_finished(results.attributes):
+        print(
+            f"The race is finished, and did not need the pending runs. Its winners: {results.path.parent / 'best.yaml'}"
+        )
     else:
         print("Not running." if pending else "Finished.")
         if runs and seconds:

@@ -44,6 +44,7 @@ def main(words: list[str]) -> int:
                 f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}"
             )
         write_atomically(study.output / "best.yaml", best_file(study, winners).encode(errors="replace"))
+        session.note(race_finished=True)
     print(terminal(_table(study, winners, int(tuner.used.sum()), tuner.full_grid)))
     print(f"Best: {study.output / 'best.yaml'}")
     return closing_status(study, tuner.failed)

@@ -35,7 +35,7 @@ COMMANDS = {
     "status": Command("DIR", "progress and failures, also while the study runs", ("outputs/my_study",)),
     "report": Command(
         "DIR [KEY=VALUE...]",
-        "tables and figures, into DIR/report/",
+        "tables and figures, into DIR/report/; a swept key keeps only its given values",
         ("outputs/my_study", "outputs/my_study metric=field_error rows=algorithm columns=noise.snr_db format=latex"),
         {
             "metric": "phase_error, field_error, residual or seconds",
@@ -70,7 +70,7 @@ COMMANDS = {
             "array": "which array, if the file has several",
             "plane_axis": "which axis counts the planes: 0, 1 or 2",
             "centre": "the optical axis, as [y,x] in pixels from 0",
-            "focus": "the plane that is in focus, from 0",
+            "focus": "the plane that is in focus, from 0; none takes the z list as it is",
             "background": "the camera's level without light, in counts",
             "saturation": "pixels at or above it are left out",
             "hot_pixels": "find and leave out hot pixels (true)",

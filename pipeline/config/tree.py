@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from drapsweep.pipeline.config.catalogue import catalogue, default_choices
 from drapsweep.pipeline.config.keys import CONF
 from drapsweep.pipeline.config.yaml_files import YamlFile
-from drapsweep.solver.errors import InputError, check_choice
+from drapsweep.solver.errors import InputError, suggestion
 
 
 class Tree:
@@ -52,7 +52,10 @@ class Tree:
         """A choice's name as its file has it."""
         names = self.files[group]
         name = name if name in names else next((known for known in names if known.lower() == name.lower()), name)
-        check_choice(group, name, names)
+        if name not in names:
+            raise InputError(
+                f"{group}={name} is not a choice. {suggestion(name, names)} For your own, add --config-dir DIR."
+            )
         return name
 
     def choice(self, group: str, name: str) -> dict[str, Any]:

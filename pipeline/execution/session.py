@@ -137,6 +137,11 @@ class Session:
             self._next_beat = time.monotonic() + _BEAT_SECONDS
             heartbeat.beat(self.study.output, pace)
 
+    def note(self, **facts: Any) -> None:
+        """Add to what the store remembers of this invocation."""
+        self._invocation.update(facts)
+        self.results.annotate({"invocations": [*self._earlier, self._invocation]})
+
     def count(self, status: Status, among: Mask) -> int:
         return int(np.count_nonzero((self.ledger.status == status) & among & self.ledger.grid.distinct))
 
@@ -155,9 +160,8 @@ class Session:
             try:
                 driver.run(stop)
             finally:
-                self._invocation["runs"] += progress.finished
-                self._invocation["worker_seconds"] += driver.busy_seconds
-                self.results.annotate({"invocations": [*self._earlier, self._invocation]})
+                runs, seconds = self._invocation["runs"], self._invocation["worker_seconds"]
+                self.note(runs=runs + progress.finished, worker_seconds=seconds + driver.busy_seconds)
         return backlog.total
 
 

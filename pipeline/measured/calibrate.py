@@ -49,16 +49,20 @@ def _planes(recording: Recording, count: int, sharpest: int) -> tuple[Defocus | 
     """The diversity, measured from the focal plane. A list that has its 0 among the planes is taken at its word."""
     listed = recording.z or recording.defocus
     values = np.array(listed) if listed else np.arange(count) * (recording.z_step or 0)
-    if recording.focus is not None:
+    if isinstance(recording.focus, int | float):
         values = values - np.interp(recording.focus, np.arange(count), values)
         note = f"Focal plane: {shown(recording.focus)}, as given."
-    elif listed and (recording.defocus or values.min() < 0 < values.max()):
+    elif recording.focus == "none" or recording.defocus or (listed and values.min() < 0 < values.max()):
         note = (
             f"Focal plane: where the list has 0. The sharpest plane is {sharpest} (set focus= to measure from a plane)."
         )
     else:
-        values = values - values[sharpest]
         note = f"Focal plane: {sharpest}, the sharpest, counted from 0 (set focus= to change it)."
+        if listed and values[sharpest]:
+            note += f" So z is now measured from {values[sharpest]:g} µm (set focus=none to keep the list as it is)."
+        if sharpest in (0, count - 1):
+            note += " It ends the stack, so the true focus may lie beyond; the defocus term takes up the rest."
+        values = values - values[sharpest]
     positions = tuple(round(value, 12) + 0.0 for value in values.tolist())
     return Defocus(positions) if recording.defocus else Stage(positions), note
 
@@ -103,6 +107,11 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
         raise InputError(
             f"{request.path} is blank: nothing stands out from its background of {level:.4g} counts. "
             "Give a stack with a point source in it."
+        )
+    if (constant := np.flatnonzero(np.ptp(signal, axis=(1, 2)) == 0)).size:
+        raise InputError(
+            f"Plane {constant[0]} of {request.path}, counted from 0, is blank, as a dropped frame is: "
+            "remove it, and list the others' positions with z=[...]."
         )
     saturated = _saturated(np.where(hot, np.nan, frames), recording.saturation)
     sharpest = calibration.sharpest_plane(signal)

@@ -16,6 +16,7 @@ from drapsweep.solver.loop import solve
 from drapsweep.solver.method import MISFIT_LIMIT
 from drapsweep.solver.problem import Problem
 
+_AGREEMENT = 0.5  # rad RMS, within which two sound estimates lie
 _ALIGNMENT = 4  # Fringe terms that say where the source is, not how good the optics are
 
 
@@ -52,7 +53,13 @@ def fit(request: Request, stack: Calibrated) -> Fit:
         raise InputError(f"No pixel is above the background of {cut:g} counts: lower background=, or check centre=.")
     problem = Problem(instrument, stack.images - cut)
     with method_of(request.method, request.attachments) as method:
-        field = solve(problem, method, problem.flat_start(), np.random.default_rng(0)).field
+        try:
+            field = solve(problem, method, problem.flat_start(), np.random.default_rng(0)).field
+        except Exception as error:  # the algorithm may be the user's
+            name = request.method["algorithm"]["name"]
+            raise InputError(
+                f"algorithm={name} failed on this stack ({type(error).__name__}: {error}): mend it."
+            ) from None
     if not np.isfinite(field).all():
         raise InputError(
             f"algorithm={request.method['algorithm']['name']} diverged on this stack: "
@@ -97,7 +104,12 @@ def fit(request: Request, stack: Calibrated) -> Fit:
         f"Background: {level:.5g} counts, {'fitted (set background= to fix it)' if given is None else 'as given'}. "
         f"Noise model: {refined.likelihood}."
     )
-    if refined.misfit > MISFIT_LIMIT:
+    if (gap := float(np.linalg.norm((refined.zernike - zernike)[_ALIGNMENT:]))) > _AGREEMENT:
+        notes.append(
+            f"Do not trust this result yet: the refinement moved {gap:.2f} rad RMS from the projections' estimate. "
+            "Compare the measured and model planes in the report, and check the optics and the planes' positions."
+        )
+    elif refined.misfit > MISFIT_LIMIT:
         notes.append(
             f"Misfit: {refined.misfit:.0f}, and noise alone gives under {MISFIT_LIMIT:g}. "
             "The model leaves structure in the images, "

@@ -75,7 +75,7 @@ def read_frames(request: Request) -> RealArray:
             f"{path} would be {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels. "
             f"The limits are {MAX_PLANES} planes and at least {_LEAST_SIDE} pixels a side: check plane_axis."
         )
-    if recording.focus is not None and not 0 <= recording.focus <= len(frames) - 1:
+    if isinstance(recording.focus, int | float) and not 0 <= recording.focus <= len(frames) - 1:
         raise InputError(
             f"focus={shown(recording.focus)} is not among the planes of {path}: give 0 to {len(frames) - 1}."
         )

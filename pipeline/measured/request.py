@@ -35,7 +35,7 @@ class Recording:
     array: str | None = None
     plane_axis: int | None = None
     centre: tuple[int, ...] | None = None
-    focus: float | None = None
+    focus: float | str | None = None
     background: float | None = None
     saturation: float | None = None
     hot_pixels: bool = True
@@ -48,7 +48,7 @@ class Recording:
         if self.z_step == 0:
             raise InputError("z_step=0 cannot be used: give the distance between planes, such as 300nm.")
         for name in ("z_step", "focus", "background", "saturation"):
-            if (value := getattr(self, name)) is not None:
+            if (value := getattr(self, name)) is not None and (name, value) != ("focus", "none"):
                 check_number(name, value, infinite=name == "saturation")
         if self.plane_axis is not None:
             check_number("plane_axis", self.plane_axis, least=-3, most=2)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.store.folder import race_is_finished
 from drapsweep.pipeline.summary import best, pairs, statistics
 from drapsweep.pipeline.summary.digits import plain, plus_minus
 from drapsweep.pipeline.summary.names import label_name, listed, metric_name
@@ -26,7 +27,9 @@ def _coverage(sample: Sample) -> str:
     text = f"{counted(done, 'run')} finished, and {f'{failed:,}' if failed else 'none'} failed."
     if failed:
         text += " Failed runs are in no mean, and count against the success rate."
-    if pending:
+    if pending and race_is_finished(sample.runs.dataset.attrs):
+        text += f" The race did not need the other {pending:,}, so the methods have unequal numbers of trials."
+    elif pending:
         text += f" {counted(pending, 'run')} {'is' if pending == 1 else 'are'} not done, so these figures may change."
     return text
 
@@ -68,7 +71,7 @@ def _leaders(sample: Sample) -> list[str]:
 def _relaxations(sample: Sample) -> list[str]:
     table, sweep = best.relaxation_table(sample), sample.runs.sweep
     found: dict[str, list[float]] = {}
-    for row in rows_of(table):
+    for row in rows_of(table.dropna(subset="relaxation")):
         name = row_name(row, [key for key in sweep.method_axes if key != "relaxation"]) or sweep.fixed["algorithm"]
         found.setdefault(name, []).append(row["relaxation"])
     if not found:

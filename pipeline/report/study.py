@@ -26,7 +26,7 @@ def labelled(frame: pd.DataFrame, label: str) -> pd.DataFrame:
 def standard_tables(frame: pd.DataFrame, sample: Sample, most: int) -> dict[str, Table]:
     threshold = f"{metric_name(sample.metric)} under {frame['threshold'].max():g}"
     note = (
-        f"Success: a final {threshold}. Iterations: the median run's first recorded one under it. Stability: "
+        f"Success: a final {threshold}. To threshold: the median run's first recorded iteration under it. Stability: "
         "the median "
         "run's standard deviation of the field error over the last 20 iterations before the polish; lower is steadier."
     )

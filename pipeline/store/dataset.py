@@ -8,6 +8,7 @@ import xarray as xr
 
 from drapsweep.pipeline.store.folder import find_store, read_attributes
 from drapsweep.pipeline.store.results import DAMAGE
+from drapsweep.pipeline.variables import VARIABLES
 from drapsweep.solver.errors import InputError
 
 _LOADED_BYTES = 1 << 28
@@ -34,6 +35,8 @@ def open_dataset(folder: Path, *, load: bool = True) -> xr.Dataset:
         dataset: xr.Dataset = xr.open_zarr(store, chunks=None)
         # The status is read first: a run that it calls done has its values on disk by then.
         dataset["status"].load()
+        reasons = xr.open_zarr(store, group=VARIABLES["failure"].group, chunks=None)["failure"].variable
+        dataset["failure"] = reasons.astype(object) if load else reasons
         if load:
             for variable in dataset.variables.values():
                 if dataset.nbytes <= _LOADED_BYTES or not {"term", "iteration"} & set(variable.dims):

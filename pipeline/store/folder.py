@@ -2,7 +2,7 @@
 
 import contextlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,11 @@ def read_attributes(store: Path) -> dict[str, Any]:
             "It was left untouched: upgrade drapsweep."
         )
     return attributes
+
+
+def race_is_finished(attributes: Mapping[str, Any]) -> bool:
+    """Whether the last command was a `tune` that came to its end, and so left runs pending on purpose."""
+    return any(each.get("race_finished") for each in attributes.get("invocations", [])[-1:])
 
 
 def existing_store(output: Path) -> Path | None:

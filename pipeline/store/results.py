@@ -13,7 +13,7 @@ from drapsweep.pipeline.plan.grid import Block, Grid
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.folder import read_attributes
 from drapsweep.pipeline.store.schema import DurableStore, coordinates, create_group
-from drapsweep.pipeline.variables import Records, Status
+from drapsweep.pipeline.variables import Records, Status, path_of
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
@@ -29,7 +29,7 @@ class Results:
         sweep = Sweep.from_json(self.attributes["sweep"])
         try:
             self._group = zarr.open_group(DurableStore(path), mode="r+")
-            self._arrays: dict[str, Any] = {name: self._array(name) for name in sweep.layout.names}
+            self._arrays: dict[str, Any] = {name: self._array(path_of(name)) for name in sweep.layout.names}
         except (*DAMAGE, KeyError, TypeError) as error:
             raise InputError(
                 f"{path / 'zarr.json'} is damaged ({error}): restore it from a copy, or choose another output=."
@@ -42,7 +42,11 @@ class Results:
         return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
 
     def _chunk(self, name: str, block: Block) -> Path:
-        return self.path / name / ".".join(map(str, ("c", *block.index, *[0] * len(self.grid.sweep.layout.tail(name)))))
+        return (
+            self.path
+            / path_of(name)
+            / ".".join(map(str, ("c", *block.index, *[0] * len(self.grid.sweep.layout.tail(name)))))
+        )
 
     def _read(self, name: str, block: Block) -> Array:
         values = self._arrays[name][block.region].reshape(block.shape + self.grid.sweep.layout.tail(name))

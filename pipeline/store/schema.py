@@ -17,7 +17,7 @@ from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.store.folder import FORMAT_VERSION
-from drapsweep.pipeline.variables import VARIABLES, Status
+from drapsweep.pipeline.variables import VARIABLES, Status, path_of
 from drapsweep.solver.zernike import fringe_terms
 
 _UNITS = {**dict.fromkeys(keys.LENGTHS, "um"), "noise.snr_db": "dB", "wavefront.rms": "rad"}
@@ -78,7 +78,7 @@ def create_group(path: Path, grid: Grid, attributes: dict[str, Any]) -> None:
             }
         _create(
             group,
-            name,
+            path_of(name),
             variable.dtype,
             shape=grid.stored_shape + tail,
             chunks=grid.chunks + tail,

@@ -13,10 +13,11 @@ from drapsweep.solver.errors import InputError
 
 def grouped(labels: list[Label], free: Collection[str]) -> list[tuple[Label, Array]]:
     """The cells that differ only on the `free` axes: what they share, and their indices."""
-    groups: dict[tuple[tuple[str, object], ...], list[int]] = {}
+    groups: dict[str, tuple[Label, list[int]]] = {}
     for index, label in enumerate(labels):
-        groups.setdefault(tuple(item for item in label.items() if item[0] not in free), []).append(index)
-    return [(dict(shared), np.array(members)) for shared, members in groups.items()]
+        shared = {key: value for key, value in label.items() if key not in free}
+        groups.setdefault(repr(shared), (shared, []))[1].append(index)
+    return [(shared, np.array(members)) for shared, members in groups.values()]
 
 
 def _at_best(sample: Sample, choosing: Mask, scoring: Mask) -> Sample:
@@ -35,7 +36,9 @@ def can_hold_out(sample: Sample) -> bool:
 def held_out(sample: Sample) -> Sample:
     """The odd trials, at the relaxations that were best on the even ones. The best of many looks too good otherwise."""
     if not can_hold_out(sample):
-        raise InputError("Choosing and scoring on different trials needs two finished ones: run with trials=2 or more.")
+        raise InputError(
+            "Choosing and scoring on different trials needs runs that finished on an even and on an odd one."
+        )
     even = np.arange(sample.values.shape[2]) % 2 == 0
     return _at_best(sample, even, ~even)
 
@@ -66,4 +69,5 @@ def relaxation_table(sample: Sample) -> pd.DataFrame:
             "tied_high": high,
         }
     )
-    return table.dropna(subset="relaxation").reset_index(drop=True)
+    table = table.dropna(subset="relaxation").reset_index(drop=True)
+    return table.assign(relaxation=table["relaxation"].where(table["n"] > 0))  # where every run failed, none is best

@@ -47,7 +47,7 @@ COLUMNS = {
     **{name: Column(f"{name[1:]}%", _quantile(name)) for name in ("q10", "q25", "q75", "q90")},
     "worst": Column("worst", _quantile("worst")),
     "success": Column("success [95% CI]", _success),
-    "iterations_to_threshold": Column("iterations", _reached),
+    "iterations_to_threshold": Column("to threshold", _reached),
     "stability": Column("stability", lambda row: plain(row["stability"], 2)),
     "bound": Column("bound", lambda row: plain(row["bound"])),
     "bound_ratio": Column("× bound", lambda row: plain(row["bound_ratio"])),

@@ -75,7 +75,12 @@ def full_summary(runs: Runs, metric: str, threshold: float) -> pd.DataFrame:
     check_number("threshold", threshold, above=0)
     sample, more = runs.sample(metric), {}
     if metric != "seconds":
-        reached = np.where(sample.failed, np.inf, sample.take(histories.iterations_to(runs, metric, threshold)))
+        reached = sample.take(histories.iterations_to(runs, metric, threshold))
+        last = (
+            runs.array("iterations_used") + np.array([each["polish"] for each in runs.method_settings])[:, None, None]
+        )
+        reached = np.where(np.isinf(reached) & (sample.values < threshold), last, reached)  # by refinement
+        reached[sample.failed & (statistics.count(reached) > 0)[..., None]] = np.inf
         more["iterations_to_threshold"] = statistics.quantiles(reached, [0.5])[0]
     more["stability"] = statistics.quantiles(sample.take(histories.stability(runs)), [0.5])[0]
     return summary(sample, threshold, more)

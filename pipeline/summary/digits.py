@@ -28,7 +28,12 @@ def rounded(value: float, uncertainty: float) -> str:
 
 
 def plus_minus(value: float, error: float) -> str:
-    return f"{rounded(value, error)} ± {plain(error, 2)}" if math.isfinite(error) else plain(value)
+    if not math.isfinite(error):
+        return plain(value)
+    if 0 < error < 1e-4 <= abs(value):  # both in the same notation
+        places = min(1 - _power(error), 9)
+        return f"{value:.{places}f} ± {error:.{places}f}"
+    return f"{rounded(value, error)} ± {plain(error, 2)}"
 
 
 def with_interval(value: float, low: float, high: float) -> str:

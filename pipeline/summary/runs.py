@@ -57,18 +57,22 @@ class Sample:
 
 def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     """The dataset with every axis as a dimension, and the part of its sweep that it holds."""
-    try:
-        sweep = Sweep.from_json(dataset.attrs["sweep"])
-        axes = {}
-        for key, values in sweep.axes.items():
-            by_label = dict(zip(coordinate(values), values, strict=True))
-            axes[key] = [by_label[label] for label in np.atleast_1d(dataset[dimension(key)].values).tolist()]
-        dataset = dataset.expand_dims([name for name in (*map(dimension, axes), "trial") if not dataset[name].ndim])
-        return dataset, dataclasses.replace(sweep, axes=axes, trials=dataset["status"].sizes["trial"])
-    except KeyError as error:
-        raise InputError(
-            f"The dataset has lost {error}: give what run_study or open_study returned, or a .sel of it."
-        ) from None
+    fix = "give what run_study or open_study returned, or a .sel of it on the swept keys and trial, without drop=True"
+    if "sweep" not in dataset.attrs:
+        raise InputError(f"The dataset has lost its attributes: {fix}.")
+    sweep = Sweep.from_json(dataset.attrs["sweep"])
+    dimensions = (*map(dimension, sweep.axes), "trial")
+    for name in (*dimensions, "status", *METRICS):
+        if name not in dataset.variables or not dataset[name].size:
+            raise InputError(f"The dataset has no {name} left: {fix}.")
+    if dataset.sizes.get("iteration") != sweep.layout.history_length:
+        raise InputError(f"The dataset has only part of its histories: {fix}.")
+    axes = {}
+    for key, values in sweep.axes.items():
+        by_label = dict(zip(coordinate(values), values, strict=True))
+        axes[key] = [by_label[label] for label in np.atleast_1d(dataset[dimension(key)].values).tolist()]
+    dataset = dataset.expand_dims([name for name in dimensions if not dataset[name].ndim])
+    return dataset, dataclasses.replace(sweep, axes=axes, trials=dataset.sizes["trial"])
 
 
 class Runs:

@@ -177,7 +177,10 @@ def conclusions(frame: pd.DataFrame, sample: Sample) -> dict[str, Table]:
     sweep, tables = sample.runs.sweep, {}
     axes = _all_axes(sweep)
     if len(sweep.axes.get("relaxation", ())) > 1:
-        note = "Chosen on the trials that score it, so the mean is a little optimistic."
+        note = (
+            "Chosen on the trials that score it, so the mean is a little optimistic. "
+            "Ties are judged within the algorithm."
+        )
         tables["best_relaxation"] = listing(
             best.relaxation_table(sample), sweep, axes, ("n", "failed", "mean", "tied_low"), "The best relaxation", note
         )

@@ -19,7 +19,8 @@ def _sampled(worth: RealArray) -> tuple[Array, RealArray]:
     sample = np.sort(worth[:: 1 + worth.size // 20_000 | 1])
     dim = np.searchsorted(np.cumsum(sample, dtype=float), _DIM_SHARE * float(worth.sum()) * sample.size / worth.size)
     threshold = sample[max(0, min(int(dim), sample.size - 1 - _LEAST_WHOLE * sample.size // worth.size))]
-    chances = np.minimum(worth / max(threshold, np.finfo(worth.dtype).tiny), 1)
+    threshold = max(threshold, np.finfo(worth.dtype).tiny)
+    chances = np.minimum(worth, threshold) / threshold
     chosen = np.flatnonzero(np.diff(np.cumsum(chances, dtype=float).astype(np.int32), prepend=0))
     return chosen, 1 / chances[chosen]
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 from studies import SMALL, own_algorithm
 
-from drapsweep.pipeline import best_relaxations, compare, each_at_its_best, open_study, run_study, summarize
+from drapsweep.pipeline import InputError, best_relaxations, compare, each_at_its_best, open_study, run_study, summarize
 
 LABEL = "=<b>R&D</b>_50% $x^ {λ} é"
 
@@ -46,6 +46,19 @@ def test_the_summary_is_the_datasets(study):
     assert row.iterations_to_threshold == np.median((history < 0.4).argmax(axis=1))
     assert row.stability == pytest.approx(np.median(history[:, 11:31].std(axis=1, ddof=1)), rel=1e-4)
     assert summarize(cell, "field_error")["mean"].item() == row["mean"]
+
+
+@pytest.mark.parametrize("selection", [{"iteration": 10}, {"trial": slice(50, 60)}, {"algorithm": "ap", "drop": True}])
+def test_a_selection_that_cannot_be_summarised(study, selection):
+    with pytest.raises(InputError, match="The dataset has"):
+        summarize(open_study(study).sel(**selection))
+
+
+def test_an_algorithm_that_always_fails_has_no_best_relaxation(tmp_path, run):
+    words = own_algorithm(tmp_path, "def mine(relaxation=0.5):\n    raise ValueError")
+    results = run(*words, "algorithm=drap,mine", "relaxation=0.3,0.6", "trials=2")
+    assert best_relaxations(results).relaxation.isna().tolist() == [False, True]
+    assert results.where(results.status == 2).failure.count() == 4
 
 
 def test_pairs_are_paired(study):

@@ -48,6 +48,14 @@ def test_a_flawed_stack_gives_the_wavefront_and_a_study(drapsweep, run):
     np.testing.assert_allclose(run("out/study.yaml", "trials=1", "output=study").true_zernike[0], radians(), atol=1e-5)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_stack_on_one_side_of_the_focus(drapsweep):
+    np.save("a.npy", recorded()[4:])
+    assert "measured from 15 µm" in drapsweep("retrieve", "a.npy", *OPTICS, "z=[15,30]", "refine=false").err
+    assert drapsweep("retrieve", "a.npy", *OPTICS, "z=[15,30]", "focus=none", "output=out").status == 0
+    np.testing.assert_allclose(radians()[3:], TRUE[3:], atol=0.05)
+
+
 def test_what_it_finds_can_be_given(drapsweep):
     np.save("a.npy", recorded())
     result = drapsweep(
@@ -80,6 +88,7 @@ def test_what_it_finds_can_be_given(drapsweep):
         (np.ones((40, 40)), [*OPTICS, "z_step=15"], "single image"),
         (np.zeros((5, 40, 40)), [*OPTICS, "z_step=15"], "blank"),
         (np.random.default_rng(0).normal(100, 3, (5, 90, 90)), [*OPTICS, "z_step=15"], "blank"),
+        (recorded() * (np.arange(6) != 4)[:, None, None], [*OPTICS, "z_step=15"], "Plane 4"),
         (np.ones((32, 32, 32)), [*OPTICS, "z_step=15"], "plane_axis"),
     ],
 )

@@ -31,6 +31,7 @@ def test_the_dataset(run):
     )
     results = xr.open_zarr("out/results.zarr").load()
     assert results.status.dims == ("algorithm", "relaxation", "diversity", "noise_snr_db", "trial")
+    assert results.where(results.status == 1).phase_error.count() == (results.status == 1).sum()
     assert results.noise_snr_db.values.tolist() == [10, np.inf]
     assert (results.status.sel(algorithm="raar", relaxation=0) == 3).all()
     assert (results.status.sel(relaxation=0.3) == 1).all()

@@ -31,6 +31,12 @@ def test_each_condition_has_its_winner(drapsweep, on_client, run):
     assert run("out/best.yaml", "trials=1", "output=best").status.dims == ("noise_snr_db", "trial")
 
 
+def test_conditions_may_be_lists_and_a_finished_race_says_so(drapsweep, on_client):
+    words = ["relaxation=0.3,0.6", "diversity.defocus=[-1,0,1],[0,1]", "trials=2", "tune.holdout=2", "output=out"]
+    assert drapsweep("tune", *words, *SMALL, *on_client).out.count(" ± ") == 1 + 2
+    assert "The race is finished" in drapsweep("status", "out").out
+
+
 def test_one_candidate_is_no_race(drapsweep):
     result = drapsweep("tune", "noise.snr_db=10,20")
     assert (result.status, "only one candidate" in result.err) == (2, True)
