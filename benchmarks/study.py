@@ -64,14 +64,14 @@ def tables() -> Iterator[Table]:
 
         textbook = _textbook_rate()
         cases = {
-            "8 relaxations × 1,250 trials, two workers": (
+            "8 relaxations × 100 trials, two workers": (
                 f"relaxation={_RELAXATIONS}",
-                "trials=1250",
+                "trials=100",
                 "cluster.workers=2",
             ),
-            "8 relaxations × 60 trials, one worker": (f"relaxation={_RELAXATIONS}", "trials=60", "cluster.workers=1"),
-            "6 algorithms × 200 trials, two workers": ("study=paper", "trials=200", "cluster.workers=2"),
-            "DRAP alone × 600 trials, two workers": ("trials=600", "cluster.workers=2"),
+            "8 relaxations × 40 trials, one worker": (f"relaxation={_RELAXATIONS}", "trials=40", "cluster.workers=1"),
+            "6 algorithms × 100 trials, two workers": ("study=paper", "trials=100", "cluster.workers=2"),
+            "DRAP alone × 400 trials, two workers": ("trials=400", "cluster.workers=2"),
         }
         found = {name: _study(folder / str(index), *words) for index, (name, words) in enumerate(cases.items())}
         textbook = (textbook + _textbook_rate()) / 2
@@ -82,19 +82,5 @@ def tables() -> Iterator[Table]:
             rates["Hydra multirun, joblib, NumPy, two jobs"] = _multirun_rate(folder / "multirun")
         rows = [[name, f"{rate:.2f}", f"{rate / textbook:.1f}", "", ""] for name, rate in rates.items()]
         for name, (seen, rate, share) in found.items():
-            tenths = np.array_split(seen.workers, 10)
-            rows.append(
-                [
-                    name,
-                    f"{rate:.1f}",
-                    f"{rate / textbook:.1f}",
-                    f"{share:.1%}",
-                    f"{max(tenths[1]):.0f}, {max(tenths[-1]):.0f}",
-                ]
-            )
-        yield Table(
-            "Studies, start-up included",
-            ["", "runs/s", "× textbook", "in the solver", "worker MB: early, late"],
-            rows,
-            1,
-        )
+            rows.append([name, f"{rate:.1f}", f"{rate / textbook:.1f}", f"{share:.1%}", f"{max(seen.workers):.0f}"])
+        yield Table("Studies, start-up included", ["", "runs/s", "× textbook", "in the solver", "worker MB"], rows, 1)
