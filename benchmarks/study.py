@@ -8,8 +8,6 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from benchmarks import peers
 from benchmarks.harness import DRAPSWEEP, Watched, simulator, watched
 from benchmarks.textbook import textbook_drap
