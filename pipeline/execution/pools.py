@@ -57,6 +57,8 @@ def check_cluster(cluster: Cluster) -> None:
 
 def _start_scheduler(stack: contextlib.ExitStack, host: str, dashboard: str | None) -> tuple[str, Client]:
     stack.enter_context(dask.config.set(DASK_SETTINGS))
+    # It logs a traceback for each worker that we stop, sometimes after the cluster has lifted its silence.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     address, _, port = (dashboard or "0").rpartition(":")
     cluster = LocalCluster(
         n_workers=0,
