@@ -44,7 +44,9 @@ def _runs(results: xr.Dataset | Folder) -> Runs:
     return Runs(results if isinstance(results, xr.Dataset) else open_dataset(Path(results).expanduser(), load=False))
 
 
-def summarize(results: xr.Dataset | Folder, metric: str = "phase_error", threshold: float = 0.1) -> pd.DataFrame:
+def summarize(
+    results: xr.Dataset | Folder, metric: str = "phase_error", threshold: float = describe.THRESHOLD
+) -> pd.DataFrame:
     """A row of statistics for each method and condition. `results` is a folder, a dataset or a `.sel` of one."""
     return describe.full_summary(_runs(results), metric, threshold)
 

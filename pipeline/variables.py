@@ -9,6 +9,8 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.zernike import TERMS
 
 Records = dict[str, Array]  # by variable
+SCORES = ("phase_error", "field_error", "residual")
+METRICS = (*SCORES, "seconds")
 
 
 class Status(enum.IntEnum):

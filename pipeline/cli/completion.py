@@ -7,6 +7,7 @@ from drapsweep.pipeline.cli import DONE
 from drapsweep.pipeline.cli.usage import COMMANDS
 from drapsweep.pipeline.config.catalogue import catalogue, every_key
 from drapsweep.pipeline.config.keys import KEYS
+from drapsweep.pipeline.variables import METRICS, SCORES
 from drapsweep.solver.errors import check_choice
 from drapsweep.solver.method import BACKENDS, LIKELIHOODS, STARTS
 from drapsweep.solver.projections import CONSTRAINTS, DIVERGENCES
@@ -34,7 +35,6 @@ complete -o default -F _drapsweep drapsweep""",
 (( $+functions[compdef] )) || { autoload -Uz compinit && compinit }
 compdef _drapsweep drapsweep""",
 }
-_METRICS = ("phase_error", "field_error", "residual")
 _CHOICES = {
     **{key: ("true", "false") for key in (*KEYS, "hot_pixels", "whole_frame") if KEYS.get(key, bool) is bool},
     "constraint": CONSTRAINTS,
@@ -42,8 +42,8 @@ _CHOICES = {
     "backend": BACKENDS,
     "start": STARTS,
     "refinement.likelihood": LIKELIHOODS,
-    "tune.metric": _METRICS,
-    "metric": (*_METRICS, "seconds"),
+    "tune.metric": SCORES,
+    "metric": METRICS,
     "format": ("terminal", "csv", "markdown", "latex"),
 }
 

@@ -18,10 +18,9 @@ from drapsweep.pipeline.summary.formats import Table, terminal
 from drapsweep.pipeline.summary.names import label_name
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.selection import selected
+from drapsweep.pipeline.variables import SCORES
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.errors import InputError
-
-_CHECKED = ("phase_error", "field_error", "residual")
 
 
 def main(words: list[str]) -> int:
@@ -43,7 +42,7 @@ def main(words: list[str]) -> int:
         | runs.conditions[condition]
         | {"trial": number}
     )
-    stored = {key: runs.cell(key, method, condition, slice(place, place + 1))[0] for key in (*_CHECKED, "failure")}
+    stored = {key: runs.cell(key, method, condition, slice(place, place + 1))[0] for key in (*SCORES, "failure")}
     if stored["failure"]:
         print(f"{name} failed: {stored['failure']}")
         return FAILED
@@ -57,16 +56,15 @@ def main(words: list[str]) -> int:
     except Exception as error:
         say(f"{name} now fails ({type(error).__name__}: {error}): its code or files have changed since the study ran.")
         return FAILED
-    equal = all(record[key] == stored[key] for key in _CHECKED)
-    close = all(math.isclose(record[key], stored[key], rel_tol=1e-2, abs_tol=1e-6) for key in _CHECKED)
-    verdict = (
-        "It matches the store exactly."
-        if equal
-        else "It matches the store to rounding."
-        if close
-        else ("It differs from the store: the code, a file, the back end or a library has changed since.")
-    )
-    rows = [[key, f"{stored[key]:.8g}", f"{record[key]:.8g}"] for key in _CHECKED]
+    equal = all(record[key] == stored[key] for key in SCORES)
+    close = all(math.isclose(record[key], stored[key], rel_tol=1e-2, abs_tol=1e-6) for key in SCORES)
+    if equal:
+        verdict = "It matches the store exactly."
+    elif close:
+        verdict = "It matches the store to rounding."
+    else:
+        verdict = "It differs from the store: the code, a file, the back end or a library has changed since."
+    rows = [[key, f"{stored[key]:.8g}", f"{record[key]:.8g}"] for key in SCORES]
     print(terminal(Table(name, ["", "stored", "recomputed"], rows, 1, verdict)))
     images, stem = trial.stack.problem.images, re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:150]
     report = find_store(folder).parent / "report"

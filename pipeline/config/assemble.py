@@ -156,9 +156,8 @@ class Assembly:
             assignment = self.given.get(key, Assignment(key, None))
             own = [choice.parameters["file"] for choice in self.choices[group].values() if "file" in choice.parameters]
             for name in self.axes.get(key, own):
-                paths = [folder / Path(name).expanduser() for folder in (assignment.folder, *self._folders)]
                 with assignment.located():
-                    arrays[name] = read_map(key, next((path for path in paths if path.exists()), paths[0]))
+                    arrays[name] = read_map(key, name, [assignment.folder, *self._folders])
         return arrays
 
     def sweep(self) -> tuple[Sweep, Attachments]:

@@ -17,6 +17,7 @@ from drapsweep.pipeline.config.overrides import read_words
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.tree import open_tree
 from drapsweep.pipeline.config.validate import validate
+from drapsweep.pipeline.variables import SCORES
 from drapsweep.pipeline.worker.components import Attachments, build, section
 from drapsweep.solver.errors import InputError, check_choice, check_number
 
@@ -30,7 +31,7 @@ class Tuning:
     diversity: bool
 
     def __post_init__(self) -> None:
-        check_choice("tune.metric", self.metric, ("phase_error", "field_error", "residual"))
+        check_choice("tune.metric", self.metric, SCORES)
         check_number("tune.first_round", self.first_round, least=3)
         check_number("tune.holdout", self.holdout, least=2)
         check_number("tune.alpha", self.alpha, above=0, most=0.5)

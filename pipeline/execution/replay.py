@@ -28,6 +28,5 @@ def attachments_of(attributes: Mapping[str, Any], settings: Settings, more_folde
                     "name the folder that holds it with --config-dir."
                 ) from None
         if name := choice.get("file"):
-            paths = [folder / Path(name).expanduser() for folder in folders]
-            arrays[name] = read_map(f"{group}.file", next((path for path in paths if path.exists()), paths[0]))
+            arrays[name] = read_map(f"{group}.file", name, folders)
     return Attachments(code, arrays)

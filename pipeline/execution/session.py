@@ -145,11 +145,11 @@ class Session:
     def count(self, status: Status, among: Mask) -> int:
         return int(np.count_nonzero((self.ledger.status == status) & among & self.ledger.grid.distinct))
 
-    def compute(self, wanted: Mask, solve: str = remote.SOLVE) -> int:
-        """Do those of the wanted runs that are pending or failed, and return how many there were."""
+    def compute(self, wanted: Mask, solve: str = remote.SOLVE) -> None:
+        """Do those of the wanted runs that are pending or failed."""
         backlog = Backlog(self.ledger, wanted)
         if not backlog.total:
-            return 0
+            return
         from drapsweep.pipeline.execution.driver import Driver
 
         if self._pool is None:
@@ -162,7 +162,6 @@ class Session:
             finally:
                 runs, seconds = self._invocation["runs"], self._invocation["worker_seconds"]
                 self.note(runs=runs + progress.finished, worker_seconds=seconds + driver.busy_seconds)
-        return backlog.total
 
 
 @contextlib.contextmanager

@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -114,8 +115,10 @@ def read_images(path: Path, name: str | None = None) -> Picture:
     return _read_folder(path, name) if path.is_dir() else _read_file(path, name, "array", 3)
 
 
-def read_map(key: str, path: Path) -> Array:
-    """The one 2-D array in a file."""
+def read_map(key: str, name: str, folders: Sequence[Path]) -> Array:
+    """The one 2-D array in a file, from the first of the folders that has it."""
+    paths = [folder / Path(name).expanduser() for folder in folders]
+    path = next((path for path in paths if path.exists()), paths[0])
     try:
         return _read_file(path, None, None, 2).values.astype(float)
     except InputError as error:

@@ -14,11 +14,10 @@ from drapsweep.pipeline.config.keys import dimension
 from drapsweep.pipeline.config.sweep import Cell, Sweep, coordinate
 from drapsweep.pipeline.plan.grid import first_alike
 from drapsweep.pipeline.store.dataset import explaining_damage
-from drapsweep.pipeline.variables import Status
+from drapsweep.pipeline.variables import METRICS, Status
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice
 
-METRICS = ("phase_error", "field_error", "residual", "seconds")
 Label = dict[str, Any]  # a cell's coordinate on each axis that it depends on, by key
 
 
