@@ -10,26 +10,23 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.harness import simulator
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.solver import Refinement
-from drapsweep.solver.algorithms import drap
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.likelihood.refine import refine
-from drapsweep.solver.loop import solve
-from drapsweep.solver.method import Method
-from drapsweep.solver.problem import Problem
-from drapsweep.solver.scheme import Scheme
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.algorithms import drap
+from drapsweep.solver.projection.scheme import Method, Scheme
+from drapsweep.solver.solve import solve
 
 _STACKS = 8
 
 
-def _drap(given: Problem) -> RealArray:
+def _drap(given: Problem, refine: bool = False) -> RealArray:
     problem = Problem(given.instrument, given.images)  # with nothing left from an earlier solve
-    field = solve(problem, Method(Scheme.of(drap)), problem.flat_start(), np.random.default_rng(0)).field
-    return problem.instrument.smoothed(field)
+    return solve(problem, Method(Scheme.of(drap), options=Options(refine=refine))).zernike
 
 
 def _refined(problem: Problem) -> RealArray:
-    return refine(problem.instrument, problem.images, _drap(problem), Refinement()).zernike
+    return _drap(problem, refine=True)
 
 
 def tables() -> Iterator[Table]:

@@ -14,11 +14,11 @@ import psutil
 
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.worker.components import simulator_of
-from drapsweep.solver.algorithms import drap
-from drapsweep.solver.loop import solve
-from drapsweep.solver.method import Method
-from drapsweep.solver.problem import Problem
-from drapsweep.solver.scheme import Scheme
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.algorithms import drap
+from drapsweep.solver.projection.loop import project
+from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.simulation.stack import Simulator
 
 DRAPSWEEP = [sys.executable, "-c", "import sys; from drapsweep.pipeline.cli import main; sys.exit(main())"]
@@ -27,13 +27,14 @@ Job = tuple[Callable[[], object], int]  # and the iterations that it does
 
 def simulator(*words: str) -> Simulator:
     study = load_study(words)
-    return simulator_of(study.sweep.conditions[0].settings, study.attachments)
+    return simulator_of(study.sweep.conditions[0], study.attachments)
 
 
 def drap_job(problem: Problem, iterations: int = 100, backend: str = "auto") -> Job:
     """Through the solver's own loop, so that its Python overhead and its residuals count."""
-    method, start = Method(Scheme.of(drap), iterations=iterations, polish=0, backend=backend), problem.flat_start()
-    return lambda: solve(problem, method, start, np.random.default_rng(0)), iterations
+    method = Method(Scheme.of(drap), options=Options(iterations=iterations, polish=0, backend=backend))
+    start = problem.flat_start()
+    return lambda: project(problem, method, start, np.random.default_rng(0)), iterations
 
 
 def seconds_each(jobs: Mapping[str, Job], rounds: int = 9) -> dict[str, float]:
@@ -56,7 +57,8 @@ class Watched:
 
 
 def watched(command: list[str], output: Path | None = None, environment: Mapping[str, str] | None = None) -> Watched:
-    began, found = time.perf_counter(), Watched()
+    began = time.perf_counter()
+    found = Watched()
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):

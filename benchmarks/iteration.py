@@ -9,15 +9,14 @@ from benchmarks import peers
 from benchmarks.harness import Job, drap_job, seconds_each, simulator
 from benchmarks.textbook import textbook_drap
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.solver.algorithms import drap
-from drapsweep.solver.backends.fused import FusedIterate
-from drapsweep.solver.method import Method
-from drapsweep.solver.scheme import Scheme
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.algorithms import drap
+from drapsweep.solver.projection.fused import FusedIterate
 
 
 def _converged_job() -> Job:
     problem = simulator("noise=none").stack(0).problem
-    iterate = FusedIterate(problem, Method(Scheme.of(drap)), problem.flat_start() / problem.scale)
+    iterate = FusedIterate(problem, Options(), problem.flat_start() / problem.scale)
     for _ in range(3000):
         iterate.advance(drap())
     return lambda: [iterate.advance(drap()) for _ in range(100)], 100

@@ -7,7 +7,8 @@ import numpy as np
 
 from benchmarks.harness import Job
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.problem import Problem
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.phase.coefficients import fit_of
 
 _WAVELENGTH = 2 * np.pi * 1e-6  # so that a radian is a micron of path
 
@@ -58,7 +59,8 @@ def solvephase_zernike(problem: Problem, method: str) -> RealArray:
     """Its fit of our 36 terms, told the true amplitude, with each plane weighted by its noise level."""
     import solvephase
 
-    (pupil, options), fit = _solvephase_inputs(problem), problem.instrument.zernike_fit
+    (pupil, options) = _solvephase_inputs(problem)
+    fit = fit_of(problem.instrument)
     maps = np.zeros((len(fit.basis) - 1, *fit.inside.shape))
     maps[:, fit.inside] = fit.basis[1:]
     weights = 1 / np.mean(problem.images[:, :16] ** 2, axis=(1, 2), keepdims=True) * np.ones(problem.images.shape)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.variables import Status
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.worker.batch import Batch, Outcome
 
 _SWEEP = ["algorithm=raar,drap", "relaxation=range(0.1,1.05,0.1)", "noise.snr_db=0,10,20,30,40", "cluster.workers=2"]
@@ -16,12 +16,14 @@ _SWEEP = ["algorithm=raar,drap", "relaxation=range(0.1,1.05,0.1)", "noise.snr_db
 
 def random_records(batch: Batch) -> Outcome:
     """Full-sized records of noise, which compress no better than real ones."""
-    began, rng = time.perf_counter(), np.random.default_rng(batch.runs[0])
+    began = time.perf_counter()
+    rng = np.random.default_rng(batch.runs[0])
     records = batch.layout.blank((len(batch.runs),))
     for values in records.values():
         if values.dtype.kind == "f":
             rng.random(dtype=values.dtype, out=values)
-    records["iterations_used"][:], records["status"][:] = 100, Status.DONE
+    records["iterations_used"][:] = 100
+    records["status"][:] = Status.DONE
     return Outcome(records, len(batch.runs), time.perf_counter() - began)
 
 
@@ -40,7 +42,8 @@ def _measure(runs: int, output: Path) -> dict[str, str]:
     plan = watched([*DRAPSWEEP, "plan", *words])
     run = watched([sys.executable, "-m", "benchmarks.scale", *words], output)
     files = [path.stat().st_size for path in output.rglob("*") if path.is_file()]
-    again, report = watched([*DRAPSWEEP, "run", *words]), watched([*DRAPSWEEP, "report", str(output)])
+    again = watched([*DRAPSWEEP, "run", *words])
+    report = watched([*DRAPSWEEP, "report", str(output)])
     return {
         "plan, s": f"{plan.seconds:.1f}",
         "first stored result, s": f"{run.first_result:.1f}",

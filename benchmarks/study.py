@@ -20,7 +20,8 @@ _TEXTBOOK_RUNS = 4
 
 def textbook_runs() -> None:
     """Prints the seconds that the solves alone take."""
-    problem, began = simulator().stack(0).problem, time.perf_counter()
+    problem = simulator().stack(0).problem
+    began = time.perf_counter()
     for _ in range(_TEXTBOOK_RUNS):
         textbook_drap(problem, [0.45] * 100 + [0] * 20)
     print(time.perf_counter() - began)

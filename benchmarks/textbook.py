@@ -3,7 +3,7 @@
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray
-from drapsweep.solver.problem import Problem
+from drapsweep.solver.model.problem import Problem
 
 
 def textbook_drap(problem: Problem, relaxations: list[float]) -> ComplexArray:

@@ -7,33 +7,64 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from drapsweep.pipeline.api import (
-        InputError,
-        StudyError,
+    from drapsweep.pipeline.api.inspect import inspect_run
+    from drapsweep.pipeline.api.plan import plan_study
+    from drapsweep.pipeline.api.report import write_report
+    from drapsweep.pipeline.api.retrieve import retrieve_file
+    from drapsweep.pipeline.api.run import run_study
+    from drapsweep.pipeline.api.simulate import simulate
+    from drapsweep.pipeline.api.status import study_status
+    from drapsweep.pipeline.api.tables import (
         best_relaxations,
+        best_values,
         compare,
         each_at_its_best,
         open_study,
-        run_study,
         summarize,
     )
+    from drapsweep.pipeline.api.tune import tune_study
+    from drapsweep.pipeline.execution.errors import StudyError
+    from drapsweep.solver.errors import InputError
 
 __all__ = [
     "InputError",
     "StudyError",
     "best_relaxations",
+    "best_values",
     "compare",
     "each_at_its_best",
+    "inspect_run",
     "open_study",
+    "plan_study",
+    "retrieve_file",
     "run_study",
+    "simulate",
+    "study_status",
     "summarize",
+    "tune_study",
+    "write_report",
 ]
+
+_TABLES = ("best_relaxations", "best_values", "compare", "each_at_its_best", "open_study", "summarize")
+_MODULES = {
+    "InputError": "solver.errors",
+    "StudyError": "pipeline.execution.errors",
+    "inspect_run": "pipeline.api.inspect",
+    "plan_study": "pipeline.api.plan",
+    "retrieve_file": "pipeline.api.retrieve",
+    "run_study": "pipeline.api.run",
+    "simulate": "pipeline.api.simulate",
+    "study_status": "pipeline.api.status",
+    "tune_study": "pipeline.api.tune",
+    "write_report": "pipeline.api.report",
+    **dict.fromkeys(_TABLES, "pipeline.api.tables"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module("drapsweep.pipeline.api"), name)
+    return getattr(importlib.import_module(f"drapsweep.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

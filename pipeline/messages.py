@@ -1,27 +1,25 @@
-"""Messages for the user. They go to standard error, so that standard output holds only tables."""
+"""Counts, times and sizes as words."""
 
-import contextlib
-import sys
-
-
-def say(message: str) -> None:
-    with contextlib.suppress(OSError):  # a full disk or a closed pipe under the log must not end a study
-        print(message, file=sys.stderr, flush=True)
+_DURATIONS = (("days", 86400), ("h", 3600), ("min", 60))
+_LEAST_IN_A_UNIT = 1.5
+_SIZES = (("TB", 1e12), ("GB", 1e9), ("MB", 1e6))
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
 
 
 def duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 1.5 * length:
+    for unit, length in _DURATIONS:
+        if seconds >= _LEAST_IN_A_UNIT * length:
             return f"{seconds / length:.1f} {unit}"
     return f"{seconds:.0f} s"
 
 
 def file_size(count: float) -> str:
-    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+    for unit, size in _SIZES:
         if count >= size:
             return f"{count / size:.1f} {unit}"
     return f"{count / 1e3:.0f} kB"

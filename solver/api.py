@@ -1,25 +1,25 @@
 """The solver's public functions. They check what they are given; the layers below trust it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drapsweep.solver.algorithms import ALGORITHMS
 from drapsweep.solver.arrays import Array, ComplexArray, Mask, RealArray
-from drapsweep.solver.diversity import Defocus, Stage
-from drapsweep.solver.errors import InputError, check_choice
-from drapsweep.solver.instrument import Instrument
-from drapsweep.solver.loop import solve
-from drapsweep.solver.method import Method, Refinement
-from drapsweep.solver.optics import Optics
-from drapsweep.solver.problem import Problem
-from drapsweep.solver.projections import CONSTRAINTS
-from drapsweep.solver.pupils import AmplitudeMap, Circular
-from drapsweep.solver.scheme import Scheme
-from drapsweep.solver.spectral import second_singular_value
+from drapsweep.solver.errors import InputError, check_choice, check_number
+from drapsweep.solver.model.diversity import Defocus, Stage
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.optics import Optics
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.model.pupils import AmplitudeMap, Circular
+from drapsweep.solver.options import Options, Refinement
+from drapsweep.solver.phase.coefficients import phase_map
+from drapsweep.solver.projection.algorithms import ALGORITHMS
+from drapsweep.solver.projection.scheme import Method, Scheme
+from drapsweep.solver.projection.spectral import second_singular_value
+from drapsweep.solver.solve import solve
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +76,22 @@ def _images(given: ArrayLike, instrument: Instrument) -> tuple[RealArray, Mask]:
     return images, valid
 
 
+def _method(algorithm: str | Callable[..., Any], relaxation: float | None, options: Options) -> Method:
+    if not callable(algorithm):
+        check_choice("algorithm", str(algorithm).lower(), ALGORITHMS)
+        algorithm = ALGORITHMS[algorithm.lower()]
+    scheme = Scheme.of(algorithm)
+    if relaxation is None:
+        return Method(scheme, {}, options)
+    check_number("relaxation", relaxation)
+    if "relaxation" not in scheme.parameters:
+        raise InputError(f"relaxation={relaxation:g} has no use: {algorithm.__name__} takes none. Leave it out.")
+    accepted = scheme.ranges.get("relaxation")
+    if accepted and relaxation not in accepted:
+        raise InputError(f"relaxation={relaxation:g} does not suit {algorithm.__name__}: give one in {accepted}.")
+    return Method(scheme, {"relaxation": relaxation}, options)
+
+
 def retrieve(
     images: ArrayLike,
     optics: Optics,
@@ -84,50 +100,71 @@ def retrieve(
     z: Sequence[float] | None = None,
     algorithm: str | Callable[..., Any] = "drap",
     relaxation: float | None = None,
-    iterations: int = 100,
-    polish: int = 20,
-    constraint: str = "support",
-    refine: bool | Refinement = False,
-    backend: str = "auto",
+    iterations: int = Options.iterations,
+    polish: int = Options.polish,
+    constraint: str = Options.constraint,
+    refine: bool | Refinement = Options.refine,
+    backend: str = Options.backend,
     pupil: ArrayLike | None = None,
     start: ArrayLike | None = None,
-    tolerance: float = 0.0,
-    epsilon: float = 0.0,
-    divergence: str = "euclidean",
+    tolerance: float = Options.tolerance,
+    epsilon: float = Options.epsilon,
+    divergence: str = Options.divergence,
 ) -> Estimate:
-    """The pupil behind a stack of intensities, indexed [plane, y, x] with the optical axis at pixel N // 2.
+    """The pupil behind a stack of intensities.
 
-    The planes are at `defocus` (φ = π·defocus·(2ρ² − 1)) or at the stage positions `z` in µm. NaN and masked pixels
-    are filled in for the projections and left out of the refinement. `pupil` is the aperture's amplitude, by default
-    the unit disc; `start` is a field, by default flat. The other arguments are the study keys of the same names.
+    Args:
+        images: [plane, y, x], in any unit, with the optical axis at pixel N // 2. NaN and masked pixels are filled
+            in for the projections and left out of the refinement.
+        optics: the imaging system.
+        defocus: each plane's z in φ = πz(2ρ² − 1); or
+        z: each plane's stage position in µm.
+        algorithm: the name of a built-in one, or a function or class as in docs/extending.md.
+        relaxation: its λ or β; by default its own.
+        iterations: steps of the algorithm.
+        polish: steps of AP after them.
+        constraint: χ: "none", "support", "amplitude" or "lifted".
+        refine: whether to go on by maximum likelihood, or a `Refinement` that says what it fits.
+        backend: "auto" for float32, or "numpy" for the float64 reference.
+        pupil: the aperture's amplitude; by default the unit disc.
+        start: the first field, N × N; by default flat.
+        tolerance: stop once a step changes the estimate by less, relative to its norm; 0 never stops.
+        epsilon: the radius of B_ε, relative to the data; 0 is B.
+        divergence: how that radius is measured: "euclidean" or "kl".
+
+    Raises:
+        InputError: for input that cannot be used.
+        FloatingPointError: if the algorithm diverges.
     """
-    from drapsweep.solver.calibration import dark_level, filled  # scipy.ndimage is slow to import
+    from drapsweep.solver.model.calibration import dark_level, filled  # scipy.ndimage is slow to import
 
     instrument = _instrument(optics, defocus, z, pupil)
     images, valid = _images(images, instrument)
-    if not callable(algorithm):
-        check_choice("algorithm", str(algorithm).lower(), ALGORITHMS)
-        algorithm = ALGORITHMS[algorithm.lower()]
-    parameters = {} if relaxation is None else {"relaxation": relaxation}
-    method = Method(
-        Scheme.of(algorithm), parameters, iterations, polish, constraint, backend, tolerance, epsilon, divergence
+    options = Options(
+        iterations=iterations,
+        polish=polish,
+        constraint=constraint,
+        tolerance=tolerance,
+        epsilon=epsilon,
+        divergence=divergence,
+        refine=bool(refine),
+        refinement=refine if isinstance(refine, Refinement) else Refinement(),
+        backend=backend,
     )
+    method = _method(algorithm, relaxation, options)
+    first = None if start is None else _field("start", start, instrument)
     images = filled(images, valid)
-    # The refinement fits a background, but needs a start that one has not spoiled.
-    problem = Problem(instrument, images - dark_level(images)[0] if refine else images)
-    first = problem.flat_start() if start is None else _field("start", start, instrument)
-    solution = solve(problem, method, first, np.random.default_rng(0))
-    field, errors, misfit = solution.field, None, None
-    if not np.isfinite(field).all():
-        raise FloatingPointError("the algorithm diverged: its estimate is not finite")
-    coefficients = instrument.smoothed(field)
-    if refine:
-        from drapsweep.solver.likelihood import refine as likelihood
+    level = 0.0
+    if refine:  # which fits a background, but needs a start that one has not spoiled
+        level, _ = dark_level(images)
 
-        settings = refine if isinstance(refine, Refinement) else Refinement()
-        refined = likelihood.refine(instrument, images, coefficients, settings, valid=valid, backend=backend)
-        field, coefficients, errors, misfit = refined.field, refined.zernike, refined.zernike_error, refined.misfit
-    return Estimate(field, instrument.phase_map(coefficients), coefficients, solution.residuals, errors, misfit)
+    solution = solve(Problem(instrument, images, level, valid), method, first)
+
+    phase = phase_map(instrument, solution.zernike)
+    estimate = Estimate(solution.field, phase, solution.zernike, solution.projected.residuals)
+    if solution.refined is None:
+        return estimate
+    return replace(estimate, zernike_error=solution.refined.zernike_error, misfit=solution.refined.misfit)
 
 
 def spectral_gap(
@@ -136,10 +173,10 @@ def spectral_gap(
     defocus: Sequence[float] | None = None,
     *,
     z: Sequence[float] | None = None,
-    constraint: str = "support",
+    constraint: str = Options.constraint,
     pupil: ArrayLike | None = None,
 ) -> float:
     """The paper's σ₂ at a solution `field` (N × N). Near it, AP shrinks the error by σ₂² an iteration."""
-    check_choice("constraint", constraint, CONSTRAINTS)
+    options = Options(constraint=constraint)
     instrument = _instrument(optics, defocus, z, pupil)
-    return second_singular_value(instrument, _field("field", field, instrument), constraint)
+    return second_singular_value(instrument, _field("field", field, instrument), options.constraint)

@@ -9,12 +9,17 @@ Array = NDArray[Any]
 RealArray = NDArray[Any]
 ComplexArray = NDArray[Any]
 Mask = NDArray[np.bool_]
+Window = tuple[slice, slice]  # of an N × N array
+
+_LINE_BYTES = 64  # of the cache
 
 
 def aligned_zeros(count: int) -> RealArray:
     """float32 zeros that start on a cache line."""
-    room = np.zeros(count + 16, np.float32)
-    return room[-room.ctypes.data % 64 // 4 :][:count]
+    itemsize = np.dtype(np.float32).itemsize
+    room = np.zeros(count + _LINE_BYTES // itemsize, np.float32)
+    first = -room.ctypes.data % _LINE_BYTES // itemsize
+    return room[first : first + count]
 
 
 def aligned_copy(values: RealArray) -> RealArray:

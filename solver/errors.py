@@ -1,9 +1,14 @@
-"""The error for bad input, and the checks that raise it."""
+"""The error for bad input, and the checks of input and of results."""
 
 import difflib
 import math
 import numbers
 from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_LIKENESS = 0.55  # of a word to the one that it is suggested for, from 0 to 1
 
 
 class InputError(ValueError):
@@ -13,8 +18,8 @@ class InputError(ValueError):
 def suggestion(word: object, known: Iterable[str], *, listed: bool = True) -> str:
     """The nearest of the known words and, if `listed`, all of them, as sentences."""
     known = list(known)
-    nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=0.55)
-    sentences = [f"Did you mean {nearest[0]}?"] if nearest else []
+    nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=_LIKENESS)
+    sentences = [f"Did you mean {each}?" for each in nearest]
     if listed:
         sentences.append(f"Choose from: {', '.join(known)}.")
     return " ".join(sentences)
@@ -49,5 +54,15 @@ def check_number(
         return
     limits = {"above": above, "at least": least, "at most": most}
     bounds = " and ".join(f"{word} {limit:,.10g}" for word, limit in limits.items() if limit is not None)
-    kind = "a whole number" if whole else "a number" if infinite else "a finite number"
-    raise InputError(f"{key}={value} cannot be used: give {kind}{', ' if bounds else ''}{bounds}.")
+    kind = "a finite number"
+    if whole:
+        kind = "a whole number"
+    elif infinite:
+        kind = "a number"
+    wanted = ", ".join(filter(None, [kind, bounds]))
+    raise InputError(f"{key}={value} cannot be used: give {wanted}.")
+
+
+def require_finite(*values: ArrayLike) -> None:
+    if not all(np.isfinite(value).all() for value in values):
+        raise FloatingPointError("the estimate is not finite")

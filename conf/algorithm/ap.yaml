@@ -1,2 +1,2 @@
 # Alternating projection.
-_target_: drapsweep.solver.algorithms.ap
+_target_: drapsweep.solver.projection.algorithms.ap

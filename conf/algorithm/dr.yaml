@@ -1,2 +1,2 @@
 # Douglas–Rachford.
-_target_: drapsweep.solver.algorithms.dr
+_target_: drapsweep.solver.projection.algorithms.dr

@@ -1,2 +1,2 @@
 # λ·DR + (1 − λ)·AP; λ in [0, 1].
-_target_: drapsweep.solver.algorithms.drap
+_target_: drapsweep.solver.projection.algorithms.drap

@@ -1,6 +1,6 @@
 # A Dask scheduler that is already running. Dask's own TLS configuration applies too.
 _target_: drapsweep.pipeline.config.clusters.Existing
-address: null # tcp://host:8786 or tls://host:8786
+address: null
 scheduler_file: null
 tls_ca_file: null
 tls_cert: null

@@ -1,3 +1,3 @@
 # The paper's set, one step wider.
-_target_: drapsweep.solver.diversity.Defocus
+_target_: drapsweep.solver.model.diversity.Defocus
 defocus: [-3, -2, -1, 0, 1, 2, 3]

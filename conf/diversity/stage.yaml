@@ -1,3 +1,3 @@
 # Stage positions in µm, exact at any NA.
-_target_: drapsweep.solver.diversity.Stage
+_target_: drapsweep.solver.model.diversity.Stage
 z: [-40, -20, 0, 20, 40]

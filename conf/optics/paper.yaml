@@ -1,5 +1,5 @@
 # The paper's imaging system.
-_target_: drapsweep.solver.optics.Optics
+_target_: drapsweep.solver.model.optics.Optics
 na: 0.25
 wavelength: 0.633
 pixel_size: 0.44

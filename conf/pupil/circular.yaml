@@ -1,2 +1,2 @@
 # A clear, evenly lit disc.
-_target_: drapsweep.solver.pupils.Circular
+_target_: drapsweep.solver.model.pupils.Circular

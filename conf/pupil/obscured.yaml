@@ -1,5 +1,5 @@
 # A telescope's pupil: a central obscuration held by spiders.
-_target_: drapsweep.solver.pupils.Obscured
-obscuration: 0.3 # in pupil radii, like the width
+_target_: drapsweep.solver.model.pupils.Obscured
+obscuration: 0.3
 spiders: 4
 spider_width: 0.03

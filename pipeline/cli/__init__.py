@@ -1,48 +1,83 @@
-"""The command line. Each command's module is imported only when it runs."""
+"""The command line: the exit status, the log on standard error, and errors as one line."""
 
 import contextlib
-import importlib
 import io
+import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+# The exit statuses
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+log = logging.getLogger(__name__)
+
+
+class _StandardError(logging.Handler):
+    """Messages go there, so that standard output holds only tables."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):  # a full disk or a closed pipe under the log must not end a study
+            print(record.getMessage(), file=sys.stderr, flush=True)  # the progress bar swaps the stream
+
+
+@contextlib.contextmanager
+def _logging_to_standard_error() -> Iterator[None]:
+    logger = logging.getLogger("drapsweep")
+    handler = _StandardError()
+    level = logger.level
+    propagate = logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False  # a user's algorithm may have set up the root logger
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagate
 
 
 def _dispatch(words: list[str]) -> int:
-    from drapsweep.pipeline.cli.usage import parse
+    from drapsweep.pipeline.cli.commands import dispatch
     from drapsweep.pipeline.execution.errors import StudyError
-    from drapsweep.pipeline.messages import say
     from drapsweep.solver.errors import InputError
 
     try:
-        command, arguments = parse(words)
-        status: int = importlib.import_module(f"drapsweep.pipeline.cli.{command}").main(arguments)
+        status = dispatch(words)
         sys.stdout.flush()
-    except (InputError, StudyError) as error:
-        say(f"drapsweep: {error}")
-        return BAD_INPUT if isinstance(error, InputError) else FAILED
+    except InputError as error:
+        log.error(f"drapsweep: {error}")
+        return BAD_INPUT
+    except StudyError as error:
+        log.error(f"drapsweep: {error}")
+        return FAILED
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return DONE
     except OSError as error:
-        say(f"drapsweep: {error.filename or 'A file'} cannot be written or read ({error.strerror or error}).")
+        log.error(f"drapsweep: {error.filename or 'A file'} cannot be written or read ({error.strerror or error}).")
         return FAILED
     return status
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    # As on the workers, so that a run recomputed here gives the same bits. NumPy reads these when it is imported.
+    # As on the workers: a solve is single-threaded. NumPy reads these when it is imported.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a table must print in any locale
     with contextlib.suppress(ValueError):  # outside the main thread
         signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        return _dispatch(list(sys.argv[1:] if words is None else words))
-    except KeyboardInterrupt as interrupt:
-        print(f"Interrupted. {interrupt}".strip(), file=sys.stderr)
-        return INTERRUPTED
+    if words is None:
+        words = sys.argv[1:]
+    with _logging_to_standard_error():
+        try:
+            return _dispatch(list(words))
+        except KeyboardInterrupt as interrupt:
+            log.error(f"Interrupted. {interrupt}".strip())
+            return INTERRUPTED

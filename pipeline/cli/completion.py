@@ -1,16 +1,14 @@
 """drapsweep completion: the scripts for bash and zsh, and the answers that they ask for."""
 
-from itertools import pairwise
-from pathlib import Path
+import contextlib
 
-from drapsweep.pipeline.cli import DONE
-from drapsweep.pipeline.cli.usage import COMMANDS
-from drapsweep.pipeline.config.catalogue import catalogue, every_key
-from drapsweep.pipeline.config.keys import KEYS
-from drapsweep.pipeline.variables import METRICS, SCORES
-from drapsweep.solver.errors import check_choice
-from drapsweep.solver.method import BACKENDS, LIKELIHOODS, STARTS
-from drapsweep.solver.projections import CONSTRAINTS, DIVERGENCES
+from drapsweep.pipeline.cli.usage import groups_of, keys_of
+from drapsweep.pipeline.config.catalogue import catalogue
+from drapsweep.pipeline.config.words import Words, read_words
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.commands import COMMANDS, Subject
+from drapsweep.pipeline.schema.keys import Declaration
+from drapsweep.solver.errors import InputError, check_choice
 
 _SCRIPTS = {
     "bash": r"""_drapsweep() {
@@ -35,52 +33,57 @@ complete -o default -F _drapsweep drapsweep""",
 (( $+functions[compdef] )) || { autoload -Uz compinit && compinit }
 compdef _drapsweep drapsweep""",
 }
-_CHOICES = {
-    **{key: ("true", "false") for key in (*KEYS, "hot_pixels", "whole_frame") if KEYS.get(key, bool) is bool},
-    "constraint": CONSTRAINTS,
-    "divergence": DIVERGENCES,
-    "backend": BACKENDS,
-    "start": STARTS,
-    "refinement.likelihood": LIKELIHOODS,
-    "tune.metric": SCORES,
-    "metric": METRICS,
-    "format": ("terminal", "csv", "markdown", "latex"),
-}
+
+
+def _values_of(declaration: Declaration) -> list[str]:
+    if declaration.kind is bool:
+        return ["true", "false"]
+    return list(declaration.key.choices)
+
+
+def _known_keys(command: str, words: Words) -> dict[str, list[str]]:
+    """The keys that the command takes, each with the values that can be listed."""
+    if command == "status":
+        return {}
+    files = catalogue(words.config_dirs)
+    groups = list(files) if COMMANDS[command].subject is Subject.STUDY else groups_of(command)
+    declarations = keys_of(command)
+    if COMMANDS[command].subject is Subject.FOLDER:  # which selects by the keys that a study can sweep
+        groups = list(keys.GROUPS)
+        declarations += [each for each in keys_of("run") if keys.can_be_swept(each.name)]
+    return {group: list(files[group]) for group in groups} | {each.name: _values_of(each) for each in declarations}
+
+
+def _offers(command: str, before: list[str], word: str) -> list[str]:
+    if command not in COMMANDS:
+        return []
+    subject = COMMANDS[command].subject
+    if subject is Subject.SHELL:
+        return list(_SCRIPTS)
+    if before[-1:] == ["--config-dir"] or (subject is not Subject.STUDY and not before):
+        return []
+    words = Words("")
+    with contextlib.suppress(InputError):  # the line is not finished yet
+        words = read_words(command, before)
+    known = _known_keys(command, words)
+    key, equals, _ = word.partition("=")
+    if not equals:
+        return [f"{each}=" for each in known]
+    typed = word[: max(word.rfind(","), len(key)) + 1]
+    return [typed + value for value in known.get(key, ())]
 
 
 def candidates(line: str) -> list[str]:
     """What the line's last word may become. With none, the shell offers file names."""
     *before, word = line.split(" ")
-    before = [each for each in before if each][1:]
-    if not before:
-        options = list(COMMANDS)
-    elif before[0] == "completion":
-        options = list(_SCRIPTS)
-    elif (
-        before[0] not in COMMANDS
-        or before[-1] == "--config-dir"
-        or (len(before) == 1 and before[0] not in ("run", "plan", "tune"))
-    ):
-        options = []
-    else:
-        joined = " ".join(before).replace("--config-dir=", "--config-dir ").split()
-        folders = [Path(name).expanduser() for flag, name in pairwise(joined) if flag == "--config-dir"]
-        groups = catalogue(folders)
-        key, equals, _ = word.partition("=")
-        stem = word[: max(word.rfind(","), len(key)) + 1]
-        keys = [*COMMANDS[before[0]].keys, *groups, *every_key()] if before[0] != "status" else []
-        options = (
-            [stem + choice for choice in groups.get(key, _CHOICES.get(key, ()))]
-            if equals
-            else [f"{each}=" for each in keys]
-        )
-    return sorted({option for option in options if option.startswith(word)})
+    _program, *before = filter(None, before or ["drapsweep"])
+    offers = _offers(before[0], before[1:], word) if before else list(COMMANDS)
+    return sorted({offer for offer in offers if offer.startswith(word)})
 
 
-def main(words: list[str]) -> int:
+def answer(words: list[str]) -> str:
+    """A shell's script; or, for the script's own call, the candidates."""
     if words[:1] == ["--line"]:
-        print(*candidates(" ".join(words[1:])), sep="\n")
-    else:
-        check_choice("shell", " ".join(words), _SCRIPTS)
-        print(_SCRIPTS[words[0]])
-    return DONE
+        return "\n".join(candidates(" ".join(words[1:])))
+    check_choice("shell", " ".join(words), _SCRIPTS)
+    return _SCRIPTS[words[0]]

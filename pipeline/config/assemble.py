@@ -1,191 +1,273 @@
-"""From layers of assignments to a sweep."""
+"""From what the user gave to a sweep: each key's winning assignment gets its type, and is put where it belongs."""
 
+import dataclasses
 import hashlib
+import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from drapsweep.pipeline.config import keys
-from drapsweep.pipeline.config.choices import MISSING, Choice, load_choice
-from drapsweep.pipeline.config.expressions import Assignment, typed_values
+from drapsweep.pipeline.config import own_values, zipping
+from drapsweep.pipeline.config.assignments import Assignment, check_distinct, typed_values
+from drapsweep.pipeline.config.catalogue import CONF
+from drapsweep.pipeline.config.choices import FINGERPRINT_DIGITS, MISSING, Loaded, load_choice
+from drapsweep.pipeline.config.exclusions import read_exclusions
+from drapsweep.pipeline.config.layers import Given
 from drapsweep.pipeline.config.sweep import Sweep, ordered
 from drapsweep.pipeline.config.tree import Tree
-from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.config.validate import check_size
+from drapsweep.pipeline.config.values import distinct
 from drapsweep.pipeline.readers import read_map
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Choice, StudyOptions, Value
 from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, suggestion
 
+log = logging.getLogger(__name__)
 
-class Assembly:
-    """Takes the winning assignment of each key, gives it its type, and puts it where it belongs."""
+_STRUCTURE = ("zip", "exclude")  # keys about other keys, which have readers of their own
 
-    def __init__(self, tree: Tree, layers: list[list[Assignment]], folders: Sequence[Path]) -> None:
-        self._tree, self._folders = tree, folders
-        self.given = {assignment.key: assignment for layer in layers for assignment in layer}
-        self._depth = {assignment.key: depth for depth, layer in enumerate(layers) for assignment in layer}
-        self.fixed: dict[str, Any] = {}
-        self.axes: dict[str, list[Any]] = {}
-        self._lists: dict[str, list[float]] | None = None
-        defaults = tree.defaults()
-        self.choices = {group: self._choose(group) for group in tree.default_choices}
-        for key, hint in keys.KEYS.items():
-            self._set(self.given.get(key, Assignment(key, defaults[key])), hint)
-        for key, assignment in self.given.items():
-            if key not in keys.KEYS and key not in self.choices:
+
+@dataclass(frozen=True)
+class Assembled:
+    sweep: Sweep
+    attachments: Attachments
+    options: StudyOptions
+    cluster: Choice
+    unswept: dict[str, Value]  # by key, for `output` to refer to
+
+
+def assemble(tree: Tree, given: Given, folders: Sequence[Path]) -> Assembled:
+    """`folders` are where the user's code and files are looked for."""
+    return _Assembly(tree, given, folders).assembled()
+
+
+class _Assembly:
+    def __init__(self, tree: Tree, given: Given, folders: Sequence[Path]) -> None:
+        self._tree = tree
+        self._given = given
+        self._folders = folders
+        self._fixed: dict[str, Value] = {}
+        self._axes: dict[str, list[Value]] = {}
+        self._own_values: dict[str, own_values.OwnValues] = {}
+        self._choices: dict[str, dict[str, Loaded]] = {}
+        with given.get("zip").located():
+            self._zipped = zipping.zipped_keys(given.get("zip"))
+
+    def assembled(self) -> Assembled:
+        for group, default in self._tree.default_choices.items():
+            self._choose(self._given.get(group, default))
+        for key, declaration in keys.KEYS.items():
+            if key not in _STRUCTURE and not self._takers(key):
+                self._set_key(self._given.get(key, declaration.default))
+        for assignment in self._given:
+            is_key = assignment.key in keys.KEYS or assignment.key in self._choices
+            if self._takers(assignment.key) or not is_key:
                 with assignment.located():
                     self._set_parameter(assignment)
+        self._check_parameters()
+        arrays = self._read_files()
+        sweep = self._sweep(arrays)
+        code = {each.target: each.sources for _, each in self._loaded() if each.sources}
+        (cluster,) = self._choices["cluster"].values()
+        return Assembled(
+            sweep=sweep,
+            attachments=Attachments(code, arrays, ",".join(sweep.fingerprints.values())),
+            options=keys.built(StudyOptions, self._fixed),
+            cluster=cluster.choice,
+            unswept=self._fixed,
+        )
 
-    def _choose(self, group: str) -> dict[str, Choice]:
-        assignment = self.given.get(group, Assignment(group, self._tree.default_choices[group]))
-        with assignment.located():
-            if assignment.swept and group == "cluster":
-                raise InputError(f"cluster={assignment.text} cannot be swept: give one value.")
-            names = typed_values(
-                assignment, str, list(self._tree.files[group]), lambda name: self._tree.spelling(group, name)
-            )
-        self._place(assignment, names)
-        return {name: load_choice(self._tree, group, name, self._folders) for name in names}
+    def _loaded(self) -> list[tuple[str, Loaded]]:
+        """The choices of the experiment, each with its group."""
+        return [(group, each) for group in keys.GROUPS for each in self._choices[group].values()]
 
-    def _place(self, assignment: Assignment, values: list[Any]) -> None:
-        if assignment.swept:
-            self.axes[assignment.key] = ordered(values)
+    def _parameter(self, key: str) -> str:
+        if key == "cluster.workers" and self._takers("cluster.jobs"):
+            return "jobs"  # a job is one worker
+        return keys.parameter_of(key)
+
+    def _takers(self, key: str) -> dict[str, Loaded]:
+        """The chosen ones that have the key as a parameter."""
+        if key in self._choices:
+            return {}
+        chosen = self._choices.get(keys.group_of(key), {})
+        return {name: each for name, each in chosen.items() if self._parameter(key) in each.parameters}
+
+    def _typed(self, assignment: Assignment) -> list[Value]:
+        """The values of an assignment to any key of this study."""
+        key = assignment.key
+        if assignment.swept and not keys.can_be_swept(key):
+            raise InputError(f"{assignment} cannot be swept: give one value, without commas.")
+        if key in self._tree.default_choices:
+            names = typed_values(assignment, str, list(self._tree.files[key]))
+            return [self._tree.spelling(key, name) for name in names]
+        if takers := self._takers(key):
+            first = next(iter(takers.values()))
+            return typed_values(assignment, first.hints.get(self._parameter(key)))
+        declaration = keys.KEYS[key]
+        values = typed_values(assignment, declaration.kind, declaration.key.choices)
+        if declaration.key.choices:
+            values = [value.lower() for value in values]
+        for value in values:
+            declaration.check(value)
+        return values
+
+    def _add_axis(self, key: str, values: list[Value]) -> None:
+        if key in self._zipped:  # their order pairs them, and a value may come at several points
+            self._axes[key] = values
         else:
-            self.fixed[assignment.key] = values[0]
+            check_distinct(key, values)
+            self._axes[key] = ordered(values)
 
-    def _set(self, assignment: Assignment, hint: Any) -> None:
+    def _set_key(self, assignment: Assignment) -> list[Value]:
         with assignment.located():
-            if assignment.swept and assignment.key not in keys.METHOD_KEYS | keys.CONDITION_KEYS:
-                raise InputError(f"{assignment.key}={assignment.text} cannot be swept: give one value, without commas.")
-            words = hint is str  # every such key takes lower-case words
-            self._place(assignment, typed_values(assignment, hint, spell=str.lower if words else None))
+            values = self._typed(assignment)
+            if assignment.swept:
+                self._add_axis(assignment.key, values)
+            else:
+                self._fixed[assignment.key] = values[0]
+        return values
+
+    def _choose(self, assignment: Assignment) -> None:
+        group = assignment.key
+        names = distinct(self._set_key(assignment))
+        self._choices[group] = {name: load_choice(self._tree, group, name, self._folders) for name in names}
 
     def _set_parameter(self, assignment: Assignment) -> None:
-        key, group = assignment.key, keys.group_of(assignment.key)
-        parameter = key.partition(".")[2] or key
-        chosen = self.choices.get(group, {})
-        if key == "cluster.workers" and any("jobs" in choice.parameters for choice in chosen.values()):
-            parameter = "jobs"  # a job is one worker
-        takers = {name: choice for name, choice in chosen.items() if parameter in choice.parameters}
-        if key == "relaxation" and assignment.value is None:
-            return
+        key = assignment.key
+        parameter = self._parameter(key)
+        takers = self._takers(key)
+        if key == keys.RELAXATION and assignment.value is None:
+            return  # each algorithm keeps its own
         if not takers:
-            owners = [name for name in self._tree.files.get(group, {}) if chosen and self._has(group, name, parameter)]
-            if owners and self._depth.get(group, -1) > self._depth[key]:
-                return  # it belonged to a choice that a later layer replaced
-            raise self._unknown(assignment, owners)
-        if assignment.swept and group == "cluster":
-            raise InputError(f"{key}={assignment.text} cannot be swept: give one value.")
-        if key == "relaxation" and isinstance(assignment.value, dict):
-            values = self._relaxation_lists(assignment, takers)
+            self._refuse_unless_replaced(assignment)
+            return
+        if key in keys.KEYS and len(takers) < len(self._choices[keys.group_of(key)]):
+            log.warning(f"{key} is a parameter of your own {', '.join(takers)}, so the other choices do not get it.")
+        if self._has_own_lists(assignment):
+            self._set_own_lists(assignment)
+            value = None
         else:
-            values = typed_values(assignment, next(iter(takers.values())).hints.get(parameter))
-        if assignment.swept:
-            self.axes[key] = ordered(values)
-        for choice in takers.values():
-            choice.parameters[parameter] = None if assignment.swept else values[0]
+            values = self._typed(assignment)
+            if keys.is_algorithm_parameter(key):
+                self._own_values[key] = own_values.shared_values(key, distinct(values), takers)
+            value = values[0]
+            if assignment.swept:
+                self._add_axis(key, values)
+                value = None
+        for each in takers.values():
+            each.parameters[parameter] = value
 
-    def _has(self, group: str, name: str, parameter: str) -> bool:
-        if not self._tree.files[group][name].is_relative_to(keys.CONF):
-            return parameter in self._tree.files[group][name].read_text("latin-1")  # without running the user's code
+    def _has_own_lists(self, assignment: Assignment) -> bool:
+        """Whether it maps algorithms to values. For a parameter that is no number, a mapping may be the value."""
+        if not (keys.is_algorithm_parameter(assignment.key) and isinstance(assignment.value, dict)):
+            return False
+        parameter = keys.parameter_of(assignment.key)
+        return assignment.swept or any(each.is_numeric(parameter) for each in self._takers(assignment.key).values())
+
+    def _set_own_lists(self, assignment: Assignment) -> None:
+        key = assignment.key
+        takers = self._takers(key)
+        if key in self._zipped:
+            raise InputError(f"{key} is zipped, so it cannot have a list for each algorithm: give one value a point.")
+        lists = {self._tree.spelling("algorithm", name): values for name, values in assignment.value.items()}
+        for name in lists:
+            if name in takers or self._given.is_later("algorithm", key):
+                continue
+            why = "is not among the study's algorithms"
+            if name in self._choices["algorithm"]:
+                why = f"takes no {keys.parameter_of(key)}"
+            raise InputError(
+                f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.algorithm."
+            )
+        own = own_values.listed_values(key, lists, takers)
+        self._own_values[key] = own
+        self._add_axis(key, distinct([value for values in own.values() for value in values]))
+
+    def _has_parameter(self, group: str, name: str, parameter: str) -> bool:
+        path = self._tree.files[group][name]
+        if not path.is_relative_to(CONF):
+            return parameter in path.read_text("latin-1")  # without running the user's code
         return parameter in load_choice(self._tree, group, name, self._folders).parameters
 
-    def _unknown(self, assignment: Assignment, owners: list[str]) -> InputError:
-        key, group = assignment.key, keys.group_of(assignment.key)
-        typed = f"{key}={assignment.text or shown(assignment.value)}"
-        if owners:
-            chosen = f"{group}={','.join(self.choices[group])}"
-            return InputError(
-                f"{typed} has no use with {chosen}. Leave it out, or choose {group}={' or '.join(owners)}."
-            )
-        own = [
-            keys.parameter_key(group, each)
-            for group, named in self.choices.items()
-            for choice in named.values()
-            for each in choice.parameters
+    def _known_keys(self) -> list[str]:
+        parameters = [
+            keys.parameter_key(group, parameter)
+            for group, named in self._choices.items()
+            for each in named.values()
+            for parameter in each.parameters
         ]
-        known = sorted({*keys.KEYS, *self._tree.files, *own, "relaxation"})
+        return sorted({*keys.KEYS, *self._tree.files, *parameters, keys.RELAXATION})
+
+    def _refuse_unless_replaced(self, assignment: Assignment) -> None:
+        """A key that no choice takes is refused, unless it belonged to a choice that a later layer replaced."""
+        key = assignment.key
+        group = keys.group_of(key)
+        offered = self._tree.files[group] if group in self._choices else {}
+        owners = [name for name in offered if self._has_parameter(group, name, self._parameter(key))]
+        if owners and self._given.is_later(group, key):
+            return
+        if owners:
+            chosen = ",".join(self._choices[group])
+            raise InputError(
+                f"{assignment} has no use with {group}={chosen}. Leave it out, or choose {group}={' or '.join(owners)}."
+            )
+        known = self._known_keys()
         endings = [each for each in known if each.endswith(f".{key}")]
         nearest = f"Did you mean {endings[0]}?" if endings else suggestion(key, known, listed=False)
-        return InputError(f"{key} is not a key (in {typed}). {nearest or 'drapsweep run --help lists them.'}")
+        raise InputError(f"{key} is not a key (in {assignment}). {nearest or 'drapsweep run --help lists them.'}")
 
-    def _relaxation_lists(self, assignment: Assignment, takers: dict[str, Choice]) -> list[float]:
-        """An algorithm that the mapping leaves out runs at its own relaxation."""
-        lists = {}
-        for written, values in assignment.value.items():
-            name = self._tree.spelling("algorithm", written)
-            if name not in takers and self._depth.get("algorithm", -1) <= self._depth["relaxation"]:
-                why = (
-                    "takes no relaxation"
-                    if name in self.choices["algorithm"]
-                    else "is not among the study's algorithms"
-                )
-                raise InputError(
-                    f"sweep.relaxation has a list for {name}, which {why}. Remove the list, or change sweep.algorithm."
-                )
-            lists[name] = typed_values(Assignment("relaxation", values, True), float)
-        own = {name: [choice.parameters["relaxation"]] for name, choice in takers.items()}
-        self._lists = {name: sorted(lists.get(name, own[name])) for name in takers}
-        return list({value for values in self._lists.values() for value in values if isinstance(value, float)})
+    def _check_parameters(self) -> None:
+        """Those that the user left to the choice's function or file."""
+        for group, each in self._loaded():
+            for parameter, value in each.parameters.items():
+                key = keys.parameter_key(group, parameter)
+                if value == MISSING:
+                    raise InputError(f"{group}={each.name} needs a value for {key}: set it.")
+                if key in self._own_values:
+                    continue
+                if value is None and key == keys.RELAXATION:
+                    raise InputError(f"algorithm={each.name} has no {key} of its own: set one, as in {key}=0.5.")
+                if value is not None:
+                    own_values.check_accepted(key, value, {each.name: each})
 
-    def _relaxations(self) -> dict[str, list[float]]:
-        takers = {
-            name: choice for name, choice in self.choices["algorithm"].items() if "relaxation" in choice.parameters
-        }
-        shared = self.axes.get("relaxation")
-        wanted = self._lists or {name: shared or [choice.parameters["relaxation"]] for name, choice in takers.items()}
-        for name, values in wanted.items():
-            if not all(isinstance(value, float) for value in values):
-                raise InputError(f"algorithm={name} has no relaxation of its own: set one, as in relaxation=0.5.")
-        accepted = {name: [value for value in wanted[name] if value in takers[name].relaxations] for name in takers}
-        somewhere = {value for values in accepted.values() for value in values}
-        for name, values in wanted.items():
-            for value in values:
-                if value not in (accepted[name] if self._lists else somewhere):
-                    judges = {name: takers[name]} if self._lists else takers
-                    ranges = ", ".join(f"{each} {choice.relaxations}" for each, choice in judges.items())
-                    raise InputError(
-                        f"relaxation={shown(value)} is out of range. "
-                        f"Give a value that an algorithm of the study accepts: {ranges}."
-                    )
-        return accepted
-
-    def _read_files(self) -> dict[str, Any]:
+    def _read_files(self) -> dict[str, Array]:
         arrays = {}
         for group in keys.CONDITION_GROUPS:
             key = f"{group}.file"
-            assignment = self.given.get(key, Assignment(key, None))
-            own = [choice.parameters["file"] for choice in self.choices[group].values() if "file" in choice.parameters]
-            for name in self.axes.get(key, own):
+            assignment = self._given.get(key)
+            own = [each.parameters["file"] for each in self._takers(key).values()]
+            for name in self._axes.get(key, own):
                 with assignment.located():
                     arrays[name] = read_map(key, name, [assignment.folder, *self._folders])
         return arrays
 
-    def sweep(self) -> tuple[Sweep, Attachments]:
-        groups = {group: self.choices[group] for group in keys.GROUPS}
-        everything = [(group, name, choice) for group, named in groups.items() for name, choice in named.items()]
-        for group, name, choice in everything:
-            for parameter, value in choice.parameters.items():
-                if value == MISSING:
-                    raise InputError(
-                        f"{group}={name} needs a value for {keys.parameter_key(group, parameter)}: set it."
-                    )
-        with self.given.get("relaxation", Assignment("relaxation", None)).located():
-            relaxations = self._relaxations()
-        arrays = self._read_files()
-        fingerprints = {
-            f"{group}={name}": choice.fingerprint for group, name, choice in everything if choice.fingerprint
-        }
-        fingerprints |= {name: hashlib.sha256(array.tobytes()).hexdigest()[:16] for name, array in arrays.items()}
+    def _sweep(self, arrays: dict[str, Array]) -> Sweep:
+        fingerprints = {f"{group}={each.name}": each.fingerprint for group, each in self._loaded() if each.fingerprint}
+        for name, array in arrays.items():
+            fingerprints[name] = hashlib.sha256(array.tobytes()).hexdigest()[:FINGERPRINT_DIGITS]
+        with self._given.get("zip").located():
+            lengths = {key: len(values) for key, values in self._axes.items()}
+            zipping.check_lengths(self._zipped, lengths, self._known_keys())
+        axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.rank)}
         sweep = Sweep(
-            fixed={key: value for key, value in self.fixed.items() if key not in keys.OTHER_KEYS and key != "cluster"},
-            axes={key: self.axes[key] for key in sorted(self.axes, key=keys.rank)},
+            fixed={key: value for key, value in self._fixed.items() if key in (*keys.GROUPS, *keys.EXPERIMENT)},
+            axes=axes,
             choices={
-                group: {name: {"_target_": choice.target} | choice.parameters for name, choice in named.items()}
-                for group, named in groups.items()
+                group: {name: each.choice for name, each in self._choices[group].items()} for group in keys.GROUPS
             },
-            relaxations=relaxations,
+            own_values={},
             fingerprints=fingerprints,
-            trials=self.fixed["trials"],
-        )
-        code = {choice.target: choice.sources for _, _, choice in everything if choice.sources}
-        return sweep, Attachments(code, arrays, ",".join(fingerprints.values()))
+            trials=self._fixed["trials"],
+            zipped=tuple(key for key in axes if key in self._zipped),
+        ).with_own_values(self._own_values)
+        check_size(sweep)
+        with self._given.get("zip").located():
+            zipping.check_points(sweep)
+        exclude = self._given.get("exclude")
+        if not exclude.value:
+            return sweep
+        with exclude.located():
+            return dataclasses.replace(sweep, excluded=read_exclusions(exclude.value, sweep, self._typed))

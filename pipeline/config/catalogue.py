@@ -1,11 +1,21 @@
-"""Which groups and choices there are. Help and completion use it too, so it loads no Hydra."""
+"""Which groups, choices and keys there are. Help and completion use it too, so it loads no Hydra."""
 
+import dataclasses
+import functools
+import pkgutil
 from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
 
-from drapsweep.pipeline.config.keys import CONF, KEYS
+import drapsweep.conf
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.commands import Recording
+from drapsweep.pipeline.schema.keys import Declaration
+from drapsweep.solver.keys import Key
+
+CONF = Path(drapsweep.conf.__file__).parent
+_RELAXATION = Declaration(keys.RELAXATION, float, Key("λ or β; by default each algorithm's own"), None, ())
 
 
 def catalogue(config_dirs: Sequence[Path] = ()) -> dict[str, dict[str, Path]]:
@@ -23,13 +33,29 @@ def default_choices() -> dict[str, str]:
     return {group: name for entry in entries if isinstance(entry, dict) for group, name in entry.items()}
 
 
-def every_key() -> list[str]:
-    """The keys outside the groups, then the parameters of our own choices."""
-    parameters = (
-        f"{group}.{name}"
-        for group in default_choices()
-        for path in catalogue()[group].values()
-        for name in yaml.safe_load(path.read_text("utf-8"))
-        if name not in ("_target_", "defaults")
-    )
-    return list(dict.fromkeys(["relaxation", *KEYS, *parameters]))
+@functools.cache
+def choice_keys() -> list[Declaration]:
+    """The parameters that our own choices declare. Their values are in the choices' files."""
+    found = [_RELAXATION]
+    files = catalogue()
+    for group in default_choices():
+        for path in files[group].values():
+            target = yaml.safe_load(path.read_text("utf-8")).get("_target_")
+            owner = target and pkgutil.resolve_name(target)
+            if dataclasses.is_dataclass(owner):
+                declared = keys.declarations(owner, f"{group}.").values()
+                found += [dataclasses.replace(each, default=None) for each in declared]
+    return list({(each.name, each.key): each for each in found}.values())
+
+
+@functools.cache
+def declaration_of(key: str) -> Declaration | None:
+    """Among the keys of a study and of a measured stack."""
+    every = [*keys.KEYS.values(), *choice_keys(), *keys.declarations(Recording).values()]
+    return next((each for each in every if each.name == key), None)
+
+
+def unit_of(key: str) -> str:
+    """A user's own parameter has the unit of ours of the same name."""
+    declaration = declaration_of(key)
+    return declaration.key.unit if declaration else ""

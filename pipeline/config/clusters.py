@@ -2,10 +2,14 @@
 
 import re
 from dataclasses import dataclass
+from typing import Annotated
 
-from drapsweep.solver.errors import InputError, check_choice, check_number
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.keys import Key, check_keys
 
 _WORD = r"[\w.,@:+/=][\w.,@:+/=-]*"
+
+Dashboard = Annotated[str | None, Key("a port or an address for Dask's dashboard; it needs the dashboard extra")]
 
 
 def _check_form(key: str, value: str | None, pattern: str, example: str) -> None:
@@ -19,22 +23,21 @@ def _check_dashboard(address: str | None) -> None:
 
 @dataclass(frozen=True)
 class Local:
-    workers: int | None
-    dashboard: str | None
+    workers: Annotated[int | None, Key("by default one for each core that this process may use", least=1, most=1024)]
+    dashboard: Dashboard
 
     def __post_init__(self) -> None:
-        if self.workers is not None:
-            check_number("cluster.workers", self.workers, least=1, most=1024, whole=True)
+        check_keys(self, "cluster.")
         _check_dashboard(self.dashboard)
 
 
 @dataclass(frozen=True)
 class Existing:
-    address: str | None
-    scheduler_file: str | None
-    tls_ca_file: str | None
-    tls_cert: str | None
-    tls_key: str | None
+    address: Annotated[str | None, Key("of a running scheduler: tcp://HOST:8786 or tls://HOST:8786")]
+    scheduler_file: Annotated[str | None, Key("or its file")]
+    tls_ca_file: Annotated[str | None, Key("the certificate authority's file")]
+    tls_cert: Annotated[str | None, Key("the client's certificate")]
+    tls_key: Annotated[str | None, Key("the client's key")]
 
     def __post_init__(self) -> None:
         if (self.address is None) == (self.scheduler_file is None):
@@ -47,22 +50,21 @@ class Existing:
 class Queue:
     """Values go into a job script, so each must be what it claims to be. Only `prologue` is shell code."""
 
-    scheduler: str
-    jobs: int
-    queue: str | None
-    account: str | None
-    walltime: str
-    memory: str
-    prologue: tuple[str, ...]
-    directives: tuple[str, ...]
-    python: str | None
-    interface: str | None
-    host: str | None
-    dashboard: str | None
+    scheduler: Annotated[str, Key("the kind of batch queue", choices=("slurm", "pbs", "sge", "lsf"))]
+    jobs: Annotated[int, Key("each is one worker on one core", least=1, most=10_000)]
+    queue: Annotated[str | None, Key("the queue or partition")]
+    account: Annotated[str | None, Key("the account or project")]
+    walltime: Annotated[str, Key("of each job")]
+    memory: Annotated[str, Key("of each job")]
+    prologue: Annotated[tuple[str, ...], Key("shell lines to run first, such as module load python")]
+    directives: Annotated[tuple[str, ...], Key("more options for the scheduler, such as --qos=low")]
+    python: Annotated[str | None, Key("the workers' interpreter; by default this one")]
+    interface: Annotated[str | None, Key("the network that jobs reach this machine on; by default loopback")]
+    host: Annotated[str | None, Key("or this machine's address on that network")]
+    dashboard: Dashboard
 
     def __post_init__(self) -> None:
-        check_choice("cluster.scheduler", self.scheduler, ("slurm", "pbs", "sge", "lsf"))
-        check_number("cluster.jobs", self.jobs, least=1, most=10_000, whole=True)
+        check_keys(self, "cluster.")
         for key in ("queue", "account", "interface", "host"):
             _check_form(key, getattr(self, key), _WORD, "a name without spaces, quotes or shell characters")
         _check_form("walltime", self.walltime, r"(\d+-)?\d+(:\d\d){0,2}", "hours:minutes:seconds, such as 01:30:00")
@@ -81,4 +83,6 @@ def worker_count(cluster: Cluster) -> int | None:
 
     if isinstance(cluster, Local):
         return cluster.workers or int(CPU_COUNT)
-    return cluster.jobs if isinstance(cluster, Queue) else None
+    if isinstance(cluster, Queue):
+        return cluster.jobs
+    return None

@@ -1,53 +1,79 @@
 """A sweep written as a study file that gives the same sweep again."""
 
-from typing import Any
+import math
+import textwrap
 
 import yaml
 
-from drapsweep.pipeline.config import keys
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.worker.components import parameters_of
+from drapsweep.pipeline.config.values import needs_its_unit, shown
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Value
 
 
-def _with_unit(key: str, value: Any) -> Any:
+def _with_unit(key: str, value: Value) -> Value:
     """A length that would be questioned without its unit gets it."""
     if isinstance(value, list):
         return [_with_unit(key, each) for each in value]
-    unusual = key in keys.LENGTHS and key.startswith("optics.") and not 1e-3 <= value <= 50
-    return f"{shown(value)}um" if unusual else value
+    if isinstance(value, dict):
+        return {name: _with_unit(name, each) for name, each in value.items()}
+    if needs_its_unit(key, value):
+        return f"{shown(value)}um"
+    return value
 
 
-def as_yaml(content: dict[str, Any]) -> str:
+def _flow(mapping: dict[str, Value]) -> str:
+    """On one line, in braces."""
+    options = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False, "width": math.inf}
+    return str(yaml.safe_dump(_with_unit("", mapping), **options)).strip()  # type: ignore[call-overload]
+
+
+def as_yaml(content: dict[str, Value]) -> str:
     """One key a line, with lists in brackets."""
-
-    def line(key: str, value: Any) -> str:
+    text = ""
+    for key, value in content.items():
         if isinstance(value, dict):
-            return f"{key}:\n" + "".join(f"  {text}\n" for text in as_yaml(value).splitlines())
-        flow = yaml.safe_dump({key: _with_unit(key, value)}, default_flow_style=True, allow_unicode=True, width=1e9)
-        return flow.strip()[1:-1] + "\n"
+            text += f"{key}:\n{textwrap.indent(as_yaml(value), '  ')}"
+        else:
+            text += _flow({key: value})[1:-1] + "\n"
+    return text
 
-    return "".join(line(key, value) for key, value in content.items())
 
-
-def study_file(sweep: Sweep) -> str:
-    """Parameters in which the choices of a group differ stay with the choices, and are listed in comments."""
-    content: dict[str, Any] = {}
-    notes = []
-    for group in keys.GROUPS:
-        content |= {group: sweep.fixed[group]} if group in sweep.fixed else {}
-        for name, choice in sweep.choices[group].items():
-            for parameter, value in parameters_of(choice).items():
+def _groups(sweep: Sweep) -> tuple[dict[str, Value], str]:
+    """The choices and parameters that are not swept, and as comments the parameters in which choices differ."""
+    content: dict[str, Value] = {}
+    comments = ""
+    for group, named in sweep.choices.items():
+        if group in sweep.fixed:
+            content[group] = sweep.fixed[group]
+        for name, choice in named.items():
+            for parameter, value in choice.parameters.items():
                 key = keys.parameter_key(group, parameter)
                 if key in sweep.axes:
                     continue
-                if all(other.get(parameter, value) == value for other in sweep.choices[group].values()):
+                if len(sweep.values(key)) == 1:
                     content[key] = value
                 else:
-                    notes.append(f"# {group}={name!r} has {key}={shown(value)!r}\n".replace("'", ""))
-    content |= {key: sweep.fixed[key] for key in keys.KEYS if key in sweep.fixed} | {"trials": sweep.trials}
-    axes: dict[str, Any] = dict(sweep.axes)
-    lists = {name: values for name, values in sweep.relaxations.items() if values}
-    if "relaxation" in axes and any(values != axes["relaxation"] for values in lists.values()):
-        axes["relaxation"] = lists
-    return as_yaml(content | ({"sweep": axes} if axes else {})) + "".join(notes)
+                    comments += f"# {group}={name!r} has {key}={shown(value)!r}\n".replace("'", "")
+    return content, comments
+
+
+def _axis(sweep: Sweep, key: str) -> Value:
+    """Its values; or those of each algorithm, where they differ."""
+    if key not in sweep.own_values or key in sweep.zipped:
+        return sweep.axes[key]
+    return {choice.name: sweep.values_for(choice.name, key) for choice in sweep.takers(key)}
+
+
+def study_file(sweep: Sweep) -> str:
+    content, comments = _groups(sweep)
+    content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed}
+    content["trials"] = sweep.trials
+    if sweep.axes:
+        content["sweep"] = {key: _axis(sweep, key) for key in sweep.axes}
+    if sweep.zipped:
+        content["zip"] = list(sweep.zipped)
+    text = as_yaml(content)
+    if sweep.excluded:
+        text += "exclude:\n" + "".join(f"  - {_flow(exclusion.values)}\n" for exclusion in sweep.excluded)
+    return text + comments

@@ -1,82 +1,140 @@
 """A sweep: the experiment as plain data, which is what a store remembers of it."""
 
 import dataclasses
-import hashlib
 import itertools
-import json
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
-from drapsweep.pipeline.config import keys
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.variables import VARIABLES, Layout
+from drapsweep.pipeline.config.values import distinct, shown
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.layout import Layout
+from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, MethodSpec, Spec, Stored, Value, hashable
+from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.solver.options import Options
+from drapsweep.solver.simulation.stack import StackOptions
+
+Point = dict[str, Value]  # a value for each of some swept keys
+Part = TypeVar("Part")
+
+ABSENT = object()  # the value of a key that a method or a condition does not depend on
+
+
+def is_numeric(values: list[Value]) -> bool:
+    """Whether an axis is of numbers or of booleans."""
+    return all(isinstance(value, int | float) for value in values)
+
+
+def coordinate(values: list[Value]) -> list[Value]:
+    """How an axis is labelled: numbers and booleans as themselves, anything else as text."""
+    return values if is_numeric(values) else list(map(shown, values))
+
+
+def ordered(values: list[Value]) -> list[Value]:
+    """Numbers sorted; anything else as given."""
+    return sorted(values) if is_numeric(values) else values
 
 
 @dataclass(frozen=True)
-class Cell:
-    """One method or one condition."""
+class Dimension:
+    """Of the dataset: one axis, or all the zipped ones."""
 
-    settings: dict[str, Any]  # everything that decides it, and nothing else
-    labels: dict[str, Any]  # its value on each axis that it depends on
-    skipped: bool
-
-    @cached_property
-    def identity(self) -> str:
-        """Equal for cells that give equal results."""
-        return json.dumps(self.settings, sort_keys=True, default=str)
+    name: str
+    keys: tuple[str, ...]
+    size: int
 
 
-def coordinate(values: list[Any]) -> list[Any]:
-    """How an axis is labelled: numbers and booleans as themselves, anything else as text."""
-    return values if all(isinstance(value, int | float) for value in values) else list(map(shown, values))
+@dataclass(frozen=True)
+class Exclusion:
+    """It matches the runs that have, for each of its keys, one of its values."""
 
+    values: dict[str, list[Value]]
 
-def ordered(values: list[Any]) -> list[Any]:
-    """Numbers sorted; anything else as given."""
-    return sorted(values) if all(isinstance(value, int | float) for value in values) else values
+    def __str__(self) -> str:
+        return " with ".join(f"{key}={','.join(map(shown, values))}" for key, values in self.values.items())
 
 
 @dataclass(frozen=True)
 class Sweep:
-    fixed: dict[str, Any]  # the keys that are not swept; for a group, the choice's name
-    axes: dict[str, list[Any]]  # in the order of the dimensions: the method's first
-    choices: dict[str, dict[str, dict[str, Any]]]  # group → name → `_target_` and parameters; None where swept
-    relaxations: dict[str, list[float]]  # those that each algorithm with a relaxation is run at
+    fixed: dict[str, Value]  # the keys that are not swept; for a group, the choice's name
+    axes: dict[str, list[Value]]  # in the order of `keys.rank`; a zipped one has a value for each point
+    choices: dict[str, dict[str, Choice]]  # by group and name; a parameter is None where it is swept
+    own_values: dict[str, dict[str, list[Value]]]  # by key and algorithm, where one runs at only some values
     fingerprints: dict[str, str]  # of the user's code and files
     trials: int
+    zipped: tuple[str, ...] = ()
+    excluded: tuple[Exclusion, ...] = ()
 
-    def to_json(self) -> str:
-        return json.dumps(dataclasses.asdict(self), ensure_ascii=False)
+    def with_own_values(self, own_values: Mapping[str, Mapping[str, list[Value]]]) -> "Sweep":
+        """Only the lists that leave a value out are kept, so that equal sweeps compare equal."""
+        kept: dict[str, dict[str, list[Value]]] = {}
+        for key, lists in own_values.items():
+            for algorithm, values in lists.items():
+                offered = self._offered(algorithm, key)
+                listed = set(map(hashable, values))
+                part = [value for value in offered if hashable(value) in listed]
+                if len(part) < len(offered):
+                    kept.setdefault(key, {})[algorithm] = part
+        return dataclasses.replace(self, own_values=kept)
 
-    @classmethod
-    def from_json(cls, text: str) -> "Sweep":
-        return cls(**json.loads(text))
+    # Keys and their values
 
-    def values(self, key: str) -> list[Any]:
-        """Every value that a key has somewhere in the sweep."""
-        if key in self.axes or key in self.fixed:
-            return self.axes[key] if key in self.axes else [self.fixed[key]]
-        if key == "relaxation":
-            return sorted({value for values in self.relaxations.values() for value in values})
-        group, _, parameter = key.partition(".")
-        found = [choice[parameter] for choice in self.choices[group].values() if parameter in choice]
-        return [value for index, value in enumerate(found) if value not in found[:index]]
-
-    def digest(self) -> str:
-        """Of the experiment: not of the trials, the order of an axis, or the content of the user's files."""
-        axes = {key: sorted(map(shown, values)) for key, values in self.axes.items()}
-        choices = {
-            group: {
-                name: choice | {"_target_": choice["_target_"].rpartition(".")[2]} for name, choice in named.items()
-            }
+    @cached_property
+    def parameters(self) -> frozenset[str]:
+        """The keys that are parameters of choices. If a user's has the name of one of our keys, the key is theirs."""
+        return frozenset(
+            keys.parameter_key(group, parameter)
             for group, named in self.choices.items()
+            for choice in named.values()
+            for parameter in choice.parameters
+        )
+
+    def takers(self, key: str) -> list[Choice]:
+        """The choices that have the key as a parameter."""
+        named = self.choices.get(keys.group_of(key), {})
+        return [choice for choice in named.values() if keys.parameter_of(key) in choice.parameters]
+
+    def values(self, key: str) -> list[Value]:
+        """Every value that a key has somewhere in the sweep, each once."""
+        if key in self.axes:
+            return distinct(self.axes[key])
+        if key in self.fixed:
+            return [self.fixed[key]]
+        return ordered(distinct([choice.parameters[keys.parameter_of(key)] for choice in self.takers(key)]))
+
+    def _offered(self, algorithm: str, key: str) -> list[Value]:
+        choice = self.choices["algorithm"].get(algorithm)
+        if choice is None or choice not in self.takers(key):
+            return []
+        if key in self.axes:
+            return ordered(self.values(key))
+        return [choice.parameters[keys.parameter_of(key)]]
+
+    def values_for(self, algorithm: str, key: str) -> list[Value]:
+        """The values of a parameter at which an algorithm runs; none if it is not in the sweep or lacks the key."""
+        return self.own_values.get(key, {}).get(algorithm, self._offered(algorithm, key))
+
+    def runs_at(self, point: Point) -> bool:
+        """False if the point pairs an algorithm with a value that is not among its own."""
+        algorithm = point.get("algorithm") or self.fixed.get("algorithm", "")
+        for key, sets in self._own_sets.items():
+            own = sets.get(algorithm)
+            if own is None:
+                continue
+            if not own or (key in point and hashable(point[key]) not in own):
+                return False
+        return True
+
+    @cached_property
+    def _own_sets(self) -> dict[str, dict[str, set[Hashable]]]:
+        return {
+            key: {algorithm: set(map(hashable, values)) for algorithm, values in lists.items()}
+            for key, lists in self.own_values.items()
         }
-        return hashlib.sha256(
-            json.dumps([self.fixed, axes, choices, self.relaxations], sort_keys=True).encode()
-        ).hexdigest()[:8]
+
+    # Dimensions
 
     @property
     def method_axes(self) -> list[str]:
@@ -86,51 +144,112 @@ class Sweep:
     def condition_axes(self) -> list[str]:
         return [key for key in self.axes if not keys.is_method(key)]
 
-    def size(self, axes: list[str]) -> int:
-        return math.prod(len(self.axes[key]) for key in axes)
+    @cached_property
+    def dimensions(self) -> list[Dimension]:
+        """All but the trial. `point` stands where the last of its axes would."""
+        found = []
+        for key, values in self.axes.items():
+            if key not in self.zipped:
+                found.append(Dimension(keys.dimension(key), (key,), len(values)))
+            elif key == self.zipped[-1]:
+                found.append(Dimension(keys.POINT, self.zipped, len(values)))
+        return found
 
-    def points(self, axes: list[str]) -> Iterator[dict[str, Any]]:
-        """Every combination of values on these axes, the last varying fastest."""
-        return (dict(zip(axes, values, strict=True)) for values in itertools.product(*(self.axes[key] for key in axes)))
+    def dimensions_of(self, axes: Collection[str]) -> list[Dimension]:
+        return [each for each in self.dimensions if any(key in axes for key in each.keys)]
 
-    def choice_at(self, group: str, point: Mapping[str, Any]) -> dict[str, Any]:
-        name = point[group] if group in point else self.values(group)[0]
-        choice = self.choices[group][name]
-        return {"name": name} | {
-            each: point.get(keys.parameter_key(group, each), value) for each, value in choice.items()
+    def with_companions(self, axes: Collection[str]) -> list[str]:
+        """The axes, and those that are zipped with them."""
+        return [key for each in self.dimensions_of(axes) for key in each.keys]
+
+    def size(self, axes: Collection[str]) -> int:
+        return math.prod(each.size for each in self.dimensions_of(axes))
+
+    def points(self, axes: Collection[str]) -> Iterator[Point]:
+        """The values of these axes at every place along their dimensions, the last varying fastest."""
+        dimensions = self.dimensions_of(axes)
+        for places in itertools.product(*(range(each.size) for each in dimensions)):
+            yield {
+                key: self.axes[key][place]
+                for each, place in zip(dimensions, places, strict=True)
+                for key in each.keys
+                if key in axes
+            }
+
+    # Methods and conditions
+
+    def _choice(self, group: str, point: Point) -> Choice:
+        choice = self.choices[group][point.get(group) or self.fixed[group]]
+        parameters = {
+            name: point.get(keys.parameter_key(group, name), value) for name, value in choice.parameters.items()
         }
+        return dataclasses.replace(choice, parameters=parameters)
 
-    def _cell(self, point: dict[str, Any], groups: tuple[str, ...], scalars: Mapping[str, Any]) -> Cell:
-        settings = {group: self.choice_at(group, point) for group in groups}
-        used = {keys.parameter_key(group, parameter) for group in groups for parameter in settings[group]}
+    def _options(self, owner: type[Part], point: Point) -> Part:
+        """An idle key is left at its default, so that runs which differ only in it are solved once."""
         values = self.fixed | point
-        for key in scalars:
-            switch, off = keys.INERT_WHILE.get(key, (key, ()))
-            if values[switch] not in off:
-                settings[key] = values[key]
-        algorithm = settings.get("algorithm", {})
-        skipped = "relaxation" in algorithm and algorithm["relaxation"] not in self._relaxation_sets[algorithm["name"]]
-        return Cell(settings, {key: value for key, value in point.items() if key in settings or key in used}, skipped)
+        effective = {}
+        for name in keys.NAMES[keys.Role(owner)]:
+            idle = keys.KEYS[name].key.idle_while
+            if name not in self.parameters and not (idle and values[idle[0]] in idle[1]):
+                effective[name] = values[name]
+        return keys.built(owner, effective)
+
+    def _along(self, axes: list[str], relevant: Collection[str], make: Callable[[Point], Part]) -> list[Part]:
+        """A part for each point of the axes. It is made once for each combination of the keys that it depends on."""
+        made: dict[Hashable, Part] = {}
+        parts = []
+        for point in self.points(axes):
+            values = tuple(hashable(point[key]) for key in relevant)
+            if values not in made:
+                made[values] = make(point)
+            parts.append(made[values])
+        return parts
+
+    def _specs(self, axes: list[str], groups: tuple[str, ...], owner: type) -> Iterator[tuple[Any, ...]]:
+        columns: list[list[Any]] = []
+        for group in groups:
+            relevant = [key for key in axes if keys.group_of(key) == group]
+            columns.append(self._along(axes, relevant, partial(self._choice, group)))
+        relevant = [key for key in axes if key in keys.KEYS]
+        columns.append(self._along(axes, relevant, partial(self._options, owner)))
+        return zip(*columns, strict=True)
 
     @cached_property
-    def _relaxation_sets(self) -> dict[str, set[float]]:
-        return {name: set(values) for name, values in self.relaxations.items()}
+    def methods(self) -> list[MethodSpec]:
+        """One for each of `points(method_axes)`."""
+        return [MethodSpec(*parts) for parts in self._specs(self.method_axes, keys.METHOD_GROUPS, Options)]
 
     @cached_property
-    def methods(self) -> list[Cell]:
-        return [self._cell(point, keys.METHOD_GROUPS, keys.METHOD_KEYS) for point in self.points(self.method_axes)]
+    def conditions(self) -> list[ConditionSpec]:
+        """One for each of `points(condition_axes)`."""
+        specs = self._specs(self.condition_axes, keys.CONDITION_GROUPS, StackOptions)
+        return [ConditionSpec(*parts) for parts in specs]
 
-    @cached_property
-    def conditions(self) -> list[Cell]:
-        return [
-            self._cell(point, keys.CONDITION_GROUPS, keys.CONDITION_KEYS) for point in self.points(self.condition_axes)
-        ]
+    def value_in(self, spec: Spec, key: str) -> Value:
+        """A method's or a condition's value of one of its own kind of keys; ABSENT if it does not depend on it."""
+        if key in keys.GROUPS:
+            return spec.choices[key].name
+        if key in self.parameters or key not in keys.KEYS:
+            return spec.choices[keys.group_of(key)].parameters.get(keys.parameter_of(key), ABSENT)
+        idle = keys.KEYS[key].key.idle_while
+        if idle and keys.KEYS[idle[0]].value_in(spec.options) in idle[1]:
+            return ABSENT
+        return keys.KEYS[key].value_in(spec.options)
+
+    def point_of(self, spec: Spec) -> Point:
+        """A method's or a condition's value on each axis that it depends on."""
+        axes = self.method_axes if isinstance(spec, MethodSpec) else self.condition_axes
+        return {key: value for key in axes if (value := self.value_in(spec, key)) is not ABSENT}
+
+    # What is stored
 
     @property
-    def stored(self) -> dict[str, Any]:
-        return {key: self.fixed[key] for key in keys.STORED_KEYS}
+    def stored(self) -> Stored:
+        return keys.built(Stored, self.fixed)
 
     @cached_property
     def layout(self) -> Layout:
         names = [name for name, variable in VARIABLES.items() if not variable.needs or any(self.values(variable.needs))]
-        return Layout(tuple(names), max(self.values("iterations")) + max(self.values("polish")) + 1)
+        longest = max(self.values("iterations")) + max(self.values("polish"))
+        return Layout(tuple(names), longest + 1)

@@ -1,6 +1,7 @@
-"""The config groups, ours and the user's, composed by Hydra once for each choice."""
+"""The config groups, ours and the user's, composed by Hydra."""
 
 import contextlib
+import functools
 import re
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -14,8 +15,7 @@ from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from drapsweep.pipeline.config.catalogue import catalogue, default_choices
-from drapsweep.pipeline.config.keys import CONF
+from drapsweep.pipeline.config.catalogue import CONF, catalogue, default_choices
 from drapsweep.pipeline.config.yaml_files import YamlFile
 from drapsweep.solver.errors import InputError, suggestion
 
@@ -24,7 +24,6 @@ class Tree:
     def __init__(self, config_dirs: Sequence[Path], scratch: Path) -> None:
         self.files = catalogue(config_dirs)
         self.default_choices = default_choices()
-        self._composed: dict[tuple[str, str], dict[str, Any]] = {}
         self._broken: dict[Path, InputError] = {}
         # Hydra reads only tidy UTF-8, so it gets tidy copies.
         (scratch / "config.yaml").write_bytes((CONF / "config.yaml").read_bytes())
@@ -38,48 +37,47 @@ class Tree:
                 else:
                     (scratch / group / f"{name}.yaml").write_text(text, "utf-8")
 
-    def defaults(self) -> dict[str, Any]:
-        """The keys outside the groups, dotted."""
-        content: Any = OmegaConf.to_container(compose("config"))
-        for group, name in self.default_choices.items():
-            if self.files[group][name].is_relative_to(CONF):
-                self._composed[group, name] = content[group]
-            del content[group]
-        flat = {key: value for key, value in content.items() if not isinstance(value, dict)}
-        return flat | {f"{key}.{name}": value for key in content.keys() - flat for name, value in content[key].items()}
+    @functools.cached_property
+    def _defaults(self) -> Any:
+        """Each group's default choice, from one composition. If the user replaces any, each is composed alone."""
+        if all(self.files[group][name].is_relative_to(CONF) for group, name in self.default_choices.items()):
+            return OmegaConf.to_container(compose("config"))
+        return {}
 
     def spelling(self, group: str, name: str) -> str:
         """A choice's name as its file has it."""
         names = self.files[group]
-        name = name if name in names else next((known for known in names if known.lower() == name.lower()), name)
-        if name not in names:
-            raise InputError(
-                f"{group}={name} is not a choice. {suggestion(name, names)} For your own, add --config-dir DIR."
-            )
-        return name
+        if name in names:
+            return name
+        for known in names:
+            if known.lower() == name.lower():
+                return known
+        raise InputError(
+            f"{group}={name} is not a choice. {suggestion(name, names)} For your own, add --config-dir DIR."
+        )
 
     def choice(self, group: str, name: str) -> dict[str, Any]:
         """A choice's `_target_` and parameters. A file without a target changes the group's default choice."""
-        if (group, name) not in self._composed:
-            path = self.files[group][name]
-            if path in self._broken:
-                raise self._broken[path]
-            try:
-                content: Any = OmegaConf.to_container(compose(f"{group}/{name}.yaml"), resolve=True)
-            except (HydraException, OmegaConfBaseException, ValueError) as error:
-                raise InputError(f"{path} cannot be composed: {str(error).splitlines()[0]}") from None
-            if others := [key for key in content if key != group]:
-                raise InputError(f"{path} sets {others[0]}, which is outside its group: put that in a study file.")
-            own = content.get(group, {})
-            if "_target_" not in own:
-                own = yaml.safe_load((CONF / group / f"{self.default_choices[group]}.yaml").read_text("utf-8")) | own
-            self._composed[group, name] = own
-        return dict(self._composed[group, name])
+        path = self.files[group][name]
+        if path in self._broken:
+            raise self._broken[path]
+        if name == self.default_choices[group] and group in self._defaults:
+            return dict(self._defaults[group])
+        try:
+            content: Any = OmegaConf.to_container(compose(f"{group}/{name}.yaml"), resolve=True)
+        except (HydraException, OmegaConfBaseException, ValueError) as error:
+            raise InputError(f"{path} cannot be composed: {str(error).splitlines()[0]}") from None
+        if others := [key for key in content if key != group]:
+            raise InputError(f"{path} sets {others[0]}, which is outside its group: put that in a study file.")
+        own: dict[str, Any] = content.get(group, {})
+        if "_target_" not in own:
+            own = yaml.safe_load((CONF / group / f"{self.default_choices[group]}.yaml").read_text("utf-8")) | own
+        return own
 
 
 def _tidy(file: YamlFile) -> str:
-    package = re.search(r"(?m)^\s*# *@package .*\n", file.text)
-    return (package[0].lstrip() if package else "") + OmegaConf.to_yaml(file.nested())
+    package_lines = re.findall(r"(?m)^\s*(# *@package .*\n)", file.text)
+    return "".join(package_lines[:1]) + OmegaConf.to_yaml(file.nested())
 
 
 @contextlib.contextmanager
@@ -90,7 +88,8 @@ def open_tree(config_dirs: Sequence[Path]) -> Iterator[Tree]:
             raise InputError(
                 f"--config-dir {folder} is not a folder: give the one that holds your groups, such as algorithm/."
             )
-    theirs, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    theirs = GlobalHydra.instance().hydra
+    GlobalHydra.instance().hydra = None
     try:
         with tempfile.TemporaryDirectory() as scratch, initialize_config_dir(scratch, version_base="1.3"):
             yield Tree(config_dirs, Path(scratch))

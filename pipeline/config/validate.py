@@ -1,120 +1,113 @@
-"""Checking a whole sweep before any work starts. Each part is built once, not once for every cell."""
+"""Checking a whole sweep before any work starts. Each part is built once, and those of skipped cells not at all."""
 
-from collections.abc import Iterator, Sized
+import itertools
+from collections.abc import Hashable, Sized
 from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.config import keys
+from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.worker.components import Attachments, build, parameters_of, section
-from drapsweep.solver.algorithms import ap
-from drapsweep.solver.errors import InputError, check_choice, check_number
-from drapsweep.solver.method import STARTS, Method, Refinement
-from drapsweep.solver.optics import Optics
-from drapsweep.solver.scheme import Scheme
+from drapsweep.pipeline.schema.settings import Choice, ConditionSpec
+from drapsweep.pipeline.worker.components import Attachments, build
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.simulation.stack import ModelError
 
 MAX_RUNS = 10_000_000
-MAX_CELLS = 50_000  # methods, and conditions
+MAX_METHODS = 50_000  # and as many conditions
 MAX_STACK_PIXELS = 1 << 27
 MAX_HISTORY = 100_000
-_OPTICS_TRIED = 8
+_FEWEST_PLANES = 2
+_FEWEST_CLEAR_PIXELS = 9
+_OPTICS_TRIED = 8  # with their pupils and maps on a grid; those of the smallest radius, which fail first
+_MAPS_TRIED = 200
+
+
+def _factors(sweep: Sweep, axes: list[str]) -> list[str]:
+    return [f"{each.size:,} {'+'.join(each.keys)}" for each in sweep.dimensions_of(axes)]
 
 
 def check_size(sweep: Sweep) -> None:
-    check_number("trials", sweep.trials, least=1, whole=True)
-
-    def product(axes: list[str]) -> str:
-        return " × ".join(f"{len(sweep.axes[key]):,} {key}" for key in axes)
-
-    runs = sweep.size(list(sweep.axes)) * sweep.trials
+    runs = sweep.size(sweep.axes) * sweep.trials
     if runs > MAX_RUNS:
-        factors = " × ".join(filter(None, [product(list(sweep.axes)), f"trials={sweep.trials:,}"]))
+        factors = " × ".join([*_factors(sweep, list(sweep.axes)), f"trials={sweep.trials:,}"])
         raise InputError(
             f"The sweep has {runs:,} runs ({factors}), and the limit is {MAX_RUNS:,}. Split it into several studies."
         )
     for kind, axes in (("methods", sweep.method_axes), ("conditions", sweep.condition_axes)):
-        if sweep.size(axes) > MAX_CELLS:
+        if sweep.size(axes) > MAX_METHODS:
+            factors = " × ".join(_factors(sweep, axes))
             raise InputError(
-                f"The sweep has {sweep.size(axes):,} {kind} ({product(axes)}), and the limit is {MAX_CELLS:,}. "
+                f"The sweep has {sweep.size(axes):,} {kind} ({factors}), and the limit is {MAX_METHODS:,}. "
                 "Take fewer values."
             )
 
 
-def _variants(sweep: Sweep, group: str, attachments: Attachments) -> Iterator[tuple[dict[str, Any], Any]]:
-    """Each distinct choice of a group, and what it builds."""
-    seen = set()
-    for point in sweep.points([key for key in sweep.axes if keys.group_of(key) == group]):
-        choice = sweep.choice_at(group, point)
-        if (text := repr(choice)) not in seen:
-            seen.add(text)
+class _Parts:
+    """What each choice builds."""
+
+    def __init__(self, attachments: Attachments) -> None:
+        self._attachments = attachments
+        self._built: dict[Hashable, Any] = {}
+
+    def of(self, group: str, choice: Choice) -> Any:
+        key = (group, choice.identity)
+        if key not in self._built:
             try:
-                yield choice, build(choice, attachments)
+                self._built[key] = build(choice, self._attachments)
             except InputError:
                 raise
             except Exception as error:
-                given = ", ".join(f"{key}={shown(value)}" for key, value in parameters_of(choice).items())
+                given = ", ".join(f"{name}={shown(value)}" for name, value in choice.parameters.items())
                 raise InputError(
-                    f"{group}={choice['name']} does not accept {given} ({type(error).__name__}: {error})."
+                    f"{group}={choice.name} does not accept {given} ({type(error).__name__}: {error})."
                 ) from None
+        return self._built[key]
 
 
-def _check_key(key: str, value: Any) -> None:
-    if key == "start":
-        check_choice(key, value, STARTS)
-    elif key in ("start_distance", "seed", "history.stride"):
-        check_number(key, value, least=0)
-    elif key.startswith("refinement."):
-        Refinement(**section({key: value}, "refinement"))
-    elif key.startswith("model_error."):
-        ModelError(**section({key: value}, "model_error"))
-    elif keys.KEYS[key] is not bool:
-        Method(Scheme.of(ap), **{key: value})
+def _check_stack_size(optics: Optics, diversity: object) -> None:
+    planes = len(diversity) if isinstance(diversity, Sized) else _FEWEST_PLANES
+    if planes * optics.size**2 > MAX_STACK_PIXELS:
+        raise InputError(
+            f"{planes} planes at optics.size={optics.size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: "
+            "take fewer, or smaller."
+        )
 
 
-def _check_maps(optics: Optics, pupils: list[Any], wavefronts: list[tuple[dict[str, Any], Any]]) -> None:
+def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts) -> None:
     """Users' files and extreme pupils show their faults only on a grid."""
-    for pupil in pupils:
-        aperture = pupil(optics) > 0
-        if aperture.sum() < 9:
+    systems = {parts.of("optics", each.optics) for each in conditions}
+    tried = sorted(systems, key=lambda optics: optics.radius)[:_OPTICS_TRIED]
+    cases: dict[Hashable, ConditionSpec] = {}
+    for each in conditions:
+        if each.pupil.is_ours and parts.of("optics", each.optics) in tried:
+            cases[each.optics.identity, each.pupil.identity, each.wavefront.parameters.get("file")] = each
+    for each in itertools.islice(cases.values(), _MAPS_TRIED):
+        optics = parts.of("optics", each.optics)
+        aperture = parts.of("pupil", each.pupil)(optics) > 0
+        if aperture.sum() < _FEWEST_CLEAR_PIXELS:
             raise InputError(
                 f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: "
                 "raise that, or open the pupil."
             )
-        for choice, wavefront in wavefronts:
-            if "file" in choice:
-                wavefront(optics, aperture, np.random.default_rng(0))
-
-
-def check_keys(sweep: Sweep) -> None:
-    """Those outside the groups."""
-    for key in keys.METHOD_KEYS | keys.CONDITION_KEYS | keys.STORED_KEYS:
-        for value in sweep.values(key):
-            _check_key(key, value)
+        if "file" in each.wavefront.parameters:
+            parts.of("wavefront", each.wavefront)(optics, aperture, np.random.default_rng(0))
 
 
 def validate(sweep: Sweep, attachments: Attachments) -> None:
-    check_size(sweep)
-    check_keys(sweep)
-    if sweep.layout.history_length > MAX_HISTORY + 1:
-        raise InputError(
-            f"iterations and polish add up to {sweep.layout.history_length - 1:,}, and the limit is {MAX_HISTORY:,}: "
-            "take fewer."
-        )
-    built = {group: list(_variants(sweep, group, attachments)) for group in keys.CONDITION_GROUPS}
-    systems = sorted((optics for _, optics in built["optics"]), key=lambda optics: optics.radius)
-    for optics in systems:
-        for scale in {min(scales := sweep.values("model_error.na_scale")), max(scales)}:
-            ModelError(na_scale=scale).optics(optics)
-    planes = max(len(each) if isinstance(each, Sized) else 2 for _, each in built["diversity"])
-    size = max(optics.size for optics in systems)
-    if planes * size**2 > MAX_STACK_PIXELS:
-        raise InputError(
-            f"{planes} planes at optics.size={size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: "
-            "take fewer, or smaller."
-        )
-    pupils = [pupil for choice, pupil in built["pupil"] if choice["_target_"].startswith("drapsweep.")]
-    for optics in systems[:_OPTICS_TRIED]:
-        _check_maps(optics, pupils[: 200 // len(systems[:_OPTICS_TRIED])], built["wavefront"])
+    """What no single key shows. It raises InputError."""
+    longest = sweep.layout.history_length - 1
+    if longest > MAX_HISTORY:
+        raise InputError(f"iterations and polish add up to {longest:,}, and the limit is {MAX_HISTORY:,}: take fewer.")
+    conditions = Cells(sweep).live_conditions()
+    parts = _Parts(attachments)
+    scaled = set()
+    for condition in conditions:
+        built = {group: parts.of(group, choice) for group, choice in condition.choices.items()}
+        _check_stack_size(built["optics"], built["diversity"])
+        scaled.add((condition.options.model_error.na_scale, built["optics"]))
+    for scale, optics in scaled:
+        ModelError(na_scale=scale).optics(optics)
+    _check_on_grids(conditions, parts)

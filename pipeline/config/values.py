@@ -7,12 +7,16 @@ import typing
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from drapsweep.pipeline.config.keys import LENGTHS
+from drapsweep.pipeline.config.catalogue import unit_of
+from drapsweep.pipeline.schema.settings import Value, hashable
 from drapsweep.solver.errors import InputError
 
 _MICRONS = {"nm": "1e-3", "um": "1", "µm": "1", "μm": "1", "micron": "1", "microns": "1", "mm": "1e3", "m": "1e6"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_PLAUSIBLE_MICRONS = (1e-3, 50)  # for a wavelength or a pixel
+_MOST_DIGITS = 40  # of a whole number
+_MOST_LISTED = 12  # values in a message
 
 
 class Quoted(str):
@@ -24,14 +28,40 @@ def shown(value: Any) -> str:
     if isinstance(value, list | tuple):
         return f"[{','.join(map(shown, value))}]"
     if isinstance(value, float):
-        return short if float(short := f"{value:g}") == value else repr(value)
-    return "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+        short = f"{value:g}"
+        return short if float(short) == value else repr(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    if value is None:
+        return "null"
+    return str(value)
+
+
+def abridged(values: list[Value]) -> str:
+    """Values for a message; of many, the first and the last few."""
+    texts = list(map(shown, values))
+    if len(texts) > _MOST_LISTED:
+        texts = [*texts[:5], "…", *texts[-2:]]
+    return ", ".join(texts)
+
+
+def distinct(values: list[Value]) -> list[Value]:
+    firsts: dict[object, Value] = {}
+    for value in values:
+        firsts.setdefault(hashable(value), value)
+    return list(firsts.values())
+
+
+def is_number(value: Value) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _decimal(raw: Any) -> Decimal | None:
     text = re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", str(raw).strip().lower().replace("−", "-").replace("∞", "inf"))
+    if isinstance(raw, bool) or "snan" in text:
+        return None
     try:
-        return None if isinstance(raw, bool) or "snan" in text else Decimal(text)
+        return Decimal(text)
     except InvalidOperation:
         return None
 
@@ -46,11 +76,21 @@ def _not_a_number(key: str, raw: Any) -> InputError:
         fix = f"write a range as 'range({','.join([start, stop, *step])})', which stops before {stop}"
     elif re.fullmatch(rf"{_NUMBER}([ ;]+{_NUMBER})+", text):
         fix = f"separate values with commas, as in {re.sub('[ ;]+', ',', text)}"
-    elif "," in text or text.startswith("range("):
+    elif "," in text or re.match(r"(range|linspace|logspace|geomspace)\(", text):
         fix = "give one value here; in a file, several go under sweep:"
+    elif unit_of(key) == "um":
+        fix = "give a length such as 0.52, 0.52um or 520nm"
     else:
-        fix = "give a length such as 0.52, 0.52um or 520nm" if key in LENGTHS else "give a number"
+        fix = "give a number"
     return InputError(f"{key}={text} is not a number: {fix}.")
+
+
+def needs_its_unit(key: str, value: Value) -> bool:
+    """Whether a wavelength or a pixel size is so unlikely in µm that it must be said."""
+    lowest, highest = _PLAUSIBLE_MICRONS
+    if not (key.startswith("optics.") and unit_of(key) == "um" and is_number(value)):
+        return False
+    return bool(0 < value < lowest or highest < value < math.inf)
 
 
 def _length(key: str, raw: Any) -> float:
@@ -59,7 +99,7 @@ def _length(key: str, raw: Any) -> float:
     if parts and parts[2] in _MICRONS:
         return float(Decimal(parts[1]) * Decimal(_MICRONS[parts[2]]))
     value = _float(key, raw)
-    if key.startswith("optics.") and 0 < value < math.inf and not 1e-3 <= value <= 50:
+    if needs_its_unit(key, value):
         meant = f"{shown(value)}nm" if value > 1 else f"{shown(value)}m"
         raise InputError(
             f"{key}={shown(value)} would be in µm, which is unlikely. "
@@ -79,7 +119,7 @@ def _int(key: str, raw: Any) -> int:
     number = _decimal(raw)
     if number is None:
         raise _not_a_number(key, raw)
-    if not number.is_finite() or number.adjusted() > 40 or number != number.to_integral_value():
+    if not number.is_finite() or number.adjusted() > _MOST_DIGITS or number != number.to_integral_value():
         raise InputError(f"{key}={shown(raw)} cannot be used: give a whole number of a sensible size.")
     return int(number)
 
@@ -90,8 +130,10 @@ def inferred(raw: Any) -> Any:
         return [inferred(item) for item in raw]
     if isinstance(raw, dict):
         return {key: inferred(item) for key, item in raw.items()}
-    if not isinstance(raw, str) or isinstance(raw, Quoted):
-        return str(raw) if isinstance(raw, str) else raw
+    if isinstance(raw, Quoted):
+        return str(raw)
+    if not isinstance(raw, str):
+        return raw
     if raw.lower() in ("true", "false"):
         return raw.lower() == "true"
     number = _decimal(raw)
@@ -100,20 +142,33 @@ def inferred(raw: Any) -> Any:
     return int(number) if re.fullmatch(r"[-+]?\d+", raw) else float(number)
 
 
-def coerce(key: str, raw: Any, hint: Any) -> Any:
+def unannotated(hint: Any) -> Any:
+    if typing.get_origin(hint) is typing.Annotated:
+        return typing.get_args(hint)[0]
+    return hint
+
+
+def item_type(hint: Any) -> Any:
+    """Of a list's or a tuple's items; None for any other type."""
+    if typing.get_origin(hint) in (tuple, list) and typing.get_args(hint):
+        return typing.get_args(hint)[0]
+    return None
+
+
+def coerce(key: str, raw: Any, hint: Any) -> Value:
     """The value in the type that `hint` names. Lists stay lists."""
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-    if origin is typing.Annotated:
-        return coerce(key, raw, arguments[0])
-    if origin in (types.UnionType, typing.Union):
-        others = [each for each in arguments if each is not type(None)]
-        return None if raw is None else coerce(key, raw, others[0] if len(others) == 1 else Any)
-    if origin in (tuple, list) and arguments:
-        if arguments[0] is str and isinstance(raw, str):
+    hint = unannotated(hint)
+    if typing.get_origin(hint) in (types.UnionType, typing.Union):
+        if raw is None:
+            return None
+        kind, *others = (each for each in typing.get_args(hint) if each is not types.NoneType)
+        return inferred(raw) if others else coerce(key, raw, kind)
+    if items := item_type(hint):
+        if items is str and isinstance(raw, str):
             raw = raw.splitlines()
         if not isinstance(raw, list):
             raise InputError(f"{key}={shown(raw)} is not a list: write it in brackets, as in '{key}=[-1,0,1]'.")
-        return [coerce(key, item, arguments[0]) for item in raw]
+        return [coerce(key, item, items) for item in raw]
     if hint not in (bool, int, float, str):
         return inferred(raw)
     if isinstance(raw, list):
@@ -129,4 +184,8 @@ def coerce(key: str, raw: Any, hint: Any) -> Any:
         return _TRUTHS[shown(raw).lower()]
     if hint is str:
         return shown(raw)
-    return _int(key, raw) if hint is int else _length(key, raw) if key in LENGTHS else _float(key, raw)
+    if hint is int:
+        return _int(key, raw)
+    if unit_of(key) == "um":
+        return _length(key, raw)
+    return _float(key, raw)

@@ -1,6 +1,8 @@
 """YAML files as people save them. Scalars are kept as text, so that a key's type decides what they mean."""
 
 import codecs
+import dataclasses
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,13 +10,18 @@ from typing import Any
 
 import yaml
 
-from drapsweep.pipeline.config.expressions import Assignment, sweep_values
-from drapsweep.pipeline.config.keys import canonical
+from drapsweep.pipeline.config.assignments import Assignment
+from drapsweep.pipeline.config.expressions import sweep_values
 from drapsweep.pipeline.config.values import Quoted, inferred
-from drapsweep.pipeline.messages import say
+from drapsweep.pipeline.schema.keys import canonical
 from drapsweep.solver.errors import InputError
 
-_MAX_BYTES, _MAX_NODES = 1 << 20, 200_000
+log = logging.getLogger(__name__)
+
+_MAX_BYTES = 1 << 20
+_MAX_NODES = 200_000
+_MAX_DEPTH = 20
+_SWEEP = re.compile(r"(?i)^sweep\.")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +41,7 @@ def _decoded(path: Path, data: bytes) -> str:
         page = "cp1253" if re.search(rb"(?m)^\s*[\xeb\xe2]\s*:", data) else "cp1252"
         text = data.decode(page, errors="replace")
         if not re.sub(r"#.*", "", text).isascii():
-            say(
+            log.warning(
                 f"{path} is not UTF-8, so it was read as Windows-{page[2:]}. "
                 "If its accents come out wrong, save it as UTF-8."
             )
@@ -55,7 +62,9 @@ def read_text(path: Path) -> str:
 
 class YamlFile:
     def __init__(self, path: Path) -> None:
-        self.path, self.text, self._nodes = path, read_text(path), 0
+        self.path = path
+        self.text = read_text(path)
+        self._nodes = 0
         try:
             root = yaml.compose(self.text, yaml.SafeLoader)
         except (yaml.YAMLError, RecursionError) as error:
@@ -81,7 +90,7 @@ class YamlFile:
 
     def _count(self, node: yaml.Node, depth: int) -> None:
         self._nodes += 1
-        if self._nodes > _MAX_NODES or depth > 20:
+        if self._nodes > _MAX_NODES or depth > _MAX_DEPTH:
             raise InputError(
                 f"{self._place(node)}: the file nests or repeats itself too much. Write the values out plainly."
             )
@@ -91,7 +100,14 @@ class YamlFile:
         if isinstance(node, yaml.SequenceNode):
             return [self._value(item, depth + 1) for item in node.value]
         if isinstance(node, yaml.MappingNode):
-            return {str(key.value): self._value(item, depth + 1) for key, item in node.value}
+            mapping = {}
+            for key, item in node.value:
+                if str(key.value) in mapping:
+                    raise InputError(
+                        f"{self._place(key)}: {key.value} comes twice. Give it once, with a list of values."
+                    )
+                mapping[str(key.value)] = self._value(item, depth + 1)
+            return mapping
         if getattr(node, "style", None):
             return Quoted(node.value)
         return None if node.tag.endswith(":null") else str(node.value)
@@ -99,7 +115,7 @@ class YamlFile:
     def _leaves(self, node: Any, prefix: str = "") -> Iterator[tuple[str, str, yaml.Node]]:
         for key, item in node.value if node else []:
             self._count(item, prefix.count("."))
-            if isinstance(item, yaml.MappingNode):
+            if isinstance(item, yaml.MappingNode) and f"{prefix}{key.value}" != "exclude":
                 yield from self._leaves(item, f"{prefix}{key.value}.")
             else:
                 yield f"{prefix}{key.value}", self._place(key), item
@@ -108,7 +124,7 @@ class YamlFile:
         """Each dotted key with its place and value. A key may not come twice, however it is spelt."""
         seen: dict[str, str] = {}
         for key, place, node in self._leaves(self._root):
-            name = canonical(re.sub(r"(?i)^sweep\.", "", key))
+            name = canonical(_SWEEP.sub("", key))
             if name in seen:
                 raise InputError(
                     f"{place}: {name} was already set on line {seen[name].rpartition(' ')[2]}. Keep one; "
@@ -133,32 +149,32 @@ class YamlFile:
     def assignments(self) -> list[Assignment]:
         """The content of a study file."""
         found: list[Assignment] = []
-        lists: dict[str, Any] = {}
         for key, place, node in self._entries():
-            value, folder = self._value(node), self.path.parent
+            value = self._value(node)
             text = self.text[node.start_mark.index : node.end_mark.index]
-            if key == "defaults" and isinstance(value, list):  # Hydra's way of choosing from groups
-                choices = (pair for entry in value if isinstance(entry, dict) for pair in entry.items())
-                found[:0] = [
-                    Assignment(canonical(group.split()[-1].lstrip("/")), name, False, place, folder)
-                    for group, name in choices
-                ]
-            elif key.lower().startswith("sweep."):
-                name = canonical(key[len("sweep.") :])
-                head, _, algorithm = name.partition(".")
-                with Assignment(name, None, place=place).located():
-                    if canonical(head) == "relaxation" and algorithm:
-                        if not lists:
-                            found.append(Assignment("relaxation", lists, True, place, folder))
-                        lists[algorithm] = sweep_values("relaxation", value)
-                    else:
-                        found.append(Assignment(name, sweep_values(name, value), True, place, folder, text))
-            elif key.lower() != "sweep":
-                found.append(
-                    Assignment(canonical(key), value, False, place, folder, text if isinstance(value, list) else "")
-                )
-            elif value is not None:
-                raise InputError(
-                    f"{place}: sweep must hold keys, each on a line of its own, such as '  algorithm: [ap, drap]'."
-                )
+            entry = Assignment(canonical(_SWEEP.sub("", key)), value, place=place, folder=self.path.parent)
+            if key == "defaults" and isinstance(value, list):
+                found[:0] = _group_choices(entry)
+            elif _SWEEP.match(key):
+                with entry.located():
+                    values = sweep_values(entry.key, value)
+                found.append(dataclasses.replace(entry, value=values, swept=True, text=text))
+            elif key.lower() == "sweep":
+                if value is not None:
+                    raise InputError(
+                        f"{place}: sweep must hold keys, each on a line of its own, such as '  algorithm: [ap, drap]'."
+                    )
+            elif isinstance(value, list):
+                found.append(dataclasses.replace(entry, text=text))
+            else:
+                found.append(entry)
         return found
+
+
+def _group_choices(defaults: Assignment) -> Iterator[Assignment]:
+    """A defaults list is Hydra's way of choosing from groups."""
+    for entry in defaults.value:
+        if isinstance(entry, dict):
+            for written, name in entry.items():
+                group = written.split()[-1].lstrip("/")  # as in "override /noise"
+                yield dataclasses.replace(defaults, key=canonical(group), value=name)

@@ -6,18 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.execution.ledger import Ledger
+from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
 from drapsweep.pipeline.plan.grid import Block
 from drapsweep.solver.arrays import Array, Mask
 
 _BATCH_SECONDS = 1.5  # Dask's 2 ms a task are then nothing, and a lost batch is little
 _MAX_BATCH = 1024
+_MAX_GROWTH = 8  # from one batch to the next, in case the first runs were unusually quick
+_SHORTEST_RUN = 1e-9  # seconds
 
 
 @dataclass(frozen=True)
 class Work:
+    """Some runs of one block, on their way to a worker."""
+
     block: Block
-    runs: Array
+    runs: Array  # rows of (cell, trial)
     deaths: int = 0  # of workers that held it
 
     def part(self, runs: slice) -> "Work":
@@ -26,15 +30,19 @@ class Work:
 
 class Backlog:
     def __init__(self, ledger: Ledger, wanted: Mask) -> None:
-        self._ledger, self._wanted = ledger, wanted
+        self._ledger = ledger
+        self._wanted = wanted
         counts = {block: len(ledger.to_do(block, wanted)) for block in ledger.grid.blocks}
         self._blocks = deque(block for block, count in counts.items() if count)
         self._ready: deque[Work] = deque()
-        self.total = self.unsent = sum(counts.values())
+        self.total = sum(counts.values())
+        self.unsent = self.total
         self._size = 1  # until the first runs have been timed
 
     def timed(self, seconds_per_run: float) -> None:
-        self._size = int(np.clip(_BATCH_SECONDS / max(seconds_per_run, 1e-9), 1, min(_MAX_BATCH, 8 * self._size)))
+        fitting = _BATCH_SECONDS / max(seconds_per_run, _SHORTEST_RUN)
+        largest = min(_MAX_BATCH, _MAX_GROWTH * self._size)
+        self._size = int(np.clip(fitting, 1, largest))
 
     def put_back(self, work: Work) -> None:
         if len(work.runs):
@@ -47,13 +55,20 @@ class Backlog:
             block = self._blocks.popleft()
             self._ready.append(Work(block, self._ledger.to_do(block, self._wanted)))
         work = self._ready.popleft()
-        # Work that was on a dead worker goes to a child process, which is slow to start: it is not cut further.
-        size = len(work.runs) if work.deaths else max(1, min(self._size, self.unsent // slots))
-        # End on a whole stack if one ends nearby, so that it is simulated once.
-        nearby = work.runs[: size + size // 2 + 1, 1:]
-        ends = np.flatnonzero((nearby[1:] != nearby[:-1]).any(axis=1)) + 1
-        if len(ends) and size < len(work.runs):
-            size = int(ends[np.argmin(np.abs(ends - size))])
+        size = len(work.runs)
+        if not work.deaths:  # work from a dead worker goes whole to a child process, which is slow to start
+            size = self._at_a_stacks_end(work, max(1, min(self._size, self.unsent // slots)))
         self.unsent -= len(work.runs)
         self.put_back(work.part(slice(size, None)))
         return work.part(slice(size))
+
+    def _at_a_stacks_end(self, work: Work, size: int) -> int:
+        """The size, or one near it that ends on a whole stack, so that the stack is simulated once."""
+        if size >= len(work.runs):
+            return size
+        nearby = work.runs[: size + size // 2 + 1]
+        conditions = self._ledger.grid.cells.condition[nearby[:, CELL]]
+        ends = 1 + np.flatnonzero(np.diff(conditions) | np.diff(nearby[:, TRIAL]))
+        if not len(ends):
+            return size
+        return int(ends[np.argmin(np.abs(ends - size))])

@@ -15,11 +15,11 @@ from distributed import Future, KilledWorker
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog, Work
 from drapsweep.pipeline.execution.errors import StudyError
-from drapsweep.pipeline.execution.ledger import Ledger
+from drapsweep.pipeline.execution.ledger import CELL, Ledger
 from drapsweep.pipeline.execution.pools import Pool
 from drapsweep.pipeline.execution.progress import Progress
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.heartbeat import Pace
-from drapsweep.pipeline.variables import Status
 from drapsweep.pipeline.versions import version
 from drapsweep.pipeline.worker.batch import Batch, Outcome, failure
 from drapsweep.solver.arrays import Array
@@ -28,7 +28,13 @@ from drapsweep.solver.errors import InputError
 _SAVE_SECONDS = 2.0
 _TASKS_PER_WORKER = 2  # one to run and one at hand
 _DEATHS_TO_FAIL = 10  # of whole workers, which a run is seldom to blame for: see worker/guard.py
-_EARLY_RUNS = 12
+_DEATHS_TO_SPLIT = 3  # from then on, the work is halved at each one
+_EARLY_RUNS = 12  # that must all fail alike before a study is stopped, once each algorithm has been tried
+_EARLY_RUNS_OF_ANY = 240  # or whichever have been
+_LOOK_SECONDS = 0.5  # between looks at the workers
+_EAGER_LOOK_SECONDS = 0.1  # while there is none
+_WAIT_SECONDS = 0.1  # for a task to land
+_FETCH_SECONDS = 2  # for its result
 
 
 @dataclasses.dataclass
@@ -47,8 +53,9 @@ class Driver:
         self._landed: queue.SimpleQueue[Future[bytes | str]] = queue.SimpleQueue()
         self._function = remote.task_function()
         # Runs that fail beside others that worked are no sign of a broken study.
-        self._early_failures: dict[str, str] | None = None if (self.ledger.status == Status.DONE).any() else {}
-        self._methods_seen: set[int] = set()
+        self._any_worked = bool((self.ledger.status == Status.DONE).any())
+        self._early_failures: dict[str, str] = {}  # the traceback of each reason
+        self._algorithms_tried: set[str] = set()
 
     def run(self, stop: threading.Event) -> None:
         try:
@@ -60,13 +67,14 @@ class Driver:
                     future.release()
 
     def _loop(self, stop: threading.Event) -> None:
-        workers = waiting = 0
-        next_look = next_save = 0.0
+        workers = 0
+        next_look = 0.0
+        next_save = 0.0
         while (self.backlog.unsent or self._flying) and not stop.is_set():
             if time.monotonic() >= next_look:
                 workers, waiting = self.pool.tend()
                 self.report(self.progress.show(workers, waiting))
-                next_look = time.monotonic() + (0.5 if workers else 0.1)
+                next_look = time.monotonic() + (_LOOK_SECONDS if workers else _EAGER_LOOK_SECONDS)
             slots = _TASKS_PER_WORKER * max(workers, 1)
             while self.backlog.unsent and len(self._flying) < slots:
                 self._submit(self.backlog.take(slots))
@@ -87,40 +95,44 @@ class Driver:
 
     def _collect(self) -> None:
         try:
-            futures = [self._landed.get(timeout=0.1)]
+            futures = [self._landed.get(timeout=_WAIT_SECONDS)]
         except queue.Empty:
             return
         while not self._landed.empty():
             futures.append(self._landed.get())
         for future in futures:
-            work = self._flying.pop(future)
-            try:
-                # A result that died with its worker is being computed again; it is quicker to ask anew.
-                answer = future.result(timeout=2)
-            except KilledWorker:
-                self._after_death(dataclasses.replace(work, deaths=work.deaths + 1))
-            except (TimeoutError, CancelledError):
-                self.backlog.put_back(work)
-            except Exception as error:
-                raise StudyError(
-                    f"Dask could not run a batch ({type(error).__name__}: {error}). "
-                    "Check that the workers have the same Python, Dask and drapsweep."
-                ) from error
-            else:
-                if isinstance(answer, str):
-                    raise InputError(
-                        f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or "
-                        "cluster.prologue."
-                    )
-                outcome = pickle.loads(answer)
-                if not work.deaths:
-                    self.backlog.timed(outcome.seconds / outcome.count)
-                self._accept(dataclasses.replace(work, deaths=min(work.deaths, 1)), outcome)
+            self._land(future, self._flying.pop(future))
             future.release()
+
+    def _land(self, future: "Future[bytes | str]", work: Work) -> None:
+        try:
+            answer = future.result(timeout=_FETCH_SECONDS)
+        except KilledWorker:
+            self._after_death(dataclasses.replace(work, deaths=work.deaths + 1))
+            return
+        except (TimeoutError, CancelledError):
+            # A result that died with its worker is being computed again; it is quicker to ask anew.
+            self.backlog.put_back(work)
+            return
+        except Exception as error:
+            raise StudyError(
+                f"Dask could not run a batch ({type(error).__name__}: {error}). "
+                "Check that the workers have the same Python, Dask and drapsweep."
+            ) from error
+        if isinstance(answer, str):
+            raise InputError(
+                f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue."
+            )
+        outcome = pickle.loads(answer)
+        if not work.deaths:
+            self.backlog.timed(outcome.seconds / outcome.count)
+        self._accept(dataclasses.replace(work, deaths=min(work.deaths, 1)), outcome)
 
     def _after_death(self, work: Work) -> None:
         if work.deaths < _DEATHS_TO_FAIL or len(work.runs) > 1:
-            half = len(work.runs) // 2 if work.deaths > 2 else 0
+            half = 0
+            if work.deaths >= _DEATHS_TO_SPLIT:
+                half = len(work.runs) // 2
             self.backlog.put_back(work.part(slice(half, None)))
             self.backlog.put_back(work.part(slice(half)))
             return
@@ -135,30 +147,28 @@ class Driver:
         failed = outcome.records["status"] == Status.FAILED
         self.progress.advance(outcome.count, int(failed.sum()), outcome.seconds)
         self.busy_seconds += outcome.seconds
-        if self._early_failures is not None and failed.all():
-            self._early_failures |= {
-                reason: outcome.tracebacks.get(reason, reason) for reason in outcome.records["failure"]
-            }
-            self._methods_seen.update(runs[:, 0].tolist())
-            self._stop_if_broken(self._early_failures)
-        else:
-            self._early_failures = None
+        if not failed.all():
+            self._any_worked = True
+        if not self._any_worked:
+            self._note_failures(runs, outcome)
+            self._stop_if_broken()
 
-    def _stop_if_broken(self, failures: dict[str, str]) -> None:
+    def _note_failures(self, runs: Array, outcome: Outcome) -> None:
+        for reason in outcome.records["failure"]:
+            self._early_failures[reason] = outcome.tracebacks.get(reason, reason)
+        for cell in runs[:, CELL].tolist():
+            method, _ = self.ledger.grid.cells.specs(cell)
+            self._algorithms_tried.add(method.algorithm.name)
+
+    def _stop_if_broken(self) -> None:
         """Once every algorithm has been tried, and has always failed in the same way."""
-        methods = self.ledger.grid.sweep.methods
-        tried = {methods[index].settings["algorithm"]["name"] for index in self._methods_seen}
-        enough = self.progress.finished >= min(_EARLY_RUNS, self.backlog.total)
-        if (
-            len(failures) == 1
-            and enough
-            and (
-                len(tried) == len(self.ledger.grid.sweep.choices["algorithm"])
-                or self.progress.finished > 20 * _EARLY_RUNS
-            )
-        ):
-            (details,) = failures.values()
+        finished = self.progress.finished
+        if len(self._early_failures) > 1 or finished < min(_EARLY_RUNS, self.backlog.total):
+            return
+        all_tried = self._algorithms_tried == self.ledger.grid.sweep.choices["algorithm"].keys()
+        if all_tried or finished > _EARLY_RUNS_OF_ANY:
+            (details,) = self._early_failures.values()
             raise StudyError(
-                f"The first {self.progress.finished} runs all failed in the same way, so the study was "
-                f"stopped.\n\n{details.rstrip()}\n"
+                f"The first {finished} runs all failed in the same way, so the study was stopped.\n\n"
+                f"{details.rstrip()}\n"
             )

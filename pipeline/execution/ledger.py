@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from drapsweep.pipeline.plan.grid import Block
+from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.variables import Records, Status
 from drapsweep.solver.arrays import Array, Mask
 
-
-def _first_within(twins: Array) -> Array:
-    _, first, inverse = np.unique(twins, return_index=True, return_inverse=True)
-    return np.asarray(first[inverse])
+# The columns of an array of runs.
+CELL = 0
+TRIAL = 1
 
 
 @dataclass
@@ -22,42 +22,56 @@ class _Open:
 
 
 class Ledger:
-    """Runs are rows of (method, condition, trial) in the grid. Of cells that give equal results, one is solved."""
+    """Runs are rows of (cell, trial) in the grid. Of a block's twins, one is solved and the others get its records."""
 
-    def __init__(self, results: Results) -> None:
-        self._results, self.grid = results, results.grid
+    def __init__(self, results: Results, to_fill: list[str]) -> None:
+        """`to_fill` are the variables to compute for the runs that were done without them."""
+        self._results = results
+        self.grid = results.grid
         self.status = results.status()
+        self.lacking = results.lacking(to_fill, self.status == Status.DONE)
         self._open: dict[Block, _Open] = {}
 
-    def _twins(self, block: Block) -> tuple[Array, Array]:
-        methods, conditions = self.grid.twins
-        return _first_within(methods[block.methods]), _first_within(conditions[block.conditions])
+    def _twins(self, block: Block) -> Array:
+        """For each of the block's cells, the place in it of the first with the same results."""
+        _, first, inverse = np.unique(self.grid.cells.twins[block.cells], return_index=True, return_inverse=True)
+        return np.asarray(first[inverse])
 
     def to_do(self, block: Block, wanted: Mask) -> Array:
-        """The block's wanted runs that are pending or failed, stack by stack."""
-        status = self.status[block.cells]
-        methods, conditions = (twins == np.arange(len(twins)) for twins in self._twins(block))
-        open_cells = wanted[block.cells] & ((status == Status.PENDING) | (status == Status.FAILED))
-        trial, condition, method = np.nonzero((open_cells & methods[:, None, None] & conditions[:, None]).T)
-        return np.column_stack([block.methods[method], block.conditions[condition], block.trials[trial]])
+        """The block's wanted runs that are pending, failed or lack a variable, stack by stack."""
+        status = self.status[block.runs]
+        unfinished = (status == Status.PENDING) | (status == Status.FAILED) | self.lacking[block.runs]
+        solved = self._twins(block) == np.arange(len(block.cells))
+        by_condition = np.argsort(self.grid.cells.condition[block.cells], kind="stable")
+        trials, places = np.nonzero((wanted[block.runs] & unfinished & solved[:, None])[by_condition].T)
+        return np.column_stack([block.cells[by_condition[places]], block.trials[trials]])
 
     def record(self, block: Block, runs: Array, records: Records) -> None:
+        """A run that was done already keeps its values, and gains only those of the variables added since."""
         if block not in self._open:
             self._open[block] = _Open(self._results.read(block))
-        held = block.methods, block.conditions, block.trials
-        places = tuple(np.searchsorted(ids, column) for ids, column in zip(held, runs.T, strict=True))
+        entry = self._open[block]
+        cells = np.searchsorted(block.cells, runs[:, CELL])
+        trials = np.searchsorted(block.trials, runs[:, TRIAL])
+        new = entry.records["status"][cells, trials] != Status.DONE
+        succeeded = records["status"] == Status.DONE
         for name, values in records.items():
-            self._open[block].records[name][places] = values
-        self._open[block].changed = True
+            taken = new
+            if name in self._results.provenance.incomplete:
+                taken = new | succeeded
+            entry.records[name][cells[taken], trials[taken]] = values[taken]
+        self.lacking[runs[succeeded, CELL], runs[succeeded, TRIAL]] = False
+        entry.changed = True
 
     def save(self) -> None:
         """Write the blocks that changed, and let go of those that did not."""
         for block, entry in list(self._open.items()):
             if entry.changed:
-                cells = np.ix_(*self._twins(block))
-                records = {name: values[cells] for name, values in entry.records.items()}
+                twins = self._twins(block)
+                records = {name: values[twins] for name, values in entry.records.items()}
                 self._results.write(block, records)
-                self.status[block.cells] = records["status"]
-            if not entry.changed or (self.status[block.cells] != Status.PENDING).all():
+                self.status[block.runs] = records["status"]
+                self.lacking[block.runs] = self.lacking[block.runs][twins]
+            if not entry.changed or (self.status[block.runs] != Status.PENDING).all():
                 del self._open[block]
             entry.changed = False

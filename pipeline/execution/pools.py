@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 import dask
 from distributed import Client, LocalCluster, Security
@@ -15,29 +16,40 @@ from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.jobs import Jobs
 from drapsweep.pipeline.execution.processes import DASK_SETTINGS, Processes
 from drapsweep.pipeline.execution.queues import check_queue, listening_host
-from drapsweep.pipeline.messages import say
 from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
 _CONNECT_SECONDS = 10
 
 
+class Workers(Protocol):
+    """Workers that we start."""
+
+    def tend(self, connected: set[str]) -> int:
+        """Replace those that have ended, given the names of those that are up. Returns how many wait in a queue."""
+
+    def cancel(self) -> None: ...
+
+
 @dataclass
 class Pool:
     client: Client
-    ours: Jobs | Processes | None = None
+    ours: Workers | None = None
 
     def tend(self) -> tuple[int, int]:
         """Replace workers that have ended. Returns the number of working threads and of jobs still in the queue."""
         try:
             if self.client.status != "running":
                 raise OSError(f"the client is {self.client.status}")
-            workers = sum(self.client.nthreads().values())
+            threads = sum(self.client.nthreads().values())
+            if self.ours is None:
+                return threads, 0
+            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         except OSError as error:
             raise StudyError(f"The Dask scheduler is gone ({error}).") from None
-        if isinstance(self.ours, Processes):
-            self.ours.tend(workers)
-        return workers, self.ours.tend() if isinstance(self.ours, Jobs) else 0
+        return threads, self.ours.tend({worker["name"] for worker in workers})
 
 
 def check_cluster(cluster: Cluster) -> None:
@@ -68,17 +80,18 @@ def _start_scheduler(stack: contextlib.ExitStack, host: str, dashboard: str | No
         silence_logs=logging.CRITICAL,
     )
     stack.enter_context(cluster)
-    stack.callback((client := Client(cluster, set_as_default=False)).close)
+    client = Client(cluster, set_as_default=False)
+    stack.callback(client.close)
     if dashboard:
-        say(f"Dashboard: {cluster.dashboard_link}")
+        log.info(f"Dashboard: {cluster.dashboard_link}")
     return cluster.scheduler_address, client
 
 
 def _connect(cluster: Existing) -> Client:
     files = {"tls_ca_file": cluster.tls_ca_file, "tls_client_cert": cluster.tls_cert, "tls_client_key": cluster.tls_key}
-    named = (
-        f"cluster.address={cluster.address}" if cluster.address else f"cluster.scheduler_file={cluster.scheduler_file}"
-    )
+    named = f"cluster.scheduler_file={cluster.scheduler_file}"
+    if cluster.address:
+        named = f"cluster.address={cluster.address}"
     try:
         security = Security(**{name: file for name, file in files.items() if file})
         return Client(
@@ -95,6 +108,18 @@ def _connect(cluster: Existing) -> Client:
         ) from None
 
 
+def _start_workers(stack: contextlib.ExitStack, cluster: Local | Queue, logs: Path, count: int) -> Pool:
+    workers: Workers
+    if isinstance(cluster, Local):
+        address, client = _start_scheduler(stack, _LOOPBACK, cluster.dashboard)
+        workers = Processes(address, count)
+    else:
+        address, client = _start_scheduler(stack, listening_host(cluster), cluster.dashboard)
+        workers = Jobs(cluster, client, address, logs, count)
+    stack.callback(workers.cancel)
+    return Pool(client, workers)
+
+
 @contextlib.contextmanager
 def open_pool(cluster: Cluster, client: Client | None, logs: Path, most: int) -> Iterator[Pool]:
     """A pool of at `most` workers. It returns before they are up. A client that is passed in is left open."""
@@ -102,14 +127,8 @@ def open_pool(cluster: Cluster, client: Client | None, logs: Path, most: int) ->
         if client is not None:
             yield Pool(client)
         elif isinstance(cluster, Existing):
-            stack.callback((client := _connect(cluster)).close)
+            client = _connect(cluster)
+            stack.callback(client.close)
             yield Pool(client)
         else:
-            count = min(worker_count(cluster) or most, most)
-            host = _LOOPBACK if isinstance(cluster, Local) else listening_host(cluster)
-            address, client = _start_scheduler(stack, host, cluster.dashboard)
-            workers = (
-                Processes(address, count) if isinstance(cluster, Local) else Jobs(cluster, client, address, logs, count)
-            )
-            stack.callback(workers.cancel)
-            yield Pool(client, workers)
+            yield _start_workers(stack, cluster, logs, min(worker_count(cluster) or most, most))

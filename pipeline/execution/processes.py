@@ -18,7 +18,7 @@ from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.worker.children import end_with_parent, python_calling
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
-_STILLBORN_LIMIT = 10
+_STILLBORN_LIMIT = 10  # deaths for each worker, while none connects
 DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 0,  # the driver finds out itself which run kills workers
     "distributed.worker.profile.enabled": False,
@@ -46,10 +46,8 @@ class Processes:
     """Keeps `count` workers running."""
 
     def __init__(self, address: str, count: int) -> None:
-        self._address, self._scratch = (
-            address,
-            tempfile.TemporaryDirectory(prefix="drapsweep-", ignore_cleanup_errors=True),
-        )
+        self._address = address
+        self._scratch = tempfile.TemporaryDirectory(prefix="drapsweep-", ignore_cleanup_errors=True)
         self._children = [self._start() for _ in range(count)]
         self._stillborn = 0
 
@@ -62,8 +60,9 @@ class Processes:
             start_new_session=True,  # Ctrl-C is for the driver, which saves first
         )
 
-    def tend(self, connected: int) -> None:
-        self._stillborn *= not connected
+    def tend(self, connected: set[str]) -> int:
+        if connected:
+            self._stillborn = 0
         for index, child in enumerate(self._children):
             if child.poll() is not None:
                 child.communicate()
@@ -74,6 +73,7 @@ class Processes:
                         "Check the free memory."
                     )
                 self._children[index] = self._start()
+        return 0  # nothing here waits in a queue
 
     def cancel(self) -> None:
         for child in self._children:

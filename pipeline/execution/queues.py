@@ -1,6 +1,7 @@
 """Batch queues: whether one can be used, and the job that dask-jobqueue writes for it."""
 
 import importlib
+import logging
 import shlex
 import shutil
 import socket
@@ -15,8 +16,12 @@ import psutil
 from distributed.utils import get_ip_interface
 
 from drapsweep.pipeline.config.clusters import Queue
-from drapsweep.pipeline.messages import say
 from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_ANSWER_SECONDS = 8  # for a queue's command
+_ORPHAN_SECONDS = 60  # that a job waits for a scheduler before it ends
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ def _job_class(queue: Queue) -> Any:
 
 def output_of(command: list[str]) -> str | None:
     try:
-        return subprocess.run(command, capture_output=True, text=True, timeout=8, check=True).stdout
+        return subprocess.run(command, capture_output=True, text=True, timeout=_ANSWER_SECONDS, check=True).stdout
     except (OSError, subprocess.SubprocessError):
         return None
 
@@ -86,7 +91,7 @@ def check_queue(queue: Queue) -> None:
     )
     nodes = output_of(["sinfo", "--noheader", "--Node", "--format=%n"]) if queue.scheduler == "slurm" else None
     if nodes is None:
-        say(f"The scheduler listens on loopback, which only jobs on this machine can reach. {fix}")
+        log.warning(f"The scheduler listens on loopback, which only jobs on this machine can reach. {fix}")
     elif {node.partition(".")[0] for node in nodes.split()} - {socket.gethostname().partition(".")[0], "localhost"}:
         raise InputError(
             "cluster.interface is not set, so the scheduler would listen on loopback, where other nodes cannot reach "
@@ -106,7 +111,7 @@ def make_job(queue: Queue, address: str, name: str, logs: Path) -> Any:
             or f"m_mem_free={dask.utils.parse_bytes(queue.memory) >> 20}M"
         )
     site = dask.config.get(f"jobqueue.{queue.scheduler}", {})
-    log = shlex.quote(str(logs.absolute() / f"{name}.log"))
+    log_file = shlex.quote(str(logs.absolute() / f"{name}.log"))
     return _job_class(queue)(
         address,
         name=name,
@@ -116,7 +121,7 @@ def make_job(queue: Queue, address: str, name: str, logs: Path) -> Any:
         memory=queue.memory,
         python=shlex.quote(queue.python or sys.executable),
         interface="",  # a worker listens on the address from which it reaches the scheduler
-        death_timeout=60,
+        death_timeout=_ORPHAN_SECONDS,
         worker_extra_args=[
             "--no-dashboard",
             "--dashboard-address",
@@ -129,7 +134,7 @@ def make_job(queue: Queue, address: str, name: str, logs: Path) -> Any:
             *queue.directives,
         ],
         job_script_prologue=[
-            f"if touch {log} 2>/dev/null; then exec >>{log} 2>&1; fi",  # the folder need not be shared
+            f"if touch {log_file} 2>/dev/null; then exec >>{log_file} 2>&1; fi",  # the folder need not be shared
             "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False",
             *(site.get("job-script-prologue") or []),
             *queue.prologue,

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from drapsweep.pipeline.config.keys import GROUPS
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.plan.merge import merge, with_backend_of
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.variables import Status
 from drapsweep.pipeline.versions import version
 
 
@@ -19,37 +17,54 @@ class Resumption:
     old: Results | None
     requested: Sweep  # as it is known in the store
     merged: Sweep  # what the store must hold
-    notes: tuple[str, ...] = ()
+    incomplete: tuple[str, ...] = ()  # its variables that runs which are done may lack
+    to_fill: tuple[str, ...] = ()  # those of them that the request asks for
+    warnings: tuple[str, ...] = ()
 
 
-def _has_results(results: Results, name: str) -> bool:
-    done, (group, _, choice) = results.status() == Status.DONE, name.partition("=")
-    if group == "algorithm":
-        done = done[np.array([cell.settings[group]["name"] == choice for cell in results.grid.sweep.methods])]
-    elif group in GROUPS:
-        done = done[:, np.array([cell.settings[group]["name"] == choice for cell in results.grid.sweep.conditions])]
-    return bool(done.any())
+def _switch(name: str) -> str | None:
+    """The key that stores a variable for every run, as `bound` does; `refine` changes the runs themselves."""
+    needs = VARIABLES[name].needs
+    return needs if needs and keys.ROLES[needs] is keys.Role.STORED else None
+
+
+def _incomplete(old: Results, merged: Sweep) -> tuple[str, ...]:
+    added = [name for name in merged.layout.names if name not in old.held]
+    for_old_runs = [name for name in added if name in old.sweep.layout.names or _switch(name)]
+    return tuple(dict.fromkeys([*old.provenance.incomplete, *for_old_runs]))
+
+
+def _is_asked_for(name: str, study: Study) -> bool:
+    """A race asks for its metric too, since it would take a blank for a failure."""
+    switch = _switch(name)
+    return study.options.fill or name == study.options.tune.metric or bool(switch and study.sweep.fixed[switch])
+
+
+def _warnings(study: Study, old: Results, merged: Sweep) -> tuple[str, ...]:
+    invocations = old.provenance.invocations
+    found = []
+    versions = sorted({each.versions["drapsweep"] for each in invocations} - {version()})
+    if versions:
+        found.append(f"{study.output} has runs from drapsweep version {', '.join(versions)}; this is {version()}.")
+    if "backend" not in merged.axes:
+        backend = study.sweep.fixed["backend"]
+        others = sorted({each.backend or backend for each in invocations} - {backend})
+        if others:
+            found.append(
+                f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. "
+                "The two agree only to rounding."
+            )
+    return tuple(found)
 
 
 def resumption(study: Study) -> Resumption:
     """It only reads, and raises InputError if the request cannot join what is there."""
-    if (path := existing_store(study.output)) is None:
+    path = existing_store(study.output)
+    if path is None:
         return Resumption(None, study.sweep, study.sweep)
     old = Results(path)
-    requested = with_backend_of(old.grid.sweep, study.sweep)
-    merged = merge(old.grid.sweep, requested, study.output, lambda name: _has_results(old, name))
-    invocations, backend = old.attributes.get("invocations", []), study.sweep.fixed.get("backend")
-    notes = []
-    written = {each["versions"]["drapsweep"] for each in [old.attributes, *invocations]}
-    if others := sorted(written - {version()}):
-        notes.append(f"{study.output} has runs from drapsweep version {', '.join(others)}; this is {version()}.")
-    if (
-        backend
-        and "backend" not in merged.axes
-        and (others := sorted({each["backend"] or backend for each in invocations} - {backend}))
-    ):
-        notes.append(
-            f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. "
-            "The two agree only to rounding."
-        )
-    return Resumption(old, requested, merged, tuple(notes))
+    requested = with_backend_of(old.sweep, study.sweep)
+    merged = merge(old.grid.cells, requested, study.output, old.status)
+    incomplete = _incomplete(old, merged)
+    to_fill = tuple(name for name in incomplete if _is_asked_for(name, study))
+    return Resumption(old, requested, merged, incomplete, to_fill, _warnings(study, old, merged))

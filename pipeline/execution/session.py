@@ -1,32 +1,38 @@
-"""One invocation's hold on a study: the lock, the store and, once there is work, the workers."""
+"""One command's hold on a study: the lock, the store and, once there is work, the workers."""
 
 import contextlib
+import dataclasses
 import errno
+import logging
 import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drapsweep.pipeline.config.study import Study
+from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
 from drapsweep.pipeline.execution.errors import StudyError
-from drapsweep.pipeline.execution.ledger import Ledger
-from drapsweep.pipeline.execution.progress import Progress
-from drapsweep.pipeline.execution.resume import resumption
+from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
+from drapsweep.pipeline.execution.progress import open_progress
+from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.execution.signals import stop_requests
-from drapsweep.pipeline.messages import counted, say
+from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.plan.grid import Grid
+from drapsweep.pipeline.schema.settings import MethodSpec
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import heartbeat
+from drapsweep.pipeline.store.attributes import Invocation, Provenance
+from drapsweep.pipeline.store.building import build_store
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.store.folder import STORE, claimed
-from drapsweep.pipeline.store.results import Results, build_store
-from drapsweep.pipeline.variables import Status
+from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.pipeline.worker.batch import Batch
-from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array, Mask
 
 if TYPE_CHECKING:
@@ -34,68 +40,81 @@ if TYPE_CHECKING:
 
     from drapsweep.pipeline.execution.pools import Pool
 
+log = logging.getLogger(__name__)
+
 _BEAT_SECONDS = 1.0
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def _provenance(study: Study, found: Resumption) -> Provenance:
+    """The store's, with this command added."""
+    earlier = found.old.provenance if found.old else Provenance()
+    invocation = Invocation(
+        command=study.command,
+        started=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions=library_versions(),
+        backend=study.sweep.fixed.get("backend"),
+    )
+    folders = list(map(str, study.folders)) if study.sweep.fingerprints else []
+    return Provenance(
+        invocations=[*earlier.invocations, invocation],
+        label=study.options.label or earlier.label,
+        folders=list(dict.fromkeys(folders + earlier.folders)),
+        incomplete=list(found.incomplete),
+    )
+
+
+def _open_store(study: Study, found: Resumption) -> Results:
+    """The store, mended and with room for the request."""
+    old = found.old
+    provenance = _provenance(study, found)
+    for warning in found.warnings:
+        log.warning(warning)
+    if old and (damaged := old.repair()):
+        log.warning(
+            f"{counted(damaged, 'block')} of {old.path} failed the checksum; those runs will be computed again."
+        )
+    if old and old.sweep == found.merged and old.held == list(found.merged.layout.names):
+        results = old
+        results.provenance = provenance
+        results.save_provenance()
+    else:
+        if old:
+            log.info(f"Widening {old.path}; every finished run is kept.")
+        results = build_store(study.output / STORE, found.merged, provenance, old)
+    write_atomically(study.output / "study.yaml", study_file(results.sweep).encode())
+    return results
 
 
 class Session:
     """`wanted` marks the runs of the store's grid that the command asked for."""
 
     def __init__(self, study: Study, client: "Client | None", stack: contextlib.ExitStack) -> None:
-        self.study, self._client = study, client
+        self.study = study
+        self._client = client
         self._pool: Pool | None = None
+        self._pools = contextlib.ExitStack()
         self._next_beat = 0.0
-        self._invocation: dict[str, Any] = {
-            "command": study.command,
-            "started": datetime.now(UTC).isoformat(timespec="seconds"),
-            "versions": library_versions(),
-            "backend": study.sweep.fixed.get("backend"),
-            "runs": 0,
-            "worker_seconds": 0.0,
-        }
         # Everything that can be refused is refused before the folder is touched.
-        new = resumption(study).old is None
-        if new:
+        is_new = resumption(study).old is None
+        if is_new:
             self._check_cluster()
         stack.enter_context(claimed(study.output))
         stack.callback(heartbeat.stop_beating, study.output)
-        self._pools = contextlib.ExitStack()
         stack.callback(self._close_pool)
-        if new:
+        if is_new:
             self._connect()  # the workers come up while the store is made
-        self.results, self.requested = self._open_store()
-        self.wanted = self.results.grid.covered_by(self.requested)
-        self.ledger = Ledger(self.results)
+        found = resumption(study)  # again, now that nothing else can write
+        self.results = _open_store(study, found)
+        self.requested: Sweep = found.requested
+        self.wanted = self.results.grid.runs_among(Grid(found.requested))
+        self._to_fill = list(found.to_fill)
+        self.ledger = Ledger(self.results, self._to_fill)
 
-    def _open_store(self) -> tuple[Results, Sweep]:
-        study, found = self.study, resumption(self.study)
-        results, earlier = found.old, found.old.attributes if found.old else {}
-        for note in found.notes:
-            say(note)
-        if results and (damaged := results.repair()):
-            say(
-                f"{counted(damaged, 'block')} of {results.path} failed the checksum; those runs will be computed again."
-            )
-        self._earlier = earlier.get("invocations", [])
-        attributes = {
-            "command": study.command,
-            "versions": self._invocation["versions"],
-            "invocations": [*self._earlier, self._invocation],
-            "label": study.label or earlier.get("label", ""),
-            "config_dirs": list(dict.fromkeys([*map(str, study.config_dirs), *earlier.get("config_dirs", [])])),
-            "folders": list(
-                dict.fromkeys(
-                    [*map(str, study.folders if study.sweep.fingerprints else ()), *earlier.get("folders", [])]
-                )
-            ),
-        }
-        if results is None or results.grid.sweep != found.merged:
-            if results:
-                say(f"Widening {results.path}; every finished run is kept.")
-            results = build_store(study.output / STORE, found.merged, attributes, results)
-        else:
-            results.annotate(attributes)
-        write_atomically(study.output / "study.yaml", results.attributes["config"].encode())
-        return results, found.requested
+    @property
+    def invocation(self) -> Invocation:
+        """What the store remembers of this command. `results.save_provenance` writes a change."""
+        return self.results.provenance.invocations[-1]
 
     def _check_cluster(self) -> None:
         from drapsweep.pipeline.execution.pools import check_cluster  # Dask is not loaded for a finished study
@@ -108,28 +127,38 @@ class Session:
 
         if self._pool is None:
             study = self.study
-            most = study.sweep.size(list(study.sweep.axes)) * study.sweep.trials
+            runs = study.sweep.size(study.sweep.axes) * study.sweep.trials
+            pool = open_pool(study.cluster, self._client, study.output / "logs", most=runs)
             with stop_requests():
-                self._pool = self._pools.enter_context(
-                    open_pool(study.cluster, self._client, study.output / "logs", most)
-                )
+                self._pool = self._pools.enter_context(pool)
         return self._pool
 
     def _close_pool(self) -> None:
         with stop_requests():
             self._pools.close()
 
+    def _on_requested_backend(self, method: MethodSpec) -> MethodSpec:
+        backend = self.study.sweep.fixed.get("backend", method.options.backend)
+        if backend == method.options.backend:
+            return method
+        return MethodSpec(method.algorithm, dataclasses.replace(method.options, backend=backend))
+
     def _batch(self, runs: Array) -> Batch:
-        sweep, ours = self.results.grid.sweep, self.study.attachments
-        backend = {key: value for key, value in self.study.sweep.fixed.items() if key == "backend"}
-        methods = {index: sweep.methods[index].settings | backend for index in np.unique(runs[:, 0]).tolist()}
-        conditions = {index: sweep.conditions[index].settings for index in np.unique(runs[:, 1]).tolist()}
-        files = {
-            part.get("file") for settings in conditions.values() for part in settings.values() if isinstance(part, dict)
-        }
-        arrays = {name: array for name, array in ours.arrays.items() if name in files}
+        sweep = self.results.sweep
+        cells = self.results.grid.cells
+        method = cells.method[runs[:, CELL]]
+        condition = cells.condition[runs[:, CELL]]
+        methods = {index: self._on_requested_backend(sweep.methods[index]) for index in np.unique(method).tolist()}
+        conditions = {index: sweep.conditions[index] for index in np.unique(condition).tolist()}
+        files = {choice.parameters.get("file") for spec in conditions.values() for choice in spec.choices.values()}
+        arrays = {name: array for name, array in self.study.attachments.arrays.items() if name in files}
         return Batch(
-            runs, methods, conditions, sweep.stored, sweep.layout, Attachments(ours.code, arrays, ours.fingerprint)
+            runs=np.column_stack([method, condition, runs[:, TRIAL]]),
+            methods=methods,
+            conditions=conditions,
+            stored=sweep.stored,
+            layout=sweep.layout,
+            attachments=dataclasses.replace(self.study.attachments, arrays=arrays),
         )
 
     def _beat(self, pace: heartbeat.Pace) -> None:
@@ -137,42 +166,56 @@ class Session:
             self._next_beat = time.monotonic() + _BEAT_SECONDS
             heartbeat.beat(self.study.output, pace)
 
-    def note(self, **facts: Any) -> None:
-        """Add to what the store remembers of this invocation."""
-        self._invocation.update(facts)
-        self.results.annotate({"invocations": [*self._earlier, self._invocation]})
-
     def count(self, status: Status, among: Mask) -> int:
-        return int(np.count_nonzero((self.ledger.status == status) & among & self.ledger.grid.distinct))
+        return self.results.grid.count((self.ledger.status == status) & among)
 
     def compute(self, wanted: Mask, solve: str = remote.SOLVE) -> None:
-        """Do those of the wanted runs that are pending or failed."""
+        """Do those of the wanted runs that are pending or failed, or lack a variable that was asked for."""
         backlog = Backlog(self.ledger, wanted)
-        if not backlog.total:
-            return
+        if backlog.total:
+            self._drive(backlog, solve)
+        provenance = self.results.provenance
+        if not self.ledger.lacking.any():
+            provenance.incomplete = [name for name in provenance.incomplete if name not in self._to_fill]
+        self.invocation.failed += self.count(Status.FAILED, wanted)
+        self.results.save_provenance()
+
+    def _drive(self, backlog: Backlog, solve: str) -> None:
         from drapsweep.pipeline.execution.driver import Driver
 
         if self._pool is None:
             self._check_cluster()
         pool = self._connect()
-        with stop_requests() as stop, Progress(backlog.total) as progress:
+        with stop_requests() as stop, open_progress(backlog.total) as progress:
             driver = Driver(pool, self.ledger, backlog, progress, self._batch, self._beat, solve)
             try:
                 driver.run(stop)
             finally:
-                runs, seconds = self._invocation["runs"], self._invocation["worker_seconds"]
-                self.note(runs=runs + progress.finished, worker_seconds=seconds + driver.busy_seconds)
+                self.invocation.runs += progress.finished
+                self.invocation.worker_seconds += driver.busy_seconds
+                self.results.save_provenance()
+
+
+def _unwritable(study: Study, error: OSError) -> StudyError:
+    what = f"{study.output} cannot be written"
+    fix = "mend that"
+    if error.errno in _DISK_FULL:
+        what = f"The disk under {study.output} is full"
+        fix = "free some space"
+    return StudyError(
+        f"{what} ({error.strerror or error}). What was saved is intact: {fix}, then run the same command again."
+    )
 
 
 @contextlib.contextmanager
 def open_session(study: Study, client: "Client | None" = None) -> Iterator[Session]:
+    """If it is interrupted, the KeyboardInterrupt says how to go on."""
     try:
         with contextlib.ExitStack() as stack:
             yield Session(study, client, stack)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        what = f"The disk under {study.output} is full" if full else f"{study.output} cannot be written"
-        raise StudyError(
-            f"{what} ({error.strerror or error}). What was saved is intact: "
-            f"{'free some space' if full else 'mend that'}, then run the same command again."
-        ) from error
+        raise _unwritable(study, error) from error
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt(
+            f"What was finished is saved in {study.output}. To resume, run the same command: {study.command}"
+        ) from None

@@ -7,17 +7,19 @@ from collections.abc import Iterator
 from types import FrameType
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_INSISTENT = 3  # signals
 
 
 @contextlib.contextmanager
 def stop_requests() -> Iterator[threading.Event]:
     """Inside, a signal only sets the event; KeyboardInterrupt is raised on leaving. The third signal does not wait."""
-    requested, received = threading.Event(), list[int]()
+    requested = threading.Event()
+    received = list[int]()
 
     def note(number: int, frame: FrameType | None) -> None:
         received.append(number)
         requested.set()
-        if len(received) >= 3:
+        if len(received) >= _INSISTENT:
             raise KeyboardInterrupt
 
     in_charge = threading.current_thread() is threading.main_thread()

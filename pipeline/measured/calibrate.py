@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.measured.request import Recording, Request
+from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.pipeline.worker.components import build
-from drapsweep.solver import calibration
 from drapsweep.solver.arrays import Mask, RealArray
-from drapsweep.solver.diversity import Defocus, Stage
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.instrument import Instrument
-from drapsweep.solver.optics import Optics
+from drapsweep.solver.model import calibration
+from drapsweep.solver.model.diversity import Defocus, Stage
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.optics import Optics
 
 _HIGH_NA = 0.6  # over the index
 _MAX_STACK_PIXELS = 1 << 26
@@ -91,7 +92,8 @@ def _saturated(frames: RealArray, given: float | None) -> Mask:
 
 
 def calibrate(request: Request, recorded: RealArray) -> Calibrated:
-    recording, optics = request.recording, _optics(request.optics)
+    recording = request.recording
+    optics = _optics(request.optics)
     frames = np.array(recorded, float)
     unknown = ~np.isfinite(frames)
     frames[unknown] = np.nan

@@ -11,15 +11,15 @@ import xarray as xr
 
 from drapsweep.pipeline.config.study_file import as_yaml
 from drapsweep.pipeline.measured.calibrate import Calibrated
-from drapsweep.pipeline.measured.fit import Fit
+from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.summary import formats
 from drapsweep.pipeline.versions import library_versions
-from drapsweep.pipeline.worker.components import parameters_of
-from drapsweep.solver.diversity import Stage
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.zernike import ORDERINGS, fringe_terms, index_of, term_name
+from drapsweep.solver.model.diversity import Stage
+from drapsweep.solver.model.zernike import ORDERINGS, fringe_terms, index_of, term_name
+from drapsweep.solver.phase.coefficients import phase_map
 
 _STORE = "result.zarr"
 _OURS = (_STORE, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.")
@@ -46,7 +46,8 @@ def check_output(output: Path) -> None:
 
 
 def coefficients(stack: Calibrated, fit: Fit) -> pd.DataFrame:
-    terms, nanometres = fringe_terms(), 1000 * stack.instrument.optics.wavelength / (2 * np.pi)
+    terms = fringe_terms()
+    nanometres = 1000 * stack.instrument.optics.wavelength / (2 * np.pi)
     columns = {"n": [n for n, _ in terms], "m": [m for _, m in terms]}
     columns |= {ordering: [index_of(term, ordering) for term in terms] for ordering in ORDERINGS}
     values = {"radians": fit.zernike, "nanometres": fit.zernike * nanometres}
@@ -55,13 +56,15 @@ def coefficients(stack: Calibrated, fit: Fit) -> pd.DataFrame:
 
 
 def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
-    instrument, table = stack.instrument, coefficients(stack, fit)
+    instrument = stack.instrument
+    table = coefficients(stack, fit)
     ((key, positions),) = dataclasses.asdict(stack.planes).items()
-    image, pupil = ("plane", "y", "x"), ("pupil_y", "pupil_x")
+    image = ("plane", "y", "x")
+    pupil = ("pupil_y", "pupil_x")
     variables = {
         "zernike": ("term", fit.zernike, "Zernike coefficients", "rad"),
         "zernike_error": ("term", fit.zernike_error, "their standard errors, from noise alone", "rad"),
-        "phase": (pupil, instrument.phase_map(fit.zernike), "smoothed phase, piston removed", "rad"),
+        "phase": (pupil, phase_map(instrument, fit.zernike), "smoothed phase, piston removed", "rad"),
         "amplitude": (pupil, np.abs(fit.field) / np.abs(fit.field).max(), "pupil amplitude", "1"),
         "images": (image, stack.images.astype(np.float32), "centred images, bad pixels filled in", "counts"),
         "model_images": (image, fit.model_images.astype(np.float32), "images of the retrieved pupil", "counts"),
@@ -82,7 +85,7 @@ def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
         "optics": json.dumps(dataclasses.asdict(instrument.optics)),
         "centre": list(stack.centre),
         "conventions": CONVENTIONS,
-        "notes": stack.notes + fit.notes,
+        "notes": all_notes(stack, fit),
     }
     described = {
         name: (dims, values, {"long_name": words, "units": units})
@@ -93,9 +96,8 @@ def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
 
 def _study(request: Request, stack: Calibrated, fit: Fit) -> str:
     content = {f"optics.{name}": value for name, value in dataclasses.asdict(stack.instrument.optics).items()}
-    content |= {"pupil": request.pupil["name"]} | {
-        f"pupil.{name}": value for name, value in parameters_of(request.pupil).items()
-    }
+    content |= {"pupil": request.pupil.name}
+    content |= {f"pupil.{name}": value for name, value in request.pupil.parameters.items()}
     content |= {"diversity": "stage" if isinstance(stack.planes, Stage) else "five"}
     content |= {f"diversity.{name}": list(values) for name, values in dataclasses.asdict(stack.planes).items()}
     content |= {

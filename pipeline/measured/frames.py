@@ -6,8 +6,8 @@ from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.measured.request import REQUIRED_OPTICS, Request
 from drapsweep.pipeline.readers import Picture, read_images
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.diversity import MAX_PLANES
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.diversity import MAX_PLANES
 
 _EXAMPLES = {"optics.na": "0.85", "optics.wavelength": "520nm", "optics.pixel_size": "130nm", "z_step": "300nm"}
 _LEAST_SIDE = 8
@@ -53,7 +53,8 @@ def _plane_axis(request: Request, picture: Picture, listed: int | None) -> int:
 
 def read_frames(request: Request) -> RealArray:
     """[plane, y, x], in the file's own type."""
-    path, recording = request.path, request.recording
+    path = request.path
+    recording = request.recording
     picture = read_images(path, recording.array)
     shape = picture.values.shape
     if len(shape) != 3:

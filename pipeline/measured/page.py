@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.measured.files import CONVENTIONS, coefficients
-from drapsweep.pipeline.measured.fit import Fit
+from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.pupils import draw_maps, draw_planes, plane_titles
@@ -16,11 +16,13 @@ from drapsweep.pipeline.report.style import WIDTH, Plate, drawing, saved
 from drapsweep.pipeline.summary.digits import plain, rounded
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.tables import rows_of
+from drapsweep.solver.phase.coefficients import phase_map
 
 
 def headline(stack: Calibrated, fit: Fit) -> str:
     instrument = stack.instrument
-    rms, nanometres = fit.rms(instrument), 1000 * instrument.optics.wavelength / (2 * np.pi)
+    rms = fit.rms(instrument)
+    nanometres = 1000 * instrument.optics.wavelength / (2 * np.pi)
     return (
         f"RMS {plain(rms)} rad ({plain(rms * nanometres)} nm) and Strehl ratio {plain(fit.strehl(instrument))}, "
         "without piston, tilt and defocus."
@@ -29,11 +31,9 @@ def headline(stack: Calibrated, fit: Fit) -> str:
 
 def coefficient_table(frame: pd.DataFrame, title: str) -> Table:
     def number(value: float, error: float, decimals: int) -> str:
-        return (
-            f"{rounded(value, error)} ± {plain(error, 2)}"
-            if error > 0.1 ** (decimals + 2)
-            else f"{value:z.{decimals}f}"
-        )
+        if error > 0.1 ** (decimals + 2):
+            return f"{rounded(value, error)} ± {plain(error, 2)}"
+        return f"{value:z.{decimals}f}"
 
     rows = [
         [row["name"], *(str(row[key]) for key in ("n", "m", "fringe", "noll", "ansi"))]
@@ -47,7 +47,7 @@ def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     instrument = stack.instrument
     pupil, planes, bars = (Figure((WIDTH, height), layout="constrained") for height in (3.2, 2.5, 2.6))
     phases = {
-        "phase (rad)": instrument.phase_map(fit.zernike),
+        "phase (rad)": phase_map(instrument, fit.zernike),
         "without tilt and defocus (rad)": fit.aberration(instrument),
     }
     maps = {title: (phase, "RdBu_r", float(np.abs(phase).max())) for title, phase in phases.items()}
@@ -80,7 +80,7 @@ def write_report(request: Request, stack: Calibrated, fit: Fit) -> None:
         "measured.html",
         title=request.label,
         headline=headline(stack, fit),
-        notes=stack.notes + fit.notes,
+        notes=all_notes(stack, fit),
         figures=figures,
         table=coefficient_table(coefficients(stack, fit)[1:], "Zernike coefficients"),
         conventions=CONVENTIONS,

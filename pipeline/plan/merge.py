@@ -3,57 +3,19 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from drapsweep.pipeline.config import keys
+from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sweep import Sweep, ordered
 from drapsweep.pipeline.config.validate import check_size
-from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.config.values import distinct, shown
+from drapsweep.pipeline.plan.reshape import joined_exclusions, joined_points
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Choice, Value, hashable
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
-
-def _changed(output: Path, key: str, old: list[Any], new: list[Any]) -> InputError:
-    before, after = (",".join(map(shown, values)) for values in (old, new))
-    both = ",".join(map(shown, old + [value for value in new if value not in old]))
-    keep = (
-        f"keep {key}={before}"
-        if key in keys.STORED_KEYS or key.endswith("_target_")
-        else f"sweep both with {key}={both}"
-    )
-    return InputError(
-        f"{output} holds runs with {key}={before}, but this command has {key}={after}. "
-        f"Either {keep}, or choose another output=."
-    )
-
-
-def _joined_axes(stored: Sweep, requested: Sweep, output: Path) -> dict[str, list[Any]]:
-    axes = {}
-    for key in sorted(stored.axes | requested.axes, key=keys.rank):
-        old, new = stored.values(key), requested.values(key)
-        known, asked = set(map(shown, old)), set(map(shown, new))
-        if key not in stored.axes and not known <= asked:
-            raise _changed(output, key, old, new)
-        axes[key] = ordered(new if known < asked else old + [value for value in new if shown(value) not in known])
-    return axes
-
-
-def _joined_choices(stored: Sweep, requested: Sweep, axes: dict[str, Any], output: Path) -> dict[str, Any]:
-    choices: dict[str, Any] = {}
-    for group in keys.GROUPS:
-        old, new = stored.choices[group], requested.choices[group]
-        for name in old.keys() & new.keys():
-            for parameter in old[name] | new[name]:
-                key = keys.parameter_key(group, parameter)
-                before, after = (side[name].get(parameter, "(none)") for side in (old, new))
-                if parameter == "_target_":  # a function may move between modules
-                    before, after = before.rpartition(".")[2], after.rpartition(".")[2]
-                if before != after and (key not in axes or "(none)" in (before, after)):
-                    raise _changed(output, key, stored.values(key) if key == "relaxation" else [before], [after])
-        choices[group] = {
-            name: {each: None if keys.parameter_key(group, each) in axes else value for each, value in choice.items()}
-            for name, choice in (old | new).items()
-        }
-    return choices
+_NO_SUCH_PARAMETER = "(none)"
 
 
 def with_backend_of(stored: Sweep, requested: Sweep) -> Sweep:
@@ -63,32 +25,147 @@ def with_backend_of(stored: Sweep, requested: Sweep) -> Sweep:
     return dataclasses.replace(requested, fixed=requested.fixed | {"backend": stored.fixed["backend"]})
 
 
-def merge(stored: Sweep, requested: Sweep, output: Path, has_results: Callable[[str], bool]) -> Sweep:
-    """`has_results` tells whether any finished run used the code or file that a fingerprint is named after."""
-    axes = _joined_axes(stored, requested, output)
-    fixed = {key: value for key, value in stored.fixed.items() if key not in axes}
-    for key, value in fixed.items():
-        if requested.fixed[key] != value:
-            raise _changed(output, key, [value], [requested.fixed[key]])
-    choices = _joined_choices(stored, requested, axes, output)
-    for name, fingerprint in requested.fingerprints.items():
-        if stored.fingerprints.get(name, fingerprint) != fingerprint and has_results(name):
-            what = f"The source of {name}" if name.partition("=")[0] in keys.GROUPS else f"The file {name}"
+def merge(stored: Cells, requested: Sweep, output: Path, status: Callable[[], Array]) -> Sweep:
+    """It raises InputError if the two cannot share a store. `status` reads that of the stored cells × trials."""
+    if dataclasses.replace(requested, trials=stored.sweep.trials) == stored.sweep:
+        merged = dataclasses.replace(stored.sweep, trials=max(stored.sweep.trials, requested.trials))
+        check_size(merged)
+        return merged
+    return _Merger(stored, requested, output, status()).merged()
+
+
+class _Merger:
+    def __init__(self, stored: Cells, requested: Sweep, output: Path, status: Array) -> None:
+        self._cells = stored
+        self._stored = stored.sweep
+        self._requested = requested
+        self._output = output
+        self._done: Mask = (status == Status.DONE).any(axis=1)
+        self._started: Mask = self._done | (status == Status.FAILED).any(axis=1)
+
+    def merged(self) -> Sweep:
+        self._check_ownership()
+        zipped, axes = self._axes()
+        merged = Sweep(
+            fixed=self._fixed(axes),
+            axes=axes,
+            choices={group: self._choices(group, axes) for group in keys.GROUPS},
+            own_values={},
+            fingerprints=self._fingerprints(),
+            trials=max(self._stored.trials, self._requested.trials),
+            zipped=zipped,
+        )
+        merged = merged.with_own_values(self._own_values(merged))
+        check_size(merged)
+        excluded = joined_exclusions(Cells(merged), self._cells, Cells(self._requested), self._started)
+        merged = dataclasses.replace(merged, excluded=excluded)
+        if (self._started & (self._cells.positions(Cells(merged)) == NOWHERE)).any():
             raise InputError(
-                f"{what} has changed since {output} was written, and old and new results must not mix. "
-                "Either restore it, or choose another output=."
+                f"{self._output} holds runs that this command's sweep has no place for. It was left untouched: "
+                "start from its study.yaml, or choose another output=."
             )
-    names = stored.relaxations | requested.relaxations
-    relaxations = {
-        name: sorted({*stored.relaxations.get(name, ()), *requested.relaxations.get(name, ())}) for name in names
-    }
-    merged = Sweep(
-        fixed,
-        axes,
-        choices,
-        relaxations,
-        stored.fingerprints | requested.fingerprints,
-        max(stored.trials, requested.trials),
-    )
-    check_size(merged)
-    return merged
+        return merged
+
+    def _changed(self, key: str, old: list[Value], new: list[Value]) -> InputError:
+        before, after, both = (",".join(map(shown, values)) for values in (old, new, distinct(old + new)))
+        keep = f"keep {key}={before}"
+        if keys.can_be_swept(key) and not key.endswith("_target_") and _NO_SUCH_PARAMETER not in old + new:
+            keep = f"sweep both with {key}={both}"
+        return InputError(
+            f"{self._output} holds runs with {key}={before}, but this command has {key}={after}. "
+            f"Either {keep}, or choose another output=."
+        )
+
+    def _check_ownership(self) -> None:
+        """A key that is a parameter of a user's choice on one side can be ours on the other only at its default."""
+        for theirs, ours in ((self._stored, self._requested), (self._requested, self._stored)):
+            for key in (theirs.parameters - ours.parameters) & keys.KEYS.keys():
+                if key in ours.axes or ours.fixed[key] != keys.KEYS[key].default:
+                    owner = f"{keys.group_of(key)}={theirs.takers(key)[0].name}"
+                    raise InputError(
+                        f"{key} is a parameter of your own {owner}, so in {self._output} it cannot be drapsweep's key "
+                        "of that name too. Choose another output=."
+                    )
+
+    def _values(self, sweep: Sweep, key: str) -> list[Value]:
+        """None where the key is ours in this sweep, and a user's in the other."""
+        if key not in sweep.parameters and key in self._stored.parameters | self._requested.parameters:
+            return []
+        return sweep.values(key)
+
+    def _axes(self) -> tuple[tuple[str, ...], dict[str, list[Value]]]:
+        """The zipped keys, and every axis."""
+        axes = {}
+        for key in sorted(self._stored.axes | self._requested.axes, key=keys.rank):
+            old = self._values(self._stored, key)
+            new = self._values(self._requested, key)
+            known = set(map(hashable, old))
+            asked = set(map(hashable, new))
+            if key not in self._stored.axes and not known <= asked:
+                raise self._changed(key, old, new)
+            axes[key] = ordered(new if known < asked else distinct(old + new))
+        points = joined_points(self._stored, self._requested, axes)
+        return tuple(points), axes | points
+
+    def _fixed(self, axes: dict[str, list[Value]]) -> dict[str, Value]:
+        fixed = {}
+        for key, old in self._stored.fixed.items():
+            if key in axes or key in self._requested.parameters:
+                continue
+            new = self._requested.fixed[key]
+            if keys.ROLES.get(key) is keys.Role.STORED and isinstance(old, bool):
+                fixed[key] = old or new  # a variable can be added to a store, and none is dropped
+            elif new == old:
+                fixed[key] = old
+            else:
+                raise self._changed(key, [old], [new])
+        return fixed
+
+    def _check_same(self, group: str, old: Choice, new: Choice, axes: dict[str, list[Value]]) -> None:
+        if old.function != new.function:
+            raise self._changed(f"{group}._target_", [old.function], [new.function])
+        for parameter in {**old.parameters, **new.parameters}:
+            key = keys.parameter_key(group, parameter)
+            before = old.parameters.get(parameter, _NO_SUCH_PARAMETER)
+            after = new.parameters.get(parameter, _NO_SUCH_PARAMETER)
+            on_an_axis = key in axes and _NO_SUCH_PARAMETER not in (before, after)
+            if hashable(before) != hashable(after) and not on_an_axis:
+                raise self._changed(key, [before], [after])
+
+    def _choices(self, group: str, axes: dict[str, list[Value]]) -> dict[str, Choice]:
+        old = self._stored.choices[group]
+        new = self._requested.choices[group]
+        for name in old.keys() & new.keys():
+            self._check_same(group, old[name], new[name], axes)
+        choices = {}
+        for name, choice in (old | new).items():
+            swept = {each: None for each in choice.parameters if keys.parameter_key(group, each) in axes}
+            choices[name] = dataclasses.replace(choice, parameters={**choice.parameters, **swept})
+        return choices
+
+    def _own_values(self, merged: Sweep) -> dict[str, dict[str, list[Value]]]:
+        return {
+            key: {
+                choice.name: self._stored.values_for(choice.name, key) + self._requested.values_for(choice.name, key)
+                for choice in merged.takers(key)
+            }
+            for key in filter(keys.is_algorithm_parameter, sorted(merged.parameters))
+        }
+
+    def _fingerprints(self) -> dict[str, str]:
+        """Code or a file may change only while no finished run has used it."""
+        for name, fingerprint in self._requested.fingerprints.items():
+            if self._stored.fingerprints.get(name, fingerprint) == fingerprint:
+                continue
+            group, _, choice = name.partition("=")
+            what = f"The file {name}"
+            used = self._done
+            if group in keys.GROUPS:
+                what = f"The source of {name}"
+                used = used & self._cells.having(group, [choice])
+            if used.any():
+                raise InputError(
+                    f"{what} has changed since {self._output} was written, and old and new results must not mix. "
+                    "Either restore it, or choose another output=."
+                )
+        return self._stored.fingerprints | self._requested.fingerprints

@@ -99,7 +99,8 @@ def _read_folder(folder: Path, name: str | None) -> Picture:
     pictures: list[Picture] = []
     for path in paths:
         pictures.append(_read_file(path, name, "array", 2))
-        shape, first = pictures[-1].values.shape, pictures[0].values.shape
+        shape = pictures[-1].values.shape
+        first = pictures[0].values.shape
         _check_size(folder, (len(paths), *shape))
         if len(shape) != 2 or shape != first:
             wanted = f"one image like {paths[0].name}, {first}" if len(first) == 2 else "one image"

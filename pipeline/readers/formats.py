@@ -55,7 +55,8 @@ def _tiff_header(tiff: Any) -> dict[str, str]:
                     unit[1] if unit else {"optics.na": "", "optics.wavelength": "nm"}.get(key, "um")
                 )
         return header
-    imagej, page = tiff.imagej_metadata or {}, tiff.pages[0]
+    imagej = tiff.imagej_metadata or {}
+    page = tiff.pages[0]
     microns = {"micron": 1, "um": 1, "\\u00B5m": 1, "µm": 1, "nm": 1e-3, "mm": 1e3}.get(imagej.get("unit", ""))
     if microns and "spacing" in imagej:
         header["z_step"] = f"{imagej['spacing'] * microns:.4g}um"
@@ -74,7 +75,8 @@ def _tiff(path: Path) -> Iterator[Candidates]:
     logger.addFilter(note := lambda record: complaints.append(record) or False)  # type: ignore[func-returns-value]
     try:
         with tifffile.TiffFile(path) as tiff:
-            series, header = tiff.series, _tiff_header(tiff)
+            series = tiff.series
+            header = _tiff_header(tiff)
             if (
                 any(each.axes.endswith("S") for each in series)
                 and tiff.pages[0].photometric == 2

@@ -1,18 +1,22 @@
-"""Figures of the mean error along the axes that were swept."""
+"""Figures of the mean of a metric along the axes that were swept."""
 
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from drapsweep.pipeline.config.keys import dimension, is_method
-from drapsweep.pipeline.config.sweep import coordinate
-from drapsweep.pipeline.report.lines import left_out, lines_of, shown_conditions
+from drapsweep.pipeline.config.catalogue import unit_of
+from drapsweep.pipeline.config.sweep import coordinate, ordered
+from drapsweep.pipeline.config.values import is_number
+from drapsweep.pipeline.report.lines import Line, left_out, lines_of
 from drapsweep.pipeline.report.style import Plate, finish, logarithmic, panels, spread
-from drapsweep.pipeline.summary import best, describe, histories, statistics
-from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
-from drapsweep.pipeline.summary.runs import Label, Sample
+from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.summary import describe, statistics
+from drapsweep.pipeline.summary.arrangement import grouped
+from drapsweep.pipeline.summary.names import label_name, listed, metric_name, value_name
+from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array, RealArray
 
 _TITLES = {
@@ -21,134 +25,188 @@ _TITLES = {
     "wavefront.rms": "wavefront RMS (rad)",
 }
 _BOUND: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1.8, "label": "Cramér–Rao bound"}
+_MOST_PANELS = 8
+_MOST_MAPS = 6
+_MOST_MARKERS = 25  # on a line
+_LOG_SPAN = 50  # an axis is logarithmic from this ratio of its ends, unless it is evenly spaced
+_LEVEL_CHARACTERS = 30  # of tick labels, beyond which they slant
+_SIDE_BY_SIDE = 0.4  # the width that the methods at one choice are spread over
+_HALF_A_BAR = 0.3
+_JUST_ABOVE = 1.0001  # a colour scale needs two ends, even for one value
+
+
+def title_of(key: str) -> str:
+    if key in _TITLES:
+        return _TITLES[key]
+    if unit := unit_of(key):
+        return f"{key} ({unit.replace('um', 'µm')})"
+    return key
 
 
 class _Scale:
     """Where an axis's values lie on the page: at their size if they are finite numbers, otherwise evenly."""
 
     def __init__(self, sample: Sample, key: str) -> None:
-        self._key, self._values = key, coordinate(sample.runs.sweep.axes[key])
-        self.numeric = all(type(value) in (int, float) and np.isfinite(value) for value in self._values)
-        self._places = {value: value if self.numeric else place for place, value in enumerate(self._values)}
+        self._sample = sample
+        self._key = key
+        self.values = coordinate(ordered(sample.runs.sweep.values(key)))
+        self.numeric = all(is_number(value) and math.isfinite(value) for value in self.values)
+        self._indices = {value: index for index, value in enumerate(self.values)}
 
-    def places(self, labels: list[Label], members: Array) -> RealArray:
-        return np.array([self._places.get(labels[index].get(self._key), np.nan) for index in members], float)
+    def cells(self, methods: Array, conditions: Array) -> tuple[Array, Array]:
+        """Of those methods under those conditions, the cells that have results."""
+        rows, columns = np.nonzero(self._sample.done[np.ix_(methods, conditions)].any(axis=2))
+        return methods[rows], conditions[columns]
+
+    def indices(self, methods: Array, conditions: Array) -> RealArray:
+        """Each cell's index into `values`; NaN if it does not depend on the key."""
+        labels = map(self._sample.label, methods, conditions)
+        return np.array([self._indices.get(label.get(self._key), np.nan) for label in labels], float)
+
+    def places(self, methods: Array, conditions: Array) -> RealArray:
+        indices = self.indices(methods, conditions)
+        if not self.numeric:
+            return indices
+        return np.interp(indices, range(len(self.values)), self.values)
 
     def mark(self, panel: Axes) -> None:
         if not self.numeric:
-            mark_evenly(panel.xaxis, self._values, 12)
-            panel.set_xlim(-0.5, len(self._values) - 0.5)
-        elif self._key != "relaxation" and 0 < 50 * self._values[0] <= self._values[-1]:
+            _mark_evenly(panel.xaxis, self.values, most=12)
+            panel.set_xlim(-0.5, len(self.values) - 0.5)
+            return
+        steps = np.diff(self.values)
+        evenly_spaced = len(steps) > 1 and np.allclose(steps, steps[0], atol=0)
+        if 0 < _LOG_SPAN * self.values[0] <= self.values[-1] and not evenly_spaced:
             logarithmic(panel.xaxis)
 
 
-def mark_evenly(axis: Any, values: list[Any], most: int) -> None:
-    places = range(0, len(values), -(-len(values) // most))
+def _mark_evenly(axis: Any, values: list[Any], most: int) -> None:
+    places = range(0, len(values), math.ceil(len(values) / most))
     names = [value_name(values[place]) for place in places]
-    slanted = axis.axis_name == "x" and sum(map(len, names)) > 30
-    axis.set_ticks(places, names, **({"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if slanted else {}))
+    slant = {}
+    if axis.axis_name == "x" and sum(map(len, names)) > _LEVEL_CHARACTERS:
+        slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+    axis.set_ticks(places, names, **slant)
 
 
-def _draw(panel: Axes, x: RealArray, values: RealArray, style: dict[str, Any]) -> None:
+def _draw_line(panel: Axes, sample: Sample, scale: _Scale, line: Line, conditions: Array, shift: float) -> None:
     """Means with their standard errors. What does not depend on the axis is a level line."""
-    mean, error = statistics.mean(values), np.nan_to_num(statistics.standard_error(values))
-    if np.isnan(x).all():
-        panel.axhline(mean[0], **style | {"marker": None})
+    cells = scale.cells(line.members, conditions)
+    x = scale.places(*cells)
+    mean = statistics.mean(sample.values[cells])
+    error = np.nan_to_num(statistics.standard_error(sample.values[cells]))
+    style = line.styled()
+    for level in mean[np.isnan(x)]:
+        panel.axhline(level, **line.styled(marker=None))
+    order = np.argsort(x)[: np.count_nonzero(~np.isnan(x))]
+    if not order.size:
+        return
+    x, mean, error = (each[order] for each in (x, mean, error))
+    if not scale.numeric:
+        x += shift
+    if not scale.numeric or not np.diff(x).all():  # a zipped key may have a value at several points
+        style["linestyle"] = ""
+    elif len(x) > _MOST_MARKERS:
+        style["marker"] = None
+    panel.plot(x, mean, **style)
+    panel.vlines(x, np.maximum(mean - error, mean / 10), mean + error, style["color"], linewidth=1)
+
+
+def _draw_bound(panel: Axes, sample: Sample, scale: _Scale, bounds: RealArray, conditions: Array) -> None:
+    conditions = conditions[np.isfinite(bounds[conditions])]
+    if not conditions.size:
+        return
+    some_method = sample.done[:, conditions].any(axis=2).argmax(axis=0)
+    x = scale.places(some_method, conditions)
+    if len(conditions) == 1 or np.isnan(x).all():
+        panel.axhline(bounds[conditions[0]], **_BOUND)
+    elif scale.numeric:
+        panel.plot(np.sort(x), bounds[conditions][np.argsort(x)], **_BOUND)
     else:
-        panel.plot(x, mean, **style | ({"marker": None} if len(x) > 25 else {}))
-        panel.vlines(x, np.maximum(mean - error, mean / 10), mean + error, style["color"], linewidth=1)
+        panel.hlines(bounds[conditions], x - _HALF_A_BAR, x + _HALF_A_BAR, **_BOUND)
+
+
+def _bounds(sample: Sample) -> RealArray:
+    """The Cramér–Rao bound of each condition; NaN where there is none to draw."""
+    runs = sample.runs
+    if "bound" not in runs.dataset or sample.metric != "phase_error":
+        return np.full(len(runs.conditions), np.nan)
+    bounds = np.fmin.reduce(describe.root_mean_square(sample.take(runs.array("bound"))), axis=0)
+    return np.where(bounds > describe.LEAST_BOUND, bounds, np.nan)
+
+
+def _stepping(sample: Sample, key: str) -> str:
+    """A caption's sentence on the axes that are zipped with the key."""
+    others = [other for other in sample.runs.sweep.with_companions([key]) if other != key]
+    if not others:
+        return ""
+    return f" It is zipped with {listed(others)}, so the change is not due to {key} alone."
 
 
 def against(sample: Sample, key: str) -> Plate:
-    runs, scale = sample.runs, _Scale(sample, key)
-    lines = lines_of(sample, key)
-    every = [group for group in best.grouped(runs.conditions, [key]) if sample.done[:, group[1]].any()]
-    groups = spread(every, 8)
+    runs = sample.runs
+    scale = _Scale(sample, key)
+    along = runs.moving_with([key])
+    lines = lines_of(sample, along)
+    every = [(label, members) for label, members in grouped(runs.conditions, along) if sample.done[:, members].any()]
+    groups = spread(every, _MOST_PANELS)
     figure, axes = panels([label_name(label) for label, _ in groups], sharex=True, sharey=True)
-    bounds = None
-    if "bound" in runs.dataset and sample.metric == "phase_error":
-        bounds = np.fmin.reduce(describe.root_mean_square(sample.take(runs.array("bound"))), axis=0)
-        bounds[bounds < 1e-12] = np.nan
+    bounds = _bounds(sample)
     for panel, (_, conditions) in zip(axes, groups, strict=True):
-        across = scale.places(runs.conditions, conditions)
         for index, line in enumerate(lines):
-            x = scale.places(sample.methods, line.members) if is_method(key) else across
-            apart = 0 if scale.numeric else 0.4 * ((index + 0.5) / len(lines) - 0.5)
-            joined = {} if scale.numeric or np.isnan(x).all() else {"linestyle": ""}
-            values = sample.values[np.ix_(line.members, conditions)].reshape(len(x), -1)
-            _draw(panel, x + apart, values, line.style | joined | {"label": line.name})
-        if bounds is not None and np.isfinite(bounds[conditions]).any():
-            if np.isnan(across).all():
-                panel.axhline(bounds[conditions[0]], **_BOUND)
-            elif scale.numeric:
-                panel.plot(across, bounds[conditions], **_BOUND)
-            else:
-                panel.hlines(bounds[conditions], across - 0.3, across + 0.3, **_BOUND)
+            shift = _SIDE_BY_SIDE * ((index + 0.5) / len(lines) - 0.5)
+            _draw_line(panel, sample, scale, line, conditions, shift)
+        _draw_bound(panel, sample, scale, bounds, conditions)
     for panel in axes:
         scale.mark(panel)
     logarithmic(axes[0].yaxis)
-    finish(figure, _TITLES.get(key, key), f"mean {metric_name(sample.metric)}")
-    caption = f"The mean {metric_name(sample.metric)} against {key}, with bars of one standard error."
-    return Plate(
-        f"against_{dimension(key)}",
-        figure,
-        caption + left_out(lines, len(best.grouped(sample.methods, [key])), len(groups), len(every)),
-    )
+    name = metric_name(sample.metric)
+    finish(figure, title_of(key), f"mean {name}")
+    caption = f"The mean {name} against {key}, with bars of one standard error.{_stepping(sample, key)}"
+    caption += left_out(lines, len(grouped(sample.methods, along)), len(groups), len(every))
+    return Plate(f"against_{dimension(key)}", figure, caption)
 
 
-def relaxation_map(sample: Sample, key: str) -> Plate | None:
-    runs, means = sample.runs, statistics.mean(sample.values)
-    relaxations, levels = runs.sweep.axes["relaxation"], coordinate(runs.sweep.axes[key])
-    lines = [line for line in lines_of(sample, "relaxation") if len(line.members) > 1]
-    every = [(line, *group) for line in lines for group in best.grouped(runs.conditions, [key]) if len(group[1]) > 1]
-    maps = spread(every, 6)
-    shown = np.concatenate([means[np.ix_(line.members, conditions)].ravel() for line, _, conditions in maps] or [[]])
-    if not (shown := shown[shown > 0]).size:
+def parameter_map(sample: Sample, parameter: str, key: str) -> Plate | None:
+    """The mean over an algorithm's parameter and a key of the conditions."""
+    runs = sample.runs
+    across = _Scale(sample, parameter)
+    down = _Scale(sample, key)
+    if any(len(scale.values) < len(runs.sweep.axes[name]) for scale, name in ((across, parameter), (down, key))):
+        return None  # a zipped value that comes at several points has no one square
+    lines = [line for line in lines_of(sample, runs.moving_with([parameter])) if len(line.members) > 1]
+    groups = [
+        (label, members) for label, members in grouped(runs.conditions, runs.moving_with([key])) if len(members) > 1
+    ]
+    every = [(line, label, members) for line in lines for label, members in groups]
+    maps = spread(every, _MOST_MAPS)
+    grids = np.full((len(maps), len(down.values), len(across.values)), np.nan)
+    for grid, (line, _, conditions) in zip(grids, maps, strict=True):
+        cells = across.cells(line.members, conditions)
+        places = np.array([down.indices(*cells), across.indices(*cells)])
+        known = ~np.isnan(places).any(axis=0)
+        grid[*places[:, known].astype(int)] = statistics.mean(sample.values[cells])[known]
+    positive = grids[grids > 0]
+    if not positive.size:
         return None
     titles = [", ".join(filter(None, [line.name, label_name(label)])) for line, label, _ in maps]
     figure, axes = panels(titles, sharex=True, sharey=True)
-    for panel, (line, _, conditions) in zip(axes, maps, strict=True):
-        grid = np.full((len(levels), len(relaxations)), np.nan)
-        columns = np.searchsorted(relaxations, [sample.methods[index]["relaxation"] for index in line.members])
-        rows = np.array([levels.index(runs.conditions[index][key]) for index in conditions])
-        grid[np.ix_(rows, columns)] = means[np.ix_(line.members, conditions)].T
-        image = panel.imshow(grid, aspect="auto", norm=LogNorm(shown.min(), shown.max() * 1.0001), cmap="viridis_r")
+    norm = LogNorm(positive.min(), positive.max() * _JUST_ABOVE)
+    for panel, grid in zip(axes, grids, strict=True):
+        image = panel.imshow(grid, aspect="auto", norm=norm, cmap="viridis_r")
         filled = np.flatnonzero(np.isfinite(grid).any(axis=1))
-        panel.plot(np.nanargmin(grid[filled], axis=1), filled, "o", color="white", markeredgecolor="black")
-        mark_evenly(panel.xaxis, relaxations, 5)
-        mark_evenly(panel.yaxis, levels, 8)
+        panel.plot(
+            np.nanargmin(sample.sign * grid[filled], axis=1), filled, "o", color="white", markeredgecolor="black"
+        )
+        _mark_evenly(panel.xaxis, across.values, most=5)
+        _mark_evenly(panel.yaxis, down.values, most=8)
         panel.grid(False)
-    finish(figure, _TITLES["relaxation"], _TITLES.get(key, key))
-    logarithmic(figure.colorbar(image, ax=axes, label=f"mean {metric_name(sample.metric)}").ax.yaxis)
-    caption = f"The mean {metric_name(sample.metric)} over relaxation and {key}. A dot marks each row's lowest."
-    return Plate(f"map_{dimension(key)}", figure, caption + left_out([], 0, len(maps), len(every)))
-
-
-def rates(sample: Sample) -> Plate | None:
-    runs = sample.runs
-    noiseless = np.array([describe.is_noiseless(settings["noise"]) for settings in runs.condition_settings])
-    if "predicted_rate" not in runs.dataset or not sample.done[:, noiseless].any():
-        return None
-    observed, predicted = (sample.take(rate) for rate in (histories.observed_rate(runs), runs.array("predicted_rate")))
-    lines = lines_of(sample, "relaxation")
-    swept = "relaxation" in runs.sweep.axes
-    figure, axes = panels([""] * (1 + swept), height=3)
-    axes[0].axline((0.9, 0.9), slope=1, color="grey", linewidth=0.8)
-    axes[0].set(xlabel="predicted rate", ylabel="observed rate")
-    condition = next(index for index in shown_conditions(sample, len(noiseless))[0] if noiseless[index])
-    for line in lines:
-        dots = (rate[line.members][:, noiseless, :200].ravel() for rate in (predicted, observed))
-        axes[0].plot(*dots, alpha=0.6, **line.style | {"linestyle": "", "label": f"{line.name}, observed"})
-        if swept and len(line.members) > 1:
-            x = [sample.methods[index]["relaxation"] for index in line.members]
-            mean_predicted, mean_observed = (
-                statistics.mean(rate[line.members, condition]) for rate in (predicted, observed)
-            )
-            axes[1].plot(x, mean_predicted, **line.style | {"marker": None, "label": f"{line.name}, predicted"})
-            axes[1].plot(x, mean_observed, **line.style | {"linestyle": ""})
-            axes[1].set(xlabel=_TITLES["relaxation"], ylabel="mean rate", title=label_name(runs.conditions[condition]))
-    finish(figure, *(("", "") if swept else ("predicted rate", "observed rate")))
-    caption = (
-        "The error's factor an iteration near a noiseless solution, as σ₂ predicts it and as observed; a dot is a run."
-    )
-    return Plate("rates", figure, f"{caption} Past the best relaxation the error oscillates, and the two part.")
+    name = metric_name(sample.metric)
+    finish(figure, title_of(parameter), title_of(key))
+    logarithmic(figure.colorbar(image, ax=axes, label=f"mean {name}").ax.yaxis)
+    caption = f"The mean {name} over {parameter} and {key}. A dot marks each row's {sample.best_word}."
+    caption += _stepping(sample, key) + left_out([], 0, len(maps), len(every))
+    stem = f"map_{dimension(key)}"
+    if parameter != runs.parameters[0]:
+        stem += f"_{dimension(parameter)}"
+    return Plate(stem, figure, caption)

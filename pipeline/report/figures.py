@@ -3,43 +3,61 @@
 import dataclasses
 from collections.abc import Iterator
 
-from drapsweep.pipeline.config.keys import is_method
+from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.report import axes, trials
+from drapsweep.pipeline.report.rates import rates
 from drapsweep.pipeline.report.style import Plate
+from drapsweep.pipeline.schema.keys import is_method
 from drapsweep.pipeline.summary import best
-from drapsweep.pipeline.summary.runs import Sample
+from drapsweep.pipeline.summary.names import listed
+from drapsweep.pipeline.summary.sample import Sample
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reduced:
+    """A sample with some parameters at their best, and a caption's sentence that says so."""
+
+    sample: Sample
+    note: str = ""
+
+    def noted(self, plate: Plate | None) -> Plate | None:
+        return plate and dataclasses.replace(plate, caption=plate.caption + self.note)
+
+
+def _reduced(sample: Sample, parameters: list[str]) -> _Reduced:
+    if not parameters:
+        return _Reduced(sample)
+    opening = f" Each method has the {listed(parameters)} that did best on"
+    if best.can_hold_out(sample):
+        return _Reduced(best.held_out(sample, parameters), f"{opening} the even trials, and is shown on the odd ones.")
+    return _Reduced(best.best_on_all_trials(sample, parameters), f"{opening} these same trials.")
+
+
+def _candidates(sample: Sample) -> Iterator[Plate | None]:
+    runs = sample.runs
+    sweep = runs.sweep
+    at_best = _reduced(sample, runs.parameters)
+    along = {}  # for each parameter, with the others at their best
+    for key in runs.parameters:
+        along[key] = _reduced(sample, [other for other in runs.parameters if other not in runs.moving_with([key])])
+    yield rates(sample)
+    yield at_best.noted(trials.convergence(at_best.sample))
+    for key in sweep.axes:
+        values = sweep.values(key)
+        if len(values) < 2:
+            continue
+        if key in along:
+            yield along[key].noted(axes.against(along[key].sample, key))
+        elif not is_method(key):
+            yield at_best.noted(axes.against(at_best.sample, key))
+            for parameter, reduced in along.items():
+                yield reduced.noted(axes.parameter_map(reduced.sample, parameter, key))
+        elif is_number(values[0]) and key not in runs.moving_with(runs.parameters):  # other axes are the lines
+            yield at_best.noted(axes.against(at_best.sample, key))
+    yield at_best.noted(trials.distributions(at_best.sample))
+    yield at_best.noted(trials.profile(at_best.sample))
 
 
 def plates(sample: Sample) -> Iterator[Plate]:
-    if not sample.done.any():
-        return
-    swept = {key: values for key, values in sample.runs.sweep.axes.items() if len(values) > 1}
-    reduced, note = sample, ""
-    if "relaxation" in swept and best.can_hold_out(sample):
-        reduced, note = (
-            best.held_out(sample),
-            " Each method has the relaxation that was best on the even trials, and is shown on the odd ones.",
-        )
-    elif "relaxation" in swept:
-        reduced, note = (
-            best.best_on_all_trials(sample),
-            " Each method has the relaxation that was best on these same trials.",
-        )
-
-    def noted(plate: Plate | None) -> Plate | None:
-        return plate and dataclasses.replace(plate, caption=plate.caption + note)
-
-    def candidates() -> Iterator[Plate | None]:
-        yield axes.rates(sample)
-        yield noted(trials.convergence(reduced))
-        for key, values in swept.items():
-            if key == "relaxation":
-                yield axes.against(sample, key)
-            elif not is_method(key) or type(values[0]) in (int, float):  # other axes of the method are the lines
-                yield noted(axes.against(reduced, key))
-            if "relaxation" in swept and not is_method(key):
-                yield axes.relaxation_map(sample, key)
-        yield noted(trials.distributions(reduced))
-        yield noted(trials.profile(reduced))
-
-    yield from filter(None, candidates())
+    if sample.done.any():
+        yield from filter(None, _candidates(sample))

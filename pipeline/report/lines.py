@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.report.style import line_styles, spread
-from drapsweep.pipeline.summary import best, statistics
-from drapsweep.pipeline.summary.names import label_name
-from drapsweep.pipeline.summary.runs import Label, Sample
+from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary.arrangement import grouped
+from drapsweep.pipeline.summary.names import algorithm_of, label_name, method_name
+from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array
 
 _MOST_LINES = 8
@@ -21,30 +22,37 @@ class Line:
     name: str
     style: dict[str, Any]
 
+    def styled(self, **changes: Any) -> dict[str, Any]:
+        """Matplotlib's keywords for it."""
+        return self.style | {"label": self.name} | changes
 
-def lines_of(sample: Sample, along: str = "") -> list[Line]:
-    """A line for the methods that differ only `along` an axis; of many lines, those with the lowest errors."""
-    means, sweep = statistics.mean(sample.values), sample.runs.sweep
-    relative = statistics.mean(statistics.ratio(means, np.fmin.reduce(means, axis=0) + 1e-300))
-    groups = [group for group in best.grouped(sample.methods, [along]) if sample.done[group[1]].any()]
-    kept = sorted(np.argsort([np.fmin.reduce(relative[members]) for _, members in groups], kind="stable")[:_MOST_LINES])
-    labels: list[Label] = [{"algorithm": sweep.fixed.get("algorithm")} | groups[index][0] for index in kept]
-    styles = line_styles([label["algorithm"] for label in labels], list(sweep.choices["algorithm"]))
+
+def lines_of(sample: Sample, along: Sequence[str] = ()) -> list[Line]:
+    """A line for the methods that differ only `along` some axes; of many lines, the best."""
+    sweep = sample.runs.sweep
+    behind = statistics.mean(sample.factors_from_the_best(statistics.mean(sample.values)))
+    groups = [(label, members) for label, members in grouped(sample.methods, along) if sample.done[members].any()]
+    ranking = np.argsort([np.fmin.reduce(behind[members]) for _, members in groups], kind="stable")
+    kept = [groups[index] for index in sorted(ranking[:_MOST_LINES])]
+    styles = line_styles([algorithm_of(sweep, label) for label, _ in kept], list(sweep.choices["algorithm"]))
     return [
-        Line(groups[index][1], label_name(label), style)
-        for index, label, style in zip(kept, labels, styles, strict=True)
+        Line(members, method_name(sweep, label), style) for (label, members), style in zip(kept, styles, strict=True)
     ]
 
 
 def shown_conditions(sample: Sample, most: int) -> tuple[list[int], list[str]]:
-    """Some of the conditions that have results, and their titles."""
+    """Some of the conditions that have results, and their titles, with the keys that follow them."""
     conditions = spread(np.flatnonzero(sample.done.any(axis=(0, 2))).tolist(), most)
-    return conditions, [label_name(sample.runs.conditions[index]) for index in conditions]
+    return conditions, [label_name(sample.runs.condition_label(index)) for index in conditions]
 
 
 def left_out(lines: Sequence[Line], methods: int, panels: int, conditions: int) -> str:
     """A caption's sentence on what a figure had no room for."""
-    parts = [f"the best {len(lines)} of {methods:,} methods"] if len(lines) == _MOST_LINES < methods else []
+    parts = []
+    if len(lines) == _MOST_LINES < methods:
+        parts.append(f"the best {len(lines)} of {methods:,} methods")
     if panels < conditions:
         parts.append(f"{panels} of {conditions:,} panels")
-    return f" It shows {' and '.join(parts)}." if parts else ""
+    if not parts:
+        return ""
+    return f" It shows {' and '.join(parts)}."

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from drapsweep.pipeline.report.style import WIDTH, spread
 from drapsweep.solver.arrays import ComplexArray, RealArray
-from drapsweep.solver.instrument import Instrument
+from drapsweep.solver.model.instrument import Instrument
 
 _MOST_PLANES = 7
 
@@ -40,13 +40,15 @@ def draw_maps(
     """Each map has a colour map and a limit. Those of an amplitude start at 0; the others are symmetric, in radians."""
     window = instrument.optics.window
     for panel, (title, (values, colours, limit)) in zip(_row(part, len(maps))[0], maps.items(), strict=True):
-        amplitude, limit = colours == "viridis", limit or 1.0
+        amplitude = colours == "viridis"
+        limit = limit or 1.0
         masked = np.where(instrument.aperture, values, np.nan)[window]
-        image = panel.imshow(masked, cmap=colours, vmin=0 if amplitude else -limit, vmax=limit)
+        ticks = [0, limit] if amplitude else [-limit, 0, limit]
+        image = panel.imshow(masked, cmap=colours, vmin=ticks[0], vmax=limit)
         panel.set_title(title)
         bar = part.colorbar(image, ax=panel, location="bottom", shrink=0.8, aspect=15, pad=0.03)
         bar.set_ticks(
-            ticks := [0, limit] if amplitude else [-limit, 0, limit],
+            ticks,
             labels=[f"{tick:.2g}".replace("-", "−") for tick in ticks],
         )
 
@@ -56,14 +58,13 @@ def wrapped(field: ComplexArray, smoothed: RealArray) -> RealArray:
     return np.asarray(np.angle(field * np.vdot(field, np.exp(1j * smoothed))))
 
 
-def plane_titles(diversity: Mapping[str, Any], planes: int) -> list[str]:
+def plane_titles(diversity: Mapping[str, Any], planes: int, scale: float = 1.0) -> list[str]:
+    """From the parameters of a diversity set, and diversity.scale."""
     if "z" in diversity:
-        return [f"z = {value:.3g} µm" for value in diversity["z"]]
-    return (
-        [f"defocus {value:g}" for value in diversity["defocus"]]
-        if "defocus" in diversity
-        else [f"plane {index}" for index in range(planes)]
-    )
+        return [f"z = {scale * value + 0.0:.3g} µm" for value in diversity["z"]]  # + 0.0: no −0
+    if "defocus" in diversity:
+        return [f"defocus {scale * value + 0.0:g}" for value in diversity["defocus"]]
+    return [f"plane {index}" for index in range(planes)]
 
 
 def run_figure(
@@ -80,7 +81,8 @@ def run_figure(
     figure = Figure((WIDTH, 4.7), layout="constrained")
     figure.suptitle(title, fontsize="medium", wrap=True)
     grid = figure.add_gridspec(2, height_ratios=[1.8, 2.5])
-    above, below = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    above = figure.add_subfigure(grid[0])
+    below = figure.add_subfigure(grid[1])
     draw_planes(above, {"images": images}, titles)
     limit = float(max(np.abs(truth).max(), np.abs(smoothed).max()))
     maps = {

@@ -9,26 +9,34 @@ from drapsweep.pipeline.report.figures import plates
 from drapsweep.pipeline.report.findings import findings
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.style import drawing, saved
+from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import formats, pairs, tables
 from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.histories import STEADY_ITERATIONS
 from drapsweep.pipeline.summary.names import metric_name
-from drapsweep.pipeline.summary.runs import Sample
+from drapsweep.pipeline.summary.sample import Sample
 
 _PAGE_ROWS = 300
 _MANIFEST = ".written"
 
 
 def labelled(frame: pd.DataFrame, label: str) -> pd.DataFrame:
-    return frame.assign(label=label) if label else frame
+    if not label:
+        return frame
+    return frame.assign(label=label)
+
+
+def titled(table: Table, label: str) -> Table:
+    return dataclasses.replace(table, title=": ".join(filter(None, [label, table.title])))
 
 
 def standard_tables(frame: pd.DataFrame, sample: Sample, most: int) -> dict[str, Table]:
-    threshold = f"{metric_name(sample.metric)} under {frame['threshold'].max():g}"
+    side = "under" if sample.sign > 0 else "over"
     note = (
-        f"Success: a final {threshold}. To threshold: the median run's first recorded iteration under it. Stability: "
-        "the median "
-        "run's standard deviation of the field error over the last 20 iterations before the polish; lower is steadier."
+        f"Success: a final {metric_name(sample.metric)} {side} {frame['threshold'].max():g}. To threshold: the median "
+        f"run's first recorded iteration {side} it. Stability: the median run's standard deviation of the field error "
+        f"over the last {STEADY_ITERATIONS} iterations before the polish; lower is steadier."
     )
     return {
         "summary": tables.comparison(frame, sample, tables.ACCURACY, most=most),
@@ -46,24 +54,26 @@ def _remove_outdated(folder: Path, written: list[str]) -> None:
     write_atomically(manifest, "\n".join(written).encode())
 
 
-def write_report(
+def write_folder(
     folder: Path, frame: pd.DataFrame, sample: Sample, chosen: Table | None, command: str
 ) -> dict[str, Table]:
     """Returns the tables by name. `chosen` takes the place of the usual summary table."""
-    attributes, sweep = sample.runs.dataset.attrs, sample.runs.sweep
-    label, paired = attributes.get("label", ""), pairs.pair_table(sample)
-    shown = (
-        standard_tables(frame, sample, _PAGE_ROWS)
-        | ({"summary": chosen} if chosen else {})
-        | tables.conclusions(frame, sample)
-    )
+    attributes = sample.runs.dataset.attrs
+    sweep = sample.runs.sweep
+    provenance = Provenance.of(attributes)
+    label = provenance.label
+    paired = pairs.pair_table(sample)
+    shown = standard_tables(frame, sample, _PAGE_ROWS)
+    if chosen:
+        shown["summary"] = chosen
+    shown |= tables.conclusions(frame, sample)
     if "pairs_at_best" not in shown:
         shown["pairs"] = tables.paired(paired, sweep, _PAGE_ROWS)
     shown = {name: table for name, table in shown.items() if table.rows or name == "summary"}
     texts = {"summary.csv": formats.csv(labelled(frame, label)), "pairs.csv": formats.csv(labelled(paired, label))}
     for name, table in shown.items():
-        titled = dataclasses.replace(table, title=f"{label}: {table.title}") if label else table
-        texts |= {f"{name}.md": formats.markdown(titled), f"{name}.tex": formats.latex(titled)}
+        texts[f"{name}.md"] = formats.markdown(titled(table, label))
+        texts[f"{name}.tex"] = formats.latex(titled(table, label))
     for name, text in texts.items():
         write_atomically(folder / name, text.encode(errors="replace"))
     with drawing():
@@ -75,7 +85,7 @@ def write_report(
         findings=findings(frame, sample),
         tables=shown.values(),
         figures=figures,
-        commands=[*dict.fromkeys(each["command"] for each in attributes.get("invocations", [attributes])), command],
+        commands=[*dict.fromkeys(each.command for each in provenance.invocations), command],
         config=attributes["config"],
         versions=attributes["versions"],
     )

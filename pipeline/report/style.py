@@ -51,6 +51,7 @@ _SETTINGS: Any = {
     "text.parse_math": False,  # a $ in a user's name is text
     "text.usetex": False,
 }
+_TICKS_IN_A_DECADE = ((0.5, (1, 1.5, 2, 3, 5, 7)), (1, (1, 2, 5)), (2.5, (1,)))  # for axes of more decades than that
 WIDTH = 7.2  # inches: a journal's full page
 
 
@@ -75,8 +76,8 @@ def line_styles(algorithms: Sequence[str], known: Sequence[str]) -> list[dict[st
     return [
         {
             "color": colours[name],
-            "linestyle": _DASHES[algorithms[:index].count(name) % 4],
-            "marker": _MARKERS[index % 8],
+            "linestyle": _DASHES[algorithms[:index].count(name) % len(_DASHES)],
+            "marker": _MARKERS[index % len(_MARKERS)],
         }
         for index, name in enumerate(algorithms)
     ]
@@ -105,10 +106,10 @@ def logarithmic(axis: Any) -> None:
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
     low, high = sorted(axis.get_view_interval())
     decades = math.log10(high / low)
-    steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 1 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(
-        ticker.LogLocator(subs=steps, numticks=8) if decades > 0.5 else ticker.MaxNLocator(5, steps=[1, 2, 5])
-    )
+    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]))
+    for least_decades, steps in _TICKS_IN_A_DECADE:
+        if decades > least_decades:
+            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=8))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -131,6 +132,7 @@ def finish(figure: Figure, x: str, y: str) -> None:
 def saved(plate: Plate, folder: Path) -> dict[str, str]:
     """Write the PDF and the PNG, and return what a page needs to hold the figure itself."""
     for suffix, metadata in (("pdf", {"CreationDate": None}), ("png", {"Software": None})):
-        plate.figure.savefig(buffer := io.BytesIO(), format=suffix, dpi=200, metadata=metadata)
+        buffer = io.BytesIO()
+        plate.figure.savefig(buffer, format=suffix, dpi=200, metadata=metadata)
         write_atomically(folder / f"{plate.name}.{suffix}", buffer.getvalue())
     return {"name": plate.name, "caption": plate.caption, "png": base64.b64encode(buffer.getvalue()).decode()}

@@ -4,14 +4,16 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.store.folder import find_store, read_attributes
+from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.store.attributes import held_variables, read_attributes, sweep_of
+from drapsweep.pipeline.store.folder import find_store
 from drapsweep.pipeline.store.results import DAMAGE
-from drapsweep.pipeline.variables import VARIABLES
 from drapsweep.solver.errors import InputError
 
-_LOADED_BYTES = 1 << 28
+_LOADED_BYTES = 1 << 28  # of a larger dataset, the histories and coefficients are read only when used
 
 
 @contextlib.contextmanager
@@ -25,6 +27,21 @@ def explaining_damage(where: object) -> Iterator[None]:
         raise InputError(
             f"{where} has a damaged chunk ({error}). Run the study's command again: it recomputes what was lost."
         ) from None
+
+
+def with_blanks(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset with the variables that are younger than its store, all blank. They take no memory."""
+    sweep = sweep_of(dataset.attrs)
+    held = held_variables(dataset.attrs, sweep)
+    status = dataset["status"]
+    blanks = {}
+    for name in sweep.layout.names:
+        if name not in held and name not in dataset:
+            variable = VARIABLES[name]
+            dimensions = (*status.dims, *filter(None, [variable.along]))
+            values = np.broadcast_to(np.array(variable.blank, variable.dtype), status.shape + sweep.layout.tail(name))
+            blanks[name] = xr.Variable(dimensions, values, {"long_name": variable.long_name, "units": variable.units})
+    return dataset.assign(blanks)
 
 
 def open_dataset(folder: Path, *, load: bool = True) -> xr.Dataset:
@@ -41,4 +58,6 @@ def open_dataset(folder: Path, *, load: bool = True) -> xr.Dataset:
             for variable in dataset.variables.values():
                 if dataset.nbytes <= _LOADED_BYTES or not {"term", "iteration"} & set(variable.dims):
                     variable.load()
+    dataset = with_blanks(dataset)
+    dataset.encoding |= {"source": str(store.absolute()), "output": str(store.parent)}
     return dataset

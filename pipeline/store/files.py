@@ -7,6 +7,8 @@ import shutil
 from pathlib import Path
 
 PARTIAL = ".partial"
+_AT_FDCWD = -100  # Linux's names
+_RENAME_EXCHANGE = 2
 
 
 def write_atomically(path: Path, data: bytes) -> None:
@@ -27,9 +29,8 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 def _exchanged(one: Path, other: Path) -> bool:
     """Swap two folders in one step, where Linux and the file system can."""
-    here, exchange = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
     try:
-        return bool(ctypes.CDLL(None).renameat2(here, bytes(one), here, bytes(other), exchange) == 0)
+        return bool(ctypes.CDLL(None).renameat2(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _RENAME_EXCHANGE) == 0)
     except (AttributeError, OSError, TypeError):
         return False
 

@@ -25,13 +25,17 @@ class Pace:
     waiting: int  # jobs in the queue
 
     def __str__(self) -> str:
-        parts = (
-            [f"{self.rate:,.{1 if self.rate > 1 else 3}f} runs/s", f"{duration(self.remaining / self.rate)} left"]
-            if self.rate
-            else []
-        )
-        parts.append(counted(self.workers, "worker") if self.workers or self.waiting else "waiting for workers")
-        return ", ".join([*parts, f"{counted(self.waiting, 'job')} waiting in the queue"] if self.waiting else parts)
+        parts = []
+        if self.rate:
+            decimals = 1 if self.rate > 1 else 3
+            parts += [f"{self.rate:,.{decimals}f} runs/s", f"{duration(self.remaining / self.rate)} left"]
+        if self.workers or self.waiting:
+            parts.append(counted(self.workers, "worker"))
+        else:
+            parts.append("waiting for workers")
+        if self.waiting:
+            parts.append(f"{counted(self.waiting, 'job')} waiting in the queue")
+        return ", ".join(parts)
 
 
 def beat(output: Path, pace: Pace) -> None:

@@ -23,12 +23,19 @@ def _success(row: Row) -> str:
 
 
 def _reached(row: Row) -> str:
-    return "never" if math.isinf(row["iterations_to_threshold"]) else whole(row["iterations_to_threshold"])
+    if math.isinf(row["iterations_to_threshold"]):
+        return "never"
+    return whole(row["iterations_to_threshold"])
 
 
 def _tied(row: Row) -> str:
-    low, high = row["tied_low"], row["tied_high"]
-    return MISSING if math.isnan(low) else "no other" if low == high else f"{low:g} to {high:g}"
+    low = row["tied_low"]
+    high = row["tied_high"]
+    if math.isnan(low):
+        return MISSING
+    if low == high:
+        return "no other"
+    return f"{low:g} to {high:g}"
 
 
 def _probability(name: str) -> Callable[[Row], str]:

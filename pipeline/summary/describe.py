@@ -5,49 +5,61 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.schema.commands import ReportOptions
+from drapsweep.pipeline.schema.settings import ConditionSpec
+from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.summary import histories, pairs, statistics
-from drapsweep.pipeline.summary.runs import Runs, Sample
+from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import check_number
-from drapsweep.solver.method import MISFIT_LIMIT
+from drapsweep.solver.options import MISFIT_LIMIT
 
-THRESHOLD = 0.1
-_QUANTILES = {"q10": 0.1, "q25": 0.25, "q75": 0.75, "q90": 0.9, "worst": 1.0}
+_QUANTILES = {"q10": 0.1, "q25": 0.25, "q75": 0.75, "q90": 0.9}
+LEAST_BOUND = 1e-12  # without noise, the bound is only rounding
 
 
 def root_mean_square(values: RealArray) -> RealArray:
     return np.sqrt(statistics.mean(values**2))
 
 
+def is_noiseless(condition: ConditionSpec) -> bool:
+    noise = condition.noise
+    return noise.function == "NoNoise" or noise.parameters.get("snr_db") == noise.parameters.get("photons") == np.inf
+
+
 def _theory(sample: Sample) -> dict[str, Any]:
-    runs, columns = sample.runs, {}
+    runs = sample.runs
+    columns = {}
     if "bound" in runs.dataset and sample.metric == "phase_error":
-        columns["bound"] = root_mean_square(sample.take(runs.array("bound")))
-        meaningful = np.where(columns["bound"] > 1e-12, columns["bound"], 0)  # without noise it is only rounding
-        columns["bound_ratio"] = statistics.ratio(root_mean_square(sample.values), meaningful)
+        bounds = sample.take(runs.array("bound"))
+        errors = np.where(np.isnan(bounds), np.nan, sample.values)  # of the same runs, if only some have their bound
+        columns["bound"] = root_mean_square(bounds)
+        meaningful = np.where(columns["bound"] > LEAST_BOUND, columns["bound"], 0)
+        columns["bound_ratio"] = statistics.ratio(root_mean_square(errors), meaningful)
     if "misfit" in runs.dataset:
         misfit = sample.take(runs.array("misfit"))
         columns["flagged"] = np.where(statistics.count(misfit), (misfit > MISFIT_LIMIT).sum(axis=2), np.nan)
     if "spectral_gap" in runs.dataset:
         for name in ("spectral_gap", "predicted_relaxation", "predicted_rate"):
             columns[name] = statistics.mean(sample.take(runs.array(name)))
-        noiseless = np.array([is_noiseless(settings["noise"]) for settings in runs.condition_settings])
+        noiseless = runs.of_each_condition(is_noiseless)
         if noiseless.any():
-            columns["observed_rate"] = np.where(
-                noiseless, statistics.mean(sample.take(histories.observed_rate(runs))), np.nan
-            )
+            rates = statistics.mean(sample.take(histories.observed_rate(runs)))
+            columns["observed_rate"] = np.where(noiseless, rates, np.nan)
     return columns
 
 
-def is_noiseless(noise: dict[str, Any]) -> bool:
-    return bool(noise["_target_"].endswith(".NoNoise") or noise.get("snr_db") == noise.get("photons") == np.inf)
-
-
-def summary(sample: Sample, threshold: float = THRESHOLD, more: dict[str, Any] | None = None) -> pd.DataFrame:
+def summary(
+    sample: Sample, threshold: float = ReportOptions.threshold, more: dict[str, Any] | None = None
+) -> pd.DataFrame:
     """Failed runs are in no mean or quantile, and count against the success rate."""
-    values, failed = sample.values, sample.failed.sum(axis=2)
-    n, successes = statistics.count(values), (values < threshold).sum(axis=2)
-    median, *others = statistics.quantiles(values, [0.5, *_QUANTILES.values()])
+    values = sample.values
+    n = statistics.count(values)
+    failed = sample.failed.sum(axis=2)
+    successes = (sample.losses < sample.sign * threshold).sum(axis=2)
+    median, *quantiles = statistics.quantiles(values, [0.5, *_QUANTILES.values()])
+    median_low, median_high = statistics.median_interval(values)
+    success_low, success_high = statistics.wilson_interval(successes, n + failed)
     return sample.frame(
         {
             "n": n,
@@ -55,32 +67,38 @@ def summary(sample: Sample, threshold: float = THRESHOLD, more: dict[str, Any] |
             "mean": statistics.mean(values),
             "mcse": statistics.standard_error(values),
             "median": median,
-            **dict(zip(("median_low", "median_high"), statistics.median_interval(values), strict=True)),
-            **dict(zip(_QUANTILES, others, strict=True)),
+            "median_low": median_low,
+            "median_high": median_high,
+            **dict(zip(_QUANTILES, quantiles, strict=True)),
+            "worst": sample.sign * np.fmax.reduce(sample.losses, axis=2),
             "threshold": threshold,
             "success": statistics.ratio(successes, n + failed),
-            **dict(
-                zip(("success_low", "success_high"), statistics.wilson_interval(successes, n + failed), strict=True)
-            ),
+            "success_low": success_low,
+            "success_high": success_high,
             **(more or {}),
             "seconds": statistics.mean(sample.take(sample.runs.array("seconds"))),
-            "verdict": pairs.verdicts(values, sample.failed),
+            "verdict": pairs.verdicts(sample.losses, sample.failed),
             **_theory(sample),
         }
     )
 
 
-def full_summary(runs: Runs, metric: str, threshold: float) -> pd.DataFrame:
+def _iterations_to(sample: Sample, threshold: float) -> RealArray:
+    runs = sample.runs
+    reached = sample.take(histories.iterations_to(runs, sample.metric, threshold))
+    last = runs.array("iterations_used") + runs.of_each_method(lambda method: method.options.polish)[..., None]
+    by_refinement = np.isinf(reached) & (sample.losses < sample.sign * threshold)
+    reached = np.where(by_refinement, sample.take(last), reached)
+    has_histories = statistics.count(reached) > 0
+    reached[sample.failed & has_histories[..., None]] = np.inf
+    return reached
+
+
+def full_summary(sample: Sample, threshold: float) -> pd.DataFrame:
     """With the medians that need every history read."""
     check_number("threshold", threshold, above=0)
-    sample, more = runs.sample(metric), {}
-    if metric != "seconds":
-        reached = sample.take(histories.iterations_to(runs, metric, threshold))
-        last = (
-            runs.array("iterations_used") + np.array([each["polish"] for each in runs.method_settings])[:, None, None]
-        )
-        reached = np.where(np.isinf(reached) & (sample.values < threshold), last, reached)  # by refinement
-        reached[sample.failed & (statistics.count(reached) > 0)[..., None]] = np.inf
-        more["iterations_to_threshold"] = statistics.quantiles(reached, [0.5])[0]
-    more["stability"] = statistics.quantiles(sample.take(histories.stability(runs)), [0.5])[0]
-    return summary(sample, threshold, more)
+    each_run = {}
+    if f"{sample.metric}_history" in VARIABLES:
+        each_run["iterations_to_threshold"] = _iterations_to(sample, threshold)
+    each_run["stability"] = sample.take(histories.stability(sample.runs))
+    return summary(sample, threshold, {name: statistics.quantiles(each, [0.5])[0] for name, each in each_run.items()})

@@ -6,10 +6,14 @@ import numpy as np
 
 from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.runs import Runs
+from drapsweep.pipeline.summary.sample import sign_of
 from drapsweep.solver.arrays import Array, RealArray
 
 STEADY_ITERATIONS = 20
-_ABOVE_FLOOR = 100
+_ABOVE_FLOOR = 100  # times the rounding floor, below which a descent is no longer read
+_FLOAT32_FLOOR = 1e-7
+_FLOAT64_FLOOR = 1e-15
+_PARTS_OF_A_DESCENT = 5
 
 
 def _for_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Array], RealArray]) -> RealArray:
@@ -17,17 +21,17 @@ def _for_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Array],
     found = np.empty(runs.stored_shape)
     for region, (history, used) in runs.chunks(f"{metric}_history", "iterations_used"):
         found[region] = measure(history, np.nan_to_num(used).astype(int)[..., None])
-    return runs.gridded(found)
+    return runs.arranged(found)
 
 
 def iterations_to(runs: Runs, metric: str, threshold: float) -> RealArray:
-    """The first recorded iteration with the metric under the threshold; infinite if there is none."""
+    """The first recorded iteration with the metric past the threshold; infinite if there is none."""
+    sign = sign_of(metric)
 
     def first_under(history: RealArray, used: Array) -> RealArray:
-        under = history < threshold
-        return np.where(
-            under.any(axis=-1), under.argmax(axis=-1), np.where(np.isnan(history).all(axis=-1), np.nan, np.inf)
-        )
+        under = sign * history < sign * threshold
+        otherwise = np.where(np.isnan(history).all(axis=-1), np.nan, np.inf)
+        return np.where(under.any(axis=-1), under.argmax(axis=-1), otherwise)
 
     return _for_each_run(runs, metric, first_under)
 
@@ -40,22 +44,22 @@ def stability(runs: Runs) -> RealArray:
 
     def fluctuation(history: RealArray, used: Array) -> RealArray:
         last = used - np.arange(STEADY_ITERATIONS)
-        return statistics.deviation(
-            np.where(last > 0, np.take_along_axis(history, np.maximum(last, 0), axis=-1), np.nan)
-        )
+        errors = np.take_along_axis(history, np.maximum(last, 0), axis=-1)
+        return statistics.deviation(np.where(last > 0, errors, np.nan))
 
     return _for_each_run(runs, "field_error", fluctuation)
 
 
 def observed_rate(runs: Runs) -> RealArray:
     """The field error's mean factor an iteration, over the last fifth of its descent towards the rounding floor."""
-    floor = 1e-7 if "auto" in runs.sweep.values("backend") else 1e-15
+    floor = _FLOAT32_FLOOR if "auto" in runs.sweep.values("backend") else _FLOAT64_FLOOR
 
     def factor(history: RealArray, used: Array) -> RealArray:
         descending = np.logical_and.accumulate(history > _ABOVE_FLOOR * floor, axis=-1)
         last = np.clip(descending.sum(axis=-1, keepdims=True) - 1, 0, used)
-        span = last // 5
+        span = last // _PARTS_OF_A_DESCENT
         first, final = (np.take_along_axis(history, place, axis=-1).astype(float) for place in (last - span, last))
-        return np.where(span > 1, statistics.ratio(final, first) ** statistics.ratio(np.ones(1), span), np.nan)[..., 0]
+        rate = statistics.ratio(final, first) ** statistics.ratio(np.ones(1), span)
+        return np.where(span > 1, rate, np.nan)[..., 0]
 
     return _for_each_run(runs, "field_error", factor)

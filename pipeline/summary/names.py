@@ -1,19 +1,36 @@
 """What metrics, methods and conditions are called in tables, figures and sentences."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.digits import MISSING
-from drapsweep.pipeline.summary.runs import Label
+
+_TYPED_DIGITS = 12  # a value with more was computed, as by geomspace
+_ALIKE = 1e-9  # it keeps them where it is this near a short one, so that two values never share a name
+_MOST_NAMED = 5
 
 
 def metric_name(metric: str) -> str:
-    return "solving time (s)" if metric == "seconds" else metric.replace("_", " ")
+    if metric == "seconds":
+        return "solving time (s)"
+    return metric.replace("_", " ")
 
 
 def value_name(value: object) -> str:
-    return MISSING if pd.isna(value) is True else shown(value.item() if isinstance(value, np.generic) else value)
+    if pd.isna(value) is True:
+        return MISSING
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and float(f"{value:.{_TYPED_DIGITS}g}") != value:
+        short = f"{value:g}"
+        if not math.isclose(float(short), value, rel_tol=_ALIKE):
+            return short
+    return shown(value)
 
 
 def label_name(label: Label) -> str:
@@ -21,10 +38,24 @@ def label_name(label: Label) -> str:
     known = {key: value_name(value) for key, value in label.items() if pd.isna(value) is not True}
     algorithm = known.pop("algorithm", "")
     rest = ", ".join(f"{key}={value}" for key, value in known.items())
-    return f"{algorithm} ({rest})" if algorithm and rest else algorithm or rest
+    if algorithm and rest:
+        return f"{algorithm} ({rest})"
+    return algorithm or rest
 
 
-def listed(names: list[str], most: int = 5) -> str:
+def algorithm_of(sweep: Sweep, label: Label) -> str:
+    """Whether it is swept or not."""
+    return str(label.get("algorithm", sweep.fixed.get("algorithm")))
+
+
+def method_name(sweep: Sweep, label: Label) -> str:
+    """The label's name, beginning with its algorithm."""
+    return label_name(label | {"algorithm": algorithm_of(sweep, label)})
+
+
+def listed(names: list[str]) -> str:
     """Names in a sentence."""
-    names = names if len(names) <= most else [*names[: most - 1], f"{len(names) - most + 1:,} others"]
+    if len(names) > _MOST_NAMED:
+        named = names[: _MOST_NAMED - 1]
+        names = [*named, f"{len(names) - len(named):,} others"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -2,145 +2,167 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from drapsweep.pipeline.config.keys import dimension
-from drapsweep.pipeline.config.sweep import Cell, Sweep, coordinate
-from drapsweep.pipeline.plan.grid import first_alike
-from drapsweep.pipeline.store.dataset import explaining_damage
-from drapsweep.pipeline.variables import METRICS, Status
-from drapsweep.solver.arrays import Array, Mask, RealArray
-from drapsweep.solver.errors import InputError, check_choice
+from drapsweep.pipeline.config.cells import NOWHERE, Cells
+from drapsweep.pipeline.config.sweep import Sweep, coordinate
+from drapsweep.pipeline.config.values import is_number
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Value
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.attributes import sweep_of
+from drapsweep.pipeline.store.dataset import explaining_damage, with_blanks
+from drapsweep.pipeline.summary.arrangement import Arrangement, Label, grouped
+from drapsweep.solver.arrays import Array
+from drapsweep.solver.errors import InputError
 
-Label = dict[str, Any]  # a cell's coordinate on each axis that it depends on, by key
+_GIVE = "give what run_study or open_study returned, or a .sel of it on the swept keys and trial, without drop=True"
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """One metric of some methods under every condition. Its arrays are methods × conditions × trials."""
+def _require(dataset: xr.Dataset, names: Collection[str]) -> None:
+    for name in names:
+        if name not in dataset.variables or not dataset[name].size:
+            raise InputError(f"The dataset has no {name} left: {_GIVE}.")
 
-    runs: "Runs"
-    metric: str
-    methods: list[Label]
-    source: Array  # methods × conditions: which of the runs' methods each cell is
-    done: Mask
-    failed: Mask
-    values: RealArray  # NaN unless done
 
-    def take(self, array: Array) -> RealArray:
-        """Any array of the runs, for the runs that count here."""
-        return np.where(self.done, array[self.source, np.arange(array.shape[1])], np.nan)
-
-    def choose(self, methods: list[Label], rows: Array, trials: Mask | bool = True) -> "Sample":
-        """A sample whose method i is, under condition j, our method rows[i, j]."""
-        cells = rows, np.arange(rows.shape[1])
-        done, failed = self.done[cells] & trials, self.failed[cells] & trials
-        values = np.where(done, self.values[cells], np.nan)
-        return Sample(self.runs, self.metric, methods, self.source[cells], done, failed, values)
-
-    def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
-        """The axes and the metric, then columns of methods × conditions. A condition's methods come together."""
-        conditions, methods = np.nonzero((self.done | self.failed).any(axis=2).T)
-        picked = {
-            name: np.broadcast_to(values, self.source.shape)[methods, conditions] for name, values in columns.items()
-        }
-        axes = self.runs.method_columns(self.source[methods, conditions]) | self.runs.condition_columns(conditions)
-        return pd.DataFrame(axes | {"metric": self.metric} | picked, index=pd.RangeIndex(len(methods)))
+def _axes_left(dataset: xr.Dataset, sweep: Sweep) -> dict[str, list[Value]]:
+    """The values of each axis that a selection has kept."""
+    axes = {}
+    for key, values in sweep.axes.items():
+        if key in sweep.zipped:
+            axes[key] = [values[point] for point in dataset[keys.POINT].values]
+        else:
+            by_label = dict(zip(coordinate(values), values, strict=True))
+            axes[key] = [by_label[label] for label in dataset[keys.dimension(key)].values.tolist()]
+    return axes
 
 
 def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
-    """The dataset with every axis as a dimension, and the part of its sweep that it holds."""
-    fix = "give what run_study or open_study returned, or a .sel of it on the swept keys and trial, without drop=True"
+    """The dataset with every dimension of its store, and the part of its sweep that it holds."""
     if "sweep" not in dataset.attrs:
-        raise InputError(f"The dataset has lost its attributes: {fix}.")
-    sweep = Sweep.from_json(dataset.attrs["sweep"])
-    dimensions = (*map(dimension, sweep.axes), "trial")
-    for name in (*dimensions, "status", *METRICS):
-        if name not in dataset.variables or not dataset[name].size:
-            raise InputError(f"The dataset has no {name} left: {fix}.")
+        raise InputError(f"The dataset has lost its attributes: {_GIVE}.")
+    sweep = sweep_of(dataset.attrs)
+    dimensions = [*(each.name for each in sweep.dimensions), "trial"]
+    _require(dataset, [*dimensions, "status"])
     if dataset.sizes.get("iteration") != sweep.layout.history_length:
-        raise InputError(f"The dataset has only part of its histories: {fix}.")
-    axes = {}
-    for key, values in sweep.axes.items():
-        by_label = dict(zip(coordinate(values), values, strict=True))
-        axes[key] = [by_label[label] for label in np.atleast_1d(dataset[dimension(key)].values).tolist()]
-    dataset = dataset.expand_dims([name for name in dimensions if not dataset[name].ndim])
-    return dataset, dataclasses.replace(sweep, axes=axes, trials=dataset.sizes["trial"])
+        raise InputError(f"The dataset has only part of its histories: {_GIVE}.")
+    for name in dimensions:
+        if not dataset[name].ndim:
+            dataset = dataset.expand_dims(name)
+        elif name not in dataset.dims:  # as after swap_dims(point="noise_snr_db")
+            dataset = dataset.swap_dims({dataset[name].dims[0]: name})
+    narrowed = dataclasses.replace(sweep, axes=_axes_left(dataset, sweep), trials=dataset.sizes["trial"])
+    return with_blanks(dataset), narrowed
+
+
+def _columns(axes: list[str], labels: list[Label], rows: Array, suffix: str = "") -> dict[str, Array]:
+    return {
+        keys.dimension(key) + suffix: pd.Series([label.get(key, np.nan) for label in labels]).to_numpy()[rows]
+        for key in axes
+    }
 
 
 class Runs:
-    """AP is one method here, however many relaxations it stands at, and skipped cells are none."""
+    """Methods and conditions are the rows and columns of an `Arrangement`. Where no cell is, the status is skipped."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset, self.sweep = _narrowed(dataset)
-        self._dimensions = (*map(dimension, self.sweep.axes), "trial")
-        self._methods, self.methods = self._distinct(self.sweep.methods)
-        self._conditions, self.conditions = self._distinct(self.sweep.conditions)
-        self.method_settings = [self.sweep.methods[index].settings for index in self._methods]
-        self.condition_settings = [self.sweep.conditions[index].settings for index in self._conditions]
-        self.status = self.array("status")
+        self._cells = Cells(self.sweep)
+        if not self._cells.distinct.any():
+            raise InputError("Every run of this selection is skipped: choose other values.")
+        self._dimensions = (*(each.name for each in self.sweep.dimensions), "trial")
+        self.stored_shape = (*self._cells.shape, self.sweep.trials)
+        self._table = Arrangement(self._cells)
+        self.methods = self._table.methods
+        self.conditions = self._table.conditions
+        self.present = self._table.cell != NOWHERE  # methods × conditions
+        self.status = np.where(self.present[..., None], self.array("status"), Status.SKIPPED).astype(np.int8)
 
-    def _distinct(self, cells: list[Cell]) -> tuple[Array, list[Label]]:
-        kept = np.array([index for index in np.unique(first_alike(cells)) if not cells[index].skipped], int)
-        numeric = {key for key, values in self.sweep.axes.items() if coordinate(values) is values}
-        return kept, [
-            {key: value if key in numeric else coordinate([value, ""])[0] for key, value in cells[index].labels.items()}
-            for index in kept
-        ]
+    # What the methods and conditions are
 
-    def method_columns(self, rows: Array, suffix: str = "") -> dict[str, Any]:
-        return _columns(self.sweep.method_axes, self.methods, rows, suffix)
+    def specs(self, method: int, condition: int) -> tuple[MethodSpec, ConditionSpec]:
+        return self._cells.specs(self._table.cell[method, condition])
 
-    def condition_columns(self, rows: Array) -> dict[str, Any]:
-        return _columns(self.sweep.condition_axes, self.conditions, rows, "")
+    def of_each_method(self, value: Callable[[MethodSpec], Any]) -> Array:
+        """As methods × conditions."""
+        values = np.array(list(map(value, self.sweep.methods)))
+        return np.asarray(values[self._cells.method[self._table.cell]])
 
-    def _read(self, name: str, region: dict[str, Any]) -> Array:
+    def of_each_condition(self, value: Callable[[ConditionSpec], Any]) -> Array:
+        some_cell = self._table.cell.max(axis=0)
+        return np.array([value(self.sweep.conditions[index]) for index in self._cells.condition[some_cell]])
+
+    def method_label(self, method: int, condition: int) -> Label:
+        """With the keys that follow the condition."""
+        return self._table.full_labels[int(self._table.full_label[method, condition])]
+
+    def condition_label(self, condition: int) -> Label:
+        """With the keys that follow it."""
+        label = dict(self.conditions[condition])
+        if self._table.followers:
+            for method in np.flatnonzero(self.present[:, condition]).tolist():
+                full = self.method_label(method, condition)
+                label |= {key: full[key] for key in self._table.followers if key in full}
+        return label
+
+    def method_columns(self, methods: Array, conditions: Array, suffix: str = "") -> dict[str, Array]:
+        rows = self._table.full_label[methods, conditions]
+        return _columns(self.sweep.method_axes, self._table.full_labels, rows, suffix)
+
+    def condition_columns(self, conditions: Array) -> dict[str, Array]:
+        return _columns(self.sweep.condition_axes, self.conditions, conditions)
+
+    def moving_with(self, axes: Collection[str]) -> list[str]:
+        """The axes, and those zipped with them. Algorithms are never points along one curve."""
+        return [key for key in self.sweep.with_companions(axes) if key != "algorithm"]
+
+    @cached_property
+    def parameters(self) -> list[str]:
+        """The algorithms' numeric parameters that have a best value: a condition has runs that differ only in one."""
+        found = []
+        for key in filter(keys.is_algorithm_parameter, self.sweep.axes):
+            groups = grouped(self.methods, self.moving_with([key]))
+            varies = any(len({self.methods[index].get(key) for index in members}) > 1 for _, members in groups)
+            if varies and all(map(is_number, self.sweep.axes[key])):
+                found.append(key)
+        return found
+
+    # Their values
+
+    def _read(self, name: str, region: dict[str, slice]) -> Array:
+        _require(self.dataset, [name])
         with explaining_damage(self.dataset.encoding.get("source", "The store")):
-            return np.asarray(self.dataset[name].variable.isel(region).load().transpose(*self._dimensions, ...))
+            variable = self.dataset[name].variable.isel(region).load()
+        return np.asarray(variable.transpose(*self._dimensions, ...))
 
-    def gridded(self, stored: Array) -> Array:
-        """An array of the dataset's shape as methods × conditions × trials."""
-        grid = stored.reshape(len(self.sweep.methods), len(self.sweep.conditions), self.sweep.trials)
-        return np.asarray(grid[np.ix_(self._methods, self._conditions)])
+    def arranged(self, stored: Array) -> Array:
+        """An array of the dataset's shape as methods × conditions × trials. Where no cell is, it means nothing."""
+        return np.asarray(stored.reshape(self._cells.count, self.sweep.trials)[self._table.cell])
 
     def array(self, name: str) -> Array:
-        return self.gridded(self._read(name, {}))
+        return self.arranged(self._read(name, {}))
 
     def chunks(self, *names: str) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
         """Variables that may not fit in memory, a chunk of the store at a time, each with its place in the dataset."""
-        sizes, stored = self.dataset.sizes, self.dataset[names[0]].encoding.get("preferred_chunks", {})
-        steps = {name: stored.get(name, sizes[name]) for name in self._dimensions}
-        spans = ([slice(start, start + step) for start in range(0, sizes[name], step)] for name, step in steps.items())
+        _require(self.dataset, names)
+        stored = self.dataset[names[0]].encoding.get("preferred_chunks", {})
+        spans = []
+        for dimension, size in zip(self._dimensions, self.stored_shape, strict=True):
+            step = stored.get(dimension, size)
+            spans.append([slice(start, start + step) for start in range(0, size, step)])
         for region in itertools.product(*spans):
-            yield region, [self._read(name, dict(zip(self._dimensions, region, strict=True))) for name in names]
-
-    @property
-    def stored_shape(self) -> tuple[int, ...]:
-        return tuple(self.dataset.sizes[name] for name in self._dimensions)
+            by_dimension = dict(zip(self._dimensions, region, strict=True))
+            yield region, [self._read(name, by_dimension) for name in names]
 
     def cell(self, name: str, method: int, condition: int, trials: slice) -> Array:
         """A variable's values for some trials of one method under one condition."""
-        flat = self._methods[method] * len(self.sweep.conditions) + self._conditions[condition]
-        places = [slice(place, place + 1) for place in np.unravel_index(flat, self.stored_shape[:-1])]
+        index = np.unravel_index(self._table.cell[method, condition], self._cells.shape)
+        places = [slice(place, place + 1) for place in index]
         values = self._read(name, dict(zip(self._dimensions, [*places, trials], strict=True)))
         return values.reshape(values.shape[len(places) :])
-
-    def sample(self, metric: str) -> Sample:
-        check_choice("metric", metric, METRICS)
-        done = self.status == Status.DONE
-        source = np.broadcast_to(np.arange(len(self.methods))[:, None], done.shape[:2])
-        values = np.where(done, self.array(metric), np.nan)
-        return Sample(self, metric, self.methods, source, done, self.status == Status.FAILED, values)
-
-
-def _columns(axes: list[str], labels: list[Label], rows: Array, suffix: str) -> dict[str, Any]:
-    return {
-        dimension(key) + suffix: pd.Series([label.get(key, np.nan) for label in labels]).to_numpy()[rows]
-        for key in axes
-    }

@@ -1,47 +1,73 @@
 """Picking part of a study by its keys, as typed."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Sequence
 
+import numpy as np
 import xarray as xr
 
 from drapsweep.pipeline.config.expressions import parse_value
-from drapsweep.pipeline.config.keys import dimension
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import inferred, shown
+from drapsweep.pipeline.config.values import abridged, distinct, inferred, shown
+from drapsweep.pipeline.config.words import Setting
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Value
+from drapsweep.pipeline.store.attributes import sweep_of
+from drapsweep.pipeline.summary.names import value_name
 from drapsweep.solver.errors import InputError, suggestion
 
 
 def axis_named(sweep: Sweep, name: str) -> str | None:
     """The axis with that key or dimension name."""
-    return next((key for key in sweep.axes if name in (key, dimension(key))), None)
+    return next((key for key in sweep.axes if name in (key, keys.dimension(key))), None)
 
 
-def _places(key: str, text: str, values: list[object]) -> list[int]:
-    known = {shown(value): place for place, value in enumerate(values)}
-    known = {name.lower(): place for name, place in known.items()} | known
-    parsed, swept = (text, False) if text in known else parse_value(key, text)
-    wanted = [shown(inferred(value)) for value in (parsed if swept and isinstance(parsed, list) else [parsed])]
-    for name in wanted:
-        if name not in known and name.lower() not in known:
-            held = ", ".join(map(shown, values)) if len(values) <= 20 else f"{shown(values[0])} to {shown(values[-1])}"
-            raise InputError(f"{key}={name} is not in the study, which has {held}: choose from those.")
-    return sorted({known[name if name in known else name.lower()] for name in wanted})
+def _wanted(setting: Setting, names: list[str]) -> list[str]:
+    """The setting's values as text. A list is several, unless the study's values are lists."""
+    if setting.text in names:
+        return [setting.text]
+    parsed, _ = parse_value(setting.key, setting.text)
+    of_lists = any(name.startswith("[") for name in names)
+    if not isinstance(parsed, list) or (of_lists and not any(isinstance(item, list) for item in parsed)):
+        parsed = [parsed]
+    return [shown(inferred(value)) for value in parsed]
 
 
-def selected(dataset: xr.Dataset, wanted: Mapping[str, str], other_keys: Collection[str] = ()) -> xr.Dataset:
-    """A fixed key may be named too, with its value. `other_keys` are the command's own, for suggestions."""
-    sweep = Sweep.from_json(dataset.attrs["sweep"])
-    for name, text in wanted.items():
-        if name == "trial":
-            dataset = dataset.isel(trial=_places(name, text, list(range(sweep.trials))))
-        elif key := axis_named(sweep, name):
-            dataset = dataset.isel({dimension(key): _places(key, text, sweep.axes[key])})
-        elif (name in sweep.fixed or name == "relaxation" or name.partition(".")[0] in sweep.choices) and (
-            values := sweep.values(name)
-        ):
-            _places(name, text, values)
-        else:
+def _places(setting: Setting, values: list[Value]) -> list[int]:
+    """Where the setting's values lie. One may be written in another case, or as short as a table has it."""
+    exact = list(map(shown, values))
+    loose = [value_name(value).lower() for value in values]
+    places = set()
+    for text in _wanted(setting, exact):
+        found = [place for place, name in enumerate(exact) if name == text]
+        found = found or [place for place, name in enumerate(loose) if name == text.lower()]
+        if not found:
             raise InputError(
-                f"{name} is not a key here (in {name}={text}). {suggestion(name, [*other_keys, *sweep.axes, 'trial'])}"
+                f"{setting.key}={text} is not in the study, which has {abridged(distinct(values))}: choose from those."
             )
-    return dataset
+        places.update(found)
+    return sorted(places)
+
+
+def selected(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Collection[str] = ()) -> xr.Dataset:
+    """A fixed key may be named too, with its value. `other_keys` are the command's own, for suggestions."""
+    sweep = sweep_of(dataset.attrs)
+    numbered = [name for name in ("trial", keys.POINT) if name in dataset.coords]
+    kept: dict[str, list[int]] = {}
+    for setting in settings:
+        key = axis_named(sweep, setting.key)
+        if key or setting.key in numbered:
+            coordinate = dataset[keys.dimension(key or setting.key)]
+            places = _places(setting, np.atleast_1d(coordinate.values).tolist())
+            for dimension in map(str, coordinate.dims):
+                kept[dimension] = [place for place in kept.get(dimension, places) if place in places]
+        elif values := sweep.values(setting.key):
+            _places(setting, values)
+        else:
+            known = [*other_keys, *sweep.axes, *numbered]
+            raise InputError(f"{setting.key} is not a key here (in {setting}). {suggestion(setting.key, known)}")
+    if kept.get(keys.POINT) == []:
+        together = [
+            str(each) for each in settings if axis_named(sweep, each.key) in sweep.zipped or each.key == keys.POINT
+        ]
+        raise InputError(f"No point of the study has {' and '.join(together)}: those keys are zipped, so give one.")
+    return dataset.isel(kept)

@@ -40,7 +40,8 @@ def _at(ordered: RealArray, ranks: Array) -> RealArray:
 
 def quantiles(values: RealArray, levels: list[float]) -> list[RealArray]:
     """Linear between order statistics, as NumPy's; its nanquantile loops over the rows in Python."""
-    ordered, found = np.sort(values, axis=-1), []
+    ordered = np.sort(values, axis=-1)
+    found = []
     for level in levels:
         place = level * (count(values) - 1)
         below, above = (_at(ordered, rounded(place).astype(int)) for rounded in (np.floor, np.ceil))
@@ -81,7 +82,9 @@ class Paired(NamedTuple):
 def paired_test(a: RealArray, b: RealArray) -> Paired:
     """Student's t on the differences, over the trials that both have."""
     differences = a - b
-    n, centre, error = count(differences), mean(differences), standard_error(differences)
+    n = count(differences)
+    centre = mean(differences)
+    error = standard_error(differences)
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.where((centre == 0) & (error == 0), 0, centre / error)
     reach = special.stdtrit(np.maximum(n - 1, 1), 1 - ALPHA / 2) * error

@@ -1,43 +1,87 @@
 """best.yaml: the smallest study that holds every condition's winner."""
 
 import dataclasses
-from typing import Any
 
-from drapsweep.pipeline.config import keys
+from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.study_file import study_file
-from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.sweep import Exclusion, Point, Sweep
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Choice, Value
 from drapsweep.pipeline.summary.names import label_name
 from drapsweep.pipeline.tuning.tuner import Winner, raced_axes
+
+_MOST_LISTED = 1000  # winners, in the comments
+
+
+def _winning_axes(cells: Cells, winners: list[Winner], points: list[Point], raced: list[str]) -> dict[str, list[Value]]:
+    """The axes, with the raced ones cut to the values that won."""
+    sweep = cells.sweep
+    axes = dict(sweep.axes)
+    for key in raced:
+        won = [point[key] for point in points if key in point]
+        axes[key] = [value for value in sweep.values(key) if value in won] or sweep.axes[key][:1]
+    if set(sweep.zipped) & set(raced):
+        places = sorted(set(cells.index_along(sweep.zipped)[[each.cell for each in winners]].tolist()))
+        axes |= {key: [sweep.axes[key][place] for place in places] for key in sweep.zipped}
+    return axes
+
+
+def _choices(sweep: Sweep, axes: dict[str, list[Value]], settled: Point) -> dict[str, dict[str, Choice]]:
+    choices: dict[str, dict[str, Choice]] = {}
+    for group, named in sweep.choices.items():
+        choices[group] = {}
+        for name in axes.get(group, named):
+            parameters = named[name].parameters
+            parameters = {each: settled.get(keys.parameter_key(group, each), parameters[each]) for each in parameters}
+            choices[group][name] = dataclasses.replace(named[name], parameters=parameters)
+    return choices
 
 
 def _narrowed(study: Study, winners: list[Winner]) -> Sweep:
     sweep = study.sweep
-    fixed, axes, given = dict(sweep.fixed), dict(sweep.axes), dict[str, Any]()
-    for key in raced_axes(study):
-        axes[key] = [
-            value for value in axes[key] if any(key in each.choice and each.choice[key] == value for each in winners)
-        ]
-        if len(axes[key]) < 2:
-            value = (axes.pop(key) or sweep.axes[key])[0]
-            (fixed if key in keys.KEYS or key in keys.GROUPS else given)[key] = value
-    choices = {
-        group: {
-            name: {each: given.get(keys.parameter_key(group, each), value) for each, value in named[name].items()}
-            for name in axes.get(group, [fixed.get(group)])
+    cells = Cells(sweep)
+    raced = raced_axes(study)
+    specs = [cells.specs(each.cell) for each in winners]
+    points = [sweep.point_of(method) | sweep.point_of(condition) for method, condition in specs]
+    axes = _winning_axes(cells, winners, points, raced)
+    settled = {key: axes[key][0] for key in sweep.with_companions(raced) if len(axes[key]) == 1}
+    narrowed = dataclasses.replace(
+        sweep,
+        fixed=sweep.fixed | {key: value for key, value in settled.items() if key not in sweep.parameters},
+        axes={key: values for key, values in axes.items() if key not in settled},
+        choices=_choices(sweep, axes, settled),
+        zipped=tuple(key for key in sweep.zipped if key not in settled),
+        excluded=(),
+    )
+    own_values = {
+        key: {
+            choice.name: [point[key] for point in points if point.get("algorithm", choice.name) == choice.name]
+            for choice in narrowed.takers(key)
         }
-        for group, named in sweep.choices.items()
+        for key in filter(keys.is_algorithm_parameter, narrowed.axes)
     }
-    relaxations = {
-        name: sorted({each.choice["relaxation"] for each in winners if each.choice.get("algorithm", name) == name})
-        for name in choices["algorithm"]
-        if "relaxation" in axes and name in sweep.relaxations
-    }
-    return dataclasses.replace(sweep, fixed=fixed, axes=axes, choices=choices, relaxations=relaxations)
+    narrowed = narrowed.with_own_values(own_values)
+    return dataclasses.replace(narrowed, excluded=_exclusions_left(sweep, narrowed))
+
+
+def _exclusions_left(sweep: Sweep, narrowed: Sweep) -> tuple[Exclusion, ...]:
+    """What each still matches, without the values that are gone."""
+    cells = Cells(narrowed)
+    left = []
+    for exclusion in sweep.excluded:
+        values = {
+            key: [each for each in listed if each in narrowed.values(key)] for key, listed in exclusion.values.items()
+        }
+        if all(values.values()) and cells.matching([Exclusion(values)]).any():
+            left.append(Exclusion(values))
+    return tuple(left)
 
 
 def best_file(study: Study, winners: list[Winner]) -> str:
     lines = [f"The winners of: {study.command}"]
-    lines += [f"  {label_name(each.condition) or 'winner'}: {label_name(each.choice)}" for each in winners[:1000]]
+    for each in winners[:_MOST_LISTED]:
+        lines.append(f"  {label_name(each.condition) or 'winner'}: {label_name(each.choice)}")
     lines += [f"Run it with --config-dir {folder}" for folder in study.config_dirs]
-    return "".join(f"# {' '.join(line.splitlines())}\n" for line in lines) + study_file(_narrowed(study, winners))
+    comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in lines)
+    return comments + study_file(_narrowed(study, winners))

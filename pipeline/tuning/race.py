@@ -15,23 +15,30 @@ _MARGIN = 0.02  # a candidate stays only while it may yet beat the leader by thi
 
 @dataclass
 class Race:
-    """The candidates for one condition, as cells of methods × conditions."""
+    """The candidates for one condition."""
 
-    cells: tuple[Array, Array]
+    cells: Array
     alive: Mask
-    leader: int = 0
+    leader: int = 0  # among the candidates
 
-    def cell(self, candidates: int | Mask) -> tuple[Array, Array]:
-        return self.cells[0][candidates], self.cells[1][candidates]
+    @property
+    def winner(self) -> int:
+        """The leader's cell."""
+        return int(self.cells[self.leader])
 
-    def judge(self, values: RealArray, alpha: float) -> None:
-        """`values` is methods × conditions × the trials so far, and NaN for a run that failed."""
-        (standing,), values = np.nonzero(self.alive), values[self.cell(self.alive)]
-        leader = int(pairs.leaders(values[:, None], np.isnan(values)[:, None])[0])
-        test = statistics.paired_test(values, (1 - _MARGIN) * values[leader])
-        failures = statistics.paired_test(np.isnan(values) * 1.0, np.isnan(values[leader]) * 1.0)
-        worse = np.any([(each.difference > 0) & (each.p / 2 < alpha) for each in (test, failures)], axis=0)
-        self.alive[standing[worse]] = False
+    def judge(self, losses: RealArray, alpha: float) -> None:
+        """`losses` is cells × the trials so far, and NaN for a run that failed."""
+        standing = np.flatnonzero(self.alive)
+        losses = losses[self.cells[standing]]
+        failed = np.isnan(losses)
+        leader = int(pairs.leaders(losses[:, None], failed[:, None])[0])
+        to_beat = (1 - _MARGIN * np.sign(losses[leader])) * losses[leader]
+        tests = (
+            statistics.paired_test(losses, to_beat),
+            statistics.paired_test(failed.astype(float), failed[leader].astype(float)),
+        )
+        for test in tests:
+            self.alive[standing[(test.difference > 0) & (test.p / 2 < alpha)]] = False
         self.leader = int(standing[leader])
         self.alive[self.leader] = True
 
@@ -46,12 +53,12 @@ def rounds(first: int, trials: int) -> Iterator[int]:
 
 def run_races(
     races: list[Race],
-    shape: tuple[int, int, int],
+    shape: tuple[int, int],
     ends: Iterator[int],
     alpha: float,
     measure: Callable[[Mask], RealArray],
 ) -> None:
-    """`measure` gets the wanted runs done and returns the metric of all.
+    """`measure` gets the wanted runs done and returns the losses of all.
 
     A round looks only at its own trials, so a race that is resumed takes the same course.
     """
@@ -61,7 +68,7 @@ def run_races(
             return
         wanted = np.zeros(shape, bool)
         for race in undecided:
-            wanted[*race.cell(race.alive), :end] = True
-        values = measure(wanted)[..., :end]
+            wanted[race.cells[race.alive], :end] = True
+        losses = measure(wanted)[..., :end]
         for race in undecided:
-            race.judge(values, alpha)
+            race.judge(losses, alpha)

@@ -1,48 +1,67 @@
 """Tuning a study: the races, on its store and its workers, and the winners' scores on fresh trials."""
 
 import dataclasses
+import logging
 from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.config.keys import group_of
+from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.execution.session import Session
-from drapsweep.pipeline.messages import counted, say
+from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.summary.best import grouped
-from drapsweep.pipeline.summary.runs import Label
+from drapsweep.pipeline.schema.keys import group_of
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.summary.arrangement import Label, grouped, labels_of
+from drapsweep.pipeline.summary.sample import sign_of
 from drapsweep.pipeline.tuning.race import Race, rounds, run_races
-from drapsweep.pipeline.variables import Status
-from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Winner:
+    cell: int  # of the requested sweep
     condition: Label
     choice: Label  # its value on each raced axis
     scores: RealArray  # on the fresh trials; NaN where a run failed
-    candidates: int
+    rivals: int
     undecided: int  # rivals that were never shown to be worse
 
 
 def raced_axes(study: Study) -> list[str]:
     sweep = study.sweep
-    return sweep.method_axes + [
-        key for key in sweep.condition_axes if study.tuning.diversity and group_of(key) == "diversity"
-    ]
+    if not study.options.tune.diversity:
+        return sweep.method_axes
+    diversity = sweep.with_companions([key for key in sweep.axes if group_of(key) == "diversity"])
+    return [key for key in sweep.axes if key in sweep.method_axes or key in diversity]
+
+
+def _fields(cells: Cells, raced: list[str]) -> list[tuple[Label, Array]]:
+    """For each race, its condition and the cells that run in it."""
+    groups = grouped(labels_of(cells.sweep, cells.sweep.conditions), raced)
+    race_of = np.empty(len(cells.sweep.conditions), int)
+    for race, (_, members) in enumerate(groups):
+        race_of[members] = race
+    live = np.flatnonzero(cells.distinct)
+    races = race_of[cells.condition[live]]
+    ends = np.cumsum(np.bincount(races, minlength=len(groups)))
+    fields = np.split(live[np.argsort(races, kind="stable")], ends[:-1])
+    return [(label, field) for (label, _), field in zip(groups, fields, strict=True) if len(field)]
 
 
 def with_holdout(study: Study) -> Study:
     """The study with room for the fresh trials after its own."""
-    if study.sweep.size(raced_axes(study)) < 2:
+    if all(len(field) < 2 for _, field in _fields(Cells(study.sweep), raced_axes(study))):
         raise InputError(
-            "tune has only one candidate: sweep some, as in 'relaxation=range(0.1,1,0.1)' or algorithm=raar,drap "
-            "(for diversity sets, add tune.diversity=true)."
+            "tune has only one candidate in each condition: sweep some, as in 'relaxation=range(0.1,1,0.1)' or "
+            "algorithm=raar,drap (for diversity sets, add tune.diversity=true)."
         )
-    sweep = dataclasses.replace(study.sweep, trials=study.sweep.trials + study.tuning.holdout)
+    sweep = dataclasses.replace(study.sweep, trials=study.sweep.trials + study.options.tune.holdout)
     check_size(sweep)
     return dataclasses.replace(study, sweep=sweep)
 
@@ -51,46 +70,42 @@ class Tuner:
     """It works on the requested sweep's grid, which may be part of the store's. `used` marks the runs it needed."""
 
     def __init__(self, session: Session) -> None:
-        self._session, self._tuning = session, session.study.tuning
+        self._session = session
+        self._tuning = session.study.options.tune
         self._grid = Grid(session.requested)
-        self._stored = np.ix_(*self._grid.positions(session.results.grid.sweep), np.arange(self._grid.shape[2]))
-        self._trials = self._grid.shape[2] - self._tuning.holdout
+        self._positions = self._grid.cells.positions(session.results.grid.cells)
+        self._trials = session.requested.trials - self._tuning.holdout
         self.used = np.zeros(self._grid.shape, bool)
-        self.full_grid = int(self._grid.distinct.sum()) * self._trials
-
-    @property
-    def failed(self) -> int:
-        return int((self._session.ledger.status[self._stored] == Status.FAILED)[self.used].sum())
+        self.full_grid = int(self._grid.cells.distinct.sum()) * self._trials
 
     def _measure(self, wanted: Mask) -> RealArray:
-        session, new = self._session, wanted & ~self.used  # a run that failed is tried once, not in every round
+        """Get the wanted runs done, and return the metric of all."""
+        session = self._session
+        new = wanted & ~self.used  # a run that failed is tried once, not in every round
         self.used |= wanted
-        in_store = np.zeros(session.results.grid.shape, bool)
-        in_store[*(np.ravel(places)[found] for places, found in zip(self._stored, np.nonzero(new), strict=True))] = True
-        trials = np.flatnonzero(new.any(axis=(0, 1)))
-        say(f"Trials {trials[0]} to {trials[-1]}: {counted(int(new.any(axis=2).sum()), 'candidate')}.")
-        session.compute(session.results.grid.with_twins(in_store))
+        trials = np.flatnonzero(new.any(axis=0))
+        log.info(f"Trials {trials[0]} to {trials[-1]}: {counted(int(new.any(axis=1).sum()), 'candidate')}.")
+        session.compute(session.results.grid.runs_among(self._grid, new))
         values = np.where(session.ledger.status == Status.DONE, session.results.values(self._tuning.metric), np.nan)
-        return np.asarray(values[self._stored])
+        return np.asarray(values[self._positions, : self._grid.shape[1]])
+
+    def _losses(self, wanted: Mask) -> RealArray:
+        return sign_of(self._tuning.metric) * self._measure(wanted)
 
     def winners(self) -> list[Winner]:
-        sweep, free = self._grid.sweep, raced_axes(self._session.study)
-        methods, conditions = (np.flatnonzero(self._grid.distinct.any(axis=others)) for others in ((1, 2), (0, 2)))
-        groups = grouped([sweep.conditions[index].labels for index in conditions], free)
-        races = []
-        for _, members in groups:
-            rows, columns = np.meshgrid(methods, conditions[members], indexing="ij")
-            races.append(Race((rows.ravel(), columns.ravel()), np.ones(rows.size, bool)))
-        run_races(
-            races, self._grid.shape, rounds(self._tuning.first_round, self._trials), self._tuning.alpha, self._measure
-        )
+        cells = self._grid.cells
+        raced = raced_axes(self._session.study)
+        fields = _fields(cells, raced)
+        races = [Race(field, np.ones(len(field), bool)) for _, field in fields]
+        ends = rounds(self._tuning.first_round, self._trials)
+        run_races(races, self._grid.shape, ends, self._tuning.alpha, self._losses)
         fresh = np.zeros(self._grid.shape, bool)
-        for race in races:
-            fresh[*race.cell(race.leader), self._trials :] = True
-        scores, found = self._measure(fresh)[..., self._trials :], []
-        for (label, _), race in zip(groups, races, strict=True):
-            method, condition = map(int, race.cell(race.leader))
-            labels = sweep.methods[method].labels | sweep.conditions[condition].labels
-            choice = {key: value for key, value in labels.items() if key in free}
-            found.append(Winner(label, choice, scores[method, condition], len(race.alive), int(race.alive.sum()) - 1))
+        fresh[[race.winner for race in races], self._trials :] = True
+        scores = self._measure(fresh)[:, self._trials :]
+        found = []
+        for (condition, _), race in zip(fields, races, strict=True):
+            method, conditions = labels_of(cells.sweep, cells.specs(race.winner))
+            choice = {key: value for key, value in (method | conditions).items() if key in raced}
+            undecided = int(race.alive.sum()) - 1
+            found.append(Winner(race.winner, condition, choice, scores[race.winner], len(race.cells) - 1, undecided))
         return found

@@ -7,28 +7,31 @@ import time
 import traceback
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.variables import Layout, Records, Status
-from drapsweep.pipeline.worker.components import Attachments, Settings
-from drapsweep.pipeline.worker.trial import Trial
+from drapsweep.pipeline.schema.layout import Layout, Records
+from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Stored
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.pipeline.worker.trial import Record, Trial
 from drapsweep.solver.arrays import Array
 
-# A batch hands back what it has after this long, which bounds the work that a kill can take with it.
+# A batch hands back what it has after this many seconds, which bounds the work that a kill can take with it.
 _DEADLINE = 3.0
 _REASON_LENGTH = 300
-
-Record = dict[str, Any]
+_M_TRIM_THRESHOLD = -1  # glibc's names for its options
+_M_MMAP_THRESHOLD = -3
+_FREE_BYTES_KEPT = 64 << 20
+_LARGEST_ON_THE_HEAP = 32 << 20
 
 
 @dataclass(frozen=True)
 class Batch:
     runs: Array  # rows of (method, condition, trial), those of one stack together
-    methods: dict[int, Settings]
-    conditions: dict[int, Settings]
-    stored: Settings
+    methods: dict[int, MethodSpec]
+    conditions: dict[int, ConditionSpec]
+    stored: Stored
     layout: Layout
     attachments: Attachments
 
@@ -60,15 +63,17 @@ def failure(reason: str) -> Record:
 
 def run_records(batch: Batch) -> Iterator[Record]:
     """A record for each run. One that raises is marked failed, and the others go on."""
-    trial, stack = None, None
+    trial = None
+    stack = None
     for method, condition, number in batch.runs.tolist():
         try:
             with np.errstate(all="ignore"):
                 if trial is None or stack != (condition, number):
-                    trial = None
+                    trial = None  # frees the last stack before the next is made
                     trial = Trial(batch.conditions[condition], number, batch.stored, batch.attachments)
                     stack = condition, number
-                record = {**trial.run(batch.methods[method])[0], "status": Status.DONE}
+                record, _ = trial.run(batch.methods[method], batch.layout.names)
+                record["status"] = Status.DONE
         except (Exception, SystemExit) as error:
             record = {**failure(f"{type(error).__name__}: {error}"), "traceback": traceback.format_exc()}
         yield record
@@ -89,10 +94,9 @@ def gather(batch: Batch, records: Iterator[Record], deadline: float = _DEADLINE)
 @functools.cache
 def _keep_freed_memory() -> None:
     """Dask has glibc return freed memory at once, and every temporary array would then be paged in anew."""
-    trim_threshold, mmap_threshold = -1, -3
     with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).mallopt(trim_threshold, 64 << 20)
-        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, _FREE_BYTES_KEPT)
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_THE_HEAP)
 
 
 def solve_batch(batch: Batch) -> Outcome:

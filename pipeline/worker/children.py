@@ -8,7 +8,8 @@ from collections.abc import Callable
 
 def python_calling(function: Callable[..., None], *arguments: str) -> list[str]:
     """The command for a new interpreter that calls a module's function."""
-    name, count = function.__name__, len(arguments) + 1
+    name = function.__name__
+    count = len(arguments) + 1
     code = f"import sys; sys.path[:] = sys.argv[{count}:]\n"
     code += f"from {function.__module__} import {name}; {name}(*sys.argv[1:{count}])"
     return [sys.executable, "-c", code, *arguments, *sys.path]

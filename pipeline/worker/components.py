@@ -1,27 +1,28 @@
-"""From resolved settings to the solver's objects."""
+"""From settings to the solver's objects."""
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import inspect
-import json
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
+from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, MethodSpec
 from drapsweep.pipeline.worker.usercode import Sources, imported
 from drapsweep.solver.arrays import Array
-from drapsweep.solver.instrument import Instrument
-from drapsweep.solver.method import Method, Refinement
-from drapsweep.solver.scheme import Scheme
-from drapsweep.solver.simulation.stack import ModelError, Simulator
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.projection.scheme import Method, Scheme
+from drapsweep.solver.simulation.stack import Simulator
 
-# A key's value; for a group, a mapping of the choice's `name`, its `_target_` and its parameters.
-Settings = Mapping[str, Any]
-
-_INSTRUMENT_BYTES = 32 << 20  # of diversity phases that a worker keeps ready
+_INSTRUMENTS_KEPT = 16  # by each thread, since their tables take a while to make
+_DIVERSITY_BYTES_KEPT = 32 << 20
 _thread = threading.local()
+
+Instruments = tuple[Instrument, Instrument]  # the stated and the true one
 
 
 @dataclass(frozen=True)
@@ -32,54 +33,50 @@ class Attachments:
     arrays: dict[str, Array] = field(default_factory=dict)  # by file name, as the user wrote it
     fingerprint: str = ""
 
-
-def parameters_of(choice: Settings) -> dict[str, Any]:
-    return {key: value for key, value in choice.items() if key not in ("name", "_target_")}
-
-
-def section(settings: Settings, name: str) -> dict[str, Any]:
-    """The keys under `name.`, without that prefix."""
-    return {key.removeprefix(f"{name}."): value for key, value in settings.items() if key.startswith(f"{name}.")}
+    def imported(self, choice: Choice) -> AbstractContextManager[Any]:
+        return imported(choice.target, self.code.get(choice.target, {}))
 
 
-def build(choice: Settings, attachments: Attachments) -> Any:
+def build(choice: Choice, attachments: Attachments) -> Any:
     """A choice's class built from its parameters, or its function with them bound."""
-    parameters: dict[str, Any] = {
-        key: tuple(value) if isinstance(value, list) else value for key, value in parameters_of(choice).items()
-    }
-    if "file" in parameters:
-        parameters["file"] = attachments.arrays[choice["file"]]
-    with imported(choice["_target_"], attachments.code.get(choice["_target_"], {})) as target:
-        return target(**parameters) if inspect.isclass(target) else functools.partial(target, **parameters)
+    parameters = dict(choice.parameters)
+    for name, value in choice.parameters.items():
+        if name == "file":
+            parameters[name] = attachments.arrays[value]
+        elif isinstance(value, list):
+            parameters[name] = tuple(value)
+    with attachments.imported(choice) as target:
+        if inspect.isclass(target):
+            return target(**parameters)
+        return functools.partial(target, **parameters)
 
 
 @contextlib.contextmanager
-def method_of(settings: Settings, attachments: Attachments) -> Iterator[Method]:
-    algorithm = settings["algorithm"]
-    keys = ("iterations", "polish", "constraint", "backend", "tolerance", "epsilon", "divergence")
-    with imported(algorithm["_target_"], attachments.code.get(algorithm["_target_"], {})) as target:
-        options = {key: settings[key] for key in keys if key in settings}
-        yield Method(Scheme.of(target), copy.deepcopy(parameters_of(algorithm)), **options)
+def method_of(spec: MethodSpec, attachments: Attachments) -> Iterator[Method]:
+    """Inside, the user's modules are imported afresh."""
+    with attachments.imported(spec.algorithm) as target:
+        yield Method(Scheme.of(target), copy.deepcopy(spec.algorithm.parameters), spec.options)
 
 
-def refinement_of(settings: Settings) -> Refinement:
-    return Refinement(**section(settings, "refinement"))
+def _too_many(kept: dict[Hashable, Instruments]) -> bool:
+    size = sum(stated.diversity.nbytes for stated, _ in kept.values())
+    return len(kept) > _INSTRUMENTS_KEPT or size > _DIVERSITY_BYTES_KEPT
 
 
-def _instruments(condition: Settings, attachments: Attachments) -> tuple[Instrument, Instrument]:
-    """The stated and the true instrument. Each thread keeps its latest, since their tables take a while to make."""
-    errors, parts = section(condition, "model_error"), [condition[group] for group in ("optics", "pupil", "diversity")]
-    key = json.dumps([errors, parts, attachments.fingerprint])
-    kept: dict[str, tuple[Instrument, Instrument]] = vars(_thread).setdefault("instruments", {})
-    pair = kept.pop(key, None) or ModelError(**errors).instruments(*(build(part, attachments) for part in parts))
-    kept[key] = pair
-    while len(kept) > 1 and (
-        len(kept) > 16 or sum(each[0].diversity.nbytes for each in kept.values()) > _INSTRUMENT_BYTES
-    ):
+def _instruments(condition: ConditionSpec, attachments: Attachments) -> Instruments:
+    parts = (condition.optics, condition.pupil, condition.diversity)
+    choices = tuple((part.target, part.identity) for part in parts)
+    key = (choices, dataclasses.replace(condition.options, seed=0), attachments.fingerprint)
+    kept: dict[Hashable, Instruments] = vars(_thread).setdefault("instruments", {})
+    pair = kept.pop(key, None) or condition.options.instruments(*(build(part, attachments) for part in parts))
+    kept[key] = pair  # the latest comes last
+    while len(kept) > 1 and _too_many(kept):
         del kept[next(iter(kept))]
     return pair
 
 
-def simulator_of(condition: Settings, attachments: Attachments) -> Simulator:
-    wavefront, noise = (build(condition[group], attachments) for group in ("wavefront", "noise"))
-    return Simulator(condition["seed"], *_instruments(condition, attachments), wavefront, noise)
+def simulator_of(condition: ConditionSpec, attachments: Attachments) -> Simulator:
+    stated, true = _instruments(condition, attachments)
+    wavefront = build(condition.wavefront, attachments)
+    noise = build(condition.noise, attachments)
+    return Simulator(condition.options.seed, stated, true, wavefront, noise)

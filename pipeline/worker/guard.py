@@ -13,8 +13,9 @@ import subprocess
 import sys
 from collections.abc import Generator
 
-from drapsweep.pipeline.worker.batch import Batch, Outcome, Record, failure, gather, run_records
+from drapsweep.pipeline.worker.batch import Batch, Outcome, failure, gather, run_records
 from drapsweep.pipeline.worker.children import end_with_parent, python_calling
+from drapsweep.pipeline.worker.trial import Record
 
 _DEATHS_TO_FAIL = 2
 _DEADLINE = 6.0  # seconds, of which the child needs about two to start
@@ -32,6 +33,12 @@ def serve() -> None:
             channel.flush()
 
 
+def _cause(code: int) -> str:
+    if code < 0:
+        return f"signal {-code}, {signal.strsignal(-code)}"
+    return f"exit status {code}"
+
+
 def _guarded_records(batch: Batch) -> Generator[Record, None, None]:
     done = deaths = 0
     while done < len(batch.runs):
@@ -47,16 +54,16 @@ def _guarded_records(batch: Batch) -> Generator[Record, None, None]:
                     requests.flush()
                     while done < len(batch.runs):
                         record = pickle.load(replies)
-                        done, deaths = done + 1, 0
+                        done = done + 1
+                        deaths = 0
                         yield record
             finally:
                 child.kill()
         deaths += 1
         if done < len(batch.runs) and deaths == _DEATHS_TO_FAIL:
-            code = child.returncode
-            how = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit status {code}"
-            done, deaths = done + 1, 0
-            yield failure(f"the run keeps killing its worker ({how})")
+            done = done + 1
+            deaths = 0
+            yield failure(f"the run keeps killing its worker ({_cause(child.returncode)})")
 
 
 def solve_guarded(batch: Batch) -> Outcome:

@@ -35,7 +35,8 @@ def collect(target: str, folders: Sequence[Path]) -> Sources:
     while wanted:
         parts = wanted.pop().split(".")
         for depth in range(1, len(parts) + 1):
-            name, stem = ".".join(parts[:depth]), Path(*parts[:depth])
+            name = ".".join(parts[:depth])
+            stem = Path(*parts[:depth])
             paths = (path for folder in folders for path in (folder / stem / "__init__.py", folder / f"{stem}.py"))
             path = next((path for path in paths if path.is_file()), None)
             if path is None or name in sources or parts[0] in ("drapsweep", *sys.stdlib_module_names):
@@ -80,8 +81,10 @@ def imported(target: str, sources: Sources) -> Iterator[Any]:
         sys.meta_path.insert(0, importer)
         try:
             module, _, name = target.rpartition(".")
-            # resolve_name would pass over an ImportError from inside the module.
-            yield getattr(importlib.import_module(module), name) if module in sources else pkgutil.resolve_name(target)
+            if module in sources:  # resolve_name would pass over an ImportError from inside the module
+                yield getattr(importlib.import_module(module), name)
+            else:
+                yield pkgutil.resolve_name(target)
         finally:
             sys.meta_path.remove(importer)
             for name in sources:

@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray, RealArray, aligned_copy, aligned_zeros
+from drapsweep.solver.arrays import ComplexArray, RealArray, Window, aligned_copy, aligned_zeros
 from drapsweep.solver.kernel import fft, passes
 from drapsweep.solver.kernel.compiler import LANES
-from drapsweep.solver.propagator import Window
 
 
 class FusedTransform:

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.instrument import Instrument
 from drapsweep.solver.likelihood.model import ImageModel, covariance_root
 from drapsweep.solver.likelihood.pixels import pixel_information
-from drapsweep.solver.scoring import Truth
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.zernike import TERMS
+from drapsweep.solver.phase.coefficients import fit_of
 from drapsweep.solver.simulation.noise import PixelNoise
-from drapsweep.solver.zernike import TERMS
+from drapsweep.solver.simulation.scoring import Truth
 
 
 def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) -> float:
@@ -30,5 +31,5 @@ def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) ->
     weights = pixel_information(signal, inverse_sigma, noise.floor, noise.ceiling) * unit
     fisher = model.information(weights.astype(np.float32)) / unit
     root = covariance_root(fisher, np.eye(model.count)[:, model.phase])[model.phase]
-    variance_of_phase = float(np.sum(instrument.zernike_fit.covariance[1:, 1:] * (root @ root.T)))
+    variance_of_phase = float(np.sum(fit_of(instrument).covariance[1:, 1:] * (root @ root.T)))
     return math.sqrt(variance_of_phase / truth.spread(instrument) ** 2 + unspanned**2)

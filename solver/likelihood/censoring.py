@@ -22,7 +22,8 @@ def _hazard(t: RealArray) -> RealArray:
 @functools.cache
 def _series() -> tuple[list[float], list[float]]:
     hazard = Chebyshev.interpolate(_hazard, 5, domain=[-_NEAR, _NEAR]).convert(kind=Polynomial)
-    return hazard.integ(k=math.log(2)).coef.tolist(), hazard.coef.tolist()
+    cost = hazard.integ(k=math.log(2))
+    return cost.coef.astype(float).tolist(), hazard.coef.astype(float).tolist()
 
 
 def _horner(coefficients: list[float], t: RealArray) -> RealArray:
@@ -42,7 +43,8 @@ def censored_cost(t: RealArray) -> tuple[RealArray, RealArray]:
     near = np.clip(t, -_NEAR, _NEAR)
     cost, hazard = (_horner(series, near) for series in _series())
     far = np.flatnonzero(near != t)
-    cost[far], hazard[far] = -special.log_ndtr(-t[far]), _hazard(t[far])
+    cost[far] = -special.log_ndtr(-t[far])
+    hazard[far] = _hazard(t[far])
     return cost, hazard
 
 

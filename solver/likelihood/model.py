@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from drapsweep.solver.arrays import Array, ComplexArray, RealArray
-from drapsweep.solver.backends.transforms import Transform
-from drapsweep.solver.instrument import Instrument
-from drapsweep.solver.unwrapping import turned_back
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.transforms import Transform
+from drapsweep.solver.phase.coefficients import fit_of
+from drapsweep.solver.phase.unwrapping import turned_back
 
 _DIM_SHARE = 0.05  # of the information about the pupil: the pixels that hold it are many, and only sampled
 _LEAST_WHOLE = 10_000  # pixels that are never sampled
@@ -41,12 +42,11 @@ class ImageModel:
         amplitude_terms: int,
         dtype: DTypeLike,
     ) -> None:
-        fit, planes = instrument.fit(max(terms, amplitude_terms)), len(instrument.diversity)
-        self.transform, self._inside, self._base = (
-            transform,
-            fit.inside,
-            base[instrument.optics.window][fit.inside] + 0j,
-        )
+        fit = fit_of(instrument, max(terms, amplitude_terms))
+        planes = len(instrument.diversity)
+        self.transform = transform
+        self._inside = fit.inside
+        self._base = base[instrument.optics.window][fit.inside] + 0j
         self._basis = fit.basis[1 : max(terms, amplitude_terms)]
         ends = np.cumsum([0, terms - 1, amplitude_terms - 1, planes, planes]).tolist()
         self.phase, self.amplitude, self.flux, self.background = map(slice, ends[:-1], ends[1:])
@@ -59,7 +59,8 @@ class ImageModel:
         return field
 
     def _pupil(self, theta: RealArray) -> ComplexArray:
-        c, a = theta[self.phase], theta[self.amplitude]
+        c = theta[self.phase]
+        a = theta[self.amplitude]
         amplitude = np.exp(np.minimum(a @ self._basis[: len(a)], _LOG_LIMIT))
         return turned_back(self._base * amplitude, -c @ self._basis[: len(c)])
 
@@ -69,14 +70,12 @@ class ImageModel:
 
     def signal(self, theta: RealArray) -> RealArray:
         """μ − b. `gradient` and `information` refer to the parameters given here last."""
-        self._x, self._gains = (
-            self._pupil(theta),
-            np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).astype(self._y.dtype)[:, None],
-        )
+        self._x = self._pupil(theta)
+        self._gains = np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).astype(self._y.dtype)[:, None]
         self.transform.forward(self._on_window(self._x), self._y)
         self._signal: RealArray = np.einsum("dkp,dkp->dp", self._y, self._y)
         self._signal *= self._gains
-        return self._signal
+        return np.asarray(self._signal)
 
     def gradient(self, slope: RealArray) -> RealArray:
         """Σ slope · ∂μ/∂θ, by one adjoint transform. It uses up the last `signal`."""
@@ -96,7 +95,8 @@ class ImageModel:
         worth = weights * self._signal
         chosen, counts = _sampled(worth.ravel())
         smooth = self.flux.start
-        fisher, y = np.zeros((self.count,) * 2), np.empty_like(self._y)
+        fisher = np.zeros((self.count,) * 2)
+        y = np.empty_like(self._y)
         for first in range(0, len(chosen), _PIXELS_AT_ONCE):
             batch = chosen[first : first + _PIXELS_AT_ONCE]
             plane = batch // pixels
@@ -106,7 +106,8 @@ class ImageModel:
             rows = np.empty((smooth, len(batch)), y.dtype)
             for j, term in enumerate(self._basis):
                 self.transform.forward(self._on_window(term * self._x), y)
-                moved_re, moved_im = y.take(places[0]), y.take(places[1])
+                moved_re = y.take(places[0])
+                moved_im = y.take(places[1])
                 if j < self.phase.stop:
                     rows[j] = im * moved_re - re * moved_im
                 if self.amplitude.start + j < smooth:
@@ -118,7 +119,8 @@ class ImageModel:
             for d, part_of in enumerate(map(slice, bounds[:-1], bounds[1:])):
                 fisher[self.flux.start + d, :smooth] += rows[:, part_of] @ (root * self._signal.ravel()[batch])[part_of]
                 fisher[self.background.start + d, :smooth] += rows[:, part_of] @ root[part_of]
-        flux, background = np.arange(self.count)[self.flux], np.arange(self.count)[self.background]
+        flux = np.arange(self.count)[self.flux]
+        background = np.arange(self.count)[self.background]
         fisher[flux, flux] = (worth * self._signal).sum(axis=1)
         fisher[background, flux] = worth.sum(axis=1)
         fisher[background, background] = weights.sum(axis=1)

@@ -28,20 +28,27 @@ class Pixels:
     """A real stack of data, about 1 at its peak, of which only the `valid` pixels count."""
 
     def __init__(self, data: RealArray, valid: Mask, likelihood: str, precision: float) -> None:
-        self.data, self.valid, self._likelihood, self._least = data, valid, likelihood, precision**2
+        self.data = data
+        self.valid = valid
+        self._likelihood = likelihood
+        self._least = precision**2
         values = data[valid]
         self.floor = _floor(values, likelihood)
         self.ceiling = float(values.max()) if np.count_nonzero(values == values.max()) > 1 else math.inf
-        low, high = valid & (data == self.floor), valid & (data == self.ceiling)
+        low = valid & (data == self.floor)
+        high = valid & (data == self.ceiling)
         self._measured = valid & ~low & ~high
         self._clipped = [(np.flatnonzero(low[d]), np.flatnonzero(high[d])) for d in range(len(data))]
-        self.variance, self.gain = np.zeros(len(data)), 0.0
+        self.variance = np.zeros(len(data))
+        self.gain = 0.0
 
     def first_guess(self, shape: RealArray) -> tuple[RealArray, RealArray]:
         """Each plane's flux and background, for images of roughly the given shape."""
-        fluxes, backgrounds = [], []
+        fluxes = []
+        backgrounds = []
         for data, valid, model in zip(self.data, self.valid, shape, strict=True):
-            data, model = data[valid], model[valid]
+            data = data[valid]
+            model = model[valid]
             dim = data[model <= np.median(model[::7])]
             background = float(dim.mean() if math.isinf(self.floor) else np.median(dim[::3]))
             fluxes.append(max(np.dot(data - background, model) / np.dot(model, model), 1e-3 / model.max()))
@@ -65,7 +72,8 @@ class Pixels:
     def _dim_variance(self, d: int, dim: RealArray, mean: RealArray) -> float:
         """The censored likelihood's equation for σ: σ² = Σ residual² / (measured pixels − Σ t · hazard(t))."""
         measured = self._measured[d, dim]
-        count, squares = max(1, measured.sum()), float(np.sum((self.data[d, dim] - mean)[measured] ** 2))
+        count = max(1, measured.sum())
+        squares = float(np.sum((self.data[d, dim] - mean)[measured] ** 2))
         variance = max(squares / count, self._least)
         beyond = (mean - self.floor)[self.data[d, dim] == self.floor]
         for _ in range(3 if len(beyond) else 0):
@@ -80,7 +88,8 @@ class Pixels:
         bright = signal[d, place].astype(float)
         excess = (self.data[d, place] - bright - background[d]) ** 2 - self.variance[d]
         bright -= dim_signal[d]
-        gain, information = self.gain, 0.0
+        gain = self.gain
+        information = 0.0
         for _ in range(5 if len(bright) else 0):
             weight = bright / (self.variance[d] + gain * bright) ** 2
             information = float(weight @ bright)
@@ -93,7 +102,8 @@ class Pixels:
 
     def cost(self, signal: RealArray, background: RealArray) -> tuple[float, RealArray]:
         """The negative log likelihood at the present weights, up to a constant, and its slope in each pixel's mean."""
-        total, slope = 0.0, np.empty_like(signal)
+        total = 0.0
+        slope = np.empty_like(signal)
         for d, z in enumerate(slope):
             np.subtract(signal[d], self.data[d], out=z)
             z += float(background[d])
@@ -102,7 +112,8 @@ class Pixels:
             for side, places in zip((1, -1), self._clipped[d], strict=True):
                 if len(places):
                     cost, hazard = censored_cost(side * z.take(places))
-                    costs[places], z[places] = 2 * cost, side * hazard
+                    costs[places] = 2 * cost
+                    z[places] = side * hazard
             total += float(costs.reshape(-1, math.isqrt(costs.size)).sum(axis=1).sum(dtype=float)) / 2
             z *= self._inverse_sigma[d]
         return total, slope

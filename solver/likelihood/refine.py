@@ -1,24 +1,30 @@
 """Refining an estimate by maximum likelihood."""
 
 import math
+import weakref
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from scipy.optimize import minimize
 
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
-from drapsweep.solver.backends.transforms import ScipyTransform, arranged
-from drapsweep.solver.instrument import Instrument
+from drapsweep.solver.errors import InputError
 from drapsweep.solver.likelihood.model import ImageModel, covariance_root
 from drapsweep.solver.likelihood.pixels import Pixels
-from drapsweep.solver.method import Refinement
-from drapsweep.solver.zernike import TERMS
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.model.transforms import ScipyTransform, Transform, arranged
+from drapsweep.solver.model.zernike import TERMS
+from drapsweep.solver.options import Options
+from drapsweep.solver.phase.coefficients import fit_of, phase_map
 
 _ROUNDS = 6
 _GRADIENTS = 25  # in a round
 _MODEST_STEP = 0.3  # radians RMS
 _SETTLED = 0.5  # a round that moves the phase by less than this many standard errors is the last
+_FLOAT32_PRECISION = 2e-6  # of a pixel, relative to the peak: no noise is taken to be less
+_FLOAT64_PRECISION = 1e-10
+_MEDIAN_STRIDE = 7  # pixels between those that the offset is read from
+_loaded: weakref.WeakSet[Transform] = weakref.WeakSet()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class Refined:
     model_images: RealArray
     background: RealArray  # of each plane
     likelihood: str  # "gaussian" or "poisson"
+    fitted: Mask  # the pixels that counted
 
 
 def _misfit(scores: RealArray, signal: RealArray, weights: RealArray) -> float:
@@ -45,7 +52,8 @@ def _misfit(scores: RealArray, signal: RealArray, weights: RealArray) -> float:
     weighted = scores * sigma * bright
     agreement = spread = expected = 0.0
     for one, other in ((np.s_[:, 1:], np.s_[:, :-1]), (np.s_[..., 1:], np.s_[..., :-1])):
-        products, scale = weighted[one] * weighted[other], bright[one] * bright[other]
+        products = weighted[one] * weighted[other]
+        scale = bright[one] * bright[other]
         agreement += float(products.sum())
         spread += float(np.vdot(products, products))
         expected += float(np.vdot(scale, scale))
@@ -61,7 +69,8 @@ def _descend(model: ImageModel, pixels: Pixels, theta: RealArray, fisher: RealAr
 
     start, gradient = cost(theta)
     # Far from the optimum the Fisher matrix promises too much: damp it until its step is a modest one.
-    in_pupil, damping = np.arange(model.count) < model.flux.start, 0.0
+    in_pupil = np.arange(model.count) < model.flux.start
+    damping = 0.0
     while True:
         root = covariance_root(fisher + damping * np.diag(in_pupil), free)
         newton = -root.T @ gradient
@@ -85,69 +94,113 @@ def _descend(model: ImageModel, pixels: Pixels, theta: RealArray, fisher: RealAr
     return np.asarray(theta + length * root @ found.x)
 
 
-def prepare(instrument: Instrument, backend: str) -> None:
-    """Compile or load the transforms now, for a caller that times `refine`."""
-    if backend != "numpy":
-        transform = instrument.windowed_transform
-        y = np.zeros((len(instrument.diversity), 2, len(transform.order)), np.float32)
+def prepare(problem: Problem, options: Options) -> None:
+    """Compile or load the transforms now, so that the first refinement is not charged for it."""
+    if options.backend == "numpy":
+        return
+    transform = problem.instrument.windowed_transform
+    if transform not in _loaded:
+        y = np.zeros((len(problem.images), 2, len(transform.order)), np.float32)
         transform.forward(transform.adjoint(y), y)
+        _loaded.add(transform)
 
 
-def refine(
-    instrument: Instrument,
-    images: RealArray,
-    start: RealArray,
-    settings: Refinement,
-    *,
-    valid: Mask | None = None,
-    background: float | Literal["each", "shared"] = "each",
-    backend: str = "auto",
-) -> Refined:
-    """Fit an `ImageModel` to the `valid` pixels of the images, from the Fringe coefficients `start`.
+def _fitted_pixels(problem: Problem, start: RealArray) -> Mask:
+    instrument = problem.instrument
+    fitted = np.ones(problem.images.shape, bool) if problem.valid is None else problem.valid
+    if not problem.lit_only:
+        return fitted
+    from drapsweep.solver.model.calibration import lit_region  # scipy.ndimage is slow to import
 
-    The `background` is fitted for each plane, or fitted once and shared, or given.
-    """
-    exact = backend == "numpy"
-    transform = ScipyTransform(instrument.pruned) if exact else instrument.windowed_transform
-    dtype = np.float64 if exact else np.float32
-    valid = np.ones(images.shape, bool) if valid is None else valid
-    offset = float(np.median(images[valid][::7]))
-    unit = float(images[valid].max()) - offset
-    if not unit > 0:
-        raise ValueError("the images hold no light")
-    data = arranged(np.where(valid, (images - offset) / unit, 0).astype(dtype), transform)
-    pixels = Pixels(data, arranged(valid, transform), settings.likelihood, precision=1e-10 if exact else 2e-6)
-    base = instrument.pupil * (instrument.optics.size / instrument.pupil.sum())
-    model = ImageModel(instrument, transform, base, settings.terms, settings.amplitude_terms, dtype)
+    smooth = instrument.pupil * np.exp(1j * phase_map(instrument, start))
+    expected = np.abs(instrument.reference.forward(smooth)) ** 2
+    fitted = fitted & lit_region(instrument.optics, instrument.diversity, expected)
+    usable = fitted.any(axis=(1, 2))
+    if not usable.all():
+        raise InputError(
+            f"Plane {np.argmin(usable)} has no usable pixel near the centre: "
+            "leave it out, or check centre= and saturation=."
+        )
+    return fitted
 
+
+def _first_parameters(
+    model: ImageModel, pixels: Pixels, start: RealArray, background: float | str
+) -> tuple[RealArray, RealArray]:
+    """θ to start from, and as columns the directions in which it may move."""
     theta = np.zeros(model.count)
-    shared = min(settings.terms, len(start))
-    theta[: shared - 1] = start[1:shared]
+    known = min(model.phase.stop, len(start) - 1)
+    theta[:known] = start[1 : known + 1]
     flux, theta[model.background] = pixels.first_guess(model.signal(theta))
     theta[model.flux] = np.log(flux)
     free = np.eye(model.count)
+    others = free[:, : model.background.start]
     if background == "shared":
         theta[model.background] = theta[model.background].min()
-        free = np.column_stack([free[:, : model.background.start], free[:, model.background].sum(axis=1)])
+        free = np.column_stack([others, free[:, model.background].sum(axis=1)])
     elif background != "each":
-        theta[model.background], free = (background - offset) / unit, free[:, : model.background.start]
+        theta[model.background] = background
+        free = others
+    return theta, free
+
+
+def _maximise(model: ImageModel, pixels: Pixels, theta: RealArray, free: RealArray) -> tuple[RealArray, RealArray]:
+    """The most likely θ, and the root of its covariance. Each round estimates the noise anew."""
     for _ in range(_ROUNDS):
         signal = model.signal(theta)
         pixels.reweigh(signal, theta[model.background])
         fisher = model.information(pixels.weights(signal, theta[model.background]))
         root = covariance_root(fisher, free)
-        before, theta = theta, _descend(model, pixels, theta, fisher, free)
+        before = theta
+        theta = _descend(model, pixels, theta, fisher, free)
         if np.linalg.norm((theta - before)[model.phase]) < _SETTLED * np.linalg.norm(root[model.phase]):
             break
+    return theta, root
 
-    signal, levels = model.signal(theta), theta[model.background]
+
+def refine(problem: Problem, start: RealArray, options: Options) -> Refined:
+    """Fit an `ImageModel` to the problem's images, from the Fringe coefficients `start`."""
+    instrument = problem.instrument
+    images = problem.images
+    settings = options.refinement
+    transform: Transform
+    dtype: type
+    if options.backend == "numpy":
+        transform = ScipyTransform(instrument.pruned)
+        dtype = np.float64
+        precision = _FLOAT64_PRECISION
+    else:
+        transform = instrument.windowed_transform
+        dtype = np.float32
+        precision = _FLOAT32_PRECISION
+
+    # The fit sees data that are about 0 in the dark and 1 at the peak.
+    fitted = _fitted_pixels(problem, start)
+    offset = float(np.median(images[fitted][::_MEDIAN_STRIDE]))
+    unit = float(images[fitted].max()) - offset
+    if not unit > 0:
+        raise ValueError("the images hold no light")
+    data = arranged(np.where(fitted, (images - offset) / unit, 0).astype(dtype), transform)
+    background: float | str = problem.background
+    if not isinstance(background, str):
+        background = (background - offset) / unit
+
+    pixels = Pixels(data, arranged(fitted, transform), settings.likelihood, precision)
+    base = instrument.pupil * (instrument.optics.size / instrument.pupil.sum())
+    model = ImageModel(instrument, transform, base, settings.terms, settings.amplitude_terms, dtype)
+    theta, free = _first_parameters(model, pixels, start, background)
+    theta, root = _maximise(model, pixels, theta, free)
+
+    signal = model.signal(theta)
+    levels = theta[model.background]
+    _, scores = pixels.cost(signal, levels)
+    weights = pixels.weights(signal, levels)
     back = np.empty_like(transform.order)
     back[transform.order] = np.arange(len(back))
-    scores, weights = pixels.cost(signal, levels)[1], pixels.weights(signal, levels)
     scores, signal, weights = (stack.take(back, axis=1).reshape(images.shape) for stack in (scores, signal, weights))
     field = np.zeros(images.shape[1:], complex)
     field[instrument.optics.window] = model.field(theta) * math.sqrt(unit * np.exp(theta[model.flux]).mean())
-    to_zernike = instrument.zernike_fit.project(instrument.fit(settings.terms).basis[1 : settings.terms].T)
+    to_zernike = fit_of(instrument).project(fit_of(instrument, settings.terms).basis[1 : settings.terms].T)
     to_zernike[0] = 0
     errors = np.linalg.norm(to_zernike @ root[model.phase], axis=1)
     errors[settings.terms : TERMS] = np.nan
@@ -159,4 +212,5 @@ def refine(
         model_images=(signal + levels[:, None, None]) * unit + offset,
         background=levels * unit + offset,
         likelihood="poisson" if pixels.gain else "gaussian",
+        fitted=fitted,
     )

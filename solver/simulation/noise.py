@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.errors import check_choice, check_number
+from drapsweep.solver.errors import check_number
+from drapsweep.solver.keys import Key, check_keys
 
 _MAX_PHOTONS = 1e18  # NumPy draws Poisson counts as 64-bit integers
 
@@ -41,18 +43,13 @@ class PaperNoise:
     The Gaussian variance is mean(image²) / 10^(`snr_db` / 10).
     """
 
-    snr_db: float
-    photons: float
+    snr_db: Annotated[float, Key("the signal-to-noise ratio", unit="dB", least=-100, infinite=True)]
+    photons: Annotated[float, Key("at each image's peak", above=0, infinite=True)]
 
     def __post_init__(self) -> None:
-        check_number("noise.snr_db", self.snr_db, least=-100, infinite=True)
-        check_number(
-            "noise.photons",
-            self.photons,
-            above=0,
-            most=None if self.photons == math.inf else _MAX_PHOTONS,
-            infinite=True,
-        )
+        check_keys(self, "noise.")
+        if self.photons < math.inf:
+            check_number("noise.photons", self.photons, most=_MAX_PHOTONS)
 
     def _variance(self, image: RealArray) -> float:
         return float(np.vdot(image, image)) / image.size * math.pow(0.1, self.snr_db / 10)
@@ -83,19 +80,15 @@ class CameraNoise:
     with the gain and the mean background taken out, as after a dark frame.
     """
 
-    photons: float
-    budget: str
-    background: float
-    read_noise: float
-    gain: float
-    saturation: float
+    photons: Annotated[float, Key("in the stack or in each image", above=0, most=_MAX_PHOTONS)]
+    budget: Annotated[str, Key("which of the two", choices=("stack", "image"))]
+    background: Annotated[float, Key("electrons a pixel", least=0, most=_MAX_PHOTONS)]
+    read_noise: Annotated[float, Key("electrons RMS", least=0)]
+    gain: Annotated[float, Key("counts an electron", above=0)]
+    saturation: Annotated[float, Key("the highest count", infinite=True)]
 
     def __post_init__(self) -> None:
-        check_number("noise.photons", self.photons, above=0, most=_MAX_PHOTONS)
-        check_choice("noise.budget", self.budget, ("stack", "image"))
-        check_number("noise.background", self.background, least=0, most=_MAX_PHOTONS)
-        check_number("noise.read_noise", self.read_noise, least=0)
-        check_number("noise.gain", self.gain, above=0)
+        check_keys(self, "noise.")
         check_number("noise.saturation", self.saturation, above=self.gain * self.background, infinite=True)
 
     def _per_photon(self, images: RealArray) -> float:
@@ -109,7 +102,8 @@ class CameraNoise:
         return np.asarray((counts / self.gain - self.background) * per_photon)
 
     def describe(self, images: RealArray) -> PixelNoise:
-        per_photon, planes = self._per_photon(images), np.ones(len(images))
+        per_photon = self._per_photon(images)
+        planes = np.ones(len(images))
         rounding = 1 / (12 * self.gain**2) if self.read_noise or self.gain % 1 else 0
         variance = (self.background + self.read_noise**2 + rounding) * per_photon**2
         ceiling = (self.saturation / self.gain - self.background) * per_photon

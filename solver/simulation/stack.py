@@ -4,15 +4,18 @@ import dataclasses
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
-from drapsweep.solver.errors import InputError, check_number
-from drapsweep.solver.instrument import Instrument
-from drapsweep.solver.optics import Optics
-from drapsweep.solver.problem import Problem
-from drapsweep.solver.scoring import Truth
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.optics import Optics
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.options import Options
+from drapsweep.solver.simulation.scoring import Truth
 
 
 class Stream(enum.IntEnum):
@@ -32,15 +35,14 @@ class ModelError:
     the stated one, and the true axis lies `shift_x`, `shift_y` pixels from pixel N // 2 of the images.
     """
 
-    defocus_scale: float = 1.0
-    defocus_offset: float = 0.0
-    na_scale: float = 1.0
-    shift_x: float = 0.0
-    shift_y: float = 0.0
+    defocus_scale: Annotated[float, Key("the true diversity over the stated one")] = 1.0
+    defocus_offset: Annotated[float, Key("a defocus that is added to every true plane")] = 0.0
+    na_scale: Annotated[float, Key("the true NA over the stated one", above=0)] = 1.0
+    shift_x: Annotated[float, Key("of the true axis, in pixels")] = 0.0
+    shift_y: Annotated[float, Key("of the true axis, in pixels")] = 0.0
 
     def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            check_number(f"model_error.{name}", value, above=0 if name == "na_scale" else None)
+        check_keys(self, "model_error.")
 
     def optics(self, stated: Optics) -> Optics:
         try:
@@ -48,18 +50,34 @@ class ModelError:
         except InputError as error:
             raise InputError(f"With model_error.na_scale={self.na_scale:g}, {error}") from None
 
+
+@dataclass(frozen=True, kw_only=True)
+class StackOptions:
+    """The keys of a condition, apart from its choices. The order of the fields is that of a store's dimensions."""
+
+    diversity_scale: Annotated[float, Key("multiplies every diversity phase", name="diversity.scale")] = 1.0
+    model_error: Annotated[ModelError, Key("how the true instrument differs from the stated one")] = ModelError()
+    seed: Annotated[int, Key("with the trial's number, it decides every random draw", least=0)] = 0
+
+    def __post_init__(self) -> None:
+        check_keys(self)
+        if self.diversity_scale == 0:
+            raise InputError("diversity.scale=0 leaves no diversity: give another number, such as 0.5.")
+
     def instruments(
         self, stated: Optics, pupil: Callable[[Optics], RealArray], diversity: Callable[[Optics], RealArray]
     ) -> tuple[Instrument, Instrument]:
         """The instrument that the solver is told of, and the true one."""
-        told = Instrument(stated, pupil(stated), diversity(stated))
-        if self == ModelError():
+        error = self.model_error
+        told = Instrument(stated, pupil(stated), self.diversity_scale * np.asarray(diversity(stated)))
+        if error == ModelError():
             return told, told
-        optics = self.optics(stated)
+        optics = error.optics(stated)
         y, x = optics.cartesian()
-        tilt = 2 * np.pi * optics.radius / optics.size * (self.shift_x * x + self.shift_y * y)
-        offset = np.pi * self.defocus_offset * (2 * (x**2 + y**2) - 1)
-        return told, Instrument(optics, pupil(optics), self.defocus_scale * diversity(optics) + offset + tilt)
+        tilt = 2 * np.pi * optics.radius / optics.size * (error.shift_x * x + error.shift_y * y)
+        offset = np.pi * error.defocus_offset * (2 * (x**2 + y**2) - 1)
+        scale = error.defocus_scale * self.diversity_scale
+        return told, Instrument(optics, pupil(optics), scale * diversity(optics) + offset + tilt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +85,14 @@ class Stack:
     problem: Problem
     truth: Truth
     clean: RealArray
+
+    def start(self, options: Options, rng: np.random.Generator) -> ComplexArray:
+        """The first field that `options.start` names."""
+        if options.start == "near":
+            return self.near_start(options.start_distance, rng)
+        if options.start == "random":
+            return self.problem.random_start(rng)
+        return self.problem.flat_start()
 
     def near_start(self, distance: float, rng: np.random.Generator) -> ComplexArray:
         """The truth plus complex white noise over the aperture, of norm `distance` · ‖truth‖."""

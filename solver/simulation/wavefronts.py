@@ -3,14 +3,16 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from drapsweep.solver.arrays import Mask, RealArray
-from drapsweep.solver.errors import InputError, check_choice, check_number
-from drapsweep.solver.optics import Optics
-from drapsweep.solver.pupils import on_grid
-from drapsweep.solver.zernike import ORDERINGS, Term, fringe_terms, zernike_basis
+from drapsweep.solver.errors import InputError, check_number
+from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.model.optics import Optics
+from drapsweep.solver.model.pupils import on_grid
+from drapsweep.solver.model.zernike import ORDERINGS, Term, fringe_terms, zernike_basis
 
 MAX_TERMS = 400
 
@@ -37,14 +39,13 @@ def _sum_of_terms(optics: Optics, terms: list[Term], coefficients: RealArray) ->
 class RandomZernike:
     """Fringe terms `first` to `last`, each N(0, 1) / n, the whole scaled to `rms` radians over the aperture."""
 
-    rms: float
-    first: int = 4
-    last: int = 37
+    rms: Annotated[float, Key("the wavefront's RMS", unit="rad", least=0, most=100)]
+    first: Annotated[int, Key("the first Fringe term", least=2, most=MAX_TERMS)] = 4
+    last: Annotated[int, Key("the last", most=MAX_TERMS)] = 37
 
     def __post_init__(self) -> None:
-        check_number("wavefront.rms", self.rms, least=0, most=100)
-        check_number("wavefront.first", self.first, least=2, most=MAX_TERMS, whole=True)
-        check_number("wavefront.last", self.last, least=self.first, most=MAX_TERMS, whole=True)
+        check_keys(self, "wavefront.")
+        check_number("wavefront.last", self.last, least=self.first, whole=True)
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         terms = fringe_terms(self.last)[self.first - 1 :]
@@ -56,15 +57,13 @@ class RandomZernike:
 class GivenZernike:
     """Σ c_j Z_j in radians RMS, the same in every trial. The list starts with the ordering's piston."""
 
-    coefficients: tuple[float, ...]
-    ordering: str
+    coefficients: Annotated[tuple[float, ...], Key("RMS, from the piston on", unit="rad")]
+    ordering: Annotated[str, Key("of the coefficients", choices=tuple(ORDERINGS))]
 
     def __post_init__(self) -> None:
-        check_choice("wavefront.ordering", self.ordering, ORDERINGS)
+        check_keys(self, "wavefront.")
         if not 1 <= len(self.coefficients) <= MAX_TERMS:
             raise InputError(f"wavefront.coefficients has {len(self.coefficients)} values: give 1 to {MAX_TERMS}.")
-        for value in self.coefficients:
-            check_number("wavefront.coefficients", value)
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         first, term_at = ORDERINGS[self.ordering]
@@ -88,11 +87,11 @@ class Kolmogorov:
     The screen is exact at every scale: Stein's circulant embedding of a fractional Brownian surface.
     """
 
-    d_over_r0: float
-    tilt: bool
+    d_over_r0: Annotated[float, Key("the pupil's diameter over Fried's parameter", above=0, most=1000)]
+    tilt: Annotated[bool, Key("keep tip and tilt")]
 
     def __post_init__(self) -> None:
-        check_number("wavefront.d_over_r0", self.d_over_r0, above=0, most=1000)
+        check_keys(self, "wavefront.")
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         side = 2 * math.floor(optics.radius) + 1
@@ -116,11 +115,11 @@ class Kolmogorov:
 class PhaseMap:
     """A given unwrapped phase times `scale`, in radians, the same in every trial."""
 
-    file: RealArray
-    scale: float
+    file: Annotated[RealArray, Key("an unwrapped phase")]
+    scale: Annotated[float, Key("turns it into radians: 6.283185 for a map in waves")]
 
     def __post_init__(self) -> None:
-        check_number("wavefront.scale", self.scale)
+        check_keys(self, "wavefront.")
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         phase = on_grid("wavefront.file", self.file, optics, order=1)

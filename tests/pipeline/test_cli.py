@@ -7,16 +7,15 @@ from pathlib import Path
 import pytest
 
 from drapsweep.pipeline.cli.completion import candidates
-from drapsweep.pipeline.cli.usage import COMMANDS
+from drapsweep.pipeline.schema.commands import COMMANDS
 
 
 def test_help_and_version_load_nothing_heavy():
     code = f"""
-import contextlib, sys
+import sys
 from drapsweep.pipeline.cli import main
 for words in [["--version"], ["--help"], *([name, "--help"] for name in {list(COMMANDS)})]:
-    with contextlib.suppress(SystemExit):
-        main(words)
+    assert main(words) == 0
 print("loaded:", *{{"dask", "numba", "xarray", "hydra"}} & set(sys.modules))
 """
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
@@ -36,7 +35,8 @@ print("loaded:", *{{"dask", "numba", "xarray", "hydra"}} & set(sys.modules))
 )
 def test_a_wrong_command(drapsweep, words, message):
     result = drapsweep(*words)
-    assert (result.status, message in result.err) == (2, True)
+    assert result.status == 2
+    assert message in result.err
 
 
 @pytest.mark.parametrize(

@@ -109,11 +109,13 @@ def test_a_study_outlives_its_jobs_and_leaves_none(tmp_path, run):
     wait_until(lambda: done("out") > saved)
     driver.send_signal(signal.SIGTERM)
     _, err = driver.communicate(timeout=60)
-    assert (driver.returncode, jobs()) == (130, [])
+    assert driver.returncode == 130
+    assert jobs() == []
     assert "waiting in the queue" in err
     (tmp_path / "hurry").touch()
     _, err = (driver := started(*on_slurm)).communicate(timeout=180)
-    assert (driver.returncode, jobs()) == (0, []), err
+    assert driver.returncode == 0, err
+    assert jobs() == [], err
     assert_same_results(open_study("out"), run(*words, "output=undisturbed"))
 
 
@@ -121,6 +123,9 @@ def test_a_study_outlives_its_jobs_and_leaves_none(tmp_path, run):
 @pytest.mark.slurm
 def test_jobs_that_cannot_start_are_explained(drapsweep):
     refused = drapsweep("run", *SMALL, "cluster=slurm", "cluster.queue=nowhere")
-    assert (refused.status, "partition" in refused.err) == (2, True)
+    assert refused.status == 2
+    assert "partition" in refused.err
     broken = drapsweep("run", *SMALL, "cluster=slurm", "cluster.jobs=3", "cluster.python=/no/python")
-    assert (broken.status, "/no/python" in broken.err, jobs()) == (1, True, [])
+    assert broken.status == 1
+    assert "/no/python" in broken.err
+    assert jobs() == []

@@ -74,7 +74,9 @@ def test_bad_input_gets_one_message_and_leaves_nothing(drapsweep, words, message
     with pytest.raises(InputError, match=message):
         load_study(words)
     result = drapsweep("run", *words)
-    assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
+    assert result.status == 2
+    assert result.out == ""
+    assert result.err.count("\n") == 1
     assert not list(Path().iterdir())
 
 
@@ -84,7 +86,8 @@ def test_a_study_file_however_it_is_saved(encoding, text):
     (path := Path("mes études", "s.yaml")).parent.mkdir()
     path.write_bytes(text.encode(encoding))
     study = load_study([str(path)])
-    assert (study.sweep, study.label) == (sweep(*WORDS), "Café")
+    assert study.sweep == sweep(*WORDS)
+    assert study.options.label == "Café"
 
 
 @pytest.mark.parametrize(
@@ -120,7 +123,9 @@ def test_each_algorithm_may_have_its_own_relaxations():
     Path("s.yaml").write_text(
         "sweep:\n  algorithm: [raar, drap]\n  relaxation:\n    raar: [0.8, 0.9]\n    drap: range(0, 0.2, 0.1)\n"
     )
-    assert sweep("s.yaml").relaxations == {"raar": [0.8, 0.9], "drap": [0, 0.1]}
+    found = sweep("s.yaml")
+    assert found.values_for("raar", "relaxation") == [0.8, 0.9]
+    assert found.values_for("drap", "relaxation") == [0, 0.1]
 
 
 def test_the_digest_covers_the_experiment_alone():

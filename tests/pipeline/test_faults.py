@@ -93,7 +93,8 @@ def test_failed_runs_are_marked_counted_and_retried(tmp_path, run, drapsweep, on
     """
     words = [*own_algorithm(tmp_path, source), "algorithm=mine", "algorithm.fault=0,1,2", "trials=3"]
     result = drapsweep("run", *words, *SMALL, "output=out", *on_client)
-    assert (result.status, "6 runs failed" in result.err) == (1, True)
+    assert result.status == 1
+    assert "6 runs failed" in result.err
     assert summarize("out")[["n", "failed"]].values.tolist() == [[3, 0], [0, 3], [0, 3]]
     status = drapsweep("status", "out").out
     assert "3 failed: ZeroDivisionError" in status
@@ -101,7 +102,8 @@ def test_failed_runs_are_marked_counted_and_retried(tmp_path, run, drapsweep, on
     assert drapsweep("report", "out").status == 0
     (tmp_path / "mended").touch()
     mended = run(*words)
-    assert (computed(mended), set(mended.failure.values.ravel())) == ([9, 6], {""})
+    assert computed(mended) == [9, 6]
+    assert set(mended.failure.values.ravel()) == {""}
 
 
 def test_a_run_that_kills_its_worker_fails_alone(tmp_path):

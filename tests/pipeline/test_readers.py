@@ -17,7 +17,8 @@ STACK = np.random.default_rng(0).integers(0, 4000, (12, 31, 40)).astype(np.uint1
 
 def hdf5(path):
     with h5py.File(path, "w") as file:
-        file["scan/frames"], file["scan/z"] = STACK.astype(">f4"), np.arange(12)
+        file["scan/frames"] = STACK.astype(">f4")
+        file["scan/z"] = np.arange(12)
 
 
 def matlab_73(path):

@@ -39,7 +39,8 @@ def test_the_summary_is_the_datasets(study):
         .squeeze()
     )
     cell = results.sel(algorithm="raar", relaxation=0.5, noise_snr_db=30)
-    values, history = cell.field_error.values, cell.field_error_history.values
+    values = cell.field_error.values
+    history = cell.field_error_history.values
     assert [row.n, row["mean"], row.mcse, row["median"], row.success] == pytest.approx(
         [10, values.mean(), stats.sem(values), np.median(values), np.mean(values < 0.4)]
     )
@@ -77,7 +78,8 @@ def test_the_best_is_chosen_and_scored_on_different_trials(study):
     errors = open_study(study).phase_error.sel(algorithm="raar", noise_snr_db=10)
     query = "algorithm == 'raar' and noise_snr_db == 10"
     assert best_relaxations(study).query(query).relaxation.item() == errors.mean("trial").idxmin()
-    row, chosen = each_at_its_best(study).query(query).squeeze(), errors[:, ::2].mean("trial").idxmin().item()
+    row = each_at_its_best(study).query(query).squeeze()
+    chosen = errors[:, ::2].mean("trial").idxmin().item()
     assert (row.relaxation, row["mean"]) == pytest.approx((chosen, errors.sel(relaxation=chosen)[1::2].mean().item()))
 
 
@@ -156,7 +158,8 @@ def test_rows_columns_and_selection(study, drapsweep):
 )
 def test_bad_options(study, drapsweep, word):
     result = drapsweep("report", study, word)
-    assert (result.status, word.partition("=")[0] in result.err) == (2, True)
+    assert result.status == 2
+    assert word.partition("=")[0] in result.err
 
 
 def test_one_trial_of_a_partial_study_with_an_odd_name(tmp_path, run, drapsweep):
@@ -188,4 +191,5 @@ def test_inspect_notices_changed_code(tmp_path, run, drapsweep):
     run(*own_algorithm(tmp_path, "def mine():\n    return 1, 1, 0, 0, 0"), "algorithm=mine", "trials=1")
     own_algorithm(tmp_path, "def mine():\n    return 1, 2, -1, -1, 1")
     result = drapsweep("inspect", "out")
-    assert (result.status, "differs" in result.out) == (1, True)
+    assert result.status == 1
+    assert "differs" in result.out

@@ -1,15 +1,14 @@
 import json
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-from studies import ROOT, SMALL, assert_same_results, computed, snapshot
+from studies import SMALL, assert_same_results, computed, snapshot
 
-from drapsweep.pipeline import InputError, open_study, summarize
+from drapsweep.pipeline import InputError, open_study
 from drapsweep.pipeline.plan import grid
+from drapsweep.pipeline.store.attributes import FORMAT_VERSION
 
 
 @pytest.fixture(autouse=True)
@@ -62,11 +61,11 @@ def test_a_changed_fixed_value_is_refused(run):
     assert snapshot("out") == before
 
 
-def test_another_version_or_back_end_is_mentioned(run, capsys):
+def test_another_version_or_back_end_is_mentioned(run, caplog):
     run("trials=1")
     edit_attributes(lambda attributes: attributes["invocations"][0]["versions"].update(drapsweep="0.0.1"))
     results = run("trials=2", "backend=numpy")
-    said = capsys.readouterr().err
+    said = caplog.text
     assert "version 0.0.1" in said
     assert "backend=auto" in said
     assert [each["backend"] for each in results.attrs["invocations"]] == ["auto", "numpy"]
@@ -76,7 +75,7 @@ def test_another_version_or_back_end_is_mentioned(run, capsys):
 def test_a_folder_that_is_not_ours_is_left_untouched(run, drapsweep, kind):
     if kind == "newer":
         run("trials=1")
-        edit_attributes(lambda attributes: attributes.update(format_version=2))
+        edit_attributes(lambda attributes: attributes.update(format_version=FORMAT_VERSION + 1))
     else:
         Path("out").mkdir()
         Path("out/thesis.tex").write_text("years of work")
@@ -102,7 +101,7 @@ def test_a_damaged_chunk_is_computed_again(run, name, damage):
     assert_same_results(mended, whole)
 
 
-@pytest.mark.parametrize("moment", ["results._copy", "files._exchanged", "files.recover"])
+@pytest.mark.parametrize("moment", ["building._copy", "files._exchanged", "files.recover"])
 def test_a_kill_while_widening_loses_nothing(run, moment):
     before = run("trials=3")
     module, name = moment.split(".")
@@ -121,15 +120,3 @@ run_study({[*SMALL, "trials=5", "output=out"]})
     assert subprocess.run([sys.executable, "-c", code]).returncode == -9
     assert_same_results(open_study("out").isel(trial=slice(3)), before)
     assert computed(run("trials=5"))[-1] == 2
-
-
-def test_a_store_of_format_1_opens_and_goes_on(run):
-    shutil.unpack_archive(ROOT / "tests" / "support" / "format-1.zip", "out")
-    old = open_study("out")
-    assert summarize(old).n.tolist() == [2, 2, 2]
-    new = run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=3")
-    assert computed(new) == [6, 3]
-    assert_same_results(new.isel(trial=slice(2)), old)
-    fresh = run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=2", "output=fresh")
-    np.testing.assert_allclose(fresh.true_zernike, old.true_zernike, atol=1e-9)
-    np.testing.assert_allclose(fresh.phase_error, old.phase_error, rtol=0.02)

@@ -8,7 +8,8 @@ import xarray as xr
 from stacks import simulator
 from studies import ROOT
 
-from drapsweep.solver.diversity import Stage
+from drapsweep.solver.model.diversity import Stage
+from drapsweep.solver.phase.coefficients import phase_map
 
 OPTICS = ["optics.na=0.25", "optics.wavelength=633nm", "optics.pixel_size=0.44um"]
 REAL = ROOT.parent / "shared" / "data" / "psf_wl520nm_z300nm_x130nm_na0.85_n1.0.tif"
@@ -30,19 +31,21 @@ def radians(output="out"):
 
 def test_a_flawed_stack_gives_the_wavefront_and_a_study(drapsweep, run):
     frames = np.minimum(recorded(), 16383)
-    frames[:, 66, 90], frames[2, 50, 70] = 15000, np.nan
+    frames[:, 66, 90] = 15000
+    frames[2, 50, 70] = np.nan
     np.save("a.npy", np.moveaxis(frames, 0, 2))
     result = drapsweep("retrieve", "a.npy", *OPTICS, "z_step=15", "output=out", "label=<i>")
     assert result.status == 0, result.err
     assert "6 hot pixels" in result.err
     assert "1 NaN" in result.err
     np.testing.assert_allclose(radians()[4:], TRUE[4:], atol=0.01)
-    table, found = pd.read_csv("out/zernike.csv"), xr.open_zarr("out/result.zarr")
+    table = pd.read_csv("out/zernike.csv")
+    found = xr.open_zarr("out/result.zarr")
     assert table.loc[6, ["n", "m", "fringe", "noll", "ansi", "name"]].tolist() == [3, 1, 7, 8, 8, "coma x"]
     np.testing.assert_allclose(table.nanometres, table.radians * 633 / (2 * np.pi))
     assert float(found.background) == pytest.approx(300, abs=0.5)
     assert float(found.rms) == pytest.approx(np.linalg.norm(TRUE[4:]), rel=0.02)
-    phase = MADE.instrument.phase_map(np.r_[np.zeros(4), TRUE[4:]])[MADE.instrument.aperture]
+    phase = phase_map(MADE.instrument, np.r_[np.zeros(4), TRUE[4:]])[MADE.instrument.aperture]
     assert float(found.strehl) == pytest.approx(abs(np.exp(1j * phase).mean()) ** 2, abs=0.01)
     assert "<i>" not in Path("out/report.html").read_text("utf-8")
     np.testing.assert_allclose(run("out/study.yaml", "trials=1", "output=study").true_zernike[0], radians(), atol=1e-5)
@@ -103,7 +106,8 @@ def test_bad_input(drapsweep, frames, words, message):
     else:
         np.save(name := "a.npy", frames)
     result = drapsweep("retrieve", name, *words)
-    assert (result.status, result.err.count("\n")) == (2, 1)
+    assert result.status == 2
+    assert result.err.count("\n") == 1
     assert message in result.err
     assert not Path("outputs").exists()
 

@@ -37,8 +37,11 @@ def test_the_dataset(run):
     assert (results.status.sel(relaxation=0.3) == 1).all()
     assert results.status.attrs["flag_meanings"] == "pending done failed skipped"
     assert all({"long_name", "units"} <= set(variable.attrs) for variable in results.variables.values())
-    assert (results.zernike.n[-1], results.zernike.m[-1], results.sizes["iteration"]) == (12, 0, 13)
-    ap, drap = results.sel(algorithm="ap"), results.sel(algorithm="drap")
+    assert results.zernike.n[-1] == 12
+    assert results.zernike.m[-1] == 0
+    assert results.sizes["iteration"] == 13
+    ap = results.sel(algorithm="ap")
+    drap = results.sel(algorithm="drap")
     assert (ap.seconds == ap.seconds.sel(relaxation=0)).all()  # solved once
     assert results.attrs["invocations"][0]["runs"] == (1 + 3 + 4) * 8
     assert len(summarize(results)) == (1 + 3 + 4) * 4
@@ -114,7 +117,8 @@ def test_a_running_study_is_private_readable_and_locked(tmp_path, drapsweep):
         lambda: "runs/s" in (out := drapsweep("status", "out").out) and "Running" in out and out
     )
     second = drapsweep(*words)
-    assert (second.status, "another drapsweep" in second.err) == (2, True)
+    assert second.status == 2
+    assert "another drapsweep" in second.err
     (tmp_path / "hurry").touch()
     out, err = driver.communicate()
     assert driver.returncode == 0

@@ -14,7 +14,8 @@ def errors(shape, seed=0):
 def test_they_agree_with_scipy():
     a, b = errors((2, 30))
     a[3] = np.nan
-    test, theirs = statistics.paired_test(a, b), stats.ttest_rel(a, b, nan_policy="omit")
+    test = statistics.paired_test(a, b)
+    theirs = stats.ttest_rel(a, b, nan_policy="omit")
     assert (test.p, test.low, test.high) == pytest.approx((theirs.pvalue, *theirs.confidence_interval()))
     assert test.win_rate == pytest.approx(np.sum(a < b) / 29)
     assert statistics.standard_error(a) == pytest.approx(stats.sem(a, nan_policy="omit"))

@@ -9,7 +9,8 @@ def test_a_race_finds_the_best_for_a_fraction_of_the_runs(drapsweep, on_client, 
     first = drapsweep("tune", *words, *on_client)
     assert drapsweep("tune", *words).out == first.out  # without a cluster, since nothing is left to do
     used, again = computed(open_study("out"))
-    assert (used <= 0.4 * 16 * 64, again) == (True, 0)
+    assert used <= 0.4 * 16 * 64
+    assert again == 0
     (winner,) = load_study(["out/best.yaml"]).sweep.values("relaxation")
     errors = run(*words).phase_error
     means = errors[:, :64].mean("trial", skipna=False)
@@ -39,4 +40,5 @@ def test_conditions_may_be_lists_and_a_finished_race_says_so(drapsweep, on_clien
 
 def test_one_candidate_is_no_race(drapsweep):
     result = drapsweep("tune", "noise.snr_db=10,20")
-    assert (result.status, "only one candidate" in result.err) == (2, True)
+    assert result.status == 2
+    assert "only one candidate" in result.err

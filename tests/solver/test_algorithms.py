@@ -2,21 +2,19 @@ import numpy as np
 import pytest
 from stacks import distance, paper_noise, phase_error, random_field, simulator, solved
 
-from drapsweep.solver.algorithms import ALGORITHMS, ap, cyclic, dr, drap, hio, kmdr, raar
-from drapsweep.solver.backends.explicit import ExplicitIterate
-from drapsweep.solver.method import Method
-from drapsweep.solver.projections import DataProjector, onto_modulus
-from drapsweep.solver.scheme import Scheme
-from drapsweep.solver.scoring import field_error
+from drapsweep.solver.model.transforms import onto_modulus
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.algorithms import ALGORITHMS, ap, cyclic, dr, drap, hio, kmdr, raar
+from drapsweep.solver.projection.explicit import ExplicitIterate
+from drapsweep.solver.projection.projectors import DataProjector
+from drapsweep.solver.simulation.scoring import field_error
 
 NOISY = simulator(noise=paper_noise()).stack(0)
 CLEAN = simulator().stack(0)
 
 
 def iterate(constraint="support", stack=NOISY):
-    made = ExplicitIterate(
-        stack.problem, Method(Scheme.of(ap), constraint=constraint, backend="numpy"), stack.problem.flat_start()
-    )
+    made = ExplicitIterate(stack.problem, Options(constraint=constraint), stack.problem.flat_start(), reference=True)
     made.y = random_field(made.y.shape)
     return made
 
@@ -29,8 +27,11 @@ def stepped(update, constraint="support"):
 
 @pytest.mark.parametrize("constraint", ["none", "support", "amplitude"])
 def test_each_algorithm_is_the_papers_formula(constraint):
-    start, beta = iterate(constraint), 0.3
-    y, P_A, P_B = start.y, start.P_A, start.P_B
+    start = iterate(constraint)
+    beta = 0.3
+    y = start.y
+    P_A = start.P_A
+    P_B = start.P_B
     reflected = 2 * P_B(y) - y
     DR = (2 * P_A(reflected) - reflected + y) / 2
     formulas = {
@@ -98,7 +99,9 @@ def test_noiseless_recovery(backend, limit):
 def test_the_product_space_model_is_the_fourier_model():
     """DRAP on copies of x, one for each Ω_d, with their mean put in χ, is DRAP on y under a unitary map."""
     fourier = iterate()
-    M, planes, aperture = fourier.P_A.propagator, len(fourier.y), NOISY.problem.instrument.aperture
+    M = fourier.P_A.propagator
+    planes = len(fourier.y)
+    aperture = NOISY.problem.instrument.aperture
 
     def to_copies(y):
         return np.array([planes * M.adjoint(y[d : d + 1], slice(d, d + 1)) for d in range(planes)])

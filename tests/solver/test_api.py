@@ -6,7 +6,7 @@ import pytest
 from stacks import FIVE, optics, paper_noise, simulator
 
 from drapsweep.solver import InputError, retrieve
-from drapsweep.solver.diversity import Stage
+from drapsweep.solver.model.diversity import Stage
 
 MADE = simulator()
 STACK = MADE.stack(0)

@@ -7,14 +7,13 @@ import numpy as np
 import pytest
 from stacks import distance, optics, paper_noise, random_field, simulator, solved
 
-from drapsweep.solver.algorithms import drap, raar
-from drapsweep.solver.backends.fused import FusedIterate
-from drapsweep.solver.backends.transforms import arranged, fastest_transform
-from drapsweep.solver.diversity import Defocus, RandomMasks
 from drapsweep.solver.kernel.transform import FusedTransform
-from drapsweep.solver.method import Method
-from drapsweep.solver.propagator import Propagator
-from drapsweep.solver.scheme import Scheme
+from drapsweep.solver.model.diversity import Defocus, RandomMasks
+from drapsweep.solver.model.propagator import Propagator
+from drapsweep.solver.model.transforms import arranged, fastest_transform
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.algorithms import drap, raar
+from drapsweep.solver.projection.fused import FusedIterate
 
 # Pupils from a twentieth of the grid to nearly all of it, so that every way of pruning is taken.
 CASES = [
@@ -44,8 +43,10 @@ def test_the_fast_back_end_is_the_reference(size, na, planes):
 @pytest.mark.parametrize("size", [64, 128, 45])
 def test_the_bare_transforms(size):
     system = optics(size)
-    phases, x = RandomMasks(2, 0)(system), random_field((size, size)) * system.disc()
-    transform, y = fastest_transform(phases, system.window), np.zeros((2, 2, size**2), np.float32)
+    phases = RandomMasks(2, 0)(system)
+    x = random_field((size, size)) * system.disc()
+    transform = fastest_transform(phases, system.window)
+    y = np.zeros((2, 2, size**2), np.float32)
     transform.forward(x[system.window], y)
     assert distance((y**2).sum(axis=1), arranged(np.abs(Propagator(phases).forward(x)) ** 2, transform)) < 1e-6
     assert distance(transform.adjoint(y), x[system.window]) < 1e-6
@@ -53,7 +54,8 @@ def test_the_bare_transforms(size):
 
 def test_coefficients_may_change_with_the_iteration():
     steps = np.random.default_rng(0).uniform(-1, 1, (6, 5))
-    steps[2], steps[4] = (1, 1, 0, 0, 0), (1, 1, 0.5, -1, 0.2)  # no carried state; no part of u left in v
+    steps[2] = (1, 1, 0, 0, 0)
+    steps[4] = (1, 1, 0.5, -1, 0.2)  # no carried state; no part of u left in v
     stack = simulator(noise=paper_noise()).stack(0)
     fast, exact = (
         solved(stack, lambda iteration: steps[iteration], iterations=6, polish=0, backend=each)
@@ -64,7 +66,7 @@ def test_coefficients_may_change_with_the_iteration():
 
 def test_a_converged_run_holds_no_denormals():
     problem = simulator().stack(0).problem
-    iterate = FusedIterate(problem, Method(Scheme.of(drap)), problem.flat_start() / problem.scale)
+    iterate = FusedIterate(problem, Options(), problem.flat_start() / problem.scale)
     for _ in range(3000):
         residual = iterate.advance(drap())
     assert residual < 1e-5

@@ -3,15 +3,16 @@ import pytest
 from scipy import stats
 from stacks import paper_noise, simulator, solved
 
-from drapsweep.solver import Refinement
-from drapsweep.solver.algorithms import drap
-from drapsweep.solver.backends.transforms import ScipyTransform, arranged
 from drapsweep.solver.likelihood.bound import cramer_rao_bound
 from drapsweep.solver.likelihood.censoring import censored_cost
 from drapsweep.solver.likelihood.model import ImageModel
 from drapsweep.solver.likelihood.pixels import Pixels
 from drapsweep.solver.likelihood.refine import refine
-from drapsweep.solver.method import MISFIT_LIMIT
+from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.model.transforms import ScipyTransform, arranged
+from drapsweep.solver.options import MISFIT_LIMIT, Options
+from drapsweep.solver.phase.coefficients import smoothed
+from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.simulation.noise import CameraNoise
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import RandomZernike
@@ -19,10 +20,11 @@ from drapsweep.solver.simulation.wavefronts import RandomZernike
 CAMERA = CameraNoise(1e6, "stack", 5, 2, 1, np.inf)
 
 
-def refined(stack, images=None, **options):
+def refined(stack, images=None, valid=None, **options):
     instrument = stack.problem.instrument
-    start = instrument.smoothed(solved(stack, drap).field)
-    return refine(instrument, stack.problem.images if images is None else images, start, Refinement(), **options)
+    start = smoothed(instrument, solved(stack, drap).field)
+    problem = Problem(instrument, stack.problem.images if images is None else images, valid=valid)
+    return refine(problem, start, Options(**options))
 
 
 def error(stack, result):
@@ -74,7 +76,11 @@ def test_a_censored_pixels_cost():
 
 @pytest.mark.parametrize(("noise", "likelihood"), [(paper_noise(), "gaussian"), (CAMERA, "poisson")])
 def test_it_reaches_the_bound_and_knows_its_errors(noise, likelihood):
-    made, errors, bounds, covered, chosen = simulator(128, noise), [], [], [], []
+    made = simulator(128, noise)
+    errors = []
+    bounds = []
+    covered = []
+    chosen = []
     for stack in map(made.stack, range(24)):
         result = refined(stack)
         errors.append(error(stack, result))
@@ -107,7 +113,8 @@ def test_noiseless_images(backend, limit):
 
 def test_saturated_and_masked_pixels_do_no_harm():
     stack = simulator(128, CAMERA).stack(0)
-    images, valid = stack.problem.images, np.random.default_rng(0).random(stack.clean.shape) > 0.05
+    images = stack.problem.images
+    valid = np.random.default_rng(0).random(stack.clean.shape) > 0.05
     assert error(stack, refined(stack, np.minimum(images, 0.15 * images.max()))) < 2 * error(stack, refined(stack))
     assert error(stack, refined(stack, np.where(valid, images, 1e9), valid=valid)) < 1.5 * error(stack, refined(stack))
 
@@ -120,6 +127,6 @@ def test_a_wrong_model_is_flagged(wrong):
 def test_a_local_minimum_is_flagged():
     made = simulator(128, paper_noise(), RandomZernike(3))
     stack = made.stack(0)
-    result = refine(made.instrument, stack.problem.images, -stack.truth.zernike(made.instrument), Refinement())
+    result = refine(stack.problem, -stack.truth.zernike(made.instrument), Options())
     assert error(stack, result) > 0.1
     assert result.misfit > MISFIT_LIMIT

@@ -4,9 +4,17 @@ from scipy import special
 from stacks import FIVE, distance, optics, random_field
 
 from drapsweep.solver import InputError, Optics
-from drapsweep.solver.diversity import Defocus, RandomMasks, Stage, ZernikeTerm
-from drapsweep.solver.propagator import LiftedPropagator, Propagator, PrunedPropagator
-from drapsweep.solver.zernike import ansi_term, fringe_term, fringe_terms, index_of, noll_term, term_name, zernike_basis
+from drapsweep.solver.model.diversity import Defocus, RandomMasks, Stage, ZernikeTerm
+from drapsweep.solver.model.propagator import LiftedPropagator, Propagator, PrunedPropagator
+from drapsweep.solver.model.zernike import (
+    ansi_term,
+    fringe_term,
+    fringe_terms,
+    index_of,
+    noll_term,
+    term_name,
+    zernike_basis,
+)
 
 
 def test_the_papers_pupil():
@@ -29,8 +37,10 @@ def test_the_propagator_is_an_isometry(size, diversity, lifted):
 @pytest.mark.parametrize("size", [32, 45, 50])
 def test_pruning_changes_nothing(size):
     system = optics(size)
-    phases, x = Defocus(FIVE)(system), random_field((size, size)) * system.disc()
-    whole, pruned = Propagator(phases), PrunedPropagator(phases, system.window, complex)
+    phases = Defocus(FIVE)(system)
+    x = random_field((size, size)) * system.disc()
+    whole = Propagator(phases)
+    pruned = PrunedPropagator(phases, system.window, complex)
     assert distance(pruned.forward(x[system.window]), whole.forward(x)) < 1e-13
     y = random_field(phases.shape)
     assert distance(pruned.adjoint(y), whole.adjoint(y)[system.window]) < 1e-13

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from stacks import paper_noise, phase_error, random_field, simulator, solved
 
-from drapsweep.solver.algorithms import drap, raar
-from drapsweep.solver.pupils import Circular, Gaussian, Obscured
-from drapsweep.solver.scoring import History, field_error
+from drapsweep.solver.model.pupils import Circular, Gaussian, Obscured
+from drapsweep.solver.phase.coefficients import phase_map, smoothed
+from drapsweep.solver.projection.algorithms import drap, raar
+from drapsweep.solver.simulation.scoring import History, field_error
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 
@@ -39,9 +40,10 @@ def test_real_estimates_do_not_slip_at_the_rim(snr_db, rms):
 @pytest.mark.parametrize("error", [ModelError(), ModelError(na_scale=0.9)])
 def test_the_phase_error_is_its_definition(error):
     made = simulator(pupil=PUPILS[1], wavefront=RandomZernike(2, last=49), error=error)
-    truth, guess = made.stack(0).truth, np.random.default_rng(0).normal(0, 0.3, 37)
+    truth = made.stack(0).truth
+    guess = np.random.default_rng(0).normal(0, 0.3, 37)
     lit = made.instrument.aperture & made.true_instrument.aperture
-    expected = (made.instrument.phase_map(guess) - truth.phase)[lit].std() / truth.phase[lit].std()
+    expected = (phase_map(made.instrument, guess) - truth.phase)[lit].std() / truth.phase[lit].std()
     assert truth.phase_error(made.instrument, guess) == pytest.approx(expected)
 
 
@@ -56,7 +58,7 @@ def test_a_history_holds_the_scores_of_shorter_runs():
     instrument = stack.problem.instrument
     history = History(instrument, stack.truth, stack.problem.scale, stride=2)
     errors = history.phase_errors(
-        instrument.smoothed(solved(stack, raar, watch=history, iterations=50, polish=0).field)
+        smoothed(instrument, solved(stack, raar, watch=history, iterations=50, polish=0).field)
     )
     assert np.isnan(errors[1::2]).all()
     assert errors[0] == pytest.approx(1, abs=1e-3)

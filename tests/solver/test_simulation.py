@@ -3,20 +3,19 @@ import pytest
 from stacks import optics, paper_noise, phase_error, simulator, solved
 
 from drapsweep.solver import InputError
-from drapsweep.solver.algorithms import drap
-from drapsweep.solver.diversity import Defocus
-from drapsweep.solver.pupils import AmplitudeMap, Obscured
+from drapsweep.solver.model.diversity import Defocus
+from drapsweep.solver.model.pupils import AmplitudeMap, Obscured
+from drapsweep.solver.model.zernike import noll_term, zernike_basis
+from drapsweep.solver.phase.coefficients import smoothed
+from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.simulation.noise import CameraNoise
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import GivenZernike, Kolmogorov, PhaseMap, RandomZernike
-from drapsweep.solver.zernike import noll_term, zernike_basis
 
 
 def test_a_wavefront_depends_on_neither_noise_nor_diversity():
-    one, other = (
-        simulator(wavefront=RandomZernike(1.5)),
-        simulator(64, paper_noise(), RandomZernike(1.5), diversity=Defocus((0, 1))),
-    )
+    one = simulator(wavefront=RandomZernike(1.5))
+    other = simulator(64, paper_noise(), RandomZernike(1.5), diversity=Defocus((0, 1)))
     np.testing.assert_array_equal(one.stack(3).truth.phase, other.stack(3).truth.phase)
     assert one.stack(3).truth.phase[one.instrument.aperture].std() == pytest.approx(1.5)
     assert not np.allclose(one.stack(3).truth.phase, one.stack(4).truth.phase)
@@ -41,7 +40,8 @@ def test_the_camera():
 
 
 def test_turbulence_has_nolls_variances():
-    system, rng = optics(128), np.random.default_rng(0)
+    system = optics(128)
+    rng = np.random.default_rng(0)
     inside = system.disc()
     screens = np.array([Kolmogorov(1, True)(system, inside, rng)[inside] for _ in range(600)])
     basis = zernike_basis([noll_term(j) for j in range(1, 11)], *(each[inside] for each in system.polar()))
@@ -70,9 +70,10 @@ def test_maps_of_another_size_span_the_pupil():
 def test_model_error_appears_as_the_aberration_that_it_is():
     made = simulator(error=ModelError(defocus_offset=0.1, shift_x=0.5))
     stack = made.stack(0)
-    excess = made.instrument.smoothed(solved(stack, drap, iterations=300).field) - stack.truth.zernike(made.instrument)
+    excess = smoothed(made.instrument, solved(stack, drap, iterations=300).field) - stack.truth.zernike(made.instrument)
     expected = np.zeros(37)
-    expected[1], expected[3] = np.pi * 0.5 * optics().radius / 64, np.pi * 0.1 / np.sqrt(3)
+    expected[1] = np.pi * 0.5 * optics().radius / 64
+    expected[3] = np.pi * 0.1 / np.sqrt(3)
     np.testing.assert_allclose(excess, expected, atol=1e-3)
 
 

@@ -3,14 +3,15 @@ import pytest
 from stacks import FIVE, optics, simulator
 
 from drapsweep.solver import spectral_gap
-from drapsweep.solver.algorithms import ap, drap
-from drapsweep.solver.spectral import best_relaxation, predicted_rate
+from drapsweep.solver.projection.algorithms import ap, drap
+from drapsweep.solver.projection.spectral import best_relaxation, predicted_rate
 
 
 @pytest.mark.parametrize("constraint", ["support", "amplitude"])
 def test_the_gap_is_the_second_singular_value_of_the_dense_matrix(constraint):
     made = simulator(32)
-    field, M = made.stack(0).truth.field, made.instrument.reference
+    field = made.stack(0).truth.field
+    M = made.instrument.reference
     phase = np.exp(-1j * np.angle(M.forward(field)))
     pixels = np.eye(32 * 32)[made.instrument.aperture.ravel()].reshape(-1, 32, 32)
     directions = 1j * pixels * field if constraint == "amplitude" else [*pixels, *(1j * pixels)]

@@ -3,13 +3,14 @@
 import numpy as np
 
 from drapsweep.solver import Optics
-from drapsweep.solver.diversity import Defocus
-from drapsweep.solver.loop import solve
-from drapsweep.solver.method import Method
-from drapsweep.solver.pupils import Circular
-from drapsweep.solver.scheme import Scheme
+from drapsweep.solver.model.diversity import Defocus
+from drapsweep.solver.model.pupils import Circular
+from drapsweep.solver.options import Options
+from drapsweep.solver.phase.coefficients import smoothed
+from drapsweep.solver.projection.loop import project
+from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.simulation.noise import NoNoise, PaperNoise
-from drapsweep.solver.simulation.stack import ModelError, Simulator
+from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 
 FIVE = (-2, -1, 0, 1, 2)
@@ -24,19 +25,21 @@ def paper_noise(snr_db=10):
 
 
 def simulator(size=64, noise=None, wavefront=None, pupil=None, diversity=None, error=None, na=0.25):
-    instruments = (error or ModelError()).instruments(optics(size, na), pupil or Circular(), diversity or Defocus(FIVE))
+    instruments = StackOptions(model_error=error or ModelError()).instruments(
+        optics(size, na), pupil or Circular(), diversity or Defocus(FIVE)
+    )
     return Simulator(0, *instruments, wavefront or RandomZernike(1.0), noise or NoNoise())
 
 
 def solved(stack, algorithm, parameters=None, start=None, watch=None, **options):
-    method = Method(Scheme.of(algorithm), parameters or {}, **options)
+    method = Method(Scheme.of(algorithm), parameters or {}, Options(**options))
     start = stack.problem.flat_start() if start is None else start
-    return solve(stack.problem, method, start, np.random.default_rng(0), watch)
+    return project(stack.problem, method, start, np.random.default_rng(0), watch)
 
 
 def phase_error(stack, field):
     instrument = stack.problem.instrument
-    return float(stack.truth.phase_error(instrument, instrument.smoothed(field)))
+    return float(stack.truth.phase_error(instrument, smoothed(instrument, field)))
 
 
 def random_field(shape, seed=0):

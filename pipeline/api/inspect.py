@@ -1,0 +1,136 @@
+"""One stored run, computed again and drawn."""
+
+import logging
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.api.stored import Selection, select
+from drapsweep.pipeline.config.mappings import Overrides
+from drapsweep.pipeline.execution.errors import StudyError
+from drapsweep.pipeline.execution.replay import attachments_of
+from drapsweep.pipeline.report.pupils import plane_titles, run_figure
+from drapsweep.pipeline.report.style import Plate, drawing, saved
+from drapsweep.pipeline.schema.settings import ConditionSpec
+from drapsweep.pipeline.schema.variables import SCORES
+from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.summary.formats import Table, terminal
+from drapsweep.pipeline.summary.names import method_name
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.worker.trial import Trial
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.phase.coefficients import phase_map
+from drapsweep.solver.solve import Solution
+
+log = logging.getLogger(__name__)
+
+# Between unlike CPUs or back ends, rounding can move a noisy run's scores by this much.
+_RELATIVE_ROUNDING = 1e-2
+_ABSOLUTE_ROUNDING = 1e-6
+_LONGEST_STEM = 150  # characters of the figure's file name
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Inspection(Printed):
+    """Of a run that is stored as failed, there is only the text, which gives the reason."""
+
+    matches: bool  # whether it gave the stored scores again, at least to rounding
+    stored: dict[str, float]  # the scores, by name
+    recomputed: dict[str, float]
+    figure: Path | None  # the PNG; a PDF lies beside it
+
+
+@dataclass(frozen=True)
+class _Pick:
+    """A run's place in a sample."""
+
+    method: int
+    condition: int
+    place: int  # along the trials
+
+
+def _worst(sample: Sample, selection: Selection) -> _Pick:
+    """The finished run with the highest error; if none finished, one that failed."""
+    if sample.done.any():
+        index = np.nanargmax(sample.losses)
+    elif sample.failed.any():
+        index = sample.failed.argmax()
+    else:
+        typed = " ".join(map(str, selection.words.settings)) or "any keys"
+        folder = selection.report_folder.parent
+        raise InputError(f"{folder} has no finished run with {typed}: it is pending or skipped. Choose another.")
+    if sample.done.sum() > 1:
+        log.info(f"Of the {sample.done.sum():,} finished runs that match, this one has the highest phase error.")
+    return _Pick(*map(int, np.unravel_index(index, sample.done.shape)))
+
+
+def _verdict(stored: dict[str, float], recomputed: dict[str, float]) -> tuple[bool, str]:
+    if recomputed == stored:
+        return True, "It matches the store exactly."
+    tolerances = {"rel_tol": _RELATIVE_ROUNDING, "abs_tol": _ABSOLUTE_ROUNDING}
+    if all(math.isclose(recomputed[name], stored[name], **tolerances) for name in stored):
+        return True, "It matches the store to rounding."
+    return False, "It differs from the store: the code, a file, the back end or a library has changed since."
+
+
+def _draw(trial: Trial, condition: ConditionSpec, solution: Solution, name: str, error: float, folder: Path) -> Path:
+    instrument = trial.simulator.instrument
+    images = trial.stack.problem.images
+    titles = plane_titles(condition.diversity.parameters, len(images), condition.options.diversity_scale)
+    smoothed = phase_map(instrument, solution.zernike)
+    title = f"{name}: phase error {error:.3g}"
+    stem = re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:_LONGEST_STEM]
+    with drawing():
+        figure = run_figure(instrument, images, titles, solution.field, smoothed, trial.stack.truth.phase, title)
+        saved(Plate(stem, figure, ""), folder)
+    return folder / f"{stem}.png"
+
+
+def inspect_run(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Inspection:
+    """Compute one run again, check it against the store and draw it, as `drapsweep inspect` does.
+
+    Args:
+        study: as for `write_report`.
+        overrides: `trial` and swept keys, as words or a mapping. Of several runs that match, the worst is taken.
+
+    Raises:
+        StudyError: if a run that is stored as done now fails.
+    """
+    selection = select("inspect", study, overrides)
+    runs = selection.runs
+    sample = Sample.of(runs, "phase_error")
+    pick = _worst(sample, selection)
+    number = int(runs.dataset["trial"][pick.place])
+    name = method_name(runs.sweep, sample.label(pick.method, pick.condition) | {"trial": number})
+
+    def value_of(variable: str) -> object:
+        return runs.cell(variable, pick.method, pick.condition, slice(pick.place, pick.place + 1))[0]
+
+    if reason := value_of("failure"):
+        return Inspection(f"{name} failed: {reason}", False, {}, {}, None)
+    scores = {score: float(value_of(score)) for score in SCORES if score in runs.dataset}  # type: ignore[arg-type]
+    stored = {score: value for score, value in scores.items() if not math.isnan(value)}
+
+    method, condition = runs.specs(pick.method, pick.condition)
+    folders = [*selection.words.config_dirs, *map(Path, Provenance.of(runs.dataset.attrs).folders), Path.cwd()]
+    attachments = attachments_of(method.choices | condition.choices, folders)
+    try:
+        with threadpool_limits(1), np.errstate(all="ignore"):  # as on the workers, for the same bits
+            trial = Trial(condition, number, runs.sweep.stored, attachments)
+            recomputed, solution = trial.run(method, stored)
+    except Exception as error:
+        raise StudyError(
+            f"{name} now fails ({type(error).__name__}: {error}): its code or files have changed since the study ran."
+        ) from error
+
+    matches, verdict = _verdict(stored, recomputed)
+    rows = [[score, f"{stored[score]:.8g}", f"{recomputed[score]:.8g}"] for score in stored]
+    table = Table(name, ["", "stored", "recomputed"], rows, 1, verdict)
+    figure = _draw(trial, condition, solution, name, recomputed["phase_error"], selection.report_folder)
+    return Inspection(f"{terminal(table)}\nFigure: {figure} and .pdf", matches, stored, recomputed, figure)

@@ -1,0 +1,92 @@
+"""What a study would do. It writes nothing."""
+
+import logging
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.config.clusters import Queue, worker_count
+from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.study import Study, load_study
+from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.values import abridged
+from drapsweep.pipeline.execution.resume import Resumption, resumption
+from drapsweep.pipeline.messages import counted, duration, file_size
+from drapsweep.pipeline.plan.cost import Price, price
+from drapsweep.pipeline.plan.grid import Grid
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.solver.arrays import Mask
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plan(Printed):
+    runs: int
+    to_do: int
+    seconds: float  # roughly, on one core like this machine's
+    output: Path
+
+
+def _done(grid: Grid, found: Resumption) -> Mask:
+    if found.old is None:
+        return np.zeros(grid.shape, bool)
+    done = found.old.status() == Status.DONE
+    return grid.runs_among(found.old.grid, done & ~found.old.lacking(found.to_fill, done))
+
+
+def _axes(sweep: Sweep) -> list[str]:
+    lines = ["Axes"]
+    for dimension in sweep.dimensions:
+        if len(dimension.keys) > 1:
+            lines.append(f"  {dimension.name} ({dimension.size:,}):")
+            lines += [f"    {key}: {abridged(sweep.axes[key])}" for key in dimension.keys]
+        else:
+            (key,) = dimension.keys
+            lines.append(f"  {key} ({dimension.size:,}): {abridged(sweep.axes[key])}")
+    return [*lines, f"  trial ({sweep.trials:,})"]
+
+
+def _time(cost: Price, study: Study) -> str:
+    text = f"roughly {duration(cost.seconds)} on one core like this machine's"
+    workers = worker_count(study.cluster) or 1
+    if workers > 1:
+        text += f", or {duration(cost.seconds / workers)} on {counted(workers, 'worker')}"
+    if cost.guessed:
+        text += f"; only a guess for a whole solver ({', '.join(cost.guessed)})"
+    return text
+
+
+def plan_study(overrides: Overrides = ()) -> Plan:
+    """Check a study and say what `run_study` would do with the same `overrides`, as `drapsweep plan` does."""
+    study = load_study(words_of(overrides), "plan")
+    found = resumption(study)
+    grid = Grid(found.requested)
+    runs = grid.count(np.ones(grid.shape, bool))
+    left = np.count_nonzero(~_done(grid, found), axis=1) * grid.cells.distinct
+    to_do = int(left.sum())
+    cost = price(Grid(study.sweep).cells, left, study.attachments)  # on the back end that is asked for
+    counts = f"{runs:,} in all, {runs - to_do:,} done, {to_do:,} to do"
+    if excluded := int(grid.cells.matching(study.sweep.excluded).sum()):
+        counts += f"; {counted(excluded, 'cell')} excluded"
+    lines = [
+        "Config",
+        textwrap.indent(study_file(study.sweep), "  "),
+        *_axes(study.sweep),
+        "",
+        f"Runs    {counts}",
+        f"Time    {_time(cost, study)}",
+        f"Disk    up to {file_size(Grid(found.merged).bytes)}",
+        f"Output  {study.output}",
+    ]
+    if isinstance(study.cluster, Queue):
+        from drapsweep.pipeline.execution.queues import job_script  # which loads Dask
+
+        lines += ["", "Job script", job_script(study.cluster, study.output / "logs")]
+    for warning in found.warnings:
+        log.warning(warning)
+    return Plan("\n".join(lines), runs, to_do, cost.seconds, study.output)

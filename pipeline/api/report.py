@@ -1,0 +1,84 @@
+"""A study's report."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.api.stored import select
+from drapsweep.pipeline.config.mappings import Overrides
+from drapsweep.pipeline.config.overrides import free_text
+from drapsweep.pipeline.config.values import coerce
+from drapsweep.pipeline.config.words import Setting
+from drapsweep.pipeline.report.study import labelled, standard_tables, titled, write_folder
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.commands import ReportOptions
+from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.summary import describe, formats, tables
+from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.pivot import Pivot
+from drapsweep.pipeline.summary.sample import Sample
+
+log = logging.getLogger(__name__)
+
+_RENDERERS = {"terminal": formats.terminal, "markdown": formats.markdown, "latex": formats.latex}
+_FORMAT_NAMES = {"md": "markdown", "tex": "latex"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Report(Printed):
+    """It serves as the path of its page."""
+
+    page: Path  # report.html; each table and figure is a file beside it
+    summary: pd.DataFrame
+
+    def __fspath__(self) -> str:
+        return str(self.page)
+
+
+def _options(settings: list[Setting]) -> ReportOptions:
+    declarations = keys.declarations(ReportOptions)
+    values = {each.key: coerce(each.key, free_text(each.text), declarations[each.key].kind) for each in settings}
+    if name := values.get("format"):
+        values["format"] = _FORMAT_NAMES.get(name.lower(), name.lower())
+    return keys.built(ReportOptions, values)
+
+
+def _digest(frame: pd.DataFrame, sample: Sample, written: dict[str, Table]) -> list[Table]:
+    """The summary, and the other tables that are short enough to print."""
+    shown = written | standard_tables(frame, sample, tables.DIGEST_ROWS)
+    summary = shown.pop("summary")
+    return [summary, *(table for table in shown.values() if 0 < len(table.rows) <= tables.DIGEST_ROWS)]
+
+
+def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Report:
+    """Write a study's tables, figures and page into report/ in its folder, as `drapsweep report` does.
+
+    Args:
+        study: its folder, or a dataset that `run_study` or `open_study` returned. Or all the command's words; or a
+            mapping of its keys, with the folder under `output`.
+        overrides: the command's keys, as words or a mapping: `metric`, `threshold`, `rows`, `columns`, `format`, and
+            swept keys with the values to keep.
+    """
+    selection = select("report", study, overrides)
+    options = _options(selection.own)
+    pivot = Pivot.named(options.rows, options.columns, selection.runs.sweep)
+    sample = Sample.of(selection.runs, options.metric)
+    frame = describe.full_summary(sample, options.threshold)
+    chosen = pivot.table(frame, sample)
+    written = write_folder(selection.report_folder, frame, sample, chosen, selection.words.command)
+
+    label = Provenance.of(selection.runs.dataset.attrs).label
+    if options.format != "csv":
+        first, *others = [chosen] if chosen else _digest(frame, sample, written)
+        text = "\n".join(map(_RENDERERS[options.format], [titled(first, label), *others]))
+    elif chosen and pivot.across:
+        text = formats.csv(pd.DataFrame(chosen.rows, columns=chosen.header))
+    else:
+        text = formats.csv(labelled(frame, label))
+    page = selection.report_folder / "report.html"
+    log.info(f"Report: {page}, with each table and figure as a file beside it.")
+    return Report(text.removesuffix("\n"), page, frame)

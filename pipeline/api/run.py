@@ -1,0 +1,49 @@
+"""Running a study."""
+
+import logging
+from typing import TYPE_CHECKING
+
+from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.execution.session import Session, open_session
+from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.schema.variables import Status
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from distributed import Client
+
+log = logging.getLogger(__name__)
+
+
+def _say_what_is_there(session: Session) -> None:
+    output = session.study.output
+    grid = session.results.grid
+    if done := session.count(Status.DONE, session.wanted):
+        log.info(f"{counted(done, 'run')} already done in {output}.")
+    if lacking := grid.count(session.ledger.lacking & session.wanted):
+        log.info(f"Solving {lacking:,} of them again, for the variables that they lack; their values stay as they are.")
+    excluded = grid.cells.matching(session.study.sweep.excluded)[:, None] & ~session.wanted
+    if kept := session.count(Status.DONE, excluded):
+        log.warning(f"exclude matches {counted(kept, 'run')} that {output} already holds, and nothing done is dropped.")
+
+
+def run_study(overrides: Overrides = (), client: "Client | None" = None, *, load: bool = True) -> "xr.Dataset":
+    """Run or resume a study, as `drapsweep run` does, and return all that its store holds.
+
+    Args:
+        overrides: the command's words, as a list or one line; or a mapping shaped like a study file.
+        client: a Dask client, which is used in place of `cluster` and left open.
+        load: whether to read the results now, so that they stay as they are when the study goes on.
+
+    Raises:
+        InputError: for bad input, before any work starts.
+        StudyError: if the study had to stop, with what was finished saved. A failed run only shows in `status`.
+    """
+    study = load_study(words_of(overrides))
+    with open_session(study, client) as session:
+        _say_what_is_there(session)
+        session.compute(session.wanted)
+    from drapsweep.pipeline.store.dataset import open_dataset  # only now, so that the workers start sooner
+
+    return open_dataset(study.output, load=load)

@@ -1,0 +1,67 @@
+"""The stack that a study solves, to look at or to solve by hand."""
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from drapsweep.pipeline.config.cells import Cells
+from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.values import abridged, shown
+from drapsweep.pipeline.schema.settings import ConditionSpec, identity
+from drapsweep.pipeline.store.group import term_coordinates
+from drapsweep.pipeline.worker.components import simulator_of
+from drapsweep.solver.errors import InputError, check_number
+
+_IMAGES = ("plane", "y", "x")
+_MAP = ("y", "x")
+
+
+def _only_condition(sweep: Sweep) -> ConditionSpec:
+    conditions = Cells(sweep).live_conditions()
+    if len(set(map(identity, conditions))) > 1:
+        key = max(sweep.condition_axes, key=lambda key: len(sweep.values(key)))
+        values = sweep.values(key)
+        raise InputError(
+            f"simulate makes one stack, but {key} has the values {abridged(values)}: "
+            f"give one, as in {key}={shown(values[0])}."
+        )
+    return conditions[0]
+
+
+def simulate(overrides: Overrides = (), trial: int = 0) -> xr.Dataset:
+    """The very stack that a study with these `overrides` solves in a trial. Nothing is written.
+
+    Args:
+        overrides: as for `run_study`. The methods may be swept, but there must be one condition.
+        trial: the trial's number, which may lie beyond `trials`.
+
+    Returns:
+        `images` and `clean`, [plane, y, x] with and without noise; `true_phase`, [y, x] in radians and 0 outside the
+        aperture; its `true_zernike`; and the `pupil` and the `diversity` phases that a solver is told.
+    """
+    check_number("trial", trial, least=0, whole=True)
+    study = load_study(words_of(overrides))
+    with threadpool_limits(1):  # as on the workers, for the same bits
+        simulator = simulator_of(_only_condition(study.sweep), study.attachments)
+        stack = simulator.stack(int(trial))
+        instrument = simulator.instrument
+        true_zernike = stack.truth.zernike(instrument)
+    true_phase = np.where(simulator.true_instrument.aperture, stack.truth.phase, 0)
+    variables = {
+        "images": (_IMAGES, stack.problem.images, "intensities as recorded", "1"),
+        "clean": (_IMAGES, stack.clean, "intensities without noise", "1"),
+        "true_phase": (_MAP, true_phase, "true phase", "rad"),
+        "true_zernike": ("term", true_zernike, "true Zernike coefficients", "rad"),
+        "pupil": (_MAP, instrument.pupil, "pupil amplitude, as stated", "1"),
+        "diversity": (_IMAGES, instrument.diversity, "diversity phases, as stated", "rad"),
+    }
+    terms = term_coordinates()
+    described = {  # copies, since the instrument is kept for the next call
+        name: (dimensions, np.array(values), {"long_name": long_name, "units": units})
+        for name, (dimensions, values, long_name, units) in (variables | terms).items()
+    }
+    dataset = xr.Dataset(described, attrs={"config": study_file(study.sweep)})
+    return dataset.set_coords(list(terms)).assign_coords(trial=trial)

@@ -1,0 +1,82 @@
+"""How far a study has come. It only reads."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from drapsweep.pipeline.api.folders import folder_and_words
+from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.config.mappings import Overrides
+from drapsweep.pipeline.messages import counted, duration
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.folder import find_store
+from drapsweep.pipeline.store.heartbeat import current_pace
+from drapsweep.pipeline.store.results import DAMAGE, Results
+from drapsweep.solver.arrays import Mask
+from drapsweep.solver.errors import InputError
+
+_REASONS_SHOWN = 10
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class StudyStatus(Printed):
+    done: int
+    failed: int
+    pending: int
+    running: bool
+
+
+def _failures(results: Results, failed: Mask) -> list[str]:
+    reasons: Counter[str] = Counter()
+    for block in results.grid.blocks:
+        here = failed[block.runs]
+        if here.any():
+            try:
+                reasons.update(results.read_variable("failure", block)[here].tolist())
+            except DAMAGE:
+                reasons["(the record is damaged)"] += int(here.sum())
+    lines = [f"{count:>8,} failed: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN)]
+    if len(reasons) > _REASONS_SHOWN:
+        lines.append(f"The dataset's `failure` has {counted(len(reasons) - _REASONS_SHOWN, 'more reason')}.")
+    return lines
+
+
+def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
+    """What there is to say of a study that is not running."""
+    provenance = results.provenance
+    if provenance.race_is_finished:
+        best = results.path.parent / "best.yaml"
+        return [f"The race is finished, and did not need the pending runs. Its winners: {best}"]
+    lines = ["Not running." if pending else "Finished."]
+    runs = sum(each.runs for each in provenance.invocations)
+    seconds = sum(each.worker_seconds for each in provenance.invocations)
+    if runs and seconds:
+        rate = f"Rate: {runs / seconds:,.2f} runs/s on each worker"
+        if pending:
+            rate += f"; the pending ones need about {duration(pending * seconds / runs)} on one core"
+        lines.append(f"{rate}.")
+    if pending or failed:
+        lines.append(f"To go on: {provenance.invocations[-1].command}")
+    return lines
+
+
+def study_status(study: Overrides) -> StudyStatus:
+    """The progress and the failures of the study in a folder, also while it runs, as `drapsweep status` shows them."""
+    folder, words = folder_and_words("status", study)
+    if words.settings:
+        raise InputError(f"status takes only a folder: leave out {words.settings[0].key}.")
+    results = Results(find_store(folder))
+    status = np.where(results.grid.cells.distinct[:, None], results.status(), Status.SKIPPED)
+    pending, done, failed, _ = np.bincount(status.ravel(), minlength=len(Status)).tolist()
+    lines = [f"{counted(pending + done + failed, 'run')}: {done:,} done, {failed:,} failed, {pending:,} pending"]
+    pace = current_pace(results.path.parent)
+    if pace:
+        lines.append(f"Running: {pace}")
+    else:
+        lines += _at_rest(results, pending, failed)
+    missing = [name for name in results.sweep.layout.names if name not in results.held]
+    if blank := results.provenance.incomplete + missing:
+        lines.append(f"Some finished runs lack {', '.join(blank)}: run with fill=true computes that.")
+    lines += _failures(results, status == Status.FAILED)
+    return StudyStatus("\n".join(lines), done, failed, pending, running=pace is not None)

@@ -1,0 +1,93 @@
+"""Racing a study's candidates."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.study import Study, load_study
+from drapsweep.pipeline.execution.errors import StudyError
+from drapsweep.pipeline.execution.session import open_session
+from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary.digits import plus_minus
+from drapsweep.pipeline.summary.formats import Table, terminal
+from drapsweep.pipeline.summary.names import metric_name, value_name
+from drapsweep.pipeline.summary.tables import DIGEST_ROWS, rows_of
+from drapsweep.pipeline.tuning.best_file import best_file
+from drapsweep.pipeline.tuning.tuner import Tuner, Winner, raced_axes, with_holdout
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Tuned(Printed):
+    winners: pd.DataFrame  # a row for each condition, with the winner's `mean` and `mcse` on the fresh trials
+    best_file: Path  # best.yaml, in the study's folder
+    runs: int  # that the race needed, the fresh ones included
+    failed: int  # of those
+
+
+def _frame(winners: list[Winner], axes: list[str], metric: str) -> pd.DataFrame:
+    rows = []
+    for each in winners:
+        label = each.condition | each.choice
+        row = {dimension(key): label.get(key, np.nan) for key in axes}
+        row["metric"] = metric
+        row["n"] = int(statistics.count(each.scores))
+        row["failed"] = int(np.isnan(each.scores).sum())
+        row["mean"] = float(statistics.mean(each.scores))
+        row["mcse"] = float(statistics.standard_error(each.scores))
+        row["rivals"] = each.rivals
+        row["rivals_left"] = each.undecided
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_grid: int) -> Table:
+    tuning = study.options.tune
+    rows = [
+        [
+            *(value_name(row[dimension(key)]) for key in axes),
+            plus_minus(row["mean"], row["mcse"]),
+            str(row["failed"]),
+            f"{row['rivals_left']} of {row['rivals']}",
+        ]
+        for row in rows_of(frame[:DIGEST_ROWS])
+    ]
+    title = f"The best, with its {metric_name(tuning.metric)} on {tuning.holdout} fresh trials"
+    note = f"It took {used:,} runs, the fresh ones included: {used / full_grid:.0%} of the full grid's {full_grid:,}."
+    if len(frame) > DIGEST_ROWS:
+        note += f" These are {DIGEST_ROWS} of {len(frame):,} conditions."
+    return Table(title, [*axes, "mean ± MCSE", "failed", "rivals left"], rows, len(axes), note)
+
+
+def tune_study(overrides: Overrides = (), client: "Client | None" = None) -> Tuned:
+    """Race the methods of a study in each condition, and write best.yaml, as `drapsweep tune` does.
+
+    The arguments and the errors are those of `run_study`; the `tune.*` keys set up the race.
+    """
+    study = load_study(words_of(overrides), "tune")
+    path = study.output / "best.yaml"
+    with open_session(with_holdout(study), client) as session:
+        tuner = Tuner(session)
+        winners = tuner.winners()
+        if all(np.isnan(each.scores).all() for each in winners):
+            raise StudyError(
+                f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}"
+            )
+        write_atomically(path, best_file(study, winners).encode(errors="replace"))
+        session.invocation.race_finished = True
+        session.results.save_provenance()
+    raced = raced_axes(study)
+    axes = [key for key in study.sweep.axes if key not in raced] + raced
+    frame = _frame(winners, axes, study.options.tune.metric)
+    used = int(tuner.used.sum())
+    table = _table(study, frame, axes, used, tuner.full_grid)
+    return Tuned(f"{terminal(table)}\nBest: {path}", frame, path, used, session.invocation.failed)

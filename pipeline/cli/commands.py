@@ -1,0 +1,102 @@
+"""Each command: it calls a public function with its words, prints the result, and returns the exit status."""
+
+import logging
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+
+from drapsweep import pipeline
+from drapsweep.pipeline.cli import DONE, FAILED, completion, usage
+from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.schema.commands import COMMANDS
+from drapsweep.pipeline.versions import version
+from drapsweep.solver.errors import InputError, check_choice
+
+log = logging.getLogger(__name__)
+
+_HELP = ("-h", "--help")
+
+
+def _closing(output: Path, failed: int) -> int:
+    folder = shlex.quote(str(output))
+    print(f"Results: {output / 'results.zarr'}", flush=True)
+    log.info(f"For figures and paired comparisons: drapsweep report {folder}")
+    if not failed:
+        return DONE
+    log.warning(f"{counted(failed, 'run')} failed. For the reasons: drapsweep status {folder}")
+    return FAILED
+
+
+def run(words: list[str]) -> int:
+    results = pipeline.run_study(words, load=False)
+    from drapsweep.pipeline.summary.glance import at_a_glance  # only now, so that the workers start sooner
+
+    print(at_a_glance(results))
+    return _closing(Path(results.encoding["output"]), results.attrs["invocations"][-1]["failed"])
+
+
+def tune(words: list[str]) -> int:
+    tuned = pipeline.tune_study(words)
+    print(tuned)
+    return _closing(tuned.best_file.parent, tuned.failed)
+
+
+def plan(words: list[str]) -> int:
+    print(pipeline.plan_study(words))
+    return DONE
+
+
+def status(words: list[str]) -> int:
+    print(pipeline.study_status(words))
+    return DONE
+
+
+def report(words: list[str]) -> int:
+    print(pipeline.write_report(words))
+    return DONE
+
+
+def inspect(words: list[str]) -> int:
+    inspection = pipeline.inspect_run(words)
+    print(inspection)
+    return DONE if inspection.matches else FAILED
+
+
+def retrieve(words: list[str]) -> int:
+    print(pipeline.retrieve_file(words))
+    return DONE
+
+
+def complete(words: list[str]) -> int:
+    print(completion.answer(words))
+    return DONE
+
+
+_FUNCTIONS: dict[str, Callable[[list[str]], int]] = {
+    "run": run,
+    "plan": plan,
+    "status": status,
+    "report": report,
+    "inspect": inspect,
+    "tune": tune,
+    "retrieve": retrieve,
+    "completion": complete,
+}
+
+
+def dispatch(words: list[str]) -> int:
+    """The first word names the command. `config/words.py` reads the others."""
+    name, *rest = words or ["--help"]
+    if name in _HELP:
+        print(usage.overview())
+        return DONE
+    if name == "--version":
+        print(f"drapsweep {version()}")
+        return DONE
+    if "=" in name or name.endswith((".yaml", ".yml")):
+        raise InputError(f"{name} is not a command. To run a study, write: drapsweep run {' '.join(words)}")
+    check_choice("command", name, COMMANDS)
+    if set(_HELP) & set(rest):
+        print(usage.help_of(name))
+        return DONE
+    return _FUNCTIONS[name](rest)

@@ -1,0 +1,88 @@
+"""What a Python caller gives, as a command's words. So one parser reads both, and a store records a real command."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from drapsweep.pipeline.config.overrides import is_free_text
+from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.config.words import Setting
+from drapsweep.solver.errors import InputError
+
+Folder = str | os.PathLike[str]
+# A command's words, as a list or as one line; or a mapping shaped like a study file.
+Overrides = Iterable[Folder] | Folder | Mapping[str, Any]
+
+
+def _text(key: str, value: Any) -> str:
+    """A value in Hydra's syntax. A space follows each comma, so that none can be taken for a decimal one."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, str | os.PathLike):
+        text = os.fspath(value)
+        if re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) and text.lower() not in (
+            "null",
+            "true",
+            "false",
+            "inf",
+            "nan",
+        ):
+            return text
+        return QuotedString(text, Quote.single).with_quotes()
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{name}: {_text(key, item)}" for name, item in value.items()) + "}"
+    if isinstance(value, Iterable):
+        return "[" + ", ".join(_text(key, item) for item in value) + "]"
+    if isinstance(value, float):
+        return repr(value)
+    if value is None or isinstance(value, int):
+        return shown(value)
+    raise InputError(f"{key} is given a {type(value).__name__}: give a number, text, or a list of them.")
+
+
+def _words(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for name, value in mapping.items():
+        dotted = f"{prefix}{name}"
+        key = Setting(dotted, "").key
+        if dotted in ("config-dir", "config_dir"):
+            yield f"--config-dir={os.fspath(value)}"
+        elif dotted == "defaults":  # Hydra's way of choosing from groups
+            for entry in value:
+                if isinstance(entry, Mapping):
+                    yield from _words({group: choice for group, choice in entry.items() if group not in mapping})
+        elif isinstance(value, Mapping) and key != "exclude":
+            yield from _words(value, f"{dotted}.")
+        elif isinstance(value, str | os.PathLike) and is_free_text(key):
+            yield f"{dotted}='{os.fspath(value)}'"
+        else:
+            yield f"{dotted}={_text(dotted, value)}"
+
+
+def words_of(overrides: Overrides) -> list[str]:
+    if isinstance(overrides, Mapping):
+        return list(_words(overrides))
+    if isinstance(overrides, os.PathLike):
+        return [os.fspath(overrides)]
+    if not isinstance(overrides, str):
+        return list(map(str, overrides))
+    if os.path.exists(overrides):  # noqa: PTH110  # Path.exists raises for a line too long to be a name
+        return [overrides]
+    try:
+        return shlex.split(overrides)
+    except ValueError as error:
+        raise InputError(
+            f"{overrides} cannot be split into words ({error}): check its quotes, or give a list."
+        ) from None
+
+
+def subject_and_words(subject: Overrides, overrides: Overrides) -> list[str]:
+    """The words of a command that starts from a folder or a file. With `overrides`, a text is that path, whole."""
+    more = words_of(overrides)
+    if more and isinstance(subject, str):
+        return [subject, *more]
+    return words_of(subject) + more

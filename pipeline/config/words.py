@@ -1,0 +1,165 @@
+"""The one parser of a command's words. It sorts them, and leaves what a value means to the key that it is for."""
+
+import itertools
+import re
+import shlex
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from drapsweep.pipeline.schema.commands import COMMANDS, Subject
+from drapsweep.pipeline.schema.keys import canonical
+from drapsweep.solver.errors import InputError
+
+FREE_TEXT = ("output", "label", "array")  # keys whose text is taken as typed, spaces and all
+_SWEEP = "sweep."
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A word of the form name=text."""
+
+    name: str
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.text}"
+
+    @property
+    def in_sweep(self) -> bool:
+        return self.name.lstrip("+").lower().startswith(_SWEEP)
+
+    @property
+    def key(self) -> str:
+        name = self.name.lstrip("+")
+        if self.in_sweep:
+            name = name[len(_SWEEP) :]
+        return canonical(name)
+
+
+@dataclass
+class Words:
+    command: str  # the whole line, as it would be typed
+    subject: Path | None = None  # the folder or file, for a command that starts from one
+    files: list[Path] = field(default_factory=list)  # study files
+    config_dirs: list[Path] = field(default_factory=list)
+    settings: list[Setting] = field(default_factory=list)
+
+
+def _exists(word: str, *, as_file: bool = False) -> bool:
+    try:
+        return Path(word).is_file() if as_file else Path(word).exists()
+    except OSError:  # too long for a name
+        return False
+
+
+def _is_study_file(word: str) -> bool:
+    named_like_one = word.lower().endswith((".yaml", ".yml", ".json"))
+    if "=" in word:
+        return named_like_one and _exists(word, as_file=True)
+    return named_like_one or _exists(word, as_file=True)
+
+
+def _is_setting(word: str) -> bool:
+    return word.find("=") > 0 or word.startswith("~")
+
+
+def _is_path(word: str) -> bool:
+    return not re.match(r"\+*[\w.-]+=", word) or _exists(word)
+
+
+class _Reader:
+    def __init__(self, command: str, words: Sequence[str]) -> None:
+        self._name = command
+        self._subject = COMMANDS[command].subject
+        self._rest = deque(words)
+        self.words = Words(shlex.join(["drapsweep", command, *words]))
+        while self._rest:
+            self._read(self._rest.popleft())
+
+    def _read(self, word: str) -> None:
+        name, _, text = word.partition("=")
+        wants_subject = self._subject is not Subject.STUDY and self.words.subject is None
+        if word in ("-m", "--multirun"):
+            return  # every sweep is one already
+        if name in ("--config-dir", "-cd") or word.startswith("config-dir="):
+            self.words.config_dirs.append(Path(text or self._next(name, "a folder")).expanduser())
+        elif re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf"):
+            self._read_flag(name, text)
+        elif wants_subject and _is_path(word):
+            self.words.subject = Path(word).expanduser()
+        elif self._subject is not Subject.FOLDER and _is_study_file(word):
+            self.words.files.append(Path(word).expanduser())
+        elif _is_setting(word):
+            self.words.settings.append(Setting(name, text))
+        else:
+            self._read_stray(word)
+
+    def _next(self, flag: str, what: str) -> str:
+        if not self._rest:
+            raise InputError(f"{flag} needs {what} after it.")
+        return self._rest.popleft()
+
+    def _read_flag(self, flag: str, text: str) -> None:
+        """A command that reads a study takes `--key value` for key=value."""
+        name = flag.lstrip("-")
+        if self._subject is not Subject.FOLDER or not flag.startswith("--"):
+            raise InputError(
+                f"{flag} is not an option. Settings are written key=value, as in {name}={text or 'VALUE'}."
+            )
+        self.words.settings.append(Setting(name, text or self._next(flag, "a value")))
+
+    def _read_stray(self, word: str) -> None:
+        """A word that is neither a file nor key=value goes on a free text, or is a mistake."""
+        settings = self.words.settings
+        if self._rest and self._rest[0].startswith("="):
+            pieces = [word, self._rest.popleft()]
+            if pieces[1] == "=" and self._rest:
+                pieces.append(self._rest.popleft())
+            raise InputError(f"{' '.join(pieces)} is split by a space. Write {''.join(pieces)}.")
+        if settings and settings[-1].name in FREE_TEXT:
+            last = settings.pop()
+            settings.append(Setting(last.name, " ".join(filter(None, [last.text, word]))))
+            return
+        if settings:
+            following = itertools.takewhile(lambda later: "=" not in later and not later.startswith("--"), self._rest)
+            raise _split_list([str(settings[-1]), word, *following])
+        if self._subject is Subject.FOLDER:
+            raise InputError(
+                f"{self._name} needs one study's folder, but got {self.words.subject} and {word}. "
+                "Settings are written key=value, without spaces."
+            )
+        raise InputError(f"{word} is neither a study file nor key=value. For a preset, write study={word}.")
+
+
+def _split_list(words: list[str]) -> InputError:
+    pieces = [word.strip(",") for word in words if word.strip(",")]
+    joined = ",".join(pieces).replace("=,", "=").replace("[,", "[").replace(",]", "]")
+    return InputError(f"{' '.join(words)} is split by a space. Write '{joined}'.")
+
+
+def _check_once(settings: list[Setting]) -> None:
+    earlier: dict[str, Setting] = {}
+    for setting in settings:
+        first = earlier.setdefault(setting.key, setting)
+        if first is not setting:
+            raise InputError(
+                f"{setting.key} is given twice, as {first} and {setting}. "
+                f"Keep one, or sweep both: {first},{setting.text}."
+            )
+
+
+def read_words(command: str, words: Sequence[str]) -> Words:
+    """The words that follow a command's name."""
+    found = _Reader(command, words).words
+    _check_once(found.settings)
+    return found
+
+
+def subject_of(command: str, words: Words) -> Path:
+    """The folder or file that the command starts from."""
+    if words.subject is None:
+        what = "one study's folder" if COMMANDS[command].subject is Subject.FOLDER else "the stack's file or folder"
+        raise InputError(f"{command} needs {what}, as in: drapsweep {command} {COMMANDS[command].examples[0]}")
+    return words.subject

@@ -1,0 +1,125 @@
+"""The commands, and the keys that are their own."""
+
+import enum
+from dataclasses import dataclass
+from typing import Annotated
+
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.variables import METRICS
+from drapsweep.solver.errors import InputError, check_number
+from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.options import Options
+
+
+@dataclass(frozen=True)
+class ReportOptions:
+    metric: Annotated[str, Key("what is compared", choices=METRICS)] = "phase_error"
+    threshold: Annotated[float, Key("a run that is better is a success", above=0)] = 0.1
+    rows: Annotated[str, Key("the axes down the table, in order")] = ""
+    columns: Annotated[str, Key("axes across the table, and statistics such as mean,median,q90,success")] = ""
+    format: Annotated[str, Key("what is printed", choices=("terminal", "csv", "markdown", "latex"))] = "terminal"
+
+    def __post_init__(self) -> None:
+        check_keys(self)
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What the user says of a measured stack. Whatever is None is found from the images."""
+
+    z_step: Annotated[float | None, Key("the distance between evenly spaced planes", unit="um")] = None
+    z: Annotated[tuple[float, ...] | None, Key("or each plane's stage position", unit="um")] = None
+    defocus: Annotated[tuple[float, ...] | None, Key("or each plane's defocus z, in φ = πz(2ρ² − 1)")] = None
+    array: Annotated[str | None, Key("which array, if the file has several")] = None
+    plane_axis: Annotated[int | None, Key("which axis counts the planes: 0, 1 or 2", least=-3, most=2)] = None
+    centre: Annotated[tuple[int, ...] | None, Key("the optical axis, as [y,x] in pixels from 0")] = None
+    focus: Annotated[float | str | None, Key("the plane in focus, from 0; none takes the z list as it is")] = None
+    background: Annotated[float | None, Key("the camera's level without light, in counts")] = None
+    saturation: Annotated[float | None, Key("pixels at or above it are left out", infinite=True)] = None
+    hot_pixels: Annotated[bool, Key("find and leave out hot pixels")] = True
+    whole_frame: Annotated[bool, Key("fit far pixels too, not only where the light is")] = False
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("z_step", "z", "defocus") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"{given[0]} and {given[1]} are both given: keep one.")
+        if self.z_step == 0:
+            raise InputError("z_step=0 cannot be used: give the distance between planes, such as 300nm.")
+        check_keys(self)
+        if self.focus not in (None, "none"):
+            check_number("focus", self.focus)
+        if self.centre is not None and len(self.centre) != 2:
+            typed = ",".join(map(str, self.centre))
+            raise InputError(f"centre=[{typed}] cannot be used: give [y,x], in pixels from 0.")
+
+
+# What `retrieve` takes of a study's groups, and of its keys with their defaults. It has no truth to start near.
+RETRIEVE_GROUPS = ("algorithm", "optics", "pupil")
+RETRIEVE_KEYS = {
+    name: keys.KEYS[name].default
+    for name in (*keys.declarations(Options), "output", "label")
+    if not name.startswith("start")
+} | {"refine": True}
+
+
+class Subject(enum.Enum):
+    """What a command works on, and so how its words begin."""
+
+    STUDY = "[STUDY.yaml] [KEY=VALUE...] [--config-dir DIR]"
+    FOLDER = "DIR [KEY=VALUE...]"
+    STACK = "FILE [KEY=VALUE...]"
+    SHELL = "bash|zsh"
+
+
+@dataclass(frozen=True)
+class Command:
+    subject: Subject
+    summary: str
+    examples: tuple[str, ...]
+    options: type | None = None  # the class that declares its own keys
+
+
+COMMANDS = {
+    "run": Command(
+        Subject.STUDY,
+        "run or resume a study, then print its comparison table",
+        (
+            "study=paper",
+            "algorithm=ap,raar,drap 'relaxation=range(0.1,1,0.1)' noise.snr_db=10,20,30 trials=200",
+            "noise.snr_db=10,20,30 iterations=50,100,200 'zip=[noise.snr_db,iterations]'",
+            "my_study.yaml cluster=slurm cluster.jobs=200",
+        ),
+    ),
+    "plan": Command(
+        Subject.STUDY,
+        "the resolved config, axes, runs to do and done, time and disk needed",
+        ("study=noise trials=1000", "my_study.yaml cluster=slurm"),
+    ),
+    "status": Command(Subject.FOLDER, "progress and failures, also while the study runs", ("outputs/my_study",)),
+    "report": Command(
+        Subject.FOLDER,
+        "tables and figures, into DIR/report/; a swept key keeps only its given values",
+        ("outputs/my_study", "outputs/my_study metric=field_error rows=algorithm columns=noise.snr_db format=latex"),
+        ReportOptions,
+    ),
+    "inspect": Command(
+        Subject.FOLDER,
+        "recompute and draw the worst of the runs that trial= and swept keys select",
+        ("outputs/my_study", "outputs/my_study algorithm=drap trial=3"),
+    ),
+    "tune": Command(
+        Subject.STUDY,
+        "race the candidates and name the best",
+        ("'relaxation=range(0.2,1,0.05)' trials=64", "algorithm=raar,drap diversity=three,five tune.diversity=true"),
+    ),
+    "retrieve": Command(
+        Subject.STACK,
+        "the wavefront of a measured stack",
+        (
+            "psf.tif optics.na=0.85 optics.wavelength=520nm optics.pixel_size=130nm z_step=300nm",
+            "planes/ optics.na=0.25 optics.wavelength=0.633 optics.pixel_size=0.44 'defocus=[-1,0,1]'",
+        ),
+        Recording,
+    ),
+    "completion": Command(Subject.SHELL, "print the shell's completion script", ("bash >> ~/.bashrc",)),
+}

@@ -1,0 +1,42 @@
+"""A finished run: all that its variables are computed from."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.projection.scheme import Method
+from drapsweep.solver.simulation.scoring import History, Truth
+from drapsweep.solver.simulation.stack import Simulator, Stack
+from drapsweep.solver.solve import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    simulator: Simulator
+    stack: Stack
+    method: Method
+    solution: Solution
+    history: History
+    rng: np.random.Generator  # the algorithm's
+    shared: dict[Hashable, float]  # by all the runs on the stack
+
+    @property
+    def instrument(self) -> Instrument:
+        """As the solver was told it."""
+        return self.simulator.instrument
+
+    @property
+    def truth(self) -> Truth:
+        return self.stack.truth
+
+    @property
+    def has_history(self) -> bool:
+        """A whole solver has none."""
+        return bool(self.history.field_errors)
+
+    def once_a_stack(self, name: Hashable, compute: Callable[[], float]) -> float:
+        if name not in self.shared:
+            self.shared[name] = compute()
+        return self.shared[name]

@@ -1,0 +1,174 @@
+"""What is recorded of each run.
+
+A function under `@variable` is all there is to one. Workers compute it, the store holds it, and with `better` it is a
+metric of every table, figure and race. Where the function returns None, the run's value stays blank.
+"""
+
+import enum
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from drapsweep.pipeline.schema.run import Run
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.projection import spectral
+from drapsweep.solver.projection.algorithms import as_coefficients
+from drapsweep.solver.simulation import scoring
+
+Compute = TypeVar("Compute", bound=Callable[[Run], ArrayLike | None])
+
+
+class Status(enum.IntEnum):
+    PENDING = 0
+    DONE = 1
+    FAILED = 2
+    SKIPPED = 3
+
+
+@dataclass(frozen=True)
+class Variable:
+    long_name: str
+    units: str = "1"
+    dtype: str = "float64"
+    along: Literal["term", "iteration"] | None = None  # a dimension of its own
+    needs: str | None = None  # the key that switches it on
+    better: Literal["lower", "higher"] | None = None  # for a metric
+    repeatable: bool = True  # whether the same run always gives the same value
+    group: str = ""  # of the store; the dataset is its root
+    blank: float | str = math.nan
+    compute: Callable[[Run], ArrayLike | None] | None = None
+
+
+VARIABLES: dict[str, Variable] = {}
+
+
+def variable(long_name: str, **details: Any) -> Callable[[Compute], Compute]:
+    """Declare a variable of the function's name. The `details` are the fields of `Variable`."""
+
+    def declare(compute: Compute) -> Compute:
+        VARIABLES[compute.__name__] = Variable(long_name, compute=compute, **details)
+        return compute
+
+    return declare
+
+
+@variable("relative RMS error of the smoothed phase", better="lower")
+def phase_error(run: Run) -> float:
+    return float(run.truth.phase_error(run.instrument, run.solution.zernike))
+
+
+@variable("relative distance to the true field, up to a piston", better="lower")
+def field_error(run: Run) -> float:
+    return scoring.field_error(run.solution.field, run.truth.field)
+
+
+@variable("relative residual of the modulus", better="lower")
+def residual(run: Run) -> float:
+    if run.solution.refined:
+        return run.stack.problem.residual(run.solution.field)
+    return float(run.solution.projected.residuals[-1])
+
+
+@variable("time spent solving", units="s", better="lower", repeatable=False)
+def seconds(run: Run) -> float:
+    return run.solution.seconds - run.history.seconds
+
+
+@variable("iterations before the polish", dtype="float32")
+def iterations_used(run: Run) -> int:
+    return run.solution.projected.iterations
+
+
+@variable("retrieved Zernike coefficients", units="rad", along="term")
+def zernike(run: Run) -> RealArray:
+    return run.solution.zernike
+
+
+@variable("true Zernike coefficients", units="rad", along="term")
+def true_zernike(run: Run) -> RealArray:
+    return run.truth.zernike(run.instrument)
+
+
+@variable("residual at each iteration", dtype="float32", along="iteration")
+def residual_history(run: Run) -> RealArray | None:
+    if not run.has_history:
+        return None
+    return run.solution.projected.residuals
+
+
+@variable("field error at each iteration", dtype="float32", along="iteration")
+def field_error_history(run: Run) -> list[float]:
+    return run.history.field_errors
+
+
+@variable("phase error at every stride", dtype="float32", along="iteration")
+def phase_error_history(run: Run) -> RealArray | None:
+    if not run.has_history:
+        return None
+    return run.history.phase_errors(run.solution.projected_zernike)
+
+
+@variable("standard errors of the refined coefficients", units="rad", dtype="float32", along="term", needs="refine")
+def zernike_error(run: Run) -> RealArray | None:
+    if run.solution.refined is None:
+        return None
+    return run.solution.refined.zernike_error
+
+
+@variable("misfit of the refined model, in standard deviations", needs="refine")
+def misfit(run: Run) -> float | None:
+    if run.solution.refined is None:
+        return None
+    return run.solution.refined.misfit
+
+
+@variable("second singular value at the truth", needs="spectral_gap")
+def spectral_gap(run: Run) -> float:
+    constraint = run.method.options.constraint
+    return run.once_a_stack(
+        ("spectral_gap", constraint),
+        lambda: spectral.second_singular_value(run.simulator.true_instrument, run.truth.field, constraint),
+    )
+
+
+@variable("local rate predicted from the spectral gap", needs="spectral_gap")
+def predicted_rate(run: Run) -> float | None:
+    """Of the algorithm's last step. The prediction holds for five coefficients and an affine χ."""
+    options = run.method.options
+    if run.method.scheme.kind != "coefficients" or options.constraint == "amplitude":
+        return None
+    last = max(options.iterations - 1, 0)
+    step = as_coefficients(run.method.bind()(iteration=last, iterations=options.iterations, rng=run.rng))
+    if not np.isfinite(step).all():
+        return None
+    return spectral.predicted_rate(spectral_gap(run), step)
+
+
+@variable("fastest noiseless relaxation of DRAP", needs="spectral_gap")
+def predicted_relaxation(run: Run) -> float:
+    return spectral.best_relaxation(spectral_gap(run))
+
+
+@variable("Cramér–Rao bound on the phase error", needs="bound")
+def bound(run: Run) -> float | None:
+    from drapsweep.solver.likelihood.bound import cramer_rao_bound  # SciPy is slow to import
+
+    describe = getattr(run.simulator.noise, "describe", None)  # a user's noise model may have none
+    if describe is None:
+        return None
+    return run.once_a_stack(
+        "bound", lambda: cramer_rao_bound(run.simulator.true_instrument, run.truth, describe(run.stack.clean))
+    )
+
+
+# Text in the root would make Dataset.where fail for whoever opens the store with bare xarray.
+VARIABLES["failure"] = Variable("why the run failed", dtype="object", group="reasons", blank="")
+# `status` comes last, and is written last: nothing else says what is done.
+VARIABLES["status"] = Variable("state of the run", dtype="int8", blank=int(Status.PENDING))
+
+METRICS = tuple(name for name, each in VARIABLES.items() if each.better)
+SCORES = tuple(name for name in METRICS if VARIABLES[name].repeatable)

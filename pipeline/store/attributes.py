@@ -1,0 +1,103 @@
+"""A store's root attributes: the sweep, the variables that it holds, and the commands that made it."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from drapsweep.pipeline.config import sweep_json
+from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.schema import released
+from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.solver.errors import InputError
+
+FORMAT_VERSION = 2
+
+Attributes = Mapping[str, Any]
+
+
+@dataclass
+class Invocation:
+    """One command's work on a store."""
+
+    command: str
+    started: str
+    versions: dict[str, str]
+    backend: str | None  # None if it is swept
+    runs: int = 0
+    worker_seconds: float = 0.0
+    failed: int = 0  # of the runs that it asked for
+    race_finished: bool = False  # a `tune` that came to its end, and so left runs pending on purpose
+
+
+@dataclass
+class Provenance:
+    """What changes with each command, while the sweep stays as it is."""
+
+    invocations: list[Invocation] = field(default_factory=list)
+    label: str = ""
+    folders: list[str] = field(default_factory=list)  # where the user's code and files were found
+    incomplete: list[str] = field(default_factory=list)  # variables that were added after some runs were done
+
+    @classmethod
+    def of(cls, attributes: Attributes) -> "Provenance":
+        names = [each.name for each in dataclasses.fields(Invocation)]
+        invocations = [
+            Invocation(**{name: each[name] for name in names if name in each})
+            for each in attributes.get("invocations", [])
+        ]
+        return cls(
+            invocations, attributes.get("label", ""), attributes.get("folders", []), attributes.get("incomplete", [])
+        )
+
+    @property
+    def race_is_finished(self) -> bool:
+        return bool(self.invocations) and self.invocations[-1].race_finished
+
+    def as_attributes(self) -> dict[str, Any]:
+        latest = self.invocations[-1]
+        return {"command": latest.command, "versions": latest.versions} | dataclasses.asdict(self)
+
+
+def sweep_attributes(sweep: Sweep) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "config": study_file(sweep),
+        "sweep": sweep_json.to_json(sweep),
+        "variables": list(sweep.layout.names),
+    }
+
+
+def sweep_of(attributes: Attributes) -> Sweep:
+    return sweep_json.from_json(attributes["sweep"])
+
+
+def held_variables(attributes: Attributes, sweep: Sweep) -> list[str]:
+    """Those of the sweep's variables that the store has arrays for. Any other is younger, and reads as blank."""
+    held = attributes.get("variables", released.VARIABLES)
+    if unknown := sorted(set(held) - VARIABLES.keys()):
+        raise sweep_json.from_a_later_version(f"the variable {unknown[0]}")
+    return [name for name in sweep.layout.names if name in held]
+
+
+def read_attributes(store: Path) -> dict[str, Any]:
+    """The root attributes of a store that this version can read."""
+    try:
+        attributes: dict[str, Any] = json.loads((store / "zarr.json").read_bytes())["attributes"]
+        written = int(attributes["format_version"])
+        if written <= FORMAT_VERSION:
+            json.loads(attributes["sweep"])
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{store} is not a drapsweep store, or its zarr.json is damaged. It was left untouched: "
+            "choose another folder."
+        ) from None
+    if written > FORMAT_VERSION:
+        raise InputError(
+            f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. "
+            "It was left untouched: upgrade drapsweep."
+        )
+    return attributes

@@ -1,0 +1,117 @@
+"""The Zarr group of a new store: its arrays, coordinates and attributes."""
+
+import asyncio
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer
+from zarr.storage import LocalStore
+
+from drapsweep.pipeline.config.catalogue import unit_of
+from drapsweep.pipeline.config.sweep import Sweep, coordinate
+from drapsweep.pipeline.plan.grid import Grid
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.layout import path_of
+from drapsweep.pipeline.schema.variables import VARIABLES, Status
+from drapsweep.pipeline.store.attributes import Provenance, sweep_attributes
+from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.solver.arrays import Array
+from drapsweep.solver.model.zernike import fringe_terms
+
+
+class DurableStore(LocalStore):
+    """A LocalStore that syncs each file before it renames it into place."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+        await asyncio.to_thread(write_atomically, self.root / key, value.to_bytes())
+
+
+class Coordinate(NamedTuple):
+    dimension: str
+    values: Array
+    long_name: str
+    units: str = "1"
+
+
+def term_coordinates() -> dict[str, Coordinate]:
+    n, m = np.array(fringe_terms()).T
+    return {
+        "term": Coordinate("term", np.arange(1, len(n) + 1), "Fringe index"),
+        "n": Coordinate("term", n, "radial order"),
+        "m": Coordinate("term", m, "azimuthal order; the cosine where it is not negative"),
+    }
+
+
+def coordinates(sweep: Sweep) -> dict[str, Coordinate]:
+    found = {}
+    for dimension in sweep.dimensions:
+        if dimension.name == keys.POINT:
+            found[keys.POINT] = Coordinate(keys.POINT, np.arange(dimension.size), "place along the zipped axes")
+        for key in dimension.keys:
+            labels = coordinate(sweep.axes[key])
+            values = np.array(labels, object if isinstance(labels[0], str) else None)
+            found[keys.dimension(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
+    iterations = np.arange(sweep.layout.history_length)
+    found["trial"] = Coordinate("trial", np.arange(sweep.trials), "trial")
+    found["iteration"] = Coordinate("iteration", iterations, "iteration, from the start at 0")
+    return found | term_coordinates()
+
+
+def _create(group: zarr.Group, name: str, dtype: Any, **options: Any) -> Any:
+    if np.dtype(dtype) == object:
+        dtype = str
+    return group.create_array(name, dtype=dtype, compressors=[ZstdCodec(level=1), Crc32cCodec()], **options)
+
+
+def _variable_attributes(name: str, sweep: Sweep) -> dict[str, Any]:
+    """As the CF conventions have them."""
+    variable = VARIABLES[name]
+    attributes: dict[str, Any] = {"long_name": variable.long_name, "units": variable.units}
+    beside = list(map(keys.dimension, sweep.zipped))  # coordinates that are no dimension
+    if variable.along == "term":
+        beside += ["n", "m"]
+    if beside and not variable.group:
+        attributes["coordinates"] = " ".join(beside)
+    if name == "status":
+        attributes["flag_values"] = list(map(int, Status))
+        attributes["flag_meanings"] = " ".join(each.name.lower() for each in Status)
+    return attributes
+
+
+def create_group(path: Path, grid: Grid, provenance: Provenance) -> None:
+    sweep = grid.sweep
+    store = DurableStore(path)
+    group = zarr.create_group(store, zarr_format=3, attributes=provenance.as_attributes() | sweep_attributes(sweep))
+    for name, each in coordinates(sweep).items():
+        array = _create(
+            group,
+            name,
+            each.values.dtype,
+            shape=each.values.shape,
+            chunks=each.values.shape,
+            config={"write_empty_chunks": True},
+            dimension_names=[each.dimension],
+            attributes={"long_name": each.long_name, "units": each.units},
+        )
+        array[:] = each.values
+    for name in sweep.layout.names:
+        variable = VARIABLES[name]
+        tail = sweep.layout.tail(name)
+        _create(
+            group,
+            path_of(name),
+            variable.dtype,
+            shape=grid.stored_shape + tail,
+            chunks=grid.chunks + tail,
+            chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each chunk
+            fill_value=variable.blank,
+            dimension_names=[*grid.dimensions, *filter(None, [variable.along])],
+            attributes=_variable_attributes(name, sweep),
+        )
+    with warnings.catch_warnings(action="ignore"):  # that format 3 has not standardised it; xarray warns without it
+        zarr.consolidate_metadata(store)

@@ -1,0 +1,106 @@
+"""The table that a user lays out with `rows=` and `columns=`."""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.schema.keys import POINT, canonical, dimension
+from drapsweep.pipeline.summary import tables
+from drapsweep.pipeline.summary.columns import COLUMNS, STATISTICS, Row
+from drapsweep.pipeline.summary.digits import MISSING
+from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.selection import axis_named
+from drapsweep.solver.errors import InputError, suggestion
+
+
+def _named(key: str, text: str, sweep: Sweep, statistics: Collection[str] = ()) -> tuple[list[str], list[str]]:
+    """The axes and the statistics in a list of names."""
+    axes = []
+    columns = []
+    for name in (canonical(word.strip(" '\"")) for word in text.strip("[]").split(",") if word.strip()):
+        if axis := axis_named(sweep, name):
+            axes.append(axis)
+        elif name == POINT and sweep.zipped:
+            axes += sweep.zipped
+        elif name in statistics:
+            columns.append(STATISTICS[name])
+        elif name != "algorithm":  # which heads the rows even if it is not swept
+            hint = suggestion(name, [*sweep.axes, *statistics])
+            raise InputError(f"{key}={text} names {name}, which the study does not sweep. {hint}")
+    return list(dict.fromkeys(axes)), list(dict.fromkeys(columns))
+
+
+def _in_order(frame: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+    """Sorted by the axes, with each one's values in the study's own order."""
+    if not axes:
+        return frame
+    places = [pd.factorize(frame[dimension(key)])[0] for key in reversed(axes)]
+    return frame.iloc[np.lexsort(places)]
+
+
+def _marks(row: Row) -> str:
+    marks = {"best": " *", "tied": " ="}.get(row["verdict"], "")
+    if row["failed"]:
+        marks += f" ({row['failed']} failed)"
+    return marks
+
+
+@dataclass(frozen=True)
+class Pivot:
+    """An axis that is not named goes down, or across with one zipped to it: nothing is averaged over."""
+
+    down: list[str]
+    across: list[str]
+    statistics: list[str]
+
+    @classmethod
+    def named(cls, rows: str, columns: str, sweep: Sweep) -> "Pivot":
+        down, _ = _named("rows", rows, sweep)
+        across, statistics = _named("columns", columns, sweep, STATISTICS)
+        if both := set(down) & set(across):
+            raise InputError(f"{both.pop()} is in both rows and columns: keep it in one.")
+        across += [key for key in sweep.with_companions(across) if key not in down + across]
+        return cls(down, across, statistics)
+
+    def table(self, frame: pd.DataFrame, sample: Sample) -> Table | None:
+        """None if nothing was named."""
+        if not (self.down or self.across or self.statistics):
+            return None
+        for name in self.statistics:
+            if name not in frame:
+                raise InputError(
+                    f"columns={name} is not among this study's results: "
+                    "it needs bound=true, refine=true or spectral_gap=true, or another metric."
+                )
+        sweep = sample.runs.sweep
+        title = metric_name(sample.metric).capitalize()
+        down = self.down + [key for key in tables.all_axes(sweep) if key not in self.down + self.across]
+        frame = _in_order(frame, down)
+        if self.across:
+            return self._crossed(frame, down, title)
+        names = list(dict.fromkeys([*(self.statistics or tables.ACCURACY), "failed"]))
+        note = tables.VERDICTS if "verdict" in names else ""
+        return tables.listing(frame, sweep, down, names, title, note, len(frame))
+
+    def _crossed(self, frame: pd.DataFrame, down: list[str], title: str) -> Table:
+        columns = [COLUMNS[name] for name in self.statistics or ["mean"]]
+        cells: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
+        for row in tables.rows_of(frame):
+            line = cells[tuple(value_name(row[dimension(key)]) for key in down)]
+            place = label_name(tables.row_label(row, self.across)) or "any"
+            for column in columns:
+                heading = place if len(columns) == 1 else f"{place}, {column.heading}"
+                line[heading] = column.text(row)
+                if column is columns[0]:
+                    line[heading] += _marks(row)
+        headings = list(dict.fromkeys(heading for line in cells.values() for heading in line))
+        body = [[*label, *(line.get(heading, MISSING) for heading in headings)] for label, line in cells.items()]
+        title = f"{title}: {', '.join(column.heading for column in columns)}"
+        note = tables.VERDICTS.replace("best:", "*:").replace("tied:", "=:")
+        return Table(title, down + headings, body, len(down), note)

@@ -1,0 +1,92 @@
+"""One metric of a study's runs, which every statistic, table and figure starts from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.schema.variables import METRICS, VARIABLES, Status
+from drapsweep.pipeline.summary.arrangement import Label
+from drapsweep.pipeline.summary.runs import Runs
+from drapsweep.solver.arrays import Array, Mask, RealArray
+from drapsweep.solver.errors import InputError, check_choice
+
+_TINY = 1e-300  # keeps a ratio of two errors of 0 at 1
+
+
+def sign_of(metric: str) -> int:
+    """What a metric is multiplied by, so that lower is better."""
+    return -1 if VARIABLES[metric].better == "higher" else 1
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One metric of some methods under every condition. Its arrays are methods × conditions × trials."""
+
+    runs: Runs
+    metric: str
+    methods: list[Label]
+    source: Array  # methods × conditions: which of the runs' methods each cell is
+    done: Mask
+    failed: Mask
+    values: RealArray  # NaN unless done
+
+    @classmethod
+    def of(cls, runs: Runs, metric: str) -> "Sample":
+        """A run that was done before its store had the metric counts as not done."""
+        check_choice("metric", metric, METRICS)
+        finished = runs.status == Status.DONE
+        values = np.where(finished, runs.array(metric), np.nan)
+        done = ~np.isnan(values)
+        if finished.any() and not done.any():
+            raise InputError(
+                f"metric={metric} is blank in every run: run the study again with fill=true to compute it."
+            )
+        source = np.broadcast_to(np.arange(len(runs.methods))[:, None], runs.present.shape)
+        return cls(runs, metric, runs.methods, source, done, runs.status == Status.FAILED, values)
+
+    @property
+    def sign(self) -> int:
+        return sign_of(self.metric)
+
+    @property
+    def losses(self) -> RealArray:
+        """The values, turned so that lower is better."""
+        return self.values if self.sign > 0 else -self.values
+
+    @property
+    def best_word(self) -> str:
+        return "lowest" if self.sign > 0 else "highest"
+
+    def factors_from_the_best(self, values: RealArray) -> RealArray:
+        """How many times worse each value is than the best along the first axis."""
+        if self.sign > 0:
+            return np.asarray((values + _TINY) / (np.fmin.reduce(values, axis=0) + _TINY))
+        return np.asarray((np.fmax.reduce(values, axis=0) + _TINY) / (values + _TINY))
+
+    def take(self, array: Array) -> RealArray:
+        """Any array of the runs, for the runs that count here."""
+        return np.where(self.done, array[self.source, np.arange(array.shape[1])], np.nan)
+
+    def label(self, method: int, condition: int) -> Label:
+        """Of a cell that has runs: all the keys of its method, and of its condition."""
+        return self.runs.method_label(self.source[method, condition], condition) | self.runs.conditions[condition]
+
+    def choose(self, methods: list[Label], rows: Array, trials: Mask) -> "Sample":
+        """A sample of some trials, whose method i is, under condition j, our method rows[i, j]."""
+        cells = rows, np.arange(rows.shape[1])
+        done = self.done[cells] & trials
+        failed = self.failed[cells] & trials
+        values = np.where(done, self.values[cells], np.nan)
+        return Sample(self.runs, self.metric, methods, self.source[cells], done, failed, values)
+
+    def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+        """The axes and the metric, then columns of methods × conditions. A condition's methods come together."""
+        conditions, methods = np.nonzero((self.done | self.failed).any(axis=2).T)
+        content: dict[str, Any] = self.runs.method_columns(self.source[methods, conditions], conditions)
+        content |= self.runs.condition_columns(conditions)
+        content["metric"] = self.metric
+        for name, values in columns.items():
+            content[name] = np.broadcast_to(values, self.source.shape)[methods, conditions]
+        return pd.DataFrame(content, index=pd.RangeIndex(len(methods)))

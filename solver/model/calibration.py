@@ -1,0 +1,112 @@
+"""From what a camera recorded to a centred, square stack with its background and bad pixels known."""
+
+import math
+
+import numpy as np
+from scipy import ndimage, special
+
+from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.optics import Optics
+
+_NEIGHBOURS = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4
+
+
+def dark_level(frames: RealArray) -> tuple[float, float]:
+    """The background and its noise (a standard deviation), from the rim of the darkest frame. NaN is passed over."""
+    rim = np.ones(frames.shape[1:], bool)
+    width = max(1, min(rim.shape) // 12)
+    rim[width:-width, width:-width] = False
+    rims = [values[np.isfinite(values)] for values in frames[:, rim]]
+    values = min((values for values in rims if values.size), key=np.median, default=frames[np.isfinite(frames)])
+    level, upper, top = np.quantile(values, [0.5, 0.841, 0.99])
+    return float(level), float(max(upper - level, (top - level) / 3))
+
+
+def filled(frames: RealArray, valid: Mask) -> RealArray:
+    """The frames with each invalid pixel replaced by the nearest valid one in its frame."""
+    frames = np.array(frames, float)
+    for frame, known in zip(frames, valid, strict=True):
+        if not known.any():
+            frame[...] = 0
+        elif not known.all():
+            frame[...] = frame[
+                tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))
+            ]
+    return frames
+
+
+def hot_pixels(signal: RealArray, noise: float, optics: Optics) -> Mask:
+    """Pixels far above the noise and sharper than the optics allow. One that is so in most planes is so in all."""
+    v = 2 * np.pi * optics.radius / optics.size
+    airy = (2 * special.j1(v) / v) ** 2  # of a perfect image, one pixel from its peak
+    steps = np.diff(np.unique(signal[0].ravel()[:10_000]))
+    noise = max(noise, steps.min() if steps.size else 0, 1e-4 * signal.max())
+    around = ndimage.correlate(signal, _NEIGHBOURS, mode="mirror")
+    spikes = (signal > 10 * noise) & (around < 0.25 * airy * signal)
+    return np.asarray(spikes | (spikes.mean(axis=0) > 0.5))
+
+
+def holds_light(signal: RealArray, noise: float) -> bool:
+    """Whether any plane, lightly blurred, rises far above what noise alone would give."""
+    return bool(max(ndimage.gaussian_filter(frame, 1.5).max() for frame in signal) > 2.5 * noise)
+
+
+def sharpest_plane(signal: RealArray) -> int:
+    """The plane with the greatest Σ signal², lightly blurred: each has the same light, but this gathers it most."""
+    return int(np.argmax([np.sum(ndimage.gaussian_filter(frame, 1) ** 2) for frame in signal]))
+
+
+def centre_of(image: RealArray) -> tuple[int, int]:
+    """The pixel (y, x) nearest the centroid of the image's bright core."""
+    smooth = ndimage.gaussian_filter(image, 1.5)
+    labels, _ = ndimage.label(smooth > 0.3 * smooth.max())
+    y, x = ndimage.center_of_mass(smooth * (labels == labels.flat[np.argmax(smooth)]))
+    return round(y), round(x)
+
+
+def blur_radii(optics: Optics, diversity: RealArray) -> RealArray:
+    """The radius of each plane's geometric image, in pixels."""
+    inside = optics.disc()
+    slopes = np.abs(np.diff(diversity, axis=2))[:, inside[:, 1:] & inside[:, :-1]]
+    return np.asarray(slopes.max(axis=1) * optics.size / (2 * np.pi))
+
+
+def grid_size(optics: Optics, diversity: RealArray) -> int:
+    """A power of two that holds the most blurred image with room to spare, and samples the pupil well.
+
+    It does not depend on the frame, so that cropping a stack does not change the model.
+    """
+    wanted = max(4 * blur_radii(optics, diversity).max(), 32 * optics.size / optics.radius)
+    return min(1024, max(64, 1 << math.ceil(math.log2(wanted))))
+
+
+def centred(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:
+    """size × size pixels around the centre, which becomes pixel size // 2. Beyond the frames' edges they are NaN."""
+    if not all(0 <= place < length for place, length in zip(centre, frames.shape[1:], strict=True)):
+        raise InputError(
+            f"centre={list(centre)} lies outside the frames of {frames.shape[1]} × {frames.shape[2]} pixels: "
+            "give [y,x], from 0."
+        )
+    corner = [place - size // 2 for place in centre]
+    source = [
+        slice(max(start, 0), min(start + size, length)) for start, length in zip(corner, frames.shape[1:], strict=True)
+    ]
+    target = [slice(part.start - start, part.stop - start) for part, start in zip(source, corner, strict=True)]
+    stack = np.full((len(frames), size, size), np.nan)
+    stack[:, *target] = frames[:, *source]
+    return stack
+
+
+def lit_region(optics: Optics, diversity: RealArray, model_images: RealArray) -> Mask:
+    """In each plane, the disc where the light is: the geometric blur and three Airy radii, or more if aberrated.
+
+    Far pixels say little about the pupil and much about stray light, which a fit would blame on the pupil's edge.
+    """
+    distance = optics.polar()[0] * optics.radius
+    airy = 0.61 * optics.size / optics.radius
+    rings = distance.astype(int).ravel()
+    enclosed = np.array([np.bincount(rings, image.ravel()).cumsum() for image in model_images])
+    nine_tenths = np.argmax(enclosed >= 0.9 * enclosed[:, -1:], axis=1)
+    reach = np.maximum(blur_radii(optics, diversity) + 3 * airy, nine_tenths + airy)
+    return np.asarray(distance <= reach[:, None, None])

@@ -1,0 +1,79 @@
+"""The propagator M from a pupil field to its stack of image-plane fields. It is an isometry: M*M = I."""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from drapsweep.solver.arrays import ComplexArray, RealArray, Window
+
+_IMAGE = (-2, -1)
+
+
+class Propagator:
+    """(Mx)_d = F(x · exp(iφ_d)) / √m, with F the unitary, centred Fourier transform and m the number of planes."""
+
+    def __init__(self, diversity: RealArray) -> None:
+        self.factors = np.exp(1j * diversity) / math.sqrt(len(diversity))
+
+    def forward(self, x: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
+        pupils = np.fft.ifftshift(self.factors[planes] * x, _IMAGE)
+        return np.fft.fftshift(np.fft.fft2(pupils, norm="ortho"), _IMAGE)
+
+    def adjoint(self, y: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
+        pupils = np.fft.fftshift(np.fft.ifft2(np.fft.ifftshift(y, _IMAGE), norm="ortho"), _IMAGE)
+        return np.asarray((self.factors[planes].conj() * pupils).sum(axis=0))
+
+
+class PrunedPropagator:
+    """The same M for a field given on a square window around the axis. Rows outside it are never transformed."""
+
+    def __init__(self, diversity: RealArray, window: Window, dtype: DTypeLike) -> None:
+        planes, self.size, _ = diversity.shape
+        offsets = np.arange(self.size)[window[0]] - self.size // 2
+        # A tilt in the pupil centres the images, which saves shifting them.
+        tilt = 2 * np.pi * (offsets * (self.size // 2) % self.size) / self.size
+        phase = diversity[:, *window] + tilt[:, None] + tilt
+        self.factors = (np.exp(1j * phase) / math.sqrt(planes)).astype(dtype)
+        self._before = int(-offsets[0])
+        self._after = int(offsets[-1]) + 1
+
+    def forward(self, x: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
+        import scipy.fft  # here, so that commands which transform nothing start sooner
+
+        pupils = (self.factors[planes] * x).astype(self.factors.dtype, copy=False)
+        columns = np.zeros((len(pupils), self.size, len(x)), pupils.dtype)
+        columns[:, : self._after] = pupils[:, self._before :]
+        columns[:, -self._before :] = pupils[:, : self._before]
+        columns = scipy.fft.fft(columns, axis=1, norm="ortho", overwrite_x=True)
+        y = np.zeros((len(pupils), self.size, self.size), pupils.dtype)
+        y[..., : self._after] = columns[..., self._before :]
+        y[..., -self._before :] = columns[..., : self._before]
+        return np.asarray(scipy.fft.fft(y, norm="ortho", overwrite_x=True))
+
+    def adjoint(self, y: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
+        import scipy.fft
+
+        rows = scipy.fft.ifft(y, norm="ortho")
+        columns = np.concatenate([rows[..., -self._before :], rows[..., : self._after]], axis=2)
+        columns = scipy.fft.ifft(columns, axis=1, norm="ortho", overwrite_x=True)
+        pupils = np.concatenate([columns[:, -self._before :], columns[:, : self._after]], axis=1)
+        return np.asarray((self.factors[planes].conj() * pupils).sum(axis=0))
+
+
+class LiftedPropagator:
+    """[√m · M; I] / √(m + 1): the pupil itself is one more plane."""
+
+    def __init__(self, inner: Propagator | PrunedPropagator) -> None:
+        self._inner = inner
+        planes = len(inner.factors)
+        self.weights = np.sqrt(np.array([planes] * planes + [1]) / (planes + 1))[:, None, None]
+        self.weights = self.weights.astype(inner.factors.real.dtype)
+
+    def forward(self, x: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
+        return np.asarray((self.weights * np.concatenate([self._inner.forward(x), x[None]]))[planes])
+
+    def adjoint(self, y: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
+        whole = np.zeros((len(self.weights), *y.shape[1:]), y.dtype)
+        whole[planes] = self.weights[planes] * y
+        return np.asarray(self._inner.adjoint(whole[:-1]) + whole[-1])

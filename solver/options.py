@@ -1,0 +1,53 @@
+"""The keys of a method: all that decides how a stack is solved, apart from the algorithm and its parameters."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from drapsweep.solver.keys import Key, check_keys
+
+MAX_ITERATIONS = 1_000_000
+MAX_REFINED_TERMS = 225
+MISFIT_LIMIT = 5.0  # a refinement whose misfit is above it has met a local minimum or a wrong model
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The Fringe terms that maximum likelihood fits to the phase and to the log amplitude, and its noise model."""
+
+    terms: Annotated[int, Key("Fringe terms of the phase", least=4, most=MAX_REFINED_TERMS)] = 37
+    amplitude_terms: Annotated[int, Key("Fringe terms of the log amplitude", least=1, most=MAX_REFINED_TERMS)] = 15
+    likelihood: Annotated[str, Key("the noise model", choices=("auto", "gaussian", "poisson"))] = "auto"
+
+    def __post_init__(self) -> None:
+        check_keys(self, "refinement.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """`iterations` steps of the algorithm, then `polish` steps of AP, then maximum likelihood if `refine`.
+
+    The order of the fields is that of a store's dimensions.
+    """
+
+    iterations: Annotated[int, Key("steps of the algorithm", least=0, most=MAX_ITERATIONS)] = 100
+    polish: Annotated[int, Key("steps of AP after them", least=0, most=MAX_ITERATIONS)] = 20
+    constraint: Annotated[
+        str, Key("χ, the set that the pupil field lies in", choices=("none", "support", "amplitude", "lifted"))
+    ] = "support"
+    start: Annotated[str, Key("the first field; near is near the truth", choices=("flat", "random", "near"))] = "flat"
+    start_distance: Annotated[
+        float, Key("of the near start, relative to the truth's norm", least=0, idle_while=("start", ("flat", "random")))
+    ] = 0.01
+    tolerance: Annotated[
+        float, Key("stop once a step changes the estimate by less, relative to its norm; 0 never stops", least=0)
+    ] = 0.0
+    epsilon: Annotated[float, Key("the radius of B_ε, relative to the data", least=0)] = 0.0
+    divergence: Annotated[
+        str, Key("how that radius is measured", choices=("euclidean", "kl"), idle_while=("epsilon", (0,)))
+    ] = "euclidean"
+    refine: Annotated[bool, Key("maximum likelihood after the projections")] = False
+    refinement: Annotated[Refinement, Key("what it fits", idle_while=("refine", (False,)))] = Refinement()
+    backend: Annotated[str, Key("auto is float32; numpy is the float64 reference", choices=("auto", "numpy"))] = "auto"
+
+    def __post_init__(self) -> None:
+        check_keys(self)

@@ -1,0 +1,1 @@
+"""From a field to the Zernike coefficients of its phase."""

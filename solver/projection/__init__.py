@@ -1,0 +1,1 @@
+"""The projection algorithms, the back ends that hold their iterate, and the loop that runs them."""

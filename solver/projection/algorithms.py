@@ -1,0 +1,74 @@
+"""The paper's algorithms. Each is only its update, written as a user would write their own."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
+
+from drapsweep.solver.arrays import ComplexArray
+from drapsweep.solver.projection.projectors import DataProjector, ModelProjector
+from drapsweep.solver.projection.scheme import Interval
+
+
+class Coefficients(NamedTuple):
+    """The step y⁺ = e·P_A(a·B + b·y) + c·B + d·y, with B = P_B(y)."""
+
+    e: float
+    a: float
+    b: float
+    c: float
+    d: float
+
+
+def as_coefficients(given: Any) -> Coefficients:
+    try:
+        if isinstance(given, dict):
+            return Coefficients(**given)
+        return Coefficients(*map(float, given))
+    except (TypeError, ValueError):
+        raise ValueError(f"the algorithm returned {given!r}, not the five numbers (e, a, b, c, d)") from None
+
+
+Beta = Annotated[float, Interval(0, 1, open_below=True)]
+Lambda = Annotated[float, Interval(0, 1)]
+
+
+def ap() -> Coefficients:
+    """Alternating projection: P_A P_B."""
+    return Coefficients(1, 1, 0, 0, 0)
+
+
+def dr() -> Coefficients:
+    """Douglas–Rachford: (R_A R_B + Id) / 2."""
+    return Coefficients(1, 2, -1, -1, 1)
+
+
+def kmdr(relaxation: Beta = 0.5) -> Coefficients:
+    """The Krasnoselski–Mann relaxation of DR: β·DR + (1 − β)·Id."""
+    return Coefficients(relaxation, 2, -1, -relaxation, 1)
+
+
+def hio(relaxation: Beta = 0.8) -> Coefficients:
+    """Hybrid input-output: P_A((1 + β)P_B − Id) − (β P_B − Id)."""
+    return Coefficients(1, 1 + relaxation, -1, -relaxation, 1)
+
+
+def raar(relaxation: Beta = 0.8) -> Coefficients:
+    """Relaxed averaged alternating reflections: β·DR + (1 − β)·P_B."""
+    return Coefficients(relaxation, 2, -1, 1 - 2 * relaxation, relaxation)
+
+
+def drap(relaxation: Lambda = 0.45) -> Coefficients:
+    """P_A((1 + λ)P_B − λ Id) − λ(P_B − Id), which is λ·DR + (1 − λ)·AP where χ is affine."""
+    return Coefficients(1, 1 + relaxation, -relaxation, -relaxation, relaxation)
+
+
+def cyclic(y: ComplexArray, P_A: ModelProjector, P_B: DataProjector) -> ComplexArray:
+    """Cyclic projection: on χ, then on each Ω_d = {x : |(Mx)_d|² = r_d} in turn."""
+    M = P_A.propagator
+    x = P_A.field(y)
+    for d in range(len(y)):
+        plane = slice(d, d + 1)
+        x = len(y) * M.adjoint(P_B(M.forward(x, plane), plane), plane)  # √m times a plane of M is unitary
+    return M.forward(x)
+
+
+ALGORITHMS: dict[str, Callable[..., Any]] = {f.__name__: f for f in (ap, dr, kmdr, hio, raar, drap, cyclic)}
