@@ -6,7 +6,7 @@ import platform
 import sys
 from pathlib import Path
 
-NAMES = ("iteration", "sizes", "accuracy", "study", "endurance", "scale")
+NAMES = ("iteration", "sizes", "accuracy", "study", "plan", "endurance", "scale")
 
 
 def main(names: list[str]) -> None:

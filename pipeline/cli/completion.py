@@ -43,7 +43,7 @@ def _values_of(declaration: Declaration) -> list[str]:
 
 def _known_keys(command: str, words: Words) -> dict[str, list[str]]:
     """The keys that the command takes, each with the values that can be listed."""
-    if command == "status":
+    if not COMMANDS[command].takes_keys:
         return {}
     files = catalogue(words.config_dirs)
     groups = list(files) if COMMANDS[command].subject is Subject.STUDY else groups_of(command)

@@ -44,7 +44,7 @@ def _key_entry(declaration: Declaration) -> str:
     if key.unit:
         text += f" ({key.unit.replace('um', 'µm')})"
     if key.choices:
-        text += f": {', '.join(key.choices)}"
+        text += f" [{'|'.join(key.choices)}]"
     return _entry(name, text)
 
 
@@ -55,7 +55,10 @@ def _group_entry(group: str) -> str:
 
 def help_of(name: str) -> str:
     command = COMMANDS[name]
-    lines = [f"usage: drapsweep {name} {command.subject.value}", "", command.summary, "", "examples:"]
+    usage = f"usage: drapsweep {name} {command.subject.value}"
+    if command.takes_keys:
+        usage += " [KEY=VALUE...]"
+    lines = [usage, "", command.summary, "", "examples:"]
     lines += [f"  drapsweep {name} {example}" for example in command.examples]
     if groups := groups_of(name):
         lines += ["", "config groups:", *map(_group_entry, groups)]

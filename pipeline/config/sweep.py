@@ -53,7 +53,7 @@ class Exclusion:
     values: dict[str, list[Value]]
 
     def __str__(self) -> str:
-        return " with ".join(f"{key}={','.join(map(shown, values))}" for key, values in self.values.items())
+        return ", ".join(f"{key}={','.join(map(shown, values))}" for key, values in self.values.items())
 
 
 @dataclass(frozen=True)

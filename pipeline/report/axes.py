@@ -43,6 +43,10 @@ def title_of(key: str) -> str:
     return key
 
 
+def _zipped_with(sample: Sample, key: str) -> str:
+    return listed([other for other in sample.runs.sweep.with_companions([key]) if other != key])
+
+
 class _Scale:
     """Where an axis's values lie on the page: at their size if they are finite numbers, otherwise evenly."""
 
@@ -51,6 +55,9 @@ class _Scale:
         self._key = key
         self.values = coordinate(ordered(sample.runs.sweep.values(key)))
         self.numeric = all(is_number(value) and math.isfinite(value) for value in self.values)
+        self.title = title_of(key)
+        if zipped := _zipped_with(sample, key):
+            self.title += f", zipped with {zipped}"
         self._indices = {value: index for index, value in enumerate(self.values)}
 
     def cells(self, methods: Array, conditions: Array) -> tuple[Array, Array]:
@@ -137,10 +144,9 @@ def _bounds(sample: Sample) -> RealArray:
 
 def _stepping(sample: Sample, key: str) -> str:
     """A caption's sentence on the axes that are zipped with the key."""
-    others = [other for other in sample.runs.sweep.with_companions([key]) if other != key]
-    if not others:
-        return ""
-    return f" It is zipped with {listed(others)}, so the change is not due to {key} alone."
+    if zipped := _zipped_with(sample, key):
+        return f" {key} is zipped with {zipped}, so a change along it is not due to it alone."
+    return ""
 
 
 def against(sample: Sample, key: str) -> Plate:
@@ -161,7 +167,7 @@ def against(sample: Sample, key: str) -> Plate:
         scale.mark(panel)
     logarithmic(axes[0].yaxis)
     name = metric_name(sample.metric)
-    finish(figure, title_of(key), f"mean {name}")
+    finish(figure, scale.title, f"mean {name}")
     caption = f"The mean {name} against {key}, with bars of one standard error.{_stepping(sample, key)}"
     caption += left_out(lines, len(grouped(sample.methods, along)), len(groups), len(every))
     return Plate(f"against_{dimension(key)}", figure, caption)
@@ -202,7 +208,7 @@ def parameter_map(sample: Sample, parameter: str, key: str) -> Plate | None:
         _mark_evenly(panel.yaxis, down.values, most=8)
         panel.grid(False)
     name = metric_name(sample.metric)
-    finish(figure, title_of(parameter), title_of(key))
+    finish(figure, across.title, down.title)
     logarithmic(figure.colorbar(image, ax=axes, label=f"mean {name}").ax.yaxis)
     caption = f"The mean {name} over {parameter} and {key}. A dot marks each row's {sample.best_word}."
     caption += _stepping(sample, key) + left_out([], 0, len(maps), len(every))

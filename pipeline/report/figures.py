@@ -24,11 +24,11 @@ class _Reduced:
         return plate and dataclasses.replace(plate, caption=plate.caption + self.note)
 
 
-def _reduced(sample: Sample, parameters: list[str]) -> _Reduced:
+def _reduced(sample: Sample, parameters: list[str], *, hold_out: bool) -> _Reduced:
     if not parameters:
         return _Reduced(sample)
     opening = f" Each method has the {listed(parameters)} that did best on"
-    if best.can_hold_out(sample):
+    if hold_out:
         return _Reduced(best.held_out(sample, parameters), f"{opening} the even trials, and is shown on the odd ones.")
     return _Reduced(best.best_on_all_trials(sample, parameters), f"{opening} these same trials.")
 
@@ -36,10 +36,11 @@ def _reduced(sample: Sample, parameters: list[str]) -> _Reduced:
 def _candidates(sample: Sample) -> Iterator[Plate | None]:
     runs = sample.runs
     sweep = runs.sweep
-    at_best = _reduced(sample, runs.parameters)
-    along = {}  # for each parameter, with the others at their best
+    at_best = _reduced(sample, runs.parameters, hold_out=best.can_hold_out(sample))
+    along = {}  # for each parameter, with the others at their best on all trials, as in its table
     for key in runs.parameters:
-        along[key] = _reduced(sample, [other for other in runs.parameters if other not in runs.moving_with([key])])
+        others = [other for other in runs.parameters if other not in runs.moving_with([key])]
+        along[key] = _reduced(sample, others, hold_out=False)
     yield rates(sample)
     yield at_best.noted(trials.convergence(at_best.sample))
     for key in sweep.axes:

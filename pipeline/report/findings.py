@@ -37,7 +37,7 @@ def _coverage(sample: Sample) -> str:
     elif pending:
         text += f" {counted(pending, 'run')} {'is' if pending == 1 else 'are'} not done, so these figures may change."
     if excluded := sample.runs.sweep.excluded:
-        text += f" The study excludes {listed(list(map(str, excluded)))}."
+        text += f" The study excludes {listed([f'({each})' for each in excluded])}."
     return text
 
 
@@ -112,7 +112,7 @@ def _best_values(sample: Sample, key: str) -> list[str]:
 def _theory(frame: pd.DataFrame, sample: Sample) -> list[str]:
     sentences = []
     if "bound_ratio" in frame and frame["bound_ratio"].notna().any():
-        ratios = _by_method(frame, sample, "bound_ratio", [])
+        ratios = _by_method(frame, sample, "bound_ratio", sample.runs.moving_with(sample.runs.sweep.condition_axes))
         medians = {name: float(np.median(values)) for name, values in ratios.items()}
         name = min(medians, key=medians.__getitem__)
         text = (

@@ -52,6 +52,7 @@ _SETTINGS: Any = {
     "text.usetex": False,
 }
 _TICKS_IN_A_DECADE = ((0.5, (1, 1.5, 2, 3, 5, 7)), (1, (1, 2, 5)), (2.5, (1,)))  # for axes of more decades than that
+_TITLE_CHARACTERS = 90  # across the page
 WIDTH = 7.2  # inches: a journal's full page
 
 
@@ -97,7 +98,7 @@ def panels(titles: Sequence[str], *, columns: int = 0, height: float = 0, **shar
         axes[index].remove()
         axes[index - columns].tick_params(labelbottom=True)
     for panel, title in zip(axes, titles, strict=False):
-        panel.set_title(textwrap.fill(title, 90 // columns))
+        panel.set_title(textwrap.fill(title, _TITLE_CHARACTERS // columns, break_long_words=False))
     return figure, axes[: len(titles)]
 
 
@@ -106,6 +107,8 @@ def logarithmic(axis: Any) -> None:
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
     low, high = sorted(axis.get_view_interval())
     decades = math.log10(high / low)
+    if axis.axis_name == "x" and axis.axes.get_gridspec().ncols > 2:
+        decades *= 2  # a narrow panel has room for half as many labels
     axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]))
     for least_decades, steps in _TICKS_IN_A_DECADE:
         if decades > least_decades:

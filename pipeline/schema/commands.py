@@ -65,9 +65,9 @@ RETRIEVE_KEYS = {
 class Subject(enum.Enum):
     """What a command works on, and so how its words begin."""
 
-    STUDY = "[STUDY.yaml] [KEY=VALUE...] [--config-dir DIR]"
-    FOLDER = "DIR [KEY=VALUE...]"
-    STACK = "FILE [KEY=VALUE...]"
+    STUDY = "[STUDY.yaml] [--config-dir DIR]"
+    FOLDER = "DIR"
+    STACK = "FILE"
     SHELL = "bash|zsh"
 
 
@@ -77,6 +77,7 @@ class Command:
     summary: str
     examples: tuple[str, ...]
     options: type | None = None  # the class that declares its own keys
+    takes_keys: bool = True
 
 
 COMMANDS = {
@@ -95,7 +96,9 @@ COMMANDS = {
         "the resolved config, axes, runs to do and done, time and disk needed",
         ("study=noise trials=1000", "my_study.yaml cluster=slurm"),
     ),
-    "status": Command(Subject.FOLDER, "progress and failures, also while the study runs", ("outputs/my_study",)),
+    "status": Command(
+        Subject.FOLDER, "progress and failures, also while the study runs", ("outputs/my_study",), takes_keys=False
+    ),
     "report": Command(
         Subject.FOLDER,
         "tables and figures, into DIR/report/; a swept key keeps only its given values",
@@ -121,5 +124,7 @@ COMMANDS = {
         ),
         Recording,
     ),
-    "completion": Command(Subject.SHELL, "print the shell's completion script", ("bash >> ~/.bashrc",)),
+    "completion": Command(
+        Subject.SHELL, "print the shell's completion script", ("bash >> ~/.bashrc",), takes_keys=False
+    ),
 }

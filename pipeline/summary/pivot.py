@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.schema.keys import POINT, canonical, dimension
 from drapsweep.pipeline.summary import tables
-from drapsweep.pipeline.summary.columns import COLUMNS, STATISTICS, Row
+from drapsweep.pipeline.summary.columns import COLUMNS, STATISTICS, Column, Row
 from drapsweep.pipeline.summary.digits import MISSING
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
@@ -36,11 +36,11 @@ def _named(key: str, text: str, sweep: Sweep, statistics: Collection[str] = ()) 
     return list(dict.fromkeys(axes)), list(dict.fromkeys(columns))
 
 
-def _in_order(frame: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+def _in_order(frame: pd.DataFrame, sweep: Sweep, axes: list[str]) -> pd.DataFrame:
     """Sorted by the axes, with each one's values in the study's own order."""
     if not axes:
         return frame
-    places = [pd.factorize(frame[dimension(key)])[0] for key in reversed(axes)]
+    places = [pd.Index(coordinate(sweep.values(key))).get_indexer(frame[dimension(key)]) for key in reversed(axes)]
     return frame.iloc[np.lexsort(places)]
 
 
@@ -81,25 +81,29 @@ class Pivot:
         sweep = sample.runs.sweep
         title = metric_name(sample.metric).capitalize()
         down = self.down + [key for key in tables.all_axes(sweep) if key not in self.down + self.across]
-        frame = _in_order(frame, down)
+        frame = _in_order(frame, sweep, down)
         if self.across:
-            return self._crossed(frame, down, title)
+            return self._crossed(frame, sweep, down, title)
         names = list(dict.fromkeys([*(self.statistics or tables.ACCURACY), "failed"]))
         note = tables.VERDICTS if "verdict" in names else ""
         return tables.listing(frame, sweep, down, names, title, note, len(frame))
 
-    def _crossed(self, frame: pd.DataFrame, down: list[str], title: str) -> Table:
+    def _headings(self, row: Row, columns: list[Column]) -> list[str]:
+        place = label_name(tables.row_label(row, self.across)) or "any"
+        if len(columns) == 1:
+            return [place]
+        return [f"{place}, {column.heading}" for column in columns]
+
+    def _crossed(self, frame: pd.DataFrame, sweep: Sweep, down: list[str], title: str) -> Table:
         columns = [COLUMNS[name] for name in self.statistics or ["mean"]]
         cells: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
         for row in tables.rows_of(frame):
-            line = cells[tuple(value_name(row[dimension(key)]) for key in down)]
-            place = label_name(tables.row_label(row, self.across)) or "any"
-            for column in columns:
-                heading = place if len(columns) == 1 else f"{place}, {column.heading}"
-                line[heading] = column.text(row)
-                if column is columns[0]:
-                    line[heading] += _marks(row)
-        headings = list(dict.fromkeys(heading for line in cells.values() for heading in line))
+            texts = [column.text(row) for column in columns]
+            texts[0] += _marks(row)
+            label = tuple(value_name(row[dimension(key)]) for key in down)
+            cells[label].update(zip(self._headings(row, columns), texts, strict=True))
+        left_to_right = tables.rows_of(_in_order(frame, sweep, self.across))
+        headings = list(dict.fromkeys(heading for row in left_to_right for heading in self._headings(row, columns)))
         body = [[*label, *(line.get(heading, MISSING) for heading in headings)] for label, line in cells.items()]
         title = f"{title}: {', '.join(column.heading for column in columns)}"
         note = tables.VERDICTS.replace("best:", "*:").replace("tied:", "=:")

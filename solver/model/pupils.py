@@ -41,8 +41,8 @@ class Circular:
 class Obscured:
     """An annulus from ρ = `obscuration` to 1, crossed by radial spiders, the first along +x. Widths are in radii."""
 
-    obscuration: Annotated[float, Key("its radius, in pupil radii", least=0, most=0.9)]
-    spiders: Annotated[int, Key("how many hold it", least=0, most=12)]
+    obscuration: Annotated[float, Key("the radius of the central obscuration, in pupil radii", least=0, most=0.9)]
+    spiders: Annotated[int, Key("how many spiders hold it", least=0, most=12)]
     spider_width: Annotated[float, Key("in pupil radii", least=0, most=0.3)]
 
     def __post_init__(self) -> None:

@@ -44,7 +44,7 @@ class PaperNoise:
     """
 
     snr_db: Annotated[float, Key("the signal-to-noise ratio", unit="dB", least=-100, infinite=True)]
-    photons: Annotated[float, Key("at each image's peak", above=0, infinite=True)]
+    photons: Annotated[float, Key("with noise=paper, at each image's peak", above=0, infinite=True)]
 
     def __post_init__(self) -> None:
         check_keys(self, "noise.")
@@ -80,8 +80,8 @@ class CameraNoise:
     with the gain and the mean background taken out, as after a dark frame.
     """
 
-    photons: Annotated[float, Key("in the stack or in each image", above=0, most=_MAX_PHOTONS)]
-    budget: Annotated[str, Key("which of the two", choices=("stack", "image"))]
+    photons: Annotated[float, Key("with noise=camera, in the stack or in each image", above=0, most=_MAX_PHOTONS)]
+    budget: Annotated[str, Key("what those photons are shared by", choices=("stack", "image"))]
     background: Annotated[float, Key("electrons a pixel", least=0, most=_MAX_PHOTONS)]
     read_noise: Annotated[float, Key("electrons RMS", least=0)]
     gain: Annotated[float, Key("counts an electron", above=0)]

@@ -41,7 +41,7 @@ class RandomZernike:
 
     rms: Annotated[float, Key("the wavefront's RMS", unit="rad", least=0, most=100)]
     first: Annotated[int, Key("the first Fringe term", least=2, most=MAX_TERMS)] = 4
-    last: Annotated[int, Key("the last", most=MAX_TERMS)] = 37
+    last: Annotated[int, Key("the last Fringe term", most=MAX_TERMS)] = 37
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")

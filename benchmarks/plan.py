@@ -1,0 +1,36 @@
+"""What `plan` says a study will cost, beside what its workers then spend."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from drapsweep.pipeline import plan_study, run_study
+from drapsweep.pipeline.summary.formats import Table
+
+_EXAMPLE = Path(__file__).parents[1] / "docs" / "example"
+_CASES = {
+    "the paper's six": "study=paper trials=16",
+    "a user's five coefficients": "algorithm=ramp trials=60",
+    "a user's step function": "algorithm=rrr trials=4",
+    "that step, 3 × 64²": "algorithm=rrr diversity=three optics.size=64 trials=60",
+    "that step, 7 × 128²": "algorithm=rrr diversity=seven optics.size=128 trials=12",
+    "that step, 2 × 512²": "algorithm=rrr diversity=two optics.size=512 trials=2",
+    "`cyclic`": "algorithm=cyclic trials=4",
+    "`constraint=lifted`": "constraint=lifted trials=4",
+    "`backend=numpy`": "backend=numpy trials=2",
+    "`refine=true`": "refine=true trials=40",
+    "DRAP, 5 × 200²": "optics.size=200 trials=16",
+    "a user's whole solver": "algorithm=misell trials=4",
+}
+
+
+def tables() -> Iterator[Table]:
+    rows = []
+    for name, case in _CASES.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            words = [*case.split(), f"--config-dir={_EXAMPLE}", "cluster.workers=1", f"output={scratch}"]
+            planned = plan_study(words).seconds
+            (invocation,) = run_study(words).attrs["invocations"]
+        spent = invocation["worker_seconds"]
+        rows.append([name, f"{planned:.1f}", f"{spent:.1f}", f"{planned / spent:.2f}"])
+    yield Table("The plan's price", ["", "planned s", "spent s", "planned / spent"], rows, 1)
