@@ -1,31 +1,49 @@
 """A rough price of runs that have not been timed yet. `python -m benchmarks plan` sets it beside the real one."""
 
 import math
+import statistics
 import timeit
 from dataclasses import dataclass
 
 import numpy as np
 
 from drapsweep.pipeline.config.cells import Cells
-from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, MethodSpec
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.schema.settings import Choice, Stored
 from drapsweep.pipeline.worker.components import Attachments
-from drapsweep.solver.arrays import Array, RealArray
+from drapsweep.solver.arrays import Array
 from drapsweep.solver.model.transforms import is_compiled
+from drapsweep.solver.options import Options
 from drapsweep.solver.projection.backends import Backend, backend_of
 from drapsweep.solver.projection.scheme import Kind, Scheme
 
-# Prices are in units of NumPy's float64 transform of each plane, which is timed at this size.
 _TIMED_SIZE = 256
+_SMALL_SIZE = 64
+_USUAL_PLANES = 5
+
+
+@dataclass(frozen=True)
+class _Cost:
+    """In units of NumPy's float64 transform of the stack."""
+
+    arithmetic: float
+    overhead: float  # Python's, at `_SMALL_SIZE`; its share shrinks with the number of pixels
+
+    def at(self, size: int) -> float:
+        return self.arithmetic + self.overhead * (_SMALL_SIZE / size) ** 2
+
+
 # An iteration. A whole solver is taken to cost what the reference does, for nothing is known of it.
-_ITERATION = {Backend.EXPLICIT: 2.5, Backend.REFERENCE: 4.0, Backend.OWN: 4.0}
-_COMPILED = 0.08  # on the fused back end, with the kernel
-_UNCOMPILED = 0.5  # and without it
-_UNPRUNED = 2  # times those, where the field fills the grid
+_ITERATION = {Backend.EXPLICIT: _Cost(4.2, 2.6), Backend.REFERENCE: _Cost(10, 1), Backend.OWN: _Cost(10, 1)}
+_COMPILED = _Cost(0.2, 0.3)  # on the fused back end, with the kernel
+_UNCOMPILED = _Cost(1.7, 1)  # and without it
+_OTHER_CONSTRAINT = 2  # times those: `none` has more pixels, and `amplitude` a second pass
 _REFINEMENT = 220  # in fused iterations
 _SCORING = 15
-_SIMULATION = 3.0  # of a stack, which its methods share
-_OVERHEAD_PIXELS = 64**2  # an iteration's Python costs as much as that many more pixels a plane
-_USUAL_PLANES = 5
+# A stack, which its methods share
+_SIMULATION = _Cost(7, 11)
+_SPECTRAL_GAP = _Cost(130, 60)
+_BOUND = _Cost(15, 25)
 
 
 @dataclass(frozen=True)
@@ -34,13 +52,20 @@ class Price:
     guessed: list[str]  # the algorithms whose share is only a guess
 
 
-def _operations(pixels: int) -> float:
-    return pixels * math.log2(pixels)
+def _operations(size: int) -> float:
+    return size**2 * math.log2(size)
 
 
-def _unit_seconds() -> float:
+def _seconds_an_operation() -> float:
+    """Into an array that is there already: paging in a new one would take longer than the transform."""
     plane = np.ones((_TIMED_SIZE, _TIMED_SIZE), complex)
-    return min(timeit.repeat(lambda: np.fft.fft2(plane), number=1, repeat=5)) / _operations(plane.size)
+    out = plane.copy()
+
+    def transform() -> None:
+        np.fft.fft(plane, axis=1, out=out)
+        np.fft.fft(out, axis=0, out=out)
+
+    return statistics.median(timeit.repeat(transform, number=1, repeat=21)) / _operations(_TIMED_SIZE)
 
 
 def _planes(diversity: Choice) -> int:
@@ -49,48 +74,56 @@ def _planes(diversity: Choice) -> int:
     return int(diversity.parameters.get("planes", listed))
 
 
-def _size(condition: ConditionSpec) -> int:
-    return int(condition.optics.parameters["size"])
-
-
-def _run_units(method: MethodSpec, kind: Kind, compiled: bool) -> float:
-    options = method.options
+def _run_units(options: Options, kind: Kind, size: int) -> float:
     backend = backend_of(kind, options)
-    fused = _COMPILED if compiled else _UNCOMPILED
-    iteration = _ITERATION.get(backend, fused)
-    if backend is Backend.FUSED and options.constraint == "none":
-        iteration *= _UNPRUNED
-    steps = options.iterations
+    fused = _COMPILED if is_compiled(size) else _UNCOMPILED
+    iteration = _ITERATION.get(backend, fused).at(size)
+    if backend is Backend.FUSED and options.constraint != "support":
+        iteration *= _OTHER_CONSTRAINT
+    units = options.iterations * iteration + _SCORING * fused.at(size)
     if backend is not Backend.OWN:
-        steps += options.polish
-    units = steps * iteration + _SCORING * fused
+        units += options.polish * iteration
     if options.refine:
-        units += _REFINEMENT * fused
+        units += _REFINEMENT * fused.at(size)
     return units
 
 
-def _kind(algorithm: Choice, attachments: Attachments) -> Kind:
-    with attachments.imported(algorithm) as target:
-        return Scheme.of(target).kind
+def _stack_units(stored: Stored, size: int) -> float:
+    units = _SIMULATION.at(size)
+    if stored.spectral_gap:
+        units += _SPECTRAL_GAP.at(size)
+    if stored.bound:
+        units += _BOUND.at(size)
+    return units
+
+
+def kinds_of(sweep: Sweep, attachments: Attachments) -> dict[str, Kind]:
+    """By algorithm."""
+    kinds = {}
+    for name, choice in sweep.choices["algorithm"].items():
+        with attachments.imported(choice) as target:
+            kinds[name] = Scheme.of(target).kind
+    return kinds
+
+
+def operations(cells: Cells, runs: Array, kinds: dict[str, Kind]) -> float:
+    """The work of so many `runs` in each cell, where a float64 transform of a plane is N² log₂N."""
+    sweep = cells.sweep
+    sizes = np.array([each.optics.parameters["size"] for each in sweep.conditions])
+    planes = np.array([_planes(each.diversity) for each in sweep.conditions])
+    stacks = np.zeros(len(sweep.conditions))
+    np.maximum.at(stacks, cells.condition, runs)
+    total = 0.0
+    for size in np.unique(sizes[stacks > 0]).tolist():
+        planes_here = planes * (sizes == size)
+        by_method = np.array([_run_units(each.options, kinds[each.algorithm.name], size) for each in sweep.methods])
+        solving = runs * by_method[cells.method] @ planes_here[cells.condition]
+        simulating = _stack_units(sweep.stored, size) * stacks @ planes_here
+        total += float(solving + simulating) * _operations(size)
+    return total
 
 
 def price(cells: Cells, runs: Array, attachments: Attachments) -> Price:
-    """Of so many `runs` in each cell."""
-    sweep = cells.sweep
-    kinds = {name: _kind(choice, attachments) for name, choice in sweep.choices["algorithm"].items()}
-    by_method = np.array(
-        [
-            [_run_units(each, kinds[each.algorithm.name], compiled) for compiled in (False, True)]
-            for each in sweep.methods
-        ]
-    )
-    compiled = np.array([is_compiled(_size(each)) for each in sweep.conditions], int)
-    work: RealArray = np.array(
-        [_planes(each.diversity) * _operations(_size(each) ** 2 + _OVERHEAD_PIXELS) for each in sweep.conditions]
-    )
-    stacks = np.zeros(len(sweep.conditions))
-    np.maximum.at(stacks, cells.condition, runs)
-    solving = runs * by_method[cells.method, compiled[cells.condition]] @ work[cells.condition]
-    simulating = _SIMULATION * stacks @ work
+    kinds = kinds_of(cells.sweep, attachments)
     guessed = [name for name, kind in kinds.items() if kind == "solver"]
-    return Price(float(solving + simulating) * _unit_seconds(), guessed)
+    return Price(operations(cells, runs, kinds) * _seconds_an_operation(), guessed)

@@ -27,8 +27,9 @@ def client():
 
 
 @pytest.fixture
-def run(client):
+def run(client, caplog):
     """A small study in ./out, unless the words say otherwise."""
+    caplog.set_level(logging.WARNING)  # the cluster silences every handler of Dask's log, and pytest's is one
 
     def run(*words):
         given = {word.partition("=")[0] for word in words}

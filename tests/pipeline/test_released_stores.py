@@ -1,0 +1,155 @@
+"""Stores that the release of format 1 really wrote. tests/support/format-1/write.py says how."""
+
+import io
+import json
+import pkgutil
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from studies import ROOT, SMALL, assert_same_results, computed, snapshot
+
+from drapsweep.pipeline import inspect_run, open_study, plan_study, run_study, summarize, tune_study, write_report
+from drapsweep.pipeline.config.study import load_study
+
+FORMAT_1 = ROOT / "tests" / "support" / "format-1"
+COMMANDS = json.loads((FORMAT_1 / "commands.json").read_text())
+BETWEEN_CPUS = 0.02  # the stores were written on one kind, and rounding differs on others
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    """Enter the folder in which a command ran. Returns its words and its output."""
+
+    def enter(name):
+        shutil.unpack_archive(FORMAT_1 / "stores.zip", tmp_path)
+        monkeypatch.chdir(tmp_path / name)
+        (output,) = Path("outputs").iterdir()
+        return [*COMMANDS[name][1:], *SMALL], output
+
+    return enter
+
+
+def assert_kept(old, new):
+    """Every value of every run that was done, its time included."""
+    done = old.status == 1
+    xr.testing.assert_equal(new[list(old)].where(done), old.where(done))
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_it_opens_whole_and_its_command_finds_it(released, name):
+    words, output = released(name)
+    before = snapshot(output)
+    opened = open_study(output)
+    assert opened.attrs["format_version"] == 1
+    xr.testing.assert_equal(opened.drop_vars("failure"), xr.open_zarr(output / "results.zarr"))
+    assert plan_study(words).output == output
+    table = pd.read_csv(io.StringIO(summarize(output).to_csv(index=False)))
+    pd.testing.assert_frame_equal(table, pd.read_csv("summary.csv"))
+    assert snapshot(output) == before
+
+
+@pytest.mark.parametrize("name", ["refined", "scaled"])
+def test_a_finished_one_has_nothing_to_do_and_its_runs_come_again(released, client, name):
+    words, output = released(name)
+    old = open_study(output)
+    again = run_study(words, client)
+    assert computed(again)[1:] == [0]
+    assert again.attrs["format_version"] == 1
+    assert_kept(old, again)
+    fresh = run_study([*words, "output=fresh"], client)
+    np.testing.assert_allclose(fresh.true_zernike, old.true_zernike, atol=1e-9)
+    np.testing.assert_allclose(fresh.phase_error, old.phase_error, rtol=BETWEEN_CPUS)
+
+
+def test_an_interrupted_one_resumes_with_the_numbers_of_its_release(released, client):
+    words, output = released("interrupted")
+    old = open_study(output)
+    pending = int((old.status == 0).sum())
+    assert 0 < pending < old.status.size
+    resumed = run_study(words, client)
+    assert computed(resumed)[-1] == pending
+    assert_kept(old, resumed)
+    finished = open_study("finished")
+    for name in ("phase_error", "field_error", "residual", "spectral_gap", "predicted_rate"):
+        np.testing.assert_allclose(resumed[name], finished[name], rtol=BETWEEN_CPUS, err_msg=name)
+
+
+def test_failed_runs_keep_their_reasons_and_are_tried_again(released, client):
+    words, output = released("failed")
+    old = open_study(output)
+    assert set(old.failure.values.ravel()) == {"", "ValueError: too much gain"}
+    again = run_study(words, client)
+    assert computed(again)[-1] == 2
+    assert_same_results(again, old)
+    assert inspect_run(output, "algorithm=my_raar trial=0").recomputed["phase_error"] == pytest.approx(
+        old.phase_error.sel(algorithm="my_raar")[0, 0].item(), rel=BETWEEN_CPUS
+    )
+
+
+def test_a_tuned_one_names_its_winner_again_without_a_run(released):
+    words, output = released("tuned")
+    winner = load_study([str(output / "best.yaml")]).sweep
+    tuned = tune_study(words)
+    assert computed(open_study(output))[-1] == 0
+    assert load_study([str(tuned.best_file)]).sweep == winner
+
+
+@pytest.mark.parametrize("name", ["refined", "failed", "tuned", "interrupted"])
+def test_it_widens_along_a_key_that_its_release_never_knew(released, client, name):
+    words, output = released(name)
+    old = open_study(output)
+    words = [word for word in words if not word.startswith("trials=")]
+    wide = run_study([*words, "diversity.scale=1,1.5", "trials=1", f"output={output}"], client)
+    assert wide.attrs["format_version"] == 2
+    assert_kept(old, wide.sel(diversity_scale=1, drop=True))
+    first, second = (wide.phase_error.sel(diversity_scale=scale, trial=0) for scale in (1, 1.5))
+    assert (first != second).all()
+    assert first.count() == second.count() > 0
+
+
+def test_the_plain_one_goes_on_and_gets_a_report(run):
+    shutil.unpack_archive(FORMAT_1 / "plain.zip", "out")
+    old = open_study("out")
+    assert write_report("out").summary.n.tolist() == [2, 2, 2]
+    new = run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=3")
+    assert computed(new) == [6, 3]
+    assert_kept(old, new.isel(trial=slice(2)))
+
+
+@pytest.mark.parametrize(
+    ("words", "folder"),
+    [
+        ("", "study-9f4fce6d"),
+        ("study=paper", "paper-30e8cc68"),
+        ("study=accuracy diversity.scale=1", "accuracy-ac37dc4a"),
+        ("algorithm=ap", "study-eeeea178"),
+        ("algorithm=raar,drap relaxation=0", "study-47de55cf"),
+        ("noise=glob(*) noise.photons=1e5", "study-eb4295e1"),
+        ("diversity=astigmatism,five,random,seven,stage,three,two", "study-a297a906"),
+    ],
+)
+def test_a_default_folder_is_where_that_release_had_it(words, folder):
+    assert load_study(words.split()).output == Path("outputs", folder)
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        *(f"solver.algorithms.{name}" for name in ("ap", "dr", "kmdr", "hio", "raar", "drap", "cyclic")),
+        *(f"solver.diversity.{name}" for name in ("Defocus", "Stage", "ZernikeTerm", "RandomMasks")),
+        *(f"solver.pupils.{name}" for name in ("Circular", "Obscured", "Gaussian", "AmplitudeMap")),
+        "solver.optics.Optics",
+        *(f"solver.simulation.noise.{name}" for name in ("NoNoise", "PaperNoise", "CameraNoise")),
+        *(
+            f"solver.simulation.wavefronts.{name}"
+            for name in ("RandomZernike", "GivenZernike", "Kolmogorov", "PhaseMap")
+        ),
+        *(f"pipeline.config.clusters.{name}" for name in ("Local", "Existing", "Queue")),
+    ],
+)
+def test_a_target_of_that_release_resolves(target):
+    assert pkgutil.resolve_name(f"drapsweep.{target}").__name__ == target.rpartition(".")[2]
