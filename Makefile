@@ -11,7 +11,7 @@ test: .venv/.has-test
 	$(BIN)/pytest -n 2 -q
 
 # mypy and pyright find the source through these links, and would pass on nothing if they were broken.
-lint: .venv/.has-lint
+lint: .venv/.has-test .venv/.has-lint
 	for name in conf pipeline solver; do test -f .typing/drapsweep/$$name/__init__.py || exit 1; done
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check

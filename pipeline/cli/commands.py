@@ -32,7 +32,7 @@ def run(words: list[str]) -> int:
     from drapsweep.pipeline.summary.glance import at_a_glance  # only now, so that the workers start sooner
 
     print(at_a_glance(results))
-    return _closing(Path(results.encoding["output"]), results.attrs["invocations"][-1]["failed"])
+    return _closing(Path(results.encoding["output"]), results.attrs["invocations"][-1].get("failed", 0))
 
 
 def tune(words: list[str]) -> int:

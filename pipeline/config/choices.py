@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import math
+import pkgutil
 import sys
 import traceback
 from collections.abc import Mapping, Sequence
@@ -91,14 +92,14 @@ def _import_error(target: str, error: BaseException, folder: Path) -> InputError
 
 def _inspected(group: str, target: str, folders: Sequence[Path]) -> tuple[_Signature, Sources, str]:
     """The target's signature, and the sources and the fingerprint of a user's."""
-    ours = target.startswith("drapsweep.")
     if target.startswith("__main__"):
         raise InputError(f"workers cannot import _target_ {target}. Move it to a file in {folders[0]}.")
     try:
-        sources = {} if ours else collect(target, folders)
+        if target.startswith("drapsweep."):
+            return _signature(group, pkgutil.resolve_name(target)), {}, ""
+        sources = collect(target, folders)
         with imported(target, sources) as function:
-            fingerprint = "" if ours else _fingerprint(function, sources)
-            return _signature(group, function), sources, fingerprint
+            return _signature(group, function), sources, _fingerprint(function, sources)
     except InputError:
         raise
     except (Exception, SystemExit) as error:

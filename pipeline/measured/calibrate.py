@@ -21,6 +21,8 @@ from drapsweep.solver.model.optics import Optics
 
 _HIGH_NA = 0.6  # over the index
 _MAX_STACK_PIXELS = 1 << 26
+_PUPIL_RADIUS = 16  # pixels, on the grid that the planes are first looked at on
+_SHARED_BY = 5  # pixels at the highest value, which then is the camera's limit
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,12 @@ class Calibrated:
 
 def _optics(given: dict[str, Any]) -> Optics:
     """On the smallest grid that samples the pupil well, unless a size was given."""
-    radius = given["na"] * given["pixel_size"] / given["wavelength"] if given["wavelength"] > 0 else 0
-    size = 2 ** math.ceil(math.log2(min(max(16 / radius, 64), 1024))) if 0 < radius < math.inf else 256
+    radius = 0.0  # of the pupil, as a share of the grid
+    if given["wavelength"] > 0:
+        radius = given["na"] * given["pixel_size"] / given["wavelength"]
+    size = calibration.SMALLEST_GRID  # for optics that are about to be refused
+    if 0 < radius < math.inf:
+        size = calibration.power_of_two_grid(_PUPIL_RADIUS / radius)
     try:
         return Optics(**{"size": size} | given)
     except InputError as error:
@@ -65,18 +71,18 @@ def _planes(recording: Recording, count: int, sharpest: int) -> tuple[Defocus | 
             note += " It ends the stack, so the true focus may lie beyond; the defocus term takes up the rest."
         values = values - values[sharpest]
     positions = tuple(round(value, 12) + 0.0 for value in values.tolist())
-    return Defocus(positions) if recording.defocus else Stage(positions), note
+    if recording.defocus:
+        return Defocus(positions), note
+    return Stage(positions), note
 
 
 def _check_blur(recording: Recording, blur: float, side: int) -> None:
     """A wrong unit shows as a blur that no frame could hold, or that no pixel could see."""
     key = next(name for name in ("z_step", "z", "defocus") if getattr(recording, name) is not None)
     if not 0.1 <= blur <= 1.5 * side:
-        unit = (
-            "Lengths without a unit are in µm: add nm, um or mm"
-            if key != "defocus"
-            else "defocus has no unit: for stage positions use z="
-        )
+        unit = "Lengths without a unit are in µm: add nm, um or mm"
+        if key == "defocus":
+            unit = "defocus has no unit: for stage positions use z="
         raise InputError(
             f"{key}={shown(getattr(recording, key))[:80]} would blur the farthest plane to a radius of {blur:.3g} "
             "pixels, "
@@ -86,9 +92,12 @@ def _check_blur(recording: Recording, blur: float, side: int) -> None:
 
 def _saturated(frames: RealArray, given: float | None) -> Mask:
     """Unless it is given, the limit is a highest value that several pixels share, or that ends a number of bits."""
+    if given is not None:
+        return np.asarray(frames >= given)
     top = np.max(frames, where=np.isfinite(frames), initial=-np.inf)
-    at_limit = np.count_nonzero(frames == top) > 4 or top in [2**bits - 1 for bits in (8, 10, 12, 14, 16)]
-    return np.asarray(frames >= (given if given is not None else top if at_limit else np.inf))
+    if np.count_nonzero(frames == top) >= _SHARED_BY or top in [2**bits - 1 for bits in (8, 10, 12, 14, 16)]:
+        return np.asarray(frames >= top)
+    return np.zeros(frames.shape, bool)
 
 
 def calibrate(request: Request, recorded: RealArray) -> Calibrated:
@@ -134,11 +143,11 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
             f"Plane {np.argmin(valid.any(axis=(1, 2)))} of {request.path} has no usable pixel: "
             "leave it out, or check saturation=."
         )
+    how = "as given" if recording.centre else "the core of the sharpest plane (set centre=[y,x] to change it)"
     notes = [
         f"Read {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels; "
         f"the model's grid is {optics.size} × {optics.size}.",
-        f"Centre: y={y}, x={x}, "
-        f"{'as given' if recording.centre else 'the core of the sharpest plane (set centre=[y,x] to change it)'}.",
+        f"Centre: y={y}, x={x}, {how}.",
         focus_note,
         f"Left out: {counted(int((hot & ~unknown).sum()), 'hot pixel')}, {saturated.sum():,} saturated and "
         f"{unknown.sum():,} NaN (see hot_pixels= and saturation=).",
@@ -148,5 +157,6 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
             f"At NA / index = {optics.na / optics.index:.2f} polarisation matters, and this scalar model leaves it out."
         )
     instrument = Instrument(optics, build(request.pupil, request.attachments)(optics), planes(optics))
-    level = level if recording.background is None else recording.background
+    if recording.background is not None:
+        level = recording.background
     return Calibrated(instrument, planes, np.nan_to_num(images, nan=level), valid, level, noise, (y, x), notes)

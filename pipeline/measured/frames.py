@@ -22,18 +22,16 @@ def _check_given(request: Request, header: dict[str, str]) -> None:
         example = " ".join(f"{key}={_EXAMPLES[key]}" for key in missing)
         others = " (or a list, as z= or defocus=)" if "z_step" in missing else ""
         offered = " ".join(f"{key}={header[key]}" for key in missing if key in header)
-        offer = (
-            f" The file's header suggests {offered}; headers are often wrong, so check before you use it."
-            if offered
-            else ""
-        )
+        offer = ""
+        if offered:
+            offer = f" The file's header suggests {offered}; headers are often wrong, so check before you use it."
         raise InputError(
             f"{request.path} needs {', '.join(missing)}{others}: nothing is assumed for measured data. "
             f"Give yours, as in {example}.{offer}"
         )
 
 
-def _plane_axis(request: Request, picture: Picture, listed: int | None) -> int:
+def _plane_axis(request: Request, picture: Picture, listed: int) -> int:
     shape = picture.values.shape
     if request.recording.plane_axis is not None:
         return request.recording.plane_axis
@@ -64,8 +62,9 @@ def read_frames(request: Request) -> RealArray:
             "give a 3-D array (one channel, one time), or a folder of images."
         )
     _check_given(request, picture.header)
-    key, listed = ("z", recording.z) if recording.z is not None else ("defocus", recording.defocus)
-    frames = np.moveaxis(picture.values, _plane_axis(request, picture, None if listed is None else len(listed)), 0)
+    key = "defocus" if recording.z is None else "z"
+    listed = getattr(recording, key)
+    frames = np.moveaxis(picture.values, _plane_axis(request, picture, len(listed or ())), 0)
     if listed is not None and len(listed) != len(frames):
         raise InputError(
             f"{path} has {len(frames)} planes, but {key}={shown(listed)} has {len(listed)} values: "

@@ -1,6 +1,7 @@
 """The one array that a file or a folder is meant to give."""
 
 import math
+import pickle
 import re
 import warnings
 from collections.abc import Sequence
@@ -14,6 +15,8 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, suggestion
 
 MAX_PIXELS = 1 << 28
+_SIGNATURE_BYTES = 520  # MATLAB puts 512 before HDF5's
+_ARRAYS_LISTED = 12
 _SUFFIXES = (".tif", ".tiff", ".fits", ".fit", ".fts", ".gz", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".png")
 
 
@@ -36,7 +39,7 @@ def _chosen(path: Path, found: Candidates, name: str | None, key: str | None, ra
     if not likely:
         raise InputError(f"{path} holds no numeric array: save the images as one.")
     if len(likely) > 1:
-        listed = ", ".join(f"{each} {found[each].shape}" for each in likely[:12])
+        listed = ", ".join(f"{each} {found[each].shape}" for each in likely[:_ARRAYS_LISTED])
         fix = f"Name one, as in {key}={likely[0]}." if key else "Save the one you mean in a file of its own."
         raise InputError(f"{path} holds several arrays: {listed}. {fix}")
     return found[likely[0]]
@@ -53,18 +56,16 @@ def _check_size(path: Path, shape: tuple[int, ...]) -> None:
 def _read_file(path: Path, name: str | None, key: str | None, rank: int) -> Picture:
     try:
         with path.open("rb") as file:
-            start = file.read(520)
+            start = file.read(_SIGNATURE_BYTES)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}): check the name.") from None
     reader = reader_for(start)
     if reader is None:
-        what = (
-            "is empty"
-            if not start
-            else "is a pickle, which is never loaded"
-            if start[0] == 0x80
-            else "is in no known format"
-        )
+        what = "is in no known format"
+        if not start:
+            what = "is empty"
+        elif start.startswith(pickle.PROTO):
+            what = "is a pickle, which is never loaded"
         raise InputError(f"{path} {what}: give a TIFF, FITS, NumPy, MATLAB, HDF5 or PNG file.")
     try:
         with warnings.catch_warnings(action="ignore"), reader(path) as found:
@@ -89,13 +90,12 @@ def _read_folder(folder: Path, name: str | None) -> Picture:
     if not paths:
         raise InputError(f"{folder} holds no images: give a folder with one TIFF, FITS or NumPy file for each plane.")
     # In z-2, z-1, z0, z1 the dash is a sign; in img-1, img-2 it is not.
-    signed = len({bool(re.search(r"-\d", path.stem)) for path in paths}) > 1
-    decimal = any(re.search(r"\d\.\d", path.stem) for path in paths)
-    paths = natsorted(
-        paths,
-        key=lambda path: path.stem,
-        alg=ns.IGNORECASE | (ns.SIGNED if signed else 0) | (ns.FLOAT | ns.NOEXP if decimal else 0),
-    )
+    order: int = ns.IGNORECASE
+    if len({bool(re.search(r"-\d", path.stem)) for path in paths}) > 1:
+        order |= ns.SIGNED
+    if any(re.search(r"\d\.\d", path.stem) for path in paths):
+        order |= ns.FLOAT | ns.NOEXP
+    paths = natsorted(paths, key=lambda path: path.stem, alg=order)
     pictures: list[Picture] = []
     for path in paths:
         pictures.append(_read_file(path, name, "array", 2))

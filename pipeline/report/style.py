@@ -104,7 +104,7 @@ def panels(titles: Sequence[str], *, columns: int = 0, height: float = 0, **shar
 
 def logarithmic(axis: Any) -> None:
     """A log scale with plain numbers. Call it once the data are drawn."""
-    (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = sorted(axis.get_view_interval())
     decades = math.log10(high / low)
     if axis.axis_name == "x" and axis.axes.get_gridspec().ncols > 2:

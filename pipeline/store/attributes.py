@@ -32,6 +32,10 @@ class Invocation:
     failed: int = 0  # of the runs that it asked for
     race_finished: bool = False  # a `tune` that came to its end, and so left runs pending on purpose
 
+    def as_mapping(self) -> dict[str, Any]:
+        """Format 1 did not count failures, so none is written where none was counted."""
+        return {name: value for name, value in vars(self).items() if value or name not in ("failed", "race_finished")}
+
 
 @dataclass
 class Provenance:
@@ -59,7 +63,14 @@ class Provenance:
 
     def as_attributes(self) -> dict[str, Any]:
         latest = self.invocations[-1]
-        return {"command": latest.command, "versions": latest.versions} | dataclasses.asdict(self)
+        return {
+            "command": latest.command,
+            "versions": latest.versions,
+            "invocations": [each.as_mapping() for each in self.invocations],
+            "label": self.label,
+            "folders": self.folders,
+            "incomplete": self.incomplete,
+        }
 
 
 def sweep_attributes(sweep: Sweep) -> dict[str, Any]:

@@ -53,6 +53,8 @@ def current_pace(output: Path) -> Pace | None:
         content = json.loads((output / _FILE).read_bytes())
         if content["host"] == socket.gethostname() and psutil.Process(content["pid"]).status() == psutil.STATUS_ZOMBIE:
             return None
-        return Pace(**content["pace"]) if time.time() - content["time"] < _SILENCE else None
+        if time.time() - content["time"] >= _SILENCE:
+            return None
+        return Pace(**content["pace"])
     except (OSError, ValueError, KeyError, TypeError, psutil.Error):
         return None

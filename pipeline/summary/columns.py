@@ -8,6 +8,9 @@ from drapsweep.pipeline.summary.digits import MISSING, percent, plain, plus_minu
 
 Row = dict[str, Any]
 
+_LEAST_PROBABILITY = 0.001  # that is shown
+_MOST_TRIALS = 1e6
+
 
 class Column(NamedTuple):
     heading: str
@@ -38,8 +41,16 @@ def _tied(row: Row) -> str:
     return f"{low:g} to {high:g}"
 
 
-def _probability(name: str) -> Callable[[Row], str]:
-    return lambda row: "<0.001" if row[name] < 1e-3 else plain(row[name], 2)
+def _probability(row: Row) -> str:
+    if row["p_holm"] < _LEAST_PROBABILITY:
+        return f"<{_LEAST_PROBABILITY}"
+    return plain(row["p_holm"], 2)
+
+
+def _trials_needed(row: Row) -> str:
+    if row["trials_needed"] > _MOST_TRIALS:
+        return ">1e6"
+    return whole(row["trials_needed"])
 
 
 # By the name of the summary's column that each needs.
@@ -70,11 +81,9 @@ COLUMNS = {
         "a − b [95% CI]", lambda row: with_interval(row["difference"], row["difference_low"], row["difference_high"])
     ),
     "win_rate": Column("a wins", lambda row: percent(row["win_rate"])),
-    "p_holm": Column("p (Holm)", _probability("p_holm")),
+    "p_holm": Column("p (Holm)", _probability),
     "better": Column("better", lambda row: row["better"]),
-    "trials_needed": Column(
-        "trials to settle", lambda row: ">1e6" if row["trials_needed"] > 1e6 else whole(row["trials_needed"])
-    ),
+    "trials_needed": Column("trials to settle", _trials_needed),
     "ranks": Column("rank", lambda row: row["ranks"]),
 }
 

@@ -13,6 +13,9 @@ from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.likelihood.censoring import censored_cost, information_kept
 
 _SAMPLE = 8192  # dim pixels of a plane that its noise level is read from
+_DIM_SHARE = 0.6  # of a plane's pixels
+_VARIANCE_ROUNDS = 3
+_GAIN_ROUNDS = 5
 
 
 def _floor(values: RealArray, likelihood: str) -> float:
@@ -21,7 +24,9 @@ def _floor(values: RealArray, likelihood: str) -> float:
     if likelihood == "poisson" or np.count_nonzero(values == lowest) < max(10, 1e-3 * values.size):
         return -math.inf
     counted = np.count_nonzero(values == np.where(values > lowest, values, np.inf).min()) > 5
-    return -math.inf if counted and likelihood == "auto" else float(lowest)
+    if counted and likelihood == "auto":
+        return -math.inf
+    return float(lowest)
 
 
 class Pixels:
@@ -61,7 +66,7 @@ class Pixels:
         for d in range(len(signal)):
             valid = np.flatnonzero(self.valid[d])
             thinned = valid[:: 1 + len(valid) // (2 * _SAMPLE) | 1]
-            dim = thinned[signal[d, thinned] <= np.quantile(signal[d, thinned], 0.6)]
+            dim = thinned[signal[d, thinned] <= np.quantile(signal[d, thinned], _DIM_SHARE)]
             samples.append(dim)
             self.variance[d] = self._dim_variance(d, dim, signal[d, dim] + background[d])
         if self._likelihood != "gaussian":
@@ -76,7 +81,9 @@ class Pixels:
         squares = float(np.sum((self.data[d, dim] - mean)[measured] ** 2))
         variance = max(squares / count, self._least)
         beyond = (mean - self.floor)[self.data[d, dim] == self.floor]
-        for _ in range(3 if len(beyond) else 0):
+        if not len(beyond):
+            return float(variance)
+        for _ in range(_VARIANCE_ROUNDS):
             t = beyond / math.sqrt(variance)
             variance = max(squares / max(count - float(t @ censored_cost(t)[1]), count / 4), self._least)
         return float(variance)
@@ -90,7 +97,7 @@ class Pixels:
         bright -= dim_signal[d]
         gain = self.gain
         information = 0.0
-        for _ in range(5 if len(bright) else 0):
+        for _ in range(_GAIN_ROUNDS if len(bright) else 0):
             weight = bright / (self.variance[d] + gain * bright) ** 2
             information = float(weight @ bright)
             gain = max(float(weight @ excess) / information, 0)

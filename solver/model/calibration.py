@@ -9,6 +9,8 @@ from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.optics import Optics
 
+SMALLEST_GRID = 64
+_LARGEST_GRID = 1024
 _NEIGHBOURS = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4
 
 
@@ -72,13 +74,18 @@ def blur_radii(optics: Optics, diversity: RealArray) -> RealArray:
     return np.asarray(slopes.max(axis=1) * optics.size / (2 * np.pi))
 
 
+def power_of_two_grid(wanted: float) -> int:
+    """The smallest of at least that many pixels a side, within limits."""
+    return 1 << math.ceil(math.log2(min(max(wanted, SMALLEST_GRID), _LARGEST_GRID)))
+
+
 def grid_size(optics: Optics, diversity: RealArray) -> int:
     """A power of two that holds the most blurred image with room to spare, and samples the pupil well.
 
     It does not depend on the frame, so that cropping a stack does not change the model.
     """
     wanted = max(4 * blur_radii(optics, diversity).max(), 32 * optics.size / optics.radius)
-    return min(1024, max(64, 1 << math.ceil(math.log2(wanted))))
+    return power_of_two_grid(wanted)
 
 
 def centred(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:

@@ -9,6 +9,8 @@ from drapsweep.solver.arrays import RealArray
 
 Term = tuple[int, int]
 TERMS = 37
+_END_OF_ITS_RING = 49
+_LOWEST = {(0, 0): "piston", (1, 1): "tilt x", (1, -1): "tilt y", (2, 0): "defocus"}
 _FAMILIES = ("spherical", "coma", "astigmatism", "trefoil", "quadrafoil", "pentafoil")
 _RANKS = ("", "secondary ", "tertiary ", "quaternary ", "quinary ")
 
@@ -24,7 +26,9 @@ def fringe_term(index: int) -> Term:
     """(n, m) of a Fringe index from 1. Term 37 is (12, 0); terms 38 to 49 are the rest of its ring, from (6, 6)."""
     if index == TERMS:
         return 12, 0
-    return _fringe_pattern(index - 1 if TERMS < index <= 49 else index)
+    if TERMS < index <= _END_OF_ITS_RING:
+        return _fringe_pattern(index - 1)
+    return _fringe_pattern(index)
 
 
 def fringe_terms(count: int = TERMS) -> list[Term]:
@@ -58,16 +62,29 @@ def index_of(term: Term, ordering: str) -> int:
     return next(index for index in range(first, (term[0] + 2) ** 2) if term_at(index) == term)
 
 
+def _side(m: int) -> str:
+    """The cosine is x, or 0°."""
+    if abs(m) <= 1:
+        return {0: "", 1: " x", -1: " y"}[m]
+    if m > 0:
+        return " 0°"
+    return f" {90 / -m:g}°"
+
+
 def term_name(term: Term) -> str:
-    """Such as "secondary coma x"; the cosine is x, or 0°."""
+    """Such as "secondary coma x"."""
     n, m = term
-    if n < 2 or term == (2, 0):
-        return {(0, 0): "piston", (1, 1): "tilt x", (1, -1): "tilt y", (2, 0): "defocus"}[term]
-    family = _FAMILIES[abs(m)] if abs(m) < len(_FAMILIES) else f"{abs(m)}-foil"
-    order = (n - {0: 4, 1: 3}.get(abs(m), abs(m))) // 2
-    rank = _RANKS[order] if order < len(_RANKS) else f"order-{n} "
-    side = "" if m == 0 else (" x" if m > 0 else " y") if abs(m) == 1 else f" {0 if m > 0 else 90 / -m:g}°"
-    return f"{rank}{family}{side}"
+    if term in _LOWEST:
+        return _LOWEST[term]
+    family = f"{abs(m)}-foil"
+    if abs(m) < len(_FAMILIES):
+        family = _FAMILIES[abs(m)]
+    primary_n = {0: 4, 1: 3}.get(abs(m), abs(m))
+    order = (n - primary_n) // 2
+    rank = f"order-{n} "
+    if order < len(_RANKS):
+        rank = _RANKS[order]
+    return f"{rank}{family}{_side(m)}"
 
 
 def _radial(n: int, m: int, rho: RealArray) -> RealArray:

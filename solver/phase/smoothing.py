@@ -17,6 +17,7 @@ from drapsweep.solver.phase.unwrapping import Growth, Slopes, turned_back
 _CELL_STEPS = 3
 _QUICK_STEPS = 10
 _NEWTON_STEPS = 40
+_RESEMBLANCE = 0.7  # the share of a field's light that must add up in phase with a guide's
 
 
 class ZernikeFit:
@@ -57,11 +58,13 @@ class ZernikeFit:
         x = field[self.inside]
         basis = self._bases[field.dtype]
         (c,), settled = self._climb(x[None], basis, self._start(field[None]), tolerance, _QUICK_STEPS)
-        c = c if settled else self._newton(x, c, basis, tolerance)
+        if not settled:
+            c = self._newton(x, c, basis, tolerance)
         rest = turned_back(x, c.astype(basis.dtype) @ basis)
         if self._amplitude.min() < self._amplitude.max() / 2 or self._out_of_phase(rest):  # a dim rim can hide a slip
             other = self._newton(x, self._growth(x, c), basis, tolerance)
-            c = other if abs(turned_back(x, other @ self.basis).sum()) > abs(rest.sum()) else c
+            if abs(turned_back(x, other @ self.basis).sum()) > abs(rest.sum()):
+                c = other
         return np.concatenate([[0], c[1:]])
 
     def roughly(self, fields: ComplexArray, guide: RealArray) -> RealArray:
@@ -71,7 +74,8 @@ class ZernikeFit:
         """
         cells = self._cells_left(fields, guide[None])
         c = guide + self._on_cells(cells)
-        if (unlike := np.abs(cells.sum(axis=(1, 2))) < 0.7 * np.abs(cells).sum(axis=(1, 2))).any():
+        unlike = np.abs(cells.sum(axis=(1, 2))) < _RESEMBLANCE * np.abs(cells).sum(axis=(1, 2))
+        if unlike.any():
             c[unlike] = self._start(fields[unlike])
         x = fields.reshape(len(fields), -1).take(self._pixels, axis=1)
         return self._climb(x, self._bases[fields.dtype], c, 0, 1)[0]

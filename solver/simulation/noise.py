@@ -92,7 +92,10 @@ class CameraNoise:
         check_number("noise.saturation", self.saturation, above=self.gain * self.background, infinite=True)
 
     def _per_photon(self, images: RealArray) -> float:
-        return float(images.sum()) / (self.photons * (len(images) if self.budget == "image" else 1))
+        photons = self.photons
+        if self.budget == "image":
+            photons *= len(images)
+        return float(images.sum()) / photons
 
     def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
         per_photon = self._per_photon(images)

@@ -104,7 +104,9 @@ class Kolmogorov:
         screen = screen + slopes[0] * y + slopes[1] * x  # now its structure function is 2 (r / reach)^(5/3)
         screen *= math.sqrt(6.88 / 2 * (self.d_over_r0 * reach / (2 * optics.radius)) ** _POWER)
         inside = aperture[optics.window]
-        removed = np.stack([np.ones_like(x), y, x][: 1 if self.tilt else 3])
+        removed = np.stack([np.ones_like(x), y, x])
+        if self.tilt:
+            removed = removed[:1]  # the piston alone
         screen -= np.tensordot(np.linalg.lstsq(removed[:, inside].T, screen[inside])[0], removed, 1)
         phase = np.zeros(aperture.shape)
         phase[optics.window] = screen

@@ -26,7 +26,7 @@ def test_no_state_survives_a_run(tmp_path, run):
             assert len(calls) == iteration + 1
             return 1, 1, 0, 0, 0
     """
-    assert (run(*own_algorithm(tmp_path, source), "algorithm=mine", "trials=8").status == 1).all()
+    np.testing.assert_array_equal(run(*own_algorithm(tmp_path, source), "algorithm=mine", "trials=8").status, 1)
 
 
 def test_changed_source_is_not_mixed_in(tmp_path, run):

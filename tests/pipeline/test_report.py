@@ -71,7 +71,7 @@ def test_pairs_are_paired(study):
     assert len(table) == 2 * 21
     assert row.p == pytest.approx(stats.ttest_rel(errors.sel(algorithm="ap"), errors.sel(algorithm="drap")).pvalue)
     assert row.p <= row.p_holm
-    assert (table.trials_needed.isna() == (table.better != "open")).all()
+    np.testing.assert_array_equal(table.trials_needed.isna(), table.better != "open")
 
 
 def test_the_best_is_chosen_and_scored_on_different_trials(study):

@@ -33,8 +33,8 @@ def test_the_dataset(run):
     assert results.status.dims == ("algorithm", "relaxation", "diversity", "noise_snr_db", "trial")
     assert results.where(results.status == 1).phase_error.count() == (results.status == 1).sum()
     assert results.noise_snr_db.values.tolist() == [10, np.inf]
-    assert (results.status.sel(algorithm="raar", relaxation=0) == 3).all()
-    assert (results.status.sel(relaxation=0.3) == 1).all()
+    np.testing.assert_array_equal(results.status.sel(algorithm="raar", relaxation=0), 3)
+    np.testing.assert_array_equal(results.status.sel(relaxation=0.3), 1)
     assert results.status.attrs["flag_meanings"] == "pending done failed skipped"
     assert all({"long_name", "units"} <= set(variable.attrs) for variable in results.variables.values())
     assert results.zernike.n[-1] == 12
@@ -42,13 +42,13 @@ def test_the_dataset(run):
     assert results.sizes["iteration"] == 13
     ap = results.sel(algorithm="ap")
     drap = results.sel(algorithm="drap")
-    assert (ap.seconds == ap.seconds.sel(relaxation=0)).all()  # solved once
+    np.testing.assert_array_equal(ap.seconds.max("relaxation"), ap.seconds.min("relaxation"))  # solved once
     assert results.attrs["invocations"][0]["runs"] == (1 + 3 + 4) * 8
     assert len(summarize(results)) == (1 + 3 + 4) * 4
     np.testing.assert_allclose(drap.phase_error.sel(relaxation=0), ap.phase_error.sel(relaxation=0), rtol=1e-4)
     for name in ("phase_error", "field_error", "residual"):
         np.testing.assert_allclose(drap[f"{name}_history"][..., -1], drap[name], rtol=1e-3)
-    assert (drap.true_zernike == ap.true_zernike[0, 0, 0]).all()
+    np.testing.assert_array_equal(*xr.broadcast(drap.true_zernike, ap.true_zernike[0, 0, 0]))
 
 
 def test_a_result_does_not_depend_on_the_rest_of_the_sweep(run):
@@ -80,7 +80,7 @@ def test_every_kind_of_instrument_runs(run):
 def test_theory_beside_experiment(run):
     words = "study=convergence", "relaxation=0,0.2,0.35", "trials=2", "iterations=300", "polish=0"
     table = summarize(run(*words))
-    assert (table.relaxation < table.predicted_relaxation).all()
+    np.testing.assert_array_less(table.relaxation, table.predicted_relaxation)
     np.testing.assert_allclose(table.observed_rate, table.predicted_rate, atol=0.01)
 
 
@@ -125,4 +125,4 @@ def test_a_running_study_is_private_readable_and_locked(tmp_path, drapsweep):
     assert "mean ± MCSE" in out
     assert "300/300 runs" in err
     assert "\x1b" not in out + err
-    assert (open_study("out").status == 1).all()
+    np.testing.assert_array_equal(open_study("out").status, 1)
