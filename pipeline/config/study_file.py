@@ -5,7 +5,8 @@ import textwrap
 
 import yaml
 
-from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.cells import Cells
+from drapsweep.pipeline.config.sweep import Exclusion, Sweep
 from drapsweep.pipeline.config.values import needs_its_unit, shown
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
@@ -65,6 +66,18 @@ def _axis(sweep: Sweep, key: str) -> Value:
     return {choice.name: sweep.values_for(choice.name, key) for choice in sweep.takers(key)}
 
 
+def _exclusions(sweep: Sweep) -> list[Exclusion]:
+    """A zipped axis cannot have a list for each algorithm, so the values that one lacks are excluded instead."""
+    found = list(sweep.excluded)
+    for key in sweep.zipped:
+        for algorithm, own in sweep.own_values.get(key, {}).items():
+            others = [value for value in sweep.values(key) if value not in own]
+            exclusion = Exclusion({"algorithm": [algorithm], key: others})
+            if Cells(sweep).matching([exclusion]).any():
+                found.append(exclusion)
+    return found
+
+
 def study_file(sweep: Sweep) -> str:
     content, comments = _groups(sweep)
     content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed}
@@ -74,6 +87,6 @@ def study_file(sweep: Sweep) -> str:
     if sweep.zipped:
         content["zip"] = list(sweep.zipped)
     text = as_yaml(content)
-    if sweep.excluded:
-        text += "exclude:\n" + "".join(f"  - {_flow(exclusion.values)}\n" for exclusion in sweep.excluded)
+    if exclusions := _exclusions(sweep):
+        text += "exclude:\n" + "".join(f"  - {_flow(exclusion.values)}\n" for exclusion in exclusions)
     return text + comments

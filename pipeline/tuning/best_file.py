@@ -2,10 +2,13 @@
 
 import dataclasses
 
+import numpy as np
+
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.config.sweep import Exclusion, Point, Sweep
+from drapsweep.pipeline.config.values import distinct
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Choice, Value
 from drapsweep.pipeline.summary.names import label_name
@@ -15,15 +18,20 @@ _MOST_LISTED = 1000  # winners, in the comments
 
 
 def _winning_axes(cells: Cells, winners: list[Winner], points: list[Point], raced: list[str]) -> dict[str, list[Value]]:
-    """The axes, with the raced ones cut to the values that won."""
+    """The axes, with the raced ones cut to the values that won. A parameter that no winner has is left out."""
     sweep = cells.sweep
     axes = dict(sweep.axes)
     for key in raced:
         won = [point[key] for point in points if key in point]
-        axes[key] = [value for value in sweep.values(key) if value in won] or sweep.axes[key][:1]
+        if key in sweep.parameters and not won:
+            del axes[key]
+        elif key not in sweep.zipped:
+            axes[key] = [value for value in axes[key] if value in won] or axes[key][:1]
     if set(sweep.zipped) & set(raced):
-        places = sorted(set(cells.index_along(sweep.zipped)[[each.cell for each in winners]].tolist()))
-        axes |= {key: [sweep.axes[key][place] for place in places] for key in sweep.zipped}
+        zipped = [key for key in sweep.zipped if key in axes]
+        places = np.unique(cells.index_along(sweep.zipped)[[each.cell for each in winners]])
+        rows = distinct([[axes[key][place] for key in zipped] for place in places])
+        axes |= {key: [row[column] for row in rows] for column, key in enumerate(zipped)}
     return axes
 
 
@@ -45,13 +53,14 @@ def _narrowed(study: Study, winners: list[Winner]) -> Sweep:
     specs = [cells.specs(each.cell) for each in winners]
     points = [sweep.point_of(method) | sweep.point_of(condition) for method, condition in specs]
     axes = _winning_axes(cells, winners, points, raced)
-    settled = {key: axes[key][0] for key in sweep.with_companions(raced) if len(axes[key]) == 1}
+    settled = {key: axes[key][0] for key in sweep.with_companions(raced) if len(axes.get(key, ())) == 1}
+    zipped = tuple(key for key in sweep.zipped if key in axes and key not in settled)
     narrowed = dataclasses.replace(
         sweep,
         fixed=sweep.fixed | {key: value for key, value in settled.items() if key not in sweep.parameters},
         axes={key: values for key, values in axes.items() if key not in settled},
         choices=_choices(sweep, axes, settled),
-        zipped=tuple(key for key in sweep.zipped if key not in settled),
+        zipped=zipped if len(zipped) > 1 else (),
         excluded=(),
     )
     own_values = {

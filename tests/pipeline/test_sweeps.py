@@ -222,6 +222,12 @@ def test_a_race_on_zipped_and_excluded_candidates(client):
     assert plan_study([tuned.best_file, "trials=1"]).runs == 3
 
 
+def test_the_best_file_drops_a_zipped_parameter_that_no_winner_has(client):
+    words = ["algorithm=ap,dr,drap", "relaxation=0.3,0.6", "noise.snr_db=10,20", "zip=[relaxation,noise.snr_db]"]
+    tuned = tune_study([*words, "exclude=[{algorithm:drap}]", "trials=3", "tune.holdout=2", *SMALL], client)
+    assert sweep(str(tuned.best_file)).axes["noise.snr_db"] == [10, 20]
+
+
 def test_the_digest_covers_the_pairing_and_not_its_order():
     def folder(*words):
         return load_study(["seed=1,2", *words]).output

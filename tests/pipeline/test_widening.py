@@ -9,6 +9,7 @@ from drapsweep.pipeline import InputError
 from drapsweep.pipeline.config import sweep_json
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.plan.merge import merge
 from drapsweep.pipeline.schema.settings import identity
 
@@ -68,3 +69,5 @@ def test_no_run_is_lost_and_a_repeated_command_changes_nothing(seed):
         done |= set(runs_of(requested)) - {None}
         assert done <= set(runs_of(stored))
         assert joined(stored, requested, done) == stored
+    Path("study.yaml").write_text(study_file(stored), "utf-8")
+    assert runs_of(load_study(["study.yaml"]).sweep) == runs_of(stored)
