@@ -30,9 +30,13 @@ def _sample(results: xr.Dataset | Folder, metric: str) -> Sample:
 
 
 def _parameters(sample: Sample, named: Sequence[str] | str | None) -> list[str]:
-    if named is None:
+    if named is None and keys.RELAXATION in sample.runs.sweep.axes:
+        return [keys.RELAXATION]
+    if named in (None, "all"):
         return sample.runs.parameters
-    found = [keys.canonical(name) for name in ([named] if isinstance(named, str) else named)]
+    if isinstance(named, str):
+        named = [named]
+    found = [keys.canonical(name) for name in named or ()]
     for key in found:
         check_choice("parameters", key, sample.runs.parameters)
     return found
@@ -84,7 +88,8 @@ def each_at_its_best(
 ) -> pd.DataFrame:
     """Statistics on the odd trials, with each algorithm at the values that were best on the even ones.
 
-    `parameters` are the keys to choose; by default, every swept numeric parameter of an algorithm.
+    `parameters` are the keys to choose, or "all" for every swept numeric parameter of an algorithm. By default it is
+    the relaxation, and "all" if that is not swept.
     """
     sample = _sample(results, metric)
     return describe.summary(best.held_out(sample, _parameters(sample, parameters)))

@@ -76,7 +76,7 @@ def _offers(command: str, before: list[str], word: str) -> list[str]:
 def candidates(line: str) -> list[str]:
     """What the line's last word may become. With none, the shell offers file names."""
     *before, word = line.split(" ")
-    _program, *before = filter(None, before or ["drapsweep"])
+    before = list(filter(None, before))[1:]  # without the program's name
     offers = _offers(before[0], before[1:], word) if before else list(COMMANDS)
     return sorted({offer for offer in offers if offer.startswith(word)})
 

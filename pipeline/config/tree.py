@@ -1,6 +1,7 @@
 """The config groups, ours and the user's, composed by Hydra."""
 
 import contextlib
+import copy
 import functools
 import re
 import tempfile
@@ -19,6 +20,18 @@ from drapsweep.pipeline.config.catalogue import CONF, catalogue, default_choices
 from drapsweep.pipeline.config.yaml_files import YamlFile
 from drapsweep.solver.errors import InputError, suggestion
 
+_COMPOSITIONS_KEPT = 256
+
+
+def _compose(name: str) -> Any:
+    return OmegaConf.to_container(compose(name), resolve=True)
+
+
+@functools.lru_cache(maxsize=_COMPOSITIONS_KEPT)
+def _composed_before(name: str, texts: frozenset[tuple[str, str]]) -> Any:
+    """Hydra takes a tenth of a second, which a loop over `simulate` would pay each time. `texts` are all it reads."""
+    return _compose(name)
+
 
 class Tree:
     def __init__(self, config_dirs: Sequence[Path], scratch: Path) -> None:
@@ -26,22 +39,27 @@ class Tree:
         self.default_choices = default_choices()
         self._broken: dict[Path, InputError] = {}
         # Hydra reads only tidy UTF-8, so it gets tidy copies.
-        (scratch / "config.yaml").write_bytes((CONF / "config.yaml").read_bytes())
+        self._texts = {"config.yaml": _tidy(CONF / "config.yaml")}
         for group in self.default_choices:
             (scratch / group).mkdir()
             for name, path in self.files[group].items():
                 try:
-                    text = path.read_text("utf-8") if path.is_relative_to(CONF) else _tidy(YamlFile(path))
+                    self._texts[f"{group}/{name}.yaml"] = _tidy(path)
                 except InputError as error:
                     self._broken[path] = error  # it matters only if it is chosen
-                else:
-                    (scratch / group / f"{name}.yaml").write_text(text, "utf-8")
+        for name, text in self._texts.items():
+            (scratch / name).write_text(text, "utf-8")
+
+    def _composed(self, name: str) -> Any:
+        if any("${" in text for text in self._texts.values()):  # a resolver may answer otherwise each time
+            return _compose(name)
+        return copy.deepcopy(_composed_before(name, frozenset(self._texts.items())))
 
     @functools.cached_property
     def _defaults(self) -> Any:
         """Each group's default choice, from one composition. If the user replaces any, each is composed alone."""
         if all(self.files[group][name].is_relative_to(CONF) for group, name in self.default_choices.items()):
-            return OmegaConf.to_container(compose("config"))
+            return self._composed("config.yaml")
         return {}
 
     def spelling(self, group: str, name: str) -> str:
@@ -64,7 +82,7 @@ class Tree:
         if name == self.default_choices[group] and group in self._defaults:
             return dict(self._defaults[group])
         try:
-            content: Any = OmegaConf.to_container(compose(f"{group}/{name}.yaml"), resolve=True)
+            content = self._composed(f"{group}/{name}.yaml")
         except (HydraException, OmegaConfBaseException, ValueError) as error:
             raise InputError(f"{path} cannot be composed: {str(error).splitlines()[0]}") from None
         if others := [key for key in content if key != group]:
@@ -75,7 +93,10 @@ class Tree:
         return own
 
 
-def _tidy(file: YamlFile) -> str:
+def _tidy(path: Path) -> str:
+    if path.is_relative_to(CONF):
+        return path.read_text("utf-8")
+    file = YamlFile(path)
     package_lines = re.findall(r"(?m)^\s*(# *@package .*\n)", file.text)
     return "".join(package_lines[:1]) + OmegaConf.to_yaml(file.nested())
 

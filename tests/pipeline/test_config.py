@@ -128,6 +128,19 @@ def test_each_algorithm_may_have_its_own_relaxations():
     assert found.values_for("drap", "relaxation") == [0, 0.1]
 
 
+def test_a_choices_file_is_read_anew_each_time(monkeypatch):
+    Path("optics").mkdir()
+    for text, variable, na in [
+        ("0.1", "", 0.1),
+        ("0.2", "", 0.2),
+        ("${oc.env:NA}", "0.3", 0.3),
+        ("${oc.env:NA}", "0.4", 0.4),
+    ]:
+        Path("optics/bench.yaml").write_text(f"na: {text}")
+        monkeypatch.setenv("NA", variable)
+        assert sweep("--config-dir=.", "optics=bench").values("optics.na") == [na]
+
+
 def test_the_digest_covers_the_experiment_alone():
     output = load_study(["algorithm=ap,drap"]).output
     assert load_study(["algorithm=drap,ap", "trials=3", "cluster.workers=1"]).output == output

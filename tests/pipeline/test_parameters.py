@@ -41,14 +41,16 @@ def test_drap_under_another_name_gets_all_that_drap_gets(mine, run):
     assert twin.algorithm_gain == drap.relaxation == results.phase_error[0, :, 0].mean("trial").idxmin()
     for column in ("mean", "tied_low", "tied_high"):
         assert getattr(twin, column) == getattr(drap, column)
-    drap, twin = each_at_its_best(results).itertuples()
+    drap, twin = each_at_its_best(results, parameters="all").itertuples()
     assert twin.mean == drap.mean
-    assert len(each_at_its_best(results, parameters="λ")) == 1 + 3
+    assert each_at_its_best(results).algorithm.tolist() == ["drap", "twin", "twin", "twin"]
+    assert each_at_its_best(results, parameters="algorithm.gain").algorithm.tolist() == ["drap", "drap", "drap", "twin"]
 
 
 def test_its_table_curve_and_map(mine, run):
     results = run(mine, "algorithm=ap,twin", "algorithm.gain=0.1,0.5", "noise.snr_db=10,20", "trials=2")
     assert best_relaxations(results).algorithm.tolist() == ["twin", "twin"]
+    assert each_at_its_best(results).algorithm.tolist() == ["ap", "twin", "ap", "twin"]
     page = write_report(results).page
     assert "The algorithm.gain with the lowest mean is" in page.read_text("utf-8")
     for name in ("best_algorithm_gain.md", "each_at_its_best.md", "against_algorithm_gain.png", "map_noise_snr_db.png"):
