@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.clusters import Queue, worker_count
 from drapsweep.pipeline.config.mappings import Overrides, words_of
 from drapsweep.pipeline.config.study import Study, load_study
@@ -69,7 +70,7 @@ def plan_study(overrides: Overrides = ()) -> Plan:
     runs = grid.count(np.ones(grid.shape, bool))
     left = np.count_nonzero(~_done(grid, found), axis=1) * grid.cells.distinct
     to_do = int(left.sum())
-    cost = price(Grid(study.sweep).cells, left, study.attachments)  # on the back end that is asked for
+    cost = price(Cells(study.sweep), left, study.attachments)  # on the back end that is asked for
     counts = f"{runs:,} in all, {runs - to_do:,} done, {to_do:,} to do"
     if excluded := int(grid.cells.matching(study.sweep.excluded).sum()):
         counts += f"; {counted(excluded, 'cell')} excluded"

@@ -87,9 +87,14 @@ class Cells:
         absent = (method == NOWHERE) | (condition == NOWHERE) | self.skipped
         return np.where(absent, NOWHERE, method * len(other.conditions) + condition)
 
+    @cached_property
+    def _own_pairs(self) -> tuple[Array, Array]:
+        """Sorted, each once, and the first cell of each."""
+        return np.unique(self._pairs_in(self.sweep), return_index=True)
+
     def positions(self, other: "Cells") -> Array:
         """The first of the other's cells that gives the same results; NOWHERE if either is skipped or there is none."""
-        pairs, firsts = np.unique(other._pairs_in(other.sweep), return_index=True)
+        pairs, firsts = other._own_pairs
         ours = self._pairs_in(other.sweep)
         places = np.searchsorted(pairs, ours).clip(max=len(pairs) - 1)
         return np.where((ours != NOWHERE) & (pairs[places] == ours), firsts[places], NOWHERE)

@@ -51,9 +51,6 @@ class Given:
     def __iter__(self) -> Iterator[Assignment]:
         return iter(self._winners.values())
 
-    def __contains__(self, key: str) -> bool:
-        return key in self._winners
-
     def get(self, key: str, default: Value = None) -> Assignment:
         return self._winners.get(key, Assignment(key, default))
 

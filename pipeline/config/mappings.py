@@ -18,6 +18,8 @@ Folder = str | os.PathLike[str]
 # A command's words, as a list or as one line; or a mapping shaped like a study file.
 Overrides = Iterable[Folder] | Folder | Mapping[str, Any]
 
+_NOT_TEXT = ("null", "true", "false", "inf", "nan")  # to Hydra, unless they are quoted
+
 
 def _text(key: str, value: Any) -> str:
     """A value in Hydra's syntax. A space follows each comma, so that none can be taken for a decimal one."""
@@ -25,13 +27,7 @@ def _text(key: str, value: Any) -> str:
         value = value.tolist()
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value)
-        if re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) and text.lower() not in (
-            "null",
-            "true",
-            "false",
-            "inf",
-            "nan",
-        ):
+        if re.fullmatch(r"[A-Za-z_]\w*", text, re.ASCII) and text.lower() not in _NOT_TEXT:
             return text
         return QuotedString(text, Quote.single).with_quotes()
     if isinstance(value, Mapping):

@@ -155,6 +155,11 @@ class Sweep:
                 found.append(Dimension(keys.POINT, self.zipped, len(values)))
         return found
 
+    @property
+    def dimension_names(self) -> tuple[str, ...]:
+        """Of a variable with one value a run, in the store's order."""
+        return (*(each.name for each in self.dimensions), "trial")
+
     def dimensions_of(self, axes: Collection[str]) -> list[Dimension]:
         return [each for each in self.dimensions if any(key in axes for key in each.keys)]
 

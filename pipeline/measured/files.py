@@ -14,6 +14,7 @@ from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.store import files
+from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.summary import formats
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.errors import InputError
@@ -21,8 +22,8 @@ from drapsweep.solver.model.diversity import Stage
 from drapsweep.solver.model.zernike import ORDERINGS, fringe_terms, index_of, term_name
 from drapsweep.solver.phase.coefficients import phase_map
 
-_STORE = "result.zarr"
-_OURS = (_STORE, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.")
+_RESULT = "result.zarr"
+_OURS = (_RESULT, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.")
 CONVENTIONS = (
     "The pupil is A·exp(+iΦ), and an image is |F(pupil · exp(iφ))|², with F the forward transform, exp(−2πi…). "
     "A stage position z adds φ = −2πz·√((index/λ)² − k²), and with z_step, z grows with the plane's number. "
@@ -37,8 +38,8 @@ def check_output(output: Path) -> None:
         names = [path.name for path in output.iterdir() if not path.name.startswith(".")] if output.exists() else []
     except OSError as error:
         raise InputError(f"output={output} cannot be used ({error.strerror}): choose a new or empty folder.") from None
-    earlier = any(name.startswith(_STORE) for name in names)
-    if clashes := [name for name in names if not earlier and name.startswith((*_OURS, "results.zarr"))]:
+    earlier = any(name.startswith(_RESULT) for name in names)
+    if clashes := [name for name in names if not earlier and name.startswith((*_OURS, STORE))]:
         raise InputError(
             f"output={output} holds {clashes[0]}, which retrieve did not write. It was left untouched: "
             "choose another folder."
@@ -112,7 +113,7 @@ def _study(request: Request, stack: Calibrated, fit: Fit) -> str:
 
 
 def write_files(request: Request, stack: Calibrated, fit: Fit) -> None:
-    store = request.output / _STORE
+    store = request.output / _RESULT
     files.recover(store)
     with warnings.catch_warnings(action="ignore"):  # of consolidated metadata, without which xarray warns on reading
         _dataset(request, stack, fit).to_zarr(files.draft_of(store), zarr_format=3)

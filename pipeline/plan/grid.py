@@ -47,7 +47,6 @@ class Grid:
         self.sweep = sweep
         self.cells = Cells(sweep)
         self.shape = (self.cells.count, sweep.trials)
-        self.dimensions = (*(each.name for each in sweep.dimensions), "trial")
         self.stored_shape = (*self.cells.shape, sweep.trials)
         runs = max(1, min(_BLOCK_RUNS, _BLOCK_BYTES // sweep.layout.bytes_per_run))
         self.chunks = chunks or _chunk_shape(self.stored_shape, runs)

@@ -110,7 +110,7 @@ def create_group(path: Path, grid: Grid, provenance: Provenance) -> None:
             chunks=grid.chunks + tail,
             chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each chunk
             fill_value=variable.blank,
-            dimension_names=[*grid.dimensions, *filter(None, [variable.along])],
+            dimension_names=[*grid.sweep.dimension_names, *filter(None, [variable.along])],
             attributes=_variable_attributes(name, sweep),
         )
     with warnings.catch_warnings(action="ignore"):  # that format 3 has not standardised it; xarray warns without it

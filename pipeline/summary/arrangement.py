@@ -33,7 +33,7 @@ def grouped(labels: Sequence[Label], free: Collection[str]) -> list[tuple[Label,
     return [(shared, np.array(members)) for shared, members in groups.values()]
 
 
-def _numbered(labels: list[Label], free: Collection[str]) -> tuple[list[Label], Array]:
+def numbered(labels: list[Label], free: Collection[str]) -> tuple[list[Label], Array]:
     """The groups' labels, and each label's group."""
     groups = grouped(labels, free)
     numbers = np.empty(len(labels), int)
@@ -55,15 +55,15 @@ class Arrangement:
         methods, method = np.unique(cells.method[live], return_inverse=True)
         conditions, condition = np.unique(cells.condition[live], return_inverse=True)
         condition_labels = labels_of(sweep, [sweep.conditions[index] for index in conditions])
-        self.conditions, columns = _numbered(condition_labels, ())
+        self.conditions, columns = numbered(condition_labels, ())
         self.full_labels = labels_of(sweep, [sweep.methods[index] for index in methods])  # followers and all
         with_conditions = sweep.with_companions(sweep.condition_axes)
         self.followers = [key for key in with_conditions if keys.is_method(key) and key != "algorithm"]
-        self.methods, rows = _numbered(self.full_labels, self.followers)
+        self.methods, rows = numbered(self.full_labels, self.followers)
         if len(np.unique(rows[method] * len(self.conditions) + columns[condition])) < len(live):
             # A condition comes at several points. Its methods differ in those keys, and need rows of their own.
             self.followers = []
-            self.methods, rows = _numbered(self.full_labels, ())
+            self.methods, rows = numbered(self.full_labels, ())
         places = rows[method], columns[condition]
         self.cell = np.full((len(self.methods), len(self.conditions)), NOWHERE)
         self.cell[places] = live

@@ -54,10 +54,11 @@ def best_table(sample: Sample, key: str, parameters: Collection[str]) -> pd.Data
     `tied_low` and `tied_high` span the values of `key` in the runs that cannot be told from the best.
     """
     values = np.array([label.get(key, np.nan) for label in sample.methods], float)
+    losses = sample.losses
     lows = []
     highs = []
     for _, members in grouped(sample.methods, sample.runs.moving_with(parameters)):
-        tied = pairs.verdicts(sample.losses[members], sample.failed[members]) != ""
+        tied = pairs.verdicts(losses[members], sample.failed[members]) != ""
         among = np.where(tied, values[members, None], np.nan)
         lows.append(np.fmin.reduce(among))
         highs.append(np.fmax.reduce(among))

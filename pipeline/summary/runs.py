@@ -48,11 +48,10 @@ def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     if "sweep" not in dataset.attrs:
         raise InputError(f"The dataset has lost its attributes: {_GIVE}.")
     sweep = sweep_of(dataset.attrs)
-    dimensions = [*(each.name for each in sweep.dimensions), "trial"]
-    _require(dataset, [*dimensions, "status"])
+    _require(dataset, [*sweep.dimension_names, "status"])
     if dataset.sizes.get("iteration") != sweep.layout.history_length:
         raise InputError(f"The dataset has only part of its histories: {_GIVE}.")
-    for name in dimensions:
+    for name in sweep.dimension_names:
         if not dataset[name].ndim:
             dataset = dataset.expand_dims(name)
         elif name not in dataset.dims:  # as after swap_dims(point="noise_snr_db")
@@ -76,7 +75,7 @@ class Runs:
         self._cells = Cells(self.sweep)
         if not self._cells.distinct.any():
             raise InputError("Every run of this selection is skipped: choose other values.")
-        self._dimensions = (*(each.name for each in self.sweep.dimensions), "trial")
+        self._dimensions = self.sweep.dimension_names
         self.stored_shape = (*self._cells.shape, self.sweep.trials)
         self._table = Arrangement(self._cells)
         self.methods = self._table.methods
@@ -127,9 +126,10 @@ class Runs:
         """The algorithms' numeric parameters that have a best value: a condition has runs that differ only in one."""
         found = []
         for key in filter(keys.is_algorithm_parameter, self.sweep.axes):
+            if not all(map(is_number, self.sweep.axes[key])):
+                continue
             groups = grouped(self.methods, self.moving_with([key]))
-            varies = any(len({self.methods[index].get(key) for index in members}) > 1 for _, members in groups)
-            if varies and all(map(is_number, self.sweep.axes[key])):
+            if any(len({self.methods[index].get(key) for index in members}) > 1 for _, members in groups):
                 found.append(key)
         return found
 

@@ -14,7 +14,7 @@ from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.keys import group_of
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.summary.arrangement import Label, grouped, labels_of
+from drapsweep.pipeline.summary.arrangement import Label, labels_of, numbered
 from drapsweep.pipeline.summary.sample import sign_of
 from drapsweep.pipeline.tuning.race import Race, rounds, run_races
 from drapsweep.solver.arrays import Array, Mask, RealArray
@@ -43,15 +43,12 @@ def raced_axes(study: Study) -> list[str]:
 
 def _fields(cells: Cells, raced: list[str]) -> list[tuple[Label, Array]]:
     """For each race, its condition and the cells that run in it."""
-    groups = grouped(labels_of(cells.sweep, cells.sweep.conditions), raced)
-    race_of = np.empty(len(cells.sweep.conditions), int)
-    for race, (_, members) in enumerate(groups):
-        race_of[members] = race
+    labels, race_of = numbered(labels_of(cells.sweep, cells.sweep.conditions), raced)
     live = np.flatnonzero(cells.distinct)
     races = race_of[cells.condition[live]]
-    ends = np.cumsum(np.bincount(races, minlength=len(groups)))
+    ends = np.cumsum(np.bincount(races, minlength=len(labels)))
     fields = np.split(live[np.argsort(races, kind="stable")], ends[:-1])
-    return [(label, field) for (label, _), field in zip(groups, fields, strict=True) if len(field)]
+    return [(label, field) for label, field in zip(labels, fields, strict=True) if len(field)]
 
 
 def with_holdout(study: Study) -> Study:

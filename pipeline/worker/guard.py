@@ -54,14 +54,14 @@ def _guarded_records(batch: Batch) -> Generator[Record, None, None]:
                     requests.flush()
                     while done < len(batch.runs):
                         record = pickle.load(replies)
-                        done = done + 1
+                        done += 1
                         deaths = 0
                         yield record
             finally:
                 child.kill()
         deaths += 1
         if done < len(batch.runs) and deaths == _DEATHS_TO_FAIL:
-            done = done + 1
+            done += 1
             deaths = 0
             yield failure(f"the run keeps killing its worker ({_cause(child.returncode)})")
 

@@ -99,7 +99,7 @@ class ZernikeFit:
         window = np.zeros((2, *self.inside.shape))
         window[0, self.inside] = rest.real
         window[1, self.inside] = np.mean(rest.imag**2)
-        (sums, variances) = self._slopes.binned(window)
+        sums, variances = self._slopes.binned(window)
         shares = self._slopes.light[0] / self._amplitude.sum()
         return bool((sums < np.minimum(shares / 4, shares - 3.5 * np.sqrt(variances))).any())
 
@@ -141,5 +141,5 @@ class ZernikeFit:
             else:
                 return np.asarray(c + step)
             c = c + step
-            (rest, match) = trial
+            rest, match = trial
         return c

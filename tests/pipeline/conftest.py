@@ -8,6 +8,7 @@ from studies import SMALL
 
 from drapsweep.pipeline import run_study
 from drapsweep.pipeline.cli import main
+from drapsweep.pipeline.plan import grid
 
 
 @pytest.fixture(autouse=True)
@@ -60,3 +61,8 @@ def drapsweep(capsys):
         return SimpleNamespace(status=status, out=out, err=err)
 
     return call
+
+
+@pytest.fixture
+def several_blocks(monkeypatch):
+    monkeypatch.setattr(grid, "_BLOCK_RUNS", 6)

@@ -7,13 +7,9 @@ import pytest
 from studies import SMALL, assert_same_results, computed, snapshot
 
 from drapsweep.pipeline import InputError, open_study
-from drapsweep.pipeline.plan import grid
 from drapsweep.pipeline.store.attributes import FORMAT_VERSION
 
-
-@pytest.fixture(autouse=True)
-def _several_blocks(monkeypatch):
-    monkeypatch.setattr(grid, "_BLOCK_RUNS", 6)
+pytestmark = pytest.mark.usefixtures("several_blocks")
 
 
 def edit_attributes(change):

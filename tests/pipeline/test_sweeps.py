@@ -10,7 +10,6 @@ from studies import SMALL, assert_same_results, computed
 from drapsweep.pipeline import InputError, compare, plan_study, study_status, summarize, tune_study
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
-from drapsweep.pipeline.plan import grid
 
 ZIPPED = ["algorithm=ap,drap", "noise.snr_db=30,10,20", "iterations=5,20,10", "zip=[noise.snr_db,iterations]"]
 EXCLUDING = """
@@ -26,10 +25,7 @@ exclude:
       snr_db: 20
 """
 
-
-@pytest.fixture(autouse=True)
-def _several_blocks(monkeypatch):
-    monkeypatch.setattr(grid, "_BLOCK_RUNS", 6)
+pytestmark = pytest.mark.usefixtures("several_blocks")
 
 
 def sweep(*words):
