@@ -46,7 +46,7 @@ def _check_commas(key: str, text: str, *, fractional: bool) -> None:
     """Refuse numbers whose commas may be decimal ones. For a `fractional` key, even 0,5 is in doubt."""
     bare = text.strip("[] ")
     tight_and_spaced = re.search(r"\d,\d", bare) and re.search(r"\d[,;] +-?\d", bare)  # 0,1, 0,2
-    mixed = tight_and_spaced and not re.search(r"[.\[(]", bare)
+    mixed = tight_and_spaced and not re.search(r"[.\[]|^(lin|log|geom)space\(", bare)
     padded = re.search(r"(?<![\d.])\d+,0\d", bare)  # 1,05
     fraction = fractional and bare != "0,1" and re.fullmatch(r"-?0,\d+(,-?0,\d+)*", bare)  # 0,45
     if mixed or padded or fraction:

@@ -59,6 +59,7 @@ def test_an_output_with_accents_and_spaces():
         (["optics.na=0.25,0.9"], "does not fit"),
         (["optics.wavelength=633"], "633nm"),
         (["relaxation=0,45"], "0.45"),
+        (["epsilon=choice(1,5, 2,7)"], "ambiguous"),
         (["relaxation=0:1:0.1"], r"range\(0,1,0.1\)"),
         (["algorithm=ap,", "drap"], "algorithm=ap,drap"),
         (["trials=3", "trials=4"], "twice"),
