@@ -11,6 +11,7 @@ from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.clusters import Queue, worker_count
 from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.config.sweep import Sweep
@@ -88,6 +89,6 @@ def plan_study(overrides: Overrides = ()) -> Plan:
         from drapsweep.pipeline.execution.queues import job_script  # which loads Dask
 
         lines += ["", "Job script", job_script(study.cluster, study.output / "logs")]
-    for warning in found.warnings:
+    for warning in (*undersampled(study.sweep, study.attachments), *found.warnings):
         log.warning(warning)
     return Plan("\n".join(lines), runs, to_do, cost.seconds, study.output)

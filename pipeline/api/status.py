@@ -77,6 +77,6 @@ def study_status(study: Overrides) -> StudyStatus:
         lines += _at_rest(results, pending, failed)
     missing = [name for name in results.sweep.layout.names if name not in results.held]
     if blank := results.provenance.incomplete + missing:
-        lines.append(f"Some finished runs lack {', '.join(blank)}: run with fill=true computes that.")
+        lines.append(f"Some finished runs lack {', '.join(dict.fromkeys(blank))}: run with fill=true computes that.")
     lines += _failures(results, status == Status.FAILED)
     return StudyStatus("\n".join(lines), done, failed, pending, running=pace is not None)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.config.sweep import Sweep
@@ -64,6 +65,16 @@ def _provenance(study: Study, found: Resumption) -> Provenance:
     )
 
 
+def _serves_as_it_is(old: Results, found: Resumption) -> bool:
+    """A store that is older than some variables gets room for them only once there is something to compute."""
+    if old.sweep != found.merged:
+        return False
+    if old.held == list(found.merged.layout.names):
+        return True
+    finished = old.status() == Status.DONE
+    return not found.to_fill and bool(finished[old.grid.runs_among(Grid(found.requested))].all())
+
+
 def _open_store(study: Study, found: Resumption) -> Results:
     """The store, mended and with room for the request."""
     old = found.old
@@ -74,7 +85,7 @@ def _open_store(study: Study, found: Resumption) -> Results:
         log.warning(
             f"{counted(damaged, 'block')} of {old.path} failed the checksum; those runs will be computed again."
         )
-    if old and old.sweep == found.merged and old.held == list(found.merged.layout.names):
+    if old and _serves_as_it_is(old, found):
         results = old
         results.provenance = provenance
         results.save_provenance()
@@ -99,6 +110,8 @@ class Session:
         is_new = resumption(study).old is None
         if is_new:
             self._check_cluster()
+        for warning in undersampled(study.sweep, study.attachments):
+            log.warning(warning)
         stack.enter_context(claimed(study.output))
         stack.callback(heartbeat.stop_beating, study.output)
         stack.callback(self._close_pool)

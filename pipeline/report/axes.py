@@ -10,12 +10,13 @@ from matplotlib.colors import LogNorm
 from drapsweep.pipeline.config.catalogue import unit_of
 from drapsweep.pipeline.config.sweep import coordinate, ordered
 from drapsweep.pipeline.config.values import is_number
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.report.lines import Line, left_out, lines_of
 from drapsweep.pipeline.report.style import Plate, finish, logarithmic, panels, spread
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import describe, statistics
 from drapsweep.pipeline.summary.arrangement import grouped
-from drapsweep.pipeline.summary.names import label_name, listed, metric_name, value_name
+from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array, RealArray
 

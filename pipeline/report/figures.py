@@ -4,12 +4,12 @@ import dataclasses
 from collections.abc import Iterator
 
 from drapsweep.pipeline.config.values import is_number
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.report import axes, trials
 from drapsweep.pipeline.report.rates import rates
 from drapsweep.pipeline.report.style import Plate
 from drapsweep.pipeline.schema.keys import is_method
 from drapsweep.pipeline.summary import best
-from drapsweep.pipeline.summary.names import listed
 from drapsweep.pipeline.summary.sample import Sample
 
 

@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.summary import best, pairs, statistics
 from drapsweep.pipeline.summary.digits import plain, plus_minus
-from drapsweep.pipeline.summary.names import label_name, listed, method_name, metric_name
+from drapsweep.pipeline.summary.names import label_name, method_name, metric_name
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.tables import row_label, rows_of
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from drapsweep.pipeline.schema.run import Run
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.phase.coefficients import smoothed
 from drapsweep.solver.projection import spectral
 from drapsweep.solver.projection.algorithms import as_coefficients
 from drapsweep.solver.simulation import scoring
@@ -37,6 +38,7 @@ class Variable:
     along: Literal["term", "iteration"] | None = None  # a dimension of its own
     needs: str | None = None  # the key that switches it on
     better: Literal["lower", "higher"] | None = None  # for a metric
+    vanishes: bool = False  # at an exact solution, so that its smallest values are only rounding
     repeatable: bool = True  # whether the same run always gives the same value
     group: str = ""  # of the store; the dataset is its root
     blank: float | str = math.nan
@@ -56,21 +58,55 @@ def variable(long_name: str, **details: Any) -> Callable[[Compute], Compute]:
     return declare
 
 
-@variable("relative RMS error of the smoothed phase", better="lower")
+@variable("relative RMS error of the smoothed phase", better="lower", vanishes=True)
 def phase_error(run: Run) -> float:
     return float(run.truth.phase_error(run.instrument, run.solution.zernike))
 
 
-@variable("relative distance to the true field, up to a piston", better="lower")
+@variable("relative distance to the true field, up to a piston", better="lower", vanishes=True)
 def field_error(run: Run) -> float:
     return scoring.field_error(run.solution.field, run.truth.field)
 
 
-@variable("relative residual of the modulus", better="lower")
+@variable("relative residual of the modulus", better="lower", vanishes=True)
 def residual(run: Run) -> float:
     if run.solution.refined:
         return run.stack.problem.residual(run.solution.field)
     return float(run.solution.projected.residuals[-1])
+
+
+@variable("RMS error of the phase, pixel by pixel", units="rad", better="lower", vanishes=True)
+def wavefront_error(run: Run) -> float:
+    return run.truth.wavefront_error(run.instrument, run.solution.field)
+
+
+@variable("Strehl ratio after a perfect correction with the estimate", better="higher")
+def strehl(run: Run) -> float:
+    return run.truth.strehl(run.instrument, run.solution.field)
+
+
+@variable("phase error before the polish and the refinement", better="lower", vanishes=True)
+def unpolished_phase_error(run: Run) -> float:
+    projected = run.solution.projected
+    coefficients = run.solution.projected_zernike
+    if projected.unpolished is not projected.field:
+        coefficients = smoothed(run.instrument, projected.unpolished)
+    return float(run.truth.phase_error(run.instrument, coefficients))
+
+
+@variable("wavefront error before the polish and the refinement", units="rad", better="lower", vanishes=True)
+def unpolished_wavefront_error(run: Run) -> float:
+    return run.truth.wavefront_error(run.instrument, run.solution.projected.unpolished)
+
+
+@variable("the least phase error that 37 terms allow", dtype="float32")
+def phase_error_floor(run: Run) -> float:
+    return run.truth.phase_error_floor(run.instrument)
+
+
+@variable("1 if the field is right but the fit of 37 terms to it is not", dtype="float32")
+def fit_failed(run: Run) -> bool:
+    return run.truth.fit_failed(run.instrument, run.solution.zernike, wavefront_error(run))
 
 
 @variable("time spent solving", units="s", better="lower", repeatable=False)

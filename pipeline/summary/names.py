@@ -12,7 +12,6 @@ from drapsweep.pipeline.summary.digits import MISSING
 
 _TYPED_DIGITS = 12  # a value with more was computed, as by geomspace
 _ALIKE = 1e-9  # it keeps them where it is this near a short one, so that two values never share a name
-_MOST_NAMED = 5
 
 
 def metric_name(metric: str) -> str:
@@ -51,11 +50,3 @@ def algorithm_of(sweep: Sweep, label: Label) -> str:
 def method_name(sweep: Sweep, label: Label) -> str:
     """The label's name, beginning with its algorithm."""
     return label_name(label | {"algorithm": algorithm_of(sweep, label)})
-
-
-def listed(names: list[str]) -> str:
-    """Names in a sentence."""
-    if len(names) > _MOST_NAMED:
-        named = names[: _MOST_NAMED - 1]
-        names = [*named, f"{len(names) - len(named):,} others"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

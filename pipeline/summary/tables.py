@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema.keys import dimension, group_of
 from drapsweep.pipeline.summary import best, describe, pairs
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.columns import COLUMNS, Row
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.names import label_name, listed, metric_name, value_name
+from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 
 DIGEST_ROWS = 64

@@ -42,6 +42,7 @@ class Projected:
     field: ComplexArray  # N × N, in the data's unit
     residuals: RealArray  # of the start and after each step, the polish included
     iterations: int  # taken before the polish
+    unpolished: ComplexArray  # the field then; the same object if nothing followed
 
 
 def _whole_solve(problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator) -> Projected:
@@ -58,7 +59,7 @@ def _whole_solve(problem: Problem, method: Method, start: ComplexArray, rng: np.
     if np.shape(field) != start.shape:
         raise ValueError(f"the solver returned shape {np.shape(field)}, not a field of shape {start.shape}")
     field = np.asarray(field, complex)
-    return Projected(field, np.array([problem.residual(field)]), 0)
+    return Projected(field, np.array([problem.residual(field)]), 0, field)
 
 
 def _first_iterate(backend: Backend, problem: Problem, options: Options, start: ComplexArray) -> Iterate:
@@ -107,6 +108,8 @@ def project(
         if options.tolerance and np.linalg.norm(iterate.estimate - before) < options.tolerance * np.linalg.norm(before):
             break
     iterations = len(residuals)
+    unpolished = _whole_field(problem, iterate)
     for _ in range(options.polish):
         take(ap())
-    return Projected(_whole_field(problem, iterate), np.array([*residuals, iterate.residual()]), iterations)
+    field = _whole_field(problem, iterate) if options.polish else unpolished
+    return Projected(field, np.array([*residuals, iterate.residual()]), iterations, unpolished)

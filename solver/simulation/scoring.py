@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray, RealArray
+from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.phase.coefficients import fit_of
 
@@ -16,6 +16,8 @@ _FLAT = 1e-12  # radians RMS
 _ROUNDING = 1e-12  # of the share of the true light that lies outside the stated pupil's window
 _MOST_WAITING = 16  # estimates that a history keeps before it scores them
 _GUIDE_TOLERANCE = 1e-3  # radians
+_RIGHT_FIELD = 1.0  # radians of wavefront error, below which the Strehl ratio is above 1/e
+_LEAST_SLIP = 0.1  # radians RMS
 
 
 def field_error(x: ComplexArray, truth: ComplexArray, energy: float = 0.0) -> float:
@@ -39,6 +41,9 @@ class _Target(NamedTuple):
     covariance: RealArray  # of the terms over that part
     unspanned: float  # the variance that `best` leaves
     variance: float
+    pixels: Array  # that part, as flat indices of the N × N grid
+    amplitude: RealArray  # there
+    conjugate: ComplexArray  # exp(−iΦ) there
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -66,7 +71,12 @@ class Truth:
                 covariance = np.cov(basis, bias=True)
                 best = np.linalg.lstsq(basis.T, phase)[0]
             unspanned = float(np.var(phase - best @ basis))
-            self._targets[instrument] = _Target(zernike, best, covariance, unspanned, float(phase.var()))
+            pixels = np.flatnonzero(instrument.aperture)[lit]
+            field = self.field.take(pixels)
+            amplitude = np.abs(field)
+            self._targets[instrument] = _Target(
+                zernike, best, covariance, unspanned, float(phase.var()), pixels, amplitude, field.conj() / amplitude
+            )
         return self._targets[instrument]
 
     def spread(self, instrument: Instrument) -> float:
@@ -80,6 +90,42 @@ class Truth:
         gap = (coefficients - target.best)[..., 1:]
         squared = np.maximum(np.sum(gap @ target.covariance[1:, 1:] * gap, axis=-1), 0) + target.unspanned
         return np.asarray(np.sqrt(squared) / self.spread(instrument))
+
+    def phase_error_floor(self, instrument: Instrument) -> float:
+        """The phase error of the best 37 coefficients, which no estimate can get under."""
+        return math.sqrt(self._target(instrument).unspanned) / self.spread(instrument)
+
+    def _phase_gap(self, instrument: Instrument, field: ComplexArray) -> RealArray:
+        """δ = arg(x · exp(−iΦ)) over the aperture, less the argument of the sum.
+
+        Where x is 0 its phase counts as 0. The product's would be 0 too, and an empty field would score as perfect.
+        """
+        target = self._target(instrument)
+        x = field.take(target.pixels)
+        turned = x * target.conjugate
+        piston = np.angle(turned.sum())
+        return np.asarray(np.angle(np.where(x == 0, target.conjugate, turned) * np.exp(-1j * piston)))
+
+    def wavefront_error(self, instrument: Instrument, field: ComplexArray) -> float:
+        """The RMS of δ in radians, for an N × N field. A random phase has π / √3."""
+        return math.sqrt(np.mean(self._phase_gap(instrument, field) ** 2))
+
+    def strehl(self, instrument: Instrument, field: ComplexArray) -> float:
+        """|Σ A · exp(iδ)|² / (Σ A)², with A the true amplitude."""
+        amplitude = self._target(instrument).amplitude
+        gap = self._phase_gap(instrument, field)
+        return float(((amplitude @ np.cos(gap)) ** 2 + (amplitude @ np.sin(gap)) ** 2) / amplitude.sum() ** 2)
+
+    def fit_failed(self, instrument: Instrument, coefficients: RealArray, wavefront_error: float) -> bool:
+        """Whether a field is right, and the coefficients that were fitted to it are not.
+
+        A sound fit projects δ on 37 terms, so it is at most RMS(δ) from the best coefficients; what the terms cannot
+        express pulls it a little further. Twice as far is a slip.
+        """
+        floor = math.sqrt(self._target(instrument).unspanned)
+        error = float(self.phase_error(instrument, coefficients)) * self.spread(instrument)
+        from_the_best = math.sqrt(max(error**2 - floor**2, 0))
+        return wavefront_error < _RIGHT_FIELD and from_the_best > max(2 * wavefront_error, floor, _LEAST_SLIP)
 
     def zernike(self, instrument: Instrument) -> RealArray:
         """The least-squares coefficients of the phase over the aperture, piston 0."""
