@@ -20,7 +20,10 @@ if TYPE_CHECKING:
         compare,
         each_at_its_best,
         open_study,
+        success_crossings,
         summarize,
+        variance_shares,
+        zernike_performance,
     )
     from drapsweep.pipeline.api.tune import tune_study
     from drapsweep.pipeline.execution.errors import StudyError
@@ -40,12 +43,25 @@ __all__ = [
     "run_study",
     "simulate",
     "study_status",
+    "success_crossings",
     "summarize",
     "tune_study",
+    "variance_shares",
     "write_report",
+    "zernike_performance",
 ]
 
-_TABLES = ("best_relaxations", "best_values", "compare", "each_at_its_best", "open_study", "summarize")
+_TABLES = (
+    "best_relaxations",
+    "best_values",
+    "compare",
+    "each_at_its_best",
+    "open_study",
+    "success_crossings",
+    "summarize",
+    "variance_shares",
+    "zernike_performance",
+)
 _MODULES = {
     "InputError": "solver.errors",
     "StudyError": "pipeline.execution.errors",

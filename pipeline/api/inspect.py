@@ -130,6 +130,8 @@ def inspect_run(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Ins
         ) from error
 
     matches, verdict = _verdict(stored, recomputed)
+    if "fit_failed" in runs.dataset and value_of("fit_failed") == 1:
+        verdict += " Its field is right, but the fit behind phase_error failed."
     rows = [[score, f"{stored[score]:.8g}", f"{recomputed[score]:.8g}"] for score in stored]
     table = Table(name, ["", "stored", "recomputed"], rows, 1, verdict)
     figure = _draw(trial, condition, solution, name, recomputed["phase_error"], selection.report_folder)

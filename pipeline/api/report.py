@@ -1,5 +1,6 @@
 """A study's report."""
 
+import dataclasses
 import logging
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,11 +14,13 @@ from drapsweep.pipeline.config.mappings import Overrides
 from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.values import coerce
 from drapsweep.pipeline.config.words import Setting
-from drapsweep.pipeline.report.study import labelled, standard_tables, titled, write_folder
+from drapsweep.pipeline.report.sections import speed_table
+from drapsweep.pipeline.report.study import labelled, titled, write_folder
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.summary import describe, formats, tables
+from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.pivot import Pivot
 from drapsweep.pipeline.summary.sample import Sample
@@ -47,11 +50,13 @@ def _options(settings: list[Setting]) -> ReportOptions:
     return keys.built(ReportOptions, values)
 
 
-def _digest(frame: pd.DataFrame, sample: Sample, written: dict[str, Table]) -> list[Table]:
+def _digest(analysis: Analysis, written: dict[str, Table]) -> list[Table]:
     """The summary, and the other tables that are short enough to print."""
-    shown = written | standard_tables(frame, sample, tables.DIGEST_ROWS)
-    summary = shown.pop("summary")
-    return [summary, *(table for table in shown.values() if 0 < len(table.rows) <= tables.DIGEST_ROWS)]
+    summary = tables.summary(analysis.frame, analysis.sample, tables.ACCURACY)
+    others = written | {"speed": speed_table(analysis, tables.DIGEST_ROWS)}
+    del others["summary"]
+    short = [table for table in others.values() if 0 < len(table.rows) <= tables.DIGEST_ROWS]
+    return [summary, *(dataclasses.replace(table, warnings=()) for table in short)]
 
 
 def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Report:
@@ -69,12 +74,13 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Re
     sample = Sample.of(selection.runs, options.metric)
     frame = describe.full_summary(sample, options.threshold)
     chosen = pivot.table(frame, sample)
-    written = write_folder(selection.report_folder, frame, sample, chosen, selection.words.command)
+    analysis = Analysis(sample, frame, options.threshold)
+    written = write_folder(selection.report_folder, analysis, chosen, selection.words.command)
 
     label = Provenance.of(selection.runs.dataset.attrs).label
     if options.format != "csv":
-        first, *others = [chosen] if chosen else _digest(frame, sample, written)
-        text = "\n".join(map(_RENDERERS[options.format], [titled(first, label), *others]))
+        first, *others = [chosen] if chosen else _digest(analysis, written)
+        text = formats.in_a_row(_RENDERERS[options.format], [titled(first, label), *others])
     elif chosen and pivot.across:
         text = formats.csv(pd.DataFrame(chosen.rows, columns=chosen.header))
     else:

@@ -10,10 +10,16 @@ from drapsweep.pipeline.config.mappings import Folder
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.store.dataset import open_dataset
-from drapsweep.pipeline.summary import best, describe, pairs
+from drapsweep.pipeline.summary import best, describe
+from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
+from drapsweep.pipeline.summary.estimates import Estimates
+from drapsweep.pipeline.summary.pairs import method_pairs
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.solver.errors import InputError, check_choice
+from drapsweep.pipeline.summary.selection import axis_named
+from drapsweep.pipeline.summary.sets import DiversitySets, main_pairs, set_axes
+from drapsweep.pipeline.summary.shares import FEWEST_TRIALS, shares_of
+from drapsweep.solver.errors import InputError, check_choice, check_number
 
 _METRIC = ReportOptions.metric
 
@@ -49,9 +55,21 @@ def summarize(
     return describe.full_summary(_sample(results, metric), threshold)
 
 
-def compare(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
-    """A row for each pair of methods in each condition, compared on the stacks that both have solved."""
-    return pairs.pair_table(_sample(results, metric))
+def compare(results: xr.Dataset | Folder, metric: str = _METRIC, between: str | None = None) -> pd.DataFrame:
+    """A row for each pair of methods in each condition, compared on the stacks that both have tried.
+
+    With `between="diversity"`, a row for each pair of diversity sets under each method. That is the default for a study
+    of one method; otherwise it is "methods".
+    """
+    sample = _sample(results, metric)
+    if between is None:
+        return main_pairs(sample)
+    check_choice("between", between, ("methods", "diversity"))
+    if between == "methods":
+        return method_pairs(sample)
+    if not set_axes(sample.runs.sweep):
+        raise InputError("between=diversity needs several diversity sets: sweep some, as in diversity=three,five.")
+    return DiversitySets(sample).pair_table()
 
 
 def _best_values(sample: Sample) -> pd.DataFrame:
@@ -60,36 +78,81 @@ def _best_values(sample: Sample) -> pd.DataFrame:
         raise InputError(
             "The study has one value of each algorithm's parameters: sweep one, as in 'relaxation=range(0.1,1,0.1)'."
         )
-    tables = [best.best_table(sample, key, parameters).assign(parameter=key) for key in parameters]
+    optima = best.Optima(sample, parameters)
+    tables = [optima.table(key).assign(parameter=key) for key in parameters]
     return pd.concat(tables, ignore_index=True)
 
 
 def best_values(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
-    """The best values of each algorithm's swept numeric parameters, chosen together, in each condition.
+    """The leading values of each algorithm's swept numeric parameters, chosen together, in each condition.
 
-    There is a row for each `parameter`, in which `tied_low` and `tied_high` span its values that tie with the best.
+    There is a row for each `parameter`. Its value is shown to be the best only where the `verdict` says so;
+    `tied_low` and `tied_high` span those that may be.
     """
     return _best_values(_sample(results, metric))
 
 
 def best_relaxations(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
-    """The best relaxation and the range of those that tie with it, at each value of every other key.
+    """The leading relaxation and the range of those that may be the best, at each value of every other key.
 
     For a study that sweeps other parameters and not the relaxation, it is `best_values`.
     """
     sample = _sample(results, metric)
     if keys.RELAXATION not in sample.runs.sweep.axes:
         return _best_values(sample)
-    return best.best_table(sample, keys.RELAXATION, [keys.RELAXATION])
+    return best.Optima(sample, [keys.RELAXATION]).table(keys.RELAXATION)
 
 
 def each_at_its_best(
     results: xr.Dataset | Folder, metric: str = _METRIC, parameters: Sequence[str] | str | None = None
 ) -> pd.DataFrame:
-    """Statistics on the odd trials, with each algorithm at the values that were best on the even ones.
+    """Statistics on the odd trials, with each algorithm at the values that led on the even ones.
 
     `parameters` are the keys to choose, or "all" for every swept numeric parameter of an algorithm. By default it is
     the relaxation, and "all" if that is not swept.
     """
     sample = _sample(results, metric)
     return describe.summary(best.held_out(sample, _parameters(sample, parameters)))
+
+
+def zernike_performance(results: xr.Dataset | Folder, *, pooled: bool = False) -> pd.DataFrame:
+    """Bias, empirical and model standard error, and coverage of the coefficients, each with its `_mcse`.
+
+    There is a row for each method, condition and term; or, if `pooled`, one for all terms, with the largest bias. The
+    model standard error and the coverage need `refine=true`.
+    """
+    estimates = Estimates(_sample(results, _METRIC))
+    return estimates.pooled() if pooled else estimates.by_term()
+
+
+def success_crossings(
+    results: xr.Dataset | Folder, key: str, metric: str = _METRIC, threshold: float = ReportOptions.threshold
+) -> pd.DataFrame:
+    """The values of a swept numeric `key` at which the success rate crosses 50%, with 95% intervals.
+
+    There is a row for each crossing, at each value of every other key, and none for a curve that does not cross.
+    """
+    sample = _sample(results, metric)
+    axis = axis_named(sample.runs.sweep, keys.canonical(key)) or key
+    scales = numeric_axes(sample.runs.sweep)
+    if axis not in scales:
+        raise InputError(
+            f"key={key} is not swept over numbers here: take one that is ({', '.join(scales) or 'there is none'})."
+        )
+    check_number("threshold", threshold, above=0)
+    return crossing_table(sample, axis, threshold)
+
+
+def variance_shares(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
+    """The `share` of the variance of the metric's logarithm that each swept key explains, and each pair of keys.
+
+    Where the grid has gaps, `.attrs["left_out"]` lists the values that were given up to make it full.
+    """
+    found = shares_of(_sample(results, metric))
+    if found is None:
+        raise InputError(
+            f"The shares need a swept key, {FEWEST_TRIALS} trials at each of its values, and a {metric} that varies: "
+            "sweep one, or raise trials."
+        )
+    found.frame.attrs["left_out"] = found.left_out
+    return found.frame

@@ -9,17 +9,22 @@ import pandas as pd
 
 from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.session import open_session
 from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import write_atomically
-from drapsweep.pipeline.summary import statistics
-from drapsweep.pipeline.summary.digits import plus_minus
+from drapsweep.pipeline.summary import scores, statistics
+from drapsweep.pipeline.summary.digits import plain, plus_minus
 from drapsweep.pipeline.summary.formats import Table, terminal
 from drapsweep.pipeline.summary.names import metric_name, value_name
-from drapsweep.pipeline.summary.tables import DIGEST_ROWS, rows_of
+from drapsweep.pipeline.summary.runs import Runs
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.tables import DIGEST_ROWS, VERDICTS, rows_of
 from drapsweep.pipeline.tuning.best_file import best_file
+from drapsweep.pipeline.tuning.race import MARGIN
 from drapsweep.pipeline.tuning.tuner import Tuner, Winner, raced_axes, with_holdout
 
 if TYPE_CHECKING:
@@ -28,7 +33,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Tuned(Printed):
-    winners: pd.DataFrame  # a row for each condition, with the winner's `mean` and `mcse` on the fresh trials
+    winners: pd.DataFrame  # a row for each condition: the winner, its `verdict`, and its scores on the fresh trials
     best_file: Path  # best.yaml, in the study's folder
     runs: int  # that the race needed, the fresh ones included
     failed: int  # of those
@@ -46,8 +51,21 @@ def _frame(winners: list[Winner], axes: list[str], metric: str) -> pd.DataFrame:
         row["mcse"] = float(statistics.standard_error(each.scores))
         row["rivals"] = each.rivals
         row["rivals_left"] = each.undecided
+        row["median"] = float(statistics.median(each.scores))
+        row["verdict"] = each.verdict
+        row["may_be_best"] = each.range_of_best
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def _warnings(study: Study) -> tuple[str, ...]:
+    """What may have decided the race, other than the candidates."""
+    sample = Sample.of(Runs(open_dataset(study.output, load=False)), study.options.tune.metric)
+    frame = sample.frame({"n": statistics.count(sample.values), **scores.columns(sample)})
+    warnings = [*undersampled(study.sweep, study.attachments), *scores.fit_warnings(frame, sample)]
+    if scores.fit_sets_the_score(frame, sample):
+        warnings.append("To race on it: tune.metric=wavefront_error.")
+    return tuple(warnings)
 
 
 def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_grid: int) -> Table:
@@ -56,16 +74,24 @@ def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_g
         [
             *(value_name(row[dimension(key)]) for key in axes),
             plus_minus(row["mean"], row["mcse"]),
+            plain(row["median"]),
             str(row["failed"]),
             f"{row['rivals_left']} of {row['rivals']}",
+            row["verdict"],
+            row["may_be_best"],
         ]
         for row in rows_of(frame[:DIGEST_ROWS])
     ]
-    title = f"The best, with its {metric_name(tuning.metric)} on {tuning.holdout} fresh trials"
+    title = f"The winner, with its {metric_name(tuning.metric)} on {tuning.holdout} fresh trials"
     note = f"It took {used:,} runs, the fresh ones included: {used / full_grid:.0%} of the full grid's {full_grid:,}."
     if len(frame) > DIGEST_ROWS:
         note += f" These are {DIGEST_ROWS} of {len(frame):,} conditions."
-    return Table(title, [*axes, "mean ± MCSE", "failed", "rivals left"], rows, len(axes), note)
+    header = [*axes, "mean ± MCSE", "median", "failed", "rivals left", "verdict", "may be best"]
+    legend = (
+        f"A rival is dropped once it will not beat the leader by {MARGIN:.0%}; it may still be as good.",
+        VERDICTS,
+    )
+    return Table(title, header, rows, len(axes), note, legend, _warnings(study))
 
 
 def tune_study(overrides: Overrides = (), client: "Client | None" = None) -> Tuned:

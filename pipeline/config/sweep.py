@@ -91,6 +91,10 @@ class Sweep:
             for parameter in choice.parameters
         )
 
+    def own_choices(self, group: str) -> list[str]:
+        """The names of those that the user wrote."""
+        return [name for name, choice in self.choices[group].items() if not choice.is_ours]
+
     def takers(self, key: str) -> list[Choice]:
         """The choices that have the key as a parameter."""
         named = self.choices.get(keys.group_of(key), {})

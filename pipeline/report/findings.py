@@ -1,149 +1,182 @@
-"""What a study found, in a few sentences computed from its data."""
+"""What a study found, in sentences computed from its data. Those on who is best are in `leaders`."""
 
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Provenance
-from drapsweep.pipeline.summary import best, pairs, statistics
-from drapsweep.pipeline.summary.digits import plain, plus_minus
-from drapsweep.pipeline.summary.names import label_name, method_name, metric_name
+from drapsweep.pipeline.summary.analysis import Analysis
+from drapsweep.pipeline.summary.columns import COLUMNS, Row, crossing_text
+from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF
+from drapsweep.pipeline.summary.digits import percent, plain
+from drapsweep.pipeline.summary.estimates import NOMINAL_COVERAGE
+from drapsweep.pipeline.summary.names import label_name, method_name, metric_name, value_range
 from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.shares import STACKS, Shares
+from drapsweep.pipeline.summary.statistics import ALPHA
 from drapsweep.pipeline.summary.tables import row_label, rows_of
 
-_CONDITIONS_TOLD = 5
+_MOST_TOLD = 6  # rows of a table that get a sentence each
 _RATES_AGREE = 0.01
+_NOTABLE_SHARE = 0.05
+_COVERAGE_TOLERANCE = 0.02  # a shortfall within it is no finding, however sure
 
 
-def _name(sample: Sample, method: int, condition: int) -> str:
+def progress(sample: Sample) -> str:
     runs = sample.runs
-    return method_name(runs.sweep, runs.method_label(sample.source[method, condition], condition))
-
-
-def _coverage(sample: Sample) -> str:
-    pending, done, failed, _ = np.bincount(sample.runs.status.ravel(), minlength=len(Status)).tolist()
+    pending, done, failed, _ = np.bincount(runs.status.ravel(), minlength=len(Status)).tolist()
     text = f"{counted(done, 'run')} finished, and none failed."
     if failed:
         text = f"{counted(done, 'run')} finished, and {failed:,} failed."
-        text += " Failed runs are in no mean, and count against the success rate."
+        text += " A failed run is in no mean; in verdicts, success rates and curves it counts as the worst result."
     if blank := done - int(sample.done.sum()):
         text += f" {blank:,} of the finished ones lack this metric and are left out; fill=true computes it."
-    if pending and Provenance.of(sample.runs.dataset.attrs).race_is_finished:
+    if pending and Provenance.of(runs.dataset.attrs).race_is_finished:
         text += f" The race did not need the other {pending:,}, so the methods have unequal numbers of trials."
     elif pending:
         text += f" {counted(pending, 'run')} {'is' if pending == 1 else 'are'} not done, so these figures may change."
-    if excluded := sample.runs.sweep.excluded:
+    if runs.first_round:
+        text += " The verdicts allow for the race's repeated looks; the intervals do not."
+    if excluded := runs.sweep.excluded:
         text += f" The study excludes {listed([f'({each})' for each in excluded])}."
     return text
 
 
-def _leader_under(sample: Sample, condition: int) -> str:
-    losses = sample.losses[:, [condition]]
-    failed = sample.failed[:, [condition]]
-    (leader,) = pairs.leaders(losses, failed)
-    verdicts = pairs.verdicts(losses, failed)[:, 0]
-    values = sample.values[leader, condition]
-    score = plus_minus(float(statistics.mean(values)), float(statistics.standard_error(values)))
-    contested = sample.done[:, condition].any(axis=1).sum() > 1
-    verb = "leads with" if contested else "has"
-    text = f"{_name(sample, leader, condition)} {verb} a mean {metric_name(sample.metric)} of {score}"
-    if where := label_name(sample.runs.conditions[condition]):
-        text = f"With {where}, {text}"
-    tied = [_name(sample, each, condition) for each in np.flatnonzero(verdicts == "tied").tolist() if each != leader]
-    if verdicts[leader] == "best":
-        return f"{text}, and beats every other method."
-    if tied:
-        return f"{text}, but these trials cannot tell it from {listed(tied)}."
-    if contested:
-        return f"{text}, but one trial cannot tell methods apart."
-    return f"{text}."
-
-
-def _leaders(sample: Sample) -> list[str]:
-    conditions = np.flatnonzero(sample.done.any(axis=(0, 2))).tolist()
-    if len(conditions) <= _CONDITIONS_TOLD:
-        return [_leader_under(sample, condition) for condition in conditions]
-    bests = sample.sign * np.fmin.reduce(statistics.mean(sample.losses))[conditions]
-    text = (
-        f"Over the {len(conditions):,} conditions, the {sample.best_word} mean {metric_name(sample.metric)} runs from "
-        f"{plain(bests.min())} to {plain(bests.max())}."
-    )
-    winners, _ = np.nonzero(pairs.verdicts(sample.losses, sample.failed) == "best")
-    if wins := Counter(label_name(sample.methods[method]) for method in winners):
-        each = listed([f"{name} in {count:,}" for name, count in wins.most_common()])
-        text += f" One method beats all others in {wins.total():,} of them: {each}."
-    elif len(sample.methods) > 1:
-        text += " In none of them does one method beat all others."
-    return [text]
-
-
-def _by_method(frame: pd.DataFrame, sample: Sample, column: str, free: list[str]) -> dict[str, list[float]]:
-    """A column's values for each method, whatever it has on the `free` axes."""
+def _by_method(frame: pd.DataFrame, sample: Sample, free: Sequence[str]) -> dict[str, list[Row]]:
+    """The rows of each method, whatever it has on the `free` axes."""
     sweep = sample.runs.sweep
     axes = [key for key in sweep.method_axes if key not in free]
-    found: dict[str, list[float]] = {}
-    for row in rows_of(frame.dropna(subset=column)):
-        found.setdefault(method_name(sweep, row_label(row, axes)), []).append(row[column])
+    found = defaultdict(list)
+    for row in rows_of(frame):
+        found[method_name(sweep, row_label(row, axes))].append(row)
     return found
 
 
-def _span(values: list[float]) -> str:
-    if len(set(values)) == 1:
-        return f"{values[0]:g}"
-    return f"{min(values):g} to {max(values):g}"
+def _row_name(row: Row, sample: Sample) -> str:
+    sweep = sample.runs.sweep
+    return method_name(sweep, row_label(row, [key for key in sweep.axes if dimension(key) in row]))
 
 
-def _best_values(sample: Sample, key: str) -> list[str]:
-    runs = sample.runs
-    table = best.best_table(sample, key, runs.parameters)
-    found = _by_method(table, sample, dimension(key), runs.moving_with([*runs.parameters, *runs.sweep.condition_axes]))
+def _best_value(row: Row) -> str:
+    span = value_range(row["tied_low"], row["tied_high"])
+    if row["verdict"] == BEST:
+        return f"is {span}"
+    if row["verdict"] == TRADE_OFF:
+        return f"is a trade-off between typical error and reliability, within {span}"
+    return f"is not settled within {span}"
+
+
+def _best_values_of(rows: list[Row], conditions: list[str]) -> str:
+    """What follows "the best relaxation"."""
+    places = defaultdict(list)
+    for row in rows:
+        places[_best_value(row)].append(label_name(row_label(row, conditions)))
+    if len(places) == 1:
+        return next(iter(places)) + " in every condition" * (len(rows) > 1)
+    if len(rows) <= _MOST_TOLD:
+        return "; ".join(f"{text} with {' and with '.join(names)}" for text, names in places.items())
+    span = value_range(min(row["tied_low"] for row in rows), max(row["tied_high"] for row in rows))
+    settled = sum(row["verdict"] == BEST for row in rows)
+    return f"lies within {span}, and is settled in {settled:,} of {len(rows):,} conditions"
+
+
+def best_values(analysis: Analysis, key: str) -> list[str]:
+    runs = analysis.runs
+    conditions = runs.sweep.condition_axes
+    table = analysis.optima.table(key)
+    judged = table[table["verdict"] != ""]
+    found = _by_method(judged, analysis.sample, runs.moving_with([*runs.parameters, *conditions]))
     if not found:
-        return []
-    spans = listed([f"{_span(values)} for {name}" for name, values in found.items()])
-    if any(len(set(values)) > 1 for values in found.values()):
-        spans += ", depending on the condition"
-    return [f"The {key} with the {sample.best_word} mean is {spans}."]
+        return [f"These trials are too few to say which {key} is best."]
+    if len(found) > 2 * _MOST_TOLD:
+        return [f"The best {key} is settled in {(judged['verdict'] == BEST).sum():,} of {len(judged):,} rows."]
+    return [f"For {name}, the best {key} {_best_values_of(rows, conditions)}." for name, rows in found.items()]
 
 
-def _theory(frame: pd.DataFrame, sample: Sample) -> list[str]:
+def crossings(frame: pd.DataFrame, sample: Sample, key: str) -> list[str]:
+    """Only those with a rate that is clearly above a half on one side, and clearly below on the other."""
+    clear = frame[np.isfinite(frame[["crossing_low", "crossing_high"]].to_numpy(float)).all(axis=1)]
+    if len(clear) > _MOST_TOLD:
+        span = f"{clear['crossing'].min():.3g} to {clear['crossing'].max():.3g}"
+        return [f"Success crosses 50% in {len(clear):,} places, at values of {key} from {span}."]
+    return [
+        f"For {_row_name(row, sample)}, success {row['direction']} through 50% at {key} = {crossing_text(row)}."
+        for row in rows_of(clear)
+    ]
+
+
+def shares(found: Shares, sample: Sample) -> list[str]:
+    frame = found.frame.set_index("source")
+    sure = frame["share"] > np.maximum(_NOTABLE_SHARE, special.ndtri(1 - ALPHA / 2) * frame["mcse"])
+    notable = frame[sure & frame["keys"].isin([1, 2])].sort_values("share", ascending=False)
+    stacks = percent(frame.loc[STACKS, "share"])
+    opening = f"Of the variation in the {metric_name(sample.metric)},"
+    if notable.empty:
+        return [f"{opening} {stacks} is from stack to stack, and no swept key clearly explains much."]
+    parts = listed([f"{source} explains {percent(share)}" for source, share in notable["share"].items()])
+    return [f"{opening} {parts}; {stacks} is from stack to stack."]
+
+
+def estimates(analysis: Analysis) -> list[str]:
+    frame = analysis.estimates.pooled()
+    sentences = []
+    stated = frame.dropna(subset="coverage_mcse")
+    if len(stated):
+        reach = special.stdtrit(stated["n"] - 1, 1 - ALPHA / len(stated)) * stated["coverage_mcse"]
+        short = stated[stated["coverage"] < NOMINAL_COVERAGE - np.maximum(reach, _COVERAGE_TOLERANCE)]
+        if len(short):
+            (row,) = rows_of(short.nsmallest(1, "coverage"))
+            sentences.append(
+                f"The error bars are too narrow in {len(short):,} of {counted(len(stated), 'refined row')}: for "
+                f"{_row_name(row, analysis.sample)}, the 95% intervals cover {COLUMNS['coverage'].text(row)}."
+            )
+        else:
+            span = " to ".join(dict.fromkeys(map(percent, (stated["coverage"].min(), stated["coverage"].max()))))
+            sentences.append(f"The 95% intervals cover {span}; no row is shown to fall short.")
+    biased = frame[frame["bias_p"] < ALPHA / len(frame)]
+    if len(biased):
+        (row,) = rows_of(biased.loc[[biased["bias"].abs().idxmax()]])
+        sentences.append(
+            f"Some terms are shown to be biased in {len(biased):,} of {counted(len(frame), 'row')}. The largest bias "
+            f"there, in radians, is {COLUMNS['bias'].text(row)}, for {_row_name(row, analysis.sample)}."
+        )
+    return sentences
+
+
+def bound(analysis: Analysis) -> list[str]:
+    frame = (analysis.rivals or analysis).frame
+    runs = analysis.runs
     sentences = []
     if "bound_ratio" in frame and frame["bound_ratio"].notna().any():
-        ratios = _by_method(frame, sample, "bound_ratio", sample.runs.moving_with(sample.runs.sweep.condition_axes))
-        medians = {name: float(np.median(values)) for name, values in ratios.items()}
+        free = runs.moving_with([*runs.sweep.condition_axes, *(runs.parameters if analysis.rivals else ())])
+        rows = _by_method(frame.dropna(subset="bound_ratio"), analysis.sample, free)
+        medians = {name: float(np.median([row["bound_ratio"] for row in each])) for name, each in rows.items()}
         name = min(medians, key=medians.__getitem__)
-        text = (
-            f"The nearest to the Cramér–Rao bound is {name}, whose RMS error is {plain(medians[name])} times the bound"
-        )
-        if len(ratios[name]) > 1:
+        text = f"The RMS error comes down to {plain(medians[name])} times the Cramér–Rao bound, with {name}"
+        if len(rows[name]) > 1:
             text += " in the median condition"
         sentences.append(f"{text}.")
     if "flagged" in frame and (flagged := int(frame["flagged"].sum())):
         sentences.append(
             f"The goodness of fit flags {counted(flagged, 'refined run')} as a local minimum or a wrong model."
         )
-    if "observed_rate" in frame:
-        gaps = (frame["observed_rate"] - frame["predicted_rate"]).abs().dropna()
-        if len(gaps):
-            sentences.append(
-                f"The observed rate is within {_RATES_AGREE} of the one that σ₂ predicts in "
-                f"{(gaps <= _RATES_AGREE).sum():,} of {counted(len(gaps), 'row')}."
-            )
     return sentences
 
 
-def findings(frame: pd.DataFrame, sample: Sample) -> list[str]:
-    if not sample.done.any():
-        return [_coverage(sample)]
-    parameters = sample.runs.parameters
-    sentences = [sentence for key in parameters for sentence in _best_values(sample, key)]
-    held = best.rivals_at_their_best(sample)
-    if held:
-        sentences.append(
-            f"Below, each method has the {listed(parameters)} that did best on the even trials, and is scored on the "
-            "odd ones."
-        )
-    return [*sentences, *_leaders(held or sample), *_theory(frame, sample), _coverage(sample)]
+def rates(analysis: Analysis) -> list[str]:
+    frame = analysis.frame
+    if "observed_rate" not in frame:
+        return []
+    gaps = (frame["observed_rate"] - frame["predicted_rate"]).abs().dropna()
+    if gaps.empty:
+        return []
+    return [
+        f"The observed rate is within {_RATES_AGREE} of the one that σ₂ predicts in "
+        f"{(gaps <= _RATES_AGREE).sum():,} of {counted(len(gaps), 'row')}."
+    ]

@@ -1,5 +1,6 @@
-"""Which methods a figure shows, and how each is drawn."""
+"""Which methods and conditions a figure shows, and how each is drawn. What the user wrote always has a place."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.report.style import line_styles, spread
+from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.summary import statistics
-from drapsweep.pipeline.summary.arrangement import grouped
+from drapsweep.pipeline.summary.arrangement import Label, grouped
 from drapsweep.pipeline.summary.names import algorithm_of, label_name, method_name
+from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array
 
-_MOST_LINES = 8
+MOST_LINES = 12  # unless there are more algorithms
 
 
 @dataclass(frozen=True)
@@ -21,38 +24,69 @@ class Line:
     members: Array  # the sample's methods along it
     name: str
     style: dict[str, Any]
+    algorithm: str
 
     def styled(self, **changes: Any) -> dict[str, Any]:
         """Matplotlib's keywords for it."""
         return self.style | {"label": self.name} | changes
 
 
-def lines_of(sample: Sample, along: Sequence[str] = ()) -> list[Line]:
-    """A line for the methods that differ only `along` some axes; of many lines, the best."""
+def _kept(algorithms: list[str], standing: list[float], own: list[str], most: int) -> list[int]:
+    """Each algorithm's leading line; then the other lines of the user's; then the rest, the leading ones first."""
+    seen: Counter[str] = Counter()
+    priority = {}
+    for index in np.argsort(standing, kind="stable").tolist():
+        name = algorithms[index]
+        priority[index] = (seen[name] > 0, name not in own, seen[name])
+        seen[name] += 1
+    return sorted(sorted(priority, key=priority.__getitem__)[: max(most, len(seen))])
+
+
+def lines_of(sample: Sample, along: Sequence[str] = (), most: int = MOST_LINES) -> list[Line]:
+    """A line for the methods that differ only `along` some axes."""
     sweep = sample.runs.sweep
-    behind = statistics.mean(sample.factors_from_the_best(statistics.mean(sample.values)))
-    groups = [(label, members) for label, members in grouped(sample.methods, along) if sample.done[members].any()]
-    ranking = np.argsort([np.fmin.reduce(behind[members]) for _, members in groups], kind="stable")
-    kept = [groups[index] for index in sorted(ranking[:_MOST_LINES])]
-    styles = line_styles([algorithm_of(sweep, label) for label, _ in kept], list(sweep.choices["algorithm"]))
-    return [
-        Line(members, method_name(sweep, label), style) for (label, members), style in zip(kept, styles, strict=True)
-    ]
+    ranks = statistics.mean(np.where(sample.tried > 0, sample.contest.ranks, np.nan))
+    groups = [(label, members) for label, members in grouped(sample.methods, along) if sample.tried[members].any()]
+    algorithms = [algorithm_of(sweep, label) for label, _ in groups]
+    standing = [np.fmin.reduce(ranks[members]) for _, members in groups]
+    kept = _kept(algorithms, standing, sweep.own_choices("algorithm"), most)
+    styles = line_styles([algorithms[index] for index in kept], list(sweep.choices["algorithm"]))
+    lines = []
+    for index, style in zip(kept, styles, strict=True):
+        label, members = groups[index]
+        name = method_name(sweep, label)
+        if not sample.done[members].any():
+            name += ": all failed"
+        lines.append(Line(members, name, style, algorithms[index]))
+    return lines
+
+
+def shown_panels(runs: Runs, labels: Sequence[Label], most: int) -> list[int]:
+    """Some of the labels, evenly spread, and one more for each choice of the user's that those lack."""
+    shown = spread(range(len(labels)), most)
+    for group in keys.GROUPS:
+        for name in runs.sweep.own_choices(group):
+            having = [index for index, label in enumerate(labels) if label.get(group) == name]
+            if not set(having) & set(shown):
+                shown += having[:1]
+    return sorted(shown)
 
 
 def shown_conditions(sample: Sample, most: int) -> tuple[list[int], list[str]]:
-    """Some of the conditions that have results, and their titles, with the keys that follow them."""
-    conditions = spread(np.flatnonzero(sample.done.any(axis=(0, 2))).tolist(), most)
-    return conditions, [label_name(sample.runs.condition_label(index)) for index in conditions]
+    """Some of the conditions that have runs, and their titles, with the keys that follow them."""
+    runs = sample.runs
+    tried = np.flatnonzero(sample.tried.any(axis=0)).tolist()
+    conditions = [tried[index] for index in shown_panels(runs, [runs.conditions[each] for each in tried], most)]
+    return conditions, [label_name(runs.condition_label(index)) for index in conditions]
 
 
 def left_out(lines: Sequence[Line], methods: int, panels: int, conditions: int) -> str:
     """A caption's sentence on what a figure had no room for."""
     parts = []
-    if len(lines) == _MOST_LINES < methods:
-        parts.append(f"the best {len(lines)} of {methods:,} methods")
+    if MOST_LINES <= len(lines) < methods:
+        parts.append(f"{len(lines)} of {methods:,} methods, the leading ones of each algorithm")
     if panels < conditions:
         parts.append(f"{panels} of {conditions:,} panels")
     if not parts:
         return ""
-    return f" It shows {' and '.join(parts)}."
+    return f" It shows {', and '.join(parts)}."

@@ -1,5 +1,7 @@
 """One self-contained HTML page."""
 
+import base64
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +10,18 @@ import jinja2
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.versions import version
 
+_TEMPLATES = Path(__file__).parent / "templates"
+
 
 def write_page(path: Path, template: str, **content: Any) -> None:
     pages = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    write_atomically(path, pages.get_template(template).render(version=version(), **content).encode(errors="replace"))
+    script = (_TEMPLATES / "sort.js").read_text("utf-8")
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page lets no other script run
+    text = pages.get_template(template).render(version=version(), script=script, script_hash=digest, **content)
+    write_atomically(path, text.encode(errors="replace"))

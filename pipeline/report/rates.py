@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from drapsweep.pipeline.report.axes import title_of
 from drapsweep.pipeline.report.lines import lines_of
+from drapsweep.pipeline.report.scales import title_of
 from drapsweep.pipeline.report.style import Plate, finish, panels
 from drapsweep.pipeline.summary import describe, histories, statistics
 from drapsweep.pipeline.summary.names import label_name

@@ -53,6 +53,8 @@ _SETTINGS: Any = {
 }
 _TICKS_IN_A_DECADE = ((0.5, (1, 1.5, 2, 3, 5, 7)), (1, (1, 2, 5)), (2.5, (1,)))  # for axes of more decades than that
 _TITLE_CHARACTERS = 90  # across the page
+_ROW_CHARACTERS = 28
+_ROW_HEIGHT = 0.15  # inches a line of text
 WIDTH = 7.2  # inches: a journal's full page
 
 
@@ -74,10 +76,11 @@ def line_styles(algorithms: Sequence[str], known: Sequence[str]) -> list[dict[st
     """One colour for each of the study's `known` algorithms; its variants differ in dashes and markers."""
     users = [name for name in known if name not in _COLOURS]
     colours = _COLOURS | {name: _USERS_COLOURS[index % len(_USERS_COLOURS)] for index, name in enumerate(users)}
+    laps = {name: index // len(_USERS_COLOURS) for index, name in enumerate(users)}  # a colour may come again
     return [
         {
             "color": colours[name],
-            "linestyle": _DASHES[algorithms[:index].count(name) % len(_DASHES)],
+            "linestyle": _DASHES[(algorithms[:index].count(name) + laps.get(name, 0)) % len(_DASHES)],
             "marker": _MARKERS[index % len(_MARKERS)],
         }
         for index, name in enumerate(algorithms)
@@ -100,6 +103,17 @@ def panels(titles: Sequence[str], *, columns: int = 0, height: float = 0, **shar
     for panel, title in zip(axes, titles, strict=False):
         panel.set_title(textwrap.fill(title, _TITLE_CHARACTERS // columns, break_long_words=False))
     return figure, axes[: len(titles)]
+
+
+def method_rows(titles: Sequence[str], names: Sequence[str], **layout: Any) -> tuple[Figure, list[Axes]]:
+    """Panels with a row for each name, the first at the top."""
+    labels = [textwrap.fill(name, _ROW_CHARACTERS, break_long_words=False) for name in names]
+    row = _ROW_HEIGHT * max(2, 1 + max(label.count("\n") for label in labels))
+    figure, axes = panels(titles, height=0.7 + row * len(names), sharey=True, **layout)
+    for panel in axes:
+        panel.set_yticks(range(len(names)), labels)
+        panel.set_ylim(len(names) - 0.5, -0.5)
+    return figure, axes
 
 
 def logarithmic(axis: Any) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from drapsweep.pipeline.report.lines import Line, left_out, lines_of, shown_conditions
-from drapsweep.pipeline.report.style import Plate, finish, logarithmic, panels
+from drapsweep.pipeline.report.style import Plate, finish, logarithmic, method_rows, panels
 from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.names import metric_name
 from drapsweep.pipeline.summary.sample import Sample
@@ -15,21 +15,29 @@ from drapsweep.pipeline.summary.sample import Sample
 _MOST_TRIALS = 500  # whose histories are read, or whose dots are drawn
 _MOST_CONVERGENCE_ROWS = 3
 _MOST_PANELS = 6
+_COUNT: dict[str, Any] = {"ha": "right", "va": "center", "fontsize": "small"}
 _PROFILE_SHARE = 0.995  # of the ratios that a profile's axis spans, within
 _PROFILE_SPANS = (1.1, 1e6)
 
 
-def _draw_history(panel: Axes, sample: Sample, metric: str, line: Line, condition: int) -> None:
+def _draw_history(panel: Axes, sample: Sample, metric: str, line: Line, condition: int) -> bool:
+    """Returns whether it is a level line: the final value of a whole solver, which has no history."""
     (method,) = line.members
+    style = line.styled(marker=None)
+    panel.plot([], [], **style)  # for the legend, whatever else is drawn
     done = sample.done[method, condition, :_MOST_TRIALS]
     if not done.any():
-        return
-    history = sample.runs.cell(f"{metric}_history", sample.source[method, condition], condition, slice(_MOST_TRIALS))
+        return False
+    cell = sample.source[method, condition], condition, slice(_MOST_TRIALS)
+    history = sample.runs.cell(f"{metric}_history", *cell)
     low, median, high = statistics.quantiles(history[done].T, [0.1, 0.5, 0.9])
     at = np.flatnonzero(np.isfinite(median))
     if at.size:
-        panel.plot(at, median[at], **line.styled(marker=None))
+        panel.plot(at, median[at], **style)
         panel.fill_between(at, low[at], high[at], color=line.style["color"], alpha=0.12, linewidth=0)
+    else:
+        panel.axhline(float(statistics.median(sample.runs.cell(metric, *cell)[done])), **style)
+    return not at.size
 
 
 def convergence(sample: Sample) -> Plate:
@@ -43,9 +51,9 @@ def convergence(sample: Sample) -> Plate:
     if sample.metric == "residual" or not sweep.stored.history_stride:
         metrics[0] = "residual"
     figure, axes = panels([title for title in titles for _ in metrics], columns=2, sharex=True, sharey="col")
+    levels = 0
     for panel, (condition, metric) in zip(axes, itertools.product(conditions, metrics), strict=True):
-        for line in lines:
-            _draw_history(panel, sample, metric, line, condition)
+        levels += sum(_draw_history(panel, sample, metric, line, condition) for line in lines)
         if marks_polish:
             panel.axvline(iterations[0], color="grey", linewidth=0.8, linestyle=":")
         panel.set_ylabel(metric_name(metric))
@@ -57,6 +65,8 @@ def convergence(sample: Sample) -> Plate:
         caption += f" It takes the first {_MOST_TRIALS} trials."
     if marks_polish:
         caption += " The polish starts at the dotted line."
+    if levels:
+        caption += " A level line is the final median of a solver that keeps no history."
     if any(sweep.values("refine")):
         caption += " Refinement comes after the last iteration, and is not drawn."
     caption += left_out(lines, len(sample.methods), len(conditions), len(runs.conditions))
@@ -66,7 +76,7 @@ def convergence(sample: Sample) -> Plate:
 def distributions(sample: Sample) -> Plate:
     lines = lines_of(sample)
     conditions, titles = shown_conditions(sample, _MOST_PANELS)
-    figure, axes = panels(titles, height=0.7 + 0.3 * len(lines), sharex=True, sharey=True)
+    figure, axes = method_rows(titles, [line.name for line in lines], sharex=True)
     jitter = np.random.default_rng(0).uniform(-0.22, 0.22, _MOST_TRIALS)
     for panel, condition in zip(axes, conditions, strict=True):
         for place, line in enumerate(lines):
@@ -88,13 +98,17 @@ def distributions(sample: Sample) -> Plate:
                     manage_ticks=False,
                     **ink,
                 )
-        panel.set_yticks(range(len(lines)), [line.name for line in lines])
-        panel.set_ylim(len(lines) - 0.5, -0.5)
+            if failed := int(sample.failed[line.members[0], condition].sum()):
+                panel.text(1, place - 0.3, f"{failed:,} failed", transform=panel.get_yaxis_transform(), **_COUNT)
+        if (sample.contest.far_off[:, condition] & sample.done[:, condition]).any():
+            panel.axvline(sample.sign * sample.contest.limit[condition], color="grey", linewidth=0.8, linestyle=":")
     logarithmic(axes[0].xaxis)
     finish(figure, metric_name(sample.metric), "")
     caption = (
         "Distributions: a dot is a run, a box holds the middle half, and the whiskers reach the best and the worst."
     )
+    if (sample.contest.far_off & sample.done)[:, conditions].any():
+        caption += " Runs past the dotted line are far off."
     return Plate(
         "distributions",
         figure,

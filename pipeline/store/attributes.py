@@ -61,6 +61,10 @@ class Provenance:
     def race_is_finished(self) -> bool:
         return bool(self.invocations) and self.invocations[-1].race_finished
 
+    @property
+    def was_raced(self) -> bool:
+        return any(each.command.split()[1:2] == ["tune"] for each in self.invocations)
+
     def as_attributes(self) -> dict[str, Any]:
         latest = self.invocations[-1]
         return {

@@ -1,24 +1,73 @@
 """The best values of each algorithm's parameters, and a fair comparison of algorithms that each have their best."""
 
 from collections.abc import Collection
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.schema.keys import dimension
-from drapsweep.pipeline.summary import pairs, statistics
+from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.arrangement import grouped
+from drapsweep.pipeline.summary.contest import BEST, TIED, TRADE_OFF, Contest
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
 
 
-def _at_best(sample: Sample, parameters: Collection[str], choosing: Mask, scoring: Mask) -> Sample:
-    groups = grouped(sample.methods, sample.runs.moving_with(parameters))
-    losses = sample.losses[..., choosing]
-    failed = sample.failed[..., choosing]
-    rows = [members[pairs.leaders(losses[members], failed[members])] for _, members in groups]
-    return sample.choose([label for label, _ in groups], np.array(rows), scoring)
+class Optima:
+    """A contest, on some of the trials, for each group of methods that differ only in the `parameters`."""
+
+    def __init__(self, sample: Sample, parameters: Collection[str], trials: slice = slice(None)) -> None:
+        self._sample = sample
+        self._parameters = parameters
+        self._groups = grouped(sample.methods, sample.runs.moving_with(parameters))
+        outcomes = sample.outcomes[..., trials]
+        self._contests = [Contest(outcomes[members], sample.runs.first_round) for _, members in self._groups]
+
+    def chosen(self, scoring: Mask | None = None) -> Sample:
+        """The leader of each group in each condition, on the `scoring` trials or on all."""
+        rows = [members[contest.leaders] for (_, members), contest in zip(self._groups, self._contests, strict=True)]
+        return self._sample.choose([label for label, _ in self._groups], np.array(rows), scoring)
+
+    @cached_property
+    def unbeaten(self) -> Mask:
+        """Methods × conditions: those that may be the best of their group."""
+        found = np.zeros(self._sample.source.shape, bool)
+        for (_, members), contest in zip(self._groups, self._contests, strict=True):
+            found[members] = contest.unbeaten
+        return found
+
+    def table(self, key: str) -> pd.DataFrame:
+        """For the methods that have `key`, the leading values of the parameters, of which it is one.
+
+        `tied_low` and `tied_high` span the values of `key` that may be the best, and the `verdict` is on that key.
+        """
+        values = np.array([label.get(key, np.nan) for label in self._sample.methods], float)
+        candidates = np.where(self.unbeaten, values[:, None], np.nan)
+        low = np.array([np.fmin.reduce(candidates[members]) for _, members in self._groups])
+        high = np.array([np.fmax.reduce(candidates[members]) for _, members in self._groups])
+        judged = np.array([(contest.verdicts != "").any(axis=0) for contest in self._contests])
+        traded = np.array([(contest.verdicts == TRADE_OFF).any(axis=0) for contest in self._contests])
+        varied = np.array([[len(set(values[members])) > 1] for _, members in self._groups])
+        chosen = self.chosen()
+        n = statistics.count(chosen.values)
+        table = chosen.frame(
+            {
+                "n": n,
+                "failed": chosen.failed.sum(axis=2),
+                "mean": statistics.mean(chosen.values),
+                "mcse": statistics.standard_error(chosen.values),
+                "tied_low": np.where(n > 0, low, np.nan),
+                "tied_high": np.where(n > 0, high, np.nan),
+                "median": statistics.median(chosen.values),
+                "verdict": np.select([~(judged & varied), low == high, traded], ["", BEST, TRADE_OFF], TIED),
+            }
+        )
+        table = table.dropna(subset=dimension(key)).reset_index(drop=True)
+        for column in map(dimension, self._parameters):
+            table[column] = table[column].where(table["n"] > 0)  # where every run failed, none is best
+        return table
 
 
 def can_hold_out(sample: Sample) -> bool:
@@ -26,54 +75,10 @@ def can_hold_out(sample: Sample) -> bool:
 
 
 def held_out(sample: Sample, parameters: Collection[str]) -> Sample:
-    """The odd trials, at the values that were best on the even ones. The best of many looks too good otherwise."""
+    """The odd trials, at the values that led on the even ones. The best of many looks too good otherwise."""
     if not can_hold_out(sample):
         raise InputError(
             "Choosing and scoring on different trials needs runs that finished on an even and on an odd one."
         )
-    even = np.arange(sample.values.shape[2]) % 2 == 0
-    return _at_best(sample, parameters, even, ~even)
-
-
-def rivals_at_their_best(sample: Sample) -> Sample | None:
-    """`held_out` at every parameter, if there are some to choose and several methods are left."""
-    if not (sample.runs.parameters and can_hold_out(sample)):
-        return None
-    held = held_out(sample, sample.runs.parameters)
-    return held if len(held.methods) > 1 else None
-
-
-def best_on_all_trials(sample: Sample, parameters: Collection[str]) -> Sample:
-    every = np.ones(sample.values.shape[2], bool)
-    return _at_best(sample, parameters, every, every)
-
-
-def best_table(sample: Sample, key: str, parameters: Collection[str]) -> pd.DataFrame:
-    """For the methods that have `key`, the best values of the `parameters`, of which it is one.
-
-    `tied_low` and `tied_high` span the values of `key` in the runs that cannot be told from the best.
-    """
-    values = np.array([label.get(key, np.nan) for label in sample.methods], float)
-    losses = sample.losses
-    lows = []
-    highs = []
-    for _, members in grouped(sample.methods, sample.runs.moving_with(parameters)):
-        tied = pairs.verdicts(losses[members], sample.failed[members]) != ""
-        among = np.where(tied, values[members, None], np.nan)
-        lows.append(np.fmin.reduce(among))
-        highs.append(np.fmax.reduce(among))
-    chosen = best_on_all_trials(sample, parameters)
-    table = chosen.frame(
-        {
-            "n": statistics.count(chosen.values),
-            "failed": chosen.failed.sum(axis=2),
-            "mean": statistics.mean(chosen.values),
-            "mcse": statistics.standard_error(chosen.values),
-            "tied_low": np.array(lows),
-            "tied_high": np.array(highs),
-        }
-    )
-    table = table.dropna(subset=dimension(key)).reset_index(drop=True)
-    for column in map(dimension, parameters):
-        table[column] = table[column].where(table["n"] > 0)  # where every run failed, none is best
-    return table
+    odd = np.arange(sample.values.shape[2]) % 2 == 1
+    return Optima(sample, parameters, slice(None, None, 2)).chosen(odd)

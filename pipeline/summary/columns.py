@@ -4,7 +4,17 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from drapsweep.pipeline.summary.digits import MISSING, percent, plain, plus_minus, rounded, whole, with_interval
+from drapsweep.pipeline.summary.digits import (
+    MISSING,
+    percent,
+    percent_plus_minus,
+    plain,
+    plus_minus,
+    rounded,
+    whole,
+    with_interval,
+)
+from drapsweep.pipeline.summary.names import value_range
 
 Row = dict[str, Any]
 
@@ -31,14 +41,32 @@ def _reached(row: Row) -> str:
     return whole(row["iterations_to_threshold"])
 
 
-def _tied(row: Row) -> str:
-    low = row["tied_low"]
-    high = row["tied_high"]
-    if math.isnan(low):
+def _best_value(row: Row) -> str:
+    return value_range(row["tied_low"], row["tied_high"])
+
+
+def _median(name: str, heading: str) -> Column:
+    return Column(heading, lambda row: plain(row[name]))
+
+
+def _with_mcse(name: str, heading: str) -> Column:
+    return Column(heading, lambda row: plus_minus(row[name], row[f"{name}_mcse"]))
+
+
+def _with_interval(name: str, heading: str) -> Column:
+    return Column(f"{heading} [95% CI]", lambda row: with_interval(row[name], row[f"{name}_low"], row[f"{name}_high"]))
+
+
+def _bias(row: Row) -> str:
+    if math.isnan(row["bias"]):
         return MISSING
-    if low == high:
-        return "no other"
-    return f"{low:g} to {high:g}"
+    return f"{plus_minus(row['bias'], row['bias_mcse'])} (term {row['bias_term']})"
+
+
+def crossing_text(row: Row) -> str:
+    """The interval's ends are swept values, and so exact."""
+    low, high = (f"{row[end]:g}".replace("inf", "∞") for end in ("crossing_low", "crossing_high"))
+    return f"{row['crossing']:.3g} [{low}, {high}]"
 
 
 def _probability(row: Row) -> str:
@@ -59,11 +87,16 @@ COLUMNS = {
     "failed": Column("failed", lambda row: whole(row["failed"])),
     "mean": Column("mean ± MCSE", lambda row: plus_minus(row["mean"], row["mcse"])),
     "median": Column("median", _quantile("median")),
-    "median_low": Column(
-        "median [95% CI]", lambda row: with_interval(row["median"], row["median_low"], row["median_high"])
-    ),
+    "median_low": _with_interval("median", "median"),
     **{name: Column(f"{name[1:]}%", _quantile(name)) for name in ("q10", "q25", "q75", "q90")},
     "worst": Column("worst", _quantile("worst")),
+    "far_off": Column("far off", lambda row: whole(row["far_off"])),
+    "fit_failed": Column("fit failed", lambda row: whole(row["fit_failed"])),
+    "phase_error": _median("phase_error", "phase error"),
+    "unpolished_phase_error": _median("unpolished_phase_error", "unpolished phase error"),
+    "wavefront_error": _median("wavefront_error", "wavefront error"),
+    "unpolished_wavefront_error": _median("unpolished_wavefront_error", "unpolished"),
+    "strehl": _median("strehl", "Strehl"),
     "success": Column("success [95% CI]", _success),
     "iterations_to_threshold": Column("to threshold", _reached),
     "stability": Column("stability", lambda row: plain(row["stability"], 2)),
@@ -76,15 +109,23 @@ COLUMNS = {
     "observed_rate": Column("observed rate", lambda row: plain(row["observed_rate"])),
     "seconds": Column("time (s)", lambda row: plain(row["seconds"], 2)),
     "verdict": Column("verdict", lambda row: row["verdict"]),
-    "tied_low": Column("tied with it", _tied),
-    "difference": Column(
-        "a − b [95% CI]", lambda row: with_interval(row["difference"], row["difference_low"], row["difference_high"])
-    ),
+    "tied_low": Column("value", _best_value),
+    "stacks": Column("stacks", lambda row: whole(row["stacks"])),
+    "typical_difference": _with_interval("typical_difference", "typical a − b"),
+    "far_off_a": Column("far off, a : b", lambda row: f"{whole(row['far_off_a'])} : {whole(row['far_off_b'])}"),
     "win_rate": Column("a wins", lambda row: percent(row["win_rate"])),
     "p_holm": Column("p (Holm)", _probability),
     "better": Column("better", lambda row: row["better"]),
     "trials_needed": Column("trials to settle", _trials_needed),
     "ranks": Column("rank", lambda row: row["ranks"]),
+    "bias": Column("largest bias", _bias),
+    "biased_terms": Column("biased terms", lambda row: whole(row["biased_terms"])),
+    "empirical_se": _with_mcse("empirical_se", "empirical SE"),
+    "model_se": _with_mcse("model_se", "model SE"),
+    "coverage": Column("coverage", lambda row: percent_plus_minus(row["coverage"], row["coverage_mcse"])),
+    "direction": Column("success", lambda row: row["direction"]),
+    "crossing": Column("50% at [95% CI]", crossing_text),
+    "share": Column("share ± MCSE", lambda row: percent_plus_minus(row["share"], row["mcse"])),
 }
 
 # What a user may ask for in `columns=`.

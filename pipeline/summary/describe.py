@@ -8,7 +8,7 @@ import pandas as pd
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.settings import ConditionSpec
 from drapsweep.pipeline.schema.variables import VARIABLES
-from drapsweep.pipeline.summary import histories, pairs, statistics
+from drapsweep.pipeline.summary import histories, scores, statistics
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import check_number
@@ -52,11 +52,11 @@ def _theory(sample: Sample) -> dict[str, Any]:
 def summary(
     sample: Sample, threshold: float = ReportOptions.threshold, more: dict[str, Any] | None = None
 ) -> pd.DataFrame:
-    """Failed runs are in no mean or quantile, and count against the success rate."""
+    """Failed runs are in no mean or quantile, and count against the success rate and in the verdict."""
     values = sample.values
     n = statistics.count(values)
     failed = sample.failed.sum(axis=2)
-    successes = (sample.losses < sample.sign * threshold).sum(axis=2)
+    successes = sample.successes(threshold)
     median, *quantiles = statistics.quantiles(values, [0.5, *_QUANTILES.values()])
     median_low, median_high = statistics.median_interval(values)
     success_low, success_high = statistics.wilson_interval(successes, n + failed)
@@ -77,8 +77,11 @@ def summary(
             "success_high": success_high,
             **(more or {}),
             "seconds": statistics.mean(sample.take(sample.runs.array("seconds"))),
-            "verdict": pairs.verdicts(sample.losses, sample.failed),
+            "verdict": sample.contest.verdicts,
             **_theory(sample),
+            "far_off": sample.contest.far_off.sum(axis=2),
+            "far_off_limit": sample.sign * sample.contest.limit,
+            **scores.columns(sample),
         }
     )
 
@@ -101,4 +104,4 @@ def full_summary(sample: Sample, threshold: float) -> pd.DataFrame:
     if f"{sample.metric}_history" in VARIABLES:
         each_run["iterations_to_threshold"] = _iterations_to(sample, threshold)
     each_run["stability"] = sample.take(histories.stability(sample.runs))
-    return summary(sample, threshold, {name: statistics.quantiles(each, [0.5])[0] for name, each in each_run.items()})
+    return summary(sample, threshold, {name: statistics.median(each) for name, each in each_run.items()})

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 from rich.cells import cell_len
@@ -16,6 +16,13 @@ class Table:
     rows: list[list[str]]
     labels: int  # how many of the first columns name the row; the rest hold numbers
     note: str = ""
+    legend: tuple[str, ...] = ()  # of words that other tables use too
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def remarks(self) -> list[str]:
+        """What stands under it, a line each."""
+        return [_one_line(text) for text in (self.note, *self.legend, *self.warnings) if text]
 
 
 def _one_line(text: str) -> str:
@@ -37,7 +44,7 @@ def terminal(table: Table) -> str:
     """Never cropped to the window: a wrapped line is better than a lost digit."""
     header, *rows = _aligned(table, str)
     lines = ["  ".join(row).rstrip() for row in (header, ["─" * cell_len(cell) for cell in header], *rows)]
-    return "\n".join(filter(None, [_one_line(table.title), *lines, _one_line(table.note)])) + "\n"
+    return "\n".join(filter(None, [_one_line(table.title), *lines, *table.remarks])) + "\n"
 
 
 def _markdown_text(text: str) -> str:
@@ -51,8 +58,8 @@ def markdown(table: Table) -> str:
         "-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.labels else ":") for index, cell in enumerate(header)
     ]
     lines = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    title, note = (_markdown_text(_one_line(text)) for text in (table.title, table.note))
-    return "\n\n".join(filter(None, [f"**{title}**", lines, note])) + "\n"
+    title = _markdown_text(_one_line(table.title))
+    return "\n\n".join([f"**{title}**", lines, *map(_markdown_text, table.remarks)]) + "\n"
 
 
 _LATEX = {
@@ -78,7 +85,7 @@ def _latex_text(text: str) -> str:
 def latex(table: Table) -> str:
     """A `table` float. It needs the booktabs package."""
     header, *rows = (" & ".join(row) + r" \\" for row in _aligned(table, _latex_text))
-    caption = _latex_text(_one_line(f"{table.title}. {table.note}".strip()))
+    caption = _latex_text(" ".join([_one_line(f"{table.title}."), *table.remarks]))
     columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
     opening = [
         r"\begin{table}",
@@ -89,6 +96,16 @@ def latex(table: Table) -> str:
     return "\n".join(
         [*opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
     )
+
+
+def in_a_row(render: Callable[[Table], str], tables: list[Table]) -> str:
+    """Several tables, with each line of a legend once."""
+    given: set[str] = set()
+    texts = []
+    for table in tables:
+        texts.append(render(replace(table, legend=tuple(line for line in table.legend if line not in given))))
+        given.update(table.legend)
+    return "\n".join(texts)
 
 
 def csv(frame: pd.DataFrame) -> str:

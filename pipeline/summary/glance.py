@@ -1,21 +1,35 @@
 """What `drapsweep run` ends on."""
 
+from collections.abc import Iterator
+
 import xarray as xr
 
 from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.summary import describe, formats, tables
+from drapsweep.pipeline.summary import conclusions, formats, scores, tables
+from drapsweep.pipeline.summary.analysis import Analysis
+from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
 
-_MOST_ROWS = 21  # of a table after the first
+_MOST_ROWS = 21  # of a table of conclusions
+
+
+def _conclusions(analysis: Analysis) -> Iterator[Table | None]:
+    for key in analysis.runs.parameters:
+        yield conclusions.best_values(analysis, key)
+    yield conclusions.each_at_its_best(analysis)
+    if analysis.sets:
+        yield conclusions.diversity_sets(analysis.sets)
+    yield conclusions.rates(analysis)
+    if "zernike_error" in analysis.runs.dataset and len(analysis.frame) <= _MOST_ROWS:
+        yield conclusions.estimates(analysis)
 
 
 def at_a_glance(results: xr.Dataset) -> str:
     """The comparison, and the conclusions that are short."""
-    sample = Sample.of(Runs(results), ReportOptions.metric)
-    frame = describe.summary(sample)
-    shown = [tables.comparison(frame, sample)]
-    for name, table in tables.conclusions(frame, sample).items():
-        if name != "pairs_at_best" and 0 < len(table.rows) <= _MOST_ROWS:
-            shown.append(table)
-    return "\n".join(map(formats.terminal, shown))
+    analysis = Analysis(Sample.of(Runs(results), ReportOptions.metric))
+    shown: list[Table | None] = [tables.summary(analysis.frame, analysis.sample)]
+    if scores.fit_sets_the_score(analysis.frame, analysis.sample):
+        shown.append(conclusions.wavefront(analysis))
+    shown += [table for table in _conclusions(analysis) if table and 0 < len(table.rows) <= _MOST_ROWS]
+    return formats.in_a_row(formats.terminal, list(filter(None, shown)))

@@ -10,9 +10,6 @@ from drapsweep.pipeline.summary.sample import sign_of
 from drapsweep.solver.arrays import Array, RealArray
 
 STEADY_ITERATIONS = 20
-_ABOVE_FLOOR = 100  # times the rounding floor, below which a descent is no longer read
-_FLOAT32_FLOOR = 1e-7
-_FLOAT64_FLOOR = 1e-15
 _PARTS_OF_A_DESCENT = 5
 
 
@@ -52,10 +49,9 @@ def stability(runs: Runs) -> RealArray:
 
 def observed_rate(runs: Runs) -> RealArray:
     """The field error's mean factor an iteration, over the last fifth of its descent towards the rounding floor."""
-    floor = _FLOAT32_FLOOR if "auto" in runs.sweep.values("backend") else _FLOAT64_FLOOR
 
     def factor(history: RealArray, used: Array) -> RealArray:
-        descending = np.logical_and.accumulate(history > _ABOVE_FLOOR * floor, axis=-1)
+        descending = np.logical_and.accumulate(history > runs.rounding, axis=-1)
         last = np.clip(descending.sum(axis=-1, keepdims=True) - 1, 0, used)
         span = last // _PARTS_OF_A_DESCENT
         first, final = (np.take_along_axis(history, place, axis=-1).astype(float) for place in (last - span, last))

@@ -17,6 +17,8 @@ _ALIKE = 1e-9  # it keeps them where it is this near a short one, so that two va
 def metric_name(metric: str) -> str:
     if metric == "seconds":
         return "solving time (s)"
+    if metric == "strehl":
+        return "Strehl ratio"
     return metric.replace("_", " ")
 
 
@@ -30,6 +32,12 @@ def value_name(value: object) -> str:
         if not math.isclose(float(short), value, rel_tol=_ALIKE):
             return short
     return shown(value)
+
+
+def value_range(low: float, high: float) -> str:
+    if math.isnan(low) or low == high:
+        return value_name(low)
+    return f"{value_name(low)} to {value_name(high)}"
 
 
 def label_name(label: Label) -> str:

@@ -1,90 +1,83 @@
-"""Comparing methods on the stacks that they share."""
+"""The table of a contest's pairs."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary import paired, statistics
+from drapsweep.pipeline.summary.contest import TRADE_OFF, Contest
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.solver.arrays import Array, Mask, RealArray
+from drapsweep.solver.arrays import Array, RealArray
 
-_MAX_PAIRS = 200_000  # rows, and
-_MAX_DIFFERENCES = 100_000_000  # values, beyond which only pairs with the leader are listed
-_DIFFERENCES_AT_ONCE = 2_000_000
+OPEN = "open"
 
 
-def leaders(losses: RealArray, failed: Mask) -> Array:
-    """For each condition, the method with the lowest mean loss among those that fail least.
+@dataclass(frozen=True)
+class Pairs:
+    """A row for each pair with a shared stack. A field's pairs come together."""
 
-    Means are taken relative to the method with most runs, on shared trials, so an unfinished method cannot lead by
-    having had easy stacks.
-    """
-    n = statistics.count(losses)
-    failures = failed.sum(axis=2)
-    reference = losses[n.argmax(axis=0), np.arange(n.shape[1])]
-    lead = np.nan_to_num(statistics.mean(losses - reference), nan=np.inf)
-    failure_rate = failures / np.maximum(n + failures, 1)
-    return np.asarray(np.lexsort((lead, failure_rate, n == 0), axis=0)[0])  # the last key counts first
+    a: Array
+    b: Array
+    field: Array
+    columns: dict[str, Array]
 
-
-def _family(losses: RealArray) -> Array:
-    """The number of pairs in each condition. The leader is picked from the data, so every pair counts."""
-    methods = np.count_nonzero(statistics.count(losses), axis=0)
-    return np.asarray(methods * (methods - 1) // 2)
+    def frame(self, axes: dict[str, Array], metric: str) -> pd.DataFrame:
+        return pd.DataFrame(axes | {"metric": metric} | self.columns, index=pd.RangeIndex(len(self.a)))
 
 
-def verdicts(losses: RealArray, failed: Mask) -> Array:
-    """Methods × conditions: "best" if it beats all others, "tied" for those that cannot be told from the leader."""
-    leader = leaders(losses, failed)
-    conditions = np.arange(losses.shape[1])
-    test = statistics.paired_test(losses, losses[leader, conditions])
-    worse = (statistics.holm(test.p.T, _family(losses)).T < statistics.ALPHA) & (test.difference > 0)
-    tied = (test.n > 0) & ~worse
-    judged = (_family(losses) > 0) & (test.n[leader, conditions] > 1)
-    word = np.where(tied.sum(axis=0) == 1, "best", "tied")
-    return np.where(tied & judged, word, "")
+def _estimates(contest: Contest, values: RealArray, sign: int) -> dict[str, Array]:
+    """Of a − b in the metric's own sign, as pairs × fields."""
+    parts = []
+    for a, b, field in contest.in_parts():
+        gaps = values[a, field] - values[b, field]
+        typical = paired.hodges_lehmann(
+            sign * paired.differences(contest.outcomes[a, field], contest.outcomes[b, field])
+        )
+        parts.append([statistics.count(gaps), statistics.mean(gaps), *statistics.mean_interval(gaps), *typical])
+    names = ["n", *(f"{name}{end}" for name in ("difference", "typical_difference") for end in ("", "_low", "_high"))]
+    columns = zip(names, zip(*parts, strict=True), strict=True)
+    return {name: np.concatenate(column).reshape(contest.pairs[0].shape) for name, column in columns}
 
 
-def _pairs(sample: Sample) -> tuple[Array, Array]:
-    """The two methods of each pair, as conditions × pairs."""
-    methods, conditions, trials = sample.values.shape
-    rows = methods * (methods - 1) // 2 * conditions
-    if rows <= _MAX_PAIRS and rows * trials <= _MAX_DIFFERENCES:
-        a, b = (np.tile(side, (conditions, 1)) for side in np.triu_indices(methods, 1))
-        return a, b
-    leader = leaders(sample.losses, sample.failed)[:, None]
-    others = np.arange(methods - 1)
-    return np.tile(leader, methods - 1), others + (others >= leader)
+def _two_sided(p: RealArray) -> RealArray:
+    return np.asarray(np.minimum(2 * p.min(axis=0), 1))
 
 
-def pair_table(sample: Sample) -> pd.DataFrame:
-    """The difference is a − b, in the metric's own sign. Holm's correction covers all pairs of a condition."""
-    a, b = _pairs(sample)
-    runs = sample.runs
-    conditions = np.broadcast_to(np.arange(len(a))[:, None], a.shape)
-    cells = np.array([a, b, conditions]).reshape(3, -1)
-    parts = np.array_split(cells, 1 + a.size * sample.values.shape[2] // _DIFFERENCES_AT_ONCE, axis=1)
-    tests = [
-        statistics.paired_test(sample.values[one, where], sample.values[other, where]) for one, other, where in parts
-    ]
-    test = statistics.Paired(*(np.concatenate(column).reshape(a.shape) for column in zip(*tests, strict=True)))
-    family = _family(sample.values)
-    adjusted = statistics.holm(test.p, family)
-    kept = test.n > 0
+def pairs_of(contest: Contest, values: RealArray, sign: int) -> Pairs:
+    """`values` are the metric's, in the shape of the outcomes. Holm's correction covers all pairs of a field."""
+    duels = contest.duels
+    stacks = duels.stacks[0]
+    family = contest.entrants * (contest.entrants - 1) // 2
+    p = _two_sided(duels.p)
+    adjusted = statistics.holm(p.T, family).T
     settled = adjusted < statistics.ALPHA
-    winner = np.where(sample.sign * test.difference < 0, "a", "b")
+    a_is_ahead = duels.p[0] < duels.p[1]
+    opposed = np.where(a_is_ahead, *duels.opposed)
+    estimates = _estimates(contest, values, sign)
     columns = {
-        "n": test.n,
-        "difference": test.difference,
-        "difference_low": test.low,
-        "difference_high": test.high,
-        "win_rate": test.win_rate if sample.sign > 0 else 1 - test.win_rate,
-        "p": test.p,
+        **{name: column for name, column in estimates.items() if not name.startswith("typical")},
+        "win_rate": duels.win_rate[0],
+        "p": p,
         "p_holm": adjusted,
-        "better": np.where(settled, winner, "open"),
-        "trials_needed": np.where(settled, np.nan, statistics.trials_needed(test, family[:, None])),
+        "better": np.select([~settled, opposed, a_is_ahead], [OPEN, TRADE_OFF, "a"], "b"),
+        "trials_needed": np.where(settled, np.nan, paired.trials_needed(p / 2, stacks, family)),
+        "stacks": stacks,
+        **{name: column for name, column in estimates.items() if name.startswith("typical")},
+        "p_typical": _two_sided(duels.p_typical),
+        "far_off_a": duels.far_off[0],
+        "far_off_b": duels.far_off[1],
+        "p_reliability": _two_sided(duels.p_reliable),
     }
-    axes = runs.condition_columns(conditions[kept])
-    for suffix, side in (("_a", a), ("_b", b)):
-        axes |= runs.method_columns(sample.source[side, conditions][kept], conditions[kept], suffix)
-    values = {name: column[kept] for name, column in columns.items()}
-    return pd.DataFrame(axes | {"metric": sample.metric} | values, index=pd.RangeIndex(kept.sum()))
+    field, pair = np.nonzero(stacks.T)
+    a, b = (side[pair, field] for side in contest.pairs)
+    return Pairs(a, b, field, {name: column[pair, field] for name, column in columns.items()})
+
+
+def method_pairs(sample: Sample) -> pd.DataFrame:
+    runs = sample.runs
+    pairs = pairs_of(sample.contest, sample.values, sample.sign)
+    axes = runs.condition_columns(pairs.field)
+    for suffix, side in (("_a", pairs.a), ("_b", pairs.b)):
+        axes |= runs.method_columns(sample.source[side, pairs.field], pairs.field, suffix)
+    return pairs.frame(axes, sample.metric)

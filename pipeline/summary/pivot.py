@@ -11,12 +11,15 @@ from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.schema.keys import POINT, canonical, dimension
 from drapsweep.pipeline.summary import tables
 from drapsweep.pipeline.summary.columns import COLUMNS, STATISTICS, Column, Row
+from drapsweep.pipeline.summary.contest import BEST, TIED, TRADE_OFF
 from drapsweep.pipeline.summary.digits import MISSING
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.selection import axis_named
 from drapsweep.solver.errors import InputError, suggestion
+
+_MARKS = {BEST: " *", TIED: " =", TRADE_OFF: " ~"}
 
 
 def _named(key: str, text: str, sweep: Sweep, statistics: Collection[str] = ()) -> tuple[list[str], list[str]]:
@@ -45,7 +48,7 @@ def _in_order(frame: pd.DataFrame, sweep: Sweep, axes: list[str]) -> pd.DataFram
 
 
 def _marks(row: Row) -> str:
-    marks = {"best": " *", "tied": " ="}.get(row["verdict"], "")
+    marks = _MARKS.get(row["verdict"], "")
     if row["failed"]:
         marks += f" ({row['failed']} failed)"
     return marks
@@ -83,10 +86,13 @@ class Pivot:
         down = self.down + [key for key in tables.all_axes(sweep) if key not in self.down + self.across]
         frame = _in_order(frame, sweep, down)
         if self.across:
-            return self._crossed(frame, sweep, down, title)
-        names = list(dict.fromkeys([*(self.statistics or tables.ACCURACY), "failed"]))
-        note = tables.VERDICTS if "verdict" in names else ""
-        return tables.listing(frame, sweep, down, names, title, note, len(frame))
+            return tables.with_warnings(self._crossed(frame, sweep, down, title), frame, sample)
+        names = list(
+            dict.fromkeys([*(self.statistics or tables.informative(frame, sample, tables.ACCURACY)), "failed"])
+        )
+        notes = {"far_off": tables.FAR_OFF_RULE, "verdict": tables.verdicts_note(frame, sample)}
+        note = " ".join(notes[name] for name in names if name in notes)
+        return tables.with_warnings(tables.listing(frame, sweep, down, names, title, note, len(frame)), frame, sample)
 
     def _headings(self, row: Row, columns: list[Column]) -> list[str]:
         place = label_name(tables.row_label(row, self.across)) or "any"
@@ -106,5 +112,7 @@ class Pivot:
         headings = list(dict.fromkeys(heading for row in left_to_right for heading in self._headings(row, columns)))
         body = [[*label, *(line.get(heading, MISSING) for heading in headings)] for label, line in cells.items()]
         title = f"{title}: {', '.join(column.heading for column in columns)}"
-        note = tables.VERDICTS.replace("best:", "*:").replace("tied:", "=:")
+        note = tables.VERDICTS
+        for verdict, mark in _MARKS.items():
+            note = note.replace(f"{verdict}:", f"{mark.strip()}:")
         return Table(title, down + headings, body, len(down), note)

@@ -14,9 +14,9 @@ from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Value
+from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Tuning, Value
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.attributes import sweep_of
+from drapsweep.pipeline.store.attributes import Provenance, sweep_of
 from drapsweep.pipeline.store.dataset import explaining_damage, with_blanks
 from drapsweep.pipeline.summary.arrangement import Arrangement, Label, grouped
 from drapsweep.solver.arrays import Array
@@ -24,11 +24,36 @@ from drapsweep.solver.errors import InputError
 
 _GIVE = "give what run_study or open_study returned, or a .sel of it on the swept keys and trial, without drop=True"
 
+# Errors below these are rounding: a hundred times the floor that a noiseless run reaches.
+_FLOAT32_ROUNDING = 1e-5
+_FLOAT64_ROUNDING = 1e-13
+
+
+def rounding_of(sweep: Sweep) -> float:
+    return _FLOAT32_ROUNDING if "auto" in sweep.values("backend") else _FLOAT64_ROUNDING
+
 
 def _require(dataset: xr.Dataset, names: Collection[str]) -> None:
     for name in names:
         if name not in dataset.variables or not dataset[name].size:
             raise InputError(f"The dataset has no {name} left: {_GIVE}.")
+
+
+def _check_independent(dataset: xr.Dataset, sweep: Sweep) -> None:
+    """A run that is there twice would count as two, and make every interval too narrow."""
+    if foreign := [str(name) for name in dataset["status"].dims if name not in sweep.dimension_names]:
+        raise InputError(
+            f"The dataset has a dimension {foreign[0]}, which its study does not sweep: take one place along it, as "
+            f"with .isel({foreign[0]}=0), or sweep the key in one study."
+        )
+    for name in sweep.dimension_names:
+        labels = pd.Index(dataset[name].values)
+        if labels.has_duplicates:
+            raise InputError(
+                f"The dataset's {name}s repeat ({name}={labels[labels.duplicated()][0]} is there more than once), so "
+                f"its runs would count twice. Keep each once, as with .drop_duplicates({name!r}); for more runs, raise "
+                "trials in one study."
+            )
 
 
 def _axes_left(dataset: xr.Dataset, sweep: Sweep) -> dict[str, list[Value]]:
@@ -56,6 +81,7 @@ def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
             dataset = dataset.expand_dims(name)
         elif name not in dataset.dims:  # as after swap_dims(point="noise_snr_db")
             dataset = dataset.swap_dims({dataset[name].dims[0]: name})
+    _check_independent(dataset, sweep)
     narrowed = dataclasses.replace(sweep, axes=_axes_left(dataset, sweep), trials=dataset.sizes["trial"])
     return with_blanks(dataset), narrowed
 
@@ -133,6 +159,18 @@ class Runs:
                 found.append(key)
         return found
 
+    @cached_property
+    def rounding(self) -> float:
+        """Errors that are smaller cannot be told from 0, or from each other."""
+        return rounding_of(self.sweep)
+
+    @cached_property
+    def first_round(self) -> int | None:
+        """Of a race, if one has left runs pending: it stopped the methods that looked worse, which biases a test."""
+        if Provenance.of(self.dataset.attrs).was_raced and (self.status == Status.PENDING).any():
+            return Tuning.first_round
+        return None
+
     # Their values
 
     def _read(self, name: str, region: dict[str, slice]) -> Array:
@@ -142,11 +180,15 @@ class Runs:
         return np.asarray(variable.transpose(*self._dimensions, ...))
 
     def arranged(self, stored: Array) -> Array:
-        """An array of the dataset's shape as methods × conditions × trials. Where no cell is, it means nothing."""
-        return np.asarray(stored.reshape(self._cells.count, self.sweep.trials)[self._table.cell])
+        """From the dataset's cells × a last axis to methods × conditions × it. Where no cell is, it means nothing."""
+        return np.asarray(stored.reshape(self._cells.count, stored.shape[-1])[self._table.cell])
+
+    def stored(self, name: str) -> Array:
+        """In the dataset's shape, where twins each have their place."""
+        return self._read(name, {})
 
     def array(self, name: str) -> Array:
-        return self.arranged(self._read(name, {}))
+        return self.arranged(self.stored(name))
 
     def chunks(self, *names: str) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
         """Variables that may not fit in memory, a chunk of the store at a time, each with its place in the dataset."""

@@ -1,6 +1,7 @@
 """One metric of a study's runs, which every statistic, table and figure starts from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from drapsweep.pipeline.schema.variables import METRICS, VARIABLES, Status
 from drapsweep.pipeline.summary.arrangement import Label
+from drapsweep.pipeline.summary.contest import Contest
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice
@@ -18,6 +20,13 @@ _TINY = 1e-300  # keeps a ratio of two errors of 0 at 1
 def sign_of(metric: str) -> int:
     """What a metric is multiplied by, so that lower is better."""
     return -1 if VARIABLES[metric].better == "higher" else 1
+
+
+def outcomes_of(metric: str, values: RealArray, failed: Mask, rounding: float) -> RealArray:
+    """What a contest takes: lower is better, a failed run is the worst, and errors that are only rounding are equal."""
+    if VARIABLES[metric].vanishes:
+        values = np.where(np.abs(values) < rounding, rounding, values)
+    return np.where(failed, np.inf, sign_of(metric) * values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +64,21 @@ class Sample:
         """The values, turned so that lower is better."""
         return self.values if self.sign > 0 else -self.values
 
-    @property
-    def best_word(self) -> str:
-        return "lowest" if self.sign > 0 else "highest"
+    @cached_property
+    def outcomes(self) -> RealArray:
+        return outcomes_of(self.metric, self.values, self.failed, self.runs.rounding)
+
+    @cached_property
+    def contest(self) -> Contest:
+        """Of the methods, in each condition."""
+        return Contest(self.outcomes, self.runs.first_round)
+
+    @cached_property
+    def tried(self) -> Array:
+        return np.asarray(np.count_nonzero(self.done | self.failed, axis=2))
+
+    def successes(self, threshold: float) -> Array:
+        return np.asarray(np.count_nonzero(self.losses < self.sign * threshold, axis=2))
 
     def factors_from_the_best(self, values: RealArray) -> RealArray:
         """How many times worse each value is than the best along the first axis."""
@@ -73,17 +94,26 @@ class Sample:
         """Of a cell that has runs: all the keys of its method, and of its condition."""
         return self.runs.method_label(self.source[method, condition], condition) | self.runs.conditions[condition]
 
-    def choose(self, methods: list[Label], rows: Array, trials: Mask) -> "Sample":
+    def choose(self, methods: list[Label], rows: Array, trials: Mask | None = None) -> "Sample":
         """A sample of some trials, whose method i is, under condition j, our method rows[i, j]."""
         cells = rows, np.arange(rows.shape[1])
-        done = self.done[cells] & trials
-        failed = self.failed[cells] & trials
+        done = self.done[cells]
+        failed = self.failed[cells]
+        if trials is not None:
+            done &= trials
+            failed &= trials
         values = np.where(done, self.values[cells], np.nan)
         return Sample(self.runs, self.metric, methods, self.source[cells], done, failed, values)
 
+    @cached_property
+    def rows(self) -> tuple[Array, Array]:
+        """The method and the condition of each row of a frame. A condition's methods come together."""
+        conditions, methods = np.nonzero(self.tried.T)
+        return methods, conditions
+
     def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
-        """The axes and the metric, then columns of methods × conditions. A condition's methods come together."""
-        conditions, methods = np.nonzero((self.done | self.failed).any(axis=2).T)
+        """The axes and the metric, then columns of methods × conditions."""
+        methods, conditions = self.rows
         content: dict[str, Any] = self.runs.method_columns(self.source[methods, conditions], conditions)
         content |= self.runs.condition_columns(conditions)
         content["metric"] = self.metric

@@ -1,14 +1,11 @@
 """Statistics along an array's last axis, passing over NaN. Where there are too few values, the answer is NaN."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import special  # the functions behind scipy.stats' distributions, which import a second sooner
 
 from drapsweep.solver.arrays import Array, RealArray
 
 ALPHA = 0.05
-POWER = 0.8
 
 
 def count(values: RealArray) -> Array:
@@ -50,6 +47,10 @@ def quantiles(values: RealArray, levels: list[float]) -> list[RealArray]:
     return found
 
 
+def median(values: RealArray) -> RealArray:
+    return quantiles(values, [0.5])[0]
+
+
 def median_interval(values: RealArray) -> tuple[RealArray, RealArray]:
     """The order statistics k and n + 1 − k that hold the median with at least 95% certainty, for any distribution."""
     n = count(values)
@@ -69,29 +70,10 @@ def wilson_interval(successes: Array, n: Array) -> tuple[RealArray, RealArray]:
     return low, high
 
 
-class Paired(NamedTuple):
-    n: Array
-    difference: RealArray  # the mean of a − b
-    low: RealArray
-    high: RealArray
-    deviation: RealArray
-    p: RealArray  # two-sided
-    win_rate: RealArray  # of a, which wins where it is lower; a draw counts half
-
-
-def paired_test(a: RealArray, b: RealArray) -> Paired:
-    """Student's t on the differences, over the trials that both have."""
-    differences = a - b
-    n = count(differences)
-    centre = mean(differences)
-    error = standard_error(differences)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = np.where((centre == 0) & (error == 0), 0, centre / error)
-    reach = special.stdtrit(np.maximum(n - 1, 1), 1 - ALPHA / 2) * error
-    p = 2 * special.stdtr(np.maximum(n - 1, 1), -np.abs(t))
-    return Paired(
-        n, centre, centre - reach, centre + reach, error * np.sqrt(n), p, (1 - mean(np.sign(differences))) / 2
-    )
+def mean_interval(values: RealArray) -> tuple[RealArray, RealArray]:
+    """Student's. It covers too seldom where rare disasters carry the mean, so no verdict rests on it."""
+    reach = special.stdtrit(np.maximum(count(values) - 1, 1), 1 - ALPHA / 2) * standard_error(values)
+    return mean(values) - reach, mean(values) + reach
 
 
 def holm(p: RealArray, family: Array) -> RealArray:
@@ -103,11 +85,3 @@ def holm(p: RealArray, family: Array) -> RealArray:
     return np.take_along_axis(
         np.minimum(np.maximum.accumulate(scaled, axis=-1), 1), np.argsort(order, axis=-1), axis=-1
     )
-
-
-def trials_needed(test: Paired, family: Array) -> RealArray:
-    """Trials for 80% power if the observed difference is the true one: ((z_α′ + z_power)·s / d)² + z_α′²/2."""
-    z = special.ndtri(1 - ALPHA / (2 * np.maximum(family, 1)))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        needed = np.ceil(((z + special.ndtri(POWER)) * test.deviation / test.difference) ** 2 + z**2 / 2)
-    return np.where((test.difference == 0) & (test.n > 1), np.inf, np.maximum(needed, test.n + 1))

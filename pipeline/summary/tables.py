@@ -1,25 +1,35 @@
-"""Which rows and columns each table has."""
+"""Tables of a summary's rows, and of pairs."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.schema.keys import dimension, group_of
-from drapsweep.pipeline.summary import best, describe, pairs
+from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.summary import scores
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.columns import COLUMNS, Row
+from drapsweep.pipeline.summary.contest import FAR_OFF, TIED, fewest_trials
+from drapsweep.pipeline.summary.digits import plain
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 
 DIGEST_ROWS = 64
-BRIEF = ("n", "failed", "mean", "median", "q90", "bound_ratio", "flagged", "seconds", "verdict")
-ACCURACY = ("n", "failed", "mean", "median_low", "q10", "q90", "worst", "bound_ratio", "flagged", "verdict")
+_CHECKS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
+BRIEF = ("n", "failed", "mean", "median", "q90", *_CHECKS, "seconds", "verdict")
+ACCURACY = ("n", "failed", "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "verdict")
 CONVERGENCE = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
+_PAIRS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
 _ALWAYS_SHOWN = ("median_low", "mean")
-VERDICTS = "best: better than every other method; tied: not told from the leader (paired t-tests, Holm, 5%)."
+FAR_OFF_RULE = f"Far off: failed, or over {FAR_OFF} times worse than the condition's best median."
+_OTHER_SCORES = "Other scores are medians. Wavefront error is in rad; unpolished is before the polish and refinement."
+VERDICTS = (
+    "best: beats every other method; tied: may be the best; trade-off: ahead on only one of typical error and "
+    "reliability (paired tests, 95%)."
+)
 
 
 def rows_of(frame: pd.DataFrame) -> list[Row]:
@@ -51,7 +61,7 @@ def listing(
     ]
     if len(frame) > most:
         note = f"The first {most} of {len(frame):,} rows. {note}".strip()
-    if "algorithm" in sweep.fixed and set(sweep.method_axes) <= set(axes):
+    if "algorithm" in sweep.fixed and (set(sweep.method_axes) <= set(axes) or not axes):
         axes = ["algorithm", *axes]
         rows = [[sweep.fixed["algorithm"], *row] for row in rows]
     return Table(title, [*axes, *(column.heading for column in shown)], rows, len(axes), note)
@@ -61,14 +71,12 @@ def all_axes(sweep: Sweep) -> list[str]:
     return sweep.condition_axes + sweep.method_axes
 
 
-def _leading(frame: pd.DataFrame, sample: Sample, within: list[str], count: int) -> pd.DataFrame:
-    """The `count` best rows in each group."""
-    failure_rate = frame["failed"] / (frame["n"] + frame["failed"])
-    ranked = frame.assign(failure_rate=failure_rate, loss=sample.sign * frame["mean"])
-    ranked = ranked.sort_values(["failure_rate", "loss"], kind="stable")
+def _leading(frame: pd.DataFrame, sample: Sample, within: list[str], count: int) -> pd.Index:
+    """The `count` rows of each group that rank first in their conditions."""
+    ranked = frame.assign(rank=sample.contest.ranks[sample.rows]).sort_values("rank", kind="stable")
     if within:
         ranked = ranked.groupby(list(map(dimension, within)), dropna=False)
-    return frame.loc[sorted(ranked.head(count).index)]
+    return ranked.head(count).index
 
 
 def _digest(frame: pd.DataFrame, sample: Sample, most: int) -> tuple[pd.DataFrame, str]:
@@ -80,13 +88,43 @@ def _digest(frame: pd.DataFrame, sample: Sample, most: int) -> tuple[pd.DataFram
     note = f"A digest of {len(frame):,} rows: {{}}. `drapsweep report` writes them all to summary.csv."
     free = runs.moving_with(runs.parameters)
     if free and set(sweep.method_axes) - set(free):
-        reduced = _leading(frame, sample, [key for key in sweep.axes if key not in free], 1)
-        if len(reduced) <= most:
-            return reduced, note.format(f"each method at its best {listed(runs.parameters)}")
-    conditions = len(_leading(frame, sample, sweep.condition_axes, 1))
-    count = max(1, most // 2 // conditions)
-    which = f"the best {count if count > 1 else 'method'} in each condition"
-    return _leading(frame, sample, sweep.condition_axes, count), note.format(which)
+        kept = _leading(frame, sample, [key for key in sweep.axes if key not in free], 1)
+        if len(kept) <= most:
+            return frame.loc[sorted(kept)], note.format(f"each method at its leading {listed(runs.parameters)}")
+    count = max(1, most // 2 // len(_leading(frame, sample, sweep.condition_axes, 1)))
+    kept = _leading(frame, sample, sweep.condition_axes, count)
+    which = f"the leading {count if count > 1 else 'method'} in each condition"
+    if "algorithm" in sweep.axes and (own := sweep.own_choices("algorithm")):
+        of_each = _leading(frame, sample, [*sweep.condition_axes, "algorithm"], 1)
+        kept = kept.union(of_each[frame.loc[of_each, "algorithm"].isin(own)])
+        which += ", and yours"
+    return frame.loc[sorted(kept)], note.format(which)
+
+
+def informative(frame: pd.DataFrame, sample: Sample, names: Sequence[str]) -> list[str]:
+    """Without the columns that would only repeat another, or check a score that is not the table's."""
+    idle = {sample.metric}
+    if not (frame["fit_failed"].any() and sample.metric == "phase_error"):
+        idle.add("fit_failed")
+    for score in ("phase_error", "wavefront_error"):
+        if frame[score].equals(frame[f"unpolished_{score}"]):
+            idle.add(f"unpolished_{score}")
+    return [name for name in names if name not in idle or name == "seconds"]
+
+
+def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
+    """Nothing if there are no verdicts. It says so where a tie is for want of trials or of precision."""
+    if not frame["verdict"].any():
+        return ""
+    contest = sample.contest
+    tied = (contest.verdicts == TIED).any(axis=0)
+    needed = fewest_trials(int(contest.entrants.max()))
+    note = VERDICTS
+    if (contest.tried.max(axis=0)[tied] < needed).any():
+        note += f" So few trials can rule out little: that takes {needed} for each method."
+    if (sample.outcomes[:, tied] == sample.runs.rounding).any():
+        note += f" Errors under {plain(sample.runs.rounding, 1)} are rounding, and count as equal."
+    return note
 
 
 def comparison(
@@ -99,71 +137,40 @@ def comparison(
 ) -> Table:
     sweep = sample.runs.sweep
     frame, digest = _digest(frame, sample, most)
-    notes = [note]
-    if "verdict" in names and frame["verdict"].any():
-        notes.append(VERDICTS)
     title = title or metric_name(sample.metric).capitalize()
-    return listing(frame, sweep, all_axes(sweep), names, title, " ".join(filter(None, [*notes, digest])), most)
+    note = f"{note} {digest}".strip()
+    table = listing(frame, sweep, all_axes(sweep), informative(frame, sample, names), title, note, most)
+    if "verdict" not in names:
+        return table
+    return dataclasses.replace(table, legend=(_OTHER_SCORES, FAR_OFF_RULE, verdicts_note(frame, sample)))
 
 
-def paired(frame: pd.DataFrame, sweep: Sweep, most: int) -> Table:
-    names = [COLUMNS[name] for name in ("n", "difference", "win_rate", "p_holm", "better", "trials_needed")]
+def with_warnings(table: Table, frame: pd.DataFrame, sample: Sample) -> Table:
+    """With what a reader must know before trusting the score."""
+    return dataclasses.replace(
+        table, warnings=(*scores.fit_warnings(frame, sample), *scores.polish_warnings(frame, sample))
+    )
+
+
+def summary(frame: pd.DataFrame, sample: Sample, names: Sequence[str] = BRIEF, most: int = DIGEST_ROWS) -> Table:
+    return with_warnings(comparison(frame, sample, names, most=most), frame, sample)
+
+
+def paired(frame: pd.DataFrame, shared: list[str], differing: list[str], title: str, most: int) -> Table:
+    """The two sides of a pair have the `shared` axes in common, and are named by the `differing` ones."""
+    columns = [COLUMNS[name] for name in _PAIRS]
     rows = [
-        [value_name(row[dimension(key)]) for key in sweep.condition_axes]
-        + [label_name(row_label(row, sweep.method_axes, side)) for side in ("_a", "_b")]
-        + [column.text(row) for column in names]
+        [value_name(row[dimension(key)]) for key in shared]
+        + [label_name(row_label(row, differing, side)) for side in ("_a", "_b")]
+        + [column.text(row) for column in columns]
         for row in rows_of(frame[:most])
     ]
-    header = [*sweep.condition_axes, "a", "b", *(column.heading for column in names)]
+    header = [*shared, "a", "b", *(column.heading for column in columns)]
     note = (
-        "Paired on the stacks that both solved. Trials to settle: "
-        "for 80% power, if the observed difference is the true one."
+        "On the stacks that both tried; a failed run is the worst. p is for a difference in typical error or in "
+        "reliability. It is corrected for all pairs, so a pair can be open where a verdict, which asks only for the "
+        "best, is not. Trials to settle: for 80% power, if the observed difference is the true one."
     )
     if len(frame) > most:
-        note += f" The first {most} of {len(frame):,} pairs; pairs.csv has them all."
-    return Table("Paired comparisons", header, rows, len(sweep.condition_axes) + 2, note)
-
-
-def _diversity_ranking(frame: pd.DataFrame, sample: Sample, axes: list[str]) -> Table:
-    """`axes` are those that make the diversity sets."""
-    sweep = sample.runs.sweep
-    frame = _leading(frame, sample, sweep.condition_axes, 1)
-    measures = {"mean": "error", "bound": "bound", "spectral_gap": "σ₂"}
-    measures = {name: words for name, words in measures.items() if name in frame}
-    ranked = frame.assign(mean=sample.sign * frame["mean"])
-    if others := [dimension(key) for key in sweep.condition_axes if key not in sweep.with_companions(axes)]:
-        ranked = ranked.groupby(others, dropna=False)
-    ranks = ranked[list(measures)].rank(method="min")
-    frame = frame.assign(ranks=[" / ".join(map(value_name, row)) for row in ranks.to_numpy()])
-    names = ("failed", "mean", "bound", "spectral_gap", "predicted_relaxation", "ranks")
-    note = f"Each set with its best method. Ranks are by {' / '.join(measures.values())}; 1 is the best."
-    return listing(frame, sweep, all_axes(sweep), names, "Diversity sets", note)
-
-
-def _best_values(sample: Sample, key: str) -> Table:
-    runs = sample.runs
-    frame = best.best_table(sample, key, runs.parameters)
-    unused = [each for each in runs.parameters if each != key and frame[dimension(each)].isna().all()]
-    axes = [each for each in all_axes(runs.sweep) if each not in unused]
-    note = (
-        "Chosen on the trials that score it, so the mean is a little optimistic. Ties are judged within the algorithm."
-    )
-    return listing(frame, runs.sweep, axes, ("n", "failed", "mean", "tied_low"), f"The best {key}", note)
-
-
-def conclusions(frame: pd.DataFrame, sample: Sample) -> dict[str, Table]:
-    """The tables that the study's axes and optional results call for, by the name of their files."""
-    sweep = sample.runs.sweep
-    parameters = sample.runs.parameters
-    tables = {f"best_{dimension(key)}": _best_values(sample, key) for key in parameters}
-    if held := best.rivals_at_their_best(sample):
-        note = f"Each has the {listed(parameters)} that did best on the even trials, and is scored on the odd ones."
-        tables["each_at_its_best"] = comparison(describe.summary(held), held, BRIEF, "Each method at its best", note)
-        tables["pairs_at_best"] = paired(pairs.pair_table(held), sweep, DIGEST_ROWS)
-    if diversity_axes := [key for key in sweep.axes if group_of(key) == "diversity"]:
-        tables["diversity"] = _diversity_ranking(frame, sample, diversity_axes)
-    if "spectral_gap" in frame and ("observed_rate" in frame or not diversity_axes):
-        names = ("failed", "spectral_gap", "predicted_relaxation", "predicted_rate", "observed_rate")
-        note = "A rate is the error's factor an iteration near a noiseless solution."
-        tables["rates"] = comparison(frame, sample, names, "Local convergence", note)
-    return tables
+        note += f" The first {most} of {len(frame):,} pairs."
+    return Table(title, header, rows, len(shared) + 2, note)

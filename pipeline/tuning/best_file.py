@@ -90,7 +90,10 @@ def _exclusions_left(sweep: Sweep, narrowed: Sweep) -> tuple[Exclusion, ...]:
 def best_file(study: Study, winners: list[Winner]) -> str:
     lines = [f"The winners of: {study.command}"]
     for each in winners[:_MOST_LISTED]:
-        lines.append(f"  {label_name(each.condition) or 'winner'}: {label_name(each.choice)}")
+        line = f"  {label_name(each.condition) or 'winner'}: {label_name(each.choice)}"
+        if each.range_of_best:
+            line += f" ({each.verdict or 'unjudged'}; the best may be any of {each.range_of_best})"
+        lines.append(line)
     lines += [f"Run it with --config-dir {folder}" for folder in study.config_dirs]
     comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in lines)
     return comments + study_file(_narrowed(study, winners))

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.summary import pairs, statistics
+from drapsweep.pipeline.summary import paired
+from drapsweep.pipeline.summary.contest import ROUND_GROWTH, Contest
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_GROWTH = 1.25
-_MARGIN = 0.02  # a candidate stays only while it may yet beat the leader by this share
+MARGIN = 0.02  # a candidate stays only while it may yet beat the leader by this share
 
 
 @dataclass
@@ -19,35 +19,36 @@ class Race:
 
     cells: Array
     alive: Mask
-    leader: int = 0  # among the candidates
+    trials: Array  # that each has run
 
-    @property
-    def winner(self) -> int:
-        """The leader's cell."""
-        return int(self.cells[self.leader])
+    @classmethod
+    def of(cls, cells: Array) -> "Race":
+        return cls(cells, np.ones(len(cells), bool), np.zeros(len(cells), int))
 
-    def judge(self, losses: RealArray, alpha: float) -> None:
-        """`losses` is cells × the trials so far, and NaN for a run that failed."""
+    def judge(self, outcomes: RealArray, alpha: float) -> None:
+        """`outcomes` is cells × the trials so far. A candidate that is ahead of the leader on any count stays."""
         standing = np.flatnonzero(self.alive)
-        losses = losses[self.cells[standing]]
-        failed = np.isnan(losses)
-        leader = int(pairs.leaders(losses[:, None], failed[:, None])[0])
-        to_beat = (1 - _MARGIN * np.sign(losses[leader])) * losses[leader]
-        tests = (
-            statistics.paired_test(losses, to_beat),
-            statistics.paired_test(failed.astype(float), failed[leader].astype(float)),
-        )
-        for test in tests:
-            self.alive[standing[(test.difference > 0) & (test.p / 2 < alpha)]] = False
-        self.leader = int(standing[leader])
-        self.alive[self.leader] = True
+        self.trials[standing] = outcomes.shape[1]
+        outcomes = outcomes[self.cells[standing]]
+        contest = Contest(outcomes[:, None])
+        leader = contest.order[0, 0]
+        to_beat = (1 - MARGIN * np.sign(outcomes[leader])) * outcomes[leader]
+        far_off = contest.far_off[:, 0]
+        duels = paired.duels(to_beat, outcomes, far_off[leader], far_off)
+        self.alive[standing[(duels.p[0] < alpha) & ~duels.opposed[0]]] = False
+        self.alive[standing[leader]] = True
+
+    def contest(self, outcomes: RealArray, first_round: int) -> Contest:
+        """Of all the candidates, on the trials that each ran in this race."""
+        ran = np.arange(outcomes.shape[1]) < self.trials[:, None]
+        return Contest(np.where(ran, outcomes[self.cells], np.nan)[:, None], first_round)
 
 
 def rounds(first: int, trials: int) -> Iterator[int]:
     """The number of trials that each round ends on."""
     while first < trials:
         yield first
-        first = math.ceil(first * _GROWTH)
+        first = math.ceil(first * ROUND_GROWTH)
     yield trials
 
 
@@ -58,7 +59,7 @@ def run_races(
     alpha: float,
     measure: Callable[[Mask], RealArray],
 ) -> None:
-    """`measure` gets the wanted runs done and returns the losses of all.
+    """`measure` gets the wanted runs done and returns the outcomes of all.
 
     A round looks only at its own trials, so a race that is resumed takes the same course.
     """
@@ -69,6 +70,6 @@ def run_races(
         wanted = np.zeros(shape, bool)
         for race in undecided:
             wanted[race.cells[race.alive], :end] = True
-        losses = measure(wanted)[..., :end]
+        outcomes = measure(wanted)[..., :end]
         for race in undecided:
-            race.judge(losses, alpha)
+            race.judge(outcomes, alpha)

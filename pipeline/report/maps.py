@@ -1,0 +1,74 @@
+"""The map of a metric over an algorithm's parameter and a key of the conditions."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+
+from drapsweep.pipeline.report.lines import left_out, lines_of, shown_panels
+from drapsweep.pipeline.report.scales import Scale, mark_evenly, stepping
+from drapsweep.pipeline.report.style import Plate, finish, logarithmic, panels
+from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.summary.arrangement import grouped
+from drapsweep.pipeline.summary.names import label_name, metric_name
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.solver.arrays import Mask
+
+_MOST_MAPS = 6
+_JUST_ABOVE = 1.0001  # a colour scale needs two ends, even for one value
+
+
+def _mark_unbeaten(panel: Axes, unbeaten: Mask) -> None:
+    alone = unbeaten.sum(axis=1, keepdims=True) == 1
+    for marked, marker, size in ((unbeaten & alone, "*", 10), (unbeaten & ~alone, "o", 3.5)):
+        rows, columns = np.nonzero(marked)
+        panel.plot(columns, rows, marker, color="white", markeredgecolor="black", markeredgewidth=0.6, markersize=size)
+
+
+def parameter_map(sample: Sample, unbeaten: Mask, parameter: str, key: str) -> Plate | None:
+    """`unbeaten` marks, among all the runs' methods, those that may be their algorithm's best in each condition."""
+    runs = sample.runs
+    across = Scale(sample, parameter)
+    down = Scale(sample, key)
+    if any(len(scale.values) < len(runs.sweep.axes[name]) for scale, name in ((across, parameter), (down, key))):
+        return None  # a zipped value that comes at several points has no one square
+    lines = [line for line in lines_of(sample, runs.moving_with([parameter])) if len(line.members) > 1]
+    groups = [
+        (label, members) for label, members in grouped(runs.conditions, runs.moving_with([key])) if len(members) > 1
+    ]
+    every = [(line, label, members) for line in lines for label, members in groups]
+    labels = [label | {"algorithm": line.algorithm} for line, label, _ in every]
+    maps = [every[index] for index in shown_panels(runs, labels, _MOST_MAPS)]
+    medians = sample.sign * sample.contest.medians
+    grids = np.full((len(maps), len(down.values), len(across.values)), np.nan)
+    marks = np.zeros(grids.shape, bool)
+    for grid, marked, (line, _, conditions) in zip(grids, marks, maps, strict=True):
+        cells = across.cells(line.members, conditions)
+        places = np.array([down.indices(*cells), across.indices(*cells)])
+        known = ~np.isnan(places).any(axis=0)
+        squares = tuple(places[:, known].astype(int))
+        grid[squares] = medians[cells][known]
+        marked[squares] = unbeaten[sample.source[cells], cells[1]][known]
+    positive = grids[np.isfinite(grids) & (grids > 0)]
+    if not positive.size:
+        return None
+    titles = [", ".join(filter(None, [line.name, label_name(label)])) for line, label, _ in maps]
+    figure, axes = panels(titles, sharex=True, sharey=True)
+    norm = LogNorm(positive.min(), positive.max() * _JUST_ABOVE)
+    for panel, grid, marked in zip(axes, grids, marks, strict=True):
+        image = panel.imshow(grid, aspect="auto", norm=norm, cmap="viridis_r" if sample.sign > 0 else "viridis")
+        _mark_unbeaten(panel, marked & np.isfinite(grid))
+        mark_evenly(panel.xaxis, across.values, most=5)
+        mark_evenly(panel.yaxis, down.values, most=8)
+        panel.grid(False)
+    name = metric_name(sample.metric)
+    finish(figure, across.title, down.title)
+    logarithmic(figure.colorbar(image, ax=axes, label=f"median {name}").ax.yaxis)
+    caption = (
+        f"The median {name} over {parameter} and {key}. A star marks a row's best value where these trials settle it; "
+        "otherwise dots mark those that may be."
+    )
+    caption += stepping(sample, key) + left_out([], 0, len(maps), len(every))
+    stem = f"map_{dimension(key)}"
+    if parameter != runs.parameters[0]:
+        stem += f"_{dimension(parameter)}"
+    return Plate(stem, figure, caption)

@@ -1,0 +1,212 @@
+"""The report's sections. Each asks one question, and holds its findings with the tables and figures that bear them."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.report import axes, findings, leaders, maps, trials
+from drapsweep.pipeline.report.estimates import estimates
+from drapsweep.pipeline.report.polish import polish
+from drapsweep.pipeline.report.rates import rates
+from drapsweep.pipeline.report.style import Plate
+from drapsweep.pipeline.schema.keys import dimension, is_method
+from drapsweep.pipeline.summary import conclusions, tables
+from drapsweep.pipeline.summary.analysis import Analysis
+from drapsweep.pipeline.summary.best import Optima
+from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
+from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.histories import STEADY_ITERATIONS
+from drapsweep.pipeline.summary.pairs import method_pairs
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.sets import set_axes
+from drapsweep.pipeline.summary.shares import shares_of
+
+PAGE_ROWS = 300
+MOST_ESTIMATED = 2000  # rows of the summary, beyond which each term's figures are too many to list
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    findings: list[str]
+    tables: dict[str, Table]  # by the name of their files
+    plates: list[Plate]
+
+
+def _section(
+    title: str, found: list[str], named: Mapping[str, Table | None], plates: Iterable[Plate | None] = ()
+) -> Section:
+    """Without what came out empty."""
+    kept = {name: table for name, table in named.items() if table and (table.rows or name == "summary")}
+    return Section(title, found, kept, list(filter(None, plates)))
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    """A sample with some parameters at their leading values, and a caption's sentence that says so."""
+
+    sample: Sample
+    chosen: list[str]
+    note: str = ""
+
+    @classmethod
+    def at_best(cls, analysis: Analysis) -> "_Reduced":
+        parameters = analysis.runs.parameters
+        if analysis.is_held_out:
+            return cls(analysis.at_best, parameters, f" {conclusions.held_out_note(analysis)}")
+        return cls.on_all_trials(analysis.sample, parameters)
+
+    @classmethod
+    def on_all_trials(cls, sample: Sample, parameters: list[str]) -> "_Reduced":
+        if not parameters:
+            return cls(sample, parameters)
+        note = f" Each method has the {listed(parameters)} that led on these same trials."
+        return cls(Optima(sample, parameters).chosen(), parameters, note)
+
+    def noted(self, plate: Plate | None) -> Plate | None:
+        return plate and dataclasses.replace(plate, caption=plate.caption + self.note)
+
+
+def speed_table(analysis: Analysis, most: int) -> Table:
+    note = (
+        f"{conclusions.success_note(analysis.sample, analysis.threshold)} To threshold: the median run's first "
+        "recorded iteration that is one. Stability: the median run's standard deviation of the field error over "
+        f"the last {STEADY_ITERATIONS} iterations before the polish; lower is steadier."
+    )
+    title = "Success, speed and stability"
+    return tables.comparison(analysis.frame, analysis.sample, tables.CONVERGENCE, title, note, most)
+
+
+def _verdict(analysis: Analysis, summary: Table) -> Section:
+    """Where parameters were chosen, the summary has a section of its own further down."""
+    reduced = _Reduced.at_best(analysis)
+    judged = analysis.rivals or analysis
+    found = [*leaders.verdicts(judged.sample), *findings.bound(analysis)]
+    named = {"summary": summary}
+    if table := conclusions.each_at_its_best(analysis):
+        named = {"each_at_its_best": dataclasses.replace(table, warnings=summary.warnings)}
+    plates = [trials.distributions(reduced.sample), trials.profile(reduced.sample)]
+    title = "Which method is best?" if len(judged.sample.methods) > 1 else "How well does it do?"
+    return _section(title, found, named, map(reduced.noted, plates))
+
+
+def _wavefront(analysis: Analysis) -> Section:
+    whole = analysis.wavefront
+    if whole is None:
+        return _section("", [], {})
+    reduced = _Reduced.at_best(whole)
+    plates = [reduced.noted(polish(reduced.sample))]
+    if whole is analysis:
+        return _section("What does the polish do?", [], {}, plates)
+    found = leaders.verdicts((whole.rivals or whole).sample)
+    return _section("And on the whole wavefront?", found, {"wavefront": conclusions.wavefront(analysis)}, plates)
+
+
+def _along(analysis: Analysis, reduced: _Reduced, key: str) -> Section:
+    """The metric and the success rate against a key."""
+    sample = reduced.sample
+    threshold = analysis.threshold
+    plates = [axes.against(sample, key), axes.success_against(sample, key, threshold)]
+    found = []
+    named = {}
+    if key in numeric_axes(analysis.runs.sweep):
+        frame = crossing_table(sample, key, threshold, reduced.chosen)
+        found = findings.crossings(frame, sample, key)
+        table = conclusions.crossings(frame, sample, key, threshold)
+        named[f"crossings_{dimension(key)}"] = dataclasses.replace(table, note=table.note + reduced.note)
+    return _section(f"How does it depend on {key}?", found, named, map(reduced.noted, plates))
+
+
+def _parameter(analysis: Analysis, key: str) -> Section:
+    runs = analysis.runs
+    others = [other for other in runs.parameters if other not in runs.moving_with([key])]
+    reduced = _Reduced.on_all_trials(analysis.sample, others)
+    along = _along(analysis, reduced, key)
+    varied = [each for each in runs.sweep.condition_axes if len(runs.sweep.values(each)) > 1]
+    plates = [reduced.noted(maps.parameter_map(reduced.sample, analysis.optima.unbeaten, key, each)) for each in varied]
+    return _section(
+        f"Which {key} is best?",
+        [*findings.best_values(analysis, key), *along.findings],
+        {f"best_{dimension(key)}": conclusions.best_values(analysis, key), **along.tables},
+        [*along.plates, *plates],
+    )
+
+
+def _keys(analysis: Analysis) -> Iterator[Section]:
+    """The methods' axes that are no scale are the lines of these figures."""
+    runs = analysis.runs
+    sweep = runs.sweep
+    for key in runs.parameters:
+        yield _parameter(analysis, key)
+    for key in sweep.axes:
+        is_scale = key in numeric_axes(sweep) and key not in runs.moving_with(runs.parameters)
+        if len(sweep.values(key)) > 1 and (is_scale or not is_method(key)):
+            yield _along(analysis, _Reduced.at_best(analysis), key)
+
+
+def _diversity(analysis: Analysis) -> Section:
+    sets = analysis.sets
+    if sets is None:
+        return _section("", [], {})
+    pairs = tables.paired(sets.pair_table(), sets.other_axes, sets.axes, "Pairs of diversity sets", PAGE_ROWS)
+    named = {"diversity": conclusions.diversity_sets(sets), "diversity_pairs": pairs}
+    return _section("Which diversity set is best?", leaders.set_verdicts(sets), named)
+
+
+def _shares(analysis: Analysis) -> Section:
+    shares = shares_of(analysis.sample)
+    if shares is None:
+        return _section("", [], {})
+    named = {"shares": conclusions.shares(shares, analysis.sample)}
+    return _section("What matters most?", findings.shares(shares, analysis.sample), named)
+
+
+def _estimates(analysis: Analysis) -> Section:
+    title = "Are the Zernike coefficients biased, and do their error bars hold?"
+    if len(analysis.frame) > MOST_ESTIMATED:
+        return _section(title, [f"To see, select at most {MOST_ESTIMATED:,} rows by their swept keys."], {})
+    named = {"zernike": conclusions.estimates(analysis)}
+    return _section(title, findings.estimates(analysis), named, [estimates(analysis)])
+
+
+def _convergence(analysis: Analysis) -> Section:
+    reduced = _Reduced.at_best(analysis)
+    named = {"speed": speed_table(analysis, PAGE_ROWS), "rates": conclusions.rates(analysis)}
+    plates = [reduced.noted(trials.convergence(reduced.sample)), rates(analysis.sample)]
+    return _section("How do they converge?", findings.rates(analysis), named, plates)
+
+
+def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section:
+    sweep = analysis.runs.sweep
+
+    def table(frame: pd.DataFrame) -> Table:
+        return tables.paired(frame, sweep.condition_axes, sweep.method_axes, "Pairs of methods", PAGE_ROWS)
+
+    if analysis.rivals:
+        named = {"pairs_at_best": table(method_pairs(analysis.rivals.sample)), "summary": summary}
+        return _section("Pair by pair, and every row", [], named)
+    if len(analysis.sample.methods) == 1 and set_axes(sweep):  # its pairs are the sets'
+        return _section("", [], {})
+    return _section("Pair by pair", [], {"pairs": table(pairs)})
+
+
+def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section]:
+    if not analysis.sample.done.any():
+        yield _section("Results", [], {"summary": summary})
+        return
+    yield _verdict(analysis, summary)
+    yield _wavefront(analysis)
+    yield _diversity(analysis)
+    yield from _keys(analysis)
+    yield _shares(analysis)
+    yield _convergence(analysis)
+    yield _estimates(analysis)
+    yield _details(analysis, summary, pairs)
+
+
+def sections(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section]:
+    """`summary` is the main table, and `pairs` the rows of pairs.csv."""
+    return (each for each in _candidates(analysis, summary, pairs) if each.findings or each.tables or each.plates)

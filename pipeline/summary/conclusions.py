@@ -1,0 +1,131 @@
+"""The tables that a study's axes and optional results call for."""
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.summary import describe, tables
+from drapsweep.pipeline.summary.analysis import Analysis
+from drapsweep.pipeline.summary.columns import COLUMNS
+from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.names import metric_name, value_name
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.sets import DiversitySets
+from drapsweep.pipeline.summary.shares import Shares
+from drapsweep.solver.model.zernike import TERMS
+
+_WAVEFRONT = (
+    "n",
+    "failed",
+    "median_low",
+    "unpolished_wavefront_error",
+    "far_off",
+    "strehl",
+    "phase_error",
+    "unpolished_phase_error",
+    "verdict",
+)
+
+
+def held_out_note(analysis: Analysis) -> str:
+    parameters = listed(analysis.runs.parameters)
+    return f"Each method has the {parameters} that led on the even trials, and is scored on the odd ones."
+
+
+def each_at_its_best(analysis: Analysis) -> Table | None:
+    if rivals := analysis.rivals:
+        title = "Each method at its best"
+        return tables.comparison(rivals.frame, rivals.sample, tables.BRIEF, title, held_out_note(analysis))
+    return None
+
+
+def wavefront(analysis: Analysis) -> Table | None:
+    """The comparison on the wavefront error."""
+    whole = analysis.wavefront
+    if whole is None:
+        return None
+    shown = whole.rivals or whole
+    note = held_out_note(whole) if whole.rivals else ""
+    return tables.comparison(shown.frame, shown.sample, _WAVEFRONT, "Wavefront error (rad)", note)
+
+
+def best_values(analysis: Analysis, key: str) -> Table:
+    """It names one value only where the verdict does."""
+    runs = analysis.runs
+    chosen = runs.moving_with(runs.parameters)
+    axes = [each for each in tables.all_axes(runs.sweep) if each not in chosen or each in runs.sweep.condition_axes]
+    note = (
+        "A range holds the best value with 95% confidence; it is judged within the algorithm. The figures are of the "
+        "leading value on the trials that chose it, so they are a little optimistic."
+    )
+    names = ("tied_low", "n", "failed", "mean", "median", "verdict")
+    return tables.listing(analysis.optima.table(key), runs.sweep, axes, names, f"The best {key}", note)
+
+
+def diversity_sets(sets: DiversitySets) -> Table:
+    sample = sets.sample
+    frame = describe.summary(sample).assign(verdict=sets.for_cells(sets.contest.verdicts)[sample.rows])
+    frame["far_off"] = sets.for_cells(sets.contest.far_off.sum(axis=2))[sample.rows]
+    measures = {"median": "median", "bound": "bound", "spectral_gap": "σ₂"}
+    measures = {name: words for name, words in measures.items() if name in frame}
+    ranked = frame.assign(median=sample.sign * frame["median"])
+    if sets.other_axes:
+        ranked = ranked.groupby(list(map(dimension, sets.other_axes)), dropna=False)
+    ranks = ranked[list(measures)].rank(method="min")
+    frame["ranks"] = [" / ".join(map(value_name, row)) for row in ranks.to_numpy()]
+    names = ("failed", "mean", "median", "far_off", "bound", "spectral_gap", "predicted_relaxation", "ranks", "verdict")
+    note = f"Each set with its leading method; verdicts are between sets. Ranks: by {' / '.join(measures.values())}."
+    sweep = sample.runs.sweep
+    return tables.listing(frame, sweep, tables.all_axes(sweep), names, "Diversity sets", note)
+
+
+def rates(analysis: Analysis) -> Table | None:
+    frame = analysis.frame
+    if "spectral_gap" not in frame or (analysis.sets and "observed_rate" not in frame):
+        return None
+    names = ("failed", "spectral_gap", "predicted_relaxation", "predicted_rate", "observed_rate")
+    note = "A rate is the error's factor an iteration near a noiseless solution."
+    return tables.comparison(frame, analysis.sample, names, "Local convergence", note)
+
+
+def estimates(analysis: Analysis) -> Table:
+    sweep = analysis.runs.sweep
+    frame = analysis.estimates.pooled()
+    note = (
+        f"Over terms 2 to {TERMS}, in radians, each ± its Monte Carlo standard error. Biased terms: by t-tests with "
+        "Holm's correction. Empirical SE: how much the errors vary."
+    )
+    if frame["coverage"].notna().any():
+        note += " Model SE: what the refinement states. Coverage: how often its 95% intervals hold the truth."
+    names = ("n", "bias", "biased_terms", "empirical_se", "model_se", "coverage")
+    return tables.listing(frame, sweep, tables.all_axes(sweep), names, "Zernike estimates", note)
+
+
+def success_note(sample: Sample, threshold: float) -> str:
+    side = "under" if sample.sign > 0 else "over"
+    return f"Success: a final {metric_name(sample.metric)} {side} {threshold:g}."
+
+
+def crossings(frame: pd.DataFrame, sample: Sample, key: str, threshold: float) -> Table:
+    sweep = sample.runs.sweep
+    axes = [each for each in tables.all_axes(sweep) if dimension(each) in frame]
+    note = (
+        f"{success_note(sample, threshold)} The interval runs between the nearest swept values at which the rate is "
+        "clearly above and clearly below 50%; ∞ says that the sweep has none on that side."
+    )
+    return tables.listing(frame, sweep, axes, ("direction", "crossing"), f"Where success crosses 50% along {key}", note)
+
+
+def shares(found: Shares, sample: Sample) -> Table:
+    frame = found.frame
+    by_share = np.lexsort((-frame["share"], ~frame["keys"].isin([1, 2])))
+    rows = [[row["source"], COLUMNS["share"].text(row)] for row in tables.rows_of(frame.iloc[by_share])]
+    what = "the logarithm of " * found.logarithmic + f"the {metric_name(sample.metric)}"
+    note = (
+        f"Of the variance of {what} over the sweep's runs, on {counted(found.trials, 'trial')}; a failed run counts as "
+        "the worst. a × b is what two keys do together beyond each alone. Shares depend on the ranges that were swept."
+    )
+    if found.left_out:
+        note += f" For a full grid, it leaves out {listed(found.left_out)}."
+    return Table("What explains the variation", ["source", COLUMNS["share"].heading], rows, 1, note)

@@ -1,0 +1,190 @@
+"""Who is best: the verdicts on contenders that ran on the same stacks. docs/statistics.md gives the rules."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drapsweep.pipeline.summary import paired, statistics
+from drapsweep.pipeline.summary.paired import Duels
+from drapsweep.pipeline.summary.statistics import ALPHA
+from drapsweep.solver.arrays import Array, Mask, RealArray
+
+BEST = "best"
+TIED = "tied"
+TRADE_OFF = "trade-off"
+
+FAR_OFF = 3  # times the best median
+ROUND_GROWTH = 1.25  # of a race's trials
+_MOST_PAIRS = 200_000  # and
+_MOST_DIFFERENCES = 100_000_000  # beyond which only the pairs with the first few contenders are tested
+_DIFFERENCES_AT_ONCE = 1_000_000
+
+
+def level(contenders: Array | int) -> RealArray:
+    """One-sided, at which one of so many is beaten: α for all its rivals together, and α/2 for any one at most."""
+    return np.asarray(ALPHA / np.maximum(contenders - 1, 2))
+
+
+def fewest_trials(contenders: int) -> int:
+    """With fewer, even losing on every stack does not put one of so many out."""
+    return math.ceil(-math.log2(level(contenders)))
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """Contenders × fields × trials: methods in each condition, say. Contenders meet only within a field.
+
+    `outcomes` are losses, +∞ for a run that failed and NaN for one that was not tried. `first_round` is that of the
+    race, if one decided who got how many trials.
+    """
+
+    outcomes: RealArray
+    first_round: int | None = None
+
+    @cached_property
+    def tried(self) -> Array:
+        return statistics.count(self.outcomes)
+
+    @cached_property
+    def entrants(self) -> Array:
+        """How many contenders each field has."""
+        return np.asarray(np.count_nonzero(self.tried, axis=0))
+
+    @cached_property
+    def fields(self) -> Array:
+        return np.arange(self.outcomes.shape[1])
+
+    @cached_property
+    def medians(self) -> RealArray:
+        return statistics.median(self.outcomes)
+
+    @cached_property
+    def limit(self) -> RealArray:
+        """In each field, the loss beyond which a run is far off. Losses of both signs have no ratio, and no limit."""
+        established = 2 * self.tried >= self.tried.max(axis=0)  # a few easy stacks set no standard
+        best = np.fmin.reduce(np.where(established, self.medians, np.nan), axis=0)
+        finished = np.isfinite(self.outcomes)
+        signed = (self.outcomes < 0).any(axis=(0, 2)) & (finished & (self.outcomes > 0)).any(axis=(0, 2))
+        return np.where(signed, np.inf, np.maximum(best * FAR_OFF, best / FAR_OFF))
+
+    @cached_property
+    def far_off(self) -> Mask:
+        return np.asarray(np.isposinf(self.outcomes) | (self.outcomes > self.limit[:, None]))
+
+    @cached_property
+    def order(self) -> Array:
+        """Each field's contenders by their mean loss, in which a run that is far off counts as the limit.
+
+        Means are relative to the contender with most runs, on shared trials, so that easy stacks help nobody.
+        """
+        worst = np.fmax.reduce(np.where(np.isfinite(self.outcomes), self.outcomes, np.nan), axis=(0, 2))
+        cap = np.nan_to_num(np.where(np.isfinite(self.limit), self.limit, worst))
+        capped = np.minimum(self.outcomes, cap[:, None])
+        reference = capped[self.tried.argmax(axis=0), self.fields]
+        behind = np.nan_to_num(statistics.mean(capped - reference), nan=np.inf)
+        far_share = statistics.ratio(self.far_off.sum(axis=2), self.tried)
+        dropped = (self.first_round is not None) & (self.tried < self.tried.max(axis=0))
+        return np.asarray(np.lexsort((self.medians, far_share, behind, dropped), axis=0))  # the last key counts first
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """The two contenders of each pair that is tested, as pairs × fields."""
+        contenders, fields, trials = self.outcomes.shape
+        room = min(_MOST_PAIRS, _MOST_DIFFERENCES // trials) // fields
+        if contenders * (contenders - 1) // 2 <= room:
+            a, b = (np.repeat(side[:, None], fields, axis=1) for side in np.triu_indices(contenders, 1))
+            return a, b
+        first, second = np.triu_indices(max(1, room // contenders), 1, contenders)
+        return self.order[first], self.order[second]
+
+    def in_parts(self) -> list[tuple[Array, Array, Array]]:
+        """The pairs as lists of a, b and the field, in parts whose differences fit in memory."""
+        a, b = self.pairs
+        columns = np.array([a, b, np.broadcast_to(self.fields, a.shape)]).reshape(3, -1)
+        parts = np.array_split(columns, 1 + a.size * self.outcomes.shape[2] // _DIFFERENCES_AT_ONCE, axis=1)
+        return [(one, other, field) for one, other, field in parts]
+
+    def duel(self, a: Array, b: Array, fields: Array) -> Duels:
+        outcomes = self.outcomes
+        return paired.duels(outcomes[a, fields], outcomes[b, fields], self.far_off[a, fields], self.far_off[b, fields])
+
+    @cached_property
+    def duels(self) -> Duels:
+        """Of the `pairs`, as 2 × pairs × fields."""
+        parts = [self.duel(*part) for part in self.in_parts()]
+        shape = (2, *self.pairs[0].shape)
+        duels = Duels(*(np.hstack(columns).reshape(shape) for columns in zip(*parts, strict=True)))
+        if self.first_round is None:
+            return duels
+        # A race stops a pair when it looks decided. So its r-th look gets 1 / (r(r + 1)) of the level: that sums to 1.
+        look = 1 + np.ceil(np.log(np.maximum(duels.stacks / self.first_round, 1)) / math.log(ROUND_GROWTH))
+        return duels._replace(p=np.minimum(duels.p * look * (look + 1), 1))
+
+    def _of_each(self, combine: np.ufunc, start: float, values: Array) -> RealArray:
+        """Values of the duels' sides, combined for each contender."""
+        found = np.full(self.tried.shape, start)
+        combine.at(found, (np.array(self.pairs), self.fields), values)
+        return found
+
+    @cached_property
+    def _p_wins(self) -> RealArray:
+        return np.where(self.duels.opposed, 1, self.duels.p)
+
+    def _outrun(self) -> Mask:
+        """Those that a rival beats, at a level that rises as contenders go out."""
+        p = self._of_each(np.minimum, 1.0, self._p_wins[::-1])
+        by_p = np.argsort(p, axis=0)
+        left = self.entrants - np.arange(len(p))[:, None]
+        out = np.logical_and.accumulate(np.take_along_axis(p, by_p, axis=0) <= level(left), axis=0)
+        return np.take_along_axis(out, np.argsort(by_p, axis=0), axis=0)
+
+    def _outclassed(self) -> Mask:
+        """Those that a champion beats: one that beats every rival, which needs no correction, or a race's winner."""
+        won = self._p_wins <= level(2)
+        champion = self._of_each(np.add, 0.0, won) == self.entrants - 1
+        if self.first_round is not None:
+            champion[self.order[0], self.fields] = True
+        by_champion = won & champion[np.array(self.pairs), self.fields]
+        return self._of_each(np.add, 0.0, by_champion[::-1]) > 0
+
+    @cached_property
+    def _beaten(self) -> Mask:
+        return self._outrun() | self._outclassed()
+
+    @cached_property
+    def _in_a_circle(self) -> Mask:
+        """The fields in which each is beaten by another, as rank tests allow."""
+        return np.asarray((self._beaten | (self.tried == 0)).all(axis=0))
+
+    @cached_property
+    def unbeaten(self) -> Mask:
+        """A 95% confidence set for the best."""
+        return np.asarray((self.tried > 0) & (~self._beaten | self._in_a_circle))
+
+    @cached_property
+    def trade_offs(self) -> Mask:
+        """The duels' sides that would put an unbeaten rival out, were it not ahead on another count."""
+        both_unbeaten = self.unbeaten[np.array(self.pairs), self.fields].all(axis=0)
+        return np.asarray(both_unbeaten & self.duels.opposed & (self.duels.p <= level(self.unbeaten.sum(axis=0))))
+
+    @cached_property
+    def ranks(self) -> Array:
+        """From 0, in `order`, with the unbeaten first."""
+        places = np.argsort(self.order, axis=0) + len(self.order) * ~self.unbeaten
+        return np.argsort(np.argsort(places, axis=0), axis=0)
+
+    @cached_property
+    def leaders(self) -> Array:
+        """The one to take in each field, where one must be taken. Only its verdict says whether it is the best."""
+        return np.asarray(self.ranks.argmin(axis=0))
+
+    @cached_property
+    def verdicts(self) -> Array:
+        """Blank for the beaten, and where there is no rival or only one trial."""
+        trades = self.trade_offs | self.trade_offs[::-1]
+        words = np.where((self._of_each(np.add, 0.0, trades) > 0) | self._in_a_circle, TRADE_OFF, TIED)
+        words = np.where(self.unbeaten.sum(axis=0) == 1, BEST, words)
+        judged = (self.entrants > 1) & (self.tried.max(axis=0) > 1) & np.isfinite(self.outcomes).any(axis=(0, 2))
+        return np.where(self.unbeaten & judged, words, "")

@@ -1,0 +1,140 @@
+"""Paired tests that hold under any tails.
+
+They take *outcomes*: losses along the last axis, +∞ for a run that failed and NaN for one that was not tried.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from drapsweep.pipeline.summary.statistics import ALPHA, count, ratio
+from drapsweep.solver.arrays import Array, Mask, RealArray
+
+POWER = 0.8
+OBJECTION = 0.1  # the one-sided level at which the other side's advantage stops a win; a win needs far more
+_MOST_EXACT = 50  # differences, beyond which the signed-rank statistic is taken as normal
+_MOST_AVERAGED = 256  # differences, beyond which as many quantiles stand for them
+_AVERAGES_AT_ONCE = 4_000_000
+_HUGE = 1e300  # stands for ∞ where two of opposite sign may be added
+
+
+def differences(a: RealArray, b: RealArray) -> RealArray:
+    """a − b. Two failures are a draw."""
+    with np.errstate(invalid="ignore"):
+        return np.where(a == b, 0, a - b)
+
+
+def _by_size(gaps: RealArray) -> Iterator[tuple[Mask, RealArray]]:
+    """The rows that have equally many differences, and those differences in order."""
+    ordered = np.sort(gaps, axis=-1)
+    sizes = count(ordered)
+    for size in np.unique(sizes[sizes > 0]).tolist():
+        rows = np.asarray(sizes == size)
+        yield rows, ordered[rows][:, :size]
+
+
+def signed_rank(gaps: RealArray) -> RealArray:
+    """Wilcoxon's one-sided p-value that the differences lie below 0. Draws are left out."""
+    from scipy import stats  # it takes most of a second, which a study of one method need not wait
+
+    p = np.ones(gaps.shape[:-1])
+    for rows, values in _by_size(np.where(gaps == 0, np.nan, gaps)):
+        method = "exact" if values.shape[1] <= _MOST_EXACT else "asymptotic"
+        p[rows] = stats.wilcoxon(values, alternative="less", method=method, correction=True, axis=1).pvalue
+    return p
+
+
+def sign_test(wins: Array, defeats: Array) -> RealArray:
+    """The chance of so few defeats with a fair coin. On the stacks where just one side is far off, it is McNemar's."""
+    return np.asarray(special.bdtr(defeats, wins + defeats, 0.5))
+
+
+def _averages_outside(n: int) -> int:
+    """The largest c with P(W < c) ≤ α/2, for the signed-rank statistic W of n values."""
+    if n > _MOST_EXACT:
+        deviation = math.sqrt(n * (n + 1) * (2 * n + 1) / 24)
+        return int(n * (n + 1) / 4 + special.ndtri(ALPHA / 2) * deviation + 0.5)
+    chances = np.ones(1)
+    for rank in range(1, n + 1):
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    return int(np.count_nonzero(np.cumsum(chances) <= ALPHA / 2))
+
+
+def _walsh_quantiles(ordered: RealArray, levels: list[float]) -> RealArray:
+    """Of the averages of all pairs of a row's values, each with itself included."""
+    n = ordered.shape[1]
+    if n > _MOST_AVERAGED:
+        ordered = ordered[:, ((np.arange(_MOST_AVERAGED) + 0.5) * n / _MOST_AVERAGED).astype(int)]
+    halves = np.clip(ordered, -_HUGE, _HUGE) / 2
+    one, other = np.triu_indices(halves.shape[1])
+    parts = np.array_split(halves, math.ceil(len(halves) * len(one) / _AVERAGES_AT_ONCE))
+    found = np.hstack([np.quantile(part[:, one] + part[:, other], levels, axis=1) for part in parts])
+    return np.where(np.abs(found) > math.sqrt(_HUGE), np.copysign(np.inf, found), found)
+
+
+def hodges_lehmann(gaps: RealArray) -> RealArray:
+    """The typical difference, and the ends of the 95% interval that the signed-rank test gives it, as three arrays.
+
+    It is the median of the averages of all pairs of differences. The interval needs six.
+    """
+    found = np.full((3, *gaps.shape[:-1]), np.nan)
+    for rows, values in _by_size(gaps):
+        n = values.shape[1]
+        outside = _averages_outside(n)
+        tail = max(outside - 1, 0) / max(n * (n + 1) // 2 - 1, 1)
+        estimates = _walsh_quantiles(values, [0.5, tail, 1 - tail])
+        if not outside:
+            estimates[1:] = np.nan
+        found[:, rows] = estimates
+    return found
+
+
+class Duels(NamedTuple):
+    """Pairs of contenders, a and b. Each array has a's value and b's along its first axis."""
+
+    stacks: Array  # that both have tried
+    wins: Array  # the stacks on which this side is lower
+    far_off: Array  # its runs among them that are
+    p_typical: RealArray  # one-sided, that its typical loss is lower
+    p_reliable: RealArray  # that it is less often far off
+    p: RealArray  # that either is so
+    opposed: Mask  # whether the other side is ahead on some count
+
+    @property
+    def win_rate(self) -> RealArray:
+        """A draw counts half."""
+        return 0.5 + ratio(self.wins - self.wins[::-1], 2 * self.stacks)
+
+
+def duels(a: RealArray, b: RealArray, far_a: Mask, far_b: Mask) -> Duels:
+    """`far_a` and `far_b` mark the runs that are far off."""
+    gaps = differences(a, b)
+    shared = ~np.isnan(gaps)
+    wins = np.count_nonzero([gaps < 0, gaps > 0], axis=-1)
+    far = np.array([far_a & shared, far_b & shared])
+    spared = np.count_nonzero(far[::-1] & ~far, axis=-1)
+
+    p_typical = np.ones(wins.shape)
+    p_typical[0] = signed_rank(gaps)
+    behind = p_typical[0] > 0.5  # elsewhere b's p-value is of no use
+    p_typical[1, behind] = signed_rank(-gaps[behind])
+    p_reliable = sign_test(spared, spared[::-1])
+
+    # Bonferroni's factor is due only if McNemar's test could have given the smaller p-value (Tarone).
+    least_reliable = 0.5 ** spared.sum(axis=0)
+    p = np.where(p_typical <= least_reliable, p_typical, np.minimum(2 * np.minimum(p_typical, p_reliable), 1))
+    # Disasters take the top ranks, and can hide from Wilcoxon's test that the same side wins most stacks.
+    ahead = np.minimum.reduce([p_typical, p_reliable, sign_test(wins, wins[::-1])]) <= OBJECTION
+    stacks = np.broadcast_to(count(gaps), wins.shape)
+    return Duels(stacks, wins, far.sum(axis=-1), p_typical, p_reliable, p, ahead[::-1])
+
+
+def trials_needed(p: RealArray, stacks: Array, family: Array) -> RealArray:
+    """For 80% power, if the effect behind a one-sided p-value is the true one: n · ((z_α′ + z_power) / z_p)²."""
+    z = special.ndtri(1 - ALPHA / (2 * np.maximum(family, 1))) + special.ndtri(POWER)
+    needed = np.ceil(stacks * ratio(z, -special.ndtri(p)) ** 2)
+    needed = np.maximum(np.nan_to_num(needed, nan=np.inf), stacks + 1)
+    return np.where(stacks > 1, needed, np.nan)

@@ -1,0 +1,103 @@
+"""What the paper's score hides: a fit that sets it, and a polish that spoils the field."""
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.schema.keys import dimension
+from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary.digits import percent, plain
+from drapsweep.pipeline.summary.names import method_name
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.solver.arrays import Array, RealArray
+from drapsweep.solver.model.zernike import TERMS
+
+_MEDIANS = (
+    "phase_error",
+    "wavefront_error",
+    "strehl",
+    "unpolished_phase_error",
+    "unpolished_wavefront_error",
+    "phase_error_floor",
+)
+_FLOOR_SHARE = 0.5  # of the squared phase error, from which the floor sets it
+_FAILED_SHARE = 0.05  # of a cell's fits, from which their failures do
+_HARM = 1.5  # times the wavefront error before the polish
+
+
+def _read(sample: Sample, name: str) -> RealArray:
+    if name not in sample.runs.dataset:
+        return np.full(sample.values.shape, np.nan)
+    return sample.take(sample.runs.array(name))
+
+
+def columns(sample: Sample) -> dict[str, Array]:
+    """The other scores' medians, and how many runs have a phase error that the fit has set."""
+    each_run = {name: _read(sample, name) for name in (*_MEDIANS, "fit_failed")}
+    floor = each_run["phase_error_floor"]
+    at_floor = (floor**2 > _FLOOR_SHARE * each_run["phase_error"] ** 2) & (floor > sample.runs.rounding)
+    checked = statistics.count(floor) > 0
+    return {
+        **{name: statistics.median(each_run[name]) for name in _MEDIANS},
+        "at_floor": np.where(checked, at_floor.sum(axis=2), np.nan),
+        "fit_failed": np.where(checked, np.nansum(each_run["fit_failed"], axis=2), np.nan),
+    }
+
+
+def _at_floor(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[(2 * frame["at_floor"] >= frame["n"]) & (frame["n"] > 0)]
+
+
+def fit_sets_the_score(frame: pd.DataFrame, sample: Sample) -> bool:
+    """Whether the methods are better compared on the wavefront error."""
+    slipped = frame["fit_failed"] > _FAILED_SHARE * frame["n"]
+    return sample.metric.endswith("phase_error") and bool(len(_at_floor(frame)) or slipped.any())
+
+
+def _in_rows(part: pd.DataFrame, frame: pd.DataFrame) -> str:
+    if len(frame) == 1:
+        return ""
+    return f" in {len(part):,} of {len(frame):,} rows"
+
+
+def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
+    if not sample.metric.endswith("phase_error"):
+        return []
+    warnings = []
+    if len(limited := _at_floor(frame)):
+        floor = plain(limited["phase_error_floor"].median(), 2)
+        warnings.append(
+            f"The fit, not the method, sets phase_error{_in_rows(limited, frame)}: {TERMS} terms cannot express the "
+            f"wavefront, and leave a floor of about {floor}. Compare on wavefront_error, which needs no fit."
+        )
+    if failed := int(frame["fit_failed"].sum()):
+        warnings.append(
+            f"In {counted(failed, 'run')} ({percent(failed / frame['n'].sum())}) the field is right but the fit "
+            "failed: there the fit sets phase_error. fit_failed marks them, and wavefront_error needs no fit."
+        )
+    if (frame["fit_failed"].isna() & (frame["n"] > 0)).any() and "fit_failed" in sample.runs.dataset:
+        warnings.append("Some runs are older than wavefront_error and the check of the fit: run again with fill=true.")
+    return warnings
+
+
+def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
+    before = frame["unpolished_wavefront_error"].clip(lower=sample.runs.rounding)
+    factors = frame["wavefront_error"] / before
+    harmed = frame[factors > _HARM]
+    if harmed.empty or sample.metric.startswith("unpolished"):
+        return []
+    sweep = sample.runs.sweep
+    row = frame.loc[factors.idxmax()]
+    name = method_name(sweep, {key: row[dimension(key)] for key in sweep.axes})
+    cause = "The polish makes"
+    fix = "polish=0"
+    if row.get("refine", sweep.fixed.get("refine")):
+        cause = "The polish and the refinement make"
+        fix = "polish=0 refine=false"
+    text = (
+        f"{cause} the field worse{_in_rows(harmed, frame)}: for {name}, the median wavefront_error goes from "
+        f"{plain(row['unpolished_wavefront_error'], 2)} to {plain(row['wavefront_error'], 2)} rad"
+    )
+    if sample.metric == "phase_error":
+        text += f", and phase_error from {plain(row['unpolished_phase_error'], 2)} to {plain(row['phase_error'], 2)}"
+    return [f"{text}. For the field pixel by pixel, try {fix}."]

@@ -1,0 +1,69 @@
+"""Diversity sets as contenders. A trial has the same wavefront under each, so they pair as methods do."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.config.cells import NOWHERE
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.schema.keys import dimension, group_of
+from drapsweep.pipeline.summary.arrangement import numbered
+from drapsweep.pipeline.summary.contest import Contest
+from drapsweep.pipeline.summary.pairs import method_pairs, pairs_of
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.solver.arrays import Array, RealArray
+
+
+def set_axes(sweep: Sweep) -> list[str]:
+    """The conditions' axes that make a diversity set, with those zipped to them."""
+    moving = sweep.with_companions([key for key in sweep.axes if group_of(key) == "diversity"])
+    return [key for key in sweep.condition_axes if key in moving]
+
+
+class DiversitySets:
+    """They meet in each *setting*, which is a condition but for its diversity, and there under each method."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        runs = sample.runs
+        self.axes = set_axes(runs.sweep)
+        self.other_axes = [key for key in runs.sweep.condition_axes if key not in self.axes]
+        self.sets, self._set_of = numbered(runs.conditions, self.other_axes)
+        self.settings, self._setting_of = numbered(runs.conditions, self.axes)
+        self._condition = np.full((len(self.sets), len(self.settings)), NOWHERE)
+        self._condition[self._set_of, self._setting_of] = np.arange(len(runs.conditions))
+
+    def _arranged(self, array: RealArray) -> RealArray:
+        """From methods × conditions × trials to sets × fields × trials."""
+        found = np.where(self._condition[..., None] == NOWHERE, np.nan, array[:, self._condition])
+        return np.swapaxes(found, 0, 1).reshape(len(self.sets), -1, array.shape[2])
+
+    @cached_property
+    def contest(self) -> Contest:
+        return Contest(self._arranged(self.sample.outcomes), self.sample.runs.first_round)
+
+    def for_cells(self, array: Array) -> Array:
+        """From sets × fields to methods × conditions."""
+        by_method = array.reshape(len(self.sets), -1, len(self.settings))
+        return np.asarray(by_method[self._set_of, :, self._setting_of].T)
+
+    def pair_table(self) -> pd.DataFrame:
+        sample = self.sample
+        runs = sample.runs
+        pairs = pairs_of(self.contest, self._arranged(sample.values), sample.sign)
+        method, setting = np.divmod(pairs.field, len(self.settings))
+        a, b = (self._condition[side, setting] for side in (pairs.a, pairs.b))
+        of_a, of_b = map(runs.condition_columns, (a, b))
+        axes = {name: of_a[name] for name in map(dimension, self.other_axes)}
+        axes |= runs.method_columns(sample.source[method, a], a)
+        for suffix, side in (("_a", of_a), ("_b", of_b)):
+            axes |= {name + suffix: side[name] for name in map(dimension, self.axes)}
+        return pairs.frame(axes, sample.metric)
+
+
+def main_pairs(sample: Sample) -> pd.DataFrame:
+    """The pairs of methods; in a study of one method and several diversity sets, the pairs of those."""
+    if len(sample.methods) == 1 and set_axes(sample.runs.sweep):
+        return DiversitySets(sample).pair_table()
+    return method_pairs(sample)
