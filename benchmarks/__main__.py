@@ -6,7 +6,7 @@ import platform
 import sys
 from pathlib import Path
 
-NAMES = ("iteration", "sizes", "accuracy", "study", "plan", "endurance", "scale")
+NAMES = ("iteration", "sizes", "accuracy", "study", "plan", "endurance", "scale", "verdicts")
 
 
 def main(names: list[str]) -> None:

@@ -23,6 +23,7 @@ from drapsweep.pipeline.summary.statistics import ALPHA
 from drapsweep.pipeline.summary.tables import row_label, rows_of
 
 _MOST_TOLD = 6  # rows of a table that get a sentence each
+_MOST_CONDITIONS = 4  # in one sentence
 _RATES_AGREE = 0.01
 _NOTABLE_SHARE = 0.05
 _COVERAGE_TOLERANCE = 0.02  # a shortfall within it is no finding, however sure
@@ -79,11 +80,11 @@ def _best_values_of(rows: list[Row], conditions: list[str]) -> str:
         places[_best_value(row)].append(label_name(row_label(row, conditions)))
     if len(places) == 1:
         return next(iter(places)) + " in every condition" * (len(rows) > 1)
-    if len(rows) <= _MOST_TOLD:
+    if len(rows) <= _MOST_CONDITIONS:
         return "; ".join(f"{text} with {' and with '.join(names)}" for text, names in places.items())
     span = value_range(min(row["tied_low"] for row in rows), max(row["tied_high"] for row in rows))
     settled = sum(row["verdict"] == BEST for row in rows)
-    return f"lies within {span}, and is settled in {settled:,} of {len(rows):,} conditions"
+    return f"is settled in {settled:,} of {len(rows):,} conditions, and lies within {span} in all"
 
 
 def best_values(analysis: Analysis, key: str) -> list[str]:

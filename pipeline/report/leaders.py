@@ -97,6 +97,9 @@ class _Story:
             text += f" One {self.kind} is best in {wins.total():,} of them: {each}."
         else:
             text += f" In none of them is one {self.kind} shown to be best."
+        everywhere = [self.in_general[each] for each in np.flatnonzero(contest.unbeaten[:, fields].all(axis=1))]
+        if everywhere and wins.total() < len(fields):
+            text += f" Never beaten: {listed(everywhere)}."
         if traded := np.count_nonzero((contest.verdicts == TRADE_OFF).any(axis=0)):
             text += f" In {traded:,} there is a trade-off between typical error and reliability."
         return text

@@ -24,7 +24,6 @@ from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import set_axes
 from drapsweep.pipeline.summary.shares import shares_of
 
-PAGE_ROWS = 300
 MOST_ESTIMATED = 2000  # rows of the summary, beyond which each term's figures are too many to list
 
 
@@ -87,7 +86,7 @@ def _verdict(analysis: Analysis, summary: Table) -> Section:
     found = [*leaders.verdicts(judged.sample), *findings.bound(analysis)]
     named = {"summary": summary}
     if table := conclusions.each_at_its_best(analysis):
-        named = {"each_at_its_best": dataclasses.replace(table, warnings=summary.warnings)}
+        named = {"each_at_its_best": tables.with_warnings(table, judged.frame, judged.sample)}
     plates = [trials.distributions(reduced.sample), trials.profile(reduced.sample)]
     title = "Which method is best?" if len(judged.sample.methods) > 1 else "How well does it do?"
     return _section(title, found, named, map(reduced.noted, plates))
@@ -151,7 +150,7 @@ def _diversity(analysis: Analysis) -> Section:
     sets = analysis.sets
     if sets is None:
         return _section("", [], {})
-    pairs = tables.paired(sets.pair_table(), sets.other_axes, sets.axes, "Pairs of diversity sets", PAGE_ROWS)
+    pairs = tables.paired(sets.pair_table(), sets.other_axes, sets.axes, "Pairs of diversity sets")
     named = {"diversity": conclusions.diversity_sets(sets), "diversity_pairs": pairs}
     return _section("Which diversity set is best?", leaders.set_verdicts(sets), named)
 
@@ -165,7 +164,9 @@ def _shares(analysis: Analysis) -> Section:
 
 
 def _estimates(analysis: Analysis) -> Section:
-    title = "Are the Zernike coefficients biased, and do their error bars hold?"
+    title = "Are the Zernike coefficients biased?"
+    if "zernike_error" in analysis.runs.dataset:
+        title += " Do their error bars hold?"
     if len(analysis.frame) > MOST_ESTIMATED:
         return _section(title, [f"To see, select at most {MOST_ESTIMATED:,} rows by their swept keys."], {})
     named = {"zernike": conclusions.estimates(analysis)}
@@ -174,7 +175,7 @@ def _estimates(analysis: Analysis) -> Section:
 
 def _convergence(analysis: Analysis) -> Section:
     reduced = _Reduced.at_best(analysis)
-    named = {"speed": speed_table(analysis, PAGE_ROWS), "rates": conclusions.rates(analysis)}
+    named = {"speed": speed_table(analysis, tables.PAGE_ROWS), "rates": conclusions.rates(analysis)}
     plates = [reduced.noted(trials.convergence(reduced.sample)), rates(analysis.sample)]
     return _section("How do they converge?", findings.rates(analysis), named, plates)
 
@@ -183,7 +184,7 @@ def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section
     sweep = analysis.runs.sweep
 
     def table(frame: pd.DataFrame) -> Table:
-        return tables.paired(frame, sweep.condition_axes, sweep.method_axes, "Pairs of methods", PAGE_ROWS)
+        return tables.paired(frame, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
 
     if analysis.rivals:
         named = {"pairs_at_best": table(method_pairs(analysis.rivals.sample)), "summary": summary}

@@ -8,7 +8,7 @@ import pandas as pd
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.report import findings
 from drapsweep.pipeline.report.page import write_page
-from drapsweep.pipeline.report.sections import MOST_ESTIMATED, PAGE_ROWS, sections
+from drapsweep.pipeline.report.sections import MOST_ESTIMATED, sections
 from drapsweep.pipeline.report.style import drawing, saved
 from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.files import write_atomically
@@ -59,7 +59,7 @@ def write_folder(folder: Path, analysis: Analysis, chosen: Table | None, command
     provenance = Provenance.of(attributes)
     label = provenance.label
     frames = _frames(analysis)
-    summary = chosen or tables.summary(analysis.frame, sample, tables.ACCURACY, PAGE_ROWS)
+    summary = chosen or tables.summary(analysis.frame, sample, tables.ACCURACY, tables.PAGE_ROWS)
     shown: dict[str, Table] = {}
     parts = []
     figures = []

@@ -55,6 +55,7 @@ _TICKS_IN_A_DECADE = ((0.5, (1, 1.5, 2, 3, 5, 7)), (1, (1, 2, 5)), (2.5, (1,))) 
 _TITLE_CHARACTERS = 90  # across the page
 _ROW_CHARACTERS = 28
 _ROW_HEIGHT = 0.15  # inches a line of text
+_LEGEND_ROW = 0.2  # inches
 WIDTH = 7.2  # inches: a journal's full page
 
 
@@ -92,7 +93,10 @@ def spread(items: Sequence[Item], most: int) -> list[Item]:
     return [items[index] for index in np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)]
 
 
-def panels(titles: Sequence[str], *, columns: int = 0, height: float = 0, **sharing: Any) -> tuple[Figure, list[Axes]]:
+def panels(
+    titles: Sequence[str], *, columns: int = 0, height: float = 0, margin: int = 0, **sharing: Any
+) -> tuple[Figure, list[Axes]]:
+    """`margin` is the characters of width that go on the rows' labels."""
     columns = columns or {1: 1, 2: 2, 4: 2, 7: 4, 8: 4}.get(len(titles), 3)
     rows = math.ceil(len(titles) / columns)
     figure = Figure((WIDTH, 0.6 + rows * (height or {1: 3.2, 2: 2.5}.get(columns, 2.1))), layout="constrained")
@@ -101,7 +105,7 @@ def panels(titles: Sequence[str], *, columns: int = 0, height: float = 0, **shar
         axes[index].remove()
         axes[index - columns].tick_params(labelbottom=True)
     for panel, title in zip(axes, titles, strict=False):
-        panel.set_title(textwrap.fill(title, _TITLE_CHARACTERS // columns, break_long_words=False))
+        panel.set_title(textwrap.fill(title, (_TITLE_CHARACTERS - margin) // columns, break_long_words=False))
     return figure, axes[: len(titles)]
 
 
@@ -109,7 +113,8 @@ def method_rows(titles: Sequence[str], names: Sequence[str], **layout: Any) -> t
     """Panels with a row for each name, the first at the top."""
     labels = [textwrap.fill(name, _ROW_CHARACTERS, break_long_words=False) for name in names]
     row = _ROW_HEIGHT * max(2, 1 + max(label.count("\n") for label in labels))
-    figure, axes = panels(titles, height=0.7 + row * len(names), sharey=True, **layout)
+    margin = min(max(map(len, names)), _ROW_CHARACTERS)
+    figure, axes = panels(titles, height=0.7 + row * len(names), margin=margin, sharey=True, **layout)
     for panel in axes:
         panel.set_yticks(range(len(names)), labels)
         panel.set_ylim(len(names) - 0.5, -0.5)
@@ -144,6 +149,7 @@ def finish(figure: Figure, x: str, y: str) -> None:
     if entries:
         columns = max(1, min(len(entries), 100 // (8 + max(map(len, entries)))))
         figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
+        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * (math.ceil(len(entries) / columns) - 1))
 
 
 def saved(plate: Plate, folder: Path) -> dict[str, str]:

@@ -130,7 +130,7 @@ def profile(sample: Sample) -> Plate | None:
     for line, row in zip(lines, ratios, strict=True):
         share = np.searchsorted(row, factors, side="right") / len(row)
         panel.step(factors, 100 * share, where="post", **line.styled(marker=None))
-    panel.set(xlim=(1, factors[-1]), ylim=(0, 102))
+    panel.set(xlim=(1, factors[-1]), ylim=(-2, 102))
     logarithmic(panel.xaxis)
     finish(figure, f"factor from the best method's {metric_name(sample.metric)} on the same stack", "stacks (%)")
     caption = (

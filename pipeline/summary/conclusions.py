@@ -40,14 +40,14 @@ def each_at_its_best(analysis: Analysis) -> Table | None:
     return None
 
 
-def wavefront(analysis: Analysis) -> Table | None:
+def wavefront(analysis: Analysis, most: int = tables.PAGE_ROWS) -> Table | None:
     """The comparison on the wavefront error."""
     whole = analysis.wavefront
     if whole is None:
         return None
     shown = whole.rivals or whole
     note = held_out_note(whole) if whole.rivals else ""
-    return tables.comparison(shown.frame, shown.sample, _WAVEFRONT, "Wavefront error (rad)", note)
+    return tables.comparison(shown.frame, shown.sample, _WAVEFRONT, "Wavefront error (rad)", note, most)
 
 
 def best_values(analysis: Analysis, key: str) -> Table:

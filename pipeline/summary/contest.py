@@ -170,6 +170,12 @@ class Contest:
         return np.asarray(both_unbeaten & self.duels.opposed & (self.duels.p <= level(self.unbeaten.sum(axis=0))))
 
     @cached_property
+    def wins_of_the_best(self) -> Mask:
+        """The duels' sides that are won by one whose verdict is that it is the best."""
+        is_best = (self.verdicts == BEST)[np.array(self.pairs), self.fields]
+        return np.asarray(is_best & (self._p_wins <= level(2)))
+
+    @cached_property
     def ranks(self) -> Array:
         """From 0, in `order`, with the unbeaten first."""
         places = np.argsort(self.order, axis=0) + len(self.order) * ~self.unbeaten

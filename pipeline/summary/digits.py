@@ -53,7 +53,7 @@ def plus_minus(value: float, error: float) -> str:
 
 
 def with_interval(value: float, low: float, high: float) -> str:
-    if math.isnan(low) or math.isnan(high):
+    if math.isnan(high - low):
         return plain(value)
     middle, *ends = (rounded(number, (high - low) / 2) for number in (value, low, high))
     return f"{middle} [{', '.join(ends)}]"

@@ -30,6 +30,6 @@ def at_a_glance(results: xr.Dataset) -> str:
     analysis = Analysis(Sample.of(Runs(results), ReportOptions.metric))
     shown: list[Table | None] = [tables.summary(analysis.frame, analysis.sample)]
     if scores.fit_sets_the_score(analysis.frame, analysis.sample):
-        shown.append(conclusions.wavefront(analysis))
+        shown.append(conclusions.wavefront(analysis, tables.DIGEST_ROWS))
     shown += [table for table in _conclusions(analysis) if table and 0 < len(table.rows) <= _MOST_ROWS]
     return formats.in_a_row(formats.terminal, list(filter(None, shown)))

@@ -51,7 +51,7 @@ def pairs_of(contest: Contest, values: RealArray, sign: int) -> Pairs:
     family = contest.entrants * (contest.entrants - 1) // 2
     p = _two_sided(duels.p)
     adjusted = statistics.holm(p.T, family).T
-    settled = adjusted < statistics.ALPHA
+    settled = (adjusted < statistics.ALPHA) | contest.wins_of_the_best.any(axis=0)
     a_is_ahead = duels.p[0] < duels.p[1]
     opposed = np.where(a_is_ahead, *duels.opposed)
     estimates = _estimates(contest, values, sign)

@@ -17,7 +17,8 @@ from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 
-DIGEST_ROWS = 64
+DIGEST_ROWS = 64  # of a table that is printed
+PAGE_ROWS = 300  # and of one in the report
 _CHECKS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
 BRIEF = ("n", "failed", "mean", "median", "q90", *_CHECKS, "seconds", "verdict")
 ACCURACY = ("n", "failed", "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "verdict")
@@ -27,7 +28,7 @@ _ALWAYS_SHOWN = ("median_low", "mean")
 FAR_OFF_RULE = f"Far off: failed, or over {FAR_OFF} times worse than the condition's best median."
 _OTHER_SCORES = "Other scores are medians. Wavefront error is in rad; unpolished is before the polish and refinement."
 VERDICTS = (
-    "best: beats every other method; tied: may be the best; trade-off: ahead on only one of typical error and "
+    "best: every other is beaten; tied: may be the best; trade-off: ahead on only one of typical error and "
     "reliability (paired tests, 95%)."
 )
 
@@ -51,7 +52,7 @@ def listing(
     names: Sequence[str],
     title: str,
     note: str = "",
-    most: int = DIGEST_ROWS,
+    most: int = PAGE_ROWS,
 ) -> Table:
     """A row for each of the frame's first `most`. Columns that it lacks, or has no value in, are left out."""
     shown = [COLUMNS[name] for name in names if _has_values(frame, name)]
@@ -133,7 +134,7 @@ def comparison(
     names: Sequence[str] = BRIEF,
     title: str = "",
     note: str = "",
-    most: int = DIGEST_ROWS,
+    most: int = PAGE_ROWS,
 ) -> Table:
     sweep = sample.runs.sweep
     frame, digest = _digest(frame, sample, most)
@@ -156,21 +157,21 @@ def summary(frame: pd.DataFrame, sample: Sample, names: Sequence[str] = BRIEF, m
     return with_warnings(comparison(frame, sample, names, most=most), frame, sample)
 
 
-def paired(frame: pd.DataFrame, shared: list[str], differing: list[str], title: str, most: int) -> Table:
+def paired(frame: pd.DataFrame, shared: list[str], differing: list[str], title: str) -> Table:
     """The two sides of a pair have the `shared` axes in common, and are named by the `differing` ones."""
     columns = [COLUMNS[name] for name in _PAIRS]
     rows = [
         [value_name(row[dimension(key)]) for key in shared]
         + [label_name(row_label(row, differing, side)) for side in ("_a", "_b")]
         + [column.text(row) for column in columns]
-        for row in rows_of(frame[:most])
+        for row in rows_of(frame[:PAGE_ROWS])
     ]
     header = [*shared, "a", "b", *(column.heading for column in columns)]
     note = (
         "On the stacks that both tried; a failed run is the worst. p is for a difference in typical error or in "
-        "reliability. It is corrected for all pairs, so a pair can be open where a verdict, which asks only for the "
-        "best, is not. Trials to settle: for 80% power, if the observed difference is the true one."
+        "reliability. A pair is settled under 5%, or where one side is the best, which needs no correction. "
+        "Trials to settle: for 80% power, if the observed difference is the true one."
     )
-    if len(frame) > most:
-        note += f" The first {most} of {len(frame):,} pairs."
+    if len(frame) > PAGE_ROWS:
+        note += f" The first {PAGE_ROWS} of {len(frame):,} pairs."
     return Table(title, header, rows, len(shared) + 2, note)
