@@ -59,13 +59,15 @@ def _in_batches(rng: np.random.Generator, draw: Errors, shape: Shape) -> Iterato
     return (draw(rng, (methods, at_once, trials)) for _ in range(studies // at_once))
 
 
-def coverage(rng: np.random.Generator, draw: Errors, studies: int, trials: int) -> tuple[float, float]:
-    """Of the typical difference, and of the mean's t-interval. The truths come from four million stacks."""
+def coverage(
+    rng: np.random.Generator, draw: Errors, studies: int, trials: int, stacks: int = 4_000_000
+) -> tuple[float, float]:
+    """Of the typical difference, and of the mean's t-interval. The truths come from so many `stacks`."""
 
     def gaps(shape: Shape) -> RealArray:
         return paired.differences(*draw(rng, shape))
 
-    many = np.clip(gaps((2, 2, 2_000_000)), -1e9, 1e9)
+    many = np.clip(gaps((2, 2, stacks // 2)), -1e9, 1e9)
     typical = np.median(many.mean(axis=0))
     mean = many[np.abs(many) < 1e9].mean()
     sample = gaps((2, studies, trials))
@@ -95,10 +97,14 @@ def with_a_lead(errors: RealArray, power: float) -> RealArray:
     return errors
 
 
-def powers(errors: RealArray) -> tuple[float, float]:
-    """How often the first method is called best; and how often it beats every rival in uncorrected paired t-tests."""
-    by_t = stats.ttest_rel(errors[:1], errors[1:], axis=-1, alternative="less").pvalue < statistics.ALPHA / 2
-    return float(np.mean(Contest(errors).verdicts[0] == BEST)), float(by_t.all(axis=0).mean())
+def powers(errors: RealArray) -> tuple[float, float, float]:
+    """How often the first method is called best; and how often it beats every rival in paired t-tests, with Holm's
+    correction for all pairs and without any."""
+    methods = len(errors)
+    p = 2 * stats.ttest_rel(errors[:1], errors[1:], axis=-1, alternative="less").pvalue.T
+    corrected = statistics.holm(p, np.array(methods * (methods - 1) // 2))
+    ours = Contest(errors).verdicts[0] == BEST
+    return ours.mean(), *((each < statistics.ALPHA).all(axis=1).mean() for each in (corrected, p))
 
 
 def raced(errors: RealArray) -> tuple[float, float]:
@@ -142,7 +148,7 @@ def _null_table(rng: np.random.Generator) -> Table:
         false_best, kept = np.transpose(rates)
         rows.append([name, str(methods), *(f"{each:.2%}" for each in false_best), _span(kept)])
     header = ["errors", "methods", *(f"{n} trials" for n in TRIALS), "a given method stays tied"]
-    note = f"From {_studies(METHODS[-1], TRIALS[-1]):,} to {_MOST_STUDIES:,} studies a cell; at least 20,000 for two methods."
+    note = f"From 2,000 to {_MOST_STUDIES:,} studies a cell, and at least 20,000 for two methods."
     return Table("Equal methods: studies with a false best", header, rows, 2, note)
 
 
@@ -163,11 +169,13 @@ def _power_table(rng: np.random.Generator) -> Table:
         cells = []
         for n in TRIALS:
             batches = _in_batches(rng, normal, (methods, _studies(methods, n) // 2, n))
-            ours, by_t = np.mean([powers(with_a_lead(each, power)) for each in batches], axis=0)
-            cells.append(f"{ours:.2f} / {by_t:.2f} = {ours / by_t:.2f}")
+            found = np.mean([powers(with_a_lead(each, power)) for each in batches], axis=0)
+            cells.append("{:.2f}; {:.2f}; {:.2f}".format(*found))
         rows.append([f"{power:.0%}", str(methods), *cells])
     header = ["t-test's power in a pair", "methods", *(f"{n} trials" for n in TRIALS)]
-    return Table("Normal errors: a best is found, over how often uncorrected t-tests find it", header, rows, 2)
+    return Table(
+        "Normal errors: the best is found by the verdict; by t-tests with Holm's correction; without", header, rows, 2
+    )
 
 
 def _race_table(rng: np.random.Generator) -> Table:

@@ -158,4 +158,5 @@ def saved(plate: Plate, folder: Path) -> dict[str, str]:
         buffer = io.BytesIO()
         plate.figure.savefig(buffer, format=suffix, dpi=200, metadata=metadata)
         write_atomically(folder / f"{plate.name}.{suffix}", buffer.getvalue())
+        plate.figure.set_layout_engine("none")  # laying it out takes as long as drawing it
     return {"name": plate.name, "caption": plate.caption, "png": base64.b64encode(buffer.getvalue()).decode()}

@@ -75,8 +75,12 @@ def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
             f"In {counted(failed, 'run')} ({percent(failed / frame['n'].sum())}) the field is right but the fit "
             "failed: there the fit sets phase_error. fit_failed marks them, and wavefront_error needs no fit."
         )
-    if (frame["fit_failed"].isna() & (frame["n"] > 0)).any() and "fit_failed" in sample.runs.dataset:
-        warnings.append("Some runs are older than wavefront_error and the check of the fit: run again with fill=true.")
+    old = int(np.count_nonzero(np.isnan(_read(sample, "fit_failed")) & sample.done))
+    if old and "fit_failed" in sample.runs.dataset:
+        warnings.append(
+            f"wavefront_error and the check of the fit are younger than {counted(old, 'run')} here: "
+            "run the study again with fill=true to compute them."
+        )
     return warnings
 
 

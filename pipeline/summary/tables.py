@@ -62,7 +62,7 @@ def listing(
     ]
     if len(frame) > most:
         note = f"The first {most} of {len(frame):,} rows. {note}".strip()
-    if "algorithm" in sweep.fixed and (set(sweep.method_axes) <= set(axes) or not axes):
+    if "algorithm" in sweep.fixed:
         axes = ["algorithm", *axes]
         rows = [[sweep.fixed["algorithm"], *row] for row in rows]
     return Table(title, [*axes, *(column.heading for column in shown)], rows, len(axes), note)

@@ -52,7 +52,7 @@ def test_its_table_curve_and_map(mine, run):
     assert best_relaxations(results).algorithm.tolist() == ["twin", "twin"]
     assert each_at_its_best(results).algorithm.tolist() == ["ap", "twin", "ap", "twin"]
     page = write_report(results).page
-    assert "The algorithm.gain with the lowest mean is" in page.read_text("utf-8")
+    assert "For twin, the best algorithm.gain is not settled within 0.1 to 0.5" in page.read_text("utf-8")
     for name in ("best_algorithm_gain.md", "each_at_its_best.md", "against_algorithm_gain.png", "map_noise_snr_db.png"):
         assert page.with_name(name).exists(), name
 

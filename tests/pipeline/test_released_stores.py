@@ -17,6 +17,14 @@ from drapsweep.pipeline.config.study import load_study
 
 FORMAT_1 = ROOT / "tests" / "support" / "format-1"
 COMMANDS = json.loads((FORMAT_1 / "commands.json").read_text())
+YOUNGER = [
+    "wavefront_error",
+    "strehl",
+    "unpolished_phase_error",
+    "unpolished_wavefront_error",
+    "phase_error_floor",
+    "fit_failed",
+]
 BETWEEN_CPUS = 0.02  # the stores were written on one kind, and rounding differs on others
 
 
@@ -45,10 +53,14 @@ def test_it_opens_whole_and_its_command_finds_it(released, name):
     before = snapshot(output)
     opened = open_study(output)
     assert opened.attrs["format_version"] == 1
-    xr.testing.assert_equal(opened.drop_vars("failure"), xr.open_zarr(output / "results.zarr"))
+    xr.testing.assert_equal(opened.drop_vars(["failure", *YOUNGER]), xr.open_zarr(output / "results.zarr"))
+    assert opened[YOUNGER].to_array().isnull().all()
     assert plan_study(words).output == output
     table = pd.read_csv(io.StringIO(summarize(output).to_csv(index=False)))
-    pd.testing.assert_frame_equal(table, pd.read_csv("summary.csv"))
+    then = pd.read_csv("summary.csv")
+    assert list(table)[: len(then.columns)] == list(then)
+    then = then.drop(columns="verdict")  # which t-tests gave
+    pd.testing.assert_frame_equal(table[list(then)], then)
     assert snapshot(output) == before
 
 
@@ -90,11 +102,22 @@ def test_failed_runs_keep_their_reasons_and_are_tried_again(released, client):
     )
 
 
-def test_a_tuned_one_names_its_winner_again_without_a_run(released):
+def test_the_younger_scores_are_filled_in(released, client):
+    words, output = released("refined")
+    old = open_study(output)
+    assert "fill=true" in str(write_report(output, "rows=refine"))
+    filled = run_study([*words, "fill=true"], client)
+    assert_kept(old.drop_vars(YOUNGER), filled)
+    xr.testing.assert_equal(filled[YOUNGER], run_study([*words, "output=fresh"], client)[YOUNGER])
+    assert filled[YOUNGER].to_array().notnull().all()
+
+
+def test_a_tuned_one_keeps_its_runs_and_names_its_winner_again(released, client):
     words, output = released("tuned")
     winner = load_study([str(output / "best.yaml")]).sweep
-    tuned = tune_study(words)
-    assert computed(open_study(output))[-1] == 0
+    old = open_study(output)
+    tuned = tune_study(words, client)
+    assert_kept(old, open_study(output))
     assert load_study([str(tuned.best_file)]).sweep == winner
 
 

@@ -69,7 +69,9 @@ def test_pairs_are_paired(study):
         "noise_snr_db == 10 and algorithm_a == 'ap' and algorithm_b == 'drap' and relaxation_b == 0.5"
     ).squeeze()
     assert len(table) == 2 * 21
-    assert row.p == pytest.approx(stats.ttest_rel(errors.sel(algorithm="ap"), errors.sel(algorithm="drap")).pvalue)
+    a, b = errors.sel(algorithm=["ap", "drap"]).values
+    assert row.p_typical == pytest.approx(stats.wilcoxon(a, b).pvalue)
+    assert row.difference == pytest.approx(np.mean(a - b))
     assert row.p <= row.p_holm
     np.testing.assert_array_equal(table.trials_needed.isna(), table.better != "open")
 
@@ -97,6 +99,8 @@ def test_the_report_keeps_a_label_as_text(study, drapsweep):
         "map_noise_snr_db",
         "distributions",
         "profile",
+        "polish",
+        "success_noise_snr_db",
     ):
         assert (report / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert (report / f"{name}.png").exists()

@@ -7,7 +7,7 @@ from drapsweep.solver.phase.coefficients import phase_map, smoothed
 from drapsweep.solver.projection.algorithms import drap, raar
 from drapsweep.solver.simulation.scoring import History, field_error
 from drapsweep.solver.simulation.stack import ModelError
-from drapsweep.solver.simulation.wavefronts import RandomZernike
+from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
 
 PUPILS = [Circular(), Obscured(0.3, 4, 0.05), Gaussian(1.0)]
 
@@ -66,3 +66,56 @@ def test_a_history_holds_the_scores_of_shorter_runs():
         field = solved(stack, raar, iterations=iterations, polish=0).field
         assert history.field_errors[iterations] == pytest.approx(field_error(field, stack.truth.field), rel=1e-4)
         assert errors[iterations] == pytest.approx(phase_error(stack, field), rel=0.05)
+
+
+@pytest.mark.parametrize("pupil", PUPILS)
+def test_the_wavefront_error_and_the_strehl_ratio_of_a_known_gap(pupil):
+    made = simulator(128, pupil=pupil, wavefront=RandomZernike(3))
+    instrument = made.instrument
+    truth = made.stack(0).truth
+    gap = 0.3 * np.random.default_rng(0).standard_normal(truth.phase.shape)
+    estimate = 7 * truth.field * np.exp(1j * (gap + 3))
+    assert truth.wavefront_error(instrument, estimate) == pytest.approx(gap[instrument.aperture].std(), rel=1e-3)
+    corrected = truth.field * np.exp(-1j * np.angle(estimate))
+    peak, ideal = (abs(np.fft.fft2(field)[0, 0]) ** 2 for field in (corrected, instrument.pupil))
+    assert truth.strehl(instrument, estimate) == pytest.approx(peak / ideal)
+    assert truth.strehl(instrument, estimate) == pytest.approx(np.exp(-(0.3**2)), rel=0.01)  # Maréchal
+
+
+@pytest.mark.parametrize("error", [ModelError(), ModelError(na_scale=0.9), ModelError(na_scale=1.1)])
+def test_the_wavefront_error_runs_from_0_to_that_of_a_random_phase(error):
+    made = simulator(256, error=error)
+    truth = made.stack(0).truth
+    assert truth.wavefront_error(made.instrument, -1j * truth.field) < 1e-12
+    assert truth.strehl(made.instrument, -1j * truth.field) == pytest.approx(1)
+    noise = random_field(truth.phase.shape)
+    assert truth.wavefront_error(made.instrument, noise) == pytest.approx(np.pi / np.sqrt(3), rel=0.02)
+
+
+def test_an_empty_field_is_no_better_than_a_flat_one():
+    made = simulator()
+    truth = made.stack(0).truth
+    empty, flat = (np.full(truth.phase.shape, value, complex) for value in (0, 1))
+    assert truth.wavefront_error(made.instrument, empty) >= truth.wavefront_error(made.instrument, flat) > 0.9
+    assert truth.strehl(made.instrument, empty) == pytest.approx(truth.strehl(made.instrument, flat))
+
+
+def test_the_floor_is_the_error_of_the_true_coefficients():
+    made = simulator(wavefront=Kolmogorov(3, False))
+    truth = made.stack(0).truth
+    floor = truth.phase_error_floor(made.instrument)
+    left = truth.phase - phase_map(made.instrument, truth.zernike(made.instrument))
+    assert floor == pytest.approx(left[made.instrument.aperture].std() / truth.spread(made.instrument))
+    assert floor > 0.1
+
+
+def test_a_fit_has_failed_only_if_its_field_is_right():
+    made = simulator()
+    instrument = made.instrument
+    truth = made.stack(0).truth
+    right = truth.zernike(instrument)
+    wrong = right + np.eye(37)[8] * 3
+    assert truth.fit_failed(instrument, wrong, wavefront_error=0.2)
+    assert not truth.fit_failed(instrument, wrong, wavefront_error=1.4)
+    assert not truth.fit_failed(instrument, right + np.eye(37)[8] * 0.3, wavefront_error=0.3)
+    assert not truth.fit_failed(instrument, right + 1e-4, wavefront_error=1e-7)

@@ -7,6 +7,7 @@ import textwrap
 import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import xarray as xr
 
@@ -46,6 +47,17 @@ def alive(processes):
 
 def assert_same_results(one, other):
     xr.testing.assert_equal(one.drop_vars("seconds"), other.drop_vars("seconds"))
+
+
+def with_errors(results, errors):
+    """The study with other phase errors, in the dataset's shape and for any number of trials. ∞ is a failed run."""
+    trials = errors.shape[-1]
+    results = results.isel(trial=np.zeros(trials, int)).assign_coords(trial=np.arange(trials))
+    failed = np.isinf(errors)
+    return results.assign(
+        phase_error=results.phase_error.copy(data=np.where(failed, np.nan, errors)),
+        status=results.status.copy(data=np.where(failed, 2, 1)),
+    )
 
 
 def computed(results):

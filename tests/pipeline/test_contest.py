@@ -1,0 +1,122 @@
+"""The verdicts on simulated errors. `python -m benchmarks verdicts` has the whole grid, with other seeds."""
+
+import runpy
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from studies import ROOT
+
+from drapsweep.pipeline.summary import contest as rules
+from drapsweep.pipeline.summary.contest import Contest
+from drapsweep.pipeline.summary.pairs import pairs_of
+
+simulated = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py")))
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def margin(share, studies):
+    """Two standard errors of a simulated share."""
+    return 2 * np.sqrt(share * (1 - share) / studies)
+
+
+@pytest.mark.parametrize("kind", simulated.KINDS)
+@pytest.mark.parametrize("shape", [(2, 2000, 8), (2, 1000, 200), (4, 500, 32), (12, 300, 8), (12, 60, 200)])
+def test_equal_methods_rarely_have_a_best(rng, kind, shape):
+    false_best, kept = simulated.null_rates(simulated.KINDS[kind](rng, shape))
+    assert false_best <= 0.05 + margin(0.05, shape[1])
+    assert kept >= 0.95 - margin(0.05, shape[0] * shape[1])
+
+
+@pytest.mark.parametrize("trials", [8, 40])
+@pytest.mark.parametrize("draw", [*map(simulated.unequal, simulated.KINDS.values()), simulated.trade_off])
+def test_the_typical_difference_is_covered(rng, draw, trials):
+    assert simulated.coverage(rng, draw, 3000, trials, stacks=200_000)[0] >= 0.93
+
+
+@pytest.mark.parametrize("shape", [(2, 4000, 8), (2, 1000, 200), (12, 400, 16)])
+def test_it_has_the_power_of_a_t_test_on_normal_errors(rng, shape):
+    ours, _, by_t = simulated.powers(simulated.with_a_lead(simulated.normal(rng, shape), 0.95))
+    assert ours >= 0.9 * by_t > 0.5
+
+
+@pytest.mark.parametrize("methods", [2, 6])
+def test_a_race_of_equal_methods_rarely_has_a_best(rng, methods):
+    false_best, kept = simulated.raced(simulated.normal(rng, (methods, 120, 32)))
+    assert false_best <= 0.05
+    assert kept >= 0.93
+
+
+@pytest.mark.parametrize("share", [0.14, 0.4])
+@pytest.mark.parametrize("disaster", [20, np.inf])
+def test_better_as_a_rule_but_less_reliable_is_a_trade_off(rng, share, disaster):
+    errors = simulated.normal(rng, (3, 20, 400)) * np.array([0.7, 1, 1.5])[:, None, None]
+    errors[0][rng.random(errors[0].shape) < share] *= disaster
+    assert Contest(errors).verdicts.T.tolist() == [["trade-off", "trade-off", ""]] * 20
+
+
+def test_a_method_that_mostly_fails_is_beaten(rng):
+    errors = simulated.normal(rng, (2, 20, 100)) * np.array([0.7, 1])[:, None, None]
+    errors[0, :, :70] = np.inf
+    assert Contest(errors).verdicts.T.tolist() == [["", "best"]] * 20
+
+
+def test_reliability_alone_decides_between_equals(rng):
+    errors = np.repeat(simulated.normal(rng, (1, 1, 200)), 2, axis=0) + 1e-3 * rng.standard_normal((2, 1, 200))
+    errors[0, :, :10] = 5
+    assert Contest(errors).verdicts.ravel().tolist() == ["", "best"]
+
+
+def test_failing_on_the_hard_stacks_never_helps(rng):
+    errors = simulated.lognormal(rng, (2, 1000, 30))
+    before = Contest(errors).verdicts[0] == "best"
+    errors[0][errors[0] >= np.sort(errors[0])[:, [-3]]] = np.inf
+    assert np.mean(Contest(errors).verdicts[0] == "best") < np.mean(before)
+
+
+@pytest.mark.parametrize("first_round", [None, 8])
+@pytest.mark.parametrize("kind", simulated.KINDS)
+def test_the_verdicts_and_the_pairs_agree(rng, kind, first_round):
+    errors = simulated.KINDS[kind](rng, (6, 400, 24)) * rng.lognormal(0, 0.15, (6, 400, 1))
+    contest = Contest(errors, first_round)
+    pairs = pairs_of(contest, np.where(np.isinf(errors), np.nan, errors), 1)
+    better = pairs.columns["better"]
+    a, b = (contest.verdicts[side, pairs.field] for side in (pairs.a, pairs.b))
+    assert {"a", "b", "open"} <= set(better)
+    assert not np.isin(better[(a != "") & (b != "")], ["a", "b"]).any()
+    assert "b" not in better[a == "best"]
+    assert "a" not in better[b == "best"]
+    assert (contest.verdicts[contest.leaders, contest.fields] != "").all()
+
+
+def test_a_clear_loser_among_twelve_is_out_after_eight_trials(rng):
+    errors = simulated.normal(rng, (12, 50, 8))
+    errors[5] *= 20
+    assert not Contest(errors).unbeaten[5].any()
+    assert rules.fewest_trials(12) == 8
+    assert Contest(errors[..., :7]).unbeaten[5].all()
+
+
+def test_easy_stacks_make_no_leader():
+    errors = np.array([[[1.0, 1.1, 2, 2]], [[1.2, 1.3, np.nan, np.nan]], [[0.9, 0.9, np.inf, np.inf]]])
+    assert Contest(errors).leaders.tolist() == [0]
+
+
+def test_a_large_contest_still_finds_its_best(rng, monkeypatch):
+    errors = simulated.normal(rng, (30, 2, 40)) + np.linspace(1, 0, 30)[:, None, None] ** 0.3
+    whole = Contest(errors).verdicts
+    monkeypatch.setattr(rules, "_MOST_PAIRS", 130)
+    assert len(Contest(errors).pairs[0]) == 29 + 28
+    np.testing.assert_array_equal(Contest(errors).verdicts, whole)
+    assert whole[-1].tolist() == ["best", "best"]
+
+
+def test_far_off_is_a_ratio_in_either_direction():
+    values = np.array([[[1.0, 1.0, 1.0, 2.9, 3.1, 0.3, 0.4]]])
+    assert np.flatnonzero(Contest(values).far_off).tolist() == [4]
+    assert np.flatnonzero(Contest(-values).far_off).tolist() == [5]
+    assert not Contest(values - 0.9).far_off.any()
