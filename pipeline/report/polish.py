@@ -1,6 +1,7 @@
 """The figure of what the polish does to each score."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from drapsweep.pipeline.summary import scores
 from drapsweep.pipeline.summary.sample import Sample
 
 _MOST_ROWS = 3
+_AFTER: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 5}
+_BEFORE = _AFTER | {"markerfacecolor": "white", "markersize": 7}
 _SCORES = {"phase_error": "median phase error", "wavefront_error": "median wavefront error (rad)"}
 
 
@@ -27,13 +30,15 @@ def polish(sample: Sample) -> Plate | None:
             ends = [medians[name][line.members[0], condition] for name in (f"unpolished_{score}", score)]
             colour = line.style["color"]
             panel.plot(ends, [place, place], color=colour)
-            panel.plot(ends[0], place, "o", color=colour, markerfacecolor="white", markersize=7)
-            panel.plot(ends[1], place, "o", color=colour, markersize=5)
+            panel.plot(ends[0], place, color=colour, **_BEFORE)
+            panel.plot(ends[1], place, color=colour, **_AFTER)
     for panel, title in zip(axes[-len(_SCORES) :], _SCORES.values(), strict=True):
         logarithmic(panel.xaxis)
         panel.set_xlabel(title)
-    finish(figure, "", "")
     cause = "the polish and the refinement" if any(sample.runs.sweep.values("refine")) else "the polish"
-    caption = f"Each score before {cause} (open) and after (filled). To the left is better."
+    axes[0].plot([], [], color="grey", label=f"before {cause}", **_BEFORE)
+    axes[0].plot([], [], color="grey", label="after", **_AFTER)
+    finish(figure, "", "")
+    caption = f"Each score before and after {cause}. To the left is better."
     caption += left_out(lines, len(sample.methods), len(conditions), len(sample.runs.conditions))
     return Plate("polish", figure, caption)
