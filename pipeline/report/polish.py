@@ -12,7 +12,7 @@ from drapsweep.pipeline.summary.sample import Sample
 
 _MOST_ROWS = 3
 _AFTER: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 5}
-_BEFORE = _AFTER | {"markerfacecolor": "white", "markersize": 7}
+_BEFORE: dict[str, Any] = _AFTER | {"markerfacecolor": "white", "markersize": 7}
 _SCORES = {"phase_error": "median phase error", "wavefront_error": "median wavefront error (rad)"}
 
 

@@ -103,6 +103,7 @@ class Runs:
             raise InputError("Every run of this selection is skipped: choose other values.")
         self._dimensions = self.sweep.dimension_names
         self.stored_shape = (*self._cells.shape, self.sweep.trials)
+        self._arrays: dict[str, Array] = {}
         self._table = Arrangement(self._cells)
         self.methods = self._table.methods
         self.conditions = self._table.conditions
@@ -184,8 +185,10 @@ class Runs:
         return np.asarray(stored.reshape(self._cells.count, stored.shape[-1])[self._table.cell])
 
     def stored(self, name: str) -> Array:
-        """In the dataset's shape, where twins each have their place."""
-        return self._read(name, {})
+        """In the dataset's shape, where twins each have their place. It is read once, and is not to be changed."""
+        if name not in self._arrays:
+            self._arrays[name] = self._read(name, {})
+        return self._arrays[name]
 
     def array(self, name: str) -> Array:
         return self.arranged(self.stored(name))
