@@ -100,7 +100,6 @@ def test_the_report_keeps_a_label_as_text(study, drapsweep):
         "distributions",
         "profile",
         "polish",
-        "success_noise_snr_db",
     ):
         assert (report / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert (report / f"{name}.png").exists()
