@@ -7,8 +7,9 @@ BIN := .venv/bin
 paper: .venv/.has-images
 	$(BIN)/drapsweep run study=paper
 
+# The tests start many interpreters, which should not each compile the source.
 test: .venv/.has-test
-	$(BIN)/pytest -n 2 -q
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q
 
 # mypy and pyright find the source through these links, and would pass on nothing if they were broken.
 lint: .venv/.has-test .venv/.has-lint

@@ -66,3 +66,11 @@ def drapsweep(capsys):
 @pytest.fixture
 def several_blocks(monkeypatch):
     monkeypatch.setattr(grid, "_BLOCK_RUNS", 6)
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """A report's figures are built but not rendered, which takes most of its time."""
+    monkeypatch.setattr(
+        "drapsweep.pipeline.report.study.saved", lambda plate, folder: {"name": plate.name, "caption": "", "png": ""}
+    )

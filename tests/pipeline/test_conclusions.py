@@ -170,7 +170,7 @@ def test_diversity_sets_are_paired(run):
         compare(run("trials=1", "output=one"), between="diversity")
 
 
-def test_a_race_of_aliased_sets_says_so(drapsweep, on_client):
+def test_a_race_of_aliased_sets_says_so(drapsweep, on_client, unrendered):
     words = ["diversity.defocus=[-1,0,1],[-10,0,10]", "tune.diversity=true", "tune.holdout=2", "trials=8", "output=out"]
     result = drapsweep("tune", *words, *SMALL, *on_client)
     assert result.err.index("undersampled") < result.err.index("Trials 0")

@@ -122,7 +122,7 @@ def test_simulate_makes_one_stack():
         simulate(trial=-1)
 
 
-def test_a_study_is_named_in_any_way(run, capsys):
+def test_a_study_is_named_in_any_way(run, capsys, unrendered):
     results = run("algorithm=ap,drap", "trials=2", "output=my study")
     error = results.phase_error.sel(algorithm="ap", trial=1).item()
     for arguments in [

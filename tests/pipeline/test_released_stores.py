@@ -102,7 +102,7 @@ def test_failed_runs_keep_their_reasons_and_are_tried_again(released, client):
     )
 
 
-def test_the_younger_scores_are_filled_in(released, client):
+def test_the_younger_scores_are_filled_in(released, client, unrendered):
     words, output = released("refined")
     old = open_study(output)
     assert "fill=true" in str(write_report(output, "rows=refine"))
@@ -134,7 +134,7 @@ def test_it_widens_along_a_key_that_its_release_never_knew(released, client, nam
     assert first.count() == second.count() > 0
 
 
-def test_the_plain_one_goes_on_and_gets_a_report(run):
+def test_the_plain_one_goes_on_and_gets_a_report(run, unrendered):
     shutil.unpack_archive(FORMAT_1 / "plain.zip", "out")
     old = open_study("out")
     assert write_report("out").summary.n.tolist() == [2, 2, 2]

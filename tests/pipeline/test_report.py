@@ -127,7 +127,7 @@ def test_the_report_keeps_a_label_as_text(study, drapsweep):
         )
 
 
-def test_rows_columns_and_selection(study, drapsweep):
+def test_rows_columns_and_selection(study, drapsweep, unrendered):
     out = drapsweep(
         "report",
         study,

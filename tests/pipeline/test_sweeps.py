@@ -164,7 +164,7 @@ def test_a_zipped_study_resumes_and_widens(run):
     assert_same_results(whole, run(*words, "output=whole"))
 
 
-def test_excluded_runs_are_skipped(run, drapsweep):
+def test_excluded_runs_are_skipped(run, drapsweep, unrendered):
     Path("s.yaml").write_text(EXCLUDING, "utf-8")
     results = run("s.yaml", "trials=2")
     skipped = (results.status == 3).all("trial")
