@@ -78,8 +78,10 @@ def _best_values_of(rows: list[Row], conditions: list[str]) -> str:
     places = defaultdict(list)
     for row in rows:
         places[_best_value(row)].append(label_name(row_label(row, conditions)))
+    if len(rows) == 1:
+        return _best_value(rows[0])
     if len(places) == 1:
-        return next(iter(places)) + " in every condition" * (len(rows) > 1)
+        return f"{_best_value(rows[0])} in every condition"
     if len(rows) <= _MOST_CONDITIONS:
         return "; ".join(f"{text} with {' and with '.join(names)}" for text, names in places.items())
     span = value_range(min(row["tied_low"] for row in rows), max(row["tied_high"] for row in rows))

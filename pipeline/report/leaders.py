@@ -34,10 +34,10 @@ class _Story:
         return plain(median) if np.isfinite(median) else "a failure"
 
     def _against(self, one: int, other: int, field: int) -> str:
-        """The figures behind a verdict on two."""
+        """The figures behind a verdict on two, with the first as the subject."""
         duel = self.contest.duel(*np.array([[one], [other], [field]]))
         stacks = int(duel.stacks[0, 0])
-        text = f"it does better on {percent(duel.win_rate[0, 0])} of {stacks:,} stacks"
+        text = f"does better on {percent(duel.win_rate[0, 0])} of {stacks:,} stacks"
         if duel.far_off.any():
             text += f", and is far off in {duel.far_off[0, 0]:,} runs against {duel.far_off[1, 0]:,}"
         return text
@@ -54,7 +54,7 @@ class _Story:
         text = (
             f"there is a trade-off between typical {self._metric} and reliability. {self.name(risky, field)} has a "
             f"median of {self._median(risky, field)}, and {self.name(safe, field)} of {self._median(safe, field)}; "
-            f"{self._against(risky, safe, field).replace('it does', 'the first does')}."
+            f"the first {self._against(risky, safe, field)}."
         )
         if others := [self.name(each, field) for each in traded.tolist() if each not in (safe, risky)]:
             text += f" It extends to {listed(others)}."
@@ -72,7 +72,7 @@ class _Story:
         if not verdicts[leader]:
             return f"one trial cannot tell one {self.kind} from another."
         if verdicts[leader] == BEST:
-            against = f"Against the next, {self.name(by_rank[1], field)}, {self._against(leader, by_rank[1], field)}"
+            against = f"Against the next, {self.name(by_rank[1], field)}, it {self._against(leader, by_rank[1], field)}"
             return f"{name} is best, with {score}. {against}."
         if TRADE_OFF in verdicts:
             return self._trade_off(field)

@@ -14,7 +14,7 @@ from drapsweep.pipeline.report.rates import rates
 from drapsweep.pipeline.report.style import Plate
 from drapsweep.pipeline.schema.keys import dimension, is_method
 from drapsweep.pipeline.summary import conclusions, tables
-from drapsweep.pipeline.summary.analysis import Analysis
+from drapsweep.pipeline.summary.analysis import MOST_ESTIMATED, Analysis
 from drapsweep.pipeline.summary.best import Optima
 from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.summary.formats import Table
@@ -23,8 +23,6 @@ from drapsweep.pipeline.summary.pairs import method_pairs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import set_axes
 from drapsweep.pipeline.summary.shares import shares_of
-
-MOST_ESTIMATED = 2000  # rows of the summary, beyond which each term's figures are too many to list
 
 
 @dataclass(frozen=True)
@@ -167,8 +165,10 @@ def _estimates(analysis: Analysis) -> Section:
     title = "Are the Zernike coefficients biased?"
     if "zernike_error" in analysis.runs.dataset:
         title += " Do their error bars hold?"
-    if len(analysis.frame) > MOST_ESTIMATED:
-        return _section(title, [f"To see, select at most {MOST_ESTIMATED:,} rows by their swept keys."], {})
+    if not analysis.has_estimates:
+        return _section(
+            title, [f"That needs the coefficients, and a selection of at most {MOST_ESTIMATED:,} rows."], {}
+        )
     named = {"zernike": conclusions.estimates(analysis)}
     return _section(title, findings.estimates(analysis), named, [estimates(analysis)])
 

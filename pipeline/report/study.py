@@ -8,7 +8,7 @@ import pandas as pd
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.report import findings
 from drapsweep.pipeline.report.page import write_page
-from drapsweep.pipeline.report.sections import MOST_ESTIMATED, sections
+from drapsweep.pipeline.report.sections import sections
 from drapsweep.pipeline.report.style import drawing, saved
 from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.files import write_atomically
@@ -47,7 +47,7 @@ def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
     frames = {"summary": analysis.frame, "pairs": main_pairs(sample)}
     if analysis.sets:
         frames["diversity_pairs"] = DiversitySets(sample).pair_table()
-    if len(analysis.frame) <= MOST_ESTIMATED:
+    if analysis.has_estimates:
         frames["zernike"] = analysis.estimates.by_term()
     return frames
 

@@ -10,6 +10,8 @@ from drapsweep.pipeline.summary.estimates import Estimates
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import DiversitySets, set_axes
 
+MOST_ESTIMATED = 2000  # rows of the summary, beyond which each term's figures are too many to list
+
 
 class Analysis:
     def __init__(
@@ -60,6 +62,10 @@ class Analysis:
         if not set_axes(self.runs.sweep):
             return None
         return DiversitySets(self.sample.choose([{}], self.sample.contest.leaders[None]))
+
+    @property
+    def has_estimates(self) -> bool:
+        return len(self.frame) <= MOST_ESTIMATED and {"zernike", "true_zernike"} <= set(self.runs.dataset)
 
     @cached_property
     def estimates(self) -> Estimates:

@@ -121,7 +121,9 @@ def shares(found: Shares, sample: Sample) -> Table:
     frame = found.frame
     by_share = np.lexsort((-frame["share"], ~frame["keys"].isin([1, 2])))
     rows = [[row["source"], COLUMNS["share"].text(row)] for row in tables.rows_of(frame.iloc[by_share])]
-    what = "the logarithm of " * found.logarithmic + f"the {metric_name(sample.metric)}"
+    what = f"the {metric_name(sample.metric)}"
+    if found.logarithmic:
+        what = f"the logarithm of {what}"
     note = (
         f"Of the variance of {what} over the sweep's runs, on {counted(found.trials, 'trial')}; a failed run counts as "
         "the worst. a × b is what two keys do together beyond each alone. Shares depend on the ranges that were swept."
