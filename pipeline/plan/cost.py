@@ -39,7 +39,7 @@ _COMPILED = _Cost(0.2, 0.3)  # on the fused back end, with the kernel
 _UNCOMPILED = _Cost(1.7, 1)  # and without it
 _OTHER_CONSTRAINT = 2  # times those: `none` has more pixels, and `amplitude` a second pass
 _REFINEMENT = 220  # in fused iterations
-_SCORING = 15
+_SCORING = 19
 # A stack, which its methods share
 _SIMULATION = _Cost(7, 11)
 _SPECTRAL_GAP = _Cost(130, 60)

@@ -78,8 +78,11 @@ class _Story:
             return self._trade_off(field)
         tied = by_rank[: np.count_nonzero(verdicts)]
         text = f"these trials cannot tell which of {listed([self.name(each, field) for each in tied])} is best"
-        if beaten := contest.entrants[field] - len(tied):
-            text += "; the other is beaten" if beaten == 1 else f"; the other {beaten:,} are beaten"
+        beaten = contest.entrants[field] - len(tied)
+        if beaten == 1:
+            text += f"; {self.name(by_rank[len(tied)], field)} is beaten"
+        elif beaten:
+            text += f"; the other {beaten:,} are beaten"
         return f"{text}."
 
     def _over_all(self, fields: list[int]) -> str:

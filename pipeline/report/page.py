@@ -21,7 +21,7 @@ def write_page(path: Path, template: str, **content: Any) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    script = (_TEMPLATES / "sort.js").read_text("utf-8")
+    script = (_TEMPLATES / "tables.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page lets no other script run
     text = pages.get_template(template).render(version=version(), script=script, script_hash=digest, **content)
     write_atomically(path, text.encode(errors="replace"))

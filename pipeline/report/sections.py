@@ -19,6 +19,7 @@ from drapsweep.pipeline.summary.best import Optima
 from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.histories import STEADY_ITERATIONS
+from drapsweep.pipeline.summary.names import metric_name
 from drapsweep.pipeline.summary.pairs import method_pairs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import set_axes
@@ -125,7 +126,7 @@ def _parameter(analysis: Analysis, key: str) -> Section:
     varied = [each for each in runs.sweep.condition_axes if len(runs.sweep.values(each)) > 1]
     plates = [reduced.noted(maps.parameter_map(reduced.sample, analysis.optima.unbeaten, key, each)) for each in varied]
     return _section(
-        f"Which {key} is best?",
+        f"Which {key} is best for the {metric_name(analysis.sample.metric)}?",
         [*findings.best_values(analysis, key), *along.findings],
         {f"best_{dimension(key)}": conclusions.best_values(analysis, key), **along.tables},
         [*along.plates, *plates],

@@ -66,7 +66,7 @@ def _bias(row: Row) -> str:
 def crossing_text(row: Row) -> str:
     """The interval's ends are swept values, and so exact."""
     low, high = (f"{row[end]:g}".replace("inf", "∞") for end in ("crossing_low", "crossing_high"))
-    return f"{row['crossing']:.3g} [{low}, {high}]"
+    return f"{rounded(row['crossing'], row['crossing_high'] - row['crossing_low'])} [{low}, {high}]"
 
 
 def _probability(row: Row) -> str:

@@ -89,6 +89,8 @@ def assert_it_fits(page, width):
     verdicts = page.locator("th:has(button:text-is('verdict'))").all()
     assert len(verdicts) >= 3
     assert max(each.bounding_box()["x"] + each.bounding_box()["width"] for each in verdicts) <= width
+    if width < 1000:
+        page.locator(".hint").first.wait_for()
     with_findings = page.locator("section:has(.findings)")
     assert with_findings.count() == page.locator("section:has(.findings):has(table, figure)").count() > 3
 

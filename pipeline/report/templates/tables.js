@@ -23,3 +23,8 @@ for (const table of document.querySelectorAll("table")) {
     });
   }
 }
+
+// A table whose verdict stays in sight can look whole when it is not.
+for (const frame of document.querySelectorAll(".wide")) {
+  new ResizeObserver(() => frame.previousElementSibling.toggleAttribute("hidden", frame.scrollWidth <= frame.clientWidth)).observe(frame);
+}
