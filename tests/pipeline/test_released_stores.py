@@ -54,7 +54,7 @@ def test_it_opens_whole_and_its_command_finds_it(released, name):
     opened = open_study(output)
     assert opened.attrs["format_version"] == 1
     xr.testing.assert_equal(opened.drop_vars(["failure", *YOUNGER]), xr.open_zarr(output / "results.zarr"))
-    assert opened[YOUNGER].to_array().isnull().all()
+    assert opened[YOUNGER].to_dataarray().isnull().all()
     assert plan_study(words).output == output
     table = pd.read_csv(io.StringIO(summarize(output).to_csv(index=False)))
     then = pd.read_csv("summary.csv")
@@ -109,7 +109,7 @@ def test_the_younger_scores_are_filled_in(released, client, unrendered):
     filled = run_study([*words, "fill=true"], client)
     assert_kept(old.drop_vars(YOUNGER), filled)
     xr.testing.assert_equal(filled[YOUNGER], run_study([*words, "output=fresh"], client)[YOUNGER])
-    assert filled[YOUNGER].to_array().notnull().all()
+    assert filled[YOUNGER].to_dataarray().notnull().all()
 
 
 def test_a_tuned_one_keeps_its_runs_and_names_its_winner_again(released, client):
