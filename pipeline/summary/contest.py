@@ -149,9 +149,21 @@ class Contest:
         by_champion = won & champion[np.array(self.pairs), self.fields]
         return self._of_each(np.add, 0.0, by_champion[::-1]) > 0
 
+    def _reinstated(self, left: Mask) -> Mask:
+        """Those that are clearly ahead of one who is left, on some count, and that only the beaten have beaten.
+
+        Along a chain, each may beat the next on typical error and be only a little less reliable, while its two ends
+        are a trade-off.
+        """
+        sides = np.array(self.pairs), self.fields
+        ahead = self._of_each(np.add, 0.0, (self.duels.p <= level(2)) & left[sides][::-1]) > 0
+        won = (self._p_wins <= level(2)) & (left | ahead)[sides]
+        return np.asarray(ahead & (self._of_each(np.add, 0.0, won[::-1]) == 0))
+
     @cached_property
     def _beaten(self) -> Mask:
-        return self._outrun() | self._outclassed()
+        out = self._outrun() | self._outclassed()
+        return np.asarray(out & ~self._reinstated(~out))
 
     @cached_property
     def _in_a_circle(self) -> Mask:

@@ -59,6 +59,15 @@ def test_better_as_a_rule_but_less_reliable_is_a_trade_off(rng, share, disaster)
     assert Contest(errors).verdicts.T.tolist() == [["trade-off", "trade-off", ""]] * 20
 
 
+def test_small_steps_in_reliability_add_up_to_a_trade_off(rng):
+    errors = simulated.normal(rng, (5, 1, 200)) * np.linspace(0.6, 1, 5)[:, None, None]
+    for method, disasters in enumerate((12, 9, 6, 3, 0)):
+        errors[method, :, :disasters] = 20
+    verdicts = Contest(errors).verdicts.ravel().tolist()
+    assert verdicts[0] == "trade-off"
+    assert verdicts.count("trade-off") == 2
+
+
 def test_a_method_that_mostly_fails_is_beaten(rng):
     errors = simulated.normal(rng, (2, 20, 100)) * np.array([0.7, 1])[:, None, None]
     errors[0, :, :70] = np.inf
