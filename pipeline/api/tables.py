@@ -17,7 +17,7 @@ from drapsweep.pipeline.summary.pairs import method_pairs
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.selection import axis_named
-from drapsweep.pipeline.summary.sets import DiversitySets, main_pairs, set_axes
+from drapsweep.pipeline.summary.sets import DiversitySets, pairs_are_of_sets, set_axes
 from drapsweep.pipeline.summary.shares import FEWEST_TRIALS, shares_of
 from drapsweep.solver.errors import InputError, check_choice, check_number
 
@@ -63,7 +63,7 @@ def compare(results: xr.Dataset | Folder, metric: str = _METRIC, between: str | 
     """
     sample = _sample(results, metric)
     if between is None:
-        return main_pairs(sample)
+        between = "diversity" if pairs_are_of_sets(sample) else "methods"
     check_choice("between", between, ("methods", "diversity"))
     if between == "methods":
         return method_pairs(sample)

@@ -1,6 +1,6 @@
 """Racing a study's candidates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,6 @@ import pandas as pd
 
 from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.config.mappings import Overrides, words_of
-from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.session import open_session
@@ -58,14 +57,14 @@ def _frame(winners: list[Winner], axes: list[str], metric: str) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _warnings(study: Study) -> tuple[str, ...]:
-    """What may have decided the race, other than the candidates."""
+def _fit_warnings(study: Study) -> list[str]:
+    """Where the fit, and not the candidates, may have decided the race."""
     sample = Sample.of(Runs(open_dataset(study.output, load=False)), study.options.tune.metric)
     frame = sample.frame({"n": statistics.count(sample.values), **scores.columns(sample)})
-    warnings = [*undersampled(study.sweep, study.attachments), *scores.fit_warnings(frame, sample)]
+    warnings = scores.fit_warnings(frame, sample)
     if scores.fit_sets_the_score(frame, sample):
         warnings.append("To race on it: tune.metric=wavefront_error.")
-    return tuple(warnings)
+    return warnings
 
 
 def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_grid: int) -> Table:
@@ -91,7 +90,7 @@ def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_g
         f"A rival is dropped once it will not beat the leader by {MARGIN:.0%}; it may still be as good.",
         VERDICTS,
     )
-    return Table(title, header, rows, len(axes), note, legend, _warnings(study))
+    return Table(title, header, rows, len(axes), note, legend)
 
 
 def tune_study(overrides: Overrides = (), client: "Client | None" = None) -> Tuned:
@@ -116,4 +115,5 @@ def tune_study(overrides: Overrides = (), client: "Client | None" = None) -> Tun
     frame = _frame(winners, axes, study.options.tune.metric)
     used = int(tuner.used.sum())
     table = _table(study, frame, axes, used, tuner.full_grid)
+    table = replace(table, warnings=(*session.undersampled, *_fit_warnings(study)))
     return Tuned(f"{terminal(table)}\nBest: {path}", frame, path, used, session.invocation.failed)

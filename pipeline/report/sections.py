@@ -22,7 +22,7 @@ from drapsweep.pipeline.summary.histories import STEADY_ITERATIONS
 from drapsweep.pipeline.summary.names import metric_name
 from drapsweep.pipeline.summary.pairs import method_pairs
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.sets import set_axes
+from drapsweep.pipeline.summary.sets import pairs_are_of_sets
 from drapsweep.pipeline.summary.shares import shares_of
 
 
@@ -55,14 +55,13 @@ class _Reduced:
         parameters = analysis.runs.parameters
         if analysis.is_held_out:
             return cls(analysis.at_best, parameters, f" {conclusions.held_out_note(analysis)}")
-        return cls.on_all_trials(analysis.sample, parameters)
+        return cls.on_all_trials(analysis.at_best, parameters)
 
     @classmethod
-    def on_all_trials(cls, sample: Sample, parameters: list[str]) -> "_Reduced":
+    def on_all_trials(cls, chosen: Sample, parameters: list[str]) -> "_Reduced":
         if not parameters:
-            return cls(sample, parameters)
-        note = f" Each method has the {listed(parameters)} that led on these same trials."
-        return cls(Optima(sample, parameters).chosen(), parameters, note)
+            return cls(chosen, parameters)
+        return cls(chosen, parameters, f" Each method has the {listed(parameters)} that led on these same trials.")
 
     def noted(self, plate: Plate | None) -> Plate | None:
         return plate and dataclasses.replace(plate, caption=plate.caption + self.note)
@@ -91,10 +90,10 @@ def _verdict(analysis: Analysis, summary: Table) -> Section:
     return _section(title, found, named, map(reduced.noted, plates))
 
 
-def _wavefront(analysis: Analysis) -> Section:
+def _wavefront(analysis: Analysis) -> Section | None:
     whole = analysis.wavefront
     if whole is None:
-        return _section("", [], {})
+        return None
     reduced = _Reduced.at_best(whole)
     plates = [reduced.noted(polish(reduced.sample))]
     if whole is analysis:
@@ -121,7 +120,8 @@ def _along(analysis: Analysis, reduced: _Reduced, key: str) -> Section:
 def _parameter(analysis: Analysis, key: str) -> Section:
     runs = analysis.runs
     others = [other for other in runs.parameters if other not in runs.moving_with([key])]
-    reduced = _Reduced.on_all_trials(analysis.sample, others)
+    chosen = Optima(analysis.sample, others).chosen() if others else analysis.sample
+    reduced = _Reduced.on_all_trials(chosen, others)
     along = _along(analysis, reduced, key)
     varied = [each for each in runs.sweep.condition_axes if len(runs.sweep.values(each)) > 1]
     plates = [reduced.noted(maps.parameter_map(reduced.sample, analysis.optima.unbeaten, key, each)) for each in varied]
@@ -145,19 +145,19 @@ def _keys(analysis: Analysis) -> Iterator[Section]:
             yield _along(analysis, _Reduced.at_best(analysis), key)
 
 
-def _diversity(analysis: Analysis) -> Section:
+def _diversity(analysis: Analysis) -> Section | None:
     sets = analysis.sets
     if sets is None:
-        return _section("", [], {})
+        return None
     pairs = tables.paired(sets.pair_table(), sets.other_axes, sets.axes, "Pairs of diversity sets")
     named = {"diversity": conclusions.diversity_sets(sets), "diversity_pairs": pairs}
     return _section("Which diversity set is best?", leaders.set_verdicts(sets), named)
 
 
-def _shares(analysis: Analysis) -> Section:
+def _shares(analysis: Analysis) -> Section | None:
     shares = shares_of(analysis.sample)
     if shares is None:
-        return _section("", [], {})
+        return None
     named = {"shares": conclusions.shares(shares, analysis.sample)}
     return _section("What matters most?", findings.shares(shares, analysis.sample), named)
 
@@ -181,7 +181,7 @@ def _convergence(analysis: Analysis) -> Section:
     return _section("How do they converge?", findings.rates(analysis), named, plates)
 
 
-def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section:
+def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section | None:
     sweep = analysis.runs.sweep
 
     def table(frame: pd.DataFrame) -> Table:
@@ -190,12 +190,12 @@ def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section
     if analysis.rivals:
         named = {"pairs_at_best": table(method_pairs(analysis.rivals.sample)), "summary": summary}
         return _section("Pair by pair, and every row", [], named)
-    if len(analysis.sample.methods) == 1 and set_axes(sweep):  # its pairs are the sets'
-        return _section("", [], {})
+    if pairs_are_of_sets(analysis.sample):  # which have a section of their own
+        return None
     return _section("Pair by pair", [], {"pairs": table(pairs)})
 
 
-def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section]:
+def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section | None]:
     if not analysis.sample.done.any():
         yield _section("Results", [], {"summary": summary})
         return
@@ -211,4 +211,8 @@ def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iter
 
 def sections(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section]:
     """`summary` is the main table, and `pairs` the rows of pairs.csv."""
-    return (each for each in _candidates(analysis, summary, pairs) if each.findings or each.tables or each.plates)
+    return (
+        each
+        for each in filter(None, _candidates(analysis, summary, pairs))
+        if each.findings or each.tables or each.plates
+    )

@@ -15,7 +15,8 @@ from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import formats, tables
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.sets import DiversitySets, main_pairs
+from drapsweep.pipeline.summary.pairs import method_pairs
+from drapsweep.pipeline.summary.sets import DiversitySets, pairs_are_of_sets
 from drapsweep.pipeline.worker.components import Attachments
 
 _MANIFEST = ".written"
@@ -44,9 +45,10 @@ def _remove_outdated(folder: Path, written: list[str]) -> None:
 def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
     """What goes into CSV files, by their names."""
     sample = analysis.sample
-    frames = {"summary": analysis.frame, "pairs": main_pairs(sample)}
+    frames = {"summary": analysis.frame}
     if analysis.sets:
         frames["diversity_pairs"] = DiversitySets(sample).pair_table()
+    frames["pairs"] = frames["diversity_pairs"] if pairs_are_of_sets(sample) else method_pairs(sample)
     if analysis.has_estimates:
         frames["zernike"] = analysis.estimates.by_term()
     return frames

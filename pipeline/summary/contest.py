@@ -122,6 +122,14 @@ class Contest:
         look = 1 + np.ceil(np.log(np.maximum(duels.stacks / self.first_round, 1)) / math.log(ROUND_GROWTH))
         return duels._replace(p=np.minimum(duels.p * look * (look + 1), 1))
 
+    def _of_sides(self, values: Array) -> Array:
+        """Values of the contenders, for each of the duels' sides."""
+        return np.asarray(values[np.array(self.pairs), self.fields])
+
+    def _in_any(self, sides: Mask) -> Mask:
+        """The contenders that are one of those sides."""
+        return self._of_each(np.add, 0.0, sides) > 0
+
     def _of_each(self, combine: np.ufunc, start: float, values: Array) -> RealArray:
         """Values of the duels' sides, combined for each contender."""
         found = np.full(self.tried.shape, start)
@@ -131,6 +139,11 @@ class Contest:
     @cached_property
     def _p_wins(self) -> RealArray:
         return np.where(self.duels.opposed, 1, self.duels.p)
+
+    @cached_property
+    def _won(self) -> Mask:
+        """The sides that would win if their pair were the only one."""
+        return np.asarray(self._p_wins <= level(2))
 
     def _outrun(self) -> Mask:
         """Those that a rival beats, at a level that rises as contenders go out."""
@@ -142,12 +155,11 @@ class Contest:
 
     def _outclassed(self) -> Mask:
         """Those that a champion beats: one that beats every rival, which needs no correction, or a race's winner."""
-        won = self._p_wins <= level(2)
-        champion = self._of_each(np.add, 0.0, won) == self.entrants - 1
+        champion = self._of_each(np.add, 0.0, self._won) == self.entrants - 1
         if self.first_round is not None:
             champion[self.order[0], self.fields] = True
-        by_champion = won & champion[np.array(self.pairs), self.fields]
-        return self._of_each(np.add, 0.0, by_champion[::-1]) > 0
+        by_champion = self._won & self._of_sides(champion)
+        return self._in_any(by_champion[::-1])
 
     def _reinstated(self, left: Mask) -> Mask:
         """Those that are clearly ahead of one who is left, on some count, and that only the beaten have beaten.
@@ -155,10 +167,9 @@ class Contest:
         Along a chain, each may beat the next on typical error and be only a little less reliable, while its two ends
         are a trade-off.
         """
-        sides = np.array(self.pairs), self.fields
-        ahead = self._of_each(np.add, 0.0, (self.duels.p <= level(2)) & left[sides][::-1]) > 0
-        won = (self._p_wins <= level(2)) & (left | ahead)[sides]
-        return np.asarray(ahead & (self._of_each(np.add, 0.0, won[::-1]) == 0))
+        ahead = self._in_any((self.duels.p <= level(2)) & self._of_sides(left)[::-1])
+        won = self._won & self._of_sides(left | ahead)
+        return np.asarray(ahead & ~self._in_any(won[::-1]))
 
     @cached_property
     def _beaten(self) -> Mask:
@@ -178,14 +189,13 @@ class Contest:
     @cached_property
     def trade_offs(self) -> Mask:
         """The duels' sides that would put an unbeaten rival out, were it not ahead on another count."""
-        both_unbeaten = self.unbeaten[np.array(self.pairs), self.fields].all(axis=0)
+        both_unbeaten = self._of_sides(self.unbeaten).all(axis=0)
         return np.asarray(both_unbeaten & self.duels.opposed & (self.duels.p <= level(self.unbeaten.sum(axis=0))))
 
     @cached_property
     def wins_of_the_best(self) -> Mask:
         """The duels' sides that are won by one whose verdict is that it is the best."""
-        is_best = (self.verdicts == BEST)[np.array(self.pairs), self.fields]
-        return np.asarray(is_best & (self._p_wins <= level(2)))
+        return np.asarray(self._won & self._of_sides(self.verdicts == BEST))
 
     @cached_property
     def ranks(self) -> Array:
@@ -202,7 +212,7 @@ class Contest:
     def verdicts(self) -> Array:
         """Blank for the beaten, and where there is no rival or only one trial."""
         trades = self.trade_offs | self.trade_offs[::-1]
-        words = np.where((self._of_each(np.add, 0.0, trades) > 0) | self._in_a_circle, TRADE_OFF, TIED)
+        words = np.where(self._in_any(trades) | self._in_a_circle, TRADE_OFF, TIED)
         words = np.where(self.unbeaten.sum(axis=0) == 1, BEST, words)
         judged = (self.entrants > 1) & (self.tried.max(axis=0) > 1) & np.isfinite(self.outcomes).any(axis=(0, 2))
         return np.where(self.unbeaten & judged, words, "")

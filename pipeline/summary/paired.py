@@ -38,10 +38,10 @@ def _by_size(gaps: RealArray) -> Iterator[tuple[Mask, RealArray]]:
 
 def signed_rank(gaps: RealArray) -> RealArray:
     """Wilcoxon's one-sided p-value that the differences lie below 0. Draws are left out."""
-    from scipy import stats  # it takes most of a second, which a study of one method need not wait
-
     p = np.ones(gaps.shape[:-1])
     for rows, values in _by_size(np.where(gaps == 0, np.nan, gaps)):
+        from scipy import stats  # it takes most of a second, which a study of one method need not wait
+
         method = "exact" if values.shape[1] <= _MOST_EXACT else "asymptotic"
         p[rows] = stats.wilcoxon(values, alternative="less", method=method, correction=True, axis=1).pvalue
     return p

@@ -10,7 +10,7 @@ from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.schema.keys import dimension, group_of
 from drapsweep.pipeline.summary.arrangement import numbered
 from drapsweep.pipeline.summary.contest import Contest
-from drapsweep.pipeline.summary.pairs import method_pairs, pairs_of
+from drapsweep.pipeline.summary.pairs import pairs_of
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array, RealArray
 
@@ -62,8 +62,6 @@ class DiversitySets:
         return pairs.frame(axes, sample.metric)
 
 
-def main_pairs(sample: Sample) -> pd.DataFrame:
-    """The pairs of methods; in a study of one method and several diversity sets, the pairs of those."""
-    if len(sample.methods) == 1 and set_axes(sample.runs.sweep):
-        return DiversitySets(sample).pair_table()
-    return method_pairs(sample)
+def pairs_are_of_sets(sample: Sample) -> bool:
+    """In a study of one method and several diversity sets, those are what there is to compare."""
+    return len(sample.methods) == 1 and bool(set_axes(sample.runs.sweep))

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Dimension, Sweep
-from drapsweep.pipeline.schema.variables import VARIABLES, Status
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.summary.names import value_name
-from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.sample import Sample, outcomes_of
 from drapsweep.solver.arrays import Mask, RealArray
 
 FEWEST_TRIALS = 3
@@ -102,9 +102,8 @@ def shares_of(sample: Sample) -> Shares | None:
     varied = [each for each, places in zip(dimensions, kept, strict=True) if len(places) > 1]
     if not varied or len(trials) < FEWEST_TRIALS or np.isnan(values).all():
         return None
-    if VARIABLES[sample.metric].vanishes:
-        values = np.maximum(values, runs.rounding)
-    values = np.where(np.isnan(values), sample.sign * np.nanmax(sample.sign * values), values)
+    outcomes = outcomes_of(sample.metric, values, np.isnan(values), runs.rounding)
+    values = sample.sign * np.minimum(outcomes, outcomes[np.isfinite(outcomes)].max())
     if not np.ptp(values):
         return None
     logarithmic = bool((values > 0).all())

@@ -13,12 +13,12 @@ from drapsweep.pipeline.config.values import distinct, is_number
 from drapsweep.pipeline.execution.session import Session
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema.keys import group_of
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.summary.arrangement import Label, labels_of, numbered
 from drapsweep.pipeline.summary.names import value_name, value_range
 from drapsweep.pipeline.summary.runs import rounding_of
 from drapsweep.pipeline.summary.sample import outcomes_of
+from drapsweep.pipeline.summary.sets import set_axes
 from drapsweep.pipeline.tuning.race import Race, rounds, run_races
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
@@ -56,8 +56,8 @@ def raced_axes(study: Study) -> list[str]:
     sweep = study.sweep
     if not study.options.tune.diversity:
         return sweep.method_axes
-    diversity = sweep.with_companions([key for key in sweep.axes if group_of(key) == "diversity"])
-    return [key for key in sweep.axes if key in sweep.method_axes or key in diversity]
+    raced = sweep.method_axes + set_axes(sweep)
+    return [key for key in sweep.axes if key in raced]
 
 
 def _fields(cells: Cells, raced: list[str]) -> list[tuple[Label, Array]]:
@@ -95,25 +95,28 @@ class Tuner:
         self.used = np.zeros(self._grid.shape, bool)
         self.full_grid = int(self._grid.cells.distinct.sum()) * self._trials
 
-    def _values(self, name: str) -> RealArray:
-        """A variable of the runs that were used, as cells × trials; NaN where a run failed."""
+    def _values(self) -> RealArray:
+        """The metric of the runs that were used, as cells × trials; NaN where a run failed."""
         session = self._session
-        values = np.where(session.ledger.status == Status.DONE, session.results.values(name), np.nan)
+        values = np.where(session.ledger.status == Status.DONE, session.results.values(self._tuning.metric), np.nan)
         return np.where(self.used, values[self._positions, : self._grid.shape[1]], np.nan)
 
     def _outcomes(self) -> RealArray:
-        values = self._values(self._tuning.metric)
+        values = self._values()
         return outcomes_of(
             self._tuning.metric, values, self.used & np.isnan(values), rounding_of(self._grid.cells.sweep)
         )
 
-    def _measure(self, wanted: Mask) -> RealArray:
-        """Get the wanted runs done, and return the outcomes of all."""
+    def _compute(self, wanted: Mask) -> None:
         new = wanted & ~self.used  # a run that failed is tried once, not in every round
         self.used |= wanted
         trials = np.flatnonzero(new.any(axis=0))
         log.info(f"Trials {trials[0]} to {trials[-1]}: {counted(int(new.any(axis=1).sum()), 'candidate')}.")
         self._session.compute(self._session.results.grid.runs_among(self._grid, new))
+
+    def _measure(self, wanted: Mask) -> RealArray:
+        """Get the wanted runs done, and return the outcomes of all."""
+        self._compute(wanted)
         return self._outcomes()
 
     def _choice(self, cell: int) -> Label:
@@ -131,8 +134,8 @@ class Tuner:
         cells = [int(race.cells[contest.leaders[0]]) for race, contest in zip(races, contests, strict=True)]
         fresh = np.zeros(self._grid.shape, bool)
         fresh[cells, self._trials :] = True
-        self._measure(fresh)
-        scores = self._values(tuning.metric)[:, self._trials :]
+        self._compute(fresh)
+        scores = self._values()[:, self._trials :]
         found = []
         for (condition, _), race, contest, cell in zip(fields, races, contests, cells, strict=True):
             by_rank = np.argsort(contest.ranks[:, 0])
