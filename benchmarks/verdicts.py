@@ -113,7 +113,7 @@ def raced(errors: RealArray) -> tuple[float, float]:
     outcomes = errors.reshape(-1, trials)
     races = [Race.of(np.arange(methods) * studies + study) for study in range(studies)]
     run_races(races, outcomes.shape, rounds(Tuning.first_round, trials), Tuning.alpha, lambda wanted: outcomes)
-    contests = [race.contest(outcomes, Tuning.first_round) for race in races]
+    contests = [race.contest(outcomes) for race in races]
     return float(np.mean([BEST in each.verdicts for each in contests])), float(
         np.mean([each.unbeaten for each in contests])
     )

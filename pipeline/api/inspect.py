@@ -20,7 +20,6 @@ from drapsweep.pipeline.report.pupils import plane_titles, run_figure
 from drapsweep.pipeline.report.style import Plate, drawing, saved
 from drapsweep.pipeline.schema.settings import ConditionSpec
 from drapsweep.pipeline.schema.variables import SCORES
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.summary.formats import Table, terminal
 from drapsweep.pipeline.summary.names import method_name
 from drapsweep.pipeline.summary.sample import Sample
@@ -123,7 +122,7 @@ def inspect_run(
     stored = {score: value for score, value in scores.items() if not math.isnan(value)}
 
     method, condition = runs.specs(pick.method, pick.condition)
-    folders = [*selection.words.config_dirs, *map(Path, Provenance.of(runs.dataset.attrs).folders), Path.cwd()]
+    folders = [*selection.words.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
     attachments = attachments_of(method.choices | condition.choices, folders, by_group(algorithms, None))
     try:
         with threadpool_limits(1), np.errstate(all="ignore"):  # as on the workers, for the same bits

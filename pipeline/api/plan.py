@@ -14,7 +14,7 @@ from drapsweep.pipeline.config.functions import Functions, by_group
 from drapsweep.pipeline.config.mappings import Overrides, words_of
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
-from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.study_file import study_file, with_rule
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import abridged
 from drapsweep.pipeline.execution.resume import Resumption, resumption
@@ -42,6 +42,14 @@ def _done(grid: Grid, found: Resumption) -> Mask:
     if set(found.replaced) & set(found.to_fill):
         done[:] = False
     return grid.runs_among(found.old.grid, done & ~found.old.lacking(found.to_fill, done))
+
+
+def _stopped(grid: Grid, study: Study, found: Resumption) -> Mask:
+    """The runs that the same rule has skipped in the same study."""
+    old = found.old
+    if old is None or old.sweep != found.requested or old.provenance.stop != study.options.stop or found.replaced:
+        return np.zeros(grid.shape, bool)
+    return np.asarray(old.status() == Status.SKIPPED)
 
 
 def _axes(sweep: Sweep) -> list[str]:
@@ -72,15 +80,18 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
     found = resumption(study)
     grid = Grid(found.requested)
     runs = grid.count(np.ones(grid.shape, bool))
-    left = np.count_nonzero(~_done(grid, found), axis=1) * grid.cells.distinct
+    done = _done(grid, found)
+    left = np.count_nonzero(~done & ~_stopped(grid, study, found), axis=1) * grid.cells.distinct
     to_do = int(left.sum())
     cost = price(Cells(study.sweep), left, study.attachments)  # on the back end that is asked for
-    counts = f"{runs:,} in all, {runs - to_do:,} done, {to_do:,} to do"
+    counts = f"{runs:,} in all, {grid.count(done):,} done, {to_do:,} to do"
+    if study.options.stop.is_on:
+        counts += " at most: the study stops itself"
     if excluded := int(grid.cells.matching(study.sweep.excluded).sum()):
         counts += f"; {counted(excluded, 'cell')} excluded"
     lines = [
         "Config",
-        textwrap.indent(study_file(study.sweep), "  "),
+        textwrap.indent(with_rule(study_file(study.sweep), study.options.stop), "  "),
         *_axes(study.sweep),
         "",
         f"Runs    {counts}",

@@ -18,10 +18,10 @@ from drapsweep.pipeline.report.sections import speed_table
 from drapsweep.pipeline.report.study import labelled, titled, write_folder
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.summary import describe, formats, tables
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.glance import over_intervals
 from drapsweep.pipeline.summary.pivot import Pivot
 from drapsweep.pipeline.summary.sample import Sample
 
@@ -53,8 +53,12 @@ def _options(settings: list[Setting], metric: str) -> ReportOptions:
 
 def _digest(analysis: Analysis, written: dict[str, Table]) -> list[Table]:
     """The summary, and the other tables that are short enough to print."""
+    if analysis.landscape:
+        return list(over_intervals(analysis, analysis.landscape))
     summary = tables.summary(analysis.frame, analysis.sample, tables.ACCURACY)
-    others = written | {"speed": speed_table(analysis, tables.DIGEST_ROWS)}
+    others = dict(written)
+    if "speed" in others:
+        others["speed"] = speed_table(analysis, tables.DIGEST_ROWS)
     del others["summary"]
     short = [table for table in others.values() if 0 < len(table.rows) <= tables.DIGEST_ROWS]
     return [summary, *(dataclasses.replace(table, warnings=()) for table in short)]
@@ -70,7 +74,7 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Re
             swept keys with the values to keep.
     """
     selection = select("report", study, overrides)
-    provenance = Provenance.of(selection.runs.dataset.attrs)
+    provenance = selection.runs.provenance
     options = _options(selection.own, provenance.metric)
     pivot = Pivot.named(options.rows, options.columns, selection.runs.sweep)
     sample = Sample.of(selection.runs, options.metric)

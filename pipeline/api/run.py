@@ -54,7 +54,12 @@ def run_study(
     study = load_study(words_of(overrides), "run", by_group(algorithms, metrics))
     with open_session(study, client) as session:
         _say_what_is_there(session)
-        session.compute(session.wanted)
+        if study.options.stop.is_on:
+            from drapsweep.pipeline.stopping.stopper import run_until_stopped  # which loads the statistics
+
+            run_until_stopped(session)
+        else:
+            session.compute(session.wanted)
     from drapsweep.pipeline.store.dataset import open_dataset  # only now, so that the workers start sooner
 
     return open_dataset(study.output, load=load)

@@ -55,7 +55,8 @@ def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
     if runs and seconds:
         rate = f"Rate: {runs / seconds:,.2f} runs/s on each worker"
         if pending:
-            rate += f"; the pending ones need about {duration(pending * seconds / runs)} on one core"
+            roughly = "at most" if provenance.stop else "about"
+            rate += f"; the pending ones need {roughly} {duration(pending * seconds / runs)} on one core"
         lines.append(f"{rate}.")
     if pending or failed:
         lines.append(f"To go on: {without_recompute(provenance.invocations[-1].command)}")
@@ -68,9 +69,13 @@ def study_status(study: Overrides) -> StudyStatus:
     if words.settings:
         raise InputError(f"status takes only a folder: leave out {words.settings[0].key}.")
     results = Results(find_store(folder))
-    status = np.where(results.grid.cells.distinct[:, None], results.status(), Status.SKIPPED)
-    pending, done, failed, _ = np.bincount(status.ravel(), minlength=len(Status)).tolist()
-    lines = [f"{counted(pending + done + failed, 'run')}: {done:,} done, {failed:,} failed, {pending:,} pending"]
+    distinct = results.grid.cells.distinct
+    status = results.status()
+    pending, done, failed, skipped = np.bincount(status[distinct].ravel(), minlength=len(Status)).tolist()
+    counts = f"{done:,} done, {failed:,} failed, {pending:,} pending"
+    if skipped:
+        counts += f", {skipped:,} skipped by the stopping rule"
+    lines = [f"{counted(pending + done + failed + skipped, 'run')}: {counts}"]
     pace = current_pace(results.path.parent)
     if pace:
         lines.append(f"Running: {pace}")
@@ -84,5 +89,5 @@ def study_status(study: Overrides) -> StudyStatus:
         lines.append(
             f"Some finished runs may lack {', '.join(own)}: a run that has that among its metrics computes it."
         )
-    lines += _failures(results, status == Status.FAILED)
+    lines += _failures(results, (status == Status.FAILED) & distinct[:, None])
     return StudyStatus("\n".join(lines), done, failed, pending, running=pace is not None)

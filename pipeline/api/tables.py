@@ -146,9 +146,13 @@ def success_crossings(
 def variance_shares(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
     """The `share` of the variance of the metric's logarithm that each swept key explains, and each pair of keys.
 
-    Where the grid has gaps, `.attrs["left_out"]` lists the values that were given up to make it full.
+    Each key of a `sample` has its own row. Where the grid has gaps, `.attrs["left_out"]` lists the values that were
+    given up to make it full.
     """
-    found = shares_of(_sample(results, metric))
+    sample = _sample(results, metric)
+    if sample.runs.sweep.is_searched:
+        raise InputError("The shares need points that are evenly spread, as a search's are not: run with sample=200.")
+    found = shares_of(sample)
     if found is None:
         raise InputError(
             f"The shares need a swept key, {FEWEST_TRIALS} trials at each of its values, and a {metric} that varies: "

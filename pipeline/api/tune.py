@@ -1,4 +1,4 @@
-"""Racing a study's candidates."""
+"""Racing a study's candidates, or searching its intervals."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +10,9 @@ import pandas as pd
 from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.config.functions import Functions, by_group
 from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
+from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.session import open_session
 from drapsweep.pipeline.schema.keys import dimension
@@ -19,16 +21,21 @@ from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import scores, statistics
 from drapsweep.pipeline.summary.digits import plain, plus_minus
 from drapsweep.pipeline.summary.formats import Table, terminal
+from drapsweep.pipeline.summary.landscape import at_an_end
 from drapsweep.pipeline.summary.names import metric_name, value_name
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.tables import DIGEST_ROWS, VERDICTS, rows_of
-from drapsweep.pipeline.tuning.best_file import best_file
+from drapsweep.pipeline.tuning.best_file import best_file, winning_sweep
+from drapsweep.pipeline.tuning.course import Course, with_holdout
 from drapsweep.pipeline.tuning.race import MARGIN
-from drapsweep.pipeline.tuning.tuner import Tuner, Winner, raced_axes, with_holdout
+from drapsweep.pipeline.tuning.search import Search
+from drapsweep.pipeline.tuning.tuner import Winner, listed_fields, race_all, raced_axes, winners_of
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_AMONG_THOSE_TRIED = "The verdict and the ranges are among the candidates that were tried."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +75,7 @@ def _fit_warnings(study: Study) -> list[str]:
     return warnings
 
 
-def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_grid: int) -> Table:
+def _table(study: Study, frame: pd.DataFrame, axes: list[str], note: str) -> Table:
     tuning = study.options.tune
     rows = [
         [
@@ -83,15 +90,33 @@ def _table(study: Study, frame: pd.DataFrame, axes: list[str], used: int, full_g
         for row in rows_of(frame[:DIGEST_ROWS])
     ]
     title = f"The winner, with its {metric_name(tuning.metric)} on {tuning.holdout} fresh trials"
-    note = f"It took {used:,} runs, the fresh ones included: {used / full_grid:.0%} of the full grid's {full_grid:,}."
     if len(frame) > DIGEST_ROWS:
         note += f" These are {DIGEST_ROWS} of {len(frame):,} conditions."
     header = [*axes, "mean ± MCSE", "median", "failed", "rivals left", "verdict", "may be best"]
     legend = (
         f"A rival is dropped once it will not beat the leader by {MARGIN:.0%}; it may still be as good.",
         VERDICTS,
+        _AMONG_THOSE_TRIED if study.sweep.intervals else "",
     )
     return Table(title, header, rows, len(axes), note, legend)
+
+
+def _spent(course: Course, search: Search | None) -> str:
+    used = int(course.used.sum())
+    text = f"It took {used:,} runs, the fresh ones included"
+    if search:
+        return f"{text}, of at most {search.most_runs:,}."
+    full_grid = int(course.grid.cells.distinct.sum()) * course.trials
+    return f"{text}: {used / full_grid:.0%} of the full grid's {full_grid:,}."
+
+
+def _warnings(study: Study, winners: list[Winner]) -> list[str]:
+    """Of intervals, only the winners matter."""
+    sweep = study.sweep
+    if not sweep.intervals:
+        return [*undersampled(sweep, study.attachments), *_fit_warnings(study)]
+    at_ends = at_an_end(sweep, [each.choice for each in winners])
+    return [*at_ends, *undersampled(winning_sweep(study, winners), study.attachments), *_fit_warnings(study)]
 
 
 def tune_study(
@@ -103,13 +128,26 @@ def tune_study(
 ) -> Tuned:
     """Race the methods of a study in each condition, and write best.yaml, as `drapsweep tune` does.
 
-    The arguments and the errors are those of `run_study`; the `tune.*` keys set up the race.
+    Keys that are given as intervals are searched, with at most `tune.runs` runs in a condition. The arguments and the
+    errors are those of `run_study`; the `tune.*` keys set up the race.
     """
     study = load_study(words_of(overrides), "tune", by_group(algorithms, metrics))
+    raced = raced_axes(study)
+    search = Search(study) if study.sweep.is_searched else None
+    fields = [] if search else listed_fields(study)
+    opening = with_holdout(search.sweep if search else study.sweep, study.options.tune)
+    check_size(opening)
     path = study.output / "best.yaml"
-    with open_session(with_holdout(study), client) as session:
-        tuner = Tuner(session)
-        winners = tuner.winners()
+    with open_session(replace(study, sweep=opening), client) as session:
+        session.results.provenance.raced_axes = raced
+        session.results.provenance.raced_trials = study.sweep.trials
+        course = Course(session, search.most_runs if search else None)
+        if search:
+            fields = search.run(course)
+            study = replace(study, sweep=search.sweep)
+        else:
+            race_all(course, fields)
+        winners = winners_of(course, fields, raced)
         if all(np.isnan(each.scores).all() for each in winners):
             raise StudyError(
                 f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}"
@@ -117,10 +155,7 @@ def tune_study(
         write_atomically(path, best_file(study, winners).encode(errors="replace"))
         session.invocation.race_finished = True
         session.results.save_provenance()
-    raced = raced_axes(study)
     axes = [key for key in study.sweep.axes if key not in raced] + raced
     frame = _frame(winners, axes, study.options.tune.metric)
-    used = int(tuner.used.sum())
-    table = _table(study, frame, axes, used, tuner.full_grid)
-    table = replace(table, warnings=(*session.undersampled, *_fit_warnings(study)))
-    return Tuned(f"{terminal(table)}\nBest: {path}", frame, path, used, session.invocation.failed)
+    table = replace(_table(study, frame, axes, _spent(course, search)), warnings=tuple(_warnings(study, winners)))
+    return Tuned(f"{terminal(table)}\nBest: {path}", frame, path, int(course.used.sum()), session.invocation.failed)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from drapsweep.pipeline.config import own_values, zipping
+from drapsweep.pipeline.config import intervals, own_values, zipping
 from drapsweep.pipeline.config.assignments import Assignment, check_distinct, typed_values
 from drapsweep.pipeline.config.catalogue import CONF
 from drapsweep.pipeline.config.choices import FINGERPRINT_DIGITS, MISSING, Loaded, load_choice
@@ -16,6 +16,7 @@ from drapsweep.pipeline.config.layers import Given, is_from_our_preset
 from drapsweep.pipeline.config.metrics import load_metrics
 from drapsweep.pipeline.config.names import recomputed
 from drapsweep.pipeline.config.own_defaults import replace_defaults
+from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.sweep import Sweep, ordered
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.validate import check_size
@@ -23,12 +24,12 @@ from drapsweep.pipeline.config.values import distinct, shown
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import Choice, Metric, StudyOptions, Value
+from drapsweep.pipeline.schema.settings import Choice, Metric, StudyOptions, Value, element_of
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice, suggestion
 from drapsweep.solver.options import Options
-from drapsweep.solver.projection.scheme import SIGNATURES
+from drapsweep.solver.projection.scheme import SIGNATURES, Interval
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +43,15 @@ class Assembled:
     options: StudyOptions
     cluster: Choice
     unswept: dict[str, Value]  # by key, for `output` to refer to
+    ranges: intervals.Ranges  # of the keys that are intervals
 
 
-def assemble(tree: Tree, given: Given, folders: Sequence[Path]) -> Assembled:
-    """`folders` are where the user's code and files are looked for."""
-    return _Assembly(tree, given, folders).assembled()
+def assemble(tree: Tree, given: Given, folders: Sequence[Path], *, searched: bool = False) -> Assembled:
+    """`folders` are where the user's code and files are looked for.
+
+    Intervals that are to be `searched` get one point, which stands for those that the search will find.
+    """
+    return _Assembly(tree, given, folders).assembled(searched)
 
 
 class _Assembly:
@@ -58,17 +63,20 @@ class _Assembly:
         self._axes: dict[str, list[Value]] = {}
         self._own_values: dict[str, own_values.OwnValues] = {}
         self._choices: dict[str, dict[str, Loaded]] = {}
+        self._spans: dict[str, Span] = {}
         with given.get("zip").located():
             self._zipped = zipping.zipped_keys(given.get("zip"))
         self._metrics = load_metrics(tree, given.get("metrics"), folders)
 
-    def assembled(self) -> Assembled:
+    def assembled(self, searched: bool) -> Assembled:
         for group, default in self._tree.default_choices.items():
             self._choose(self._with_functions(self._given.get(group, default)))
+        self._draw_points(searched)
         for key, declaration in keys.KEYS.items():
             if key not in _STRUCTURE and not self._takers(key):
                 self._set_key(self._given.get(key, declaration.default))
-        for assignment in replace_defaults(self._tree, self._given, self._choices["algorithm"]):
+        others = replace_defaults(self._tree, self._given, self._choices["algorithm"])
+        for assignment in sorted(others, key=lambda each: keys.is_element(each.key)):  # a list, then its elements
             is_key = assignment.key in keys.KEYS or assignment.key in self._choices
             if self._takers(assignment.key) or not is_key:
                 with assignment.located():
@@ -89,7 +97,57 @@ class _Assembly:
             options=keys.built(StudyOptions, self._fixed),
             cluster=cluster.choice,
             unswept=self._fixed,
+            ranges={key: self._ranges(key) for key in self._spans},
         )
+
+    def _ranges(self, key: str) -> dict[str, Interval]:
+        parameter = keys.parameter_of(key)
+        return {name: each.ranges[parameter] for name, each in self._takers(key).items() if parameter in each.ranges}
+
+    def _span(self, assignment: Assignment) -> Span:
+        """The interval in its key's type, with both its ends checked."""
+        key = assignment.key
+        takers = self._takers(key)
+        if takers:
+            first = next(iter(takers.values()))
+            span = intervals.span_of(
+                assignment, first.hint(self._parameter(key)), first.choice.get(self._parameter(key))
+            )
+        elif key in keys.KEYS:
+            span = intervals.span_of(assignment, keys.KEYS[key].kind, keys.KEYS[key].default)
+        else:
+            return assignment.value  # type: ignore[no-any-return]  # the key is refused in its turn
+        try:
+            for end in self._typed(Assignment(key, list(span.ends), swept=True)):
+                if takers:
+                    own_values.check_accepted(key, end, takers)
+        except InputError as error:
+            raise InputError(f"{assignment} reaches too far: {error}") from None
+        return span
+
+    def _value_of(self, key: str) -> list[Value]:
+        assignment = self._given.get(key, keys.KEYS[key].default)
+        with assignment.located():
+            return self._typed(assignment)
+
+    def _draw_points(self, searched: bool) -> None:
+        """Give each key that is an interval its values at the points."""
+        given = [each for each in self._given if isinstance(each.value, Span) and keys.can_be_swept(each.key)]
+        given.sort(key=lambda each: keys.rank(each.key))
+        (count,) = self._value_of("sample")
+        sample = self._given.get("sample")
+        intervals.check_use(given, sample, self._given.get("zip"), searched=searched)
+        if not given:
+            return
+        for assignment in given:
+            with assignment.located():
+                self._spans[assignment.key] = self._span(assignment)
+        seed = 0 if "seed" in self._spans else intervals.seed_of(self._value_of("seed"))
+        with sample.located():
+            points = intervals.drawn(self._spans, sample, count or 1, seed)
+        for assignment in given:
+            self._given.replace(dataclasses.replace(assignment, value=[point[assignment.key] for point in points]))
+        self._zipped = tuple(self._spans)
 
     def _loaded(self) -> list[tuple[str, Loaded]]:
         """The choices of the experiment, each with its group."""
@@ -125,7 +183,7 @@ class _Assembly:
         if key in self._choices:
             return {}
         chosen = self._choices.get(keys.group_of(key), {})
-        return {name: each for name, each in chosen.items() if self._parameter(key) in each.parameters}
+        return {name: each for name, each in chosen.items() if each.choice.has(self._parameter(key))}
 
     def _typed(self, assignment: Assignment) -> list[Value]:
         """The values of an assignment to any key of this study."""
@@ -137,7 +195,7 @@ class _Assembly:
             return [self._tree.spelling(key, name) for name in names]
         if takers := self._takers(key):
             first = next(iter(takers.values()))
-            return typed_values(assignment, first.hints.get(self._parameter(key)))
+            return typed_values(assignment, first.hint(self._parameter(key)))
         declaration = keys.KEYS[key]
         values = typed_values(assignment, declaration.kind, declaration.key.choices)
         if declaration.key.choices:
@@ -176,6 +234,8 @@ class _Assembly:
         takers = self._takers(key)
         if key == keys.RELAXATION and assignment.value is None:
             return  # each algorithm keeps its own
+        if keys.is_element(key):
+            self._check_element(assignment)
         if not takers:
             self._refuse_unless_replaced(assignment)
             return
@@ -192,8 +252,21 @@ class _Assembly:
             if assignment.swept:
                 self._add_axis(key, values)
                 value = None
-        for each in takers.values():
-            each.parameters[parameter] = value
+        if value is not None or not keys.is_element(key):  # a list keeps its own element beside a swept one
+            for each in takers.values():
+                each.assign(parameter, value)
+
+    def _check_element(self, assignment: Assignment) -> None:
+        whole, _ = element_of(assignment.key)
+        if whole in self._axes:
+            raise InputError(f"{assignment} is an element of {whole}, which is swept: keep one of the two.")
+        for name, each in self._takers(whole).items():
+            if not each.choice.has(keys.parameter_of(assignment.key)):
+                raise InputError(
+                    f"{assignment} has no use: with {keys.group_of(whole)}={name}, {whole} is "
+                    f"{shown(each.choice.get(keys.parameter_of(whole)))}. Elements count from 0; for a longer list, "
+                    f"give {whole} too."
+                )
 
     def _has_own_lists(self, assignment: Assignment) -> bool:
         """Whether it maps algorithms to values. For a parameter that is no number, a mapping may be the value."""
@@ -241,7 +314,7 @@ class _Assembly:
         key = assignment.key
         group = keys.group_of(key)
         offered = self._tree.names(group) if group in self._choices else []
-        owners = [name for name in offered if self._has_parameter(group, name, self._parameter(key))]
+        owners = [name for name in offered if self._has_parameter(group, name, element_of(self._parameter(key))[0])]
         if owners and self._given.is_later(group, key):
             return
         if owners:
@@ -291,7 +364,7 @@ class _Assembly:
             fingerprints[name] = hashlib.sha256(array.tobytes()).hexdigest()[:FINGERPRINT_DIGITS]
         with self._given.get("zip").located():
             lengths = {key: len(values) for key, values in self._axes.items()}
-            zipping.check_lengths(self._zipped, lengths, self._known_keys())
+            zipping.check_lengths(self._zipped, lengths, [*self._known_keys(), *lengths])
         axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.rank)}
         sweep = Sweep(
             fixed={key: value for key, value in self._fixed.items() if key in (*keys.GROUPS, *keys.EXPERIMENT)},
@@ -303,6 +376,8 @@ class _Assembly:
             fingerprints=fingerprints,
             trials=self._fixed["trials"],
             zipped=tuple(key for key in axes if key in self._zipped),
+            intervals=self._spans,
+            is_sampled=self._fixed["sample"] is not None,
             metrics={
                 name: Metric(name, each.target, each.parameters, each.better) for name, each in self._metrics.items()
             },

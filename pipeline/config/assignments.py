@@ -11,6 +11,7 @@ from typing import Any
 from hydra.core.override_parser.types import Glob
 
 from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES
+from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.values import coerce, item_type, shown, unannotated
 from drapsweep.pipeline.schema.settings import Value
 from drapsweep.solver.errors import InputError
@@ -22,7 +23,7 @@ _TEXT_SHOWN = 60  # characters
 @dataclass(frozen=True)
 class Assignment:
     key: str
-    value: Any  # if swept: a list, a Hydra glob or, for an algorithm's parameter, a mapping from algorithms to lists
+    value: Any  # if swept: a list, a Span, a Hydra glob or, for an algorithm's parameter, lists by algorithm
     swept: bool = False
     place: str = ""  # the file and line; empty on the command line
     folder: Path = Path()  # that relative file names start from
@@ -64,6 +65,10 @@ def _raw_values(assignment: Assignment, names: Sequence[str]) -> list[Any]:
     raw = assignment.value
     if isinstance(raw, Glob):
         raw = raw.filter(list(names))
+    if isinstance(raw, Span):
+        raise InputError(
+            f"{key}={raw} cannot be used here: list the values. An interval is for a numeric key of the whole study."
+        )
     if isinstance(raw, dict):
         raise InputError(f"{key} is given a mapping, which only an algorithm's parameter takes: give a list of values.")
     if not 0 < len(raw) <= MAX_AXIS_VALUES:

@@ -12,6 +12,7 @@ import drapsweep.conf
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.pipeline.schema.keys import Declaration
+from drapsweep.pipeline.schema.settings import element_of
 from drapsweep.solver.keys import Key
 
 CONF = Path(drapsweep.conf.__file__).parent
@@ -56,6 +57,6 @@ def declaration_of(key: str) -> Declaration | None:
 
 
 def unit_of(key: str) -> str:
-    """A user's own parameter has the unit of ours of the same name."""
-    declaration = declaration_of(key)
+    """A user's own parameter has the unit of ours of the same name, and an element that of its list."""
+    declaration = declaration_of(element_of(key)[0])
     return declaration.key.unit if declaration else ""

@@ -104,6 +104,12 @@ class Cells:
         """The first cell that gives the same results, as AP does at every relaxation. A skipped cell is its own."""
         return np.where(self.skipped, np.arange(self.count), self.positions(self))
 
+    @property
+    def has_rivals(self) -> bool:
+        """Whether any condition has several methods."""
+        conditions = _first_alike(self.sweep.conditions, self.sweep.conditions)[self.condition[self.distinct]]
+        return len(np.unique(conditions)) < len(conditions)
+
     @cached_property
     def distinct(self) -> Mask:
         """The cells whose trials count as runs: those that are not skipped, and the first of their twins."""

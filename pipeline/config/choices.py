@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 from drapsweep.pipeline.config.functions import packed
 from drapsweep.pipeline.config.signatures import Signature, signature_of
 from drapsweep.pipeline.config.tree import Tree
-from drapsweep.pipeline.config.values import coerce, is_number, shown, unannotated
+from drapsweep.pipeline.config.values import coerce, is_number, item_type, shown, unannotated
 from drapsweep.pipeline.schema.keys import METRIC, RELAXATION
-from drapsweep.pipeline.schema.settings import FROM_PYTHON, Choice, Value
+from drapsweep.pipeline.schema.settings import FROM_PYTHON, Choice, Value, element_of
 from drapsweep.pipeline.schema.variables import Better
 from drapsweep.pipeline.worker.usercode import Sources, collect, imported
 from drapsweep.solver.errors import InputError, check_choice, suggestion
@@ -45,8 +45,17 @@ class Loaded:
     def choice(self) -> Choice:
         return Choice(self.name, self.target, dict(self.parameters))
 
+    def hint(self, parameter: str) -> Any:
+        """The type of a parameter, or of an element of one; None if it has none."""
+        name, index = element_of(parameter)
+        hint = self.hints.get(name)
+        return hint if index is None else item_type(unannotated(hint))
+
+    def assign(self, parameter: str, value: Value) -> None:
+        self.parameters = dict(self.choice.with_values({parameter: value}).parameters)
+
     def is_numeric(self, parameter: str) -> bool:
-        return unannotated(self.hints.get(parameter)) in (int, float) or is_number(self.parameters[parameter])
+        return unannotated(self.hint(parameter)) in (int, float) or is_number(self.choice.get(parameter))
 
     def accepts(self, parameter: str, value: Value) -> bool:
         return parameter not in self.ranges or (is_number(value) and value in self.ranges[parameter])

@@ -1,4 +1,4 @@
-"""Hydra's value syntax: single values, choices, ranges and globs, and our linspace, logspace and geomspace."""
+"""Hydra's value syntax: values, choices, ranges, intervals and globs, and our linspace, logspace and geomspace."""
 
 import functools
 import re
@@ -9,6 +9,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser, create_
 from hydra.errors import HydraException
 
 from drapsweep.pipeline.config.spacing import SPACINGS, SpacingError, exact_range
+from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.values import Quoted
 from drapsweep.solver.errors import InputError
 
@@ -42,6 +43,11 @@ def _advice(key: str, text: str) -> str:
     """For a text that Hydra cannot read."""
     if _STRAY_COMMA.search(text):
         return "has an empty value: remove the stray comma"
+    if "interval(" in text:
+        return (
+            f"cannot be read. Write '{key}=interval(LOW,HIGH)' with plain numbers, lengths in µm; around it may stand "
+            "int(...) and tag(log, ...)"
+        )
     for name in SPACINGS:
         if f"{name}(" in text:
             return f"cannot be read. Write '{key}={name}(START,STOP,COUNT)', with plain numbers"
@@ -63,6 +69,13 @@ def _hydras_value(key: str, text: str) -> Any:
         raise InputError(f"{key}={text} {_advice(key, text)}.") from None
 
 
+def _span(interval: parsed.IntervalSweep) -> Span:
+    if unknown := sorted(interval.tags - {"log"}):
+        raise SpacingError(f"has the tag {unknown[0]}, which means nothing here: the only one is log")
+    assert interval.start is not None and interval.end is not None
+    return Span(interval.start, interval.end, log="log" in interval.tags, whole=isinstance(interval.start, int))
+
+
 def parse_value(key: str, text: str) -> tuple[Any, bool]:
     """The value of `key=text`, and whether it is a sweep."""
     text = text.strip().replace("−", "-")
@@ -70,23 +83,23 @@ def parse_value(key: str, text: str) -> tuple[Any, bool]:
         value = _hydras_value(key, text)
         if isinstance(value, parsed.RangeSweep):
             return exact_range(value.start, value.stop, value.step), True  # type: ignore[arg-type]
+        if isinstance(value, parsed.IntervalSweep):
+            return _span(value), True
     except SpacingError as error:
         raise InputError(f"{key}={text} {error}.") from None
     if isinstance(value, parsed.ChoiceSweep):
         return _plain(value.list), True
-    if isinstance(value, parsed.IntervalSweep):
-        raise InputError(f"{key}={text} has no end of values: write range({value.start},{value.end},STEP).")
     return _plain(value), isinstance(value, parsed.Glob)
 
 
 def sweep_values(key: str, value: Any) -> Any:
-    """An entry under `sweep:` as a list or a glob; a mapping as one of those for each algorithm."""
+    """An entry under `sweep:` as a list, an interval or a glob; a mapping as one of those for each algorithm."""
     if isinstance(value, dict):
         return {name: sweep_values(key, values) for name, values in value.items()}
     if value in (None, ""):
         raise InputError(f"{key} has 0 values: give at least one.")
     if isinstance(value, str):
         value, _ = parse_value(key, value)
-    if isinstance(value, list | parsed.Glob):
+    if isinstance(value, list | Span | parsed.Glob):
         return value
     return [value]

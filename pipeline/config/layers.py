@@ -24,7 +24,7 @@ def _gathered(layer: Layer) -> Layer:
     for assignment in layer:
         head, _, algorithm = assignment.key.rpartition(".")
         key = keys.canonical(head)
-        if not (assignment.swept and keys.is_algorithm_parameter(key)):
+        if not (assignment.swept and keys.is_algorithm_parameter(key)) or keys.is_element(assignment.key):
             found.append(assignment)
             continue
         if key not in lists:
@@ -57,6 +57,10 @@ class Given:
 
     def get(self, key: str, default: Value = None) -> Assignment:
         return self._winners.get(key, Assignment(key, default))
+
+    def replace(self, assignment: Assignment) -> None:
+        """It takes the place of its key's, in the same layer."""
+        self._winners[assignment.key] = assignment
 
     def is_later(self, key: str, other: str) -> bool:
         """Whether a key was set in a stronger layer than another."""

@@ -11,12 +11,15 @@ from omegaconf.errors import OmegaConfBaseException
 from drapsweep.pipeline.config.assemble import Assembled, assemble
 from drapsweep.pipeline.config.clusters import Cluster
 from drapsweep.pipeline.config.functions import ByGroup
+from drapsweep.pipeline.config.intervals import Ranges, at_the_ends
 from drapsweep.pipeline.config.layers import Given, read_layers
+from drapsweep.pipeline.config.questions import check_questions, implied, with_metrics
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.sweep_json import digest
 from drapsweep.pipeline.config.tree import open_tree
 from drapsweep.pipeline.config.validate import validate
 from drapsweep.pipeline.config.words import read_words
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema.settings import StudyOptions
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
@@ -32,6 +35,7 @@ class Study:
     command: str
     config_dirs: tuple[Path, ...]
     folders: tuple[Path, ...]  # where the user's code and files are looked for
+    ranges: Ranges  # that the algorithms accept of the keys that are intervals
 
 
 def output_folder(assembled: Assembled, default_name: str) -> Path:
@@ -52,6 +56,17 @@ def output_folder(assembled: Assembled, default_name: str) -> Path:
     return Path(text).expanduser()
 
 
+def _validate_intervals(assembled: Assembled) -> None:
+    sweep = assembled.sweep
+    if not sweep.intervals:
+        return
+    try:
+        validate(at_the_ends(sweep, assembled.ranges), assembled.attachments)
+    except InputError as error:
+        spans = listed([f"{key}={span}" for key, span in sweep.intervals.items()])
+        raise InputError(f"At an end of {spans}: {error}") from None
+
+
 def load_study(arguments: Sequence[str], command: str = "run", functions: ByGroup | None = None) -> Study:
     """The study that a command's words describe. It raises InputError rather than let a bad one start."""
     words = read_words(command, arguments)
@@ -60,15 +75,21 @@ def load_study(arguments: Sequence[str], command: str = "run", functions: ByGrou
     folders = tuple(dict.fromkeys([*config_dirs, *beside_files, Path.cwd()]))
     with open_tree(config_dirs, functions) as tree:
         layers, name = read_layers(words, tree)
-        assembled = assemble(tree, Given(layers), folders)
-    validate(assembled.sweep, assembled.attachments)
+        given = Given([implied(Given(layers), command), *layers])
+        assembled = assemble(tree, given, folders, searched=command == "tune")
+    sweep = assembled.sweep
+    _validate_intervals(assembled)
+    validate(sweep, assembled.attachments)
+    options = with_metrics(assembled.options, sweep, command)
+    check_questions(options, sweep, assembled.attachments, given, command)
     return Study(
-        sweep=assembled.sweep,
-        options=assembled.options,
+        sweep=sweep,
+        options=options,
         attachments=assembled.attachments,
-        output=output_folder(assembled, f"{name}-{digest(assembled.sweep)}"),
+        output=output_folder(assembled, f"{name}-{digest(sweep)}"),
         cluster=build(assembled.cluster, Attachments()),
         command=words.command,
         config_dirs=config_dirs,
         folders=folders,
+        ranges=assembled.ranges,
     )

@@ -9,7 +9,7 @@ from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Exclusion, Sweep
 from drapsweep.pipeline.config.values import is_number, needs_its_unit, shown
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import Value
+from drapsweep.pipeline.schema.settings import Stopping, Value
 
 
 def _with_unit(key: str, value: Value) -> Value:
@@ -63,6 +63,8 @@ def _groups(sweep: Sweep) -> tuple[dict[str, Value], str]:
 
 def _axis(sweep: Sweep, key: str) -> Value:
     """Its values; or those of each algorithm, where they differ."""
+    if sweep.is_sampled and key in sweep.intervals:
+        return str(sweep.intervals[key])
     if key not in sweep.own_values or key in sweep.zipped:
         return sweep.axes[key]
     return {choice.name: sweep.values_for(choice.name, key) for choice in sweep.takers(key)}
@@ -71,13 +73,20 @@ def _axis(sweep: Sweep, key: str) -> Value:
 def _exclusions(sweep: Sweep) -> list[Exclusion]:
     """A zipped axis cannot have a list for each algorithm, so the values that one lacks are excluded instead."""
     found = list(sweep.excluded)
-    for key in sweep.zipped:
+    for key in () if sweep.is_sampled else sweep.zipped:  # an interval leaves those out by itself
         for algorithm, own in sweep.own_values.get(key, {}).items():
             others = [value for value in sweep.values(key) if value not in own]
             exclusion = Exclusion({"algorithm": [algorithm], key: others})
             if Cells(sweep).matching([exclusion]).any():
                 found.append(exclusion)
     return found
+
+
+def with_rule(text: str, rule: Stopping | None) -> str:
+    """A study file that stops as the study did."""
+    if rule is None or not rule.is_on:
+        return text
+    return text + as_yaml({f"stop.{name}": value for name, value in vars(rule).items() if value is not None})
 
 
 def study_file(sweep: Sweep) -> str:
@@ -88,7 +97,9 @@ def study_file(sweep: Sweep) -> str:
         content["metrics"] = list(sweep.metrics)
     if sweep.axes:
         content["sweep"] = {key: _axis(sweep, key) for key in sweep.axes}
-    if sweep.zipped:
+    if sweep.is_sampled:
+        content["sample"] = sweep.size(sweep.zipped)
+    elif len(sweep.zipped) > 1:
         content["zip"] = list(sweep.zipped)
     text = as_yaml(content)
     if exclusions := _exclusions(sweep):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
+from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.values import distinct, shown
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.layout import Layout
@@ -35,6 +36,11 @@ def coordinate(values: list[Value]) -> list[Value]:
 def ordered(values: list[Value]) -> list[Value]:
     """Numbers sorted; anything else as given."""
     return sorted(values) if is_numeric(values) else values
+
+
+def parameters_in(group: str, point: Point) -> dict[str, Value]:
+    """The point's values for the group's choices, by the names that those have for them."""
+    return {keys.parameter_of(key): value for key, value in point.items() if keys.group_of(key) == group != key}
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,12 @@ class Sweep:
     zipped: tuple[str, ...] = ()
     excluded: tuple[Exclusion, ...] = ()
     metrics: dict[str, Metric] = dataclasses.field(default_factory=dict)  # the user's own
+    intervals: dict[str, Span] = dataclasses.field(default_factory=dict)  # that the points come from, by zipped key
+    is_sampled: bool = False  # whether they are the first Sobol points of those
+
+    @property
+    def is_searched(self) -> bool:
+        return bool(self.intervals) and not self.is_sampled
 
     def with_own_values(self, own_values: Mapping[str, Mapping[str, list[Value]]]) -> "Sweep":
         """Only the lists that leave a value out are kept, so that equal sweeps compare equal."""
@@ -85,12 +97,13 @@ class Sweep:
     @cached_property
     def parameters(self) -> frozenset[str]:
         """The keys that are parameters of choices. If a user's has the name of one of our keys, the key is theirs."""
-        return frozenset(
+        whole = frozenset(
             keys.parameter_key(group, parameter)
             for group, named in self.choices.items()
             for choice in named.values()
             for parameter in choice.parameters
         )
+        return whole.union(filter(keys.is_element, self.axes))
 
     def own_choices(self, group: str) -> list[str]:
         """The names of those that the user wrote."""
@@ -99,7 +112,7 @@ class Sweep:
     def takers(self, key: str) -> list[Choice]:
         """The choices that have the key as a parameter."""
         named = self.choices.get(keys.group_of(key), {})
-        return [choice for choice in named.values() if keys.parameter_of(key) in choice.parameters]
+        return [choice for choice in named.values() if choice.has(keys.parameter_of(key))]
 
     def values(self, key: str) -> list[Value]:
         """Every value that a key has somewhere in the sweep, each once."""
@@ -107,7 +120,7 @@ class Sweep:
             return distinct(self.axes[key])
         if key in self.fixed:
             return [self.fixed[key]]
-        return ordered(distinct([choice.parameters[keys.parameter_of(key)] for choice in self.takers(key)]))
+        return ordered(distinct([choice.get(keys.parameter_of(key)) for choice in self.takers(key)]))
 
     def _offered(self, algorithm: str, key: str) -> list[Value]:
         choice = self.choices["algorithm"].get(algorithm)
@@ -115,7 +128,7 @@ class Sweep:
             return []
         if key in self.axes:
             return ordered(self.values(key))
-        return [choice.parameters[keys.parameter_of(key)]]
+        return [choice.get(keys.parameter_of(key))]
 
     def values_for(self, algorithm: str, key: str) -> list[Value]:
         """The values of a parameter at which an algorithm runs; none if it is not in the sweep or lacks the key."""
@@ -190,10 +203,7 @@ class Sweep:
 
     def _choice(self, group: str, point: Point) -> Choice:
         choice = self.choices[group][point.get(group) or self.fixed[group]]
-        parameters = {
-            name: point.get(keys.parameter_key(group, name), value) for name, value in choice.parameters.items()
-        }
-        return dataclasses.replace(choice, parameters=parameters)
+        return choice.with_values(parameters_in(group, point))
 
     def _options(self, owner: type[Part], point: Point) -> Part:
         """An idle key is left at its default, so that runs which differ only in it are solved once."""
@@ -241,7 +251,7 @@ class Sweep:
         if key in keys.GROUPS:
             return spec.choices[key].name
         if key in self.parameters or key not in keys.KEYS:
-            return spec.choices[keys.group_of(key)].parameters.get(keys.parameter_of(key), ABSENT)
+            return spec.choices[keys.group_of(key)].get(keys.parameter_of(key), ABSENT)
         idle = keys.KEYS[key].key.idle_while
         if idle and keys.KEYS[idle[0]].value_in(spec.options) in idle[1]:
             return ABSENT

@@ -7,6 +7,7 @@ import json
 import pkgutil
 from typing import Any
 
+from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.sweep import Exclusion, Sweep
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.schema import keys, released
@@ -44,6 +45,8 @@ def to_json(sweep: Sweep) -> str:
         "zipped": sweep.zipped,
         "excluded": [exclusion.values for exclusion in sweep.excluded],
         "metrics": {name: dataclasses.asdict(each) for name, each in sweep.metrics.items()},
+        "intervals": {key: dataclasses.asdict(span) for key, span in sweep.intervals.items()},
+        "is_sampled": sweep.is_sampled,
     }
     return json.dumps(content, ensure_ascii=False)
 
@@ -81,6 +84,8 @@ def from_json(text: str) -> Sweep:
         zipped=tuple(content.get("zipped", ())),
         excluded=tuple(map(Exclusion, content.get("excluded", ()))),
         metrics={name: Metric(**stored) for name, stored in content.get("metrics", {}).items()},
+        intervals={key: Span(**stored) for key, stored in content.get("intervals", {}).items()},
+        is_sampled=content.get("is_sampled", False),
     )
     held = {*sweep.fixed, *sweep.axes, *sweep.parameters}
     if unknown := sorted(held - {*keys.KEYS, *keys.GROUPS, *sweep.parameters}):
@@ -106,11 +111,21 @@ def _texts(lists: dict[str, list[Value]]) -> dict[str, list[str]]:
     return {name: sorted(map(shown, values)) for name, values in lists.items()}
 
 
+def _without_points(sweep: Sweep) -> Sweep:
+    """Each interval as an axis of its two ends, whatever points it has so far."""
+    return dataclasses.replace(
+        sweep,
+        axes=sweep.axes | {key: [span.low, span.high] for key, span in sweep.intervals.items()},
+        own_values={key: lists for key, lists in sweep.own_values.items() if key not in sweep.intervals},
+    )
+
+
 def digest(sweep: Sweep) -> str:
-    """Of the experiment: not of the trials, the order of an axis, or the content of the user's files.
+    """Of the experiment: not of the trials, an interval's points, an axis's order, or what the user's files hold.
 
     The first four parts are those of format 1. The rest count only where they are used, so no old digest moves.
     """
+    sweep = _without_points(sweep)
     relaxed = [choice.name for choice in sweep.takers(keys.RELAXATION)]
     parts: list[Any] = [
         {key: value for key, value in sweep.fixed.items() if _counts(key, value)},
@@ -126,6 +141,8 @@ def digest(sweep: Sweep) -> str:
         "points": sorted(shown(list(point.items())) for point in sweep.points(sweep.zipped) if point),
         "excluded": sorted(json.dumps(_texts(each.values), sort_keys=True) for each in sweep.excluded),
         "metrics": sorted(sweep.metrics),
+        "intervals": {key: str(span) for key, span in sweep.intervals.items()},
+        "is_sampled": sweep.is_sampled,
     }
     parts += [{name: part} for name, part in later.items() if part]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:DIGEST_DIGITS]

@@ -76,7 +76,7 @@ def _not_a_number(key: str, raw: Any) -> InputError:
         fix = f"write a range as 'range({','.join([start, stop, *step])})', which stops before {stop}"
     elif re.fullmatch(rf"{_NUMBER}([ ;]+{_NUMBER})+", text):
         fix = f"separate values with commas, as in {re.sub('[ ;]+', ',', text)}"
-    elif "," in text or re.match(r"(range|linspace|logspace|geomspace)\(", text):
+    elif "," in text or re.match(r"(range|linspace|logspace|geomspace|interval)\(", text):
         fix = "give one value here; in a file, several go under sweep:"
     elif unit_of(key) == "um":
         fix = "give a length such as 0.52, 0.52um or 520nm"

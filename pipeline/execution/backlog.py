@@ -8,6 +8,7 @@ import numpy as np
 
 from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
 from drapsweep.pipeline.plan.grid import Block
+from drapsweep.pipeline.schema.layout import Records
 from drapsweep.solver.arrays import Array, Mask
 
 _BATCH_SECONDS = 1.5  # Dask's 2 ms a task are then nothing, and a lost batch is little
@@ -29,15 +30,28 @@ class Work:
 
 
 class Backlog:
+    is_open_ended = False  # whether results decide how many runs there will be
+
     def __init__(self, ledger: Ledger, wanted: Mask) -> None:
         self._ledger = ledger
         self._wanted = wanted
         counts = {block: len(ledger.to_do(block, wanted)) for block in ledger.grid.blocks}
         self._blocks = deque(block for block, count in counts.items() if count)
         self._ready: deque[Work] = deque()
-        self.total = sum(counts.values())
-        self.unsent = self.total
+        self.unsent = sum(counts.values())
+        self.outstanding = self.unsent  # the runs that are due, and not yet in the ledger
         self._size = 1  # until the first runs have been timed
+
+    @property
+    def most_left(self) -> int:
+        return self.outstanding
+
+    def accept(self, work: Work, records: Records) -> None:
+        self._ledger.record(work.block, work.runs, records)
+        self.outstanding -= len(work.runs)
+
+    def reconsider(self) -> None:
+        """Once the results at hand have been accepted."""
 
     def timed(self, seconds_per_run: float) -> None:
         fitting = _BATCH_SECONDS / max(seconds_per_run, _SHORTEST_RUN)
@@ -49,8 +63,10 @@ class Backlog:
             self._ready.appendleft(work)
             self.unsent += len(work.runs)
 
-    def take(self, slots: int) -> Work:
-        """The next batch. Batches shrink towards the end, so that all `slots` finish together."""
+    def take(self, slots: int) -> Work | None:
+        """The next batch, if there is one. Batches shrink towards the end, so that all `slots` finish together."""
+        if not self.unsent:
+            return None
         if not self._ready:
             block = self._blocks.popleft()
             self._ready.append(Work(block, self._ledger.to_do(block, self._wanted)))

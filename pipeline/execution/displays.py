@@ -19,20 +19,19 @@ _GAP_GROWTH = 0.05  # of the time so far
 
 
 class Display(Protocol):
-    def show(self, finished: int, text: str) -> None: ...
+    def show(self, finished: int, total: int, text: str) -> None: ...
 
     def close(self) -> None: ...
 
 
 class _Lines:
-    def __init__(self, total: int) -> None:
-        self._total = total
+    def __init__(self) -> None:
         self._began = time.monotonic()
         self._next = 0.0
 
-    def show(self, finished: int, text: str) -> None:
+    def show(self, finished: int, total: int, text: str) -> None:
         now = time.monotonic()
-        if now >= self._next or finished == self._total:
+        if now >= self._next or finished == total:
             log.info(text)
             self._next = now + min(_LONGEST_GAP, _FIRST_GAP + _GAP_GROWTH * (now - self._began))
 
@@ -41,14 +40,14 @@ class _Lines:
 
 
 class _TerminalBar:
-    def __init__(self, total: int) -> None:
+    def __init__(self) -> None:
         columns = BarColumn(bar_width=_BAR_WIDTH), TextColumn("{task.description}", markup=False)
         self._bar = Progress(*columns, console=Console(stderr=True), auto_refresh=False)
-        self._task = self._bar.add_task("", total=total)
+        self._task = self._bar.add_task("")
         self._bar.start()
 
-    def show(self, finished: int, text: str) -> None:
-        self._bar.update(self._task, completed=finished, description=text, refresh=True)
+    def show(self, finished: int, total: int, text: str) -> None:
+        self._bar.update(self._task, completed=finished, total=total, description=text, refresh=True)
 
     def close(self) -> None:
         self._bar.stop()
@@ -57,14 +56,13 @@ class _TerminalBar:
 class _NotebookBar:
     """One output that is updated in place. Unlike rich's bar it needs no widgets, and stays in the saved notebook."""
 
-    def __init__(self, total: int) -> None:
-        self._total = total
+    def __init__(self) -> None:
         self._handle: Any = None
 
-    def show(self, finished: int, text: str) -> None:
+    def show(self, finished: int, total: int, text: str) -> None:
         from IPython.display import display
 
-        bar = f'<progress value="{finished}" max="{self._total}"></progress> {html.escape(text)}'
+        bar = f'<progress value="{finished}" max="{total}"></progress> {html.escape(text)}'
         content = {"text/html": bar, "text/plain": text}
         if self._handle is None:
             self._handle = display(content, raw=True, display_id=True)
@@ -80,12 +78,12 @@ def _in_a_notebook() -> bool:
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
-def display_for(total: int) -> Display:
+def fitting_display() -> Display:
     """A caller who sets the level of the logger `drapsweep` above INFO gets no bar either."""
     if logging.getLogger("drapsweep").level > logging.INFO:
-        return _Lines(total)
+        return _Lines()
     if _in_a_notebook():
-        return _NotebookBar(total)
+        return _NotebookBar()
     if sys.stderr.isatty():
-        return _TerminalBar(total)
-    return _Lines(total)
+        return _TerminalBar()
+    return _Lines()

@@ -70,19 +70,20 @@ class Driver:
         workers = 0
         next_look = 0.0
         next_save = 0.0
-        while (self.backlog.unsent or self._flying) and not stop.is_set():
+        while self.backlog.outstanding and not stop.is_set():
             if time.monotonic() >= next_look:
                 workers, waiting = self.pool.tend()
-                self.report(self.progress.show(workers, waiting))
+                self.report(self.progress.show(self.backlog.most_left, workers, waiting))
                 next_look = time.monotonic() + (_LOOK_SECONDS if workers else _EAGER_LOOK_SECONDS)
             slots = _TASKS_PER_WORKER * max(workers, 1)
-            while self.backlog.unsent and len(self._flying) < slots:
-                self._submit(self.backlog.take(slots))
+            while len(self._flying) < slots and (work := self.backlog.take(slots)):
+                self._submit(work)
             self._collect()
+            self.backlog.reconsider()
             if self.progress.finished and time.monotonic() >= next_save:
                 next_save = time.monotonic() + _SAVE_SECONDS
                 self.ledger.save()
-        self.progress.show(workers, 0)
+        self.progress.show(self.backlog.most_left, workers, 0)
 
     def _submit(self, work: Work) -> None:
         batch = pickle.dumps(self.make_batch(work.runs), protocol=5)
@@ -143,7 +144,7 @@ class Driver:
     def _accept(self, work: Work, outcome: Outcome) -> None:
         runs = work.runs[: outcome.count]
         self.backlog.put_back(work.part(slice(outcome.count, None)))
-        self.ledger.record(work.block, runs, outcome.records)
+        self.backlog.accept(work.part(slice(outcome.count)), outcome.records)
         failed = outcome.records["status"] == Status.FAILED
         self.progress.advance(outcome.count, int(failed.sum()), outcome.seconds)
         self.busy_seconds += outcome.seconds
@@ -163,7 +164,7 @@ class Driver:
     def _stop_if_broken(self) -> None:
         """Once every algorithm has been tried, and has always failed in the same way."""
         finished = self.progress.finished
-        if len(self._early_failures) > 1 or finished < min(_EARLY_RUNS, self.backlog.total):
+        if len(self._early_failures) > 1 or (finished < _EARLY_RUNS and self.backlog.most_left):
             return
         all_tried = self._algorithms_tried == self.ledger.grid.sweep.choices["algorithm"].keys()
         if all_tried or finished > _EARLY_RUNS_OF_ANY:

@@ -1,6 +1,8 @@
 """The blocks that are being worked on, held in memory between saves."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,14 +40,30 @@ class Ledger:
         _, first, inverse = np.unique(self.grid.cells.twins[block.cells], return_index=True, return_inverse=True)
         return np.asarray(first[inverse])
 
+    @cached_property
+    def solved(self) -> Mask:
+        """The cells that are the first of their twins in their blocks."""
+        solved = np.zeros(self.grid.cells.count, bool)
+        for block in self.grid.blocks:
+            if block.trials[0] == 0:
+                solved[block.cells[self._twins(block)]] = True
+        return solved
+
     def to_do(self, block: Block, wanted: Mask) -> Array:
-        """The block's wanted runs that are pending, failed or lack a variable, stack by stack."""
-        status = self.status[block.runs]
-        unfinished = (status == Status.PENDING) | (status == Status.FAILED) | self.lacking[block.runs]
-        solved = self._twins(block) == np.arange(len(block.cells))
+        """The block's wanted runs that are not done or lack a variable, stack by stack."""
+        unfinished = (self.status[block.runs] != Status.DONE) | self.lacking[block.runs]
+        solved = self.solved[block.cells]
         by_condition = np.argsort(self.grid.cells.condition[block.cells], kind="stable")
         trials, places = np.nonzero((wanted[block.runs] & unfinished & solved[:, None])[by_condition].T)
         return np.column_stack([block.cells[by_condition[places]], block.trials[trials]])
+
+    def by_block(self, runs: Array) -> Iterator[tuple[Block, Array]]:
+        """Any runs, in the order of `to_do`."""
+        places = self.grid.places(runs[:, CELL], runs[:, TRIAL])
+        order = np.lexsort((self.grid.cells.condition[runs[:, CELL]], runs[:, TRIAL], places))
+        blocks, starts = np.unique(places[order], return_index=True)
+        for block, part in zip(blocks.tolist(), np.split(runs[order], starts)[1:], strict=True):
+            yield self.grid.blocks[block], part
 
     def record(self, block: Block, runs: Array, records: Records) -> None:
         """A run that was done already keeps its values, and gains only those of the variables added since."""
@@ -78,3 +96,14 @@ class Ledger:
             if not entry.changed or (self.status[block.runs] != Status.PENDING).all():
                 del self._open[block]
             entry.changed = False
+
+    def skip(self, among: Mask, unneeded: Mask) -> None:
+        """Of the runs `among` some that have not been tried, make the `unneeded` skipped and the others pending."""
+        self.save()
+        self._open.clear()
+        untried = among & ((self.status == Status.PENDING) | (self.status == Status.SKIPPED))
+        status = np.where(untried, np.where(unneeded, Status.SKIPPED, Status.PENDING), self.status).astype(np.int8)
+        for block in self.grid.blocks:
+            if (status[block.runs] != self.status[block.runs]).any():
+                self._results.write(block, {"status": status[block.runs]})
+        self.status = status

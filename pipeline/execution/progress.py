@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from drapsweep.pipeline.execution.displays import Display, display_for
+from drapsweep.pipeline.execution.displays import Display, fitting_display
 from drapsweep.pipeline.store.heartbeat import Pace
 
 _RATE_SECONDS = 30  # that the rate is averaged over
@@ -19,8 +19,9 @@ class _Mark(NamedTuple):
 
 
 class Progress:
-    def __init__(self, total: int, display: Display) -> None:
-        self.total = total
+    def __init__(self, display: Display, is_open_ended: bool) -> None:
+        self.later = 0  # runs that may follow the work at hand
+        self._is_open_ended = is_open_ended
         self.finished = 0
         self.failed = 0
         self._display = display
@@ -43,16 +44,19 @@ class Progress:
         first = self._marks[0]
         return (self.finished - first.finished) / max(time.monotonic() - first.time, _SHORTEST_SPAN)
 
-    def show(self, workers: int, waiting: int) -> Pace:
-        pace = Pace(self._rate(), self.total - self.finished, workers, waiting)
-        counts = f"{self.finished:,}/{self.total:,} runs"
+    def show(self, left: int, workers: int, waiting: int) -> Pace:
+        pace = Pace(self._rate(), left + self.later, workers, waiting)
+        total = self.finished + pace.remaining
+        counts = f"{self.finished:,}/{total:,} runs"
+        if self._is_open_ended and pace.remaining:
+            counts = f"{self.finished:,} of at most {total:,} runs"
         if self.failed:
             counts += f" ({self.failed:,} failed)"
-        self._display.show(self.finished, f"{counts}, {pace}")
+        self._display.show(self.finished, total, f"{counts}, {pace}")
         return pace
 
 
 @contextlib.contextmanager
-def open_progress(total: int) -> Iterator[Progress]:
-    with contextlib.closing(display_for(total)) as display:
-        yield Progress(total, display)
+def open_progress(is_open_ended: bool) -> Iterator[Progress]:
+    with contextlib.closing(fitting_display()) as display:
+        yield Progress(display, is_open_ended)

@@ -49,7 +49,7 @@ def _is_asked_for(name: str, study: Study) -> bool:
         return name in study.sweep.metrics
     options = study.options
     switch = _switch(name)
-    is_named = name in (options.tune.metric, options.report_metric)
+    is_named = name in (options.tune.metric, options.stop.metric, options.report_metric)
     return options.fill or is_named or bool(switch and study.sweep.fixed[switch])
 
 

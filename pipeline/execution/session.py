@@ -6,26 +6,31 @@ import errno
 import logging
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.study_file import study_file, with_rule
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.words import without_recompute
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
 from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
-from drapsweep.pipeline.execution.progress import open_progress
+from drapsweep.pipeline.execution.progress import Progress, open_progress
 from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.execution.signals import stop_requests
+from drapsweep.pipeline.execution.steering import SteeredBacklog, Steering
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema.settings import MethodSpec
+from drapsweep.pipeline.schema.reasons import Reason
+from drapsweep.pipeline.schema.settings import MethodSpec, Stopping
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import heartbeat
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
@@ -58,7 +63,8 @@ def _provenance(study: Study, found: Resumption) -> Provenance:
         backend=study.sweep.fixed.get("backend"),
     )
     folders = list(map(str, study.folders)) if study.sweep.fingerprints else []
-    return Provenance(
+    return dataclasses.replace(
+        earlier,
         invocations=[*earlier.invocations, invocation],
         label=study.options.label or earlier.label,
         folders=list(dict.fromkeys(folders + earlier.folders)),
@@ -86,6 +92,19 @@ def _say_what_is_replaced(old: Results, found: Resumption) -> None:
         )
 
 
+def _rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:
+    """The cells are numbered anew, and each takes along why it has stopped."""
+    if found.old and provenance.stop:
+        cells = Cells(found.merged)
+        positions = cells.positions(found.old.grid.cells)
+        reasons = np.where(
+            positions == NOWHERE, Reason.FIXED, provenance.reasons(found.old.grid.cells.count)[positions]
+        )
+        reasons[cells.having("algorithm", list(found.replaced))] = Reason.FIXED
+        provenance.set_reasons(provenance.stop, reasons)
+    return build_store(output / STORE, found.merged, provenance, found.old, found.replaced)
+
+
 def _open_store(study: Study, found: Resumption) -> Results:
     """The store, mended and with room for the request."""
     old = found.old
@@ -105,8 +124,7 @@ def _open_store(study: Study, found: Resumption) -> Results:
             _say_what_is_replaced(old, found)
         elif old:
             log.info(f"Widening {old.path}; every finished run is kept.")
-        results = build_store(study.output / STORE, found.merged, provenance, old, found.replaced)
-    write_atomically(study.output / "study.yaml", study_file(results.sweep).encode())
+        results = _rebuilt(study.output, found, provenance)
     return results
 
 
@@ -119,12 +137,13 @@ class Session:
         self._pool: Pool | None = None
         self._pools = contextlib.ExitStack()
         self._next_beat = 0.0
+        self._progress: Progress | None = None
+        self._stack = stack
         # Everything that can be refused is refused before the folder is touched.
         is_new = resumption(study).old is None
         if is_new:
             self._check_cluster()
-        self.undersampled = undersampled(study.sweep, study.attachments)
-        for warning in self.undersampled:
+        for warning in undersampled(study.sweep, study.attachments):
             log.warning(warning)
         stack.enter_context(claimed(study.output))
         stack.callback(heartbeat.stop_beating, study.output)
@@ -132,11 +151,29 @@ class Session:
         if is_new:
             self._connect()  # the workers come up while the store is made
         found = resumption(study)  # again, now that nothing else can write
-        self.results = _open_store(study, found)
+        self._take_up(_open_store(study, found), found)
+
+    def _take_up(self, results: Results, found: Resumption) -> None:
+        self.results = results
         self.requested: Sweep = found.requested
-        self.wanted = self.results.grid.runs_among(Grid(found.requested))
+        self.wanted = results.grid.runs_among(Grid(found.requested))
         self._to_fill = list(found.to_fill)
-        self.ledger = Ledger(self.results, self._to_fill)
+        self.ledger = Ledger(results, self._to_fill)
+        self._write_study_file()
+
+    def _write_study_file(self) -> None:
+        text = with_rule(study_file(self.results.sweep), self.results.provenance.stop)
+        write_atomically(self.study.output / "study.yaml", text.encode())
+
+    def widen(self, sweep: Sweep) -> None:
+        """Ask for this sweep from now on, and make room for it."""
+        options = dataclasses.replace(self.study.options, recompute=None)  # which is done
+        self.study = dataclasses.replace(self.study, sweep=sweep, options=options)
+        found = resumption(self.study)
+        results = self.results
+        if found.merged != results.sweep:
+            results = _rebuilt(self.study.output, found, results.provenance)
+        self._take_up(results, found)
 
     @property
     def invocation(self) -> Invocation:
@@ -197,16 +234,53 @@ class Session:
     def count(self, status: Status, among: Mask) -> int:
         return self.results.grid.count((self.ledger.status == status) & among)
 
-    def compute(self, wanted: Mask, solve: str = remote.SOLVE) -> None:
-        """Do those of the wanted runs that are pending or failed, or lack a variable that was asked for."""
-        backlog = Backlog(self.ledger, wanted)
+    def compute(self, wanted: Mask, solve: str = remote.SOLVE, *, later: int | None = None) -> None:
+        """Do those of the wanted runs that are not done, or lack a variable that was asked for.
+
+        `later` is the most runs that further calls will ask for, if these are all to share one display of progress.
+        """
+        if self.results.provenance.stop:
+            self._lift_the_rule(wanted)
+        self._work_off(Backlog(self.ledger, wanted), solve, later)
+        self.invocation.failed += self.count(Status.FAILED, wanted)
+        self.results.save_provenance()
+
+    def compute_steered(self, steering: Steering) -> None:
+        """Do the command's runs as far as the steering asks for them. Those past it become skipped."""
+        backlog = SteeredBacklog(self.ledger, self.wanted, steering, self.results.values(steering.metric))
+        self._note_stops(steering)
+        try:
+            self._work_off(backlog, remote.SOLVE)
+        finally:
+            self.invocation.failed += self.count(Status.FAILED, self.wanted)
+            self._note_stops(steering)
+
+    def _note_reasons(self, rule: Stopping | None, cells: Mask, reasons: Array | Reason) -> None:
         provenance = self.results.provenance
-        if backlog.total:
-            if absent := [name for name in self.results.sweep.metrics if name not in self.study.sweep.metrics]:
+        provenance.set_reasons(rule, np.where(cells, reasons, provenance.reasons(len(cells))))
+        self.results.save_provenance()
+        self._write_study_file()
+
+    def _note_stops(self, steering: Steering) -> None:
+        reasons = steering.reasons
+        self._note_reasons(self.study.options.stop, reasons != Reason.FIXED, reasons)
+        past = np.arange(self.wanted.shape[1]) >= steering.needed[:, None]
+        self.ledger.skip(self.wanted, past & (reasons != Reason.OPEN)[:, None])
+
+    def _lift_the_rule(self, wanted: Mask) -> None:
+        """A cell that is asked for in full has its trials from the user again."""
+        self.ledger.skip(wanted, np.zeros_like(wanted))
+        self._note_reasons(self.results.provenance.stop, np.asarray(wanted.all(axis=1)), Reason.FIXED)
+
+    def _work_off(self, backlog: Backlog, solve: str, later: int | None = None) -> None:
+        provenance = self.results.provenance
+        if backlog.outstanding:
+            absent = [name for name in self.results.sweep.metrics if name not in self.study.sweep.metrics]
+            if absent and not self.invocation.runs:
                 log.warning(f"This command lacks the store's metric {listed(absent)}, which stays blank in new runs.")
                 provenance.incomplete = list(dict.fromkeys([*provenance.incomplete, *absent]))
                 self.results.save_provenance()
-            self._drive(backlog, solve)
+            self._drive(backlog, solve, later)
         if reason := self.ledger.unfilled:
             log.warning(
                 f"Some finished runs could not be given {listed(self._to_fill)}, and keep the values that they had: "
@@ -214,21 +288,28 @@ class Session:
             )
         if not self.ledger.lacking.any():
             provenance.incomplete = [name for name in provenance.incomplete if name not in self._to_fill]
-        self.invocation.failed += self.count(Status.FAILED, wanted)
-        self.results.save_provenance()
 
-    def _drive(self, backlog: Backlog, solve: str) -> None:
+    def _progress_of(self, backlog: Backlog, later: int | None) -> AbstractContextManager[Progress]:
+        if later is None:
+            return open_progress(backlog.is_open_ended)
+        if self._progress is None:
+            self._progress = self._stack.enter_context(open_progress(is_open_ended=True))
+        self._progress.later = later
+        return contextlib.nullcontext(self._progress)
+
+    def _drive(self, backlog: Backlog, solve: str, later: int | None) -> None:
         from drapsweep.pipeline.execution.driver import Driver
 
         if self._pool is None:
             self._check_cluster()
         pool = self._connect()
-        with stop_requests() as stop, open_progress(backlog.total) as progress:
+        with stop_requests() as stop, self._progress_of(backlog, later) as progress:
             driver = Driver(pool, self.ledger, backlog, progress, self._batch, self._beat, solve)
+            before = progress.finished
             try:
                 driver.run(stop)
             finally:
-                self.invocation.runs += progress.finished
+                self.invocation.runs += progress.finished - before
                 self.invocation.worker_seconds += driver.busy_seconds
                 self.results.save_provenance()
 

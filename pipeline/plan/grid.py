@@ -60,18 +60,27 @@ class Grid:
         """Each distinct run once: AP counts once, at any number of relaxations."""
         return int(np.count_nonzero(runs[self.cells.distinct]))
 
+    @property
+    def _blocks_along(self) -> list[int]:
+        return [math.ceil(length / chunk) for length, chunk in zip(self.stored_shape, self.chunks, strict=True)]
+
     @cached_property
     def blocks(self) -> list[Block]:
         """Early trials first."""
         numbers = np.arange(self.cells.count).reshape(self.cells.shape)
-        counts = [math.ceil(length / chunk) for length, chunk in zip(self.stored_shape, self.chunks, strict=True)]
         blocks = []
-        for index in sorted(itertools.product(*map(range, counts)), key=lambda index: index[::-1]):
+        for index in sorted(itertools.product(*map(range, self._blocks_along)), key=lambda index: index[::-1]):
             spans = zip(index, self.chunks, self.stored_shape, strict=True)
             region = tuple(slice(place * chunk, min((place + 1) * chunk, length)) for place, chunk, length in spans)
             trials = np.arange(region[-1].start, region[-1].stop)
             blocks.append(Block(index, region, numbers[region[:-1]].ravel(), trials))
         return blocks
+
+    def places(self, cells: Array, trials: Array) -> Array:
+        """The index into `blocks` of each of those runs."""
+        along = (*np.unravel_index(cells, (1, *self.cells.shape))[1:], trials)
+        index = [place // chunk for place, chunk in zip(along, self.chunks, strict=True)]
+        return np.asarray(np.ravel_multi_index(index[::-1], self._blocks_along[::-1]))
 
     def runs_among(self, other: "Grid", runs: Mask | bool = True) -> Mask:
         """Our runs that give the same results as one of the other's `runs`; by default, as any of its runs."""

@@ -5,19 +5,20 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from drapsweep.pipeline.config.cells import NOWHERE, Cells
-from drapsweep.pipeline.config.sweep import Sweep, ordered
+from drapsweep.pipeline.config.sweep import Sweep, ordered, parameters_in
 from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.config.values import distinct, shown
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.plan.reshape import joined_exclusions, joined_points
+from drapsweep.pipeline.plan.reshape import joined_exclusions, joined_points, with_intervals
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import Choice, Metric, Value, hashable
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.schema.settings import Choice, Metric, Value, element_of, hashable
+from drapsweep.pipeline.schema.variables import VARIABLES, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
 _NO_SUCH_PARAMETER = "(none)"
 _OURS = "ours"
+_SWITCHES = {variable.needs for variable in VARIABLES.values()} & set(keys.NAMES[keys.Role.STORED])
 
 
 def with_backend_of(stored: Sweep, requested: Sweep) -> Sweep:
@@ -73,7 +74,7 @@ class _Merger:
             zipped=zipped,
             metrics=self._metrics(),
         )
-        merged = merged.with_own_values(self._own_values(merged))
+        merged = with_intervals(merged.with_own_values(self._own_values(merged)), self._stored, self._requested)
         check_size(merged)
         excluded = joined_exclusions(Cells(merged), self._cells, Cells(self._requested), self._started)
         merged = dataclasses.replace(merged, excluded=excluded)
@@ -114,7 +115,7 @@ class _Merger:
             if not kept:
                 return []
             if key not in sweep.axes:
-                return ordered(distinct([each.parameters[keys.parameter_of(key)] for each in kept]))
+                return ordered(distinct([each.get(keys.parameter_of(key)) for each in kept]))
         return sweep.values(key)
 
     def _axes(self) -> tuple[tuple[str, ...], dict[str, list[Value]]]:
@@ -129,6 +130,12 @@ class _Merger:
                 raise self._changed(key, old, new)
             if old or new:  # or it was a parameter of what is replaced, and is gone
                 axes[key] = ordered(new if known < asked else distinct(old + new))
+        for key in filter(keys.is_element, axes):
+            if element_of(key)[0] in axes:
+                raise InputError(
+                    f"{self._output} cannot hold sweeps both of {element_of(key)[0]} and of its element {key}: "
+                    "choose another output=."
+                )
         points = joined_points(self._stored, self._requested, axes)
         points = {key: values for key, values in points.items() if key in axes}
         return tuple(points), axes | points
@@ -139,7 +146,7 @@ class _Merger:
             if key in axes or key in self._requested.parameters:
                 continue
             new = self._requested.fixed[key]
-            if keys.ROLES.get(key) is keys.Role.STORED and isinstance(old, bool):
+            if key in _SWITCHES:
                 fixed[key] = old or new  # a variable can be added to a store, and none is dropped
             elif new == old:
                 fixed[key] = old
@@ -150,12 +157,14 @@ class _Merger:
     def _check_same(self, group: str, old: Choice, new: Choice, axes: dict[str, list[Value]]) -> None:
         if old.function != new.function:
             raise self._changed(f"{group}._target_", [old.function], [new.function])
+        swept_elements = parameters_in(group, dict.fromkeys(filter(keys.is_element, axes)))
         for parameter in {**old.parameters, **new.parameters}:
             key = keys.parameter_key(group, parameter)
             before = old.parameters.get(parameter, _NO_SUCH_PARAMETER)
             after = new.parameters.get(parameter, _NO_SUCH_PARAMETER)
             on_an_axis = key in axes and _NO_SUCH_PARAMETER not in (before, after)
-            if hashable(before) != hashable(after) and not on_an_axis:
+            kept, asked = (each.with_values(swept_elements).get(parameter, _NO_SUCH_PARAMETER) for each in (old, new))
+            if hashable(kept) != hashable(asked) and not on_an_axis:
                 raise self._changed(key, [before], [after])
 
     def _choices(self, group: str, axes: dict[str, list[Value]]) -> dict[str, Choice]:

@@ -1,5 +1,6 @@
 """Joining the zipped axes and the exclusions of a stored sweep and a requested one."""
 
+import dataclasses
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -40,6 +41,16 @@ def joined_points(stored: Sweep, requested: Sweep, joined: Axes) -> Axes:
     if old.keys() <= new.keys():
         return {key: requested.axes[key] for key in requested.zipped}
     return {key: [point[key] for point in (old | new).values()] for key in together}
+
+
+def with_intervals(merged: Sweep, stored: Sweep, requested: Sweep) -> Sweep:
+    """The joined sweep with the intervals of the side whose points it has. Points of both sides are no sample."""
+    points = {key: merged.axes[key] for key in merged.zipped}
+    for side in (requested, stored):
+        if side.intervals and {key: side.axes[key] for key in side.zipped} == points:
+            return dataclasses.replace(merged, intervals=side.intervals, is_sampled=side.is_sampled)
+    spans = stored.intervals | requested.intervals
+    return dataclasses.replace(merged, intervals={key: spans[key] for key in points if key in spans})
 
 
 def _pieces(exclusion: Exclusion, matched: Array, needed: Mask, cells: Cells) -> Iterator[tuple[Exclusion, Array]]:

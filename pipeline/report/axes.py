@@ -101,13 +101,14 @@ def _drawn(sample: Sample, key: str, curves: _Curves, bounds: RealArray, title: 
 
 def against(sample: Sample, key: str) -> Plate:
     losses = np.where(sample.failed, np.inf, sample.losses)
-    ends = sample.sign * np.array([statistics.median(losses), *statistics.median_interval(losses)])
+    interval = statistics.median_interval(losses, sample.runs.is_stopped)
+    ends = sample.sign * np.array([statistics.median(losses), *interval])
     curves = _Curves(*np.where(np.isfinite(ends), ends, np.nan))
     name = metric_name(sample.metric)
     figure, axes, ending = _drawn(sample, key, curves, _bounds(sample), f"median {name}")
     if sample.has_ratios:
         logarithmic(axes[0].yaxis)
-    caption = f"The median {name} against {key}, with 95% intervals where there are six runs or more."
+    caption = f"The median {name} against {key}, with 95% intervals where there are enough runs."
     if sample.failed.any():
         caption += " A failed run counts as the worst, so a point is missing where most failed."
     return Plate(f"against_{dimension(key)}", figure, caption + ending)
@@ -118,7 +119,8 @@ def success_against(sample: Sample, key: str, threshold: float) -> Plate | None:
     successes = sample.successes(threshold)
     if successes.sum() in (0, sample.tried.sum()):
         return None
-    shares = statistics.ratio(successes, sample.tried), *statistics.wilson_interval(successes, sample.tried)
+    interval = statistics.wilson_interval(successes, sample.tried, sample.runs.is_stopped)
+    shares = statistics.ratio(successes, sample.tried), *interval
     no_bounds = np.full(len(sample.runs.conditions), np.nan)
     figure, axes, ending = _drawn(sample, key, _Curves(*100 * np.array(shares)), no_bounds, "success (%)")
     for panel in axes:

@@ -10,10 +10,10 @@ from scipy import special
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.summary import stops
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.columns import COLUMNS, Row, crossing_text
-from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF
+from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Design
 from drapsweep.pipeline.summary.digits import percent, plain
 from drapsweep.pipeline.summary.estimates import NOMINAL_COVERAGE
 from drapsweep.pipeline.summary.names import label_name, method_name, metric_name, value_range
@@ -38,11 +38,13 @@ def progress(sample: Sample) -> str:
         text += " A failed run is in no mean; in verdicts, success rates and curves it counts as the worst result."
     if blank := done - int(sample.done.sum()):
         text += f" {blank:,} of the finished ones lack this metric and are left out; fill=true computes it."
-    if pending and Provenance.of(runs.dataset.attrs).race_is_finished:
+    if pending and runs.provenance.race_is_finished:
         text += f" The race did not need the other {pending:,}, so the methods have unequal numbers of trials."
     elif pending:
         text += f" {counted(pending, 'run')} {'is' if pending == 1 else 'are'} not done, so these figures may change."
-    if runs.first_round:
+    if runs.is_stopped:
+        text += f" {stops.account(runs)}"
+    if runs.design is Design.RACED:
         text += " The verdicts allow for the race's repeated looks; the intervals do not."
     if excluded := runs.sweep.excluded:
         text += f" The study excludes {listed([f'({each})' for each in excluded])}."
@@ -118,11 +120,13 @@ def shares(found: Shares, sample: Sample) -> list[str]:
     frame = found.frame.set_index("source")
     sure = frame["share"] > np.maximum(_NOTABLE_SHARE, special.ndtri(1 - ALPHA / 2) * frame["mcse"])
     notable = frame[sure & frame["keys"].isin([1, 2])].sort_values("share", ascending=False)
-    stacks = percent(frame.loc[STACKS, "share"])
     opening = f"Of the variation in the {metric_name(sample.metric)},"
+    parts = listed([f"{source} explains {percent(share)}" for source, share in notable["share"].items()])
+    if STACKS not in frame.index:
+        return [f"{opening} on one stack, {parts or 'no swept key clearly explains much'}."]
+    stacks = percent(frame.loc[STACKS, "share"])
     if notable.empty:
         return [f"{opening} {stacks} is from stack to stack, and no swept key clearly explains much."]
-    parts = listed([f"{source} explains {percent(share)}" for source, share in notable["share"].items()])
     return [f"{opening} {parts}; {stacks} is from stack to stack."]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest
 from drapsweep.pipeline.summary.digits import percent, plain
-from drapsweep.pipeline.summary.names import label_name, method_name, metric_name
+from drapsweep.pipeline.summary.names import capitalised, label_name, method_name, metric_name
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import DiversitySets
 
@@ -117,7 +117,7 @@ class _Story:
             if self.places[field]:
                 text = f"With {self.places[field]}, {text}"
             elif text.startswith(("there ", "these ", "one trial", "no ")):  # a name keeps its case
-                text = text[0].upper() + text[1:]
+                text = capitalised(text)
             found.append(text)
         return found
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.report import axes, findings, leaders, maps, trials
+from drapsweep.pipeline.report import axes, findings, landscape, leaders, maps, trials
 from drapsweep.pipeline.report.costs import against_cost
 from drapsweep.pipeline.report.estimates import estimates
 from drapsweep.pipeline.report.leaderboard import leaderboard
@@ -21,6 +21,7 @@ from drapsweep.pipeline.summary.best import Optima
 from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.histories import STEADY_ITERATIONS
+from drapsweep.pipeline.summary.landscape import Landscape
 from drapsweep.pipeline.summary.leaderboard import Leaderboard
 from drapsweep.pipeline.summary.names import metric_name
 from drapsweep.pipeline.summary.pairs import method_pairs
@@ -215,9 +216,40 @@ def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section
     return _section("Pair by pair", [], {"pairs": table(pairs)})
 
 
+def _over_intervals(analysis: Analysis, surveyed: Landscape, summary: Table) -> Iterator[Section | None]:
+    """Points are too many, and too scattered, for the figures of a grid."""
+    plates = [landscape.surface(surveyed)]
+    against = {key: landscape.against(surveyed, key) for key in surveyed.spans}
+    if surveyed.is_judged:
+        table = tables.with_warnings(surveyed.table(), analysis.frame, analysis.sample)
+        named = {"candidates": table}
+        yield _section("Where is the best?", surveyed.findings(), named, [*plates, *against.values()])
+    yield _shares(analysis)
+    if not surveyed.is_judged:
+        yield _section(f"How does it depend on {listed(list(against))}?", [], {}, [*against.values(), *plates])
+        if len(analysis.sample.methods) > 1:
+            yield _section("Which method is best, point by point?", leaders.verdicts(analysis.sample), {})
+    yield _section(
+        "Every point", [], {"summary": dataclasses.replace(summary, warnings=()) if surveyed.is_judged else summary}
+    )
+
+
+def _of_the_bound(analysis: Analysis, summary: Table) -> Iterator[Section | None]:
+    yield _diversity(analysis)
+    for key in analysis.runs.sweep.axes:
+        yield _section(f"How does it depend on {key}?", [], {}, [axes.against(analysis.sample, key)])
+    yield _section("Every row", [], {"summary": summary})
+
+
 def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section | None]:
     if not analysis.sample.done.any():
         yield _section("Results", [], {"summary": summary})
+        return
+    if analysis.landscape:
+        yield from _over_intervals(analysis, analysis.landscape, summary)
+        return
+    if analysis.runs.sweep.stored.bound_only:
+        yield from _of_the_bound(analysis, summary)
         return
     yield _leaderboard(analysis)
     yield _verdict(analysis, summary)

@@ -6,11 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from drapsweep.pipeline.config.sampling import undersampled
+from drapsweep.pipeline.config.study_file import with_rule
 from drapsweep.pipeline.report import findings
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.sections import sections
 from drapsweep.pipeline.report.style import drawing, saved
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import formats, tables
 from drapsweep.pipeline.summary.analysis import Analysis
@@ -48,7 +48,9 @@ def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
     frames = {"summary": analysis.frame}
     if analysis.sets:
         frames["diversity_pairs"] = DiversitySets(sample).pair_table()
-    frames["pairs"] = frames["diversity_pairs"] if pairs_are_of_sets(sample) else method_pairs(sample)
+    frames["pairs"] = frames["diversity_pairs"] if analysis.sets and pairs_are_of_sets(sample) else method_pairs(sample)
+    if analysis.landscape and analysis.landscape.is_judged:
+        frames["candidates"] = analysis.landscape.frame.rename(columns={"typical": "median"})
     if analysis.has_estimates:
         frames["zernike"] = analysis.estimates.by_term()
     return frames
@@ -58,7 +60,7 @@ def write_folder(folder: Path, analysis: Analysis, chosen: Table | None, command
     """Returns the tables by name. `chosen` takes the place of the usual summary table."""
     sample = analysis.sample
     attributes = sample.runs.dataset.attrs
-    provenance = Provenance.of(attributes)
+    provenance = sample.runs.provenance
     label = provenance.label
     frames = _frames(analysis)
     summary = chosen or tables.summary(analysis.frame, sample, tables.ACCURACY, tables.PAGE_ROWS)
@@ -85,7 +87,7 @@ def write_folder(folder: Path, analysis: Analysis, chosen: Table | None, command
         warnings=undersampled(sample.runs.sweep, Attachments()),
         sections=parts,
         commands=[*dict.fromkeys(each.command for each in provenance.invocations), command],
-        config=attributes["config"],
+        config=with_rule(attributes["config"], provenance.stop),
         versions=attributes["versions"],
     )
     _remove_outdated(

@@ -165,6 +165,10 @@ def finish(figure: Figure, x: str, y: str) -> None:
     else:
         figure.supxlabel(x, fontsize="medium")
         figure.supylabel(y, fontsize="medium")
+    add_legend(figure)
+
+
+def add_legend(figure: Figure) -> None:
     entries = {
         label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }

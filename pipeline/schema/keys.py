@@ -3,11 +3,12 @@
 import dataclasses
 import enum
 import functools
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from drapsweep.pipeline.schema.settings import Stored, StudyOptions, Value
+from drapsweep.pipeline.schema.settings import Stored, StudyOptions, Value, element_of
 from drapsweep.solver.keys import Key, check_value, declared_fields
 from drapsweep.solver.options import Options
 from drapsweep.solver.simulation.stack import StackOptions
@@ -94,7 +95,7 @@ def canonical(key: str) -> str:
     group = group.lower()
     if group != "algorithm":
         rest = rest.lower()
-    key = group + dot + rest
+    key = group + dot + re.sub(r"\[(\d+)\]$", r".\1", rest)  # defocus[0] is defocus.0
     return _ALIASES.get(key, key)
 
 
@@ -106,6 +107,11 @@ def parameter_key(group: str, parameter: str) -> str:
 
 def parameter_of(key: str) -> str:
     return key.partition(".")[2] or key
+
+
+def is_element(key: str) -> bool:
+    """Whether it is one element of a list, as diversity.defocus.0 is."""
+    return element_of(parameter_of(key))[1] is not None
 
 
 def group_of(key: str) -> str:

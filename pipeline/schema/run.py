@@ -15,13 +15,11 @@ from drapsweep.solver.solve import Solution
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Simulated:
+    """What a run has before it is solved."""
+
     simulator: Simulator
     stack: Stack
-    method: Method
-    solution: Solution
-    history: History
-    rng: np.random.Generator  # the algorithm's
     shared: dict[Hashable, float]  # by all the runs on the stack
 
     @property
@@ -32,6 +30,19 @@ class Run:
     @property
     def truth(self) -> Truth:
         return self.stack.truth
+
+    def once_a_stack(self, name: Hashable, compute: Callable[[], float]) -> float:
+        if name not in self.shared:
+            self.shared[name] = compute()
+        return self.shared[name]
+
+
+@dataclass(frozen=True, eq=False)
+class Run(Simulated):
+    method: Method
+    solution: Solution
+    history: History
+    rng: np.random.Generator  # the algorithm's
 
     def as_history(self, values: ArrayLike) -> RealArray | None:
         """One for each estimate; of more than there is room for, some that are evenly spread, and the last.
@@ -45,8 +56,3 @@ class Run:
         if len(values) <= room:
             return values
         return np.asarray(values[np.linspace(len(values) - 1, 0, room)[::-1].round().astype(int)])
-
-    def once_a_stack(self, name: Hashable, compute: Callable[[], float]) -> float:
-        if name not in self.shared:
-            self.shared[name] = compute()
-        return self.shared[name]

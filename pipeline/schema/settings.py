@@ -1,11 +1,12 @@
 """The typed objects in which settings travel. The keys of a method and of a condition are declared by the solver."""
 
+import dataclasses
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
-from drapsweep.pipeline.schema.variables import METRICS, SCORES, Better, Variable
+from drapsweep.pipeline.schema.variables import METRICS, REPEATABLE, Better, Variable
 from drapsweep.solver.keys import Key
 from drapsweep.solver.options import Options
 from drapsweep.solver.simulation.stack import StackOptions
@@ -13,6 +14,8 @@ from drapsweep.solver.simulation.stack import StackOptions
 Value = Any  # of a key: a number, a boolean, text, None, or a list or mapping of them
 
 FROM_PYTHON = "<python>."  # begins the target of a function that was given as one
+RUNS_A_KEY = 250  # of a search, unless tune.runs says otherwise
+_LACKING = object()
 
 
 def hashable(value: Value) -> Hashable:
@@ -23,6 +26,14 @@ def hashable(value: Value) -> Hashable:
     if value != value:  # NaN, which is unequal to itself
         return "nan"
     return value  # type: ignore[no-any-return]
+
+
+def element_of(name: str) -> tuple[str, int | None]:
+    """The list and the place in it that a name such as defocus.0 stands for; any other name, and None."""
+    whole, _, place = name.rpartition(".")
+    if whole and place.isascii() and place.isdigit():
+        return whole, int(place)
+    return name, None
 
 
 @dataclass(frozen=True)
@@ -46,6 +57,30 @@ class Choice:
     def function(self) -> str:
         """The target without its module, since a function may move between modules."""
         return self.target.rpartition(".")[2]
+
+    def get(self, parameter: str, default: Value = None) -> Value:
+        """A parameter's value; or, as for defocus.0, that of one element of a list."""
+        name, index = element_of(parameter)
+        value = self.parameters.get(name, default)
+        if index is None:
+            return value
+        if isinstance(value, list) and index < len(value):
+            return value[index]
+        return default
+
+    def has(self, parameter: str) -> bool:
+        return self.get(parameter, _LACKING) is not _LACKING
+
+    def with_values(self, values: Mapping[str, Value]) -> Self:
+        """Those of the parameters and elements that it has get these values."""
+        parameters = dict(self.parameters)
+        for parameter in filter(self.has, values):
+            name, index = element_of(parameter)
+            if index is None:
+                parameters[name] = values[parameter]
+            else:
+                parameters[name] = [*parameters[name][:index], values[parameter], *parameters[name][index + 1 :]]
+        return dataclasses.replace(self, parameters=parameters)
 
     @cached_property
     def identity(self) -> Hashable:
@@ -109,11 +144,37 @@ class Stored:
     ] = 10
     spectral_gap: Annotated[bool, Key("store σ₂, and the rate and best λ that it predicts")] = False
     bound: Annotated[bool, Key("store the Cramér–Rao bound")] = False
+    bound_only: Annotated[bool, Key("store the bound alone, and solve nothing")] = False
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When a study has enough trials. docs/stopping.md gives the rules."""
+
+    mcse: Annotated[
+        float | None, Key("stop a cell once its standard error is under this share of its mean", above=0, most=1)
+    ] = None
+    settled: Annotated[bool, Key("stop a condition once its verdict is settled, and drop its clear losers")] = False
+    margin: Annotated[float, Key("the share within which methods are as good as each other", least=0, most=1)] = 0.05
+    metric: Annotated[
+        str | None, Key("what it stops on; by default report.metric", choices=REPEATABLE, extensible=True)
+    ] = None
+    first_round: Annotated[int, Key("trials before anything stops", least=3)] = 8
+
+    @property
+    def is_on(self) -> bool:
+        return self.settled or self.mcse is not None
 
 
 @dataclass(frozen=True)
 class Tuning:
-    metric: Annotated[str, Key("what the candidates are raced on", choices=SCORES, extensible=True)] = "phase_error"
+    metric: Annotated[
+        str, Key("what the candidates are raced on; bound needs no solves", choices=REPEATABLE, extensible=True)
+    ] = "phase_error"
+    runs: Annotated[
+        int | None,
+        Key(f"the most that a search of intervals spends in a condition; by default {RUNS_A_KEY} a key", least=1),
+    ] = None
     first_round: Annotated[int, Key("trials before any candidate is dropped", least=3)] = 8
     holdout: Annotated[int, Key("fresh trials that score the winner", least=2)] = 32
     alpha: Annotated[float, Key("the level of the tests that drop a candidate", above=0, most=0.5)] = 0.05
@@ -124,7 +185,8 @@ class Tuning:
 class StudyOptions:
     """The keys that leave each run's result as it is."""
 
-    trials: Annotated[int, Key("stacks for each condition", least=1)] = 16
+    trials: Annotated[int, Key("stacks for each condition; with stop, the most", least=1)] = 16
+    sample: Annotated[int | None, Key("Sobol points to draw from the keys that are intervals", least=2)] = None
     zip: Annotated[tuple[str, ...] | None, Key("axes that step together, along one dimension `point`")] = None
     exclude: Annotated[tuple[Any, ...] | None, Key("mappings of keys to values; runs that match are skipped")] = None
     fill: Annotated[bool, Key("compute the variables that finished runs lack")] = False
@@ -136,4 +198,5 @@ class StudyOptions:
     ] = None
     output: Annotated[str | None, Key("the study's folder; by default outputs/<study>-<digest>")] = None
     label: Annotated[str | None, Key("the report's title")] = None
+    stop: Annotated[Stopping, Key("for drapsweep run")] = Stopping()
     tune: Annotated[Tuning, Key("for drapsweep tune")] = Tuning()

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drapsweep.pipeline.schema.run import Run
+from drapsweep.pipeline.schema.run import Run, Simulated
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.phase.coefficients import smoothed
 from drapsweep.solver.projection import spectral
@@ -203,8 +203,8 @@ def predicted_relaxation(run: Run) -> float:
     return spectral.best_relaxation(spectral_gap(run))
 
 
-@variable("Cramér–Rao bound on the phase error", needs="bound")
-def bound(run: Run) -> float | None:
+@variable("Cramér–Rao bound on the phase error", needs="bound", better="lower")
+def bound(run: Simulated) -> float | None:
     from drapsweep.solver.likelihood.bound import cramer_rao_bound  # SciPy is slow to import
 
     describe = getattr(run.simulator.noise, "describe", None)  # a user's noise model may have none
@@ -221,4 +221,5 @@ VARIABLES["failure"] = Variable("why the run failed", dtype="object", group="rea
 VARIABLES["status"] = Variable("state of the run", dtype="int8", blank=int(Status.PENDING))
 
 METRICS = tuple(name for name, each in VARIABLES.items() if each.better)
-SCORES = tuple(name for name in METRICS if VARIABLES[name].repeatable)
+REPEATABLE = tuple(name for name in METRICS if VARIABLES[name].repeatable)
+SCORES = tuple(name for name in REPEATABLE if not VARIABLES[name].needs)  # which every solve has

@@ -7,12 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from drapsweep.pipeline.config import sweep_json
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.schema import released
 from drapsweep.pipeline.schema.commands import ReportOptions
+from drapsweep.pipeline.schema.settings import Stopping
 from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
 FORMAT_VERSION = 2
@@ -38,6 +42,11 @@ class Invocation:
         return {name: value for name, value in vars(self).items() if value or name not in ("failed", "race_finished")}
 
 
+def _known(owner: Any, stored: Attributes) -> dict[str, Any]:
+    """A later release may have written more."""
+    return {each.name: stored[each.name] for each in dataclasses.fields(owner) if each.name in stored}
+
+
 @dataclass
 class Provenance:
     """What changes with each command, while the sweep stays as it is."""
@@ -47,21 +56,36 @@ class Provenance:
     folders: list[str] = field(default_factory=list)  # where the user's code and files were found
     incomplete: list[str] = field(default_factory=list)  # variables that were added after some runs were done
     metric: str = ReportOptions.metric  # that the table and the report compare on, unless asked for another
+    stop: Stopping | None = None  # the latest rule, while any cell is under one
+    stopped: str = ""  # then, each cell's `Reason` as a digit
+    raced_axes: list[str] = field(default_factory=list)  # of the latest race
+    raced_trials: int = 0  # and its most trials, after which come the fresh ones
 
     @classmethod
     def of(cls, attributes: Attributes) -> "Provenance":
-        names = [each.name for each in dataclasses.fields(Invocation)]
-        invocations = [
-            Invocation(**{name: each[name] for name in names if name in each})
-            for each in attributes.get("invocations", [])
-        ]
+        stop = attributes.get("stop")
         return cls(
-            invocations=invocations,
+            invocations=[Invocation(**_known(Invocation, each)) for each in attributes.get("invocations", [])],
             label=attributes.get("label", ""),
             folders=attributes.get("folders", []),
             incomplete=attributes.get("incomplete", []),
             metric=attributes.get("metric", ReportOptions.metric),
+            stop=Stopping(**_known(Stopping, stop)) if stop else None,
+            stopped=attributes.get("stopped", ""),
+            raced_axes=attributes.get("raced_axes", []),
+            raced_trials=attributes.get("raced_trials", 0),
         )
+
+    def reasons(self, cells: int) -> Array:
+        """The `Reason` of each of the store's cells."""
+        return np.frombuffer(self.stopped.ljust(cells, "0").encode(), np.uint8) - ord("0")
+
+    def set_reasons(self, rule: Stopping | None, reasons: Array) -> None:
+        self.stop = None
+        self.stopped = ""
+        if reasons.any():
+            self.stop = rule
+            self.stopped = (reasons + ord("0")).astype(np.uint8).tobytes().decode()
 
     @property
     def race_is_finished(self) -> bool:
@@ -81,6 +105,10 @@ class Provenance:
             "folders": self.folders,
             "incomplete": self.incomplete,
             "metric": self.metric,
+            "stop": dataclasses.asdict(self.stop) if self.stop else {},
+            "stopped": self.stopped,
+            "raced_axes": self.raced_axes,
+            "raced_trials": self.raced_trials,
         }
 
 

@@ -62,6 +62,7 @@ class Results:
         """A block's records. Values that a kill left without their status are dropped. Raises one of DAMAGE."""
         records = self.blank(block)
         status = self.read_variable("status", block)
+        records["status"][status == Status.SKIPPED] = Status.SKIPPED  # by a stopping rule
         finished = (status == Status.DONE) | (status == Status.FAILED)
         for name in self.held:
             if self._chunk(name, block).exists():

@@ -7,6 +7,7 @@ import pandas as pd
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.summary import best, describe
 from drapsweep.pipeline.summary.estimates import Estimates
+from drapsweep.pipeline.summary.landscape import Landscape
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import DiversitySets, set_axes
 
@@ -29,6 +30,10 @@ class Analysis:
 
     @cached_property
     def is_held_out(self) -> bool:
+        """A rule that settles verdicts has judged every variant, and left no trials to spare."""
+        rule = self.runs.provenance.stop
+        if rule and rule.settled:
+            return False
         return bool(self.runs.parameters) and best.can_hold_out(self.sample)
 
     @cached_property
@@ -59,12 +64,18 @@ class Analysis:
     @cached_property
     def sets(self) -> DiversitySets | None:
         """Each diversity set with its leading method."""
-        if not set_axes(self.runs.sweep):
+        if self.runs.sweep.intervals or not set_axes(self.runs.sweep):
             return None
         return DiversitySets(self.sample.choose([{}], self.sample.contest.leaders[None]))
 
+    @cached_property
+    def landscape(self) -> Landscape | None:
+        return Landscape.of(self.sample)
+
     @property
     def has_estimates(self) -> bool:
+        if self.runs.sweep.stored.bound_only:
+            return False
         return len(self.frame) <= MOST_ESTIMATED and {"zernike", "true_zernike"} <= set(self.runs.dataset)
 
     @cached_property

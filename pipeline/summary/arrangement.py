@@ -23,6 +23,12 @@ def labels_of(sweep: Sweep, specs: Sequence[Spec]) -> list[Label]:
     return labels
 
 
+def label_of(cells: Cells, cell: int) -> Label:
+    """Of its method and its condition together."""
+    method, condition = labels_of(cells.sweep, cells.specs(cell))
+    return method | condition
+
+
 def grouped(labels: Sequence[Label], free: Collection[str]) -> list[tuple[Label, Array]]:
     """The labels that differ only on the `free` axes: what they share, and their indices."""
     groups: dict[Hashable, tuple[Label, list[int]]] = {}
@@ -56,6 +62,11 @@ class Arrangement:
         conditions, condition = np.unique(cells.condition[live], return_inverse=True)
         condition_labels = labels_of(sweep, [sweep.conditions[index] for index in conditions])
         self.conditions, columns = numbered(condition_labels, ())
+        if sweep.intervals.keys() & set(
+            sweep.condition_axes
+        ):  # two points may share a condition by chance, and should not need a row for every point
+            self.conditions = condition_labels
+            columns = np.arange(len(conditions))
         self.full_labels = labels_of(sweep, [sweep.methods[index] for index in methods])  # followers and all
         with_conditions = sweep.with_companions(sweep.condition_axes)
         self.followers = [key for key in with_conditions if keys.is_method(key) and key != "algorithm"]

@@ -23,7 +23,7 @@ class Optima:
         self._parameters = parameters
         self._groups = grouped(sample.methods, sample.runs.moving_with(parameters))
         outcomes = sample.outcomes[..., trials]
-        self._contests = [Contest(outcomes[members], sample.runs.first_round) for _, members in self._groups]
+        self._contests = [Contest(outcomes[members], sample.runs.design) for _, members in self._groups]
 
     def chosen(self, scoring: Mask | None = None) -> Sample:
         """The leader of each group in each condition, on the `scoring` trials or on all."""

@@ -12,7 +12,7 @@ from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.names import metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import DiversitySets
-from drapsweep.pipeline.summary.shares import Shares
+from drapsweep.pipeline.summary.shares import FEWEST_TRIALS, Shares
 from drapsweep.solver.model.zernike import TERMS
 
 _WAVEFRONT = (
@@ -147,6 +147,8 @@ def shares(found: Shares, sample: Sample) -> Table:
         f"Of the variance of {what} over the sweep's runs, on {counted(found.trials, 'trial')}; a failed run counts as "
         "the worst. a × b is what two keys do together beyond each alone. Shares depend on the ranges that were swept."
     )
+    if found.trials < FEWEST_TRIALS:
+        note += f" With fewer than {FEWEST_TRIALS} trials, they hold for these stacks only."
     if found.left_out:
         note += f" For a full grid, it leaves out {listed(found.left_out)}."
     return Table("What explains the variation", ["source", COLUMNS["share"].heading], rows, 1, note)

@@ -1,5 +1,6 @@
-"""Who is best: the verdicts on contenders that ran on the same stacks. docs/statistics.md gives the rules."""
+"""Who is best: the verdicts on contenders that ran on the same stacks. docs/verdicts.md gives the rules."""
 
+import enum
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,10 +17,17 @@ TIED = "tied"
 TRADE_OFF = "trade-off"
 
 FAR_OFF = 3  # times the best median
-ROUND_GROWTH = 1.25  # of a race's trials
 _MOST_PAIRS = 200_000  # and
 _MOST_DIFFERENCES = 100_000_000  # beyond which only the pairs with the first few contenders are tested
 _DIFFERENCES_AT_ONCE = 1_000_000
+
+
+class Design(enum.Enum):
+    """What decided how many trials each contender has."""
+
+    FIXED = enum.auto()  # the user, beforehand
+    STOPPED = enum.auto()  # a stopping rule, from the results
+    RACED = enum.auto()  # a race, from the results
 
 
 def level(contenders: Array | int) -> RealArray:
@@ -32,16 +40,24 @@ def fewest_trials(contenders: int) -> int:
     return math.ceil(-math.log2(level(contenders)))
 
 
+def _room_for_pairs(trials: int) -> int:
+    return min(_MOST_PAIRS, _MOST_DIFFERENCES // trials)
+
+
+def fields_at_once(contenders: int, trials: int) -> int:
+    """So many can share a contest, and each still get the verdicts that it would get alone."""
+    return max(1, _room_for_pairs(trials) // max(1, math.comb(contenders, 2)))
+
+
 @dataclass(frozen=True, eq=False)
 class Contest:
     """Contenders × fields × trials: methods in each condition, say. Contenders meet only within a field.
 
-    `outcomes` are losses, +∞ for a run that failed and NaN for one that was not tried. `first_round` is that of the
-    race, if one decided who got how many trials.
+    `outcomes` are losses, +∞ for a run that failed and NaN for one that was not tried.
     """
 
     outcomes: RealArray
-    first_round: int | None = None
+    design: Design = Design.FIXED
 
     @cached_property
     def tried(self) -> Array:
@@ -74,26 +90,30 @@ class Contest:
         return np.asarray(np.isposinf(self.outcomes) | (self.outcomes > self.limit[:, None]))
 
     @cached_property
-    def order(self) -> Array:
-        """Each field's contenders by their mean loss, in which a run that is far off counts as the limit.
+    def behind(self) -> RealArray:
+        """Each contender's mean loss, in which a run that is far off counts as the limit.
 
-        Means are relative to the contender with most runs, on shared trials, so that easy stacks help nobody.
+        It is relative to the contender with most runs, on shared trials, so that easy stacks help nobody.
         """
         worst = np.fmax.reduce(np.where(np.isfinite(self.outcomes), self.outcomes, np.nan), axis=(0, 2))
         cap = np.nan_to_num(np.where(np.isfinite(self.limit), self.limit, worst))
         capped = np.minimum(self.outcomes, cap[:, None])
         reference = capped[self.tried.argmax(axis=0), self.fields]
-        behind = np.nan_to_num(statistics.mean(capped - reference), nan=np.inf)
+        return np.asarray(np.nan_to_num(statistics.mean(capped - reference), nan=np.inf))
+
+    @cached_property
+    def order(self) -> Array:
+        """Each field's contenders, by how far they are behind."""
         far_share = statistics.ratio(self.far_off.sum(axis=2), self.tried)
-        dropped = (self.first_round is not None) & (self.tried < self.tried.max(axis=0))
-        return np.asarray(np.lexsort((self.medians, far_share, behind, dropped), axis=0))  # the last key counts first
+        dropped = (self.design is Design.RACED) & (self.tried < self.tried.max(axis=0))
+        return np.asarray(np.lexsort((self.medians, far_share, self.behind, dropped), axis=0))  # the last key first
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
         """The two contenders of each pair that is tested, as pairs × fields."""
         contenders, fields, trials = self.outcomes.shape
-        room = min(_MOST_PAIRS, _MOST_DIFFERENCES // trials) // fields
-        if contenders * (contenders - 1) // 2 <= room:
+        room = _room_for_pairs(trials) // fields
+        if math.comb(contenders, 2) <= room:
             a, b = (np.repeat(side[:, None], fields, axis=1) for side in np.triu_indices(contenders, 1))
             return a, b
         first, second = np.triu_indices(max(1, room // contenders), 1, contenders)
@@ -107,26 +127,21 @@ class Contest:
         return [(one, other, field) for one, other, field in parts]
 
     def duel(self, a: Array, b: Array, fields: Array) -> Duels:
-        outcomes = self.outcomes
-        return paired.duels(outcomes[a, fields], outcomes[b, fields], self.far_off[a, fields], self.far_off[b, fields])
+        sides = self.outcomes[a, fields], self.outcomes[b, fields], self.far_off[a, fields], self.far_off[b, fields]
+        return paired.duels(*sides, sequential=self.design is not Design.FIXED)
 
     @cached_property
     def duels(self) -> Duels:
         """Of the `pairs`, as 2 × pairs × fields."""
         parts = [self.duel(*part) for part in self.in_parts()]
         shape = (2, *self.pairs[0].shape)
-        duels = Duels(*(np.hstack(columns).reshape(shape) for columns in zip(*parts, strict=True)))
-        if self.first_round is None:
-            return duels
-        # A race stops a pair when it looks decided. So its r-th look gets 1 / (r(r + 1)) of the level: that sums to 1.
-        look = 1 + np.ceil(np.log(np.maximum(duels.stacks / self.first_round, 1)) / math.log(ROUND_GROWTH))
-        return duels._replace(p=np.minimum(duels.p * look * (look + 1), 1))
+        return Duels(*(np.hstack(columns).reshape(shape) for columns in zip(*parts, strict=True)))
 
-    def _of_sides(self, values: Array) -> Array:
+    def of_sides(self, values: Array) -> Array:
         """Values of the contenders, for each of the duels' sides."""
         return np.asarray(values[np.array(self.pairs), self.fields])
 
-    def _in_any(self, sides: Mask) -> Mask:
+    def in_any(self, sides: Mask) -> Mask:
         """The contenders that are one of those sides."""
         return self._of_each(np.add, 0.0, sides) > 0
 
@@ -156,10 +171,10 @@ class Contest:
     def _outclassed(self) -> Mask:
         """Those that a champion beats: one that beats every rival, which needs no correction, or a race's winner."""
         champion = self._of_each(np.add, 0.0, self._won) == self.entrants - 1
-        if self.first_round is not None:
+        if self.design is Design.RACED:
             champion[self.order[0], self.fields] = True
-        by_champion = self._won & self._of_sides(champion)
-        return self._in_any(by_champion[::-1])
+        by_champion = self._won & self.of_sides(champion)
+        return self.in_any(by_champion[::-1])
 
     def _reinstated(self, left: Mask) -> Mask:
         """Those that are clearly ahead of one who is left, on some count, and that only the beaten have beaten.
@@ -167,9 +182,9 @@ class Contest:
         Along a chain, each may beat the next on typical error and be only a little less reliable, while its two ends
         are a trade-off.
         """
-        ahead = self._in_any((self.duels.p <= level(2)) & self._of_sides(left)[::-1])
-        won = self._won & self._of_sides(left | ahead)
-        return np.asarray(ahead & ~self._in_any(won[::-1]))
+        ahead = self.in_any((self.duels.p <= level(2)) & self.of_sides(left)[::-1])
+        won = self._won & self.of_sides(left | ahead)
+        return np.asarray(ahead & ~self.in_any(won[::-1]))
 
     @cached_property
     def _beaten(self) -> Mask:
@@ -189,13 +204,13 @@ class Contest:
     @cached_property
     def trade_offs(self) -> Mask:
         """The duels' sides that would put an unbeaten rival out, were it not ahead on another count."""
-        both_unbeaten = self._of_sides(self.unbeaten).all(axis=0)
+        both_unbeaten = self.of_sides(self.unbeaten).all(axis=0)
         return np.asarray(both_unbeaten & self.duels.opposed & (self.duels.p <= level(self.unbeaten.sum(axis=0))))
 
     @cached_property
     def wins_of_the_best(self) -> Mask:
         """The duels' sides that are won by one whose verdict is that it is the best."""
-        return np.asarray(self._won & self._of_sides(self.verdicts == BEST))
+        return np.asarray(self._won & self.of_sides(self.verdicts == BEST))
 
     @cached_property
     def ranks(self) -> Array:
@@ -212,7 +227,7 @@ class Contest:
     def verdicts(self) -> Array:
         """Blank for the beaten, and where there is no rival or only one trial."""
         trades = self.trade_offs | self.trade_offs[::-1]
-        words = np.where(self._in_any(trades) | self._in_a_circle, TRADE_OFF, TIED)
+        words = np.where(self.in_any(trades) | self._in_a_circle, TRADE_OFF, TIED)
         words = np.where(self.unbeaten.sum(axis=0) == 1, BEST, words)
         judged = (self.entrants > 1) & (self.tried.max(axis=0) > 1) & np.isfinite(self.outcomes).any(axis=(0, 2))
         return np.where(self.unbeaten & judged, words, "")

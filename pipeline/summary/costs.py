@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
@@ -22,10 +21,11 @@ def uncounted(sample: Sample) -> Mask:
     """The cells whose algorithm has FFTs of its own. In an old store, only a budget shows a blank to be that."""
     runs = sample.runs
     attributes = runs.dataset.attrs
-    if "transforms" not in attributes.get("variables", ()) or "transforms" not in runs.dataset:
+    is_stored = "transforms" in attributes.get("variables", ()) and "transforms" in runs.dataset
+    if not is_stored or runs.sweep.stored.bound_only:
         return np.zeros(sample.source.shape, bool)
     blank = np.isnan(sample.read("transforms")) & sample.done
-    if "transforms" in Provenance.of(attributes).incomplete:
+    if "transforms" in runs.provenance.incomplete:
         blank &= sample.take(runs.of_each_method(lambda method: method.options.budget is not None)[..., None]) == 1
     return np.asarray(blank.any(axis=2))
 

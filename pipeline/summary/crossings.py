@@ -13,7 +13,7 @@ from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary.paired import sign_test
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.statistics import ALPHA
+from drapsweep.pipeline.summary.statistics import nominal_alpha
 from drapsweep.solver.arrays import Array, RealArray
 
 _HALF = 0.5
@@ -44,7 +44,7 @@ def _interpolated(x: RealArray, rate: RealArray, tried: Array) -> float:
     return float(np.interp(_HALF, fitted[above - 1 : above + 1], x[above - 1 : above + 1]))
 
 
-def crossings_of(x: RealArray, successes: Array, tried: Array) -> Iterator[Crossing]:
+def crossings_of(x: RealArray, successes: Array, tried: Array, sequential: bool = False) -> Iterator[Crossing]:
     """Of one curve, in order of x.
 
     An interval runs between the nearest values whose rates an exact binomial test puts on opposite sides of a half.
@@ -52,7 +52,8 @@ def crossings_of(x: RealArray, successes: Array, tried: Array) -> Iterator[Cross
     """
     rate = successes / tried
     failures = tried - successes
-    clear = np.minimum(sign_test(successes, failures), sign_test(failures, successes)) <= ALPHA / 2
+    p = np.minimum(sign_test(successes, failures), sign_test(failures, successes))
+    clear = p <= nominal_alpha(tried, sequential) / 2
     anchors = np.unique([0, *np.flatnonzero(clear), len(x) - 1])
     for first, last in itertools.pairwise(anchors):
         rises = rate[last] >= _HALF
@@ -82,6 +83,6 @@ def crossing_table(sample: Sample, key: str, threshold: float, chosen: Collectio
             label = {name: curve[name].iloc[0] for name in others}
             points = curve.sort_values(along)
             x, successes, tried = (points[name].to_numpy() for name in (along, "successes", "tried"))
-            rows += [label | each._asdict() for each in crossings_of(x, successes, tried)]
+            rows += [label | each._asdict() for each in crossings_of(x, successes, tried, sample.runs.is_stopped)]
     table = pd.DataFrame(rows, columns=[*others, *Crossing._fields])
     return table.assign(key=key, metric=sample.metric, threshold=threshold)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.settings import ConditionSpec
-from drapsweep.pipeline.summary import costs, histories, scores, statistics
+from drapsweep.pipeline.summary import costs, histories, scores, statistics, stops
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.options import MISFIT_LIMIT
@@ -62,8 +62,8 @@ def summary(
     failed = sample.failed.sum(axis=2)
     successes = sample.successes(threshold)
     median, *quantiles = statistics.quantiles(values, [0.5, *_QUANTILES.values()])
-    median_low, median_high = statistics.median_interval(values)
-    success_low, success_high = statistics.wilson_interval(successes, n + failed)
+    median_low, median_high = statistics.median_interval(values, sample.runs.is_stopped)
+    success_low, success_high = statistics.wilson_interval(successes, n + failed, sample.runs.is_stopped)
     return sample.frame(
         {
             "n": n,
@@ -88,6 +88,7 @@ def summary(
             **scores.columns(sample),
             **costs.columns(sample),
             **(last or {}),
+            **stops.columns(sample),
         }
     )
 

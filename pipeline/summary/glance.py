@@ -1,5 +1,6 @@
 """What `drapsweep run` ends on."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,13 +8,14 @@ import xarray as xr
 
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.summary import conclusions, formats, scores, tables
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.landscape import Landscape
 from drapsweep.pipeline.summary.leaderboard import Leaderboard
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.shares import shares_of
 
 _MOST_ROWS = 21  # of a table of conclusions
 
@@ -29,13 +31,26 @@ def _conclusions(analysis: Analysis) -> Iterator[Table | None]:
         yield conclusions.estimates(analysis)
 
 
+def over_intervals(analysis: Analysis, landscape: Landscape) -> Iterator[Table]:
+    sample = analysis.sample
+    if landscape.is_judged:
+        table = tables.with_warnings(landscape.table(), analysis.frame, sample)
+        yield dataclasses.replace(table, note=" ".join([*landscape.findings(), table.note]))
+    else:
+        yield tables.summary(analysis.frame, sample, most=_MOST_ROWS)
+    if shares := shares_of(sample):
+        yield conclusions.shares(shares, sample)
+
+
 def at_a_glance(results: xr.Dataset) -> str:
     """The comparison, and the conclusions that are short."""
     runs = Runs(results)
-    metric = Provenance.of(results.attrs).metric
+    metric = runs.provenance.metric
     if (runs.status == Status.DONE).any() and np.isnan(runs.array(metric)).all():
         metric = ReportOptions.metric  # the finished study is no error for that
     analysis = Analysis(Sample.of(runs, metric))
+    if analysis.landscape:
+        return formats.in_a_row(formats.terminal, list(over_intervals(analysis, analysis.landscape)))
     shown: list[Table | None] = [tables.summary(analysis.frame, analysis.sample)]
     if scores.fit_sets_the_score(analysis.frame, analysis.sample):
         shown.append(conclusions.wavefront(analysis, tables.DIGEST_ROWS))

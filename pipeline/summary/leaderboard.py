@@ -88,7 +88,7 @@ class Leaderboard:
             return None
         outcomes = np.where(sample.failed, np.inf, costs.cost_to(sample, rounding))
         entered = (np.isfinite(sample.read("transforms")) | sample.failed) & solved[:, None]
-        return Contest(np.where(entered, outcomes, np.nan), sample.runs.first_round)
+        return Contest(np.where(entered, outcomes, np.nan), sample.runs.design)
 
     def sentences(self) -> list[str]:
         """Where each wins, for those that do."""

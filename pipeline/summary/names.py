@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.config.values import distinct, is_number, shown
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.digits import MISSING
 
@@ -17,9 +18,16 @@ _ALIKE = 1e-9  # it keeps them where it is this near a short one, so that two va
 def metric_name(metric: str) -> str:
     if metric == "seconds":
         return "solving time (s)"
+    if metric == "bound":
+        return "Cramér–Rao bound"
     if metric == "strehl":
         return "Strehl ratio"
     return metric.replace("_", " ")
+
+
+def capitalised(text: str) -> str:
+    """Names within it keep their case."""
+    return text[:1].upper() + text[1:]
 
 
 def value_name(value: object) -> str:
@@ -40,6 +48,18 @@ def value_range(low: float, high: float) -> str:
     return f"{value_name(low)} to {value_name(high)}"
 
 
+def ranges_of(labels: list[Label]) -> str:
+    """Each key's values among them, such as "algorithm raar and drap; relaxation 0.3 to 0.5"."""
+    parts = []
+    for key in dict.fromkeys(key for label in labels for key in label):
+        values = distinct([label[key] for label in labels if key in label])
+        text = listed(list(map(value_name, values)))
+        if all(map(is_number, values)):
+            text = value_range(min(values), max(values))
+        parts.append(f"{key} {text}")
+    return "; ".join(parts)
+
+
 def label_name(label: Label) -> str:
     """Such as "drap (relaxation=0.4)" or "noise.snr_db=10, diversity=two"."""
     known = {key: value_name(value) for key, value in label.items() if pd.isna(value) is not True}
@@ -57,4 +77,6 @@ def algorithm_of(sweep: Sweep, label: Label) -> str:
 
 def method_name(sweep: Sweep, label: Label) -> str:
     """The label's name, beginning with its algorithm."""
+    if sweep.stored.bound_only:  # none has run
+        return label_name(label) or "the bound"
     return label_name(label | {"algorithm": algorithm_of(sweep, label)})

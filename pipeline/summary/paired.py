@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from drapsweep.pipeline.summary.statistics import ALPHA, count, ratio
+from drapsweep.pipeline.summary.betting import always_valid
+from drapsweep.pipeline.summary.statistics import ALPHA, count, nominal_alpha, ratio
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 POWER = 0.8
@@ -52,15 +53,15 @@ def sign_test(wins: Array, defeats: Array) -> RealArray:
     return np.asarray(special.bdtr(defeats, wins + defeats, 0.5))
 
 
-def _averages_outside(n: int) -> int:
+def _averages_outside(n: int, alpha: float) -> int:
     """The largest c with P(W < c) ≤ α/2, for the signed-rank statistic W of n values."""
     if n > _MOST_EXACT:
         deviation = math.sqrt(n * (n + 1) * (2 * n + 1) / 24)
-        return int(n * (n + 1) / 4 + special.ndtri(ALPHA / 2) * deviation + 0.5)
+        return int(n * (n + 1) / 4 + special.ndtri(alpha / 2) * deviation + 0.5)
     chances = np.ones(1)
     for rank in range(1, n + 1):
         chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
-    return int(np.count_nonzero(np.cumsum(chances) <= ALPHA / 2))
+    return int(np.count_nonzero(np.cumsum(chances) <= alpha / 2))
 
 
 def _walsh_quantiles(ordered: RealArray, levels: list[float]) -> RealArray:
@@ -75,7 +76,7 @@ def _walsh_quantiles(ordered: RealArray, levels: list[float]) -> RealArray:
     return np.where(np.abs(found) > math.sqrt(_HUGE), np.copysign(np.inf, found), found)
 
 
-def hodges_lehmann(gaps: RealArray) -> RealArray:
+def hodges_lehmann(gaps: RealArray, sequential: bool = False) -> RealArray:
     """The typical difference, and the ends of the 95% interval that the signed-rank test gives it, as three arrays.
 
     It is the median of the averages of all pairs of differences. The interval needs six.
@@ -83,7 +84,7 @@ def hodges_lehmann(gaps: RealArray) -> RealArray:
     found = np.full((3, *gaps.shape[:-1]), np.nan)
     for rows, values in _by_size(gaps):
         n = values.shape[1]
-        outside = _averages_outside(n)
+        outside = _averages_outside(n, float(nominal_alpha(n, sequential)))
         tail = max(outside - 1, 0) / max(n * (n + 1) // 2 - 1, 1)
         estimates = _walsh_quantiles(values, [0.5, tail, 1 - tail])
         if not outside:
@@ -98,6 +99,7 @@ class Duels(NamedTuple):
     stacks: Array  # that both have tried
     wins: Array  # the stacks on which this side is lower
     far_off: Array  # its runs among them that are
+    spared: Array  # the stacks on which only the other side is far off
     p_typical: RealArray  # one-sided, that its typical loss is lower
     p_reliable: RealArray  # that it is less often far off
     p: RealArray  # that either is so
@@ -109,8 +111,8 @@ class Duels(NamedTuple):
         return 0.5 + ratio(self.wins - self.wins[::-1], 2 * self.stacks)
 
 
-def duels(a: RealArray, b: RealArray, far_a: Mask, far_b: Mask) -> Duels:
-    """`far_a` and `far_b` mark the runs that are far off."""
+def duels(a: RealArray, b: RealArray, far_a: Mask, far_b: Mask, sequential: bool = False) -> Duels:
+    """`far_a` and `far_b` mark the runs that are far off. If `sequential`, the p-values hold at any stopping time."""
     gaps = differences(a, b)
     shared = ~np.isnan(gaps)
     wins = np.count_nonzero([gaps < 0, gaps > 0], axis=-1)
@@ -128,8 +130,10 @@ def duels(a: RealArray, b: RealArray, far_a: Mask, far_b: Mask) -> Duels:
     p = np.where(p_typical <= least_reliable, p_typical, np.minimum(2 * np.minimum(p_typical, p_reliable), 1))
     # Disasters take the top ranks, and can hide from Wilcoxon's test that the same side wins most stacks.
     ahead = np.minimum.reduce([p_typical, p_reliable, sign_test(wins, wins[::-1])]) <= OBJECTION
+    if sequential:  # an objection stays as easy to raise
+        p_typical, p_reliable, p = always_valid(gaps, far[1].astype(np.int8) - far[0])
     stacks = np.broadcast_to(count(gaps), wins.shape)
-    return Duels(stacks, wins, far.sum(axis=-1), p_typical, p_reliable, p, ahead[::-1])
+    return Duels(stacks, wins, far.sum(axis=-1), spared, p_typical, p_reliable, p, ahead[::-1])
 
 
 def trials_needed(p: RealArray, stacks: Array, family: Array) -> RealArray:

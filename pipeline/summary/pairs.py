@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.summary import paired, statistics
-from drapsweep.pipeline.summary.contest import TRADE_OFF, Contest
+from drapsweep.pipeline.summary.contest import TRADE_OFF, Contest, Design
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array, RealArray
 
@@ -28,13 +28,14 @@ class Pairs:
 
 def _estimates(contest: Contest, values: RealArray, sign: int) -> dict[str, Array]:
     """Of a − b in the metric's own sign, as pairs × fields."""
+    sequential = contest.design is Design.STOPPED
     parts = []
     for a, b, field in contest.in_parts():
         gaps = values[a, field] - values[b, field]
-        typical = paired.hodges_lehmann(
-            sign * paired.differences(contest.outcomes[a, field], contest.outcomes[b, field])
-        )
-        parts.append([statistics.count(gaps), statistics.mean(gaps), *statistics.mean_interval(gaps), *typical])
+        with_failures = sign * paired.differences(contest.outcomes[a, field], contest.outcomes[b, field])
+        typical = paired.hodges_lehmann(with_failures, sequential)
+        interval = statistics.mean_interval(gaps, sequential)
+        parts.append([statistics.count(gaps), statistics.mean(gaps), *interval, *typical])
     names = ["n", *(f"{name}{end}" for name in ("difference", "typical_difference") for end in ("", "_low", "_high"))]
     columns = zip(names, zip(*parts, strict=True), strict=True)
     return {name: np.concatenate(column).reshape(contest.pairs[0].shape) for name, column in columns}

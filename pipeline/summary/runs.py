@@ -14,11 +14,13 @@ from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Tuning, Value
+from drapsweep.pipeline.schema.reasons import Reason
+from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Value
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Provenance, sweep_of
 from drapsweep.pipeline.store.dataset import explaining_damage, with_blanks
 from drapsweep.pipeline.summary.arrangement import Arrangement, Label, grouped
+from drapsweep.pipeline.summary.contest import Design
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
@@ -166,11 +168,30 @@ class Runs:
         return rounding_of(self.sweep)
 
     @cached_property
-    def first_round(self) -> int | None:
-        """Of a race, if one has left runs pending: it stopped the methods that looked worse, which biases a test."""
-        if Provenance.of(self.dataset.attrs).was_raced and (self.status == Status.PENDING).any():
-            return Tuning.first_round
-        return None
+    def provenance(self) -> Provenance:
+        return Provenance.of(self.dataset.attrs)
+
+    @cached_property
+    def reasons(self) -> Array:
+        """Methods × conditions: why each cell has stopped."""
+        if self.provenance.stop is None:
+            return np.full(self.present.shape, Reason.FIXED)
+        stored = Cells(sweep_of(self.dataset.attrs))
+        reasons = self.provenance.reasons(stored.count)[self._cells.positions(stored)]
+        return np.where(self.present, reasons[self._table.cell], Reason.FIXED)
+
+    @cached_property
+    def design(self) -> Design:
+        """Stopping a method when it looks worse, as a rule does or a race that left runs pending, biases a test."""
+        if self.reasons.any():
+            return Design.STOPPED
+        if self.provenance.was_raced and (self.status == Status.PENDING).any():
+            return Design.RACED
+        return Design.FIXED
+
+    @property
+    def is_stopped(self) -> bool:
+        return self.design is Design.STOPPED
 
     # Their values
 

@@ -45,6 +45,10 @@ class Sample:
     def of(cls, runs: Runs, metric: str) -> "Sample":
         """A run that was done before its store had the metric counts as not done."""
         check_choice("metric", metric, [*METRICS, *runs.sweep.metrics])
+        if metric not in runs.sweep.layout.names:
+            raise InputError(f"metric={metric} is not stored: run the study again with {metric}=true to compute it.")
+        if runs.sweep.stored.bound_only and metric != "bound":
+            raise InputError(f"The study has solved nothing, so it has no {metric}: its one metric is bound.")
         finished = runs.status == Status.DONE
         values = np.where(finished, runs.array(metric), np.nan)
         done = ~np.isnan(values)
@@ -79,7 +83,7 @@ class Sample:
     @cached_property
     def contest(self) -> Contest:
         """Of the methods, in each condition."""
-        return Contest(self.outcomes, self.runs.first_round)
+        return Contest(self.outcomes, self.runs.design)
 
     @cached_property
     def tried(self) -> Array:

@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 
 from drapsweep.pipeline.config.expressions import parse_value
+from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import abridged, distinct, inferred, shown
+from drapsweep.pipeline.config.values import abridged, distinct, inferred, is_number, shown
 from drapsweep.pipeline.config.words import Setting
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
@@ -32,8 +33,21 @@ def _wanted(setting: Setting, names: list[str]) -> list[str]:
     return [shown(inferred(value)) for value in parsed]
 
 
+def _places_within(setting: Setting, values: list[Value]) -> list[int]:
+    span, _ = parse_value(setting.key, setting.text)
+    is_span = isinstance(span, Span)
+    places = [
+        place for place, value in enumerate(values) if is_span and is_number(value) and span.low <= value <= span.high
+    ]
+    if not places:
+        raise InputError(f"{setting} holds no value of the study, which has {abridged(distinct(values))}: widen it.")
+    return places
+
+
 def _places(setting: Setting, values: list[Value]) -> list[int]:
     """Where the setting's values lie. One may be written in another case, or as short as a table has it."""
+    if "interval(" in setting.text:
+        return _places_within(setting, values)
     exact = list(map(shown, values))
     loose = [value_name(value).lower() for value in values]
     places = set()

@@ -41,7 +41,7 @@ class DiversitySets:
 
     @cached_property
     def contest(self) -> Contest:
-        return Contest(self._arranged(self.sample.outcomes), self.sample.runs.first_round)
+        return Contest(self._arranged(self.sample.outcomes), self.sample.runs.design)
 
     def for_cells(self, array: Array) -> Array:
         """From sets × fields to methods × conditions."""

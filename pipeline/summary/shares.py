@@ -1,19 +1,23 @@
 """How much of a metric's variation each swept key explains, alone and in pairs: a functional analysis of variance."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Dimension, Sweep
+from drapsweep.pipeline.schema.keys import POINT
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.summary.names import value_name
+from drapsweep.pipeline.summary.polynomials import Polynomials, Term
 from drapsweep.pipeline.summary.sample import Sample, outcomes_of
 from drapsweep.solver.arrays import Mask, RealArray
 
 FEWEST_TRIALS = 3
 MORE_KEYS = "three or more keys together"
+UNFITTED = "more keys together, or finer detail"
 STACKS = "the stacks, from trial to trial"
 
 
@@ -44,6 +48,8 @@ def _squared_mean(effects: RealArray) -> RealArray:
     The first value is from all n trials; each of the next n leaves one out.
     """
     n = effects.shape[-1]
+    if n < FEWEST_TRIALS:  # then it is of these very stacks
+        return np.append(np.mean(effects.mean(axis=-1) ** 2), np.full(n, np.nan))
     effects = effects.reshape(-1, n)
     total = effects.sum(axis=1, keepdims=True)
     squares = np.mean(effects**2, axis=0)
@@ -61,46 +67,82 @@ def _effect(response: RealArray, axes: tuple[int, ...]) -> RealArray:
     return effect
 
 
-def decomposed(response: RealArray, names: list[str]) -> pd.DataFrame:
-    """`response` has a dimension for each name, and then the trials. Standard errors are the jackknife's."""
+def _effects(response: RealArray, names: list[str], sampled: Polynomials | None) -> Iterator[tuple[Term, RealArray]]:
+    """Of each key, and of each pair. What the dimension `point` does is split among the `sampled` keys."""
+    for count in (1, 2):
+        for axes in itertools.combinations(range(len(names)), count):
+            effect = _effect(response, axes)
+            term = tuple(names[axis] for axis in axes)
+            if not (sampled and POINT in term):
+                yield term, effect
+                continue
+            others = tuple(name for name in term if name != POINT)
+            for keys, part in sampled.parts(effect, names.index(POINT)).items():
+                if len(keys + others) <= 2:
+                    yield keys + others, part
+
+
+def decomposed(response: RealArray, names: list[str], sampled: Polynomials | None = None) -> pd.DataFrame:
+    """`response` has a dimension for each name, and then the trials.
+
+    Standard errors are the jackknife's. Over N sampled points, a share s has the variance 4su/N too, where u is the
+    share that the polynomials leave unfitted.
+    """
     n = response.shape[-1]
     response = response - response.mean()
     squares = np.mean(response.reshape(-1, n) ** 2, axis=0)
-    mean_square = np.append(squares.mean(), (squares.sum() - squares) / (n - 1))
+    mean_square = np.append(squares.mean(), (squares.sum() - squares) / max(n - 1, 1))
     grand = _squared_mean(_effect(response, ()))
     by_keys = _squared_mean(response) - grand
-    parts = {}
-    for count in (1, 2):
-        for axes in itertools.combinations(range(len(names)), count):
-            parts[" × ".join(names[axis] for axis in axes), count] = _squared_mean(_effect(response, axes))
-    if len(names) > 2:
-        parts[MORE_KEYS, 3] = by_keys - sum(parts.values())
+    effects = _effects(response, names, sampled)
+    parts = {(" × ".join(term), len(term)): _squared_mean(effect) for term, effect in effects}
+    if sampled or len(names) > 2:
+        parts[UNFITTED if sampled else MORE_KEYS, 3] = by_keys - sum(parts.values())
     parts[STACKS, 0] = mean_square - grand - by_keys
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = np.array(list(parts.values())) / (mean_square - grand)
         mcse = shares[:, 1:].std(axis=1) * np.sqrt(n - 1)
-    return pd.DataFrame(list(parts), columns=["source", "keys"]).assign(share=shares[:, 0].clip(0, 1), mcse=mcse)
+    frame = pd.DataFrame(list(parts), columns=["source", "keys"]).assign(share=shares[:, 0].clip(0, 1), mcse=mcse)
+    if not sampled:
+        return frame
+    unfitted = frame["share"][frame["source"] == UNFITTED].item()
+    frame["mcse"] = np.sqrt(frame["mcse"].fillna(0) ** 2 + 4 * frame["share"] * unfitted / sampled.points)
+    return frame if n > 1 else frame[frame["source"] != STACKS]
 
 
 def _place_name(sweep: Sweep, dimension: Dimension, place: int) -> str:
     return " ".join(f"{key}={value_name(sweep.axes[key][place])}" for key in dimension.keys)
 
 
+def _polynomials(sweep: Sweep, kept: list[list[int]]) -> Polynomials | None:
+    """None unless the sweep is sampled."""
+    if not sweep.is_sampled:
+        return None
+    points = kept[sweep.dimension_names.index(POINT)]
+    return Polynomials({key: span.shares(np.array(sweep.axes[key])[points]) for key, span in sweep.intervals.items()})
+
+
 def shares_of(sample: Sample) -> Shares | None:
-    """None unless a full grid of at least two cells has three trials in common, and the metric varies."""
+    """None unless a full grid of at least two cells has three trials in common, and the metric varies.
+
+    A sample of enough points needs one trial. A search has none, since its points crowd around the best.
+    """
     runs = sample.runs
+    if runs.sweep.is_searched:
+        return None
+    fewest = 1 if runs.sweep.is_sampled else FEWEST_TRIALS
     dimensions = runs.sweep.dimensions
     status = runs.stored("status")
     values = np.where(status == Status.DONE, runs.stored(sample.metric), np.nan)
     tried = (status == Status.FAILED) | ~np.isnan(values)
-    present = tried.sum(axis=-1) >= FEWEST_TRIALS
+    present = tried.sum(axis=-1) >= fewest
     if present.sum() < 2:
         return None
     kept = _full_grid(present)
     trials = np.flatnonzero(tried[np.ix_(*kept)].reshape(-1, tried.shape[-1]).all(axis=0))
     values = values[np.ix_(*kept, trials.tolist())]
     varied = [each for each, places in zip(dimensions, kept, strict=True) if len(places) > 1]
-    if not varied or len(trials) < FEWEST_TRIALS or np.isnan(values).all():
+    if not varied or len(trials) < fewest or np.isnan(values).all():
         return None
     outcomes = outcomes_of(sample.variable, values, np.isnan(values), runs.rounding)
     values = sample.sign * np.minimum(outcomes, outcomes[np.isfinite(outcomes)].max())
@@ -114,5 +156,9 @@ def shares_of(sample: Sample) -> Shares | None:
         for each, places in zip(dimensions, kept, strict=True)
         for place in sorted(set(range(each.size)) - set(places))
     ]
-    frame = decomposed(response, [" + ".join(each.keys) for each in varied])
+    sampled = _polynomials(runs.sweep, kept)
+    if not sampled and len(trials) < FEWEST_TRIALS:
+        return None
+    names = [POINT if sampled and each.name == POINT else " + ".join(each.keys) for each in varied]
+    frame = decomposed(response, names, sampled)
     return Shares(frame.assign(metric=sample.metric), logarithmic, len(trials), left_out)

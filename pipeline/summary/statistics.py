@@ -6,6 +6,7 @@ from scipy import special  # the functions behind scipy.stats' distributions, wh
 from drapsweep.solver.arrays import Array, RealArray
 
 ALPHA = 0.05
+_MIXTURE_TRIALS = 4  # ρ below; a confidence sequence is then tightest near 30 trials
 
 
 def count(values: RealArray) -> Array:
@@ -51,28 +52,43 @@ def median(values: RealArray) -> RealArray:
     return quantiles(values, [0.5])[0]
 
 
-def median_interval(values: RealArray) -> tuple[RealArray, RealArray]:
+def nominal_alpha(n: Array | int, sequential: bool) -> RealArray:
+    """The two-sided level of an interval on n values.
+
+    Where the values decided on n, it is 2Φ(−z) with z² = (1 + ρ/n) · log((1 + n/ρ) / α²), Robbins's normal mixture.
+    The intervals at all n then hold together, with 95% certainty.
+    """
+    if not sequential:
+        return np.full(np.shape(n), ALPHA)
+    share = np.maximum(n, 1) / _MIXTURE_TRIALS
+    return np.asarray(2 * special.ndtr(-np.sqrt((1 + 1 / share) * np.log((1 + share) / ALPHA**2))))
+
+
+def _below_the_median(n: int, alpha: RealArray) -> int:
+    return int(np.count_nonzero(special.bdtr(np.arange(n), n, 0.5) <= alpha / 2))
+
+
+def median_interval(values: RealArray, sequential: bool = False) -> tuple[RealArray, RealArray]:
     """The order statistics k and n + 1 − k that hold the median with at least 95% certainty, for any distribution."""
     n = count(values)
     sizes, which = np.unique(n, return_inverse=True)
-    k = np.array([np.count_nonzero(special.bdtr(np.arange(size), size, 0.5) <= ALPHA / 2) for size in sizes], int)[
-        which
-    ]
+    k = np.array([_below_the_median(size, nominal_alpha(size, sequential)) for size in sizes], int)[which]
     ordered = np.sort(values, axis=-1)
     return np.where(k > 0, _at(ordered, k - 1), np.nan), np.where(k > 0, _at(ordered, n - k), np.nan)
 
 
-def wilson_interval(successes: Array, n: Array) -> tuple[RealArray, RealArray]:
+def wilson_interval(successes: Array, n: Array, sequential: bool = False) -> tuple[RealArray, RealArray]:
     """(k + z²/2 ∓ z·√(k(n − k)/n + z²/4)) / (n + z²)."""
-    z = special.ndtri(1 - ALPHA / 2)
+    z = special.ndtri(1 - nominal_alpha(n, sequential) / 2)
     reach = z * np.sqrt(ratio(successes * (n - successes), n) + z**2 / 4)
     low, high = (np.clip((successes + z**2 / 2 + side * reach) / (n + z**2), 0, 1) for side in (-1, 1))
     return low, high
 
 
-def mean_interval(values: RealArray) -> tuple[RealArray, RealArray]:
+def mean_interval(values: RealArray, sequential: bool = False) -> tuple[RealArray, RealArray]:
     """Student's. It covers too seldom where rare disasters carry the mean, so no verdict rests on it."""
-    reach = special.stdtrit(np.maximum(count(values) - 1, 1), 1 - ALPHA / 2) * standard_error(values)
+    n = count(values)
+    reach = special.stdtrit(np.maximum(n - 1, 1), 1 - nominal_alpha(n, sequential) / 2) * standard_error(values)
     return mean(values) - reach, mean(values) + reach
 
 

@@ -9,21 +9,21 @@ from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.keys import dimension
-from drapsweep.pipeline.summary import scores
+from drapsweep.pipeline.summary import scores, stops
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.columns import COLUMNS, Row
 from drapsweep.pipeline.summary.contest import FAR_OFF, TIED, fewest_trials
 from drapsweep.pipeline.summary.digits import plain
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.names import algorithm_of, label_name, metric_name, value_name
+from drapsweep.pipeline.summary.names import algorithm_of, capitalised, label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 
 DIGEST_ROWS = 64  # of a table that is printed
 PAGE_ROWS = 300  # and of one in the report
 _UNEQUAL = 1.25  # times the cheapest algorithm's cost
 _CHECKS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
-BRIEF = ("n", "failed", "mean", "median", "q90", *_CHECKS, "transforms", "seconds", "verdict")
-ACCURACY = ("n", "failed", "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "transforms", "verdict")
+BRIEF = ("n", "failed", "stopped", "mean", "median", "q90", *_CHECKS, "transforms", "seconds", "verdict")
+ACCURACY = ("n", "failed", "stopped", "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "transforms", "verdict")
 CONVERGENCE = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
 _PAIRS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
 _ALWAYS_SHOWN = ("median_low", "mean")
@@ -66,7 +66,7 @@ def listing(
     ]
     if len(frame) > most:
         note = f"The first {most} of {len(frame):,} rows. {note}".strip()
-    if "algorithm" in sweep.fixed:
+    if "algorithm" in sweep.fixed and not sweep.stored.bound_only:
         axes = ["algorithm", *axes]
         rows = [[sweep.fixed["algorithm"], *row] for row in rows]
     return Table(title, [*axes, *(column.heading for column in shown)], rows, len(axes), note)
@@ -169,12 +169,13 @@ def comparison(
 ) -> Table:
     sweep = sample.runs.sweep
     frame, digest = _digest(frame, sample, most)
-    title = title or metric_name(sample.metric).capitalize()
+    title = title or capitalised(metric_name(sample.metric))
     note = f"{note} {digest}".strip()
     table = listing(frame, sweep, all_axes(sweep), informative(frame, sample, names), title, note, most)
     if "verdict" not in names:
         return table
-    return dataclasses.replace(table, legend=(_OTHER_SCORES, FAR_OFF_RULE, verdicts_note(frame, sample)))
+    legend = (_OTHER_SCORES, FAR_OFF_RULE, verdicts_note(frame, sample), stops.legend(frame, sample))
+    return dataclasses.replace(table, legend=legend)
 
 
 def with_warnings(table: Table, frame: pd.DataFrame, sample: Sample) -> Table:

@@ -7,7 +7,7 @@ import numpy as np
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.study_file import study_file
-from drapsweep.pipeline.config.sweep import Exclusion, Point, Sweep
+from drapsweep.pipeline.config.sweep import Exclusion, Point, Sweep, parameters_in
 from drapsweep.pipeline.config.values import distinct
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Choice, Value
@@ -38,15 +38,13 @@ def _winning_axes(cells: Cells, winners: list[Winner], points: list[Point], race
 def _choices(sweep: Sweep, axes: dict[str, list[Value]], settled: Point) -> dict[str, dict[str, Choice]]:
     choices: dict[str, dict[str, Choice]] = {}
     for group, named in sweep.choices.items():
-        choices[group] = {}
-        for name in axes.get(group, named):
-            parameters = named[name].parameters
-            parameters = {each: settled.get(keys.parameter_key(group, each), parameters[each]) for each in parameters}
-            choices[group][name] = dataclasses.replace(named[name], parameters=parameters)
+        values = parameters_in(group, settled)
+        choices[group] = {name: named[name].with_values(values) for name in axes.get(group, named)}
     return choices
 
 
-def _narrowed(study: Study, winners: list[Winner]) -> Sweep:
+def winning_sweep(study: Study, winners: list[Winner]) -> Sweep:
+    """It solves, even if the race has not."""
     sweep = study.sweep
     cells = Cells(sweep)
     raced = raced_axes(study)
@@ -55,13 +53,16 @@ def _narrowed(study: Study, winners: list[Winner]) -> Sweep:
     axes = _winning_axes(cells, winners, points, raced)
     settled = {key: axes[key][0] for key in sweep.with_companions(raced) if len(axes.get(key, ())) == 1}
     zipped = tuple(key for key in sweep.zipped if key in axes and key not in settled)
+    fixed = {key: value for key, value in settled.items() if key not in sweep.parameters}
     narrowed = dataclasses.replace(
         sweep,
-        fixed=sweep.fixed | {key: value for key, value in settled.items() if key not in sweep.parameters},
+        fixed=sweep.fixed | fixed | {"bound_only": False},
         axes={key: values for key, values in axes.items() if key not in settled},
         choices=_choices(sweep, axes, settled),
         zipped=zipped if len(zipped) > 1 else (),
         excluded=(),
+        intervals={},
+        is_sampled=False,
     )
     own_values = {
         key: {
@@ -96,4 +97,4 @@ def best_file(study: Study, winners: list[Winner]) -> str:
         lines.append(line)
     lines += [f"Run it with --config-dir {folder}" for folder in study.config_dirs]
     comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in lines)
-    return comments + study_file(_narrowed(study, winners))
+    return comments + study_file(winning_sweep(study, winners))

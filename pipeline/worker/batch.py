@@ -73,7 +73,10 @@ def run_records(batch: Batch) -> Iterator[Record]:
                     trial = None  # frees the last stack before the next is made
                     trial = Trial(batch.conditions[condition], number, batch.stored, batch.attachments)
                     stack = condition, number
-                record, _ = trial.run(batch.methods[method], batch.layout.ours, batch.metrics)
+                if batch.stored.bound_only:
+                    record = trial.unsolved()
+                else:
+                    record, _ = trial.run(batch.methods[method], batch.layout.ours, batch.metrics)
                 record["status"] = Status.DONE
         except (Exception, SystemExit) as error:
             record = {**failure(f"{type(error).__name__}: {error}"), "traceback": traceback.format_exc()}

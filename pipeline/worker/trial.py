@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.schema.run import Run
+from drapsweep.pipeline.schema.run import Run, Simulated
 from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Metric, Stored
-from drapsweep.pipeline.schema.variables import SCORES, VARIABLES
+from drapsweep.pipeline.schema.variables import SCORES, VARIABLES, bound
 from drapsweep.pipeline.worker.components import Attachments, method_of, simulator_of
 from drapsweep.pipeline.worker.metrics import measure
 from drapsweep.solver.errors import require_finite
@@ -71,11 +71,18 @@ class Trial:
                 stack.enter_context(_seeded_globals(rng))
             method = stack.enter_context(method_of(spec, self._attachments))
             solution = solve(problem, method, start, rng, history)
-            run = Run(self.simulator, self.stack, method, solution, history, rng, self._shared)
+            run = Run(self.simulator, self.stack, self._shared, method, solution, history, rng)
             record = _record(run, names)
         for metric in metrics:
             record[metric.name] = self._measured(metric, run)
         return record, solution
+
+    def unsolved(self) -> Record:
+        """The bound, which needs only the stack."""
+        value = bound(Simulated(self.simulator, self.stack, self._shared))
+        if value is None or not np.isfinite(value):
+            raise FloatingPointError("the bound is not finite")
+        return {"bound": value}
 
     def _measured(self, metric: Metric, run: Run) -> float:
         """Its random numbers depend neither on the algorithm nor on the other metrics."""

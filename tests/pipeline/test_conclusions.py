@@ -13,6 +13,7 @@ from drapsweep.pipeline import InputError, best_values, compare, open_study, pla
 from drapsweep.pipeline.report import findings, leaders, maps
 from drapsweep.pipeline.summary import conclusions
 from drapsweep.pipeline.summary.analysis import Analysis
+from drapsweep.pipeline.summary.contest import Design
 from drapsweep.pipeline.summary.glance import at_a_glance
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
@@ -180,7 +181,7 @@ def test_a_race_of_aliased_sets_says_so(drapsweep, on_client, unrendered):
     page = Path("out/report/report.html").read_text("utf-8")
     assert "undersampled" in page
     assert "repeated looks" in page
-    assert Runs(open_study("out")).first_round == 8
+    assert Runs(open_study("out")).design is Design.RACED
 
 
 @pytest.mark.parametrize("function", [summarize, compare, best_values])

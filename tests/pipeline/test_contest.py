@@ -87,11 +87,11 @@ def test_failing_on_the_hard_stacks_never_helps(rng):
     assert np.mean(Contest(errors).verdicts[0] == "best") < np.mean(before)
 
 
-@pytest.mark.parametrize("first_round", [None, 8])
+@pytest.mark.parametrize("design", rules.Design)
 @pytest.mark.parametrize("kind", simulated.KINDS)
-def test_the_verdicts_and_the_pairs_agree(rng, kind, first_round):
+def test_the_verdicts_and_the_pairs_agree(rng, kind, design):
     errors = simulated.KINDS[kind](rng, (6, 400, 24)) * rng.lognormal(0, 0.15, (6, 400, 1))
-    contest = Contest(errors, first_round)
+    contest = Contest(errors, design)
     pairs = pairs_of(contest, np.where(np.isinf(errors), np.nan, errors), 1)
     better = pairs.columns["better"]
     a, b = (contest.verdicts[side, pairs.field] for side in (pairs.a, pairs.b))

@@ -1,0 +1,94 @@
+"""The keys that are given as intervals. They become zipped axes, whose points `sample` draws or `tune` searches for."""
+
+import dataclasses
+import itertools
+import typing
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from drapsweep.pipeline.config.assignments import Assignment
+from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES, SpacingError
+from drapsweep.pipeline.config.spans import Span, sobol_points
+from drapsweep.pipeline.config.sweep import Point, Sweep
+from drapsweep.pipeline.config.values import is_number, item_type, unannotated
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Value
+from drapsweep.solver.errors import InputError
+from drapsweep.solver.projection.scheme import Interval
+
+Ranges = Mapping[str, Mapping[str, Interval]]  # what each algorithm accepts, by key and then by algorithm
+
+_EXAMPLE_STEPS = 10
+
+
+def span_of(assignment: Assignment, hint: Any, usual: Value) -> Span:
+    """The interval, as the key's type has it. `usual` is a value of the key, which counts where it has no type."""
+    kind = unannotated(hint)
+    kinds = {kind, *typing.get_args(kind)} - {None, Any}
+    if item_type(kind) or isinstance(usual, list):
+        raise InputError(
+            f"{assignment} cannot be used, since {assignment.key} is a list: give its elements intervals, as in "
+            f"'{assignment.key}.0={assignment.value}'."
+        )
+    takes_numbers = bool(kinds & {int, float}) if kinds else not isinstance(usual, bool | str)
+    if not takes_numbers and not is_number(usual):
+        raise InputError(f"{assignment} cannot be used, since {assignment.key} is no number: list its values.")
+    span: Span = assignment.value
+    try:
+        return span.of_whole_numbers() if int in kinds and float not in kinds else span
+    except SpacingError as error:
+        raise InputError(f"{assignment} {error}.") from None
+
+
+def check_use(intervals: Sequence[Assignment], sample: Assignment, zipped: Assignment, *, searched: bool) -> None:
+    """`searched` is whether the command can search."""
+    if sample.value is not None and not intervals:
+        with sample.located():
+            raise InputError(
+                f"{sample} has nothing to draw from: give keys as intervals, as in 'relaxation=interval(0,1)'. "
+                "For the number of stacks, write trials."
+            )
+    for first in intervals[:1]:
+        span: Span = first.value
+        with first.located():
+            if sample.value is None and not searched:
+                raise InputError(
+                    f"{first} has no end of values. Add sample=200 to draw so many points, use drapsweep tune to "
+                    f"search it, or list some: '{first.key}=linspace({span.low:g},{span.high:g},{_EXAMPLE_STEPS})'."
+                )
+            if zipped.value:
+                raise InputError(f"{first} and {zipped} both need the dimension {keys.POINT}: keep one.")
+
+
+def drawn(spans: Mapping[str, Span], sample: Assignment, count: int, seed: int) -> list[Point]:
+    """`count` points, for that assignment of `sample`."""
+    if count > MAX_AXIS_VALUES:
+        raise InputError(f"{sample} is over the limit of {MAX_AXIS_VALUES:,} points: take fewer.")
+    points = sobol_points(spans, count, seed)
+    if len(points) < count:
+        raise InputError(
+            f"{sample} is more than the {counted(len(points), 'different point')} of "
+            f"{listed([f'{key}={span}' for key, span in spans.items()])}: give sample={len(points)} at most."
+        )
+    return points
+
+
+def seed_of(seeds: Sequence[Value]) -> int:
+    """Of the points, given the study's own. The least, so that adding seeds keeps the points."""
+    return int(min(seeds))
+
+
+def at_points(sweep: Sweep, points: Sequence[Point], ranges: Ranges) -> Sweep:
+    """The sweep with other points of its intervals."""
+    axes = {key: [type(sweep.axes[key][0])(point[key]) for point in points] for key in sweep.zipped}
+    own = {key: lists for key, lists in sweep.own_values.items() if key not in axes}
+    for key in axes.keys() & ranges.keys():
+        own[key] = {name: [value for value in axes[key] if value in each] for name, each in ranges[key].items()}
+    return dataclasses.replace(sweep, axes=sweep.axes | axes).with_own_values(own)
+
+
+def at_the_ends(sweep: Sweep, ranges: Ranges) -> Sweep:
+    """Each key at either end of its interval, with the others as at the first point. It serves for checks."""
+    (first,) = itertools.islice(sweep.points(sweep.zipped), 1)
+    return at_points(sweep, [first | {key: end} for key, span in sweep.intervals.items() for end in span.ends], ranges)

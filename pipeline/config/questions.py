@@ -1,0 +1,116 @@
+"""The keys that ask a question of a sweep: `stop`, `tune` and `bound_only`. What they imply, and what they rule out."""
+
+import dataclasses
+import logging
+
+from drapsweep.pipeline.config.assignments import Assignment
+from drapsweep.pipeline.config.cells import Cells
+from drapsweep.pipeline.config.layers import Given, Layer
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.values import coerce, shown
+from drapsweep.pipeline.schema.commands import ReportOptions
+from drapsweep.pipeline.schema.settings import StudyOptions
+from drapsweep.pipeline.schema.variables import REPEATABLE
+from drapsweep.pipeline.worker.components import Attachments, build
+from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
+
+BOUND = "bound"
+
+
+def implied(given: Given, command: str) -> Layer:
+    """The defaults of a study of the bound, which whatever the user gives replaces."""
+    values: dict[str, object] = {}
+    if command == "tune" and shown(given.get("tune.metric").value).lower() == BOUND:
+        values = {"bound_only": True, "tune.diversity": True}
+        if "noise.snr_db" not in given:  # which asks for the paper's noise
+            values["noise"] = "camera"
+    bound_only = given.get("bound_only", False)
+    with bound_only.located():
+        if values or (not bound_only.swept and coerce(bound_only.key, bound_only.value, bool)):
+            values |= {BOUND: True, "report.metric": BOUND}
+    return [Assignment(key, value) for key, value in values.items()]
+
+
+def with_metrics(options: StudyOptions, sweep: Sweep, command: str) -> StudyOptions:
+    """A rule stops on the table's metric, and the report of a search compares on what was searched for."""
+    if options.stop.is_on:
+        metric = options.stop.metric or options.report_metric or ReportOptions.metric
+        stop = dataclasses.replace(options.stop, metric=metric)
+        return dataclasses.replace(options, stop=stop, report_metric=options.report_metric or metric)
+    if command == "tune" and sweep.intervals:
+        return dataclasses.replace(options, report_metric=options.report_metric or options.tune.metric)
+    return options
+
+
+def _check_stop(options: StudyOptions, sweep: Sweep, given: Given, command: str) -> None:
+    stop = options.stop
+    if "stop.margin" in given and not stop.settled and "stop.settled" not in given:
+        log.warning(f"{given.get('stop.margin')} has no effect without stop.settled=true.")
+    if not stop.is_on:
+        return
+    rule = given.get("stop.settled" if stop.settled else "stop.mcse")
+    if command == "tune":
+        raise InputError(f"{rule} is for drapsweep run: tune has its race to stop it. Leave it out, or make it null.")
+    if stop.metric not in (*REPEATABLE, *sweep.metrics):
+        raise InputError(
+            f"{rule} cannot stop on report.metric={stop.metric}, which differs each time that a run is repeated: "
+            "give another as stop.metric, such as transforms."
+        )
+    cells = Cells(sweep)
+    if stop.settled and not cells.has_rivals:
+        raise InputError(
+            f"{rule} has only one method in each condition, and so nothing to settle: sweep some, as in "
+            "algorithm=raar,drap. For one method, use stop.mcse=0.02; for diversity sets, drapsweep tune."
+        )
+    if sweep.trials <= stop.first_round:
+        log.warning(
+            f"With trials={sweep.trials} nothing stops early: that is the cap, and the first look comes after "
+            f"stop.first_round={stop.first_round}."
+        )
+
+
+def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
+    others = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, BOUND)]
+    others += [f"metrics={name}" for name in sweep.metrics]
+    others += [f"{key}=true" for key in ("spectral_gap",) if sweep.fixed[key]]
+    others += [f"a sweep of {key}" for key in sweep.method_axes]
+    if not sweep.stored.bound:
+        others.append("bound=false")
+    if others:
+        raise InputError(
+            f"A study of the bound alone (tune.metric=bound or bound_only=true) solves nothing, so {others[0]} has no "
+            "use in it: leave that out."
+        )
+
+
+def _check_noise(sweep: Sweep, attachments: Attachments) -> None:
+    """Of a study that compares bounds."""
+    conditions = Cells(sweep).live_conditions()
+    noises = {each.noise.name: each.noise for each in conditions}
+    for name, noise in noises.items():
+        if noise.function == "NoNoise" or not hasattr(build(noise, attachments), "describe"):
+            raise InputError(f"noise={name} gives no Cramér–Rao bound to compare: take noise=camera.")
+    if any(noise.function == "PaperNoise" for noise in noises.values()) or "image" in sweep.values("noise.budget"):
+        log.warning(
+            "This noise is set image by image, so diversity sets need not have the same total of photons. "
+            "With noise=camera noise.budget=stack they do."
+        )
+
+
+def check_questions(options: StudyOptions, sweep: Sweep, attachments: Attachments, given: Given, command: str) -> None:
+    _check_stop(options, sweep, given, command)
+    metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
+    if command == "tune":
+        metrics["tune.metric"] = options.tune.metric
+        if options.tune.runs is not None and not sweep.is_searched:
+            log.warning(
+                f"{given.get('tune.runs')} has no effect: it limits a search, and the candidates here are listed."
+            )
+    if sweep.stored.bound_only:
+        _check_bound_only(sweep, metrics)
+    for key in [key for key, metric in metrics.items() if metric == BOUND][-1:]:
+        if not sweep.stored.bound:
+            raise InputError(f"{key}=bound needs the bound to be stored: add bound=true.")
+        _check_noise(sweep, attachments)

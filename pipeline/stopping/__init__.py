@@ -1,0 +1,1 @@
+"""Studies that stop themselves. docs/stopping.md gives the rules."""

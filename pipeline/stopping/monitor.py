@@ -1,0 +1,78 @@
+"""The looks that a stopping rule takes at each condition, and how many trials each cell needs after them."""
+
+import math
+
+import numpy as np
+
+from drapsweep.pipeline.config.cells import NOWHERE
+from drapsweep.pipeline.schema.reasons import Reason
+from drapsweep.pipeline.schema.settings import Stopping
+from drapsweep.pipeline.schema.variables import Variable
+from drapsweep.pipeline.stopping import rules
+from drapsweep.pipeline.summary.contest import fields_at_once
+from drapsweep.pipeline.summary.sample import outcomes_of
+from drapsweep.solver.arrays import Array, Mask, RealArray
+
+_LOOKS_A_TRIAL = 10  # each look has a tenth more trials than the last, or one more
+
+
+class Monitor:
+    """A look sees only the runs that earlier looks asked for, so no decision depends on when a run has finished.
+
+    `table` is methods × conditions, and holds cells' numbers. `needed` and `reasons` have a value for each number.
+    """
+
+    def __init__(self, rule: Stopping, metric: Variable, rounding: float, table: Array, cells: int, cap: int) -> None:
+        self._rule = rule
+        self._metric = metric
+        self._rounding = rounding
+        self._table = table
+        self._present = table != NOWHERE
+        self._cap = cap
+        self._ends = np.full(table.shape[1], min(rule.first_round, cap))  # the trials of each condition's next look
+        self.needed = np.zeros(cells, int)
+        self.needed[table[self._present]] = self._ends[0]
+        self.reasons = np.where(self.needed, Reason.OPEN, Reason.FIXED)
+
+    def look_after(self, trials: Array) -> Array:
+        """The cap only cuts the schedule short, so a study with a higher one takes the same course."""
+        return np.asarray(np.minimum(trials + np.maximum(trials // _LOOKS_A_TRIAL, 1), self._cap))
+
+    def _judged(self, values: RealArray, failed: Mask) -> Array:
+        """With both rules, a cell stops only where both let it."""
+        rule = self._rule
+        reasons = np.full(values.shape[:2], Reason.PRECISE)
+        if rule.settled:
+            reasons = rules.settled(outcomes_of(self._metric, values, failed, self._rounding), rule.margin)
+        if rule.mcse is not None:
+            reasons[rules.precise(values, rule.mcse) == Reason.OPEN] = Reason.OPEN
+        return reasons
+
+    def _look(self, conditions: Array, end: int, values: RealArray, failed: Mask) -> None:
+        cells = self._table[:, conditions]
+        present = self._present[:, conditions]
+        seen = present[..., None] & (np.arange(end) < self.needed[cells][..., None])
+        reasons = self._judged(np.where(seen, values[cells, :end], np.nan), seen & failed[cells, :end])
+        if end == self._cap:
+            reasons[(reasons == Reason.OPEN) & seen.all(axis=2)] = Reason.CAP
+        self.reasons[cells[present]] = reasons[present]
+        self._ends[conditions] = self.look_after(np.array(end))
+        self.needed[cells[present & (reasons == Reason.OPEN)]] = self._ends[conditions[0]]
+
+    def _due(self, finished: Array) -> Array:
+        """The conditions that go on, and have all the runs for their next look."""
+        goes_on = self._present & (self.reasons[self._table] == Reason.OPEN)
+        waits = self._present & (finished < self.needed)[self._table]
+        return np.flatnonzero(goes_on.any(axis=0) & ~waits.any(axis=0))
+
+    def advance(self, values: RealArray, failed: Mask, finished: Array) -> None:
+        """Take every look that can be taken.
+
+        `values` and `failed` are cells × trials, and `finished` is how many trials each cell has without a gap.
+        """
+        while len(due := self._due(finished)):
+            end = int(self._ends[due].min())
+            due = due[self._ends[due] == end]
+            at_once = fields_at_once(len(self._table), end)
+            for conditions in np.array_split(due, math.ceil(len(due) / at_once)):
+                self._look(conditions, end, values, failed)

@@ -1,0 +1,63 @@
+"""The two stopping rules. Each takes methods × conditions × trials, and gives each cell a `Reason`."""
+
+import numpy as np
+
+from drapsweep.pipeline.schema.reasons import Reason
+from drapsweep.pipeline.summary import paired, statistics
+from drapsweep.pipeline.summary.betting import always_valid
+from drapsweep.pipeline.summary.contest import Contest, Design
+from drapsweep.solver.arrays import Array, Mask, RealArray
+
+
+def precise(values: RealArray, share: float) -> Array:
+    """Chow and Robbins's rule on a relative scale: (s² / mean² + 1/n) / n ≤ share².
+
+    The 1/n allows for one run of twice the mean that has not come yet, so a few runs that happen to agree stop nothing.
+    """
+    n = statistics.count(values)
+    variation = statistics.ratio(statistics.deviation(values), np.abs(statistics.mean(values)))
+    relative_variance = statistics.ratio(variation**2 + statistics.ratio(np.ones(n.shape), n), n)
+    return np.where(relative_variance <= share**2, Reason.PRECISE, Reason.OPEN)
+
+
+def _at_most_above(a: RealArray, b: RealArray, margin: float) -> Mask:
+    """Whether a is shown to be typically no worse than b by more than that share."""
+    gaps = paired.differences(a, b + margin * np.abs(np.where(np.isfinite(b), b, 0)))
+    equal = (gaps == 0) & np.isfinite(a)  # as two errors of 0 are
+    return np.asarray(always_valid(np.where(equal, -np.inf, gaps)).typical[0] <= statistics.ALPHA)
+
+
+def _within_margin(contest: Contest, among: Mask, margin: float) -> Mask:
+    """Those of some pairs in which each side is within the margin of the other: two one-sided tests."""
+    pair, field = np.nonzero(among)
+    a, b = (contest.outcomes[side[pair, field], field] for side in contest.pairs)
+    found = np.zeros(among.shape, bool)
+    found[pair, field] = _at_most_above(a, b, margin) & _at_most_above(b, a, margin)
+    return found
+
+
+def settled(outcomes: RealArray, margin: float) -> Array:
+    """A condition is settled once any two methods that may be the best are a trade-off, or within the margin.
+
+    A method is beaten on typical error long before its rival is shown to have more disasters. So it goes on while one
+    that may be the best seems to have more: while that excess, plus its standard error, is over the margin.
+    """
+    contest = Contest(outcomes, Design.STOPPED)
+    duels = contest.duels
+    unbeaten = contest.of_sides(contest.unbeaten)
+    excess = duels.spared[::-1] - duels.spared + np.sqrt(duels.spared.sum(axis=0))
+    less_reliable = excess > margin * duels.stacks
+    doubted = (unbeaten & less_reliable)[::-1] & ~unbeaten
+    traded = contest.trade_offs.all(axis=0)
+    rivals: Mask = unbeaten[0] & unbeaten[1] & ~traded
+    as_reliable = ~less_reliable[0] & ~less_reliable[1]
+    undecided = rivals & ~_within_margin(contest, rivals & as_reliable, margin)
+    goes_on = (undecided | doubted.any(axis=0)).any(axis=0)
+    cases = {
+        Reason.NO_RIVAL: contest.entrants == 1,
+        Reason.OPEN: (goes_on & contest.unbeaten) | contest.in_any(doubted),
+        Reason.BEATEN: ~contest.unbeaten,
+        Reason.BEST: contest.unbeaten.sum(axis=0) == 1,
+        Reason.TRADE_OFF: contest.in_any(np.array([traded, traded])),
+    }
+    return np.select(list(cases.values()), list(cases), Reason.WITHIN_MARGIN)

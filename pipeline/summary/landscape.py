@@ -1,0 +1,168 @@
+"""A study over intervals: the metric at each of its points, and which of them may be the best."""
+
+import dataclasses
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.summary import paired, statistics, tables
+from drapsweep.pipeline.summary.arrangement import Label, grouped
+from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest, Design
+from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.summary.names import label_name, metric_name, ranges_of, value_name
+from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.solver.arrays import Array, Mask, RealArray
+
+_NEAR_AN_END = 0.03  # of an interval
+_CONDITIONS_TOLD = 6
+_LEADING = 10  # candidates of each condition in a table
+
+
+def at_an_end(sweep: Sweep, winners: list[Label]) -> list[str]:
+    """Warnings that the best may lie outside an interval."""
+    warnings = []
+    for key, span in sweep.intervals.items():
+        values = np.array([each[key] for each in winners if key in each], float)
+        at_ends = np.isin(values, span.ends) | (np.abs(span.shares(values) - 0.5) > 0.5 - _NEAR_AN_END)
+        if at_ends.any():
+            warnings.append(
+                f"{key}={value_name(values[at_ends][0])} is at an end of {span}, so the best may lie beyond: widen it, "
+                "if the key allows."
+            )
+    return warnings
+
+
+@dataclass(frozen=True, eq=False)
+class Terrain:
+    """The cells under one condition of the listed axes. Each array has a value for each of them."""
+
+    condition: Label
+    rows: Array  # of the sample's frames
+    labels: list[Label]  # without the condition's keys
+    contest: Contest  # of one field
+    heights: RealArray  # the median; in a race, the typical factor or difference from the leader
+
+    @property
+    def leader(self) -> int:
+        return int(self.contest.leaders[0])
+
+    @property
+    def unbeaten(self) -> Mask:
+        return self.contest.unbeaten[:, 0]
+
+    def values(self, key: str) -> RealArray:
+        """NaN for a cell that does not depend on the key."""
+        return np.array([label.get(key, np.nan) for label in self.labels], float)
+
+
+class Landscape:
+    def __init__(self, sample: Sample) -> None:
+        self.sample = sample
+        runs = sample.runs
+        self.spans = runs.sweep.intervals
+        self.is_race = runs.design is Design.RACED
+        # Points that differ in a key of the conditions are no rivals, unless the user has raced them.
+        self.is_judged = self.is_race or not self.spans.keys() & set(runs.sweep.condition_axes)
+        self._free: Collection[str] = {*runs.sweep.method_axes, *runs.sweep.zipped}
+        self._outcomes = sample.outcomes[sample.rows]
+        if self.is_race:
+            self._free = {*self._free, *runs.provenance.raced_axes}
+            self._outcomes = self._outcomes[:, runs.dataset["trial"].values < runs.provenance.raced_trials]
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Landscape | None":
+        """None unless some of its points have a finished run."""
+        if not sample.runs.sweep.intervals:
+            return None
+        landscape = cls(sample)
+        return landscape if landscape.terrains else None
+
+    def _heights(self, contest: Contest) -> RealArray:
+        """A race's candidates have unequal trials, so each is set against the winner on the stacks that it ran."""
+        sample = self.sample
+        outcomes = contest.outcomes[:, 0]
+        if not self.is_race:
+            return np.asarray(sample.sign * contest.medians[:, 0])
+        winner = outcomes[contest.leaders[0]]
+        if not sample.has_ratios:
+            return np.asarray(sample.sign * statistics.median(paired.differences(outcomes, winner)))
+        logarithms = (sample.sign * np.log(np.abs(each)) for each in (outcomes, winner))
+        gaps = paired.differences(*(np.where(np.isinf(each), np.inf, each) for each in logarithms))
+        return np.asarray(np.exp(sample.sign * statistics.median(gaps)))
+
+    @property
+    def height_name(self) -> str:
+        name = metric_name(self.sample.metric)
+        if not self.is_race:
+            return f"median {name}"
+        return f"{name}, {'relative to' if self.sample.has_ratios else 'minus that of'} the leader"
+
+    @cached_property
+    def terrains(self) -> list[Terrain]:
+        labels = list(map(self.sample.label, *self.sample.rows))
+        found = []
+        for condition, rows in grouped(labels, self._free):
+            rows = rows[statistics.count(self._outcomes[rows]) > 0]
+            if not np.isfinite(self._outcomes[rows]).any():
+                continue
+            contest = Contest(self._outcomes[rows, None], self.sample.runs.design)
+            own = [{key: value for key, value in labels[row].items() if key not in condition} for row in rows]
+            found.append(Terrain(condition, rows, own, contest, self._heights(contest)))
+        return found
+
+    def _finding(self, terrain: Terrain) -> str:
+        verdicts = terrain.contest.verdicts[:, 0]
+        tried = counted(len(terrain.rows), "candidate")
+        leader = label_name(terrain.labels[terrain.leader])
+        where = f" with {label_name(terrain.condition)}" if terrain.condition else ""
+        if not verdicts.any():
+            return f"Of {tried}{where}, {leader} leads, on too few trials for a verdict."
+        if verdicts[terrain.leader] == BEST:
+            return f"Of {tried}{where}, {leader} beats every other; a point between them may be as good."
+        unbeaten = [terrain.labels[each] for each in np.flatnonzero(terrain.unbeaten)]
+        text = f"Of {tried}{where}, {leader} leads. {len(unbeaten):,} may be the best, within {ranges_of(unbeaten)}."
+        if TRADE_OFF in verdicts:
+            text += " Some of them are a trade-off between typical error and reliability."
+        return text
+
+    def findings(self) -> list[str]:
+        """Of a landscape that is judged."""
+        told = self.terrains[:_CONDITIONS_TOLD]
+        winners = [terrain.labels[terrain.leader] for terrain in self.terrains]
+        return [*map(self._finding, told), *at_an_end(self.sample.runs.sweep, winners)]
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """Of a landscape that is judged: a row for each candidate, each condition's leading ones first."""
+        cells = self.sample.frame({})
+        parts = []
+        for terrain in self.terrains:
+            contest = terrain.contest
+            part = cells.iloc[terrain.rows].assign(
+                place=contest.ranks[:, 0] + 1,
+                n=contest.tried[:, 0],
+                far_off=contest.far_off[:, 0].sum(axis=1),
+                typical=self.sample.sign * contest.medians[:, 0],
+                relative=terrain.heights if self.is_race else np.nan,
+                verdict=contest.verdicts[:, 0],
+            )
+            parts.append(part.sort_values("place"))
+        return pd.concat(parts, ignore_index=True)
+
+    def table(self) -> Table:
+        sweep = self.sample.runs.sweep
+        leading = self.frame[self.frame["place"] <= _LEADING]
+        note = f"The first {_LEADING} in each condition; the report's candidates.csv has all."
+        if self.is_race:
+            note += (
+                f" Relative: the {self.height_name}, in the median stack. The leader looks a little too good on the "
+                "trials that chose it; tune has scored it on fresh ones."
+            )
+        names = ("n", "typical", "relative", "far_off", "verdict")
+        table = tables.listing(leading, sweep, tables.all_axes(sweep), names, "The leading candidates", note)
+        return dataclasses.replace(table, legend=(tables.FAR_OFF_RULE, tables.VERDICTS))
