@@ -2,14 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: paper test lint benchmarks
+.PHONY: paper test test-slow lint benchmarks
 
 paper: .venv/.has-images
 	$(BIN)/drapsweep run study=paper
 
 # The tests start many interpreters, which should not each compile the source.
 test: .venv/.has-test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q --dist worksteal -m "not slow"
+
+test-slow: .venv/.has-test
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q -m slow
 
 # mypy and pyright find the source through these links, and would pass on nothing if they were broken.
 lint: .venv/.has-test .venv/.has-lint

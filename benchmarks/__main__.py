@@ -6,7 +6,20 @@ import platform
 import sys
 from pathlib import Path
 
-NAMES = ("iteration", "steps", "sizes", "accuracy", "study", "plan", "endurance", "scale", "verdicts", "defaults")
+NAMES = (
+    "iteration",
+    "steps",
+    "sizes",
+    "accuracy",
+    "study",
+    "plan",
+    "endurance",
+    "scale",
+    "verdicts",
+    "stopping",
+    "search",
+    "defaults",
+)
 
 
 def main(names: list[str]) -> None:

@@ -133,12 +133,13 @@ class _Assembly:
     def _draw_points(self, searched: bool) -> None:
         """Give each key that is an interval its values at the points."""
         given = [each for each in self._given if isinstance(each.value, Span) and keys.can_be_swept(each.key)]
+        if not given:
+            return
         given.sort(key=lambda each: keys.rank(each.key))
         (count,) = self._value_of("sample")
         sample = self._given.get("sample")
-        intervals.check_use(given, sample, self._given.get("zip"), searched=searched)
-        if not given:
-            return
+        with given[0].located():
+            intervals.check_use(given[0], sample, self._given.get("zip"), searched=searched)
         for assignment in given:
             with assignment.located():
                 self._spans[assignment.key] = self._span(assignment)
@@ -382,6 +383,8 @@ class _Assembly:
                 name: Metric(name, each.target, each.parameters, each.better) for name, each in self._metrics.items()
             },
         ).with_own_values(self._own_values)
+        with self._given.get("sample").located():
+            intervals.check_sample(self._given.get("sample"), sweep)
         check_size(sweep)
         if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):
             log.warning(f"{self._given.get('iterations')} has no effect: {self._given.get('budget')} takes its place.")

@@ -41,24 +41,24 @@ def span_of(assignment: Assignment, hint: Any, usual: Value) -> Span:
         raise InputError(f"{assignment} {error}.") from None
 
 
-def check_use(intervals: Sequence[Assignment], sample: Assignment, zipped: Assignment, *, searched: bool) -> None:
-    """`searched` is whether the command can search."""
-    if sample.value is not None and not intervals:
-        with sample.located():
-            raise InputError(
-                f"{sample} has nothing to draw from: give keys as intervals, as in 'relaxation=interval(0,1)'. "
-                "For the number of stacks, write trials."
-            )
-    for first in intervals[:1]:
-        span: Span = first.value
-        with first.located():
-            if sample.value is None and not searched:
-                raise InputError(
-                    f"{first} has no end of values. Add sample=200 to draw so many points, use drapsweep tune to "
-                    f"search it, or list some: '{first.key}=linspace({span.low:g},{span.high:g},{_EXAMPLE_STEPS})'."
-                )
-            if zipped.value:
-                raise InputError(f"{first} and {zipped} both need the dimension {keys.POINT}: keep one.")
+def check_use(first: Assignment, sample: Assignment, zipped: Assignment, *, searched: bool) -> None:
+    """`first` is one of the intervals, and `searched` whether the command can search."""
+    span: Span = first.value
+    if sample.value is None and not searched:
+        raise InputError(
+            f"{first} has no end of values. Add sample=200 to draw so many points, use drapsweep tune to search it, "
+            f"or list some: '{first.key}=linspace({span.low:g},{span.high:g},{_EXAMPLE_STEPS})'."
+        )
+    if zipped.value:
+        raise InputError(f"{first} and {zipped} both need the dimension {keys.POINT}: keep one.")
+
+
+def check_sample(sample: Assignment, sweep: Sweep) -> None:
+    if sweep.is_sampled and not sweep.intervals:
+        raise InputError(
+            f"{sample} has nothing to draw from: give keys as intervals, as in 'relaxation=interval(0,1)'. "
+            "For the number of stacks, write trials."
+        )
 
 
 def drawn(spans: Mapping[str, Span], sample: Assignment, count: int, seed: int) -> list[Point]:

@@ -74,8 +74,9 @@ def _check_stop(options: StudyOptions, sweep: Sweep, given: Given, command: str)
 def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
     others = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, BOUND)]
     others += [f"metrics={name}" for name in sweep.metrics]
-    others += [f"{key}=true" for key in ("spectral_gap",) if sweep.fixed[key]]
     others += [f"a sweep of {key}" for key in sweep.method_axes]
+    if sweep.stored.spectral_gap:
+        others.append("spectral_gap=true")
     if not sweep.stored.bound:
         others.append("bound=false")
     if others:
@@ -103,14 +104,15 @@ def check_questions(options: StudyOptions, sweep: Sweep, attachments: Attachment
     _check_stop(options, sweep, given, command)
     metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
     if command == "tune":
-        metrics["tune.metric"] = options.tune.metric
+        metrics = {"tune.metric": options.tune.metric} | metrics
         if options.tune.runs is not None and not sweep.is_searched:
             log.warning(
                 f"{given.get('tune.runs')} has no effect: it limits a search, and the candidates here are listed."
             )
     if sweep.stored.bound_only:
         _check_bound_only(sweep, metrics)
-    for key in [key for key, metric in metrics.items() if metric == BOUND][-1:]:
+    if BOUND in metrics.values():
         if not sweep.stored.bound:
+            key = next(key for key, metric in metrics.items() if metric == BOUND and key in given)
             raise InputError(f"{key}=bound needs the bound to be stored: add bound=true.")
         _check_noise(sweep, attachments)

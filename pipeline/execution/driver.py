@@ -69,7 +69,7 @@ class Driver:
     def _loop(self, stop: threading.Event) -> None:
         workers = 0
         next_look = 0.0
-        next_save = 0.0
+        next_save = time.monotonic() + _SAVE_SECONDS if self.progress.finished else 0.0  # the very first is at once
         while self.backlog.outstanding and not stop.is_set():
             if time.monotonic() >= next_look:
                 workers, waiting = self.pool.tend()

@@ -1,22 +1,12 @@
 """The verdicts on simulated errors. `python -m benchmarks verdicts` has the whole grid, with other seeds."""
 
-import runpy
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
-from studies import ROOT
 
+from benchmarks import verdicts as simulated
 from drapsweep.pipeline.summary import contest as rules
 from drapsweep.pipeline.summary.contest import Contest
 from drapsweep.pipeline.summary.pairs import pairs_of
-
-simulated = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks" / "verdicts.py")))
-
-
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
 
 
 def margin(share, studies):

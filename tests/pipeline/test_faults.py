@@ -62,6 +62,7 @@ def test_an_interrupt_saves_and_cleans_up(running, run, number):
     assert_it_resumes(run, words)
 
 
+@pytest.mark.slow
 def test_kill_9_of_the_workers(running, run):
     driver, workers, words = running
     for worker in workers:
@@ -73,6 +74,7 @@ def test_kill_9_of_the_workers(running, run):
     assert_same_results(open_study("out"), run(*words, "output=undisturbed"))
 
 
+@pytest.mark.slow
 def test_a_full_disk(running, run):
     driver, _, words = running
     driver.rlimit(resource.RLIMIT_FSIZE, (600, 600))  # small chunks still fit, so a block is left half written
@@ -106,6 +108,7 @@ def test_failed_runs_are_marked_counted_and_retried(tmp_path, run, drapsweep, on
     assert set(mended.failure.values.ravel()) == {""}
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_worker_fails_alone(tmp_path):
     source = """
         import os

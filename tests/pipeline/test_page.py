@@ -63,6 +63,7 @@ def test_no_figure_drops_what_the_user_added(study):
 
 
 @pytest.mark.skipif(not shutil.which("chromium") and not os.environ.get("CI"), reason="it needs chromium on the PATH")
+@pytest.mark.slow
 def test_the_page_in_a_browser(study, drafted):
     address = write_report(study, "threshold=0.5").page.absolute().as_uri()
     flags = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-component-update", "--disable-quic"]

@@ -172,6 +172,7 @@ def test_the_library_speaks_through_logging(run, caplog, capsys):
     assert capsys.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_a_notebook_gets_one_bar_that_ends_full():
     cells = [
         "import logging\nfrom drapsweep.pipeline import *",

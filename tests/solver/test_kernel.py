@@ -104,6 +104,7 @@ def check_elsewhere(test="test_the_fast_back_end_is_the_reference(64, 0.25, 3)",
     subprocess.run([sys.executable, "-c", code], env=os.environ | environment | {"PYTHONPATH": paths}, check=True)
 
 
+@pytest.mark.slow
 def test_unlike_cpus_share_a_cache_safely(tmp_path):
     check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
     check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), DRAPSWEEP_LANES="16")

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import xarray as xr
+import zarr
 
 ROOT = Path(__file__).parents[2]
 SMALL = ["optics.size=64", "iterations=10", "polish=2"]
@@ -30,9 +31,9 @@ def wait_until(condition, seconds=120):
 
 
 def done(output):
-    """The finished runs, as plain xarray sees them."""
+    """The finished runs, as plain Zarr sees them."""
     store = Path(output, "results.zarr")
-    return int((xr.open_zarr(store, chunks=None).status == 1).sum()) if store.exists() else 0
+    return int((zarr.open_array(store / "status", mode="r")[...] == 1).sum()) if store.exists() else 0
 
 
 def alive(processes):

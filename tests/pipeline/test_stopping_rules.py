@@ -1,0 +1,120 @@
+"""The rules and their statistics, on simulated errors. `python -m benchmarks stopping` has the full tables."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from benchmarks import stopping, verdicts
+from benchmarks.stopping import Stopped
+from drapsweep.pipeline.schema.reasons import Reason
+from drapsweep.pipeline.schema.settings import Stopping
+from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.stopping.monitor import Monitor
+from drapsweep.pipeline.summary import paired, statistics
+from drapsweep.pipeline.summary.betting import always_valid
+
+SETTLED = Stopping(settled=True)
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.05, 0.2])
+def test_over_all_signs_a_p_value_is_small_no_more_often_than_it_says(rng, alpha):
+    signs = np.array(list(itertools.product([-1, 1], repeat=13)))
+    sizes = np.append(rng.lognormal(0, 2, 11), [np.inf, 0.5])
+    for p in always_valid(signs * sizes, signs * (sizes > 1)):
+        assert np.mean(p[0] <= alpha) == np.mean(p[1] <= alpha) <= alpha
+    assert np.mean(always_valid(signs * sizes).typical[0] <= alpha) > alpha / 10
+
+
+def test_more_trials_never_raise_a_p_value_and_unshared_stacks_change_nothing(rng):
+    gaps = rng.normal(-0.4, 1, (50, 40))
+    p = np.array([always_valid(gaps[:, :n]).either[0] for n in (10, 20, 40)])
+    assert (np.diff(p, axis=0) <= 0).all()
+    assert np.median(p[-1]) < 0.2
+    np.testing.assert_allclose(always_valid(np.insert(gaps, [3, 40], np.nan, axis=1)).either[0], p[-1])
+
+
+@pytest.mark.parametrize("kind", ["contaminated", "Pareto"])
+def test_equal_methods_seldom_have_a_best_however_often_one_looks(rng, kind):
+    errors = stopping.TAILS[kind](rng, (2, 600, 96))
+    assert stopping.false_winners(errors, Stopping(settled=True, margin=0)) <= 0.05
+    assert stopping.false_winners_by_hand(errors) > 0.12
+
+
+def test_intervals_hold_at_every_number_of_trials_together(rng):
+    values = rng.standard_cauchy((400, 120))
+
+    def missed(sequential):
+        found = np.zeros((3, len(values)), bool)
+        for n in range(6, 121, 6):
+            low, high = statistics.median_interval(values[:, :n], sequential)
+            found[0] |= (low > 0) | (high < 0)
+            low, high = statistics.wilson_interval((values[:, :n] > 1).sum(axis=1), np.array(n), sequential)
+            found[1] |= (low > 0.25) | (high < 0.25)
+            if n <= 60:
+                _, low, high = paired.hodges_lehmann(values[:, :n], sequential)
+                found[2] |= (low > 0) | (high < 0)
+        return found.mean(axis=1)
+
+    assert (missed(sequential=True) <= 0.05).all()
+    assert (missed(sequential=False) > 0.1).all()
+
+
+def test_a_clear_loser_is_dropped_while_close_rivals_go_on(rng):
+    errors = verdicts.normal(rng, (3, 50, 400)) * np.array([1, 1.1, 2])[:, None, None]
+    stopped = Stopped.of(errors, SETTLED)
+    assert (stopped.reasons.T == [Reason.BEST, Reason.BEATEN, Reason.BEATEN]).all()
+    assert (stopped.verdicts.T == ["best", "", ""]).all()
+    assert (stopped.trials[2] == SETTLED.first_round).all()
+    assert 15 < np.median(stopped.trials[1]) < 60
+
+
+def test_equals_stop_within_the_margin_and_unequals_do_not(rng):
+    errors = verdicts.normal(rng, (2, 200, 600))
+    assert Stopped.of(errors, SETTLED).share(Reason.WITHIN_MARGIN) > 0.9
+    assert Stopped.of(errors * np.array([1, 1.05])[:, None, None], SETTLED).share(Reason.WITHIN_MARGIN) <= 0.05
+    zeros = Stopped.of(np.zeros((2, 1, 50)), SETTLED)
+    assert zeros.reasons.ravel().tolist() == [Reason.WITHIN_MARGIN] * 2
+
+
+def test_disasters_keep_a_typical_winner_from_stopping_as_the_best(rng):
+    stopped = Stopped.of(verdicts.trade_off(rng, (2, 200, 600)), Stopping(settled=True, first_round=32))
+    assert stopped.share(Reason.TRADE_OFF) > 0.85
+    assert (stopped.verdicts[stopped.reasons == Reason.TRADE_OFF] == "trade-off").all()
+
+
+def test_a_cell_stops_soon_after_its_standard_error_is_small_enough(rng):
+    stopped = Stopped.of(1 + 0.3 * rng.standard_normal((1, 300, 400)), Stopping(mcse=0.03))
+    assert (stopped.reasons == Reason.PRECISE).all()
+    assert (statistics.standard_error(stopped.errors) < 0.03 * statistics.mean(stopped.errors)).all()
+    assert stopped.trials.mean() == pytest.approx(1.15 * (0.3 / 0.03) ** 2, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("value", "trials", "reason"), [(1, 20, Reason.PRECISE), (0, 50, Reason.CAP), (np.inf, 50, Reason.CAP)]
+)
+def test_runs_that_all_agree_prove_little(value, trials, reason):
+    stopped = Stopped.of(np.full((1, 1, 50), float(value)), Stopping(mcse=0.051))
+    assert (stopped.trials.item(), stopped.reasons.item()) == (trials, reason)
+
+
+def test_with_both_rules_a_loser_runs_until_it_is_precise(rng):
+    errors = verdicts.lognormal(rng, (2, 20, 400)) * np.array([1, 30])[:, None, None]
+    both = Stopped.of(errors, Stopping(settled=True, mcse=0.1))
+    assert (both.reasons.T == [Reason.BEST, Reason.BEATEN]).all()
+    assert (both.trials >= Stopped.of(errors, Stopping(mcse=0.1)).trials).all()
+
+
+def test_no_decision_depends_on_when_runs_finish_or_on_other_conditions(rng):
+    errors = verdicts.contaminated(rng, (3, 4, 40)) * rng.lognormal(0, 0.3, (3, 4, 1))
+    whole = Stopped.of(errors, SETTLED)
+    assert len(np.unique(whole.trials)) > 2
+    np.testing.assert_array_equal(Stopped.of(errors[:, 2:3], SETTLED).trials, whole.trials[:, 2:3])
+    monitor = Monitor(SETTLED, VARIABLES["phase_error"], 0, np.arange(12).reshape(3, 4), 12, 40)
+    finished = np.zeros(12, int)
+    while (finished < 40).any():
+        finished = np.minimum(finished + rng.integers(12, size=12), 40)
+        known = np.where(np.arange(40) < finished[:, None], errors.reshape(12, 40), np.nan)
+        monitor.advance(np.where(np.isinf(known), np.nan, known), np.isinf(known), finished)
+    np.testing.assert_array_equal(monitor.needed, whole.trials.ravel())
+    np.testing.assert_array_equal(monitor.reasons, whole.reasons.ravel())
