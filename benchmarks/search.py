@@ -1,4 +1,4 @@
-"""A search of intervals beside a fine grid, and beside plain Optuna. Every choice is scored on the same fresh stacks."""
+"""A search of intervals beside a fine grid and plain Optuna. All choices are scored on the same fresh stacks."""
 
 import math
 import tempfile
@@ -20,10 +20,9 @@ from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.arrays import RealArray
 
 _TRIALS = 16
-_SEEDS = range(1, 6)  # of the searches; the grid has seed 0
 _FRESH = ["seed=100", "trials=200"]
 _FINALISTS = 10  # of the grid, of which the best on the fresh stacks is the grid's best
-_OPTUNAS_STACKS = (1, _TRIALS)  # that one of its trials is the mean of
+_MOST_OPTUNA_TRIALS = 1000  # its time grows with their square
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Problem:
     words: tuple[str, ...]
     spans: dict[str, Span]
     values: int  # of each key, in the grid
+    seeds: range  # of the searches; the grid has seed 0
 
     @property
     def intervals(self) -> list[str]:
@@ -42,7 +42,9 @@ class Problem:
 
 
 PROBLEMS = {
-    "two": Problem(("optics.size=128",), {"relaxation": Span(0, 1), "diversity.scale": Span(0.2, 2.5)}, 12),
+    "two": Problem(
+        ("optics.size=128",), {"relaxation": Span(0, 1), "diversity.scale": Span(0.2, 2.5)}, 12, range(1, 6)
+    ),
     "four": Problem(
         ("optics.size=128", "diversity=three", "iterations=30"),
         {
@@ -52,6 +54,7 @@ PROBLEMS = {
             "diversity.defocus.2": Span(0, 4),
         },
         6,
+        range(1, 5),
     ),
 }
 
@@ -116,15 +119,15 @@ def _table(name: str, problem: Problem, client: Client) -> Table:
     finalists = _scored(problem, _grids_finalists(problem, client), client)
     rows = [["the grid's own choice", f"{problem.grid_runs:,}", f"{finalists[0] / finalists.min():.3f}", ""]]
     for runs in (problem.grid_runs // 3, 250 * len(problem.spans)):
-        chosen = {"tune": [_searched(problem, runs, seed, client) for seed in _SEEDS]}
-        for stacks in _OPTUNAS_STACKS:
-            futures = [client.submit(_by_plain_optuna, problem, runs, seed, stacks) for seed in _SEEDS]
+        chosen = {"tune": [_searched(problem, runs, seed, client) for seed in problem.seeds]}
+        for stacks in (1, _TRIALS) if runs <= _MOST_OPTUNA_TRIALS else (_TRIALS,):
+            futures = [client.submit(_by_plain_optuna, problem, runs, seed, stacks) for seed in problem.seeds]
             chosen[f"plain Optuna, {stacks} a trial"] = client.gather(futures)
         for how, points in chosen.items():
             ratios = _scored(problem, points, client) / finalists.min()
             rows.append([how, f"{runs:,}", f"{ratios.mean():.3f}", f"{ratios.max():.3f}"])
     title = f"{name.capitalize()} keys: the error over the grid's best, {finalists.min():.4f}"
-    return Table(title, ["chosen by", "runs", f"mean of {len(_SEEDS)} seeds", "worst"], rows, 1)
+    return Table(title, ["chosen by", "runs", f"mean of {len(problem.seeds)} seeds", "worst"], rows, 1)
 
 
 def tables() -> Iterator[Table]:

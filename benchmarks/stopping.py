@@ -21,7 +21,7 @@ from drapsweep.solver.arrays import Array, RealArray
 
 _SEED = 2027
 _STUDIES = 4000
-_CAP = 1000
+_CAP = 500
 _NOISE_TRIALS = 400
 _RESAMPLES = 400
 _SIZES = (*range(6, 40, 2), *range(40, 100, 5), *range(100, 301, 20))  # of the fixed studies

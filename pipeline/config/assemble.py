@@ -29,7 +29,7 @@ from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice, suggestion
 from drapsweep.solver.options import Options
-from drapsweep.solver.projection.scheme import SIGNATURES, Interval
+from drapsweep.solver.projection.scheme import SIGNATURES
 
 log = logging.getLogger(__name__)
 
@@ -97,33 +97,8 @@ class _Assembly:
             options=keys.built(StudyOptions, self._fixed),
             cluster=cluster.choice,
             unswept=self._fixed,
-            ranges={key: self._ranges(key) for key in self._spans},
+            ranges={key: intervals.accepted(key, self._takers(key)) for key in self._spans},
         )
-
-    def _ranges(self, key: str) -> dict[str, Interval]:
-        parameter = keys.parameter_of(key)
-        return {name: each.ranges[parameter] for name, each in self._takers(key).items() if parameter in each.ranges}
-
-    def _span(self, assignment: Assignment) -> Span:
-        """The interval in its key's type, with both its ends checked."""
-        key = assignment.key
-        takers = self._takers(key)
-        if takers:
-            first = next(iter(takers.values()))
-            span = intervals.span_of(
-                assignment, first.hint(self._parameter(key)), first.choice.get(self._parameter(key))
-            )
-        elif key in keys.KEYS:
-            span = intervals.span_of(assignment, keys.KEYS[key].kind, keys.KEYS[key].default)
-        else:
-            return assignment.value  # type: ignore[no-any-return]  # the key is refused in its turn
-        try:
-            for end in self._typed(Assignment(key, list(span.ends), swept=True)):
-                if takers:
-                    own_values.check_accepted(key, end, takers)
-        except InputError as error:
-            raise InputError(f"{assignment} reaches too far: {error}") from None
-        return span
 
     def _value_of(self, key: str) -> list[Value]:
         assignment = self._given.get(key, keys.KEYS[key].default)
@@ -142,7 +117,7 @@ class _Assembly:
             intervals.check_use(given[0], sample, self._given.get("zip"), searched=searched)
         for assignment in given:
             with assignment.located():
-                self._spans[assignment.key] = self._span(assignment)
+                self._spans[assignment.key] = intervals.span_of(assignment, self._takers(assignment.key), self._typed)
         seed = 0 if "seed" in self._spans else intervals.seed_of(self._value_of("seed"))
         with sample.located():
             points = intervals.drawn(self._spans, sample, count or 1, seed)

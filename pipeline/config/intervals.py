@@ -3,10 +3,11 @@
 import dataclasses
 import itertools
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from drapsweep.pipeline.config.assignments import Assignment
+from drapsweep.pipeline.config.own_values import Takers, check_accepted
 from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES, SpacingError
 from drapsweep.pipeline.config.spans import Span, sobol_points
 from drapsweep.pipeline.config.sweep import Point, Sweep
@@ -22,8 +23,8 @@ Ranges = Mapping[str, Mapping[str, Interval]]  # what each algorithm accepts, by
 _EXAMPLE_STEPS = 10
 
 
-def span_of(assignment: Assignment, hint: Any, usual: Value) -> Span:
-    """The interval, as the key's type has it. `usual` is a value of the key, which counts where it has no type."""
+def _in_the_keys_type(assignment: Assignment, hint: Any, usual: Value) -> Span:
+    """`usual` is a value of the key, which counts where it has no type."""
     kind = unannotated(hint)
     kinds = {kind, *typing.get_args(kind)} - {None, Any}
     if item_type(kind) or isinstance(usual, list):
@@ -39,6 +40,33 @@ def span_of(assignment: Assignment, hint: Any, usual: Value) -> Span:
         return span.of_whole_numbers() if int in kinds and float not in kinds else span
     except SpacingError as error:
         raise InputError(f"{assignment} {error}.") from None
+
+
+def span_of(assignment: Assignment, takers: Takers, typed: Callable[[Assignment], list[Value]]) -> Span:
+    """The interval, with both its ends checked. `typed` gives an assignment's values the type of its key."""
+    key = assignment.key
+    parameter = keys.parameter_of(key)
+    span: Span = assignment.value
+    if takers:
+        first = next(iter(takers.values()))
+        span = _in_the_keys_type(assignment, first.hint(parameter), first.choice.get(parameter))
+    elif key in keys.KEYS:
+        span = _in_the_keys_type(assignment, keys.KEYS[key].kind, keys.KEYS[key].default)
+    else:
+        return span  # the key is refused in its turn
+    try:
+        for end in typed(Assignment(key, list(span.ends), swept=True)):
+            if takers:
+                check_accepted(key, end, takers)
+    except InputError as error:
+        raise InputError(f"{assignment} reaches too far: {error}") from None
+    return span
+
+
+def accepted(key: str, takers: Takers) -> dict[str, Interval]:
+    """Of the algorithms that accept only some values."""
+    parameter = keys.parameter_of(key)
+    return {name: each.ranges[parameter] for name, each in takers.items() if parameter in each.ranges}
 
 
 def check_use(first: Assignment, sample: Assignment, zipped: Assignment, *, searched: bool) -> None:

@@ -7,13 +7,10 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from datetime import UTC, datetime
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.study_file import study_file, with_rule
@@ -23,22 +20,21 @@ from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
 from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
+from drapsweep.pipeline.execution.opening import open_store, rebuilt
 from drapsweep.pipeline.execution.progress import Progress, open_progress
 from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.execution.signals import stop_requests
 from drapsweep.pipeline.execution.steering import SteeredBacklog, Steering
-from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.settings import MethodSpec, Stopping
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import heartbeat
-from drapsweep.pipeline.store.attributes import Invocation, Provenance
-from drapsweep.pipeline.store.building import build_store
+from drapsweep.pipeline.store.attributes import Invocation
 from drapsweep.pipeline.store.files import write_atomically
-from drapsweep.pipeline.store.folder import STORE, claimed
+from drapsweep.pipeline.store.folder import claimed
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.versions import library_versions
 from drapsweep.pipeline.worker.batch import Batch
 from drapsweep.solver.arrays import Array, Mask
 
@@ -51,81 +47,6 @@ log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 1.0
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def _provenance(study: Study, found: Resumption) -> Provenance:
-    """The store's, with this command added."""
-    earlier = found.old.provenance if found.old else Provenance()
-    invocation = Invocation(
-        command=study.command,
-        started=datetime.now(UTC).isoformat(timespec="seconds"),
-        versions=library_versions(),
-        backend=study.sweep.fixed.get("backend"),
-    )
-    folders = list(map(str, study.folders)) if study.sweep.fingerprints else []
-    return dataclasses.replace(
-        earlier,
-        invocations=[*earlier.invocations, invocation],
-        label=study.options.label or earlier.label,
-        folders=list(dict.fromkeys(folders + earlier.folders)),
-        incomplete=list(found.incomplete),
-        metric=study.options.report_metric or earlier.metric,
-    )
-
-
-def _serves_as_it_is(old: Results, found: Resumption) -> bool:
-    """A store that is older than some variables gets room for them only once there is something to compute."""
-    if old.sweep != found.merged or found.replaced:
-        return False
-    if old.held == list(found.merged.layout.names):
-        return True
-    finished = old.status() == Status.DONE
-    return not found.to_fill and bool(finished[old.grid.runs_among(Grid(found.requested))].all())
-
-
-def _say_what_is_replaced(old: Results, found: Resumption) -> None:
-    log.info(f"Replacing the results of {listed(found.replaced)} in {old.path}; all others are kept.")
-    dropped = (old.status() == Status.DONE) & found.replaced_runs(old.grid)
-    if outside := old.grid.count(dropped & ~old.grid.runs_among(Grid(found.requested))):
-        log.warning(
-            f"That drops {counted(outside, 'run')} of the old version that this command does not ask for again."
-        )
-
-
-def _rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:
-    """The cells are numbered anew, and each takes along why it has stopped."""
-    if found.old and provenance.stop:
-        cells = Cells(found.merged)
-        positions = cells.positions(found.old.grid.cells)
-        reasons = np.where(
-            positions == NOWHERE, Reason.FIXED, provenance.reasons(found.old.grid.cells.count)[positions]
-        )
-        reasons[cells.having("algorithm", list(found.replaced))] = Reason.FIXED
-        provenance.set_reasons(provenance.stop, reasons)
-    return build_store(output / STORE, found.merged, provenance, found.old, found.replaced)
-
-
-def _open_store(study: Study, found: Resumption) -> Results:
-    """The store, mended and with room for the request."""
-    old = found.old
-    provenance = _provenance(study, found)
-    for warning in found.warnings:
-        log.warning(warning)
-    if old and (damaged := old.repair()):
-        log.warning(
-            f"{counted(damaged, 'block')} of {old.path} failed the checksum; those runs will be computed again."
-        )
-    if old and _serves_as_it_is(old, found):
-        results = old
-        results.provenance = provenance
-        results.save_provenance()
-    else:
-        if old and found.replaced:
-            _say_what_is_replaced(old, found)
-        elif old:
-            log.info(f"Widening {old.path}; every finished run is kept.")
-        results = _rebuilt(study.output, found, provenance)
-    return results
 
 
 class Session:
@@ -151,7 +72,7 @@ class Session:
         if is_new:
             self._connect()  # the workers come up while the store is made
         found = resumption(study)  # again, now that nothing else can write
-        self._take_up(_open_store(study, found), found)
+        self._take_up(open_store(study, found), found)
 
     def _take_up(self, results: Results, found: Resumption) -> None:
         self.results = results
@@ -172,7 +93,7 @@ class Session:
         found = resumption(self.study)
         results = self.results
         if found.merged != results.sweep:
-            results = _rebuilt(self.study.output, found, results.provenance)
+            results = rebuilt(self.study.output, found, results.provenance)
         self._take_up(results, found)
 
     @property
@@ -257,7 +178,10 @@ class Session:
 
     def _note_reasons(self, rule: Stopping | None, cells: Mask, reasons: Array | Reason) -> None:
         provenance = self.results.provenance
-        provenance.set_reasons(rule, np.where(cells, reasons, provenance.reasons(len(cells))))
+        others = provenance.reasons(len(cells))
+        if rule != provenance.stop:
+            others = np.where(others == Reason.FIXED, Reason.FIXED, Reason.EARLIER_RULE)
+        provenance.set_reasons(rule, np.where(cells, reasons, others))
         self.results.save_provenance()
         self._write_study_file()
 

@@ -128,6 +128,8 @@ def operations(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> float:
         planes_here = planes * (sizes == size)
         by_method = np.array([_run_units(each.options, schemes[each.algorithm.name], size) for each in sweep.methods])
         solving = runs * by_method[cells.method] @ planes_here[cells.condition]
+        if sweep.stored.bound_only:
+            solving = 0
         simulating = _stack_units(sweep.stored, size) * stacks @ planes_here
         total += float(solving + simulating) * _operations(size)
     return total

@@ -15,6 +15,7 @@ class Reason(enum.IntEnum):
     TRADE_OFF = 6
     WITHIN_MARGIN = 7
     NO_RIVAL = 8
+    EARLIER_RULE = 9  # than the one that the store remembers
 
     @property
     def text(self) -> str:

@@ -65,7 +65,7 @@ class Landscape:
         self.sample = sample
         runs = sample.runs
         self.spans = runs.sweep.intervals
-        self.is_race = runs.design is Design.RACED
+        self.is_race = runs.design is Design.RACED and self.spans.keys() <= set(runs.provenance.raced_axes)
         # Points that differ in a key of the conditions are no rivals, unless the user has raced them.
         self.is_judged = self.is_race or not self.spans.keys() & set(runs.sweep.condition_axes)
         self._free: Collection[str] = {*runs.sweep.method_axes, *runs.sweep.zipped}

@@ -41,9 +41,11 @@ class Winner:
 
 
 def raced_axes(study: Study) -> list[str]:
-    """A key that is an interval is raced even if it belongs to the conditions."""
+    """A key that is searched is raced even if it belongs to the conditions."""
     sweep = study.sweep
-    raced = {*sweep.method_axes, *sweep.intervals}
+    raced = set(sweep.method_axes)
+    if sweep.is_searched:
+        raced.update(sweep.intervals)
     if study.options.tune.diversity:
         raced.update(set_axes(sweep))
     return [key for key in sweep.axes if key in raced]

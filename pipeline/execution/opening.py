@@ -1,0 +1,98 @@
+"""A study's store, made ready for a command: mended, widened, and with the command on record."""
+
+import dataclasses
+import logging
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+
+from drapsweep.pipeline.config.cells import NOWHERE, Cells
+from drapsweep.pipeline.config.study import Study
+from drapsweep.pipeline.execution.resume import Resumption
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.plan.grid import Grid
+from drapsweep.pipeline.schema.reasons import Reason
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.attributes import Invocation, Provenance
+from drapsweep.pipeline.store.building import build_store
+from drapsweep.pipeline.store.folder import STORE
+from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.versions import library_versions
+
+log = logging.getLogger(__name__)
+
+
+def _provenance(study: Study, found: Resumption) -> Provenance:
+    """The store's, with this command added."""
+    earlier = found.old.provenance if found.old else Provenance()
+    invocation = Invocation(
+        command=study.command,
+        started=datetime.now(UTC).isoformat(timespec="seconds"),
+        versions=library_versions(),
+        backend=study.sweep.fixed.get("backend"),
+    )
+    folders = list(map(str, study.folders)) if study.sweep.fingerprints else []
+    return dataclasses.replace(
+        earlier,
+        invocations=[*earlier.invocations, invocation],
+        label=study.options.label or earlier.label,
+        folders=list(dict.fromkeys(folders + earlier.folders)),
+        incomplete=list(found.incomplete),
+        metric=study.options.report_metric or earlier.metric,
+    )
+
+
+def _serves_as_it_is(old: Results, found: Resumption) -> bool:
+    """A store that is older than some variables gets room for them only once there is something to compute."""
+    if old.sweep != found.merged or found.replaced:
+        return False
+    if old.held == list(found.merged.layout.names):
+        return True
+    finished = old.status() == Status.DONE
+    return not found.to_fill and bool(finished[old.grid.runs_among(Grid(found.requested))].all())
+
+
+def _say_what_is_replaced(old: Results, found: Resumption) -> None:
+    log.info(f"Replacing the results of {listed(found.replaced)} in {old.path}; all others are kept.")
+    dropped = (old.status() == Status.DONE) & found.replaced_runs(old.grid)
+    if outside := old.grid.count(dropped & ~old.grid.runs_among(Grid(found.requested))):
+        log.warning(
+            f"That drops {counted(outside, 'run')} of the old version that this command does not ask for again."
+        )
+
+
+def rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:
+    """The cells are numbered anew, and each takes along why it has stopped."""
+    if found.old and provenance.stop:
+        cells = Cells(found.merged)
+        positions = cells.positions(found.old.grid.cells)
+        reasons = np.where(
+            positions == NOWHERE, Reason.FIXED, provenance.reasons(found.old.grid.cells.count)[positions]
+        )
+        reasons[cells.having("algorithm", list(found.replaced))] = Reason.FIXED
+        provenance.set_reasons(provenance.stop, reasons)
+    return build_store(output / STORE, found.merged, provenance, found.old, found.replaced)
+
+
+def open_store(study: Study, found: Resumption) -> Results:
+    """The store, mended and with room for the request."""
+    old = found.old
+    provenance = _provenance(study, found)
+    for warning in found.warnings:
+        log.warning(warning)
+    if old and (damaged := old.repair()):
+        log.warning(
+            f"{counted(damaged, 'block')} of {old.path} failed the checksum; those runs will be computed again."
+        )
+    if old and _serves_as_it_is(old, found):
+        results = old
+        results.provenance = provenance
+        results.save_provenance()
+    else:
+        if old and found.replaced:
+            _say_what_is_replaced(old, found)
+        elif old:
+            log.info(f"Widening {old.path}; every finished run is kept.")
+        results = rebuilt(study.output, found, provenance)
+    return results
