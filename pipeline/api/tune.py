@@ -21,7 +21,7 @@ from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import scores, statistics
 from drapsweep.pipeline.summary.digits import plain, plus_minus
 from drapsweep.pipeline.summary.formats import Table, terminal
-from drapsweep.pipeline.summary.landscape import at_an_end
+from drapsweep.pipeline.summary.landscape import AMONG_THOSE_TRIED, at_an_end
 from drapsweep.pipeline.summary.names import metric_name, value_name
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
@@ -34,8 +34,6 @@ from drapsweep.pipeline.tuning.tuner import Winner, listed_fields, race_all, rac
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_AMONG_THOSE_TRIED = "The verdict and the ranges are among the candidates that were tried."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,7 +94,7 @@ def _table(study: Study, frame: pd.DataFrame, axes: list[str], note: str) -> Tab
     legend = (
         f"A rival is dropped once it will not beat the leader by {MARGIN:.0%}; it may still be as good.",
         VERDICTS,
-        _AMONG_THOSE_TRIED if study.sweep.intervals else "",
+        AMONG_THOSE_TRIED if study.sweep.intervals else "",
     )
     return Table(title, header, rows, len(axes), note, legend)
 

@@ -12,6 +12,7 @@ from drapsweep.pipeline.schema.keys import Declaration
 _WIDTH = 110
 _NAME_WIDTH = 32
 _AXES = "a,b,c makes an axis, and so do 'range(start,stop,step)', 'linspace(start,stop,count)', logspace and geomspace."
+_INTERVALS = "'interval(low,high)' is for sample= or tune."
 
 
 def groups_of(name: str) -> list[str]:
@@ -65,7 +66,7 @@ def help_of(name: str) -> str:
     if declarations := keys_of(name):
         lines += ["", "keys:", *map(_key_entry, declarations)]
     if command.subject is Subject.STUDY:
-        lines += ["", textwrap.fill(f"{_AXES} drapsweep plan shows every value of a study.", _WIDTH)]
+        lines += ["", textwrap.fill(f"{_AXES} {_INTERVALS} drapsweep plan shows every value of a study.", _WIDTH)]
     return "\n".join(lines)
 
 

@@ -160,9 +160,12 @@ class Session:
 
         `later` is the most runs that further calls will ask for, if these are all to share one display of progress.
         """
-        if self.results.provenance.stop:
-            self._lift_the_rule(wanted)
+        rule = self.results.provenance.stop
+        if rule:
+            self.ledger.skip(wanted, np.zeros_like(wanted))
         self._work_off(Backlog(self.ledger, wanted), solve, later)
+        if rule:  # a cell that is done in full has its number of trials from the user again
+            self._note_reasons(rule, np.asarray(wanted.all(axis=1)), Reason.FIXED)
         self.invocation.failed += self.count(Status.FAILED, wanted)
         self.results.save_provenance()
 
@@ -190,11 +193,6 @@ class Session:
         self._note_reasons(self.study.options.stop, reasons != Reason.FIXED, reasons)
         past = np.arange(self.wanted.shape[1]) >= steering.needed[:, None]
         self.ledger.skip(self.wanted, past & (reasons != Reason.OPEN)[:, None])
-
-    def _lift_the_rule(self, wanted: Mask) -> None:
-        """A cell that is asked for in full has its trials from the user again."""
-        self.ledger.skip(wanted, np.zeros_like(wanted))
-        self._note_reasons(self.results.provenance.stop, np.asarray(wanted.all(axis=1)), Reason.FIXED)
 
     def _work_off(self, backlog: Backlog, solve: str, later: int | None = None) -> None:
         provenance = self.results.provenance

@@ -224,14 +224,13 @@ def _over_intervals(analysis: Analysis, surveyed: Landscape, summary: Table) -> 
         table = tables.with_warnings(surveyed.table(), analysis.frame, analysis.sample)
         named = {"candidates": table}
         yield _section("Where is the best?", surveyed.findings(), named, [*plates, *against.values()])
+        summary = dataclasses.replace(summary, warnings=())
     yield _shares(analysis)
     if not surveyed.is_judged:
         yield _section(f"How does it depend on {listed(list(against))}?", [], {}, [*against.values(), *plates])
         if len(analysis.sample.methods) > 1:
             yield _section("Which method is best, point by point?", leaders.verdicts(analysis.sample), {})
-    yield _section(
-        "Every point", [], {"summary": dataclasses.replace(summary, warnings=()) if surveyed.is_judged else summary}
-    )
+    yield _section("Every point", [], {"summary": summary})
 
 
 def _of_the_bound(analysis: Analysis, summary: Table) -> Iterator[Section | None]:

@@ -89,6 +89,8 @@ COMMANDS = {
             "algorithm=drap,cdr,lbfgs budget=200 polish=0",
             "algorithm=ap,raar,drap 'relaxation=range(0.1,1,0.1)' noise.snr_db=10,20,30 trials=200",
             "noise.snr_db=10,20,30 iterations=50,100,200 'zip=[noise.snr_db,iterations]'",
+            "study=noise stop.settled=true trials=400",
+            "'relaxation=interval(0,1)' 'noise.snr_db=interval(0,40)' sample=200 trials=4",
             "my_study.yaml cluster=slurm cluster.jobs=200",
         ),
     ),
@@ -113,8 +115,13 @@ COMMANDS = {
     ),
     "tune": Command(
         Subject.STUDY,
-        "race the candidates and name the best",
-        ("'relaxation=range(0.2,1,0.05)' trials=64", "algorithm=raar,drap diversity=three,five tune.diversity=true"),
+        "race the candidates, or search the intervals, and name the best",
+        (
+            "'relaxation=range(0.2,1,0.05)' trials=64",
+            "algorithm=raar,drap diversity=three,five tune.diversity=true",
+            "'relaxation=interval(0,1)' 'diversity.scale=interval(0.2,2.5)' tune.runs=500",
+            "tune.metric=bound diversity=three 'diversity.defocus.0=interval(-3,0)'",
+        ),
     ),
     "retrieve": Command(
         Subject.STACK,

@@ -129,7 +129,7 @@ COLUMNS = {
     "verdict": Column("verdict", lambda row: row["verdict"]),
     "tied_low": Column("value", _best_value),
     "typical": _median("typical", "median"),
-    "relative": _median("relative", "relative"),
+    "relative": Column("relative", lambda row: plain(row["relative"], 4)),
     "stacks": Column("stacks", lambda row: whole(row["stacks"])),
     "typical_difference": _with_interval("typical_difference", "typical a − b"),
     "far_off_a": Column("far off, a : b", lambda row: f"{whole(row['far_off_a'])} : {whole(row['far_off_b'])}"),

@@ -75,8 +75,10 @@ def diversity_sets(sets: DiversitySets) -> Table:
     ranks = ranked[list(measures)].rank(method="min")
     frame["ranks"] = [" / ".join(map(value_name, row)) for row in ranks.to_numpy()]
     names = ("failed", "mean", "median", "far_off", "bound", "spectral_gap", "predicted_relaxation", "ranks", "verdict")
-    note = f"Each set with its leading method; verdicts are between sets. Ranks: by {' / '.join(measures.values())}."
     sweep = sample.runs.sweep
+    note = f"Ranks: by {' / '.join(measures.values())}."
+    if not sweep.stored.bound_only:
+        note = f"Each set with its leading method; verdicts are between sets. {note}"
     return tables.listing(frame, sweep, tables.all_axes(sweep), names, "Diversity sets", note)
 
 

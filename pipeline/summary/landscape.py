@@ -10,7 +10,7 @@ import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.summary import paired, statistics, tables
+from drapsweep.pipeline.summary import paired, statistics, stops, tables
 from drapsweep.pipeline.summary.arrangement import Label, grouped
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest, Design
 from drapsweep.pipeline.summary.formats import Table
@@ -18,6 +18,7 @@ from drapsweep.pipeline.summary.names import label_name, metric_name, ranges_of,
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
+AMONG_THOSE_TRIED = "Verdicts and ranges are of the points that were tried; the best value may lie just beyond them."
 _NEAR_AN_END = 0.03  # of an interval
 _CONDITIONS_TOLD = 6
 _LEADING = 10  # candidates of each condition in a table
@@ -123,7 +124,7 @@ class Landscape:
         if not verdicts.any():
             return f"Of {tried}{where}, {leader} leads, on too few trials for a verdict."
         if verdicts[terrain.leader] == BEST:
-            return f"Of {tried}{where}, {leader} beats every other; a point between them may be as good."
+            return f"Of {tried}{where}, {leader} beats every other."
         unbeaten = [terrain.labels[each] for each in np.flatnonzero(terrain.unbeaten)]
         text = f"Of {tried}{where}, {leader} leads. {len(unbeaten):,} may be the best, within {ranges_of(unbeaten)}."
         if TRADE_OFF in verdicts:
@@ -134,12 +135,12 @@ class Landscape:
         """Of a landscape that is judged."""
         told = self.terrains[:_CONDITIONS_TOLD]
         winners = [terrain.labels[terrain.leader] for terrain in self.terrains]
-        return [*map(self._finding, told), *at_an_end(self.sample.runs.sweep, winners)]
+        return [*map(self._finding, told), AMONG_THOSE_TRIED, *at_an_end(self.sample.runs.sweep, winners)]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         """Of a landscape that is judged: a row for each candidate, each condition's leading ones first."""
-        cells = self.sample.frame({})
+        cells = self.sample.frame(stops.columns(self.sample))
         parts = []
         for terrain in self.terrains:
             contest = terrain.contest
@@ -163,6 +164,7 @@ class Landscape:
                 f" Relative: the {self.height_name}, in the median stack. The leader looks a little too good on the "
                 "trials that chose it; tune has scored it on fresh ones."
             )
-        names = ("n", "typical", "relative", "far_off", "verdict")
+        names = ("n", "stopped", "typical", "relative", "far_off", "verdict")
         table = tables.listing(leading, sweep, tables.all_axes(sweep), names, "The leading candidates", note)
-        return dataclasses.replace(table, legend=(tables.FAR_OFF_RULE, tables.VERDICTS))
+        legend = tables.FAR_OFF_RULE, tables.VERDICTS, stops.legend(leading, self.sample)
+        return dataclasses.replace(table, legend=legend)

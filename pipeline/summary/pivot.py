@@ -79,7 +79,7 @@ class Pivot:
             if name not in frame:
                 raise InputError(
                     f"columns={name} is not among this study's results: "
-                    "it needs bound=true, refine=true or spectral_gap=true, or another metric."
+                    "it needs bound=true, refine=true, spectral_gap=true or a stopping rule, or another metric."
                 )
         sweep = sample.runs.sweep
         title = metric_name(sample.metric).capitalize()
