@@ -20,6 +20,7 @@ from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.arrays import RealArray
 
 _TRIALS = 16
+_SEEDS = range(1, 5)  # of the searches; the grid has seed 0
 _FRESH = ["seed=100", "trials=200"]
 _FINALISTS = 10  # of the grid, of which the best on the fresh stacks is the grid's best
 _MOST_OPTUNA_TRIALS = 1000  # its time grows with their square
@@ -30,7 +31,6 @@ class Problem:
     words: tuple[str, ...]
     spans: dict[str, Span]
     values: int  # of each key, in the grid
-    seeds: range  # of the searches; the grid has seed 0
 
     @property
     def intervals(self) -> list[str]:
@@ -42,9 +42,7 @@ class Problem:
 
 
 PROBLEMS = {
-    "two": Problem(
-        ("optics.size=128",), {"relaxation": Span(0, 1), "diversity.scale": Span(0.2, 2.5)}, 12, range(1, 6)
-    ),
+    "two": Problem(("optics.size=128",), {"relaxation": Span(0, 1), "diversity.scale": Span(0.2, 2.5)}, 12),
     "four": Problem(
         ("optics.size=128", "diversity=three", "iterations=30"),
         {
@@ -54,7 +52,6 @@ PROBLEMS = {
             "diversity.defocus.2": Span(0, 4),
         },
         6,
-        range(1, 5),
     ),
 }
 
@@ -119,15 +116,15 @@ def _table(name: str, problem: Problem, client: Client) -> Table:
     finalists = _scored(problem, _grids_finalists(problem, client), client)
     rows = [["the grid's own choice", f"{problem.grid_runs:,}", f"{finalists[0] / finalists.min():.3f}", ""]]
     for runs in (problem.grid_runs // 3, 250 * len(problem.spans)):
-        chosen = {"tune": [_searched(problem, runs, seed, client) for seed in problem.seeds]}
+        chosen = {"tune": [_searched(problem, runs, seed, client) for seed in _SEEDS]}
         for stacks in (1, _TRIALS) if runs <= _MOST_OPTUNA_TRIALS else (_TRIALS,):
-            futures = [client.submit(_by_plain_optuna, problem, runs, seed, stacks) for seed in problem.seeds]
+            futures = [client.submit(_by_plain_optuna, problem, runs, seed, stacks) for seed in _SEEDS]
             chosen[f"plain Optuna, {stacks} a trial"] = client.gather(futures)
         for how, points in chosen.items():
             ratios = _scored(problem, points, client) / finalists.min()
             rows.append([how, f"{runs:,}", f"{ratios.mean():.3f}", f"{ratios.max():.3f}"])
     title = f"{name.capitalize()} keys: the error over the grid's best, {finalists.min():.4f}"
-    return Table(title, ["chosen by", "runs", f"mean of {len(problem.seeds)} seeds", "worst"], rows, 1)
+    return Table(title, ["chosen by", "runs", f"mean of {len(_SEEDS)} seeds", "worst"], rows, 1)
 
 
 def tables() -> Iterator[Table]:
