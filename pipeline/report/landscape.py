@@ -25,6 +25,7 @@ _MOST_PANELS = 6
 _POINTS_A_BIN = 16  # of a trend, at least
 _MOST_BINS = 12
 _COLOURED_SHARE = 0.9  # of the points, so that a few disasters do not use up the colours
+_SHADES = 17
 _JUST_ABOVE = 1.0001  # a colour scale needs two ends, even for one value
 _STAR: dict[str, Any] = {"marker": "*", "markersize": 13, "color": "white", "markeredgecolor": "black", "linestyle": ""}
 _REGION: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
@@ -131,7 +132,8 @@ def _draw_map(
     if len(landscape.spans) == 2:  # or neighbours on the page need not be neighbours
         with contextlib.suppress(RuntimeError, ValueError):  # fewer than three points, or in a line
             mesh = Triangulation(x, y, Triangulation(*places.T).triangles)
-            panel.tripcolor(mesh, heights, shading="gouraud", rasterized=True, **colours)
+            levels = norm.inverse(np.linspace(0, 1, _SHADES))
+            panel.tricontourf(mesh, heights, levels=levels, extend="both", **colours)
     dots = panel.scatter(x, y, 16, heights, edgecolors="black", linewidths=0.3, **colours)
     if landscape.is_judged:
         _draw_region(panel, places, x, y, terrain.unbeaten[members])
