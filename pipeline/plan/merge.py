@@ -63,6 +63,7 @@ class _Merger:
     def merged(self) -> Sweep:
         fingerprints = self._fingerprints()  # first: an edit may well have changed a default too
         self._check_ownership()
+        self._check_elements()
         zipped, axes = self._axes()
         merged = Sweep(
             fixed=self._fixed(axes),
@@ -106,6 +107,16 @@ class _Merger:
                         "of that name too. Choose another output=."
                     )
 
+    def _check_elements(self) -> None:
+        axes = self._stored.axes | self._requested.axes
+        for key in filter(keys.is_element, axes):
+            whole, _ = element_of(key)
+            if whole in axes:
+                raise InputError(
+                    f"{self._output} cannot hold sweeps both of {whole} and of its element {key}: "
+                    "choose another output=."
+                )
+
     def _values(self, sweep: Sweep, key: str) -> list[Value]:
         """None where the key is ours in this sweep, and a user's in the other."""
         if key not in sweep.parameters and key in self._stored.parameters | self._requested.parameters:
@@ -130,12 +141,6 @@ class _Merger:
                 raise self._changed(key, old, new)
             if old or new:  # or it was a parameter of what is replaced, and is gone
                 axes[key] = ordered(new if known < asked else distinct(old + new))
-        for key in filter(keys.is_element, axes):
-            if element_of(key)[0] in axes:
-                raise InputError(
-                    f"{self._output} cannot hold sweeps both of {element_of(key)[0]} and of its element {key}: "
-                    "choose another output=."
-                )
         points = joined_points(self._stored, self._requested, axes)
         points = {key: values for key, values in points.items() if key in axes}
         return tuple(points), axes | points

@@ -68,6 +68,9 @@ def test_the_bound_designs_a_set_without_solving(client, run, unrendered):
     with pytest.raises(InputError, match="bound_only"):
         run("out/best.yaml")
 
+    with pytest.raises(InputError, match=r"both of diversity\.defocus and of its element"):
+        run("bound_only=true", "diversity=two", "diversity.defocus=[0,1],[0,2]")
+
     solved = run("out/best.yaml", "trials=10", "output=solved")
     assert "noise.budget: stack" in solved.attrs["config"]
     assert solved.phase_error.notnull().all()
