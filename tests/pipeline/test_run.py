@@ -100,6 +100,7 @@ def test_refinement_and_the_bound_in_a_study(run):
     assert table[table.refine].flagged.tolist() == [0, 6]  # turbulence is not smooth
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard():
     Path("script.py").write_text(
         f"from drapsweep.pipeline import run_study\nprint(int(run_study({[*SMALL, 'trials=3']}).status.sum()))"
@@ -107,6 +108,7 @@ def test_a_script_needs_no_main_guard():
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "3\n"
 
 
+@pytest.mark.slow
 def test_a_running_study_is_private_readable_and_locked(tmp_path, drapsweep):
     words = ["run", *slow_algorithm(tmp_path), *SMALL, "trials=300", "output=out"]
     driver = started(*words)
