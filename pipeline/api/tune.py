@@ -14,7 +14,7 @@ from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.execution.errors import StudyError
-from drapsweep.pipeline.execution.session import open_session
+from drapsweep.pipeline.execution.session import Session, open_session
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import write_atomically
@@ -108,13 +108,12 @@ def _spent(course: Course, search: Search | None) -> str:
     return f"{text}: {used / full_grid:.0%} of the full grid's {full_grid:,}."
 
 
-def _warnings(study: Study, winners: list[Winner]) -> list[str]:
+def _sampling_warnings(study: Study, session: Session, winners: list[Winner]) -> list[str]:
     """Of intervals, only the winners matter."""
-    sweep = study.sweep
-    if not sweep.intervals:
-        return [*undersampled(sweep, study.attachments), *_fit_warnings(study)]
-    at_ends = at_an_end(sweep, [each.choice for each in winners])
-    return [*at_ends, *undersampled(winning_sweep(study, winners), study.attachments), *_fit_warnings(study)]
+    if not study.sweep.intervals:
+        return session.undersampled
+    at_ends = at_an_end(study.sweep, [each.choice for each in winners])
+    return at_ends + undersampled(winning_sweep(study, winners), study.attachments)
 
 
 def tune_study(
@@ -155,5 +154,6 @@ def tune_study(
         session.results.save_provenance()
     axes = [key for key in study.sweep.axes if key not in raced] + raced
     frame = _frame(winners, axes, study.options.tune.metric)
-    table = replace(_table(study, frame, axes, _spent(course, search)), warnings=tuple(_warnings(study, winners)))
+    table = _table(study, frame, axes, _spent(course, search))
+    table = replace(table, warnings=(*_sampling_warnings(study, session, winners), *_fit_warnings(study)))
     return Tuned(f"{terminal(table)}\nBest: {path}", frame, path, int(course.used.sum()), session.invocation.failed)

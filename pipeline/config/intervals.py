@@ -110,7 +110,7 @@ def seed_of(seeds: Sequence[Value]) -> int:
 def at_points(sweep: Sweep, points: Sequence[Point], ranges: Ranges) -> Sweep:
     """The sweep with other points of its intervals."""
     axes = {key: [type(sweep.axes[key][0])(point[key]) for point in points] for key in sweep.zipped}
-    own = {key: lists for key, lists in sweep.own_values.items() if key not in axes}
+    own = sweep.listed_own_values
     for key in axes.keys() & ranges.keys():
         own[key] = {name: [value for value in axes[key] if value in each] for name, each in ranges[key].items()}
     return dataclasses.replace(sweep, axes=sweep.axes | axes).with_own_values(own)

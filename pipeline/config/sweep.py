@@ -92,6 +92,11 @@ class Sweep:
                     kept.setdefault(key, {})[algorithm] = part
         return dataclasses.replace(self, own_values=kept)
 
+    @property
+    def listed_own_values(self) -> dict[str, dict[str, list[Value]]]:
+        """Without those of the intervals, which hold only for the present points."""
+        return {key: lists for key, lists in self.own_values.items() if key not in self.intervals}
+
     # Keys and their values
 
     @cached_property

@@ -116,7 +116,7 @@ def _without_points(sweep: Sweep) -> Sweep:
     return dataclasses.replace(
         sweep,
         axes=sweep.axes | {key: [span.low, span.high] for key, span in sweep.intervals.items()},
-        own_values={key: lists for key, lists in sweep.own_values.items() if key not in sweep.intervals},
+        own_values=sweep.listed_own_values,
     )
 
 

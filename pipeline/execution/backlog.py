@@ -25,7 +25,7 @@ class Work:
     runs: Array  # rows of (cell, trial)
     deaths: int = 0  # of workers that held it
 
-    def part(self, runs: slice) -> "Work":
+    def part(self, runs: slice | Mask) -> "Work":
         return dataclasses.replace(self, runs=self.runs[runs])
 
 

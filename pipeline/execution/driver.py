@@ -142,16 +142,16 @@ class Driver:
         self._accept(work, outcome)
 
     def _accept(self, work: Work, outcome: Outcome) -> None:
-        runs = work.runs[: outcome.count]
+        finished = work.part(slice(outcome.count))
         self.backlog.put_back(work.part(slice(outcome.count, None)))
-        self.backlog.accept(work.part(slice(outcome.count)), outcome.records)
+        self.backlog.accept(finished, outcome.records)
         failed = outcome.records["status"] == Status.FAILED
         self.progress.advance(outcome.count, int(failed.sum()), outcome.seconds)
         self.busy_seconds += outcome.seconds
         if not failed.all():
             self._any_worked = True
         if not self._any_worked:
-            self._note_failures(runs, outcome)
+            self._note_failures(finished.runs, outcome)
             self._stop_if_broken()
 
     def _note_failures(self, runs: Array, outcome: Outcome) -> None:

@@ -30,9 +30,9 @@ class Resumption:
 
 
 def _switch(name: str) -> str | None:
-    """The key that stores a variable for every run, as `bound` does; `refine` changes the runs themselves."""
+    """The key that stores the variable for every run, if there is one."""
     needs = VARIABLES[name].needs
-    return needs if needs and keys.ROLES[needs] is keys.Role.STORED else None
+    return needs if needs in keys.SWITCHES else None
 
 
 def _incomplete(old: Results, merged: Sweep, replaced: tuple[str, ...]) -> tuple[str, ...]:

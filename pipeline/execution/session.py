@@ -64,7 +64,8 @@ class Session:
         is_new = resumption(study).old is None
         if is_new:
             self._check_cluster()
-        for warning in undersampled(study.sweep, study.attachments):
+        self.undersampled = undersampled(study.sweep, study.attachments)
+        for warning in self.undersampled:
             log.warning(warning)
         stack.enter_context(claimed(study.output))
         stack.callback(heartbeat.stop_beating, study.output)

@@ -4,7 +4,6 @@ Workers never wait for a decision: when nothing is due, they get the runs that t
 held in memory, and reach the store only once they are due, so what it holds does not depend on the workers.
 """
 
-import dataclasses
 from typing import Protocol
 
 import numpy as np
@@ -49,6 +48,10 @@ def _index(runs: Array) -> tuple[Array, Array]:
     return runs[:, CELL], runs[:, TRIAL]
 
 
+def _part(work: Work, records: Records, chosen: Mask) -> tuple[Work, Records]:
+    return work.part(chosen), {name: values[chosen] for name, values in records.items()}
+
+
 def _leading(finished: Mask) -> Array:
     return np.asarray(np.where(finished.all(axis=1), finished.shape[1], finished.argmin(axis=1)))
 
@@ -65,7 +68,7 @@ class SteeredBacklog(Backlog):
         self._values = np.where(self._finished, values, np.nan)
         self._failed = np.zeros(wanted.shape, bool)
         self._without_a_gap = _leading(self._finished)
-        self._due = tried.copy()
+        self._due = tried
         self._untaken = wanted & ~tried & ledger.solved[:, None]  # neither queued, nor with a worker, nor finished
         self._optional = self._untaken.copy()  # the runs that the rule decides on
         self._left = np.count_nonzero(self._optional, axis=1)  # those of them that are not due
@@ -103,7 +106,7 @@ class SteeredBacklog(Backlog):
             of_use = self._due[_index(work.runs)] | self._open[work.runs[:, CELL]]
             self._untaken[_index(work.runs[~of_use])] = True  # their cell has stopped since, but may yet go on
             if of_use.any():
-                return dataclasses.replace(work, runs=work.runs[of_use])
+                return work.part(of_use)
 
     def accept(self, work: Work, records: Records) -> None:
         index = _index(work.runs)
@@ -118,12 +121,10 @@ class SteeredBacklog(Backlog):
     def _file(self, work: Work, records: Records) -> None:
         """Those that are due go to the ledger, and the others are held."""
         due = self._due[_index(work.runs)]
-        for part, destination in ((due, super().accept), (~due, self._hold)):
-            if part.any():
-                destination(Work(work.block, work.runs[part]), {name: each[part] for name, each in records.items()})
-
-    def _hold(self, work: Work, records: Records) -> None:
-        self._held.append((work, records))
+        if due.any():
+            super().accept(*_part(work, records, due))
+        if not due.all():
+            self._held.append(_part(work, records, ~due))
 
     def reconsider(self) -> None:
         if not self._has_news:
@@ -147,4 +148,4 @@ class SteeredBacklog(Backlog):
             if self._due[_index(work.runs)].any():
                 self._file(work, records)
             else:
-                self._hold(work, records)
+                self._held.append((work, records))

@@ -12,13 +12,12 @@ from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.plan.reshape import joined_exclusions, joined_points, with_intervals
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Choice, Metric, Value, element_of, hashable
-from drapsweep.pipeline.schema.variables import VARIABLES, Status
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
 _NO_SUCH_PARAMETER = "(none)"
 _OURS = "ours"
-_SWITCHES = {variable.needs for variable in VARIABLES.values()} & set(keys.NAMES[keys.Role.STORED])
 
 
 def with_backend_of(stored: Sweep, requested: Sweep) -> Sweep:
@@ -151,7 +150,7 @@ class _Merger:
             if key in axes or key in self._requested.parameters:
                 continue
             new = self._requested.fixed[key]
-            if key in _SWITCHES:
+            if key in keys.SWITCHES:
                 fixed[key] = old or new  # a variable can be added to a store, and none is dropped
             elif new == old:
                 fixed[key] = old

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
 from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, QhullError
 
 from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.report.lines import MOST_LINES, left_out, shown_panels
 from drapsweep.pipeline.report.scales import title_of
-from drapsweep.pipeline.report.style import Plate, add_legend, finish, line_styles, logarithmic, panels
+from drapsweep.pipeline.report.style import Plate, add_legend, colour_scale, finish, line_styles, logarithmic, panels
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.arrangement import Label, grouped
@@ -26,7 +25,6 @@ _POINTS_A_BIN = 16  # of a trend, at least
 _MOST_BINS = 12
 _COLOURED_SHARE = 0.9  # of the points, so that a few disasters do not use up the colours
 _SHADES = 17
-_JUST_ABOVE = 1.0001  # a colour scale needs two ends, even for one value
 _STAR: dict[str, Any] = {"marker": "*", "markersize": 13, "color": "white", "markeredgecolor": "black", "linestyle": ""}
 _REGION: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
 
@@ -150,8 +148,7 @@ def _colours(landscape: Landscape, heights: RealArray) -> dict[str, Any]:
     sample = landscape.sample
     ends = (0, _COLOURED_SHARE) if sample.sign > 0 else (1 - _COLOURED_SHARE, 1)
     low, high = np.quantile(heights, ends)
-    norm = LogNorm(low, high * _JUST_ABOVE) if sample.has_ratios else Normalize(low, high)
-    return {"norm": norm, "cmap": "viridis_r" if sample.sign > 0 else "viridis"}
+    return colour_scale(low, high, by_ratio=sample.has_ratios, lower_is_better=sample.sign > 0)
 
 
 def surface(landscape: Landscape) -> Plate | None:

@@ -2,11 +2,10 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm, Normalize
 
 from drapsweep.pipeline.report.lines import left_out, lines_of, shown_panels
 from drapsweep.pipeline.report.scales import Scale, mark_evenly, stepping
-from drapsweep.pipeline.report.style import Plate, finish, logarithmic, panels
+from drapsweep.pipeline.report.style import Plate, colour_scale, finish, logarithmic, panels
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary.arrangement import grouped
 from drapsweep.pipeline.summary.names import label_name, metric_name
@@ -14,7 +13,6 @@ from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Mask
 
 _MOST_MAPS = 6
-_JUST_ABOVE = 1.0001  # a colour scale needs two ends, even for one value
 
 
 def mark_unbeaten(panel: Axes, unbeaten: Mask) -> None:
@@ -54,11 +52,9 @@ def parameter_map(sample: Sample, unbeaten: Mask, parameter: str, key: str) -> P
         return None
     titles = [", ".join(filter(None, [line.name, label_name(label)])) for line, label, _ in maps]
     figure, axes = panels(titles, sharex=True, sharey=True)
-    norm = Normalize(scaled.min(), scaled.max())
-    if sample.has_ratios:
-        norm = LogNorm(scaled.min(), scaled.max() * _JUST_ABOVE)
+    colours = colour_scale(scaled.min(), scaled.max(), by_ratio=sample.has_ratios, lower_is_better=sample.sign > 0)
     for panel, grid, marked in zip(axes, grids, marks, strict=True):
-        image = panel.imshow(grid, aspect="auto", norm=norm, cmap="viridis_r" if sample.sign > 0 else "viridis")
+        image = panel.imshow(grid, aspect="auto", **colours)
         mark_unbeaten(panel, marked & np.isfinite(grid))
         mark_evenly(panel.xaxis, across.values, most=5)
         mark_evenly(panel.yaxis, down.values, most=8)

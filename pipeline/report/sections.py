@@ -27,7 +27,6 @@ from drapsweep.pipeline.summary.names import metric_name
 from drapsweep.pipeline.summary.pairs import method_pairs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import pairs_are_of_sets
-from drapsweep.pipeline.summary.shares import shares_of
 
 
 @dataclass(frozen=True)
@@ -176,7 +175,7 @@ def _diversity(analysis: Analysis) -> Section | None:
 
 
 def _shares(analysis: Analysis) -> Section | None:
-    shares = shares_of(analysis.sample)
+    shares = analysis.shares
     if shares is None:
         return None
     named = {"shares": conclusions.shares(shares, analysis.sample)}

@@ -15,6 +15,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from drapsweep.pipeline.store.files import write_atomically
@@ -72,6 +73,7 @@ _ROW_HEIGHT = 0.15  # inches a line of text
 _LEGEND_ROW = 0.2  # inches
 _FORMATS = {"pdf": {"CreationDate": None}, "png": {"Software": None}}  # without what would differ between runs
 _DOTS_AN_INCH = 200
+_JUST_ABOVE = 1.0001  # a colour scale needs two ends, even for one value
 WIDTH = 7.2  # inches: a journal's full page
 
 
@@ -156,6 +158,12 @@ def logarithmic(axis: Any) -> None:
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=most))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def colour_scale(low: float, high: float, *, by_ratio: bool, lower_is_better: bool) -> dict[str, Any]:
+    """Matplotlib's keywords for a map on which the better end is bright."""
+    norm = LogNorm(low, high * _JUST_ABOVE) if by_ratio else Normalize(low, high)
+    return {"norm": norm, "cmap": "viridis_r" if lower_is_better else "viridis"}
 
 
 def finish(figure: Figure, x: str, y: str) -> None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from drapsweep.pipeline.schema.settings import Stored, StudyOptions, Value, element_of
+from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.solver.keys import Key, check_value, declared_fields
 from drapsweep.solver.options import Options
 from drapsweep.solver.simulation.stack import StackOptions
@@ -86,6 +87,8 @@ KEYS = {name: each for role in Role for name, each in declarations(role.value).i
 NAMES = {role: tuple(declarations(role.value)) for role in Role}
 ROLES = {name: role for role in Role for name in NAMES[role]}
 EXPERIMENT = tuple(name for name in KEYS if ROLES[name] is not Role.OTHER)  # the keys that a store remembers
+# The keys that store a variable for every run, as `bound` does; `refine` changes the runs themselves.
+SWITCHES = frozenset(NAMES[Role.STORED]) & {variable.needs for variable in VARIABLES.values()}
 _ORDER = (*METHOD_GROUPS, *NAMES[Role.METHOD], *CONDITION_GROUPS, *NAMES[Role.CONDITION])
 
 

@@ -45,7 +45,7 @@ class Monitor:
         if rule.settled:
             reasons = rules.settled(outcomes_of(self._metric, values, failed, self._rounding), rule.margin)
         if rule.mcse is not None:
-            reasons[rules.precise(values, rule.mcse) == Reason.OPEN] = Reason.OPEN
+            reasons[~rules.is_precise(values, rule.mcse)] = Reason.OPEN
         return reasons
 
     def _look(self, conditions: Array, end: int, values: RealArray, failed: Mask) -> None:
@@ -56,8 +56,9 @@ class Monitor:
         if end == self._cap:
             reasons[(reasons == Reason.OPEN) & seen.all(axis=2)] = Reason.CAP
         self.reasons[cells[present]] = reasons[present]
-        self._ends[conditions] = self.look_after(np.array(end))
-        self.needed[cells[present & (reasons == Reason.OPEN)]] = self._ends[conditions[0]]
+        next_end = self.look_after(np.array(end))
+        self._ends[conditions] = next_end
+        self.needed[cells[present & (reasons == Reason.OPEN)]] = next_end
 
     def _due(self, finished: Array) -> Array:
         """The conditions that go on, and have all the runs for their next look."""

@@ -1,4 +1,4 @@
-"""The two stopping rules. Each takes methods × conditions × trials, and gives each cell a `Reason`."""
+"""The two stopping rules. Each takes methods × conditions × trials."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from drapsweep.pipeline.summary.contest import Contest, Design
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 
-def precise(values: RealArray, share: float) -> Array:
+def is_precise(values: RealArray, share: float) -> Mask:
     """Chow and Robbins's rule on a relative scale: (s² / mean² + 1/n) / n ≤ share².
 
     The 1/n allows for one run of twice the mean that has not come yet, so a few runs that happen to agree stop nothing.
@@ -17,7 +17,7 @@ def precise(values: RealArray, share: float) -> Array:
     n = statistics.count(values)
     variation = statistics.ratio(statistics.deviation(values), np.abs(statistics.mean(values)))
     relative_variance = statistics.ratio(variation**2 + statistics.ratio(np.ones(n.shape), n), n)
-    return np.where(relative_variance <= share**2, Reason.PRECISE, Reason.OPEN)
+    return relative_variance <= share**2
 
 
 def _at_most_above(a: RealArray, b: RealArray, margin: float) -> Mask:
@@ -37,7 +37,7 @@ def _within_margin(contest: Contest, among: Mask, margin: float) -> Mask:
 
 
 def settled(outcomes: RealArray, margin: float) -> Array:
-    """A condition is settled once any two methods that may be the best are a trade-off, or within the margin.
+    """Each cell's `Reason`. A condition stops once any two that may be the best are a trade-off, or within the margin.
 
     A method is beaten on typical error long before its rival is shown to have more disasters. So it goes on while one
     that may be the best seems to have more: while that excess, plus its standard error, is over the margin.

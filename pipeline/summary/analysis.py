@@ -10,6 +10,7 @@ from drapsweep.pipeline.summary.estimates import Estimates
 from drapsweep.pipeline.summary.landscape import Landscape
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import DiversitySets, set_axes
+from drapsweep.pipeline.summary.shares import Shares, shares_of
 
 MOST_ESTIMATED = 2000  # rows of the summary, beyond which each term's figures are too many to list
 
@@ -67,6 +68,10 @@ class Analysis:
         if self.runs.sweep.intervals or not set_axes(self.runs.sweep):
             return None
         return DiversitySets(self.sample.choose([{}], self.sample.contest.leaders[None]))
+
+    @cached_property
+    def shares(self) -> Shares | None:
+        return shares_of(self.sample)
 
     @cached_property
     def landscape(self) -> Landscape | None:

@@ -61,12 +61,12 @@ class Arrangement:
         methods, method = np.unique(cells.method[live], return_inverse=True)
         conditions, condition = np.unique(cells.condition[live], return_inverse=True)
         condition_labels = labels_of(sweep, [sweep.conditions[index] for index in conditions])
-        self.conditions, columns = numbered(condition_labels, ())
-        if sweep.intervals.keys() & set(
-            sweep.condition_axes
-        ):  # two points may share a condition by chance, and should not need a row for every point
+        if sweep.intervals.keys() & set(sweep.condition_axes):
+            # Two points may share a condition by chance, and that should not take a row for every point.
             self.conditions = condition_labels
             columns = np.arange(len(conditions))
+        else:
+            self.conditions, columns = numbered(condition_labels, ())
         self.full_labels = labels_of(sweep, [sweep.methods[index] for index in methods])  # followers and all
         with_conditions = sweep.with_companions(sweep.condition_axes)
         self.followers = [key for key in with_conditions if keys.is_method(key) and key != "algorithm"]

@@ -15,7 +15,6 @@ from drapsweep.pipeline.summary.landscape import Landscape
 from drapsweep.pipeline.summary.leaderboard import Leaderboard
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.shares import shares_of
 
 _MOST_ROWS = 21  # of a table of conclusions
 
@@ -38,7 +37,7 @@ def over_intervals(analysis: Analysis, landscape: Landscape) -> Iterator[Table]:
         yield dataclasses.replace(table, note=" ".join([*landscape.findings(), table.note]))
     else:
         yield tables.summary(analysis.frame, sample, most=_MOST_ROWS)
-    if shares := shares_of(sample):
+    if shares := analysis.shares:
         yield conclusions.shares(shares, sample)
 
 

@@ -14,7 +14,7 @@ from drapsweep.pipeline.summary.columns import COLUMNS, STATISTICS, Column, Row
 from drapsweep.pipeline.summary.contest import BEST, TIED, TRADE_OFF
 from drapsweep.pipeline.summary.digits import MISSING
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.names import label_name, metric_name, value_name
+from drapsweep.pipeline.summary.names import capitalised, label_name, metric_name, value_name
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.selection import axis_named
 from drapsweep.solver.errors import InputError, suggestion
@@ -82,7 +82,7 @@ class Pivot:
                     "it needs bound=true, refine=true, spectral_gap=true or a stopping rule, or another metric."
                 )
         sweep = sample.runs.sweep
-        title = metric_name(sample.metric).capitalize()
+        title = capitalised(metric_name(sample.metric))
         down = self.down + [key for key in tables.all_axes(sweep) if key not in self.down + self.across]
         frame = _in_order(frame, sweep, down)
         if self.across:

@@ -71,20 +71,19 @@ class _Seeker:
             self.proposer.tell(proposal, by_cell.get(cell, math.inf))
 
 
+def _listed_axes(sweep: Sweep) -> list[str]:
+    return [key for key in sweep.axes if key not in sweep.zipped]
+
+
 def _variants(study: Study) -> list[tuple[Label, Array]]:
     """Each condition, and the places along the listed axes that are raced in it."""
     sweep = study.sweep
-    listed = [key for key in sweep.axes if key not in sweep.zipped]
-    cells = Cells(dataclasses.replace(sweep, own_values=_listed_own_values(sweep)))
+    # An algorithm that does not accept the first point may accept others.
+    cells = Cells(dataclasses.replace(sweep, own_values=sweep.listed_own_values))
     live = np.flatnonzero(cells.distinct)
     labels, condition = numbered([label_of(cells, cell) for cell in live.tolist()], raced_axes(study))
-    places = cells.index_along(listed)[live]
+    places = cells.index_along(_listed_axes(sweep))[live]
     return [(label, places[condition == number]) for number, label in enumerate(labels)]
-
-
-def _listed_own_values(sweep: Sweep) -> dict[str, dict[str, list[object]]]:
-    """An algorithm that does not accept the first point may accept others."""
-    return {key: lists for key, lists in sweep.own_values.items() if key not in sweep.zipped}
 
 
 class Search:
@@ -147,18 +146,21 @@ class Search:
             return []
         return points
 
-    def _cells_of(self, proposals: list[Proposal], seeker: _Seeker, cells: Cells) -> list[int | None]:
+    def _cells_of(self, asked: dict[_Seeker, list[Proposal]], cells: Cells) -> dict[_Seeker, list[int | None]]:
         """None for one that cannot run. One that gives the same results as an earlier one is that one."""
-        listed = [key for key in self.sweep.axes if key not in self.sweep.zipped]
+        listed = _listed_axes(self.sweep)
         table = np.empty((self.sweep.size(listed), len(self._points)), int)
         table[cells.index_along(listed), cells.index_along(self.sweep.zipped)] = np.arange(cells.count)
         places = {values: place for place, values in enumerate(self._points)}
-        found: list[int | None] = []
-        for proposal in proposals:
+
+        def cell_of(seeker: _Seeker, proposal: Proposal) -> int | None:
             place = places.get(tuple(proposal.point.values()))
-            cell = None if place is None else table[seeker.variants[proposal.variant], place]
-            found.append(None if cell is None or cells.skipped[cell] else int(cells.twins[cell]))
-        return found
+            if place is None:
+                return None
+            cell = table[seeker.variants[proposal.variant], place]
+            return None if cells.skipped[cell] else int(cells.twins[cell])
+
+        return {seeker: [cell_of(seeker, each) for each in proposals] for seeker, proposals in asked.items()}
 
     def _seeker(self, variants: Array) -> _Seeker:
         proposer = Proposer(self.sweep.intervals, len(variants), self._seed % _SEEDS)
@@ -175,7 +177,7 @@ class Search:
                 seeker.race.cells = renumbered[seeker.race.cells]
 
     def _race(self, course: Course, asked: dict[_Seeker, list[Proposal]]) -> None:
-        cells = {seeker: self._cells_of(proposals, seeker, course.grid.cells) for seeker, proposals in asked.items()}
+        cells = self._cells_of(asked, course.grid.cells)
         for seeker in asked:
             seeker.enter(cells[seeker])
         races = [seeker.race for seeker in asked]

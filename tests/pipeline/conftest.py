@@ -1,5 +1,6 @@
 import logging
 import signal
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -59,6 +60,19 @@ def drapsweep(capsys):
             signal.signal(signal.SIGTERM, handler)
         out, err = capsys.readouterr()
         return SimpleNamespace(status=status, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture
+def refusal(drapsweep):
+    """The message with which a command is refused before it makes any folder."""
+
+    def call(line):
+        result = drapsweep(*line.split())
+        assert result.status == 2
+        assert not Path("outputs").exists()
+        return result.err
 
     return call
 

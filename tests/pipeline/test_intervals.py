@@ -132,8 +132,5 @@ def test_a_larger_sample_reuses_the_first_points_and_shows_what_matters(run, unr
         ("run sample=8 relaxation=interval(0,1) zip=[relaxation,polish]", "keep one"),
     ],
 )
-def test_what_cannot_be_done_is_refused_with_the_fix(drapsweep, words, message):
-    result = drapsweep(*words.split())
-    assert result.status == 2
-    assert message in result.err
-    assert not Path("outputs").exists()
+def test_what_cannot_be_done_is_refused_with_the_fix(refusal, words, message):
+    assert message in refusal(words)

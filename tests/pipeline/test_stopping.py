@@ -115,8 +115,5 @@ def test_the_rule_is_not_part_of_the_folders_name():
         ("tune algorithm=ap,drap stop.settled=true", "is for drapsweep run"),
     ],
 )
-def test_a_rule_that_cannot_work_is_refused(drapsweep, words, message):
-    result = drapsweep(*words.split())
-    assert result.status == 2
-    assert message in result.err
-    assert not Path("outputs").exists()
+def test_a_rule_that_cannot_work_is_refused(refusal, words, message):
+    assert message in refusal(words)
