@@ -70,12 +70,27 @@ def _declared_fields(owner: type) -> tuple[Declared, ...]:
     return tuple(found)
 
 
+def words_in(kind: Any) -> tuple[str, ...]:
+    """That a key takes in place of a number, as `int | Literal["auto"]` does."""
+    literals = (each for each in typing.get_args(kind) if typing.get_origin(each) is typing.Literal)
+    return tuple(word for literal in literals for word in typing.get_args(literal))
+
+
+def kinds_in(union: Any) -> list[Any]:
+    """Its types, apart from None and such words."""
+    kinds = typing.get_args(union)
+    return [each for each in kinds if each is not types.NoneType and typing.get_origin(each) is not typing.Literal]
+
+
 def check_value(name: str, value: Any, kind: Any, key: Key) -> None:
     """Raise InputError unless the value is one that the key allows."""
     origin = typing.get_origin(kind)
-    if origin is types.UnionType:
-        kinds = [each for each in typing.get_args(kind) if each is not types.NoneType]
-        if value is not None and len(kinds) == 1:
+    if origin in (types.UnionType, typing.Union):
+        kinds = kinds_in(kind)
+        words = words_in(kind)
+        if words and isinstance(value, str):
+            check_choice(name, value, words)
+        elif (words or value is not None) and len(kinds) == 1:
             check_value(name, value, kinds[0], key)
     elif origin is tuple:
         for item in value:

@@ -1,7 +1,7 @@
 """The keys of a method: all that decides how a stack is solved, apart from the algorithm and its parameters."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from drapsweep.solver.keys import AnyValue, Key, check_keys
 
@@ -16,7 +16,14 @@ MISFIT_LIMIT = 5.0  # a refinement whose misfit is above it has met a local mini
 class Refinement:
     """The Fringe terms that maximum likelihood fits to the phase and to the log amplitude, and its noise model."""
 
-    terms: Annotated[int, Key("Fringe terms of the phase", least=4, most=MAX_REFINED_TERMS)] = 37
+    terms: Annotated[
+        int | Literal["auto"],
+        Key(
+            "Fringe terms of the phase; with auto the data decide, up to a value a pixel",
+            least=4,
+            most=MAX_REFINED_TERMS,
+        ),
+    ] = 37
     amplitude_terms: Annotated[int, Key("Fringe terms of the log amplitude", least=1, most=MAX_REFINED_TERMS)] = 15
     likelihood: Annotated[str, Key("the noise model", choices=("auto", "gaussian", "poisson"))] = "auto"
 

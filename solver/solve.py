@@ -16,7 +16,7 @@ from drapsweep.solver.projection.scheme import Method
 from drapsweep.solver.projection.warming import warm_up
 
 if TYPE_CHECKING:
-    from drapsweep.solver.likelihood.refine import Refined
+    from drapsweep.solver.likelihood.refined import Refined
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,6 @@ def solve(
 
     refine.prepare(problem, options)
     began = time.perf_counter()
-    refined = refine.refine(problem, zernike, options)
+    refined = refine.refine(problem, zernike, options, projected.unpolished)
     seconds += time.perf_counter() - began
     return Solution(refined.field, refined.zernike, projected, zernike, refined, seconds)

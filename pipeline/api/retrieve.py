@@ -24,6 +24,7 @@ _TERMS_PRINTED = 12
 class Retrieved(Printed):
     coefficients: "pd.DataFrame"  # as in zernike.csv
     output: Path  # the folder with result.zarr, report.html and study.yaml
+    trust: str  # "good", "doubtful" or "bad"
 
 
 def retrieve_file(stack: Overrides, overrides: Overrides = ()) -> Retrieved:
@@ -35,24 +36,24 @@ def retrieve_file(stack: Overrides, overrides: Overrides = ()) -> Retrieved:
     """
     request = load_request(subject_and_words(stack, overrides))
     calibrated = calibrate(request, read_frames(request))
-    from drapsweep.pipeline.measured import files, fit, page  # slow to import, so bad input is answered first
+    from drapsweep.pipeline.measured import files, fit, page, readings  # slow to import, so bad input goes first
     from drapsweep.pipeline.summary.formats import terminal
 
     files.check_output(request.output)
     log.info("\n".join(calibrated.notes))
     found = fit.fit(request, calibrated)
     log.info("\n".join(found.notes))
-    if found.warning:
-        log.warning(found.warning)
     files.write_files(request, calibrated, found)
     page.write_report(request, calibrated, found)
     coefficients = files.coefficients(calibrated, found)
     largest = coefficients.loc[coefficients["radians"].abs().nlargest(_TERMS_PRINTED).index].sort_index()
     lines = [
         terminal(page.coefficient_table(largest, f"The {_TERMS_PRINTED} largest Zernike coefficients")),
+        *([terminal(readings.bench_table(found.readings))] if found.readings else []),
         page.headline(calibrated, found),
         f"Results: {request.output} (report.html, zernike.csv, result.zarr)",
+        str(found.trust),
     ]
     study_file = shlex.quote(str(request.output / "study.yaml"))
     log.info(f"To study this instrument: drapsweep run {study_file} algorithm=raar,drap")
-    return Retrieved("\n".join(lines), coefficients, request.output)
+    return Retrieved("\n".join(lines), coefficients, request.output, found.trust.level)

@@ -10,6 +10,7 @@ from typing import Any
 from drapsweep.pipeline.config.catalogue import unit_of
 from drapsweep.pipeline.schema.settings import Value, hashable
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.keys import kinds_in, words_in
 
 _MICRONS = {"nm": "1e-3", "um": "1", "µm": "1", "μm": "1", "micron": "1", "microns": "1", "mm": "1e3", "m": "1e6"}
 _TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
@@ -159,9 +160,14 @@ def coerce(key: str, raw: Any, hint: Any) -> Value:
     """The value in the type that `hint` names. Lists stay lists."""
     hint = unannotated(hint)
     if typing.get_origin(hint) in (types.UnionType, typing.Union):
-        if raw is None:
+        words = words_in(hint)
+        if words and isinstance(raw, str) and raw.strip().isalpha():
+            if raw.strip().lower() not in words:
+                raise InputError(f"{key}={raw} cannot be used: give a number, or {' or '.join(words)}.")
+            return raw.strip().lower()
+        if raw is None and not words:
             return None
-        kind, *others = (each for each in typing.get_args(hint) if each is not types.NoneType)
+        kind, *others = kinds_in(hint)
         return inferred(raw) if others else coerce(key, raw, kind)
     if items := item_type(hint):
         if items is str and isinstance(raw, str):

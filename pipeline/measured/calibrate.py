@@ -18,8 +18,8 @@ from drapsweep.solver.model import calibration
 from drapsweep.solver.model.diversity import Defocus, Stage
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
+from drapsweep.solver.model.pupils import Circular
 
-_HIGH_NA = 0.6  # over the index
 _MAX_STACK_PIXELS = 1 << 26
 _PUPIL_RADIUS = 16  # pixels, on the grid that the planes are first looked at on
 _SHARED_BY = 5  # pixels at the highest value, which then is the camera's limit
@@ -29,12 +29,19 @@ _SHARED_BY = 5  # pixels at the highest value, which then is the camera's limit
 class Calibrated:
     instrument: Instrument
     planes: Defocus | Stage
+    finds_focus: bool  # whether their 0 is only the sharpest plane
+    assumes_focus: bool  # whether it is a stage's, which nobody has vouched for
     images: RealArray  # counts, with bad pixels filled in and the dark level beyond the frames' edges
     valid: Mask
     level: float  # the dark level, and
     noise: float  # its standard deviation, in counts
     centre: tuple[int, int]
     notes: list[str]
+
+    @property
+    def positions(self) -> RealArray:
+        (positions,) = dataclasses.astuple(self.planes)
+        return np.array(positions)
 
 
 def _optics(given: dict[str, Any]) -> Optics:
@@ -45,30 +52,32 @@ def _optics(given: dict[str, Any]) -> Optics:
     size = calibration.SMALLEST_GRID  # for optics that are about to be refused
     if 0 < radius < math.inf:
         size = calibration.power_of_two_grid(_PUPIL_RADIUS / radius)
-    try:
-        return Optics(**{"size": size} | given)
-    except InputError as error:
-        hint = " optics.pixel_size is the camera's pitch over the magnification." if radius >= 0.5 else ""
-        raise InputError(f"{error}{hint}") from None
+    return Optics(**{"size": size} | given)
+
+
+def _finds_focus(recording: Recording) -> bool:
+    """A list of defocus, or of z with its 0 among the planes, is taken at its word."""
+    if recording.focus is not None:
+        return recording.focus == "auto"
+    return not (recording.defocus or (recording.z and min(recording.z) < 0 < max(recording.z)))
 
 
 def _planes(recording: Recording, count: int, sharpest: int) -> tuple[Defocus | Stage, str]:
-    """The diversity, measured from the focal plane. A list that has its 0 among the planes is taken at its word."""
+    """The diversity, measured from the focal plane or from a first guess at it."""
     listed = recording.z or recording.defocus
     values = np.array(listed) if listed else np.arange(count) * (recording.z_step or 0)
     if isinstance(recording.focus, int | float):
         values = values - np.interp(recording.focus, np.arange(count), values)
         note = f"Focal plane: {shown(recording.focus)}, as given."
-    elif recording.focus == "none" or recording.defocus or (listed and values.min() < 0 < values.max()):
-        note = (
-            f"Focal plane: where the list has 0. The sharpest plane is {sharpest} (set focus= to measure from a plane)."
-        )
+    elif not _finds_focus(recording):
+        note = f"Focal plane: where the list has 0. The sharpest plane is {sharpest} (set focus=auto to fit it)."
     else:
-        note = f"Focal plane: {sharpest}, the sharpest, counted from 0 (set focus= to change it)."
+        note = f"Focal plane: near {sharpest}, the sharpest, counted from 0 (set focus= to fix it)."
         if listed and values[sharpest]:
-            note += f" So z is now measured from {values[sharpest]:g} µm (set focus=none to keep the list as it is)."
+            unit = " µm" if recording.z else ""
+            note += f" So the list is first measured from {values[sharpest]:g}{unit} (set focus=none to keep it)."
         if sharpest in (0, count - 1):
-            note += " It ends the stack, so the true focus may lie beyond; the defocus term takes up the rest."
+            note += " It ends the stack, so the true focus may lie beyond."
         values = values - values[sharpest]
     positions = tuple(round(value, 12) + 0.0 for value in values.tolist())
     if recording.defocus:
@@ -127,10 +136,12 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
     saturated = _saturated(np.where(hot, np.nan, frames), recording.saturation)
     sharpest = calibration.sharpest_plane(signal)
     planes, focus_note = _planes(recording, len(frames), sharpest)
-    _check_blur(recording, float(calibration.blur_radii(optics, planes(optics)).max()), max(frames.shape[1:]))
+    blur = float(Instrument.of(optics, Circular(), planes).blur_radii.max())
+    _check_blur(recording, blur, max(frames.shape[1:]))
     if "size" not in request.optics:
-        optics = dataclasses.replace(optics, size=calibration.grid_size(optics, planes(optics)))
-    if len(frames) * optics.size**2 > _MAX_STACK_PIXELS:
+        optics = dataclasses.replace(optics, size=calibration.grid_size(optics, blur))
+    request.imaging.check_reach(optics)
+    if len(frames) * optics.finer().size ** 2 > _MAX_STACK_PIXELS:
         raise InputError(
             f"{len(frames)} planes at optics.size={optics.size} are over the limit of {_MAX_STACK_PIXELS:,} pixels: "
             "keep fewer planes, or lower optics.size."
@@ -152,11 +163,23 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
         f"Left out: {counted(int((hot & ~unknown).sum()), 'hot pixel')}, {saturated.sum():,} saturated and "
         f"{unknown.sum():,} NaN (see hot_pixels= and saturation=).",
     ]
-    if optics.na > _HIGH_NA * optics.index:
+    if optics.fineness > 1:
         notes.append(
-            f"At NA / index = {optics.na / optics.index:.2f} polarisation matters, and this scalar model leaves it out."
+            f"The pixels are wider than wavelength / (2 NA), so the pupil is on a grid {optics.fineness} times as fine. "
+            "If that is a surprise: optics.pixel_size is the camera's pitch over the magnification."
         )
-    instrument = Instrument(optics, build(request.pupil, request.attachments)(optics), planes(optics))
+    instrument = Instrument.of(optics, build(request.pupil, request.attachments), planes, request.imaging)
     if recording.background is not None:
         level = recording.background
-    return Calibrated(instrument, planes, np.nan_to_num(images, nan=level), valid, level, noise, (y, x), notes)
+    return Calibrated(
+        instrument=instrument,
+        planes=planes,
+        finds_focus=_finds_focus(recording),
+        assumes_focus=recording.focus is None and recording.z is not None and not _finds_focus(recording),
+        images=np.nan_to_num(images, nan=level),
+        valid=valid,
+        level=level,
+        noise=noise,
+        centre=(y, x),
+        notes=notes,
+    )

@@ -4,6 +4,7 @@ import dataclasses
 import json
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +19,14 @@ from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.summary import formats
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.likelihood.findings import Reading
 from drapsweep.solver.model.diversity import Stage
 from drapsweep.solver.model.zernike import ORDERINGS, fringe_terms, index_of, term_name
 from drapsweep.solver.phase.coefficients import phase_map
 
 _RESULT = "result.zarr"
 _OURS = (_RESULT, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.")
+_SHOWN = 3  # standard errors
 CONVENTIONS = (
     "The pupil is A·exp(+iΦ), and an image is |F(pupil · exp(iφ))|², with F the forward transform, exp(−2πi…). "
     "A stage position z adds φ = −2πz·√((index/λ)² − k²), and with z_step, z grows with the plane's number. "
@@ -59,12 +62,12 @@ def coefficients(stack: Calibrated, fit: Fit) -> pd.DataFrame:
 def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
     instrument = stack.instrument
     table = coefficients(stack, fit)
-    ((key, positions),) = dataclasses.asdict(stack.planes).items()
+    (key,) = dataclasses.asdict(stack.planes)
     image = ("plane", "y", "x")
     pupil = ("pupil_y", "pupil_x")
-    variables = {
+    variables: dict[str, tuple[Any, Any, str, str]] = {
         "zernike": ("term", fit.zernike, "Zernike coefficients", "rad"),
-        "zernike_error": ("term", fit.zernike_error, "their standard errors, from noise alone", "rad"),
+        "zernike_error": ("term", fit.zernike_error, "their standard errors", "rad"),
         "phase": (pupil, phase_map(instrument, fit.zernike), "smoothed phase, piston removed", "rad"),
         "amplitude": (pupil, np.abs(fit.field) / np.abs(fit.field).max(), "pupil amplitude", "1"),
         "images": (image, stack.images.astype(np.float32), "centred images, bad pixels filled in", "counts"),
@@ -77,16 +80,22 @@ def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
         "term": ("term", table["fringe"].to_numpy(), "Fringe index", "1"),
         "n": ("term", table["n"].to_numpy(), "radial order", "1"),
         "m": ("term", table["m"].to_numpy(), "azimuthal order", "1"),
-        key: ("plane", np.array(positions), "position from the focal plane", "um" if key == "z" else "1"),
+        key: ("plane", fit.positions(stack), "position from the focal plane", "um" if key == "z" else "1"),
     }
+    for each in fit.readings:
+        dims = "plane" if each.is_of_planes else ()
+        variables[each.name] = dims, each.reading.value, each.long_name, each.units
+        variables[f"{each.name}_error"] = dims, each.reading.error, "its standard error", each.units
     attributes = {
         "format_version": 1,
         "command": request.command,
         "versions": library_versions(),
-        "optics": json.dumps(dataclasses.asdict(instrument.optics)),
+        "optics": json.dumps(dataclasses.asdict(instrument.camera_optics)),
         "centre": list(stack.centre),
         "conventions": CONVENTIONS,
         "notes": all_notes(stack, fit),
+        "trust": fit.trust.level,
+        "advice": [fit.trust.summary, *fit.trust.advice],
     }
     described = {
         name: (dims, values, {"long_name": words, "units": units})
@@ -95,12 +104,37 @@ def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
     return xr.Dataset(described, attrs=attributes).set_coords(["n", "m", key])
 
 
+def _shown(reading: Reading, stated: float) -> float:
+    """The fitted value, if the images show that it is not the stated one."""
+    if abs(reading.value - stated) < _SHOWN * reading.error:
+        return stated
+    return float(f"{float(reading.value):.4g}")
+
+
+def _instrument(request: Request, stack: Calibrated, fit: Fit) -> dict[str, Any]:
+    optics = stack.instrument.camera_optics
+    imaging = request.imaging
+    pupil = {"pupil": request.pupil.name} | {f"pupil.{name}": value for name, value in request.pupil.parameters.items()}
+    positions = fit.positions(stack)
+    if findings := fit.findings:
+        optics = dataclasses.replace(optics, na=min(_shown(findings.na, optics.na), optics.index))
+        widths: dict[str, Any] = {name: _shown(reading, 0) for name, reading in findings.widths.items()}
+        imaging = dataclasses.replace(imaging, **widths, vectorial=findings.imaging.vectorial)
+        positions = positions * _shown(findings.z_scale, 1)
+        if findings.obscuration and request.pupil.name == "circular":
+            pupil = {"pupil": "obscured", "pupil.obscuration": _shown(findings.obscuration, 0), "pupil.spiders": 0}
+    (key,) = dataclasses.asdict(stack.planes)
+    return {
+        **{f"optics.{name}": value for name, value in dataclasses.asdict(optics).items()},
+        **{f"imaging.{name}": value for name, value in dataclasses.asdict(imaging).items() if value},
+        **pupil,
+        "diversity": "stage" if isinstance(stack.planes, Stage) else "five",
+        f"diversity.{key}": positions.round(6).tolist(),
+    }
+
+
 def _study(request: Request, stack: Calibrated, fit: Fit) -> str:
-    content = {f"optics.{name}": value for name, value in dataclasses.asdict(stack.instrument.optics).items()}
-    content |= {"pupil": request.pupil.name}
-    content |= {f"pupil.{name}": value for name, value in request.pupil.parameters.items()}
-    content |= {"diversity": "stage" if isinstance(stack.planes, Stage) else "five"}
-    content |= {f"diversity.{name}": list(values) for name, values in dataclasses.asdict(stack.planes).items()}
+    content = _instrument(request, stack, fit)
     content |= {
         "wavefront": "coefficients",
         "wavefront.ordering": "fringe",

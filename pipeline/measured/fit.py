@@ -1,23 +1,30 @@
 """The pupil behind a calibrated stack."""
 
+import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from drapsweep.pipeline.execution.displays import fitting_display
+from drapsweep.pipeline.measured import readings
 from drapsweep.pipeline.measured.calibrate import Calibrated
+from drapsweep.pipeline.measured.readings import Measured
 from drapsweep.pipeline.measured.request import Request
+from drapsweep.pipeline.measured.trust import UNCHECKED, Trust, trust_in
 from drapsweep.pipeline.worker.components import method_of
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.likelihood.findings import ABERRATIONS, Findings
+from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.options import MISFIT_LIMIT
+from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.phase.coefficients import phase_map
 from drapsweep.solver.solve import Solution, solve
 
-_AGREEMENT = 0.5  # rad RMS, within which two sound estimates lie
-_ALIGNMENT = 4  # Fringe terms that say where the source is, not how good the optics are
+_PERCENT = 100
 _NOISE_CUT = 2  # standard deviations above the dark level
 
 
@@ -31,11 +38,19 @@ class Fit:
     background: float
     misfit: float
     notes: list[str]
-    warning: str = ""  # why the result may not hold
+    trust: Trust = UNCHECKED
+    findings: Findings | None = None  # of the bench, if it was fitted
+    readings: tuple[Measured, ...] = ()  # the same, as they are shown
+
+    def positions(self, stack: Calibrated) -> RealArray:
+        """The stated ones, measured from the focus."""
+        if self.findings and stack.finds_focus:
+            return np.asarray(stack.positions - self.findings.focus.value)
+        return stack.positions
 
     def aberration(self, instrument: Instrument) -> RealArray:
         """The phase without piston, tilt and defocus."""
-        return phase_map(instrument, np.where(np.arange(len(self.zernike)) < _ALIGNMENT, 0, self.zernike))
+        return phase_map(instrument, np.where(np.arange(len(self.zernike)) < ABERRATIONS.start, 0, self.zernike))
 
     def rms(self, instrument: Instrument) -> float:
         return float(self.aberration(instrument)[instrument.aperture].std())
@@ -46,7 +61,7 @@ class Fit:
         return float(abs(field.sum() / instrument.pupil.sum()) ** 2)
 
 
-def _problem(request: Request, stack: Calibrated) -> Problem:
+def _problem(request: Request, stack: Calibrated, progress: Callable[[float, str], None]) -> Problem:
     given = request.recording.background
     # Projections take every positive pixel for light, so the noise must be cut away with the level.
     cut = stack.level + _NOISE_CUT * stack.noise
@@ -61,6 +76,7 @@ def _problem(request: Request, stack: Calibrated) -> Problem:
         valid=stack.valid,
         background="shared" if given is None else given,
         lit_only=not request.recording.whole_frame,
+        bench=Bench(stack.planes, stack.finds_focus, request.given_imaging, progress),
     )
 
 
@@ -79,11 +95,14 @@ def _solved(request: Request, problem: Problem) -> Solution:
 
 def _unrefined(request: Request, stack: Calibrated, solution: Solution, cut: float) -> Fit:
     how = "the dark level and twice its noise" if request.recording.background is None else "as given"
+    images = np.abs(stack.instrument.reference.forward(solution.field)) ** 2
+    fineness = stack.instrument.fineness
+    kept = slice(len(solution.field) // 2 % fineness, None, fineness)
     return Fit(
         field=solution.field,
         zernike=solution.zernike,
         zernike_error=np.full_like(solution.zernike, np.nan),
-        model_images=np.abs(stack.instrument.reference.forward(solution.field)) ** 2 + cut,
+        model_images=images[:, kept, kept] * fineness**2 + cut,
         fitted=stack.valid,
         background=cut,
         misfit=math.nan,
@@ -91,24 +110,25 @@ def _unrefined(request: Request, stack: Calibrated, solution: Solution, cut: flo
     )
 
 
-def _warning(solution: Solution, misfit: float) -> str:
-    moved = float(np.linalg.norm((solution.zernike - solution.projected_zernike)[_ALIGNMENT:]))
-    if moved > _AGREEMENT:
+def _detail(terms: int, freedom: float) -> str:
+    if freedom:
         return (
-            f"Do not trust this result yet: the refinement moved {moved:.2f} rad RMS from the projections' estimate. "
-            "Compare the measured and model planes in the report, and check the optics and the planes' positions."
+            f"Phase: a value for each pixel, under a smoothness prior; the images decide about {terms + freedom:,.0f}."
         )
-    if misfit > MISFIT_LIMIT:
-        return (
-            f"Misfit: {misfit:.0f}, and noise alone gives under {MISFIT_LIMIT:g}. The model leaves structure in the "
-            "images, as is usual with real ones: the standard errors count only noise, so the true errors are larger."
-        )
-    return ""
+    rest = ". The others are 0, with the errors that a fit of them has" if terms < TERMS else ""
+    return f"Phase: {terms} Fringe terms, as the images ask (set refinement.terms to choose){rest}."
 
 
 def fit(request: Request, stack: Calibrated) -> Fit:
-    problem = _problem(request, stack)
-    solution = _solved(request, problem)
+    with contextlib.closing(fitting_display()) as display:
+
+        def progress(share: float, stage: str) -> None:
+            display.show(round(_PERCENT * share), _PERCENT, f"{share:4.0%} {stage}")
+
+        problem = _problem(request, stack, progress)
+        progress(0, "projecting")
+        solution = _solved(request, problem)
+        progress(1, "fitted")
     refined = solution.refined
     if refined is None:
         return _unrefined(request, stack, solution, problem.dark_level)
@@ -121,6 +141,10 @@ def fit(request: Request, stack: Calibrated) -> Fit:
     level = float(refined.background.mean())
     how = "fitted (set background= to fix it)" if request.recording.background is None else "as given"
     notes.append(f"Background: {level:.5g} counts, {how}. Noise model: {refined.likelihood}.")
+    if request.method.options.refinement.terms == "auto":
+        notes.append(_detail(refined.terms, refined.detail))
+    findings = refined.findings
+    assert findings is not None
     return Fit(
         field=refined.field,
         zernike=refined.zernike,
@@ -129,10 +153,12 @@ def fit(request: Request, stack: Calibrated) -> Fit:
         fitted=refined.fitted,
         background=level,
         misfit=refined.misfit,
-        notes=notes,
-        warning=_warning(solution, refined.misfit),
+        notes=notes + readings.notes(stack, findings),
+        trust=trust_in(stack, refined, findings),
+        findings=findings,
+        readings=tuple(readings.measured(stack, findings)),
     )
 
 
 def all_notes(stack: Calibrated, fit: Fit) -> list[str]:
-    return list(filter(None, [*stack.notes, *fit.notes, fit.warning]))
+    return [*stack.notes, *fit.notes]

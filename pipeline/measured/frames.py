@@ -1,5 +1,7 @@
 """The file's frames, checked against what the user said of them."""
 
+import logging
+
 import numpy as np
 
 from drapsweep.pipeline.config.values import shown
@@ -8,6 +10,8 @@ from drapsweep.pipeline.readers import Picture, read_images
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.diversity import MAX_PLANES
+
+log = logging.getLogger(__name__)
 
 _EXAMPLES = {"optics.na": "0.85", "optics.wavelength": "520nm", "optics.pixel_size": "130nm", "z_step": "300nm"}
 _LEAST_SIDE = 8
@@ -38,9 +42,12 @@ def _plane_axis(request: Request, picture: Picture, listed: int) -> int:
     if picture.planes_first:
         return 0
     # The planes are on the only axis that matches their list, or else on one that is much the shortest.
-    likely = [axis for axis in range(3) if shape[axis] == listed] or [
-        axis for axis in range(3) if shape[axis] < 2 * min(shape)
-    ]
+    likely = [axis for axis in range(3) if shape[axis] == listed]
+    likely = likely or [axis for axis in range(3) if shape[axis] < 2 * min(shape)]
+    odd = [axis for axis in likely if shape.count(shape[axis]) == 1]
+    if len(likely) > 1 and len(odd) == 1 and len(set(shape)) == 2:
+        log.info(f"Axis {odd[0]} is taken to count the planes, since the other two are equal (see plane_axis=).")
+        return odd[0]
     if len(likely) > 1:
         raise InputError(
             f"{request.path} has shape {shape}, and any of axes {shown(likely)} could count the planes. "

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.measured.files import CONVENTIONS, coefficients
 from drapsweep.pipeline.measured.fit import Fit, all_notes
+from drapsweep.pipeline.measured.readings import bench_table, planes_table
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.pupils import draw_maps, draw_planes, plane_titles
@@ -52,11 +53,12 @@ def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     }
     maps = {title: (phase, "RdBu_r", float(np.abs(phase).max())) for title, phase in phases.items()}
     draw_maps(pupil, instrument, maps | {"amplitude": (np.abs(fit.field) / np.abs(fit.field).max(), "viridis", 1.0)})
-    size = instrument.optics.size
+    size = instrument.camera_optics.size
     reach = int(np.abs(np.argwhere(fit.fitted.any(axis=0)) - size // 2).max())
     view = (slice(None), *[slice(max(size // 2 - reach, 0), size // 2 + reach + 1)] * 2)
     stacks = {"measured": stack.images, "model": fit.model_images}
-    titles = plane_titles(dataclasses.asdict(stack.planes), len(stack.images))
+    (key,) = dataclasses.asdict(stack.planes)
+    titles = plane_titles({key: fit.positions(stack).round(2)}, len(stack.images))
     draw_planes(planes, {name: images[view] - fit.background for name, images in stacks.items()}, titles)
     panel = bars.subplots()
     panel.bar(np.arange(2, len(fit.zernike) + 1), fit.zernike[1:], yerr=fit.zernike_error[1:], color="#0072B2")
@@ -80,7 +82,9 @@ def write_report(request: Request, stack: Calibrated, fit: Fit) -> None:
         "measured.html",
         title=request.label,
         headline=headline(stack, fit),
+        trust=fit.trust,
         notes=all_notes(stack, fit),
+        bench=[table(fit.readings) for table in (bench_table, planes_table) if fit.readings],
         figures=figures,
         table=coefficient_table(coefficients(stack, fit)[1:], "Zernike coefficients"),
         conventions=CONVENTIONS,

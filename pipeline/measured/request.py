@@ -17,6 +17,7 @@ from drapsweep.pipeline.schema.commands import RETRIEVE_GROUPS, RETRIEVE_KEYS, R
 from drapsweep.pipeline.schema.settings import Choice, MethodSpec, Value
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.errors import InputError, suggestion
+from drapsweep.solver.model.imaging import Imaging
 
 _ALIASES = {"diversity.z": "z", "diversity.defocus": "defocus"}
 _LISTS = ("z", "defocus", "centre")
@@ -29,6 +30,8 @@ class Request:
     path: Path
     recording: Recording
     optics: dict[str, Value]  # only what was given
+    imaging: Imaging
+    given_imaging: frozenset[str]  # those of its fields that were; the images decide the rest
     pupil: Choice
     method: MethodSpec
     attachments: Attachments
@@ -96,12 +99,15 @@ def load_request(arguments: Sequence[str]) -> Request:
     (method,) = sweep.methods
     (condition,) = sweep.conditions
     optics = _given_optics(condition.optics, given)
-    asked = repr([path.absolute(), recording, optics, digest(sweep)])
+    given_imaging = frozenset(keys.parameter_of(key) for key in given if keys.group_of(key) == "imaging")
+    asked = repr([path.absolute(), recording, optics, digest(sweep), *sorted(given_imaging)])
     name = f"{path.absolute().stem}-{hashlib.sha256(asked.encode()).hexdigest()[:DIGEST_DIGITS]}"
     return Request(
         path=path,
         recording=recording,
         optics=optics,
+        imaging=condition.options.imaging,
+        given_imaging=given_imaging,
         pupil=condition.pupil,
         method=method,
         attachments=assembled.attachments,

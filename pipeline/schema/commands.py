@@ -8,6 +8,7 @@ from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.variables import METRICS
 from drapsweep.solver.errors import InputError, check_number
 from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.options import Options
 
 
@@ -33,7 +34,9 @@ class Recording:
     array: Annotated[str | None, Key("which array, if the file has several")] = None
     plane_axis: Annotated[int | None, Key("which axis counts the planes: 0, 1 or 2", least=-3, most=2)] = None
     centre: Annotated[tuple[int, ...] | None, Key("the optical axis, as [y,x] in pixels from 0")] = None
-    focus: Annotated[float | str | None, Key("the plane in focus, from 0; none takes the z list as it is")] = None
+    focus: Annotated[
+        float | str | None, Key("the plane in focus, from 0; auto fits it, and none takes a list as it is")
+    ] = None
     background: Annotated[float | None, Key("the camera's level without light, in counts")] = None
     saturation: Annotated[float | None, Key("pixels at or above it are left out", infinite=True)] = None
     hot_pixels: Annotated[bool, Key("find and leave out hot pixels")] = True
@@ -46,7 +49,7 @@ class Recording:
         if self.z_step == 0:
             raise InputError("z_step=0 cannot be used: give the distance between planes, such as 300nm.")
         check_keys(self)
-        if self.focus not in (None, "none"):
+        if self.focus not in (None, "none", "auto"):
             check_number("focus", self.focus)
         if self.centre is not None and len(self.centre) != 2:
             typed = ",".join(map(str, self.centre))
@@ -57,9 +60,9 @@ class Recording:
 RETRIEVE_GROUPS = ("algorithm", "optics", "pupil")
 RETRIEVE_KEYS = {
     name: keys.KEYS[name].default
-    for name in (*keys.declarations(Options), "output", "label")
+    for name in (*keys.declarations(Options), *keys.declarations(Imaging, "imaging."), "output", "label")
     if not name.startswith("start")
-} | {"refine": True}
+} | {"refine": True, "refinement.terms": "auto"}
 
 
 class Subject(enum.Enum):

@@ -1,17 +1,27 @@
 """The Cramér–Rao bound on the phase error."""
 
+import dataclasses
 import math
 
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.likelihood.model import ImageModel, covariance_root
+from drapsweep.solver.likelihood.covariance import covariance_root
+from drapsweep.solver.likelihood.model import ImageModel, PupilModel
 from drapsweep.solver.likelihood.pixels import pixel_information
+from drapsweep.solver.likelihood.recorded import CameraModel
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.phase.coefficients import fit_of
 from drapsweep.solver.simulation.noise import PixelNoise
 from drapsweep.solver.simulation.scoring import Truth
+
+
+def _model_at(instrument: Instrument, truth: Truth) -> PupilModel:
+    if instrument.is_ideal:
+        return ImageModel(instrument, instrument.windowed_transform, truth.field, TERMS, 1, np.float32)
+    camera = dataclasses.replace(instrument.camera, dtype=np.float32)
+    return CameraModel(instrument, camera, TERMS, 1, truth.phase[instrument.aperture])
 
 
 def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) -> float:
@@ -23,7 +33,7 @@ def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) ->
     unspanned = float(truth.phase_error(instrument, truth.zernike(instrument)))
     if not (noise.variance.any() or noise.per_photon.any()):
         return unspanned
-    model = ImageModel(instrument, instrument.windowed_transform, truth.field, TERMS, 1, np.float32)
+    model = _model_at(instrument, truth)
     signal = model.signal(np.zeros(model.count))
     variance: RealArray = noise.variance[:, None] + noise.per_photon[:, None] * signal
     unit = float(variance.max())  # keeps the weights within float32

@@ -1,4 +1,9 @@
-"""The images that a smooth pupil predicts, and their derivatives."""
+"""The images that a pupil predicts, and their derivatives."""
+
+import abc
+import copy
+import math
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,26 +17,152 @@ from drapsweep.solver.phase.unwrapping import turned_back
 _DIM_SHARE = 0.05  # of the information about the pupil: the pixels that hold it are many, and only sampled
 _LEAST_WHOLE = 10_000  # pixels that are never sampled
 _PIXELS_AT_ONCE = 1 << 18
+_SUMMED_AT_ONCE = 4096  # short sums keep float32's digits
 _LOG_LIMIT = 8.0  # far beyond any fit; keeps a wild trial step within float32
 
 
-def _sampled(worth: RealArray) -> tuple[Array, RealArray]:
+def add_products(total: RealArray, rows: RealArray) -> None:
+    """total += rows · rowsᵀ."""
+    for start in range(0, rows.shape[1], _SUMMED_AT_ONCE):
+        part = rows[:, start : start + _SUMMED_AT_ONCE]
+        total += part @ part.T
+
+
+class PupilModel(abc.ABC):
+    """μ_d = exp(f_d) · (image d of x) + b_d, for the pupil x = x₀ · exp(Σ a_j Z_j + i Σ c_j Z_j + iδ), with j from 2.
+
+    The vector θ holds the phase coefficients c, the log-amplitude coefficients a, each plane's log flux f and
+    background b, and any parameters of the bench. Those are its first `count`; the Fisher matrix is theirs. Any
+    detail δ comes last, with a value for each pixel of the aperture. A stack is planes × the pixels in `order`.
+    """
+
+    _signal: RealArray
+
+    def __init__(
+        self,
+        instrument: Instrument,
+        base: ComplexArray,
+        order: Array,
+        terms: int,
+        amplitude_terms: int,
+        dtype: DTypeLike,
+        bench: int = 0,
+    ) -> None:
+        """`base` is x₀, N × N."""
+        self._base = base[instrument.aperture] + 0j
+        self.instrument = instrument
+        self.order = order
+        self._back = np.argsort(order)
+        self.dtype = np.dtype(dtype)
+        self._spent = [0]  # shared with its copies
+        self._lay_out(terms, amplitude_terms, bench, detailed=False)
+
+    def _lay_out(self, terms: int, amplitude_terms: int, bench: int, *, detailed: bool) -> None:
+        most = max(terms, amplitude_terms)
+        self.terms = terms
+        self.amplitude_terms = amplitude_terms
+        self.basis = fit_of(self.instrument, most).basis[1:most]
+        planes = len(self.instrument.diversity)
+        sizes = [terms - 1, amplitude_terms - 1, planes, planes, bench, detailed * self.basis.shape[1]]
+        ends = np.cumsum([0, *sizes]).tolist()
+        parts = map(slice, ends[:-1], ends[1:])
+        self.phase, self.amplitude, self.flux, self.background, self.bench, self.detail = parts
+        self.count: int = self.detail.start
+
+    @property
+    def transforms(self) -> int:
+        """So far, by this model and all that were made from it."""
+        return self._spent[0]
+
+    def _spend(self, transforms: int) -> None:
+        self._spent[0] += transforms
+
+    @property
+    def is_detailed(self) -> bool:
+        return bool(self.detail.stop > self.count)
+
+    def resized(
+        self, theta: RealArray, terms: int, amplitude_terms: int | None = None, *, detailed: bool = False
+    ) -> tuple[Self, RealArray]:
+        """A model with other terms, and as much of θ as it has room for."""
+        other = copy.copy(self)
+        amplitude_terms = amplitude_terms or self.amplitude_terms
+        other._lay_out(terms, amplitude_terms, len(theta[self.bench]), detailed=detailed)
+        carried = np.zeros(other.detail.stop)
+        for name in ("phase", "amplitude", "flux", "background", "bench", "detail"):
+            source = theta[getattr(self, name)]
+            target = carried[getattr(other, name)]
+            target[: len(source)] = source[: len(target)]
+        return other, carried
+
+    def phase_of(self, theta: RealArray) -> RealArray:
+        """On the aperture's pixels, in radians."""
+        phase = theta[self.phase] @ self.basis[: self.terms - 1]
+        if self.is_detailed:
+            phase += theta[self.detail]
+        return np.asarray(phase)
+
+    def log_amplitude_of(self, theta: RealArray) -> RealArray:
+        a = theta[self.amplitude]
+        return np.asarray(np.minimum(a @ self.basis[: len(a)], _LOG_LIMIT))
+
+    def pupil(self, theta: RealArray) -> ComplexArray:
+        """x on the aperture's pixels."""
+        return turned_back(self._base * np.exp(self.log_amplitude_of(theta)), -self.phase_of(theta))
+
+    def as_stack(self, images: Array) -> Array:
+        return images.reshape(len(images), -1).take(self.order, axis=1)
+
+    def last_images(self) -> RealArray:
+        """The last `signal`, on all the camera's pixels."""
+        return self.as_images(self._signal)
+
+    def as_images(self, stack: RealArray) -> RealArray:
+        """planes × rows × columns, of the square of pixels that the model covers."""
+        side = math.isqrt(len(self.order))
+        return stack.take(self._back, axis=1).reshape(-1, side, side)
+
+    def _gains_of(self, theta: RealArray) -> RealArray:
+        return np.asarray(np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).astype(self.dtype)[:, None])
+
+    @abc.abstractmethod
+    def signal(self, theta: RealArray) -> RealArray:
+        """μ − b. The derivatives refer to the parameters given here last."""
+
+    @abc.abstractmethod
+    def pull(self, slope: RealArray) -> ComplexArray:
+        """Σ slope · ∂μ by each pixel of the aperture: the real part by its log amplitude, the other by its phase."""
+
+    @abc.abstractmethod
+    def information(self, weights: RealArray) -> RealArray:
+        """The Fisher matrix Σ weight · (∂μ/∂θ)(∂μ/∂θ)ᵀ."""
+
+    def gradient(self, slope: RealArray) -> RealArray:
+        """Σ slope · ∂μ/∂θ."""
+        gradient = np.zeros(self.detail.stop)
+        gradient[self.flux] = [np.dot(*pair) for pair in zip(slope, self._signal, strict=True)]
+        gradient[self.background] = slope.sum(axis=1)
+        pulled = self.pull(slope)
+        for part, values in ((self.phase, pulled.imag), (self.amplitude, pulled.real)):
+            gradient[part] = self.basis[: part.stop - part.start] @ np.ascontiguousarray(values)
+        if self.is_detailed:
+            gradient[self.detail] = pulled.imag
+        return gradient
+
+
+def _sampled(worth: RealArray, most: float) -> tuple[Array, RealArray]:
     """Pixels for a sum, and how many each stands for: every bright one, and dim ones in proportion to their worth."""
     sample = np.sort(worth[:: 1 + worth.size // 20_000 | 1])
     dim = np.searchsorted(np.cumsum(sample, dtype=float), _DIM_SHARE * float(worth.sum()) * sample.size / worth.size)
     threshold = sample[max(0, min(int(dim), sample.size - 1 - _LEAST_WHOLE * sample.size // worth.size))]
-    threshold = max(threshold, np.finfo(worth.dtype).tiny)
+    threshold = max(threshold, worth.sum() / most, np.finfo(worth.dtype).tiny)
     chances = np.minimum(worth, threshold) / threshold
     chosen = np.flatnonzero(np.diff(np.cumsum(chances, dtype=float).astype(np.int32), prepend=0))
     return chosen, 1 / chances[chosen]
 
 
-class ImageModel:
-    """μ_d = exp(f_d) · |Mx|²_d + b_d for the pupil x = x₀ · exp(Σ a_j Z_j + i Σ c_j Z_j), with j from 2.
-
-    The parameter vector holds the phase coefficients c, the log-amplitude coefficients a, and each plane's log flux f
-    and background b. Stacks are in the transform's order.
-    """
+class ImageModel(PupilModel):
+    """An ideal instrument's, whose images are |Mx|²."""
 
     def __init__(
         self,
@@ -41,66 +172,46 @@ class ImageModel:
         terms: int,
         amplitude_terms: int,
         dtype: DTypeLike,
+        most_pixels: float = math.inf,
     ) -> None:
-        fit = fit_of(instrument, max(terms, amplitude_terms))
-        planes = len(instrument.diversity)
+        """The Fisher matrix is summed over at most `most_pixels`."""
+        self._most_pixels = most_pixels
+        super().__init__(instrument, base, transform.order, terms, amplitude_terms, dtype)
         self.transform = transform
-        self._inside = fit.inside
-        self._base = base[instrument.optics.window][fit.inside] + 0j
-        self._basis = fit.basis[1 : max(terms, amplitude_terms)]
-        ends = np.cumsum([0, terms - 1, amplitude_terms - 1, planes, planes]).tolist()
-        self.phase, self.amplitude, self.flux, self.background = map(slice, ends[:-1], ends[1:])
-        self.count: int = ends[-1]
-        self.transforms = 0  # so far
-        self._y = np.empty((planes, 2, len(transform.order)), dtype)
+        self._inside = instrument.aperture[instrument.optics.window]
+        # Its copies share these, so a derivative must follow its own `signal` at once.
+        self._y = np.empty((len(instrument.diversity), 2, len(transform.order)), dtype)
+        self._scratch = np.empty_like(self._y)
 
     def _on_window(self, values: ComplexArray) -> ComplexArray:
         field = np.zeros(self._inside.shape, complex)
         field[self._inside] = values
         return field
 
-    def _pupil(self, theta: RealArray) -> ComplexArray:
-        c = theta[self.phase]
-        a = theta[self.amplitude]
-        amplitude = np.exp(np.minimum(a @ self._basis[: len(a)], _LOG_LIMIT))
-        return turned_back(self._base * amplitude, -c @ self._basis[: len(c)])
-
-    def field(self, theta: RealArray) -> ComplexArray:
-        """x on the pupil's window."""
-        return self._on_window(self._pupil(theta))
-
     def signal(self, theta: RealArray) -> RealArray:
-        """μ − b. `gradient` and `information` refer to the parameters given here last."""
-        self._x = self._pupil(theta)
-        self._gains = np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).astype(self._y.dtype)[:, None]
+        self._x = self.pupil(theta)
+        self._gains = self._gains_of(theta)
         self.transform.forward(self._on_window(self._x), self._y)
-        self.transforms += 1
-        self._signal: RealArray = np.einsum("dkp,dkp->dp", self._y, self._y)
+        self._spend(1)
+        self._signal = np.einsum("dkp,dkp->dp", self._y, self._y)
         self._signal *= self._gains
         return np.asarray(self._signal)
 
-    def gradient(self, slope: RealArray) -> RealArray:
-        """Σ slope · ∂μ/∂θ, by one adjoint transform. It uses up the last `signal`."""
-        gradient = np.empty(self.count)
-        gradient[self.flux] = [np.dot(*pair) for pair in zip(slope, self._signal, strict=True)]
-        gradient[self.background] = slope.sum(axis=1)
-        self._y *= slope[:, None]
-        self._y *= self._gains[:, None]
-        self.transforms += 1
-        pulled = 2 * self.transform.adjoint(self._y)[self._inside] * self._x.conj()
-        for part, values in ((self.phase, pulled.imag), (self.amplitude, pulled.real)):
-            gradient[part] = self._basis[: part.stop - part.start] @ np.ascontiguousarray(values)
-        return gradient
+    def pull(self, slope: RealArray) -> ComplexArray:
+        np.multiply(self._y, slope[:, None], out=self._scratch)
+        self._scratch *= self._gains[:, None]
+        self._spend(1)
+        return np.asarray(2 * self.transform.adjoint(self._scratch)[self._inside] * self._x.conj())
 
     def information(self, weights: RealArray) -> RealArray:
-        """The Fisher matrix Σ weight · (∂μ/∂θ)(∂μ/∂θ)ᵀ, by one transform a term."""
+        """By one transform a term."""
         planes, pixels = weights.shape
         worth = weights * self._signal
-        chosen, counts = _sampled(worth.ravel())
+        chosen, counts = _sampled(worth.ravel(), self._most_pixels)
         smooth = self.flux.start
-        self.transforms += len(self._basis)  # however many batches the pixels are taken in
+        self._spend(len(self.basis))  # however many batches the pixels are taken in
         fisher = np.zeros((self.count,) * 2)
-        y = np.empty_like(self._y)
+        y = self._scratch
         for first in range(0, len(chosen), _PIXELS_AT_ONCE):
             batch = chosen[first : first + _PIXELS_AT_ONCE]
             plane = batch // pixels
@@ -108,7 +219,7 @@ class ImageModel:
             root = np.sqrt(weights.ravel()[batch] * counts[first : first + _PIXELS_AT_ONCE])
             re, im = (2 * root * self._gains[plane, 0] * self._y.take(place) for place in places)
             rows = np.empty((smooth, len(batch)), y.dtype)
-            for j, term in enumerate(self._basis):
+            for j, term in enumerate(self.basis):
                 self.transform.forward(self._on_window(term * self._x), y)
                 moved_re = y.take(places[0])
                 moved_im = y.take(places[1])
@@ -116,9 +227,7 @@ class ImageModel:
                     rows[j] = im * moved_re - re * moved_im
                 if self.amplitude.start + j < smooth:
                     rows[self.amplitude.start + j] = re * moved_re + im * moved_im
-            for start in range(0, len(batch), 4096):  # short sums keep float32's digits
-                part = rows[:, start : start + 4096]
-                fisher[:smooth, :smooth] += part @ part.T
+            add_products(fisher[:smooth, :smooth], rows)
             bounds = np.searchsorted(plane, np.arange(planes + 1))
             for d, part_of in enumerate(map(slice, bounds[:-1], bounds[1:])):
                 fisher[self.flux.start + d, :smooth] += rows[:, part_of] @ (root * self._signal.ravel()[batch])[part_of]
@@ -129,14 +238,3 @@ class ImageModel:
         fisher[background, flux] = worth.sum(axis=1)
         fisher[background, background] = weights.sum(axis=1)
         return np.asarray(np.tril(fisher) + np.tril(fisher, -1).T)
-
-
-def covariance_root(fisher: RealArray, free: RealArray) -> RealArray:
-    """R with R Rᵀ the covariance of parameters that can move along the columns of `free`.
-
-    What the data leave open gets a huge, finite variance.
-    """
-    fisher = free.T @ fisher @ free
-    scale = 1 / np.sqrt(np.where(np.diag(fisher) > 0, np.diag(fisher), 1))
-    values, vectors = np.linalg.eigh(fisher * scale * scale[:, None])
-    return np.asarray(free @ (scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))))

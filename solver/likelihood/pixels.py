@@ -5,6 +5,7 @@ maximises the likelihood of Poisson counts with read noise, in its shifted-Poiss
 residuals.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -16,6 +17,7 @@ _SAMPLE = 8192  # dim pixels of a plane that its noise level is read from
 _DIM_SHARE = 0.6  # of a plane's pixels
 _VARIANCE_ROUNDS = 3
 _GAIN_ROUNDS = 5
+_PEDESTAL = 0.02  # of a plane's peak
 
 
 def _floor(values: RealArray, likelihood: str) -> float:
@@ -62,6 +64,7 @@ class Pixels:
 
     def reweigh(self, signal: RealArray, background: RealArray) -> None:
         """Estimate the noise from the residuals of a model, and weigh the pixels by it."""
+        self.variance = np.empty(len(signal))  # a new one, since copies share the last
         samples = []
         for d in range(len(signal)):
             valid = np.flatnonzero(self.valid[d])
@@ -124,6 +127,20 @@ class Pixels:
             total += float(costs.reshape(-1, math.isqrt(costs.size)).sum(axis=1).sum(dtype=float)) / 2
             z *= self._inverse_sigma[d]
         return total, slope
+
+    def distance(self, signal: RealArray, background: RealArray) -> float:
+        """Σ (√mean − √data)², both above the plane's background and a little more."""
+        above = self.data - background.astype(signal.dtype)[:, None]
+        pedestal = np.float32(_PEDESTAL) * signal.max(axis=1, keepdims=True)
+        gap = np.sqrt(np.maximum(signal, 0) + pedestal) - np.sqrt(np.maximum(above, 0) + pedestal)
+        gap *= self._measured
+        return float(np.vdot(gap, gap))
+
+    def of_planes(self, kept: Mask) -> "Pixels":
+        """With the same weights in some planes, and none in the rest. It cannot be weighed anew."""
+        part = copy.copy(self)
+        part._inverse_sigma = self._inverse_sigma * kept[:, None]
+        return part
 
     def weights(self, signal: RealArray, background: RealArray) -> RealArray:
         """Each pixel's Fisher information about its mean."""

@@ -7,10 +7,12 @@ from scipy import ndimage, special
 
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 
 SMALLEST_GRID = 64
 _LARGEST_GRID = 1024
+_FIRST_DARK_RING = 3.83
 _NEIGHBOURS = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4
 
 
@@ -41,7 +43,7 @@ def filled(frames: RealArray, valid: Mask) -> RealArray:
 def hot_pixels(signal: RealArray, noise: float, optics: Optics) -> Mask:
     """Pixels far above the noise and sharper than the optics allow. One that is so in most planes is so in all."""
     v = 2 * np.pi * optics.radius / optics.size
-    airy = (2 * special.j1(v) / v) ** 2  # of a perfect image, one pixel from its peak
+    airy = (2 * special.j1(v) / v) ** 2 * (v < _FIRST_DARK_RING)  # of a perfect image, one pixel from its peak
     steps = np.diff(np.unique(signal[0].ravel()[:10_000]))
     noise = max(noise, steps.min() if steps.size else 0, 1e-4 * signal.max())
     around = ndimage.correlate(signal, _NEIGHBOURS, mode="mirror")
@@ -67,24 +69,17 @@ def centre_of(image: RealArray) -> tuple[int, int]:
     return round(y), round(x)
 
 
-def blur_radii(optics: Optics, diversity: RealArray) -> RealArray:
-    """The radius of each plane's geometric image, in pixels."""
-    inside = optics.disc()
-    slopes = np.abs(np.diff(diversity, axis=2))[:, inside[:, 1:] & inside[:, :-1]]
-    return np.asarray(slopes.max(axis=1) * optics.size / (2 * np.pi))
-
-
 def power_of_two_grid(wanted: float) -> int:
     """The smallest of at least that many pixels a side, within limits."""
     return 1 << math.ceil(math.log2(min(max(wanted, SMALLEST_GRID), _LARGEST_GRID)))
 
 
-def grid_size(optics: Optics, diversity: RealArray) -> int:
+def grid_size(optics: Optics, blur_radius: float) -> int:
     """A power of two that holds the most blurred image with room to spare, and samples the pupil well.
 
     It does not depend on the frame, so that cropping a stack does not change the model.
     """
-    wanted = max(4 * blur_radii(optics, diversity).max(), 32 * optics.size / optics.radius)
+    wanted = max(4 * blur_radius, 32 * optics.size / optics.radius)
     return power_of_two_grid(wanted)
 
 
@@ -105,15 +100,18 @@ def centred(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:
     return stack
 
 
-def lit_region(optics: Optics, diversity: RealArray, model_images: RealArray) -> Mask:
+def lit_region(instrument: Instrument, model_images: RealArray) -> Mask:
     """In each plane, the disc where the light is: the geometric blur and three Airy radii, or more if aberrated.
 
     Far pixels say little about the pupil and much about stray light, which a fit would blame on the pupil's edge.
+    `model_images` are on the instrument's grid, and the result on the camera's pixels.
     """
-    distance = optics.polar()[0] * optics.radius
+    optics = instrument.camera_optics
     airy = 0.61 * optics.size / optics.radius
-    rings = distance.astype(int).ravel()
+    rings = (instrument.optics.polar()[0] * optics.radius / instrument.fineness).astype(int).ravel()
     enclosed = np.array([np.bincount(rings, image.ravel()).cumsum() for image in model_images])
     nine_tenths = np.argmax(enclosed >= 0.9 * enclosed[:, -1:], axis=1)
-    reach = np.maximum(blur_radii(optics, diversity) + 3 * airy, nine_tenths + airy)
-    return np.asarray(distance <= reach[:, None, None])
+    reach = np.maximum(instrument.blur_radii + 3 * airy, nine_tenths + airy) + instrument.imaging.reach(
+        optics.pixel_size
+    )
+    return np.asarray(optics.polar()[0] * optics.radius <= reach[:, None, None])

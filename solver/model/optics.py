@@ -1,5 +1,6 @@
 """The imaging system, and the pupil grid that it implies."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Annotated
@@ -12,6 +13,7 @@ from drapsweep.solver.keys import Key, check_keys
 
 MAX_SIZE = 4096
 MIN_RADIUS = 2.0
+MAX_FINENESS = 4  # pixels any coarser are more likely a slip than a camera
 
 
 @dataclass(frozen=True)
@@ -39,12 +41,16 @@ class Optics:
             f"optics.na={self.na:g}, optics.pixel_size={self.pixel_size:g} and optics.wavelength={self.wavelength:g} "
             f"give a pupil of radius {self.radius:.4g} pixels"
         )
-        room = (self.size + 1) // 2
-        if self.radius >= min(room, self.size / 2):
+        if self.radius >= MAX_FINENESS * self.size / 2:
             raise InputError(
-                f"{pupil}, which does not fit the grid of optics.size={self.size}: the images are undersampled. "
-                f"Keep optics.pixel_size below wavelength / (2 NA) = {self.wavelength / (2 * self.na):.4g} µm, "
-                "or lower optics.na. Lengths are in µm."
+                f"{pupil}, far more than the grid of optics.size={self.size}: the images are too undersampled. "
+                f"Keep optics.pixel_size below {MAX_FINENESS * self.wavelength / (2 * self.na):.4g} µm, or lower "
+                "optics.na. Lengths are in µm, and optics.pixel_size is the camera's pitch over the magnification."
+            )
+        if self.fineness * self.size > MAX_SIZE:
+            raise InputError(
+                f"{pupil}, which needs a grid {self.fineness} times as fine as the camera's: "
+                f"lower optics.size={self.size} to {MAX_SIZE // self.fineness}."
             )
         if self.radius < MIN_RADIUS:
             raise InputError(
@@ -56,6 +62,19 @@ class Optics:
     def radius(self) -> float:
         """The pupil's radius in pixels: NA · pixel_size / wavelength · N."""
         return self.na * self.pixel_size / self.wavelength * self.size
+
+    @property
+    def fineness(self) -> int:
+        """Pixels of the solver's grid across one of the camera's: 1, unless the pupil would not fit the grid."""
+        fineness = 1
+        while self.radius >= fineness * self.size / 2:
+            fineness *= 2
+        return fineness
+
+    def finer(self, fineness: int | None = None) -> "Optics":
+        """The same field of view and the same pupil, in smaller pixels: by default, just so that the pupil fits."""
+        fineness = fineness or self.fineness
+        return dataclasses.replace(self, pixel_size=self.pixel_size / fineness, size=self.size * fineness)
 
     @property
     def whole(self) -> Window:

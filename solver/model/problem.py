@@ -8,7 +8,9 @@ from typing import Literal
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray, aligned_copy
+from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.sampling import interpolated
 from drapsweep.solver.model.transforms import Transform, arranged
 
 _FLOAT32_SCALES = (1e-9, 1e9)
@@ -16,11 +18,11 @@ _FLOAT32_SCALES = (1e-9, 1e9)
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The images (planes × N × N), the instrument that took them, and what is known of their pixels.
+    """The images as the camera took them, its instrument, and what is known of their pixels.
 
-    The projections take r = `images` − `dark_level`, in which negative data count as 0. Their back ends work on r
-    scaled to a mean of 1, which keeps any unit of intensity within float32's range. The other fields are for the
-    refinement, which takes the images as they are.
+    The projections take r = `images` − `dark_level` on the N × N grid, in which negative data count as 0. Their back
+    ends work on r scaled to a mean of 1, which keeps any unit of intensity within float32's range. The other fields are
+    for the refinement, which takes the images as they are.
     """
 
     instrument: Instrument
@@ -29,14 +31,18 @@ class Problem:
     valid: Mask | None = None  # the pixels that count; by default all
     background: float | Literal["each", "shared"] = "each"  # given, fitted for each plane, or fitted once
     lit_only: bool = False  # whether to leave out the pixels far from the light
+    bench: Bench | None = None  # if the instrument is to be fitted too
     _arranged: dict[Transform, RealArray] = field(default_factory=dict, init=False)
 
     @cached_property
     def signal(self) -> RealArray:
         """r."""
-        if not self.dark_level:
-            return self.images
-        return self.images - self.dark_level
+        signal = self.images
+        if self.dark_level:
+            signal = signal - self.dark_level
+        if self.instrument.fineness == 1:
+            return signal
+        return interpolated(signal, self.instrument.fineness)
 
     @cached_property
     def scale(self) -> float:
@@ -61,7 +67,7 @@ class Problem:
     def amplitude(self) -> RealArray:
         """The pupil's amplitude with the data's energy, in the back ends' unit."""
         pupil = self.instrument.pupil
-        return np.asarray(pupil * (math.sqrt(self.images.size) / np.linalg.norm(pupil)))
+        return np.asarray(pupil * (math.sqrt(self.signal.size) / np.linalg.norm(pupil)))
 
     def arranged_modulus(self, transform: Transform) -> RealArray:
         if transform not in self._arranged:
@@ -78,12 +84,12 @@ class Problem:
             transform = instrument.windowed_transform
             if is_whole:
                 x = x[instrument.optics.window]
-        return math.sqrt(transform.misfit(x, self.arranged_modulus(transform)) / self.images.size)
+        return math.sqrt(transform.misfit(x, self.arranged_modulus(transform)) / self.signal.size)
 
     def flat_start(self) -> ComplexArray:
         """x flat over the aperture, with ‖x‖² equal to the data's sum."""
         aperture = self.instrument.aperture
-        return np.asarray(aperture * complex(self.scale * math.sqrt(self.images.size / aperture.sum())))
+        return np.asarray(aperture * complex(self.scale * math.sqrt(self.signal.size / aperture.sum())))
 
     def random_start(self, rng: np.random.Generator) -> ComplexArray:
         """The flat start with a phase that is uniform on [0, 2π), pixel by pixel."""

@@ -53,6 +53,10 @@ class ZernikeFit:
         """The least-squares coefficients of an unwrapped phase, given on the aperture's pixels."""
         return np.asarray(self._projector @ (self.basis @ phase))
 
+    def weights(self) -> RealArray:
+        """Of each pixel in each of those coefficients."""
+        return np.asarray(self._projector @ self.basis)
+
     def __call__(self, field: ComplexArray, tolerance: float) -> RealArray:
         """Coefficients in radians RMS, piston 0, to about `tolerance` radians."""
         x = field[self.inside]

@@ -11,6 +11,7 @@ import numpy as np
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
@@ -33,7 +34,8 @@ class ModelError:
     """How the true instrument differs from the one that the solver is told of.
 
     Each true diversity is `defocus_scale` · φ_d + π · `defocus_offset` · (2ρ² − 1). The true NA is `na_scale` times
-    the stated one, and the true axis lies `shift_x`, `shift_y` pixels from pixel N // 2 of the images.
+    the stated one, and the true axis lies `shift_x`, `shift_y` pixels from pixel N // 2 of the images. Of m planes,
+    plane d lies a further `drift` · (d − (m − 1) / 2) pixels along x.
     """
 
     defocus_scale: Annotated[float, Key("the true diversity over the stated one")] = 1.0
@@ -41,6 +43,7 @@ class ModelError:
     na_scale: Annotated[float, Key("the true NA over the stated one", above=0)] = 1.0
     shift_x: Annotated[float, Key("of the true axis, in pixels")] = 0.0
     shift_y: Annotated[float, Key("of the true axis, in pixels")] = 0.0
+    drift: Annotated[float, Key("pixels along x from each plane to the next")] = 0.0
 
     def __post_init__(self) -> None:
         check_keys(self, "model_error.")
@@ -57,6 +60,7 @@ class StackOptions:
     """The keys of a condition, apart from its choices. The order of the fields is that of a store's dimensions."""
 
     diversity_scale: Annotated[float, Key("multiplies every diversity phase", name="diversity.scale")] = 1.0
+    imaging: Annotated[Imaging, Key("what a camera records, beyond |Mx|²")] = Imaging()
     model_error: Annotated[ModelError, Key("how the true instrument differs from the stated one")] = ModelError()
     seed: Annotated[int, Key("with the trial's number, it decides every random draw", least=0)] = 0
 
@@ -70,15 +74,25 @@ class StackOptions:
     ) -> tuple[Instrument, Instrument]:
         """The instrument that the solver is told of, and the true one."""
         error = self.model_error
-        told = Instrument(stated, pupil(stated), self.diversity_scale * np.asarray(diversity(stated)))
+        true = error.optics(stated)
+        fineness = max(stated.fineness, true.fineness)
+
+        def stated_phases(optics: Optics) -> RealArray:
+            return np.asarray(self.diversity_scale * np.asarray(diversity(optics)))
+
+        def true_phases(optics: Optics) -> RealArray:
+            phases = error.defocus_scale * self.diversity_scale * np.asarray(diversity(optics))
+            y, x = optics.cartesian()
+            drifts = error.drift * (np.arange(len(phases)) - (len(phases) - 1) / 2)
+            shifts_x = error.shift_x + drifts[:, None, None]
+            tilt = 2 * np.pi * true.radius / true.size * (shifts_x * x + error.shift_y * y)
+            offset = np.pi * error.defocus_offset * (2 * (x**2 + y**2) - 1)
+            return np.asarray(phases + offset + tilt)
+
+        told = Instrument.of(stated, pupil, stated_phases, self.imaging, fineness)
         if error == ModelError():
             return told, told
-        optics = error.optics(stated)
-        y, x = optics.cartesian()
-        tilt = 2 * np.pi * optics.radius / optics.size * (error.shift_x * x + error.shift_y * y)
-        offset = np.pi * error.defocus_offset * (2 * (x**2 + y**2) - 1)
-        scale = error.defocus_scale * self.diversity_scale
-        return told, Instrument(optics, pupil(optics), scale * diversity(optics) + offset + tilt)
+        return told, Instrument.of(true, pupil, true_phases, self.imaging, fineness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +116,15 @@ class Stack:
         return np.asarray(field + noise * (distance * np.linalg.norm(field) / np.linalg.norm(noise)))
 
 
+def _ideal_images(instrument: Instrument, field: ComplexArray) -> RealArray:
+    """|Mx|², for x on the pupil's window."""
+    images = np.empty(instrument.diversity.shape)
+    for index, image in enumerate(images):  # a plane at a time stays in the cache
+        y = instrument.pruned.forward(field, slice(index, index + 1))[0]
+        np.add(y.real**2, y.imag**2, out=image)
+    return images
+
+
 @dataclass(frozen=True, eq=False)
 class Simulator:
     """Everything that a stack depends on, but for the trial's number."""
@@ -121,9 +144,9 @@ class Simulator:
         phase = self.wavefront(true.optics, true.aperture, self.rng(trial, Stream.WAVEFRONT))
         field = np.zeros(phase.shape, complex)
         field[window] = true.pupil[window] * np.exp(1j * phase[window])
-        clean = np.empty(true.diversity.shape)
-        for index, image in enumerate(clean):  # a plane at a time stays in the cache
-            y = true.pruned.forward(field[window], slice(index, index + 1))[0]
-            np.add(y.real**2, y.imag**2, out=image)
+        if true.is_ideal:
+            clean = _ideal_images(true, field[window])
+        else:
+            clean = true.camera.images(true.camera.expose(phase[true.aperture]))
         images = self.noise(clean, self.rng(trial, Stream.NOISE))
         return Stack(Problem(self.instrument, images), Truth(field, phase), clean)

@@ -80,6 +80,14 @@ def _embedding_spectrum(reach: int) -> RealArray:
     return np.asarray(np.sqrt(np.maximum(np.fft.fft2(covariance).real, 0)) / len(line))
 
 
+def _without(maps: RealArray, screen: RealArray, optics: Optics, aperture: Mask) -> RealArray:
+    """A screen on the pupil's window, less the maps' fit to it over the aperture, as N × N."""
+    inside = aperture[optics.window]
+    phase = np.zeros(aperture.shape)
+    phase[optics.window] = screen - np.tensordot(np.linalg.lstsq(maps[:, inside].T, screen[inside])[0], maps, 1)
+    return phase
+
+
 @dataclass(frozen=True)
 class Kolmogorov:
     """Turbulence with the structure function 6.88 (r / r₀)^(5/3), for a pupil of diameter `d_over_r0` · r₀.
@@ -103,14 +111,36 @@ class Kolmogorov:
         slopes = math.sqrt(2 * _C2) * rng.standard_normal(2)
         screen = screen + slopes[0] * y + slopes[1] * x  # now its structure function is 2 (r / reach)^(5/3)
         screen *= math.sqrt(6.88 / 2 * (self.d_over_r0 * reach / (2 * optics.radius)) ** _POWER)
-        inside = aperture[optics.window]
         removed = np.stack([np.ones_like(x), y, x])
         if self.tilt:
             removed = removed[:1]  # the piston alone
-        screen -= np.tensordot(np.linalg.lstsq(removed[:, inside].T, screen[inside])[0], removed, 1)
-        phase = np.zeros(aperture.shape)
-        phase[optics.window] = screen
-        return phase
+        return _without(removed, screen, optics, aperture)
+
+
+@dataclass(frozen=True)
+class PowerLaw:
+    """A polished surface: Gaussian, with the two-dimensional power spectrum f^(−`exponent`).
+
+    It reaches from half a cycle across the pupil to the grid's limit. Piston and tilt are taken out, and the rest is
+    scaled to `rms` radians over the aperture.
+    """
+
+    rms: Annotated[float, Key("the wavefront's RMS", unit="rad", least=0, most=100)]
+    exponent: Annotated[float, Key("its power spectrum falls as f to the minus this", least=0, most=10)]
+
+    def __post_init__(self) -> None:
+        check_keys(self, "wavefront.")
+
+    def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
+        side = 2 * math.floor(optics.radius) + 1
+        line = np.fft.fftfreq(2 * side)  # twice the pupil, so that its opposite rims are no neighbours
+        frequency = np.hypot(line[:, None], line)
+        frequency[0, 0] = 1  # the piston, which is taken out
+        white = np.fft.fft2(rng.standard_normal(frequency.shape))
+        screen = np.fft.ifft2(white * frequency ** (-self.exponent / 2)).real[:side, :side]
+        y, x = np.mgrid[:side, :side] / side
+        phase = _without(np.stack([np.ones_like(x), y, x]), screen, optics, aperture)
+        return np.asarray(phase * (self.rms / phase[aperture].std()))
 
 
 @dataclass(frozen=True, eq=False)

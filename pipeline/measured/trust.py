@@ -1,0 +1,131 @@
+"""Whether a retrieved wavefront can be trusted; and if not, the likely cause and what to try.
+
+The verdict follows the standard errors, which a misfit has widened by as much as it could have moved the answer. So a
+bright stack with a plain but harmless misfit is good, and a dim one that fits perfectly may not be.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import ndimage
+
+from drapsweep.pipeline.measured.calibrate import Calibrated
+from drapsweep.pipeline.summary.digits import percent, plain
+from drapsweep.solver.likelihood.bench_model import UNSEEN_LIMIT
+from drapsweep.solver.likelihood.findings import ABERRATIONS, Findings
+from drapsweep.solver.likelihood.refined import Refined
+
+Level = Literal["good", "doubtful", "bad"]
+
+# In radians RMS over the aberrations. An error of 0.1 costs 1% of the Strehl ratio, and 0.25 costs 6%.
+_GOOD = 0.1
+_BAD = 0.25
+_HARMLESS = 0.05  # of that error, the part that is the model's and not noise
+_INVENTED = 0.03  # by a focus that is only assumed
+_NEAR = 0.15  # of the NA and the z step: three times what their prior expects
+_FAINTEST_NEIGHBOUR = 0.02  # of the source's peak
+_STANDS_OUT = 6.0  # standard deviations
+_DARK_CENTRE = 0.7  # the amplitude within a quarter of the radius, over that from a half to three quarters
+
+
+@dataclass(frozen=True)
+class Trust:
+    level: Level
+    summary: str
+    advice: tuple[str, ...] = ()  # each a likely cause, with what to try
+
+    def __str__(self) -> str:
+        return " ".join([f"Trust: {self.level}. {self.summary}", *self.advice])
+
+
+UNCHECKED = Trust(
+    "doubtful",
+    "Nothing has checked this estimate, and it has no standard errors.",
+    ("The projections take the instrument as stated and the images as ideal: try refine=true.",),
+)
+
+
+def _neighbour(stack: Calibrated, refined: Refined) -> Iterator[str]:
+    """Light beside the source, near the focus, that the model lacks."""
+    optics = stack.instrument.camera_optics
+    resolution = optics.size / optics.radius  # wavelength / NA, in pixels
+    model = refined.model_images - refined.background[:, None, None]
+    plane = int(np.argmax((model**2).sum(axis=(1, 2))))
+    left = np.where(stack.valid[plane], stack.images[plane] - refined.model_images[plane], 0)
+    left, source = (ndimage.gaussian_filter(image, resolution / 4) for image in (left, model[plane]))
+    beside = np.where(left > source, left, 0)
+    y, x = np.unravel_index(np.argmax(beside), beside.shape)
+    share = beside[y, x] / source.max()
+    if share > _FAINTEST_NEIGHBOUR and beside[y, x] > _STANDS_OUT * stack.noise / max(resolution, 1):
+        y, x = np.array([y, x]) - optics.size // 2 + stack.centre
+        yield (
+            f"There seems to be a second source at y={y}, x={x}, about {share:.0%} as bright: "
+            "take a bead that is alone, or set its neighbour's pixels to NaN."
+        )
+
+
+def _obscuration(stack: Calibrated, refined: Refined, findings: Findings) -> Iterator[str]:
+    instrument = stack.instrument
+    rho = instrument.optics.polar()[0][instrument.aperture]
+    amplitude = np.abs(refined.field[instrument.aperture]) / instrument.pupil[instrument.aperture]
+    centre = amplitude[rho < 1 / 4]
+    ring = amplitude[(rho > 1 / 2) & (rho < 3 / 4)]
+    if centre.size and ring.size and not findings.obscuration and centre.mean() < _DARK_CENTRE * ring.mean():
+        yield (
+            "The pupil comes out dark in its centre, as with an obscuration that was not declared: "
+            "try pupil=obscured with your pupil.obscuration and pupil.spiders, or pupil=file."
+        )
+
+
+def _misstated(stack: Calibrated, findings: Findings) -> Iterator[str]:
+    na = float(findings.na.value)
+    scale = float(findings.z_scale.value)
+    if abs(na / stack.instrument.optics.na - 1) > _NEAR:
+        yield (
+            f"The images want an NA of {na:.3g}, far from the stated one: check optics.na, optics.wavelength and "
+            "optics.pixel_size, and whether the beam fills the pupil."
+        )
+    if abs(scale - 1) > _NEAR:
+        yield f"The images want planes {scale:.2f} times as far apart as stated: check their step, and optics.index."
+
+
+def _assumed_focus(stack: Calibrated, findings: Findings) -> Iterator[str]:
+    if stack.assumes_focus and findings.refocusing > _INVENTED:
+        yield (
+            f"Fringe 4 vanishes at z = {float(findings.focus.value):.3g} µm and not at the list's 0, which adds "
+            f"{plain(findings.refocusing, 2)} rad of spherical aberration: unless that 0 is exact, set focus=auto."
+        )
+
+
+def _thrown_away(findings: Findings) -> str:
+    return (
+        f"The fit sends the light of {percent(findings.unseen)} of the pupil past the fitted pixels, so its phase there "
+        "is invented. That part is probably dark: declare it with pupil=obscured or pupil=file."
+    )
+
+
+def _left_over(error: float, of_model: float) -> str:
+    if of_model < error / math.sqrt(2):
+        return "Noise sets that error: record more light, or more planes on both sides of the focus."
+    return (
+        "The images have structure that the model lacks, such as stray light, a neighbour, motion or a pupil of another "
+        "shape: compare the measured and the model's planes, and try background=, pupil= or a fresh stack."
+    )
+
+
+def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
+    error = math.sqrt(np.nansum(refined.zernike_error[ABERRATIONS] ** 2))
+    of_model = error * math.sqrt(1 - findings.widening**-2)
+    summary = f"The aberrations (terms 5 to 37) are known to about {plain(error, 2)} rad RMS."
+    advice = [*_misstated(stack, findings), *_assumed_focus(stack, findings)]
+    if findings.unseen > UNSEEN_LIMIT:
+        return Trust("bad", "The standard errors do not hold.", (*_neighbour(stack, refined), _thrown_away(findings)))
+    if error > _GOOD or of_model > _HARMLESS:
+        causes = [*_neighbour(stack, refined), *_obscuration(stack, refined, findings), *advice]
+        advice = causes or [_left_over(error, of_model)]
+    if not advice:
+        return Trust("good", summary)
+    return Trust("bad" if error > _BAD else "doubtful", summary, tuple(advice))

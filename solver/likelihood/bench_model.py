@@ -1,0 +1,230 @@
+"""The images of a pupil on a bench whose own numbers are parameters too."""
+
+import dataclasses
+import enum
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import ndimage
+
+from drapsweep.solver.arrays import Array, ComplexArray, Mask, RealArray
+from drapsweep.solver.likelihood.recorded import CameraModel
+from drapsweep.solver.model.bench import Bench
+from drapsweep.solver.model.camera import Camera, Sampling
+from drapsweep.solver.model.imaging import Imaging
+from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.phase.coefficients import fit_of
+
+DEFOCUS = 3  # Fringe 4, counted from the piston
+UNSEEN_LIMIT = 0.002  # of the pupil
+_INNER = 0.85  # of the pupil's radius
+_SHIFT_STEP = 0.004  # of wavelength / NA
+_SHIFT_SPREAD = 1.0  # likewise
+
+
+class Dial(enum.IntEnum):
+    """The places of a bench's parameters in its part of θ. Each plane's shift in y follows, and then each one's in x.
+
+    A width is squared, since the images change with its square; a length is in units of wavelength / NA.
+    """
+
+    NA = 0  # over the stated one
+    Z_SCALE = 1  # likewise
+    OFFSET = 2  # added to every plane's position
+    BLUR = 3
+    SOURCE_SIZE = 4
+    PIXEL_FILL = 5
+    BANDWIDTH = 6
+    VECTORIAL = 7  # 0 or 1
+    OBSCURATION = 8  # the radius of a dark centre, in pupil radii
+
+    @property
+    def key(self) -> str:
+        """Its name in `Imaging`, if it has one."""
+        return self.name.lower()
+
+
+class Range(NamedTuple):
+    step: float  # of a difference quotient
+    spread: float  # of the prior, which is Gaussian about the stated value
+    least: float
+    most: float
+
+
+RANGES = {
+    Dial.NA: Range(-0.002, 0.05, 0.7, 1.3),  # downwards, where there is room below the index
+    Dial.Z_SCALE: Range(0.002, 0.05, 0.5, 1.5),
+    Dial.BLUR: Range(0.02**2, 0.2**2, 0, 1),
+    Dial.SOURCE_SIZE: Range(0.09**2, 1, 0, 16),
+    Dial.PIXEL_FILL: Range(0.02, 1, 0, 1),
+    Dial.BANDWIDTH: Range(0.002, 0.1, 0, 0.5),
+    Dial.OBSCURATION: Range(0.005, 1, 0, 0.8),
+}
+WIDTHS = (Dial.BLUR, Dial.SOURCE_SIZE, Dial.PIXEL_FILL, Dial.BANDWIDTH)
+
+
+def _boxes(fitted: Mask) -> list[range]:
+    """For each plane, the smallest range of rows and columns that holds its fitted pixels, counted from the axis."""
+    boxes = []
+    for plane in fitted:
+        lines = np.flatnonzero(plane.any(axis=0) | plane.any(axis=1)) - len(plane) // 2
+        boxes.append(range(lines[0], lines[-1] + 1))
+    return boxes
+
+
+class BenchModel(CameraModel):
+    """Exact at the bench's parameters that it was last `set` to, and linear in them from there.
+
+    So their derivatives are difference quotients, taken once a round, and a new parameter needs no calculus.
+    """
+
+    def __init__(
+        self, instrument: Instrument, bench: Bench, fitted: Mask, terms: int, amplitude_terms: int, dtype: DTypeLike
+    ) -> None:
+        optics = instrument.camera_optics
+        # The grid is wide enough that little light wraps, so the pupil's pixels stay whole.
+        whole = instrument.camera_with(1)
+        self._whole_boxes = whole.boxes
+        self._stated_camera = dataclasses.replace(whole, boxes=_boxes(fitted), dtype=dtype)
+        self.planes = len(instrument.diversity)
+        super().__init__(instrument, self._stated_camera, terms, amplitude_terms, bench=len(Dial) + 2 * self.planes)
+        self.known = bench
+        self._fitted = fitted
+        (self.positions,) = map(np.array, dataclasses.astuple(bench.planes))
+        self.resolution = optics.wavelength / optics.na  # µm
+        self.stated = np.zeros(len(Dial) + 2 * self.planes)
+        self.stated[[Dial.NA, Dial.Z_SCALE]] = 1
+        self.stated[Dial.VECTORIAL] = instrument.imaging.vectorial
+        for dial in WIDTHS:
+            self.stated[dial] = (getattr(instrument.imaging, dial.key) / self.unit_of(dial)) ** 2
+        self.dials: tuple[Dial, ...] = (Dial.NA, Dial.Z_SCALE)  # that are fitted
+        if Dial.BLUR.key not in bench.given:
+            self.dials += (Dial.BLUR,)
+        if instrument.fineness > 1 and Dial.PIXEL_FILL.key not in bench.given:  # no blur could stand in for such pixels
+            self.dials += (Dial.PIXEL_FILL,)
+            self.stated[Dial.PIXEL_FILL] = 1
+        self._rho = instrument.optics.polar()[0][instrument.aperture]
+        self._centre = self.stated
+        self._columns: list[tuple[Array, RealArray]] = []  # each plane's place among the parameters, and ∂μ
+
+    def unit_of(self, width: Dial) -> float:
+        return self.resolution if width in (Dial.BLUR, Dial.SOURCE_SIZE) else 1.0
+
+    def shifts(self, values: Array) -> Array:
+        """Of the bench's parameters: a view of those for y and for x, by plane."""
+        return values[len(Dial) :].reshape(2, self.planes, *values.shape[1:])
+
+    def precisions(self) -> RealArray:
+        """Of the prior on the bench's parameters."""
+        precisions = np.zeros_like(self.stated)
+        for dial, each in RANGES.items():
+            precisions[dial] = each.spread**-2
+        self.shifts(precisions)[:] = _SHIFT_SPREAD**-2
+        return precisions
+
+    def limits(self, dial: Dial) -> tuple[float, float]:
+        optics = self.instrument.optics
+        most = RANGES[dial].most
+        if dial is Dial.NA:
+            most = min(most, optics.index / optics.na)
+        return RANGES[dial].least, most
+
+    def imaging_at(self, values: RealArray) -> Imaging:
+        widths = {dial.key: math.sqrt(values[dial]) * self.unit_of(dial) for dial in WIDTHS}
+        return Imaging(**widths, vectorial=bool(values[Dial.VECTORIAL]))
+
+    def unit_defocus(self, values: RealArray) -> RealArray:
+        """The phase of a plane at the position 1, on the aperture's pixels."""
+        optics = self.instrument.optics
+        na = min(optics.na * values[Dial.NA], optics.index)
+        optics = dataclasses.replace(optics, na=na, pixel_size=optics.pixel_size * optics.na / na)  # on the same grid
+        phase = type(self.known.planes)((0.0, 1.0))(optics)[1][self.instrument.aperture]
+        return np.asarray(phase - phase.mean())
+
+    def _clear(self, values: RealArray) -> RealArray:
+        """The share of each pixel of the aperture that the obscuration leaves."""
+        if not values[Dial.OBSCURATION]:
+            return np.ones_like(self._rho)
+        return np.asarray(np.clip((self._rho - values[Dial.OBSCURATION]) * self.instrument.optics.radius + 0.5, 0, 1))
+
+    def pupil(self, theta: RealArray) -> ComplexArray:
+        return np.asarray(super().pupil(theta) * self._clear(theta[self.bench]))
+
+    def camera_at(self, values: RealArray) -> Camera:
+        """The pupil keeps its samples whatever the NA, so the terms are always those of the true pupil."""
+        stated = self._stated_camera
+        optics = dataclasses.replace(stated.optics, na=min(stated.optics.na * values[Dial.NA], stated.optics.index))
+        imaging = self.imaging_at(values)
+        positions = values[Dial.Z_SCALE] * self.positions + values[Dial.OFFSET]
+        diversity = positions[:, None, None] * stated.facets.flat(self.unit_defocus(values))
+        down, across = 2 * np.pi * values[Dial.NA] * self.shifts(values)[..., None] * stated.facets.line
+        diversity += down[:, :, None] + across[:, None, :]
+        sampling = Sampling.of(stated.optics, imaging, float(self.instrument.blur_radii.max()))
+        amplitude = stated.amplitude * stated.facets.flat(self._clear(values))
+        return Camera(optics, imaging, sampling, stated.facets, amplitude, diversity, stated.boxes, stated.dtype)
+
+    def set(self, theta: RealArray) -> None:
+        self._centre = theta[self.bench].copy()
+        self.camera = self.camera_at(self._centre)
+
+    def differentiate(self, theta: RealArray) -> None:
+        """`set`, and take the derivatives there."""
+        self.set(theta)
+        signal = self.signal_of(self.camera, theta)
+        steps = [(np.full(self.planes, dial), RANGES[dial].step) for dial in self.dials]
+        steps += [(places, _SHIFT_STEP) for places in self.shifts(np.arange(len(self.stated)))]
+        self._columns = []
+        for places, step in steps:
+            values = self._centre.copy()
+            values[places] += step
+            self._columns.append((places, (self.signal_of(self.camera_at(values), theta) - signal) / step))
+
+    def unseen(self, theta: RealArray) -> float:
+        """The share of the pupil, its rim aside, whose rays miss the fitted pixels of every plane.
+
+        The images say nothing of the phase there. A fit does that to a patch which is dark and was said to be clear.
+        """
+        camera = self.camera_at(theta[self.bench])
+        inner = ndimage.binary_erosion(camera.amplitude > 0) & (
+            np.hypot(camera.facets.line[:, None], camera.facets.line) < _INNER
+        )
+        phases = camera.facets.flat(self.phase_of(theta)) + camera.diversity
+        size = camera.optics.size
+        rays = np.rint(np.array(np.gradient(phases, axis=(1, 2)))[..., inner] * size / (2 * np.pi)).astype(int)
+        y, x = np.clip(rays + size // 2 + 1, 0, size + 1)
+        seen = np.pad(self._fitted, ((0, 0), (1, 1), (1, 1)))[np.arange(self.planes)[:, None], y, x]
+        return float(np.mean(~seen.any(axis=0)))
+
+    def in_focus(self, theta: RealArray) -> RealArray:
+        """The same images, with the planes measured from where Fringe 4 vanishes."""
+        fit = fit_of(self.instrument, self.terms)
+        defocus = fit.project(self.unit_defocus(theta[self.bench]))
+        offset = fit.project(self.phase_of(theta))[DEFOCUS] / defocus[DEFOCUS]
+        theta = theta.copy()
+        theta[self.phase] -= offset * defocus[1 : self.terms]
+        theta[self.bench.start + Dial.OFFSET] += offset
+        return theta
+
+    def signal(self, theta: RealArray) -> RealArray:
+        signal = super().signal(theta).copy()
+        moved = (theta[self.bench] - self._centre).astype(self.dtype)
+        for places, column in self._columns if moved.any() else ():
+            signal += moved[places, None] * column
+        return signal
+
+    def last_images(self) -> RealArray:
+        whole = dataclasses.replace(self.camera, boxes=self._whole_boxes)
+        return np.asarray(whole.images(self._exposure) * self._gains[..., None])
+
+    def gradient(self, slope: RealArray) -> RealArray:
+        gradient = super().gradient(slope)
+        for places, column in self._columns:
+            np.add.at(gradient[self.bench], places, [np.dot(*pair) for pair in zip(slope, column, strict=True)])
+        return gradient
+
+    def _other_derivatives(self, plane: int) -> tuple[Array, RealArray]:
+        places, rows = super()._other_derivatives(plane)
+        own_places = [self.bench.start + each[plane] for each, _ in self._columns]
+        return np.append(places, own_places), np.vstack([rows, *(column[plane] for _, column in self._columns)])

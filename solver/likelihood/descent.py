@@ -1,0 +1,226 @@
+"""Maximising the likelihood: rounds of L-BFGS with the Fisher matrix as the metric, and new weights for each."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.sparse.linalg import LinearOperator, cg
+
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.likelihood.covariance import covariance_root
+from drapsweep.solver.likelihood.detail import Roughness
+from drapsweep.solver.likelihood.misfit import Misfit, misfit_of
+from drapsweep.solver.likelihood.model import PupilModel
+from drapsweep.solver.likelihood.pixels import Pixels
+
+_ROUNDS = 6
+_GRADIENTS = 25  # in a round
+_PROBES = 2  # of the covariance, where there is detail
+_PROBE_STEPS = 20
+_NUDGE = 1e-3  # radians RMS, of a difference quotient
+_MODEST_STEP = 0.3  # radians RMS
+_SETTLED = 0.5  # a round that moves the phase by less than this many standard errors is the last
+
+
+@dataclass(frozen=True)
+class _Metric:
+    """Coordinates in which the cost is nearly round."""
+
+    root: RealArray
+    of_detail: Callable[[RealArray], RealArray] | None
+
+    def step(self, move: RealArray, length: float = 1.0) -> RealArray:
+        free = self.root.shape[1]
+        step = length * self.root @ move[:free]
+        if self.of_detail is None:
+            return np.asarray(step)
+        return np.concatenate([step, length * self.of_detail(move[free:])])
+
+    def slope(self, gradient: RealArray) -> RealArray:
+        slope = self.root.T @ gradient[: len(self.root)]
+        if self.of_detail is None:
+            return np.asarray(slope)
+        return np.concatenate([slope, self.of_detail(gradient[len(self.root) :])])
+
+
+@dataclass(eq=False)
+class Descent:
+    """A fit under way."""
+
+    model: PupilModel
+    pixels: Pixels
+    theta: RealArray
+    background: float | str  # given, "each" or "shared"
+    roughness: Roughness | None = None  # of a detailed model
+    fisher: RealArray = field(init=False)  # from the start of the last round
+    root: RealArray = field(init=False)  # of the covariance, likewise
+
+    @property
+    def levels(self) -> RealArray:
+        return self.theta[self.model.background]
+
+    def copy(self) -> Self:
+        """One that can go its own way."""
+        other = copy.copy(self)
+        other.model = copy.copy(self.model)
+        other.pixels = copy.copy(self.pixels)
+        other.theta = self.theta.copy()
+        return other
+
+    def resized(self, terms: int, amplitude_terms: int | None = None, *, detailed: bool = False) -> Self:
+        other = self.copy()
+        other.model, other.theta = self.model.resized(self.theta, terms, amplitude_terms, detailed=detailed)
+        other.roughness = Roughness(other.model) if detailed else None
+        return other
+
+    def free(self) -> RealArray:
+        """As columns, the directions in which θ may move, apart from the detail."""
+        model = self.model
+        every = np.eye(model.count)
+        if self.background == "each":
+            return every[:, : model.background.stop]
+        others = every[:, : model.background.start]
+        if self.background == "shared":
+            return np.column_stack([others, every[:, model.background].sum(axis=1)])
+        return others
+
+    def movable(self, gradient: RealArray) -> RealArray:
+        """Those of them that the next descent takes."""
+        return self.free()
+
+    def guess_light(self) -> None:
+        """Set the fluxes and the backgrounds to suit the rest of θ."""
+        model = self.model
+        self.theta[model.flux] = 0
+        flux, levels = self.pixels.first_guess(model.signal(self.theta))
+        self.theta[model.flux] = np.log(flux)
+        if self.background == "shared":
+            levels = levels.min()
+        self.theta[model.background] = levels if isinstance(self.background, str) else self.background
+
+    def prior(self, theta: RealArray) -> tuple[float, RealArray]:
+        """Its negative logarithm, and the gradient."""
+        value = 0.0
+        gradient = np.zeros_like(theta)
+        if self.roughness:
+            value, gradient[self.model.detail] = self.roughness.cost(theta[self.model.detail])
+        return value, gradient
+
+    def value(self, theta: RealArray) -> float:
+        """The negative log posterior at the present weights."""
+        return self.pixels.cost(self.model.signal(theta), theta[self.model.background])[0] + self.prior(theta)[0]
+
+    def cost(self, theta: RealArray) -> tuple[float, RealArray]:
+        """`value`, with its gradient."""
+        value, slope = self.pixels.cost(self.model.signal(theta), theta[self.model.background])
+        prior, pull = self.prior(theta)
+        return value + prior, self.model.gradient(slope) + pull
+
+    def residuals(self) -> tuple[RealArray, RealArray, RealArray]:
+        """The signal; the slope of the cost in each pixel's mean; and each pixel's information about it."""
+        signal = self.model.signal(self.theta)
+        return signal, self.pixels.cost(signal, self.levels)[1], self.pixels.weights(signal, self.levels)
+
+    def distance(self) -> float:
+        """From the data, by a measure that needs no weights, so that any two fits can be compared."""
+        return self.pixels.distance(self.model.signal(self.theta), self.levels)
+
+    def misfit(self) -> Misfit:
+        signal, scores, weights = map(self.model.as_images, self.residuals())
+        return misfit_of(scores, signal, weights)
+
+    def information(self, weights: RealArray) -> RealArray:
+        return self.model.information(weights)
+
+    def weigh(self) -> None:
+        """Estimate the noise, the roughness and the Fisher matrix anew."""
+        signal = self.model.signal(self.theta)
+        self.pixels.reweigh(signal, self.levels)
+        weights = self.pixels.weights(signal, self.levels)
+        if self.roughness:
+            _, scores = self.pixels.cost(signal, self.levels)
+            self.roughness.adapt(self.model, self.theta[self.model.detail], scores, weights)
+        self.fisher = self.information(weights)
+        self.root = covariance_root(self.fisher, self.free())
+
+    def _metric(self, gradient: RealArray) -> _Metric:
+        """Far from the optimum the Fisher matrix promises too much: damp it until its step is a modest one."""
+        in_pupil = np.arange(self.model.count) < self.model.flux.start
+        free = self.movable(gradient)
+        damping = 0.0
+        while True:
+            root = covariance_root(self.fisher + damping * np.diag(in_pupil), free)
+            newton = root @ (-root.T @ gradient[: len(root)])
+            if not np.linalg.norm(newton[in_pupil]) > _MODEST_STEP:
+                return _Metric(root, self.roughness.whitened if self.roughness else None)
+            damping = max(4 * damping, 1e-5 * float(np.diag(self.fisher)[in_pupil].mean()))
+
+    def descend(self, gradients: int) -> None:
+        """L-BFGS at the present weights."""
+        theta = self.theta
+        start, gradient = self.cost(theta)
+        metric = self._metric(gradient)
+        newton = -metric.slope(gradient)
+        length = float(np.linalg.norm(newton))
+        if not length > 1:
+            self.theta = theta + metric.step(newton)
+            return
+        known = [(0.0, -newton / length)]
+
+        def scaled(move: RealArray) -> tuple[float, RealArray]:
+            """In units of the Newton step, since L-BFGS-B's first step has length 1."""
+            if known:
+                return known.pop()
+            value, gradient = self.cost(theta + metric.step(move, length))
+            return (value - start) / length**2, metric.slope(gradient) / length
+
+        tolerance = max(0.03 / length, 5e-4)
+        options = {"maxfun": gradients, "maxcor": _GRADIENTS, "ftol": 0, "gtol": tolerance}
+        found = minimize(scaled, 0 * newton, jac=True, method="L-BFGS-B", options=options)
+        self.theta = theta + metric.step(found.x, length)
+
+    def maximise(self, rounds: int = _ROUNDS, gradients: int = _GRADIENTS) -> bool:
+        """Whether it settled."""
+        model = self.model
+        for _ in range(rounds):
+            self.weigh()
+            before = self.theta
+            self.descend(gradients)
+            moved = np.linalg.norm((self.theta - before)[model.phase])
+            if moved < _SETTLED * np.linalg.norm(self.root[model.phase]):
+                return True
+        return False
+
+    def widening_along(self, maps: RealArray) -> float:
+        """How many times the standard errors of some sums over the phase exceed what `root` says, which knows no detail.
+
+        `maps` has each sum's weights on the aperture's pixels. The whole covariance is too large to form, so conjugate
+        gradients find its trace along a few random combinations of the sums.
+        """
+        model = self.model
+        assert self.roughness is not None
+        metric = _Metric(self.root, self.roughness.whitened)
+        signal, _, weights = self.residuals()
+        _, at_rest = self.prior(self.theta)
+
+        def curvature(move: RealArray) -> RealArray:
+            step = metric.step(move)
+            scale = _NUDGE / float(model.phase_of(step).std())
+            moved = self.theta + scale * step
+            change = model.signal(moved) - signal + (scale * step[model.background, None]).astype(signal.dtype)
+            return metric.slope(model.gradient(weights * change) + self.prior(moved)[1] - at_rest) / scale
+
+        rows = np.zeros((len(maps), len(self.theta)))
+        rows[:, model.phase] = maps @ model.basis[: model.terms - 1].T
+        rows[:, model.detail] = maps
+        known = rows[:, : model.count] @ self.root
+        signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(maps))) / np.linalg.norm(known, axis=1)
+        total = 0.0
+        for probe in map(metric.slope, signs @ rows):
+            operator = LinearOperator((len(probe),) * 2, curvature, dtype=float)
+            total += probe @ cg(operator, probe, rtol=0, maxiter=_PROBE_STEPS)[0]
+        return math.sqrt(max(total / np.sum((signs @ known) ** 2), 1))
