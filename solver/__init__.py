@@ -2,12 +2,23 @@
 
 from drapsweep.solver.api import Estimate, retrieve, spectral_gap
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.moved import keep_old_names
 from drapsweep.solver.options import Refinement
 from drapsweep.solver.projection.algorithms import Coefficients
 from drapsweep.solver.projection.scheme import Interval
 
-__all__ = ["Coefficients", "Estimate", "InputError", "Interval", "Optics", "Refinement", "retrieve", "spectral_gap"]
+__all__ = [
+    "Coefficients",
+    "Estimate",
+    "Imaging",
+    "InputError",
+    "Interval",
+    "Optics",
+    "Refinement",
+    "retrieve",
+    "spectral_gap",
+]
 
 keep_old_names()

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from drapsweep.solver.arrays import Array, ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice, check_number
 from drapsweep.solver.model.diversity import Defocus, Stage
+from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
@@ -57,19 +58,24 @@ def _field(name: str, given: ArrayLike, instrument: Instrument) -> ComplexArray:
     return field
 
 
-def _instrument(optics: Optics, defocus: ArrayLike | None, z: ArrayLike | None, pupil: ArrayLike | None) -> Instrument:
+def _instrument(
+    optics: Optics, defocus: ArrayLike | None, z: ArrayLike | None, pupil: ArrayLike | None, imaging: Imaging
+) -> Instrument:
+    planes: Defocus | Stage
     if defocus is not None and z is None:
-        phases = Defocus(tuple(_numbers("defocus", defocus, "iuf").ravel().tolist()))(optics)
+        planes = Defocus(tuple(_numbers("defocus", defocus, "iuf").ravel().tolist()))
     elif z is not None and defocus is None:
-        phases = Stage(tuple(_numbers("z", z, "iuf").ravel().tolist()))(optics)
+        planes = Stage(tuple(_numbers("z", z, "iuf").ravel().tolist()))
     else:
         raise InputError("Give either defocus=[...] or z=[...] (µm), with one value for each image.")
     shape = Circular() if pupil is None else AmplitudeMap(_numbers("pupil", pupil, "biuf"))
-    return Instrument(optics, shape(optics), phases)
+    imaging.check_reach(optics)
+    return Instrument.of(optics, shape, planes, imaging)
 
 
 def _images(given: ArrayLike, instrument: Instrument) -> tuple[RealArray, Mask]:
-    images = _numbers("images", given, "iuf", instrument.diversity.shape).astype(float)
+    side = instrument.camera_optics.size
+    images = _numbers("images", given, "iuf", (len(instrument.diversity), side, side)).astype(float)
     valid = np.isfinite(images) & ~np.ma.getmaskarray(np.asanyarray(given))
     if not valid.any(axis=(1, 2)).all():
         raise InputError(f"images[{np.argmin(valid.any(axis=(1, 2)))}] is all NaN or masked: leave that plane out.")
@@ -113,13 +119,14 @@ def retrieve(
     epsilon: float = Options.epsilon,
     divergence: str = Options.divergence,
     budget: int | None = Options.budget,
+    imaging: Imaging = Imaging(),
 ) -> Estimate:
     """The pupil behind a stack of intensities.
 
     Args:
         images: [plane, y, x], in any unit, with the optical axis at pixel N // 2. NaN and masked pixels are filled
             in for the projections and left out of the refinement.
-        optics: the imaging system.
+        optics: the imaging system. If it is undersampled, fields are on the grid of `optics.finer()`.
         defocus: each plane's z in φ = πz(2ρ² − 1); or
         z: each plane's stage position in µm.
         algorithm: the name of a built-in one, or a function or class as in docs/extending.md.
@@ -135,6 +142,7 @@ def retrieve(
         epsilon: the radius of B_ε, relative to the data; 0 is B.
         divergence: how that radius is measured: "euclidean" or "kl".
         budget: transforms to spend, with the polish, in place of `iterations`.
+        imaging: the light, the source and the pixels, for the refinement. The projections take the images as ideal.
 
     Raises:
         InputError: for input that cannot be used.
@@ -142,7 +150,7 @@ def retrieve(
     """
     from drapsweep.solver.model.calibration import dark_level, filled  # scipy.ndimage is slow to import
 
-    instrument = _instrument(optics, defocus, z, pupil)
+    instrument = _instrument(optics, defocus, z, pupil, imaging)
     images, valid = _images(images, instrument)
     options = Options(
         iterations=iterations,
@@ -185,5 +193,5 @@ def spectral_gap(
 ) -> float:
     """The paper's σ₂ at a solution `field` (N × N). Near it, AP shrinks the error by σ₂² an iteration."""
     options = Options(constraint=constraint)
-    instrument = _instrument(optics, defocus, z, pupil)
+    instrument = _instrument(optics, defocus, z, pupil, Imaging())
     return second_singular_value(instrument, _field("field", field, instrument), options.constraint)

@@ -18,6 +18,7 @@ from drapsweep.solver.errors import InputError, check_number
 
 _IMAGES = ("plane", "y", "x")
 _MAP = ("y", "x")
+_FINE_MAP = ("pupil_y", "pupil_x")
 
 
 def _only_condition(sweep: Sweep) -> ConditionSpec:
@@ -45,7 +46,8 @@ def simulate(
 
     Returns:
         `images` and `clean`, [plane, y, x] with and without noise; `true_phase`, [y, x] in radians and 0 outside the
-        aperture; its `true_zernike`; and the `pupil` and the `diversity` phases that a solver is told.
+        aperture; its `true_zernike`; and the `pupil` and the `diversity` phases that a solver is told. For an
+        undersampled camera those three maps are on the solver's finer grid, along `pupil_y` and `pupil_x`.
     """
     check_number("trial", trial, least=0, whole=True)
     study = load_study(words_of(overrides), "run", by_group(algorithms, metrics))
@@ -55,13 +57,14 @@ def simulate(
         instrument = simulator.instrument
         true_zernike = stack.truth.zernike(instrument)
     true_phase = np.where(simulator.true_instrument.aperture, stack.truth.phase, 0)
+    on_grid = _MAP if instrument.fineness == 1 else _FINE_MAP
     variables = {
         "images": (_IMAGES, stack.problem.images, "intensities as recorded", "1"),
         "clean": (_IMAGES, stack.clean, "intensities without noise", "1"),
-        "true_phase": (_MAP, true_phase, "true phase", "rad"),
+        "true_phase": (on_grid, true_phase, "true phase", "rad"),
         "true_zernike": ("term", true_zernike, "true Zernike coefficients", "rad"),
-        "pupil": (_MAP, instrument.pupil, "pupil amplitude, as stated", "1"),
-        "diversity": (_IMAGES, instrument.diversity, "diversity phases, as stated", "rad"),
+        "pupil": (on_grid, instrument.pupil, "pupil amplitude, as stated", "1"),
+        "diversity": (("plane", *on_grid), instrument.diversity, "diversity phases, as stated", "rad"),
     }
     terms = term_coordinates()
     described = {  # copies, since the instrument is kept for the next call

@@ -34,7 +34,8 @@ _PIXELS_A_TERM = 2
 @dataclass(frozen=True)
 class _Case:
     condition: ConditionSpec
-    optics: Optics
+    optics: Optics  # of the solver's grid
+    size: int  # of the camera's
     aperture: Mask
     part: object  # the group's choice, built
 
@@ -96,8 +97,8 @@ _CHECKS = (
         "diversity",
         _diversity_coarseness,
         "The diversity",
-        "its phase changes by over π from pixel to pixel, so it is aliased: light wraps around the frame, as it would "
-        "not on a camera",
+        "its phase changes by over π from pixel to pixel, so it is aliased: in the projections' model light wraps "
+        "around the frame, as it would not on a camera",
         "a weaker diversity",
     ),
 )
@@ -120,10 +121,11 @@ def _cases(conditions: list[ConditionSpec], group: str, attachments: Attachments
     pixels = 0
     while waiting and pixels < _PIXELS_TRIED:
         condition = waiting.pop(0 if len(waiting) % 2 else -1)
-        optics = build(condition.optics, attachments)
+        camera = build(condition.optics, attachments)
+        optics = camera.finer()
         pixels += max(optics.size**2, _LEAST_COST)
         aperture = build(condition.pupil, attachments)(optics) > 0
-        yield _Case(condition, optics, aperture, build(condition.choices[group], attachments))
+        yield _Case(condition, optics, camera.size, aperture, build(condition.choices[group], attachments))
 
 
 def _name(sweep: Sweep, condition: ConditionSpec, group: str) -> str:
@@ -138,16 +140,28 @@ def _name(sweep: Sweep, condition: ConditionSpec, group: str) -> str:
     return f"({' '.join(f'{key}={shown(value)}' for key, value in point.items())})"
 
 
+def _coarse_cameras(conditions: list[ConditionSpec], attachments: Attachments) -> list[str]:
+    choices = {each.optics.identity: each.optics for each in conditions if each.optics.is_ours}
+    coarse = [optics for choice in choices.values() if (optics := build(choice, attachments)).fineness > 1]
+    if not coarse:
+        return []
+    names = listed([f"(optics.pixel_size={each.pixel_size:g} optics.na={each.na:g})" for each in coarse])
+    return [
+        f"The camera is undersampled with {names}: its pixels are wider than wavelength / (2 NA), so the projections "
+        "get interpolated images, and only refine=true uses the pixels as they are."
+    ]
+
+
 def undersampled(sweep: Sweep, attachments: Attachments) -> list[str]:
     """A warning for each group that has such choices, with the worst first."""
     conditions = Cells(sweep).live_conditions()
-    warnings = []
+    warnings = _coarse_cameras(conditions, attachments)
     for check in _CHECKS:
         sizes: dict[str, float] = {}  # that would do, by the name of the case
         for case in _cases(conditions, check.group, attachments):
             if (coarseness := check.coarseness(case)) > 1:
                 name = _name(sweep, case.condition, check.group)
-                sizes[name] = max(coarseness * case.optics.size, sizes.get(name, 0))
+                sizes[name] = max(coarseness * case.size, sizes.get(name, 0))
         if sizes:
             names = listed(sorted(sizes, key=lambda name: -sizes[name]))
             enough = 2 ** math.ceil(math.log2(max(sizes.values())))

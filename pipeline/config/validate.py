@@ -70,7 +70,7 @@ class _Parts:
 
 def _check_stack_size(optics: Optics, diversity: object) -> None:
     planes = len(diversity) if isinstance(diversity, Sized) else _FEWEST_PLANES
-    if planes * optics.size**2 > MAX_STACK_PIXELS:
+    if planes * optics.finer().size ** 2 > MAX_STACK_PIXELS:
         raise InputError(
             f"{planes} planes at optics.size={optics.size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: "
             "take fewer, or smaller."
@@ -86,7 +86,7 @@ def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts) -> None:
         if each.pupil.is_ours and parts.of("optics", each.optics) in tried:
             cases[each.optics.identity, each.pupil.identity, each.wavefront.parameters.get("file")] = each
     for each in itertools.islice(cases.values(), _MAPS_TRIED):
-        optics = parts.of("optics", each.optics)
+        optics = parts.of("optics", each.optics).finer()
         aperture = parts.of("pupil", each.pupil)(optics) > 0
         if aperture.sum() < _FEWEST_CLEAR_PIXELS:
             raise InputError(
@@ -122,6 +122,7 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
     for condition in conditions:
         built = {group: parts.of(group, choice) for group, choice in condition.choices.items()}
         _check_stack_size(built["optics"], built["diversity"])
+        condition.options.imaging.check_reach(built["optics"])
         scaled.add((condition.options.model_error.na_scale, built["optics"]))
     for scale, optics in scaled:
         ModelError(na_scale=scale).optics(optics)

@@ -24,11 +24,14 @@ Level = Literal["good", "doubtful", "bad"]
 _GOOD = 0.1
 _BAD = 0.25
 _HARMLESS = 0.05  # of that error, the part that is the model's and not noise
-_INVENTED = 0.03  # by a focus that is only assumed
+_INVENTED = 0.03  # the same, where its cause is known
+_MOSTLY_THE_MODEL = math.sqrt(2)  # a widening
+_FULL = 0.99  # of the disc
 _NEAR = 0.15  # of the NA and the z step: three times what their prior expects
 _FAINTEST_NEIGHBOUR = 0.02  # of the source's peak
 _STANDS_OUT = 6.0  # standard deviations
 _DARK_CENTRE = 0.7  # the amplitude within a quarter of the radius, over that from a half to three quarters
+_VOID = "The aberrations may be invented, and their standard errors do not hold."
 
 
 @dataclass(frozen=True)
@@ -107,25 +110,36 @@ def _thrown_away(findings: Findings) -> str:
     )
 
 
-def _left_over(error: float, of_model: float) -> str:
-    if of_model < error / math.sqrt(2):
-        return "Noise sets that error: record more light, or more planes on both sides of the focus."
-    return (
-        "The images have structure that the model lacks, such as stray light, a neighbour, motion or a pupil of another "
-        "shape: compare the measured and the model's planes, and try background=, pupil= or a fresh stack."
-    )
+def _left_over(stack: Calibrated, findings: Findings) -> str:
+    if findings.by_misfit > _MOSTLY_THE_MODEL:
+        return (
+            "The images have structure that the model lacks, such as stray light, motion or a pupil of another shape: "
+            "compare the measured and the model's planes, and try background=, pupil= or a fresh stack."
+        )
+    instrument = stack.instrument
+    if findings.obscuration or instrument.aperture.sum() < _FULL * instrument.optics.disc().sum():
+        return (
+            "Part of the disc is dark, so the higher terms are hard to tell apart, though their sum on the rest is "
+            "better known: record more light, or fit fewer terms with refinement.terms=16."
+        )
+    return "Noise sets that error: record more light, or more planes on both sides of the focus."
 
 
 def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
+    neighbours = tuple(_neighbour(stack, refined)) if findings.by_misfit > 1 else ()
     error = math.sqrt(np.nansum(refined.zernike_error[ABERRATIONS] ** 2))
-    of_model = error * math.sqrt(1 - findings.widening**-2)
+    # These two bend the whole fit, far beyond what it leaves in the images.
+    if neighbours and error > _GOOD:
+        return Trust("bad", _VOID, neighbours)
+    if findings.unseen > UNSEEN_LIMIT:
+        return Trust("bad", _VOID, (*neighbours, _thrown_away(findings)))
+
     summary = f"The aberrations (terms 5 to 37) are known to about {plain(error, 2)} rad RMS."
     advice = [*_misstated(stack, findings), *_assumed_focus(stack, findings)]
-    if findings.unseen > UNSEEN_LIMIT:
-        return Trust("bad", "The standard errors do not hold.", (*_neighbour(stack, refined), _thrown_away(findings)))
-    if error > _GOOD or of_model > _HARMLESS:
-        causes = [*_neighbour(stack, refined), *_obscuration(stack, refined, findings), *advice]
-        advice = causes or [_left_over(error, of_model)]
+    of_model = error * math.sqrt(1 - findings.by_misfit**-2)
+    if error > _GOOD or of_model > (_INVENTED if neighbours else _HARMLESS):
+        causes = [*neighbours, *_obscuration(stack, refined, findings), *advice]
+        advice = causes or [_left_over(stack, findings)]
     if not advice:
         return Trust("good", summary)
     return Trust("bad" if error > _BAD else "doubtful", summary, tuple(advice))

@@ -176,6 +176,13 @@ def misfit(run: Run) -> float | None:
     return run.solution.refined.misfit
 
 
+@variable("values of the phase that the refinement fitted, in effect", dtype="float32", needs="refine")
+def refined_terms(run: Run) -> float | None:
+    if run.solution.refined is None:
+        return None
+    return run.solution.refined.terms + run.solution.refined.detail
+
+
 @variable("second singular value at the truth", needs="spectral_gap")
 def spectral_gap(run: Run) -> float:
     constraint = run.method.options.constraint

@@ -6,14 +6,16 @@ import numpy as np
 from scipy.linalg import helmert
 
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.likelihood.bench_model import BenchModel, Dial
+from drapsweep.solver.likelihood.bench_model import DEFOCUS, BenchModel, Dial
 from drapsweep.solver.likelihood.covariance import covariance_root
 from drapsweep.solver.likelihood.descent import Descent
 from drapsweep.solver.phase.coefficients import fit_of
 
-_HALVINGS = 5
+GRADIENTS = 6  # in a round
+_STEADY = 0.9
+_LOST = 0.2  # radians RMS: a fit with such errors has some other fault, which any effect would soak up
 _ROUNDS = 4
-_TRIAL_STEPS = 3  # with which an effect is tried
+_TRIAL_STEPS = 2  # with which an effect is tried
 _TRIAL_BANDWIDTH = 0.12
 _HIGH_NA = 0.4  # over the index: below it, polarisation moves no coefficient by a milliradian
 _HIGHEST_SINE = 0.99
@@ -21,7 +23,7 @@ _POLARISATION = 0.017  # the variance, in (wavelength / NA)², of a blur that lo
 _SPHERE = 20  # a sphere's d² over the variance of its projection
 _SQUARE = 12  # a square's side² over its variance
 _LEAST_GAIN = 8.0  # in the log likelihood: four standard deviations
-_LEAST_SHARE = 0.1  # of the structure in the residuals
+_LEAST_SHARE = 0.15  # of the structure in the residuals
 
 
 class BenchDescent(Descent):
@@ -41,29 +43,27 @@ class BenchDescent(Descent):
         model = self.model
         value, gradient = super().prior(theta)
         gap = theta[model.bench] - model.stated
-        gradient[model.bench] = model.precisions() * gap
+        gradient[model.bench] = self._precisions() * gap
         return value + float(gap @ gradient[model.bench]) / 2, gradient
+
+    def _precisions(self) -> RealArray:
+        """Images that the model does not fit count for less, so the stated values count for more."""
+        return self.widening**2 * self.model.precisions()
 
     def information(self, weights: RealArray) -> RealArray:
         fisher = super().information(weights)
-        fisher[self.model.bench, self.model.bench] += np.diag(self.model.precisions())
+        fisher[self.model.bench, self.model.bench] += np.diag(self._precisions())
         return fisher
+
+    def weigh(self) -> None:
+        self.settle()
+        self.pixels.reweigh(self.model.signal(self.theta), self.levels)
+        self.widening = self.misfit().widening
+        super().weigh()
 
     def settle(self) -> None:
         if self.model.known.finds_focus:
             self.theta = self.model.in_focus(self.theta)
-        self.model.set(self.theta)
-
-    def weigh(self) -> None:
-        self.settle()
-        self.model.differentiate(self.theta)
-        super().weigh()
-
-    def _within_limits(self, theta: RealArray) -> RealArray:
-        values = theta[self.model.bench]
-        for dial in self.model.dials:
-            values[dial] = np.clip(values[dial], *self.model.limits(dial))
-        return theta
 
     def movable(self, gradient: RealArray) -> RealArray:
         """Without the dials that stand at a limit and would pass it."""
@@ -79,23 +79,17 @@ class BenchDescent(Descent):
                 return free
             dials.remove(held[0])
 
-    def true_cost(self, theta: RealArray) -> float:
-        """Without the linear stand-in for the bench's parameters."""
-        self.model.set(theta)
-        return self.value(theta)
-
     def descend(self, gradients: int) -> None:
-        before = self.theta
-        start = self.true_cost(before)
         super().descend(gradients)
-        step = self.theta - before
-        for _ in range(_HALVINGS):
-            self.theta = self._within_limits(before + step)
-            if self.true_cost(self.theta) < start:
-                return
-            step /= 2
-        self.theta = before
-        self.model.set(before)
+        self.theta = self.model.within_limits(self.theta)
+
+    def has_settled(self, before: RealArray) -> bool:
+        """Not while the misfit still shrinks: the widened errors would then excuse any step."""
+        return super().has_settled(before) and self.misfit().widening > _STEADY * self.widening
+
+    def aberration_error(self) -> float:
+        """In radians RMS, widened."""
+        return self.widening * float(np.linalg.norm(self.root[self.model.phase][DEFOCUS:]))
 
 
 def _alternatives(fit: BenchDescent) -> Iterator[tuple[Dial, RealArray]]:
@@ -130,14 +124,13 @@ def _tried(fit: BenchDescent, theta: RealArray) -> tuple[float, RealArray]:
     trial = fit.copy()
     trial.theta = theta
     trial.descend(_TRIAL_STEPS)
-    return trial.true_cost(trial.theta), trial.theta
+    return trial.value(trial.theta), trial.theta
 
 
 def find_effects(fit: BenchDescent) -> None:
     """Take up, one at a time, each effect that explains a fair share of what the fit leaves."""
     hopeless: set[Dial] = set()
-    while True:
-        fit.model.set(fit.theta)
+    while fit.aberration_error() < _LOST:
         needed = max(_LEAST_GAIN, _LEAST_SHARE * fit.misfit().structure / 2)
         without, _ = _tried(fit, fit.theta)  # a fit that has not settled gains by any steps
         trials = {effect: _tried(fit, theta) for effect, theta in _alternatives(fit) if effect not in hopeless}
@@ -149,4 +142,4 @@ def find_effects(fit: BenchDescent) -> None:
         fit.theta = trials[best][1]
         if best is not Dial.VECTORIAL:
             fit.model.dials += (best,)
-        fit.maximise(_ROUNDS)
+        fit.maximise(_ROUNDS, GRADIENTS)

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,14 @@ from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.camera import Camera, Sampling
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.optics import MAX_FINENESS, Optics
 from drapsweep.solver.phase.coefficients import fit_of
 
 DEFOCUS = 3  # Fringe 4, counted from the piston
 UNSEEN_LIMIT = 0.002  # of the pupil
+_ROOM = 0.999
 _INNER = 0.85  # of the pupil's radius
-_SHIFT_STEP = 0.004  # of wavelength / NA
+_SHIFT_STEP = 0.001  # of wavelength / NA
 _SHIFT_SPREAD = 1.0  # likewise
 
 
@@ -54,11 +57,11 @@ class Range(NamedTuple):
 
 
 RANGES = {
-    Dial.NA: Range(-0.002, 0.05, 0.7, 1.3),  # downwards, where there is room below the index
-    Dial.Z_SCALE: Range(0.002, 0.05, 0.5, 1.5),
-    Dial.BLUR: Range(0.02**2, 0.2**2, 0, 1),
-    Dial.SOURCE_SIZE: Range(0.09**2, 1, 0, 16),
-    Dial.PIXEL_FILL: Range(0.02, 1, 0, 1),
+    Dial.NA: Range(-1e-4, 0.05, 0.7, 1.3),  # downwards, where there is room below the index
+    Dial.Z_SCALE: Range(2e-4, 0.05, 0.5, 1.5),
+    Dial.BLUR: Range(0.007**2, 0.2**2, 0, 1),
+    Dial.SOURCE_SIZE: Range(0.03**2, 1, 0, 16),
+    Dial.PIXEL_FILL: Range(0.005, 1, 0, 1),
     Dial.BANDWIDTH: Range(0.002, 0.1, 0, 0.5),
     Dial.OBSCURATION: Range(0.005, 1, 0, 0.8),
 }
@@ -75,10 +78,7 @@ def _boxes(fitted: Mask) -> list[range]:
 
 
 class BenchModel(CameraModel):
-    """Exact at the bench's parameters that it was last `set` to, and linear in them from there.
-
-    So their derivatives are difference quotients, taken once a round, and a new parameter needs no calculus.
-    """
+    """The derivatives by the bench's parameters are difference quotients, so a new one needs no calculus."""
 
     def __init__(
         self, instrument: Instrument, bench: Bench, fitted: Mask, terms: int, amplitude_terms: int, dtype: DTypeLike
@@ -86,8 +86,10 @@ class BenchModel(CameraModel):
         optics = instrument.camera_optics
         # The grid is wide enough that little light wraps, so the pupil's pixels stay whole.
         whole = instrument.camera_with(1)
-        self._whole_boxes = whole.boxes
-        self._stated_camera = dataclasses.replace(whole, boxes=_boxes(fitted), dtype=dtype)
+        self._whole_frame = whole.frame
+        boxes = _boxes(fitted)
+        frame = range(min(box.start for box in boxes), max(box.stop for box in boxes))
+        self._stated_camera = dataclasses.replace(whole, frame=frame, boxes=boxes, dtype=dtype)
         self.planes = len(instrument.diversity)
         super().__init__(instrument, self._stated_camera, terms, amplitude_terms, bench=len(Dial) + 2 * self.planes)
         self.known = bench
@@ -106,8 +108,6 @@ class BenchModel(CameraModel):
             self.dials += (Dial.PIXEL_FILL,)
             self.stated[Dial.PIXEL_FILL] = 1
         self._rho = instrument.optics.polar()[0][instrument.aperture]
-        self._centre = self.stated
-        self._columns: list[tuple[Array, RealArray]] = []  # each plane's place among the parameters, and ∂μ
 
     def unit_of(self, width: Dial) -> float:
         return self.resolution if width in (Dial.BLUR, Dial.SOURCE_SIZE) else 1.0
@@ -125,22 +125,23 @@ class BenchModel(CameraModel):
         return precisions
 
     def limits(self, dial: Dial) -> tuple[float, float]:
-        optics = self.instrument.optics
+        optics = self.instrument.camera_optics
         most = RANGES[dial].most
         if dial is Dial.NA:
-            most = min(most, optics.index / optics.na)
+            most = min(most, optics.index / optics.na, _ROOM * MAX_FINENESS * optics.size / (2 * optics.radius))
         return RANGES[dial].least, most
 
     def imaging_at(self, values: RealArray) -> Imaging:
         widths = {dial.key: math.sqrt(values[dial]) * self.unit_of(dial) for dial in WIDTHS}
         return Imaging(**widths, vectorial=bool(values[Dial.VECTORIAL]))
 
+    def _optics_at(self, values: RealArray) -> Optics:
+        stated = self._stated_camera.optics
+        return dataclasses.replace(stated, na=min(stated.na * values[Dial.NA], stated.index))
+
     def unit_defocus(self, values: RealArray) -> RealArray:
         """The phase of a plane at the position 1, on the aperture's pixels."""
-        optics = self.instrument.optics
-        na = min(optics.na * values[Dial.NA], optics.index)
-        optics = dataclasses.replace(optics, na=na, pixel_size=optics.pixel_size * optics.na / na)  # on the same grid
-        phase = type(self.known.planes)((0.0, 1.0))(optics)[1][self.instrument.aperture]
+        phase = self.known.planes.phase(1.0, self._rho, self._optics_at(values))
         return np.asarray(phase - phase.mean())
 
     def _clear(self, values: RealArray) -> RealArray:
@@ -155,31 +156,30 @@ class BenchModel(CameraModel):
     def camera_at(self, values: RealArray) -> Camera:
         """The pupil keeps its samples whatever the NA, so the terms are always those of the true pupil."""
         stated = self._stated_camera
-        optics = dataclasses.replace(stated.optics, na=min(stated.optics.na * values[Dial.NA], stated.optics.index))
+        optics = self._optics_at(values)
         imaging = self.imaging_at(values)
         positions = values[Dial.Z_SCALE] * self.positions + values[Dial.OFFSET]
-        diversity = positions[:, None, None] * stated.facets.flat(self.unit_defocus(values))
+        diversity = np.multiply.outer(positions, stated.facets.flat(self.unit_defocus(values)), dtype=self.dtype)
         down, across = 2 * np.pi * values[Dial.NA] * self.shifts(values)[..., None] * stated.facets.line
-        diversity += down[:, :, None] + across[:, None, :]
+        diversity += down[:, :, None].astype(self.dtype)
+        diversity += across[:, None, :].astype(self.dtype)
         sampling = Sampling.of(stated.optics, imaging, float(self.instrument.blur_radii.max()))
         amplitude = stated.amplitude * stated.facets.flat(self._clear(values))
-        return Camera(optics, imaging, sampling, stated.facets, amplitude, diversity, stated.boxes, stated.dtype)
+        return dataclasses.replace(
+            stated, optics=optics, imaging=imaging, sampling=sampling, amplitude=amplitude, diversity=diversity
+        )
 
-    def set(self, theta: RealArray) -> None:
-        self._centre = theta[self.bench].copy()
-        self.camera = self.camera_at(self._centre)
+    def keep_planes(self, kept: Mask) -> None:
+        """The others are no longer computed."""
+        boxes = [box if is_kept else range(0) for box, is_kept in zip(self._stated_camera.boxes, kept, strict=True)]
+        self._stated_camera = dataclasses.replace(self._stated_camera, boxes=boxes)
 
-    def differentiate(self, theta: RealArray) -> None:
-        """`set`, and take the derivatives there."""
-        self.set(theta)
-        signal = self.signal_of(self.camera, theta)
-        steps = [(np.full(self.planes, dial), RANGES[dial].step) for dial in self.dials]
-        steps += [(places, _SHIFT_STEP) for places in self.shifts(np.arange(len(self.stated)))]
-        self._columns = []
-        for places, step in steps:
-            values = self._centre.copy()
-            values[places] += step
-            self._columns.append((places, (self.signal_of(self.camera_at(values), theta) - signal) / step))
+    def within_limits(self, theta: RealArray) -> RealArray:
+        theta = theta.copy()
+        values = theta[self.bench]
+        for dial in self.dials:
+            values[dial] = np.clip(values[dial], *self.limits(dial))
+        return theta
 
     def unseen(self, theta: RealArray) -> float:
         """The share of the pupil, its rim aside, whose rays miss the fitted pixels of every plane.
@@ -208,14 +208,28 @@ class BenchModel(CameraModel):
         return theta
 
     def signal(self, theta: RealArray) -> RealArray:
-        signal = super().signal(theta).copy()
-        moved = (theta[self.bench] - self._centre).astype(self.dtype)
-        for places, column in self._columns if moved.any() else ():
-            signal += moved[places, None] * column
-        return signal
+        """Past a limit, a dial does no more."""
+        self._values = self.within_limits(theta)[self.bench]
+        self._is_past = self._values != theta[self.bench]
+        self._theta = theta
+        self.camera = self.camera_at(self._values)
+        vars(self).pop("_columns", None)
+        return super().signal(theta)
+
+    @cached_property
+    def _columns(self) -> list[tuple[Array, RealArray]]:
+        """Each plane's place among the bench's parameters, and ∂μ by it. All the shifts along an axis go at once."""
+        steps = [(np.full(self.planes, dial), RANGES[dial].step) for dial in self.dials if not self._is_past[dial]]
+        steps += [(places, _SHIFT_STEP) for places in self.shifts(np.arange(len(self.stated)))]
+        columns = []
+        for places, step in steps:
+            values = self._values.copy()
+            values[places] += step
+            columns.append((places, (self.signal_of(self.camera_at(values), self._theta) - self._signal) / step))
+        return columns
 
     def last_images(self) -> RealArray:
-        whole = dataclasses.replace(self.camera, boxes=self._whole_boxes)
+        whole = dataclasses.replace(self.camera, frame=self._whole_frame, boxes=[self._whole_frame] * self.planes)
         return np.asarray(whole.images(self._exposure) * self._gains[..., None])
 
     def gradient(self, slope: RealArray) -> RealArray:

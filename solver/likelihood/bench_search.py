@@ -1,73 +1,108 @@
 """The order in which a measured stack is fitted: a sound start, then the effects, then the detail."""
 
+import numpy as np
+
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.likelihood import ladder
-from drapsweep.solver.likelihood.bench_fit import BenchDescent, find_effects
-from drapsweep.solver.likelihood.bench_model import UNSEEN_LIMIT, Dial
-from drapsweep.solver.likelihood.estimates import Fits
+from drapsweep.solver.likelihood.bench_fit import GRADIENTS, BenchDescent, find_effects
+from drapsweep.solver.likelihood.bench_model import DEFOCUS, UNSEEN_LIMIT, Dial
+from drapsweep.solver.likelihood.estimates import Fits, coefficients
 from drapsweep.solver.options import MISFIT_LIMIT
 
-_ROUNDS = 8
-_GRADIENTS = 10  # in a round. The bench's derivatives go stale, so more rounds do better than longer ones
-_GROWTH = (9, 16)  # terms of a fit that grows from a flat pupil
-_GROWTH_ROUNDS = 3
+_ROUNDS = 10
+_GROWTH = (9, 9, 16, 16)  # terms in each round of a fit that grows from a flat pupil
+_FOCUSES = 7  # that are tried for it, from one end of the stack to the other
+_ELSEWHERE = 0.3  # radians RMS between two fits that have not found the same optimum
 _USUAL_OBSCURATION = 0.25
-_CLEARLY = 0.95  # of the distance without an obscuration
-_PROMISING = 1.3  # such a fit is finished if it is within this factor of the other's distance
-_STRUCTURE_LEFT = 0.3  # the most that more detail may leave. If it leaves more, it is soaking up another fault
+_LEAST_OBSCURATION = 0.04
+_LEFT = 0.3  # of the structure in the residuals
 
 
-def _grown(fit: BenchDescent, *, obscured: bool) -> BenchDescent:
+def _flat(fit: BenchDescent) -> BenchDescent:
+    """With few terms, all 0, and at the focus that suits that best."""
+    flat = fit.resized(_GROWTH[0], 1)
+    model = flat.model
+    flat.theta[model.phase] = 0
+    focuses = [0.0]
+    if model.known.finds_focus:
+        focuses += np.linspace(model.positions.min(), model.positions.max(), _FOCUSES).tolist()
+    trials = [flat.copy() for _ in focuses]
+    for trial, focus in zip(trials, focuses, strict=True):
+        trial.theta[model.bench][Dial.OFFSET] = -focus
+        trial.guess_light()
+    return min(trials, key=BenchDescent.distance)
+
+
+def _grown(flat: BenchDescent) -> BenchDescent:
     """The projections know no drift, blur or wrong NA, and may lead astray. Few terms find their way from nothing."""
-    grown = fit.resized(_GROWTH[0], 1)
-    grown.theta[grown.model.phase] = 0
-    if obscured:
-        grown.model.dials += (Dial.OBSCURATION,)
-        grown.theta[grown.model.bench][Dial.OBSCURATION] = _USUAL_OBSCURATION
-    grown.model.set(grown.theta)
-    grown.guess_light()
     for terms in _GROWTH:
-        grown = grown.resized(terms)
-        grown.maximise(_GROWTH_ROUNDS, _GRADIENTS)
-    return grown
+        flat = flat.resized(terms)
+        flat.maximise(1, GRADIENTS)
+    return flat
+
+
+def _annulus(flat: BenchDescent) -> BenchDescent | None:
+    """The same with a dark centre, unless that shrinks away."""
+    annulus = flat.copy()
+    annulus.model.dials += (Dial.OBSCURATION,)
+    annulus.theta[annulus.model.bench][Dial.OBSCURATION] = _USUAL_OBSCURATION
+    for terms in _GROWTH:
+        annulus = annulus.resized(terms)
+        annulus.maximise(1, GRADIENTS)
+        if annulus.theta[annulus.model.bench][Dial.OBSCURATION] < _LEAST_OBSCURATION:
+            return None
+    return annulus
+
+
+def _apart(one: BenchDescent, other: BenchDescent) -> bool:
+    terms = min(one.model.terms, other.model.terms)
+    return bool(np.linalg.norm((coefficients(one) - coefficients(other))[DEFOCUS + 1 : terms]) > _ELSEWHERE)
 
 
 def _is_sound(fit: BenchDescent) -> bool:
     return fit.model.unseen(fit.theta) <= UNSEEN_LIMIT
 
 
+def _finished(grown: BenchDescent, fit: BenchDescent) -> BenchDescent:
+    """The better of the two, once the first has as many terms."""
+    grown = grown.resized(fit.model.terms, fit.model.amplitude_terms)
+    grown.maximise(_ROUNDS, GRADIENTS)
+    return min(fit, grown, key=lambda each: (not _is_sound(each), each.distance()))
+
+
 def _started(fit: BenchDescent) -> BenchDescent:
     """The nearest to the images of up to three fits: from the projections, from a flat pupil, and from an annulus."""
-    fresh = fit.copy()
-    fit.maximise(_ROUNDS, _GRADIENTS)
-    fit.model.known.progress(0.25, "trying other starts")
-    is_suspect = fit.misfit().significance > MISFIT_LIMIT or not _is_sound(fit)
-    for obscured in (False, True) if is_suspect else (False,):
-        grown = _grown(fresh, obscured=obscured)
-        if grown.distance() > _PROMISING * fit.distance() and _is_sound(fit):
-            continue
-        grown = grown.resized(fit.model.terms, fit.model.amplitude_terms)
-        grown.maximise(_ROUNDS, _GRADIENTS)
-        if _is_better(grown, fit, obscured=obscured):
-            fit = grown
+    first = fit.copy()
+    fit.maximise(_ROUNDS, GRADIENTS)
+    is_hard = fit.model.instrument.fineness > 1  # so that residuals are hardly smooth, and a misfit may not show
+    if not is_hard and fit.misfit().significance < MISFIT_LIMIT and _is_sound(fit):
+        return fit
+    fit.model.known.progress(0.3, "trying other starts")
+    flat = _flat(first)
+    if is_hard or _apart(first, fit) or fit.aberration_error() > _ELSEWHERE / 2:
+        clear = _grown(flat)
+        if _apart(clear, fit) or clear.distance() < fit.distance():
+            fit = _finished(clear, fit)
+    if annulus := _annulus(flat):
+        fit = _finished(annulus, fit)
     return fit
 
 
-def _is_better(grown: BenchDescent, fit: BenchDescent, *, obscured: bool) -> bool:
-    if _is_sound(grown) != _is_sound(fit):
-        return _is_sound(grown)
-    if obscured:
-        return grown.distance() < _CLEARLY * fit.distance()
-    return grown.distance() < fit.distance()
+def _asks_for_detail(fit: BenchDescent, structure: float) -> bool:
+    """With no misfit to bear it out, the evidence must be plainer. Undersampled images cannot give it."""
+    if structure:
+        return ladder.excess_of(fit) > MISFIT_LIMIT
+    return fit.model.instrument.fineness == 1 and ladder.excess_of(fit) > 2 * MISFIT_LIMIT
 
 
 def _with_detail(fit: BenchDescent, field: ComplexArray, guide: RealArray) -> Fits[BenchDescent]:
-    if not ladder.suffices(fit):
-        limit = _STRUCTURE_LEFT * fit.misfit().structure
+    """More detail must explain nearly all that the fit leaves. If it explains less, it is soaking up another fault."""
+    structure = fit.misfit().structure
+    if _asks_for_detail(fit, structure):
         climbed = ladder.climbed(fit, field, guide)
         judged = climbed.fullest.copy()
         judged.pixels = fit.pixels  # the same weights for both
-        if judged.misfit().structure <= limit and _is_sound(judged):
+        if judged.misfit().structure <= _LEFT * structure and _is_sound(judged):
             return climbed
     return ladder.pruned(fit)
 
@@ -77,11 +112,11 @@ def fitted_bench(fit: BenchDescent, field: ComplexArray, guide: RealArray, *, au
     progress = fit.model.known.progress
     progress(0.1, "fitting the pupil and the bench")
     fit = _started(fit)
-    progress(0.35, "trying bandwidth, polarisation, the bead and the pixels")
+    progress(0.45, "trying bandwidth, polarisation, the bead and the pixels")
     find_effects(fit)
     fits = Fits(fit, fit)
     if auto:
-        progress(0.6, "choosing how much detail to fit")
+        progress(0.7, "choosing how much detail to fit")
         fits = _with_detail(fit, field, guide)
     fits.chosen.settle()
     progress(0.85, "fitting odd and even planes apart")

@@ -56,6 +56,7 @@ class Descent:
     theta: RealArray
     background: float | str  # given, "each" or "shared"
     roughness: Roughness | None = None  # of a detailed model
+    widening: float = 1.0  # of the standard errors, for a misfit that cannot be helped
     fisher: RealArray = field(init=False)  # from the start of the last round
     root: RealArray = field(init=False)  # of the covariance, likewise
 
@@ -166,7 +167,7 @@ class Descent:
         metric = self._metric(gradient)
         newton = -metric.slope(gradient)
         length = float(np.linalg.norm(newton))
-        if not length > 1:
+        if not length > self.widening:
             self.theta = theta + metric.step(newton)
             return
         known = [(0.0, -newton / length)]
@@ -178,22 +179,25 @@ class Descent:
             value, gradient = self.cost(theta + metric.step(move, length))
             return (value - start) / length**2, metric.slope(gradient) / length
 
-        tolerance = max(0.03 / length, 5e-4)
+        tolerance = max(0.03 * self.widening / length, 5e-4)
         options = {"maxfun": gradients, "maxcor": _GRADIENTS, "ftol": 0, "gtol": tolerance}
         found = minimize(scaled, 0 * newton, jac=True, method="L-BFGS-B", options=options)
         self.theta = theta + metric.step(found.x, length)
 
     def maximise(self, rounds: int = _ROUNDS, gradients: int = _GRADIENTS) -> bool:
         """Whether it settled."""
-        model = self.model
         for _ in range(rounds):
             self.weigh()
             before = self.theta
             self.descend(gradients)
-            moved = np.linalg.norm((self.theta - before)[model.phase])
-            if moved < _SETTLED * np.linalg.norm(self.root[model.phase]):
+            if self.has_settled(before):
                 return True
         return False
+
+    def has_settled(self, before: RealArray) -> bool:
+        phase = self.model.phase
+        moved = np.linalg.norm((self.theta - before)[phase])
+        return bool(moved < _SETTLED * self.widening * np.linalg.norm(self.root[phase]))
 
     def widening_along(self, maps: RealArray) -> float:
         """How many times the standard errors of some sums over the phase exceed what `root` says, which knows no detail.

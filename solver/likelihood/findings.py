@@ -20,7 +20,6 @@ ABERRATIONS = slice(DEFOCUS + 1, TERMS)  # the terms that say how good the optic
 _FEWEST_PLANES = 4  # for two halves that each have some diversity
 _HALF_GRADIENTS = 8
 _AGREEING = 1.5  # noise alone keeps the halves' RMS difference under this many standard errors
-_ABSORBED = 1.0  # of a model's error, the χ² that the terms take up for each that they leave
 _ALIKE = 0.95  # the correlation from which two parameters cannot be told apart
 _UNINFORMED = 0.7  # a standard error over the prior's, from which the images have said next to nothing
 
@@ -60,8 +59,9 @@ class Findings:
 def _half(fit: BenchDescent, parity: int) -> Reading:
     """The coefficients of every other plane, with all else fitted again."""
     half = fit.copy()
-    half.pixels = fit.pixels.of_planes(np.arange(fit.model.planes) % 2 == parity)
-    half.model.set(half.theta)
+    kept = np.arange(fit.model.planes) % 2 == parity
+    half.pixels = fit.pixels.of_planes(kept)
+    half.model.keep_planes(kept)
     half.fisher = half.information(half.residuals()[2])
     half.root = covariance_root(half.fisher, half.free())
     half.descend(_HALF_GRADIENTS)
@@ -120,8 +120,7 @@ def findings_of(chosen: BenchDescent, fullest: BenchDescent) -> tuple[Findings, 
     optics = model.instrument.camera_optics
     by_detail = widening_by_detail(fullest)
     halves = _disagreement(fullest) / by_detail
-    fullest.model.set(fullest.theta)
-    by_misfit = math.sqrt(1 + _ABSORBED * fullest.misfit().structure / TERMS)
+    by_misfit = fullest.widening
     widening = max(by_misfit, halves if halves > _AGREEING else 1)
 
     scale = by_detail * widening
@@ -134,10 +133,7 @@ def findings_of(chosen: BenchDescent, fullest: BenchDescent) -> tuple[Findings, 
     focus_row = -(terms[DEFOCUS] / defocus[DEFOCUS] + focus * rows[Dial.Z_SCALE]) / values[Dial.Z_SCALE]
     terms = _in_focus(fullest, terms)
 
-    # A misfit cannot make a parameter less known than it was before the images.
     errors = np.linalg.norm(rows, axis=1)
-    for dial in model.dials:
-        errors[dial] = min(errors[dial], RANGES[dial].spread)
     shift_y, shift_x = map(Reading, model.shifts(values), model.shifts(errors))
     fluxes = np.exp(chosen.theta[chosen.model.flux])
     flux_rows = scale * fullest.root[model.flux]
@@ -168,7 +164,7 @@ def findings_of(chosen: BenchDescent, fullest: BenchDescent) -> tuple[Findings, 
         uninformed=[
             dial.key
             for dial in (Dial.NA, Dial.Z_SCALE)
-            if np.linalg.norm(rows[dial]) > _UNINFORMED * scale * RANGES[dial].spread
+            if np.linalg.norm(rows[dial]) > _UNINFORMED * RANGES[dial].spread
         ],
         halves=halves,
         by_misfit=by_misfit,

@@ -22,7 +22,7 @@ _WORTH_TRYING = {100: 0.15, MAX_REFINED_TERMS: 0.04}
 _PRICE = 2.0  # of a term, in χ²: Akaike's
 
 
-def _excess(fit: Descent) -> float:
+def excess_of(fit: Descent) -> float:
     _, scores, weights = fit.residuals()
     return Bands(fit.model).excess(fit.model, scores, weights)
 
@@ -31,7 +31,7 @@ def suffices(fit: Descent) -> bool:
     """Whether its terms leave no finer phase that the images show. It is maximised as far as that takes."""
     for _ in range(_ROUNDS):
         settled = fit.maximise(1, _GRADIENTS)
-        excess = _excess(fit)
+        excess = excess_of(fit)
         if settled or excess > _HOPELESS:
             break
     return excess < MISFIT_LIMIT

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.model.zernike import TERMS
 
 _NOISE_REACHES = 3.0  # standard deviations
 
@@ -18,6 +19,11 @@ class Misfit(NamedTuple):
 
     significance: float  # in standard deviations: about N(0, 1) if only noise is left
     structure: float  # the part of χ² that is smooth, less what noise might have made of it
+
+    @property
+    def widening(self) -> float:
+        """What standard errors grow by if the terms have taken up as much of the model's error as they have left."""
+        return math.sqrt(1 + self.structure / TERMS)
 
 
 def misfit_of(scores: RealArray, signal: RealArray, weights: RealArray) -> Misfit:

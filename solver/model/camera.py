@@ -75,7 +75,8 @@ class _Box:
         for wavelength, share in camera.imaging.spectrum(wavelengths):
             cycles = optics.radius / optics.size / wavelength  # a pixel, from the pupil's edge
             norm = math.sqrt(cycles * camera.facets.spacing * math.sqrt(share))
-            turns = cycles * np.outer(places, camera.facets.line) % 1
+            turns = np.outer(cycles * places, camera.facets.line)
+            turns -= np.rint(turns)  # before any digits are lost
             self.waves.append(_Wave(1 / wavelength, norm * _unit((-2 * np.pi * turns).astype(camera.dtype))))
 
     def _blurred(self, intensities: RealArray) -> RealArray:
@@ -129,18 +130,14 @@ class Camera:
     facets: Facets
     amplitude: RealArray  # of the pupil, on the facets' samples
     diversity: RealArray  # planes × the same
-    boxes: Sequence[range]  # of each plane: its rows and its columns, from the axis
+    frame: range  # the rows and the columns of its images, from the axis
+    boxes: Sequence[range]  # of each plane: those of them that are computed, which may be none
     dtype: Any = np.float64
 
     @property
     def fields(self) -> int:
         """In an image."""
         return self.sampling.wavelengths * len(self._amplitudes)
-
-    @cached_property
-    def frame(self) -> range:
-        """The box that holds them all."""
-        return range(min(box.start for box in self.boxes), max(box.stop for box in self.boxes))
 
     def window(self, plane: int) -> tuple[slice, slice]:
         """A plane's box in the frame."""
@@ -149,13 +146,13 @@ class Camera:
         return side, side
 
     @cached_property
-    def _boxes(self) -> list[_Box]:
-        made = {pixels: _Box(self, pixels) for pixels in set(self.boxes)}
-        return [made[pixels] for pixels in self.boxes]
+    def _boxes(self) -> dict[int, _Box]:
+        made = {pixels: _Box(self, pixels) for pixels in set(self.boxes) if pixels}
+        return {plane: made[pixels] for plane, pixels in enumerate(self.boxes) if pixels}
 
     @cached_property
     def _diversity(self) -> RealArray:
-        return self.diversity.astype(self.dtype)
+        return self.diversity.astype(self.dtype, copy=False)
 
     @cached_property
     def _amplitudes(self) -> RealArray:
@@ -182,7 +179,7 @@ class Camera:
     def images(self, exposure: Exposure) -> RealArray:
         """planes × the frame, and 0 outside each plane's box."""
         images = np.zeros((len(self.boxes), len(self.frame), len(self.frame)), self.dtype)
-        for plane, box in enumerate(self._boxes):
+        for plane, box in self._boxes.items():
             intensity = np.zeros((box.side, box.side), self.dtype)
             for wave, pupils in self._pupils(exposure, plane):
                 fields = _transformed(wave.matrix, pupils)
@@ -192,9 +189,9 @@ class Camera:
 
     def pull(self, exposure: Exposure, slopes: RealArray) -> ComplexArray:
         """The gradient of Σ slopes · images on the aperture's pixels: real in the log amplitude, imaginary in the phase."""
-        total = np.zeros(exposure.phase.shape, complex)
-        for plane in np.flatnonzero(slopes.any(axis=(1, 2))).tolist():
-            slope = self._boxes[plane].spread(slopes[plane][self.window(plane)])
+        total = np.zeros(exposure.phase.shape, np.result_type(self.dtype, np.complex64))
+        for plane, box in self._boxes.items():
+            slope = box.spread(slopes[plane][self.window(plane)])
             for wave, pupils in self._pupils(exposure, plane):
                 fields = _transformed(wave.matrix, pupils)
                 fields *= slope

@@ -40,8 +40,12 @@ class Defocus:
     def __len__(self) -> int:
         return len(self.defocus)
 
+    @staticmethod
+    def phase(position: RealArray | float, rho: RealArray, optics: Optics) -> RealArray:
+        return np.asarray(np.pi * position * (2 * rho**2 - 1))
+
     def __call__(self, optics: Optics) -> RealArray:
-        return np.asarray(np.pi * _per_plane(self.defocus) * (2 * optics.polar()[0] ** 2 - 1))
+        return self.phase(_per_plane(self.defocus), optics.polar()[0], optics)
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,14 @@ class Stage:
     def __len__(self) -> int:
         return len(self.z)
 
-    def __call__(self, optics: Optics) -> RealArray:
+    @staticmethod
+    def phase(position: RealArray | float, rho: RealArray, optics: Optics) -> RealArray:
         # Evanescent waves exist only outside the pupil; they get no phase, so that M stays an isometry.
-        axial = np.sqrt(np.maximum(optics.index**2 - (optics.na * optics.polar()[0]) ** 2, 0)) / optics.wavelength
-        return np.asarray(-2 * np.pi * _per_plane(self.z) * axial)
+        axial = np.sqrt(np.maximum(optics.index**2 - (optics.na * rho) ** 2, 0)) / optics.wavelength
+        return np.asarray(-2 * np.pi * position * axial)
+
+    def __call__(self, optics: Optics) -> RealArray:
+        return self.phase(_per_plane(self.z), optics.polar()[0], optics)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """What stands between the ideal |Mx|² and a camera's pixels: the keys, and the physics of each."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Annotated
@@ -14,6 +15,7 @@ from drapsweep.solver.model.optics import Optics
 _BLUR_REACH = 4  # standard deviations
 _LEAST_COSINE = 0.05  # 1 / √cos θ has no bound at NA = index
 _SMALL_ANGLE = 1e-2  # below it, the sphere's formula cancels
+_quadrature = functools.cache(np.polynomial.legendre.leggauss)
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Imaging:
 
     def spectrum(self, count: int) -> list[tuple[float, float]]:
         """Wavelengths over the central one, each with its share of the light, by Gauss–Legendre quadrature."""
-        nodes, weights = np.polynomial.legendre.leggauss(count)
+        nodes, weights = _quadrature(count)
         return list(zip((1 + nodes * self.bandwidth / 2).tolist(), (weights / 2).tolist(), strict=True))
 
     def transfer(self, fy: RealArray, fx: RealArray, pixel_size: float) -> RealArray:
@@ -52,13 +54,15 @@ class Imaging:
 
         w is the side of the sensitive square, and t = πf · `source_size`.
         """
-        width = self.pixel_fill * pixel_size
-        frequency = np.hypot(fy, fx)
-        t = np.pi * self.source_size * frequency
+        down, across = (
+            np.sinc(self.pixel_fill * pixel_size * f) * np.exp(-2 * (np.pi * self.blur * f) ** 2) for f in (fy, fx)
+        )
+        if not self.source_size:
+            return np.asarray(down * across)
+        t = np.pi * self.source_size * np.hypot(fy, fx)
         safe = np.maximum(t, _SMALL_ANGLE)
         sphere = np.where(t < _SMALL_ANGLE, 1 - t**2 / 10, 3 * (np.sin(safe) - safe * np.cos(safe)) / safe**3)
-        gaussian = np.exp(-2 * (np.pi * self.blur * frequency) ** 2)
-        return np.asarray(np.sinc(width * fy) * np.sinc(width * fx) * gaussian * sphere)
+        return np.asarray(down * across * sphere)
 
     def polarisations(self, sine: RealArray, azimuth: RealArray) -> RealArray:
         """Factors on the pupil, whose images add up. `sine` is sin θ.

@@ -91,6 +91,7 @@ class Instrument:
             facets,
             amplitude=facets.flat(self.pupil[self.aperture]),
             diversity=np.array([facets.of_phase(phase[window]) for phase in self.diversity]),
+            frame=frame,
             boxes=[frame] * len(self.diversity),
         )
 
