@@ -9,6 +9,7 @@ from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import COMMANDS, Subject
 from drapsweep.pipeline.schema.keys import Declaration
 from drapsweep.solver.errors import InputError, check_choice
+from drapsweep.solver.keys import words_in
 
 _SCRIPTS = {
     "bash": r"""_drapsweep() {
@@ -38,7 +39,7 @@ compdef _drapsweep drapsweep""",
 def _values_of(declaration: Declaration) -> list[str]:
     if declaration.kind is bool:
         return ["true", "false"]
-    return list(declaration.key.choices)
+    return [*declaration.key.choices, *words_in(declaration.kind)]
 
 
 def _known_keys(command: str, words: Words) -> dict[str, list[str]]:

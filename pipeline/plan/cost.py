@@ -9,9 +9,11 @@ import numpy as np
 
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.schema.settings import Choice, Stored
+from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, Stored
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
+from drapsweep.solver.model.imaging import Imaging
+from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.transforms import is_compiled
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.backends import Backend, backend_of
@@ -46,11 +48,18 @@ _UNCOMPILED = _Cost(3.5, 2.6)  # on any other back end
 _REFERENCE = _Cost(10, 1)  # and a solver with its own FFTs, of which nothing is known
 _OTHER_CONSTRAINT = 2  # times the fused iteration: `none` has more pixels, and `amplitude` a second pass
 _REFINEMENT = 220  # in fused iterations
+_AUTO = 3  # times that: 1.3 if 37 terms will do, and 6 if they will not
 _SCORING = 19
 # A stack, which its methods share
 _SIMULATION = _Cost(7, 11)
 _SPECTRAL_GAP = _Cost(130, 60)
 _BOUND = _Cost(15, 25)
+# One field through a camera, in float32: its matrix transforms grow as N³
+_FIELD = _Cost(2.3, 1.5)
+_FIELDS_TO_SIMULATE = 2.3  # in float64
+_FIELDS_OF_A_BOUND = 50
+_FIELDS_TO_REFINE = 200
+_USUAL_BLUR = 25  # pixels
 
 
 @dataclass(frozen=True)
@@ -81,7 +90,26 @@ def _planes(diversity: Choice) -> int:
     return int(diversity.parameters.get("planes", listed))
 
 
-def _run_units(options: Options, scheme: Scheme, size: int) -> float:
+def _camera(condition: ConditionSpec) -> tuple[int, int]:
+    """The size of the solver's grid, and the fields in each image; none if that is the ideal one."""
+    imaging = condition.options.imaging
+    size = condition.optics.parameters["size"]
+    if not condition.optics.is_ours:
+        return size, int(imaging != Imaging())
+    optics = Optics(**condition.optics.parameters)
+    if imaging == Imaging() and optics.fineness == 1:
+        return size, 0
+    from drapsweep.solver.model.camera import Sampling  # SciPy is slow to import
+
+    polarisations = len(imaging.polarisations(np.zeros(1), np.zeros(1)))
+    return size * optics.fineness, Sampling.of(optics, imaging, _USUAL_BLUR).wavelengths * polarisations
+
+
+def _field_units(size: int) -> float:
+    return _FIELD.at(size) * max(size / _TIMED_SIZE, 1)
+
+
+def _run_units(options: Options, scheme: Scheme, size: int, fields: int) -> float:
     backend = backend_of(scheme, options, size)
     fused = _COMPILED[Backend.FUSED] if is_compiled(size) else _UNCOMPILED_FUSED
     if options.backend == "numpy" or (backend is Backend.OWN and not scheme.is_counted):
@@ -94,16 +122,17 @@ def _run_units(options: Options, scheme: Scheme, size: int) -> float:
     if backend is not Backend.OWN or options.budget is not None:
         units += options.polish * iteration
     if options.refine:
-        units += _REFINEMENT * fused.at(size)
+        refinement = _FIELDS_TO_REFINE * fields * _field_units(size) or _REFINEMENT * fused.at(size)
+        units += refinement * (_AUTO if options.refinement.terms == "auto" else 1)
     return units
 
 
-def _stack_units(stored: Stored, size: int) -> float:
-    units = _SIMULATION.at(size)
+def _stack_units(stored: Stored, size: int, fields: int) -> float:
+    units = _SIMULATION.at(size) + _FIELDS_TO_SIMULATE * fields * _field_units(size)
     if stored.spectral_gap:
         units += _SPECTRAL_GAP.at(size)
     if stored.bound:
-        units += _BOUND.at(size)
+        units += _FIELDS_OF_A_BOUND * fields * _field_units(size) or _BOUND.at(size)
     return units
 
 
@@ -119,18 +148,22 @@ def schemes_of(sweep: Sweep, attachments: Attachments) -> dict[str, Scheme]:
 def operations(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> float:
     """The work of so many `runs` in each cell, where a float64 transform of a plane is N² log₂N."""
     sweep = cells.sweep
-    sizes = np.array([each.optics.parameters["size"] for each in sweep.conditions])
     planes = np.array([_planes(each.diversity) for each in sweep.conditions])
     stacks = np.zeros(len(sweep.conditions))
     np.maximum.at(stacks, cells.condition, runs)
+    wanted = np.flatnonzero(stacks)  # one that is skipped may have optics that cannot be built
+    cameras = np.zeros((len(stacks), 2), int)
+    cameras[wanted] = np.reshape([_camera(sweep.conditions[each]) for each in wanted], (-1, 2))
     total = 0.0
-    for size in np.unique(sizes[stacks > 0]).tolist():
-        planes_here = planes * (sizes == size)
-        by_method = np.array([_run_units(each.options, schemes[each.algorithm.name], size) for each in sweep.methods])
+    for size, fields in np.unique(cameras[wanted], axis=0).tolist():
+        planes_here = planes * (cameras == (size, fields)).all(axis=1)
+        by_method = np.array(
+            [_run_units(each.options, schemes[each.algorithm.name], size, fields) for each in sweep.methods]
+        )
         solving = runs * by_method[cells.method] @ planes_here[cells.condition]
         if sweep.stored.bound_only:
             solving = 0
-        simulating = _stack_units(sweep.stored, size) * stacks @ planes_here
+        simulating = _stack_units(sweep.stored, size, fields) * stacks @ planes_here
         total += float(solving + simulating) * _operations(size)
     return total
 

@@ -1,17 +1,21 @@
 """Figures of a metric, and of the success rate, along the axes that were swept."""
 
+import textwrap
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.report.lines import Line, left_out, lines_of, shown_panels
-from drapsweep.pipeline.report.scales import Scale, stepping
-from drapsweep.pipeline.report.style import Plate, finish, logarithmic, panels
+from drapsweep.pipeline.report.scales import Scale, stepping, title_of
+from drapsweep.pipeline.report.style import Plate, add_legend, finish, logarithmic, panels, spread
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import describe, statistics
 from drapsweep.pipeline.summary.arrangement import grouped
+from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.conclusions import success_note
 from drapsweep.pipeline.summary.names import label_name, metric_name
 from drapsweep.pipeline.summary.sample import Sample
@@ -19,6 +23,8 @@ from drapsweep.solver.arrays import Array, RealArray
 
 _BOUND: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1.8, "label": "Cramér–Rao bound"}
 _MOST_PANELS = 8
+_MOST_PLATES = 4
+_TITLE_WIDTH = 30  # characters
 _MOST_MARKERS = 25  # on a line
 _SIDE_BY_SIDE = 0.4  # the width that the methods at one choice are spread over
 _HALF_A_BAR = 0.3
@@ -86,7 +92,8 @@ def _drawn(sample: Sample, key: str, curves: _Curves, bounds: RealArray, title: 
     lines = lines_of(sample, along)
     every = [(label, members) for label, members in grouped(runs.conditions, along) if sample.tried[:, members].any()]
     groups = [every[index] for index in shown_panels(runs, [label for label, _ in every], _MOST_PANELS)]
-    figure, axes = panels([label_name(label) for label, _ in groups], sharex=True, sharey=True)
+    baseline = Baseline.of(runs.sweep)
+    figure, axes = panels([baseline.name(label) for label, _ in groups], sharex=True, sharey=True)
     for panel, (_, conditions) in zip(axes, groups, strict=True):
         for index, line in enumerate(lines):
             shift = _SIDE_BY_SIDE * ((index + 0.5) / len(lines) - 0.5)
@@ -99,19 +106,50 @@ def _drawn(sample: Sample, key: str, curves: _Curves, bounds: RealArray, title: 
     return figure, axes, ending
 
 
-def against(sample: Sample, key: str) -> Plate:
+def _medians(sample: Sample) -> _Curves:
     losses = np.where(sample.failed, np.inf, sample.losses)
     interval = statistics.median_interval(losses, sample.runs.is_stopped)
     ends = sample.sign * np.array([statistics.median(losses), *interval])
-    curves = _Curves(*np.where(np.isfinite(ends), ends, np.nan))
+    return _Curves(*np.where(np.isfinite(ends), ends, np.nan))
+
+
+def against(sample: Sample, key: str) -> Plate:
     name = metric_name(sample.metric)
-    figure, axes, ending = _drawn(sample, key, curves, _bounds(sample), f"median {name}")
+    figure, axes, ending = _drawn(sample, key, _medians(sample), _bounds(sample), f"median {name}")
     if sample.has_ratios:
         logarithmic(axes[0].yaxis)
     caption = f"The median {name} against {key}, with 95% intervals where there are enough runs."
     if sample.failed.any():
         caption += " A failed run counts as the worst, so a point is missing where most failed."
     return Plate(f"against_{dimension(key)}", figure, caption + ending)
+
+
+def departures(sample: Sample, baseline: Baseline) -> Iterator[Plate]:
+    """A panel for each way from the baseline, in a figure for each of a few other conditions."""
+    runs = sample.runs
+    curves = _medians(sample)
+    lines = lines_of(sample)
+    name = metric_name(sample.metric)
+    every = grouped(runs.conditions, baseline.values)
+    for number, (others, members) in enumerate(spread(every, _MOST_PLATES)):
+        figure, axes = panels([""] * len(baseline.arms), sharey=True)
+        for panel, (key, points) in zip(axes, baseline.arms.items(), strict=True):
+            labels = [others | point for point in (baseline.values, *points)]
+            conditions = np.array([each for each in members if runs.conditions[each] in labels], int)
+            scale = Scale(sample, key)
+            for line in lines:
+                _draw_line(panel, curves, scale, line, conditions, 0)
+            scale.mark(panel)
+            beside = [other for other in baseline.trimmed(points[0]) if other != key]
+            panel.set_xlabel(title_of(key))
+            panel.set_title(textwrap.fill(f"with {listed(beside)}" if beside else "", _TITLE_WIDTH), fontsize="small")
+        figure.supylabel(f"median {name}", fontsize="medium")
+        add_legend(figure)
+        if sample.has_ratios:
+            logarithmic(axes[0].yaxis)
+        place = f", with {label_name(others)}" if others else ""
+        caption = f"The median {name} as each key departs from the baseline{place}. The bars are 95% intervals."
+        yield Plate(f"departures_{number}", figure, caption)
 
 
 def success_against(sample: Sample, key: str, threshold: float) -> Plate | None:

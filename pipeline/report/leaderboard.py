@@ -6,7 +6,7 @@ from matplotlib.colors import LogNorm
 from drapsweep.pipeline.report.maps import mark_unbeaten
 from drapsweep.pipeline.report.style import Plate, logarithmic, panels
 from drapsweep.pipeline.summary.leaderboard import Leaderboard
-from drapsweep.pipeline.summary.names import metric_name, value_name
+from drapsweep.pipeline.summary.names import metric_name
 
 _WIDEST_FACTOR = 10
 _ROW_HEIGHT = 0.2  # inches
@@ -24,8 +24,8 @@ def leaderboard(board: Leaderboard) -> Plate | None:
     image = panel.imshow(factors.T, aspect="auto", origin="upper", norm=LogNorm(1, _WIDEST_FACTOR), cmap="viridis_r")
     mark_unbeaten(panel, board.contest.verdicts[cells].T != "")
     labels = [sample.runs.conditions[each] for each in board.conditions]
-    panel.set_yticks(range(len(labels)), [", ".join(map(value_name, label.values())) for label in labels])
-    panel.set_ylabel(", ".join(sample.runs.sweep.condition_axes))
+    panel.set_yticks(range(len(labels)), [", ".join(board.baseline.cells(label)) for label in labels])
+    panel.set_ylabel(", ".join(board.baseline.headings(sample.runs.sweep.condition_axes)))
     names = [board.names[each] for each in board.order]
     panel.set_xticks(range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor")
     panel.grid(False)

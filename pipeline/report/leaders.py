@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest
 from drapsweep.pipeline.summary.digits import percent, plain
 from drapsweep.pipeline.summary.names import capitalised, label_name, method_name, metric_name
@@ -129,7 +130,8 @@ def verdicts(sample: Sample) -> list[str]:
         return method_name(runs.sweep, runs.method_label(sample.source[method, condition], condition))
 
     methods = [method_name(runs.sweep, label) for label in sample.methods]
-    return _Story(sample.contest, sample, "method", name, methods, list(map(label_name, runs.conditions))).sentences()
+    places = list(map(Baseline.of(runs.sweep).name, runs.conditions))
+    return _Story(sample.contest, sample, "method", name, methods, places).sentences()
 
 
 def set_verdicts(sets: DiversitySets) -> list[str]:

@@ -11,7 +11,8 @@ from drapsweep.pipeline.report.style import line_styles, spread
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.arrangement import Label, grouped
-from drapsweep.pipeline.summary.names import algorithm_of, label_name, method_name
+from drapsweep.pipeline.summary.baseline import Baseline
+from drapsweep.pipeline.summary.names import algorithm_of, method_name
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array
@@ -77,7 +78,8 @@ def shown_conditions(sample: Sample, most: int) -> tuple[list[int], list[str]]:
     runs = sample.runs
     tried = np.flatnonzero(sample.tried.any(axis=0)).tolist()
     conditions = [tried[index] for index in shown_panels(runs, [runs.conditions[each] for each in tried], most)]
-    return conditions, [label_name(runs.condition_label(index)) for index in conditions]
+    baseline = Baseline.of(runs.sweep)
+    return conditions, [baseline.name(runs.condition_label(index)) for index in conditions]
 
 
 def left_out(lines: Sequence[Line], methods: int, panels: int, conditions: int) -> str:

@@ -17,6 +17,7 @@ from drapsweep.pipeline.report.style import Plate
 from drapsweep.pipeline.schema.keys import dimension, is_method
 from drapsweep.pipeline.summary import conclusions, tables
 from drapsweep.pipeline.summary.analysis import MOST_ESTIMATED, Analysis
+from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.best import Optima
 from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.summary.formats import Table
@@ -159,7 +160,12 @@ def _keys(analysis: Analysis) -> Iterator[Section]:
     sweep = runs.sweep
     for key in runs.parameters:
         yield _parameter(analysis, key)
-    for key in sweep.axes:
+    baseline = Baseline.of(sweep)
+    if baseline.arms:
+        reduced = _Reduced.at_best(analysis)
+        plates = map(reduced.noted, axes.departures(reduced.sample, baseline))
+        yield _section("What does each departure from the baseline do?", [], {}, plates)
+    for key in (key for key in sweep.axes if key not in baseline.values):
         is_scale = key in numeric_axes(sweep) and key not in runs.moving_with(runs.parameters)
         if len(sweep.values(key)) > 1 and (is_scale or not is_method(key)):
             yield _along(analysis, _Reduced.at_best(analysis), key)
@@ -169,7 +175,7 @@ def _diversity(analysis: Analysis) -> Section | None:
     sets = analysis.sets
     if sets is None:
         return None
-    pairs = tables.paired(sets.pair_table(), sets.other_axes, sets.axes, "Pairs of diversity sets")
+    pairs = tables.paired(sets.pair_table(), analysis.runs.sweep, sets.other_axes, sets.axes, "Pairs of diversity sets")
     named = {"diversity": conclusions.diversity_sets(sets), "diversity_pairs": pairs}
     return _section("Which diversity set is best?", leaders.set_verdicts(sets), named)
 
@@ -205,7 +211,7 @@ def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section
     sweep = analysis.runs.sweep
 
     def table(frame: pd.DataFrame) -> Table:
-        return tables.paired(frame, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
+        return tables.paired(frame, sweep, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
 
     if analysis.rivals:
         named = {"pairs_at_best": table(method_pairs(analysis.rivals.sample)), "summary": summary}

@@ -8,14 +8,15 @@ import numpy as np
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.summary import costs, statistics, tables
 from drapsweep.pipeline.summary.analysis import Analysis
-from drapsweep.pipeline.summary.arrangement import Label
+from drapsweep.pipeline.summary.arrangement import Label, grouped
+from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest
 from drapsweep.pipeline.summary.digits import MISSING, plain, plus_minus, whole
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.names import label_name, method_name, metric_name, value_name
+from drapsweep.pipeline.summary.names import label_name, method_name, metric_name
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-MOST_CONDITIONS = 32
+MOST_CONDITIONS = 40
 _MOST_METHODS = 40
 
 
@@ -42,6 +43,7 @@ class Leaderboard:
         self.sample = analysis.sample
         self.contest = self.sample.contest
         self.conditions = np.flatnonzero(self.contest.entrants)
+        self.baseline = Baseline.of(analysis.runs.sweep)
         self.names = [method_name(analysis.runs.sweep, label) for label in self.sample.methods]
         for method in np.flatnonzero(costs.uncounted(self.sample).sum(axis=1)):
             self.names[method] += " (cost unknown)"
@@ -107,7 +109,21 @@ class Leaderboard:
         """The conditions under which it is the best."""
         labels = [self.sample.runs.conditions[each] for each in self.conditions]
         wins = contest.verdicts[method, self.conditions] == BEST
+        if self.baseline.values:  # whose keys do not vary apart
+            return self._at_points(labels, wins)
         return "; ".join(label_name(region) or "any condition" for region in regions(labels, wins))
+
+    def _at_points(self, labels: list[Label], wins: Mask) -> str:
+        parts = []
+        for others, members in grouped(labels, self.baseline.values):
+            at_rest = np.array([self.baseline.values.items() <= labels[each].items() for each in members])
+            won = wins[members]
+            places = ["the baseline"] * bool(won[at_rest].any())
+            if count := won[~at_rest].sum():
+                places.append(f"{count} of {counted(int(np.sum(~at_rest)), 'departure')}")
+            if places:
+                parts.append(listed(places) + (f" at {label_name(others)}" if others else ""))
+        return "; ".join(parts)
 
     def methods_table(self) -> Table:
         verdicts = self.contest.verdicts
@@ -169,11 +185,15 @@ class Leaderboard:
 
     def conditions_table(self) -> Table:
         runs = self.sample.runs
-        axes = runs.sweep.condition_axes
-        rows = [
-            [*(value_name(runs.conditions[each].get(key, np.nan)) for key in axes), *self._of_a_condition(each)]
-            for each in self.conditions.tolist()
+        labels = [
+            {key: runs.conditions[each].get(key, np.nan) for key in runs.sweep.condition_axes}
+            for each in self.conditions
         ]
+        rows = [
+            [*self.baseline.cells(label), *self._of_a_condition(each)]
+            for label, each in zip(labels, self.conditions.tolist(), strict=True)
+        ]
+        axes = self.baseline.headings(runs.sweep.condition_axes)
         header = [*axes, "unbeaten", "first's median", "first beaten"]
         note = ""
         if self.sprint:

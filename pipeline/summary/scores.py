@@ -6,6 +6,7 @@ import pandas as pd
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.digits import percent, plain
 from drapsweep.pipeline.summary.names import method_name
 from drapsweep.pipeline.summary.sample import Sample
@@ -88,12 +89,12 @@ def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         return []
     sweep = sample.runs.sweep
     row = frame.loc[factors.idxmax()]
-    name = method_name(sweep, {key: row[dimension(key)] for key in sweep.axes})
+    name = method_name(sweep, Baseline.of(sweep).trimmed({key: row[dimension(key)] for key in sweep.axes}))
     cause = "The polish makes"
     fix = "polish=0"
     if row.get("refine", sweep.fixed.get("refine")):
         cause = "The polish and the refinement make"
-        fix = "polish=0 refine=false"
+        fix = "polish=0 refine=false, or refinement.terms=auto"
     text = (
         f"{cause} the field worse{_in_rows(harmed, frame)}: for {name}, the median wavefront_error goes from "
         f"{plain(row['unpolished_wavefront_error'], 2)} to {plain(row['wavefront_error'], 2)} rad"

@@ -11,11 +11,12 @@ from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import scores, stops
 from drapsweep.pipeline.summary.arrangement import Label
+from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.columns import COLUMNS, Row
 from drapsweep.pipeline.summary.contest import FAR_OFF, TIED, fewest_trials
 from drapsweep.pipeline.summary.digits import plain
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.names import algorithm_of, capitalised, label_name, metric_name, value_name
+from drapsweep.pipeline.summary.names import algorithm_of, capitalised, label_name, metric_name
 from drapsweep.pipeline.summary.sample import Sample
 
 DIGEST_ROWS = 64  # of a table that is printed
@@ -60,10 +61,11 @@ def listing(
 ) -> Table:
     """A row for each of the frame's first `most`. Columns that it lacks, or has no value in, are left out."""
     shown = [COLUMNS[name] for name in names if _has_values(frame, name)]
+    baseline = Baseline.of(sweep)
     rows = [
-        [value_name(row[dimension(key)]) for key in axes] + [column.text(row) for column in shown]
-        for row in rows_of(frame[:most])
+        baseline.cells(row_label(row, axes)) + [column.text(row) for column in shown] for row in rows_of(frame[:most])
     ]
+    axes = baseline.headings(axes)
     if len(frame) > most:
         note = f"The first {most} of {len(frame):,} rows. {note}".strip()
     if "algorithm" in sweep.fixed and not sweep.stored.bound_only:
@@ -188,15 +190,17 @@ def summary(frame: pd.DataFrame, sample: Sample, names: Sequence[str] = BRIEF, m
     return with_warnings(comparison(frame, sample, names, most=most), frame, sample)
 
 
-def paired(frame: pd.DataFrame, shared: list[str], differing: list[str], title: str) -> Table:
+def paired(frame: pd.DataFrame, sweep: Sweep, shared: list[str], differing: list[str], title: str) -> Table:
     """The two sides of a pair have the `shared` axes in common, and are named by the `differing` ones."""
     columns = [COLUMNS[name] for name in _PAIRS]
+    baseline = Baseline.of(sweep)
     rows = [
-        [value_name(row[dimension(key)]) for key in shared]
+        baseline.cells(row_label(row, shared))
         + [label_name(row_label(row, differing, side)) for side in ("_a", "_b")]
         + [column.text(row) for column in columns]
         for row in rows_of(frame[:PAGE_ROWS])
     ]
+    shared = baseline.headings(shared)
     header = [*shared, "a", "b", *(column.heading for column in columns)]
     note = (
         "On the stacks that both tried; a failed run is the worst. p is for a difference in typical error or in "
