@@ -11,6 +11,8 @@ NAMES = (
     "steps",
     "sizes",
     "accuracy",
+    "refinement",
+    "benches",
     "study",
     "plan",
     "endurance",

@@ -165,7 +165,7 @@ def calibrate(request: Request, recorded: RealArray) -> Calibrated:
     ]
     if optics.fineness > 1:
         notes.append(
-            f"The pixels are wider than wavelength / (2 NA), so the pupil is on a grid {optics.fineness} times as fine. "
+            f"The pixels are wider than wavelength / (2 NA), so the pupil's grid is {optics.fineness} times as fine. "
             "If that is a surprise: optics.pixel_size is the camera's pitch over the magnification."
         )
     instrument = Instrument.of(optics, build(request.pupil, request.attachments), planes, request.imaging)

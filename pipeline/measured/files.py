@@ -19,7 +19,7 @@ from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.summary import formats
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.likelihood.findings import Reading
+from drapsweep.solver.likelihood.bench.findings import Reading
 from drapsweep.solver.model.diversity import Stage
 from drapsweep.solver.model.zernike import ORDERINGS, fringe_terms, index_of, term_name
 from drapsweep.solver.phase.coefficients import phase_map

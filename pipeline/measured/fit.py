@@ -16,7 +16,7 @@ from drapsweep.pipeline.measured.trust import UNCHECKED, Trust, trust_in
 from drapsweep.pipeline.worker.components import method_of
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.likelihood.findings import ABERRATIONS, Findings
+from drapsweep.solver.likelihood.bench.findings import ABERRATIONS, Findings
 from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.problem import Problem
@@ -140,6 +140,8 @@ def fit(request: Request, stack: Calibrated) -> Fit:
         )
     level = float(refined.background.mean())
     how = "fitted (set background= to fix it)" if request.recording.background is None else "as given"
+    if np.ptp(refined.background):
+        how = f"the mean of {refined.background.min():.5g} to {refined.background.max():.5g}, fitted plane by plane"
     notes.append(f"Background: {level:.5g} counts, {how}. Noise model: {refined.likelihood}.")
     if request.method.options.refinement.terms == "auto":
         notes.append(_detail(refined.terms, refined.detail))

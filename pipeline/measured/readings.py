@@ -9,7 +9,7 @@ from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.summary.digits import plain, plus_minus
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.solver.likelihood.findings import Findings, Reading
+from drapsweep.solver.likelihood.bench.findings import Findings, Reading
 from drapsweep.solver.model.diversity import Stage
 
 _WORDS = {

@@ -14,17 +14,17 @@ from scipy import ndimage
 
 from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.summary.digits import percent, plain
-from drapsweep.solver.likelihood.bench_model import UNSEEN_LIMIT
-from drapsweep.solver.likelihood.findings import ABERRATIONS, Findings
+from drapsweep.solver.likelihood.bench.findings import ABERRATIONS, Findings
+from drapsweep.solver.likelihood.bench.model import UNSEEN_LIMIT
 from drapsweep.solver.likelihood.refined import Refined
+from drapsweep.solver.model.zernike import TERMS
 
 Level = Literal["good", "doubtful", "bad"]
 
 # In radians RMS over the aberrations. An error of 0.1 costs 1% of the Strehl ratio, and 0.25 costs 6%.
 _GOOD = 0.1
 _BAD = 0.25
-_HARMLESS = 0.05  # of that error, the part that is the model's and not noise
-_INVENTED = 0.03  # the same, where its cause is known
+_HARMLESS = 0.025  # the part of it that is the model's. That is only an estimate, and may be low by half
 _MOSTLY_THE_MODEL = math.sqrt(2)  # a widening
 _FULL = 0.99  # of the disc
 _NEAR = 0.15  # of the NA and the z step: three times what their prior expects
@@ -96,7 +96,7 @@ def _misstated(stack: Calibrated, findings: Findings) -> Iterator[str]:
 
 
 def _assumed_focus(stack: Calibrated, findings: Findings) -> Iterator[str]:
-    if stack.assumes_focus and findings.refocusing > _INVENTED:
+    if stack.assumes_focus and findings.refocusing > _HARMLESS:
         yield (
             f"Fringe 4 vanishes at z = {float(findings.focus.value):.3g} µm and not at the list's 0, which adds "
             f"{plain(findings.refocusing, 2)} rad of spherical aberration: unless that 0 is exact, set focus=auto."
@@ -113,13 +113,13 @@ def _thrown_away(findings: Findings) -> str:
 def _left_over(stack: Calibrated, findings: Findings) -> str:
     if findings.by_misfit > _MOSTLY_THE_MODEL:
         return (
-            "The images have structure that the model lacks, such as stray light, motion or a pupil of another shape: "
+            "The images have structure that the model lacks, such as stray light, motion or another pupil: "
             "compare the measured and the model's planes, and try background=, pupil= or a fresh stack."
         )
     instrument = stack.instrument
     if findings.obscuration or instrument.aperture.sum() < _FULL * instrument.optics.disc().sum():
         return (
-            "Part of the disc is dark, so the higher terms are hard to tell apart, though their sum on the rest is "
+            "Part of the disc is dark, so the higher terms are hard to tell apart, though their sum is "
             "better known: record more light, or fit fewer terms with refinement.terms=16."
         )
     return "Noise sets that error: record more light, or more planes on both sides of the focus."
@@ -134,10 +134,15 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
     if findings.unseen > UNSEEN_LIMIT:
         return Trust("bad", _VOID, (*neighbours, _thrown_away(findings)))
 
-    summary = f"The aberrations (terms 5 to 37) are known to about {plain(error, 2)} rad RMS."
+    unfitted = int(np.isnan(refined.zernike_error).sum())
+    if unfitted and (findings.by_misfit > 1 or not error):
+        advice = [f"Only {refined.terms} terms were fitted: try refinement.terms=auto."]
+        return Trust("doubtful", "The terms that were left out may be large, and bend the others.", tuple(advice))
+
+    summary = f"The aberrations (terms 5 to {TERMS - unfitted}) are known to about {plain(error, 2)} rad RMS."
     advice = [*_misstated(stack, findings), *_assumed_focus(stack, findings)]
     of_model = error * math.sqrt(1 - findings.by_misfit**-2)
-    if error > _GOOD or of_model > (_INVENTED if neighbours else _HARMLESS):
+    if error > _GOOD or of_model > _HARMLESS:
         causes = [*neighbours, *_obscuration(stack, refined, findings), *advice]
         advice = causes or [_left_over(stack, findings)]
     if not advice:

@@ -1,14 +1,12 @@
 """Maximising the likelihood: rounds of L-BFGS with the Fisher matrix as the metric, and new weights for each."""
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.sparse.linalg import LinearOperator, cg
 
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.likelihood.covariance import covariance_root
@@ -19,15 +17,12 @@ from drapsweep.solver.likelihood.pixels import Pixels
 
 _ROUNDS = 6
 _GRADIENTS = 25  # in a round
-_PROBES = 2  # of the covariance, where there is detail
-_PROBE_STEPS = 20
-_NUDGE = 1e-3  # radians RMS, of a difference quotient
 _MODEST_STEP = 0.3  # radians RMS
 _SETTLED = 0.5  # a round that moves the phase by less than this many standard errors is the last
 
 
 @dataclass(frozen=True)
-class _Metric:
+class Metric:
     """Coordinates in which the cost is nearly round."""
 
     root: RealArray
@@ -103,6 +98,12 @@ class Descent:
             levels = levels.min()
         self.theta[model.background] = levels if isinstance(self.background, str) else self.background
 
+    def mend_light(self) -> None:
+        """One Newton step in the fluxes and the backgrounds alone."""
+        light = self.free()[:, self.model.flux.start :]
+        root = covariance_root(self.fisher, light)
+        self.theta[: len(root)] -= root @ (root.T @ self.cost(self.theta)[1][: len(root)])
+
     def prior(self, theta: RealArray) -> tuple[float, RealArray]:
         """Its negative logarithm, and the gradient."""
         value = 0.0
@@ -148,7 +149,7 @@ class Descent:
         self.fisher = self.information(weights)
         self.root = covariance_root(self.fisher, self.free())
 
-    def _metric(self, gradient: RealArray) -> _Metric:
+    def _metric(self, gradient: RealArray) -> Metric:
         """Far from the optimum the Fisher matrix promises too much: damp it until its step is a modest one."""
         in_pupil = np.arange(self.model.count) < self.model.flux.start
         free = self.movable(gradient)
@@ -157,7 +158,7 @@ class Descent:
             root = covariance_root(self.fisher + damping * np.diag(in_pupil), free)
             newton = root @ (-root.T @ gradient[: len(root)])
             if not np.linalg.norm(newton[in_pupil]) > _MODEST_STEP:
-                return _Metric(root, self.roughness.whitened if self.roughness else None)
+                return Metric(root, self.roughness.whitened if self.roughness else None)
             damping = max(4 * damping, 1e-5 * float(np.diag(self.fisher)[in_pupil].mean()))
 
     def descend(self, gradients: int) -> None:
@@ -198,33 +199,3 @@ class Descent:
         phase = self.model.phase
         moved = np.linalg.norm((self.theta - before)[phase])
         return bool(moved < _SETTLED * self.widening * np.linalg.norm(self.root[phase]))
-
-    def widening_along(self, maps: RealArray) -> float:
-        """How many times the standard errors of some sums over the phase exceed what `root` says, which knows no detail.
-
-        `maps` has each sum's weights on the aperture's pixels. The whole covariance is too large to form, so conjugate
-        gradients find its trace along a few random combinations of the sums.
-        """
-        model = self.model
-        assert self.roughness is not None
-        metric = _Metric(self.root, self.roughness.whitened)
-        signal, _, weights = self.residuals()
-        _, at_rest = self.prior(self.theta)
-
-        def curvature(move: RealArray) -> RealArray:
-            step = metric.step(move)
-            scale = _NUDGE / float(model.phase_of(step).std())
-            moved = self.theta + scale * step
-            change = model.signal(moved) - signal + (scale * step[model.background, None]).astype(signal.dtype)
-            return metric.slope(model.gradient(weights * change) + self.prior(moved)[1] - at_rest) / scale
-
-        rows = np.zeros((len(maps), len(self.theta)))
-        rows[:, model.phase] = maps @ model.basis[: model.terms - 1].T
-        rows[:, model.detail] = maps
-        known = rows[:, : model.count] @ self.root
-        signs = np.random.default_rng(0).choice([-1, 1], (_PROBES, len(maps))) / np.linalg.norm(known, axis=1)
-        total = 0.0
-        for probe in map(metric.slope, signs @ rows):
-            operator = LinearOperator((len(probe),) * 2, curvature, dtype=float)
-            total += probe @ cg(operator, probe, rtol=0, maxiter=_PROBE_STEPS)[0]
-        return math.sqrt(max(total / np.sum((signs @ known) ** 2), 1))

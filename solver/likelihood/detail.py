@@ -45,7 +45,7 @@ class Bands:
         self.modes = self._counts * (self.inside.sum() / self._counts.sum())  # independent values in each band
 
     def beyond(self, terms: int) -> Mask:
-        """The bands that so many Fringe terms do not reach: they go to the radial order 2√terms, or that over π cycles."""
+        """The bands past so many Fringe terms, which reach the radial order 2√terms, or that over π cycles."""
         return np.asarray(self.mean(self.cycles) > 2 * math.sqrt(terms) / math.pi)
 
     @cached_property

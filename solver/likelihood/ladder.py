@@ -14,6 +14,7 @@ from drapsweep.solver.phase.pixelwise import unwrapped
 _RINGS = (9, 16, 25, TERMS, *(ring**2 for ring in range(7, 16)))  # the counts that may be chosen, in the Fringe order
 _PIXELS_A_TERM = 4
 _ROUNDS = 8
+_PATIENCE = 2  # more rounds before giving up, where the projections had the wrong model and so gave a poor start
 _DETAILED_ROUNDS = 3
 _GRADIENTS = 14  # in a round
 _HOPELESS = 40.0  # standard deviations of excess that no more rounds will mend
@@ -29,10 +30,11 @@ def excess_of(fit: Descent) -> float:
 
 def suffices(fit: Descent) -> bool:
     """Whether its terms leave no finer phase that the images show. It is maximised as far as that takes."""
-    for _ in range(_ROUNDS):
+    patience = 0 if fit.model.instrument.is_ideal else _PATIENCE
+    for number in range(_ROUNDS):
         settled = fit.maximise(1, _GRADIENTS)
         excess = excess_of(fit)
-        if settled or excess > _HOPELESS:
+        if settled or (excess > _HOPELESS and number >= patience):
             break
     return excess < MISFIT_LIMIT
 
@@ -77,7 +79,12 @@ def _detailed(coarse: Fit, field: ComplexArray, guide: RealArray) -> Fit:
     phases = [smooth, smooth + np.angle(field * np.exp(-1j * smooth))]
     carried = coarse.resized(TERMS, detailed=True)
     fit = min([carried, *(_from_phase(carried, phase) for phase in phases)], key=Descent.distance)
-    fit.maximise(_DETAILED_ROUNDS, _GRADIENTS)
+    fit.pixels.reweigh(fit.model.signal(fit.theta), fit.levels)
+    if fit.pixels.are_met:  # a prior could only blur an exact solution
+        fit.weigh()
+        fit.mend_light()
+    else:
+        fit.maximise(_DETAILED_ROUNDS, _GRADIENTS)
     return fit
 
 

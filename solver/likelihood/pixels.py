@@ -77,6 +77,11 @@ class Pixels:
         variance = self.variance.astype(signal.dtype)[:, None] + self.gain * signal
         self._inverse_sigma = self.valid / np.sqrt(variance)
 
+    @property
+    def are_met(self) -> bool:
+        """Whether the last residuals were only rounding."""
+        return bool(self.variance.max() + self.gain <= 2 * self._least)
+
     def _dim_variance(self, d: int, dim: RealArray, mean: RealArray) -> float:
         """The censored likelihood's equation for σ: σ² = Σ residual² / (measured pixels − Σ t · hazard(t))."""
         measured = self._measured[d, dim]

@@ -9,7 +9,7 @@ from drapsweep.solver.model.instrument import Instrument
 
 
 class CameraModel(PupilModel):
-    """x₀ is the camera's pupil, with the `phase` of the aperture's pixels. Stacks hold the camera's frame, row by row."""
+    """x₀ is the camera's pupil, with a `phase` on the aperture's pixels. Stacks hold its frame, row by row."""
 
     def __init__(
         self,

@@ -9,12 +9,12 @@ import numpy as np
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.likelihood import ladder
-from drapsweep.solver.likelihood.bench_fit import BenchDescent
-from drapsweep.solver.likelihood.bench_model import BenchModel
-from drapsweep.solver.likelihood.bench_search import fitted_bench
+from drapsweep.solver.likelihood.bench.descent import BenchDescent
+from drapsweep.solver.likelihood.bench.findings import Findings, findings_of
+from drapsweep.solver.likelihood.bench.model import BenchModel
+from drapsweep.solver.likelihood.bench.search import fitted_bench
 from drapsweep.solver.likelihood.descent import Descent
 from drapsweep.solver.likelihood.estimates import Fits, coefficient_root, coefficients, widening_by_detail
-from drapsweep.solver.likelihood.findings import Findings, findings_of
 from drapsweep.solver.likelihood.model import ImageModel, PupilModel
 from drapsweep.solver.likelihood.pixels import Pixels
 from drapsweep.solver.likelihood.recorded import CameraModel

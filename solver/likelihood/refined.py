@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
-from drapsweep.solver.likelihood.findings import Findings
+from drapsweep.solver.likelihood.bench.findings import Findings
 
 
 @dataclass(frozen=True, eq=False)

@@ -164,7 +164,7 @@ class Camera:
         return np.asarray(amplitudes * math.sqrt(light / np.sum(amplitudes**2)))
 
     def expose(self, phase: RealArray, log_amplitude: RealArray | None = None) -> Exposure:
-        """The pupil times exp(`log_amplitude` + i·`phase`), each given on the aperture's pixels. `phase` is unwrapped."""
+        """The pupil times exp(`log_amplitude` + i·`phase`), each on the aperture's pixels. `phase` is unwrapped."""
         amplitudes = self._amplitudes
         if log_amplitude is not None:
             amplitudes = amplitudes * np.exp(self.facets.tilted(log_amplitude))
@@ -188,7 +188,7 @@ class Camera:
         return np.maximum(images, 0, out=images)
 
     def pull(self, exposure: Exposure, slopes: RealArray) -> ComplexArray:
-        """The gradient of Σ slopes · images on the aperture's pixels: real in the log amplitude, imaginary in the phase."""
+        """The gradient of Σ slopes · images, by each pixel's log amplitude (the real part) and its phase."""
         total = np.zeros(exposure.phase.shape, np.result_type(self.dtype, np.complex64))
         for plane, box in self._boxes.items():
             slope = box.spread(slopes[plane][self.window(plane)])

@@ -13,7 +13,7 @@ _ROUGH = 1.0  # radians: a phase whose third differences are mostly larger has n
 
 
 def _slopes(numbers: Array, axis: int) -> sparse.csr_array:
-    """Central differences along an axis, and one-sided ones at a rim. `numbers` counts the pixels, and is −1 outside."""
+    """Central differences along an axis, one-sided at a rim. `numbers` counts the pixels, and is −1 outside."""
     padded = np.pad(numbers, 1, constant_values=-1)
     inside = padded >= 0
     own = padded[inside]

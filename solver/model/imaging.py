@@ -41,7 +41,7 @@ class Imaging:
             key = "blur" if _BLUR_REACH * self.blur > self.source_size / 2 else "source_size"
             raise InputError(
                 f"imaging.{key}={getattr(self, key):g} would spread the light beyond the frame, which is "
-                f"{optics.size * optics.pixel_size:.3g} µm wide. Lengths without a unit are in µm: add nm, or give less."
+                f"{optics.size * optics.pixel_size:.3g} µm wide. Lengths are in µm: add nm, or give less."
             )
 
     def spectrum(self, count: int) -> list[tuple[float, float]]:

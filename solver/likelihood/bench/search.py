@@ -4,8 +4,10 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.likelihood import ladder
-from drapsweep.solver.likelihood.bench_fit import GRADIENTS, BenchDescent, find_effects
-from drapsweep.solver.likelihood.bench_model import DEFOCUS, UNSEEN_LIMIT, Dial
+from drapsweep.solver.likelihood.bench.descent import GRADIENTS, BenchDescent
+from drapsweep.solver.likelihood.bench.dials import Dial
+from drapsweep.solver.likelihood.bench.effects import with_effects
+from drapsweep.solver.likelihood.bench.model import DEFOCUS, UNSEEN_LIMIT
 from drapsweep.solver.likelihood.estimates import Fits, coefficients
 from drapsweep.solver.options import MISFIT_LIMIT
 
@@ -13,6 +15,7 @@ _ROUNDS = 10
 _GROWTH = (9, 9, 16, 16)  # terms in each round of a fit that grows from a flat pupil
 _FOCUSES = 7  # that are tried for it, from one end of the stack to the other
 _ELSEWHERE = 0.3  # radians RMS between two fits that have not found the same optimum
+_UNSURE = 0.15  # radians RMS of standard error, from which a fit may be at a local minimum
 _USUAL_OBSCURATION = 0.25
 _LEAST_OBSCURATION = 0.04
 _LEFT = 0.3  # of the structure in the residuals
@@ -33,24 +36,24 @@ def _flat(fit: BenchDescent) -> BenchDescent:
     return min(trials, key=BenchDescent.distance)
 
 
+def _is_open(fit: BenchDescent) -> bool:
+    """Whether an obscuration that it was given has shrunk away."""
+    return Dial.OBSCURATION in fit.model.dials and fit.theta[fit.model.bench][Dial.OBSCURATION] < _LEAST_OBSCURATION
+
+
 def _grown(flat: BenchDescent) -> BenchDescent:
     """The projections know no drift, blur or wrong NA, and may lead astray. Few terms find their way from nothing."""
     for terms in _GROWTH:
-        flat = flat.resized(terms)
-        flat.maximise(1, GRADIENTS)
+        if not _is_open(flat):
+            flat = flat.resized(terms)
+            flat.maximise(1, GRADIENTS)
     return flat
 
 
-def _annulus(flat: BenchDescent) -> BenchDescent | None:
-    """The same with a dark centre, unless that shrinks away."""
+def _obscured(flat: BenchDescent) -> BenchDescent:
     annulus = flat.copy()
     annulus.model.dials += (Dial.OBSCURATION,)
     annulus.theta[annulus.model.bench][Dial.OBSCURATION] = _USUAL_OBSCURATION
-    for terms in _GROWTH:
-        annulus = annulus.resized(terms)
-        annulus.maximise(1, GRADIENTS)
-        if annulus.theta[annulus.model.bench][Dial.OBSCURATION] < _LEAST_OBSCURATION:
-            return None
     return annulus
 
 
@@ -67,7 +70,7 @@ def _finished(grown: BenchDescent, fit: BenchDescent) -> BenchDescent:
     """The better of the two, once the first has as many terms."""
     grown = grown.resized(fit.model.terms, fit.model.amplitude_terms)
     grown.maximise(_ROUNDS, GRADIENTS)
-    return min(fit, grown, key=lambda each: (not _is_sound(each), each.distance()))
+    return min(fit, grown, key=lambda each: (_is_open(each), not _is_sound(each), each.distance()))
 
 
 def _started(fit: BenchDescent) -> BenchDescent:
@@ -79,11 +82,12 @@ def _started(fit: BenchDescent) -> BenchDescent:
         return fit
     fit.model.known.progress(0.3, "trying other starts")
     flat = _flat(first)
-    if is_hard or _apart(first, fit) or fit.aberration_error() > _ELSEWHERE / 2:
+    if is_hard or _apart(first, fit) or fit.aberration_error() > _UNSURE:
         clear = _grown(flat)
         if _apart(clear, fit) or clear.distance() < fit.distance():
             fit = _finished(clear, fit)
-    if annulus := _annulus(flat):
+    annulus = _grown(_obscured(flat))
+    if not _is_open(annulus):
         fit = _finished(annulus, fit)
     return fit
 
@@ -113,7 +117,7 @@ def fitted_bench(fit: BenchDescent, field: ComplexArray, guide: RealArray, *, au
     progress(0.1, "fitting the pupil and the bench")
     fit = _started(fit)
     progress(0.45, "trying bandwidth, polarisation, the bead and the pixels")
-    find_effects(fit)
+    fit = with_effects(fit)
     fits = Fits(fit, fit)
     if auto:
         progress(0.7, "choosing how much detail to fit")

@@ -1,16 +1,15 @@
 """The images of a pupil on a bench whose own numbers are parameters too."""
 
 import dataclasses
-import enum
 import math
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import ndimage
 
 from drapsweep.solver.arrays import Array, ComplexArray, Mask, RealArray
+from drapsweep.solver.likelihood.bench.dials import RANGES, WIDTHS, Dial
 from drapsweep.solver.likelihood.recorded import CameraModel
 from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.camera import Camera, Sampling
@@ -21,51 +20,10 @@ from drapsweep.solver.phase.coefficients import fit_of
 
 DEFOCUS = 3  # Fringe 4, counted from the piston
 UNSEEN_LIMIT = 0.002  # of the pupil
-_ROOM = 0.999
+_ROOM = 0.999  # of the highest NA that the pixels allow
 _INNER = 0.85  # of the pupil's radius
 _SHIFT_STEP = 0.001  # of wavelength / NA
 _SHIFT_SPREAD = 1.0  # likewise
-
-
-class Dial(enum.IntEnum):
-    """The places of a bench's parameters in its part of θ. Each plane's shift in y follows, and then each one's in x.
-
-    A width is squared, since the images change with its square; a length is in units of wavelength / NA.
-    """
-
-    NA = 0  # over the stated one
-    Z_SCALE = 1  # likewise
-    OFFSET = 2  # added to every plane's position
-    BLUR = 3
-    SOURCE_SIZE = 4
-    PIXEL_FILL = 5
-    BANDWIDTH = 6
-    VECTORIAL = 7  # 0 or 1
-    OBSCURATION = 8  # the radius of a dark centre, in pupil radii
-
-    @property
-    def key(self) -> str:
-        """Its name in `Imaging`, if it has one."""
-        return self.name.lower()
-
-
-class Range(NamedTuple):
-    step: float  # of a difference quotient
-    spread: float  # of the prior, which is Gaussian about the stated value
-    least: float
-    most: float
-
-
-RANGES = {
-    Dial.NA: Range(-1e-4, 0.05, 0.7, 1.3),  # downwards, where there is room below the index
-    Dial.Z_SCALE: Range(2e-4, 0.05, 0.5, 1.5),
-    Dial.BLUR: Range(0.007**2, 0.2**2, 0, 1),
-    Dial.SOURCE_SIZE: Range(0.03**2, 1, 0, 16),
-    Dial.PIXEL_FILL: Range(0.005, 1, 0, 1),
-    Dial.BANDWIDTH: Range(0.002, 0.1, 0, 0.5),
-    Dial.OBSCURATION: Range(0.005, 1, 0, 0.8),
-}
-WIDTHS = (Dial.BLUR, Dial.SOURCE_SIZE, Dial.PIXEL_FILL, Dial.BANDWIDTH)
 
 
 def _boxes(fitted: Mask) -> list[range]:
@@ -107,7 +65,7 @@ class BenchModel(CameraModel):
         if instrument.fineness > 1 and Dial.PIXEL_FILL.key not in bench.given:  # no blur could stand in for such pixels
             self.dials += (Dial.PIXEL_FILL,)
             self.stated[Dial.PIXEL_FILL] = 1
-        self._rho = instrument.optics.polar()[0][instrument.aperture]
+        self.rho = instrument.optics.polar()[0][instrument.aperture]
 
     def unit_of(self, width: Dial) -> float:
         return self.resolution if width in (Dial.BLUR, Dial.SOURCE_SIZE) else 1.0
@@ -141,14 +99,14 @@ class BenchModel(CameraModel):
 
     def unit_defocus(self, values: RealArray) -> RealArray:
         """The phase of a plane at the position 1, on the aperture's pixels."""
-        phase = self.known.planes.phase(1.0, self._rho, self._optics_at(values))
+        phase = self.known.planes.phase(1.0, self.rho, self._optics_at(values))
         return np.asarray(phase - phase.mean())
 
     def _clear(self, values: RealArray) -> RealArray:
         """The share of each pixel of the aperture that the obscuration leaves."""
         if not values[Dial.OBSCURATION]:
-            return np.ones_like(self._rho)
-        return np.asarray(np.clip((self._rho - values[Dial.OBSCURATION]) * self.instrument.optics.radius + 0.5, 0, 1))
+            return np.ones_like(self.rho)
+        return np.asarray(np.clip((self.rho - values[Dial.OBSCURATION]) * self.instrument.optics.radius + 0.5, 0, 1))
 
     def pupil(self, theta: RealArray) -> ComplexArray:
         return np.asarray(super().pupil(theta) * self._clear(theta[self.bench]))
@@ -187,9 +145,8 @@ class BenchModel(CameraModel):
         The images say nothing of the phase there. A fit does that to a patch which is dark and was said to be clear.
         """
         camera = self.camera_at(theta[self.bench])
-        inner = ndimage.binary_erosion(camera.amplitude > 0) & (
-            np.hypot(camera.facets.line[:, None], camera.facets.line) < _INNER
-        )
+        inner = ndimage.binary_erosion(camera.amplitude > 0)
+        inner &= camera.facets.flat(self.rho) < _INNER
         phases = camera.facets.flat(self.phase_of(theta)) + camera.diversity
         size = camera.optics.size
         rays = np.rint(np.array(np.gradient(phases, axis=(1, 2)))[..., inner] * size / (2 * np.pi)).astype(int)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.likelihood.bench_fit import BenchDescent
-from drapsweep.solver.likelihood.bench_model import DEFOCUS, RANGES, WIDTHS, Dial
+from drapsweep.solver.likelihood.bench.descent import BenchDescent
+from drapsweep.solver.likelihood.bench.dials import RANGES, WIDTHS, Dial
+from drapsweep.solver.likelihood.bench.model import DEFOCUS
 from drapsweep.solver.likelihood.covariance import covariance_root
 from drapsweep.solver.likelihood.estimates import coefficient_root, coefficients, widening_by_detail
 from drapsweep.solver.model.imaging import Imaging
@@ -97,7 +98,7 @@ def _in_focus(fit: BenchDescent, root: RealArray) -> RealArray:
 
 
 def _alike(rows: dict[str, RealArray], terms: RealArray) -> list[tuple[str, str]]:
-    """Among the bench's parameters, and between one of them and a term. Each is given as a row of a covariance's root."""
+    """Among the bench's parameters, and between one and a term. Each is given as its row of a covariance's root."""
     named = dict(zip(map(term_name, fringe_terms()[ABERRATIONS]), terms[ABERRATIONS], strict=True))
     pairs = [*itertools.combinations(rows, 2), *itertools.product(rows, named)]
     every = rows | named
