@@ -105,8 +105,8 @@ def _assumed_focus(stack: Calibrated, findings: Findings) -> Iterator[str]:
 
 def _thrown_away(findings: Findings) -> str:
     return (
-        f"The fit sends the light of {percent(findings.unseen)} of the pupil past the fitted pixels, so its phase there "
-        "is invented. That part is probably dark: declare it with pupil=obscured or pupil=file."
+        f"The fit sends the light of {percent(findings.unseen)} of the pupil past the fitted pixels, so its phase "
+        "there is invented. That part is probably dark: declare it with pupil=obscured or pupil=file."
     )
 
 

@@ -39,23 +39,27 @@ def suffices(fit: Descent) -> bool:
     return excess < MISFIT_LIMIT
 
 
+def _lost(fit: Descent, dropped: slice) -> float:
+    """The χ² by which some parameters differ from 0."""
+    values = fit.theta[dropped]
+    return float(values @ np.linalg.lstsq(fit.root[dropped] @ fit.root[dropped].T, values)[0])
+
+
 def pruned(fit: Fit) -> Fits[Fit]:
-    """With the count of terms that Akaike's criterion chooses."""
+    """With the count of terms that Akaike's criterion chooses, and with the stated amplitude if that will do."""
     model = fit.model
-    coefficients = fit.theta[model.phase]
-    covariance = fit.root[model.phase] @ fit.root[model.phase].T
-
-    def criterion(terms: int) -> float:
-        dropped = slice(terms - 1, None)
-        lost = coefficients[dropped] @ np.linalg.lstsq(covariance[dropped, dropped], coefficients[dropped])[0]
-        return float(lost + _PRICE * terms)
-
-    terms = min((count for count in _RINGS if count <= model.terms), key=criterion)
-    if terms == model.terms:
+    counts = [count for count in _RINGS if count <= model.terms]
+    terms = min(counts, key=lambda count: _lost(fit, slice(count - 1, model.phase.stop)) + _PRICE * count)
+    amplitude_terms = model.amplitude_terms
+    if _lost(fit, model.amplitude) < _PRICE * (amplitude_terms - 1):
+        amplitude_terms = 1
+    if (terms, amplitude_terms) == (model.terms, model.amplitude_terms):
         return Fits(fit, fit)
-    fewer = fit.resized(terms)
+    fewer = fit.resized(terms, amplitude_terms)
     fewer.maximise()
-    return Fits(fewer, fewer if terms >= TERMS else fit)
+    if TERMS <= terms < model.terms:
+        return Fits(fewer, fewer)
+    return Fits(fewer, fit)
 
 
 def _from_phase(fit: Fit, phase: RealArray) -> Fit:

@@ -99,7 +99,7 @@ def test_the_orderings_and_names():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"na": 0.9}, "undersampled"),
+        ({"pixel_size": 6.5}, "undersampled"),
         ({"na": 1.2}, "optics.index"),
         ({"size": 10**6}, "optics.size"),
         ({"wavelength": 633}, "at least 2"),

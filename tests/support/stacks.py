@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drapsweep.solver import Optics
+from drapsweep.solver import Imaging, Optics
 from drapsweep.solver.model.diversity import Defocus
 from drapsweep.solver.model.pupils import Circular
 from drapsweep.solver.options import Options
@@ -24,8 +24,8 @@ def paper_noise(snr_db=10):
     return PaperNoise(snr_db, 1e12)
 
 
-def simulator(size=64, noise=None, wavefront=None, pupil=None, diversity=None, error=None, na=0.25):
-    instruments = StackOptions(model_error=error or ModelError()).instruments(
+def simulator(size=64, noise=None, wavefront=None, pupil=None, diversity=None, error=None, na=0.25, imaging=None):
+    instruments = StackOptions(imaging=imaging or Imaging(), model_error=error or ModelError()).instruments(
         optics(size, na), pupil or Circular(), diversity or Defocus(FIVE)
     )
     return Simulator(0, *instruments, wavefront or RandomZernike(1.0), noise or NoNoise())
