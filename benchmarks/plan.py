@@ -19,6 +19,9 @@ _CASES = {
     "constraint=lifted": "constraint=lifted trials=30",
     "backend=numpy": "backend=numpy trials=2",
     "refine=true": "refine=true trials=40",
+    "refinement.terms=auto, on turbulence": "refine=true refinement.terms=auto wavefront=kolmogorov trials=12",
+    "imaging.bandwidth=0.1": "imaging.bandwidth=0.1 trials=40",
+    "imaging.blur=0.2, refined, 5 × 128²": "imaging.blur=0.2 refine=true optics.size=128 trials=30",
     "DRAP, 5 × 200²": "optics.size=200 trials=16",
     "eight rivals, with a budget": "algorithm=cdr,difference_map,fast_ap,scheduled_raar,admm,wirtinger,lbfgs,descent "
     "budget=240 trials=4",

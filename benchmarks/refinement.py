@@ -14,7 +14,7 @@ from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.solve import solve
 
-_SEED = 1000  # the method was made on seed 77
+_SEED = 2000  # other seeds served while the method was made
 _STACKS = 16
 _WAVEFRONTS = {
     "37 terms": "wavefront=zernike",

@@ -6,7 +6,7 @@ import textwrap
 from drapsweep.pipeline.config.catalogue import catalogue, choice_keys, default_choices
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import COMMANDS, RETRIEVE_GROUPS, RETRIEVE_KEYS, Subject
+from drapsweep.pipeline.schema.commands import COMMANDS, RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Subject
 from drapsweep.pipeline.schema.keys import Declaration
 
 _WIDTH = 110
@@ -28,6 +28,7 @@ def keys_of(name: str) -> list[Declaration]:
         found += keys.KEYS.values()
     if command.subject is Subject.STACK:
         found += [dataclasses.replace(keys.KEYS[key], default=RETRIEVE_KEYS[key]) for key in RETRIEVE_KEYS]
+        found += [dataclasses.replace(each, default=None) for each in RETRIEVE_IMAGING.values()]
     groups = groups_of(name)
     return found + [each for each in choice_keys() if keys.group_of(each.name) in groups]
 

@@ -21,10 +21,12 @@ from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.zernike import TERMS
+from drapsweep.solver.options import MISFIT_LIMIT
 from drapsweep.solver.phase.coefficients import phase_map
 from drapsweep.solver.solve import Solution, solve
 
 _PERCENT = 100
+_DECIMALS = 12  # so that a term which was not fitted is 0
 _NOISE_CUT = 2  # standard deviations above the dark level
 
 
@@ -143,13 +145,14 @@ def fit(request: Request, stack: Calibrated) -> Fit:
     if np.ptp(refined.background):
         how = f"the mean of {refined.background.min():.5g} to {refined.background.max():.5g}, fitted plane by plane"
     notes.append(f"Background: {level:.5g} counts, {how}. Noise model: {refined.likelihood}.")
+    notes.append(f"Misfit: {refined.misfit:z.0f}, where noise alone gives under {MISFIT_LIMIT:g}.")
     if request.method.options.refinement.terms == "auto":
         notes.append(_detail(refined.terms, refined.detail))
     findings = refined.findings
     assert findings is not None
     return Fit(
         field=refined.field,
-        zernike=refined.zernike,
+        zernike=refined.zernike.round(_DECIMALS) + 0.0,
         zernike_error=refined.zernike_error,
         model_images=refined.model_images,
         fitted=refined.fitted,

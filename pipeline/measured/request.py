@@ -13,7 +13,7 @@ from drapsweep.pipeline.config.sweep_json import DIGEST_DIGITS, digest
 from drapsweep.pipeline.config.tree import open_tree
 from drapsweep.pipeline.config.words import read_words, subject_of
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import RETRIEVE_GROUPS, RETRIEVE_KEYS, Recording
+from drapsweep.pipeline.schema.commands import RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Recording
 from drapsweep.pipeline.schema.settings import Choice, MethodSpec, Value
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.errors import InputError, suggestion
@@ -65,8 +65,9 @@ def _take_recording(assignments: dict[str, Assignment]) -> Recording:
 
 def _check_key(assignment: Assignment) -> None:
     key = assignment.key
-    if keys.group_of(key) not in RETRIEVE_GROUPS and key not in RETRIEVE_KEYS:
-        known = [*keys.declarations(Recording), *(f"optics.{name}" for name in REQUIRED_OPTICS), *RETRIEVE_KEYS]
+    taken = [*RETRIEVE_KEYS, *RETRIEVE_IMAGING]
+    if keys.group_of(key) not in RETRIEVE_GROUPS and key not in taken:
+        known = [*keys.declarations(Recording), *(f"optics.{name}" for name in REQUIRED_OPTICS), *taken]
         nearest = suggestion(key, known, listed=False) or "drapsweep retrieve --help lists them."
         if key in _NAMED_OPTICS:
             nearest = f"Did you mean optics.{key}?"
@@ -99,7 +100,7 @@ def load_request(arguments: Sequence[str]) -> Request:
     (method,) = sweep.methods
     (condition,) = sweep.conditions
     optics = _given_optics(condition.optics, given)
-    given_imaging = frozenset(keys.parameter_of(key) for key in given if keys.group_of(key) == "imaging")
+    given_imaging = frozenset(keys.parameter_of(key) for key in given if key in RETRIEVE_IMAGING)
     asked = repr([path.absolute(), recording, optics, digest(sweep), *sorted(given_imaging)])
     name = f"{path.absolute().stem}-{hashlib.sha256(asked.encode()).hexdigest()[:DIGEST_DIGITS]}"
     return Request(

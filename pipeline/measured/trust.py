@@ -64,10 +64,7 @@ def _neighbour(stack: Calibrated, refined: Refined) -> Iterator[str]:
     share = beside[y, x] / source.max()
     if share > _FAINTEST_NEIGHBOUR and beside[y, x] > _STANDS_OUT * stack.noise / max(resolution, 1):
         y, x = np.array([y, x]) - optics.size // 2 + stack.centre
-        yield (
-            f"There seems to be a second source at y={y}, x={x}, about {share:.0%} as bright: "
-            "take a bead that is alone, or set its neighbour's pixels to NaN."
-        )
+        yield f"There seems to be a second source at y={y}, x={x}: take a bead that is alone in every plane."
 
 
 def _obscuration(stack: Calibrated, refined: Refined, findings: Findings) -> Iterator[str]:

@@ -60,9 +60,11 @@ class Recording:
 RETRIEVE_GROUPS = ("algorithm", "optics", "pupil")
 RETRIEVE_KEYS = {
     name: keys.KEYS[name].default
-    for name in (*keys.declarations(Options), *keys.declarations(Imaging, "imaging."), "output", "label")
+    for name in (*keys.declarations(Options), "output", "label")
     if not name.startswith("start")
 } | {"refine": True, "refinement.terms": "auto"}
+# These have no default: what is not given, the images decide.
+RETRIEVE_IMAGING = keys.declarations(Imaging, "imaging.")
 
 
 class Subject(enum.Enum):

@@ -83,11 +83,13 @@ def test_it_finds_the_bench_with_its_errors():
     assert "numerical aperture" in page
 
 
+@pytest.mark.slow
 def test_the_coefficients_errors_include_the_benchs():
     fitted = on(replace(RIG, blur=0.12)).zernike_error[8].item()
     assert on(replace(RIG, blur=0.12), "imaging.blur=0.12", "focus=2").zernike_error[8].item() < fitted
 
 
+@pytest.mark.slow
 def test_a_focus_between_planes_invents_no_spherical_aberration():
     rig = replace(OIL, z=(-0.72, -0.42, -0.12, 0.18, 0.48))
     assert_right(on(rig), rig)
@@ -97,12 +99,13 @@ def test_a_focus_between_planes_invents_no_spherical_aberration():
     assert "focus=auto" in listed.attrs["advice"][-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rig", "name", "truth"),
     [
         (replace(RIG, bandwidth=0.25), "bandwidth", 0.25),
         (replace(RIG, pixel_size=0.65, finite_pixels=True, side=24, oversampling=7, peak=2e4), "pixel_fill", 1),
-        pytest.param(replace(RIG, obscuration=0.25, peak=2e4), "obscuration", 0.25, marks=pytest.mark.slow),
+        (replace(RIG, obscuration=0.25, peak=2e4), "obscuration", 0.25),
     ],
     ids=["bandwidth", "undersampled", "obscuration"],
 )
@@ -112,6 +115,7 @@ def test_it_finds_an_effect_that_nobody_declared(rig, name, truth):
     assert_reads(found, name, truth, 0.01)
 
 
+@pytest.mark.slow
 def test_it_finds_polarisation_unless_told_that_there_is_none():
     rig = replace(OIL, vectorial=True, peak=2e4)
     assert_right(on(rig), rig)
@@ -120,11 +124,13 @@ def test_it_finds_polarisation_unless_told_that_there_is_none():
     assert "imaging.vectorial" not in Path("out/study.yaml").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_background_that_changes_from_plane_to_plane():
     frames = RIG.counts(np.random.default_rng(0)) + 4 * np.arange(5)[:, None, None]
     assert_right(retrieved(frames, Case(RIG).words()), RIG)
 
 
+@pytest.mark.slow
 def test_a_ripple_is_fitted_pixel_by_pixel():
     rig = replace(RIG, ripple=0.2, side=64)
     found = on(rig)
@@ -132,6 +138,7 @@ def test_a_ripple_is_fitted_pixel_by_pixel():
     assert any("a value for each pixel" in note for note in found.attrs["notes"])
 
 
+@pytest.mark.slow
 def test_a_plain_but_harmless_misfit_is_good():
     found = retrieved(RIG.clean(), Case(RIG).words())
     assert found.misfit > 10
@@ -152,16 +159,19 @@ def test_a_second_bead_is_named():
     assert "second source at y=32, x=15" in found.attrs["advice"][1]
 
 
+@pytest.mark.slow
 def test_it_says_what_it_cannot_tell_apart():
     rig = replace(RIG, pixel_size=0.6, finite_pixels=True, side=24, oversampling=7)
     assert any("cannot tell the blur from the pixels' fill" in note for note in on(rig).attrs["notes"])
 
 
+@pytest.mark.slow
 def test_too_few_terms_and_no_refinement_are_doubtful():
     assert on(RIG, "refine=false").attrs["trust"] == "doubtful"
     assert "refinement.terms=auto" in on(RIG, "refinement.terms=6").attrs["advice"][-1]
 
 
+@pytest.mark.slow
 def test_planes_that_disagree_widen_the_errors():
     other = replace(RIG, coefficients=RIG.coefficients | {5: 0.36})
     frames = RIG.counts(np.random.default_rng(0))

@@ -89,12 +89,13 @@ def _unit_defocus(fit: BenchDescent) -> RealArray:
 
 
 def _in_focus(fit: BenchDescent, root: RealArray) -> RealArray:
-    """If the focus is found, the error of Fringe 4 is that of the focus, and the other terms share in it."""
+    """If the focus is found, the other terms are those at the true focus. Fringe 4 keeps its error, the focus's."""
     if not fit.model.known.finds_focus:
         return root
     defocus = _unit_defocus(fit)
-    defocus[0] = 0
-    return np.asarray(root - np.outer(defocus / defocus[DEFOCUS], root[DEFOCUS]))
+    shares = defocus / defocus[DEFOCUS]
+    shares[[0, DEFOCUS]] = 0
+    return np.asarray(root - np.outer(shares, root[DEFOCUS]))
 
 
 def _alike(rows: dict[str, RealArray], terms: RealArray) -> list[tuple[str, str]]:
