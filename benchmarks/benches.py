@@ -19,7 +19,7 @@ from drapsweep.pipeline import retrieve_file
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.solver.model.zernike import fringe_term
 
-_SEED = 2  # 0 and 1 served while the method was made
+_SEED = 5  # lower ones served while the method was made
 _STACKS = 6  # of each kind
 _CLOSE = 0.03  # radians RMS
 

@@ -29,6 +29,7 @@ _MOSTLY_THE_MODEL = math.sqrt(2)  # a widening
 _FULL = 0.99  # of the disc
 _NEAR = 0.15  # of the NA and the z step: three times what their prior expects
 _FAINTEST_NEIGHBOUR = 0.02  # of the source's peak
+_FOREIGN_LIGHT = 0.05  # of the source's, among the pixels that some plane was fitted on
 _STANDS_OUT = 6.0  # standard deviations
 _DARK_CENTRE = 0.7  # the amplitude within a quarter of the radius, over that from a half to three quarters
 _VOID = "The aberrations may be invented, and their standard errors do not hold."
@@ -52,7 +53,7 @@ UNCHECKED = Trust(
 
 
 def _neighbour(stack: Calibrated, refined: Refined) -> Iterator[str]:
-    """Light beside the source, near the focus, that the model lacks."""
+    """A spot beside the focused source that the model lacks, and whose light runs into the source's."""
     optics = stack.instrument.camera_optics
     resolution = optics.size / optics.radius  # wavelength / NA, in pixels
     model = refined.model_images - refined.background[:, None, None]
@@ -62,8 +63,13 @@ def _neighbour(stack: Calibrated, refined: Refined) -> Iterator[str]:
     beside = np.where(left > source, left, 0)
     y, x = np.unravel_index(np.argmax(beside), beside.shape)
     share = beside[y, x] / source.max()
-    if share > _FAINTEST_NEIGHBOUR and beside[y, x] > _STANDS_OUT * stack.noise / max(resolution, 1):
-        y, x = np.array([y, x]) - optics.size // 2 + stack.centre
+    if share < _FAINTEST_NEIGHBOUR or beside[y, x] < _STANDS_OUT * stack.noise / max(resolution, 1):
+        return
+    offset = np.array([y, x]) - optics.size // 2
+    own = model * refined.fitted
+    foreign = share * ndimage.shift(model, (0, *offset), order=0) * refined.fitted
+    if np.max(foreign.sum(axis=(1, 2)) / own.sum(axis=(1, 2))) > _FOREIGN_LIGHT:
+        y, x = offset + stack.centre
         yield f"There seems to be a second source at y={y}, x={x}: take a bead that is alone in every plane."
 
 
@@ -123,7 +129,7 @@ def _left_over(stack: Calibrated, findings: Findings) -> str:
 
 
 def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
-    neighbours = tuple(_neighbour(stack, refined)) if findings.by_misfit > 1 else ()
+    neighbours = tuple(_neighbour(stack, refined))
     error = math.sqrt(np.nansum(refined.zernike_error[ABERRATIONS] ** 2))
     # These two bend the whole fit, far beyond what it leaves in the images.
     if neighbours and error > _GOOD:
@@ -137,10 +143,10 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
         return Trust("doubtful", "The terms that were left out may be large, and bend the others.", tuple(advice))
 
     summary = f"The aberrations (terms 5 to {TERMS - unfitted}) are known to about {plain(error, 2)} rad RMS."
-    advice = [*_misstated(stack, findings), *_assumed_focus(stack, findings)]
+    advice = [*neighbours, *_misstated(stack, findings), *_assumed_focus(stack, findings)]
     of_model = error * math.sqrt(1 - findings.by_misfit**-2)
     if error > _GOOD or of_model > _HARMLESS:
-        causes = [*neighbours, *_obscuration(stack, refined, findings), *advice]
+        causes = [*_obscuration(stack, refined, findings), *advice]
         advice = causes or [_left_over(stack, findings)]
     if not advice:
         return Trust("good", summary)

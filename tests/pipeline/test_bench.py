@@ -160,6 +160,12 @@ def test_a_second_bead_is_named():
 
 
 @pytest.mark.slow
+def test_so_is_one_whose_light_arrives_only_when_defocused():
+    assert "second source" in on(replace(RIG, neighbour=(0, 19, 0.3), side=64)).attrs["advice"][1]
+    assert on(replace(RIG, neighbour=(42, 42, 0.3), side=96)).attrs["trust"] == "good"
+
+
+@pytest.mark.slow
 def test_it_says_what_it_cannot_tell_apart():
     rig = replace(RIG, pixel_size=0.6, finite_pixels=True, side=24, oversampling=7)
     assert any("cannot tell the blur from the pixels' fill" in note for note in on(rig).attrs["notes"])

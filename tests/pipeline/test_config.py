@@ -56,7 +56,7 @@ def test_an_output_with_accents_and_spaces():
         (["relaxation=0.2,0.20"], "more than once"),
         (["algorithm=ap,,drap"], "empty value"),
         (["relaxation=range(1,0,0.1)"], "0 values"),
-        (["optics.na=0.25,0.9"], "does not fit"),
+        (["optics.pixel_size=0.44,6.5"], "too undersampled"),
         (["optics.wavelength=633"], "633nm"),
         (["relaxation=0,45"], "0.45"),
         (["epsilon=choice(1,5, 2,7)"], "ambiguous"),

@@ -55,8 +55,9 @@ def test_it_opens_whole_and_its_command_finds_it(released, name):
     before = snapshot(output)
     opened = open_study(output)
     assert opened.attrs["format_version"] == 1
-    xr.testing.assert_equal(opened.drop_vars(["failure", *YOUNGER]), xr.open_zarr(output / "results.zarr"))
-    assert opened[YOUNGER].to_dataarray().isnull().all()
+    younger = YOUNGER + ["refined_terms"] * (name == "refined")
+    xr.testing.assert_equal(opened.drop_vars(["failure", *younger]), xr.open_zarr(output / "results.zarr"))
+    assert opened[younger].to_dataarray().isnull().all()
     assert plan_study(words).output == output
     table = pd.read_csv(io.StringIO(summarize(output).to_csv(index=False)))
     then = pd.read_csv("summary.csv")
@@ -109,7 +110,8 @@ def test_the_younger_scores_are_filled_in(released, client, unrendered):
     old = open_study(output)
     assert "fill=true" in str(write_report(output, "rows=refine"))
     filled = run_study([*words, "fill=true"], client)
-    assert_kept(old.drop_vars(YOUNGER), filled)
+    assert_kept(old.drop_vars([*YOUNGER, "refined_terms"]), filled)
+    assert (filled.refined_terms.sel(refine=True) == 37).all()
     xr.testing.assert_equal(filled[YOUNGER], run_study([*words, "output=fresh"], client)[YOUNGER])
     assert filled[YOUNGER].to_dataarray().notnull().all()
 

@@ -194,9 +194,9 @@ def test_an_exclusion_is_lifted_and_drops_nothing(run, caplog):
 
 
 def test_an_excluded_combination_need_not_be_possible():
-    words = ["optics.na=0.25,0.9", "optics.pixel_size=0.1,0.44", "trials=1"]
-    assert plan_study([*words, "exclude=[{optics.na:0.9,optics.pixel_size:440nm}]"]).runs == 3
-    with pytest.raises(InputError, match="does not fit"):
+    words = ["optics.na=0.25,0.9", "optics.pixel_size=0.1,2", "trials=1"]
+    assert plan_study([*words, "exclude=[{optics.na:0.9,optics.pixel_size:2000nm}]"]).runs == 3
+    with pytest.raises(InputError, match="too undersampled"):
         plan_study(words)
 
 

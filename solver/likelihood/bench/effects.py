@@ -13,6 +13,8 @@ _TRIAL_STEPS = 2
 _LOST = 0.2  # radians RMS: a fit with such errors has some other fault, which any effect would soak up
 _LEAST_GAIN = 8.0  # in the log likelihood: four standard deviations
 _LEAST_SHARE = 0.15  # of the structure in the residuals
+_BACKGROUND = "background"
+_BACKGROUNDS_SHARE = 0.5  # the same for a level in each plane, which near the focus can soak up part of any fault
 _TRIAL_BANDWIDTH = 0.12
 _HIGH_NA = 0.4  # over the index; below it, polarisation is a slight blur at most
 _HIGHEST_SINE = 0.99
@@ -51,8 +53,8 @@ def _with_imaging(fit: BenchDescent) -> Iterator[tuple[str, BenchDescent]]:
 def _trials(fit: BenchDescent) -> dict[str, BenchDescent]:
     trials = dict(_with_imaging(fit))
     if fit.background == "shared":  # stray light changes with the focus, and fades
-        trials["background"] = fit.copy()
-        trials["background"].background = "each"
+        trials[_BACKGROUND] = fit.copy()
+        trials[_BACKGROUND].background = "each"
     return trials
 
 
@@ -66,10 +68,13 @@ def with_effects(fit: BenchDescent) -> BenchDescent:
     """One at a time, each effect that explains a fair share of what the fit leaves."""
     hopeless: set[str] = set()
     while fit.aberration_error() < _LOST:
-        needed = max(_LEAST_GAIN, _LEAST_SHARE * fit.misfit().structure / 2)
+        explicable = fit.misfit().structure / 2  # in the log likelihood
+        needed = max(_LEAST_GAIN, _LEAST_SHARE * explicable)
         without = _cost_after_steps(fit.copy())  # a fit that has not settled gains by any steps
         trials = {name: trial for name, trial in _trials(fit).items() if name not in hopeless}
         gains = {name: without - _cost_after_steps(trial) for name, trial in trials.items()}
+        if gains.get(_BACKGROUND, 0) < _BACKGROUNDS_SHARE * explicable:
+            gains.pop(_BACKGROUND, None)
         if max(gains.values(), default=0) < needed:
             break
         hopeless |= {name for name, gain in gains.items() if gain < -needed}
