@@ -21,7 +21,7 @@ ABERRATIONS = slice(DEFOCUS + 1, TERMS)  # the terms that say how good the optic
 _FEWEST_PLANES = 4  # for two halves that each have some diversity
 _HALF_GRADIENTS = 8
 _AGREEING = 1.5  # noise alone keeps the halves' RMS difference under this many standard errors
-_ALIKE = 0.95  # the correlation from which two parameters cannot be told apart
+_ALIKE = 0.9  # the correlation from which two parameters cannot be told apart
 _UNINFORMED = 0.7  # a standard error over the prior's, from which the images have said next to nothing
 
 
