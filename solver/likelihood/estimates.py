@@ -21,7 +21,7 @@ _NUDGE = 1e-3  # radians RMS, of a difference quotient
 
 
 class Fits(NamedTuple, Generic[Fit]):
-    """A fit of fewer terms is judged by one of them all, since what it leaves out may be just too faint to show."""
+    """The fit that is reported, and the one that it was pruned from, which knows how large a dropped term could be."""
 
     chosen: Fit
     fullest: Fit
@@ -84,3 +84,11 @@ def widening_by_detail(fit: Descent) -> float:
     curvature = LinearOperator((len(probes[0]),) * 2, _curvature(fit, metric), dtype=float)
     variance = sum(probe @ cg(curvature, probe, rtol=_SOLVED, maxiter=_PROBE_STEPS)[0] for probe in probes)
     return math.sqrt(max(variance / np.sum((signs @ known) ** 2), 1))
+
+
+def standard_errors(fits: Fits[Descent]) -> RealArray:
+    """Of the 37 coefficients. A term that was dropped has the error that it had before."""
+    errors = np.linalg.norm(coefficient_root(fits.chosen), axis=1) * widening_by_detail(fits.chosen)
+    dropped = slice(fits.chosen.model.terms, None)
+    errors[dropped] = np.linalg.norm(coefficient_root(fits.fullest)[dropped], axis=1)
+    return np.asarray(errors)

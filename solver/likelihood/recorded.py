@@ -4,7 +4,7 @@ import numpy as np
 
 from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.likelihood.model import PupilModel, add_products
-from drapsweep.solver.model.camera import Camera
+from drapsweep.solver.model.camera import Camera, Exposure
 from drapsweep.solver.model.instrument import Instrument
 
 
@@ -31,17 +31,19 @@ class CameraModel(PupilModel):
         side = len(self.camera.frame)
         return stack.reshape(*stack.shape[:-1], side, side)
 
-    def signal_of(self, camera: Camera, theta: RealArray) -> RealArray:
-        """Through another camera with the same frame. `pull` and `information` do not refer to it."""
-        exposure = camera.expose(self._base_phase + self.phase_of(theta), self.log_amplitude_of(theta))
+    def _exposed(self, camera: Camera, theta: RealArray) -> Exposure:
+        return camera.expose(self._base_phase + self.phase_of(theta), self.log_amplitude_of(theta))
+
+    def _recorded(self, camera: Camera, exposure: Exposure) -> RealArray:
+        """With the last signal's fluxes. The camera may be another with the same frame."""
         self._spend(camera.fields)
         images = camera.images(exposure)
-        return np.asarray(images.reshape(len(images), -1) * self._gains_of(theta))
+        return np.asarray(images.reshape(len(images), -1) * self._gains)
 
     def signal(self, theta: RealArray) -> RealArray:
-        self._exposure = self.camera.expose(self._base_phase + self.phase_of(theta), self.log_amplitude_of(theta))
+        self._exposure = self._exposed(self.camera, theta)
         self._gains = self._gains_of(theta)
-        self._signal = self.signal_of(self.camera, theta)
+        self._signal = self._recorded(self.camera, self._exposure)
         return self._signal
 
     def pull(self, slope: RealArray) -> ComplexArray:

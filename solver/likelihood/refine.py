@@ -14,7 +14,7 @@ from drapsweep.solver.likelihood.bench.findings import Findings, findings_of
 from drapsweep.solver.likelihood.bench.model import BenchModel
 from drapsweep.solver.likelihood.bench.search import fitted_bench
 from drapsweep.solver.likelihood.descent import Descent
-from drapsweep.solver.likelihood.estimates import Fits, coefficient_root, coefficients, widening_by_detail
+from drapsweep.solver.likelihood.estimates import Fits, coefficients, standard_errors
 from drapsweep.solver.likelihood.model import ImageModel, PupilModel
 from drapsweep.solver.likelihood.pixels import Pixels
 from drapsweep.solver.likelihood.recorded import CameraModel
@@ -27,7 +27,7 @@ from drapsweep.solver.phase.coefficients import fit_of, phase_map
 
 _FLOAT32_PRECISION = 2e-6  # of a pixel, relative to the peak: no noise is taken to be less
 _FLOAT64_PRECISION = 1e-10
-_AUTO_PIXELS = 40_000  # in a Fisher matrix. A rough wavefront lights many more, which change it by under 1%
+_AUTO_PIXELS = 40_000  # in a Fisher matrix. A rough wavefront lights many more, of which this is a sample
 _MEDIAN_STRIDE = 7  # pixels between those that the offset is read from
 _loaded: weakref.WeakSet[Transform] = weakref.WeakSet()
 
@@ -107,7 +107,7 @@ def _maximised(
         else:
             fits = ladder.climbed(fit, field, guide)
         fit = fits.chosen
-        errors = np.linalg.norm(coefficient_root(fits.fullest), axis=1) * widening_by_detail(fits.fullest)
+        errors = standard_errors(fits)
     if not auto:
         errors[fit.model.terms : TERMS] = np.nan
     return fit, errors, findings

@@ -117,7 +117,7 @@ def _root_of(square: Reading) -> Reading:
 
 
 def findings_of(chosen: BenchDescent, fullest: BenchDescent) -> tuple[Findings, RealArray]:
-    """With the standard errors of the 37 coefficients."""
+    """With the standard errors of the 37 coefficients. All are the fullest fit's, since no real term is just 0."""
     model = fullest.model
     optics = model.instrument.camera_optics
     by_detail = widening_by_detail(fullest)

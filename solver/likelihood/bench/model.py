@@ -139,20 +139,27 @@ class BenchModel(CameraModel):
             values[dial] = np.clip(values[dial], *self.limits(dial))
         return theta
 
-    def unseen(self, theta: RealArray) -> float:
-        """The share of the pupil, its rim aside, whose rays miss the fitted pixels of every plane.
-
-        The images say nothing of the phase there. A fit does that to a patch which is dark and was said to be clear.
-        """
+    def _missing(self, theta: RealArray, within: float) -> Mask:
+        """Planes × the pupil's pixels up to that radius: whether the ray from there misses the fitted pixels."""
         camera = self.camera_at(theta[self.bench])
         inner = ndimage.binary_erosion(camera.amplitude > 0)
-        inner &= camera.facets.flat(self.rho) < _INNER
+        inner &= camera.facets.flat(self.rho) < within
         phases = camera.facets.flat(self.phase_of(theta)) + camera.diversity
         size = camera.optics.size
         rays = np.rint(np.array(np.gradient(phases, axis=(1, 2)))[..., inner] * size / (2 * np.pi)).astype(int)
         y, x = np.clip(rays + size // 2 + 1, 0, size + 1)
-        seen = np.pad(self._fitted, ((0, 0), (1, 1), (1, 1)))[np.arange(self.planes)[:, None], y, x]
-        return float(np.mean(~seen.any(axis=0)))
+        return np.asarray(~np.pad(self._fitted, ((0, 0), (1, 1), (1, 1)))[np.arange(self.planes)[:, None], y, x])
+
+    def unseen(self, theta: RealArray) -> float:
+        """The share of the pupil, its rim aside, whose rays miss in every plane.
+
+        The images say nothing of the phase there. A fit does that to a patch which is dark and was said to be clear.
+        """
+        return float(self._missing(theta, _INNER).all(axis=0).mean())
+
+    def astray(self, theta: RealArray) -> float:
+        """The share of all rays that miss, the rim's too. Some do in any fit, so it serves to compare two."""
+        return float(self._missing(theta, 1).mean())
 
     def in_focus(self, theta: RealArray) -> RealArray:
         """The same images, with the planes measured from where Fringe 4 vanishes."""
@@ -182,7 +189,9 @@ class BenchModel(CameraModel):
         for places, step in steps:
             values = self._values.copy()
             values[places] += step
-            columns.append((places, (self.signal_of(self.camera_at(values), self._theta) - self._signal) / step))
+            camera = self.camera_at(values)
+            moved = self._recorded(camera, self._exposed(camera, self._theta))
+            columns.append((places, (moved - self._signal) / step))
         return columns
 
     def last_images(self) -> RealArray:

@@ -18,6 +18,7 @@ _ELSEWHERE = 0.3  # radians RMS between two fits that have not found the same op
 _UNSURE = 0.15  # radians RMS of standard error, from which a fit may be at a local minimum
 _USUAL_OBSCURATION = 0.25
 _LEAST_OBSCURATION = 0.04
+_SHED = 0.01  # of the rays: what detail may send astray. More, and it is mimicking a dark part of the pupil
 _LEFT = 0.3  # of the structure in the residuals
 
 
@@ -106,7 +107,8 @@ def _with_detail(fit: BenchDescent, field: ComplexArray, guide: RealArray) -> Fi
         climbed = ladder.climbed(fit, field, guide)
         judged = climbed.fullest.copy()
         judged.pixels = fit.pixels  # the same weights for both
-        if judged.misfit().structure <= _LEFT * structure and _is_sound(judged):
+        sheds_light = judged.model.astray(judged.theta) > fit.model.astray(fit.theta) + _SHED
+        if judged.misfit().structure <= _LEFT * structure and _is_sound(judged) and not sheds_light:
             return climbed
     return ladder.pruned(fit)
 
