@@ -19,7 +19,7 @@ from drapsweep.pipeline import retrieve_file
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.solver.model.zernike import fringe_term
 
-_SEED = 5  # lower ones served while the method was made
+_SEED = 6  # lower ones served while the method was made
 _STACKS = 6  # of each kind
 _CLOSE = 0.03  # radians RMS
 
@@ -103,6 +103,7 @@ KINDS: dict[str, Callable[[Rig, np.random.Generator], Case]] = {
     "most of those at once": lambda rig, rng: _everything(_sound(rng, high_na=True), rng),
     "obscuration": lambda rig, rng: Case(replace(rig, obscuration=rng.uniform(0.1, 0.45))),
     "second bead": _neighboured,
+    "clipped pupil": lambda rig, rng: Case(replace(rig, clipping=rng.uniform(0.05, 0.3))),
 }
 
 

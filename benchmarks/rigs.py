@@ -35,6 +35,7 @@ class Rig:
     shifts: tuple[tuple[float, float], ...] = ()  # y and x of each plane
     brightness: tuple[float, ...] = ()
     obscuration: float = 0.0
+    clipping: float = 0.0  # of the radius, that a straight edge takes
     apodisation: float = 0.0  # the amplitude is exp(−this · ρ²)
     ripple: float = 0.0  # radians RMS, at six cycles across the pupil
     neighbour: tuple[float, float, float] | None = None  # y, x and brightness
@@ -58,6 +59,8 @@ class Rig:
         x, y = make_xy_grid(self.samples + 3, dx=2 / self.samples)
         rho, azimuth = cart_to_polar(x, y)
         amplitude = np.clip((1 - rho) * self.samples / 2 + 0.5, 0, 1) * (rho >= self.obscuration)
+        if self.clipping:
+            amplitude *= x > self.clipping - 1
         amplitude *= np.exp(-self.apodisation * rho**2)
         phase = self.ripple * np.sqrt(2) * np.sin(6 * np.pi * (0.6 * x + 0.8 * y))
         for term, amount in self.coefficients.items():

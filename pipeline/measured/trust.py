@@ -86,6 +86,14 @@ def _obscuration(stack: Calibrated, refined: Refined, findings: Findings) -> Ite
         )
 
 
+def _shape(findings: Findings) -> Iterator[str]:
+    if findings.is_shaded:
+        yield (
+            "The pupil seems to be clipped, or not of the stated shape, though a steep rim would look the same: see "
+            "its amplitude in the report, and declare it with pupil=file."
+        )
+
+
 def _misstated(stack: Calibrated, findings: Findings) -> Iterator[str]:
     na = float(findings.na.value)
     scale = float(findings.z_scale.value)
@@ -143,7 +151,7 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
         return Trust("doubtful", "The terms that were left out may be large, and bend the others.", tuple(advice))
 
     summary = f"The aberrations (terms 5 to {TERMS - unfitted}) are known to about {plain(error, 2)} rad RMS."
-    advice = [*neighbours, *_misstated(stack, findings), *_assumed_focus(stack, findings)]
+    advice = [*neighbours, *_shape(findings), *_misstated(stack, findings), *_assumed_focus(stack, findings)]
     of_model = error * math.sqrt(1 - findings.by_misfit**-2)
     if error > _GOOD or of_model > _HARMLESS:
         causes = [*_obscuration(stack, refined, findings), *advice]

@@ -153,6 +153,12 @@ def test_a_perfect_fit_of_too_little_light_is_not():
 
 
 @pytest.mark.slow
+def test_a_clipped_pupil_does_not_pass_for_a_steep_rim():
+    found = on(replace(RIG, clipping=0.15, side=64, z=Rig.z))
+    assert found.attrs["trust"] != "good"
+
+
+@pytest.mark.slow
 def test_a_second_bead_is_named():
     found = on(replace(RIG, neighbour=(8, -9, 0.3)))
     assert found.attrs["trust"] == "bad"

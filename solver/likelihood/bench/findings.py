@@ -45,6 +45,7 @@ class Findings:
     widths: dict[str, Reading]  # those fields of `imaging` that were fitted
     imaging: Imaging
     obscuration: Reading | None  # in pupil radii, if there is one that was not declared
+    is_shaded: bool  # whether a clipped pupil explains the images as well as a steep rim, and was preferred
     unseen: float  # the share of the pupil whose rays miss the fitted pixels
     shift_y: Reading  # in pixels, from the mean
     shift_x: Reading
@@ -157,6 +158,7 @@ def findings_of(chosen: BenchDescent, fullest: BenchDescent) -> tuple[Findings, 
         },
         imaging=model.imaging_at(values),
         obscuration=obscuration,
+        is_shaded=chosen.model.is_shaded,
         unseen=chosen.model.unseen(chosen.theta),
         shift_y=shift_y.times(model.resolution / optics.pixel_size),
         shift_x=shift_x.times(model.resolution / optics.pixel_size),

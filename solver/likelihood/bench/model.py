@@ -52,6 +52,7 @@ class BenchModel(CameraModel):
         super().__init__(instrument, self._stated_camera, terms, amplitude_terms, bench=len(Dial) + 2 * self.planes)
         self.known = bench
         self._fitted = fitted
+        self.is_shaded = False  # whether it was given more terms of amplitude, in place of a steep rim
         (self.positions,) = map(np.array, dataclasses.astuple(bench.planes))
         self.resolution = optics.wavelength / optics.na  # µm
         self.stated = np.zeros(len(Dial) + 2 * self.planes)

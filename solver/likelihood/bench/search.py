@@ -9,6 +9,7 @@ from drapsweep.solver.likelihood.bench.dials import Dial
 from drapsweep.solver.likelihood.bench.effects import with_effects
 from drapsweep.solver.likelihood.bench.model import DEFOCUS, UNSEEN_LIMIT
 from drapsweep.solver.likelihood.estimates import Fits, coefficients
+from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import MISFIT_LIMIT
 
 _ROUNDS = 10
@@ -18,7 +19,11 @@ _ELSEWHERE = 0.3  # radians RMS between two fits that have not found the same op
 _UNSURE = 0.15  # radians RMS of standard error, from which a fit may be at a local minimum
 _USUAL_OBSCURATION = 0.25
 _LEAST_OBSCURATION = 0.04
-_SHED = 0.01  # of the rays: what detail may send astray. More, and it is mimicking a dark part of the pupil
+_SHED = 0.015  # of the rays: what detail may send astray. More, and it is mimicking a dark part of the pupil
+_SHADING = ((16, 36), (TERMS, 64))  # terms of the phase and of the amplitude, in turn
+_SHADING_ROUNDS = 4
+_SLIGHT = 0.015  # radians RMS of widened error, under which a misfit needs no such explanation
+_PROMISING = 1.1  # times the distance of the fit that it is to replace
 _LEFT = 0.3  # of the structure in the residuals
 
 
@@ -93,24 +98,46 @@ def _started(fit: BenchDescent) -> BenchDescent:
     return fit
 
 
-def _asks_for_detail(fit: BenchDescent, structure: float) -> bool:
+def _asks_for_detail(fit: BenchDescent) -> bool:
     """With no misfit to bear it out, the evidence must be plainer. Undersampled images cannot give it."""
-    if structure:
+    if fit.misfit().structure:
         return ladder.excess_of(fit) > MISFIT_LIMIT
     return fit.model.instrument.fineness == 1 and ladder.excess_of(fit) > 2 * MISFIT_LIMIT
 
 
+def _explains(other: BenchDescent, fit: BenchDescent) -> bool:
+    """Whether it leaves next to nothing of the fit's misfit. If it explains less, it is soaking up another fault."""
+    judged = other.copy()
+    judged.pixels = fit.pixels  # the same weights for both
+    return judged.misfit().structure <= _LEFT * fit.misfit().structure and _is_sound(judged)
+
+
+def _shaded(fit: BenchDescent) -> Fits[BenchDescent] | None:
+    """With a gentle phase at first, and enough terms of amplitude for a pupil that is clipped."""
+    shaded = fit.resized(_GROWTH[0], 1)
+    shaded.model.is_shaded = True
+    shaded.guess_light()
+    for terms, amplitude_terms in _SHADING:
+        shaded = shaded.resized(terms, amplitude_terms)
+        shaded.maximise(_SHADING_ROUNDS, GRADIENTS)
+        if shaded.distance() > _PROMISING * fit.distance():
+            return None
+    return Fits(shaded, shaded) if _explains(shaded, fit) else None
+
+
+def _climbed(fit: BenchDescent, field: ComplexArray, guide: RealArray) -> Fits[BenchDescent] | None:
+    if not _asks_for_detail(fit):
+        return None
+    climbed = ladder.climbed(fit, field, guide)
+    sheds_light = climbed.chosen.model.astray(climbed.chosen.theta) > fit.model.astray(fit.theta) + _SHED
+    return climbed if _explains(climbed.fullest, fit) and not sheds_light else None
+
+
 def _with_detail(fit: BenchDescent, field: ComplexArray, guide: RealArray) -> Fits[BenchDescent]:
-    """More detail must explain nearly all that the fit leaves. If it explains less, it is soaking up another fault."""
-    structure = fit.misfit().structure
-    if _asks_for_detail(fit, structure):
-        climbed = ladder.climbed(fit, field, guide)
-        judged = climbed.fullest.copy()
-        judged.pixels = fit.pixels  # the same weights for both
-        sheds_light = judged.model.astray(judged.theta) > fit.model.astray(fit.theta) + _SHED
-        if judged.misfit().structure <= _LEFT * structure and _is_sound(judged) and not sheds_light:
-            return climbed
-    return ladder.pruned(fit)
+    """A steep rim sends its light out of the images, and so looks like a clipped one, which is likelier."""
+    matters = fit.misfit().structure and fit.aberration_error() > _SLIGHT
+    shaded = _shaded(fit) if matters else None
+    return shaded or _climbed(fit, field, guide) or ladder.pruned(fit)
 
 
 def fitted_bench(fit: BenchDescent, field: ComplexArray, guide: RealArray, *, auto: bool) -> Fits[BenchDescent]:
