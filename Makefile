@@ -12,7 +12,7 @@ test: .venv/.has-test
 	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q --dist worksteal -m "not slow"
 
 test-slow: .venv/.has-test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q -m slow
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q --dist worksteal -m slow
 
 # mypy and pyright find the source through these links, and would pass on nothing if they were broken.
 lint: .venv/.has-test .venv/.has-lint

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from drapsweep.pipeline.execution.displays import fitting_display
 from drapsweep.pipeline.measured import readings
@@ -129,7 +130,8 @@ def fit(request: Request, stack: Calibrated) -> Fit:
 
         problem = _problem(request, stack, progress)
         progress(0, "projecting")
-        solution = _solved(request, problem)
+        with threadpool_limits(1):  # the matrices are too small to share, and the bits then repeat on any cores
+            solution = _solved(request, problem)
         progress(1, "fitted")
     refined = solution.refined
     if refined is None:
