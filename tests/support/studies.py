@@ -33,7 +33,14 @@ def wait_until(condition, seconds=120):
 def done(output):
     """The finished runs, as plain Zarr sees them."""
     store = Path(output, "results.zarr")
-    return int((zarr.open_array(store / "status", mode="r")[...] == 1).sum()) if store.exists() else 0
+
+    def read():
+        return int((zarr.open_array(store / "status", mode="r")[...] == 1).sum()) if store.exists() else 0
+
+    try:
+        return read()
+    except (ValueError, FileNotFoundError):  # a search has put a wider store in its place meanwhile
+        return read()
 
 
 def alive(processes):
