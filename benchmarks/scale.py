@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.worker.batch import Batch, Outcome
+from drapsweep.pipeline.worker.batch import Batch, OnBegin, Outcome
 
 _SWEEP = ["algorithm=raar,drap", "relaxation=range(0.1,1.05,0.1)", "noise.snr_db=0,10,20,30,40", "cluster.workers=2"]
 
 
-def random_records(batch: Batch) -> Outcome:
+def random_records(batch: Batch, on_begin: OnBegin) -> Outcome:
     """Full-sized records of noise, which compress no better than real ones."""
     began = time.perf_counter()
     rng = np.random.default_rng(batch.runs[0])

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from drapsweep.pipeline.api.inspect import inspect_run
+    from drapsweep.pipeline.api.merge import merge_studies
     from drapsweep.pipeline.api.plan import plan_study
     from drapsweep.pipeline.api.report import write_report
     from drapsweep.pipeline.api.retrieve import retrieve_file
     from drapsweep.pipeline.api.run import run_study
     from drapsweep.pipeline.api.simulate import simulate
     from drapsweep.pipeline.api.status import study_status
+    from drapsweep.pipeline.api.stop import stop_study
     from drapsweep.pipeline.api.tables import (
         best_relaxations,
         best_values,
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
         zernike_performance,
     )
     from drapsweep.pipeline.api.tune import tune_study
-    from drapsweep.pipeline.execution.errors import StudyError
+    from drapsweep.pipeline.errors import StudyError
     from drapsweep.solver.errors import InputError
 
 __all__ = [
@@ -37,11 +39,13 @@ __all__ = [
     "compare",
     "each_at_its_best",
     "inspect_run",
+    "merge_studies",
     "open_study",
     "plan_study",
     "retrieve_file",
     "run_study",
     "simulate",
+    "stop_study",
     "study_status",
     "success_crossings",
     "summarize",
@@ -64,12 +68,14 @@ _TABLES = (
 )
 _MODULES = {
     "InputError": "solver.errors",
-    "StudyError": "pipeline.execution.errors",
+    "StudyError": "pipeline.errors",
     "inspect_run": "pipeline.api.inspect",
+    "merge_studies": "pipeline.api.merge",
     "plan_study": "pipeline.api.plan",
     "retrieve_file": "pipeline.api.retrieve",
     "run_study": "pipeline.api.run",
     "simulate": "pipeline.api.simulate",
+    "stop_study": "pipeline.api.stop",
     "study_status": "pipeline.api.status",
     "tune_study": "pipeline.api.tune",
     "write_report": "pipeline.api.report",

@@ -1,4 +1,4 @@
-# One-core LSF jobs, with the keys of slurm.yaml.
+# LSF jobs, with the keys of slurm.yaml.
 defaults:
   - slurm
   - _self_

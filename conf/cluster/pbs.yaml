@@ -1,4 +1,4 @@
-# One-core PBS jobs, with the keys of slurm.yaml.
+# PBS jobs, with the keys of slurm.yaml.
 defaults:
   - slurm
   - _self_

@@ -1,4 +1,4 @@
-# One-core Grid Engine jobs, with the keys of slurm.yaml.
+# Grid Engine jobs, with the keys of slurm.yaml.
 defaults:
   - slurm
   - _self_

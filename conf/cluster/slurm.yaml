@@ -1,14 +1,19 @@
-# One-core SLURM jobs, replaced as they end.
+# SLURM jobs, replaced as they end.
 _target_: drapsweep.pipeline.config.clusters.Queue
 scheduler: slurm
 jobs: 8
+cores: 1
 queue: null
 account: null
 walltime: "01:00:00"
-memory: 1GB
+memory: null
 prologue: []
 directives: []
 python: null
 interface: null
 host: null
 dashboard: null
+key_folder: null
+detach: false
+driver_walltime: null
+driver_memory: 2GB

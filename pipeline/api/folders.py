@@ -5,6 +5,7 @@ from pathlib import Path
 from drapsweep.pipeline.config.mappings import Overrides, subject_and_words
 from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.words import Words, read_words, subject_of
+from drapsweep.solver.errors import InputError
 
 
 def folder_and_words(command: str, study: Overrides, overrides: Overrides = ()) -> tuple[Path, Words]:
@@ -16,3 +17,10 @@ def folder_and_words(command: str, study: Overrides, overrides: Overrides = ()) 
             words.settings.remove(setting)
             break
     return subject_of(command, words), words
+
+
+def only_folder(command: str, study: Overrides) -> Path:
+    folder, words = folder_and_words(command, study)
+    if words.settings:
+        raise InputError(f"{command} takes only a folder: leave out {words.settings[0].key}.")
+    return folder

@@ -14,7 +14,7 @@ from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.api.stored import Selection, select
 from drapsweep.pipeline.config.functions import Functions, by_group
 from drapsweep.pipeline.config.mappings import Overrides
-from drapsweep.pipeline.execution.errors import StudyError
+from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution.replay import attachments_of
 from drapsweep.pipeline.report.pupils import plane_titles, run_figure
 from drapsweep.pipeline.report.style import Plate, drawing, saved

@@ -61,7 +61,10 @@ def _axes(sweep: Sweep) -> list[str]:
         else:
             (key,) = dimension.keys
             lines.append(f"  {key} ({dimension.size:,}): {abridged(sweep.axes[key])}")
-    return [*lines, f"  trial ({sweep.trials:,})"]
+    trials = f"  trial ({sweep.trials:,})"
+    if sweep.first_trial:
+        trials += f": {sweep.first_trial} to {sweep.trial_numbers[-1]}"
+    return [*lines, trials]
 
 
 def _time(cost: Price, study: Study) -> str:
@@ -72,6 +75,16 @@ def _time(cost: Price, study: Study) -> str:
     if cost.guessed:
         text += f"; only a guess for a whole solver ({', '.join(cost.guessed)})"
     return text
+
+
+def _scripts(queue: Queue, output: Path) -> list[str]:
+    from drapsweep.pipeline.cluster.jobs import shown_script  # these load Dask
+    from drapsweep.pipeline.cluster.relay import Baton, driver_script
+
+    lines = ["", "Job script", shown_script(queue, output)]
+    if queue.detach:
+        lines += ["Driver's script", driver_script(queue, Baton(output.absolute(), "DIGEST"))]
+    return lines
 
 
 def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metrics: Functions = None) -> Plan:
@@ -100,9 +113,7 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
         f"Output  {study.output}",
     ]
     if isinstance(study.cluster, Queue):
-        from drapsweep.pipeline.execution.queues import job_script  # which loads Dask
-
-        lines += ["", "Job script", job_script(study.cluster, study.output / "logs")]
+        lines += _scripts(study.cluster, study.output)
     for warning in (*undersampled(study.sweep, study.attachments), *found.warnings):
         log.warning(warning)
     return Plan("\n".join(lines), runs, to_do, cost.seconds, study.output)

@@ -1,12 +1,13 @@
 """Running a study."""
 
 import logging
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from drapsweep.pipeline.config.functions import Functions, by_group
 from drapsweep.pipeline.config.mappings import Overrides, words_of
-from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.execution.session import Session, open_session
+from drapsweep.pipeline.config.study import Study, load_study
+from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.schema.variables import Status
 
@@ -29,6 +30,19 @@ def _say_what_is_there(session: Session) -> None:
         log.warning(f"exclude matches {counted(kept, 'run')} that {output} already holds, and nothing done is dropped.")
 
 
+def run_loaded(study: Study, client: "Client | None" = None) -> Path:
+    """Returns the study's folder."""
+    with open_session(study, client) as session:
+        _say_what_is_there(session)
+        if study.options.stop.is_on:
+            from drapsweep.pipeline.stopping.stopper import run_until_stopped  # which loads the statistics
+
+            run_until_stopped(session)
+        else:
+            session.compute(session.wanted)
+    return study.output
+
+
 def run_study(
     overrides: Overrides = (),
     client: "Client | None" = None,
@@ -38,6 +52,8 @@ def run_study(
     metrics: Functions = None,
 ) -> "xr.Dataset":
     """Run or resume a study, as `drapsweep run` does, and return all that its store holds.
+
+    With `cluster.detach=true` it returns once the driver is submitted, with the runs still pending.
 
     Args:
         overrides: the command's words, as a list or one line; or a mapping shaped like a study file.
@@ -52,14 +68,16 @@ def run_study(
         StudyError: if the study had to stop, with what was finished saved. A failed run only shows in `status`.
     """
     study = load_study(words_of(overrides), "run", by_group(algorithms, metrics))
-    with open_session(study, client) as session:
-        _say_what_is_there(session)
-        if study.options.stop.is_on:
-            from drapsweep.pipeline.stopping.stopper import run_until_stopped  # which loads the statistics
+    receipt = None
+    try:
+        run_loaded(study, client)
+    except DriverNeeded:
+        from drapsweep.pipeline.cluster.relay import detach
 
-            run_until_stopped(session)
-        else:
-            session.compute(session.wanted)
+        receipt = detach("run", study)
     from drapsweep.pipeline.store.dataset import open_dataset  # only now, so that the workers start sooner
 
-    return open_dataset(study.output, load=load)
+    dataset = open_dataset(study.output, load=load)
+    if receipt:
+        dataset.encoding["detached"] = receipt
+    return dataset

@@ -1,21 +1,25 @@
 """How far a study has come. It only reads."""
 
+import shlex
 from collections import Counter
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.api.folders import folder_and_words
+from drapsweep.pipeline.api.folders import only_folder
 from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.cluster.detached import driver_log, order_file
+from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
+from drapsweep.pipeline.cluster.systems import State
 from drapsweep.pipeline.config.mappings import Overrides
 from drapsweep.pipeline.config.words import without_recompute
 from drapsweep.pipeline.messages import counted, duration
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.folder import find_store
+from drapsweep.pipeline.store.folder import STUDY_FILE, ending_of, find_store
 from drapsweep.pipeline.store.heartbeat import current_pace
 from drapsweep.pipeline.store.results import DAMAGE, Results
 from drapsweep.solver.arrays import Mask
-from drapsweep.solver.errors import InputError
 
 _REASONS_SHOWN = 10
 
@@ -43,6 +47,21 @@ def _failures(results: Results, failed: Mask) -> list[str]:
     return lines
 
 
+def _drivers(drivers: dict[Entry, State | None], output: Path) -> str:
+    if not any(drivers.values()):
+        return f"Detached, but the queue does not answer here. The driver's log is {driver_log(output)}"
+    jobs = ", ".join(f"job {entry.id} is {state.value}" for entry, state in drivers.items() if state)
+    return f"Detached: of its drivers, {jobs}. Their log is {driver_log(output)}"
+
+
+def _next_command(results: Results) -> str:
+    if results.invocation.verb != "merge":
+        return without_recompute(results.invocation.command)
+    output = results.path.parent
+    folders = [f"--config-dir={folder}" for folder in results.provenance.folders if Path(folder).is_dir()]
+    return shlex.join(["drapsweep", "run", str(output / STUDY_FILE), *folders, f"output={output}"])
+
+
 def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
     """What there is to say of a study that is not running."""
     provenance = results.provenance
@@ -59,16 +78,18 @@ def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
             rate += f"; the pending ones need {roughly} {duration(pending * seconds / runs)} on one core"
         lines.append(f"{rate}.")
     if pending or failed:
-        lines.append(f"To go on: {without_recompute(provenance.invocations[-1].command)}")
+        lines.append(f"To go on: {_next_command(results)}")
     return lines
 
 
 def study_status(study: Overrides) -> StudyStatus:
     """The progress and the failures of the study in a folder, also while it runs, as `drapsweep status` shows them."""
-    folder, words = folder_and_words("status", study)
-    if words.settings:
-        raise InputError(f"status takes only a folder: leave out {words.settings[0].key}.")
-    results = Results(find_store(folder))
+    store = find_store(only_folder("status", study))
+    output = store.parent
+    # These come first: a study that ends meanwhile must not be taken for one that has stopped short.
+    drivers = active(Roster(output).entries(Role.DRIVER)) if order_file(output).exists() else {}
+    pace = current_pace(output)
+    results = Results(store)
     distinct = results.grid.cells.distinct
     status = results.status()
     pending, done, failed, skipped = np.bincount(status[distinct].ravel(), minlength=len(Status)).tolist()
@@ -76,11 +97,15 @@ def study_status(study: Overrides) -> StudyStatus:
     if skipped:
         counts += f", {skipped:,} skipped by the stopping rule"
     lines = [f"{counted(pending + done + failed + skipped, 'run')}: {counts}"]
-    pace = current_pace(results.path.parent)
+    is_queued = any(drivers.values())
     if pace:
         lines.append(f"Running: {pace}")
-    else:
+    if drivers:
+        lines.append(_drivers(drivers, output))
+    if not pace and not is_queued:
         lines += _at_rest(results, pending, failed)
+        if not drivers and order_file(output).exists():
+            lines.append(f"The detached driver has ended early. {ending_of(driver_log(output))}")
     missing = [name for name in results.sweep.layout.names if name not in results.held]
     blank = dict.fromkeys(results.provenance.incomplete + missing)
     if ours := [name for name in blank if name not in results.sweep.metrics]:
@@ -90,4 +115,4 @@ def study_status(study: Overrides) -> StudyStatus:
             f"Some finished runs may lack {', '.join(own)}: a run that has that among its metrics computes it."
         )
     lines += _failures(results, (status == Status.FAILED) & distinct[:, None])
-    return StudyStatus("\n".join(lines), done, failed, pending, running=pace is not None)
+    return StudyStatus("\n".join(lines), done, failed, pending, running=pace is not None or is_queued)

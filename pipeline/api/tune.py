@@ -13,8 +13,8 @@ from drapsweep.pipeline.config.mappings import Overrides, words_of
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.config.validate import check_size
-from drapsweep.pipeline.execution.errors import StudyError
-from drapsweep.pipeline.execution.session import Session, open_session
+from drapsweep.pipeline.errors import StudyError
+from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import write_atomically
@@ -35,6 +35,8 @@ from drapsweep.pipeline.tuning.tuner import Winner, listed_fields, race_all, rac
 if TYPE_CHECKING:
     from distributed import Client
 
+_BEST = "best.yaml"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Tuned(Printed):
@@ -42,6 +44,7 @@ class Tuned(Printed):
     best_file: Path  # best.yaml, in the study's folder
     runs: int  # that the race needed, the fresh ones included
     failed: int  # of those
+    is_detached: bool = False  # then it has only been submitted, and there are no winners yet
 
 
 def _frame(winners: list[Winner], axes: list[str], metric: str) -> pd.DataFrame:
@@ -116,25 +119,13 @@ def _sampling_warnings(study: Study, session: Session, winners: list[Winner]) ->
     return at_ends + undersampled(winning_sweep(study, winners), study.attachments)
 
 
-def tune_study(
-    overrides: Overrides = (),
-    client: "Client | None" = None,
-    *,
-    algorithms: Functions = None,
-    metrics: Functions = None,
-) -> Tuned:
-    """Race the methods of a study in each condition, and write best.yaml, as `drapsweep tune` does.
-
-    Keys that are given as intervals are searched, with at most `tune.runs` runs in a condition. The arguments and the
-    errors are those of `run_study`; the `tune.*` keys set up the race.
-    """
-    study = load_study(words_of(overrides), "tune", by_group(algorithms, metrics))
+def tune_loaded(study: Study, client: "Client | None" = None) -> Tuned:
     raced = raced_axes(study)
     search = Search(study) if study.sweep.is_searched else None
     fields = [] if search else listed_fields(study)
     opening = with_holdout(search.sweep if search else study.sweep, study.options.tune)
     check_size(opening)
-    path = study.output / "best.yaml"
+    path = study.output / _BEST
     with open_session(replace(study, sweep=opening), client) as session:
         session.results.provenance.raced_axes = raced
         session.results.provenance.raced_trials = study.sweep.trials
@@ -150,10 +141,33 @@ def tune_study(
                 f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}"
             )
         write_atomically(path, best_file(study, winners).encode(errors="replace"))
-        session.invocation.race_finished = True
+        session.results.invocation.race_finished = True
         session.results.save_provenance()
     axes = [key for key in study.sweep.axes if key not in raced] + raced
     frame = _frame(winners, axes, study.options.tune.metric)
     table = _table(study, frame, axes, _spent(course, search))
     table = replace(table, warnings=(*_sampling_warnings(study, session, winners), *_fit_warnings(study)))
-    return Tuned(f"{terminal(table)}\nBest: {path}", frame, path, int(course.used.sum()), session.invocation.failed)
+    return Tuned(
+        f"{terminal(table)}\nBest: {path}", frame, path, int(course.used.sum()), session.results.invocation.failed
+    )
+
+
+def tune_study(
+    overrides: Overrides = (),
+    client: "Client | None" = None,
+    *,
+    algorithms: Functions = None,
+    metrics: Functions = None,
+) -> Tuned:
+    """Race the methods of a study in each condition, and write best.yaml, as `drapsweep tune` does.
+
+    Keys that are given as intervals are searched, with at most `tune.runs` runs in a condition. The arguments and the
+    errors are those of `run_study`; the `tune.*` keys set up the race.
+    """
+    study = load_study(words_of(overrides), "tune", by_group(algorithms, metrics))
+    try:
+        return tune_loaded(study, client)
+    except DriverNeeded:
+        from drapsweep.pipeline.cluster.relay import detach
+
+        return Tuned(detach("tune", study), pd.DataFrame(), study.output / _BEST, 0, 0, is_detached=True)

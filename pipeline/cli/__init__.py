@@ -6,7 +6,7 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 # The exit statuses
 DONE = 0
@@ -42,13 +42,13 @@ def _logging_to_standard_error() -> Iterator[None]:
         logger.propagate = propagate
 
 
-def _dispatch(words: list[str]) -> int:
+def _dispatch(words: list[str], command: Callable[[list[str]], int] | None) -> int:
     from drapsweep.pipeline.cli.commands import dispatch
-    from drapsweep.pipeline.execution.errors import StudyError
+    from drapsweep.pipeline.errors import StudyError
     from drapsweep.solver.errors import InputError
 
     try:
-        status = dispatch(words)
+        status = (command or dispatch)(words)
         sys.stdout.flush()
     except InputError as error:
         log.error(f"drapsweep: {error}")
@@ -65,7 +65,8 @@ def _dispatch(words: list[str]) -> int:
     return status
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None, command: Callable[[list[str]], int] | None = None) -> int:
+    """Without a `command`, the first word names it."""
     # As on the workers: a solve is single-threaded. NumPy reads these when it is imported.
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
@@ -77,7 +78,7 @@ def main(words: Sequence[str] | None = None) -> int:
         words = sys.argv[1:]
     with _logging_to_standard_error():
         try:
-            return _dispatch(list(words))
+            return _dispatch(list(words), command)
         except KeyboardInterrupt as interrupt:
             log.error(f"Interrupted. {interrupt}".strip())
             return INTERRUPTED

@@ -4,6 +4,7 @@ import logging
 import shlex
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from drapsweep import pipeline
 from drapsweep.pipeline.cli import DONE, FAILED, completion, usage
@@ -11,6 +12,11 @@ from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.schema.commands import COMMANDS
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from drapsweep.pipeline.api.tune import Tuned
 
 log = logging.getLogger(__name__)
 
@@ -27,18 +33,30 @@ def _closing(output: Path, failed: int) -> int:
     return FAILED
 
 
-def run(words: list[str]) -> int:
-    results = pipeline.run_study(words, load=False)
+def print_results(results: "xr.Dataset") -> int:
     from drapsweep.pipeline.summary.glance import at_a_glance  # only now, so that the workers start sooner
 
     print(at_a_glance(results))
     return _closing(Path(results.encoding["output"]), results.attrs["invocations"][-1].get("failed", 0))
 
 
-def tune(words: list[str]) -> int:
-    tuned = pipeline.tune_study(words)
+def print_tuned(tuned: "Tuned") -> int:
     print(tuned)
+    if tuned.is_detached:
+        return DONE
     return _closing(tuned.best_file.parent, tuned.failed)
+
+
+def run(words: list[str]) -> int:
+    results = pipeline.run_study(words, load=False)
+    if "detached" not in results.encoding:
+        return print_results(results)
+    print(results.encoding["detached"])
+    return DONE
+
+
+def tune(words: list[str]) -> int:
+    return print_tuned(pipeline.tune_study(words))
 
 
 def plan(words: list[str]) -> int:
@@ -49,6 +67,15 @@ def plan(words: list[str]) -> int:
 def status(words: list[str]) -> int:
     print(pipeline.study_status(words))
     return DONE
+
+
+def stop(words: list[str]) -> int:
+    print(pipeline.stop_study(words))
+    return DONE
+
+
+def merge(words: list[str]) -> int:
+    return print_results(pipeline.merge_studies(words, load=False))
 
 
 def report(words: list[str]) -> int:
@@ -76,6 +103,8 @@ _FUNCTIONS: dict[str, Callable[[list[str]], int]] = {
     "run": run,
     "plan": plan,
     "status": status,
+    "stop": stop,
+    "merge": merge,
     "report": report,
     "inspect": inspect,
     "tune": tune,

@@ -91,6 +91,11 @@ class _Assembly:
         code = {each.target: each.sources for each in users if each.sources}
         pickles = {each.target: each.pickle for each in users if each.pickle}
         (cluster,) = self._choices["cluster"].values()
+        if "cluster.workers" in self._given and (cores := cluster.parameters.get("cores", 1)) != 1:
+            raise InputError(
+                f"{self._given.get('cluster.workers')} cannot go with cluster.cores={cores}: give cluster.jobs, each "
+                f"of which has {cores} workers."
+            )
         return Assembled(
             sweep=sweep,
             attachments=Attachments(code, arrays, ",".join(sweep.fingerprints.values()), pickles),
@@ -151,7 +156,7 @@ class _Assembly:
 
     def _parameter(self, key: str) -> str:
         if key == "cluster.workers" and self._takers("cluster.jobs"):
-            return "jobs"  # a job is one worker
+            return "jobs"  # while a job is one worker
         return keys.parameter_of(key)
 
     def _takers(self, key: str) -> dict[str, Loaded]:
@@ -351,6 +356,7 @@ class _Assembly:
             own_values={},
             fingerprints=fingerprints,
             trials=self._fixed["trials"],
+            first_trial=self._fixed["first_trial"],
             zipped=tuple(key for key in axes if key in self._zipped),
             intervals=self._spans,
             is_sampled=self._fixed["sample"] is not None,

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Annotated
 
 from drapsweep.solver.errors import InputError
@@ -19,6 +20,27 @@ def _check_form(key: str, value: str | None, pattern: str, example: str) -> None
 
 def _check_dashboard(address: str | None) -> None:
     _check_form("dashboard", address, r"([\w.-]*:)?\d{1,5}", "a port or an address, such as 8787 or 127.0.0.1:8787")
+
+
+def _seconds(key: str, walltime: str, scheduler: str) -> int:
+    """Of H:MM:SS or D-H[:MM[:SS]]. A bare number is of minutes, on the queues that take it so themselves."""
+    _check_form(key, walltime, r"(\d{1,4}-)?\d{1,6}(:\d\d){0,2}", "hours:minutes:seconds, such as 01:30:00")
+    days, _, clock = walltime.rpartition("-")
+    parts = list(map(int, clock.split(":")))
+    if days or len(parts) == 3:
+        hours, minutes, seconds = [*parts, 0, 0][:3]
+        return int(timedelta(days=int(days or 0), hours=hours, minutes=minutes, seconds=seconds).total_seconds())
+    if len(parts) == 2:
+        raise InputError(
+            f"cluster.{key}={walltime} is ambiguous, since queues differ on it: write {walltime}:00 for hours and "
+            f"minutes, or 00:{walltime} for minutes and seconds."
+        )
+    if scheduler not in ("slurm", "lsf"):
+        raise InputError(
+            f"cluster.{key}={walltime} is ambiguous, since queues differ on its unit: give hours:minutes:seconds, "
+            "such as 01:30:00."
+        )
+    return 60 * parts[0]
 
 
 @dataclass(frozen=True)
@@ -51,27 +73,47 @@ class Queue:
     """Values go into a job script, so each must be what it claims to be. Only `prologue` is shell code."""
 
     scheduler: Annotated[str, Key("the kind of batch queue", choices=("slurm", "pbs", "sge", "lsf"))]
-    jobs: Annotated[int, Key("each is one worker on one core", least=1, most=10_000)]
+    jobs: Annotated[int, Key("that are kept in the queue", least=1, most=10_000)]
     queue: Annotated[str | None, Key("the queue or partition")]
     account: Annotated[str | None, Key("the account or project")]
-    walltime: Annotated[str, Key("of each job")]
-    memory: Annotated[str, Key("of each job")]
+    walltime: Annotated[str, Key("of each job, as hours:minutes:seconds")]
+    memory: Annotated[str | None, Key("of each job; by default 1GB for each core")]
     prologue: Annotated[tuple[str, ...], Key("shell lines to run first, such as module load python")]
     directives: Annotated[tuple[str, ...], Key("more options for the scheduler, such as --qos=low")]
     python: Annotated[str | None, Key("the workers' interpreter; by default this one")]
     interface: Annotated[str | None, Key("the network that jobs reach this machine on; by default loopback")]
     host: Annotated[str | None, Key("or this machine's address on that network")]
     dashboard: Dashboard
+    cores: Annotated[int, Key("workers in each job", least=1, most=1024)] = 1
+    key_folder: Annotated[str | None, Key("for the study's key, if the nodes do not share your home folder")] = None
+    detach: Annotated[bool, Key("submit the driver as a job too, which hands on before its walltime")] = False
+    driver_walltime: Annotated[str | None, Key("of that job; by default that of the others")] = None
+    driver_memory: Annotated[str, Key("of that job")] = "2GB"
 
     def __post_init__(self) -> None:
         check_keys(self, "cluster.")
         for key in ("queue", "account", "interface", "host"):
             _check_form(key, getattr(self, key), _WORD, "a name without spaces, quotes or shell characters")
-        _check_form("walltime", self.walltime, r"(\d+-)?\d+(:\d\d){0,2}", "hours:minutes:seconds, such as 01:30:00")
-        _check_form("memory", self.memory, r"\d+(\.\d+)? ?[MGT](i?B)?", "an amount with its unit, such as 2GB")
+        for key in ("walltime", "driver_walltime"):
+            if (text := getattr(self, key)) is not None:
+                _seconds(key, text, self.scheduler)
+        for key in ("memory", "driver_memory"):
+            _check_form(key, getattr(self, key), r"\d+(\.\d+)? ?[MGT](i?B)?", "an amount with its unit, such as 2GB")
         for directive in self.directives:
             _check_form("directives", directive, r"-[^\r\n]*", "one option on one line, such as --qos=low")
         _check_dashboard(self.dashboard)
+
+    @property
+    def seconds(self) -> int:
+        return _seconds("walltime", self.walltime, self.scheduler)
+
+    @property
+    def driver_seconds(self) -> int:
+        return _seconds("driver_walltime", self.driver_walltime or self.walltime, self.scheduler)
+
+    @property
+    def job_memory(self) -> str:
+        return self.memory or f"{self.cores}GB"
 
 
 Cluster = Local | Existing | Queue
@@ -84,5 +126,5 @@ def worker_count(cluster: Cluster) -> int | None:
     if isinstance(cluster, Local):
         return cluster.workers or int(CPU_COUNT)
     if isinstance(cluster, Queue):
-        return cluster.jobs
+        return cluster.jobs * cluster.cores
     return None

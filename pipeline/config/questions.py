@@ -71,6 +71,15 @@ def _check_stop(options: StudyOptions, sweep: Sweep, given: Given, command: str)
         )
 
 
+def _check_first_trial(options: StudyOptions, given: Given, command: str) -> None:
+    if options.first_trial and (command == "tune" or options.stop.is_on):
+        what = "tune" if command == "tune" else "A study that stops itself"
+        raise InputError(
+            f"{what} decides on all the trials so far, so it cannot be split with {given.get('first_trial')}. "
+            "Leave that out, or run a fixed number of trials."
+        )
+
+
 def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
     others = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, BOUND)]
     others += [f"metrics={name}" for name in sweep.metrics]
@@ -102,6 +111,7 @@ def _check_noise(sweep: Sweep, attachments: Attachments) -> None:
 
 def check_questions(options: StudyOptions, sweep: Sweep, attachments: Attachments, given: Given, command: str) -> None:
     _check_stop(options, sweep, given, command)
+    _check_first_trial(options, given, command)
     metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
     if command == "tune":
         metrics = {"tune.metric": options.tune.metric} | metrics

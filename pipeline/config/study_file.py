@@ -93,6 +93,8 @@ def study_file(sweep: Sweep) -> str:
     content, comments = _groups(sweep)
     content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed}
     content["trials"] = sweep.trials
+    if sweep.first_trial:
+        content["first_trial"] = sweep.first_trial
     if sweep.metrics:
         content["metrics"] = list(sweep.metrics)
     if sweep.axes:

@@ -75,6 +75,17 @@ class Sweep:
     metrics: dict[str, Metric] = dataclasses.field(default_factory=dict)  # the user's own
     intervals: dict[str, Span] = dataclasses.field(default_factory=dict)  # that the points come from, by zipped key
     is_sampled: bool = False  # whether they are the first Sobol points of those
+    first_trial: int = 0  # the number of the first of the `trials`
+
+    @property
+    def trial_numbers(self) -> range:
+        return range(self.first_trial, self.first_trial + self.trials)
+
+    def with_trials_of(self, sweeps: Collection["Sweep"]) -> "Sweep":
+        """With all their trials, and any that lie between."""
+        first = min(each.first_trial for each in sweeps)
+        end = max(each.trial_numbers.stop for each in sweeps)
+        return dataclasses.replace(self, first_trial=first, trials=end - first)
 
     @property
     def is_searched(self) -> bool:

@@ -42,6 +42,7 @@ def to_json(sweep: Sweep) -> str:
         "own_values": sweep.own_values,
         "fingerprints": sweep.fingerprints,
         "trials": sweep.trials,
+        "first_trial": sweep.first_trial,
         "zipped": sweep.zipped,
         "excluded": [exclusion.values for exclusion in sweep.excluded],
         "metrics": {name: dataclasses.asdict(each) for name, each in sweep.metrics.items()},
@@ -81,6 +82,7 @@ def from_json(text: str) -> Sweep:
         own_values={},
         fingerprints=content["fingerprints"],
         trials=content["trials"],
+        first_trial=content.get("first_trial", 0),
         zipped=tuple(content.get("zipped", ())),
         excluded=tuple(map(Exclusion, content.get("excluded", ()))),
         metrics={name: Metric(**stored) for name, stored in content.get("metrics", {}).items()},
@@ -121,7 +123,7 @@ def _without_points(sweep: Sweep) -> Sweep:
 
 
 def digest(sweep: Sweep) -> str:
-    """Of the experiment: not of the trials, an interval's points, an axis's order, or what the user's files hold.
+    """Of the experiment: not of how many trials, an interval's points, an axis's order, or what the user's files hold.
 
     The first four parts are those of format 1. The rest count only where they are used, so no old digest moves.
     """
@@ -143,6 +145,7 @@ def digest(sweep: Sweep) -> str:
         "metrics": sorted(sweep.metrics),
         "intervals": {key: str(span) for key, span in sweep.intervals.items()},
         "is_sampled": sweep.is_sampled,
+        "first_trial": sweep.first_trial,  # so that the parts of a split study get a folder each
     }
     parts += [{name: part} for name, part in later.items() if part]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:DIGEST_DIGITS]

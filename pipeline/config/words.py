@@ -42,6 +42,7 @@ class Setting:
 class Words:
     command: str  # the whole line, as it would be typed
     subject: Path | None = None  # the folder or file, for a command that starts from one
+    folders: list[Path] = field(default_factory=list)  # for one that starts from several
     files: list[Path] = field(default_factory=list)  # study files
     config_dirs: list[Path] = field(default_factory=list)
     settings: list[Setting] = field(default_factory=list)
@@ -87,6 +88,8 @@ class _Reader:
             self.words.config_dirs.append(Path(text or self._next(name, "a folder")).expanduser())
         elif re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf"):
             self._read_flag(name, text)
+        elif self._subject is Subject.FOLDERS and _is_path(word):
+            self.words.folders.append(Path(word).expanduser())
         elif wants_subject and _is_path(word):
             self.words.subject = Path(word).expanduser()
         elif self._subject is not Subject.FOLDER and _is_study_file(word):
@@ -104,7 +107,7 @@ class _Reader:
     def _read_flag(self, flag: str, text: str) -> None:
         """A command that reads a study takes `--key value` for key=value."""
         name = flag.lstrip("-")
-        if self._subject is not Subject.FOLDER or not flag.startswith("--"):
+        if self._subject not in (Subject.FOLDER, Subject.FOLDERS) or not flag.startswith("--"):
             raise InputError(
                 f"{flag} is not an option. Settings are written key=value, as in {name}={text or 'VALUE'}."
             )

@@ -1,6 +1,7 @@
 """The runs still to be sent out, cut into batches only as workers become free."""
 
 import dataclasses
+import math
 from collections import deque
 from dataclasses import dataclass
 
@@ -12,6 +13,9 @@ from drapsweep.pipeline.schema.layout import Records
 from drapsweep.solver.arrays import Array, Mask
 
 _BATCH_SECONDS = 1.5  # Dask's 2 ms a task are then nothing, and a lost batch is little
+_TASKS_A_SECOND = 100  # the most that the scheduler is to get, so batches are longer where there are many workers
+_TASKS_A_SECOND_AT_THE_END = 300
+_TASKS_PER_WORKER = 2  # one to run and one at hand
 _MAX_BATCH = 1024
 _MAX_GROWTH = 8  # from one batch to the next, in case the first runs were unusually quick
 _SHORTEST_RUN = 1e-9  # seconds
@@ -40,7 +44,9 @@ class Backlog:
         self._ready: deque[Work] = deque()
         self.unsent = sum(counts.values())
         self.outstanding = self.unsent  # the runs that are due, and not yet in the ledger
-        self._size = 1  # until the first runs have been timed
+        self.workers = 1
+        self._run_seconds = math.inf  # until the first runs have been timed
+        self._size = 1
 
     @property
     def most_left(self) -> int:
@@ -53,8 +59,18 @@ class Backlog:
     def reconsider(self) -> None:
         """Once the results at hand have been accepted."""
 
+    @property
+    def slots(self) -> int:
+        """The batches to keep in flight."""
+        return _TASKS_PER_WORKER * self.workers
+
+    @property
+    def batch_seconds(self) -> float:
+        return max(_BATCH_SECONDS, self.workers / _TASKS_A_SECOND)
+
     def timed(self, seconds_per_run: float) -> None:
-        fitting = _BATCH_SECONDS / max(seconds_per_run, _SHORTEST_RUN)
+        self._run_seconds = max(seconds_per_run, _SHORTEST_RUN)
+        fitting = self.batch_seconds / self._run_seconds
         largest = min(_MAX_BATCH, _MAX_GROWTH * self._size)
         self._size = int(np.clip(fitting, 1, largest))
 
@@ -63,8 +79,13 @@ class Backlog:
             self._ready.appendleft(work)
             self.unsent += len(work.runs)
 
-    def take(self, slots: int) -> Work | None:
-        """The next batch, if there is one. Batches shrink towards the end, so that all `slots` finish together."""
+    def _fitting_size(self) -> int:
+        """Batches shrink towards the end, so that all workers finish together, but not so far as to swamp Dask."""
+        least = int(self.workers / _TASKS_A_SECOND_AT_THE_END / self._run_seconds)
+        return max(1, min(self._size, max(least, self.unsent // self.slots)))
+
+    def take(self) -> Work | None:
+        """The next batch, if there is one."""
         if not self.unsent:
             return None
         if not self._ready:
@@ -72,8 +93,8 @@ class Backlog:
             self._ready.append(Work(block, self._ledger.to_do(block, self._wanted)))
         work = self._ready.popleft()
         size = len(work.runs)
-        if not work.deaths:  # work from a dead worker goes whole to a child process, which is slow to start
-            size = self._at_a_stacks_end(work, max(1, min(self._size, self.unsent // slots)))
+        if not work.deaths:  # the driver cuts the work of dead workers itself
+            size = self._at_a_stacks_end(work, self._fitting_size())
         self.unsent -= len(work.runs)
         self.put_back(work.part(slice(size, None)))
         return work.part(slice(size))

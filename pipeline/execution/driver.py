@@ -1,23 +1,22 @@
 """The driver's loop: keep a bounded window of Dask tasks in flight, and save what comes back."""
 
-import contextlib
 import dataclasses
 import pickle
-import queue
 import threading
 import time
-import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError
 
-from distributed import Future, KilledWorker
+from distributed import KilledWorker
 
+from drapsweep.pipeline.cluster.pools import Pool
+from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog, Work
-from drapsweep.pipeline.execution.errors import StudyError
+from drapsweep.pipeline.execution.flights import Flights, Landing
 from drapsweep.pipeline.execution.ledger import CELL, Ledger
-from drapsweep.pipeline.execution.pools import Pool
 from drapsweep.pipeline.execution.progress import Progress
+from drapsweep.pipeline.messages import duration
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.heartbeat import Pace
 from drapsweep.pipeline.versions import version
@@ -26,15 +25,16 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
 _SAVE_SECONDS = 2.0
-_TASKS_PER_WORKER = 2  # one to run and one at hand
+_DEADLINE = 2  # times the seconds that a batch should take
+_SUSPICIOUS = 10  # and times that for which it was away, if its worker dies
 _DEATHS_TO_FAIL = 10  # of whole workers, which a run is seldom to blame for: see worker/guard.py
 _DEATHS_TO_SPLIT = 3  # from then on, the work is halved at each one
 _EARLY_RUNS = 12  # that must all fail alike before a study is stopped, once each algorithm has been tried
 _EARLY_RUNS_OF_ANY = 240  # or whichever have been
 _LOOK_SECONDS = 0.5  # between looks at the workers
 _EAGER_LOOK_SECONDS = 0.1  # while there is none
-_WAIT_SECONDS = 0.1  # for a task to land
-_FETCH_SECONDS = 2  # for its result
+_OVERDUE_SECONDS = 20  # at least, which leaves time to compile
+_OVERDUE_FACTOR = 10  # over the slowest runs so far
 
 
 @dataclasses.dataclass
@@ -49,9 +49,8 @@ class Driver:
     busy_seconds: float = 0.0  # that the workers spent on batches
 
     def __post_init__(self) -> None:
-        self._flying: dict[Future[bytes | str], Work] = {}
-        self._landed: queue.SimpleQueue[Future[bytes | str]] = queue.SimpleQueue()
-        self._function = remote.task_function()
+        self._flights = Flights(self.pool.client)
+        self._slowest = 0.0  # seconds a run, in any batch
         # Runs that fail beside others that worked are no sign of a broken study.
         self._any_worked = bool((self.ledger.status == Status.DONE).any())
         self._early_failures: dict[str, str] = {}  # the traceback of each reason
@@ -62,9 +61,7 @@ class Driver:
             self._loop(stop)
         finally:
             self.ledger.save()
-            with contextlib.suppress(OSError, CancelledError):
-                for future in self._flying:
-                    future.release()
+            self._flights.close()
 
     def _loop(self, stop: threading.Event) -> None:
         workers = 0
@@ -73,58 +70,59 @@ class Driver:
         while self.backlog.outstanding and not stop.is_set():
             if time.monotonic() >= next_look:
                 workers, waiting = self.pool.tend()
-                self.report(self.progress.show(self.backlog.most_left, workers, waiting))
+                self.backlog.workers = max(workers, 1)
+                self.report(self.progress.show(self.backlog.most_left, workers, waiting, self._overdue()))
                 next_look = time.monotonic() + (_LOOK_SECONDS if workers else _EAGER_LOOK_SECONDS)
-            slots = _TASKS_PER_WORKER * max(workers, 1)
-            while len(self._flying) < slots and (work := self.backlog.take(slots)):
+            while len(self._flights) < self.backlog.slots and (work := self.backlog.take()):
                 self._submit(work)
-            self._collect()
+            for landing in self._flights.landed():
+                self._land(landing)
             self.backlog.reconsider()
             if self.progress.finished and time.monotonic() >= next_save:
                 next_save = time.monotonic() + _SAVE_SECONDS
                 self.ledger.save()
         self.progress.show(self.backlog.most_left, workers, 0)
 
+    def _overdue(self) -> str:
+        """The run that is most so, in words; nothing if none is."""
+        limit = max(_OVERDUE_SECONDS, _OVERDUE_FACTOR * self._slowest)
+        overdue = [each for each in self._flights.long_runs() if each.seconds >= limit]
+        if not overdue:
+            return ""
+        longest = max(overdue, key=lambda each: each.seconds)
+        text = f"{self.ledger.grid.run_name(longest.cell, longest.trial)} ({duration(longest.seconds)} so far)"
+        if len(overdue) > 1:
+            text += f" and {len(overdue) - 1:,} more"
+        return text
+
     def _submit(self, work: Work) -> None:
-        batch = pickle.dumps(self.make_batch(work.runs), protocol=5)
-        function = remote.SOLVE_GUARDED if work.deaths else self.solve
-        future = self.pool.client.submit(
-            self._function, version(), function, batch, key=f"drapsweep-{uuid.uuid4().hex}"
-        )
-        self._flying[future] = work
-        future.add_done_callback(self._landed.put)
+        batch = dataclasses.replace(self.make_batch(work.runs), deadline=_DEADLINE * self.backlog.batch_seconds)
+        is_guarded = work.deaths or batch.timeout is not None
+        self._flights.send(work, remote.SOLVE_GUARDED if is_guarded else self.solve, batch)
 
-    def _collect(self) -> None:
-        try:
-            futures = [self._landed.get(timeout=_WAIT_SECONDS)]
-        except queue.Empty:
-            return
-        while not self._landed.empty():
-            futures.append(self._landed.get())
-        for future in futures:
-            self._land(future, self._flying.pop(future))
-            future.release()
-
-    def _land(self, future: "Future[bytes | str]", work: Work) -> None:
-        try:
-            answer = future.result(timeout=_FETCH_SECONDS)
-        except KilledWorker:
+    def _land(self, landing: Landing) -> None:
+        work = landing.work
+        answer = landing.answer
+        if isinstance(answer, KilledWorker):
+            if landing.seconds >= _SUSPICIOUS * self.backlog.batch_seconds:
+                self.solve = remote.SOLVE_GUARDED  # a run may have silenced the worker, and others would do so too
             self._after_death(dataclasses.replace(work, deaths=work.deaths + 1))
             return
-        except (TimeoutError, CancelledError):
+        if isinstance(answer, TimeoutError | CancelledError):
             # A result that died with its worker is being computed again; it is quicker to ask anew.
             self.backlog.put_back(work)
             return
-        except Exception as error:
+        if isinstance(answer, Exception):
             raise StudyError(
-                f"Dask could not run a batch ({type(error).__name__}: {error}). "
+                f"Dask could not run a batch ({type(answer).__name__}: {answer}). "
                 "Check that the workers have the same Python, Dask and drapsweep."
-            ) from error
+            ) from answer
         if isinstance(answer, str):
             raise InputError(
                 f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue."
             )
         outcome = pickle.loads(answer)
+        self._slowest = max(self._slowest, outcome.seconds / outcome.count)
         if not work.deaths:
             self.backlog.timed(outcome.seconds / outcome.count)
         self._accept(dataclasses.replace(work, deaths=min(work.deaths, 1)), outcome)

@@ -2,12 +2,11 @@
 
 import dataclasses
 import logging
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.config.cells import NOWHERE, Cells
+from drapsweep.pipeline.config.cells import NOWHERE
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.resume import Resumption
 from drapsweep.pipeline.messages import counted, listed
@@ -15,10 +14,9 @@ from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
-from drapsweep.pipeline.store.building import build_store
+from drapsweep.pipeline.store.building import Source, build_store
 from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.versions import library_versions
 
 log = logging.getLogger(__name__)
 
@@ -26,12 +24,7 @@ log = logging.getLogger(__name__)
 def _provenance(study: Study, found: Resumption) -> Provenance:
     """The store's, with this command added."""
     earlier = found.old.provenance if found.old else Provenance()
-    invocation = Invocation(
-        command=study.command,
-        started=datetime.now(UTC).isoformat(timespec="seconds"),
-        versions=library_versions(),
-        backend=study.sweep.fixed.get("backend"),
-    )
+    invocation = Invocation.beginning(study.command, study.sweep)
     folders = list(map(str, study.folders)) if study.sweep.fingerprints else []
     return dataclasses.replace(
         earlier,
@@ -64,15 +57,18 @@ def _say_what_is_replaced(old: Results, found: Resumption) -> None:
 
 def rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:
     """The cells are numbered anew, and each takes along why it has stopped."""
-    if found.old and provenance.stop:
-        cells = Cells(found.merged)
+    grid = Grid(found.merged)
+    if found.old is None:
+        return build_store(output / STORE, grid, provenance)
+    if provenance.stop:
+        cells = grid.cells
         positions = cells.positions(found.old.grid.cells)
         reasons = np.where(
             positions == NOWHERE, Reason.FIXED, provenance.reasons(found.old.grid.cells.count)[positions]
         )
         reasons[cells.having("algorithm", list(found.replaced))] = Reason.FIXED
         provenance.set_reasons(provenance.stop, reasons)
-    return build_store(output / STORE, found.merged, provenance, found.old, found.replaced)
+    return build_store(output / STORE, grid, provenance, Source(found.old, grid, found.replaced).records)
 
 
 def open_store(study: Study, found: Resumption) -> Results:

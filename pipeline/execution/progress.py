@@ -1,6 +1,7 @@
 """How far the work has come, and how fast it goes."""
 
 import contextlib
+import logging
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from typing import NamedTuple
 
 from drapsweep.pipeline.execution.displays import Display, fitting_display
 from drapsweep.pipeline.store.heartbeat import Pace
+
+log = logging.getLogger(__name__)
 
 _RATE_SECONDS = 30  # that the rate is averaged over
 _SHORTEST_SPAN = 1e-3  # seconds
@@ -25,6 +28,7 @@ class Progress:
         self.finished = 0
         self.failed = 0
         self._display = display
+        self._has_warned = False
         self._marks: deque[_Mark] = deque()
 
     def advance(self, runs: int, failed: int, seconds: float) -> None:
@@ -44,8 +48,11 @@ class Progress:
         first = self._marks[0]
         return (self.finished - first.finished) / max(time.monotonic() - first.time, _SHORTEST_SPAN)
 
-    def show(self, left: int, workers: int, waiting: int) -> Pace:
-        pace = Pace(self._rate(), left + self.later, workers, waiting)
+    def show(self, left: int, workers: int, waiting: int, overdue: str = "") -> Pace:
+        if overdue and not self._has_warned:
+            self._has_warned = True
+            log.warning(f"A run is overdue: {overdue}. If it hangs, timeout=SECONDS marks it as failed and goes on.")
+        pace = Pace(self._rate(), left + self.later, workers, waiting, overdue)
         total = self.finished + pace.remaining
         counts = f"{self.finished:,}/{total:,} runs"
         if self._is_open_ended and pace.remaining:

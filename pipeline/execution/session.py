@@ -1,4 +1,4 @@
-"""One command's hold on a study: the lock, the store and, once there is work, the workers."""
+"""One command's hold on a study: the claim, the store and, once there is work, the workers."""
 
 import contextlib
 import dataclasses
@@ -11,14 +11,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from drapsweep.pipeline.cluster.detached import check_not_detached, clear_leftovers
+from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.study_file import study_file, with_rule
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.words import without_recompute
+from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
-from drapsweep.pipeline.execution.errors import StudyError
 from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
 from drapsweep.pipeline.execution.opening import open_store, rebuilt
 from drapsweep.pipeline.execution.progress import Progress, open_progress
@@ -31,9 +32,7 @@ from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.settings import MethodSpec, Stopping
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import heartbeat
-from drapsweep.pipeline.store.attributes import Invocation
-from drapsweep.pipeline.store.files import write_atomically
-from drapsweep.pipeline.store.folder import claimed
+from drapsweep.pipeline.store.claim import ClaimLostError, claimed
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.worker.batch import Batch
 from drapsweep.solver.arrays import Array, Mask
@@ -41,12 +40,16 @@ from drapsweep.solver.arrays import Array, Mask
 if TYPE_CHECKING:
     from distributed import Client
 
-    from drapsweep.pipeline.execution.pools import Pool
+    from drapsweep.pipeline.cluster.pools import Pool
 
 log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 1.0
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class DriverNeeded(Exception):
+    """With `cluster.detach`, a session ends here: the store is ready, and there is work for a job to do."""
 
 
 class Session:
@@ -57,6 +60,7 @@ class Session:
         self._client = client
         self._pool: Pool | None = None
         self._pools = contextlib.ExitStack()
+        self._is_checked = False
         self._next_beat = 0.0
         self._progress: Progress | None = None
         self._stack = stack
@@ -64,13 +68,16 @@ class Session:
         is_new = resumption(study).old is None
         if is_new:
             self._check_cluster()
+        check_not_detached(study.output)
         self.undersampled = undersampled(study.sweep, study.attachments)
         for warning in self.undersampled:
             log.warning(warning)
         stack.enter_context(claimed(study.output))
         stack.callback(heartbeat.stop_beating, study.output)
         stack.callback(self._close_pool)
-        if is_new:
+        heartbeat.stop_request(study.output).unlink(missing_ok=True)
+        clear_leftovers(study.output)
+        if is_new and not self._detaches:
             self._connect()  # the workers come up while the store is made
         found = resumption(study)  # again, now that nothing else can write
         self._take_up(open_store(study, found), found)
@@ -81,11 +88,7 @@ class Session:
         self.wanted = results.grid.runs_among(Grid(found.requested))
         self._to_fill = list(found.to_fill)
         self.ledger = Ledger(results, self._to_fill)
-        self._write_study_file()
-
-    def _write_study_file(self) -> None:
-        text = with_rule(study_file(self.results.sweep), self.results.provenance.stop)
-        write_atomically(self.study.output / "study.yaml", text.encode())
+        self.results.save_study_file()
 
     def widen(self, sweep: Sweep) -> None:
         """Ask for this sweep from now on, and make room for it."""
@@ -98,23 +101,27 @@ class Session:
         self._take_up(results, found)
 
     @property
-    def invocation(self) -> Invocation:
-        """What the store remembers of this command. `results.save_provenance` writes a change."""
-        return self.results.provenance.invocations[-1]
+    def _detaches(self) -> bool:
+        cluster = self.study.cluster
+        return self._client is None and isinstance(cluster, Queue) and cluster.detach
+
+    @property
+    def _most_workers(self) -> int:
+        sweep = self.study.sweep
+        return sweep.size(sweep.axes) * sweep.trials
 
     def _check_cluster(self) -> None:
-        from drapsweep.pipeline.execution.pools import check_cluster  # Dask is not loaded for a finished study
+        from drapsweep.pipeline.cluster.checks import check_cluster  # Dask is not loaded for a finished study
 
-        if self._client is None:
-            check_cluster(self.study.cluster)
+        if self._client is None and not self._is_checked:
+            check_cluster(self.study.cluster, self._most_workers)
+            self._is_checked = True
 
     def _connect(self) -> "Pool":
-        from drapsweep.pipeline.execution.pools import open_pool
+        from drapsweep.pipeline.cluster.pools import open_pool
 
         if self._pool is None:
-            study = self.study
-            runs = study.sweep.size(study.sweep.axes) * study.sweep.trials
-            pool = open_pool(study.cluster, self._client, study.output / "logs", most=runs)
+            pool = open_pool(self.study.cluster, self._client, self.study.output, self._most_workers)
             with stop_requests():
                 self._pool = self._pools.enter_context(pool)
         return self._pool
@@ -139,19 +146,22 @@ class Session:
         files = {choice.parameters.get("file") for spec in conditions.values() for choice in spec.choices.values()}
         arrays = {name: array for name, array in self.study.attachments.arrays.items() if name in files}
         return Batch(
-            runs=np.column_stack([method, condition, runs[:, TRIAL]]),
+            runs=np.column_stack([method, condition, sweep.first_trial + runs[:, TRIAL]]),
             methods=methods,
             conditions=conditions,
             stored=sweep.stored,
             layout=sweep.layout,
             attachments=dataclasses.replace(self.study.attachments, arrays=arrays),
             metrics=tuple(self.study.sweep.metrics.values()),
+            timeout=self.study.options.timeout,
         )
 
     def _beat(self, pace: heartbeat.Pace) -> None:
         if time.monotonic() >= self._next_beat:
             self._next_beat = time.monotonic() + _BEAT_SECONDS
             heartbeat.beat(self.study.output, pace)
+            if heartbeat.stop_request(self.study.output).exists():
+                raise KeyboardInterrupt
 
     def count(self, status: Status, among: Mask) -> int:
         return self.results.grid.count((self.ledger.status == status) & among)
@@ -167,7 +177,7 @@ class Session:
         self._work_off(Backlog(self.ledger, wanted), solve, later)
         if rule:  # a cell that is done in full has its number of trials from the user again
             self._note_reasons(rule, np.asarray(wanted.all(axis=1)), Reason.FIXED)
-        self.invocation.failed += self.count(Status.FAILED, wanted)
+        self.results.invocation.failed += self.count(Status.FAILED, wanted)
         self.results.save_provenance()
 
     def compute_steered(self, steering: Steering) -> None:
@@ -177,7 +187,7 @@ class Session:
         try:
             self._work_off(backlog, remote.SOLVE)
         finally:
-            self.invocation.failed += self.count(Status.FAILED, self.wanted)
+            self.results.invocation.failed += self.count(Status.FAILED, self.wanted)
             self._note_stops(steering)
 
     def _note_reasons(self, rule: Stopping | None, cells: Mask, reasons: Array | Reason) -> None:
@@ -187,7 +197,7 @@ class Session:
             others = np.where(others == Reason.FIXED, Reason.FIXED, Reason.EARLIER_RULE)
         provenance.set_reasons(rule, np.where(cells, reasons, others))
         self.results.save_provenance()
-        self._write_study_file()
+        self.results.save_study_file()
 
     def _note_stops(self, steering: Steering) -> None:
         reasons = steering.reasons
@@ -199,7 +209,7 @@ class Session:
         provenance = self.results.provenance
         if backlog.outstanding:
             absent = [name for name in self.results.sweep.metrics if name not in self.study.sweep.metrics]
-            if absent and not self.invocation.runs:
+            if absent and not self.results.invocation.runs:
                 log.warning(f"This command lacks the store's metric {listed(absent)}, which stays blank in new runs.")
                 provenance.incomplete = list(dict.fromkeys([*provenance.incomplete, *absent]))
                 self.results.save_provenance()
@@ -223,8 +233,9 @@ class Session:
     def _drive(self, backlog: Backlog, solve: str, later: int | None) -> None:
         from drapsweep.pipeline.execution.driver import Driver
 
-        if self._pool is None:
-            self._check_cluster()
+        self._check_cluster()
+        if self._detaches:
+            raise DriverNeeded
         pool = self._connect()
         with stop_requests() as stop, self._progress_of(backlog, later) as progress:
             driver = Driver(pool, self.ledger, backlog, progress, self._batch, self._beat, solve)
@@ -232,8 +243,8 @@ class Session:
             try:
                 driver.run(stop)
             finally:
-                self.invocation.runs += progress.finished - before
-                self.invocation.worker_seconds += driver.busy_seconds
+                self.results.invocation.runs += progress.finished - before
+                self.results.invocation.worker_seconds += driver.busy_seconds
                 self.results.save_provenance()
 
 
@@ -260,6 +271,11 @@ def open_session(study: Study, client: "Client | None" = None) -> Iterator[Sessi
     try:
         with contextlib.ExitStack() as stack:
             yield Session(study, client, stack)
+    except ClaimLostError:
+        raise StudyError(
+            f"Another drapsweep took over {study.output} while this one was suspended or cut off, so this one has "
+            "stopped writing. Watch the other with `drapsweep status`."
+        ) from None
     except OSError as error:
         raise _unwritable(study, error) from error
     except KeyboardInterrupt:

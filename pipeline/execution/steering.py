@@ -97,10 +97,10 @@ class SteeredBacklog(Backlog):
                 return
             self._queue(_between(horizon, self._horizon))
 
-    def take(self, slots: int) -> Work | None:
+    def take(self) -> Work | None:
         while True:
             self._run_ahead()
-            work = super().take(slots)
+            work = super().take()
             if work is None:
                 return None
             of_use = self._due[_index(work.runs)] | self._open[work.runs[:, CELL]]

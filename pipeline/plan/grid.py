@@ -9,6 +9,9 @@ import numpy as np
 
 from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.schema.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 
 _BLOCK_RUNS = 4096  # at least; a million runs then take a few thousand files
@@ -30,7 +33,7 @@ class Block:
     index: tuple[int, ...]
     region: tuple[slice, ...]  # of the store's arrays
     cells: Array  # of the grid, ascending
-    trials: Array
+    trials: Array  # places in the grid, from 0 whatever `first_trial` is
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,6 +63,24 @@ class Grid:
         """Each distinct run once: AP counts once, at any number of relaxations."""
         return int(np.count_nonzero(runs[self.cells.distinct]))
 
+    def cell_name(self, cell: int) -> str:
+        """In the words that select it, such as "algorithm=drap noise.snr_db=10"."""
+        method, condition = self.cells.specs(cell)
+        point = {"algorithm": method.algorithm.name} | self.sweep.point_of(method) | self.sweep.point_of(condition)
+        return " ".join(f"{key}={shown(value)}" for key, value in point.items())
+
+    def run_name(self, cell: int, trial: int) -> str:
+        return f"{self.cell_name(cell)} trial={self.sweep.trial_numbers[trial]}"
+
+    def blank_status(self, block: Block) -> Array:
+        """Of a block in which nothing has been tried."""
+        status = np.full(block.shape, Status.PENDING, np.int8)
+        status[self.cells.skipped[block.cells]] = Status.SKIPPED
+        return status
+
+    def blank(self, block: Block) -> Records:
+        return self.sweep.layout.blank(block.shape) | {"status": self.blank_status(block)}
+
     @property
     def _blocks_along(self) -> list[int]:
         return [math.ceil(length / chunk) for length, chunk in zip(self.stored_shape, self.chunks, strict=True)]
@@ -86,7 +107,12 @@ class Grid:
         """Our runs that give the same results as one of the other's `runs`; by default, as any of its runs."""
         positions = self.cells.positions(other.cells)
         found = positions != NOWHERE
-        trials = min(self.shape[1], other.shape[1])
         ours = np.zeros(self.shape, bool)
-        ours[found, :trials] = np.broadcast_to(runs, other.shape)[positions[found], :trials]
+        theirs = np.broadcast_to(runs, other.shape)
+        ours[found, self._trials_among(other)] = theirs[positions[found], other._trials_among(self)]
         return ours
+
+    def _trials_among(self, other: "Grid") -> slice:
+        """The places of our trials that the other has too."""
+        offset = other.sweep.first_trial - self.sweep.first_trial
+        return slice(max(offset, 0), max(offset + other.sweep.trials, 0))

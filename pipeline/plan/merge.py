@@ -41,8 +41,8 @@ def merge(
     `status` reads that of the stored cells × trials. The `replaced` algorithms and metrics are as the request has them,
     whatever they were.
     """
-    if dataclasses.replace(requested, trials=stored.sweep.trials) == stored.sweep:
-        merged = dataclasses.replace(stored.sweep, trials=max(stored.sweep.trials, requested.trials))
+    if requested.with_trials_of([stored.sweep]) == stored.sweep:
+        merged = stored.sweep.with_trials_of([stored.sweep, requested])
         check_size(merged)
         return merged
     return _Merger(stored, requested, output, status(), replaced).merged()
@@ -70,10 +70,10 @@ class _Merger:
             choices={group: self._choices(group, axes) for group in keys.GROUPS},
             own_values={},
             fingerprints=fingerprints,
-            trials=max(self._stored.trials, self._requested.trials),
+            trials=self._stored.trials,
             zipped=zipped,
             metrics=self._metrics(),
-        )
+        ).with_trials_of([self._stored, self._requested])
         merged = with_intervals(merged.with_own_values(self._own_values(merged)), self._stored, self._requested)
         check_size(merged)
         excluded = joined_exclusions(Cells(merged), self._cells, Cells(self._requested), self._started)

@@ -25,6 +25,11 @@ class ReportOptions:
 
 
 @dataclass(frozen=True)
+class MergeOptions:
+    output: Annotated[str | None, Key("a new folder, for the joined study")] = None
+
+
+@dataclass(frozen=True)
 class Recording:
     """What the user says of a measured stack. Whatever is None is found from the images."""
 
@@ -72,6 +77,7 @@ class Subject(enum.Enum):
 
     STUDY = "[STUDY.yaml] [--config-dir DIR]"
     FOLDER = "DIR"
+    FOLDERS = "DIR DIR..."
     STACK = "FILE"
     SHELL = "bash|zsh"
 
@@ -96,7 +102,7 @@ COMMANDS = {
             "noise.snr_db=10,20,30 iterations=50,100,200 'zip=[noise.snr_db,iterations]'",
             "study=noise stop.settled=true trials=400",
             "'relaxation=interval(0,1)' 'noise.snr_db=interval(0,40)' sample=200 trials=4",
-            "my_study.yaml cluster=slurm cluster.jobs=200",
+            "my_study.yaml cluster=slurm cluster.jobs=200 cluster.interface=ib0 cluster.detach=true",
         ),
     ),
     "plan": Command(
@@ -106,6 +112,15 @@ COMMANDS = {
     ),
     "status": Command(
         Subject.FOLDER, "progress and failures, also while the study runs", ("outputs/my_study",), takes_keys=False
+    ),
+    "stop": Command(
+        Subject.FOLDER, "stop a study and its jobs, wherever it runs", ("outputs/my_study",), takes_keys=False
+    ),
+    "merge": Command(
+        Subject.FOLDERS,
+        "join the parts of a study that was split with first_trial",
+        ("outputs/here outputs/there output=outputs/whole",),
+        MergeOptions,
     ),
     "report": Command(
         Subject.FOLDER,

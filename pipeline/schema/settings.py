@@ -15,6 +15,7 @@ Value = Any  # of a key: a number, a boolean, text, None, or a list or mapping o
 
 FROM_PYTHON = "<python>."  # begins the target of a function that was given as one
 RUNS_A_KEY = 250  # of a search, unless tune.runs says otherwise
+_LAST_FIRST_TRIAL = 10**12
 _LACKING = object()
 
 
@@ -186,6 +187,9 @@ class StudyOptions:
     """The keys that leave each run's result as it is."""
 
     trials: Annotated[int, Key("stacks for each condition; with stop, the most", least=1)] = 16
+    first_trial: Annotated[
+        int, Key("the first trial's number, to split a study between machines", least=0, most=_LAST_FIRST_TRIAL)
+    ] = 0
     sample: Annotated[int | None, Key("Sobol points to draw from the keys that are intervals", least=2)] = None
     zip: Annotated[tuple[str, ...] | None, Key("axes that step together, along one dimension `point`")] = None
     exclude: Annotated[tuple[Any, ...] | None, Key("mappings of keys to values; runs that match are skipped")] = None
@@ -196,6 +200,7 @@ class StudyOptions:
         str | None,
         Key("what the table and the report compare on", name="report.metric", choices=METRICS, extensible=True),
     ] = None
+    timeout: Annotated[float | None, Key("seconds after which a run is marked failed", above=0, most=1e6)] = None
     output: Annotated[str | None, Key("the study's folder; by default outputs/<study>-<digest>")] = None
     label: Annotated[str | None, Key("the report's title")] = None
     stop: Annotated[Stopping, Key("for drapsweep run")] = Stopping()

@@ -4,6 +4,7 @@ import dataclasses
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from drapsweep.pipeline.schema import released
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.settings import Stopping
 from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
@@ -36,6 +38,16 @@ class Invocation:
     worker_seconds: float = 0.0
     failed: int = 0  # of the runs that it asked for
     race_finished: bool = False  # a `tune` that came to its end, and so left runs pending on purpose
+
+    @classmethod
+    def beginning(cls, command: str, sweep: Sweep) -> "Invocation":
+        started = datetime.now(UTC).isoformat(timespec="seconds")
+        return cls(command, started, library_versions(), sweep.fixed.get("backend"))
+
+    @property
+    def verb(self) -> str:
+        """Such as run or tune."""
+        return "".join(self.command.split()[1:2])
 
     def as_mapping(self) -> dict[str, Any]:
         """Format 1 did not count failures, so none is written where none was counted."""
@@ -93,7 +105,7 @@ class Provenance:
 
     @property
     def was_raced(self) -> bool:
-        return any(each.command.split()[1:2] == ["tune"] for each in self.invocations)
+        return any(each.verb == "tune" for each in self.invocations)
 
     def as_attributes(self) -> dict[str, Any]:
         latest = self.invocations[-1]

@@ -1,13 +1,12 @@
-"""Making a store, empty or with every run of an old one. It is built aside, and takes its place only when whole."""
+"""Making a store, empty or with the runs of others. It is built aside, and takes its place only when whole."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from drapsweep.pipeline.config.cells import NOWHERE
-from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.plan.grid import Block, Grid
 from drapsweep.pipeline.schema.layout import Records
 from drapsweep.pipeline.store import files
@@ -16,7 +15,7 @@ from drapsweep.pipeline.store.group import create_group
 from drapsweep.pipeline.store.results import Results
 from drapsweep.solver.arrays import Array
 
-_BLOCKS_KEPT = 4  # of the old store, in memory
+_BLOCKS_KEPT = 4  # of an old store, in memory
 
 
 def _overlap(wanted: Array, held: Array) -> tuple[Array, Array]:
@@ -25,47 +24,51 @@ def _overlap(wanted: Array, held: Array) -> tuple[Array, Array]:
     return here, np.searchsorted(held, wanted[here])
 
 
-def _copy(old: Results, new: Results, replaced: Collection[str]) -> None:
-    positions = new.grid.cells.positions(old.grid.cells)
-    positions[new.grid.cells.having("algorithm", list(replaced))] = NOWHERE
-    variables = set(new.sweep.layout.names) - (new.sweep.metrics.keys() & set(replaced))
-    read = functools.lru_cache(maxsize=_BLOCKS_KEPT)(old.read)
+class Source:
+    """An old store, read in the blocks of a new grid. The `replaced` algorithms and metrics are left behind."""
 
-    def take(source: Block, block: Block, records: Records) -> None:
-        if source.trials[0] > block.trials[-1] or source.trials[-1] < block.trials[0]:
-            return
-        cells, old_cells = _overlap(positions[block.cells], source.cells)
-        trials, old_trials = _overlap(block.trials, source.trials)
-        if len(cells):
-            for name, values in read(source).items():
-                if name in variables:
+    def __init__(self, old: Results, grid: Grid, replaced: Collection[str] = ()) -> None:
+        self.old = old
+        self._grid = grid
+        self._positions = grid.cells.positions(old.grid.cells)
+        self._positions[grid.cells.having("algorithm", list(replaced))] = NOWHERE
+        self._offset = grid.sweep.first_trial - old.sweep.first_trial
+        self._variables = set(grid.sweep.layout.names) - (grid.sweep.metrics.keys() & set(replaced))
+        self._read = functools.lru_cache(maxsize=_BLOCKS_KEPT)(old.read)
+
+    def _overlapping(self, block: Block) -> Iterator[Block]:
+        first, last = block.trials[[0, -1]] + self._offset
+        return (each for each in self.old.grid.blocks if each.trials[0] <= last and each.trials[-1] >= first)
+
+    def records(self, block: Block) -> Records | None:
+        """None if it has none of the block's runs. Raises one of DAMAGE."""
+        records = None
+        for source in self._overlapping(block):
+            cells, old_cells = _overlap(self._positions[block.cells], source.cells)
+            trials, old_trials = _overlap(block.trials + self._offset, source.trials)
+            if not len(cells):
+                continue
+            records = records or self._grid.blank(block)
+            for name, values in self._read(source).items():
+                if name in self._variables:
                     tail = map(np.arange, values.shape[2:])  # histories may have grown
                     records[name][np.ix_(cells, trials, *tail)] = values[np.ix_(old_cells, old_trials)]
-
-    for block in new.grid.blocks:
-        records = new.blank(block)
-        blank_status = records["status"].copy()
-        for source in old.grid.blocks:
-            take(source, block, records)
-        if (records["status"] == blank_status).all():
-            new.write_blank(block)
-        else:
-            new.write(block, records)
+        return records
 
 
 def build_store(
-    path: Path, sweep: Sweep, provenance: Provenance, old: Results | None, replaced: Collection[str] = ()
+    path: Path, grid: Grid, provenance: Provenance, records_of: Callable[[Block], Records | None] | None = None
 ) -> Results:
-    """The results of the `replaced` algorithms and metrics are left behind."""
     draft = files.draft_of(path)
     try:
-        create_group(draft, Grid(sweep), provenance)
+        create_group(draft, grid, provenance)
         new = Results(draft)
-        if old:
-            _copy(old, new, replaced)
-        else:
-            for block in new.grid.blocks:
+        for block in grid.blocks:
+            records = records_of(block) if records_of else None
+            if records is None or (records["status"] == grid.blank_status(block)).all():
                 new.write_blank(block)
+            else:
+                new.write(block, records)
         files.adopt_draft(path)
     except BaseException:
         files.recover(path)

@@ -1,16 +1,22 @@
-"""A study's folder, and the lock that gives it one writer."""
+"""A study's folder, and the store in it."""
 
-import contextlib
-from collections.abc import Iterator
 from pathlib import Path
-
-import filelock
 
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import read_attributes
 from drapsweep.solver.errors import InputError
 
 STORE = "results.zarr"
+STUDY_FILE = "study.yaml"
+LOGS = "logs"
+_LOG_LINES_SHOWN = 8
+
+
+def ending_of(log: Path) -> str:
+    """What there is to say of a job's log."""
+    if not log.exists():
+        return f"It left no {log}: its node may not share that folder."
+    return "\n".join([f"{log} ends:", *log.read_text(errors="replace").splitlines()[-_LOG_LINES_SHOWN:]])
 
 
 def find_store(folder: Path) -> Path:
@@ -46,28 +52,3 @@ def existing_store(output: Path) -> Path | None:
             "choose a new or empty folder."
         )
     return None
-
-
-@contextlib.contextmanager
-def claimed(output: Path) -> Iterator[None]:
-    """Be the folder's only writer. The system frees the lock when its holder dies, however it dies."""
-    existing_store(output)
-    lock = filelock.FileLock(output / ".lock", timeout=0)
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise InputError(
-            f"output={output} is locked: another drapsweep is running that study. "
-            "Watch it with `drapsweep status`, stop it, or choose another output=."
-        ) from None
-    except (OSError, NotImplementedError) as error:
-        raise InputError(
-            f"output={output} cannot be written or locked ({getattr(error, 'strerror', None) or error}): "
-            "choose another folder."
-        ) from None
-    try:
-        files.recover(output / STORE)
-        yield
-    finally:
-        lock.release()

@@ -56,7 +56,7 @@ def coordinates(sweep: Sweep) -> dict[str, Coordinate]:
             values = np.array(labels, object if isinstance(labels[0], str) else None)
             found[keys.dimension(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
     iterations = np.arange(sweep.layout.history_length)
-    found["trial"] = Coordinate("trial", np.arange(sweep.trials), "trial")
+    found["trial"] = Coordinate("trial", sweep.first_trial + np.arange(sweep.trials), "trial")
     found["iteration"] = Coordinate("iteration", iterations, "iteration, from the start at 0")
     return found | term_coordinates()
 

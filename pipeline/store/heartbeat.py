@@ -1,4 +1,4 @@
-"""A small file through which a running study tells `drapsweep status` how it is doing."""
+"""Small files through which a running study tells `status` how it is doing, and `stop` tells it to end."""
 
 import dataclasses
 import json
@@ -11,10 +11,12 @@ from pathlib import Path
 import psutil
 
 from drapsweep.pipeline.messages import counted, duration
+from drapsweep.pipeline.store.claim import is_in_use
 from drapsweep.pipeline.store.files import write_atomically
 
 _FILE = ".progress.json"
-_SILENCE = 120  # seconds after which a driver on another machine counts as gone
+_STOP_FILE = ".stop"
+_FRESH_SECONDS = 3  # after which the driver must show that it lives
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Pace:
     remaining: int
     workers: int
     waiting: int  # jobs in the queue
+    overdue: str = ""  # the run that is, in words
 
     def __str__(self) -> str:
         parts = []
@@ -35,6 +38,8 @@ class Pace:
             parts.append("waiting for workers")
         if self.waiting:
             parts.append(f"{counted(self.waiting, 'job')} waiting in the queue")
+        if self.overdue:
+            parts.append(f"overdue: {self.overdue}")
         return ", ".join(parts)
 
 
@@ -47,13 +52,18 @@ def stop_beating(output: Path) -> None:
     (output / _FILE).unlink(missing_ok=True)
 
 
+def stop_request(output: Path) -> Path:
+    """While this file is there, the driver is to stop."""
+    return output / _STOP_FILE
+
+
 def current_pace(output: Path) -> Pace | None:
     """None unless a driver is running the study."""
     try:
         content = json.loads((output / _FILE).read_bytes())
         if content["host"] == socket.gethostname() and psutil.Process(content["pid"]).status() == psutil.STATUS_ZOMBIE:
             return None
-        if time.time() - content["time"] >= _SILENCE:
+        if abs(time.time() - content["time"]) >= _FRESH_SECONDS and not is_in_use(output):
             return None
         return Pace(**content["pace"])
     except (OSError, ValueError, KeyError, TypeError, psutil.Error):

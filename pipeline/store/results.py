@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import zarr
 
+from drapsweep.pipeline.config.study_file import study_file, with_rule
 from drapsweep.pipeline.plan.grid import Block, Grid
 from drapsweep.pipeline.schema.layout import Records
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.attributes import Provenance, held_variables, read_attributes, sweep_of
+from drapsweep.pipeline.store.attributes import Invocation, Provenance, held_variables, read_attributes, sweep_of
+from drapsweep.pipeline.store.folder import STUDY_FILE
 from drapsweep.pipeline.store.group import DurableStore, coordinates
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
@@ -22,7 +24,7 @@ DAMAGE = (ValueError, RuntimeError, IndexError, EOFError)
 
 
 class Results:
-    """Only the holder of the folder's lock may write."""
+    """Only the holder of the folder's claim may write."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -53,14 +55,9 @@ class Results:
         values = self._arrays[name][block.region].reshape(block.shape + self.sweep.layout.tail(name))
         return np.asarray(values, self.sweep.layout[name].dtype)
 
-    def blank(self, block: Block) -> Records:
-        records = self.sweep.layout.blank(block.shape)
-        records["status"][self.grid.cells.skipped[block.cells]] = Status.SKIPPED
-        return records
-
     def read(self, block: Block) -> Records:
         """A block's records. Values that a kill left without their status are dropped. Raises one of DAMAGE."""
-        records = self.blank(block)
+        records = self.grid.blank(block)
         status = self.read_variable("status", block)
         records["status"][status == Status.SKIPPED] = Status.SKIPPED  # by a stopping rule
         finished = (status == Status.DONE) | (status == Status.FAILED)
@@ -80,7 +77,7 @@ class Results:
     def write_blank(self, block: Block) -> None:
         """Mark the skipped runs of a block that holds nothing else."""
         if self.grid.cells.skipped[block.cells].any():
-            self.write(block, {"status": self.blank(block)["status"]})
+            self.write(block, {"status": self.grid.blank_status(block)})
 
     def status(self) -> Array:
         """Cells × trials. A damaged chunk reads as pending."""
@@ -133,6 +130,15 @@ class Results:
                 intact = False
             if not intact:
                 array[:] = coordinate.values
+
+    @property
+    def invocation(self) -> Invocation:
+        """What the store remembers of the latest command. `save_provenance` writes a change."""
+        return self.provenance.invocations[-1]
+
+    def save_study_file(self) -> None:
+        text = with_rule(study_file(self.sweep), self.provenance.stop)
+        files.write_atomically(self.path.parent / STUDY_FILE, text.encode())
 
     def save_provenance(self) -> None:
         """In one write, which leaves the consolidated metadata beside the attributes as it is."""

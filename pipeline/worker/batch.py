@@ -3,9 +3,10 @@
 import contextlib
 import ctypes
 import functools
+import math
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,13 +18,13 @@ from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.trial import Record, Trial
 from drapsweep.solver.arrays import Array
 
-# A batch hands back what it has after this many seconds, which bounds the work that a kill can take with it.
-_DEADLINE = 3.0
 _REASON_LENGTH = 300
 _M_TRIM_THRESHOLD = -1  # glibc's names for its options
 _M_MMAP_THRESHOLD = -3
 _FREE_BYTES_KEPT = 64 << 20
 _LARGEST_ON_THE_HEAP = 32 << 20
+
+OnBegin = Callable[[int], None]  # is told the place in its batch of each run that begins
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Batch:
     layout: Layout
     attachments: Attachments
     metrics: tuple[Metric, ...] = ()  # those of the layout's whose code is at hand
+    timeout: float | None = None  # seconds for each run; only `guard` can keep to it
+    deadline: float = math.inf  # seconds after which it hands back what it has, so that a kill takes little with it
 
 
 @dataclass
@@ -83,26 +86,27 @@ def run_records(batch: Batch) -> Iterator[Record]:
         yield record
 
 
-def gather(batch: Batch, records: Iterator[Record], deadline: float = _DEADLINE) -> Outcome:
+def gather(batch: Batch, records: Iterator[Record], on_begin: OnBegin) -> Outcome:
     began = time.perf_counter()
     outcome = Outcome(batch.layout.blank((len(batch.runs),)))
     for record in records:
         outcome.add(record)
         outcome.seconds = time.perf_counter() - began
-        if outcome.seconds > deadline:
+        if outcome.seconds > batch.deadline or outcome.count == len(batch.runs):
             break
+        on_begin(outcome.count)
     outcome.records = {name: values[: outcome.count] for name, values in outcome.records.items()}
     return outcome
 
 
 @functools.cache
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """Dask has glibc return freed memory at once, and every temporary array would then be paged in anew."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, _FREE_BYTES_KEPT)
         ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, _LARGEST_ON_THE_HEAP)
 
 
-def solve_batch(batch: Batch) -> Outcome:
-    _keep_freed_memory()
-    return gather(batch, run_records(batch))
+def solve_batch(batch: Batch, on_begin: OnBegin) -> Outcome:
+    keep_freed_memory()
+    return gather(batch, run_records(batch), on_begin)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import filelock
 import numba
+import numba.core.event
 import platformdirs
 from llvmlite import binding
 from numba.core.codegen import get_host_cpu_features
@@ -23,6 +24,7 @@ _NATIVE_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES.spli
 # Floats to a vector. LLVM emulates any width, so the variable lets one machine test them all.
 LANES = int(os.environ.get("DRAPSWEEP_LANES", _NATIVE_LANES))
 
+_COMPILING = "numba:compiler_lock"
 _OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
@@ -43,6 +45,22 @@ def _cache_folder(sources: Path) -> Path | None:
     except OSError:
         return None
     return folder
+
+
+class _Listener(numba.core.event.Listener):  # type: ignore[misc]
+    def __init__(self, notify: Callable[[bool], None]) -> None:
+        self._notify = notify
+
+    def on_start(self, event: object) -> None:
+        self._notify(True)
+
+    def on_end(self, event: object) -> None:
+        self._notify(False)
+
+
+def on_compiling(notify: Callable[[bool], None]) -> None:
+    """Have it told when Numba begins and ends compiling or loading anyone's function. These spells may nest."""
+    numba.core.event.register(_COMPILING, _Listener(notify))
 
 
 def inlined(function: Function) -> Function:
@@ -68,9 +86,10 @@ def entry_point(function: Function) -> Function:
         numba.config.CACHE_DIR = usual
 
     def load(types: tuple[Any, ...]) -> None:
-        with contextlib.ExitStack() as stack:
+        with numba.core.event.trigger_event(_COMPILING), contextlib.ExitStack() as stack:  # waiting counts too
             with contextlib.suppress(OSError, NotImplementedError):  # without a lock, each process compiles
-                stack.enter_context(filelock.FileLock(folder / f"{function.__name__}.lock", timeout=120))
+                lock = filelock.FileLock(folder / f"{function.__name__}.lock", timeout=120, fallback_to_soft=False)
+                stack.enter_context(lock)
             try:
                 dispatcher.compile(types)
             except Exception:  # a damaged or full cache must not stop a run

@@ -1,0 +1,87 @@
+"""Joining the parts of a study."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from drapsweep.pipeline.config.mappings import Folder, Overrides, words_of
+from drapsweep.pipeline.config.overrides import free_text
+from drapsweep.pipeline.config.words import Words, read_words
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.schema.commands import COMMANDS
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.building import build_store
+from drapsweep.pipeline.store.claim import claimed
+from drapsweep.pipeline.store.dataset import open_dataset
+from drapsweep.pipeline.store.folder import STORE, existing_store, find_store
+from drapsweep.pipeline.store.joining import Joined
+from drapsweep.pipeline.store.results import Results
+from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_EXAMPLE = f"drapsweep merge {COMMANDS['merge'].examples[0]}"
+
+
+def _output(words: Words) -> Path:
+    for setting in words.settings:
+        if setting.key != "output":
+            raise InputError(f"merge takes only folders and output=: leave out {setting}.")
+    name = free_text(words.settings[0].text) if words.settings else None
+    if not name or len(words.folders) < 2:
+        raise InputError(f"merge needs two or more folders, and output=, as in: {_EXAMPLE}")
+    return Path(name).expanduser()
+
+
+def _check_output(output: Path, parts: list[Results]) -> None:
+    for part in parts:
+        if output.resolve().is_relative_to(part.path.parent.resolve()):
+            raise InputError(f"output={output} would change {part.path.parent}: choose a new folder outside the parts.")
+    if existing_store(output):
+        raise InputError(f"output={output} holds a study already. It was left untouched: choose a new folder.")
+
+
+def _warn(results: Results) -> None:
+    versions = sorted({each.versions["drapsweep"] for each in results.provenance.invocations if each.runs})
+    if len(versions) > 1:
+        log.warning(f"The runs come from drapsweep versions {listed(versions)}.")
+    pending = results.status() == Status.PENDING
+    if count := results.grid.count(pending):
+        trials = results.sweep.first_trial + np.flatnonzero(pending.any(axis=0))
+        log.warning(
+            f"No part has {counted(count, 'run')}, among trials {trials[0]} to {trials[-1]}. They are pending, and "
+            "`drapsweep status` says how to go on."
+        )
+
+
+def merge_studies(*studies: Overrides, output: Folder | None = None, load: bool = True) -> xr.Dataset:
+    """Join studies that differ only in `first_trial` and `trials`, as `drapsweep merge` does. They are only read.
+
+    Args:
+        studies: their folders, singly or in a list; or the command's words.
+        output: a new folder for the joined study, unless the words name it.
+        load: as for `run_study`.
+
+    Raises:
+        InputError: if they differ in a setting or disagree on a run, before anything is written.
+    """
+    typed = [word for each in studies for word in words_of(each)]
+    if output is not None:
+        typed += words_of({"output": output})
+    words = read_words("merge", typed)
+    folder = _output(words)
+    parts = [Results(find_store(each)) for each in words.folders]
+    _check_output(folder, parts)
+    joined = Joined(parts)
+    for block in joined.grid.blocks:  # so that a refusal leaves no folder
+        joined.records(block)
+    with claimed(folder):
+        _check_output(folder, parts)
+        results = build_store(folder / STORE, joined.grid, joined.provenance(words.command), joined.records)
+        results.invocation.failed = results.grid.count(results.status() == Status.FAILED)
+        results.save_provenance()
+        results.save_study_file()
+    _warn(results)
+    return open_dataset(folder, load=load)

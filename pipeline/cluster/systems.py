@@ -1,0 +1,180 @@
+"""The batch systems' own commands: submitting, listing and cancelling."""
+
+import enum
+import getpass
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+_ANSWER_SECONDS = 8
+_SUBMIT_SECONDS = 60
+# With these a user narrows or reshapes a listing, or a cancellation, for their own use.
+_PREFERENCES = ("SQUEUE_", "SINFO_", "SCANCEL_", "LSB_BJOBS_")
+
+
+class State(enum.Enum):
+    WAITING = "waiting"
+    RUNNING = "running"
+    OVER = "over"  # it will do no more work, though it is still listed
+
+
+class RefusedError(Exception):
+    """With the system's own reason."""
+
+
+def _slurm_state(columns: list[str]) -> State:
+    return {"R": State.RUNNING, "CG": State.OVER}.get(columns[-1], State.WAITING)
+
+
+def _pbs_state(columns: list[str]) -> State:
+    code = "".join(columns[-2:-1])
+    if code in ("C", "E", "F"):
+        return State.OVER
+    return State.RUNNING if code == "R" else State.WAITING
+
+
+def _sge_state(columns: list[str]) -> State:
+    letters = "".join(columns[4:5])
+    if "E" in letters or "d" in letters:  # in error, or being deleted
+        return State.OVER
+    return State.RUNNING if "r" in letters else State.WAITING
+
+
+def _lsf_state(columns: list[str]) -> State:
+    code = "".join(columns[2:3])
+    if code in ("DONE", "EXIT", "ZOMBI"):
+        return State.OVER
+    return State.RUNNING if code == "RUN" else State.WAITING
+
+
+def _run(command: Sequence[str], seconds: float, text: str = "") -> subprocess.CompletedProcess[str]:
+    """In a session of its own, so that Ctrl-C cannot cut it off between the deed and the answer."""
+    return subprocess.run(
+        command,
+        input=text,
+        capture_output=True,
+        encoding="utf-8",
+        errors="replace",
+        timeout=seconds,
+        env={name: value for name, value in os.environ.items() if not name.startswith(_PREFERENCES)},
+        start_new_session=True,
+    )
+
+
+def output_of(command: Sequence[str]) -> str | None:
+    """None if the system does not answer."""
+    try:
+        answer = _run(command, _ANSWER_SECONDS)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    if answer.returncode and not re.search("No (unfinished )?job found", answer.stderr):  # LSF's empty listing
+        return None
+    return answer.stdout
+
+
+def _user() -> str:
+    if sys.platform != "win32":
+        import pwd
+
+        try:
+            return pwd.getpwuid(os.getuid()).pw_name  # $USER may be another's, as after su
+        except KeyError:
+            pass
+    return getpass.getuser()
+
+
+@dataclass(frozen=True)
+class System:
+    submit_command: str
+    receipt: str  # a pattern for the line with a new job's id
+    list_command: tuple[str, ...]  # it is given the user's name, and prints a line for each unfinished job
+    state: Callable[[list[str]], State]  # from that line
+    cancel_command: str
+    id_variable: str  # in a job's environment
+    after: str  # the directive to wait until a job has ended in any way
+    directives: tuple[str, ...]  # of all our jobs
+    hides_scripts: bool = False  # from other users
+
+    def submit(self, script: str, *, on_stdin: bool = False) -> str:
+        """Returns the job's id."""
+        with tempfile.TemporaryDirectory(prefix="drapsweep-") as private:
+            path = Path(private, "job.sh")
+            path.write_text(script, "utf-8", "surrogateescape")
+            try:
+                if on_stdin:
+                    answer = _run([self.submit_command], _SUBMIT_SECONDS, script)
+                else:
+                    answer = _run([self.submit_command, str(path)], _SUBMIT_SECONDS)
+            except (OSError, subprocess.SubprocessError) as error:
+                raise RefusedError(str(error)) from None
+        receipt = re.search(self.receipt, answer.stdout, re.MULTILINE)
+        if answer.returncode or not receipt:
+            reason = " ".join(f"{answer.stderr} {answer.stdout}".split())
+            raise RefusedError(reason or f"{self.submit_command} gave exit status {answer.returncode} and no reason")
+        return receipt[1]
+
+    def listed(self) -> dict[str, State] | None:
+        """The user's jobs by id; None if the system does not answer."""
+        listing = output_of([*self.list_command, _user()])
+        if listing is None:
+            return None
+        return {line[1]: self.state(line[0].split()) for line in re.finditer(r"(?m)^[ \t]*(\d+).*", listing)}
+
+    def cancel(self, ids: Collection[str]) -> None:
+        if ids:
+            output_of([self.cancel_command, *ids])
+
+    def own_id(self) -> str | None:
+        """Of the job that this process is in."""
+        number = re.match(r"\d+", os.environ.get(self.id_variable, ""))
+        return number[0] if number else None
+
+
+SYSTEMS = {
+    "slurm": System(
+        submit_command="sbatch",
+        receipt=r"^(?:Submitted batch job )?(\d+)(?:$|;| on )",
+        list_command=("squeue", "--all", "--noheader", "--format=%i %t", "--user"),  # --all: hidden partitions too
+        state=_slurm_state,
+        cancel_command="scancel",
+        id_variable="SLURM_JOB_ID",
+        after="--dependency=afterany:{}",
+        directives=("-o /dev/null", "--no-requeue"),
+        hides_scripts=True,
+    ),
+    "pbs": System(
+        submit_command="qsub",
+        receipt=r"^(\d+)(?:$|\.)",
+        list_command=("qstat", "-u"),
+        state=_pbs_state,
+        cancel_command="qdel",
+        id_variable="PBS_JOBID",
+        after="-W depend=afterany:{}",
+        directives=("-S /bin/bash", "-o /dev/null", "-j oe"),
+    ),
+    "sge": System(
+        submit_command="qsub",
+        receipt=r"^(?:Your job )?(\d+)(?:$| \()",
+        list_command=("qstat", "-s", "prs", "-u"),
+        state=_sge_state,
+        cancel_command="qdel",
+        id_variable="JOB_ID",
+        after="-hold_jid {}",
+        directives=("-S /bin/bash", "-o /dev/null"),
+    ),
+    "lsf": System(
+        submit_command="bsub",
+        receipt=r"Job <(\d+)>",
+        list_command=("bjobs", "-u"),
+        state=_lsf_state,
+        cancel_command="bkill",
+        id_variable="LSB_JOBID",
+        after='-w "ended({})"',
+        directives=("-o /dev/null",),
+    ),
+}

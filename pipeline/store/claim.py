@@ -1,0 +1,128 @@
+"""Being a folder's only writer, on any file system and from any host.
+
+Cluster file systems may lack `flock`, or honour it only within one node. So the claim is a lease: a file that its
+holder keeps touching, and that another takes over once it has watched it lie still. No two clocks are compared.
+"""
+
+import contextlib
+import errno
+import functools
+import logging
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from drapsweep.pipeline.store import files
+from drapsweep.pipeline.store.folder import STORE, existing_store
+from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_LEASE_SECONDS = 20  # every release must agree on it
+_RENEWAL_SECONDS = 1
+_LOOK_SECONDS = 0.2
+_QUIET_SECONDS = 3  # without a renewal, after which a holder is probably gone
+_READS = 3  # of the lease, before it counts as lost
+
+
+class ClaimLostError(OSError):
+    """The holder was suspended or cut off for longer than its lease, and another has the folder."""
+
+
+def _lease(output: Path) -> filelock.SoftFileLease:
+    path = output.absolute() / ".lease"
+    return filelock.SoftFileLease(
+        path, lease_duration=_LEASE_SECONDS, heartbeat_interval=_RENEWAL_SECONDS, thread_local=False
+    )
+
+
+def _renewed(lease: filelock.SoftFileLease) -> int | None:
+    """When, by the file system's clock. The file is opened, since NFS answers a bare stat from its cache."""
+    try:
+        with Path(lease.lock_file).open("rb"):
+            return Path(lease.lock_file).stat().st_mtime_ns
+    except FileNotFoundError:
+        return None
+
+
+def is_in_use(output: Path) -> bool:
+    """Whether a writer shows a sign of life. If the folder has a lease, that takes a second or three."""
+    lease = _lease(output)
+    first = _renewed(lease)
+    deadline = time.monotonic() + _QUIET_SECONDS
+    while first is not None and time.monotonic() < deadline:
+        time.sleep(_LOOK_SECONDS)
+        if (latest := _renewed(lease)) != first:
+            return latest is not None
+    return False
+
+
+def _holders_host(lease: filelock.SoftFileLease) -> str | None:
+    owner = lease.owner
+    return owner.hostname.partition("?")[0] if owner else None  # what follows tells containers apart
+
+
+def _locked(output: Path, lease: filelock.SoftFileLease) -> InputError:
+    where = f" on {host}" if (host := _holders_host(lease)) else ""
+    return InputError(
+        f"output={output} is locked: another drapsweep is running that study{where}. "
+        "Watch it with `drapsweep status`, end it with `drapsweep stop`, or choose another output=."
+    )
+
+
+def _take_flock(output: Path, lease: filelock.SoftFileLease, stack: contextlib.ExitStack) -> None:
+    """Where there is one, it keeps out the first release, and holds for a driver here that is only suspended."""
+    try:
+        stack.enter_context(filelock.FileLock(output / ".lock", timeout=0, fallback_to_soft=False))
+    except filelock.Timeout:
+        if _holders_host(lease) in (None, socket.gethostname()):  # a dead host's flock can outlive it
+            raise _locked(output, lease) from None
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EROFS):
+            raise
+
+
+def _take_lease(output: Path, lease: filelock.SoftFileLease) -> None:
+    first = _renewed(lease)
+    explain_at = time.monotonic() + _QUIET_SECONDS
+    is_explained = False
+    while True:
+        with contextlib.suppress(filelock.Timeout):
+            lease.acquire(timeout=_LOOK_SECONDS)
+            return
+        if _renewed(lease) not in (first, None):
+            raise _locked(output, lease)
+        if not is_explained and time.monotonic() > explain_at:
+            is_explained = True
+            log.info(f"The last driver of {output} is silent. Waiting up to {_LEASE_SECONDS} s to be sure it is gone.")
+
+
+def _check_held(lease: filelock.SoftFileLease) -> None:
+    for _ in range(_READS):
+        if (owner := lease.owner) and owner.token == lease.token:
+            return
+        time.sleep(_LOOK_SECONDS)
+    raise ClaimLostError(errno.EBUSY, "another drapsweep has taken it over")
+
+
+@contextlib.contextmanager
+def claimed(output: Path) -> Iterator[None]:
+    """Inside, a write to the folder raises ClaimLostError once another has taken it over."""
+    existing_store(output)
+    lease = _lease(output)
+    with contextlib.ExitStack() as stack:
+        try:
+            output.mkdir(parents=True, exist_ok=True)
+            _take_flock(output, lease, stack)
+            _take_lease(output, lease)
+        except OSError as error:
+            raise InputError(
+                f"output={output} cannot be written ({error.strerror or error}): choose another folder."
+            ) from None
+        stack.callback(lease.release)
+        stack.enter_context(files.fenced(output, functools.partial(_check_held, lease)))
+        files.recover(output / STORE)
+        yield

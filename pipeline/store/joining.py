@@ -1,0 +1,109 @@
+"""The runs of several stores of one experiment, as those of one."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from drapsweep.pipeline.config.validate import check_size
+from drapsweep.pipeline.plan.difference import difference
+from drapsweep.pipeline.plan.grid import Block, Grid
+from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.attributes import Invocation, Provenance
+from drapsweep.pipeline.store.building import Source
+from drapsweep.pipeline.store.dataset import explaining_damage
+from drapsweep.pipeline.store.results import Results
+from drapsweep.solver.arrays import Array, Mask
+from drapsweep.solver.errors import InputError
+
+_UNREPEATABLE = ("seconds",)
+
+
+def _check_alike(parts: Sequence[Results]) -> None:
+    first = parts[0]
+    for part in parts:
+        if part.provenance.stop or part.provenance.was_raced:
+            raise InputError(
+                f"{part.path.parent} was tuned or stopped itself, so its results chose its trials, and it cannot be "
+                "merged. Only studies with a fixed number of trials can."
+            )
+        if found := difference(first.grid, part.grid):
+            raise InputError(
+                f"{first.path.parent} has {found.one}, but {part.path.parent} has {found.other}. Parts of one study "
+                "differ only in first_trial and trials: run both from the same study file."
+            )
+
+
+def _is_blank(values: Array) -> Mask:
+    """Of each run of a block."""
+    if values.dtype.kind != "f":
+        return np.zeros(values.shape[:2], bool)
+    return np.asarray(np.isnan(values).reshape(*values.shape[:2], -1).all(axis=2))
+
+
+class Joined:
+    """Of a run that several parts have, a finished one counts before a failed one, as it does when one resumes."""
+
+    def __init__(self, parts: Sequence[Results]) -> None:
+        _check_alike(parts)
+        self._parts = parts
+        sweep = parts[0].sweep.with_trials_of([part.sweep for part in parts])
+        check_size(sweep)
+        self.grid = Grid(sweep)
+        self._sources = [Source(part, self.grid) for part in parts]
+
+    def _lacking(self, part: Results) -> list[str]:
+        """The variables that some of its finished runs may lack."""
+        return [*part.provenance.incomplete, *(name for name in self.grid.sweep.layout.names if name not in part.held)]
+
+    def provenance(self, command: str) -> Provenance:
+        each = [part.provenance for part in self._parts]
+        invocations = [invocation for provenance in each for invocation in provenance.invocations]
+        return dataclasses.replace(
+            each[0],
+            invocations=[*invocations, Invocation.beginning(command, self.grid.sweep)],
+            folders=list(dict.fromkeys(folder for provenance in each for folder in provenance.folders)),
+            incomplete=list(dict.fromkeys(name for part in self._parts for name in self._lacking(part))),
+        )
+
+    def _check_agreement(self, block: Block, one: tuple[Results, Records], other: tuple[Results, Records]) -> None:
+        (our_part, ours), (their_part, theirs) = one, other
+        both = (ours["status"] == Status.DONE) & (theirs["status"] == Status.DONE)
+        if not both.any():
+            return
+        for name in [name for name in ours if name not in _UNREPEATABLE]:
+            both_nan = (ours[name] != ours[name]) & (theirs[name] != theirs[name])
+            unequal = (ours[name] != theirs[name]) & ~both_nan
+            unequal[~both] = False
+            for part, records in (one, other):
+                if name in self._lacking(part):
+                    unequal[_is_blank(records[name])] = False
+            if unequal.any():
+                place = tuple(np.argwhere(unequal)[0])
+                run = self.grid.run_name(block.cells[place[0]], block.trials[place[1]])
+                raise InputError(
+                    f"The run {run} has {name}={ours[name][place]} in {our_part.path.parent}, but "
+                    f"{theirs[name][place]} in {their_part.path.parent}. Unlike CPUs or libraries can do that: give "
+                    "each part trials of its own, with first_trial."
+                )
+
+    def records(self, block: Block) -> Records:
+        """It raises InputError if a part is damaged there, or if two disagree."""
+        found: list[tuple[Results, Records]] = []
+        for source in self._sources:
+            with explaining_damage(source.old.path):
+                records = source.records(block)
+            if records is not None:
+                for earlier in found:
+                    self._check_agreement(block, earlier, (source.old, records))
+                found.append((source.old, records))
+        joined = self.grid.blank(block)
+        for _, records in found:
+            was_done = joined["status"] == Status.DONE
+            is_done = records["status"] == Status.DONE
+            taken = ~was_done & (is_done | (records["status"] == Status.FAILED))
+            for name, values in records.items():
+                chosen = taken | (was_done & is_done & _is_blank(joined[name]))
+                joined[name][chosen] = values[chosen]
+        return joined
