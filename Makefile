@@ -1,18 +1,24 @@
 # Each target sets up .venv first, if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start many interpreters, which should not each compile the source.
+PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
 
-.PHONY: paper test test-slow lint benchmarks
+.PHONY: paper test test-slow test-cluster lint benchmarks
 
 paper: .venv/.has-images
 	$(BIN)/drapsweep run study=paper
 
-# The tests start many interpreters, which should not each compile the source.
 test: .venv/.has-test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q --dist worksteal -m "not slow"
+	$(PYTEST) -n 2 -q --dist worksteal -m "not slow and not cluster"
 
 test-slow: .venv/.has-test
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 2 -q --dist worksteal -m slow
+	$(PYTEST) -n 2 -q --dist worksteal -m slow
+
+# These mostly wait, each on a cluster of its own.
+test-cluster: .venv/.has-test
+	.ci/install-queues
+	$(PYTEST) -n 5 -q -rs --dist load --maxschedchunk 1 tests/cluster
 
 # mypy and pyright find the source through these links, and would pass on nothing if they were broken.
 lint: .venv/.has-test .venv/.has-lint

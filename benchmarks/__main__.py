@@ -17,6 +17,7 @@ NAMES = (
     "plan",
     "endurance",
     "scale",
+    "crowd",
     "verdicts",
     "stopping",
     "search",

@@ -21,16 +21,19 @@ from drapsweep.pipeline.cluster.tls import security_of
 _ORPHAN_SECONDS = 60  # that a worker waits for its scheduler
 _MUTE_SECONDS = 20  # after which a worker that a run keeps from answering ends itself
 _LOOK_SECONDS = 0.5
+_SLOWER_HEARTBEAT = 8  # Dask gives up on a worker after ten of its own intervals
 DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 0,  # the driver finds out itself which run kills workers
+    "distributed.scheduler.worker-saturation": 1.0,  # see `is_rootish`
+    "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.active-memory-manager.start": False,  # no result has a copy
     "distributed.scheduler.contact-address": None,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.interval": "60s",
     "distributed.admin.system-monitor.log-length": 360,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.tick.cycle": "10s",
+    "distributed.admin.tick.interval": "10s",
+    "distributed.admin.tick.cycle": "60s",
     "distributed.admin.tick.limit": "1h",
     "distributed.admin.large-graph-warning-threshold": "1GB",
 }
@@ -43,12 +46,27 @@ class _WithoutPages:
         pass
 
 
-class _Scheduler(_WithoutPages, Scheduler):
+class _Scheduler(Scheduler):
+    def is_rootish(self, ts: object) -> bool:
+        """So every task waits here until a worker is free: they start in order, and none is stuck behind a hung one."""
+        return True
+
+    def heartbeat_worker(self, **news: Any) -> dict[str, Any]:
+        """Dask asks for up to 200 heartbeats a second, which would take most of its time. TCP finds dead hosts."""
+        reply = super().heartbeat_worker(**news)
+        if "heartbeat-interval" in reply:
+            reply["heartbeat-interval"] *= _SLOWER_HEARTBEAT
+        return reply
+
+
+class _SchedulerWithoutPages(_WithoutPages, _Scheduler):
     pass
 
 
 class _Worker(_WithoutPages, Worker):
-    pass
+    def start_periodic_callbacks(self) -> None:
+        self.periodic_callbacks.pop("find-missing", None)  # no task needs another's result
+        Worker.start_periodic_callbacks(self)
 
 
 @contextlib.contextmanager
@@ -61,7 +79,7 @@ def running_scheduler(host: str, key: str, dashboard: str | None) -> Iterator[Sp
     if dashboard:
         address, _, port = dashboard.rpartition(":")
         options["dashboard_address"] = f"{address or LOOPBACK}:{port}"
-    scheduler = {"cls": Scheduler if dashboard else _Scheduler, "options": options}
+    scheduler = {"cls": _Scheduler if dashboard else _SchedulerWithoutPages, "options": options}
     with (
         dask.config.set(DASK_SETTINGS),
         SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL) as cluster,

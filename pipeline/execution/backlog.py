@@ -13,9 +13,9 @@ from drapsweep.pipeline.schema.layout import Records
 from drapsweep.solver.arrays import Array, Mask
 
 _BATCH_SECONDS = 1.5  # Dask's 2 ms a task are then nothing, and a lost batch is little
-_TASKS_A_SECOND = 100  # the most that the scheduler is to get, so batches are longer where there are many workers
-_TASKS_A_SECOND_AT_THE_END = 300
-_TASKS_PER_WORKER = 2  # one to run and one at hand
+_TASKS_A_SECOND = 50  # the most that the scheduler is to get, so batches are longer where there are many workers
+_TASKS_A_SECOND_AT_THE_END = 150
+_TASKS_PER_WORKER = 2  # one to run and one that waits
 _MAX_BATCH = 1024
 _MAX_GROWTH = 8  # from one batch to the next, in case the first runs were unusually quick
 _SHORTEST_RUN = 1e-9  # seconds
@@ -68,6 +68,10 @@ class Backlog:
     def batch_seconds(self) -> float:
         return max(_BATCH_SECONDS, self.workers / _TASKS_A_SECOND)
 
+    @property
+    def is_timed(self) -> bool:
+        return math.isfinite(self._run_seconds)
+
     def timed(self, seconds_per_run: float) -> None:
         self._run_seconds = max(seconds_per_run, _SHORTEST_RUN)
         fitting = self.batch_seconds / self._run_seconds
@@ -94,7 +98,9 @@ class Backlog:
         work = self._ready.popleft()
         size = len(work.runs)
         if not work.deaths:  # the driver cuts the work of dead workers itself
-            size = self._at_a_stacks_end(work, self._fitting_size())
+            # Equal parts: a short last one would come back long before the others, and keep its block open.
+            parts = math.ceil(size / self._fitting_size())
+            size = self._at_a_stacks_end(work, math.ceil(size / parts))
         self.unsent -= len(work.runs)
         self.put_back(work.part(slice(size, None)))
         return work.part(slice(size))

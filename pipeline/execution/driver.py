@@ -1,6 +1,7 @@
 """The driver's loop: keep a bounded window of Dask tasks in flight, and save what comes back."""
 
 import dataclasses
+import itertools
 import pickle
 import threading
 import time
@@ -13,7 +14,7 @@ from drapsweep.pipeline.cluster.pools import Pool
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog, Work
-from drapsweep.pipeline.execution.flights import Flights, Landing
+from drapsweep.pipeline.execution.flights import Flights, Landing, Parcel
 from drapsweep.pipeline.execution.ledger import CELL, Ledger
 from drapsweep.pipeline.execution.progress import Progress
 from drapsweep.pipeline.messages import duration
@@ -25,6 +26,7 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
 _SAVE_SECONDS = 2.0
+_SENT_AT_ONCE = 20  # batches; and in a second, while no run has been timed
 _DEADLINE = 2  # times the seconds that a batch should take
 _SUSPICIOUS = 10  # and times that for which it was away, if its worker dies
 _DEATHS_TO_FAIL = 10  # of whole workers, which a run is seldom to blame for: see worker/guard.py
@@ -51,6 +53,9 @@ class Driver:
     def __post_init__(self) -> None:
         self._flights = Flights(self.pool.client)
         self._slowest = 0.0  # seconds a run, in any batch
+        self._alone_until = time.monotonic()  # when there was last no worker
+        self._next_save = time.monotonic() + _SAVE_SECONDS if self.progress.finished else 0.0  # the first is at once
+        self._next_thorough_save = 0.0
         # Runs that fail beside others that worked are no sign of a broken study.
         self._any_worked = bool((self.ledger.status == Status.DONE).any())
         self._early_failures: dict[str, str] = {}  # the traceback of each reason
@@ -66,22 +71,40 @@ class Driver:
     def _loop(self, stop: threading.Event) -> None:
         workers = 0
         next_look = 0.0
-        next_save = time.monotonic() + _SAVE_SECONDS if self.progress.finished else 0.0  # the very first is at once
         while self.backlog.outstanding and not stop.is_set():
             if time.monotonic() >= next_look:
                 workers, waiting = self.pool.tend()
                 self.backlog.workers = max(workers, 1)
+                if not workers:
+                    self._alone_until = time.monotonic()
                 self.report(self.progress.show(self.backlog.most_left, workers, waiting, self._overdue()))
                 next_look = time.monotonic() + (_LOOK_SECONDS if workers else _EAGER_LOOK_SECONDS)
-            while len(self._flights) < self.backlog.slots and (work := self.backlog.take()):
-                self._submit(work)
+            self._fill_slots()
             for landing in self._flights.landed():
                 self._land(landing)
             self.backlog.reconsider()
-            if self.progress.finished and time.monotonic() >= next_save:
-                next_save = time.monotonic() + _SAVE_SECONDS
-                self.ledger.save()
+            if self.progress.finished:
+                self._save_if_due()
         self.progress.show(self.backlog.most_left, workers, 0)
+
+    def _fill_slots(self) -> None:
+        """Slowly until a run has been timed, or a thousand workers would get two batches of one run each."""
+        room = min(self.backlog.slots - len(self._flights), _SENT_AT_ONCE)
+        if not self.backlog.is_timed:
+            allowed = _SENT_AT_ONCE * (1 + int(time.monotonic() - self._alone_until))
+            room = min(room, allowed - len(self._flights))
+        works = itertools.islice(iter(self.backlog.take, None), max(room, 0))
+        self._flights.send([self._parcel(work) for work in works])
+
+    def _save_if_due(self) -> None:
+        """A block is rewritten whole, so where batches are long, one that is still being filled is saved less often."""
+        now = time.monotonic()
+        if now >= self._next_save:
+            is_thorough = now >= self._next_thorough_save
+            self.ledger.save(only_full=not is_thorough)
+            self._next_save = time.monotonic() + _SAVE_SECONDS
+            if is_thorough:
+                self._next_thorough_save = time.monotonic() + self.backlog.batch_seconds
 
     def _overdue(self) -> str:
         """The run that is most so, in words; nothing if none is."""
@@ -95,10 +118,10 @@ class Driver:
             text += f" and {len(overdue) - 1:,} more"
         return text
 
-    def _submit(self, work: Work) -> None:
+    def _parcel(self, work: Work) -> Parcel:
         batch = dataclasses.replace(self.make_batch(work.runs), deadline=_DEADLINE * self.backlog.batch_seconds)
         is_guarded = work.deaths or batch.timeout is not None
-        self._flights.send(work, remote.SOLVE_GUARDED if is_guarded else self.solve, batch)
+        return Parcel(work, remote.SOLVE_GUARDED if is_guarded else self.solve, batch)
 
     def _land(self, landing: Landing) -> None:
         work = landing.work

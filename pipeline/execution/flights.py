@@ -7,6 +7,7 @@ import pickle
 import queue
 import time
 import uuid
+from collections.abc import Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,9 +21,16 @@ from drapsweep.pipeline.worker.batch import Batch
 from drapsweep.pipeline.worker.lookout import REPORT_SECONDS
 
 _WAIT_SECONDS = 0.1  # for a task to land
-_FETCH_SECONDS = 10  # for the result of one that is done
+_FETCH_SECONDS = 60  # for the result of one that is done
+_FETCHED_AT_ONCE = 40  # the others wait on their workers, so a driver that falls behind does not grow
 
 Answer = bytes | str | Exception
+
+
+class Parcel(NamedTuple):
+    work: Work
+    function: str  # that solves the batch
+    batch: Batch
 
 
 class Landing(NamedTuple):
@@ -59,23 +67,35 @@ class Flights:
         self._function = remote.task_function()
         self._flying: dict[str, _Flight] = {}
         self._landed: queue.SimpleQueue[tuple[str, Answer]] = queue.SimpleQueue()
+        self._room = asyncio.Semaphore(_FETCHED_AT_ONCE)
         self._topic = f"drapsweep-{uuid.uuid4().hex}"
         client.subscribe_topic(self._topic, self._note_report)
 
     def __len__(self) -> int:
         return len(self._flying)
 
-    def send(self, work: Work, function: str, batch: Batch) -> None:
-        tag = uuid.uuid4().hex
-        content = pickle.dumps(batch, protocol=5)
-        future = self._client.submit(
-            self._function, version(), function, content, self._topic, tag, key=f"drapsweep-{tag}"
+    def send(self, parcels: Sequence[Parcel]) -> None:
+        """As one graph, which costs the scheduler little more than one task does."""
+        if not parcels:
+            return
+        tags = [uuid.uuid4().hex for _ in parcels]
+        futures = self._client.map(
+            self._function,
+            [each.function for each in parcels],
+            [pickle.dumps(each.batch, protocol=5) for each in parcels],
+            tags,
+            key=[f"drapsweep-{tag}" for tag in tags],
+            pure=False,
+            version=version(),
+            topic=self._topic,
         )
-        self._flying[tag] = _Flight(future, work, time.monotonic())
-        future.add_done_callback(functools.partial(self._loop.add_callback, self._fetch, tag))
+        for tag, parcel, future in zip(tags, parcels, futures, strict=True):
+            self._flying[tag] = _Flight(future, parcel.work, time.monotonic())
+            future.add_done_callback(functools.partial(self._loop.add_callback, self._fetch, tag))
 
     async def _fetch(self, tag: str, future: "Future[bytes | str]") -> None:
         answer: Answer
+        await self._room.acquire()
         try:
             answer = await asyncio.wait_for(future, _FETCH_SECONDS)
         except asyncio.CancelledError:
@@ -95,6 +115,7 @@ class Flights:
         for tag, answer in answers:
             flight = self._flying.pop(tag)
             flight.future.release()
+            self._loop.add_callback(self._room.release)
             landings.append(Landing(flight.work, answer, time.monotonic() - flight.sent))
         return landings
 
@@ -118,3 +139,4 @@ class Flights:
             self._client.unsubscribe_topic(self._topic)
             for flight in self._flying.values():
                 flight.future.release()
+                self._loop.add_callback(self._room.release)

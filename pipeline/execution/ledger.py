@@ -84,9 +84,11 @@ class Ledger:
         self.lacking[runs[succeeded, CELL], runs[succeeded, TRIAL]] = False
         entry.changed = True
 
-    def save(self) -> None:
+    def save(self, *, only_full: bool = False) -> None:
         """Write the blocks that changed, and let go of those that did not."""
         for block, entry in list(self._open.items()):
+            if only_full and (entry.records["status"][self.solved[block.cells]] == Status.PENDING).any():
+                continue
             if entry.changed:
                 twins = self._twins(block)
                 records = {name: values[twins] for name, values in entry.records.items()}

@@ -6,13 +6,13 @@ SOLVE = "drapsweep.pipeline.worker.batch:solve_batch"
 SOLVE_GUARDED = "drapsweep.pipeline.worker.guard:solve_guarded"
 
 
-def task_function() -> Callable[[str, str, bytes, str, str], bytes | str]:
+def task_function() -> Callable[..., bytes | str]:
     """It returns the pickled outcome, or as text what is wrong with the worker. The scheduler sees only bytes.
 
     A long run is reported under the `topic`, with the batch's `tag`.
     """
 
-    def drapsweep_batch(version: str, function: str, batch: bytes, topic: str, tag: str) -> bytes | str:
+    def drapsweep_batch(function: str, batch: bytes, tag: str, *, version: str, topic: str) -> bytes | str:
         import importlib
         import pickle
         import pkgutil

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from drapsweep.solver.errors import InputError
 
 # What zarr and its codecs raise for a chunk that is cut short or fails its checksum.
 DAMAGE = (ValueError, RuntimeError, IndexError, EOFError)
+_WRITTEN_AT_ONCE = 8  # variables
 
 
 class Results:
@@ -71,8 +73,13 @@ class Results:
     def write(self, block: Block, records: Records) -> None:
         """`status` is written last, so a run never counts as done before its values are there."""
         shape = tuple(part.stop - part.start for part in block.region)
-        for name, values in records.items():
-            self._arrays[name][block.region] = values.reshape(shape + self.sweep.layout.tail(name))
+
+        def write_one(name: str) -> None:
+            self._arrays[name][block.region] = records[name].reshape(shape + self.sweep.layout.tail(name))
+
+        with ThreadPoolExecutor(_WRITTEN_AT_ONCE) as threads:  # each mostly waits for the disk
+            list(threads.map(write_one, [name for name in records if name != "status"]))
+        write_one("status")
 
     def write_blank(self, block: Block) -> None:
         """Mark the skipped runs of a block that holds nothing else."""

@@ -1,32 +1,11 @@
-import os
-import shlex
-import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster, Security
-from studies import SMALL, assert_same_results, done, slow_algorithm, started, wait_until
+from studies import SMALL, assert_same_results
 
-from drapsweep.pipeline import InputError, open_study, run_study
-
-slurm = pytest.mark.skipif("DRAPSWEEP_TEST_SLURM" not in os.environ, reason="run it under .ci/slurm")
-
-
-@pytest.mark.parametrize(("name", "mark"), [("slurm", "#SBATCH"), ("pbs", "#PBS"), ("sge", "#$"), ("lsf", "#BSUB")])
-def test_plan_shows_the_job_script(drapsweep, name, mark):
-    words = (
-        "cluster.queue=short",
-        "cluster.account=optics",
-        "cluster.walltime=02:30:00",
-        "cluster.prologue=module load python",
-    )
-    script = drapsweep("plan", f"cluster={name}", *words, "output=a $(b) 'c'").out.partition("Job script\n")[2]
-    directives = "".join(line for line in script.splitlines() if line.startswith(mark))
-    assert all(word in directives for word in ("short", "optics", "02:30"))
-    assert "\nmodule load python\n" in script
-    assert str(Path("a $(b) 'c'/logs/drapsweep-NAME.log").absolute()) in shlex.split(script, comments=True)
+from drapsweep.pipeline import InputError, run_study
 
 
 def test_a_scheduler_file_and_a_client_that_stays_open(client, run):
@@ -90,42 +69,3 @@ def test_the_local_default_respects_affinity():
         "from drapsweep.pipeline.config.clusters import *; print(worker_count(Local(None, None)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1\n"
-
-
-def jobs(states="PD,R"):
-    return subprocess.check_output(["squeue", "--noheader", "--format=%i", f"--states={states}"], text=True).split()
-
-
-@slurm
-@pytest.mark.slurm
-def test_a_study_outlives_its_jobs_and_leaves_none(tmp_path, run):
-    words = [*slow_algorithm(tmp_path), *SMALL, "trials=600"]
-    on_slurm = ["run", *words, "output=out", "cluster=slurm", "cluster.jobs=3", "cluster.queue=debug"]
-    driver = started(*on_slurm)
-    wait_until(lambda: done("out"))
-    subprocess.run(["scancel", *(cancelled := jobs("R"))], check=True)
-    wait_until(lambda: len(set(jobs()) - set(cancelled)) == 3)
-    saved = done("out")
-    wait_until(lambda: done("out") > saved)
-    driver.send_signal(signal.SIGTERM)
-    _, err = driver.communicate(timeout=60)
-    assert driver.returncode == 130
-    assert jobs() == []
-    assert "waiting in the queue" in err
-    (tmp_path / "hurry").touch()
-    _, err = (driver := started(*on_slurm)).communicate(timeout=180)
-    assert driver.returncode == 0, err
-    assert jobs() == [], err
-    assert_same_results(open_study("out"), run(*words, "output=undisturbed"))
-
-
-@slurm
-@pytest.mark.slurm
-def test_jobs_that_cannot_start_are_explained(drapsweep):
-    refused = drapsweep("run", *SMALL, "cluster=slurm", "cluster.queue=nowhere")
-    assert refused.status == 2
-    assert "partition" in refused.err
-    broken = drapsweep("run", *SMALL, "cluster=slurm", "cluster.jobs=3", "cluster.python=/no/python")
-    assert broken.status == 1
-    assert "/no/python" in broken.err
-    assert jobs() == []

@@ -22,11 +22,11 @@ def started(*words, **options):
     return psutil.Popen([*COMMAND, *map(str, words)], text=True, start_new_session=True, **pipes | options)
 
 
-def wait_until(condition, seconds=120):
+def wait_until(condition, seconds=120, pause=0.05):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "it did not happen in time"
-        time.sleep(0.05)
+        time.sleep(pause)
     return found
 
 

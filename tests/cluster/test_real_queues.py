@@ -1,0 +1,201 @@
+"""The longest come first, so that they all end together."""
+
+import re
+import time
+
+import pytest
+from hosts import SHARED
+from sites import GridEngine, Slurm, wait_until
+from studies import done
+
+from drapsweep.pipeline import open_study
+
+pytestmark = pytest.mark.cluster
+
+WHOLE_NODES = ("cluster.jobs=3", "cluster.memory=6GB")  # so that each node gets one
+PRIVATE = "PRIVATE KEY"
+
+
+def secret_line(script):
+    return re.search(rf"BEGIN {PRIVATE}-+\n.*\n(.*)", script)[1]
+
+
+def drivers(study):
+    return [(host, each) for host in study.site.nodes for each in host.processes() if is_a_driver(each)]
+
+
+def is_a_driver(process):
+    return "drapsweep.pipeline.cli.in_job" in process.info["cmdline"]
+
+
+def test_jobs_reach_their_walltime(study_on):
+    study = study_on(Slurm)
+    study.start("cluster.jobs=2", "cluster.walltime=00:01:00")
+    study.wait_for_workers(2)
+    first = study.site.jobs()
+    wait_until(lambda: first.keys() <= study.site.jobs("--states=TIMEOUT").keys())
+    study.wait_for_workers(2)
+    study.wait_for_progress()
+    study.finish()
+
+
+def test_a_node_is_cut_off_and_restored(study_on):
+    study = study_on(Slurm)
+    node = study.site.nodes[0]
+    study.start(*WHOLE_NODES)
+    study.wait_for_workers(3)
+    study.site.cut_off(node)
+    study.wait_for_progress()
+    study.wait_for_workers(2)
+    study.site.restore(node)
+    study.wait_for_workers(3)
+    assert len(study.workers_on(node)) == 1
+    study.finish()
+
+
+def test_a_detached_driver_hands_on_before_its_walltime(study_on):
+    study = study_on(Slurm)
+    submitted = study.run("cluster.jobs=2", "cluster.detach=true", "cluster.driver_walltime=00:01:00")
+    assert submitted.returncode == 0, submitted.stderr
+    assert "drapsweep stop" in submitted.stdout
+    assert not study.site.login.processes()
+    (study.site.login.local / "mine" / "their_code.py").write_text("edits reach no driver")
+    study.wait_for_progress()
+    assert re.search(r"Running: .*\nDetached: .*job 1 is running, job \d+ is waiting", study.ask("status"))
+    wait_until(lambda: study.driver_log().count("drives the study") == 2)
+    assert "goes on from here" in study.driver_log()
+    assert "1" in study.site.jobs("--states=COMPLETED")
+    study.wait_for_progress()
+    study.hurry()
+    study.assert_whole()
+    assert "mean ± MCSE" in study.driver_log()
+    assert "Finished." in study.ask("status")
+
+
+def test_a_detached_driver_is_killed(study_on):
+    study = study_on(Slurm)
+    study.run("cluster.jobs=4", "cluster.memory=6GB", "cluster.detach=true")
+    study.wait_for_progress()
+    left_behind = study.site.jobs("--name=drapsweep")
+    assert "" in left_behind.values()  # one has no node, and would wait for long
+    ((node, driver),) = drivers(study)
+    study.site.login.run("scontrol", "update", f"NodeName={node.name}", "State=DRAIN", "Reason=test")
+    driver.kill()
+    wait_until(lambda: study.driver_log().count("drives the study") == 2)
+    wait_until(lambda: not left_behind.keys() & study.site.jobs().keys())
+    study.wait_for_progress()
+    ((successors_node, _),) = drivers(study)
+    assert successors_node is not node
+    study.hurry()
+    study.assert_whole()
+
+
+def test_a_node_is_killed(study_on):
+    study = study_on(Slurm)
+    study.start("cluster.jobs=2", "cluster.memory=6GB")
+    study.wait_for_workers(2)
+    node = next(each for each in study.site.nodes if study.workers_on(each))
+    study.site.cut_off(node)  # or its kernel would close the connections
+    node.power_off()
+    study.wait_for_workers(1)
+    study.wait_for_workers(2)
+    study.finish()
+
+
+def test_a_hidden_partition_is_waited_for(study_on):
+    study = study_on(Slurm)
+    login = study.site.login
+    login.run("scontrol", "update", "PartitionName=hidden", "State=DOWN")
+    study.start("cluster.jobs=4", "cluster.queue=hidden", before="ulimit -Sn 32", SQUEUE_PARTITION="open")
+    wait_until(lambda: len(study.site.jobs()) == 4)
+    queued = study.site.jobs()
+    assert login.run("squeue", "--noheader", user="owner").stdout == ""
+    time.sleep(12)  # the driver looks at the queue twice
+    assert study.site.jobs() == queued
+    login.run("scontrol", "update", "PartitionName=hidden", "State=UP")
+    study.wait_for_workers(4)
+    assert "4 jobs waiting in the queue" in study.finish()
+
+
+def test_without_a_common_disk_the_key_reaches_the_workers_and_nobody_else(study_on):
+    study = study_on(Slurm, shares=False)
+    login = study.site.login
+    study.start("cluster.jobs=2", "cluster.cores=2", "cluster.prologue=set -xv; env")
+    study.wait_for_workers(4)
+    jobs = study.site.jobs()
+    assert len(jobs) == 2
+    ports = {host.address: [address for address, _ in host.listening()] for host in study.site.all}
+    expected = {node.address: [node.address] * len(study.workers_on(node)) for node in study.site.nodes}
+    assert ports == expected | {login.address: [login.address]}
+    job = next(iter(jobs))
+    script = ["scontrol", "write", "batch_script", job, "-"]
+    secret = secret_line(login.run(*script, user="owner").stdout)
+    for words in (script, ["scontrol", "--details", "show", "job", job], ["squeue", "--format=%all"]):
+        assert secret not in login.run(*words, user="other", check=False).stdout
+    for host in study.site.all:
+        search = ["grep", "-rlsF", "--devices=skip", "-e", secret, "/run/spool", "/run/state", "/run/local", "/tmp"]
+        assert host.run(*search, user="other", check=False).stdout == ""
+        for process in host.processes():
+            assert secret not in f"{process.info['cmdline']} {process.environ()}"
+    assert secret not in study.finish()
+    assert not any(secret.encode() in path.read_bytes() for path in study.output.rglob("*") if path.is_file())
+    assert not list(study.output.glob("logs/*"))  # the nodes could not write there
+
+
+def test_stop_ends_a_detached_study_and_the_same_command_resumes_it(study_on):
+    study = study_on(Slurm)
+    words = ("cluster.jobs=1", "cluster.detach=true", "cluster.prologue=set -xv; env")
+    study.run(*words)
+    study.wait_for_progress()
+    second = study.run(*words)
+    assert second.returncode == 2
+    assert "another drapsweep" in second.stderr
+    assert "3 jobs cancelled" in study.ask("stop")
+    wait_until(lambda: not study.site.jobs(), seconds=20)
+    assert PRIVATE not in "".join(log.read_text() for log in study.output.glob("logs/*"))
+    saved = done(study.output)
+    study.hurry()
+    study.run(*words)
+    study.assert_whole()
+    results = open_study(study.output)
+    assert results.attrs["invocations"][-1]["runs"] == results.sizes["trial"] - saved
+
+
+def test_grid_engine(study_on):
+    study = study_on(GridEngine)
+    login = study.site.login
+    study.run("cluster.jobs=1", "cluster.cores=2", "cluster.detach=true", f"cluster.key_folder={SHARED}/keys")
+    study.wait_for_workers(2)
+    (key,) = (study.site.shared / "keys").iterdir()
+    assert key.stat().st_mode & 0o777 == 0o600
+    secret = secret_line(key.read_text())
+    assert secret not in login.run("qstat", "-j", "*", user="other").stdout
+    assert secret not in "".join(path.read_text() for path in study.site.site.glob("sge/qmaster/job_scripts/*"))
+    assert re.search(r"job 1 is running, job 2 is waiting", study.ask("status"))
+    login.run("qdel", "3")
+    wait_until(lambda: "4" in study.site.jobs())
+    study.wait_for_workers(2)
+    study.wait_for_progress()
+    study.hurry()
+    study.assert_whole()
+    assert not key.exists()
+
+
+def test_grid_engine_without_a_common_home_names_the_fix(study_on):
+    study = study_on(GridEngine)
+    ended = study.run("cluster.jobs=3")
+    assert ended.returncode == 1
+    assert "cannot be read here" in ended.stderr
+    assert "cluster.key_folder" in ended.stderr
+    assert study.site.jobs() == []
+
+
+def test_jobs_that_cannot_start_are_explained(study_on):
+    study = study_on(Slurm)
+    refused = study.run("cluster.queue=nowhere")
+    assert refused.returncode == 2
+    assert "invalid partition" in refused.stderr
+    broken = study.run("cluster.jobs=3", "cluster.python=/no/python")
+    assert broken.returncode == 1
+    assert "/no/python" in broken.stderr
+    assert study.site.jobs() == {}

@@ -1,0 +1,100 @@
+import logging
+import signal
+import sys
+import threading
+
+import pytest
+from studies import SMALL, alive, assert_same_results, own_algorithm, started, wait_until
+
+from drapsweep.pipeline import StudyError, open_study, run_study, stop_study, study_status
+from drapsweep.pipeline.execution import driver
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it calls Linux's C library")
+
+# PyDLL keeps the interpreter's lock, as most compiled code does, so no thread and no signal handler can run.
+HANGING = """
+    import ctypes, os, time
+    def mine(iteration, way=0):
+        if way == 3:
+            ctypes.PyDLL(None).sleep(600)
+        while way == 5 and not os.path.exists({released!r}):
+            time.sleep(0.1)
+        return 1, 1.45, -0.45, -0.45, 0.45
+"""
+
+
+@pytest.fixture
+def hanging(tmp_path):
+    yield [*own_algorithm(tmp_path, HANGING.format(released=str(tmp_path / "released"))), "algorithm=mine"]
+    (tmp_path / "released").touch()
+
+
+def test_a_timeout_fails_the_runs_that_hang_and_no_others(run, hanging):
+    results = run(*hanging, "algorithm.way=range(0,8)", "trials=1", "timeout=2")
+    assert results.status.values.ravel().tolist() == [1, 1, 1, 2, 1, 2, 1, 1]
+    assert set(results.failure.values.ravel()) == {"", "TimeoutError: the run took more than timeout=2 s"}
+    others = run(*hanging, "algorithm.way=0,1,2,4,6,7", "trials=1", "output=others")
+    assert_same_results(results.sel(algorithm_way=others.algorithm_way), others)
+
+
+@pytest.mark.slow
+def test_compiling_and_importing_are_no_hang(tmp_path, monkeypatch):
+    for number in range(4):
+        (tmp_path / f"slow{number}.py").write_text("import time; time.sleep(0.5)")
+    source = """
+        import importlib
+        def mine(iteration):
+            for number in range(4):
+                importlib.import_module(f"slow{number}")
+            return 1, 1.45, -0.45, -0.45, 0.45
+    """
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
+    words = [*own_algorithm(tmp_path / "code", source), "algorithm=mine", *SMALL, "trials=1", "timeout=1.5"]
+    ended = started("run", *words, "cluster.workers=1")
+    _, err = ended.communicate(timeout=180)
+    assert ended.returncode == 0, err
+
+
+def test_an_overdue_run_is_named(hanging, client, monkeypatch, caplog, tmp_path):
+    monkeypatch.setattr(driver, "_OVERDUE_SECONDS", 1)
+    monkeypatch.setattr(driver, "_OVERDUE_FACTOR", 0)
+    caplog.set_level(logging.WARNING)
+    seen = []
+
+    def watch():
+        try:
+            wait_until(lambda: (tmp_path / "out" / "study.yaml").exists())
+            seen.append(wait_until(lambda: "overdue" in (text := str(study_status("out"))) and text, pause=0.5))
+        finally:
+            (tmp_path / "released").touch()
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    words = [*hanging, *SMALL, "algorithm.way=0,1,2,4,5,6", "trials=1", "first_trial=7", "output=out"]
+    assert (run_study(words, client).status == 1).all()
+    watcher.join()
+    assert "overdue: algorithm=mine algorithm.way=5 trial=7 (" in seen[0]
+    assert "timeout=" in caplog.text
+
+
+@pytest.mark.slow
+def test_a_run_that_silences_its_worker_is_named_too_and_the_study_can_be_stopped(hanging):
+    running = started("run", *hanging, *SMALL, "algorithm.way=0,1,2,3,4", "trials=1", "output=out")
+    try:
+        warning = next(line for line in running.stderr if "overdue" in line)
+        assert "algorithm=mine algorithm.way=3 trial=0" in warning
+        family = running.children(recursive=True)
+        stopped = stop_study("out")
+        assert not stopped.running
+        assert running.wait(60) == 130
+        wait_until(lambda: not alive(family), 10)
+    finally:
+        if running.poll() is None:
+            running.send_signal(signal.SIGKILL)
+    assert open_study("out").status.values.ravel().tolist() == [1, 1, 1, 0, 1]
+
+
+def test_a_timeout_that_no_run_meets_stops_the_study(run, hanging):
+    with pytest.raises(StudyError, match=r"timeout=0\.2"):
+        run(*hanging, "algorithm.way=5", "trials=2", "timeout=0.2")
