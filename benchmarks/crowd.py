@@ -4,6 +4,7 @@ The scheduler, the key, the driver and the store are a study's own. Only the wor
 """
 
 import asyncio
+import gc
 import json
 import logging
 import resource
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from typing import NamedTuple
 from unittest import mock
 
 import psutil
@@ -20,14 +22,21 @@ from benchmarks.scale import random_records
 from drapsweep.pipeline.worker.batch import Batch, OnBegin, Outcome, keep_freed_memory
 from drapsweep.pipeline.worker.children import python_calling
 
-WORKERS = (250, 1000, 2000, 3000)
+WORKERS = (1000, 1500)
 _RUN_SECONDS = 0.11  # of the paper's setting
 _RUNS_A_SLEEP = 20
-_STUDY_SECONDS = 180  # that each worker has to solve for
+_RUNS = 3_000_000  # five and a half minutes on a thousand workers
 _WORKERS_A_PROCESS = 250
 _SOFT_LIMIT = 1024  # open files
 _SWEEP = ["algorithm=raar,drap", "relaxation=range(0.1,1.05,0.1)", "noise.snr_db=0,10,20,30,40"]
 _CELLS = 100
+
+
+class Measured(NamedTuple):
+    busy: float  # the share of the workers' time
+    rate: float  # runs a second
+    peak: float  # MB, of the driver with its scheduler
+    cores: tuple[float, float, float]  # used by those two, idle, and taken from a virtual machine by its host
 
 
 def sleeping(batch: Batch, on_begin: OnBegin) -> Outcome:
@@ -49,6 +58,7 @@ def serve(address: str, family: str, count: str, scratch: str) -> None:
         workers = [await worker_for(address, key, f"{family}.{number}", scratch) for number in range(int(count))]
         for worker in workers:
             worker.periodic_callbacks["monitor"].stop()  # each would count the open files of all the others
+        gc.freeze()  # or each collection would visit all the workers
         await workers[0].finished()
 
     key = sys.stdin.read()
@@ -83,36 +93,39 @@ class _Crowd:
         self._scratch.cleanup()
 
 
-def drive(workers: int, output: str, seconds: float) -> dict[str, float]:
+def drive(workers: int, output: str, runs: int) -> Measured:
     """The clock runs from when all workers are up until the last result is saved."""
     from drapsweep.pipeline.config.study import load_study
     from drapsweep.pipeline.execution.session import open_session
 
     resource.setrlimit(resource.RLIMIT_NOFILE, (_SOFT_LIMIT, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
-    study = load_study([*_SWEEP, f"trials={round(workers * seconds / _RUN_SECONDS / _CELLS)}", f"output={output}"])
-    object.__setattr__(study.cluster, "workers", workers)  # more than any one machine should have
+    study = load_study([*_SWEEP, f"trials={runs // _CELLS}", f"output={output}"])
+    object.__setattr__(study.cluster, "workers", workers)  # more than the key allows on one machine
     with mock.patch("drapsweep.pipeline.cluster.pools.Processes", _Crowd), open_session(study) as session:
         while session._connect().tend().workers < workers:
             time.sleep(1)
         began = time.perf_counter()
-        cpu = time.process_time()
-        idle = psutil.cpu_times().idle
+        own = time.process_time()
+        machine = psutil.cpu_times()
         session.compute(session.wanted, "benchmarks.crowd:sleeping")
-        elapsed = time.perf_counter() - began
-        return {
-            "runs": session.results.invocation.runs,
-            "seconds": elapsed,
-            "busy": session.results.invocation.worker_seconds / (workers * elapsed),
-            "cores": (time.process_time() - cpu) / elapsed,
-            "idle cores": (psutil.cpu_times().idle - idle) / elapsed,
-            "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
-        }
+        seconds = time.perf_counter() - began
+        own = time.process_time() - own
+        idle = psutil.cpu_times().idle - machine.idle
+        stolen = psutil.cpu_times().steal - machine.steal
+    invocation = session.results.invocation
+    return Measured(
+        busy=invocation.worker_seconds / (workers * seconds),
+        rate=invocation.runs / seconds,
+        peak=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
+        cores=(own / seconds, idle / seconds, stolen / seconds),
+    )
 
 
-def measured(workers: int, seconds: float = _STUDY_SECONDS) -> dict[str, float]:
+def measured(workers: int, runs: int = _RUNS) -> Measured:
+    """In a process of its own, for the peak."""
     with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "benchmarks.crowd", str(workers), scratch, str(seconds)]
-        return dict(json.loads(subprocess.check_output(command)))
+        command = [sys.executable, "-m", "benchmarks.crowd", str(workers), scratch, str(runs)]
+        return Measured(*json.loads(subprocess.check_output(command)))
 
 
 def tables() -> Iterator[object]:
@@ -121,12 +134,11 @@ def tables() -> Iterator[object]:
     rows = []
     for workers in WORKERS:
         found = measured(workers)
-        rate = found["runs"] / found["seconds"]
-        cores = [f"{found[name]:.2f}" for name in ("cores", "idle cores")]
-        rows.append([f"{workers:,}", f"{found['busy']:.1%}", f"{rate:,.0f}", f"{found['peak']:.0f}", *cores])
-    header = ["workers", "busy", "runs/s", "driver's peak MB", "its cores", "idle cores"]
-    yield Table("Many workers", header, rows, 1)
+        cores = [f"{each:.2f}" for each in found.cores]
+        rows.append([f"{workers:,}", f"{found.busy:.1%}", f"{found.rate:,.0f}", f"{found.peak:.0f}", *cores])
+    header = ["workers", "busy", "runs/s", "driver's peak MB", "its cores", "idle cores", "stolen cores"]
+    yield Table(f"{_RUNS:,} runs on many workers", header, rows, 1)
 
 
 if __name__ == "__main__":
-    print(json.dumps(drive(int(sys.argv[1]), sys.argv[2], float(sys.argv[3]))))
+    print(json.dumps(drive(int(sys.argv[1]), sys.argv[2], int(sys.argv[3]))))

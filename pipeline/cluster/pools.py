@@ -24,6 +24,7 @@ from drapsweep.solver.errors import InputError
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 10
+_SPARE_CONNECTIONS = 512
 
 
 class Workers(Protocol):
@@ -110,7 +111,8 @@ def _start_pool(stack: contextlib.ExitStack, cluster: Local | Queue, output: Pat
             stack.enter_context(key_left_at(file, key))
         workers = Jobs(cluster, address, delivery_of(key, file), output, math.ceil(count / cluster.cores))
     stack.callback(workers.cancel)
-    client = Client(running, set_as_default=False)
+    # Results come straight from the workers, each over a connection that stays open.
+    client = Client(running, set_as_default=False, direct_to_workers=True, connection_limit=count + _SPARE_CONNECTIONS)
     stack.callback(client.close)
     assert running.scheduler
     return _OwnPool(client, running.scheduler, workers)

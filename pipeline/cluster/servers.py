@@ -51,6 +51,11 @@ class _Scheduler(Scheduler):
         """So every task waits here until a worker is free: they start in order, and none is stuck behind a hung one."""
         return True
 
+    def worker_send(self, worker: str, msg: dict[str, Any]) -> None:
+        """Workers have no dealings with each other. When a thousand end together, this saves half a million notes."""
+        if msg.get("op") != "remove-worker":
+            super().worker_send(worker, msg)
+
     def heartbeat_worker(self, **news: Any) -> dict[str, Any]:
         """Dask asks for up to 200 heartbeats a second, which would take most of its time. TCP finds dead hosts."""
         reply = super().heartbeat_worker(**news)

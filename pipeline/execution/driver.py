@@ -1,6 +1,7 @@
 """The driver's loop: keep a bounded window of Dask tasks in flight, and save what comes back."""
 
 import dataclasses
+import gc
 import itertools
 import pickle
 import threading
@@ -26,7 +27,7 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
 _SAVE_SECONDS = 2.0
-_SENT_AT_ONCE = 20  # batches; and in a second, while no run has been timed
+_SENT_AT_ONCE = 40  # batches; and in a second, while no run has been timed
 _DEADLINE = 2  # times the seconds that a batch should take
 _SUSPICIOUS = 10  # and times that for which it was away, if its worker dies
 _DEATHS_TO_FAIL = 10  # of whole workers, which a run is seldom to blame for: see worker/guard.py
@@ -62,9 +63,11 @@ class Driver:
         self._algorithms_tried: set[str] = set()
 
     def run(self, stop: threading.Event) -> None:
+        gc.freeze()  # with many workers, a tenth of the time would go on looking through the imported modules
         try:
             self._loop(stop)
         finally:
+            gc.unfreeze()
             self.ledger.save()
             self._flights.close()
 
