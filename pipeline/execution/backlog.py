@@ -14,7 +14,7 @@ from drapsweep.solver.arrays import Array, Mask
 
 _BATCH_SECONDS = 1.5  # Dask's 2 ms a task are then nothing, and a lost batch is little
 _TASKS_A_SECOND = 50  # the most that the scheduler is to get, so batches are longer where there are many workers
-_TASKS_A_SECOND_AT_THE_END = 150
+_TASKS_A_SECOND_AT_THE_END = 75
 _TASKS_PER_WORKER = 2  # one to run and one that waits
 _MAX_BATCH = 1024
 _MAX_GROWTH = 8  # from one batch to the next, in case the first runs were unusually quick
@@ -47,6 +47,7 @@ class Backlog:
         self.workers = 1
         self._run_seconds = math.inf  # until the first runs have been timed
         self._size = 1
+        self._taken = 0  # batches
 
     @property
     def most_left(self) -> int:
@@ -84,9 +85,13 @@ class Backlog:
             self.unsent += len(work.runs)
 
     def _fitting_size(self) -> int:
-        """Batches shrink towards the end, so that all workers finish together, but not so far as to swamp Dask."""
+        """Batches shrink towards the end, so that all workers finish together, but not so far as to swamp Dask.
+
+        The workers' first batches grow from one to the next, or all would come back at the same moment, each time.
+        """
         least = int(self.workers / _TASKS_A_SECOND_AT_THE_END / self._run_seconds)
-        return max(1, min(self._size, max(least, self.unsent // self.slots)))
+        size = min(self._size, max(least, self.unsent // self.slots))
+        return max(1, size * min(self._taken + 1, self.workers) // self.workers)
 
     def take(self) -> Work | None:
         """The next batch, if there is one."""
@@ -101,6 +106,7 @@ class Backlog:
             # Equal parts: a short last one would come back long before the others, and keep its block open.
             parts = math.ceil(size / self._fitting_size())
             size = self._at_a_stacks_end(work, math.ceil(size / parts))
+        self._taken += 1
         self.unsent -= len(work.runs)
         self.put_back(work.part(slice(size, None)))
         return work.part(slice(size))

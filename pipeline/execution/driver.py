@@ -56,7 +56,6 @@ class Driver:
         self._slowest = 0.0  # seconds a run, in any batch
         self._alone_until = time.monotonic()  # when there was last no worker
         self._next_save = time.monotonic() + _SAVE_SECONDS if self.progress.finished else 0.0  # the first is at once
-        self._next_thorough_save = 0.0
         # Runs that fail beside others that worked are no sign of a broken study.
         self._any_worked = bool((self.ledger.status == Status.DONE).any())
         self._early_failures: dict[str, str] = {}  # the traceback of each reason
@@ -87,7 +86,7 @@ class Driver:
                 self._land(landing)
             self.backlog.reconsider()
             if self.progress.finished:
-                self._save_if_due()
+                self._save()
         self.progress.show(self.backlog.most_left, workers, 0)
 
     def _fill_slots(self) -> None:
@@ -99,15 +98,12 @@ class Driver:
         works = itertools.islice(iter(self.backlog.take, None), max(room, 0))
         self._flights.send([self._parcel(work) for work in works])
 
-    def _save_if_due(self) -> None:
-        """A block is rewritten whole, so where batches are long, one that is still being filled is saved less often."""
-        now = time.monotonic()
-        if now >= self._next_save:
-            is_thorough = now >= self._next_thorough_save
-            self.ledger.save(only_full=not is_thorough)
-            self._next_save = time.monotonic() + _SAVE_SECONDS
-            if is_thorough:
-                self._next_thorough_save = time.monotonic() + self.backlog.batch_seconds
+    def _save(self) -> None:
+        """A block is rewritten whole, so one that is still being filled waits, and longer where batches are long."""
+        is_due = time.monotonic() >= self._next_save
+        self.ledger.save(only_full=not is_due)
+        if is_due:
+            self._next_save = time.monotonic() + max(_SAVE_SECONDS, self.backlog.batch_seconds)
 
     def _overdue(self) -> str:
         """The run that is most so, in words; nothing if none is."""

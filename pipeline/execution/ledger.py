@@ -20,6 +20,7 @@ TRIAL = 1
 @dataclass
 class _Open:
     records: Records
+    awaited: int  # runs that could yet be recorded in it
     changed: bool = False
 
 
@@ -65,10 +66,15 @@ class Ledger:
         for block, part in zip(blocks.tolist(), np.split(runs[order], starts)[1:], strict=True):
             yield self.grid.blocks[block], part
 
+    def _unfinished_in(self, block: Block) -> int:
+        status = self.status[block.runs]
+        unfinished = (status == Status.PENDING) | (status == Status.FAILED) | self.lacking[block.runs]
+        return int(np.count_nonzero(unfinished[self.solved[block.cells]]))
+
     def record(self, block: Block, runs: Array, records: Records) -> None:
         """A run that was done already keeps its values, and gains only those of the variables added since."""
         if block not in self._open:
-            self._open[block] = _Open(self._results.read(block))
+            self._open[block] = _Open(self._results.read(block), self._unfinished_in(block))
         entry = self._open[block]
         cells = np.searchsorted(block.cells, runs[:, CELL])
         trials = np.searchsorted(block.trials, runs[:, TRIAL])
@@ -82,12 +88,13 @@ class Ledger:
                 taken = new | (succeeded & ~np.isnan(values).reshape(len(values), -1).all(axis=1))
             entry.records[name][cells[taken], trials[taken]] = values[taken]
         self.lacking[runs[succeeded, CELL], runs[succeeded, TRIAL]] = False
+        entry.awaited -= len(runs)
         entry.changed = True
 
     def save(self, *, only_full: bool = False) -> None:
         """Write the blocks that changed, and let go of those that did not."""
         for block, entry in list(self._open.items()):
-            if only_full and (entry.records["status"][self.solved[block.cells]] == Status.PENDING).any():
+            if only_full and entry.awaited > 0:
                 continue
             if entry.changed:
                 twins = self._twins(block)
