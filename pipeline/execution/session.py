@@ -273,8 +273,8 @@ def open_session(study: Study, client: "Client | None" = None) -> Iterator[Sessi
             yield Session(study, client, stack)
     except ClaimLostError:
         raise StudyError(
-            f"Another drapsweep took over {study.output} while this one was suspended or cut off, so this one has "
-            "stopped writing. Watch the other with `drapsweep status`."
+            f"{study.output} is no longer this driver's, so it has stopped writing. Either the folder was moved, or "
+            "another drapsweep took it over while this one was suspended or cut off: see `drapsweep status`."
         ) from None
     except OSError as error:
         raise _unwritable(study, error) from error
