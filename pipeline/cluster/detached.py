@@ -3,7 +3,7 @@
 import shlex
 from pathlib import Path
 
-from drapsweep.pipeline.cluster.roster import Role, Roster, active
+from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
 from drapsweep.pipeline.cluster.systems import SYSTEMS
 from drapsweep.pipeline.store.folder import LOGS
 from drapsweep.solver.errors import InputError
@@ -18,16 +18,22 @@ def driver_log(output: Path) -> Path:
     return output / LOGS / "driver.log"
 
 
-def _is_one_of_the_drivers(roster: Roster) -> bool:
-    return any(SYSTEMS[entry.scheduler].own_id() == entry.id for entry in roster.entries(Role.DRIVER))
+def _is_among(jobs: list[Entry]) -> bool:
+    """Whether this process is in one of them."""
+    return any(SYSTEMS[job.scheduler].own_id() == job.id for job in jobs)
+
+
+def is_a_successor(output: Path) -> bool:
+    """Whether this process is a detached driver, and not the first."""
+    return _is_among(Roster(output).entries(Role.DRIVER)[1:])
 
 
 def check_not_detached(output: Path) -> None:
     """Between two drivers nobody holds the folder, and yet it is taken."""
-    roster = Roster(output)
-    if not order_file(output).exists() or _is_one_of_the_drivers(roster):
+    drivers = Roster(output).entries(Role.DRIVER)
+    if not order_file(output).exists() or _is_among(drivers):
         return
-    if known := [entry for entry, state in active(roster.entries(Role.DRIVER)).items() if state]:
+    if known := [entry for entry, state in active(drivers).items() if state]:
         folder = shlex.quote(str(output))
         raise InputError(
             f"output={output} is locked: another drapsweep has that study in the queue, as job {known[0].id}. "
@@ -39,7 +45,7 @@ def check_not_detached(output: Path) -> None:
 def clear_leftovers(output: Path) -> None:
     """For the folder's new holder: a killed driver leaves jobs, which could only wait for it in vain."""
     roster = Roster(output)
-    if _is_one_of_the_drivers(roster):
+    if _is_among(roster.entries(Role.DRIVER)):
         roster.cancel(roster.entries(Role.WORKERS))
     else:
         order_file(output).unlink(missing_ok=True)

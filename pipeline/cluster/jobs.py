@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drapsweep.pipeline.cluster.delivery import Delivery, delivery_of, key_file
+from drapsweep.pipeline.cluster.detached import is_a_successor
 from drapsweep.pipeline.cluster.processes import family_of
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster
 from drapsweep.pipeline.cluster.scripts import Request, refusal, script_of, submit
@@ -84,7 +85,7 @@ class Jobs:
         self._next_poll = 0.0
         self._next_submit = 0.0
         self._stillborn = 0
-        self._any_accepted = False
+        self._any_accepted = is_a_successor(output)  # from then on, a refusal is no fault of the settings
 
     def tend(self, connected: set[str]) -> int:
         """Given the names of the workers that are up. Returns the number of jobs that have none."""

@@ -9,8 +9,10 @@ from pathlib import Path
 import pytest
 from studies import COMMAND, SMALL
 
-from drapsweep.pipeline import StudyError, run_study, study_status, tune_study
+from drapsweep.pipeline import InputError, StudyError, run_study, study_status, tune_study
 from drapsweep.pipeline.cluster import relay
+from drapsweep.pipeline.cluster.delivery import Delivery
+from drapsweep.pipeline.cluster.jobs import Jobs
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster
 from drapsweep.pipeline.cluster.systems import SYSTEMS, State
 
@@ -216,6 +218,24 @@ def test_an_order_that_was_changed_is_not_loaded(slurm):
     with Path("out/.order").open("ab") as order:
         order.write(b" ")
     assert relay.Leg.taking(baton_of("1")) is None
+
+
+def test_a_successor_waits_out_a_refusal_that_would_end_the_first_driver(slurm, driver_job, commands, caplog):
+    def interrupted(study):
+        raise KeyboardInterrupt
+
+    def at_the_limit(study):
+        commands(sbatch="echo QOSMaxSubmitJobPerUserLimit >&2; exit 1")
+        return Jobs(study.cluster, "tls://127.0.0.1:1", Delivery(), study.output, 1).tend(set())
+
+    words = [*SMALL, *slurm, "cluster.detach=true"]
+    run_study([*words, "output=one"])
+    run_study([*words, "output=other"])
+    driver_job("1", interrupted)
+    assert driver_job("3", at_the_limit) == 0
+    assert "QOSMaxSubmitJobPerUserLimit); trying again" in caplog.text
+    with pytest.raises(InputError, match="QOSMaxSubmitJobPerUserLimit"):
+        driver_job("2", at_the_limit)
 
 
 def test_a_relay_that_achieves_nothing_ends(slurm, driver_job, drapsweep):
