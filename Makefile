@@ -9,11 +9,12 @@ PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
 paper: .venv/.has-images
 	$(BIN)/drapsweep run study=paper
 
+# Three at a time keep two cores busy, since many wait for other processes.
 test: .venv/.has-test
-	$(PYTEST) -n 2 -q --dist worksteal -m "not slow and not cluster"
+	$(PYTEST) -n 3 -q --dist worksteal -m "not slow and not cluster"
 
 test-slow: .venv/.has-test
-	$(PYTEST) -n 2 -q --dist worksteal -m slow
+	$(PYTEST) -n 3 -q --dist worksteal -m slow
 
 # These mostly wait, each on a cluster of its own.
 test-cluster: .venv/.has-test

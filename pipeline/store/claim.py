@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
+import psutil
 
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.folder import STORE, existing_store
@@ -85,7 +86,20 @@ def _take_flock(output: Path, lease: filelock.SoftFileLease, stack: contextlib.E
             raise
 
 
+def _is_a_zombies(lease: filelock.SoftFileLease) -> bool:
+    """filelock takes a dead holder's lease at once, but not while its parent has yet to wait for it."""
+    pid = lease.pid
+    if pid is None or _holders_host(lease) != socket.gethostname():
+        return False
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
 def _take_lease(output: Path, lease: filelock.SoftFileLease) -> None:
+    if _is_a_zombies(lease):
+        lease.force_break()
     first = _renewed(lease)
     explain_at = time.monotonic() + _QUIET_SECONDS
     is_explained = False

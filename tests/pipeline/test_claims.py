@@ -11,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from studies import wait_until
 
 from drapsweep.pipeline import InputError
 from drapsweep.pipeline.store import claim
@@ -82,6 +83,16 @@ def test_a_living_writer_keeps_others_out_and_a_killed_one_does_not(holder, host
     write()
     assert Path("out/.value").read_bytes() == b"second"
     assert not claim.is_in_use(Path("out"))
+
+
+def test_a_killed_writer_here_is_not_waited_for(holder, monkeypatch, caplog):
+    first = holder()
+    first.kill()
+    wait_until(lambda: first.status() == psutil.STATUS_ZOMBIE)
+    monkeypatch.setattr(claim, "_QUIET_SECONDS", 0)
+    caplog.set_level("INFO")
+    write()
+    assert "Waiting" not in caplog.text
 
 
 def test_a_copy_of_a_folder_in_use_is_free(holder):

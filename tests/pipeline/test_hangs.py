@@ -30,9 +30,9 @@ def hanging(tmp_path):
 
 
 def test_a_timeout_fails_the_runs_that_hang_and_no_others(run, hanging):
-    results = run(*hanging, "algorithm.way=range(0,8)", "trials=1", "timeout=2")
+    results = run(*hanging, "algorithm.way=range(0,8)", "trials=1", "timeout=3")
     assert results.status.values.ravel().tolist() == [1, 1, 1, 2, 1, 2, 1, 1]
-    assert set(results.failure.values.ravel()) == {"", "TimeoutError: the run took more than timeout=2 s"}
+    assert set(results.failure.values.ravel()) == {"", "TimeoutError: the run took more than timeout=3 s"}
     others = run(*hanging, "algorithm.way=0,1,2,4,6,7", "trials=1", "output=others")
     assert_same_results(results.sel(algorithm_way=others.algorithm_way), others)
 
@@ -40,7 +40,7 @@ def test_a_timeout_fails_the_runs_that_hang_and_no_others(run, hanging):
 @pytest.mark.slow
 def test_compiling_and_importing_are_no_hang(tmp_path, monkeypatch):
     for number in range(4):
-        (tmp_path / f"slow{number}.py").write_text("import time; time.sleep(0.5)")
+        (tmp_path / f"slow{number}.py").write_text("import time; time.sleep(1)")
     source = """
         import importlib
         def mine(iteration):
@@ -50,12 +50,13 @@ def test_compiling_and_importing_are_no_hang(tmp_path, monkeypatch):
     """
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "empty"))
-    words = [*own_algorithm(tmp_path / "code", source), "algorithm=mine", *SMALL, "trials=1", "timeout=1.5"]
+    words = [*own_algorithm(tmp_path / "code", source), "algorithm=mine", *SMALL, "trials=1", "timeout=3"]
     ended = started("run", *words, "cluster.workers=1")
     _, err = ended.communicate(timeout=180)
     assert ended.returncode == 0, err
 
 
+@pytest.mark.slow
 def test_an_overdue_run_is_named(hanging, client, monkeypatch, caplog, tmp_path):
     monkeypatch.setattr(driver, "_OVERDUE_SECONDS", 1)
     monkeypatch.setattr(driver, "_OVERDUE_FACTOR", 0)

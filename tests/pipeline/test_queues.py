@@ -228,6 +228,7 @@ def test_a_successor_waits_out_a_refusal_that_would_end_the_first_driver(slurm, 
         commands(sbatch="echo QOSMaxSubmitJobPerUserLimit >&2; exit 1")
         return Jobs(study.cluster, "tls://127.0.0.1:1", Delivery(), study.output, 1).tend(set())
 
+    caplog.set_level("WARNING")
     words = [*SMALL, *slurm, "cluster.detach=true"]
     run_study([*words, "output=one"])
     run_study([*words, "output=other"])

@@ -97,7 +97,7 @@ def test_a_damaged_chunk_is_computed_again(run, name, damage):
     assert_same_results(mended, whole)
 
 
-@pytest.mark.parametrize("moment", ["building._copy", "files._exchanged", "files.recover"])
+@pytest.mark.parametrize("moment", ["building._overlap", "files._exchanged", "files.recover"])
 def test_a_kill_while_widening_loses_nothing(run, moment):
     before = run("trials=3")
     module, name = moment.split(".")

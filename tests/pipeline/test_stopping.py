@@ -10,7 +10,6 @@ from studies import SMALL, assert_same_results, computed, done, slow_algorithm, 
 from benchmarks.stopping import Stopped
 from drapsweep.pipeline import compare, plan_study, run_study, study_status, summarize, write_report
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.execution import driver
 from drapsweep.pipeline.schema.settings import Stopping
 
 # AP has twins, and one noise level separates the methods sooner than the other.
@@ -29,7 +28,7 @@ def trials(results):
 
 def test_it_stops_where_the_rule_says_however_far_the_workers_run_ahead(run, fixed, monkeypatch):
     monkeypatch.setattr("drapsweep.pipeline.plan.grid._BLOCK_RUNS", 60)
-    monkeypatch.setattr(driver, "_TASKS_PER_WORKER", 40)
+    monkeypatch.setattr("drapsweep.pipeline.execution.backlog._TASKS_PER_WORKER", 40)
     results = run(*SETTLED)
     distinct = {"algorithm": xr.DataArray(["ap", "drap", "drap"]), "relaxation": xr.DataArray([0.3, 0.3, 0.9])}
     expected = Stopped.of(fixed.phase_error.sel(distinct).values, Stopping(settled=True, margin=0.02))
