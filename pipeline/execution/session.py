@@ -74,6 +74,7 @@ class Session:
             log.warning(warning)
         stack.enter_context(claimed(study.output))
         stack.callback(heartbeat.stop_beating, study.output)
+        heartbeat.beat(study.output, heartbeat.PREPARING)
         stack.callback(self._close_pool)
         heartbeat.stop_request(study.output).unlink(missing_ok=True)
         clear_leftovers(study.output)

@@ -26,8 +26,11 @@ class Pace:
     workers: int
     waiting: int  # jobs in the queue
     overdue: str = ""  # the run that is, in words
+    is_preparing: bool = False  # it checks or widens the store, which for a large one takes long
 
     def __str__(self) -> str:
+        if self.is_preparing:
+            return "getting the store ready"
         parts = []
         if self.rate:
             decimals = 1 if self.rate > 1 else 3
@@ -41,6 +44,9 @@ class Pace:
         if self.overdue:
             parts.append(f"overdue: {self.overdue}")
         return ", ".join(parts)
+
+
+PREPARING = Pace(rate=0, remaining=0, workers=0, waiting=0, is_preparing=True)
 
 
 def beat(output: Path, pace: Pace) -> None:

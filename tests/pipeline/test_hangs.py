@@ -66,7 +66,7 @@ def test_an_overdue_run_is_named(hanging, client, monkeypatch, caplog, tmp_path)
     def watch():
         try:
             wait_until(lambda: (tmp_path / "out" / "study.yaml").exists())
-            seen.append(wait_until(lambda: "overdue" in (text := str(study_status("out"))) and text, pause=0.5))
+            seen.append(wait_until(lambda: "overdue: " in (text := str(study_status("out"))) and text, pause=0.5))
         finally:
             (tmp_path / "released").touch()
 

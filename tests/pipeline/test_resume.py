@@ -6,8 +6,9 @@ from pathlib import Path
 import pytest
 from studies import SMALL, assert_same_results, computed, snapshot
 
-from drapsweep.pipeline import InputError, open_study
+from drapsweep.pipeline import InputError, open_study, study_status
 from drapsweep.pipeline.store.attributes import FORMAT_VERSION
+from drapsweep.pipeline.store.results import Results
 
 pytestmark = pytest.mark.usefixtures("several_blocks")
 
@@ -38,6 +39,16 @@ def test_widening_reuses_every_run(run):
     narrower = run("relaxation=0.3", "trials=1")
     assert computed(narrower) == [4, 4, 4, 20, 0]
     assert_same_results(narrower, run(*widest, "output=fresh"))
+
+
+def test_a_study_is_running_while_its_store_is_checked(run, monkeypatch):
+    run("trials=1")
+    seen = []
+    monkeypatch.setattr(Results, "repair", lambda _: seen.append(study_status("out")))
+    run("trials=2")
+    assert seen[0].running
+    assert "Running: getting the store ready" in seen[0].text
+    assert not study_status("out").running
 
 
 def test_plan_counts_what_is_done_and_writes_nothing(run, drapsweep):
