@@ -106,8 +106,7 @@ def study_status(study: Overrides) -> StudyStatus:
         lines += _at_rest(results, pending, failed)
         if not drivers and order_file(output).exists():
             lines.append(f"The detached driver has ended early. {ending_of(driver_log(output))}")
-    missing = [name for name in results.sweep.layout.names if name not in results.held]
-    blank = dict.fromkeys(results.provenance.incomplete + missing)
+    blank = results.incomplete
     if ours := [name for name in blank if name not in results.sweep.metrics]:
         lines.append(f"Some finished runs lack {', '.join(ours)}: run with fill=true computes that.")
     if own := [name for name in blank if name in results.sweep.metrics]:

@@ -44,7 +44,7 @@ def site_setting(queue: Queue, name: str) -> Any:
 
 
 def _walltime(queue: Queue, seconds: int) -> str:
-    if queue.scheduler == "lsf":  # which counts whole minutes
+    if SYSTEMS[queue.scheduler].counts_minutes:
         hours, minutes = divmod(math.ceil(seconds / 60), 60)
         return f"{hours:02}:{minutes:02}"
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
@@ -56,14 +56,15 @@ def _directives(queue: Queue, request: Request) -> list[str]:
     ours = list(system.directives)
     if request.after:
         ours.append(system.after.format(request.after))
-    if queue.scheduler == "sge" and request.cores > 1 and not any(each.startswith("-pe ") for each in given):
+    if system.counts_slots and request.cores > 1 and not any(each.startswith("-pe ") for each in given):
         ours.append(f"-pe {_SGE_ENVIRONMENT} {request.cores}")
     return ours + given
 
 
 def _header(queue: Queue, request: Request) -> list[str]:
-    options: dict[str, Any] = {"account" if queue.scheduler in ("slurm", "pbs") else "project": queue.account}
-    if queue.scheduler == "sge":  # which counts memory by the slot
+    system = SYSTEMS[queue.scheduler]
+    options: dict[str, Any] = {system.account_option: queue.account}
+    if system.counts_slots:
         megabytes = math.ceil(dask.utils.parse_bytes(request.memory) / request.cores / 2**20)
         options["resource_spec"] = site_setting(queue, "resource-spec") or f"mem_free={megabytes}M"
     job = _job_class(queue)(
@@ -102,7 +103,7 @@ def submit(queue: Queue, script: str) -> str:
 
 def refusal(queue: Queue, error: RefusedError) -> InputError:
     fix = "Check cluster.queue, account, walltime, cores and memory; drapsweep plan shows the script."
-    if queue.scheduler == "sge" and queue.cores > 1:
+    if SYSTEMS[queue.scheduler].counts_slots and queue.cores > 1:
         fix += (
             f" For another parallel environment than {_SGE_ENVIRONMENT}: 'cluster.directives=-pe NAME {queue.cores}'."
         )

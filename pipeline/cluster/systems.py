@@ -98,7 +98,10 @@ class System:
     id_variable: str  # in a job's environment
     after: str  # the directive to wait until a job has ended in any way
     directives: tuple[str, ...]  # of all our jobs
+    account_option: str = "account"  # dask-jobqueue's name for cluster.account
     hides_scripts: bool = False  # from other users
+    counts_minutes: bool = False  # its walltime has no seconds
+    counts_slots: bool = False  # cores come from a parallel environment, and memory is asked for by the core
 
     def submit(self, script: str, *, on_stdin: bool = False) -> str:
         """Returns the job's id."""
@@ -166,6 +169,8 @@ SYSTEMS = {
         id_variable="JOB_ID",
         after="-hold_jid {}",
         directives=("-S /bin/bash", "-o /dev/null"),
+        account_option="project",
+        counts_slots=True,
     ),
     "lsf": System(
         submit_command="bsub",
@@ -176,5 +181,7 @@ SYSTEMS = {
         id_variable="LSB_JOBID",
         after='-w "ended({})"',
         directives=("-o /dev/null",),
+        account_option="project",
+        counts_minutes=True,
     ),
 }

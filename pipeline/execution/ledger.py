@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from drapsweep.pipeline.plan.grid import Block
-from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.results import Results
 from drapsweep.solver.arrays import Array, Mask
@@ -85,7 +85,7 @@ class Ledger:
         for name, values in records.items():
             taken = new
             if name in self._results.provenance.incomplete:
-                taken = new | (succeeded & ~np.isnan(values).reshape(len(values), -1).all(axis=1))
+                taken = new | (succeeded & ~is_blank(values, run_axes=1))
             entry.records[name][cells[taken], trials[taken]] = values[taken]
         self.lacking[runs[succeeded, CELL], runs[succeeded, TRIAL]] = False
         entry.awaited -= len(runs)

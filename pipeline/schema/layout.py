@@ -7,10 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from drapsweep.pipeline.schema.variables import VARIABLES, Variable
-from drapsweep.solver.arrays import Array
+from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.model.zernike import TERMS
 
 Records = dict[str, Array]  # by variable
+
+
+def is_blank(values: Array, run_axes: int = 2) -> Mask:
+    """For each run, whether its value is NaN throughout. The first axes count the runs: by default, cells × trials."""
+    runs = values.shape[:run_axes]
+    if values.dtype.kind != "f":
+        return np.zeros(runs, bool)
+    return np.asarray(np.isnan(values).reshape(*runs, -1).all(axis=-1))
 
 
 @dataclass(frozen=True)

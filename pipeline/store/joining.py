@@ -8,13 +8,12 @@ import numpy as np
 from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.plan.difference import difference
 from drapsweep.pipeline.plan.grid import Block, Grid
-from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
 from drapsweep.pipeline.store.building import Source
 from drapsweep.pipeline.store.dataset import explaining_damage
 from drapsweep.pipeline.store.results import Results
-from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
 _UNREPEATABLE = ("seconds",)
@@ -35,13 +34,6 @@ def _check_alike(parts: Sequence[Results]) -> None:
             )
 
 
-def _is_blank(values: Array) -> Mask:
-    """Of each run of a block."""
-    if values.dtype.kind != "f":
-        return np.zeros(values.shape[:2], bool)
-    return np.asarray(np.isnan(values).reshape(*values.shape[:2], -1).all(axis=2))
-
-
 class Joined:
     """Of a run that several parts have, a finished one counts before a failed one, as it does when one resumes."""
 
@@ -53,10 +45,6 @@ class Joined:
         self.grid = Grid(sweep)
         self._sources = [Source(part, self.grid) for part in parts]
 
-    def _lacking(self, part: Results) -> list[str]:
-        """The variables that some of its finished runs may lack."""
-        return [*part.provenance.incomplete, *(name for name in self.grid.sweep.layout.names if name not in part.held)]
-
     def provenance(self, command: str) -> Provenance:
         each = [part.provenance for part in self._parts]
         invocations = [invocation for provenance in each for invocation in provenance.invocations]
@@ -64,7 +52,7 @@ class Joined:
             each[0],
             invocations=[*invocations, Invocation.beginning(command, self.grid.sweep)],
             folders=list(dict.fromkeys(folder for provenance in each for folder in provenance.folders)),
-            incomplete=list(dict.fromkeys(name for part in self._parts for name in self._lacking(part))),
+            incomplete=list(dict.fromkeys(name for part in self._parts for name in part.incomplete)),
         )
 
     def _check_agreement(self, block: Block, one: tuple[Results, Records], other: tuple[Results, Records]) -> None:
@@ -77,8 +65,8 @@ class Joined:
             unequal = (ours[name] != theirs[name]) & ~both_nan
             unequal[~both] = False
             for part, records in (one, other):
-                if name in self._lacking(part):
-                    unequal[_is_blank(records[name])] = False
+                if name in part.incomplete:
+                    unequal[is_blank(records[name])] = False
             if unequal.any():
                 place = tuple(np.argwhere(unequal)[0])
                 run = self.grid.run_name(block.cells[place[0]], block.trials[place[1]])
@@ -104,6 +92,6 @@ class Joined:
             is_done = records["status"] == Status.DONE
             taken = ~was_done & (is_done | (records["status"] == Status.FAILED))
             for name, values in records.items():
-                chosen = taken | (was_done & is_done & _is_blank(joined[name]))
+                chosen = taken | (was_done & is_done & is_blank(joined[name]))
                 joined[name][chosen] = values[chosen]
         return joined

@@ -11,7 +11,7 @@ import zarr
 
 from drapsweep.pipeline.config.study_file import study_file, with_rule
 from drapsweep.pipeline.plan.grid import Block, Grid
-from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import Invocation, Provenance, held_variables, read_attributes, sweep_of
@@ -101,6 +101,12 @@ class Results:
         """A number for each run, as cells × trials."""
         return np.asarray(self._arrays[name][...].reshape(self.grid.shape))
 
+    @property
+    def incomplete(self) -> list[str]:
+        """The variables that some finished runs may lack."""
+        missing = [name for name in self.sweep.layout.names if name not in self.held]
+        return list(dict.fromkeys(self.provenance.incomplete + missing))
+
     def lacking(self, names: Iterable[str], done: Mask) -> Mask:
         """Those of the `done` runs in which one of the variables is blank."""
         lacking = np.zeros(self.grid.shape, bool)
@@ -109,8 +115,7 @@ class Results:
                 return done.copy()
             for block in self.grid.blocks:
                 if done[block.runs].any():
-                    values = self.read_variable(name, block).reshape(*block.shape, -1)
-                    lacking[block.runs] |= np.isnan(values).all(axis=-1)
+                    lacking[block.runs] |= is_blank(self.read_variable(name, block))
         return lacking & done
 
     def repair(self) -> int:
