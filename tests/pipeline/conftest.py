@@ -1,8 +1,10 @@
 import logging
+import shutil
 import signal
 from pathlib import Path
 from types import SimpleNamespace
 
+import dask
 import pytest
 from distributed import Client, LocalCluster
 from studies import SMALL
@@ -10,6 +12,16 @@ from studies import SMALL
 from drapsweep.pipeline import run_study
 from drapsweep.pipeline.cli import main
 from drapsweep.pipeline.plan import grid
+
+# Left on, Dask's own watchers take an eighth of a core for each idle cluster.
+UNWATCHED = {
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "60s",
+    "distributed.admin.tick.interval": "2s",
+    "distributed.admin.tick.cycle": "60s",
+    "distributed.worker.memory.monitor-interval": "60s",
+    "distributed.worker.profile.enabled": False,
+}
 
 
 @pytest.fixture(autouse=True)
@@ -21,10 +33,9 @@ def _own_folder(tmp_path, monkeypatch):
 def client():
     """Two real worker processes, started once."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as made,
-    ):
+    with dask.config.set(UNWATCHED):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
+    with cluster, Client(cluster, set_as_default=False) as made:
         yield made
 
 
@@ -40,6 +51,26 @@ def run(client, caplog):
         )
 
     return run
+
+
+@pytest.fixture(scope="session")
+def _originals():
+    return {}
+
+
+@pytest.fixture
+def copied(run, _originals, tmp_path_factory):
+    """A small study that many tests start from: it is run once, and each gets a copy in the folder."""
+
+    def copied(folder, *words):
+        key = (words, grid._BLOCK_RUNS)
+        if key not in _originals:
+            output = tmp_path_factory.mktemp("original")
+            run(*words, f"output={output}")
+            _originals[key] = output
+        shutil.copytree(_originals[key], folder)
+
+    return copied
 
 
 @pytest.fixture

@@ -17,9 +17,15 @@ from studies import (
     wait_until,
 )
 
-from drapsweep.pipeline import StudyError, open_study, summarize
+from drapsweep.pipeline import StudyError, open_study, run_study, summarize
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it uses Linux's signals and limits")
+
+
+@pytest.fixture(scope="module")
+def undisturbed(client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    return run_study([*slow_algorithm(folder, 0), *SMALL, "trials=200", f"output={folder / 'out'}"], client)
 
 
 @pytest.fixture
@@ -34,24 +40,25 @@ def running(tmp_path):
         process.kill()
 
 
-def assert_it_resumes(run, words):
+def assert_it_resumes(run, words, undisturbed):
     saved = done("out")
     assert 0 < saved < 200
     Path("hurry").touch()
     resumed = run(*words)
     assert computed(resumed)[-1] == 200 - saved
-    assert_same_results(resumed, run(*words, "output=undisturbed"))
+    assert_same_results(resumed, undisturbed)
 
 
-def test_kill_9_of_the_driver(running, run):
+def test_kill_9_of_the_driver(undisturbed, running, run):
     driver, workers, words = running
     driver.kill()
     wait_until(lambda: not alive(workers), 30)
-    assert_it_resumes(run, words)
+    assert_it_resumes(run, words, undisturbed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupt_saves_and_cleans_up(running, run, number):
+def test_an_interrupt_saves_and_cleans_up(undisturbed, running, run, number):
     driver, workers, words = running
     os.killpg(driver.pid, number)  # as a terminal or a batch system does
     _, err = driver.communicate(timeout=60)
@@ -59,30 +66,30 @@ def test_an_interrupt_saves_and_cleans_up(running, run, number):
     assert "To resume" in err
     assert "Traceback" not in err
     wait_until(lambda: not alive(workers), 5)
-    assert_it_resumes(run, words)
+    assert_it_resumes(run, words, undisturbed)
 
 
 @pytest.mark.slow
-def test_kill_9_of_the_workers(running, run):
-    driver, workers, words = running
+def test_kill_9_of_the_workers(undisturbed, running):
+    driver, workers, _ = running
     for worker in workers:
         worker.kill()
     wait_until(lambda: set(driver.children()) - set(workers)).pop().kill()  # and a new one, while it starts
     Path("hurry").touch()
     _, err = driver.communicate(timeout=120)
     assert driver.returncode == 0, err
-    assert_same_results(open_study("out"), run(*words, "output=undisturbed"))
+    assert_same_results(open_study("out"), undisturbed)
 
 
 @pytest.mark.slow
-def test_a_full_disk(running, run):
+def test_a_full_disk(undisturbed, running, run):
     driver, _, words = running
     driver.rlimit(resource.RLIMIT_FSIZE, (600, 600))  # small chunks still fit, so a block is left half written
     _, err = driver.communicate(timeout=60)
     assert driver.returncode == 1
     assert "is full" in err
     assert "Traceback" not in err
-    assert_it_resumes(run, words)
+    assert_it_resumes(run, words, undisturbed)
 
 
 def test_failed_runs_are_marked_counted_and_retried(tmp_path, run, drapsweep, on_client, unrendered):

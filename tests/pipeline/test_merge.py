@@ -12,9 +12,10 @@ SWEEP = ["algorithm=ap,drap", "relaxation=0.3,0.6", "noise.snr_db=10,20"]
 
 
 @pytest.fixture
-def parts(run, several_blocks):
-    run(*SWEEP, "trials=2", "output=a")
-    run(*SWEEP, "trials=3", "first_trial=2", "output=b")
+def parts(copied, several_blocks):
+    copied("a", *SWEEP, "trials=2")
+    copied("b", *SWEEP, "trials=3", "first_trial=2")
+    copied("whole", *SWEEP, "trials=5")
 
 
 def test_the_merged_parts_are_the_study_run_whole(parts, run, drapsweep):
@@ -22,8 +23,7 @@ def test_the_merged_parts_are_the_study_run_whole(parts, run, drapsweep):
     merged = drapsweep("merge", "b", "a", "output=merged")
     assert merged.status == 0
     assert "mean ± MCSE" in merged.out
-    whole = run(*SWEEP, "trials=5", "output=whole")
-    assert_same_results(open_study("merged"), whole)
+    assert_same_results(open_study("merged"), open_study("whole"))
     assert Path("merged/study.yaml").read_text() == Path("whole/study.yaml").read_text()
     assert snapshot("a") | snapshot("b") == before
     assert computed(run(*SWEEP, "trials=5", "output=merged"))[-1] == 0
@@ -41,12 +41,12 @@ def test_a_part_knows_its_trials_numbers(run, unrendered):
 def test_a_study_is_widened_to_earlier_trials(parts, run):
     widened = run(*SWEEP, "trials=1", "output=b")
     assert widened.status.isel(algorithm=1, relaxation=0, noise_snr_db=0).values.tolist() == [1, 0, 1, 1, 1]
-    assert_same_results(run(*SWEEP, "trials=5", "output=b"), run(*SWEEP, "trials=5", "output=whole"))
+    assert_same_results(run(*SWEEP, "trials=5", "output=b"), open_study("whole"))
 
 
 def test_parts_may_overlap_and_list_their_values_in_any_order(parts, run):
     run("algorithm=drap,ap", *SWEEP[1:], "trials=3", "first_trial=1", "output=c")
-    assert_same_results(merge_studies(["a", "c", Path("b")], output="merged"), run(*SWEEP, "trials=5"))
+    assert_same_results(merge_studies(["a", "c", Path("b")], output="merged"), open_study("whole"))
 
 
 def test_a_gap_stays_pending_until_it_is_run(run, drapsweep, on_client):
@@ -127,9 +127,9 @@ def test_a_disagreement_or_damage_is_refused(run):
         ("a b trials=3 output=c", "leave out trials=3"),
     ],
 )
-def test_a_bad_merge_changes_nothing(run, drapsweep, words, message):
-    run("trials=1", "output=a")
-    run("trials=1", "first_trial=1", "output=b")
+def test_a_bad_merge_changes_nothing(copied, drapsweep, words, message):
+    copied("a", "trials=1")
+    copied("b", "trials=1", "first_trial=1")
     before = snapshot(".")
     refused = drapsweep("merge", *words.split())
     assert refused.status == 2

@@ -94,8 +94,9 @@ def test_a_folder_that_is_not_ours_is_left_untouched(run, drapsweep, kind):
 
 @pytest.mark.parametrize("name", ["phase_error", "residual_history", "status"])
 @pytest.mark.parametrize("damage", ["flip", "truncate", "delete"])
-def test_a_damaged_chunk_is_computed_again(run, name, damage):
-    whole = run("trials=12")
+def test_a_damaged_chunk_is_computed_again(copied, run, name, damage):
+    copied("out", "trials=12")
+    whole = open_study("out")
     chunk = min(Path("out/results.zarr", name).glob("c.*"))
     data = bytearray(chunk.read_bytes())
     data[len(data) // 2] ^= 4
@@ -108,6 +109,7 @@ def test_a_damaged_chunk_is_computed_again(run, name, damage):
     assert_same_results(mended, whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["building._overlap", "files._exchanged", "files.recover"])
 def test_a_kill_while_widening_loses_nothing(run, moment):
     before = run("trials=3")

@@ -87,6 +87,7 @@ def test_tables_say_why_and_allow_for_the_looks(run, fixed, drapsweep, on_client
     assert (summarize(wider).stopped != "").all()
 
 
+@pytest.mark.slow
 def test_a_killed_study_stops_at_the_same_trials(run, on_client, tmp_path):
     words = [*slow_algorithm(tmp_path / "mine", 0.05), "noise.snr_db=10,20", "stop.mcse=0.04", "trials=200"]
     process = started("run", *words, *SMALL, "output=out", *on_client)
