@@ -18,5 +18,11 @@ sys.modules["benchmarks"] = importlib.util.module_from_spec(_benchmarks)
 
 
 @pytest.fixture
+def tmp_path(tmp_path_factory):
+    """pytest's own has the test's name in it, which a search of a message could take for the word that it seeks."""
+    return tmp_path_factory.mktemp("t")
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)

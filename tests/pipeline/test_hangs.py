@@ -61,12 +61,16 @@ def test_an_overdue_run_is_named(hanging, client, monkeypatch, caplog, tmp_path)
     monkeypatch.setattr(driver, "_OVERDUE_SECONDS", 1)
     monkeypatch.setattr(driver, "_OVERDUE_FACTOR", 0)
     caplog.set_level(logging.WARNING)
-    seen = []
+    seen = threading.Event()
 
     def watch():
         try:
             wait_until(lambda: (tmp_path / "out" / "study.yaml").exists())
-            seen.append(wait_until(lambda: "overdue: " in (text := str(study_status("out"))) and text, pause=0.5))
+            # On a cold worker another run may be overdue first.
+            wait_until(
+                lambda: "overdue: algorithm=mine algorithm.way=5 trial=7 (" in study_status("out").text, pause=0.5
+            )
+            seen.set()
         finally:
             (tmp_path / "released").touch()
 
@@ -75,7 +79,7 @@ def test_an_overdue_run_is_named(hanging, client, monkeypatch, caplog, tmp_path)
     words = [*hanging, *SMALL, "algorithm.way=0,1,2,4,5,6", "trials=1", "first_trial=7", "output=out"]
     assert (run_study(words, client).status == 1).all()
     watcher.join()
-    assert "overdue: algorithm=mine algorithm.way=5 trial=7 (" in seen[0]
+    assert seen.is_set()
     assert "timeout=" in caplog.text
 
 
