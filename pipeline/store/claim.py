@@ -26,6 +26,7 @@ _LEASE_SECONDS = 20  # every release must agree on it
 _RENEWAL_SECONDS = 1
 _LOOK_SECONDS = 0.2
 _QUIET_SECONDS = 3  # without a renewal, after which a holder is probably gone
+_DYING_SECONDS = 1  # a killed process keeps its flock until its last thread has ended
 _READS = 3  # of the lease, before it counts as lost
 
 
@@ -77,7 +78,7 @@ def _locked(output: Path, lease: filelock.SoftFileLease) -> InputError:
 def _take_flock(output: Path, lease: filelock.SoftFileLease, stack: contextlib.ExitStack) -> None:
     """Where there is one, it keeps out the first release, and holds for a driver here that is only suspended."""
     try:
-        stack.enter_context(filelock.FileLock(output / ".lock", timeout=0, fallback_to_soft=False))
+        stack.enter_context(filelock.FileLock(output / ".lock", timeout=_DYING_SECONDS, fallback_to_soft=False))
     except filelock.Timeout:
         if _holders_host(lease) in (None, socket.gethostname()):  # a dead host's flock can outlive it
             raise _locked(output, lease) from None

@@ -7,8 +7,10 @@ import signal
 import subprocess
 import sys
 import textwrap
+import threading
 from pathlib import Path
 
+import filelock
 import psutil
 import pytest
 from studies import wait_until
@@ -95,6 +97,16 @@ def test_a_killed_writer_here_is_not_waited_for(holder, monkeypatch, caplog):
     assert "Waiting" not in caplog.text
 
 
+def test_a_flock_that_is_about_to_go_is_waited_for(monkeypatch):
+    monkeypatch.setattr(claim, "_DYING_SECONDS", 30)
+    Path("out").mkdir()
+    dying = filelock.FileLock("out/.lock", thread_local=False)
+    dying.acquire()
+    threading.Timer(0.3, dying.release).start()
+    write()
+    assert Path("out/.value").read_bytes() == b"second"
+
+
 def test_a_copy_of_a_folder_in_use_is_free(holder):
     holder(code=errno.EOPNOTSUPP)
     shutil.copytree("out", "copy")
@@ -124,8 +136,6 @@ def test_with_flock_a_suspended_writer_here_keeps_its_folder(holder):
 
 
 def test_the_first_releases_lock_is_honoured_both_ways():
-    import filelock
-
     Path("out").mkdir()
     with filelock.FileLock("out/.lock"), pytest.raises(InputError, match="locked"):
         write()
