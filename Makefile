@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The tests start many interpreters, which should not each compile the source.
 PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
+SLOW = slow
 
 .PHONY: paper test test-slow test-cluster lint benchmarks
 
@@ -14,7 +15,7 @@ test: .venv/.has-test
 	$(PYTEST) -n 3 -q --dist worksteal -m "not slow and not cluster"
 
 test-slow: .venv/.has-test
-	$(PYTEST) -n 3 -q --dist worksteal -m slow
+	$(PYTEST) -n 3 -q --dist worksteal -m "$(SLOW)"
 
 # These mostly wait, each on a cluster of its own.
 test-cluster: .venv/.has-test

@@ -198,6 +198,7 @@ def known_cases():
 
 
 @pytest.mark.slow
+@pytest.mark.outside
 @pytest.mark.parametrize("case", known_cases(), ids=lambda case: case["file"])
 def test_the_stacks_with_a_known_answer(case):
     """There are none unless they lie beside the project."""
@@ -212,6 +213,7 @@ def test_the_stacks_with_a_known_answer(case):
 
 @pytest.mark.skipif(not (SHARED / "data").exists(), reason="pyotf's measured stacks are not beside the project")
 @pytest.mark.slow
+@pytest.mark.outside
 @pytest.mark.parametrize("name", MEASURED)
 def test_odd_and_even_planes_of_a_measured_stack_agree(name):
     frames = tifffile.imread(SHARED / "data" / name)

@@ -114,6 +114,7 @@ def test_bad_input(drapsweep, frames, words, message):
 
 @pytest.mark.skipif(not REAL.exists(), reason="pyotf's measured stack is not beside the project")
 @pytest.mark.slow
+@pytest.mark.outside
 def test_a_real_stack(drapsweep):
     words = ["optics.na=0.85", "optics.wavelength=520nm", "optics.pixel_size=130nm", "z_step=300nm"]
     np.save("changed.npy", tifffile.imread(REAL)[:, 41:200, 17:230] * 0.37 + 1000)
