@@ -8,19 +8,13 @@ import sys
 from pathlib import Path
 
 import dask
-import psutil
 import pytest
 from distributed.comm import connect
-from studies import SMALL, alive, done, slow_algorithm, started, wait_until
+from studies import SMALL, alive, done, listening, slow_algorithm, started, wait_until
 
 from drapsweep.pipeline.cluster.pools import open_pool
 from drapsweep.pipeline.cluster.tls import new_key, security_of
 from drapsweep.pipeline.config.clusters import Local
-
-
-def listening(processes):
-    sockets = [each for process in processes for each in process.net_connections()]
-    return [each.laddr for each in sockets if each.status == psutil.CONN_LISTEN]
 
 
 def identity(address, **connection):

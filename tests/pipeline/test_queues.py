@@ -163,6 +163,10 @@ def queued():
     return sorted(path.name for path in Path("queue").iterdir())
 
 
+def interrupted(study):
+    raise KeyboardInterrupt
+
+
 def baton_of(job):
     return relay.Baton.of(shlex.split(Path("queue", job).read_text().splitlines()[-1])[4:])
 
@@ -221,9 +225,6 @@ def test_an_order_that_was_changed_is_not_loaded(slurm):
 
 
 def test_a_successor_waits_out_a_refusal_that_would_end_the_first_driver(slurm, driver_job, commands, caplog):
-    def interrupted(study):
-        raise KeyboardInterrupt
-
     def at_the_limit(study):
         commands(sbatch="echo QOSMaxSubmitJobPerUserLimit >&2; exit 1")
         return Jobs(study.cluster, "tls://127.0.0.1:1", Delivery(), study.output, 1).tend(set())
@@ -240,9 +241,6 @@ def test_a_successor_waits_out_a_refusal_that_would_end_the_first_driver(slurm, 
 
 
 def test_a_relay_that_achieves_nothing_ends(slurm, driver_job, drapsweep):
-    def interrupted(study):
-        raise KeyboardInterrupt
-
     run_study([*SMALL, *slurm, "cluster.detach=true", "output=out"])
     for job in "123":
         driver_job(job, interrupted)

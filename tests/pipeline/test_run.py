@@ -3,10 +3,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
-from studies import SMALL, assert_same_results, done, slow_algorithm, started, wait_until
+from studies import SMALL, assert_same_results, done, listening, slow_algorithm, started, wait_until
 
 from drapsweep.pipeline import open_study, summarize
 
@@ -113,8 +112,7 @@ def test_a_running_study_is_private_readable_and_locked(tmp_path, drapsweep):
     words = ["run", *slow_algorithm(tmp_path), *SMALL, "trials=300", "output=out"]
     driver = started(*words)
     wait_until(lambda: done("out"))
-    sockets = [each for process in [driver, *driver.children(recursive=True)] for each in process.net_connections()]
-    assert {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
+    assert {each.ip for each in listening([driver, *driver.children(recursive=True)])} == {"127.0.0.1"}
     assert "left" in wait_until(
         lambda: "runs/s" in (out := drapsweep("status", "out").out) and "Running" in out and out
     )

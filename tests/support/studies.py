@@ -53,6 +53,11 @@ def alive(processes):
     return found
 
 
+def listening(processes):
+    sockets = [each for process in processes for each in process.net_connections()]
+    return [each.laddr for each in sockets if each.status == psutil.CONN_LISTEN]
+
+
 def assert_same_results(one, other):
     xr.testing.assert_equal(one.drop_vars("seconds"), other.drop_vars("seconds"))
 
