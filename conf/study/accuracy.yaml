@@ -1,3 +1,4 @@
+# @package _global_
 # Where maximum likelihood helps: noise, wavefront size, and wavefronts that 37 terms do not span.
 bound: true
 trials: 8

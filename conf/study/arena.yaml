@@ -1,3 +1,4 @@
+# @package _global_
 # Every algorithm, your own included, at equal cost: smooth and turbulent, clean and noisy, 2 and 5 planes, two pupils.
 budget: 240 # what the paper's 100 + 20 iterations cost
 polish: 0 # each method as itself

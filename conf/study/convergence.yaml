@@ -1,3 +1,4 @@
+# @package _global_
 # DRAP's local rate without noise, predicted from σ₂ and observed.
 noise: none
 start: near

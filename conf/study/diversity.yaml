@@ -1,3 +1,4 @@
+# @package _global_
 # Two to seven planes, by experiment and by theory.
 spectral_gap: true
 bound: true

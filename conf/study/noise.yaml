@@ -1,3 +1,4 @@
+# @package _global_
 # The algorithms from 0 to 40 dB, beside the Cramér–Rao bound.
 bound: true
 sweep:

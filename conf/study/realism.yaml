@@ -1,3 +1,4 @@
+# @package _global_
 # Does the ranking hold on a real camera? From the ideal one, each effect grows alone, in three steps.
 optics.size: 128
 report.metric: wavefront_error

@@ -1,3 +1,4 @@
+# @package _global_
 # The best λ or β of each algorithm, with AP for scale.
 sweep:
   algorithm: [ap, kmdr, hio, raar, drap]

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 from drapsweep import pipeline
 from drapsweep.pipeline.cli import DONE, FAILED, completion, usage
+from drapsweep.pipeline.config.words import only_shows
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.schema.commands import COMMANDS
+from drapsweep.pipeline.schema.commands import COMMANDS, Subject
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.errors import InputError, check_choice
 
@@ -61,6 +62,13 @@ def tune(words: list[str]) -> int:
 
 def plan(words: list[str]) -> int:
     print(pipeline.plan_study(words))
+    return DONE
+
+
+def show_config(words: list[str], command: str) -> int:
+    from drapsweep.pipeline.config.showing import shown_config  # which loads Hydra
+
+    print(shown_config(words, command), end="")
     return DONE
 
 
@@ -122,10 +130,12 @@ def dispatch(words: list[str]) -> int:
     if name == "--version":
         print(f"drapsweep {version()}")
         return DONE
-    if "=" in name or name.endswith((".yaml", ".yml")):
-        raise InputError(f"{name} is not a command. To run a study, write: drapsweep run {' '.join(words)}")
+    if "=" in name or name.startswith("-") or name.endswith((".yaml", ".yml")):
+        raise InputError(f"{name} is not a command. To run a study, write: drapsweep run {shlex.join(words)}")
     check_choice("command", name, COMMANDS)
     if set(_HELP) & set(rest):
         print(usage.help_of(name))
         return DONE
+    if COMMANDS[name].subject is Subject.STUDY and only_shows(rest):
+        return show_config(rest, name)
     return _FUNCTIONS[name](rest)

@@ -4,6 +4,7 @@ import contextlib
 
 from drapsweep.pipeline.cli.usage import groups_of, keys_of
 from drapsweep.pipeline.config.catalogue import catalogue
+from drapsweep.pipeline.config.notes import unsaid
 from drapsweep.pipeline.config.words import Words, read_words
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import COMMANDS, Subject
@@ -46,7 +47,7 @@ def _known_keys(command: str, words: Words) -> dict[str, list[str]]:
     """The keys that the command takes, each with the values that can be listed."""
     if not COMMANDS[command].takes_keys:
         return {}
-    files = catalogue(words.config_dirs)
+    files = catalogue([*words.config_dirs, *filter(None, [words.config_path])])
     groups = list(files) if COMMANDS[command].subject is Subject.STUDY else groups_of(command)
     declarations = keys_of(command)
     if COMMANDS[command].subject is Subject.FOLDER:  # which selects by the keys that a study can sweep
@@ -61,10 +62,10 @@ def _offers(command: str, before: list[str], word: str) -> list[str]:
     subject = COMMANDS[command].subject
     if subject is Subject.SHELL:
         return list(_SCRIPTS)
-    if before[-1:] == ["--config-dir"] or (subject is not Subject.STUDY and not before):
+    if before[-1:] in (["--config-dir"], ["--config-path"]) or (subject is not Subject.STUDY and not before):
         return []
     words = Words("")
-    with contextlib.suppress(InputError):  # the line is not finished yet
+    with contextlib.suppress(InputError), unsaid():  # the line is not finished yet
         words = read_words(command, before)
     known = _known_keys(command, words)
     key, equals, _ = word.partition("=")

@@ -13,6 +13,12 @@ _WIDTH = 110
 _NAME_WIDTH = 32
 _AXES = "a,b,c makes an axis, and so do 'range(start,stop,step)', 'linspace(start,stop,count)', logspace and geomspace."
 _INTERVALS = "'interval(low,high)' is for sample= or tune."
+_FLAGS = {
+    "--config-dir DIR": "more groups, such as DIR/algorithm/mine.yaml; they win over drapsweep's own",
+    "--config-name NAME": "Hydra's primary config; by default config, where there is a --config-path",
+    "--config-path DIR": "the folder of that config and of its groups",
+    "--cfg job": "print the resolved config, and run nothing; --package GROUP prints a part",
+}
 
 
 def groups_of(name: str) -> list[str]:
@@ -62,6 +68,8 @@ def help_of(name: str) -> str:
         usage += " [KEY=VALUE...]"
     lines = [usage, "", command.summary, "", "examples:"]
     lines += [f"  drapsweep {name} {example}" for example in command.examples]
+    if command.subject is Subject.STUDY:
+        lines += ["", "flags:", *(_entry(flag, text) for flag, text in _FLAGS.items())]
     if groups := groups_of(name):
         lines += ["", "config groups:", *map(_group_entry, groups)]
     if declarations := keys_of(name):

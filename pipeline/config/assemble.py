@@ -2,26 +2,28 @@
 
 import dataclasses
 import hashlib
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from drapsweep.pipeline.config import intervals, own_values, zipping
-from drapsweep.pipeline.config.assignments import Assignment, check_distinct, typed_values
+from drapsweep.pipeline.config.assignments import MISSING, Assignment, check_distinct, typed_values
 from drapsweep.pipeline.config.catalogue import CONF
-from drapsweep.pipeline.config.choices import FINGERPRINT_DIGITS, MISSING, Loaded, load_choice
+from drapsweep.pipeline.config.choices import FINGERPRINT_DIGITS, Loaded, load_choice
 from drapsweep.pipeline.config.exclusions import read_exclusions
-from drapsweep.pipeline.config.layers import Given, is_from_our_preset
+from drapsweep.pipeline.config.given import Given, is_within, leave_out
+from drapsweep.pipeline.config.globs import without_glob
 from drapsweep.pipeline.config.metrics import load_metrics
 from drapsweep.pipeline.config.names import recomputed
+from drapsweep.pipeline.config.nested import merge_mappings
+from drapsweep.pipeline.config.notes import log
 from drapsweep.pipeline.config.own_defaults import replace_defaults
+from drapsweep.pipeline.config.rounding import Known, without_roundings
 from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.sweep import Sweep, ordered
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.config.values import distinct, shown
-from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Choice, Metric, StudyOptions, Value, element_of
@@ -30,8 +32,6 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice, suggestion
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.scheme import SIGNATURES
-
-log = logging.getLogger(__name__)
 
 _STRUCTURE = ("zip", "exclude", "metrics", "recompute")  # keys about other keys, which have readers of their own
 
@@ -42,8 +42,9 @@ class Assembled:
     attachments: Attachments
     options: StudyOptions
     cluster: Choice
-    unswept: dict[str, Value]  # by key, for `output` to refer to
+    unswept: dict[str, Value]  # by key
     ranges: intervals.Ranges  # of the keys that are intervals
+    data_folders: tuple[Path, ...]  # of the study files that name data files
 
 
 def assemble(tree: Tree, given: Given, folders: Sequence[Path], *, searched: bool = False) -> Assembled:
@@ -70,12 +71,15 @@ class _Assembly:
 
     def assembled(self, searched: bool) -> Assembled:
         for group, default in self._tree.default_choices.items():
-            self._choose(self._with_functions(self._given.get(group, default)))
+            self._choose(self._given.get(group, default))
+        for group, choice in self._loaded():
+            for parameter in choice.parameters:
+                self._gather(keys.parameter_key(group, parameter))
         self._draw_points(searched)
         for key, declaration in keys.KEYS.items():
             if key not in _STRUCTURE and not self._takers(key):
                 self._set_key(self._given.get(key, declaration.default))
-        others = replace_defaults(self._tree, self._given, self._choices["algorithm"])
+        others = replace_defaults(self._tree, self._given, self._choices)
         for assignment in sorted(others, key=lambda each: keys.is_element(each.key)):  # a list, then its elements
             is_key = assignment.key in keys.KEYS or assignment.key in self._choices
             if self._takers(assignment.key) or not is_key:
@@ -103,6 +107,7 @@ class _Assembly:
             cluster=cluster.choice,
             unswept=self._fixed,
             ranges={key: intervals.accepted(key, self._takers(key)) for key in self._spans},
+            data_folders=tuple(each.folder.absolute() for each in self._given if each.key.endswith(".file")),
         )
 
     def _value_of(self, key: str) -> list[Value]:
@@ -127,7 +132,7 @@ class _Assembly:
         with sample.located():
             points = intervals.drawn(self._spans, sample, count or 1, seed)
         for assignment in given:
-            self._given.replace(dataclasses.replace(assignment, value=[point[assignment.key] for point in points]))
+            self._given.put(dataclasses.replace(assignment, value=[point[assignment.key] for point in points]))
         self._zipped = tuple(self._spans)
 
     def _loaded(self) -> list[tuple[str, Loaded]]:
@@ -139,20 +144,15 @@ class _Assembly:
         metrics = [(keys.METRIC, each) for each in self._metrics.values()]
         return [(group, each) for group, each in (*self._loaded(), *metrics) if each.fingerprint]
 
-    def _with_functions(self, assignment: Assignment) -> Assignment:
-        """Algorithms that were given as functions join the default one, or those of one of our presets."""
-        functions = list(self._tree.functions.get(assignment.key, ()))
-        if not functions:
-            return assignment
-        with assignment.located():
-            chosen = self._typed(assignment)
-        others = [name for name in functions if name not in chosen]
-        if not others:
-            return assignment
-        if assignment.key in self._given and not is_from_our_preset(assignment):
-            log.warning(f"{assignment} leaves out {listed(others)}, which algorithms= gives: add the name to run it.")
-            return assignment
-        return dataclasses.replace(assignment, value=[*chosen, *others], swept=True)
+    def _gather(self, key: str) -> None:
+        """Bring what is given of a choice's parameter under its own key, capitals and all."""
+        for assignment in self._given:
+            if key != key.lower() and is_within(assignment.key, keys.canonical(key)):
+                self._given.put(
+                    dataclasses.replace(assignment, key=key + assignment.key[len(key) :]), in_place_of=assignment.key
+                )
+        self._zipped = tuple(key if each == keys.canonical(key) else each for each in self._zipped)
+        merge_mappings(self._given, key, self._takers(key), self._tree.names(keys.group_of(key)))
 
     def _parameter(self, key: str) -> str:
         if key == "cluster.workers" and self._takers("cluster.jobs"):
@@ -171,14 +171,14 @@ class _Assembly:
         key = assignment.key
         if assignment.swept and not keys.can_be_swept(key):
             raise InputError(f"{assignment} cannot be swept: give one value, without commas.")
+        assignment = without_glob(assignment, self._tree, self._folders)
         if key in self._tree.default_choices:
-            names = typed_values(assignment, str, self._tree.names(key))
-            return [self._tree.spelling(key, name) for name in names]
+            return self._tree.chosen(assignment)
         if takers := self._takers(key):
             first = next(iter(takers.values()))
             return typed_values(assignment, first.hint(self._parameter(key)))
         declaration = keys.KEYS[key]
-        values = typed_values(assignment, declaration.kind, declaration.key.choices)
+        values = typed_values(assignment, declaration.kind)
         if declaration.key.choices:
             values = [value if value is None or value in self._metrics else value.lower() for value in values]
         for value in values:
@@ -192,7 +192,7 @@ class _Assembly:
             self._axes[key] = values
         else:
             check_distinct(key, values)
-            self._axes[key] = ordered(values)
+            self._axes[key] = ordered(without_roundings(values))
 
     def _set_key(self, assignment: Assignment) -> list[Value]:
         with assignment.located():
@@ -213,8 +213,9 @@ class _Assembly:
         key = assignment.key
         parameter = self._parameter(key)
         takers = self._takers(key)
-        if key == keys.RELAXATION and assignment.value is None:
-            return  # each algorithm keeps its own
+        are_none = takers and all(each.choice.get(parameter) is None for each in takers.values())
+        if assignment.value is None and (key == keys.RELAXATION or are_none):
+            return  # each keeps its own
         if keys.is_element(key):
             self._check_element(assignment)
         if not takers:
@@ -263,15 +264,19 @@ class _Assembly:
             raise InputError(f"{key} is zipped, so it cannot have a list for each algorithm: give one value a point.")
         lists = {self._tree.spelling("algorithm", name): values for name, values in assignment.value.items()}
         for name in lists:
-            if name in takers or self._given.is_later("algorithm", key):
+            if name in takers:
                 continue
             why = "is not among the study's algorithms"
             if name in self._choices["algorithm"]:
                 why = f"takes no {keys.parameter_of(key)}"
-            raise InputError(
-                f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.algorithm."
-            )
+            if not self._given.is_later("algorithm", f"{key}.{name.lower()}" if assignment.swept else key):
+                raise InputError(
+                    f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.algorithm."
+                )
+            leave_out(dataclasses.replace(assignment, key=f"{key}.{name}", value=lists[name], text=""), f"{name} {why}")
         own = own_values.listed_values(key, lists, takers)
+        known = Known(without_roundings([value for values in own.values() for value in values]))
+        own = {name: list(map(known.version_of, values)) for name, values in own.items()}
         self._own_values[key] = own
         self._add_axis(key, distinct([value for values in own.values() for value in values]))
 
@@ -296,10 +301,11 @@ class _Assembly:
         group = keys.group_of(key)
         offered = self._tree.names(group) if group in self._choices else []
         owners = [name for name in offered if self._has_parameter(group, name, element_of(self._parameter(key))[0])]
-        if owners and self._given.is_later(group, key):
-            return
         if owners:
             chosen = ",".join(self._choices[group])
+            if self._given.is_later(group, key):
+                leave_out(assignment, f"{group}={chosen} has no use for it")
+                return
             raise InputError(
                 f"{assignment} has no use with {group}={chosen}. Leave it out, or choose {group}={' or '.join(owners)}."
             )

@@ -1,14 +1,13 @@
 """What one override or line of a file says of one key, and its values in the key's type."""
 
 import contextlib
+import enum
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-from hydra.core.override_parser.types import Glob
 
 from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES
 from drapsweep.pipeline.config.spans import Span
@@ -20,6 +19,18 @@ _OFTEN_WHOLE = ("noise.snr_db", "noise.background", "noise.read_noise")  # where
 _TEXT_SHOWN = 60  # characters
 
 
+MISSING = "???"  # Hydra's mark of a value that must be given
+
+
+class Form(enum.Enum):
+    PLAIN = enum.auto()
+    ADDED = enum.auto()  # +key=value
+    DELETION = enum.auto()  # ~key, or ~key=value
+    ANCHORED = enum.auto()  # it lies under a key that is there for YAML's aliases to refer to
+    LISTED = enum.auto()  # a defaults list's choice from a group, which Hydra composes where it stands
+    BENEATH_CHOICE = enum.auto()  # a parameter that comes before that in the list
+
+
 @dataclass(frozen=True)
 class Assignment:
     key: str
@@ -28,9 +39,17 @@ class Assignment:
     place: str = ""  # the file and line; empty on the command line
     folder: Path = Path()  # that relative file names start from
     text: str = ""  # as typed, where commas in it could be decimal ones
+    form: Form = Form.PLAIN
 
     def __str__(self) -> str:
+        if self.form is Form.DELETION:
+            return "=".join(filter(None, [f"~{self.key}", self.text]))
         return f"{self.key}={self.text or shown(self.value)}"
+
+    @property
+    def cited(self) -> str:
+        """With its file and line, for a sentence."""
+        return f"{self} ({self.place})" if self.place else str(self)
 
     @contextlib.contextmanager
     def located(self) -> Iterator[None]:
@@ -58,30 +77,34 @@ def _check_commas(key: str, text: str, *, fractional: bool) -> None:
         )
 
 
-def _raw_values(assignment: Assignment, names: Sequence[str]) -> list[Any]:
+def raw_values(assignment: Assignment) -> list[Any]:
+    """Each of its values, as it was written."""
     key = assignment.key
     if not assignment.swept:
         return [assignment.value]
     raw = assignment.value
-    if isinstance(raw, Glob):
-        raw = raw.filter(list(names))
     if isinstance(raw, Span):
         raise InputError(
             f"{key}={raw} cannot be used here: list the values. An interval is for a numeric key of the whole study."
         )
     if isinstance(raw, dict):
         raise InputError(f"{key} is given a mapping, which only an algorithm's parameter takes: give a list of values.")
+    if not isinstance(raw, list):
+        raise InputError(
+            f"{assignment} cannot be used: glob matches a group's choices, or files for a key such as wavefront.file. "
+            "List the values."
+        )
     if not 0 < len(raw) <= MAX_AXIS_VALUES:
         typed = assignment.text[:_TEXT_SHOWN] or "[]"
         raise InputError(f"{key}={typed} has {len(raw):,} values: give from 1 to {MAX_AXIS_VALUES:,}.")
     return list(raw)
 
 
-def typed_values(assignment: Assignment, hint: Any, names: Sequence[str] = ()) -> list[Value]:
-    """An assignment's values in the type that `hint` names. `names` are what a glob can match."""
+def typed_values(assignment: Assignment, hint: Any) -> list[Value]:
+    """An assignment's values in the type that `hint` names."""
     key = assignment.key
     kind = unannotated(hint)
-    raw = _raw_values(assignment, names)
+    raw = raw_values(assignment)
     takes_numbers = item_type(kind) is float
     if kind in (int, float) or takes_numbers:
         _check_commas(key, assignment.text, fractional=kind is float and key not in _OFTEN_WHOLE)

@@ -29,6 +29,7 @@ def catalogue(config_dirs: Sequence[Path] = ()) -> dict[str, dict[str, Path]]:
     return files
 
 
+@functools.cache
 def default_choices() -> dict[str, str]:
     entries = yaml.safe_load((CONF / "config.yaml").read_text("utf-8"))["defaults"]
     return {group: name for entry in entries if isinstance(entry, dict) for group, name in entry.items()}
@@ -54,6 +55,13 @@ def declaration_of(key: str) -> Declaration | None:
     """Among the keys of a study and of a measured stack."""
     every = [*keys.KEYS.values(), *choice_keys(), *keys.declarations(Recording).values()]
     return next((each for each in every if each.name == key), None)
+
+
+@functools.cache
+def is_key_or_section(name: str) -> bool:
+    """Whether any key of ours, or of a measured stack, begins with this name."""
+    every = [*keys.KEYS, *keys.declarations(Recording), *default_choices(), keys.METRIC, "sweep", "hydra"]
+    return keys.canonical(name) in (keys.RELAXATION, *(key.partition(".")[0] for key in every))
 
 
 def unit_of(key: str) -> str:

@@ -11,19 +11,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from drapsweep.pipeline.config.assignments import MISSING
 from drapsweep.pipeline.config.functions import packed
 from drapsweep.pipeline.config.signatures import Signature, signature_of
-from drapsweep.pipeline.config.tree import Tree
-from drapsweep.pipeline.config.values import coerce, is_number, item_type, shown, unannotated
+from drapsweep.pipeline.config.tree import TARGET, Tree, target_of
+from drapsweep.pipeline.config.values import Quoted, coerce, is_number, item_type, shown, unannotated
 from drapsweep.pipeline.schema.keys import METRIC, RELAXATION
 from drapsweep.pipeline.schema.settings import FROM_PYTHON, Choice, Value, element_of
 from drapsweep.pipeline.schema.variables import Better
 from drapsweep.pipeline.worker.usercode import Sources, collect, imported
 from drapsweep.solver.errors import InputError, check_choice, suggestion
-from drapsweep.solver.moved import current_target
 from drapsweep.solver.projection.scheme import Interval
 
-MISSING = "???"  # Hydra's mark of a value that must be given
 FINGERPRINT_DIGITS = 16
 
 
@@ -145,6 +144,8 @@ def _parameters(group: str, target: str, signature: Signature, given: dict[str, 
     parameters |= given
     for name, value in parameters.items():
         left_at_none = value is None and name not in given
+        if isinstance(value, str) and isinstance(signature.defaults.get(name), str):
+            value = Quoted(value)  # it stays text, even if it looks like a number
         if value != MISSING and not left_at_none:
             parameters[name] = coerce(f"{group}.{name}", value, signature.hints.get(name))
     return parameters
@@ -181,7 +182,8 @@ def load_choice(tree: Tree, group: str, name: str, folders: Sequence[Path], assi
             raise InputError(f'{group}s["{name}"]: {error}') from None
     path = tree.files[group][name]
     given = tree.choice(group, name)
-    target = current_target(str(given.pop("_target_")).replace(":", "."))
+    target = target_of(given)
+    del given[TARGET]
     given.pop("_partial_", None)
     try:
         code = _inspected(group, target, [*given, *assigned], [path.parent.parent, path.parent, *folders])

@@ -6,6 +6,7 @@ from typing import Any
 from drapsweep.pipeline.config.assignments import Assignment
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.expressions import sweep_values
+from drapsweep.pipeline.config.rounding import Known
 from drapsweep.pipeline.config.sweep import Exclusion, Sweep
 from drapsweep.pipeline.config.values import Quoted, abridged, shown
 from drapsweep.pipeline.schema import keys
@@ -42,7 +43,8 @@ def _exclusion(mapping: Mapping[str, Any], sweep: Sweep, typed: Callable[[Assign
         if not held or not keys.can_be_swept(key):
             hint = suggestion(key, sweep.axes) if sweep.axes else "It sweeps no key."
             raise InputError(f"exclude names {key}, which the study does not sweep, so it matches no run. {hint}")
-        found[key] = typed(Assignment(key, _alternatives(key, raw, held), swept=True))
+        values = typed(Assignment(key, _alternatives(key, raw, held), swept=True))
+        found[key] = list(map(Known(held).version_of, values))
         for value in found[key]:
             if value not in held:
                 raise InputError(

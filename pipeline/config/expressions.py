@@ -4,26 +4,39 @@ import functools
 import re
 from typing import Any
 
+from hydra._internal.grammar import grammar_functions
 from hydra.core.override_parser import types as parsed
 from hydra.core.override_parser.overrides_parser import OverridesParser, create_functions
 from hydra.errors import HydraException
 
 from drapsweep.pipeline.config.spacing import SPACINGS, SpacingError, exact_range
 from drapsweep.pipeline.config.spans import Span
-from drapsweep.pipeline.config.values import Quoted
+from drapsweep.pipeline.config.values import Quoted, is_interpolated
 from drapsweep.solver.errors import InputError
 
 # Outside quotes, Hydra's lexer knows only ASCII, and few signs. A word with any other, such as µm, is quoted for it.
 _WITHIN_A_WORD = r"""[^,\[\]{}()'"]*"""
 _UNKNOWN_SIGN = r"""[^\x00-\x21#$%()*+,\-./0-9:?@A-Z\[\\\]_a-z{|}'"]"""
 _AWKWARD_WORD = re.compile(_WITHIN_A_WORD + _UNKNOWN_SIGN + _WITHIN_A_WORD)
-_QUOTE_OR_CALL = re.compile(r"""['"]|\w\(""")
+_LEFT_TO_HYDRA = re.compile(r"""['"]|\w\(|\$\{""")  # a quote, a call or an interpolation
 _STRAY_COMMA = re.compile(r"^,|,\s*,|,$")
+
+
+def _listed(argument: Any) -> Any:
+    if isinstance(argument, parsed.RangeSweep):
+        return parsed.ChoiceSweep(list=list(exact_range(argument)))
+    return argument
+
+
+def _sort(*arguments: Any, **options: Any) -> Any:
+    """Hydra's turns a range round by moving its ends, which gives other values unless the step divides it."""
+    return grammar_functions.sort(*map(_listed, arguments), **{name: _listed(each) for name, each in options.items()})
 
 
 @functools.cache
 def _parser() -> OverridesParser:
     functions = create_functions()
+    functions.functions["sort"] = _sort
     for name, function in SPACINGS.items():
         functions.register(name, function)
     return OverridesParser(functions)
@@ -43,6 +56,8 @@ def _advice(key: str, text: str) -> str:
     """For a text that Hydra cannot read."""
     if _STRAY_COMMA.search(text):
         return "has an empty value: remove the stray comma"
+    if is_interpolated(text):
+        return "cannot be read. Put an interpolation within another in quotes; one within a function goes under sweep:"
     if "interval(" in text:
         return (
             f"cannot be read. Write '{key}=interval(LOW,HIGH)' with plain numbers, lengths in µm; around it may stand "
@@ -59,7 +74,7 @@ def _advice(key: str, text: str) -> str:
 
 def _hydras_value(key: str, text: str) -> Any:
     readable = text
-    if not _QUOTE_OR_CALL.search(text):
+    if not _LEFT_TO_HYDRA.search(text):
         readable = _AWKWARD_WORD.sub(lambda word: f"'{word[0].strip()}'", text)
     try:
         return _parser().parse_override(f"key={readable}")._value
@@ -82,7 +97,7 @@ def parse_value(key: str, text: str) -> tuple[Any, bool]:
     try:
         value = _hydras_value(key, text)
         if isinstance(value, parsed.RangeSweep):
-            return exact_range(value.start, value.stop, value.step), True  # type: ignore[arg-type]
+            return exact_range(value), True
         if isinstance(value, parsed.IntervalSweep):
             return _span(value), True
     except SpacingError as error:
@@ -93,12 +108,17 @@ def parse_value(key: str, text: str) -> tuple[Any, bool]:
 
 
 def sweep_values(key: str, value: Any) -> Any:
-    """An entry under `sweep:` as a list, an interval or a glob; a mapping as one of those for each algorithm."""
+    """An entry under `sweep:` as a list, an interval or a glob; a mapping as one of those for each algorithm.
+
+    A text with an interpolation stays as it is, until that is resolved.
+    """
     if isinstance(value, dict):
         return {name: sweep_values(key, values) for name, values in value.items()}
     if value in (None, ""):
         raise InputError(f"{key} has 0 values: give at least one.")
     if isinstance(value, str):
+        if is_interpolated(value):
+            return value
         value, _ = parse_value(key, value)
     if isinstance(value, list | Span | parsed.Glob):
         return value

@@ -3,13 +3,15 @@
 import os
 import re
 import shlex
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from hydra.core.override_parser.types import Quote, QuotedString
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from drapsweep.pipeline.config.overrides import is_free_text
+from drapsweep.pipeline.config.overrides import SWEEPER, is_free_text
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.config.words import Setting
 from drapsweep.solver.errors import InputError
@@ -41,25 +43,50 @@ def _text(key: str, value: Any) -> str:
     raise InputError(f"{key} is given a {type(value).__name__}: give a number, text, or a list of them.")
 
 
+def _defaults(entries: Iterable[Any], keys: Collection[str]) -> Iterator[str]:
+    """A defaults list as study files and choices. The mapping's own `keys` come last."""
+    is_past_self = False
+    for entry in entries:
+        if isinstance(entry, Mapping):
+            for written, choice in entry.items():
+                group = written.split()[-1].lstrip("/")  # as in "override /noise"
+                if group not in keys:
+                    yield from _words({group: choice})
+        elif entry == "_self_":
+            is_past_self = True
+        elif is_past_self:
+            raise InputError(f"defaults has {entry} after _self_, but a mapping wins over every file: put _self_ last.")
+        else:
+            yield f"{str(entry).removesuffix('.yaml')}.yaml"
+
+
 def _words(mapping: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
     for name, value in mapping.items():
         dotted = f"{prefix}{name}"
         key = Setting(dotted, "").key
         if dotted in ("config-dir", "config_dir"):
             yield f"--config-dir={os.fspath(value)}"
-        elif dotted == "defaults":  # Hydra's way of choosing from groups
-            for entry in value:
-                if isinstance(entry, Mapping):
-                    yield from _words({group: choice for group, choice in entry.items() if group not in mapping})
+        elif dotted == "defaults":
+            yield from _defaults(value, list(mapping))
         elif isinstance(value, Mapping) and key != "exclude":
             yield from _words(value, f"{dotted}.")
-        elif isinstance(value, str | os.PathLike) and is_free_text(key):
+        elif isinstance(value, str | os.PathLike) and (is_free_text(key) or key.startswith(SWEEPER)):
             yield f"{dotted}='{os.fspath(value)}'"
         else:
             yield f"{dotted}={_text(dotted, value)}"
 
 
+def _plain(config: DictConfig) -> Any:
+    """What OmegaConf cannot resolve by itself may refer to a default of ours."""
+    try:
+        return OmegaConf.to_container(config, resolve=True)
+    except OmegaConfBaseException:
+        return OmegaConf.to_container(config)
+
+
 def words_of(overrides: Overrides) -> list[str]:
+    if isinstance(overrides, DictConfig):
+        return list(_words(_plain(overrides)))
     if isinstance(overrides, Mapping):
         return list(_words(overrides))
     if isinstance(overrides, os.PathLike):

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from drapsweep.pipeline.config.assignments import Assignment
-from drapsweep.pipeline.config.choices import MISSING, Loaded, load_choice
+from drapsweep.pipeline.config.assignments import MISSING, Assignment
+from drapsweep.pipeline.config.choices import Loaded, load_choice
 from drapsweep.pipeline.config.names import listed_names
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.schema import keys

@@ -1,13 +1,18 @@
-"""A command's settings, as assignments."""
+"""A command's settings and a file's lines, as assignments."""
 
+import dataclasses
 import re
 
-from drapsweep.pipeline.config.assignments import Assignment
+from drapsweep.pipeline.config.assignments import Assignment, Form
 from drapsweep.pipeline.config.expressions import parse_value, sweep_values
-from drapsweep.pipeline.config.values import Quoted
+from drapsweep.pipeline.config.values import Quoted, is_interpolated
 from drapsweep.pipeline.config.words import FREE_TEXT, Setting
+from drapsweep.pipeline.schema import keys
 from drapsweep.solver.errors import InputError
 
+SWEEPER = "hydra.sweeper.params"
+SEARCH_PATH = "hydra.searchpath"
+_MODE = "hydra.mode"  # which changes nothing, like -m
 _LISTS_OF_TEXT = ("cluster.prologue", "cluster.directives")
 
 
@@ -24,22 +29,88 @@ def free_text(text: str) -> str | None:
     return text
 
 
-def assignment_of(setting: Setting) -> Assignment:
+def holds_keys(key: str, value: object) -> bool:
+    """Whether the value is a mapping of further keys. For a choice's parameter, a mapping is the value itself."""
+    is_parameter = keys.group_of(key) in keys.GROUPS and key not in keys.GROUPS
+    return isinstance(value, dict) and key != "exclude" and not is_parameter
+
+
+def not_ours(what: object) -> InputError:
+    """For a setting of Hydra itself."""
+    return InputError(
+        f"{what} has no use here: output= sets the folder, and cluster= the launcher. Of Hydra's own keys, "
+        f"drapsweep takes {SWEEPER}, {SEARCH_PATH} and {_MODE}."
+    )
+
+
+def _of_hydra(written: Assignment) -> list[Assignment]:
+    name = written.key
+    if name == _MODE:
+        return []
+    if name in (SWEEPER, SEARCH_PATH) or name.startswith(f"{SWEEPER}."):
+        return [written]
+    raise not_ours(written)
+
+
+def assigned(written: Assignment) -> list[Assignment]:
+    """What an assignment says whose key is still as it was written: with a +, under sweep, or of a mapping of keys."""
+    name = written.key.lstrip("+")
+    setting = Setting(name, "")
+    if holds_keys(setting.key, written.value):
+        pieces = [
+            dataclasses.replace(written, key=f"{name}.{inner}", value=value, text="")
+            for inner, value in written.value.items()
+        ]
+        return [each for piece in pieces for each in assigned(piece)]
+    assignment = dataclasses.replace(written, key=setting.key)
+    with written.located():
+        if name.startswith(("hydra.", "hydra/")):
+            return _of_hydra(dataclasses.replace(written, key=name))
+        if setting.in_sweep and not written.swept:
+            return [dataclasses.replace(assignment, value=sweep_values(setting.key, written.value), swept=True)]
+        if setting.key == "sweep" and written.value is not None:
+            raise InputError("sweep must hold keys, each on a line of its own, such as '  algorithm: [ap, drap]'.")
+    if setting.key == "sweep":
+        return []
+    if written.place and not (written.swept or isinstance(written.value, list)):
+        return [dataclasses.replace(assignment, text="")]
+    return [assignment]
+
+
+def _deletion(setting: Setting) -> Assignment:
+    name = setting.name.removeprefix("~")
+    deleted = Setting(name, setting.text)
+    value = None
+    if setting.text:
+        value, _ = parse_value(deleted.key, setting.text)
+    key = name if name.startswith("hydra.") else deleted.key
+    return Assignment(key, value, deleted.in_sweep, text=setting.text, form=Form.DELETION)
+
+
+def assignments_of(setting: Setting) -> list[Assignment]:
     key = setting.key
     text = setting.text
     if key.startswith("~"):
-        raise InputError(f"{setting.name} would delete a key: give {key[1:]} the value you want instead.")
-    if key.startswith(("hydra.", "hydra/")):
-        raise InputError(
-            f"{setting} has no use here: output= sets the folder, cluster= the launcher and --config-dir the search "
-            "path."
-        )
+        return [_deletion(setting)]
     listed = key in _LISTS_OF_TEXT and re.fullmatch(r"\[.*\]", text, re.DOTALL)
-    if is_free_text(key) and not listed:
-        return Assignment(key, free_text(text))
+    is_hydras = key.startswith(("hydra.", "hydra/")) and key not in (SWEEPER, SEARCH_PATH)
+    if (is_free_text(key) and not listed) or is_hydras:
+        return assigned(Assignment(setting.name.removeprefix("sweep."), free_text(text)))
     if not text.strip():
         raise InputError(f"{setting.name}= has no value: write one straight after the =, or leave it out.")
     value, swept = parse_value(key, text)
-    if setting.in_sweep and not swept:
-        return Assignment(key, sweep_values(key, value), swept=True, text=text)
-    return Assignment(key, value, swept, text=text)
+    form = Form.ADDED if setting.name.startswith("+") else Form.PLAIN
+    return assigned(Assignment(setting.name, value, swept, text=text, form=form))
+
+
+def of_the_sweeper(parameter: Assignment) -> list[Assignment]:
+    """An entry of hydra.sweeper.params, which is an override as it would be typed."""
+    name = parameter.key.removeprefix(f"{SWEEPER}.")
+    text = parameter.value
+    if isinstance(text, str) and is_interpolated(text) and "(" in text:  # a function needs its numbers first
+        return assigned(dataclasses.replace(parameter, key=f"sweep.{name.lstrip('+')}"))
+    if not isinstance(text, str):
+        return assigned(dataclasses.replace(parameter, key=name))
+    with parameter.located():
+        found = assignments_of(Setting(name, text))
+    return [dataclasses.replace(each, place=parameter.place, folder=parameter.folder) for each in found]

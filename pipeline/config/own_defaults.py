@@ -1,51 +1,69 @@
-"""Keys such as relaxation.drap, which take the place of one algorithm's default."""
+"""Keys such as relaxation.drap or noise.photons.camera, which take the place of one choice's default."""
 
 from collections.abc import Mapping
 
 from drapsweep.pipeline.config.assignments import Assignment, typed_values
 from drapsweep.pipeline.config.choices import Loaded
-from drapsweep.pipeline.config.layers import Given, is_from_our_preset
+from drapsweep.pipeline.config.given import Given, is_from_our_preset, leave_out
 from drapsweep.pipeline.config.own_values import check_accepted
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.schema import keys
 from drapsweep.solver.errors import InputError
 
 
+def for_one_choice(key: str, tree: Tree) -> tuple[str, str] | None:
+    """The key of the parameter, and the name of the choice."""
+    group = "algorithm" if keys.canonical(key.partition(".")[0]) == keys.RELAXATION else keys.group_of(key)
+    for name in sorted(tree.names(group) if group in keys.GROUPS else (), key=len, reverse=True):
+        head = key[: -len(name) - 1]
+        if key.lower().endswith(f".{name.lower()}") and head != group:
+            is_relaxation = keys.canonical(head) == keys.RELAXATION
+            return keys.RELAXATION if is_relaxation else head, tree.spelling(group, key[-len(name) :])
+    return None
+
+
 def _check_alone(assignment: Assignment, key: str, given: Given) -> None:
-    """A value for all the algorithms would override it, which only a stronger layer may do."""
+    """A value for all the choices would override it, which only a stronger layer may do."""
     for_all = given.get(key)
-    leaves_defaults = for_all.value is None or isinstance(for_all.value, dict)
-    if not leaves_defaults and not given.is_later(key, assignment.key):
-        raise InputError(f"{for_all} is for all algorithms, and {assignment} for one: keep one kind.")
+    if for_all.value is None or isinstance(for_all.value, dict):
+        return
+    if not given.is_later(key, assignment.key):
+        every = "all algorithms" if keys.is_method(key) else f"every {keys.group_of(key)}"
+        raise InputError(f"{for_all} is for {every}, and {assignment} for one: keep one kind.")
 
 
 def _replace(assignment: Assignment, key: str, name: str, given: Given, chosen: Loaded | None) -> None:
-    parameter = keys.parameter_of(key)
+    group = keys.group_of(key)
     if chosen is None:
-        if given.is_later("algorithm", assignment.key):
-            return
-        raise InputError(f"{assignment} has no use: {name} is not among the study's algorithms. Leave it out.")
+        why = f"{name} is not among the study's {'algorithms' if group == 'algorithm' else f'choices of {group}'}"
+        if not given.is_later(group, assignment.key):
+            raise InputError(f"{assignment} has no use: {why}. Leave it out.")
+        leave_out(assignment, why)
+        return
     if is_from_our_preset(assignment) and not chosen.choice.is_ours:  # the user's only has the same name
         return
+    parameter = keys.parameter_of(key)
     if parameter not in chosen.parameters:
         raise InputError(f"{assignment} has no use: {name} takes no {parameter}. Leave it out.")
     _check_alone(assignment, key, given)
-    (value,) = typed_values(assignment, chosen.hints.get(parameter))
+    if assignment.swept:
+        raise InputError(f"{assignment} cannot be swept for one choice alone: sweep {key}, and exclude what is left.")
+    if assignment.value is None and chosen.parameters[parameter] is None:
+        return
+    for_the_key = Assignment(key, assignment.value, text=assignment.text)  # which decides its unit
+    (value,) = typed_values(for_the_key, chosen.hints.get(parameter))
     check_accepted(key, value, {name: chosen})
     chosen.parameters[parameter] = value
 
 
-def replace_defaults(tree: Tree, given: Given, algorithms: Mapping[str, Loaded]) -> list[Assignment]:
-    """Give the algorithms their values, and return the assignments that are of another kind."""
-    known = {name.lower() for name in tree.names("algorithm")}
+def replace_defaults(tree: Tree, given: Given, choices: Mapping[str, Mapping[str, Loaded]]) -> list[Assignment]:
+    """Give the choices their values, and return the assignments that are of another kind."""
     others = []
     for assignment in given:
-        head, _, typed = assignment.key.rpartition(".")
-        key = keys.canonical(head)
-        if not keys.is_algorithm_parameter(key) or typed.lower() not in known:
+        if own := for_one_choice(assignment.key, tree):
+            key, name = own
+            with assignment.located():
+                _replace(assignment, key, name, given, choices[keys.group_of(key)].get(name))
+        else:
             others.append(assignment)
-            continue
-        name = tree.spelling("algorithm", typed)
-        with assignment.located():
-            _replace(assignment, key, name, given, algorithms.get(name))
     return others

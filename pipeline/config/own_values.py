@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from drapsweep.pipeline.config.assignments import Assignment, check_distinct, typed_values
-from drapsweep.pipeline.config.choices import MISSING, Loaded
+from drapsweep.pipeline.config.assignments import MISSING, Assignment, check_distinct, typed_values
+from drapsweep.pipeline.config.choices import Loaded
 from drapsweep.pipeline.config.expressions import sweep_values
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.schema import keys

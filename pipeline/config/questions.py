@@ -1,11 +1,11 @@
 """The keys that ask a question of a sweep: `stop`, `tune` and `bound_only`. What they imply, and what they rule out."""
 
 import dataclasses
-import logging
 
 from drapsweep.pipeline.config.assignments import Assignment
 from drapsweep.pipeline.config.cells import Cells
-from drapsweep.pipeline.config.layers import Given, Layer
+from drapsweep.pipeline.config.given import Given, Layer
+from drapsweep.pipeline.config.notes import log
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import coerce, shown
 from drapsweep.pipeline.schema.commands import ReportOptions
@@ -13,8 +13,6 @@ from drapsweep.pipeline.schema.settings import StudyOptions
 from drapsweep.pipeline.schema.variables import REPEATABLE
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
-
-log = logging.getLogger(__name__)
 
 BOUND = "bound"
 

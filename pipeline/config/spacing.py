@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from decimal import Decimal
 
-from hydra.core.override_parser.types import ChoiceSweep
+from hydra.core.override_parser.types import ChoiceSweep, RangeSweep
 
 from drapsweep.solver.errors import InputError
 
@@ -26,9 +26,11 @@ def _decimals(*numbers: Number) -> list[Decimal]:
     return [Decimal(repr(number)) for number in numbers]
 
 
-def exact_range(start: Number, stop: Number, step: Number) -> list[Number]:
+def exact_range(sweep: RangeSweep) -> list[Number]:
     """Hydra's range: range(0.1, 0.4, 0.1) is 0.1, 0.2 and 0.3."""
-    first, last, stride = _decimals(start, stop, step)
+    assert sweep.start is not None and sweep.stop is not None
+    numbers = (sweep.start, sweep.stop, sweep.step)
+    first, last, stride = _decimals(*numbers)
     if not stride:
         raise SpacingError("never ends: give a step that is not 0")
     count = math.ceil((last - first) / stride)
@@ -38,7 +40,7 @@ def exact_range(start: Number, stop: Number, step: Number) -> list[Number]:
         )
     if count > MAX_AXIS_VALUES:
         raise SpacingError(f"has {Decimal(count):.3g} values, and the limit is {MAX_AXIS_VALUES:,}: take a larger step")
-    kind = int if isinstance(start, int) and isinstance(step, int) else float
+    kind = int if all(isinstance(number, int) for number in numbers) else float
     return [kind(first + index * stride) for index in range(count)]
 
 

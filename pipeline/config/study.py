@@ -1,26 +1,30 @@
 """A study: a validated sweep, and where and on what it runs."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
+from drapsweep.pipeline.config import alternatives
 from drapsweep.pipeline.config.assemble import Assembled, assemble
 from drapsweep.pipeline.config.clusters import Cluster
 from drapsweep.pipeline.config.functions import ByGroup
+from drapsweep.pipeline.config.given import Given
 from drapsweep.pipeline.config.intervals import Ranges, at_the_ends
-from drapsweep.pipeline.config.layers import Given, read_layers
+from drapsweep.pipeline.config.layers import read_layers
+from drapsweep.pipeline.config.notes import each_once
 from drapsweep.pipeline.config.questions import check_questions, implied, with_metrics
+from drapsweep.pipeline.config.search_path import search_path
+from drapsweep.pipeline.config.settling import settle
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.sweep_json import digest
-from drapsweep.pipeline.config.tree import open_tree
+from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.validate import validate
-from drapsweep.pipeline.config.words import read_words
+from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.config.words import Words, read_words
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.schema.settings import StudyOptions
+from drapsweep.pipeline.schema.settings import Choice, StudyOptions
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
 
@@ -32,25 +36,23 @@ class Study:
     attachments: Attachments
     output: Path
     cluster: Cluster
+    cluster_choice: Choice  # that it was built from
     command: str
-    config_dirs: tuple[Path, ...]
-    folders: tuple[Path, ...]  # where the user's code and files are looked for
+    folders: tuple[Path, ...]  # where the user's choices, code and files are looked for
+    has_own_files: bool  # among its choices
     ranges: Ranges  # that the algorithms accept of the keys that are intervals
 
+    @property
+    def needed_folders(self) -> tuple[Path, ...]:
+        """None, if it uses nothing of the user's."""
+        return self.folders if self.has_own_files or self.sweep.fingerprints else ()
 
-def output_folder(assembled: Assembled, default_name: str) -> Path:
-    """The folder that `output=` names, after ~ and Hydra's ${...}; without it, one in outputs/."""
-    text = assembled.options.output
+
+def output_folder(options: StudyOptions, default_name: str) -> Path:
+    """The folder that `output=` names; without it, one in outputs/."""
+    text = options.output
     if not text:
         return Path("outputs", default_name)
-    if "${" in text:
-        try:
-            text = str(OmegaConf.create(assembled.unswept).output)
-        except OmegaConfBaseException as error:
-            raise InputError(
-                f"output={text} cannot be resolved ({str(error).splitlines()[0]}): "
-                f"use keys that are not swept, or ${{oc.env:NAME}}."
-            ) from None
     if re.search(r"[\x00-\x1f\ud800-\udfff]|^\w\w+://", text):
         raise InputError(f"output={text!r} cannot be used: give a local folder, without control characters.")
     return Path(text).expanduser()
@@ -67,29 +69,50 @@ def _validate_intervals(assembled: Assembled) -> None:
         raise InputError(f"At an end of {spans}: {error}") from None
 
 
-def load_study(arguments: Sequence[str], command: str = "run", functions: ByGroup | None = None) -> Study:
-    """The study that a command's words describe. It raises InputError rather than let a bad one start."""
-    words = read_words(command, arguments)
-    config_dirs = tuple(folder.absolute() for folder in words.config_dirs)
-    beside_files = [path.absolute().parent for path in words.files]
-    folders = tuple(dict.fromkeys([*config_dirs, *beside_files, Path.cwd()]))
-    with open_tree(config_dirs, functions) as tree:
-        layers, name = read_layers(words, tree)
-        given = Given([implied(Given(layers), command), *layers])
-        assembled = assemble(tree, given, folders, searched=command == "tune")
+def _repeatable(words: Words, given: Given, output: Path) -> str:
+    """The command, as it finds the same folder at another time."""
+    if any(each.key == "output" and "${now:" in shown(each.value) for each in given.written):
+        return f"{words.command} {shlex.quote(f'output={output}')}"
+    return words.command
+
+
+def study_of(words: Words, command: str, functions: ByGroup | None = None) -> Study:
+    found = {}
+    names = set()
+    with each_once():
+        search = search_path(words)
+        tree = Tree(search.config_dirs, functions)
+        for layers in read_layers(words, search, tree):
+            given = Given([implied(Given(layers.layers), command), *layers.layers])
+            settled = settle(given, layers, tree, search.folders)
+            pins = " ".join(map(str, layers.pins.values()))
+            found[pins] = assemble(settled, given, search.folders, searched=command == "tune")
+            names.add(layers.name)
+    assembled = alternatives.joined(found)
     sweep = assembled.sweep
     _validate_intervals(assembled)
     validate(sweep, assembled.attachments)
     options = with_metrics(assembled.options, sweep, command)
     check_questions(options, sweep, assembled.attachments, given, command)
+    name = names.pop() if len(names) == 1 else "study"
+    output = output_folder(options, f"{name}-{digest(sweep)}")
     return Study(
         sweep=sweep,
         options=options,
         attachments=assembled.attachments,
-        output=output_folder(assembled, f"{name}-{digest(sweep)}"),
+        output=output,
         cluster=build(assembled.cluster, Attachments()),
-        command=words.command,
-        config_dirs=config_dirs,
-        folders=folders,
+        cluster_choice=assembled.cluster,
+        command=_repeatable(words, given, output),
+        folders=tuple(dict.fromkeys([*search.folders, *assembled.data_folders])),
+        has_own_files=any(tree.is_own_file(group, name) for group, named in sweep.choices.items() for name in named),
         ranges=assembled.ranges,
     )
+
+
+def load_study(arguments: Sequence[str], command: str = "run", functions: ByGroup | None = None) -> Study:
+    """The study that a command's words describe. It raises InputError rather than let a bad one start."""
+    words = read_words(command, arguments)
+    if words.only_shows:
+        raise InputError("--cfg is for the command line. In Python, plan_study shows a study's config.")
+    return study_of(words, command, functions)

@@ -1,13 +1,17 @@
 """A sweep written as a study file that gives the same sweep again."""
 
 import math
+import re
 import textwrap
+from collections.abc import Sequence
+from pathlib import Path
 
 import yaml
 
+from drapsweep.pipeline.config.catalogue import catalogue
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Exclusion, Sweep
-from drapsweep.pipeline.config.values import is_number, needs_its_unit, shown
+from drapsweep.pipeline.config.values import Quoted, inferred, needs_its_unit, shown, with_texts
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Stopping, Value
 
@@ -23,27 +27,41 @@ def _with_unit(key: str, value: Value) -> Value:
     return value
 
 
+class _Dumper(yaml.SafeDumper):
+    """Ours reads more texts as numbers than YAML 1.1 does, such as 1e3."""
+
+
+_Dumper.add_representer(Quoted, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", str(text), "'"))
+
+
+def _literal(text: str) -> str:
+    """So that it is read neither as a number nor as an interpolation."""
+    escaped = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+    return escaped if inferred(escaped) == escaped else Quoted(escaped)
+
+
 def _flow(mapping: dict[str, Value]) -> str:
     """On one line, in braces."""
     options = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False, "width": math.inf}
-    return str(yaml.safe_dump(_with_unit("", mapping), **options)).strip()  # type: ignore[call-overload]
+    return str(yaml.dump(with_texts(_with_unit("", mapping), _literal), None, _Dumper, **options)).strip()  # type: ignore[call-overload]
 
 
 def as_yaml(content: dict[str, Value]) -> str:
     """One key a line, with lists in brackets."""
     text = ""
     for key, value in content.items():
-        if isinstance(value, dict):
-            text += f"{key}:\n{textwrap.indent(as_yaml(value), '  ')}"
+        if isinstance(value, dict) and value:
+            text += f"{_flow({key: None})[1:].removesuffix(' null}')}\n{textwrap.indent(as_yaml(value), '  ')}"
+        elif key == "exclude":
+            text += "exclude:\n" + "".join(f"  - {_flow(mapping)}\n" for mapping in value)
         else:
             text += _flow({key: value})[1:-1] + "\n"
     return text
 
 
-def _groups(sweep: Sweep) -> tuple[dict[str, Value], str]:
-    """The choices and parameters that are not swept, and as comments those that no key can give to one choice."""
+def _groups(sweep: Sweep) -> dict[str, Value]:
+    """The choices and parameters that are not swept. One that differs between choices is given to each."""
     content: dict[str, Value] = {}
-    comments = ""
     for group, named in sweep.choices.items():
         if group in sweep.fixed:
             content[group] = sweep.fixed[group]
@@ -52,13 +70,8 @@ def _groups(sweep: Sweep) -> tuple[dict[str, Value], str]:
                 key = keys.parameter_key(group, parameter)
                 if key in sweep.axes:
                     continue
-                if len(sweep.values(key)) == 1:
-                    content[key] = value
-                elif group == "algorithm" and is_number(value) and "." not in name:
-                    content[f"{key}.{name}"] = value
-                else:
-                    comments += f"# {group}={name!r} has {key}={shown(value)!r}\n".replace("'", "")
-    return content, comments
+                content[key if len(sweep.values(key)) == 1 else f"{key}.{name}"] = value
+    return content
 
 
 def _axis(sweep: Sweep, key: str) -> Value:
@@ -89,9 +102,10 @@ def with_rule(text: str, rule: Stopping | None) -> str:
     return text + as_yaml({f"stop.{name}": value for name, value in vars(rule).items() if value is not None})
 
 
-def study_file(sweep: Sweep) -> str:
-    content, comments = _groups(sweep)
-    content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed}
+def study_content(sweep: Sweep) -> dict[str, Value]:
+    """By dotted keys."""
+    content = _groups(sweep)
+    content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed and key not in sweep.parameters}
     content["trials"] = sweep.trials
     if sweep.first_trial:
         content["first_trial"] = sweep.first_trial
@@ -103,10 +117,28 @@ def study_file(sweep: Sweep) -> str:
         content["sample"] = sweep.size(sweep.zipped)
     elif len(sweep.zipped) > 1:
         content["zip"] = list(sweep.zipped)
-    text = as_yaml(content)
     if exclusions := _exclusions(sweep):
-        text += "exclude:\n" + "".join(f"  - {_flow(exclusion.values)}\n" for exclusion in exclusions)
+        content["exclude"] = [exclusion.values for exclusion in exclusions]
+    return content
+
+
+def study_file(sweep: Sweep) -> str:
+    text = as_yaml(study_content(sweep))
     for argument, named in (("algorithms", sweep.choices["algorithm"]), ("metrics", sweep.metrics)):
         if functions := [name for name, each in named.items() if each.is_from_python]:
-            comments += f"# Given as functions, in run_study's {argument}=: {', '.join(functions)}\n"
-    return text + comments
+            text += f"# Given as functions, in run_study's {argument}=: {', '.join(functions)}\n"
+    return text
+
+
+def whereabouts(sweep: Sweep, folders: Sequence[Path]) -> str:
+    """The lines with which a study file finds the user's choices, code and data from any other folder."""
+    if not folders:
+        return ""
+    content: dict[str, Value] = {}
+    catalogues = [catalogue(), *(catalogue([folder]) for folder in folders)]
+    for group, named in sweep.choices.items():
+        for name, choice in named.items():
+            if not choice.is_from_python and len({each.get(group, {}).get(name) for each in catalogues} - {None}) > 1:
+                content[f"{group}._target_.{name}"] = choice.target
+    content["hydra"] = {"searchpath": [f"file://{folder}" for folder in folders]}
+    return as_yaml(content)

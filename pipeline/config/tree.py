@@ -1,73 +1,87 @@
-"""The config groups, ours and the user's, composed by Hydra."""
+"""The config groups, ours and the user's."""
 
-import contextlib
 import copy
 import functools
-import re
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-from hydra import compose, initialize_config_dir
-from hydra.core.global_hydra import GlobalHydra
-from hydra.errors import HydraException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from drapsweep.pipeline.config.assignments import Assignment, typed_values
 from drapsweep.pipeline.config.catalogue import CONF, catalogue, default_choices
+from drapsweep.pipeline.config.composition import Context, Part, compose
 from drapsweep.pipeline.config.functions import ByGroup
-from drapsweep.pipeline.config.yaml_files import YamlFile
 from drapsweep.pipeline.schema.keys import METRIC
 from drapsweep.solver.errors import InputError, suggestion
+from drapsweep.solver.moved import current_target
 
-_COMPOSITIONS_KEPT = 256
+TARGET = "_target_"
+
+Content = dict[str, Any]  # of a choice's file, with all that it includes
 
 
-def _compose(name: str) -> Any:
-    return OmegaConf.to_container(compose(name), resolve=True)
+def target_of(content: Content) -> str:
+    return current_target(str(content[TARGET]).replace(":", "."))
 
 
-@functools.lru_cache(maxsize=_COMPOSITIONS_KEPT)
-def _composed_before(name: str, texts: frozenset[tuple[str, str]]) -> Any:
-    """Hydra takes a tenth of a second, which a loop over `simulate` would pay each time. `texts` are all it reads."""
-    return _compose(name)
+def _composed(group: str, path: Path, config_dirs: Sequence[Path]) -> Content:
+    merged = OmegaConf.create({group: {}})
+    for part in compose(f"{group}/{path.name}", config_dirs[::-1], Context()).parts:
+        assert isinstance(part, Part)
+        content = part.file.nested()
+        for name in filter(None, reversed(part.package.split("."))):
+            content = {name: content}
+        try:
+            merged.merge_with(content)
+        except (OmegaConfBaseException, TypeError) as error:
+            raise InputError(f"{part.file.path} cannot be composed: {str(error).splitlines()[0]}") from None
+    whole: Any = OmegaConf.to_container(merged)
+    if others := [key for key in whole if key != group or not isinstance(whole[key], dict)]:
+        raise InputError(f"{path} sets {others[0]}, which is outside its group: put that in a study file.")
+    return dict(whole[group])
+
+
+@functools.cache
+def _ours(group: str, name: str) -> Content:
+    return _composed(group, CONF / group / f"{name}.yaml", ())
 
 
 class Tree:
-    def __init__(self, config_dirs: Sequence[Path], functions: ByGroup, scratch: Path) -> None:
-        self.functions = functions
+    def __init__(self, config_dirs: Sequence[Path], functions: ByGroup | None = None) -> None:
+        self.config_dirs = config_dirs
+        self.functions = functions or {}
         self.files = catalogue(config_dirs)
         self.default_choices = default_choices()
-        self._broken: dict[Path, InputError] = {}
-        # Hydra reads only tidy UTF-8, so it gets tidy copies.
-        self._texts = {"config.yaml": _tidy(CONF / "config.yaml")}
-        for group in (*self.default_choices, METRIC):
-            (scratch / group).mkdir()
-            for name, path in self.files.get(group, {}).items():
-                try:
-                    self._texts[f"{group}/{name}.yaml"] = _tidy(path)
-                except InputError as error:
-                    self._broken[path] = error  # it matters only if it is chosen
-        for name, text in self._texts.items():
-            (scratch / name).write_text(text, "utf-8")
+        self._contents: dict[tuple[str, str], Content] = {}
 
-    def _composed(self, name: str) -> Any:
-        if any("${" in text for text in self._texts.values()):  # a resolver may answer otherwise each time
-            return _compose(name)
-        return copy.deepcopy(_composed_before(name, frozenset(self._texts.items())))
+    def with_contents(self, contents: Mapping[tuple[str, str], Content]) -> "Tree":
+        """These take the place of what the files hold, by group and name."""
+        tree = copy.copy(self)
+        tree._contents = self._contents | dict(contents)
+        return tree
 
-    @functools.cached_property
-    def _defaults(self) -> Any:
-        """Each group's default choice, from one composition. If the user replaces any, each is composed alone."""
-        if all(self.files[group][name].is_relative_to(CONF) for group, name in self.default_choices.items()):
-            return self._composed("config.yaml")
-        return {}
+    def with_target(self, group: str, name: str, target: str) -> "Tree":
+        """Where several folders have a choice of one name, the one with this target is taken."""
+        for folders in ([], *([folder] for folder in self.config_dirs)):
+            path = catalogue(folders).get(group, {}).get(name)
+            content = path and Tree([*self.config_dirs, *folders] if folders else []).choice(group, name)
+            if path and content and target_of(content) == current_target(target):
+                tree = self.with_contents({(group, name): content})
+                tree.files = self.files | {group: self.files[group] | {name: path}}
+                return tree
+        raise InputError(f"No {group}/{name}.yaml has the {TARGET} {target}: add its folder with --config-dir.")
 
     def names(self, group: str) -> list[str]:
         """Of its files, and of the functions that were given for it, which take a file's place."""
         return list(dict.fromkeys([*self.files.get(group, ()), *self.functions.get(group, ())]))
+
+    def has_file(self, group: str, name: str) -> bool:
+        return name not in self.functions.get(group, ())
+
+    def is_own_file(self, group: str, name: str) -> bool:
+        return not self.files[group].get(name, CONF).is_relative_to(CONF)
 
     def spelling(self, group: str, name: str) -> str:
         """A choice's name as its file has it."""
@@ -87,47 +101,24 @@ class Tree:
             fix += "; or in Python, give the function in algorithms="
         raise InputError(f"{group}={name} is not a choice. {suggestion(name, names)} {fix}.")
 
-    def choice(self, group: str, name: str) -> dict[str, Any]:
-        """A choice's `_target_` and parameters. A file without a target changes the group's default choice."""
+    def chosen(self, assignment: Assignment) -> list[str]:
+        """The names that an assignment to a group gives."""
+        return [self.spelling(assignment.key, name) for name in typed_values(assignment, str)]
+
+    def choice(self, group: str, name: str) -> Content:
+        """A choice's `_target_` and parameters, with its interpolations as they are written."""
+        if (group, name) not in self._contents:
+            self._contents[group, name] = self._read(group, name)
+        return copy.deepcopy(self._contents[group, name])
+
+    def _read(self, group: str, name: str) -> Content:
+        """A file without a target changes the group's default choice."""
         path = self.files[group][name]
-        if path in self._broken:
-            raise self._broken[path]
-        if name == self.default_choices.get(group) and group in self._defaults:
-            return dict(self._defaults[group])
-        try:
-            content = self._composed(f"{group}/{name}.yaml")
-        except (HydraException, OmegaConfBaseException, ValueError) as error:
-            raise InputError(f"{path} cannot be composed: {str(error).splitlines()[0]}") from None
-        if others := [key for key in content if key != group]:
-            raise InputError(f"{path} sets {others[0]}, which is outside its group: put that in a study file.")
-        own: dict[str, Any] = content.get(group, {})
-        if "_target_" not in own and group == METRIC:
+        if path.is_relative_to(CONF):
+            return _ours(group, name)
+        own = _composed(group, path, self.config_dirs)
+        if TARGET in own:
+            return own
+        if group == METRIC:
             raise InputError(f"{path} has no _target_: name the metric's function, as in _target_: my_metrics.{name}.")
-        if "_target_" not in own:
-            own = yaml.safe_load((CONF / group / f"{self.default_choices[group]}.yaml").read_text("utf-8")) | own
-        return own
-
-
-def _tidy(path: Path) -> str:
-    if path.is_relative_to(CONF):
-        return path.read_text("utf-8")
-    file = YamlFile(path)
-    package_lines = re.findall(r"(?m)^\s*(# *@package .*\n)", file.text)
-    return "".join(package_lines[:1]) + OmegaConf.to_yaml(file.nested())
-
-
-@contextlib.contextmanager
-def open_tree(config_dirs: Sequence[Path], functions: ByGroup | None = None) -> Iterator[Tree]:
-    """The tree, with Hydra's global state put back afterwards for a caller that uses Hydra itself."""
-    for folder in config_dirs:
-        if not folder.is_dir():
-            raise InputError(
-                f"--config-dir {folder} is not a folder: give the one that holds your groups, such as algorithm/."
-            )
-    theirs = GlobalHydra.instance().hydra
-    GlobalHydra.instance().hydra = None
-    try:
-        with tempfile.TemporaryDirectory() as scratch, initialize_config_dir(scratch, version_base="1.3"):
-            yield Tree(config_dirs, functions or {}, Path(scratch))
-    finally:
-        GlobalHydra.instance().hydra = theirs
+        return _ours(group, self.default_choices[group]) | own

@@ -4,6 +4,7 @@ import math
 import re
 import types
 import typing
+from collections.abc import Callable, Iterator
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -55,6 +56,28 @@ def distinct(values: list[Value]) -> list[Value]:
 
 def is_number(value: Value) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def texts_in(value: Value) -> Iterator[str]:
+    """Those within lists and mappings too."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from texts_in(item)
+
+
+def with_texts(value: Value, change: Callable[[str], Value]) -> Value:
+    """The value with each of those changed."""
+    if isinstance(value, list):
+        return [with_texts(item, change) for item in value]
+    if isinstance(value, dict):
+        return {name: with_texts(item, change) for name, item in value.items()}
+    return change(value) if isinstance(value, str) else value
+
+
+def is_interpolated(value: Value) -> bool:
+    return any("${" in text for text in texts_in(value))
 
 
 def _decimal(raw: Any) -> Decimal | None:
@@ -127,14 +150,12 @@ def _int(key: str, raw: Any) -> int:
 
 def inferred(raw: Any) -> Any:
     """The value of a key that has no type, read as YAML 1.2 would."""
-    if isinstance(raw, list):
-        return [inferred(item) for item in raw]
-    if isinstance(raw, dict):
-        return {key: inferred(item) for key, item in raw.items()}
+    return with_texts(raw, _inferred)
+
+
+def _inferred(raw: str) -> Value:
     if isinstance(raw, Quoted):
         return str(raw)
-    if not isinstance(raw, str):
-        return raw
     if raw.lower() in ("true", "false"):
         return raw.lower() == "true"
     number = _decimal(raw)

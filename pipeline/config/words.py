@@ -8,12 +8,34 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from drapsweep.pipeline.config.notes import log
 from drapsweep.pipeline.schema.commands import COMMANDS, Subject
 from drapsweep.pipeline.schema.keys import canonical
 from drapsweep.solver.errors import InputError
 
 FREE_TEXT = ("output", "label", "array")  # keys whose text is taken as typed, spaces and all
 _SWEEP = "sweep."
+_CONFIGURED = (Subject.STUDY, Subject.STACK)  # the commands that compose a config
+# Hydra's flags
+_LONG_FLAGS = {
+    "-m": "--multirun",
+    "-r": "--run",
+    "-cd": "--config-dir",
+    "config-dir": "--config-dir",
+    "-cp": "--config-path",
+    "-cn": "--config-name",
+    "-c": "--cfg",
+    "-p": "--package",
+    "-i": "--info",
+    "-sc": "--shell-completion",
+}
+_IDLE_FLAGS = ("--multirun", "--run", "--resolve")  # every study is a sweep, and is shown resolved
+_IN_PLACE_OF = {
+    "--info": "drapsweep plan shows what a command would do",
+    "--hydra-help": "drapsweep run --help lists the keys and flags",
+    "--shell-completion": "drapsweep completion bash prints the script",
+    "--experimental-rerun": "the study.yaml in a study's folder runs it again",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +59,11 @@ class Setting:
             name = name[len(_SWEEP) :]
         return canonical(name)
 
+    @property
+    def is_merged(self) -> bool:
+        """Whether it adds to what was given before, as a mapping of keys does."""
+        return self.text.startswith("{") and self.key not in (*FREE_TEXT, "exclude")
+
 
 @dataclass
 class Words:
@@ -45,6 +72,10 @@ class Words:
     folders: list[Path] = field(default_factory=list)  # for one that starts from several
     files: list[Path] = field(default_factory=list)  # study files
     config_dirs: list[Path] = field(default_factory=list)
+    config_path: Path | None = None
+    config_name: str | None = None
+    only_shows: bool = False  # --cfg
+    package: str = ""  # the part that it shows
     settings: list[Setting] = field(default_factory=list)
 
 
@@ -82,11 +113,7 @@ class _Reader:
     def _read(self, word: str) -> None:
         name, _, text = word.partition("=")
         wants_subject = self._subject is not Subject.STUDY and self.words.subject is None
-        if word in ("-m", "--multirun"):
-            return  # every sweep is one already
-        if name in ("--config-dir", "-cd") or word.startswith("config-dir="):
-            self.words.config_dirs.append(Path(text or self._next(name, "a folder")).expanduser())
-        elif re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf"):
+        if word.startswith("config-dir=") or (re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf")):
             self._read_flag(name, text)
         elif self._subject is Subject.FOLDERS and _is_path(word):
             self.words.folders.append(Path(word).expanduser())
@@ -104,14 +131,35 @@ class _Reader:
             raise InputError(f"{flag} needs {what} after it.")
         return self._rest.popleft()
 
-    def _read_flag(self, flag: str, text: str) -> None:
-        """A command that reads a study takes `--key value` for key=value."""
-        name = flag.lstrip("-")
-        if self._subject not in (Subject.FOLDER, Subject.FOLDERS) or not flag.startswith("--"):
+    def _read_flag(self, typed: str, text: str) -> None:
+        """A command that reads a stored study takes `--key value` for key=value."""
+        flag = _LONG_FLAGS.get(typed, typed)
+        if flag in _IDLE_FLAGS:
+            return
+        if flag in _IN_PLACE_OF:
+            raise InputError(f"Hydra's {typed} has no use here: {_IN_PLACE_OF[flag]}.")
+        if flag == "--config-dir":
+            self.words.config_dirs.append(Path(text or self._next(typed, "a folder")).expanduser())
+        elif self._subject in (Subject.FOLDER, Subject.FOLDERS) and typed.startswith("--"):
+            self.words.settings.append(Setting(typed.lstrip("-"), text or self._next(typed, "a value")))
+        elif flag == "--config-path" and self._subject in _CONFIGURED:
+            self.words.config_path = Path(text or self._next(typed, "a folder")).expanduser()
+        elif flag == "--config-name" and self._subject in _CONFIGURED:
+            self.words.config_name = text or self._next(typed, "a file's name")
+        elif flag == "--package" and self._subject is Subject.STUDY:
+            self.words.package = text or self._next(typed, "a group")
+        elif flag == "--cfg" and self._subject is Subject.STUDY:
+            part = text or self._next(typed, "job")
+            if part not in ("job", "all"):
+                raise InputError(f"{typed} {part} has nothing to show: write {typed} job, for the study's config.")
+            self.words.only_shows = True
+        elif flag in _LONG_FLAGS.values():
+            raise InputError(f"{typed} is not an option of {self._name}: leave it out.")
+        else:
+            name = typed.lstrip("-")
             raise InputError(
-                f"{flag} is not an option. Settings are written key=value, as in {name}={text or 'VALUE'}."
+                f"{typed} is not an option. Settings are written key=value, as in {name}={text or 'VALUE'}."
             )
-        self.words.settings.append(Setting(name, text or self._next(flag, "a value")))
 
     def _read_stray(self, word: str) -> None:
         """A word that is neither a file nor key=value goes on a free text, or is a mistake."""
@@ -142,22 +190,31 @@ def _split_list(words: list[str]) -> InputError:
     return InputError(f"{' '.join(words)} is split by a space. Write '{joined}'.")
 
 
-def _check_once(settings: list[Setting]) -> None:
-    earlier: dict[str, Setting] = {}
-    for setting in settings:
-        first = earlier.setdefault(setting.key, setting)
-        if first is not setting:
-            raise InputError(
-                f"{setting.key} is given twice, as {first} and {setting}. "
-                f"Keep one, or sweep both: {first},{setting.text}."
-            )
+def _latest(settings: list[Setting]) -> list[Setting]:
+    """Of a key that is given twice, the later wins."""
+    kept: dict[object, Setting] = {}
+    for place, setting in enumerate(settings):
+        slot = place if setting.is_merged else setting.key
+        earlier = kept.pop(slot, setting)
+        if earlier.text != setting.text:
+            log.warning(f"{setting.key} is given twice: the later, {setting}, wins over {earlier}.")
+        kept[slot] = setting
+    return list(kept.values())
 
 
 def read_words(command: str, words: Sequence[str]) -> Words:
     """The words that follow a command's name."""
     found = _Reader(command, words).words
-    _check_once(found.settings)
+    if found.package and not found.only_shows:
+        raise InputError(f"--package {found.package} picks what --cfg job shows: add that, or leave it out.")
+    found.settings = _latest(found.settings)
     return found
+
+
+def only_shows(words: Sequence[str]) -> bool:
+    """Whether the words ask for a study's config, and not for the study."""
+    flags = (word.partition("=")[0] for word in words)
+    return any(_LONG_FLAGS.get(flag, flag) == "--cfg" for flag in flags)
 
 
 def without_recompute(command: str) -> str:

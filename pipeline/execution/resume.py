@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.plan.merge import merge, with_backend_of
+from drapsweep.pipeline.plan.known import as_known_in
+from drapsweep.pipeline.plan.merge import merge
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.store.folder import existing_store
@@ -76,7 +77,7 @@ def resumption(study: Study) -> Resumption:
     if path is None:
         return Resumption(None, study.sweep, study.sweep)
     old = Results(path)
-    requested = with_backend_of(old.sweep, study.sweep)
+    requested = as_known_in(old.sweep, study.sweep)
     stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
     replaced = tuple(name for name in study.options.recompute or () if name in stored)
     merged = merge(old.grid.cells, requested, study.output, old.status, replaced)

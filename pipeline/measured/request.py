@@ -7,10 +7,14 @@ from pathlib import Path
 
 from drapsweep.pipeline.config.assemble import assemble
 from drapsweep.pipeline.config.assignments import Assignment, typed_values
-from drapsweep.pipeline.config.layers import Given, read_layers
+from drapsweep.pipeline.config.given import Given
+from drapsweep.pipeline.config.layers import read_layers
+from drapsweep.pipeline.config.notes import each_once
+from drapsweep.pipeline.config.search_path import search_path
+from drapsweep.pipeline.config.settling import settle
 from drapsweep.pipeline.config.study import output_folder
 from drapsweep.pipeline.config.sweep_json import DIGEST_DIGITS, digest
-from drapsweep.pipeline.config.tree import open_tree
+from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.words import read_words, subject_of
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Recording
@@ -84,16 +88,21 @@ def _given_optics(optics: Choice, given: dict[str, Assignment]) -> dict[str, Val
 def load_request(arguments: Sequence[str]) -> Request:
     words = read_words("retrieve", arguments)
     path = subject_of("retrieve", words)
-    config_dirs = [folder.absolute() for folder in words.config_dirs]
-    with open_tree(config_dirs) as tree:
-        layers, _ = read_layers(words, tree)
-        given = {_ALIASES.get(each.key, each.key): each for layer in layers for each in layer}
-        recording = _take_recording(given)
-        for assignment in given.values():
-            with assignment.located():
-                _check_key(assignment)
-        defaults = [Assignment(key, value) for key, value in RETRIEVE_KEYS.items()]
-        assembled = assemble(tree, Given([defaults, list(given.values())]), [*config_dirs, Path.cwd()])
+    search = search_path(words)
+    tree = Tree(search.config_dirs)
+    with each_once():
+        layers, *others = read_layers(words, search, tree)
+        if others:
+            raise InputError(f"{' and '.join(layers.pins)} has several values, but retrieve solves once: give one.")
+        written = Given(layers.layers)
+        tree = settle(written, layers, tree, search.folders)
+    given = {_ALIASES.get(each.key, each.key): each for each in written}
+    recording = _take_recording(given)
+    for assignment in given.values():
+        with assignment.located():
+            _check_key(assignment)
+    defaults = [Assignment(key, value) for key, value in RETRIEVE_KEYS.items()]
+    assembled = assemble(tree, Given([defaults, list(given.values())]), search.folders)
     sweep = assembled.sweep
     if sweep.axes:
         raise InputError(f"{next(iter(sweep.axes))} is given a mapping, but retrieve solves once: give one value.")
@@ -112,7 +121,7 @@ def load_request(arguments: Sequence[str]) -> Request:
         pupil=condition.pupil,
         method=method,
         attachments=assembled.attachments,
-        output=output_folder(assembled, name),
+        output=output_folder(assembled.options, name),
         label=assembled.options.label or path.absolute().name,
         command=words.command,
     )

@@ -20,13 +20,6 @@ _NO_SUCH_PARAMETER = "(none)"
 _OURS = "ours"
 
 
-def with_backend_of(stored: Sweep, requested: Sweep) -> Sweep:
-    """Back ends agree to rounding, so a study may be finished on another one."""
-    if "backend" in stored.axes or "backend" in requested.axes:
-        return requested
-    return dataclasses.replace(requested, fixed=requested.fixed | {"backend": stored.fixed["backend"]})
-
-
 def _with_ours(sweep: Sweep) -> dict[str, str]:
     """Its fingerprints, and a mark for each of our choices: a user's may have the same name, and the same keys."""
     ours = [f"{group}={name}" for group, named in sweep.choices.items() for name in named if named[name].is_ours]

@@ -93,11 +93,12 @@ _ORDER = (*METHOD_GROUPS, *NAMES[Role.METHOD], *CONDITION_GROUPS, *NAMES[Role.CO
 
 
 def canonical(key: str) -> str:
-    """A key as the schema spells it. An algorithm's own parameters keep their case."""
+    """A key as the schema spells it. An algorithm's parameters keep their case, and so does what is within any."""
     group, dot, rest = key.strip().partition(".")
     group = group.lower()
     if group != "algorithm":
-        rest = rest.lower()
+        name, _, _ = rest.partition(".")
+        rest = name.lower() + rest[len(name) :]
     key = group + dot + re.sub(r"\[(\d+)\]$", r".\1", rest)  # defocus[0] is defocus.0
     return _ALIASES.get(key, key)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.study_file import study_file, whereabouts
 from drapsweep.pipeline.config.sweep import Exclusion, Point, Sweep, parameters_in
 from drapsweep.pipeline.config.values import distinct
 from drapsweep.pipeline.schema import keys
@@ -95,6 +95,6 @@ def best_file(study: Study, winners: list[Winner]) -> str:
         if each.range_of_best:
             line += f" ({each.verdict or 'unjudged'}; the best may be any of {each.range_of_best})"
         lines.append(line)
-    lines += [f"Run it with --config-dir {folder}" for folder in study.config_dirs]
     comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in lines)
-    return comments + study_file(winning_sweep(study, winners))
+    sweep = winning_sweep(study, winners)
+    return comments + study_file(sweep) + whereabouts(sweep, study.needed_folders)

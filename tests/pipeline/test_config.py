@@ -62,7 +62,6 @@ def test_an_output_with_accents_and_spaces():
         (["epsilon=choice(1,5, 2,7)"], "ambiguous"),
         (["relaxation=0:1:0.1"], r"range\(0,1,0.1\)"),
         (["algorithm=ap,", "drap"], "algorithm=ap,drap"),
-        (["trials=3", "trials=4"], "twice"),
         (["trials=0"], "trials=0"),
         (["trials=1e9"], "limit"),
         (["optics.size=100000"], "4,096"),

@@ -1,0 +1,147 @@
+"""The keys of a study as OmegaConf sees them, for it to resolve interpolations and call resolvers."""
+
+import functools
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from hydra.core.utils import setup_globals
+from omegaconf import OmegaConf
+from omegaconf.errors import (
+    InterpolationKeyError,
+    InterpolationResolutionError,
+    OmegaConfBaseException,
+    UnsupportedInterpolationType,
+)
+
+from drapsweep.pipeline.config.assignments import Assignment
+from drapsweep.pipeline.config.catalogue import is_key_or_section
+from drapsweep.pipeline.config.values import inferred, is_interpolated, shown, with_texts
+from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.settings import Value
+from drapsweep.solver.errors import InputError, suggestion
+
+CHOICES = "hydra.runtime.choices"
+_UNDECIDED = "drapsweep.undecided"  # a resolver
+_SCRATCH = "_resolved_"  # the key that holds a value while it is resolved
+_OPENING = re.compile(r"(?<!\\)\$\{\s*([^${}:\s]*)(:?)")  # up to the end of a key's name, or of a resolver's
+_PLAIN = re.compile(r"(?<!\\)\$\{\s*([^${}:.\s][^${}:\s]*)\s*\}")
+_NAMES = re.compile(r"\$\{\s*(?:oc\.(?!env)[\w.]+:\s*['\"]?)?\.*(\w+)")
+
+
+class UndecidedError(InterpolationResolutionError):
+    """A value depends on a key that has several. The message begins with that key."""
+
+    @property
+    def key(self) -> str:
+        return str(self).splitlines()[0]
+
+
+def _undecided(key: str) -> None:
+    raise UndecidedError(key)
+
+
+@functools.cache
+def _register() -> None:
+    if not OmegaConf.has_resolver("now"):
+        setup_globals()
+    OmegaConf.register_new_resolver(_UNDECIDED, _undecided, replace=True)
+
+
+def undecided(key: str) -> str:
+    """A value that cannot be read before that key has one."""
+    return f"${{{_UNDECIDED}:'{key}'}}"
+
+
+def mentioned(texts: Iterable[str]) -> set[str]:
+    """The first name of each key that an interpolation refers to."""
+    return {name.lower() for text in texts for name in _NAMES.findall(text)}
+
+
+class Scope:
+    def __init__(self, groups: Iterable[str], own_names: Iterable[str] = ()) -> None:
+        """${GROUP} is the name of the group's choice. `own_names` are those of the user's own keys."""
+        _register()
+        self._groups = set(groups)
+        self._own_names = set(own_names)
+        self._config = OmegaConf.create({"hydra": {"runtime": {"cwd": str(Path.cwd()), "choices": {}}}})
+        self._keys: list[str] = []
+
+    def _as_a_key(self, found: re.Match[str]) -> str:
+        key = keys.canonical(found[1])
+        if key in self._groups:
+            return f"${{{CHOICES}.{key}}}"
+        if keys.group_of(key) in self._groups and key != keys.RELAXATION:
+            return found[0]  # a user's parameter may have capitals
+        return f"${{{key}}}"
+
+    def _left_to_the_shell(self, found: re.Match[str]) -> str:
+        name, is_call = found.groups()
+        first = name.partition(".")[0]
+        is_key = name.startswith(".") or is_key_or_section(first) or first in (*self._groups, *self._own_names)
+        is_ours = OmegaConf.has_resolver(name) if is_call else is_key
+        return found[0] if is_ours else f"\\{found[0]}"
+
+    def _respelt(self, key: str, text: str) -> str:
+        """A job's lines may name the shell's variables, and a label may hold LaTeX."""
+        if key.startswith("cluster.") or key == "label":
+            text = _OPENING.sub(self._left_to_the_shell, text)
+        return _PLAIN.sub(self._as_a_key, re.sub(r"(?<!\\)\$\{hydra:", "${hydra.", text))
+
+    def _put(self, path: str, key: str, value: Value) -> None:
+        plain = with_texts(value, str) if key in ("label", "output") else inferred(value)
+        OmegaConf.update(self._config, path, with_texts(plain, functools.partial(self._respelt, key)), merge=False)
+
+    def set(self, key: str, value: Value) -> None:
+        """A key that has no place, such as an element of a number, is refused in its turn."""
+        try:
+            self._put(key, key, value)
+        except (OmegaConfBaseException, ValueError, TypeError, IndexError, AssertionError):
+            return
+        self._keys.append(key)
+
+    def set_choice(self, group: str, name: str, parameters: Mapping[str, Value]) -> None:
+        self.set(f"{CHOICES}.{group}", with_texts(name, str))
+        self.set(group, {})
+        for parameter, value in parameters.items():
+            self.set(f"{group}.{parameter}", value)
+
+    def resolved(self, assignment: Assignment, value: Value) -> Value:
+        """One of the assignment's values. It raises UndecidedError if that depends on a key that has no value yet."""
+        section = assignment.key.rpartition(".")[0] if "${." in shown(value) else ""
+        path = ".".join(filter(None, [section, _SCRATCH]))
+        try:
+            OmegaConf.select(self._config, section)
+            self._put(path, assignment.key, [value])
+            found: list[Value] = OmegaConf.to_container(  # type: ignore[assignment]
+                OmegaConf.select(self._config, path), resolve=True, throw_on_missing=True
+            )
+        except UndecidedError:
+            raise
+        except (OmegaConfBaseException, RecursionError) as error:
+            raise self._unresolved(assignment, error) from None
+        return found[0]
+
+    def _unresolved(self, assignment: Assignment, error: BaseException) -> InputError:
+        cause = str(error).splitlines()[0].rpartition("while resolving interpolation: ")[2].strip("\"'")
+        fix = "Write ${KEY} or ${oc.env:NAME,DEFAULT}; for the signs themselves, \\${."
+        if isinstance(error, InterpolationKeyError):
+            name = cause.partition("'")[2].partition("'")[0]
+            cause = f"the study has no key {name}"
+            fix = suggestion(name, self._keys, listed=False) or "drapsweep run --cfg job shows its keys."
+        elif isinstance(error, UnsupportedInterpolationType):
+            fix = "The resolvers are OmegaConf's, Hydra's, and any that you register in Python."
+        elif isinstance(error, RecursionError) or "Recursive" in cause:
+            cause = "it depends on itself"
+            fix = "Give one of the keys a value."
+        return InputError(f"{assignment} cannot be resolved: {cause}. {fix}")
+
+
+def resolved_alone(assignment: Assignment, choices: Mapping[str, str] | None = None) -> Value:
+    """A value that is needed before the study's keys are known. It has the resolvers, and the groups' choices."""
+    if not is_interpolated(assignment.value):
+        return assignment.value
+    scope = Scope(choices or ())
+    for group, name in (choices or {}).items():
+        scope.set(f"{CHOICES}.{group}", name)
+    return scope.resolved(assignment, assignment.value)
