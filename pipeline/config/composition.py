@@ -215,7 +215,9 @@ def compose(name: str, folders: Sequence[Path], context: Context, root: Path | N
     composition.choices = {key: choice for key, choice in overrides.known_choices.items() if key not in context.groups}
     composition.choices |= {key: None for key, deletion in overrides.deletions.items() if deletion.used}
     for key, use in overrides.override_metadata.items():
-        if not use.used and use.containing_config_path:
+        if use.used:  # Hydra knows no choice of a group that has a list of them
+            composition.choices.setdefault(key, shown(overrides.override_choices[key]).strip("[]"))
+        elif use.containing_config_path:
             file = repository.files[use.containing_config_path].path
             composition.unmatched[key] = Assignment(key, overrides.override_choices[key], place=str(file))
     return composition

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from drapsweep.pipeline.config.assignments import MISSING, Assignment, Form
 from drapsweep.pipeline.config.catalogue import CONF
 from drapsweep.pipeline.config.notes import log
+from drapsweep.pipeline.config.tree import Tree
+from drapsweep.pipeline.config.values import merged
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value, element_of
 from drapsweep.solver.errors import InputError
@@ -27,47 +29,50 @@ def is_within(key: str, section: str) -> bool:
     return key == section or key.startswith(f"{section}.")
 
 
-def _own_list(assignment: Assignment) -> tuple[str, str] | None:
-    """The key and the algorithm of an assignment such as sweep.relaxation.raar."""
-    head, _, algorithm = assignment.key.rpartition(".")
-    key = keys.canonical(head)
-    if assignment.swept and keys.is_algorithm_parameter(key) and not keys.is_element(assignment.key):
-        return key, algorithm
-    return None
-
-
 def _merges_into(later: Assignment, earlier: Assignment) -> bool:
     are_mappings = isinstance(earlier.value, dict) and isinstance(later.value, dict)
     return are_mappings and earlier.swept == later.swept and later.key != "exclude"
 
 
-def _check_one_kind(layer: Layer) -> None:
-    listed = {own[0] for own in map(_own_list, layer) if own}
-    for assignment in layer:
-        if assignment.key in listed and assignment.form is not Form.DELETION:
-            with assignment.located():
-                raise InputError(f"{assignment.key} has values for all algorithms and for single ones: keep one kind.")
-
-
 class Given:
     """The layers come weakest first."""
 
-    def __init__(self, layers: list[Layer]) -> None:
+    def __init__(self, layers: list[Layer], tree: Tree) -> None:
+        self._tree = tree
         self._winners: dict[str, Assignment] = {}
         self._depths: dict[str, int] = {}
         self._unswept: dict[str, Assignment] = {}  # which comes back if a sweep of its key is deleted
         self.written = [assignment for layer in layers for assignment in layer]
         self.deletions: list[tuple[Assignment, list[Assignment]]] = []  # each with what it took away
         for depth, layer in enumerate(layers):
-            _check_one_kind(layer)
+            self._check_one_kind(layer)
             for assignment in layer:
                 if assignment.form is Form.DELETION:
                     self._delete(assignment)
                 elif assignment.value != MISSING or assignment.key not in self._winners:
                     self._add(assignment, depth)
 
+    def _own_list(self, assignment: Assignment) -> tuple[str, str] | None:
+        """The key and the algorithm of an assignment such as sweep.relaxation.raar."""
+        if not assignment.swept:
+            return None
+        head, _, name = assignment.key.rpartition(".")
+        if keys.canonical(head) == keys.RELAXATION:
+            return keys.RELAXATION, name
+        own = self._tree.for_one_choice(assignment.key)
+        return own if own and keys.is_method(own[0]) else None
+
+    def _check_one_kind(self, layer: Layer) -> None:
+        listed = {own[0] for own in map(self._own_list, layer) if own}
+        for assignment in layer:
+            if assignment.key in listed and assignment.form is not Form.DELETION:
+                with assignment.located():
+                    raise InputError(
+                        f"{assignment.key} has values for all algorithms and for single ones: keep one kind."
+                    )
+
     def _add(self, assignment: Assignment, depth: int) -> None:
-        if own := _own_list(assignment):
+        if own := self._own_list(assignment):
             key, algorithm = own
             assignment = dataclasses.replace(assignment, key=key, value={algorithm: assignment.value}, text="")
         key = assignment.key
@@ -75,7 +80,7 @@ class Given:
         if assignment.swept and isinstance(assignment.value, dict):
             self._depths |= {f"{key}.{algorithm.lower()}": depth for algorithm in assignment.value}
         if earlier and _merges_into(assignment, earlier):
-            assignment = dataclasses.replace(assignment, value=earlier.value | assignment.value, text="")
+            assignment = dataclasses.replace(assignment, value=merged(earlier.value, assignment.value), text="")
         for element in [each for each in self if keys.is_element(each.key) and element_of(each.key)[0] == key]:
             if self._depths[element.key] < depth or not assignment.place:
                 leave_out(self._winners.pop(element.key), f"{assignment} comes later, and gives the whole list")
@@ -86,7 +91,7 @@ class Given:
 
     def _delete(self, deletion: Assignment) -> None:
         """Under `sweep`, it takes away only axes."""
-        if own := _own_list(deletion):
+        if own := self._own_list(deletion):
             self._delete_own_list(deletion, *own)
             return
         is_every_axis = deletion.key == "sweep"

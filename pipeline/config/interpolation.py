@@ -16,7 +16,6 @@ from drapsweep.pipeline.config.given import Given, leave_out
 from drapsweep.pipeline.config.globs import without_glob
 from drapsweep.pipeline.config.layers import Layers
 from drapsweep.pipeline.config.names import listed_names
-from drapsweep.pipeline.config.own_defaults import for_one_choice
 from drapsweep.pipeline.config.points import as_axes
 from drapsweep.pipeline.config.scope import CHOICES, Scope, UndecidedError, mentioned, undecided
 from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES
@@ -92,7 +91,7 @@ class _Resolution:
 
     def _set(self, scope: Scope, chosen: dict[str, str], assignment: Assignment, value: Value) -> None:
         key = assignment.key
-        if own := for_one_choice(key, self._tree):
+        if own := self._tree.for_one_choice(key):
             key, name = own
             if chosen.get(keys.group_of(key)) != name or key in self._given:
                 return
@@ -124,7 +123,7 @@ class _Resolution:
         if not is_interpolated(assignment.value):
             return assignment.value
         with assignment.located():
-            value = self._scope_at(point | follower.owner).resolved(assignment, assignment.value)
+            value = self._scope_at(point | follower.owner).resolved(assignment)
             if not assignment.swept:
                 return value
             swept = dataclasses.replace(assignment, value=sweep_values(assignment.key, value))
@@ -160,10 +159,10 @@ class _Resolution:
         try:
             columns = [self._values_at(each, point) for each in followers]
         except UndecidedError as error:
-            for wider in self._decided(point, error.key):
+            for wider in self._decided(point, error.awaited):
                 yield from self._decided(wider, key, follower)
             return
-        zipping.check_lengths(tuple(together), dict(zip(together, map(len, columns), strict=True)), together)
+        zipping.check_equal(tuple(together), dict(zip(together, map(len, columns), strict=True)))
         for values in zip(*columns, strict=True):
             yield point | dict(zip(together, values, strict=True))
 
@@ -191,6 +190,8 @@ class _Resolution:
         if follower.assignment.swept:
             return []
         values = distinct([point[key] for point in self._points([{}], key, follower)])
+        if key == "label":
+            return ["; ".join(map(shown, values))]
         return values if len(values) == 1 else []
 
     # The whole
@@ -249,7 +250,7 @@ class _Resolution:
                 return
             fix = f"other choices have {parameter} too, so give '{assignment}' to the study, for all of them"
         elif key.partition(".")[0] in self._own_names or (
-            keys.can_be_swept(key) and not for_one_choice(key, self._tree)
+            keys.can_be_swept(key) and not self._tree.for_one_choice(key)
         ):
             return
         with assignment.located():
@@ -276,9 +277,11 @@ class _Resolution:
             self._settle(follower, points[0][follower.assignment.key])
         if axes.zipped:
             self._check_no_interval(followers[0].assignment)
-            named = zipping.zipped_keys(self._given.get("zip"))
-            together = list(dict.fromkeys(map(keys.canonical, [*named, *axes.zipped])))
-            found.append(dataclasses.replace(self._given.get("zip"), value=together, swept=False, text=""))
+        unswept = [key for key in zipping.zipped_keys(self._given.get("zip")) if key not in points[0]]  # a mistake
+        together = [*unswept, *map(keys.canonical, axes.zipped)]
+        found.append(
+            dataclasses.replace(self._given.get("zip"), value=together if len(together) > 1 else None, text="")
+        )
         for assignment in self._own_keys:
             if assignment.key in points[0]:
                 self._given.remove(assignment.key)

@@ -249,7 +249,7 @@ class _Reading:
         presets = {key: each for key, each in presets.items() if key not in self._asked}
         presets |= {each.key: each for each in self._swept}
         mappings = {each.key: each for each in every if _sweeps_mappings(each)}
-        given = Given(self.layers().layers)
+        given = Given(self.layers().layers, self._command.tree)
         followed = {group: given.get(group) for group in self.followed & command.tree.default_choices.keys()}
         for key, assignment in (presets | mappings | followed).items():
             if assignment.swept and key not in self._pins:
@@ -257,7 +257,7 @@ class _Reading:
         return None
 
     def choices(self) -> dict[str, str]:
-        given = Given(self.layers().layers)
+        given = Given(self.layers().layers, self._command.tree)
         tree = self._command.tree
         chosen = {group: given.get(group, default) for group, default in tree.default_choices.items()}
         plain = [each for each in chosen.values() if not each.swept and isinstance(each.value, str)]

@@ -2,62 +2,72 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
-
-from omegaconf import OmegaConf
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from drapsweep.pipeline.config.assignments import MISSING, Assignment, raw_values
 from drapsweep.pipeline.config.choices import Loaded
 from drapsweep.pipeline.config.given import Given, is_within
-from drapsweep.pipeline.config.values import Quoted, inferred, with_texts
+from drapsweep.pipeline.config.values import Quoted, distinct, inferred, merged, with_texts
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
+from drapsweep.solver.errors import InputError
 
 
-def _path(assignment: Assignment, key: str) -> list[str]:
-    return assignment.key.split(".")[len(key.split(".")) :]
+@dataclass(frozen=True)
+class _Piece:
+    """An assignment to a parameter, or to something within it."""
+
+    assignment: Assignment
+    owner: str | None  # the choice that it is for, if it is not for all
+    path: list[str]  # within the parameter
+
+    @classmethod
+    def of(cls, assignment: Assignment, key: str, names: Sequence[str]) -> "_Piece":
+        rest = assignment.key[len(key) + 1 :]
+        owner = max((name for name in names if is_within(rest, name)), key=len, default=None)
+        path = rest.removeprefix(owner or "").split(".")
+        return cls(assignment, owner, list(filter(None, path)))
+
+    def mappings(self) -> list[Value]:
+        """Each of its values as a part of the parameter's; none, if they are not that."""
+        if self.assignment.swept and not isinstance(self.assignment.value, list):
+            return []
+        values = list(map(inferred, raw_values(self.assignment)))
+        for name in reversed(self.path):
+            values = [{name: value} for value in values]
+        return values if all(isinstance(value, dict) for value in values) else []
 
 
-def _merged(base: Value, paths: list[list[str]], values: tuple[Value, ...]) -> Value:
-    merged = OmegaConf.create(base if isinstance(base, dict) else {})
-    for path, value in zip(paths, values, strict=True):
-        for name in reversed(path):
-            value = {name: value}
-        merged.merge_with(inferred(value))
-    return OmegaConf.to_container(merged)
+def _takes_mapping(taker: Loaded, parameter: str) -> bool:
+    value = taker.parameters[parameter]
+    return isinstance(value, dict) or (value in (None, MISSING) and not taker.is_numeric(parameter))
 
 
-def _is_mapping(pieces: list[Assignment], key: str, takers: Mapping[str, Loaded], names: list[str]) -> bool:
-    """`names` are those of the group's choices, one of which may follow a key that is for it alone."""
+def _values(base: Value, pieces: list[_Piece]) -> list[Value]:
+    combinations = itertools.product(*(piece.mappings() for piece in pieces))
+    return [merged(base, *mappings) for mappings in combinations]
+
+
+def merge_mappings(given: Given, key: str, takers: Mapping[str, Loaded], names: Sequence[str]) -> None:
+    """The takers get the parameter's value; or if it is swept, the key gets each. `names` are the group's choices."""
     parameter = keys.parameter_of(key)
-    for piece in pieces:
-        values = piece.value if piece.swept and isinstance(piece.value, list) else [piece.value]
-        is_own_lists = piece.swept and isinstance(piece.value, dict)
-        if is_own_lists or not (_path(piece, key) or all(isinstance(value, dict) for value in values)):
-            return False
-    if any(isinstance(each.parameters[parameter], dict) for each in takers.values()):
-        return True
-    is_open = all(
-        each.parameters[parameter] in (None, MISSING) and not each.is_numeric(parameter) for each in takers.values()
-    )
-    paths = [_path(piece, key) for piece in pieces]
-    return is_open and all(path and path[0] not in names and not path[0].isdigit() for path in paths)
-
-
-def merge_mappings(given: Given, key: str, takers: Mapping[str, Loaded], names: list[str]) -> None:
-    """The takers get the parameter's value; or, if it is swept, the key gets each whole mapping."""
-    parameter = keys.parameter_of(key)
-    pieces = [each for each in given if is_within(each.key, key)]
-    if not pieces or not _is_mapping(pieces, key, takers, names):
-        return
-    for piece in pieces:
-        given.remove(piece.key)
+    takers = {name: each for name, each in takers.items() if _takes_mapping(each, parameter)}
+    pieces = [
+        _Piece.of(each, key, names) for each in given if is_within(each.key, key) and not keys.is_element(each.key)
+    ]
+    pieces = [piece for piece in pieces if takers and piece.owner in (None, *takers) and piece.mappings()]
+    values = {}
     for name, taker in takers.items():
-        own = [each for each in pieces if _path(each, key)[:1] in ([], [name]) or _path(each, key)[0] not in takers]
-        paths = [_path(each, key if _path(each, key)[:1] != [name] else f"{key}.{name}") for each in own]
-        combinations = itertools.product(*map(raw_values, own))
-        values = [_merged(taker.parameters[parameter], paths, each) for each in combinations]
-        if any(each.swept for each in own):
-            given.put(dataclasses.replace(own[-1], key=key, value=with_texts(values, Quoted), swept=True, text=""))
-            return
-        taker.assign(parameter, values[0])
+        values[name] = _values(taker.parameters[parameter], [each for each in pieces if each.owner in (None, name)])
+    for piece in pieces:
+        given.remove(piece.assignment.key)
+    swept = next((piece.assignment for piece in pieces if piece.assignment.swept), None)
+    if swept is None:
+        for name, taker in takers.items():
+            taker.assign(parameter, values[name][0])
+        return
+    lists, *others = distinct(list(values.values()))
+    if others and not keys.is_method(key):
+        raise InputError(f"{swept.cited} cannot be swept, since the choices have different {key}: give them the same.")
+    given.put(dataclasses.replace(swept, key=key, value=with_texts(values if others else lists, Quoted), text=""))

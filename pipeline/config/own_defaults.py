@@ -11,17 +11,6 @@ from drapsweep.pipeline.schema import keys
 from drapsweep.solver.errors import InputError
 
 
-def for_one_choice(key: str, tree: Tree) -> tuple[str, str] | None:
-    """The key of the parameter, and the name of the choice."""
-    group = "algorithm" if keys.canonical(key.partition(".")[0]) == keys.RELAXATION else keys.group_of(key)
-    for name in sorted(tree.names(group) if group in keys.GROUPS else (), key=len, reverse=True):
-        head = key[: -len(name) - 1]
-        if key.lower().endswith(f".{name.lower()}") and head != group:
-            is_relaxation = keys.canonical(head) == keys.RELAXATION
-            return keys.RELAXATION if is_relaxation else head, tree.spelling(group, key[-len(name) :])
-    return None
-
-
 def _check_alone(assignment: Assignment, key: str, given: Given) -> None:
     """A value for all the choices would override it, which only a stronger layer may do."""
     for_all = given.get(key)
@@ -60,7 +49,7 @@ def replace_defaults(tree: Tree, given: Given, choices: Mapping[str, Mapping[str
     """Give the choices their values, and return the assignments that are of another kind."""
     others = []
     for assignment in given:
-        if own := for_one_choice(assignment.key, tree):
+        if own := tree.for_one_choice(assignment.key):
             key, name = own
             with assignment.located():
                 _replace(assignment, key, name, given, choices[keys.group_of(key)].get(name))

@@ -16,7 +16,7 @@ from omegaconf.errors import (
 
 from drapsweep.pipeline.config.assignments import Assignment
 from drapsweep.pipeline.config.catalogue import is_key_or_section
-from drapsweep.pipeline.config.values import inferred, is_interpolated, shown, with_texts
+from drapsweep.pipeline.config.values import inferred, is_interpolated, with_texts
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
 from drapsweep.solver.errors import InputError, suggestion
@@ -33,7 +33,7 @@ class UndecidedError(InterpolationResolutionError):
     """A value depends on a key that has several. The message begins with that key."""
 
     @property
-    def key(self) -> str:
+    def awaited(self) -> str:
         return str(self).splitlines()[0]
 
 
@@ -106,21 +106,25 @@ class Scope:
         for parameter, value in parameters.items():
             self.set(f"{group}.{parameter}", value)
 
-    def resolved(self, assignment: Assignment, value: Value) -> Value:
-        """One of the assignment's values. It raises UndecidedError if that depends on a key that has no value yet."""
-        section = assignment.key.rpartition(".")[0] if "${." in shown(value) else ""
+    def _resolved(self, key: str, text: str) -> Value:
+        """It stands beside its key, if it refers to a neighbour."""
+        if not is_interpolated(text):
+            return text
+        section = key.rpartition(".")[0] if "${." in text else ""
         path = ".".join(filter(None, [section, _SCRATCH]))
+        OmegaConf.select(self._config, section)  # which may be undecided itself
+        self._put(path, key, text)
+        found = OmegaConf.select(self._config, path, throw_on_missing=True)
+        return OmegaConf.to_container(found, resolve=True) if OmegaConf.is_config(found) else found
+
+    def resolved(self, assignment: Assignment) -> Value:
+        """Its value. It raises UndecidedError if that depends on a key that has no value yet."""
         try:
-            OmegaConf.select(self._config, section)
-            self._put(path, assignment.key, [value])
-            found: list[Value] = OmegaConf.to_container(  # type: ignore[assignment]
-                OmegaConf.select(self._config, path), resolve=True, throw_on_missing=True
-            )
+            return with_texts(assignment.value, functools.partial(self._resolved, assignment.key))
         except UndecidedError:
             raise
         except (OmegaConfBaseException, RecursionError) as error:
             raise self._unresolved(assignment, error) from None
-        return found[0]
 
     def _unresolved(self, assignment: Assignment, error: BaseException) -> InputError:
         cause = str(error).splitlines()[0].rpartition("while resolving interpolation: ")[2].strip("\"'")
@@ -131,7 +135,7 @@ class Scope:
             fix = suggestion(name, self._keys, listed=False) or "drapsweep run --cfg job shows its keys."
         elif isinstance(error, UnsupportedInterpolationType):
             fix = "The resolvers are OmegaConf's, Hydra's, and any that you register in Python."
-        elif isinstance(error, RecursionError) or "Recursive" in cause:
+        elif isinstance(error, RecursionError) or "recursi" in cause.lower():
             cause = "it depends on itself"
             fix = "Give one of the keys a value."
         return InputError(f"{assignment} cannot be resolved: {cause}. {fix}")
@@ -144,4 +148,4 @@ def resolved_alone(assignment: Assignment, choices: Mapping[str, str] | None = N
     scope = Scope(choices or ())
     for group, name in (choices or {}).items():
         scope.set(f"{CHOICES}.{group}", name)
-    return scope.resolved(assignment, assignment.value)
+    return scope.resolved(assignment)

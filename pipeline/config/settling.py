@@ -10,7 +10,6 @@ from drapsweep.pipeline.config.given import Given, is_from_our_preset, is_within
 from drapsweep.pipeline.config.globs import without_glob
 from drapsweep.pipeline.config.layers import Layers
 from drapsweep.pipeline.config.notes import log
-from drapsweep.pipeline.config.own_defaults import for_one_choice
 from drapsweep.pipeline.config.tree import TARGET, Tree
 from drapsweep.pipeline.config.values import inferred, is_interpolated, shown
 from drapsweep.pipeline.config.zipping import zipped_keys
@@ -52,7 +51,7 @@ def _check_order(given: Given) -> None:
 def _with_targets(given: Given, tree: Tree) -> Tree:
     """A study.yaml says which file it means, as algorithm._target_.raar, where several have the name."""
     for assignment in given:
-        key, name = for_one_choice(assignment.key, tree) or (assignment.key, "")
+        key, name = tree.for_one_choice(assignment.key) or (assignment.key, "")
         group = keys.group_of(key)
         if group not in tree.default_choices or keys.parameter_of(key) != TARGET:
             continue

@@ -83,7 +83,7 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
         search = search_path(words)
         tree = Tree(search.config_dirs, functions)
         for layers in read_layers(words, search, tree):
-            given = Given([implied(Given(layers.layers), command), *layers.layers])
+            given = Given([implied(Given(layers.layers, tree), command), *layers.layers], tree)
             settled = settle(given, layers, tree, search.folders)
             pins = " ".join(map(str, layers.pins.values()))
             found[pins] = assemble(settled, given, search.folders, searched=command == "tune")

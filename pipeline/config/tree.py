@@ -13,6 +13,7 @@ from drapsweep.pipeline.config.assignments import Assignment, typed_values
 from drapsweep.pipeline.config.catalogue import CONF, catalogue, default_choices
 from drapsweep.pipeline.config.composition import Context, Part, compose
 from drapsweep.pipeline.config.functions import ByGroup
+from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.keys import METRIC
 from drapsweep.solver.errors import InputError, suggestion
 from drapsweep.solver.moved import current_target
@@ -100,6 +101,16 @@ class Tree:
         if group == "algorithm":
             fix += "; or in Python, give the function in algorithms="
         raise InputError(f"{group}={name} is not a choice. {suggestion(name, names)} {fix}.")
+
+    def for_one_choice(self, key: str) -> tuple[str, str] | None:
+        """Of a key such as relaxation.drap or noise.photons.camera, the parameter's key and the choice's name."""
+        group = keys.group_of(keys.canonical(key.partition(".")[0]))
+        for name in sorted(self.names(group) if group in keys.GROUPS else (), key=len, reverse=True):
+            head = key[: -len(name) - 1]
+            if key.lower().endswith(f".{name.lower()}") and head != group:
+                is_relaxation = keys.canonical(head) == keys.RELAXATION
+                return keys.RELAXATION if is_relaxation else head, self.spelling(group, key[-len(name) :])
+        return None
 
     def chosen(self, assignment: Assignment) -> list[str]:
         """The names that an assignment to a group gives."""

@@ -76,6 +76,16 @@ def with_texts(value: Value, change: Callable[[str], Value]) -> Value:
     return change(value) if isinstance(value, str) else value
 
 
+def merged(*values: Value) -> Value:
+    """The last wins, but mappings are joined."""
+    joined: Value = None
+    for value in values:
+        if isinstance(joined, dict) and isinstance(value, dict):
+            value = joined | {name: merged(joined.get(name), item) for name, item in value.items()}
+        joined = value
+    return joined
+
+
 def is_interpolated(value: Value) -> bool:
     return any("${" in text for text in texts_in(value))
 

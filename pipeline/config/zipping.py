@@ -35,6 +35,10 @@ def check_lengths(zipped: tuple[str, ...], lengths: dict[str, int], known: Colle
             )
         if not keys.can_be_swept(key):
             raise InputError(f"zip={shown(zipped)} names {key}, which cannot be swept: leave it out.")
+    check_equal(zipped, lengths)
+
+
+def check_equal(zipped: tuple[str, ...], lengths: dict[str, int]) -> None:
     if len({lengths.get(key, 0) for key in zipped}) > 1:
         each = ", ".join(_length(key, lengths) for key in zipped)
         raise InputError(

@@ -94,7 +94,7 @@ def load_request(arguments: Sequence[str]) -> Request:
         layers, *others = read_layers(words, search, tree)
         if others:
             raise InputError(f"{' and '.join(layers.pins)} has several values, but retrieve solves once: give one.")
-        written = Given(layers.layers)
+        written = Given(layers.layers, tree)
         tree = settle(written, layers, tree, search.folders)
     given = {_ALIASES.get(each.key, each.key): each for each in written}
     recording = _take_recording(given)
@@ -102,7 +102,7 @@ def load_request(arguments: Sequence[str]) -> Request:
         with assignment.located():
             _check_key(assignment)
     defaults = [Assignment(key, value) for key, value in RETRIEVE_KEYS.items()]
-    assembled = assemble(tree, Given([defaults, list(given.values())]), search.folders)
+    assembled = assemble(tree, Given([defaults, list(given.values())], tree), search.folders)
     sweep = assembled.sweep
     if sweep.axes:
         raise InputError(f"{next(iter(sweep.axes))} is given a mapping, but retrieve solves once: give one value.")
