@@ -44,7 +44,8 @@ class Assignment:
     def __str__(self) -> str:
         if self.form is Form.DELETION:
             return "=".join(filter(None, [f"~{self.key}", self.text]))
-        return f"{self.key}={self.text or shown(self.value)}"
+        is_one_line = self.text and "\n" not in self.text
+        return f"{self.key}={self.text if is_one_line else shown(self.value)}"
 
     @property
     def cited(self) -> str:

@@ -57,7 +57,9 @@ def _advice(key: str, text: str) -> str:
     if _STRAY_COMMA.search(text):
         return "has an empty value: remove the stray comma"
     if is_interpolated(text):
-        return "cannot be read. Put an interpolation within another in quotes; one within a function goes under sweep:"
+        return (
+            "cannot be read. Write ${KEY}, in quotes if it holds another. A function of one goes under sweep: in a file"
+        )
     if "interval(" in text:
         return (
             f"cannot be read. Write '{key}=interval(LOW,HIGH)' with plain numbers, lengths in µm; around it may stand "

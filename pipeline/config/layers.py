@@ -88,7 +88,7 @@ def _override(preset: Assignment, kind: OverrideType) -> Override:
     names = _names(preset)
     if not names:
         named = preset.value if preset.form is Form.DELETION else None
-        return Override(OverrideType.DEL, group, None, named and shown(named), package or None)
+        return Override(OverrideType.DEL, group, None, None if named is None else shown(named), package or None)
     return Override(kind, group, ValueType.ELEMENT, names if len(names) > 1 else names[0], package or None)
 
 
@@ -211,7 +211,9 @@ class _Reading:
         for preset in waiting:
             group, _, package = preset.key.partition("@")
             if package:
-                raise InputError(f"{preset} has no entry in a defaults list to change: add one, or leave out the @.")
+                raise InputError(
+                    f"{preset.cited} has no entry in a defaults list to change: add one, or leave out the @."
+                )
             for name in _names(preset):
                 if f"{group}/{name}" not in used:
                     used.add(f"{group}/{name}")

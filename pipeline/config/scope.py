@@ -123,7 +123,7 @@ class Scope:
             return with_texts(assignment.value, functools.partial(self._resolved, assignment.key))
         except UndecidedError:
             raise
-        except (OmegaConfBaseException, RecursionError) as error:
+        except (OmegaConfBaseException, RecursionError, ValueError) as error:
             raise self._unresolved(assignment, error) from None
 
     def _unresolved(self, assignment: Assignment, error: BaseException) -> InputError:

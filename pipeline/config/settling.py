@@ -90,7 +90,7 @@ def _check_value(deletion: Assignment, values: list[object]) -> None:
 
 
 def _after_deletion(deletion: Assignment, deleted: list[Assignment], given: Given, tree: Tree) -> Tree:
-    """The key has its default again: for a choice's parameter, its function's and not its file's."""
+    """The key has its default again: for a parameter in a file of the user's, that of the function."""
     key = deletion.key
     group = keys.group_of(key)
     parameter = keys.parameter_of(key)
@@ -105,7 +105,8 @@ def _after_deletion(deletion: Assignment, deleted: list[Assignment], given: Give
             content = tree.choice(group, name)
             if parameter in content and parameter != TARGET:
                 values += [] if deleted else [content[parameter]]
-                contents[group, name] = {each: value for each, value in content.items() if each != parameter}
+                if tree.is_own_file(group, name):
+                    contents[group, name] = {each: value for each, value in content.items() if each != parameter}
     if not values and not deletion.swept:
         values = [keys.KEYS[each].default for each in keys.KEYS if is_within(each, key)]
     if not values and (key != keys.RELAXATION or deletion.swept or deletion.text):

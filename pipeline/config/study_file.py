@@ -59,7 +59,7 @@ def as_yaml(content: dict[str, Value]) -> str:
     return text
 
 
-def _groups(sweep: Sweep) -> dict[str, Value]:
+def _groups(sweep: Sweep, swept: list[str]) -> dict[str, Value]:
     """The choices and parameters that are not swept. One that differs between choices is given to each."""
     content: dict[str, Value] = {}
     for group, named in sweep.choices.items():
@@ -68,9 +68,8 @@ def _groups(sweep: Sweep) -> dict[str, Value]:
         for name, choice in named.items():
             for parameter, value in choice.parameters.items():
                 key = keys.parameter_key(group, parameter)
-                if key in sweep.axes:
-                    continue
-                content[key if len(sweep.values(key)) == 1 else f"{key}.{name}"] = value
+                if key not in swept:
+                    content[key if len(sweep.values(key)) == 1 else f"{key}.{name}"] = value
     return content
 
 
@@ -104,15 +103,18 @@ def with_rule(text: str, rule: Stopping | None) -> str:
 
 def study_content(sweep: Sweep) -> dict[str, Value]:
     """By dotted keys."""
-    content = _groups(sweep)
+    # Only a list can say that an algorithm is skipped at its one value, while others have theirs.
+    listed = [key for key in sweep.own_values if key not in sweep.axes and len(sweep.values(key)) > 1]
+    swept = [*sweep.axes, *listed]
+    content = _groups(sweep, swept)
     content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed and key not in sweep.parameters}
     content["trials"] = sweep.trials
     if sweep.first_trial:
         content["first_trial"] = sweep.first_trial
     if sweep.metrics:
         content["metrics"] = list(sweep.metrics)
-    if sweep.axes:
-        content["sweep"] = {key: _axis(sweep, key) for key in sweep.axes}
+    if swept:
+        content["sweep"] = {key: _axis(sweep, key) for key in swept}
     if sweep.is_sampled:
         content["sample"] = sweep.size(sweep.zipped)
     elif len(sweep.zipped) > 1:

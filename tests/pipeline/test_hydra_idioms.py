@@ -78,6 +78,7 @@ def cells(sweep, *keys):
         ("x: [&a {size: 32}, &b {size: 16}]\noptics: {<<: [*a, *b]}", "", "optics.size", [32]),
         ("levels: [1, 2]\nsweep: {noise.snr_db: '${levels}'}", "", "noise.snr_db", [1, 2]),
         ("iterations: ???", "iterations=4", "iterations", [4]),
+        ("noise.snr_db: 9", "~noise.snr_db", "noise.snr_db", [10]),
         ("iterations: 9", "~iterations", "iterations", [100]),
         ("iterations: 9", "~iterations=9 +iterations=4", "iterations", [4]),
         ("defaults: [base]\nsweep.iterations: [1, 2]", "~sweep.iterations", "iterations", [7]),

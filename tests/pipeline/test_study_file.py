@@ -124,4 +124,4 @@ def test_the_file_alone_gives_the_stored_study(seed, home, monkeypatch):
         Path("study.yaml").write_text(study_file(stored) + whereabouts(stored, folders), "utf-8")
         alone = load_study(["study.yaml"]).sweep
         assert described(alone) == described(stored)
-        assert widened(stored, alone).dimensions == stored.dimensions
+        assert described(widened(stored, alone)) == described(stored)
