@@ -2,47 +2,30 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 
 from hydra.core.override_parser.types import Override, OverrideType, ValueType
 
-from drapsweep.pipeline.config.assignments import MISSING, Assignment, Form, raw_values
+from drapsweep.pipeline.config.assignments import MISSING, Assignment, Form
 from drapsweep.pipeline.config.catalogue import CONF, declaration_of, is_key_or_section
 from drapsweep.pipeline.config.composition import ROOT, Composition, Context, Part, compose
-from drapsweep.pipeline.config.given import Given, Layer, is_within, leave_out
-from drapsweep.pipeline.config.globs import without_glob
+from drapsweep.pipeline.config.given import Layer, leave_out
 from drapsweep.pipeline.config.overrides import (
     SEARCH_PATH,
-    SWEEPER,
-    assigned,
     assignments_of,
-    holds_keys,
-    of_the_sweeper,
 )
 from drapsweep.pipeline.config.scope import mentioned, resolved_alone
 from drapsweep.pipeline.config.search_path import SearchPath, find_config
+from drapsweep.pipeline.config.sweeper import sweepers_layer, without_sweeper
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.values import is_interpolated, shown
 from drapsweep.pipeline.config.words import Words
 from drapsweep.pipeline.schema import keys
 from drapsweep.solver.errors import InputError
 
-_MOST_ALTERNATIVES = 1000
 
-Pins = Mapping[str, Assignment]  # one value each, of the sweeps that decide which files are read or which keys are set
-
-
-@dataclass(frozen=True)
-class Layers:
-    layers: list[Layer]
-    name: str  # of the study
-    presets: dict[str, str]  # the choices from the groups that are not ours
-    pins: Pins
-
-
-class _Command:
+class Command:
     """What every reading of one command shares."""
 
     def __init__(self, words: Words, search: SearchPath, tree: Tree) -> None:
@@ -92,25 +75,29 @@ def _override(preset: Assignment, kind: OverrideType) -> Override:
     return Override(kind, group, ValueType.ELEMENT, names if len(names) > 1 else names[0], package or None)
 
 
-class _Reading:
-    """The layers for one value of each pin. Defaults lists may refer to the `choices` of an earlier reading."""
+class Reading:
+    """The layers, with one value of each swept preset that is `pinned`.
 
-    def __init__(self, command: _Command, pins: Pins, choices: Mapping[str, str] | None = None) -> None:
+    A defaults list may refer to the groups' choices. Those come from an earlier reading, which left such entries out.
+    """
+
+    def __init__(self, command: Command, pinned: Layer, choices: Mapping[str, str] | None = None) -> None:
         self._command = command
-        self._pins = pins
         self._choices = choices
-        self.presets: dict[str, str | None] = {}
-        self.followed: set[str] = set()
-        self.is_partial = False
-        self._name = ""
-        asked = {each.key: each for each in command.typed if command.is_preset(each.key)}
-        asked |= {key: pin for key, pin in pins.items() if command.is_preset(key)}
+        self.name = ""  # of the study
+        self.presets: dict[str, str | None] = {}  # the choices from the groups that are not ours
+        self.followed: set[str] = set()  # the groups that entries refer to
+        self.is_partial = False  # whether such entries were left out
+        asked = {each.key: each for each in (*command.typed, *pinned) if command.is_preset(each.key)}
         self._asked = {key: self._spelt(preset) for key, preset in asked.items() if not preset.swept}
-        self._swept = [preset for preset in asked.values() if preset.swept]
         files = self._files()
-        layers = self._beneath(files) + files
-        commanded = [each for each in command.typed if each.key != SEARCH_PATH and not command.is_preset(each.key)]
-        self._layers = self._with_sweeper([*layers, commanded])
+        written = self._beneath(files) + files
+        commanded = [each for each in command.typed if each.key != SEARCH_PATH]
+        sweeper = sweepers_layer([*written, commanded])
+        swept = self._swept_in(written, sweeper) | asked
+        self.swept_presets = {key: preset for key, preset in swept.items() if preset.swept}
+        layers = map(without_sweeper, [*written, sweeper, commanded])
+        self.layers = [[each for each in layer if not command.is_preset(each.key)] for layer in layers]
 
     def _spelt(self, preset: Assignment) -> Assignment:
         """With its files' own names."""
@@ -178,10 +165,10 @@ class _Reading:
         layers = []
         if primary:
             layers += self._compose(primary.name, appends=True)
-            self._name = primary.path.stem
+            self.name = primary.path.stem
         for path in paths:
             layers += self._compose(ROOT, path, appends=not primary and path is paths[-1])
-            self._name = path.stem
+            self.name = path.stem
         return layers
 
     def _named_in(self, layers: list[Layer]) -> dict[str, Assignment]:
@@ -218,7 +205,7 @@ class _Reading:
                 if f"{group}/{name}" not in used:
                     used.add(f"{group}/{name}")
                     composed.setdefault(group, []).extend(self._compose(f"{group}/{name}"))
-                    self._name = self._name or name.replace("/", "-")
+                    self.name = self.name or name.replace("/", "-")
         listed = (self.presets.keys() - listed_before) & self._asked.keys()  # so it is in another preset already
         for preset in waiting:
             if preset.key in composed and preset.key not in listed:
@@ -227,59 +214,14 @@ class _Reading:
                     _note_what_files_replace(preset, composed[preset.key], files)
         return [layer for group, layers in composed.items() if group not in listed for layer in layers]
 
-    def _with_sweeper(self, layers: list[Layer]) -> list[Layer]:
-        """Its parameters are overrides, which only the command line wins over."""
-        parameters: dict[str, Assignment] = {}
-        for assignment in (each for layer in layers for each in layer if is_within(each.key, "hydra")):
-            if assignment.form is Form.DELETION or assignment.key == SWEEPER:
-                kept = {key: each for key, each in parameters.items() if not is_within(key, assignment.key)}
-                _check_clears(assignment, is_idle=kept == parameters)
-                parameters = kept
-            else:
-                parameters[assignment.key] = assignment
-        swept = [each for parameter in parameters.values() for each in of_the_sweeper(parameter)]
-        for preset in (each for each in swept if self._command.is_preset(each.key) and not each.swept):
-            swept.append(dataclasses.replace(preset, value=[preset.value], swept=True))  # so it is read anew with it
-        *files, commanded = [[each for each in layer if not is_within(each.key, "hydra")] for layer in layers]
-        return [*files, swept, commanded]
-
-    def fork(self) -> Assignment | None:
-        """A sweep that no single set of layers can hold: of presets, of mappings, or of a group that a list follows."""
-        command = self._command
-        every = [each for layer in self._layers for each in layer]
-        presets = {each.key: each for each in every if each.swept and command.is_preset(each.key)}
-        presets = {key: each for key, each in presets.items() if key not in self._asked}
-        presets |= {each.key: each for each in self._swept}
-        mappings = {each.key: each for each in every if _sweeps_mappings(each)}
-        given = Given(self.layers().layers, self._command.tree)
-        followed = {group: given.get(group) for group in self.followed & command.tree.default_choices.keys()}
-        for key, assignment in (presets | mappings | followed).items():
-            if assignment.swept and key not in self._pins:
-                return assignment
-        return None
-
-    def choices(self) -> dict[str, str]:
-        given = Given(self.layers().layers, self._command.tree)
-        tree = self._command.tree
-        chosen = {group: given.get(group, default) for group, default in tree.default_choices.items()}
-        plain = [each for each in chosen.values() if not each.swept and isinstance(each.value, str)]
-        return self.layers().presets | {each.key: self._name_of(each) for each in plain}
-
-    def _name_of(self, choice: Assignment) -> str:
-        with choice.located():
-            return self._command.tree.spelling(choice.key, shown(resolved_alone(choice)))
-
-    def _pinned(self, assignment: Assignment) -> Layer:
-        if self._command.is_preset(assignment.key):
-            return []
-        if not assignment.swept or assignment.key not in self._pins:
-            return [assignment]
-        return assigned(self._pins[assignment.key])
-
-    def layers(self) -> Layers:
-        layers = [[each for assignment in layer for each in self._pinned(assignment)] for layer in self._layers]
-        presets = {group: name for group, name in self.presets.items() if name is not None}
-        return Layers(layers, self._name or "study", presets, self._pins)
+    def _swept_in(self, layers: list[Layer], sweeper: Layer) -> dict[str, Assignment]:
+        """Of the presets. Any that the sweeper names counts as swept, so that the files are read anew with it."""
+        is_preset = self._command.is_preset
+        found = {each.key: each for layer in layers for each in layer if each.swept and is_preset(each.key)}
+        for preset in (each for each in sweeper if is_preset(each.key)):
+            values = preset.value if preset.swept else [preset.value]
+            found[preset.key] = dataclasses.replace(preset, value=values, swept=True)
+        return found
 
 
 def _beneath_choice(assignment: Assignment, group: str) -> Assignment:
@@ -287,19 +229,6 @@ def _beneath_choice(assignment: Assignment, group: str) -> Assignment:
     if is_parameter and not assignment.swept:
         return dataclasses.replace(assignment, form=Form.BENEATH_CHOICE)
     return assignment
-
-
-def _sweeps_mappings(assignment: Assignment) -> bool:
-    values = assignment.value if assignment.swept and isinstance(assignment.value, list) else []
-    return any(holds_keys(assignment.key, value) for value in values)
-
-
-def _check_clears(assignment: Assignment, *, is_idle: bool) -> None:
-    with assignment.located():
-        if assignment.form is Form.DELETION and is_idle:
-            raise InputError(f"{assignment} deletes nothing: leave it out.")
-        if assignment.form is not Form.DELETION and assignment.value is not None:
-            raise InputError(f"{SWEEPER} must hold keys, each on a line of its own, such as 'algorithm: ap,drap'.")
 
 
 def _note_what_files_replace(preset: Assignment, layers: list[Layer], files: list[Layer]) -> None:
@@ -310,33 +239,3 @@ def _note_what_files_replace(preset: Assignment, layers: list[Layer], files: lis
                 f"a study file wins over a preset. For +{preset} to win, as in Hydra, name the file with --config-name"
             )
             leave_out(assignment, why)
-
-
-def _alternatives(command: _Command, pins: Pins) -> Iterator[Layers]:
-    reading = _Reading(command, pins)
-    if reading.is_partial and not reading.fork():
-        reading = _Reading(command, pins, reading.choices())
-    if fork := reading.fork():
-        with fork.located():
-            values = raw_values(without_glob(fork, command.tree, ()))
-        for value in values:
-            yield from _alternatives(
-                command, {**pins, fork.key: dataclasses.replace(fork, value=value, swept=False, text="")}
-            )
-        return
-    for key, name in reading.presets.items():
-        if name == MISSING:
-            names = ", ".join(command.tree.names(key.partition("@")[0]))
-            raise InputError(f"{key} is {MISSING}, so it must be chosen: add {key}=NAME. Choose from: {names}.")
-    yield reading.layers()
-
-
-def read_layers(words: Words, search: SearchPath, tree: Tree) -> list[Layers]:
-    """There are several where presets or mappings are swept, as by +experiment=a,b."""
-    found = []
-    for layers in _alternatives(_Command(words, search, tree), {}):
-        found.append(layers)
-        if len(found) > _MOST_ALTERNATIVES:
-            swept = " and ".join(layers.pins)
-            raise InputError(f"The sweep of {swept} has over {_MOST_ALTERNATIVES:,} values: sweep the keys themselves.")
-    return found

@@ -5,7 +5,7 @@ import re
 
 from drapsweep.pipeline.config.assignments import Assignment, Form
 from drapsweep.pipeline.config.expressions import parse_value, sweep_values
-from drapsweep.pipeline.config.values import Quoted, is_interpolated
+from drapsweep.pipeline.config.values import Quoted
 from drapsweep.pipeline.config.words import FREE_TEXT, Setting
 from drapsweep.pipeline.schema import keys
 from drapsweep.solver.errors import InputError
@@ -101,16 +101,3 @@ def assignments_of(setting: Setting) -> list[Assignment]:
     value, swept = parse_value(key, text)
     form = Form.ADDED if setting.name.startswith("+") else Form.PLAIN
     return assigned(Assignment(setting.name, value, swept, text=text, form=form))
-
-
-def of_the_sweeper(parameter: Assignment) -> list[Assignment]:
-    """An entry of hydra.sweeper.params, which is an override as it would be typed."""
-    name = parameter.key.removeprefix(f"{SWEEPER}.")
-    text = parameter.value
-    if isinstance(text, str) and is_interpolated(text) and "(" in text:  # a function needs its numbers first
-        return assigned(dataclasses.replace(parameter, key=f"sweep.{name.lstrip('+')}"))
-    if not isinstance(text, str):
-        return assigned(dataclasses.replace(parameter, key=name))
-    with parameter.located():
-        found = assignments_of(Setting(name, text))
-    return [dataclasses.replace(each, place=parameter.place, folder=parameter.folder) for each in found]

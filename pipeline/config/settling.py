@@ -6,10 +6,11 @@ from pathlib import Path
 
 from drapsweep.pipeline.config import interpolation
 from drapsweep.pipeline.config.assignments import MISSING, Assignment, Form
+from drapsweep.pipeline.config.forks import Alternative
 from drapsweep.pipeline.config.given import Given, is_from_our_preset, is_within, leave_out
 from drapsweep.pipeline.config.globs import without_glob
-from drapsweep.pipeline.config.layers import Layers
 from drapsweep.pipeline.config.notes import log
+from drapsweep.pipeline.config.study_scope import StudyScope
 from drapsweep.pipeline.config.tree import TARGET, Tree
 from drapsweep.pipeline.config.values import inferred, is_interpolated, shown
 from drapsweep.pipeline.config.zipping import zipped_keys
@@ -117,7 +118,7 @@ def _after_deletion(deletion: Assignment, deleted: list[Assignment], given: Give
     return tree.with_contents(contents)
 
 
-def settle(given: Given, layers: Layers, tree: Tree, folders: Sequence[Path]) -> Tree:
+def settle(given: Given, alternative: Alternative, tree: Tree, folders: Sequence[Path]) -> Tree:
     """It changes `given`, and returns the tree with the chosen files settled likewise."""
     for assignment in given:
         with assignment.located():
@@ -132,6 +133,6 @@ def settle(given: Given, layers: Layers, tree: Tree, folders: Sequence[Path]) ->
             _yield_to_choice(assignment, given, tree)
     for deletion, deleted in given.deletions:
         tree = _after_deletion(deletion, deleted, given, tree)
-    tree = interpolation.resolve(given, layers, tree, folders)
+    tree = interpolation.resolve(StudyScope(given, alternative, tree, folders))
     _add_functions(given, tree)
     return tree

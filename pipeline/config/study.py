@@ -9,10 +9,10 @@ from pathlib import Path
 from drapsweep.pipeline.config import alternatives
 from drapsweep.pipeline.config.assemble import Assembled, assemble
 from drapsweep.pipeline.config.clusters import Cluster
+from drapsweep.pipeline.config.forks import read_alternatives
 from drapsweep.pipeline.config.functions import ByGroup
 from drapsweep.pipeline.config.given import Given
 from drapsweep.pipeline.config.intervals import Ranges, at_the_ends
-from drapsweep.pipeline.config.layers import read_layers
 from drapsweep.pipeline.config.notes import each_once
 from drapsweep.pipeline.config.questions import check_questions, implied, with_metrics
 from drapsweep.pipeline.config.search_path import search_path
@@ -82,12 +82,11 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
     with each_once():
         search = search_path(words)
         tree = Tree(search.config_dirs, functions)
-        for layers in read_layers(words, search, tree):
-            given = Given([implied(Given(layers.layers, tree), command), *layers.layers], tree)
-            settled = settle(given, layers, tree, search.folders)
-            pins = " ".join(map(str, layers.pins.values()))
-            found[pins] = assemble(settled, given, search.folders, searched=command == "tune")
-            names.add(layers.name)
+        for alternative in read_alternatives(words, search, tree):
+            given = Given([implied(Given(alternative.layers, tree), command), *alternative.layers], tree)
+            settled = settle(given, alternative, tree, search.folders)
+            found[str(alternative)] = assemble(settled, given, search.folders, searched=command == "tune")
+            names.add(alternative.name)
     assembled = alternatives.joined(found)
     sweep = assembled.sweep
     _validate_intervals(assembled)

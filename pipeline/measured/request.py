@@ -7,8 +7,8 @@ from pathlib import Path
 
 from drapsweep.pipeline.config.assemble import assemble
 from drapsweep.pipeline.config.assignments import Assignment, typed_values
+from drapsweep.pipeline.config.forks import read_alternatives
 from drapsweep.pipeline.config.given import Given
-from drapsweep.pipeline.config.layers import read_layers
 from drapsweep.pipeline.config.notes import each_once
 from drapsweep.pipeline.config.search_path import search_path
 from drapsweep.pipeline.config.settling import settle
@@ -91,11 +91,13 @@ def load_request(arguments: Sequence[str]) -> Request:
     search = search_path(words)
     tree = Tree(search.config_dirs)
     with each_once():
-        layers, *others = read_layers(words, search, tree)
+        alternative, *others = read_alternatives(words, search, tree)
         if others:
-            raise InputError(f"{' and '.join(layers.pins)} has several values, but retrieve solves once: give one.")
-        written = Given(layers.layers, tree)
-        tree = settle(written, layers, tree, search.folders)
+            raise InputError(
+                f"{' and '.join(alternative.pins)} has several values, but retrieve solves once: give one."
+            )
+        written = Given(alternative.layers, tree)
+        tree = settle(written, alternative, tree, search.folders)
     given = {_ALIASES.get(each.key, each.key): each for each in written}
     recording = _take_recording(given)
     for assignment in given.values():

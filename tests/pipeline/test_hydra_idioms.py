@@ -86,6 +86,7 @@ def cells(sweep, *keys):
         ("diversity.defocus.0: -9", "diversity.defocus=[1,2]", "diversity.defocus", [[1, 2]]),
         (None, "+imaging=blurred", "imaging.blur", [0.1]),
         (None, "optics={na:0.2,size:64} optics={size:32}", "optics.na", [0.2]),
+        ("sweep.diversity: [{scale: 1}, {scale: 2}]", "diversity=two,five", "diversity", ["two", "five"]),
         (None, "sweep={iterations:[1,2]}", "iterations", [1, 2]),
         (None, "relaxation=sort(range(0.1,1,0.25),reverse=true)", "relaxation", [0.1, 0.35, 0.6, 0.85]),
         (None, "iterations=sort(range(10,0,-4))", "iterations", [2, 6, 10]),
