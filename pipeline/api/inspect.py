@@ -1,5 +1,6 @@
 """One stored run, computed again and drawn."""
 
+import dataclasses
 import logging
 import math
 import re
@@ -19,7 +20,8 @@ from drapsweep.pipeline.execution.replay import attachments_of
 from drapsweep.pipeline.report.pupils import plane_titles, run_figure
 from drapsweep.pipeline.report.style import Plate, drawing, saved
 from drapsweep.pipeline.schema.settings import ConditionSpec
-from drapsweep.pipeline.schema.variables import SCORES
+from drapsweep.pipeline.schema.variables import SCORES, Status
+from drapsweep.pipeline.store.settings import SETTINGS, RunSettings
 from drapsweep.pipeline.summary.formats import Table, terminal
 from drapsweep.pipeline.summary.names import method_name
 from drapsweep.pipeline.summary.sample import Sample
@@ -44,7 +46,7 @@ class Inspection(Printed):
     matches: bool  # whether it gave the stored scores again, at least to rounding
     stored: dict[str, float]  # the scores, by name
     recomputed: dict[str, float]
-    figure: Path | None  # the PNG; a PDF lies beside it
+    figure: Path | None  # the PNG, with a PDF beside it; None if there is no folder to write in
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,9 @@ def _worst(sample: Sample, selection: Selection) -> _Pick:
         index = sample.failed.argmax()
     else:
         typed = " ".join(map(str, selection.words.settings)) or "any keys"
-        folder = selection.report_folder.parent
-        raise InputError(f"{folder} has no finished run with {typed}: it is pending or skipped. Choose another.")
+        raise InputError(
+            f"{selection.source} has no finished run with {typed}: it is pending or skipped. Choose another."
+        )
     if sample.done.sum() > 1:
         log.info(f"Of the {sample.done.sum():,} finished runs that match, this one has the highest phase error.")
     return _Pick(*map(int, np.unravel_index(index, sample.done.shape)))
@@ -101,6 +104,7 @@ def inspect_run(
     Args:
         study: as for `write_report`.
         overrides: `trial` and swept keys, as words or a mapping. Of several runs that match, the worst is taken.
+            `output` is another folder for the figure.
         algorithms: as for `run_study`, if the run's algorithm was given so.
 
     Raises:
@@ -116,12 +120,14 @@ def inspect_run(
     def value_of(variable: str) -> object:
         return runs.cell(variable, pick.method, pick.condition, slice(pick.place, pick.place + 1))[0]
 
-    if reason := value_of("failure"):
-        return Inspection(f"{name} failed: {reason}", False, {}, {}, None)
+    if value_of("status") == Status.FAILED:
+        return Inspection(f"{name} failed: {value_of('failure')}", False, {}, {}, None)
     scores = {score: float(value_of(score)) for score in _CHECKED if score in runs.dataset}  # type: ignore[arg-type]
     stored = {score: value for score, value in scores.items() if not math.isnan(value)}
 
     method, condition = runs.specs(pick.method, pick.condition)
+    seed = RunSettings.read(str(value_of(SETTINGS))).get("seed")  # a join may have pooled several
+    condition = dataclasses.replace(condition, options=dataclasses.replace(condition.options, seed=seed))
     folders = [*selection.words.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
     attachments = attachments_of(method.choices | condition.choices, folders, by_group(algorithms, None))
     try:
@@ -138,5 +144,8 @@ def inspect_run(
         verdict += " Its field is right, but the fit behind phase_error failed."
     rows = [[score, f"{stored[score]:.8g}", f"{recomputed[score]:.8g}"] for score in stored]
     table = Table(name, ["", "stored", "recomputed"], rows, 1, verdict)
+    if selection.report_folder is None:
+        log.warning(selection.why_no_files)
+        return Inspection(terminal(table), matches, stored, recomputed, None)
     figure = _draw(trial, condition, solution, name, recomputed["phase_error"], selection.report_folder)
     return Inspection(f"{terminal(table)}\nFigure: {figure} and .pdf", matches, stored, recomputed, figure)

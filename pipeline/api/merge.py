@@ -37,8 +37,10 @@ def _output(words: Words) -> Path:
 
 def _check_output(output: Path, parts: list[Results]) -> None:
     for part in parts:
-        if output.resolve().is_relative_to(part.path.parent.resolve()):
-            raise InputError(f"output={output} would change {part.path.parent}: choose a new folder outside the parts.")
+        if output.resolve().is_relative_to(part.location.home.resolve()):
+            raise InputError(
+                f"output={output} would change {part.location.home}: choose a new folder outside the parts."
+            )
     if existing_store(output):
         raise InputError(f"output={output} holds a study already. It was left untouched: choose a new folder.")
 

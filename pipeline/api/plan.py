@@ -22,7 +22,9 @@ from drapsweep.pipeline.messages import counted, duration, file_size
 from drapsweep.pipeline.plan.cost import Price, price
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.solver.arrays import Mask
+from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey
+from drapsweep.solver.arrays import Array, Mask
 
 log = logging.getLogger(__name__)
 
@@ -35,21 +37,30 @@ class Plan(Printed):
     output: Path
 
 
-def _done(grid: Grid, found: Resumption) -> Mask:
+def _surviving_status(old: Results) -> Array:
+    """As it will be once `run` has mended the store."""
+    survey = Survey(old)
+    survey.verify_if_quick()
+    if survey.damaged:
+        log.warning(f"{old.path} has {counted(len(survey.damaged), 'damaged block')}, whose runs are to do again.")
+    return survey.status
+
+
+def _done(grid: Grid, found: Resumption, status: Array) -> Mask:
     if found.old is None:
         return np.zeros(grid.shape, bool)
-    done = (found.old.status() == Status.DONE) & ~found.replaced_runs(found.old.grid)
+    done = (status == Status.DONE) & ~found.replaced_runs(found.old.grid)
     if set(found.replaced) & set(found.to_fill):
         done[:] = False
     return grid.runs_among(found.old.grid, done & ~found.old.lacking(found.to_fill, done))
 
 
-def _stopped(grid: Grid, study: Study, found: Resumption) -> Mask:
+def _stopped(grid: Grid, study: Study, found: Resumption, status: Array) -> Mask:
     """The runs that the same rule has skipped in the same study."""
     old = found.old
     if old is None or old.sweep != found.requested or old.provenance.stop != study.options.stop or found.replaced:
         return np.zeros(grid.shape, bool)
-    return np.asarray(old.status() == Status.SKIPPED)
+    return np.asarray(status == Status.SKIPPED)
 
 
 def _axes(sweep: Sweep) -> list[str]:
@@ -93,8 +104,9 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
     found = resumption(study)
     grid = Grid(found.requested)
     runs = grid.count(np.ones(grid.shape, bool))
-    done = _done(grid, found)
-    left = np.count_nonzero(~done & ~_stopped(grid, study, found), axis=1) * grid.cells.distinct
+    status = _surviving_status(found.old) if found.old else np.zeros(grid.shape, np.int8)
+    done = _done(grid, found, status)
+    left = np.count_nonzero(~done & ~_stopped(grid, study, found, status), axis=1) * grid.cells.distinct
     to_do = int(left.sum())
     cost = price(Cells(study.sweep), left, study.attachments)  # on the back end that is asked for
     counts = f"{runs:,} in all, {grid.count(done):,} done, {to_do:,} to do"

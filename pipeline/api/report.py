@@ -15,7 +15,7 @@ from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.values import coerce
 from drapsweep.pipeline.config.words import Setting
 from drapsweep.pipeline.report.sections import speed_table
-from drapsweep.pipeline.report.study import labelled, titled, write_folder
+from drapsweep.pipeline.report.study import labelled, report_tables, titled, write_folder
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.summary import describe, formats, tables
@@ -24,6 +24,7 @@ from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.glance import over_intervals
 from drapsweep.pipeline.summary.pivot import Pivot
 from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +36,12 @@ _FORMAT_NAMES = {"md": "markdown", "tex": "latex"}
 class Report(Printed):
     """It serves as the path of its page."""
 
-    page: Path  # report.html; each table and figure is a file beside it
+    page: Path | None  # report.html, with each table and figure as a file beside it; None if none could be written
     summary: pd.DataFrame
 
     def __fspath__(self) -> str:
+        if self.page is None:
+            raise InputError("The report has no page: name a folder for it with output=.")
         return str(self.page)
 
 
@@ -68,10 +71,11 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Re
     """Write a study's tables, figures and page into report/ in its folder, as `drapsweep report` does.
 
     Args:
-        study: its folder, or a dataset that `run_study` or `open_study` returned. Or all the command's words; or a
-            mapping of its keys, with the folder under `output`.
-        overrides: the command's keys, as words or a mapping: `metric`, `threshold`, `rows`, `columns`, `format`, and
-            swept keys with the values to keep.
+        study: whatever `open_study` takes or returns, also selected from or joined. Or all the command's words; or a
+            mapping of its keys, with the study's folder under `output`.
+        overrides: the command's keys, as words or a mapping: `metric`, `threshold`, `rows`, `columns`, `format`, swept
+            keys with the values to keep, and `output`, another folder for the files. Without that, a study that has no
+            folder to write in gives only its tables.
     """
     selection = select("report", study, overrides)
     provenance = selection.runs.provenance
@@ -81,7 +85,14 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Re
     frame = describe.full_summary(sample, options.threshold)
     chosen = pivot.table(frame, sample)
     analysis = Analysis(sample, frame, options.threshold)
-    written = write_folder(selection.report_folder, analysis, chosen, selection.words.command)
+    page = None
+    if folder := selection.report_folder:
+        written = write_folder(folder, analysis, chosen, selection.words.command, selection.name)
+        page = folder / "report.html"
+        log.info(f"Report: {page}, with each table and figure as a file beside it.")
+    else:
+        written = report_tables(analysis, chosen)
+        log.warning(selection.why_no_files)
 
     label = provenance.label
     if options.format != "csv":
@@ -91,6 +102,4 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Re
         text = formats.csv(pd.DataFrame(chosen.rows, columns=chosen.header))
     else:
         text = formats.csv(labelled(frame, label))
-    page = selection.report_folder / "report.html"
-    log.info(f"Report: {page}, with each table and figure as a file beside it.")
     return Report(text.removesuffix("\n"), page, frame)

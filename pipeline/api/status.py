@@ -2,7 +2,7 @@
 
 import shlex
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +16,11 @@ from drapsweep.pipeline.config.mappings import Overrides
 from drapsweep.pipeline.config.words import without_recompute
 from drapsweep.pipeline.messages import counted, duration
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.folder import STUDY_FILE, ending_of, find_store
-from drapsweep.pipeline.store.heartbeat import current_pace
-from drapsweep.pipeline.store.results import DAMAGE, Results
-from drapsweep.solver.arrays import Mask
+from drapsweep.pipeline.store.folder import STORE, STUDY_FILE, ending_of, find_store, is_saved
+from drapsweep.pipeline.store.heartbeat import Pace, current_pace
+from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey, read_steadily
+from drapsweep.solver.arrays import Array, Mask
 
 _REASONS_SHOWN = 10
 
@@ -37,10 +38,7 @@ def _failures(results: Results, failed: Mask) -> list[str]:
     for block in results.grid.blocks:
         here = failed[block.runs]
         if here.any():
-            try:
-                reasons.update(results.read_variable("failure", block)[here].tolist())
-            except DAMAGE:
-                reasons["(the record is damaged)"] += int(here.sum())
+            reasons.update(results.read_variable("failure", block)[here].tolist())
     lines = [f"{count:>8,} failed: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN)]
     if len(reasons) > _REASONS_SHOWN:
         lines.append(f"The dataset's `failure` has {counted(len(reasons) - _REASONS_SHOWN, 'more reason')}.")
@@ -54,10 +52,21 @@ def _drivers(drivers: dict[Entry, State | None], output: Path) -> str:
     return f"Detached: of its drivers, {jobs}. Their log is {driver_log(output)}"
 
 
+def _in_folder(command: str, output: Path) -> str:
+    """The folder may have been renamed since the command was given."""
+    words = shlex.split(command)
+    named = [word for word in words if word.startswith("output=")]
+    if named and Path(named[-1].removeprefix("output=")).resolve() == output.resolve():
+        return command
+    return shlex.join([*(word for word in words if word not in named), f"output={output}"])
+
+
 def _next_command(results: Results) -> str:
+    output = results.location.study
+    if output is None:
+        return f"put the store in a folder as {STORE}, and give that as output= to: {results.invocation.command}"
     if results.invocation.verb != "merge":
-        return without_recompute(results.invocation.command)
-    output = results.path.parent
+        return _in_folder(without_recompute(results.invocation.command), output)
     folders = [f"--config-dir={folder}" for folder in results.provenance.folders if Path(folder).is_dir()]
     return shlex.join(["drapsweep", "run", str(output / STUDY_FILE), *folders, f"output={output}"])
 
@@ -66,7 +75,7 @@ def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
     """What there is to say of a study that is not running."""
     provenance = results.provenance
     if provenance.race_is_finished:
-        best = results.path.parent / "best.yaml"
+        best = results.location.home / "best.yaml"
         return [f"The race is finished, and did not need the pending runs. Its winners: {best}"]
     lines = ["Not running." if pending else "Finished."]
     runs = sum(each.runs for each in provenance.invocations)
@@ -82,28 +91,39 @@ def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
     return lines
 
 
-def study_status(study: Overrides) -> StudyStatus:
-    """The progress and the failures of the study in a folder, also while it runs, as `drapsweep status` shows them."""
-    store = find_store(only_folder("status", study))
-    output = store.parent
-    # These come first: a study that ends meanwhile must not be taken for one that has stopped short.
-    drivers = active(Roster(output).entries(Role.DRIVER)) if order_file(output).exists() else {}
-    pace = current_pace(output)
-    results = Results(store)
-    distinct = results.grid.cells.distinct
-    status = results.status()
-    pending, done, failed, skipped = np.bincount(status[distinct].ravel(), minlength=len(Status)).tolist()
+def _tally(status: Array) -> StudyStatus:
+    pending, done, failed, skipped = np.bincount(status.ravel(), minlength=len(Status)).tolist()
     counts = f"{done:,} done, {failed:,} failed, {pending:,} pending"
     if skipped:
         counts += f", {skipped:,} skipped by the stopping rule"
-    lines = [f"{counted(pending + done + failed + skipped, 'run')}: {counts}"]
+    return StudyStatus(f"{counted(status.size, 'run')}: {counts}", done, failed, pending, running=False)
+
+
+def _of_saved(path: Path) -> StudyStatus:
+    from drapsweep.pipeline.store.dataset import open_dataset  # these load xarray and the statistics
+    from drapsweep.pipeline.summary.runs import Runs
+
+    runs = Runs(open_dataset(path))
+    status = runs.status[runs.present]
+    tally = _tally(status if runs.is_stopped else status[status != Status.SKIPPED])
+    return replace(tally, text=f"{tally}\nIt is a saved dataset, which does not run.")
+
+
+def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace | None) -> StudyStatus:
+    output = results.location.home
+    survey = Survey(results)
+    survey.verify_if_quick()
+    survey.check()
+    distinct = results.grid.cells.distinct
+    tally = _tally(survey.status[distinct])
+    lines = [tally.text]
     is_queued = any(drivers.values())
     if pace:
         lines.append(f"Running: {pace}")
     if drivers:
         lines.append(_drivers(drivers, output))
     if not pace and not is_queued:
-        lines += _at_rest(results, pending, failed)
+        lines += _at_rest(results, tally.pending, tally.failed)
         if not drivers and order_file(output).exists():
             lines.append(f"The detached driver has ended early. {ending_of(driver_log(output))}")
     blank = results.incomplete
@@ -113,5 +133,21 @@ def study_status(study: Overrides) -> StudyStatus:
         lines.append(
             f"Some finished runs may lack {', '.join(own)}: a run that has that among its metrics computes it."
         )
-    lines += _failures(results, (status == Status.FAILED) & distinct[:, None])
-    return StudyStatus("\n".join(lines), done, failed, pending, running=pace is not None or is_queued)
+    lines += _failures(results, (survey.status == Status.FAILED) & distinct[:, None])
+    return replace(tally, text="\n".join(lines), running=pace is not None or is_queued)
+
+
+def study_status(study: Overrides) -> StudyStatus:
+    """The progress and the failures of a study, also while it runs, as `drapsweep status` shows them.
+
+    Raises:
+        InputError: if a chunk is missing or damaged. Of a large store, it reads only `status` and `failure`.
+    """
+    path = only_folder("status", study)
+    if is_saved(path):
+        return _of_saved(path)
+    output = find_store(path).home
+    # These come first: a study that ends meanwhile must not be taken for one that has stopped short.
+    drivers = active(Roster(output).entries(Role.DRIVER)) if order_file(output).exists() else {}
+    pace = current_pace(output)
+    return read_steadily(path, lambda results: _of_store(results, drivers, pace))

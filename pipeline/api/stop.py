@@ -54,7 +54,7 @@ def stop_study(study: Overrides) -> StudyStatus:
     Raises:
         StudyError: if the driver or a job may still be there.
     """
-    output = find_store(only_folder("stop", study)).parent
+    output = find_store(only_folder("stop", study)).home
     roster = Roster(output)
     jobs = len(active(roster.entries()))
     order_file(output).unlink(missing_ok=True)

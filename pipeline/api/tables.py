@@ -1,4 +1,7 @@
-"""A study's results, and its tables as DataFrames. `results` is a folder, a dataset or a `.sel` of one."""
+"""A study's results, and its tables as DataFrames. `results` is whatever `open_study` takes or returns.
+
+A dataset may have been selected from, masked, joined with others or saved.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,11 +28,20 @@ _METRIC = ReportOptions.metric
 
 
 def open_study(folder: Folder) -> xr.Dataset:
-    """The results in a study's folder, finished or not. A large study's histories are read only when used."""
+    """A study's results, finished or not. A large study's histories are read only when used.
+
+    Args:
+        folder: the study's; or its store, under any name; or a zip of either; or a dataset that xarray has saved.
+
+    Raises:
+        InputError: if a chunk is missing or damaged, also from a variable that is read later.
+    """
     return open_dataset(Path(folder).expanduser())
 
 
 def _sample(results: xr.Dataset | Folder, metric: str) -> Sample:
+    if isinstance(results, xr.DataArray):
+        raise InputError(f"{results.name} is only one variable: give the dataset, and name the metric with metric=.")
     if not isinstance(results, xr.Dataset):
         results = open_dataset(Path(results).expanduser(), load=False)
     return Sample.of(Runs(results), metric)

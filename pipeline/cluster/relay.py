@@ -32,6 +32,7 @@ from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.store.folder import find_store
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +122,7 @@ def _order_of(baton: Baton) -> Order | None:
 def _achieved(output: Path) -> int:
     """A number that grows as the study gets on. Retrying failed runs in vain leaves it as it is."""
     results = Results(find_store(output))
-    status = results.status()
+    status = Survey(results).status
     lacking = results.lacking(results.provenance.incomplete, status == Status.DONE)
     return int(np.count_nonzero(status) + np.count_nonzero((status == Status.DONE) & ~lacking))
 

@@ -17,6 +17,7 @@ from drapsweep.pipeline.store.attributes import Invocation, Provenance
 from drapsweep.pipeline.store.building import Source, build_store
 from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ def _provenance(study: Study, found: Resumption) -> Provenance:
         folders=list(dict.fromkeys(folders + earlier.folders)),
         incomplete=list(found.incomplete),
         metric=study.options.report_metric or earlier.metric,
+        has_every_status=True,  # once it is mended
     )
 
 
@@ -53,6 +55,20 @@ def _say_what_is_replaced(old: Results, found: Resumption) -> None:
         log.warning(
             f"That drops {counted(outside, 'run')} of the old version that this command does not ask for again."
         )
+
+
+def _mend(old: Results, found: Resumption) -> None:
+    survey = Survey(old)
+    survey.verify()
+    survey.repair()
+    if not survey.damaged:
+        return
+    log.warning(
+        f"{counted(len(survey.damaged), 'block')} of {old.path} had damaged chunks; their runs are pending again."
+    )
+    unasked = (survey.status == Status.PENDING) & ~old.grid.runs_among(Grid(found.requested))
+    if outside := old.grid.count(unasked):
+        log.warning(f"This command does not ask for {outside:,} of the pending runs: the study's study.yaml does.")
 
 
 def rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:
@@ -77,10 +93,8 @@ def open_store(study: Study, found: Resumption) -> Results:
     provenance = _provenance(study, found)
     for warning in found.warnings:
         log.warning(warning)
-    if old and (damaged := old.repair()):
-        log.warning(
-            f"{counted(damaged, 'block')} of {old.path} failed the checksum; those runs will be computed again."
-        )
+    if old:
+        _mend(old, found)
     if old and _serves_as_it_is(old, found):
         results = old
         results.provenance = provenance

@@ -11,6 +11,7 @@ from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.arrays import Mask
 
@@ -73,14 +74,14 @@ def _warnings(study: Study, old: Results, merged: Sweep) -> tuple[str, ...]:
 
 def resumption(study: Study) -> Resumption:
     """It only reads, and raises InputError if the request cannot join what is there."""
-    path = existing_store(study.output)
-    if path is None:
+    store = existing_store(study.output)
+    if store is None:
         return Resumption(None, study.sweep, study.sweep)
-    old = Results(path)
+    old = Results(store)
     requested = as_known_in(old.sweep, study.sweep)
     stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
     replaced = tuple(name for name in study.options.recompute or () if name in stored)
-    merged = merge(old.grid.cells, requested, study.output, old.status, replaced)
+    merged = merge(old.grid.cells, requested, study.output, lambda: Survey(old).status, replaced)
     incomplete = _incomplete(old, merged, replaced)
     to_fill = tuple(name for name in incomplete if _is_asked_for(name, study))
     return Resumption(old, requested, merged, incomplete, to_fill, _warnings(study, old, merged), replaced)

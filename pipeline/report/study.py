@@ -1,6 +1,7 @@
 """A study's report folder: the page, and each table and figure as files of its own."""
 
 import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +10,7 @@ from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study_file import with_rule
 from drapsweep.pipeline.report import findings
 from drapsweep.pipeline.report.page import write_page
-from drapsweep.pipeline.report.sections import sections
+from drapsweep.pipeline.report.sections import Section, sections
 from drapsweep.pipeline.report.style import drawing, saved
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import formats, tables
@@ -56,33 +57,44 @@ def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
     return frames
 
 
-def write_folder(folder: Path, analysis: Analysis, chosen: Table | None, command: str) -> dict[str, Table]:
-    """Returns the tables by name. `chosen` takes the place of the usual summary table."""
+def _sections(analysis: Analysis, chosen: Table | None, pairs: pd.DataFrame) -> Iterator[Section]:
+    summary = chosen or tables.summary(analysis.frame, analysis.sample, tables.ACCURACY, tables.PAGE_ROWS)
+    return sections(analysis, summary, pairs)
+
+
+def report_tables(analysis: Analysis, chosen: Table | None) -> dict[str, Table]:
+    """What `write_folder` returns, with nothing written."""
+    with drawing():
+        found = _sections(analysis, chosen, _frames(analysis)["pairs"])
+        return {name: table for section in found for name, table in section.tables.items()}
+
+
+def write_folder(folder: Path, analysis: Analysis, chosen: Table | None, command: str, name: str) -> dict[str, Table]:
+    """Returns the tables by name. `chosen` takes the place of the usual summary table; `name` is the study's."""
     sample = analysis.sample
     attributes = sample.runs.dataset.attrs
     provenance = sample.runs.provenance
     label = provenance.label
     frames = _frames(analysis)
-    summary = chosen or tables.summary(analysis.frame, sample, tables.ACCURACY, tables.PAGE_ROWS)
     shown: dict[str, Table] = {}
     parts = []
     figures = []
     with drawing():
-        for section in sections(analysis, summary, frames["pairs"]):
+        for section in _sections(analysis, chosen, frames["pairs"]):
             drawn = [saved(plate, folder) for plate in section.plates]
             parts.append((dataclasses.replace(section, plates=[]), drawn))
             figures += drawn
             shown |= section.tables
     texts = {f"{name}.csv": formats.csv(labelled(frame, label)) for name, frame in frames.items()}
-    for name, table in shown.items():
-        texts[f"{name}.md"] = formats.markdown(titled(table, label))
-        texts[f"{name}.tex"] = formats.latex(titled(table, label))
-    for name, text in texts.items():
-        write_atomically(folder / name, text.encode(errors="replace"))
+    for stem, table in shown.items():
+        texts[f"{stem}.md"] = formats.markdown(titled(table, label))
+        texts[f"{stem}.tex"] = formats.latex(titled(table, label))
+    for file, text in texts.items():
+        write_atomically(folder / file, text.encode(errors="replace"))
     write_page(
         folder / "report.html",
         "study.html",
-        title=label or folder.absolute().parent.name,
+        title=label or name,
         progress=findings.progress(sample),
         warnings=undersampled(sample.runs.sweep, Attachments()),
         sections=parts,

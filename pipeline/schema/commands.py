@@ -19,9 +19,15 @@ class ReportOptions:
     rows: Annotated[str, Key("the axes down the table, in order")] = ""
     columns: Annotated[str, Key("axes across the table, and statistics such as mean,median,q90,success")] = ""
     format: Annotated[str, Key("what is printed", choices=("terminal", "csv", "markdown", "latex"))] = "terminal"
+    output: Annotated[str | None, Key("the folder for the files; by default DIR/report")] = None
 
     def __post_init__(self) -> None:
         check_keys(self)
+
+
+@dataclass(frozen=True)
+class InspectOptions:
+    output: Annotated[str | None, Key("the folder for the figure; by default DIR/report")] = None
 
 
 @dataclass(frozen=True)
@@ -125,13 +131,18 @@ COMMANDS = {
     "report": Command(
         Subject.FOLDER,
         "tables and figures, into DIR/report/; a swept key keeps only its given values",
-        ("outputs/my_study", "outputs/my_study metric=field_error rows=algorithm columns=noise.snr_db format=latex"),
+        (
+            "outputs/my_study",
+            "outputs/my_study metric=field_error rows=algorithm columns=noise.snr_db format=latex",
+            "my_study.zip output=my_report",
+        ),
         ReportOptions,
     ),
     "inspect": Command(
         Subject.FOLDER,
         "recompute and draw the worst of the runs that trial= and swept keys select",
         ("outputs/my_study", "outputs/my_study algorithm=drap trial=3"),
+        InspectOptions,
     ),
     "tune": Command(
         Subject.STUDY,

@@ -5,7 +5,6 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from drapsweep.pipeline.schema import released
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.settings import Stopping
 from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.store.location import METADATA, Location
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -72,6 +72,7 @@ class Provenance:
     stopped: str = ""  # then, each cell's `Reason` as a digit
     raced_axes: list[str] = field(default_factory=list)  # of the latest race
     raced_trials: int = 0  # and its most trials, after which come the fresh ones
+    has_every_status: bool = False  # a chunk of it for each block, even one that is all pending
 
     @classmethod
     def of(cls, attributes: Attributes) -> "Provenance":
@@ -86,6 +87,7 @@ class Provenance:
             stopped=attributes.get("stopped", ""),
             raced_axes=attributes.get("raced_axes", []),
             raced_trials=attributes.get("raced_trials", 0),
+            has_every_status=bool(attributes.get("has_every_status")),
         )
 
     def reasons(self, cells: int) -> Array:
@@ -105,10 +107,10 @@ class Provenance:
 
     @property
     def was_raced(self) -> bool:
-        return any(each.verb == "tune" for each in self.invocations)
+        return bool(self.raced_trials) or any(each.verb == "tune" for each in self.invocations)
 
     def as_attributes(self) -> dict[str, Any]:
-        latest = self.invocations[-1]
+        latest = self.invocations[-1] if self.invocations else Invocation("", "", {}, None)
         return {
             "command": latest.command,
             "versions": latest.versions,
@@ -121,6 +123,7 @@ class Provenance:
             "stopped": self.stopped,
             "raced_axes": self.raced_axes,
             "raced_trials": self.raced_trials,
+            "has_every_status": int(self.has_every_status),  # netCDF has no booleans
         }
 
 
@@ -145,21 +148,22 @@ def held_variables(attributes: Attributes, sweep: Sweep) -> list[str]:
     return [name for name in sweep.layout.names if name in held]
 
 
-def read_attributes(store: Path) -> dict[str, Any]:
-    """The root attributes of a store that this version can read."""
+def read_root(store: Location) -> dict[str, Any]:
+    """The zarr.json of a store that this version can read."""
+    content = store.read(METADATA) or b""
     try:
-        attributes: dict[str, Any] = json.loads((store / "zarr.json").read_bytes())["attributes"]
-        written = int(attributes["format_version"])
+        root: dict[str, Any] = json.loads(content)
+        written = int(root["attributes"]["format_version"])
         if written <= FORMAT_VERSION:
-            json.loads(attributes["sweep"])
-    except (OSError, ValueError, KeyError, TypeError):
+            json.loads(root["attributes"]["sweep"])
+    except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"{store} is not a drapsweep store, or its zarr.json is damaged. It was left untouched: "
-            "choose another folder."
+            f"{store} is not a drapsweep store, or its {METADATA} is missing or damaged, which `run` cannot mend. "
+            "It was left untouched: restore that file from a copy, or choose another folder."
         ) from None
     if written > FORMAT_VERSION:
         raise InputError(
             f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. "
             "It was left untouched: upgrade drapsweep."
         )
-    return attributes
+    return root

@@ -1,5 +1,6 @@
 """Making a store, empty or with the runs of others. It is built aside, and takes its place only when whole."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
@@ -12,6 +13,7 @@ from drapsweep.pipeline.schema.layout import Records
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.group import create_group
+from drapsweep.pipeline.store.location import Location
 from drapsweep.pipeline.store.results import Results
 from drapsweep.solver.arrays import Array
 
@@ -41,7 +43,7 @@ class Source:
         return (each for each in self.old.grid.blocks if each.trials[0] <= last and each.trials[-1] >= first)
 
     def records(self, block: Block) -> Records | None:
-        """None if it has none of the block's runs. Raises one of DAMAGE."""
+        """None if it has none of the block's runs."""
         records = None
         for source in self._overlapping(block):
             cells, old_cells = _overlap(self._positions[block.cells], source.cells)
@@ -61,8 +63,8 @@ def build_store(
 ) -> Results:
     draft = files.draft_of(path)
     try:
-        create_group(draft, grid, provenance)
-        new = Results(draft)
+        create_group(draft, grid, dataclasses.replace(provenance, has_every_status=True))
+        new = Results(Location(draft))
         for block in grid.blocks:
             records = records_of(block) if records_of else None
             if records is None or (records["status"] == grid.blank_status(block)).all():
@@ -73,4 +75,4 @@ def build_store(
     except BaseException:
         files.recover(path)
         raise
-    return Results(path)
+    return Results(Location(path, path.parent))

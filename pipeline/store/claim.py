@@ -8,6 +8,7 @@ import contextlib
 import errno
 import functools
 import logging
+import os
 import socket
 import time
 from collections.abc import Iterator
@@ -34,8 +35,8 @@ class ClaimLostError(OSError):
     """The holder was suspended or cut off for longer than its lease, and another has the folder."""
 
 
-def _lease(output: Path) -> filelock.SoftFileLease:
-    path = output.absolute() / ".lease"
+def _lease(folder: Path, store: str = STORE) -> filelock.SoftFileLease:
+    path = folder.absolute() / (".lease" if store == STORE else f".{store}.lease")
     return filelock.SoftFileLease(
         path, lease_duration=_LEASE_SECONDS, heartbeat_interval=_RENEWAL_SECONDS, thread_local=False
     )
@@ -60,6 +61,11 @@ def is_in_use(output: Path) -> bool:
         if (latest := _renewed(lease)) != first:
             return latest is not None
     return False
+
+
+def has_writer(output: Path) -> bool:
+    """At a glance, in which a killed one counts too."""
+    return os.path.lexists(_lease(output).lock_file)
 
 
 def _holders_host(lease: filelock.SoftFileLease) -> str | None:
@@ -115,29 +121,54 @@ def _take_lease(output: Path, lease: filelock.SoftFileLease) -> None:
             log.info(f"The last driver of {output} is silent. Waiting up to {_LEASE_SECONDS} s to be sure it is gone.")
 
 
-def _check_held(lease: filelock.SoftFileLease) -> None:
+def _is_held(lease: filelock.SoftFileLease) -> bool:
     for _ in range(_READS):
         if (owner := lease.owner) and owner.token == lease.token:
-            return
+            return True
         time.sleep(_LOOK_SECONDS)
-    raise ClaimLostError(errno.EBUSY, "another drapsweep has taken it over")
+    return False
+
+
+def _check_held(leases: list[filelock.SoftFileLease]) -> None:
+    if not all(map(_is_held, leases)):
+        raise ClaimLostError(errno.EBUSY, "another drapsweep has taken it over")
+
+
+def _leases(output: Path) -> list[filelock.SoftFileLease]:
+    """A linked store has one beside it too, since a copy of the study's folder has the same link."""
+    target = files.target_of(output / STORE)
+    if target.name == STORE and target.parent.resolve() == output.resolve():
+        return [_lease(output)]
+    return [_lease(output), _lease(target.parent, target.name)]
+
+
+def _check_writable(output: Path) -> None:
+    store = files.target_of(output / STORE)
+    for folder in (output, store.parent, store):
+        if store.exists() and not files.is_writable(folder):
+            raise InputError(
+                f"output={output} cannot be written: {folder} is read-only. `report` and `status` can read it as it "
+                "is; to go on with it, copy it to where you can write."
+            )
 
 
 @contextlib.contextmanager
 def claimed(output: Path) -> Iterator[None]:
     """Inside, a write to the folder raises ClaimLostError once another has taken it over."""
     existing_store(output)
-    lease = _lease(output)
+    _check_writable(output)
+    leases = _leases(output)
     with contextlib.ExitStack() as stack:
         try:
             output.mkdir(parents=True, exist_ok=True)
-            _take_flock(output, lease, stack)
-            _take_lease(output, lease)
+            _take_flock(output, leases[0], stack)
+            for lease in leases:
+                _take_lease(output, lease)
+                stack.callback(lease.release)
         except OSError as error:
             raise InputError(
                 f"output={output} cannot be written ({error.strerror or error}): choose another folder."
             ) from None
-        stack.callback(lease.release)
-        stack.enter_context(files.fenced(output, functools.partial(_check_held, lease)))
+        stack.enter_context(files.fenced(output, functools.partial(_check_held, leases)))
         files.recover(output / STORE)
         yield

@@ -50,6 +50,11 @@ def write_atomically(path: Path, data: bytes) -> None:
         raise
 
 
+def remove(path: Path) -> None:
+    _check_fences(path)
+    path.unlink(missing_ok=True)
+
+
 def _exchanged(one: Path, other: Path) -> bool:
     """Swap two folders in one step, where Linux and the file system can."""
     try:
@@ -58,32 +63,55 @@ def _exchanged(one: Path, other: Path) -> bool:
         return False
 
 
+def target_of(folder: Path) -> Path:
+    """A link stays as it is, and what it leads to is replaced."""
+    return Path(os.path.realpath(folder)) if folder.is_symlink() else folder
+
+
+def _beside(folder: Path, ending: str) -> Path:
+    """At a link's target the neighbours are the user's, who may well have a folder that ends in .old."""
+    target = target_of(folder)
+    if target == folder:
+        return folder.with_name(f"{folder.name}.{ending}")
+    return target.with_name(f".{target.name}.drapsweep-{ending}")
+
+
 def draft_of(folder: Path) -> Path:
     """Where a folder's replacement is built."""
-    return folder.with_name(folder.name + ".new")
+    return _beside(folder, "new")
 
 
 def retired(folder: Path) -> Path:
     """Where a folder lies for a moment while it is replaced, on systems that cannot swap."""
-    return folder.with_name(folder.name + ".old")
+    return _beside(folder, "old")
 
 
 def adopt_draft(folder: Path) -> None:
     _check_fences(folder)
-    if not folder.exists():
-        draft_of(folder).rename(folder)
-    elif not _exchanged(folder, draft_of(folder)):
-        folder.rename(retired(folder))
-        draft_of(folder).rename(folder)
+    target = target_of(folder)
+    if not target.exists():
+        draft_of(folder).rename(target)
+    elif not _exchanged(target, draft_of(folder)):
+        target.rename(retired(folder))
+        draft_of(folder).rename(target)
     recover(folder)
 
 
 def recover(folder: Path) -> None:
     """Undo a replacement that was cut short, and clear away what any write left behind."""
     _check_fences(folder)
-    if retired(folder).exists() and not folder.exists():
-        retired(folder).rename(folder)
+    target = target_of(folder)
+    if retired(folder).exists() and not target.exists():
+        retired(folder).rename(target)
     for leftover in (draft_of(folder), retired(folder)):
         shutil.rmtree(leftover, ignore_errors=True)
-    for partial in folder.rglob(f"*{PARTIAL}"):
+    for partial in target.rglob(f"*{PARTIAL}"):
         partial.unlink()
+
+
+def is_writable(folder: Path) -> bool:
+    """Whether files can be made in it, or it can be made."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+    return nearest.is_dir() and os.access(
+        nearest, os.W_OK | os.X_OK, effective_ids=os.access in os.supports_effective_ids
+    )

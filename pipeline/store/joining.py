@@ -12,8 +12,8 @@ from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
 from drapsweep.pipeline.store.building import Source
-from drapsweep.pipeline.store.dataset import explaining_damage
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey
 from drapsweep.solver.errors import InputError
 
 _UNREPEATABLE = ("seconds",)
@@ -24,13 +24,13 @@ def _check_alike(parts: Sequence[Results]) -> None:
     for part in parts:
         if part.provenance.stop or part.provenance.was_raced:
             raise InputError(
-                f"{part.path.parent} was tuned or stopped itself, so its results chose its trials, and it cannot be "
+                f"{part.location.home} was tuned or stopped itself, so its results chose its trials, and it cannot be "
                 "merged. Only studies with a fixed number of trials can."
             )
         if found := difference(first.grid, part.grid):
             raise InputError(
-                f"{first.path.parent} has {found.one}, but {part.path.parent} has {found.other}. Parts of one study "
-                "differ only in first_trial and trials: run both from the same study file."
+                f"{first.location.home} has {found.one}, but {part.location.home} has {found.other}. Parts of one "
+                "study differ only in first_trial and trials: run both from the same study file."
             )
 
 
@@ -39,6 +39,8 @@ class Joined:
 
     def __init__(self, parts: Sequence[Results]) -> None:
         _check_alike(parts)
+        for part in parts:
+            Survey(part).check()
         self._parts = parts
         sweep = parts[0].sweep.with_trials_of([part.sweep for part in parts])
         check_size(sweep)
@@ -71,8 +73,8 @@ class Joined:
                 place = tuple(np.argwhere(unequal)[0])
                 run = self.grid.run_name(block.cells[place[0]], block.trials[place[1]])
                 raise InputError(
-                    f"The run {run} has {name}={ours[name][place]} in {our_part.path.parent}, but "
-                    f"{theirs[name][place]} in {their_part.path.parent}. Unlike CPUs or libraries can do that: give "
+                    f"The run {run} has {name}={ours[name][place]} in {our_part.location.home}, but "
+                    f"{theirs[name][place]} in {their_part.location.home}. Unlike CPUs or libraries can do that: give "
                     "each part trials of its own, with first_trial."
                 )
 
@@ -80,8 +82,7 @@ class Joined:
         """It raises InputError if a part is damaged there, or if two disagree."""
         found: list[tuple[Results, Records]] = []
         for source in self._sources:
-            with explaining_damage(source.old.path):
-                records = source.records(block)
+            records = source.records(block)
             if records is not None:
                 for earlier in found:
                     self._check_agreement(block, earlier, (source.old, records))

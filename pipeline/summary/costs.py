@@ -56,6 +56,9 @@ def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
 
     It is what a success costs if a run that misses is followed by another. A failed run is charged its cell's most.
     """
+    history = f"{sample.metric}_history"
+    if history in sample.runs.sweep.layout.names and not has_history(sample.runs, sample.metric):  # it was dropped
+        return dict.fromkeys(("reached", "expected_cost", "expected_cost_mcse"), np.full(sample.source.shape, np.nan))
     totals = sample.read("transforms")
     reached = cost_to(sample, threshold)
     charged = np.where(np.isfinite(reached), reached, totals)

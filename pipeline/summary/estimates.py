@@ -32,6 +32,7 @@ class Estimates:
     def __init__(self, sample: Sample) -> None:
         self._sample = sample
         self._runs = sample.runs
+        self._runs.require("zernike", "true_zernike")
 
     def _chunks(self) -> Iterator[tuple[Region, RealArray, RealArray]]:
         """The cells' place in the store, the errors, and their stated standard errors."""

@@ -1,6 +1,5 @@
 """A study's dataset as arrays of methods × conditions × trials, with each distinct cell once."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
@@ -11,20 +10,21 @@ import pandas as pd
 import xarray as xr
 
 from drapsweep.pipeline.config.cells import NOWHERE, Cells
-from drapsweep.pipeline.config.sweep import Sweep, coordinate
+from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.reasons import Reason
-from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Value
+from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.attributes import Provenance, sweep_of
-from drapsweep.pipeline.store.dataset import explaining_damage, with_blanks
+from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.store.chunks import explaining_damage
+from drapsweep.pipeline.store.dataset import blank_variable
+from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.summary.arrangement import Arrangement, Label, grouped
 from drapsweep.pipeline.summary.contest import Design
+from drapsweep.pipeline.summary.recognition import as_one_study, reasons_of
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
-
-_GIVE = "give what run_study or open_study returned, or a .sel of it on the swept keys and trial, without drop=True"
 
 # Errors below these are rounding: a hundred times the floor that a noiseless run reaches.
 _FLOAT32_ROUNDING = 1e-5
@@ -35,57 +35,12 @@ def rounding_of(sweep: Sweep) -> float:
     return _FLOAT32_ROUNDING if "auto" in sweep.values("backend") else _FLOAT64_ROUNDING
 
 
-def _require(dataset: xr.Dataset, names: Collection[str]) -> None:
-    for name in names:
-        if name not in dataset.variables or not dataset[name].size:
-            raise InputError(f"The dataset has no {name} left: {_GIVE}.")
+class _HeldCells(Cells):
+    """A cell of which the dataset has no run, as where studies were joined, is as though it were excluded."""
 
-
-def _check_independent(dataset: xr.Dataset, sweep: Sweep) -> None:
-    """A run that is there twice would count as two, and make every interval too narrow."""
-    if foreign := [str(name) for name in dataset["status"].dims if name not in sweep.dimension_names]:
-        raise InputError(
-            f"The dataset has a dimension {foreign[0]}, which its study does not sweep: take one place along it, as "
-            f"with .isel({foreign[0]}=0), or sweep the key in one study."
-        )
-    for name in sweep.dimension_names:
-        labels = pd.Index(dataset[name].values)
-        if labels.has_duplicates:
-            raise InputError(
-                f"The dataset's {name}s repeat ({name}={labels[labels.duplicated()][0]} is there more than once), so "
-                f"its runs would count twice. Keep each once, as with .drop_duplicates({name!r}); for more runs, raise "
-                "trials in one study."
-            )
-
-
-def _axes_left(dataset: xr.Dataset, sweep: Sweep) -> dict[str, list[Value]]:
-    """The values of each axis that a selection has kept."""
-    axes = {}
-    for key, values in sweep.axes.items():
-        if key in sweep.zipped:
-            axes[key] = [values[point] for point in dataset[keys.POINT].values]
-        else:
-            by_label = dict(zip(coordinate(values), values, strict=True))
-            axes[key] = [by_label[label] for label in dataset[keys.dimension(key)].values.tolist()]
-    return axes
-
-
-def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
-    """The dataset with every dimension of its store, and the part of its sweep that it holds."""
-    if "sweep" not in dataset.attrs:
-        raise InputError(f"The dataset has lost its attributes: {_GIVE}.")
-    sweep = sweep_of(dataset.attrs)
-    _require(dataset, [*sweep.dimension_names, "status"])
-    if dataset.sizes.get("iteration") != sweep.layout.history_length:
-        raise InputError(f"The dataset has only part of its histories: {_GIVE}.")
-    for name in sweep.dimension_names:
-        if not dataset[name].ndim:
-            dataset = dataset.expand_dims(name)
-        elif name not in dataset.dims:  # as after swap_dims(point="noise_snr_db")
-            dataset = dataset.swap_dims({dataset[name].dims[0]: name})
-    _check_independent(dataset, sweep)
-    narrowed = dataclasses.replace(sweep, axes=_axes_left(dataset, sweep), trials=dataset.sizes["trial"])
-    return with_blanks(dataset), narrowed
+    def __init__(self, sweep: Sweep, status: Array) -> None:
+        super().__init__(sweep)
+        self.skipped = self.skipped | (status.reshape(self.count, -1) == Status.SKIPPED).all(axis=1)
 
 
 def _columns(axes: list[str], labels: list[Label], rows: Array, suffix: str = "") -> dict[str, Array]:
@@ -99,13 +54,13 @@ class Runs:
     """Methods and conditions are the rows and columns of an `Arrangement`. Where no cell is, the status is skipped."""
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self.dataset, self.sweep = _narrowed(dataset)
-        self._cells = Cells(self.sweep)
+        self.dataset, self.sweep = as_one_study(dataset)
+        self._dimensions = self.sweep.dimension_names
+        self._arrays: dict[str, Array] = {}
+        self._cells = _HeldCells(self.sweep, self.stored("status"))
         if not self._cells.distinct.any():
             raise InputError("Every run of this selection is skipped: choose other values.")
-        self._dimensions = self.sweep.dimension_names
         self.stored_shape = (*self._cells.shape, self.sweep.trials)
-        self._arrays: dict[str, Array] = {}
         self._table = Arrangement(self._cells)
         self.methods = self._table.methods
         self.conditions = self._table.conditions
@@ -174,10 +129,7 @@ class Runs:
     @cached_property
     def reasons(self) -> Array:
         """Methods × conditions: why each cell has stopped."""
-        if self.provenance.stop is None:
-            return np.full(self.present.shape, Reason.FIXED)
-        stored = Cells(sweep_of(self.dataset.attrs))
-        reasons = self.provenance.reasons(stored.count)[self._cells.positions(stored)]
+        reasons = reasons_of(self._cells, self.dataset)
         return np.where(self.present, reasons[self._table.cell], Reason.FIXED)
 
     @cached_property
@@ -185,7 +137,7 @@ class Runs:
         """Stopping a method when it looks worse, as a rule does or a race that left runs pending, biases a test."""
         if self.reasons.any():
             return Design.STOPPED
-        if self.provenance.was_raced and (self.status == Status.PENDING).any():
+        if self.provenance.was_raced and not is_finished(self.status[self.present]).all():
             return Design.RACED
         return Design.FIXED
 
@@ -195,10 +147,20 @@ class Runs:
 
     # Their values
 
+    def require(self, *names: str) -> None:
+        for name in names:
+            if name not in self.dataset:
+                raise InputError(f"The dataset has no {name} left, or only part of it: keep all of that variable.")
+
+    def _variable(self, name: str) -> xr.Variable:
+        """Blank if it has been dropped."""
+        if name in self.dataset:
+            return self.dataset[name].variable
+        return blank_variable(name, self.sweep, self.dataset["status"].variable)
+
     def _read(self, name: str, region: dict[str, slice]) -> Array:
-        _require(self.dataset, [name])
         with explaining_damage(self.dataset.encoding.get("source", "The store")):
-            variable = self.dataset[name].variable.isel(region).load()
+            variable = self._variable(name).isel(region).compute()
         return np.asarray(variable.transpose(*self._dimensions, ...))
 
     def arranged(self, stored: Array) -> Array:
@@ -216,8 +178,7 @@ class Runs:
 
     def chunks(self, *names: str) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
         """Variables that may not fit in memory, a chunk of the store at a time, each with its place in the dataset."""
-        _require(self.dataset, names)
-        stored = self.dataset[names[0]].encoding.get("preferred_chunks", {})
+        stored = self._variable(names[0]).encoding.get("preferred_chunks", {})
         spans = []
         for dimension, size in zip(self._dimensions, self.stored_shape, strict=True):
             step = stored.get(dimension, size)

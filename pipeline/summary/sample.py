@@ -49,6 +49,7 @@ class Sample:
             raise InputError(f"metric={metric} is not stored: run the study again with {metric}=true to compute it.")
         if runs.sweep.stored.bound_only and metric != "bound":
             raise InputError(f"The study has solved nothing, so it has no {metric}: its one metric is bound.")
+        runs.require(metric)
         finished = runs.status == Status.DONE
         values = np.where(finished, runs.array(metric), np.nan)
         done = ~np.isnan(values)

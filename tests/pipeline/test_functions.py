@@ -268,7 +268,8 @@ def test_a_metric_from_a_file_is_added_edited_and_raced_on(run, tmp_path, client
     with pytest.raises(InputError, match="cannot be named term"):
         run(*words, "metrics=term")
     added = run(*words, "trials=2", "metrics=[closeness]")
-    xr.testing.assert_equal(added.drop_vars("closeness"), before)
+    metric = ["closeness", "run_settings"]  # which has its source
+    xr.testing.assert_equal(added.drop_vars(metric), before.drop_vars("run_settings"))
     np.testing.assert_array_equal(added.closeness, added.zernike[..., 5])
 
     without = run(*words, "trials=3")
@@ -285,7 +286,7 @@ def test_a_metric_from_a_file_is_added_edited_and_raced_on(run, tmp_path, client
     (tmp_path / "scores.py").write_text(source)
     edited = run(*words, "trials=3", "metrics=closeness", "recompute=closeness")
     np.testing.assert_allclose(edited.closeness, -((edited.zernike - edited.true_zernike) ** 2).sum("term"))
-    xr.testing.assert_equal(edited.drop_vars("closeness"), without.drop_vars("closeness"))
+    xr.testing.assert_equal(edited.drop_vars(metric), without.drop_vars(metric))
 
     race = [*words, *SMALL, "noise=none", "metrics=closeness", "tune.metric=closeness", "tune.holdout=2", "output=race"]
     assert tune_study(race, client).winners.relaxation.tolist() == [0.5]

@@ -40,9 +40,9 @@ def test_a_wrong_defocus_shows_in_the_coverage(run, several_blocks):
 def test_the_monte_carlo_errors_are_the_spread_between_studies(run):
     """Each of 300 seeds is a study of 50 trials, whose terms are correlated."""
     real = run("refine=true", "seed=0,1", "trials=1")
-    sweep = dataclasses.replace(sweep_of(real.attrs), axes={"seed": list(range(300))})
+    sweep = dataclasses.replace(sweep_of(real.attrs), axes={"seed": list(range(300))}, trials=50)
     many = real.isel(seed=np.zeros(300, int)).assign_coords(seed=np.arange(300)).assign_attrs(sweep_attributes(sweep))
-    results = with_errors(many.drop_encoding(), np.ones((300, 50)))
+    results = with_errors(many.drop_encoding().drop_vars("run_settings"), np.ones((300, 50)))
     rng = np.random.default_rng(0)
     shape = results.zernike.shape
     errors = 0.3 + 0.8 * rng.standard_normal(shape) + 0.6 * rng.standard_normal((300, 50, 1))

@@ -27,6 +27,7 @@ YOUNGER = [
     "transforms",
     "transforms_history",
 ]
+ADDED = ["failure", "run_settings", "run_trial"]  # by open_study
 BETWEEN_CPUS = 0.02  # the stores were written on one kind, and rounding differs on others
 
 
@@ -46,6 +47,7 @@ def released(tmp_path, monkeypatch):
 def assert_kept(old, new):
     """Every value of every run that was done, its time included."""
     done = old.status == 1
+    old = old.drop_vars("run_settings")  # which says how far a race went
     xr.testing.assert_equal(new[list(old)].where(done), old.where(done))
 
 
@@ -56,7 +58,7 @@ def test_it_opens_whole_and_its_command_finds_it(released, name):
     opened = open_study(output)
     assert opened.attrs["format_version"] == 1
     younger = YOUNGER + ["refined_terms"] * (name == "refined")
-    xr.testing.assert_equal(opened.drop_vars(["failure", *younger]), xr.open_zarr(output / "results.zarr"))
+    xr.testing.assert_equal(opened.drop_vars([*ADDED, *younger]), xr.open_zarr(output / "results.zarr"))
     assert opened[younger].to_dataarray().isnull().all()
     assert plan_study(words).output == output
     table = pd.read_csv(io.StringIO(summarize(output).to_csv(index=False)))

@@ -8,7 +8,7 @@ from studies import SMALL, assert_same_results, computed, snapshot
 
 from drapsweep.pipeline import InputError, open_study, study_status
 from drapsweep.pipeline.store.attributes import FORMAT_VERSION
-from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.store.survey import Survey
 
 pytestmark = pytest.mark.usefixtures("several_blocks")
 
@@ -44,7 +44,7 @@ def test_widening_reuses_every_run(run):
 def test_a_study_is_running_while_its_store_is_checked(run, monkeypatch):
     run("trials=1")
     seen = []
-    monkeypatch.setattr(Results, "repair", lambda _: seen.append(study_status("out")))
+    monkeypatch.setattr(Survey, "repair", lambda _: seen.append(study_status("out")))
     run("trials=2")
     assert seen[0].running
     assert "Running: getting the store ready" in seen[0].text

@@ -74,7 +74,7 @@ def test_tables_say_why_and_allow_for_the_looks(run, fixed, drapsweep, on_client
     assert ((table.stopped == "beaten") <= (table.verdict == "")).all()
     assert summarize(results.sel(noise_snr_db=20)).stopped.tolist() == table.stopped.tolist()[3:]
 
-    as_if_fixed = results.assign_attrs(fixed.attrs)
+    as_if_fixed = results.drop_vars("run_settings").assign_attrs(fixed.attrs)
     assert not (table.median_high < summarize(as_if_fixed).median_high).any()
     assert (table.success_high - table.success_low > summarize(as_if_fixed).eval("success_high - success_low")).all()
     assert (compare(results).p >= compare(as_if_fixed).p).all()

@@ -59,7 +59,8 @@ def listening(processes):
 
 
 def assert_same_results(one, other):
-    xr.testing.assert_equal(one.drop_vars("seconds"), other.drop_vars("seconds"))
+    """However they were asked for, and however long they took."""
+    xr.testing.assert_equal(*(each.drop_vars(["seconds", "run_settings"]) for each in (one, other)))
 
 
 def with_errors(results, errors):
@@ -68,6 +69,7 @@ def with_errors(results, errors):
     results = results.isel(trial=np.zeros(trials, int)).assign_coords(trial=np.arange(trials))
     failed = np.isinf(errors)
     return results.assign(
+        run_trial=results.trial.broadcast_like(results.status),
         phase_error=results.phase_error.copy(data=np.where(failed, np.nan, errors)),
         status=results.status.copy(data=np.where(failed, 2, 1)),
     )
