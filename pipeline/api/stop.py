@@ -14,6 +14,7 @@ from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.store.claim import is_in_use
 from drapsweep.pipeline.store.folder import find_store
 from drapsweep.pipeline.store.heartbeat import stop_request
+from drapsweep.solver.errors import InputError
 
 _PATIENCE_SECONDS = 60  # for a driver to save
 _CANCELLATIONS = 5
@@ -54,7 +55,10 @@ def stop_study(study: Overrides) -> StudyStatus:
     Raises:
         StudyError: if the driver or a job may still be there.
     """
-    output = find_store(only_folder("stop", study)).home
+    store = find_store(only_folder("stop", study))
+    output = store.study
+    if output is None:
+        raise InputError(f"{store.path} is not in a study's folder, so nothing runs it: give the folder that does run.")
     roster = Roster(output)
     jobs = len(active(roster.entries()))
     order_file(output).unlink(missing_ok=True)

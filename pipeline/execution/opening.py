@@ -67,7 +67,8 @@ def _mend(old: Results, found: Resumption) -> None:
         f"{counted(len(survey.damaged), 'block')} of {old.path} had damaged chunks; their runs are pending again."
     )
     unasked = (survey.status == Status.PENDING) & ~old.grid.runs_among(Grid(found.requested))
-    if outside := old.grid.count(unasked):
+    outside = old.grid.count(unasked)
+    if outside and not old.provenance.was_raced:
         log.warning(f"This command does not ask for {outside:,} of the pending runs: the study's study.yaml does.")
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import read_root
-from drapsweep.pipeline.store.location import MARK, METADATA, REASONS, Location, Zipped
+from drapsweep.pipeline.store.location import GROUP_FILES, MARK, REASONS, Location, Zipped
 from drapsweep.solver.errors import InputError
 
 STORE = "results.zarr"
@@ -32,7 +32,7 @@ def _check_link(path: Path) -> None:
 
 
 def _is_store(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in (METADATA, MARK, ".zgroup"))  # noqa: PTH113  it never raises
+    return any(os.path.isfile(path / name) for name in (*GROUP_FILES, MARK))  # noqa: PTH113  which never raises
 
 
 def _usual_store(folder: Path) -> Location | None:
@@ -64,12 +64,12 @@ def _found(path: Path) -> Location:
     if _is_store(path):
         return Location(path)
     renamed = _renamed_stores(path) if path.is_dir() else []
-    if len(renamed) > 1:
-        raise InputError(f"{path} holds several stores, such as {renamed[0].name} and {renamed[1].name}: name one.")
-    if renamed:
+    if len(renamed) == 1 and (path / STUDY_FILE).exists():
         return Location(renamed[0])
     fix = "check the name"
-    if path.exists():
+    if renamed:
+        fix = f"name a store in it, such as {renamed[0]}"
+    elif path.exists():
         fix = "give the folder that `drapsweep run` named as its output"
     raise InputError(f"{path} holds no study (there is no {STORE} in it): {fix}.")
 
@@ -92,7 +92,7 @@ def is_netcdf(path: Path) -> bool:
 
 def _is_a_copy(store: Location) -> bool:
     """What xarray saves of a dataset has its attributes too, but another shape."""
-    root = store.read(METADATA) or store.read(".zgroup")
+    root = next(filter(None, map(store.read, GROUP_FILES)), None)
     return root is not None and f'"{REASONS}/failure"'.encode() not in root and not store.names(REASONS)
 
 

@@ -11,6 +11,7 @@ from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.solver.errors import InputError
 
 METADATA = "zarr.json"
+GROUP_FILES = (METADATA, ".zgroup")  # xarray may have saved a copy in Zarr's format 2
 MARK = f"status/{METADATA}"  # it is written once, when a store is built
 REASONS = VARIABLES["failure"].group  # which only a study's own store has, and no copy that xarray saves
 
@@ -86,7 +87,7 @@ class Zipped(Location):
         }
 
     def _only_store(self, names: list[PurePosixPath]) -> PurePosixPath:
-        groups = {name.parent for name in names if name.name == METADATA}
+        groups = {name.parent for name in names if name.name in GROUP_FILES}
         studies = [each.parent for each in groups if each.name == "status"]
         roots = sorted(studies or [each for each in groups if each.parent not in groups - {each}])
         # Those of a study that was zipped while it was being widened.

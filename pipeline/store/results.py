@@ -41,7 +41,7 @@ class Results:
         self.held = held_variables(self.attributes, self.sweep)
         self._files = Files(location)
         try:
-            self.metadata: dict[str, Any] = root["consolidated_metadata"]["metadata"]  # of each node, by its path
+            self.metadata: dict[str, Any] = self._nodes(root)
             self.arrays = self._opened(self._files.as_store())
         except (*UNDECODABLE, KeyError, TypeError):
             raise InputError(
@@ -50,11 +50,20 @@ class Results:
             ) from None
         self.grid = Grid(self.sweep, self.arrays["status"].chunks)
 
-    def _opened(self, store: object) -> dict[str, Any]:
-        """The variables and the coordinates."""
+    @cached_property
+    def _paths(self) -> dict[str, str]:
+        """Of the variables and the coordinates."""
         paths = {name: self.sweep.layout.path(name) for name in self.held}
-        paths |= {name: name for name in coordinates(self.sweep)}
-        return {name: open_array(store, path, self.metadata[path]) for name, path in paths.items()}
+        return paths | {name: name for name in coordinates(self.sweep)}
+
+    def _nodes(self, root: dict[str, Any]) -> Any:
+        """Each one's metadata, by its path. The root has a copy, unless zarr has dropped that in editing it."""
+        if consolidated := root.get("consolidated_metadata"):
+            return consolidated["metadata"]
+        return {path: json.loads(self.location.read(f"{path}/{METADATA}") or b"") for path in self._paths.values()}
+
+    def _opened(self, store: object) -> dict[str, Any]:
+        return {name: open_array(store, path, self.metadata[path]) for name, path in self._paths.items()}
 
     @cached_property
     def writable(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
 SEED = "seed"
-SIDE_BY_SIDE = 'join the studies along a new dimension, as in xr.concat([a, b], "study", join="outer")'
+_SIDE_BY_SIDE = 'join the studies along a new dimension, as in xr.concat([a, b], "study", join="outer")'
 
 
 def _conflict(claims: Iterable[tuple[Hashable, Value]]) -> tuple[Hashable, Value, Value] | None:
@@ -78,9 +78,9 @@ def _unlabelled(key: str, one: Value, other: Value) -> InputError:
     harm = "so its tables would pool or compare unlike runs"
     if not keys.is_method(key):
         harm = "so its tables would take different stacks for the same"
-    fix = f"Sweep {key} in one study; or {SIDE_BY_SIDE}, which gives it a column."
+    fix = f"Sweep {key} in one study; or {_SIDE_BY_SIDE}, which gives it a column."
     if key == SEED:
-        fix = f'For more trials, join the studies along "trial". To keep them apart, {SIDE_BY_SIDE}.'
+        fix = f'For more trials, join the studies along "trial". To keep them apart, {_SIDE_BY_SIDE}.'
     if not keys.can_be_swept(key):
         harm = "which a study has only one of"
         fix = "Summarise each study by itself."

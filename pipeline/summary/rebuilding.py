@@ -9,7 +9,7 @@ import xarray as xr
 
 from drapsweep.pipeline.config import sweep_json
 from drapsweep.pipeline.config.cells import NOWHERE, Cells
-from drapsweep.pipeline.config.sweep import ABSENT, Sweep, ordered
+from drapsweep.pipeline.config.sweep import ABSENT, Sweep, coordinate, ordered
 from drapsweep.pipeline.config.values import distinct, is_number, shown
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.reasons import Reason
@@ -20,7 +20,7 @@ from drapsweep.pipeline.store.dataset import coordinate_variables
 from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.store.settings import SETTINGS, TRIAL
 from drapsweep.pipeline.summary.loose import LooseRuns, combined
-from drapsweep.pipeline.summary.pooling import SEED, SIDE_BY_SIDE, axis_keys, check_code, check_once
+from drapsweep.pipeline.summary.pooling import SEED, axis_keys, check_code, check_once
 from drapsweep.pipeline.summary.tails import with_whole_tails
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -33,24 +33,32 @@ class _Axis(NamedTuple):
     places: Array  # of each run, among those
 
 
-def _value_under(label: Value, key: str, own: Value) -> Value:
+def _mislabelled(key: str, label: Value, own: Value) -> InputError:
+    return InputError(
+        f"The dataset labels a run {key}={shown(label)}, but it ran with {key}={shown(own)}. Keep each study's own "
+        f"labels, and give one that did not sweep {key} its label before a join: "
+        f".expand_dims({keys.dimension(key)}=[{coordinate([own])[0]!r}])."
+    )
+
+
+def _value_under(label: Value, key: str, own: Value, is_spread: bool) -> Value:
     """A run that does not depend on the key stays at the number that it is labelled with."""
     if own is ABSENT:
         return label if is_number(label) and not pd.isna(label) else ABSENT
-    if not pd.isna(label) and label not in (own, shown(own)):
-        raise InputError(
-            f"The dataset labels a run {key}={shown(label)}, but it ran with {key}={shown(own)}. Keep each study's "
-            f"own labels; or leave that one out, and {SIDE_BY_SIDE}."
-        )
-    return own
+    if pd.isna(label) or label in (own, shown(own)):
+        return own
+    if is_spread and keys.is_algorithm_parameter(key):  # an algorithm at its own default, beside others' sweep
+        return own
+    raise _mislabelled(key, label, own)
 
 
 def _axis(runs: LooseRuns, key: str) -> _Axis:
     name = keys.dimension(key)
     labels = runs.values(name) if name in runs.dataset.coords else np.full(len(runs.kind), np.nan)
     pairs, firsts = combined(runs.kind, labels)
+    is_spread = np.bincount(runs.kind[firsts]) > 1  # over several labels, as xarray does with what lacks a dimension
     each_pair = zip(labels[firsts].tolist(), runs.kind[firsts], strict=True)
-    found = [_value_under(label, key, runs.kinds[kind].get(key)) for label, kind in each_pair]
+    found = [_value_under(label, key, runs.kinds[kind].get(key), is_spread[kind]) for label, kind in each_pair]
     in_order = np.argsort(runs.places(name)[firsts], kind="stable") if name in runs.sizes else range(len(found))
     values = ordered(distinct([found[pair] for pair in in_order if found[pair] is not ABSENT]))
     places = {hashable(value): place for place, value in enumerate(values)}

@@ -4,6 +4,7 @@ A selection from a store is that already. What xarray has joined, masked or stri
 """
 
 import dataclasses
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -13,16 +14,18 @@ from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
+from drapsweep.pipeline.schema.variables import METRICS
 from drapsweep.pipeline.store.attributes import Provenance, sweep_of
-from drapsweep.pipeline.store.dataset import with_blanks
+from drapsweep.pipeline.store.dataset import open_dataset, with_blanks
 from drapsweep.pipeline.store.folder import is_study
 from drapsweep.pipeline.store.portable import restored
 from drapsweep.pipeline.store.settings import SETTINGS, TRIAL, settings_variables
-from drapsweep.pipeline.store.survey import Survey, read_steadily
 from drapsweep.pipeline.summary.rebuilding import rebuilt
 from drapsweep.pipeline.summary.tails import with_whole_tails
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 def _labels(sweep: Sweep) -> dict[str, set[Value]]:
@@ -48,7 +51,7 @@ def _departure(dataset: xr.Dataset) -> str | None:
             if label not in known:
                 return f"has {name}={label}, which is not in the study that its attributes describe"
             if label in seen:
-                return f"has {name}={label} twice, so its {name}s repeat"
+                return f"has {name}={label} twice: its {name}s repeat"
             seen.add(label)
     if dimensions:
         return f"has a dimension {dimensions.pop()}, which its study does not sweep"
@@ -100,17 +103,36 @@ def _is_as_implied(selection: xr.Dataset, sweep: Sweep) -> bool:
     return all((selection[name].variable == each).all() for name, each in _implied(selection, sweep).items())
 
 
+def _lacking_settings(fault: str) -> InputError:
+    return InputError(
+        f"The dataset {fault}, and it lacks {SETTINGS} or {TRIAL}, which say what each run is. Open each study with "
+        "open_study, and keep those two variables."
+    )
+
+
+def _check_against_its_store(selection: xr.Dataset) -> None:
+    """xarray reads a lost chunk as blank, and gives a join the source of its first part."""
+    source = Path(selection.encoding.get("source", ""))
+    if not source.name or not is_study(source):
+        log.warning(
+            f"The dataset lacks {SETTINGS}, so its runs are taken to be all of one study: a join would not show."
+        )
+        return
+    stored = open_dataset(source, load=False)
+    for name in METRICS:
+        if name in selection and name in stored and set(selection[name].dims) == set(stored[name].dims):
+            ours, theirs = xr.align(selection[name].compute(), stored[name])
+            differs = (ours != theirs) & ours.notnull() & theirs.notnull()
+            if differs.any() and (ours == theirs).any():  # if all differ, the user has converted them
+                raise _lacking_settings(f"has runs that are not those of {source}")
+
+
 def _with_settings(dataset: xr.Dataset) -> xr.Dataset:
     """For one that xarray has opened by itself, or from which some variables were picked."""
     if departure := _departure(dataset):
-        raise InputError(
-            f"The dataset {departure}, and it lacks {SETTINGS} and {TRIAL}, which say what each run is. Open each "
-            "study with open_study, and keep those two variables."
-        )
-    source = Path(dataset.encoding.get("source", ""))
-    if source.name and is_study(source):  # xarray reads a lost chunk as blank
-        read_steadily(source, lambda results: Survey(results).check())
+        raise _lacking_settings(departure)
     selection, sweep = _narrowed(dataset)
+    _check_against_its_store(selection)
     return selection.assign(_implied(selection, sweep))
 
 

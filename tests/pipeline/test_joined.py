@@ -88,6 +88,9 @@ def test_a_difference_without_a_label_is_refused_and_a_new_dimension_gives_it_on
     cause = f"{name.replace('_', '.', 1)}={value}, and no label"
     with pytest.raises(InputError, match=cause):
         summarize(xr.concat([one.isel(algorithm=[0]), other.isel(algorithm=[1])], "algorithm"))
+    with pytest.raises(InputError, match="has runs that are not those of"):
+        parts = [varied.sel(each)[["phase_error", "status"]] for each in (USUAL, USUAL | {name: value})]
+        summarize(xr.concat([parts[0].isel(trial=[0]), parts[1].isel(trial=[1]).assign_coords(USUAL)], "trial"))
     if name != "seed":
         with pytest.raises(InputError, match=cause):
             summarize(one.isel(trial=[0]).combine_first(other))
@@ -106,6 +109,15 @@ def test_other_seeds_pool_along_the_trials_and_are_never_paired(study, unrendere
     assert not compare(unshared).stacks.any()
     report = write_report(pooled)
     assert (report.page, report.summary.n.tolist()) == (None, [4, 4])
+
+
+def test_an_algorithm_that_was_not_swept_keeps_its_own_value(study):
+    fixed = study(*VARIED).sel(USUAL, drop=True).sel(algorithm=["drap"])
+    joined = xr.concat([study(*WORDS).sel(algorithm=["ap"]), fixed], "algorithm", join="outer")
+    assert summarize(joined)[["algorithm", "relaxation", "n"]].fillna(0).values.tolist() == [
+        ["ap", 0, 4],
+        ["drap", 0.45, 2],
+    ]
 
 
 def test_new_labels_hide_nothing(study):

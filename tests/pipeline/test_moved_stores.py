@@ -12,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import xarray as xr
+import zarr
 from studies import SMALL, assert_same_results, snapshot
 
 from drapsweep.pipeline import inspect_run, open_study, run_study, study_status, summarize, write_report
@@ -65,6 +66,11 @@ def test_it_is_read_wherever_it_lies(results, move):
     moved = MOVES[move]()
     xr.testing.assert_identical(open_study(moved), results)
     assert study_status(moved).done == 12
+
+
+def test_it_is_read_after_zarr_has_edited_its_attributes(results):
+    zarr.open_group("out/results.zarr", mode="r+", use_consolidated=False).attrs["note"] = "for the thesis"
+    xr.testing.assert_identical(open_study("out"), results.assign_attrs(note="for the thesis"))
 
 
 def test_a_zip_is_read_lazily_in_another_process_too(results):
