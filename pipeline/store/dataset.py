@@ -118,7 +118,7 @@ def _dataset_of(results: Results, load: bool) -> xr.Dataset:
             if is_small or not results.sweep.layout[name].along:
                 variable.load()
     labels = coordinate_variables(results.sweep)
-    reasons = results.provenance.reasons(grid.cells.count)
+    reasons = results.provenance.reasons(grid.cells.count)[grid.cells.twins]
     variables |= settings_variables(grid.cells, results.provenance, reasons, labels["trial"].values)
     dataset = with_blanks(xr.Dataset(variables, labels, results.attributes))
     dataset.attrs = portable(dataset.attrs)

@@ -56,7 +56,9 @@ def is_zip(path: Path) -> bool:
 def _found(path: Path) -> Location:
     if is_zip(path):
         return Zipped(path)
-    if store := _usual_store(path.parent if path.name == STORE else path):
+    if store := _usual_store(path):
+        return store
+    if path.name == STORE and (store := _usual_store(path.parent)):
         return store
     _check_link(path)
     if is_netcdf(path):
