@@ -1,7 +1,6 @@
 """Datasets that xarray has saved, to netCDF or to Zarr. They may be any selection or join of studies."""
 
 import importlib.util
-import os
 import warnings
 from pathlib import Path
 
@@ -30,12 +29,12 @@ def _engine(path: Path) -> str | None:
     return None
 
 
-def _finished(dataset: xr.Dataset, source: Path) -> xr.Dataset:
+def _as_opened(dataset: xr.Dataset, source: Path) -> xr.Dataset:
     if "status" not in dataset:
         raise InputError(f"{source} holds no study (it has no variable status): save all of the study's dataset.")
     dataset = dataset.drop_encoding()
     dataset.attrs = portable(restored(dataset.attrs))
-    dataset.encoding["source"] = os.fspath(source.absolute())
+    dataset.encoding["source"] = str(source.absolute())
     return dataset
 
 
@@ -46,7 +45,7 @@ def read_netcdf(path: Path) -> xr.Dataset:
         raise
     except (*UNDECODABLE, OSError, TypeError, KeyError) as error:
         raise _unreadable(path, str(error).partition("\n")[0]) from None
-    return _finished(dataset, path)
+    return _as_opened(dataset, path)
 
 
 def read_zarr(location: Location) -> xr.Dataset:
@@ -54,7 +53,7 @@ def read_zarr(location: Location) -> xr.Dataset:
     try:
         with warnings.catch_warnings(action="ignore"):  # of metadata that are not consolidated
             dataset = xr.open_zarr(Files(location).as_store() if location.is_zipped else location.path, chunks=None)
-            dataset = _finished(dataset.load(), location.path)
+            dataset = _as_opened(dataset.load(), location.path)
     except InputError:
         raise
     except (*UNDECODABLE, OSError, TypeError, KeyError) as error:

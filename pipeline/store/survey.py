@@ -77,9 +77,12 @@ class Survey:
 
     def verify(self) -> None:
         """Check every chunk against its checksum too."""
-        for block in self.filled:
+        results = self.results
+        for block in results.grid.blocks:
             try:
-                self.results.read(block)
+                for name in results.held:
+                    if results.key(name, block) in self._present:
+                        results.read_variable(name, block)
             except DamageError as error:
                 self._note(block, error)
 

@@ -14,7 +14,7 @@ from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Sweep, coordinate
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
-from drapsweep.pipeline.schema.variables import METRICS
+from drapsweep.pipeline.schema.variables import REPEATABLE
 from drapsweep.pipeline.store.attributes import Provenance, sweep_of
 from drapsweep.pipeline.store.dataset import open_dataset, with_blanks
 from drapsweep.pipeline.store.folder import is_study
@@ -119,7 +119,7 @@ def _check_against_its_store(selection: xr.Dataset) -> None:
         )
         return
     stored = open_dataset(source, load=False)
-    for name in METRICS:
+    for name in REPEATABLE:
         if name in selection and name in stored and set(selection[name].dims) == set(stored[name].dims):
             ours, theirs = xr.align(selection[name].compute(), stored[name])
             differs = (ours != theirs) & ours.notnull() & theirs.notnull()

@@ -98,13 +98,13 @@ def test_a_difference_without_a_label_is_refused_and_a_new_dimension_gives_it_on
     assert_same_table(xr.concat([one, other], "study"), summarize(both))
 
 
-def test_other_seeds_pool_along_the_trials_and_are_never_paired(study, unrendered):
+def test_other_seeds_pool_along_the_trials_and_are_never_paired(study):
     varied = study(*VARIED)
     one, other = (varied.sel(USUAL | {"seed": seed}, drop=True) for seed in (0, 1))
     pooled = xr.concat([one, other], "trial")
     np.testing.assert_allclose(summarize(pooled)["mean"], pooled.phase_error.mean("trial"))
     assert compare(pooled).stacks.tolist() == [4]
-    assert inspect_run(pooled.where(pooled.phase_error.isin(other.phase_error) | (pooled.algorithm == "ap"))).matches
+    assert inspect_run(pooled.isel(trial=[0, 3]), "trial=1").matches  # which is of the second seed
     unshared = xr.concat([one.isel(algorithm=[0]), other.isel(algorithm=[1])], "trial", join="outer")
     assert not compare(unshared).stacks.any()
     report = write_report(pooled)

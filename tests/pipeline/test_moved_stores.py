@@ -19,6 +19,8 @@ from drapsweep.pipeline import inspect_run, open_study, run_study, study_status,
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.claim import claimed
 from drapsweep.pipeline.store.dataset import open_dataset
+from drapsweep.pipeline.store.folder import find_store
+from drapsweep.pipeline.store.results import Results
 from drapsweep.solver import InputError
 
 WORDS = ("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=4")
@@ -98,6 +100,13 @@ def test_a_run_into_it_is_refused_with_the_way_on(results, move, way_on):
     with pytest.raises(InputError, match=way_on):
         run_study([*SMALL, *WORDS, f"output={moved}"])
     assert snapshot(".") == before
+
+
+def test_status_goes_on_in_the_folders_new_name(plain):
+    store = Results(find_store(Path("out")))
+    store.clear(store.grid.blocks[0])
+    Path("out").rename("thesis")
+    assert study_status("thesis").text.endswith("output=thesis")
 
 
 def test_a_linked_store_is_widened_at_its_target(plain, run, monkeypatch):

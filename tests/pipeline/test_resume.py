@@ -101,9 +101,8 @@ def test_a_damaged_chunk_is_computed_again(copied, run, name, damage):
     data = bytearray(chunk.read_bytes())
     data[len(data) // 2] ^= 4
     chunk.unlink() if damage == "delete" else chunk.write_bytes(data if damage == "flip" else data[:5])
-    if damage != "delete":
-        with pytest.raises(InputError, match="damaged"):
-            open_study("out")
+    with pytest.raises(InputError, match="damaged"):
+        open_study("out")
     mended = run("trials=12")
     assert computed(mended) == [12, 6]
     assert_same_results(mended, whole)
