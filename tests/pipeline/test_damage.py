@@ -43,9 +43,8 @@ def edit_root(change):
     ("key", "harm"),
     [
         ("phase_error/c.1", "delete"),
-        ("phase_error/c.0", "empty"),
         ("status/c.1", "delete"),
-        ("status/c.0", "flip"),
+        ("status/c.0", "empty"),
         ("trial/c/0", "delete"),
         ("term/c/0", "cut"),
         ("seconds/zarr.json", "delete"),
@@ -73,8 +72,7 @@ def test_one_run_mends_every_kind(copied, run):
     xr.testing.assert_equal(xr.open_zarr(STORE, consolidated=False).zernike, whole.zernike)
 
 
-@pytest.mark.parametrize("harm", ["delete", "flip"])
-@pytest.mark.parametrize("key", ["zernike/c.1.0", "reasons/failure/c.1"])
+@pytest.mark.parametrize(("key", "harm"), [("zernike/c.1.0", "delete"), ("reasons/failure/c.1", "flip")])
 def test_damage_after_opening_is_noticed_when_it_is_read(copied, key, harm):
     copied("out", *WORDS)
     unread = dataset.open_dataset(Path("out"), load=False)

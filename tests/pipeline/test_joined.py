@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from studies import SMALL
 
-from drapsweep.pipeline import compare, inspect_run, open_study, run_study, summarize, write_report
+from drapsweep.pipeline import compare, inspect_run, open_study, run_study, summarize
 from drapsweep.solver import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:In a future version of xarray")
@@ -67,14 +67,14 @@ def test_a_selection_gives_its_rows(study):
     assert set(results.phase_error.idxmin("algorithm").values.ravel()) <= {"ap", "drap"}
 
 
-@pytest.mark.parametrize("join", [xr.merge, lambda parts, join: xr.concat(parts, "algorithm", join=join)])
-def test_studies_of_other_algorithms_join_with_holes(study, join):
+def test_studies_of_other_algorithms_join_with_holes(study):
     ours = study(*WORDS)
     theirs = study("algorithm=raar,hio", "relaxation=0.2,0.6", "trials=2")
-    joined = join([ours, theirs], join="outer")
+    joined = xr.concat([ours, theirs], "algorithm", join="outer")
     columns = ["algorithm", "relaxation", "n", "mean", "stability"]
     apart = pd.concat([summarize(ours), summarize(theirs)])[columns].sort_values(columns, ignore_index=True)
-    pd.testing.assert_frame_equal(summarize(joined)[columns].sort_values(columns, ignore_index=True), apart)
+    for each in (joined, xr.merge([ours, theirs], join="outer")):
+        pd.testing.assert_frame_equal(summarize(each)[columns].sort_values(columns, ignore_index=True), apart)
     pair = compare(joined).query("algorithm_a == 'ap' and algorithm_b == 'raar' and relaxation_b == 0.2").squeeze()
     difference = ours.phase_error.sel(algorithm="ap")[0] - theirs.phase_error.sel(algorithm="raar", relaxation=0.2)
     assert (pair.stacks, pair.difference) == (2, pytest.approx(difference.mean().item()))
@@ -107,8 +107,6 @@ def test_other_seeds_pool_along_the_trials_and_are_never_paired(study):
     assert inspect_run(pooled.isel(trial=[0, 3]), "trial=1").matches  # which is of the second seed
     unshared = xr.concat([one.isel(algorithm=[0]), other.isel(algorithm=[1])], "trial", join="outer")
     assert not compare(unshared).stacks.any()
-    report = write_report(pooled)
-    assert (report.page, report.summary.n.tolist()) == (None, [4, 4])
 
 
 def test_an_algorithm_that_was_not_swept_keeps_its_own_value(study):

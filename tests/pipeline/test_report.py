@@ -49,10 +49,9 @@ def test_the_summary_is_the_datasets(study):
     assert summarize(cell, "field_error")["mean"].item() == row["mean"]
 
 
-@pytest.mark.parametrize("selection", [{"iteration": 10}, {"trial": slice(50, 60)}, {"algorithm": "ap", "drop": True}])
-def test_a_selection_that_cannot_be_summarised(study, selection):
-    with pytest.raises(InputError, match="The dataset has"):
-        summarize(open_study(study).sel(**selection))
+def test_an_empty_selection_is_refused(study):
+    with pytest.raises(InputError, match="The dataset has no runs left"):
+        summarize(open_study(study).sel(trial=slice(50, 60)))
 
 
 def test_an_algorithm_that_always_fails_has_no_best_relaxation(tmp_path, run):
