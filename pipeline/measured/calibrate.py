@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.measured.cleaning import Cleaned, cleaned
+from drapsweep.pipeline.measured.cone import Cone
+from drapsweep.pipeline.measured.frames import Frames, Place
 from drapsweep.pipeline.measured.request import Request
+from drapsweep.pipeline.measured.source import Field, Source, source_in
 from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.readers.selection import planes_text
 from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.pipeline.worker.components import build
-from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model import calibration
 from drapsweep.solver.model.diversity import Defocus, Stage
@@ -22,7 +27,11 @@ from drapsweep.solver.model.pupils import Circular
 
 _MAX_STACK_PIXELS = 1 << 26
 _PUPIL_RADIUS = 16  # pixels, on the grid that the planes are first looked at on
-_SHARED_BY = 5  # pixels at the highest value, which then is the camera's limit
+_LEAST_BLUR = 0.1  # pixels, in the farthest plane
+_MOST_BLUR = 1.5  # of a frame's side, as a radius
+_FEWEST_KEPT = 3  # planes, where the rest overflow
+_HALF_THE_PUPIL = math.sqrt(1 / 2)  # the radius that holds half its light
+_TOO_NARROW = 3  # times: light that spreads so much less than it should belies the stated positions
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,9 @@ class Calibrated:
     valid: Mask
     level: float  # the dark level, and
     noise: float  # its standard deviation, in counts
-    centre: tuple[int, int]
+    centre: Place  # in the file's pixels
+    numbers: Array  # of the planes in the file
+    field: Field | None  # if there were other beads
     notes: list[str]
 
     @property
@@ -62,21 +73,21 @@ def _finds_focus(recording: Recording) -> bool:
     return not (recording.defocus or (recording.z and min(recording.z) < 0 < max(recording.z)))
 
 
-def _planes(recording: Recording, count: int, sharpest: int) -> tuple[Defocus | Stage, str]:
+def _planes(recording: Recording, frames: Frames, sharpest: int) -> tuple[Defocus | Stage, str]:
     """The diversity, measured from the focal plane or from a first guess at it."""
-    listed = recording.z or recording.defocus
-    values = np.array(listed) if listed else np.arange(count) * (recording.z_step or 0)
-    if isinstance(recording.focus, int | float):
-        values = values - np.interp(recording.focus, np.arange(count), values)
+    values = frames.positions
+    number = frames.numbers[sharpest]
+    if frames.focus is not None:
+        values = values - frames.focus
         note = f"Focal plane: {shown(recording.focus)}, as given."
     elif not _finds_focus(recording):
-        note = f"Focal plane: where the list has 0. The sharpest plane is {sharpest} (set focus=auto to fit it)."
+        note = f"Focal plane: where the list has 0. The sharpest plane is {number} (set focus=auto to fit it)."
     else:
-        note = f"Focal plane: near {sharpest}, the sharpest, counted from 0 (set focus= to fix it)."
-        if listed and values[sharpest]:
+        note = f"Focal plane: near {number}, the sharpest, counted from 0 (set focus= to fix it)."
+        if recording.z_step is None and values[sharpest]:
             unit = " µm" if recording.z else ""
             note += f" So the list is first measured from {values[sharpest]:g}{unit} (set focus=none to keep it)."
-        if sharpest in (0, count - 1):
+        if sharpest in (0, len(values) - 1):
             note += " It ends the stack, so the true focus may lie beyond."
         values = values - values[sharpest]
     positions = tuple(round(value, 12) + 0.0 for value in values.tolist())
@@ -85,101 +96,156 @@ def _planes(recording: Recording, count: int, sharpest: int) -> tuple[Defocus | 
     return Stage(positions), note
 
 
-def _check_blur(recording: Recording, blur: float, side: int) -> None:
-    """A wrong unit shows as a blur that no frame could hold, or that no pixel could see."""
+@dataclass(frozen=True)
+class _Focused:
+    """Frames, with the plane and the pixel where their light is sharpest."""
+
+    frames: Frames
+    clean: Cleaned
+    centre: Place
+    planes: Defocus | Stage
+    blurs: RealArray  # pixels, in each plane
+    note: str
+
+
+def _focused(request: Request, source: Source, optics: Optics) -> _Focused:
+    frames = source.frames
+    clean = cleaned(request, frames, optics, source.saturation)
+    sharpest = calibration.sharpest_plane(clean.signal)
+    centre = source.centre or frames.place_of(calibration.centre_of(clean.signal[sharpest]))
+    planes, note = _planes(request.recording, frames, sharpest)
+    return _Focused(frames, clean, centre, planes, Instrument.of(optics, Circular(), planes).blur_radii, note)
+
+
+def _wrong_unit(recording: Recording, what: str) -> InputError:
     key = next(name for name in ("z_step", "z", "defocus") if getattr(recording, name) is not None)
-    if not 0.1 <= blur <= 1.5 * side:
-        unit = "Lengths without a unit are in µm: add nm, um or mm"
-        if key == "defocus":
-            unit = "defocus has no unit: for stage positions use z="
-        raise InputError(
-            f"{key}={shown(getattr(recording, key))[:80]} would blur the farthest plane to a radius of {blur:.3g} "
-            "pixels, "
-            f"in frames of {side}, which is unlikely. {unit}, and check the optics."
-        )
+    unit = "Lengths without a unit are in µm: add nm, um or mm"
+    if key == "defocus":
+        unit = "defocus has no unit: for stage positions use z="
+    return InputError(f"{key}={shown(getattr(recording, key))[:80]} would {what}. {unit}, and check the optics.")
 
 
-def _saturated(frames: RealArray, given: float | None) -> Mask:
-    """Unless it is given, the limit is a highest value that several pixels share, or that ends a number of bits."""
-    if given is not None:
-        return np.asarray(frames >= given)
-    top = np.max(frames, where=np.isfinite(frames), initial=-np.inf)
-    if np.count_nonzero(frames == top) >= _SHARED_BY or top in [2**bits - 1 for bits in (8, 10, 12, 14, 16)]:
-        return np.asarray(frames >= top)
-    return np.zeros(frames.shape, bool)
+def _unlikely_blur(recording: Recording, stack: _Focused) -> InputError:
+    """A wrong unit shows as a blur that no frame could hold, or that no pixel could see."""
+    side = max(stack.frames.values.shape[1:])
+    what = f"blur the farthest plane to a radius of {stack.blurs.max():.3g} pixels, in frames of {side}"
+    widen = " (or widen crop=)" if recording.crop else ""
+    return _wrong_unit(recording, f"{what}{widen}, which is unlikely")
 
 
-def calibrate(request: Request, recorded: RealArray) -> Calibrated:
+def _spreads_as_stated(stack: _Focused, cone: Cone) -> bool:
+    """Whether the light leaves the centre about as fast as the positions say. With a wrong unit, it does not."""
+    (positions,) = dataclasses.astuple(stack.planes)
+    half_light = cone.blur(np.array(positions), _HALF_THE_PUPIL).max()
+    distances = stack.frames.distances(stack.centre)
+    whole = stack.clean.signal[:, distances <= stack.blurs.max() + cone.margin].sum(axis=1)
+    inner = stack.clean.signal[:, distances <= half_light / _TOO_NARROW].sum(axis=1)
+    return bool(inner.min() < np.median(whole) / _TOO_NARROW)
+
+
+def _fitting(request: Request, source: Source, cone: Cone) -> _Focused:
+    """Where the far planes overflow the frames, those that do not."""
     recording = request.recording
-    optics = _optics(request.optics)
-    frames = np.array(recorded, float)
-    unknown = ~np.isfinite(frames)
-    frames[unknown] = np.nan
-    if unknown.all():
+    stack = _focused(request, source, cone.optics)
+    sides = stack.frames.values.shape[1:]
+    if stack.blurs.max() < _LEAST_BLUR:
+        raise _unlikely_blur(recording, stack)
+    if stack.blurs.max() <= _MOST_BLUR * max(sides):
+        return stack
+    fits = stack.blurs <= min(sides) / 2
+    if fits.sum() < _FEWEST_KEPT:
+        raise _unlikely_blur(recording, stack)
+    frames = stack.frames.keeping(fits)
+    word = f"planes={planes_text(frames.numbers)}"
+    frames = frames.noting(
+        f"Planes: the {fits.sum()} of {len(fits)} that fit, since in the others the light overflows the frame. "
+        f"That is {word}; set planes= to choose."
+    )
+    kept = _focused(request, dataclasses.replace(source, frames=frames), cone.optics)
+    if not _spreads_as_stated(kept, cone):
+        raise _unlikely_blur(recording, stack)
+    if recording.planes is not None:
         raise InputError(
-            f"{request.path} is blank: no pixel has a finite value. Give a stack with a point source in it."
+            f"In the farthest of planes=, the light has a radius of {stack.blurs.max():.0f} pixels, and overflows "
+            f"frames of {sides[0]} × {sides[1]}: give {word}, which fit."
         )
-    level, noise = calibration.dark_level(frames)
-    signal = calibration.filled(frames, ~unknown) - level
-    hot = calibration.hot_pixels(signal, noise, optics) if recording.hot_pixels else np.zeros(frames.shape, bool)
-    signal = calibration.filled(signal, ~(hot | unknown))
-    if not calibration.holds_light(signal, noise):
+    return kept
+
+
+def _check_planes(request: Request, stack: _Focused, valid: Mask) -> None:
+    numbers = stack.frames.numbers
+    is_blank = np.ptp(stack.clean.signal, axis=(1, 2)) == 0
+    if is_blank.any():
         raise InputError(
-            f"{request.path} is blank: nothing stands out from its background of {level:.4g} counts. "
-            "Give a stack with a point source in it."
+            f"Plane {numbers[is_blank][0]} of {request.path}, counted from 0, is blank, as a dropped frame is: "
+            f"leave it out with 'planes={planes_text(numbers[~is_blank])}'."
         )
-    if (constant := np.flatnonzero(np.ptp(signal, axis=(1, 2)) == 0)).size:
+    is_usable = valid.any(axis=(1, 2))
+    if not is_usable.all():
         raise InputError(
-            f"Plane {constant[0]} of {request.path}, counted from 0, is blank, as a dropped frame is: "
-            "remove it, and list the others' positions with z=[...]."
+            f"Plane {numbers[~is_usable][0]} of {request.path} has no usable pixel: "
+            "leave it out with planes=, or check saturation=."
         )
-    saturated = _saturated(np.where(hot, np.nan, frames), recording.saturation)
-    sharpest = calibration.sharpest_plane(signal)
-    planes, focus_note = _planes(recording, len(frames), sharpest)
-    blur = float(Instrument.of(optics, Circular(), planes).blur_radii.max())
-    _check_blur(recording, blur, max(frames.shape[1:]))
-    if "size" not in request.optics:
-        optics = dataclasses.replace(optics, size=calibration.grid_size(optics, blur))
-    request.imaging.check_reach(optics)
-    if len(frames) * optics.finer().size ** 2 > _MAX_STACK_PIXELS:
-        raise InputError(
-            f"{len(frames)} planes at optics.size={optics.size} are over the limit of {_MAX_STACK_PIXELS:,} pixels: "
-            "keep fewer planes, or lower optics.size."
-        )
-    y, x = recording.centre or calibration.centre_of(signal[sharpest])
-    images = calibration.centred(signal + level, (y, x), optics.size)
-    valid = calibration.centred(~(hot | unknown | saturated), (y, x), optics.size) == 1
-    if not valid.any(axis=(1, 2)).all():
-        raise InputError(
-            f"Plane {np.argmin(valid.any(axis=(1, 2)))} of {request.path} has no usable pixel: "
-            "leave it out, or check saturation=."
-        )
-    how = "as given" if recording.centre else "the core of the sharpest plane (set centre=[y,x] to change it)"
+
+
+def _notes(request: Request, stack: _Focused, optics: Optics, how: str) -> list[str]:
+    frames = stack.frames
+    clean = stack.clean
+    planes, height, width = frames.values.shape
+    y, x = stack.centre
+    where = ""
+    if request.recording.crop or frames.box.rows.start or frames.box.columns.start:
+        where = f", which is crop={frames.box}"
     notes = [
-        f"Read {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels; "
-        f"the model's grid is {optics.size} × {optics.size}.",
+        *frames.notes,
+        f"Read {planes} planes of {height} × {width} pixels{where}; the model's grid is {optics.size} × {optics.size}.",
         f"Centre: y={y}, x={x}, {how}.",
-        focus_note,
-        f"Left out: {counted(int((hot & ~unknown).sum()), 'hot pixel')}, {saturated.sum():,} saturated and "
-        f"{unknown.sum():,} NaN (see hot_pixels= and saturation=).",
+        stack.note,
+        f"Left out: {counted(int((clean.hot & ~clean.unknown).sum()), 'hot pixel')}, {clean.saturated.sum():,} "
+        f"saturated and {(clean.unknown & ~frames.foreign).sum():,} NaN (see hot_pixels= and saturation=).",
     ]
     if optics.fineness > 1:
         notes.append(
             f"The pixels are wider than wavelength / (2 NA), so the pupil's grid is {optics.fineness} times as fine. "
             "If that is a surprise: optics.pixel_size is the camera's pitch over the magnification."
         )
-    instrument = Instrument.of(optics, build(request.pupil, request.attachments), planes, request.imaging)
-    if recording.background is not None:
-        level = recording.background
+    return notes
+
+
+def calibrate(request: Request, frames: Frames) -> Calibrated:
+    recording = request.recording
+    optics = _optics(request.optics)
+    cone = Cone(optics, Defocus if recording.defocus else Stage)
+    source = source_in(request, frames, cone)
+    stack = _fitting(request, source, cone)
+    frames = stack.frames
+    clean = stack.clean
+    if source.field and not _spreads_as_stated(stack, cone):
+        raise _wrong_unit(recording, "spread the bead's light far more than the images show")
+    if "size" not in request.optics:
+        optics = dataclasses.replace(optics, size=calibration.grid_size(optics, float(stack.blurs.max())))
+    request.imaging.check_reach(optics)
+    if len(frames.numbers) * optics.finer().size ** 2 > _MAX_STACK_PIXELS:
+        raise InputError(
+            f"{len(frames.numbers)} planes at optics.size={optics.size} are over the limit of {_MAX_STACK_PIXELS:,} "
+            "pixels: keep fewer with planes=, or lower optics.size."
+        )
+    middle = frames.index_of(stack.centre)
+    images = calibration.centred(clean.signal + clean.level, middle, optics.size)
+    valid = calibration.centred(~(clean.hot | clean.unknown | clean.saturated), middle, optics.size) == 1
+    _check_planes(request, stack, valid)
+    level = clean.level if recording.background is None else recording.background
     return Calibrated(
-        instrument=instrument,
-        planes=planes,
+        instrument=Instrument.of(optics, build(request.pupil, request.attachments), stack.planes, request.imaging),
+        planes=stack.planes,
         finds_focus=_finds_focus(recording),
         assumes_focus=recording.focus is None and recording.z is not None and not _finds_focus(recording),
         images=np.nan_to_num(images, nan=level),
         valid=valid,
         level=level,
-        noise=noise,
-        centre=(y, x),
-        notes=notes,
+        noise=clean.noise,
+        centre=stack.centre,
+        numbers=frames.numbers,
+        field=source.field,
+        notes=_notes(request, stack, optics, source.how),
     )

@@ -24,8 +24,9 @@ from drapsweep.solver.model.diversity import Stage
 from drapsweep.solver.model.zernike import ORDERINGS, fringe_terms, index_of, term_name
 from drapsweep.solver.phase.coefficients import phase_map
 
+BEADS = "chosen_bead"  # the figure that only a field has
 _RESULT = "result.zarr"
-_OURS = (_RESULT, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.")
+_OURS = (_RESULT, "zernike.csv", "study.yaml", "report.html", "pupil.", "planes.", "coefficients.", f"{BEADS}.")
 _SHOWN = 3  # standard errors
 CONVENTIONS = (
     "The pupil is A·exp(+iΦ), and an image is |F(pupil · exp(iφ))|², with F the forward transform, exp(−2πi…). "
@@ -80,6 +81,7 @@ def _dataset(request: Request, stack: Calibrated, fit: Fit) -> xr.Dataset:
         "term": ("term", table["fringe"].to_numpy(), "Fringe index", "1"),
         "n": ("term", table["n"].to_numpy(), "radial order", "1"),
         "m": ("term", table["m"].to_numpy(), "azimuthal order", "1"),
+        "plane": ("plane", stack.numbers, "the plane's number in the file", "1"),
         key: ("plane", fit.positions(stack), "position from the focal plane", "um" if key == "z" else "1"),
     }
     for each in fit.readings:

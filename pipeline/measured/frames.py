@@ -1,20 +1,69 @@
 """The file's frames, checked against what the user said of them."""
 
-import logging
+import dataclasses
+from dataclasses import dataclass
 
 import numpy as np
 
 from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.measured.parsers import LEAST_SIDE
 from drapsweep.pipeline.measured.request import REQUIRED_OPTICS, Request
-from drapsweep.pipeline.readers import Picture, read_images
-from drapsweep.solver.arrays import RealArray
+from drapsweep.pipeline.readers import read_images
+from drapsweep.pipeline.readers.selection import Picture
+from drapsweep.pipeline.schema.regions import Box
+from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.diversity import MAX_PLANES
 
-log = logging.getLogger(__name__)
+Place = tuple[int, int]  # y and x
 
 _EXAMPLES = {"optics.na": "0.85", "optics.wavelength": "520nm", "optics.pixel_size": "130nm", "z_step": "300nm"}
-_LEAST_SIDE = 8
+_UNEVEN = 1.25  # the longest step in a folder's numbering over the shortest; rounding gives less
+_DECIMALS = 6  # of positions that are offered
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Some planes and pixels of the file. Outside `values`, planes and places are always counted as the file does."""
+
+    values: Array  # [plane, y, x], in the file's own type
+    numbers: Array  # of the planes
+    positions: RealArray  # as stated, or the numbers times z_step
+    focus: float | None  # the position of the plane that focus= gives
+    box: Box
+    foreign: Mask  # the pixels that only other beads' light reaches
+    notes: list[str]
+
+    def keeping(self, planes: Mask) -> "Frames":
+        return dataclasses.replace(
+            self,
+            values=self.values[planes],
+            numbers=self.numbers[planes],
+            positions=self.positions[planes],
+            foreign=self.foreign[planes],
+        )
+
+    def cut_to(self, box: Box) -> "Frames":
+        box = box.within(self.box)
+        top, left = self.index_of((box.rows.start, box.columns.start))
+        window = np.s_[:, top : top + len(box.rows), left : left + len(box.columns)]
+        return dataclasses.replace(self, values=self.values[window], foreign=self.foreign[window], box=box)
+
+    def noting(self, note: str) -> "Frames":
+        return dataclasses.replace(self, notes=[*self.notes, note])
+
+    def index_of(self, place: tuple[int, ...]) -> Place:
+        y, x = place
+        return y - self.box.rows.start, x - self.box.columns.start
+
+    def place_of(self, index: Place) -> Place:
+        y, x = index
+        return self.box.rows[y], self.box.columns[x]
+
+    def distances(self, place: Place) -> RealArray:
+        """Of each pixel from that one."""
+        y, x = place
+        return np.asarray(np.hypot(np.array(self.box.rows)[:, None] - y, np.array(self.box.columns) - x))
 
 
 def _check_given(request: Request, header: dict[str, str]) -> None:
@@ -35,55 +84,76 @@ def _check_given(request: Request, header: dict[str, str]) -> None:
         )
 
 
-def _plane_axis(request: Request, picture: Picture, listed: int) -> int:
-    shape = picture.values.shape
-    if request.recording.plane_axis is not None:
-        return request.recording.plane_axis
-    if picture.planes_first:
-        return 0
-    # The planes are on the only axis that matches their list, or else on one that is much the shortest.
-    likely = [axis for axis in range(3) if shape[axis] == listed]
-    likely = likely or [axis for axis in range(3) if shape[axis] < 2 * min(shape)]
-    odd = [axis for axis in likely if shape.count(shape[axis]) == 1]
-    if len(likely) > 1 and len(odd) == 1 and len(set(shape)) == 2:
-        log.info(f"Axis {odd[0]} is taken to count the planes, since the other two are equal (see plane_axis=).")
-        return odd[0]
-    if len(likely) > 1:
-        raise InputError(
-            f"{request.path} has shape {shape}, and any of axes {shown(likely)} could count the planes. "
-            f"Set plane_axis={likely[0]} or plane_axis={likely[-1]}."
-        )
-    return likely[0]
+def _check_shape(request: Request, picture: Picture) -> None:
+    planes, height, width = picture.values.shape
+    stack = f"{request.path} would be {planes} planes of {height} × {width} pixels"
+    if min(height, width) < LEAST_SIDE:
+        raise InputError(f"{stack}, and at least {LEAST_SIDE} a side are needed: check plane_axis.")
+    if planes > MAX_PLANES:
+        step = -(-picture.count // MAX_PLANES)
+        raise InputError(f"{stack}, and the limit is {MAX_PLANES} planes: give planes=::{step}, or check plane_axis.")
 
 
-def read_frames(request: Request) -> RealArray:
-    """[plane, y, x], in the file's own type."""
-    path = request.path
+def _check_even(request: Request, picture: Picture, z_step: float) -> None:
+    """A gap in a folder's numbering may be a lost plane, or only a skipped number."""
+    first = picture.numbers[0]
+    numbering = np.array(picture.numbering)
+    steps = np.diff(numbering[first : picture.numbers[-1] + 1])
+    if not steps.size or steps.max() <= _UNEVEN * steps.min():
+        return
+    gap = first + int(np.argmax(steps))
+    as_numbered = (numbering - numbering[0]) / steps.min() * z_step
+    even = np.arange(picture.count) * z_step
+    numbered, regardless = (shown((z.round(_DECIMALS) + 0.0).tolist()) for z in (as_numbered, even))
+    raise InputError(
+        f"The numbers in the names in {request.path} step by {steps.min():g}, but also from {numbering[gap]:g} to "
+        f"{numbering[gap + 1]:g}, so z_step may not hold. In its place give 'z={numbered}' if the planes lie as they "
+        f"are numbered, or 'z={regardless}' if they are evenly spaced."
+    )
+
+
+def _stated(request: Request, picture: Picture) -> dict[int, float]:
+    """The position of each plane of the file for which one is given, in the file's order."""
     recording = request.recording
-    picture = read_images(path, recording.array)
-    shape = picture.values.shape
-    if len(shape) != 3:
-        what = "a single image" if len(shape) == 2 else f"an array of shape {shape}"
-        raise InputError(
-            f"{path} holds {what}, but phase retrieval needs one stack of at least two planes: "
-            "give a 3-D array (one channel, one time), or a folder of images."
-        )
-    _check_given(request, picture.header)
+    if recording.z_step is not None:
+        _check_even(request, picture, recording.z_step)
+        return {number: number * recording.z_step for number in range(picture.count)}
     key = "defocus" if recording.z is None else "z"
     listed = getattr(recording, key)
-    frames = np.moveaxis(picture.values, _plane_axis(request, picture, len(listed or ())), 0)
-    if listed is not None and len(listed) != len(frames):
+    if len(listed) == picture.count:
+        return dict(enumerate(listed))
+    if len(listed) == len(picture.numbers):
+        as_typed = recording.planes if isinstance(recording.planes, tuple) else picture.numbers
+        return dict(sorted(zip(as_typed, listed, strict=True)))
+    otherwise = "set plane_axis" if recording.planes is None else f"for each of the {len(picture.numbers)} in planes="
+    raise InputError(
+        f"{request.path} has {picture.count} planes, but {key}={shown(listed)} has {len(listed)} values: "
+        f"give one for each plane, or {otherwise}."
+    )
+
+
+def _focus(request: Request, stated: dict[int, float]) -> float | None:
+    focus = request.recording.focus
+    if not isinstance(focus, int | float):
+        return None
+    if not min(stated) <= focus <= max(stated):
         raise InputError(
-            f"{path} has {len(frames)} planes, but {key}={shown(listed)} has {len(listed)} values: "
-            "give one for each plane, or set plane_axis."
+            f"focus={shown(focus)} is not among the planes of {request.path}: give {min(stated)} to {max(stated)}."
         )
-    if len(frames) > MAX_PLANES or min(frames.shape[1:]) < _LEAST_SIDE:
-        raise InputError(
-            f"{path} would be {len(frames)} planes of {frames.shape[1]} × {frames.shape[2]} pixels. "
-            f"The limits are {MAX_PLANES} planes and at least {_LEAST_SIDE} pixels a side: check plane_axis."
-        )
-    if isinstance(recording.focus, int | float) and not 0 <= recording.focus <= len(frames) - 1:
-        raise InputError(
-            f"focus={shown(recording.focus)} is not among the planes of {path}: give 0 to {len(frames) - 1}."
-        )
-    return frames
+    return float(np.interp(focus, list(stated), list(stated.values())))
+
+
+def read_frames(request: Request) -> Frames:
+    picture = read_images(request.path, request.recording)
+    _check_given(request, picture.header)
+    stated = _stated(request, picture)
+    _check_shape(request, picture)
+    return Frames(
+        values=picture.values,
+        numbers=np.array(picture.numbers),
+        positions=np.array([stated[number] for number in picture.numbers], float),
+        focus=_focus(request, stated),
+        box=picture.box,
+        foreign=np.broadcast_to(False, picture.values.shape),
+        notes=picture.notes,
+    )

@@ -4,20 +4,27 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from drapsweep.pipeline.measured.calibrate import Calibrated
-from drapsweep.pipeline.measured.files import CONVENTIONS, coefficients
+from drapsweep.pipeline.measured.files import BEADS, CONVENTIONS, coefficients
 from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.readings import bench_table, planes_table
 from drapsweep.pipeline.measured.request import Request
+from drapsweep.pipeline.measured.source import Field
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.pupils import draw_maps, draw_planes, plane_titles
 from drapsweep.pipeline.report.style import WIDTH, Plate, drawing, saved
+from drapsweep.pipeline.schema.regions import Box
 from drapsweep.pipeline.summary.digits import plain, rounded
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.tables import rows_of
 from drapsweep.solver.phase.coefficients import phase_map
+
+_FIELD_HEIGHT = 5.5  # inches
+_COLOURS = {"used": "#009E73", "other beads": "#56B4E9", "saturated": "#D55E00"}
 
 
 def headline(stack: Calibrated, fit: Fit) -> str:
@@ -44,6 +51,34 @@ def coefficient_table(frame: pd.DataFrame, title: str) -> Table:
     return Table(title, ["term", "n", "m", "Fringe", "Noll", "ANSI", "rad RMS", "nm RMS"], rows, 1)
 
 
+def _field_plate(field: Field) -> Plate:
+    survey = field.survey
+    figure = Figure((WIDTH, _FIELD_HEIGHT), layout="constrained")
+    panel = figure.subplots(subplot_kw={"xlabel": "x (pixels)", "ylabel": "y (pixels)"})
+    panel.grid(False)
+    left, right, low, high = _edges(survey.frames.box)
+    norm = PowerNorm(0.5, 0, survey.projection.max())
+    panel.imshow(survey.projection, cmap="gray", norm=norm, extent=(left, right, low, high), interpolation="auto")
+    others = [bead for bead in survey.beads if bead is not field.bead]
+    saturated = [bead for bead in others if survey.is_saturated(bead)]
+    marks = [([bead for bead in others if bead not in saturated], "other beads", "o"), (saturated, "saturated", "D")]
+    for beads, label, marker in marks:
+        if beads:
+            y, x = np.transpose([bead.place for bead in beads])
+            panel.scatter(x, y, 90, "none", marker=marker, edgecolors=_COLOURS[label], linewidths=0.8, label=label)
+    left, right, low, high = _edges(field.window)
+    panel.add_patch(Rectangle((left, low), right - left, high - low, fill=False, color=_COLOURS["used"], label="used"))
+    figure.legend(loc="outside upper center", ncols=len(_COLOURS))
+    y, x = field.bead.place
+    caption = f"The field, with each pixel at its brightest, on a square-root scale. The bead at y={y}, x={x} was used."
+    return Plate(BEADS, figure, caption)
+
+
+def _edges(box: Box) -> tuple[float, float, float, float]:
+    """Of its outer pixels, x first."""
+    return box.columns.start - 0.5, box.columns.stop - 0.5, box.rows.start - 0.5, box.rows.stop - 0.5
+
+
 def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     instrument = stack.instrument
     pupil, planes, bars = (Figure((WIDTH, height), layout="constrained") for height in (3.2, 2.5, 2.6))
@@ -64,6 +99,7 @@ def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     panel.bar(np.arange(2, len(fit.zernike) + 1), fit.zernike[1:], yerr=fit.zernike_error[1:], color="#0072B2")
     panel.set(xlabel="Fringe index", ylabel="rad RMS", xticks=[2, 4, 9, 16, 25, 37])
     return [
+        *([_field_plate(stack.field)] if stack.field else []),
         Plate("pupil", pupil, "The retrieved pupil."),
         Plate(
             "planes",
@@ -75,6 +111,8 @@ def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
 
 
 def write_report(request: Request, stack: Calibrated, fit: Fit) -> None:
+    for suffix in ("pdf", "png"):  # an earlier result's
+        (request.output / f"{BEADS}.{suffix}").unlink(missing_ok=True)
     with drawing():
         figures = [saved(plate, request.output) for plate in _plates(stack, fit)]
     write_page(
@@ -84,7 +122,7 @@ def write_report(request: Request, stack: Calibrated, fit: Fit) -> None:
         headline=headline(stack, fit),
         trust=fit.trust,
         notes=all_notes(stack, fit),
-        bench=[table(fit.readings) for table in (bench_table, planes_table) if fit.readings],
+        bench=[bench_table(fit.readings), planes_table(fit.readings, stack.numbers)] if fit.readings else [],
         figures=figures,
         table=coefficient_table(coefficients(stack, fit)[1:], "Zernike coefficients"),
         conventions=CONVENTIONS,

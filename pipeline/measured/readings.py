@@ -1,6 +1,6 @@
 """What a fit found of the bench, in the user's units and words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,8 +52,9 @@ def _focal_plane(stack: Calibrated, focus: Reading) -> Reading:
     nearest = np.argsort(np.abs(positions - focus.value), kind="stable")
     first = nearest[0]
     second = next(plane for plane in nearest if positions[plane] != positions[first])
-    slope = (second - first) / (positions[second] - positions[first])
-    return Reading(first + slope * (focus.value - positions[first]), abs(slope) * focus.error)
+    numbers = stack.numbers
+    slope = (numbers[second] - numbers[first]) / (positions[second] - positions[first])
+    return Reading(numbers[first] + slope * (focus.value - positions[first]), abs(slope) * focus.error)
 
 
 def measured(stack: Calibrated, findings: Findings) -> list[Measured]:
@@ -62,7 +63,7 @@ def measured(stack: Calibrated, findings: Findings) -> list[Measured]:
         Measured("na", "numerical aperture", "1", findings.na, stack.instrument.optics.na),
         Measured("z_scale", "distances between planes, over the stated ones", "1", findings.z_scale, 1),
     ]
-    steps = np.diff(stack.positions)
+    steps = np.diff(stack.positions) / np.diff(stack.numbers)
     if isinstance(stack.planes, Stage) and np.allclose(steps, steps[0]):
         found.append(Measured("z_step", "z step", "um", findings.z_scale.times(steps[0]), steps[0]))
     found += [Measured(name, *_WIDTHS[name], reading) for name, reading in findings.widths.items()]
@@ -91,9 +92,9 @@ def bench_table(readings: Sequence[Measured]) -> Table:
     return Table("The bench", ["", "fitted", "stated"], rows, 1)
 
 
-def planes_table(readings: Sequence[Measured]) -> Table:
+def planes_table(readings: Sequence[Measured], numbers: Iterable[int]) -> Table:
     columns = {_heading(each): list(map(plus_minus, *each.reading)) for each in readings if each.is_of_planes}
-    rows = [[str(plane), *cells] for plane, cells in enumerate(zip(*columns.values(), strict=True))]
+    rows = [list(cells) for cells in zip(map(str, numbers), *columns.values(), strict=True)]
     return Table("Each plane", ["plane", *columns], rows, 1)
 
 

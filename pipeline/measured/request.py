@@ -16,6 +16,7 @@ from drapsweep.pipeline.config.study import output_folder
 from drapsweep.pipeline.config.sweep_json import DIGEST_DIGITS, digest
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.words import read_words, subject_of
+from drapsweep.pipeline.measured.parsers import PARSERS
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Recording
 from drapsweep.pipeline.schema.settings import Choice, MethodSpec, Value
@@ -62,6 +63,9 @@ def _take_recording(assignments: dict[str, Assignment]) -> Recording:
     for name, declaration in keys.declarations(Recording).items():
         if assignment := assignments.pop(name, None):
             with assignment.located():
+                if name in PARSERS and assignment.value is not None:
+                    values[name] = PARSERS[name](assignment)
+                    continue
                 _check_single(assignment)
                 (values[name],) = typed_values(assignment, declaration.kind)
     return keys.built(Recording, values)

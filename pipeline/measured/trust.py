@@ -151,7 +151,9 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
         return Trust("doubtful", "The terms that were left out may be large, and bend the others.", tuple(advice))
 
     summary = f"The aberrations (terms 5 to {TERMS - unfitted}) are known to about {plain(error, 2)} rad RMS."
-    advice = [*neighbours, *_shape(findings), *_misstated(stack, findings), *_assumed_focus(stack, findings)]
+    crowding = stack.field.doubts if stack.field else ()
+    advice = [*(neighbours or crowding), *_shape(findings), *_misstated(stack, findings)]
+    advice += _assumed_focus(stack, findings)
     of_model = error * math.sqrt(1 - findings.by_misfit**-2)
     if error > _GOOD or of_model > _HARMLESS:
         causes = [*_obscuration(stack, refined, findings), *advice]

@@ -1,10 +1,11 @@
 """The commands, and the keys that are their own."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Annotated
 
 from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.regions import Box, Size
 from drapsweep.pipeline.schema.variables import METRICS
 from drapsweep.solver.errors import InputError, check_number
 from drapsweep.solver.keys import Key, check_keys
@@ -35,6 +36,9 @@ class MergeOptions:
     output: Annotated[str | None, Key("a new folder, for the joined study")] = None
 
 
+_LATER_KEYS = ("channel", "time", "planes", "crop", "order")  # than the first release
+
+
 @dataclass(frozen=True)
 class Recording:
     """What the user says of a measured stack. Whatever is None is found from the images."""
@@ -43,8 +47,21 @@ class Recording:
     z: Annotated[tuple[float, ...] | None, Key("or each plane's stage position", unit="um")] = None
     defocus: Annotated[tuple[float, ...] | None, Key("or each plane's defocus z, in φ = πz(2ρ² − 1)")] = None
     array: Annotated[str | None, Key("which array, if the file has several")] = None
-    plane_axis: Annotated[int | None, Key("which axis counts the planes: 0, 1 or 2", least=-3, most=2)] = None
-    centre: Annotated[tuple[int, ...] | None, Key("the optical axis, as [y,x] in pixels from 0")] = None
+    plane_axis: Annotated[int | None, Key("which axis counts the planes, from 0")] = None
+    channel: Annotated[str | None, Key("which channel or colour: its number from 0, or its name")] = None
+    time: Annotated[int | None, Key("which time, from 0", least=0)] = None
+    planes: Annotated[
+        tuple[int, ...] | slice | None, Key("which planes, from 0: [2,3,4], or 2:9, which stops before 9")
+    ] = None
+    crop: Annotated[
+        Size | Box | None, Key("which pixels: 64 or [height,width] about the bead, or [top:bottom,left:right]")
+    ] = None
+    order: Annotated[
+        tuple[str, ...] | None, Key("of a folder's files: a list, or a name with %d for the planes' number")
+    ] = None
+    centre: Annotated[
+        tuple[int, ...] | None, Key("the optical axis, or which bead: [y,x] in the file's pixels, from 0")
+    ] = None
     focus: Annotated[
         float | str | None, Key("the plane in focus, from 0; auto fits it, and none takes a list as it is")
     ] = None
@@ -65,6 +82,12 @@ class Recording:
         if self.centre is not None and len(self.centre) != 2:
             typed = ",".join(map(str, self.centre))
             raise InputError(f"centre=[{typed}] cannot be used: give [y,x], in pixels from 0.")
+
+    def __repr__(self) -> str:
+        """It names the default folder, which a key that is not given must not move."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        told = [f"{name}={value!r}" for name, value in values.items() if value is not None or name not in _LATER_KEYS]
+        return f"Recording({', '.join(told)})"
 
 
 # What `retrieve` takes of a study's groups, and of its keys with their defaults. It has no truth to start near.
@@ -159,6 +182,7 @@ COMMANDS = {
         "the wavefront of a measured stack",
         (
             "psf.tif optics.na=0.85 optics.wavelength=520nm optics.pixel_size=130nm z_step=300nm",
+            "beads.ics optics.na=0.5 optics.wavelength=550nm optics.pixel_size=200nm z_step=1 channel=1 planes=2:9",
             "planes/ optics.na=0.25 optics.wavelength=0.633 optics.pixel_size=0.44 'defocus=[-1,0,1]'",
         ),
         Recording,

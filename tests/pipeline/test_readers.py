@@ -11,6 +11,7 @@ from scipy import io
 
 from drapsweep.pipeline import InputError
 from drapsweep.pipeline.readers import read_images
+from drapsweep.pipeline.schema.commands import Recording
 
 STACK = np.random.default_rng(0).integers(0, 4000, (12, 31, 40)).astype(np.uint16)
 
@@ -68,7 +69,7 @@ def test_several_arrays_need_a_name():
     np.savez("a.npz", first=STACK, second=STACK + 1)
     with pytest.raises(InputError, match="array=first"):
         read_images(Path("a.npz"))
-    np.testing.assert_array_equal(read_images(Path("a.npz"), "second").values, STACK + 1)
+    np.testing.assert_array_equal(read_images(Path("a.npz"), Recording(array="second")).values, STACK + 1)
 
 
 class Trap:
@@ -88,7 +89,7 @@ def test_no_pickle_is_loaded():
 
 def test_a_huge_array_is_refused_unread():
     with h5py.File("a.h5", "w") as file:
-        file.create_dataset("frames", (10**4,) * 3, "f8", chunks=True)
+        file.create_dataset("frames", (10**3, 10**4, 10**4), "f8", chunks=True)
     with pytest.raises(InputError, match="limit"):
         read_images(Path("a.h5"))
 

@@ -1,0 +1,186 @@
+"""Every bead in the frames: where it is, how bright, and in which planes the others leave it alone."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from drapsweep.pipeline.measured.cleaning import saturation_of
+from drapsweep.pipeline.measured.cone import Cone
+from drapsweep.pipeline.measured.frames import Frames, Place
+from drapsweep.solver.arrays import Array, Mask, RealArray
+from drapsweep.solver.model import calibration
+
+_SMOOTHING = 1 / 4  # of wavelength / NA, which hides the Airy rings
+_SAMPLES = 100_000  # of a frame's pixels, for its level and noise
+_ONE_SIGMA = 0.841  # as a quantile
+_STANDS_OUT = 3  # times a pixel's noise
+_FAINTEST = 0.01  # of the brightest spot
+_SADDLE = 0.6  # of a spot's height: the light between it and any brighter one falls below this
+_FOOT = 1 / 3  # of a spot's height: a bead's light falls below this within the margin
+_BROAD = 8  # margins: light that is even over such a width is background
+_NEGLIGIBLE = 0.02  # a neighbour's light over a bead's own
+_ENOUGH_BLUR = 2  # wavelength / NA, which a wave of defocus gives
+
+
+@dataclass(frozen=True)
+class Bead:
+    place: Place
+    plane: int  # the index of its sharpest
+    light: float  # counts, within the margin
+    peak: float  # the highest count
+    tightness: float  # its core's height over its light, which a second bead in it lowers
+    is_point: bool  # and not a clump, or far out of focus
+
+
+@dataclass(frozen=True)
+class Survey:
+    frames: Frames
+    cone: Cone
+    projection: RealArray  # the most light that each pixel has in any plane, smoothed
+    beads: list[Bead]  # the brightest first
+    saturation: float  # counts
+
+    @property
+    def points(self) -> list[Bead]:
+        return [bead for bead in self.beads if bead.is_point]
+
+    @property
+    def is_field(self) -> bool:
+        """Whether there are beads so far apart that they cannot be the lobes of one."""
+        points = self.points
+        apart = self.cone.resolution + 2 * self.cone.margin
+        return any(math.dist(points[0].place, other.place) > apart for other in points[1:])
+
+    def is_saturated(self, bead: Bead) -> bool:
+        return bead.peak >= self.saturation
+
+    def blur(self, bead: Bead) -> RealArray:
+        """In each plane."""
+        return self.cone.blur(self.frames.positions - self.frames.positions[bead.plane])
+
+    def needed(self, bead: Bead) -> Mask:
+        """The least planes that make a useful stack of it."""
+        blur = self.blur(bead)
+        third = np.sort(blur)[:3].max()
+        return np.asarray(blur <= max(_ENOUGH_BLUR * self.cone.resolution, third) * (1 + 1e-9))
+
+    def neighbours(self, bead: Bead) -> "Neighbours":
+        others = [other for other in self.beads if other is not bead]
+        places = np.array([other.place for other in others])
+        shares = np.array([other.light for other in others]) / bead.light
+        positions = self.frames.positions
+        blurs = self.cone.blur(positions - positions[[other.plane for other in others], None])
+        margins = self.cone.margin * np.cbrt(shares)  # the wings fall with the cube of the distance
+        return Neighbours(others, np.hypot(*(places - bead.place).T), shares, blurs + margins[:, None])
+
+    def clear(self, bead: Bead) -> Mask:
+        """The planes in which no other bead's light reaches this one's."""
+        neighbours = self.neighbours(bead)
+        gaps = (neighbours.distances[:, None] - neighbours.reaches)[neighbours.shares > _NEGLIGIBLE]
+        return np.asarray(gaps.min(axis=0, initial=math.inf) >= self.blur(bead) + self.cone.margin)
+
+    def is_lone(self, bead: Bead) -> bool:
+        return bool(self.clear(bead)[self.needed(bead)].all())
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    beads: list[Bead]
+    distances: RealArray
+    shares: RealArray  # their light over the bead's
+    reaches: RealArray  # of their light, [bead, plane]
+
+    @property
+    def glare(self) -> float:
+        """In proportion to the light of their wings at the bead, over its own."""
+        return float(np.sum(self.shares / np.maximum(self.distances, 1) ** 3))
+
+
+@dataclass(frozen=True)
+class _Overview:
+    projection: RealArray
+    sharpest: Array  # the plane that gave each pixel of it
+    levels: list[float]  # of each plane
+    noise: float
+
+
+def _level_and_noise(frame: RealArray) -> tuple[float, float]:
+    sample = frame.ravel()[:: frame.size // _SAMPLES | 1]
+    sample = sample[np.isfinite(sample)]
+    if not sample.size:
+        return 0, math.inf
+    level, upper = np.quantile(sample, [0.5, _ONE_SIGMA])
+    return float(level), float(upper - level)
+
+
+def _overview(frames: Frames, cone: Cone) -> _Overview:
+    """A plane at a time, since a field may be large."""
+    projection = np.full(frames.values.shape[1:], -np.inf)
+    sharpest = np.zeros(projection.shape, int)
+    levels, noises = zip(*(_level_and_noise(frame.astype(float)) for frame in frames.values), strict=True)
+    for plane, (frame, level) in enumerate(zip(frames.values, levels, strict=True)):
+        signal = np.nan_to_num(frame.astype(float) - level, posinf=0, neginf=0)
+        signal = ndimage.grey_opening(signal, size=2)  # no hot pixel outlives it
+        smooth = ndimage.gaussian_filter(signal, max(_SMOOTHING * cone.resolution, 1), truncate=3)
+        sharpest[smooth > projection] = plane
+        np.maximum(projection, smooth, out=projection)
+    projection = ndimage.white_tophat(projection, size=math.ceil(_BROAD * cone.margin))
+    return _Overview(projection, sharpest, list(levels), min(noises))
+
+
+def _patch(image: Array, index: Place, radius: int) -> RealArray:
+    """NaN beyond the image's edges."""
+    return np.asarray(calibration.centred(image[None], index, 2 * radius + 1)[0])
+
+
+def _hill(patch: RealArray, share: float) -> Mask:
+    """The pixels that the middle one reaches without falling below that share of its height."""
+    middle = len(patch) // 2
+    labels, _ = ndimage.label(patch >= share * patch[middle, middle], np.ones((3, 3)))
+    return np.asarray(labels == labels[middle, middle])
+
+
+def _summits(overview: _Overview, radius: int) -> Iterator[tuple[Place, bool]]:
+    """Each with whether it is a point."""
+    projection = overview.projection
+    least = max(_STANDS_OUT * overview.noise, _FAINTEST * projection.max())
+    tops, _ = ndimage.label((projection == ndimage.maximum_filter(projection, 3)) & (projection > least))
+    for rows, columns in ndimage.find_objects(tops):  # a saturated top is flat
+        index = ((rows.start + rows.stop - 1) // 2, (columns.start + columns.stop - 1) // 2)
+        patch = _patch(projection, index, radius)
+        if patch[_hill(patch, _SADDLE)].max() <= projection[index]:
+            foot = _hill(patch, _FOOT)
+            yield index, bool(foot.sum() == foot[1:-1, 1:-1].sum())
+
+
+def survey(frames: Frames, cone: Cone, saturation: float | None) -> Survey:
+    overview = _overview(frames, cone)
+    radius = math.ceil(cone.margin) + 1
+    disc = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
+    beads = []
+    counts = [np.empty(0)]
+    for index, is_point in _summits(overview, radius):
+        plane = int(overview.sharpest[index])
+        patch = _patch(frames.values[plane], index, radius)
+        signal = np.nan_to_num(patch - overview.levels[plane], posinf=0, neginf=0)[None]
+        hot = calibration.hot_pixels(signal, overview.noise, cone.optics)
+        signal = calibration.filled(signal, ~hot)[0]
+        smooth = ndimage.gaussian_filter(signal, _SMOOTHING * cone.resolution)
+        light = max(float(signal[disc].sum()), float(overview.projection[index]))
+        counts.append(patch[disc & ~hot[0] & np.isfinite(patch)])
+        y, x = np.add(index, _core(smooth, radius)).clip(0, np.subtract(overview.projection.shape, 1))
+        peak = float(counts[-1].max(initial=-math.inf))
+        beads.append(Bead(frames.place_of((y, x)), plane, light, peak, float(smooth.max()) / light, is_point))
+    if saturation is None:
+        saturation = saturation_of(np.concatenate(counts))
+    beads.sort(key=lambda bead: -bead.light)
+    return Survey(frames, cone, overview.projection, beads, saturation)
+
+
+def _core(smooth: RealArray, middle: int) -> Array:
+    """From the middle to the highest pixel beside it, since the opening leaves a summit uncertain by one."""
+    near = smooth[middle - 1 : middle + 2, middle - 1 : middle + 2]
+    return np.subtract(np.unravel_index(np.argmax(near), near.shape), 1)

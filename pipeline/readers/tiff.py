@@ -1,0 +1,183 @@
+"""TIFF, with the axes and the optics that ImageJ, OME and Micro-Manager record in it."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from drapsweep.pipeline.readers.candidates import (
+    MAX_PIXELS,
+    Axis,
+    Candidate,
+    Candidates,
+    Channel,
+    Index,
+    length,
+    library,
+    microns_in,
+)
+from drapsweep.solver.errors import InputError
+
+_BUILT_IN = ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")  # what tifffile decodes by itself
+_WHOLE_BYTES = (1, 8, 16, 32, 64)  # bits a value
+_INTEGER_PREDICTOR = 2
+_MICRONS_BY_RESOLUTION_UNIT = {2: 25400, 3: 1e4}  # an inch and a centimetre
+_WIDEST_PIXEL = 50  # µm; a wider one is a screen's
+_MOST_COLOURS = 4
+_DAMAGE = re.compile("corrupt|invalid page|invalid offset|failed to read|missing")
+_POSITIONS = "R"  # tifffile's letter for a stage's positions
+
+
+def _ome_value(element: ElementTree.Element | None, name: str, unit: str = "") -> str:
+    if element is None or name not in element.attrib:
+        return ""
+    return element.attrib[name] + element.get(f"{name}Unit", unit)
+
+
+def _with_ome(candidate: Candidate, text: str, number: int) -> Candidate:
+    try:
+        root = ElementTree.fromstring(text)
+        pixels = root.findall("{*}Image/{*}Pixels")[number]
+    except (ElementTree.ParseError, IndexError):  # tifffile has found the pages without it
+        return candidate
+    header = {
+        "optics.pixel_size": _ome_value(pixels, "PhysicalSizeX", "um"),
+        "z_step": _ome_value(pixels, "PhysicalSizeZ", "um"),
+        "optics.na": _ome_value(root.find(".//*[@LensNA]"), "LensNA"),
+    }
+    channels = tuple(
+        Channel(each.get("Name", ""), _ome_value(each, "EmissionWavelength", "nm"))
+        for each in pixels.findall("{*}Channel")
+    )
+    stated = {key: value for key, value in header.items() if value}
+    return dataclasses.replace(candidate, header=stated, channels=channels)
+
+
+def _header(tiff: Any) -> dict[str, str]:
+    header = {}
+    imagej = tiff.imagej_metadata or {}
+    page = tiff.pages[0]
+    microns = microns_in(str(imagej.get("unit", "")))
+    if microns and "spacing" in imagej:
+        header["z_step"] = length(imagej["spacing"] * microns)
+    microns = microns or _MICRONS_BY_RESOLUTION_UNIT.get(page.resolutionunit)
+    if microns and page.resolution[0] > 0 and microns / page.resolution[0] < _WIDEST_PIXEL:
+        header["optics.pixel_size"] = length(microns / page.resolution[0])
+    return header
+
+
+def _channel_names(tiff: Any) -> list[str]:
+    if tiff.is_micromanager:
+        return list(map(str, tiff.micromanager_metadata.get("Summary", {}).get("ChNames", [])))
+    imagej = tiff.imagej_metadata or {}
+    labels = list(imagej.get("Labels", []))  # one for each page
+    names = labels[: imagej.get("channels", 1)]
+    repeats = len(labels) // max(len(names), 1)
+    if repeats > 1 and labels == names * repeats:
+        return names
+    return []
+
+
+def _axes(tiff: Any, series: Any) -> tuple[Axis, ...]:
+    axes = [Axis.labelled(letter) for letter in series.axes]
+    imagej = tiff.imagej_metadata or {}
+    if series.axes == "CYX" and imagej.get("mode") == "composite" and series.shape[0] <= _MOST_COLOURS:
+        axes[0] = Axis.COLOUR
+    # Unless it is told otherwise, tifffile saves any three or four planes as the colours of one image.
+    is_photograph = series.axes == "SYX" and series.dtype == np.uint8
+    if series.kind == "shaped" and series.axes.endswith("SYX") and not is_photograph:
+        axes[-3] = Axis.UNKNOWN
+    return tuple(axes)
+
+
+def _check_codec(path: Path, page: Any) -> None:
+    compression = getattr(page.compression, "name", page.compression)
+    if compression not in _BUILT_IN or page.predictor > _INTEGER_PREDICTOR or page.bitspersample not in _WHOLE_BYTES:
+        library("imagecodecs", path)
+        if page.compression not in library("tifffile", path).TIFF.DECOMPRESSORS:
+            raise InputError(
+                f"{path} has the compression {compression}, which tifffile and imagecodecs cannot decode: "
+                "export it uncompressed, or with LZW or deflate."
+            )
+
+
+def _read(path: Path, series: Any, index: Index) -> Any:
+    _check_codec(path, series.keyframe)
+    if math.prod(series.shape) > MAX_PIXELS:
+        return series.asarray(out="memmap")[index]
+    return series.asarray()[index]
+
+
+def _candidate(path: Path, tiff: Any, number: int) -> Candidate:
+    series = tiff.series[number]
+    notes = []
+    if getattr(series.keyframe.compression, "name", "") in ("JPEG", "OJPEG"):
+        notes.append("The file is compressed as JPEG, which usually alters the counts: prefer one that is not.")
+    candidate = Candidate(
+        series.shape,
+        partial(_read, path, series),
+        _axes(tiff, series),
+        _header(tiff),
+        tuple(map(Channel, _channel_names(tiff))),
+        in_parts=True,
+        notes=tuple(notes),
+    )
+    if tiff.ome_metadata:
+        return _with_ome(candidate, tiff.ome_metadata, number)
+    return candidate
+
+
+def _at_position(whole: Candidate, axis: int, position: int) -> Candidate:
+    def read(index: Index) -> Any:
+        return whole.read((*index[:axis], slice(position, position + 1), *index[axis + 1 :]))
+
+    return dataclasses.replace(whole, shape=(*whole.shape[:axis], 1, *whole.shape[axis + 1 :]), read=read)
+
+
+def _stacked(pages: list[Candidate]) -> Candidate:
+    def read(index: Index) -> Any:
+        return np.stack([page.read(index[1:]) for page in pages[index[0]]])
+
+    first = pages[0]
+    return dataclasses.replace(first, shape=(len(pages), *first.shape), read=read, axes=(Axis.UNKNOWN, *first.axes))
+
+
+def _arrays(path: Path, tiff: Any) -> list[Candidate]:
+    found = [_candidate(path, tiff, number) for number in range(len(tiff.series))]
+    if len(found) > 1 and all(each.axes in ("YX", "YXS") and each.shape == found[0].shape for each in tiff.series):
+        return [_stacked(found)]  # it was written a page at a time
+    if len(found) == 1 and _POSITIONS in tiff.series[0].axes and Axis.PLANE in found[0].axes:
+        axis = tiff.series[0].axes.index(_POSITIONS)
+        return [_at_position(found[0], axis, position) for position in range(found[0].shape[axis])]
+    return found
+
+
+def _check_complaints(complaints: list[logging.LogRecord]) -> None:
+    for record in complaints:
+        if _DAMAGE.search(record.getMessage()):
+            raise ValueError(record.getMessage())
+
+
+@contextlib.contextmanager
+def open_tiff(path: Path) -> Iterator[Candidates]:
+    tifffile = library("tifffile", path)
+    # tifffile only logs that a file is cut short, and then returns the pages that it could find.
+    complaints: list[logging.LogRecord] = []
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note := lambda record: complaints.append(record) or False)  # type: ignore[func-returns-value]
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            arrays = _arrays(path, tiff)
+            _check_complaints(complaints)
+            yield {str(number): each for number, each in enumerate(arrays)}
+            _check_complaints(complaints)
+    finally:
+        logger.removeFilter(note)
