@@ -18,7 +18,7 @@ _SAMPLES = 100_000  # of a frame's pixels, for its level and noise
 _ONE_SIGMA = 0.841  # as a quantile
 _STANDS_OUT = 3  # times a pixel's noise
 _FAINTEST = 0.01  # of the brightest spot
-_SADDLE = 0.6  # of a spot's height: the light between it and any brighter one falls below this
+_SADDLE = 0.75  # of a spot's height: the light between it and any brighter one falls below this
 _FOOT = 1 / 3  # of a spot's height: a bead's light falls below this within the margin
 _BROAD = 8  # margins: light that is even over such a width is background
 _NEGLIGIBLE = 0.02  # a neighbour's light over a bead's own
@@ -50,9 +50,12 @@ class Survey:
     @property
     def is_field(self) -> bool:
         """Whether there are beads so far apart that they cannot be the lobes of one."""
-        points = self.points
+        if not self.points:
+            return False
+        first = self.points[0]
         apart = self.cone.resolution + 2 * self.cone.margin
-        return any(math.dist(points[0].place, other.place) > apart for other in points[1:])
+        far_apart = apart + 2 * self.blur(first).max()  # since a patch may be part of its blur
+        return any(math.dist(first.place, bead.place) > (apart if bead.is_point else far_apart) for bead in self.beads)
 
     def is_saturated(self, bead: Bead) -> bool:
         return bead.peak >= self.saturation

@@ -158,6 +158,8 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
     if error > _GOOD or of_model > _HARMLESS:
         causes = [*_obscuration(stack, refined, findings), *advice]
         advice = causes or [_left_over(stack, findings)]
+        if stack.field and findings.by_misfit > _MOSTLY_THE_MODEL and not (neighbours or crowding):
+            advice.append("The bead may be two that touch: take another with centre=.")
     if not advice:
         return Trust("good", summary)
     return Trust("bad" if error > _BAD else "doubtful", summary, tuple(advice))

@@ -67,7 +67,8 @@ class _Labelling:
         """An unlabelled last axis of three or four holds them, unless it is needed for the planes."""
         if set(self.axes) - {Axis.PLANE} != {Axis.UNKNOWN} or self.axes[-1] is Axis.PLANE:
             return
-        if self.shape[-1] in COLOURS and (len(self.shape) > 3 or self.candidate.is_bytes):
+        follows_an_image = self.shape[-2] > _FEW
+        if self.shape[-1] in COLOURS and follows_an_image and (len(self.shape) > 3 or self.candidate.is_bytes):
             self.axes[-1] = Axis.COLOUR
 
     def find_planes_among(self, three: list[int]) -> None:
@@ -118,9 +119,9 @@ class _Labelling:
             self.find_planes_beside(unknown)
             return
         has_names = any(channel.name for channel in self.candidate.channels)
-        if Axis.TIME in self.axes and not self.recording.time:
+        if Axis.TIME in self.axes and self.recording.time is None:
             self.relabel(Axis.TIME, "times")
-        elif Axis.CHANNEL in self.axes and not self.recording.channel and not has_names:
+        elif Axis.CHANNEL in self.axes and self.recording.channel is None and not has_names:
             self.relabel(Axis.CHANNEL, "channels")
         elif self.having(Axis.TIME, Axis.CHANNEL):
             axis = self.having(Axis.TIME, Axis.CHANNEL)[0]
