@@ -10,17 +10,22 @@ from scipy import ndimage
 from drapsweep.pipeline.measured.cleaning import saturation_of
 from drapsweep.pipeline.measured.cone import Cone
 from drapsweep.pipeline.measured.frames import Frames, Place
+from drapsweep.pipeline.schema.regions import Size
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.model import calibration
 
+FEWEST_PLANES = 3  # that are kept of a stack, where some must go
 _SMOOTHING = 1 / 4  # of wavelength / NA, which hides the Airy rings
 _SAMPLES = 100_000  # of a frame's pixels, for its level and noise
 _ONE_SIGMA = 0.841  # as a quantile
 _STANDS_OUT = 3  # times a pixel's noise
+_BRIGHT = 20  # times the same
 _FAINTEST = 0.01  # of the brightest spot
 _SADDLE = 0.75  # of a spot's height: the light between it and any brighter one falls below this
 _FOOT = 1 / 3  # of a spot's height: a bead's light falls below this within the margin
 _BROAD = 8  # margins: light that is even over such a width is background
+_FADED = 0.8  # of the light in a bead's core, which has less far from its focus
+_LASTING = 0.2  # of the light that another plane should have of it
 _NEGLIGIBLE = 0.02  # a neighbour's light over a bead's own
 _ENOUGH_BLUR = 2  # wavelength / NA, which a wave of defocus gives
 
@@ -32,7 +37,8 @@ class Bead:
     light: float  # counts, within the margin
     peak: float  # the highest count
     tightness: float  # its core's height over its light, which a second bead in it lowers
-    is_point: bool  # and not a clump, or far out of focus
+    is_bright: bool  # enough to be worth retrieving
+    is_point: bool  # and not a clump, a fault of the camera, or far out of focus
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,8 @@ class Survey:
         if not self.points:
             return False
         first = self.points[0]
+        if self.blur(first)[self.needed(first)].max() > max(self.projection.shape):
+            return False  # a unit is wrong, which will be said
         apart = self.cone.resolution + 2 * self.cone.margin
         far_apart = apart + 2 * self.blur(first).max()  # since a patch may be part of its blur
         return any(math.dist(first.place, bead.place) > (apart if bead.is_point else far_apart) for bead in self.beads)
@@ -67,8 +75,8 @@ class Survey:
     def needed(self, bead: Bead) -> Mask:
         """The least planes that make a useful stack of it."""
         blur = self.blur(bead)
-        third = np.sort(blur)[:3].max()
-        return np.asarray(blur <= max(_ENOUGH_BLUR * self.cone.resolution, third) * (1 + 1e-9))
+        third = np.sort(blur)[:FEWEST_PLANES].max()
+        return np.asarray((blur <= _ENOUGH_BLUR * self.cone.resolution) | (blur < third) | np.isclose(blur, third))
 
     def neighbours(self, bead: Bead) -> "Neighbours":
         others = [other for other in self.beads if other is not bead]
@@ -84,6 +92,12 @@ class Survey:
         neighbours = self.neighbours(bead)
         gaps = (neighbours.distances[:, None] - neighbours.reaches)[neighbours.shares > _NEGLIGIBLE]
         return np.asarray(gaps.min(axis=0, initial=math.inf) >= self.blur(bead) + self.cone.margin)
+
+    def framed(self, bead: Bead) -> Mask:
+        """The planes in which the frames hold its light."""
+        y, x = self.frames.index_of(bead.place)
+        height, width = self.projection.shape
+        return np.asarray(self.blur(bead) + self.cone.airy <= min(y, x, height - 1 - y, width - 1 - x))
 
     def is_lone(self, bead: Bead) -> bool:
         return bool(self.clear(bead)[self.needed(bead)].all())
@@ -106,7 +120,7 @@ class Neighbours:
 class _Overview:
     projection: RealArray
     sharpest: Array  # the plane that gave each pixel of it
-    levels: list[float]  # of each plane
+    levels: RealArray  # of each plane
     noise: float
 
 
@@ -131,7 +145,7 @@ def _overview(frames: Frames, cone: Cone) -> _Overview:
         sharpest[smooth > projection] = plane
         np.maximum(projection, smooth, out=projection)
     projection = ndimage.white_tophat(projection, size=math.ceil(_BROAD * cone.margin))
-    return _Overview(projection, sharpest, list(levels), min(noises))
+    return _Overview(projection, sharpest, np.array(levels), min(noises))
 
 
 def _patch(image: Array, index: Place, radius: int) -> RealArray:
@@ -146,8 +160,7 @@ def _hill(patch: RealArray, share: float) -> Mask:
     return np.asarray(labels == labels[middle, middle])
 
 
-def _summits(overview: _Overview, radius: int) -> Iterator[tuple[Place, bool]]:
-    """Each with whether it is a point."""
+def _summits(overview: _Overview, radius: int) -> Iterator[Place]:
     projection = overview.projection
     least = max(_STANDS_OUT * overview.noise, _FAINTEST * projection.max())
     tops, _ = ndimage.label((projection == ndimage.maximum_filter(projection, 3)) & (projection > least))
@@ -155,35 +168,60 @@ def _summits(overview: _Overview, radius: int) -> Iterator[tuple[Place, bool]]:
         index = ((rows.start + rows.stop - 1) // 2, (columns.start + columns.stop - 1) // 2)
         patch = _patch(projection, index, radius)
         if patch[_hill(patch, _SADDLE)].max() <= projection[index]:
-            foot = _hill(patch, _FOOT)
-            yield index, bool(foot.sum() == foot[1:-1, 1:-1].sum())
+            yield index
+
+
+def _goes_out_of_focus(frames: Frames, cone: Cone, overview: _Overview, index: Place) -> bool:
+    """As a bead does. A cosmic ray is in one plane only, and a cluster of hot pixels is the same in all."""
+
+    def light_within(radius: int) -> RealArray:
+        near = frames.cut_to(Size(2 * radius + 1, 2 * radius + 1).about(frames.place_of(index))).values
+        return np.asarray(np.nansum(near - overview.levels[:, None, None], axis=(1, 2)))
+
+    plane = overview.sharpest[index]
+    blur = cone.blur(frames.positions - frames.positions[plane])
+    core = light_within(math.ceil(cone.airy))
+    if blur.max() > cone.margin and core.min() > _FADED * core[plane]:
+        return False
+    light = light_within(math.ceil(cone.margin))
+    expected = light[plane] * (cone.margin / np.maximum(blur, cone.margin)) ** 2
+    return bool(np.count_nonzero(light > _LASTING * expected) > 1)
+
+
+def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place, radius: int) -> tuple[Bead, RealArray]:
+    """With its counts, but for the hot ones."""
+    plane = int(overview.sharpest[index])
+    patch = _patch(frames.values[plane], index, radius)
+    signal = np.nan_to_num(patch - overview.levels[plane], posinf=0, neginf=0)[None]
+    hot = calibration.hot_pixels(signal, overview.noise, cone.optics)
+    signal = calibration.filled(signal, ~hot)[0]
+    disc = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
+    counts = patch[disc & ~hot[0] & np.isfinite(patch)]
+    light = max(float(signal[disc].sum()), float(overview.projection[index]))
+    smooth = ndimage.gaussian_filter(signal, _SMOOTHING * cone.resolution)
+    # The opening leaves a summit uncertain by a pixel.
+    beside = smooth[radius - 1 : radius + 2, radius - 1 : radius + 2]
+    step = np.subtract(np.unravel_index(np.argmax(beside), beside.shape), 1)
+    y, x = np.clip(step + index, 0, np.subtract(overview.projection.shape, 1))
+    foot = _hill(_patch(overview.projection, index, radius), _FOOT)
+    is_small = foot.sum() == foot[1:-1, 1:-1].sum()
+    bead = Bead(
+        place=frames.place_of((y, x)),
+        plane=plane,
+        light=light,
+        peak=float(counts.max(initial=-math.inf)),
+        tightness=float(beside.max()) / light,
+        is_bright=bool(beside.max() > _BRIGHT * overview.noise),
+        is_point=bool(is_small) and _goes_out_of_focus(frames, cone, overview, index),
+    )
+    return bead, counts
 
 
 def survey(frames: Frames, cone: Cone, saturation: float | None) -> Survey:
     overview = _overview(frames, cone)
     radius = math.ceil(cone.margin) + 1
-    disc = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
-    beads = []
-    counts = [np.empty(0)]
-    for index, is_point in _summits(overview, radius):
-        plane = int(overview.sharpest[index])
-        patch = _patch(frames.values[plane], index, radius)
-        signal = np.nan_to_num(patch - overview.levels[plane], posinf=0, neginf=0)[None]
-        hot = calibration.hot_pixels(signal, overview.noise, cone.optics)
-        signal = calibration.filled(signal, ~hot)[0]
-        smooth = ndimage.gaussian_filter(signal, _SMOOTHING * cone.resolution)
-        light = max(float(signal[disc].sum()), float(overview.projection[index]))
-        counts.append(patch[disc & ~hot[0] & np.isfinite(patch)])
-        y, x = np.add(index, _core(smooth, radius)).clip(0, np.subtract(overview.projection.shape, 1))
-        peak = float(counts[-1].max(initial=-math.inf))
-        beads.append(Bead(frames.place_of((y, x)), plane, light, peak, float(smooth.max()) / light, is_point))
+    measured = [_measured(frames, cone, overview, index, radius) for index in _summits(overview, radius)]
     if saturation is None:
-        saturation = saturation_of(np.concatenate(counts))
-    beads.sort(key=lambda bead: -bead.light)
+        saturation = saturation_of(np.concatenate([np.empty(0), *(counts for _, counts in measured)]))
+    beads = sorted((bead for bead, _ in measured), key=lambda bead: -bead.light)
     return Survey(frames, cone, overview.projection, beads, saturation)
-
-
-def _core(smooth: RealArray, middle: int) -> Array:
-    """From the middle to the highest pixel beside it, since the opening leaves a summit uncertain by one."""
-    near = smooth[middle - 1 : middle + 2, middle - 1 : middle + 2]
-    return np.subtract(np.unravel_index(np.argmax(near), near.shape), 1)

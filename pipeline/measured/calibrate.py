@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.measured.beads import FEWEST_PLANES
 from drapsweep.pipeline.measured.cleaning import Cleaned, cleaned
 from drapsweep.pipeline.measured.cone import Cone
 from drapsweep.pipeline.measured.frames import Frames, Place
@@ -16,6 +17,7 @@ from drapsweep.pipeline.measured.source import Field, Source, source_in
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.readers.selection import planes_text
 from drapsweep.pipeline.schema.commands import Recording
+from drapsweep.pipeline.schema.regions import Box
 from drapsweep.pipeline.worker.components import build
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
@@ -29,7 +31,6 @@ _MAX_STACK_PIXELS = 1 << 26
 _PUPIL_RADIUS = 16  # pixels, on the grid that the planes are first looked at on
 _LEAST_BLUR = 0.1  # pixels, in the farthest plane
 _MOST_BLUR = 1.5  # of a frame's side, as a radius
-_FEWEST_KEPT = 3  # planes, where the rest overflow
 _HALF_THE_PUPIL = math.sqrt(1 / 2)  # the radius that holds half its light
 _TOO_NARROW = 3  # times: light that spreads so much less than it should belies the stated positions
 
@@ -45,6 +46,7 @@ class Calibrated:
     level: float  # the dark level, and
     noise: float  # its standard deviation, in counts
     centre: Place  # in the file's pixels
+    box: Box  # those that were taken
     numbers: Array  # of the planes in the file
     field: Field | None  # if there were other beads
     notes: list[str]
@@ -137,6 +139,8 @@ def _spreads_as_stated(stack: _Focused, cone: Cone) -> bool:
     """Whether the light leaves the centre about as fast as the positions say. With a wrong unit, it does not."""
     (positions,) = dataclasses.astuple(stack.planes)
     half_light = cone.blur(np.array(positions), _HALF_THE_PUPIL).max()
+    if half_light < cone.airy:
+        return True  # diffraction hides so little
     distances = stack.frames.distances(stack.centre)
     whole = stack.clean.signal[:, distances <= stack.blurs.max() + cone.margin].sum(axis=1)
     inner = stack.clean.signal[:, distances <= half_light / _TOO_NARROW].sum(axis=1)
@@ -153,7 +157,7 @@ def _fitting(request: Request, source: Source, cone: Cone) -> _Focused:
     if stack.blurs.max() <= _MOST_BLUR * max(sides):
         return stack
     fits = stack.blurs <= min(sides) / 2
-    if fits.sum() < _FEWEST_KEPT:
+    if fits.sum() < FEWEST_PLANES:
         raise _unlikely_blur(recording, stack)
     frames = stack.frames.keeping(fits)
     word = f"planes={planes_text(frames.numbers)}"
@@ -245,6 +249,7 @@ def calibrate(request: Request, frames: Frames) -> Calibrated:
         level=level,
         noise=clean.noise,
         centre=stack.centre,
+        box=frames.box,
         numbers=frames.numbers,
         field=source.field,
         notes=_notes(request, stack, optics, source.how),

@@ -51,7 +51,7 @@ def coefficient_table(frame: pd.DataFrame, title: str) -> Table:
     return Table(title, ["term", "n", "m", "Fringe", "Noll", "ANSI", "rad RMS", "nm RMS"], rows, 1)
 
 
-def _field_plate(field: Field) -> Plate:
+def _field_plate(field: Field, used: Box) -> Plate:
     survey = field.survey
     figure = Figure((WIDTH, _FIELD_HEIGHT), layout="constrained")
     panel = figure.subplots(subplot_kw={"xlabel": "x (pixels)", "ylabel": "y (pixels)"})
@@ -66,7 +66,7 @@ def _field_plate(field: Field) -> Plate:
         if beads:
             y, x = np.transpose([bead.place for bead in beads])
             panel.scatter(x, y, 90, "none", marker=marker, edgecolors=_COLOURS[label], linewidths=0.8, label=label)
-    left, right, low, high = _edges(field.window)
+    left, right, low, high = _edges(used)
     panel.add_patch(Rectangle((left, low), right - left, high - low, fill=False, color=_COLOURS["used"], label="used"))
     figure.legend(loc="outside upper center", ncols=len(_COLOURS))
     y, x = field.bead.place
@@ -99,7 +99,7 @@ def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
     panel.bar(np.arange(2, len(fit.zernike) + 1), fit.zernike[1:], yerr=fit.zernike_error[1:], color="#0072B2")
     panel.set(xlabel="Fringe index", ylabel="rad RMS", xticks=[2, 4, 9, 16, 25, 37])
     return [
-        *([_field_plate(stack.field)] if stack.field else []),
+        *([_field_plate(stack.field, stack.box)] if stack.field else []),
         Plate("pupil", pupil, "The retrieved pupil."),
         Plate(
             "planes",

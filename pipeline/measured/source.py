@@ -12,12 +12,12 @@ from drapsweep.pipeline.measured.cone import Cone
 from drapsweep.pipeline.measured.frames import Frames, Place
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.readers.selection import planes_text
-from drapsweep.pipeline.schema.regions import Box, Size
+from drapsweep.pipeline.schema.regions import Size
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model import calibration
 
-_BRIGHT = 1 / 4  # of the most light that a candidate has
+_AMPLE = 1 / 4  # of the most light that a candidate has
 _TIGHT = 0.93  # of the tightest candidate
 
 
@@ -27,7 +27,6 @@ class Field:
 
     survey: Survey
     bead: Bead
-    window: Box  # about it
     doubts: tuple[str, ...]  # for the verdict
 
 
@@ -73,13 +72,6 @@ def _preferring(beads: list[Bead], is_good: Callable[[Bead], bool]) -> list[Bead
     return [bead for bead in beads if is_good(bead)] or beads
 
 
-def _is_inside(found: Survey, bead: Bead) -> bool:
-    """Whether the frames hold its light, in the planes that it needs."""
-    reach = found.blur(bead)[found.needed(bead)].max() + found.cone.airy
-    box = Size(*[2 * math.ceil(reach)] * 2).about(bead.place)
-    return box.within(found.frames.box) == box
-
-
 def _is_passed_through(found: Survey, bead: Bead) -> bool:
     """Whether there are planes on both sides of its focus."""
     positions = found.frames.positions
@@ -87,14 +79,15 @@ def _is_passed_through(found: Survey, bead: Bead) -> bool:
 
 
 def _best(found: Survey, beads: list[Bead]) -> Bead:
-    beads = _preferring(beads, lambda bead: _is_inside(found, bead))
+    beads = _preferring(beads, lambda bead: bool(found.framed(bead)[found.needed(bead)].all()))
+    beads = _preferring(beads, lambda bead: bead.is_bright)
     beads = _preferring(beads, lambda bead: not found.is_saturated(bead))
     beads = _preferring(beads, lambda bead: _is_passed_through(found, bead))
     most_light = max(bead.light for bead in beads)
-    beads = _preferring(beads, lambda bead: bead.light >= _BRIGHT * most_light)
+    beads = _preferring(beads, lambda bead: bead.light >= _AMPLE * most_light)
     tightest = max(bead.tightness for bead in beads)
     beads = _preferring(beads, lambda bead: bead.tightness >= _TIGHT * tightest)  # two that touch look like one
-    return max(beads, key=lambda bead: (found.clear(bead).sum(), -found.neighbours(bead).glare))
+    return max(beads, key=lambda bead: ((found.clear(bead) & found.framed(bead)).sum(), -found.neighbours(bead).glare))
 
 
 def _chosen(request: Request, found: Survey) -> Bead:
@@ -157,7 +150,7 @@ def _from_field(request: Request, found: Survey) -> Source:
         crowded = planes_text(found.frames.numbers[planes & ~clear])
         fix = "leave those out" if found.is_lone(bead) else "take another with centre="
         doubts.append(f"The bead is not lone: in planes {crowded} a neighbour's light runs into its own, so {fix}.")
-    return Source(frames, centre, how, found.saturation, Field(found, bead, frames.box, tuple(doubts)))
+    return Source(frames, centre, how, found.saturation, Field(found, bead, tuple(doubts)))
 
 
 def source_in(request: Request, frames: Frames, cone: Cone) -> Source:

@@ -32,7 +32,7 @@ _INTEGER_PREDICTOR = 2
 _MICRONS_BY_RESOLUTION_UNIT = {2: 25400, 3: 1e4}  # an inch and a centimetre
 _WIDEST_PIXEL = 50  # µm; a wider one is a screen's
 _MOST_COLOURS = 4
-_DAMAGE = re.compile("corrupt|invalid page|invalid offset|failed to read|missing")
+_DAMAGE = re.compile("corrupt|invalid page|invalid offset|failed to read(?! display| comments)|missing")
 _POSITIONS = "R"  # tifffile's letter for a stage's positions
 
 

@@ -158,6 +158,20 @@ def test_a_lone_unsaturated_bead_is_chosen():
     assert "chosen as lone and unsaturated" in said(stack)
 
 
+def test_a_fault_of_the_camera_is_no_bead():
+    counts = save([(64, 64, 30000, 0)], 128)
+    counts[:, 20:23, 100:103] = 2000
+    counts[2, 100:103, 25:28] = 3000
+    np.save("a.npy", counts)
+    assert taken(STEP).centre == pytest.approx((64, 64), abs=1)
+
+
+def test_a_wrong_unit_in_a_field_is_named():
+    save(FIELD)
+    with pytest.raises(InputError, match="add nm"):
+        taken("z_step=1500")
+
+
 def test_a_centre_in_a_field():
     save(FIELD)
     assert taken(STEP, "centre=[131,139]").centre == (131, 139)

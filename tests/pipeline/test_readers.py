@@ -1,5 +1,7 @@
 import gzip
+import json
 import pickle
+import struct
 import sys
 from functools import partial
 from pathlib import Path
@@ -238,6 +240,36 @@ def test_planes_that_fiji_left_as_times_or_channels(axes, word):
     picture = read("a.tif", channel="0" if len(axes) == 4 else None)
     np.testing.assert_array_equal(picture.values, STACK)
     assert f"12 {word} are taken as the planes" in picture.notes[0]
+
+
+def micro_manager(path, values):
+    """[position, channel, plane, y, x]. As after an aborted run, it has no display settings."""
+    positions, channels, planes, height, width = values.shape
+    counts = {"Frames": 1, "Slices": planes, "Channels": channels, "Positions": positions}
+    summary = json.dumps({"MicroManagerVersion": "2.0", "ChNames": ["Cy5", "FITC"], **counts}).encode()
+    content = bytearray(40) + summary
+    index = []
+    for position, channel, plane in np.ndindex(values.shape[:3]):
+        index.append((channel, plane, 0, position, len(content)))
+        pixels = values[position, channel, plane].tobytes()
+        start = len(content) + 162
+        end = start + len(pixels)
+        numbers = {256: width, 257: height, 258: 16, 259: 1, 262: 1, 273: start, 274: 1, 277: 1, 278: height}
+        numbers |= {279: len(pixels), 284: 1, 296: 1}
+        tags = [struct.pack("<HHII", tag, 4, 1, value) for tag, value in numbers.items()]
+        tags.append(struct.pack("<HHII", 51123, 2, 8, end))
+        following = end + 8 if len(index) < positions * channels * planes else 0
+        content += struct.pack("<H", 13) + b"".join(tags) + struct.pack("<I", following) + pixels + b'{"a": 1}'
+    offsets = (index[0][-1], 54773648, len(content), 483765892, 0, 99384722, 0, 2355492, len(summary))
+    content[:40] = b"II*\0" + struct.pack("<9I", *offsets)
+    path.write_bytes(content + struct.pack("<II", 3453623, len(index)) + np.array(index, "<u4").tobytes())
+
+
+def test_micro_managers_positions_are_arrays():
+    micro_manager(path := Path("a_MMStack.ome.tif"), HYPER)
+    with pytest.raises(InputError, match="array=0"):
+        read(path)
+    np.testing.assert_array_equal(read(path, array="2", channel="FITC").values, HYPER[2, 1])
 
 
 def test_each_series_has_its_own_header():
