@@ -185,7 +185,8 @@ def _goes_out_of_focus(frames: Frames, cone: Cone, overview: _Overview, index: P
         return False
     light = light_within(math.ceil(cone.margin))
     expected = light[plane] * (cone.margin / np.maximum(blur, cone.margin)) ** 2
-    return bool(np.count_nonzero(light > _LASTING * expected) > 1)
+    nearest = np.argsort(blur)[:FEWEST_PLANES]
+    return bool(np.count_nonzero(light[nearest] > _LASTING * expected[nearest]) > 1)
 
 
 def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place, radius: int) -> tuple[Bead, RealArray]:
