@@ -23,6 +23,7 @@ _BRIGHT = 20  # times the same
 _FAINTEST = 0.01  # of the brightest spot
 _SADDLE = 0.75  # of a spot's height: the light between it and any brighter one falls below this
 _FOOT = 1 / 3  # of a spot's height: a bead's light falls below this within the margin
+_SURROUNDINGS = 2  # margins, within which a bead's own background is found
 _BROAD = 8  # margins: light that is even over such a width is background
 _FADED = 0.8  # of the light in a bead's core, which has less far from its focus
 _LASTING = 0.2  # of the light that another plane should have of it
@@ -60,7 +61,7 @@ class Survey:
             return False
         first = self.points[0]
         if self.blur(first)[self.needed(first)].max() > max(self.projection.shape):
-            return False  # a unit is wrong, which will be said
+            return False  # the positions cannot be right
         apart = self.cone.resolution + 2 * self.cone.margin
         far_apart = apart + 2 * self.blur(first).max()  # since a patch may be part of its blur
         return any(math.dist(first.place, bead.place) > (apart if bead.is_point else far_apart) for bead in self.beads)
@@ -119,7 +120,6 @@ class Neighbours:
 @dataclass(frozen=True)
 class _Overview:
     projection: RealArray
-    sharpest: Array  # the plane that gave each pixel of it
     levels: RealArray  # of each plane
     noise: float
 
@@ -136,21 +136,19 @@ def _level_and_noise(frame: RealArray) -> tuple[float, float]:
 def _overview(frames: Frames, cone: Cone) -> _Overview:
     """A plane at a time, since a field may be large."""
     projection = np.full(frames.values.shape[1:], -np.inf)
-    sharpest = np.zeros(projection.shape, int)
     levels, noises = zip(*(_level_and_noise(frame.astype(float)) for frame in frames.values), strict=True)
-    for plane, (frame, level) in enumerate(zip(frames.values, levels, strict=True)):
+    for frame, level in zip(frames.values, levels, strict=True):
         signal = np.nan_to_num(frame.astype(float) - level, posinf=0, neginf=0)
         signal = ndimage.grey_opening(signal, size=2)  # no hot pixel outlives it
         smooth = ndimage.gaussian_filter(signal, max(_SMOOTHING * cone.resolution, 1), truncate=3)
-        sharpest[smooth > projection] = plane
         np.maximum(projection, smooth, out=projection)
     projection = ndimage.white_tophat(projection, size=math.ceil(_BROAD * cone.margin))
-    return _Overview(projection, sharpest, np.array(levels), min(noises))
+    return _Overview(projection, np.array(levels), min(noises))
 
 
-def _patch(image: Array, index: Place, radius: int) -> RealArray:
-    """NaN beyond the image's edges."""
-    return np.asarray(calibration.centred(image[None], index, 2 * radius + 1)[0])
+def _patch(image: Array, index: Place, reach: float) -> RealArray:
+    """A square that goes a pixel farther than that. It is NaN beyond the image's edges."""
+    return np.asarray(calibration.centred(image[None], index, 2 * math.ceil(reach + 1) + 1)[0])
 
 
 def _hill(patch: RealArray, share: float) -> Mask:
@@ -160,52 +158,61 @@ def _hill(patch: RealArray, share: float) -> Mask:
     return np.asarray(labels == labels[middle, middle])
 
 
-def _summits(overview: _Overview, radius: int) -> Iterator[Place]:
+def _summits(overview: _Overview, cone: Cone) -> Iterator[Place]:
     projection = overview.projection
     least = max(_STANDS_OUT * overview.noise, _FAINTEST * projection.max())
     tops, _ = ndimage.label((projection == ndimage.maximum_filter(projection, 3)) & (projection > least))
     for rows, columns in ndimage.find_objects(tops):  # a saturated top is flat
         index = ((rows.start + rows.stop - 1) // 2, (columns.start + columns.stop - 1) // 2)
-        patch = _patch(projection, index, radius)
+        patch = _patch(projection, index, cone.margin)
         if patch[_hill(patch, _SADDLE)].max() <= projection[index]:
             yield index
 
 
-def _goes_out_of_focus(frames: Frames, cone: Cone, overview: _Overview, index: Place) -> bool:
+def _light_about(frames: Frames, overview: _Overview, index: Place, reach: float) -> RealArray:
+    """A square of each plane, without its level."""
+    side = 2 * math.ceil(reach) + 1
+    counts = frames.cut_to(Size(side, side).about(frames.place_of(index))).values
+    return np.asarray(np.nan_to_num(counts - overview.levels[:, None, None], posinf=0, neginf=0))
+
+
+def _goes_out_of_focus(near: RealArray, core: RealArray, blur: RealArray, cone: Cone) -> bool:
     """As a bead does. A cosmic ray is in one plane only, and a cluster of hot pixels is the same in all."""
-
-    def light_within(radius: int) -> RealArray:
-        near = frames.cut_to(Size(2 * radius + 1, 2 * radius + 1).about(frames.place_of(index))).values
-        return np.asarray(np.nansum(near - overview.levels[:, None, None], axis=(1, 2)))
-
-    plane = overview.sharpest[index]
-    blur = cone.blur(frames.positions - frames.positions[plane])
-    core = light_within(math.ceil(cone.airy))
-    if blur.max() > cone.margin and core.min() > _FADED * core[plane]:
-        return False
-    light = light_within(math.ceil(cone.margin))
-    expected = light[plane] * (cone.margin / np.maximum(blur, cone.margin)) ** 2
     nearest = np.argsort(blur)[:FEWEST_PLANES]
-    return bool(np.count_nonzero(light[nearest] > _LASTING * expected[nearest]) > 1)
+    in_core = core.sum(axis=(1, 2))
+    if blur.max() > cone.margin and in_core.min() > _FADED * in_core[nearest[0]]:
+        return False
+    light = near[nearest].sum(axis=(1, 2))
+    expected = light[0] * (cone.margin / np.maximum(blur[nearest], cone.margin)) ** 2
+    return bool(np.any(light[1:] > _LASTING * expected[1:]))
 
 
-def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place, radius: int) -> tuple[Bead, RealArray]:
+def _is_small(overview: _Overview, index: Place, cone: Cone) -> bool:
+    foot = _hill(_patch(overview.projection, index, cone.margin), _FOOT)
+    return bool(foot.sum() == foot[1:-1, 1:-1].sum())
+
+
+def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place) -> tuple[Bead, RealArray]:
     """With its counts, but for the hot ones."""
-    plane = int(overview.sharpest[index])
-    patch = _patch(frames.values[plane], index, radius)
-    signal = np.nan_to_num(patch - overview.levels[plane], posinf=0, neginf=0)[None]
+    core = _light_about(frames, overview, index, cone.airy)
+    near = _light_about(frames, overview, index, cone.margin)
+    plane = int(np.argmax(np.sum(core**2, axis=(1, 2))))
+    blur = cone.blur(frames.positions - frames.positions[plane])
+
+    patch = _patch(frames.values[plane], index, _SURROUNDINGS * cone.margin)
+    middle = len(patch) // 2
+    disc = np.hypot(*np.ogrid[-middle : middle + 1, -middle : middle + 1]) <= cone.margin
+    level, _ = _level_and_noise(patch)  # its own, since a field may be lit unevenly
+    signal = np.nan_to_num(patch - level, posinf=0, neginf=0)[None]
     hot = calibration.hot_pixels(signal, overview.noise, cone.optics)
     signal = calibration.filled(signal, ~hot)[0]
-    disc = np.hypot(*np.ogrid[-radius : radius + 1, -radius : radius + 1]) <= radius
     counts = patch[disc & ~hot[0] & np.isfinite(patch)]
     light = max(float(signal[disc].sum()), float(overview.projection[index]))
-    smooth = ndimage.gaussian_filter(signal, _SMOOTHING * cone.resolution)
+
     # The opening leaves a summit uncertain by a pixel.
-    beside = smooth[radius - 1 : radius + 2, radius - 1 : radius + 2]
+    beside = _patch(ndimage.gaussian_filter(signal, _SMOOTHING * cone.resolution), (middle, middle), 0)
     step = np.subtract(np.unravel_index(np.argmax(beside), beside.shape), 1)
     y, x = np.clip(step + index, 0, np.subtract(overview.projection.shape, 1))
-    foot = _hill(_patch(overview.projection, index, radius), _FOOT)
-    is_small = foot.sum() == foot[1:-1, 1:-1].sum()
     bead = Bead(
         place=frames.place_of((y, x)),
         plane=plane,
@@ -213,15 +220,14 @@ def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place, rad
         peak=float(counts.max(initial=-math.inf)),
         tightness=float(beside.max()) / light,
         is_bright=bool(beside.max() > _BRIGHT * overview.noise),
-        is_point=bool(is_small) and _goes_out_of_focus(frames, cone, overview, index),
+        is_point=_is_small(overview, index, cone) and _goes_out_of_focus(near, core, blur, cone),
     )
     return bead, counts
 
 
 def survey(frames: Frames, cone: Cone, saturation: float | None) -> Survey:
     overview = _overview(frames, cone)
-    radius = math.ceil(cone.margin) + 1
-    measured = [_measured(frames, cone, overview, index, radius) for index in _summits(overview, radius)]
+    measured = [_measured(frames, cone, overview, index) for index in _summits(overview, cone)]
     if saturation is None:
         saturation = saturation_of(np.concatenate([np.empty(0), *(counts for _, counts in measured)]))
     beads = sorted((bead for bead, _ in measured), key=lambda bead: -bead.light)

@@ -1,5 +1,6 @@
 """What each axis of an array counts: as its file says, as the user says, or as its shape leaves no doubt."""
 
+import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.solver.errors import InputError
 
 COLOURS = (3, 4)  # the lengths of RGB and RGBA
-_FEW = 4  # an unlabelled axis that is no longer counts channels or times, if one beside it is longer
+_FEW = 4  # an unlabelled axis of at most this length counts channels or times, if one beside it is longer
 _IMAGE = (Axis.Y, Axis.X)
 _NEEDED = "but phase retrieval needs a stack of at least two planes"
 
@@ -37,11 +38,9 @@ class _Labelling:
         return [axis for axis, label in enumerate(self.axes) if label in labels]
 
     def as_long_as_the_list(self, among: list[int]) -> list[int]:
-        count = len(self.recording.z or self.recording.defocus or ())
-        if isinstance(self.recording.planes, tuple) and len(self.recording.planes) == count:
+        if self.recording.planes is not None:
             return []  # the list may be of the chosen planes only
-        if isinstance(self.recording.planes, slice) and len(among) > 1:
-            among = [axis for axis in among if self.shape[axis] > _FEW]
+        count = len(self.recording.z or self.recording.defocus or ())
         return [axis for axis in among if self.shape[axis] == count]
 
     def which_axis(self, likely: list[int]) -> InputError:
@@ -92,26 +91,33 @@ class _Labelling:
             raise self.which_axis(likely)
         self.axes[likely[0]] = Axis.PLANE
 
+    def find_planes_by_shape(self) -> None:
+        """Where nothing is labelled, and the stack's three axes are longer than any other."""
+        by_length = sorted(self.having(Axis.UNKNOWN), key=self.shape.__getitem__)
+        others = by_length[:-3]
+        three = by_length[-3:]
+        if others:
+            stands_out = self.shape[others[-1]] <= _FEW < self.shape[three[0]]
+            if not stands_out or self.as_long_as_the_list(others):
+                return
+        self.find_planes_among(sorted(three))
+
     def find_image(self) -> None:
-        """Its axes are the longest, and the rows come first."""
+        """Its axes are the longest two that lie side by side, and the rows come first."""
+
+        def likeness(pair: tuple[int, int]) -> tuple[int, bool, int]:
+            height, width = (self.shape[axis] for axis in pair)
+            return min(height, width), height == width, pair[0]
+
         for axis in self.having(*_IMAGE):
             self.axes[axis] = Axis.UNKNOWN
-        by_length = sorted(self.having(Axis.UNKNOWN), key=lambda axis: self.shape[axis])
-        if len(by_length) < len(_IMAGE):
+        if len(self.having(Axis.UNKNOWN)) < len(_IMAGE):
             raise InputError(f"{self.path} holds an array of shape {self.shape}, {_NEEDED} of rows and columns.")
-        if Axis.PLANE not in self.axes and len(by_length) >= 3:
-            shorter = by_length[:-3]
-            if not shorter or (self.shape[shorter[-1]] <= _FEW and not self.as_long_as_the_list(shorter)):
-                self.check_not_tied(by_length)
-                self.find_planes_among(sorted(by_length[-3:]))
-                by_length.remove(self.axes.index(Axis.PLANE))
-        rows, columns = sorted(by_length[-2:])
+        if Axis.PLANE not in self.axes and len(self.having(Axis.UNKNOWN)) > len(_IMAGE):
+            self.find_planes_by_shape()
+        rows, columns = max(itertools.pairwise(self.having(Axis.UNKNOWN)), key=likeness)
         self.axes[rows] = Axis.Y
         self.axes[columns] = Axis.X
-
-    def check_not_tied(self, by_length: list[int]) -> None:
-        if len(by_length) > 3 and self.shape[by_length[-3]] <= _FEW and not self.as_long_as_the_list(by_length):
-            raise self.which_axis(sorted(by_length[:-2]))
 
     def find_planes(self) -> None:
         """Fiji often leaves them labelled as times or as channels."""

@@ -226,7 +226,7 @@ def test_a_hyperstack_asks_for_its_channel_and_time(name):
 
 
 def test_unlabelled_axes_that_could_each_count_the_planes_are_asked_for():
-    np.save("a.npy", np.stack([STACK + time for time in range(7)]))
+    np.save("a.npy", np.stack([STACK + time for time in range(50)]))
     with pytest.raises(InputError, match="plane_axis=0 or plane_axis=1"):
         read("a.npy", time=3)
     np.testing.assert_array_equal(read("a.npy", time=3, plane_axis=1).values, STACK + 3)
