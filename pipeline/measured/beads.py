@@ -120,7 +120,7 @@ class Neighbours:
 @dataclass(frozen=True)
 class _Overview:
     projection: RealArray
-    levels: RealArray  # of each plane
+    levels: RealArray  # [plane, 1, 1]
     noise: float
 
 
@@ -133,17 +133,21 @@ def _level_and_noise(frame: RealArray) -> tuple[float, float]:
     return float(level), float(upper - level)
 
 
+def _above(counts: RealArray, level: RealArray | float) -> RealArray:
+    """What is not known counts as no light."""
+    return np.asarray(np.nan_to_num(counts - level, posinf=0, neginf=0))
+
+
 def _overview(frames: Frames, cone: Cone) -> _Overview:
     """A plane at a time, since a field may be large."""
     projection = np.full(frames.values.shape[1:], -np.inf)
     levels, noises = zip(*(_level_and_noise(frame.astype(float)) for frame in frames.values), strict=True)
     for frame, level in zip(frames.values, levels, strict=True):
-        signal = np.nan_to_num(frame.astype(float) - level, posinf=0, neginf=0)
-        signal = ndimage.grey_opening(signal, size=2)  # no hot pixel outlives it
+        signal = ndimage.grey_opening(_above(frame.astype(float), level), size=2)  # no hot pixel outlives it
         smooth = ndimage.gaussian_filter(signal, max(_SMOOTHING * cone.resolution, 1), truncate=3)
         np.maximum(projection, smooth, out=projection)
     projection = ndimage.white_tophat(projection, size=math.ceil(_BROAD * cone.margin))
-    return _Overview(projection, np.array(levels), min(noises))
+    return _Overview(projection, np.reshape(levels, (-1, 1, 1)), min(noises))
 
 
 def _patch(image: Array, index: Place, reach: float) -> RealArray:
@@ -169,11 +173,10 @@ def _summits(overview: _Overview, cone: Cone) -> Iterator[Place]:
             yield index
 
 
-def _light_about(frames: Frames, overview: _Overview, index: Place, reach: float) -> RealArray:
-    """A square of each plane, without its level."""
+def _counts_about(frames: Frames, index: Place, reach: float) -> RealArray:
+    """A square of each plane."""
     side = 2 * math.ceil(reach) + 1
-    counts = frames.cut_to(Size(side, side).about(frames.place_of(index))).values
-    return np.asarray(np.nan_to_num(counts - overview.levels[:, None, None], posinf=0, neginf=0))
+    return frames.cut_to(Size(side, side).about(frames.place_of(index))).values.astype(float)
 
 
 def _goes_out_of_focus(near: RealArray, core: RealArray, blur: RealArray, cone: Cone) -> bool:
@@ -193,9 +196,11 @@ def _is_small(overview: _Overview, index: Place, cone: Cone) -> bool:
 
 
 def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place) -> tuple[Bead, RealArray]:
-    """With its counts, but for the hot ones."""
-    core = _light_about(frames, overview, index, cone.airy)
-    near = _light_about(frames, overview, index, cone.margin)
+    """With the counts of its core in every plane, but for the hot ones."""
+    counts = _counts_about(frames, index, cone.airy)
+    core = _above(counts, overview.levels)
+    counts = counts[np.isfinite(counts) & ~calibration.hot_pixels(core, overview.noise, cone.optics)]
+    near = _above(_counts_about(frames, index, cone.margin), overview.levels)
     plane = int(np.argmax(np.sum(core**2, axis=(1, 2))))
     blur = cone.blur(frames.positions - frames.positions[plane])
 
@@ -203,10 +208,9 @@ def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place) -> 
     middle = len(patch) // 2
     disc = np.hypot(*np.ogrid[-middle : middle + 1, -middle : middle + 1]) <= cone.margin
     level, _ = _level_and_noise(patch)  # its own, since a field may be lit unevenly
-    signal = np.nan_to_num(patch - level, posinf=0, neginf=0)[None]
+    signal = _above(patch, level)[None]
     hot = calibration.hot_pixels(signal, overview.noise, cone.optics)
     signal = calibration.filled(signal, ~hot)[0]
-    counts = patch[disc & ~hot[0] & np.isfinite(patch)]
     light = max(float(signal[disc].sum()), float(overview.projection[index]))
 
     # The opening leaves a summit uncertain by a pixel.

@@ -138,13 +138,15 @@ def _unlikely_blur(recording: Recording, stack: _Focused) -> InputError:
 def _spreads_as_stated(stack: _Focused, cone: Cone) -> bool:
     """Whether the light leaves the centre about as fast as the positions say. With a wrong unit, it does not."""
     (positions,) = dataclasses.astuple(stack.planes)
-    half_light = cone.blur(np.array(positions), _HALF_THE_PUPIL).max()
+    telling = stack.blurs <= _MOST_BLUR * min(stack.frames.values.shape[1:])
+    half_light = cone.blur(np.array(positions)[telling], _HALF_THE_PUPIL).max(initial=0)
     if half_light < cone.airy:
         return True  # diffraction hides so little
+    signal = stack.clean.signal[telling]
     distances = stack.frames.distances(stack.centre)
-    whole = stack.clean.signal[:, distances <= stack.blurs.max() + cone.margin].sum(axis=1)
-    inner = stack.clean.signal[:, distances <= half_light / _TOO_NARROW].sum(axis=1)
-    return bool(inner.min() < np.median(whole) / _TOO_NARROW)
+    whole = signal[:, distances <= stack.blurs[telling].max() + cone.margin].sum(axis=1)
+    inner = signal[:, distances <= half_light / _TOO_NARROW].sum(axis=1)
+    return bool(inner.min() < whole.max() / _TOO_NARROW)
 
 
 def _fitting(request: Request, source: Source, cone: Cone) -> _Focused:
@@ -157,23 +159,20 @@ def _fitting(request: Request, source: Source, cone: Cone) -> _Focused:
     if stack.blurs.max() <= _MOST_BLUR * max(sides):
         return stack
     fits = stack.blurs <= min(sides) / 2
-    if fits.sum() < FEWEST_PLANES:
+    if fits.sum() < FEWEST_PLANES or not _spreads_as_stated(stack, cone):
         raise _unlikely_blur(recording, stack)
     frames = stack.frames.keeping(fits)
     word = f"planes={planes_text(frames.numbers)}"
+    if recording.planes is not None:
+        raise InputError(
+            f"In the farthest of planes=, the light has a radius of {stack.blurs.max():.0f} pixels, and overflows "
+            f"frames of {sides[0]} × {sides[1]}: give '{word}', which fit."
+        )
     frames = frames.noting(
         f"Planes: the {fits.sum()} of {len(fits)} that fit, since in the others the light overflows the frame. "
         f"That is {word}; set planes= to choose."
     )
-    kept = _focused(request, dataclasses.replace(source, frames=frames), cone.optics)
-    if not _spreads_as_stated(kept, cone):
-        raise _unlikely_blur(recording, stack)
-    if recording.planes is not None:
-        raise InputError(
-            f"In the farthest of planes=, the light has a radius of {stack.blurs.max():.0f} pixels, and overflows "
-            f"frames of {sides[0]} × {sides[1]}: give {word}, which fit."
-        )
-    return kept
+    return _focused(request, dataclasses.replace(source, frames=frames), cone.optics)
 
 
 def _check_planes(request: Request, stack: _Focused, valid: Mask) -> None:

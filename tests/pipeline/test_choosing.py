@@ -202,7 +202,7 @@ def test_far_planes_that_overflow_are_left_out_but_a_wrong_unit_is_refused():
     stack = taken("z_step=1")
     assert stack.positions.tolist() == list(range(-5, 6))
     assert f"planes={stack.numbers[0]}:{stack.numbers[-1] + 1}" in said(stack)
-    with pytest.raises(InputError, match=r"overflows.*give planes="):
+    with pytest.raises(InputError, match=r"overflows.*give 'planes="):
         taken("z_step=1", "planes=::2")
     for step in (5, 1000):
         with pytest.raises(InputError, match="add nm"):
