@@ -67,8 +67,7 @@ def _next_command(results: Results) -> str:
         return f"put the store in a folder as {STORE}, and give that as output= to: {results.invocation.command}"
     if results.invocation.verb != "merge":
         return _in_folder(without_recompute(results.invocation.command), output)
-    folders = [f"--config-dir={folder}" for folder in results.provenance.folders if Path(folder).is_dir()]
-    return shlex.join(["drapsweep", "run", str(output / STUDY_FILE), *folders, f"output={output}"])
+    return shlex.join(["drapsweep", "run", str(output / STUDY_FILE), f"output={output}"])
 
 
 def _at_rest(results: Results, pending: int, failed: int) -> list[str]:

@@ -11,7 +11,8 @@ from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.solver.errors import InputError
 
-_OF_THE_DATASET = ("trial", "term", "n", "m", "iteration", "reasons", keys.POINT, keys.RELAXATION, *keys.GROUPS)
+_COORDINATES = ("trial", "term", "n", "m", "iteration", keys.POINT, keys.RELAXATION, *keys.GROUPS)
+_OF_THE_DATASET = (*_COORDINATES, "reasons", "run_settings", "run_trial")
 
 
 def _check_name(name: str) -> None:

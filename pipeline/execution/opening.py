@@ -26,7 +26,7 @@ def _provenance(study: Study, found: Resumption) -> Provenance:
     """The store's, with this command added."""
     earlier = found.old.provenance if found.old else Provenance()
     invocation = Invocation.beginning(study.command, study.sweep)
-    folders = list(map(str, study.folders)) if study.sweep.fingerprints else []
+    folders = list(map(str, study.needed_folders))
     return dataclasses.replace(
         earlier,
         invocations=[*earlier.invocations, invocation],

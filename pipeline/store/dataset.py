@@ -11,13 +11,13 @@ from xarray.core import indexing
 
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.store.attributes import held_variables, sweep_of
-from drapsweep.pipeline.store.chunks import UNDECODABLE
+from drapsweep.pipeline.store.chunks import UNDECODABLE, explaining_damage
 from drapsweep.pipeline.store.claim import has_writer
 from drapsweep.pipeline.store.folder import find_store, is_netcdf, is_saved
 from drapsweep.pipeline.store.group import coordinates
 from drapsweep.pipeline.store.portable import portable
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.saved import read_netcdf, read_zarr
+from drapsweep.pipeline.store.saved import open_zarr, read_netcdf, read_zarr
 from drapsweep.pipeline.store.settings import settings_variables
 from drapsweep.pipeline.store.survey import Survey, read_steadily
 from drapsweep.solver.arrays import Array
@@ -121,6 +121,10 @@ def _dataset_of(results: Results, load: bool) -> xr.Dataset:
     reasons = results.provenance.reasons(grid.cells.count)[grid.cells.twins]
     variables |= settings_variables(grid.cells, results.provenance, reasons, labels["trial"].values)
     dataset = with_blanks(xr.Dataset(variables, labels, results.attributes))
+    if foreign := [name for name in results.foreign if name not in dataset.variables]:
+        with explaining_damage(location):
+            appended = open_zarr(location)
+            dataset = dataset.assign({name: appended[name].variable.load() for name in foreign})
     dataset.attrs = portable(dataset.attrs)
     dataset.encoding = {"source": str(location.path.absolute()), "output": str(location.home)}
     return dataset

@@ -1,12 +1,12 @@
 """A dataset's attributes, such that netCDF can hold them: it has only text and arrays of numbers.
 
-A list or a mapping becomes JSON text. But programs read `attrs["invocations"][0]["runs"]` and `attrs["versions"]`, so
-those two stay what they are, and to a netCDF writer, which asks NumPy, they are the bytes of their JSON.
+A list or a mapping becomes JSON text. But programs read `attrs["invocations"][0]["runs"]`, so those of format 1 stay
+what they are, and to a netCDF writer, which asks NumPy, they are the bytes of their JSON.
 """
 
 import json
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,15 @@ class _AsBytes:
         return {"version": 3, "typestr": "|i1", "shape": (len(content),), "data": content}
 
 
+class _Text(str):
+    """h5py takes a list of plain strings for one without asking NumPy."""
+
+    __slots__ = ()
+
+
 class _List(_AsBytes, list[Any]):
-    pass
+    def __init__(self, items: Iterable[Any]) -> None:
+        super().__init__(_Text(item) if isinstance(item, str) else item for item in items)
 
 
 class _Dict(_AsBytes, dict[str, Any]):
@@ -31,7 +38,7 @@ class _Dict(_AsBytes, dict[str, Any]):
 
 numbers.Number.register(_Dict)  # xarray lets lists and numbers through to its writers, but no mapping
 
-_KEPT = {"invocations": _List, "versions": _Dict}
+_KEPT = {"invocations": _List, "versions": _Dict, "folders": _List}
 
 
 def portable(attributes: Mapping[str, Any]) -> dict[str, Any]:

@@ -4,12 +4,14 @@ import json
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.config.study_file import study_file, with_rule
+from drapsweep.pipeline.config.study_file import as_yaml, study_file, whereabouts, with_rule
 from drapsweep.pipeline.plan.grid import Block, Grid
+from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import files
@@ -55,6 +57,12 @@ class Results:
         """Of the variables and the coordinates."""
         paths = {name: self.sweep.layout.path(name) for name in self.held}
         return paths | {name: name for name in coordinates(self.sweep)}
+
+    @property
+    def foreign(self) -> list[str]:
+        """The arrays that a user has appended with xarray."""
+        arrays = [path for path, node in self.metadata.items() if node["node_type"] == "array" and "/" not in path]
+        return [path for path in arrays if path not in self._paths.values()]
 
     def _nodes(self, root: dict[str, Any]) -> Any:
         """Each one's metadata, by its path. The root has a copy, unless zarr has dropped that in editing it."""
@@ -158,7 +166,13 @@ class Results:
         return self.provenance.invocations[-1]
 
     def save_study_file(self) -> None:
-        text = with_rule(study_file(self.sweep), self.provenance.stop)
+        provenance = self.provenance
+        text = with_rule(study_file(self.sweep), provenance.stop)
+        if provenance.label:
+            text += as_yaml({"label": provenance.label})
+        if provenance.metric != ReportOptions.metric:
+            text += as_yaml({"report.metric": provenance.metric})
+        text += whereabouts(self.sweep, list(map(Path, provenance.folders)))
         files.write_atomically(self.path.parent / STUDY_FILE, text.encode())
 
     def save_provenance(self) -> None:

@@ -48,12 +48,17 @@ def read_netcdf(path: Path) -> xr.Dataset:
     return _as_opened(dataset, path)
 
 
+def open_zarr(location: Location) -> xr.Dataset:
+    with warnings.catch_warnings(action="ignore"):  # of metadata that are not consolidated
+        source = Files(location).as_store() if location.is_zipped else location.path
+        dataset: xr.Dataset = xr.open_zarr(source, chunks=None)
+    return dataset
+
+
 def read_zarr(location: Location) -> xr.Dataset:
     """Of such a copy, a lost chunk shows only by the runs that it leaves blank."""
     try:
-        with warnings.catch_warnings(action="ignore"):  # of metadata that are not consolidated
-            dataset = xr.open_zarr(Files(location).as_store() if location.is_zipped else location.path, chunks=None)
-            dataset = _as_opened(dataset.load(), location.path)
+        dataset = _as_opened(open_zarr(location).load(), location.path)
     except InputError:
         raise
     except (*UNDECODABLE, OSError, TypeError, KeyError) as error:

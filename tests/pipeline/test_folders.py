@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 from drapsweep.pipeline import InputError
-from drapsweep.pipeline.config.overrides import assignment_of
+from drapsweep.pipeline.config.overrides import assignments_of
 from drapsweep.pipeline.config.words import Setting
 from drapsweep.pipeline.measured.parsers import PARSERS
 from drapsweep.pipeline.readers import read_images
@@ -34,7 +34,7 @@ def answers():
         places()
     words = re.findall(r"'order=[^']*'|order=\S*%d\S*\.npy", str(question.value))
     texts = [shlex.split(word)[0].removeprefix("order=") for word in words]
-    return [places(order=PARSERS["order"](assignment_of(Setting("order", text)))) for text in texts]
+    return [places(order=PARSERS["order"](*assignments_of(Setting("order", text)))) for text in texts]
 
 
 def each(pattern, values):

@@ -173,6 +173,11 @@ def test_a_read_only_study_gives_its_tables_and_output_takes_the_files(plain, un
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_netcdf_gives_the_same_table_with_or_without_attributes(results, engine):
+    store = Results(find_store(Path("out")))
+    store.provenance.folders = ["conf"]
+    store.save_provenance()
+    results = open_study("out")
+    assert results.attrs["folders"] == ["conf"]
     table = summarize(results)
     results.to_netcdf("whole.nc", engine=engine)
     results.drop_attrs().to_netcdf("bare.nc", engine=engine)
@@ -204,3 +209,13 @@ def test_a_selection_saved_to_zarr_is_read_and_never_run_into(results, run):
     with pytest.raises(InputError, match="not written by `drapsweep run`"):
         run(*WORDS, "output=part")
     assert snapshot("part") == before
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_variable_that_the_user_appends_is_read_with_the_rest(results):
+    stored = xr.open_zarr("out/results.zarr")
+    stored.assign(squared=stored.phase_error**2)[["squared"]].to_zarr("out/results.zarr", mode="a")
+    again = open_study("out")
+    xr.testing.assert_equal(again.squared, results.phase_error**2)
+    assert again.attrs["folders"] == []
+    pd.testing.assert_frame_equal(summarize(again), summarize(results))

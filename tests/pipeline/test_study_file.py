@@ -13,6 +13,7 @@ from drapsweep.pipeline.config.study_file import study_file, whereabouts
 from drapsweep.pipeline.plan.known import as_known_in
 from drapsweep.pipeline.plan.merge import merge
 from drapsweep.pipeline.schema.settings import identity
+from drapsweep.pipeline.store.attributes import sweep_of
 
 STEP = """
 def step(y, P_A, P_B, relaxation={value}, Gain=1.5, mode="1e3", window=(1, {value}), table=None, cap: float = None):
@@ -125,3 +126,15 @@ def test_the_file_alone_gives_the_stored_study(seed, home, monkeypatch):
         alone = load_study(["study.yaml"]).sweep
         assert described(alone) == described(stored)
         assert described(widened(stored, alone)) == described(stored)
+
+
+def test_a_real_store_writes_that_file(run, home, monkeypatch):
+    monkeypatch.chdir(home)
+    shared = ["--config-dir=conf", "trials=2", "optics=bench", "label=first try", "report.metric=field_error"]
+    run(*shared, "algorithm=drap,ap,mine", "relaxation=0.2")
+    stored = sweep_of(run(*shared, "algorithm=raar").attrs)
+    assert stored.values_for("drap", "algorithm.relaxation") == [0.2]
+    monkeypatch.chdir(home.parent / "elsewhere")
+    alone = load_study([str(home / "out/study.yaml")])
+    assert described(alone.sweep) == described(stored)
+    assert (alone.options.label, alone.options.report_metric) == ("first try", "field_error")
