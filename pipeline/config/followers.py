@@ -69,16 +69,19 @@ class Stepper:
                 )
             return raw_values(assignment)
 
-    def _decided(self, point: Point, follower: Follower) -> Iterator[Point]:
+    def _decided(self, point: Point, follower: Follower, waiting: tuple[str, ...] = ()) -> Iterator[Point]:
+        """The `waiting` keys need this one's value."""
         if follower.key in point:
             yield point
             return
+        if follower.key in waiting:
+            raise InputError(f"{follower.assignment.cited} depends on itself: give one of the keys a value.")
         together = list(map(self.follower, self.zipped)) if follower.key in self.zipped else [follower]
         try:
             columns = {each.key: self._values_at(each, point) for each in together}
         except UndecidedError as error:
-            for wider in self._decided(point, self.follower(error.awaited)):
-                yield from self._decided(wider, follower)
+            for wider in self._decided(point, self.follower(error.awaited), (*waiting, follower.key)):
+                yield from self._decided(wider, follower, waiting)
             return
         zipping.check_equal(tuple(columns), {key: len(values) for key, values in columns.items()})
         for values in zip(*columns.values(), strict=True):
@@ -87,10 +90,7 @@ class Stepper:
     def points(self, follower: Follower, among: list[Point] | None = None) -> list[Point]:
         """Each of those points, with each value of the follower and of whatever that depends on."""
         wider = (each for point in among or [{}] for each in self._decided(point, follower))
-        try:
-            found = list(itertools.islice(wider, MAX_AXIS_VALUES + 1))
-        except RecursionError:
-            raise InputError(f"{follower.assignment.cited} depends on itself: give one of the keys a value.") from None
+        found = list(itertools.islice(wider, MAX_AXIS_VALUES + 1))
         if len(found) > MAX_AXIS_VALUES:
             raise InputError(
                 f"{follower.key} steps with over {MAX_AXIS_VALUES:,} combinations of swept keys: take fewer values."

@@ -1,12 +1,14 @@
 """A store's arrays, read so that a lost chunk is an error. Zarr by itself takes it for one that was never written."""
 
 import contextlib
+import functools
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import zarr
 from zarr.core.buffer import Buffer, default_buffer_prototype
+from zarr.core.metadata import ArrayV3Metadata
 from zarr.storage import MemoryStore
 
 from drapsweep.pipeline.store.folder import STORE
@@ -72,10 +74,16 @@ class Files(Mapping[str, Buffer]):
         return MemoryStore(self, read_only=True)  # type: ignore[arg-type]
 
 
+@functools.lru_cache(maxsize=256)
+def _parsed(metadata: str) -> ArrayV3Metadata:
+    """zarr takes milliseconds over each, and one command opens its store several times."""
+    return ArrayV3Metadata.from_dict(json.loads(metadata))
+
+
 def open_array(store: Any, path: str, metadata: Any) -> Any:
     # Every chunk is written, even one of NaN alone, so that a missing chunk can be told from an empty one.
     place = zarr.storage.StorePath(store, path)
-    return zarr.Array(zarr.AsyncArray(metadata, place, {"write_empty_chunks": True}))
+    return zarr.Array(zarr.AsyncArray(_parsed(json.dumps(metadata)), place, {"write_empty_chunks": True}))
 
 
 def fault_of_metadata(location: Location, path: str) -> str | None:
