@@ -137,7 +137,8 @@ def _left_over(stack: Calibrated, findings: Findings) -> str:
 
 
 def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
-    neighbours = tuple(_neighbour(stack, refined))
+    crowding = stack.field.doubts if stack.field else ()
+    neighbours = tuple(_neighbour(stack, refined)) or crowding
     error = math.sqrt(np.nansum(refined.zernike_error[ABERRATIONS] ** 2))
     # These two bend the whole fit, far beyond what it leaves in the images.
     if neighbours and error > _GOOD:
@@ -151,14 +152,12 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
         return Trust("doubtful", "The terms that were left out may be large, and bend the others.", tuple(advice))
 
     summary = f"The aberrations (terms 5 to {TERMS - unfitted}) are known to about {plain(error, 2)} rad RMS."
-    crowding = stack.field.doubts if stack.field else ()
-    advice = [*(neighbours or crowding), *_shape(findings), *_misstated(stack, findings)]
-    advice += _assumed_focus(stack, findings)
+    advice = [*neighbours, *_shape(findings), *_misstated(stack, findings), *_assumed_focus(stack, findings)]
     of_model = error * math.sqrt(1 - findings.by_misfit**-2)
     if error > _GOOD or of_model > _HARMLESS:
         causes = [*_obscuration(stack, refined, findings), *advice]
         advice = causes or [_left_over(stack, findings)]
-        if stack.field and findings.by_misfit > _MOSTLY_THE_MODEL and not (neighbours or crowding):
+        if stack.field and findings.by_misfit > _MOSTLY_THE_MODEL and not neighbours:
             advice.append("The bead may be two that touch: take another with centre=.")
     if not advice:
         return Trust("good", summary)

@@ -223,3 +223,11 @@ def test_a_bead_in_a_hyperstack_gives_its_wavefront_and_is_shown(drafted):
     page = Path("out/report.html").read_text("utf-8")
     assert "chosen_bead.pdf" in page
     assert "&lt;b&gt;GFP" in page
+
+
+@pytest.mark.slow
+def test_the_verdict_on_a_crowded_bead_names_its_neighbour(drafted):
+    save([(40, 40, 2000, 0), (52, 50, 1600, 0), (100, 100, 2000, 0)], 128)
+    result = retrieve_file("a.npy", [*OPTICS, STEP, "centre=[40,40]", "output=out"])
+    assert result.trust != "good"
+    assert "not lone" in str(result)
