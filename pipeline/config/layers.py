@@ -11,10 +11,7 @@ from drapsweep.pipeline.config.assignments import MISSING, Assignment, Form
 from drapsweep.pipeline.config.catalogue import CONF, declaration_of, is_key_or_section
 from drapsweep.pipeline.config.composition import ROOT, Composition, Context, Part, compose
 from drapsweep.pipeline.config.given import Layer, leave_out
-from drapsweep.pipeline.config.overrides import (
-    SEARCH_PATH,
-    assignments_of,
-)
+from drapsweep.pipeline.config.overrides import SEARCH_PATH, assignments_of
 from drapsweep.pipeline.config.scope import mentioned, resolved_alone
 from drapsweep.pipeline.config.search_path import SearchPath, find_config
 from drapsweep.pipeline.config.sweeper import sweepers_layer, without_sweeper

@@ -68,7 +68,8 @@ def test_a_later_release_adds_a_key_and_a_metric_to_a_store(later, run):
     assert result.returncode == 0, result.stderr
     new = xr.open_zarr(output / "results.zarr").load()
     assert computed(new) == [12, 24]
-    xr.testing.assert_equal(new.sel(patience=3, drop=True).drop_vars("closeness"), old.drop_vars("failure"))
+    as_stored = old.drop_vars(["failure", "run_settings", "run_trial"])
+    xr.testing.assert_equal(new.sel(patience=3, drop=True).drop_vars("closeness"), as_stored)
     np.testing.assert_allclose(new.closeness, 1 - new.field_error**2)
 
     assert later("report", output, "metric=closeness", "patience=3").returncode == 0
