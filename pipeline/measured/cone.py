@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.model.calibration import AIRY_RADIUS, MARGIN
 from drapsweep.solver.model.diversity import Defocus, Stage
 from drapsweep.solver.model.optics import Optics
 
-_AIRY = 0.61  # of wavelength / NA
-_MARGIN = 3  # Airy radii beyond the geometric blur, as in the fit
 _RIM = 1 / 16  # of the pupil's radius: the width over which its slope is taken
 
 
@@ -25,12 +24,12 @@ class Cone:
 
     @property
     def airy(self) -> float:
-        return _AIRY * self.resolution
+        return AIRY_RADIUS * self.resolution
 
     @property
     def margin(self) -> float:
         """Diffraction takes the light this far beyond the blur."""
-        return _MARGIN * self.airy
+        return MARGIN * self.airy
 
     def blur(self, distances: RealArray, rho: float = 1.0) -> RealArray:
         """Where the rays from that radius of the pupil land, at those distances from the focus."""

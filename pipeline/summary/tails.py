@@ -16,8 +16,9 @@ def _has_all(dataset: xr.Dataset, name: str, labels: list[int]) -> bool:
 def with_whole_tails(dataset: xr.Dataset, sweep: Sweep) -> xr.Dataset:
     """Those that it has all of are put in order. The others are dropped, so that what needs them is blank."""
     layout = sweep.layout
+    whole = coordinates(sweep)
     for name in ("iteration", "term"):
-        labels = coordinates(sweep)[name].values.tolist()
+        labels = whole[name].values.tolist()
         along = [each for each in layout.names if layout[each].along == name]
         if not _has_all(dataset, name, labels) or (name == "iteration" and "iterations_used" not in dataset):
             dataset = dataset.drop_vars(along, errors="ignore")

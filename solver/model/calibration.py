@@ -11,6 +11,8 @@ from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 
 SMALLEST_GRID = 64
+AIRY_RADIUS = 0.61  # of wavelength / NA
+MARGIN = 3  # Airy radii, by which diffraction takes the light beyond the geometric blur
 _LARGEST_GRID = 1024
 _FIRST_DARK_RING = 3.83
 _NEIGHBOURS = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4
@@ -107,11 +109,10 @@ def lit_region(instrument: Instrument, model_images: RealArray) -> Mask:
     `model_images` are on the instrument's grid, and the result on the camera's pixels.
     """
     optics = instrument.camera_optics
-    airy = 0.61 * optics.size / optics.radius
+    airy = AIRY_RADIUS * optics.size / optics.radius
     rings = (instrument.optics.polar()[0] * optics.radius / instrument.fineness).astype(int).ravel()
     enclosed = np.array([np.bincount(rings, image.ravel()).cumsum() for image in model_images])
     nine_tenths = np.argmax(enclosed >= 0.9 * enclosed[:, -1:], axis=1)
-    reach = np.maximum(instrument.blur_radii + 3 * airy, nine_tenths + airy) + instrument.imaging.reach(
-        optics.pixel_size
-    )
+    ideal_reach = np.maximum(instrument.blur_radii + MARGIN * airy, nine_tenths + airy)
+    reach = ideal_reach + instrument.imaging.reach(optics.pixel_size)
     return np.asarray(optics.polar()[0] * optics.radius <= reach[:, None, None])
