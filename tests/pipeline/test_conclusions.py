@@ -106,6 +106,7 @@ def test_one_exception_does_not_make_an_idle_step_the_best(tmp_path, run, client
     assert tuned.winners.algorithm.item() == "mine"
 
 
+@pytest.mark.slow
 def test_drap_against_raar_on_two_planes_is_a_trade_off(run, client):
     words = ["algorithm=raar,drap", "polish=0", "diversity=two", "noise.snr_db=20", "wavefront.rms=2", "iterations=100"]
     results = run(*words, "trials=150")

@@ -49,6 +49,7 @@ def assert_it_resumes(run, words, undisturbed):
     assert_same_results(resumed, undisturbed)
 
 
+@pytest.mark.slow
 def test_kill_9_of_the_driver(undisturbed, running, run):
     driver, workers, words = running
     driver.kill()

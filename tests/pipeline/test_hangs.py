@@ -29,6 +29,7 @@ def hanging(tmp_path):
     (tmp_path / "released").touch()
 
 
+@pytest.mark.slow
 def test_a_timeout_fails_the_runs_that_hang_and_no_others(run, hanging):
     results = run(*hanging, "algorithm.way=range(0,8)", "trials=1", "timeout=3")
     assert results.status.values.ravel().tolist() == [1, 1, 1, 2, 1, 2, 1, 1]

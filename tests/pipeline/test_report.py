@@ -84,6 +84,7 @@ def test_the_best_is_chosen_and_scored_on_different_trials(study):
     assert (row.relaxation, row["mean"]) == pytest.approx((chosen, errors.sel(relaxation=chosen)[1::2].mean().item()))
 
 
+@pytest.mark.slow
 def test_the_report_keeps_a_label_as_text(study, drapsweep):
     assert drapsweep("report", study).status == 0
     report = study / "report"

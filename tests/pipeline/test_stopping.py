@@ -26,6 +26,7 @@ def trials(results):
     return (results.status == 1).sum("trial")
 
 
+@pytest.mark.slow
 def test_it_stops_where_the_rule_says_however_far_the_workers_run_ahead(run, fixed, monkeypatch):
     monkeypatch.setattr("drapsweep.pipeline.plan.grid._BLOCK_RUNS", 60)
     monkeypatch.setattr("drapsweep.pipeline.execution.backlog._TASKS_PER_WORKER", 40)
@@ -43,6 +44,7 @@ def test_it_stops_where_the_rule_says_however_far_the_workers_run_ahead(run, fix
     assert trials(results.sel(algorithm="ap")).diff("relaxation").max() == 0
 
 
+@pytest.mark.slow
 def test_a_rule_is_resumed_tightened_loosened_and_lifted(run, fixed):
     first = run(*WORDS, "stop.mcse=0.15")
     table = summarize(first)

@@ -138,6 +138,7 @@ def test_points_under_one_condition_are_compared(run):
     assert compare(results)[["iterations_a", "iterations_b", "better"]].values.tolist() == [[1, 20, "b"]]
 
 
+@pytest.mark.slow
 def test_zipped_runs_in_the_report_and_inspect(run, drapsweep, unrendered):
     results = run(*ZIPPED, "trials=2")
     report = drapsweep("report", "out", "columns=noise.snr_db", "format=csv")

@@ -1,9 +1,11 @@
+import pytest
 from studies import SMALL, computed
 
 from drapsweep.pipeline import open_study
 from drapsweep.pipeline.config.study import load_study
 
 
+@pytest.mark.slow
 def test_a_race_finds_the_best_for_a_fraction_of_the_runs(drapsweep, on_client, run):
     words = ["relaxation=range(0.2,1,0.05)", "trials=64", "optics.size=64", "iterations=30", "polish=5", "output=out"]
     first = drapsweep("tune", *words, *on_client)

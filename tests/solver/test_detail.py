@@ -26,6 +26,7 @@ def error(stack, field):
 
 @pytest.mark.parametrize("snr_db", [10, 30])
 @pytest.mark.parametrize("wavefront", [Kolmogorov(5, False), PowerLaw(0.5, 3)], ids=["turbulent", "polished"])
+@pytest.mark.slow
 def test_it_beats_the_unpolished_field_and_knows_its_errors(wavefront, snr_db):
     made = simulator(128, paper_noise(snr_db), wavefront)
     gains = []

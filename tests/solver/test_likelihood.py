@@ -75,6 +75,7 @@ def test_a_censored_pixels_cost():
 
 
 @pytest.mark.parametrize(("noise", "likelihood"), [(paper_noise(), "gaussian"), (CAMERA, "poisson")])
+@pytest.mark.slow
 def test_it_reaches_the_bound_and_knows_its_errors(noise, likelihood):
     made = simulator(128, noise)
     errors = []
