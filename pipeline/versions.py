@@ -4,7 +4,7 @@ import functools
 import platform
 from importlib import metadata
 
-_LIBRARIES = ("drapsweep", "numpy", "scipy", "numba", "xarray", "zarr", "dask", "distributed")
+_LIBRARIES = ("drapsweep", "numpy", "scipy", "numba", "llvmlite", "xarray", "zarr", "dask", "distributed")
 
 
 @functools.cache

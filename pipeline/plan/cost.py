@@ -12,9 +12,9 @@ from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, Stored
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
+from drapsweep.solver.kernel.radices import is_compiled
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
-from drapsweep.solver.model.transforms import is_compiled
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.backends import Backend, backend_of
 from drapsweep.solver.projection.scheme import Scheme

@@ -6,8 +6,10 @@ import os
 import pickle
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
+
+import numba.core.event
 
 from drapsweep.pipeline.worker.batch import keep_freed_memory, run_records
 from drapsweep.pipeline.worker.trial import Record
@@ -17,6 +19,19 @@ from drapsweep.solver.kernel.compiler import on_compiling
 class Clock(enum.Enum):
     START = enum.auto()  # from zero
     HOLD = enum.auto()
+
+
+class _NumbaListener(numba.core.event.Listener):  # type: ignore[misc]
+    """Users' own functions may be Numba's. Its spells of compiling nest."""
+
+    def __init__(self, notify: Callable[[bool], None]) -> None:
+        self._notify = notify
+
+    def on_start(self, event: object) -> None:
+        self._notify(True)
+
+    def on_end(self, event: object) -> None:
+        self._notify(False)
 
 
 class _Replies:
@@ -63,6 +78,7 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     sys.meta_path.insert(0, replies)
     on_compiling(replies.compiling)
+    numba.core.event.register("numba:compiler_lock", _NumbaListener(replies.compiling))
     keep_freed_memory()
     records: Iterator[Record] = iter(())
     with contextlib.suppress(BrokenPipeError, EOFError):

@@ -1,123 +1,66 @@
-"""M, M* and P_B on stacks as users see them: complex, centred and [plane, y, x], viewed as flat floats."""
+"""M, M* and P_B on stacks as users see them: complex, centred and [plane, y, x].
 
-from typing import NamedTuple
+Along either axis, the kernel's output differs from M's in two ways. `pixels` has the pixel of each place in a line,
+as 32-bit integers. `turns` has the phase factor there, as pairs: the kernel puts the axis at the window's corner.
+`row` is scratch space for a line in the pixels' order.
+"""
 
-import numpy as np
+from collections.abc import Iterator
 
-from drapsweep.solver.arrays import Array, RealArray
-from drapsweep.solver.kernel import fft
-from drapsweep.solver.kernel.compiler import LANES, entry_point, inlined
-from drapsweep.solver.kernel.planes import (
-    Workspace,
-    band_forward,
-    band_inverse,
-    block_forward,
-    block_inverse,
-    block_of,
-    block_start,
-    clear_result,
-    finish,
-    give,
-    onto_modulus,
-    splat_pair,
-    take,
-)
-from drapsweep.solver.kernel.vectors import (
-    Point,
-    Points,
-    conjugate,
-    from_pairs,
-    points,
-    reals,
-    splat,
-    to_pairs,
-    transpose,
-)
+from drapsweep.solver.kernel.machine import LANES
+from drapsweep.solver.kernel.passes import onto_modulus
+from drapsweep.solver.kernel.planes import Block, Work, tiles
+from drapsweep.solver.kernel.tracing import Floats, Index, repeat
+from drapsweep.solver.kernel.vectors import Point
+from drapsweep.solver.kernel.views import Pairs, Points, Reals
 
 
-class Centring(NamedTuple):
-    """How the kernel's output along either axis differs from M's."""
-
-    pixels: Array  # of each place in a line
-    turns: RealArray  # the phase factor there, as pairs: the kernel puts the axis at the window's corner
-    line: RealArray  # scratch, for a line in the pixels' order
+def _places(work: Work, pixels: Floats, turns: Floats) -> Iterator[tuple[Index, Index, Point]]:
+    """Each place in a line, with its pixel and its turn."""
+    for i in repeat(work.layout.size):
+        yield i, (pixels + i).integer(), Point.splat(turns + i * 2)
 
 
-@inlined
-def _turn(centring: Centring, i: int) -> Point:
-    return splat_pair(centring.turns, i)
+def _first_row(block: Block, y: Floats) -> Pairs:
+    return Pairs(y, block.width) + block.plane * block.size**2 + block.number * LANES
 
 
-@inlined
-def _pixel(centring: Centring, i: int) -> int:
-    return centring.pixels[np.uint64(i)]  # type: ignore[no-any-return]
-
-
-@inlined
-def _from_row(row: Points, centring: Centring, i: int) -> Point:
-    return row[_pixel(centring, i)] * conjugate(_turn(centring, i))
-
-
-@inlined
-def _from_column(column: Points, stride: int, centring: Centring, i: int) -> Point:
-    return from_pairs(column[_pixel(centring, i) * stride]) * conjugate(_turn(centring, i))
-
-
-@entry_point
-def forward(work: Workspace, centring: Centring, x: RealArray, y: RealArray) -> None:
+def forward(work: Work, pixels: Floats, turns: Floats, row: Floats, x: Floats, y: Floats) -> None:
     """y = Mx."""
-    blocks = work.size // LANES
-    row = points(centring.line)
-    take(x, work)
-    for plane in range(work.planes):
-        for index in range(work.bands):
-            band_forward(work, plane, index)
-            for i in range(0, work.size, 4):
-                values = finish(work, i)
-                for j in range(4):
-                    row[_pixel(centring, i + j)] = values[j] * _turn(centring, i + j)
-            for block in range(blocks):
-                transpose(row + block * LANES, block_of(work, block) + index * LANES)
-        for block in range(blocks):
-            block_forward(work, block)
-            column = points(y) + (block_start(work, plane, 0) + block)
-            for i in range(0, work.size, 4):
-                values = finish(work, i)
-                for j in range(4):
-                    column[_pixel(centring, i + j) * blocks] = to_pairs(values[j] * _turn(centring, i + j))
+    work.take(x)
+    for plane in repeat(work.planes):
+        for band in repeat(work.layout.bands):
+            work.band_forward(plane, band)
+            for i, pixel, turn in _places(work, pixels, turns):
+                Points(row)[pixel] = work.line[i] * turn
+            work.to_columns(Points(row), band)
+        for block in work.blocks(plane):
+            work.block_forward(block)
+            columns = _first_row(block, y)
+            for i, pixel, turn in _places(work, pixels, turns):
+                columns[pixel * block.size] = work.line[i] * turn
 
 
-@entry_point
-def adjoint(work: Workspace, centring: Centring, y: RealArray, x: RealArray) -> None:
+def adjoint(work: Work, pixels: Floats, turns: Floats, row: Floats, y: Floats, x: Floats) -> None:
     """x = M*y."""
-    blocks = work.size // LANES
-    line = points(work.line)
-    row = points(centring.line)
-    clear_result(work)
-    for plane in range(work.planes):
-        for block in range(blocks):
-            column = points(y) + (block_start(work, plane, 0) + block)
-            for i in range(0, work.size, 4):
-                a = _from_column(column, blocks, centring, i)
-                b = _from_column(column, blocks, centring, i + 1)
-                c = _from_column(column, blocks, centring, i + 2)
-                fft.begin_inverse(line, i, a, b, c, _from_column(column, blocks, centring, i + 3))
-            block_inverse(work, block)
-        for index in range(work.bands):
-            for block in range(blocks):
-                transpose(block_of(work, block) + index * LANES, row + block * LANES)
-            for i in range(0, work.size, 4):
-                a = _from_row(row, centring, i)
-                b = _from_row(row, centring, i + 1)
-                c = _from_row(row, centring, i + 2)
-                fft.begin_inverse(line, i, a, b, c, _from_row(row, centring, i + 3))
-            band_inverse(work, plane, index)
-    give(work, x)
+    work.clear_result()
+    for plane in repeat(work.planes):
+        for block in work.blocks(plane):
+            columns = _first_row(block, y)
+            for i, pixel, turn in _places(work, pixels, turns):
+                work.line[i] = columns[pixel * block.size] * turn.conjugate()
+            work.block_inverse(block)
+        for band in repeat(work.layout.bands):
+            work.from_columns(Points(row), band)
+            for i, pixel, turn in _places(work, pixels, turns):
+                work.line[i] = Points(row)[pixel] * turn.conjugate()
+            work.band_inverse(plane, band)
+    work.give(x)
 
 
-@entry_point
-def project(y: RealArray, modulus: RealArray, out: RealArray) -> None:
-    """out = P_B(y)."""
-    for i in range(modulus.size // LANES):
-        projected, _ = onto_modulus(from_pairs(points(y)[i]), reals(modulus)[i], splat(np.float32(0)))
-        points(out)[i] = to_pairs(projected)
+def project(length: int, rows: Index, y: Floats, modulus: Floats, out: Floats) -> None:
+    """out = P_B(y), for so many rows of that length."""
+    for row in repeat(rows):
+        for tile, width in tiles(length):
+            i = row * length + tile * LANES
+            Pairs(out, width)[i] = onto_modulus(Pairs(y, width)[i], Reals(modulus + i, width)[0])

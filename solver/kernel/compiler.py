@@ -1,107 +1,126 @@
-"""Compiling for this CPU, once, into a cache that unlike machines can share."""
+"""From a function that writes instructions to one that Python can call, compiled once for this CPU."""
 
 import contextlib
+import ctypes
 import functools
-import hashlib
-import os
-import tempfile
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, TypeVar, cast
+import inspect
+import threading
+import typing
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-import filelock
-import numba
-import numba.core.event
-import platformdirs
-from llvmlite import binding
-from numba.core.codegen import get_host_cpu_features
+from llvmlite import binding, ir
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.kernel import cache
+from drapsweep.solver.kernel.layout import Layout
+from drapsweep.solver.kernel.machine import CPU, FEATURES
+from drapsweep.solver.kernel.planes import Work
+from drapsweep.solver.kernel.tracing import FLOAT, INTEGER, Floats, Index, builder, writing
+from drapsweep.solver.kernel.vectors import Real, Total
 
-_CPU = numba.config.CPU_NAME or binding.get_host_cpu_name()
-_FEATURES = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
-_NATIVE_LANES = 16 if "+avx512f" in _FEATURES else 8 if "+avx" in _FEATURES.split(",") else 4
-# Floats to a vector. LLVM emulates any width, so the variable lets one machine test them all.
-LANES = int(os.environ.get("DRAPSWEEP_LANES", _NATIVE_LANES))
+Writer = Callable[..., Total | None]
 
-_COMPILING = "numba:compiler_lock"
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_FLOAT_BYTES = 4
 
 
-@functools.cache
-def _cache_folder(sources: Path) -> Path | None:
-    """A folder for this CPU and these sources; None where nothing is writable.
+class _Kind(NamedTuple):
+    """Of an argument."""
 
-    Numba's own cache overlooks changes to a called function's file, and two kinds of node that compile at the same
-    moment can overwrite each other's code in it.
-    """
-    digest = hashlib.sha256(f"{_CPU} {_FEATURES} {LANES} {numba.__version__}".encode())
-    for path in sorted({*Path(__file__).parent.glob("*.py"), *sources.glob("*.py")}):
-        digest.update(path.read_bytes())
-    folder = Path(numba.config.CACHE_DIR or platformdirs.user_cache_dir("drapsweep")) / digest.hexdigest()[:16]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return None
-    return folder
+    llvm: Any
+    c: Any
+    traced: Callable[[Any], Any]
 
 
-class _Listener(numba.core.event.Listener):  # type: ignore[misc]
-    def __init__(self, notify: Callable[[bool], None]) -> None:
-        self._notify = notify
-
-    def on_start(self, event: object) -> None:
-        self._notify(True)
-
-    def on_end(self, event: object) -> None:
-        self._notify(False)
+_KINDS = {
+    Floats: _Kind(FLOAT.as_pointer(), ctypes.POINTER(ctypes.c_float), Floats),
+    Index: _Kind(INTEGER, ctypes.c_int64, Index),
+    Real: _Kind(FLOAT, ctypes.c_float, Real.splat),
+}
+_lock = threading.Lock()
+_listeners: list[Callable[[bool], None]] = []
+_engines: list[Any] = []  # each owns the code of one function
 
 
 def on_compiling(notify: Callable[[bool], None]) -> None:
-    """Have it told when Numba begins and ends compiling or loading anyone's function. These spells may nest."""
-    numba.core.event.register(_COMPILING, _Listener(notify))
+    """Have it told when compiling or loading a function begins and ends."""
+    _listeners.append(notify)
 
 
-def inlined(function: Function) -> Function:
-    """Compile a helper into each compiled function that calls it."""
-    return cast(Function, numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS))
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    with _lock, contextlib.ExitStack() as stack:
+        for notify in _listeners:
+            notify(True)
+            stack.callback(notify, False)
+        yield
 
 
-def compiled(function: Function) -> Function:
-    """Compile a function that only compiled functions call."""
-    return cast(Function, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+def _target_machine() -> Any:
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    target = binding.Target.from_triple(binding.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(CPU, FEATURES, opt=3, reloc=relocation, codemodel="jitdefault", jit=True)
 
 
-def entry_point(function: Function) -> Function:
-    """Compile a function that Python calls, on first use. One process compiles; the others wait and load it."""
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
-    dispatcher = numba.njit(function, nogil=True, **_OPTIONS)
-    if folder is None:
-        return cast(Function, dispatcher)
-    usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
-    try:
-        dispatcher.enable_caching()
-    finally:
-        numba.config.CACHE_DIR = usual
+def _annotated(function: Callable[..., Any], skipped: int) -> list[_Kind]:
+    hints = typing.get_type_hints(function)
+    names = list(inspect.signature(function).parameters)
+    return [_KINDS[hints[name]] for name in names[skipped:]]
 
-    def load(types: tuple[Any, ...]) -> None:
-        with numba.core.event.trigger_event(_COMPILING), contextlib.ExitStack() as stack:  # waiting counts too
-            with contextlib.suppress(OSError, NotImplementedError):  # without a lock, each process compiles
-                lock = filelock.FileLock(folder / f"{function.__name__}.lock", timeout=120, fallback_to_soft=False)
-                stack.enter_context(lock)
-            try:
-                dispatcher.compile(types)
-            except Exception:  # a damaged or full cache must not stop a run
-                with contextlib.suppress(OSError):
-                    dispatcher._cache.flush()
-                dispatcher._cache.disable()
-                dispatcher.compile(types)
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if not dispatcher.overloads:
-            load(tuple(map(numba.typeof, arguments)))
-        return dispatcher(*arguments)
+def _parsed(module: Any) -> Any:
+    """In a context of its own: Numba may be using LLVM's global one for a user's function."""
+    module.triple = binding.get_process_triple()
+    parsed = binding.parse_assembly(str(module), binding.create_context())
+    parsed.verify()
+    return parsed
 
-    return cast(Function, call)
+
+def _kinds(write: Writer, shape: Layout | int) -> list[_Kind]:
+    own = _annotated(write, skipped=1)
+    if isinstance(shape, Layout):
+        return _annotated(Work.__init__, skipped=2) + own
+    return own
+
+
+def _written(write: Writer, shape: Layout | int) -> Any:
+    """The LLVM module. It needs no optimiser: the writer has unrolled and folded what there is to."""
+    kinds = _kinds(write, shape)
+    module = ir.Module()
+    with writing(module, write.__name__, ir.DoubleType(), [kind.llvm for kind in kinds]) as function:
+        arguments = [kind.traced(each) for kind, each in zip(kinds, function.args, strict=True)]
+        if isinstance(shape, Layout):
+            scratch, factors, planes, *others = arguments
+            total = write(Work(shape, scratch, factors, planes), *others)
+        else:
+            total = write(shape, *arguments)
+        builder().ret(total.value if total else ir.DoubleType()(0))
+    return module
+
+
+@functools.cache
+def compiled(write: Writer, shape: Layout | int) -> Callable[..., float]:
+    """It takes an `address` for `Floats`, an int for an `Index` and a float for a `Real`.
+
+    A writer's first argument is the `shape`. A `Layout` becomes a `Work`, whose other arguments then come first.
+    """
+    with _compiling():
+        code = cache.cached(
+            f"{write.__module__}.{write.__name__} {shape}",
+            lambda: _target_machine().emit_object(_parsed(_written(write, shape))),
+        )
+        engine = binding.create_mcjit_compiler(_parsed(ir.Module()), _target_machine())
+        engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        _engines.append(engine)
+    signature = ctypes.CFUNCTYPE(ctypes.c_double, *(kind.c for kind in _kinds(write, shape)))
+    return signature(engine.get_function_address(write.__name__))
+
+
+def address(array: RealArray, floats: int) -> ctypes.c_float:
+    """Of a contiguous, writable array, which it keeps alive. Compiled code checks no bounds, so this does."""
+    if array.nbytes != floats * _FLOAT_BYTES:
+        raise ValueError(f"the kernel needs {floats} float32, and was given {array.dtype} of shape {array.shape}")
+    return ctypes.c_float.from_buffer(array)  # type: ignore[arg-type]

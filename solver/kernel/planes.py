@@ -4,187 +4,172 @@ A plane is transformed along x for the window's rows only, transposed, then tran
 columns. A block fits the first-level cache, and a pass does all its work on one before it moves to the next.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-import numpy as np
-
-from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.kernel import fft
-from drapsweep.solver.kernel.compiler import LANES, compiled, inlined
-from drapsweep.solver.kernel.vectors import (
-    Point,
-    Points,
-    Real,
-    add_product,
-    conjugate,
-    from_pairs,
-    point,
-    points,
-    power,
-    reciprocal_sqrt,
-    splat,
-    to_pairs,
-    transpose,
-)
-
-# Added to Re y so that y = 0 gets phase 0. Its square is still a normal float32.
-_NUDGE = np.float32(1e-18)
+from drapsweep.solver.kernel.layout import Layout
+from drapsweep.solver.kernel.machine import LANES
+from drapsweep.solver.kernel.tracing import Floats, Index, repeat
+from drapsweep.solver.kernel.vectors import ZERO
+from drapsweep.solver.kernel.views import Pairs, Points, Reals, transpose, transposed_points
 
 
-class Workspace(NamedTuple):
-    """Tables and scratch space, all flat float32. A band is LANES rows of the window, one row to a lane."""
+def tiles(count: int) -> Iterator[tuple[Index | int, int]]:
+    """The number and the width of each run of LANES in `count`, and of a shorter one at the end."""
+    whole, rest = divmod(count, LANES)
+    for number in repeat(whole):
+        yield number, LANES
+    if rest:
+        yield whole, rest
 
-    planes: int
+
+@dataclass(frozen=True)
+class Block:
+    """Its columns in stacks that are laid out as [plane, block, y, lane]."""
+
     size: int
-    side: int  # of the window
-    bands: int
-    forward_twiddles: RealArray
-    inverse_twiddles: RealArray
-    factors: RealArray  # exp(iφ) with M's normalisation: [plane, band, x]
-    field: RealArray  # the input: [band, x]
-    result: RealArray  # the output: [band, x]
-    band: RealArray  # [x]
-    line: RealArray  # the transform under way: [size]
-    columns: RealArray  # one plane between its two transforms: [block, y]
+    plane: Index
+    number: Index | int
+    width: int
+
+    def _start(self, stack: Floats, plane: Index, floats: int) -> Floats:
+        return stack + (plane * self.size + self.number * LANES) * (self.size * floats)
+
+    def reals(self, stack: Floats) -> Reals:
+        return Reals(self._start(stack, self.plane, 1), self.width)
+
+    def points(self, stack: Floats) -> Points:
+        return Points(self._start(stack, self.plane, 2), self.width)
+
+    def parts(self, stack: Floats) -> tuple[Reals, Reals]:
+        """In a stack that has each plane's real part, and then its imaginary one."""
+        re = self._start(stack, self.plane * 2, 1)
+        return Reals(re, self.width), Reals(re + self.size**2, self.width)
 
 
-@compiled
-def clear_result(work: Workspace) -> None:
-    for i in range(work.bands * work.side):
-        points(work.result)[i] = fft.zero()
+class Work:
+    """One pass's use of the scratch space."""
 
+    def __init__(self, layout: Layout, scratch: Floats, factors: Floats, planes: Index) -> None:
+        """`factors` is exp(iφ) with M's normalisation: [plane, band, x]."""
+        self.layout = layout
+        self.planes = planes
+        self._factors = Points(factors)
+        offsets = layout.offsets
+        points = Points(scratch)
+        self.line = points + offsets.line
+        self._twiddles = (points + offsets.twiddles).start
+        self._band = points + offsets.band
+        self._field = points + offsets.field
+        self._result = points + offsets.result
+        self._columns = points + offsets.columns
 
-@compiled
-def take(x: RealArray, work: Workspace) -> None:
-    """Lay a complex field, viewed as flat floats, out in bands. The last tile of a band may overlap the one before."""
-    side = work.side
-    tile = points(work.line)
-    for index in range(work.bands):
-        rows = min(LANES, side - index * LANES)
-        if side < LANES:
+    def _window_tiles(self, x: Floats, bands: Points) -> Iterator[tuple[Pairs, int, Points]]:
+        """Each tile of a field: its first row, its number of rows, and its place among the bands."""
+        side = self.layout.side
+        for band, rows in tiles(side):
+            for tile, width in tiles(side):
+                corner = Pairs(x, width) + band * (LANES * side) + tile * LANES
+                yield corner, rows, bands + band * side + tile * LANES
+
+    def take(self, x: Floats) -> None:
+        """Lay a complex field out in bands."""
+        for corner, rows, target in self._window_tiles(x, self._field):
+            columns = transposed_points([corner[row * self.layout.side] for row in range(rows)])
+            for column in range(corner.width):
+                target[column] = columns[column]
+
+    def clear_result(self) -> None:
+        for i in repeat(self.layout.bands * self.layout.side):
+            self._result[i] = ZERO
+
+    def give(self, x: Floats, factor: float = 1.0) -> None:
+        """The reverse of `take`, for a multiple of the result."""
+        for corner, rows, source in self._window_tiles(x, self._result):
+            values = transposed_points([source[column] for column in range(corner.width)])
             for row in range(rows):
-                for column in range(side):
-                    work.field[2 * LANES * column + row] = x[2 * (row * side + column)]
-                    work.field[2 * LANES * column + row + LANES] = x[2 * (row * side + column) + 1]
-            continue
-        for row in range(rows, LANES):
-            tile[row] = fft.zero()
-        for start in range(0, side, LANES):
-            column = min(start, side - LANES)
-            for row in range(rows):
-                tile[row] = from_pairs(points(x[np.uint64(2 * ((index * LANES + row) * side + column)) :])[0])
-            transpose(tile, points(work.field) + (index * side + column))
-    clear_result(work)
+                corner[row * self.layout.side] = values[row] * factor
 
+    def _factors_of(self, plane: Index, band: Index) -> Points:
+        return self._factors + (plane * self.layout.bands + band) * self.layout.side
 
-@compiled
-def give(work: Workspace, x: RealArray) -> None:
-    """The reverse, for the result."""
-    side = work.side
-    tile = points(work.line)
-    for index in range(work.bands):
-        rows = min(LANES, side - index * LANES)
-        if side < LANES:
-            for row in range(rows):
-                for column in range(side):
-                    x[2 * (row * side + column)] = work.result[2 * LANES * column + row]
-                    x[2 * (row * side + column) + 1] = work.result[2 * LANES * column + row + LANES]
-            continue
-        for start in range(0, side, LANES):
-            column = min(start, side - LANES)
-            transpose(points(work.result) + (index * side + column), tile)
-            for row in range(rows):
-                points(x[np.uint64(2 * ((index * LANES + row) * side + column)) :])[0] = to_pairs(tile[row])
+    def band_forward(self, plane: Index, band: Index) -> None:
+        """Transform a band of the field into `line`."""
+        factors = self._factors_of(plane, band)
+        field = self._field + band * self.layout.side
+        for x in repeat(self.layout.side):
+            self._band[x] = factors[x] * field[x]
+        self.layout.fft.forward(self._band.start, self.line.start, self._twiddles)
 
+    def band_inverse(self, plane: Index, band: Index) -> None:
+        """Transform `line` back, and add it to a band of the result."""
+        self.layout.fft.inverse(self.line.start, self._band.start, self._twiddles)
+        factors = self._factors_of(plane, band)
+        result = self._result + band * self.layout.side
+        for x in repeat(self.layout.side):
+            result[x] = result[x].plus_product(self._band[x], factors[x].conjugate())
 
-@inlined
-def block_of(work: Workspace, index: int) -> Points:
-    # The odd stride keeps the blocks out of each other's cache sets.
-    return points(work.columns) + index * (work.bands * LANES + 1)
+    def _block(self, number: Index | int) -> Points:
+        return self._columns + number * self.layout.block_stride
 
+    def to_columns(self, rows: Points, band: Index) -> None:
+        for number, width in tiles(self.layout.size):
+            transpose(rows + number * LANES, width, self._block(number) + band * LANES, LANES)
 
-@inlined
-def finish(work: Workspace, i: int) -> fft.Four:
-    return fft.finish_forward(points(work.line), i, work.size, work.forward_twiddles)
+    def from_columns(self, rows: Points, band: Index) -> None:
+        for number, width in tiles(self.layout.size):
+            transpose(self._block(number) + band * LANES, LANES, rows + number * LANES, width)
 
+    def rows_forward(self, plane: Index) -> None:
+        for band in repeat(self.layout.bands):
+            self.band_forward(plane, band)
+            self.to_columns(self.line, band)
 
-@inlined
-def band_forward(work: Workspace, plane: int, index: int) -> None:
-    """Transform a band into `line`, up to `finish`."""
-    band = points(work.band)
-    factors = points(work.factors) + (plane * work.bands + index) * work.side
-    field = points(work.field) + index * work.side
-    for x in range(work.side):
-        band[x] = factors[x] * field[x]
-    fft.forward(band, work.side, points(work.line), work.size, work.forward_twiddles)
+    def rows_inverse(self, plane: Index) -> None:
+        for band in repeat(self.layout.bands):
+            self.from_columns(self.line, band)
+            self.band_inverse(plane, band)
 
+    def blocks(self, plane: Index) -> Iterator[Block]:
+        for number, width in tiles(self.layout.size):
+            yield Block(self.layout.size, plane, number, width)
 
-@inlined
-def band_inverse(work: Workspace, plane: int, index: int) -> None:
-    """Transform `line` back, from `begin_inverse` on, and add it to a band of the result."""
-    band = points(work.band)
-    fft.inverse(points(work.line), work.size, band, work.side, work.inverse_twiddles)
-    factors = points(work.factors) + (plane * work.bands + index) * work.side
-    result = points(work.result) + index * work.side
-    for x in range(work.side):
-        result[x] = add_product(result[x], band[x], conjugate(factors[x]))
+    def block_forward(self, block: Block) -> None:
+        self.layout.fft.forward(self._block(block.number).start, self.line.start, self._twiddles)
 
+    def block_inverse(self, block: Block) -> None:
+        self.layout.fft.inverse(self.line.start, self._block(block.number).start, self._twiddles)
 
-@inlined
-def block_forward(work: Workspace, block: int) -> None:
-    fft.forward(block_of(work, block), work.side, points(work.line), work.size, work.forward_twiddles)
+    # The three ways through a stack. Each gives the blocks in turn, and the caller works on `line`.
 
+    def there(self, x: Floats) -> Iterator[Block]:
+        """`line` holds the block of Mx."""
+        self.take(x)
+        for plane in repeat(self.planes):
+            self.rows_forward(plane)
+            for block in self.blocks(plane):
+                self.block_forward(block)
+                yield block
 
-@inlined
-def block_inverse(work: Workspace, block: int) -> None:
-    fft.inverse(points(work.line), work.size, block_of(work, block), work.side, work.inverse_twiddles)
+    def back(self, out: Floats) -> Iterator[Block]:
+        """`out` becomes M* of what the caller leaves in `line`."""
+        self.clear_result()
+        for plane in repeat(self.planes):
+            for block in self.blocks(plane):
+                yield block
+                self.block_inverse(block)
+            self.rows_inverse(plane)
+        self.give(out)
 
-
-@inlined
-def block_start(work: Workspace, plane: int, block: int) -> int:
-    """In a stack that is laid out as [plane, block, y]."""
-    return (plane * (work.size // LANES) + block) * work.size
-
-
-@compiled
-def rows_forward(work: Workspace, plane: int) -> None:
-    line = points(work.line)
-    for index in range(work.bands):
-        band_forward(work, plane, index)
-        for block in range(work.size // LANES):
-            for j in range(0, LANES, 4):
-                i = block * LANES + j
-                line[i], line[i + 1], line[i + 2], line[i + 3] = finish(work, i)
-            transpose(line + block * LANES, block_of(work, block) + index * LANES)
-
-
-@compiled
-def rows_inverse(work: Workspace, plane: int) -> None:
-    line = points(work.line)
-    for index in range(work.bands):
-        for block in range(work.size // LANES):
-            tile = line + block * LANES
-            transpose(block_of(work, block) + index * LANES, tile)
-            for i in range(0, LANES, 4):
-                fft.begin_inverse(tile, i, tile[i], tile[i + 1], tile[i + 2], tile[i + 3])
-        band_inverse(work, plane, index)
-
-
-@inlined
-def splat_pair(pairs: RealArray, i: int) -> Point:
-    """Number i of a complex array, viewed as flat floats, in every lane."""
-    return point(splat(pairs[np.uint64(2 * i)]), splat(pairs[np.uint64(2 * i + 1)]))
-
-
-@inlined
-def nudged(y: Point) -> Point:
-    return y + point(splat(_NUDGE), splat(np.float32(-0.0)))
-
-
-@inlined
-def onto_modulus(p: Point, modulus: Real, misfit: Real) -> tuple[Point, Real]:
-    """P_B(p), and the misfit with (|p| − modulus)² added."""
-    p = nudged(p)
-    inverse = reciprocal_sqrt(power(p))
-    gap = power(p) * inverse - modulus
-    return modulus * inverse * p, misfit + gap * gap
+    def there_and_back(self, x: Floats, out: Floats, factor: float = 1.0) -> Iterator[Block]:
+        """Both, with `out` multiplied by the factor."""
+        self.take(x)
+        self.clear_result()
+        for plane in repeat(self.planes):
+            self.rows_forward(plane)
+            for block in self.blocks(plane):
+                self.block_forward(block)
+                yield block
+                self.block_inverse(block)
+            self.rows_inverse(plane)
+        self.give(out, factor)

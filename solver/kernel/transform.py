@@ -1,24 +1,28 @@
 """The kernel's face to Python: it lays out the arrays and calls the compiled passes."""
 
 import copy
+import ctypes
 import math
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray, RealArray, Window, aligned_copy, aligned_empty, aligned_zeros
-from drapsweep.solver.kernel import centred, fft, passes, sums
-from drapsweep.solver.kernel.compiler import LANES
-from drapsweep.solver.kernel.planes import Workspace
+from drapsweep.solver.arrays import Array, ComplexArray, RealArray, Window, aligned_copy, aligned_empty, aligned_zeros
+from drapsweep.solver.kernel import centred, passes, sums
+from drapsweep.solver.kernel.compiler import Writer, address, compiled
+from drapsweep.solver.kernel.layout import Layout
+from drapsweep.solver.kernel.machine import LANES
 
 Weighted = Sequence[tuple[complex, RealArray]]  # the cₖ and the stored wₖ of a sum
 
 
-def _floats(values: ComplexArray) -> RealArray:
-    """As the passes take them. It is a view if it can be; a pass is compiled only for arrays that are writable."""
+def _complex(values: ComplexArray, count: int) -> Any:
+    """The address of the values as the passes take them, or of a copy."""
     if values.dtype != np.complex64 or not values.flags.carray:
         values = np.array(values, np.complex64, order="C")
-    return values.reshape(-1).view(np.float32)
+    return address(values, 2 * count)
 
 
 def _new_stack(shape: tuple[int, ...]) -> ComplexArray:
@@ -28,116 +32,148 @@ def _new_stack(shape: tuple[int, ...]) -> ComplexArray:
 def onto_modulus(y: ComplexArray, modulus: RealArray) -> ComplexArray:
     """P_B in float32, for two arrays of one shape."""
     out = _new_stack(y.shape)
-    centred.project(_floats(y), modulus.ravel(), _floats(out))
+    length = y.shape[-1]
+    moduli = address(np.require(modulus, requirements=["C", "W"]), y.size)
+    compiled(centred.project, length)(y.size // length, _complex(y, y.size), moduli, _complex(out, y.size))
     return out
 
 
+def _by_blocks(table: Array) -> Array:
+    """[y, x] as flat [block, y, lane]."""
+    return np.concatenate([table[:, first : first + LANES].ravel() for first in range(0, table.shape[1], LANES)])
+
+
 class FusedTransform:
-    """A `Transform` for sizes that are a power of two. It also works on sums, and on stacks as users see them."""
+    """A `Transform` for the sizes of `is_compiled`. It also works on sums, and on stacks as users see them."""
 
     most_terms = sums.MOST_TERMS
 
     def __init__(self, diversity: RealArray, window: Window) -> None:
         planes, size, _ = diversity.shape
-        self.size: int = size
         side = window[0].stop - window[0].start
-        bands = math.ceil(side / LANES)
-        factors = np.zeros((planes, bands * LANES, side), np.complex64)
+        self.size: int = size
+        self._layout = layout = Layout(size, side)
+        self._scratch = aligned_zeros(2 * LANES * layout.offsets.end)
+        twiddles = layout.fft.twiddles()
+        self._scratch.view(np.complex64)[LANES * layout.offsets.twiddles :][: len(twiddles)] = twiddles
+        factors = np.zeros((planes, layout.bands * LANES, side), np.complex64)
         factors[:, :side] = np.exp(1j * diversity[:, *window]) / (size * math.sqrt(planes))
-        by_band = factors.view(np.float32).reshape(planes, bands, LANES, side, 2).transpose(0, 1, 3, 4, 2)
-        counts = bands * side, bands * side, side, size, size // LANES * (bands * LANES + 1)
-        scratch = (aligned_zeros(2 * LANES * count) for count in counts)
-        self._work = Workspace(
-            planes, size, side, bands, *fft.twiddle_tables(size), aligned_copy(by_band).ravel(), *scratch
-        )
-        frequencies = fft.frequencies(size)
+        by_band = factors.view(np.float32).reshape(planes, layout.bands, LANES, side, 2).transpose(0, 1, 3, 4, 2)
+        self._take_planes(aligned_copy(by_band))
+        frequencies = layout.fft.frequencies()
         pixel = (frequencies + size // 2) % size
-        self.order = (pixel[None, :, None] * size + pixel.reshape(-1, 1, LANES)).ravel()
+        self.order = _by_blocks(pixel[:, None] * size + pixel)
         self._turns = np.exp(2j * np.pi * (frequencies * (size // 2 - window[0].start) % size) / size)
-        self._centring = centred.Centring(pixel, _floats(self._turns), aligned_zeros(2 * LANES * size))
-        self._nothing = aligned_zeros(0)
+        self._centring = (
+            address(pixel.astype(np.int32), size),
+            _complex(self._turns, size),
+            address(aligned_zeros(2 * LANES * size), 2 * LANES * size),
+        )
+
+    def _take_planes(self, factors: RealArray) -> None:
+        self._factors = factors
+        self._shape = len(factors), self.size, self.size
+        self._pixels = math.prod(self._shape)
+        self._work = address(self._scratch, self._scratch.size), address(factors, factors.size), len(factors)
 
     def part(self, planes: range) -> "FusedTransform":
         """The rows of M for some consecutive planes. It shares this one's scratch space."""
-        if len(planes) == self._work.planes:
+        if len(planes) == len(self._factors):
             return self
         part = copy.copy(self)
-        factors = self._work.factors.reshape(self._work.planes, -1)[planes.start : planes.stop]
-        part._work = self._work._replace(planes=len(planes), factors=factors.ravel())
+        part._take_planes(self._factors[planes.start : planes.stop])
         return part
 
-    def _new_field(self) -> ComplexArray:
-        return np.empty((self._work.side,) * 2, np.complex64)
+    def _run(self, write: Writer, *arguments: Any) -> float:
+        return compiled(write, self._layout)(*self._work, *arguments)
 
-    @property
-    def _shape(self) -> tuple[int, int, int]:
-        return self._work.planes, self._work.size, self._work.size
+    def _new_field(self) -> ComplexArray:
+        return np.empty((self._layout.side,) * 2, np.complex64)
+
+    def _field(self, x: ComplexArray) -> Any:
+        return _complex(x, self._layout.side**2)
+
+    def _reals(self, stack: RealArray) -> Any:
+        return address(stack, self._pixels)
+
+    def _stored(self, stack: RealArray) -> Any:
+        return address(stack, 2 * self._pixels)
 
     def forward(self, x: ComplexArray, out: RealArray) -> None:
-        passes.forward(self._work, _floats(x), out.ravel())
+        self._run(passes.forward, self._field(x), self._stored(out))
 
     def adjoint(self, y: RealArray) -> ComplexArray:
         x = self._new_field()
-        passes.adjoint(self._work, y.ravel(), _floats(x))
+        self._run(passes.adjoint, self._stored(y), self._field(x))
         return x
 
     def project(
         self, x: ComplexArray, modulus: RealArray, carried: RealArray | None, weights: tuple[float, ...]
     ) -> tuple[ComplexArray, float]:
         out = self._new_field()
-        w = self._nothing if carried is None else carried
-        numbers = np.array(weights, np.float32)
-        return out, passes.project(self._work, _floats(x), modulus.ravel(), w, numbers, _floats(out))
+        w = (False, None) if carried is None else (True, self._stored(carried))
+        return out, self._run(passes.project, self._field(x), self._reals(modulus), self._field(out), *w, *weights)
 
     def misfit(self, x: ComplexArray, modulus: RealArray) -> float:
-        return passes.misfit_of(self._work, _floats(x), modulus.ravel())
+        return self._run(passes.misfit_of, self._field(x), self._reals(modulus))
 
     # Stacks as users see them
 
     def centred_forward(self, x: ComplexArray) -> ComplexArray:
         y = _new_stack(self._shape)
-        centred.forward(self._work, self._centring, _floats(x), _floats(y))
+        self._run(centred.forward, *self._centring, self._field(x), _complex(y, self._pixels))
         return y
 
     def centred_adjoint(self, y: ComplexArray) -> ComplexArray:
         x = self._new_field()
-        centred.adjoint(self._work, self._centring, _floats(y), _floats(x))
+        self._run(centred.adjoint, *self._centring, _complex(y, self._pixels), self._field(x))
         return x
 
-    def _block_turns(self) -> ComplexArray:
-        """As [block, y, lane]."""
-        return np.asarray(self._turns[:, None] * self._turns.reshape(-1, 1, LANES))
+    @cached_property
+    def _stored_plane(self) -> tuple[Array, Array, ComplexArray]:
+        """For each pixel in `order`: the places of its real and its imaginary part, and its turn."""
+        columns = np.arange(self.size)
+        lanes = columns % LANES
+        widths = np.minimum(LANES, self.size - (columns - lanes))
+        re = 2 * ((columns - lanes) * self.size + columns[:, None] * widths) + lanes
+        return _by_blocks(re), _by_blocks(re + widths), _by_blocks(np.outer(self._turns, self._turns))
 
     def as_centred(self, stored: RealArray) -> ComplexArray:
         """A stored stack, as `centred_forward` would give it."""
-        planes, size, _ = self._shape
-        parts = stored.reshape(planes, size // LANES, size, 2, LANES)
-        values = (parts[..., 0, :] + 1j * parts[..., 1, :]) * self._block_turns()
+        re, im, turns = self._stored_plane
+        planes = stored.reshape(self._shape[0], -1)
         y = _new_stack(self._shape)
-        y.reshape(planes, -1)[:, self.order] = values.reshape(planes, -1)
+        y.reshape(len(y), -1)[:, self.order] = (planes[:, re] + 1j * planes[:, im]) * turns
         return y
 
     def as_stored(self, y: ComplexArray) -> RealArray:
         """The reverse."""
-        turns = self._block_turns()
-        values = y.reshape(len(y), -1)[:, self.order].reshape(len(y), *turns.shape) * turns.conj()
-        return aligned_copy(np.stack([values.real, values.imag], axis=-2)).ravel()
+        re, im, turns = self._stored_plane
+        values = y.reshape(len(y), -1)[:, self.order] * turns.conj()
+        stored = self.new_stored()
+        planes = stored.reshape(len(y), -1)
+        planes[:, re] = values.real
+        planes[:, im] = values.imag
+        return stored
 
     # Sums z = Mx + Σ cₖwₖ
 
-    def _terms(self, weighted: Weighted) -> sums.Terms:
-        stacks = [stack for _, stack in weighted] + [self._nothing] * (sums.MOST_TERMS - len(weighted))
-        weights = np.array([weight for weight, _ in weighted], np.complex64)
-        return sums.Terms(len(weighted), tuple(stacks), _floats(weights))
+    def _terms(self, weighted: Weighted) -> tuple[int, Any, Any]:
+        stacks = np.zeros(self.most_terms, np.uint64)
+        weights = np.zeros(self.most_terms, np.complex64)
+        for k, (weight, stack) in enumerate(weighted):
+            stacks[k] = ctypes.addressof(self._stored(stack))
+            weights[k] = weight
+        return len(weighted), address(stacks, 2 * len(stacks)), _complex(weights, len(weights))
 
     def new_stored(self) -> RealArray:
         """Room for a stack in the kernel's order."""
-        return _floats(_new_stack(self._shape))
+        return aligned_empty(2 * self._pixels)
 
     def evaluate(self, x: ComplexArray, weighted: Weighted) -> RealArray:
         """z, stored."""
         z = self.new_stored()
-        sums.evaluate(self._work, _floats(x), self._terms(weighted), z)
+        self._run(sums.evaluate, self._field(x), *self._terms(weighted), self._stored(z))
         return z
 
     def project_sum(
@@ -145,6 +181,5 @@ class FusedTransform:
     ) -> tuple[ComplexArray, float]:
         """M* P_B(z) and ‖|z| − modulus‖². It stores z, if given room, and P_B(z); either may overwrite a wₖ."""
         pulled = self._new_field()
-        kept = self._nothing if z is None else z
-        terms = self._terms(weighted)
-        return pulled, sums.project(self._work, _floats(x), terms, modulus.ravel(), kept, projected, _floats(pulled))
+        outputs = self._stored(projected if z is None else z), self._stored(projected), self._field(pulled)
+        return pulled, self._run(sums.project, self._field(x), *self._terms(weighted), self._reals(modulus), *outputs)

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Protocol, cast
 import numpy as np
 
 from drapsweep.solver.arrays import Array, ComplexArray, RealArray, Window
+from drapsweep.solver.kernel.radices import is_compiled
 from drapsweep.solver.model.propagator import PrunedPropagator
 
 if TYPE_CHECKING:
     from drapsweep.solver.kernel.transform import FusedTransform
-
-_SMALLEST_COMPILED = 32  # pixels a side
 
 
 class Transform(Protocol):
@@ -127,14 +126,9 @@ class CompiledPropagator(PrunedPropagator):
         return self._transform.part(chosen).centred_adjoint(np.asarray(y))
 
 
-def is_compiled(size: int) -> bool:
-    """Whether the kernel takes images of that many pixels a side."""
-    return size >= _SMALLEST_COMPILED and size.bit_count() == 1
-
-
 def fastest_transform(diversity: RealArray, window: Window) -> Transform:
     if is_compiled(diversity.shape[-1]):
-        from drapsweep.solver.kernel.transform import FusedTransform  # Numba takes a while to import
+        from drapsweep.solver.kernel.transform import FusedTransform  # only what transforms needs LLVM
 
         return FusedTransform(diversity, window)
     return ScipyTransform(PrunedPropagator(diversity, window, np.complex64))

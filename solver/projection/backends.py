@@ -3,8 +3,9 @@
 import enum
 
 from drapsweep.solver.arrays import Window
+from drapsweep.solver.kernel.radices import is_compiled
 from drapsweep.solver.model.instrument import Instrument
-from drapsweep.solver.model.transforms import Transform, is_compiled
+from drapsweep.solver.model.transforms import Transform
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.projectors import UNCONSTRAINED
 from drapsweep.solver.projection.scheme import Scheme

@@ -8,8 +8,8 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.errors import checked_result
+from drapsweep.solver.kernel.radices import is_compiled
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.model.transforms import is_compiled
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.algorithms import Coefficients
 from drapsweep.solver.projection.backends import window_of

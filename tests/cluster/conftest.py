@@ -1,7 +1,6 @@
 import os
 import shutil
 import subprocess
-from pathlib import Path
 
 import psutil
 import pytest
@@ -10,7 +9,6 @@ from sites import wait_until
 from studies import COMMAND, SMALL, assert_same_results, done, own_algorithm
 
 from drapsweep.pipeline import open_study, run_study
-from drapsweep.solver.kernel import compiler
 
 TRIALS = 400
 WORDS = ["algorithm=mine", *SMALL, f"trials={TRIALS}"]
@@ -40,10 +38,8 @@ class Study:
         self.output = site.shared / "out"
         self._undisturbed = undisturbed
         own_algorithm(site.login.local / "mine", SLOW_UNTIL_HURRIED)
-        compiled = compiler._cache_folder(Path(compiler.__file__).parent)
         for host in site.all:
             (host.local / "dawdle").touch()
-            shutil.copytree(compiled, host.local / ".cache" / "drapsweep" / compiled.name)
             for path in host.local.rglob("*"):
                 os.chown(path, USERS["owner"], USERS["owner"])
 

@@ -69,7 +69,7 @@ def test_every_kind_of_instrument_runs(run):
         ],
         ["diversity=two,seven,stage,astigmatism,random"],
         ["algorithm=cyclic,drap", "constraint=none,amplitude,lifted"],
-        ["epsilon=0,1e-6", "divergence=euclidean,kl", "optics.size=48"],
+        ["epsilon=0,1e-6", "divergence=euclidean,kl", "optics.size=38"],
     ]
     for index, words in enumerate(sweeps):
         results = run(*words, "noise=none", "iterations=150", "trials=1", f"output=out{index}")

@@ -54,7 +54,6 @@ def later(tmp_path):
 
 @pytest.mark.slow
 def test_a_later_release_adds_a_key_and_a_metric_to_a_store(later, run):
-    # A size off the kernel, which the copy would compile anew.
     words = ["optics.size=48", "iterations=10", "polish=2", "algorithm=ap,drap", "trials=6", "cluster.workers=1"]
     output = plan_study(words).output
     old = run(*words, f"output={output}")

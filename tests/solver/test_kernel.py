@@ -1,3 +1,4 @@
+import math
 import os
 import subprocess
 import sys
@@ -7,6 +8,9 @@ import numpy as np
 import pytest
 from stacks import distance, optics, paper_noise, random_field, simulator, solved
 
+from drapsweep.solver.arrays import aligned_zeros, on_the_grid
+from drapsweep.solver.kernel import cache, compiler, fft
+from drapsweep.solver.kernel.radices import is_compiled, radices_of
 from drapsweep.solver.kernel.transform import FusedTransform
 from drapsweep.solver.model.diversity import Defocus, RandomMasks
 from drapsweep.solver.model.propagator import Propagator
@@ -27,21 +31,26 @@ CASES = [
     (512, 0.25, 2),
     (1024, 0.1, 2),
     (45, 0.3, 3),
+    (34, 0.25, 2),
     (96, 0.25, 2),
+    (200, 0.25, 2),
+    (250, 0.6, 2),
+    (143, 0.1, 2),
+    (126, 0.25, 2),
 ]
 
 
 @pytest.mark.parametrize(("size", "na", "planes"), CASES)
 def test_the_fast_back_end_is_the_reference(size, na, planes):
     stack = simulator(size, paper_noise(), diversity=Defocus(tuple(np.linspace(-1, 1, planes))), na=na).stack(0)
-    assert isinstance(stack.problem.instrument.windowed_transform, FusedTransform) == (size not in (45, 96))
+    assert isinstance(stack.problem.instrument.windowed_transform, FusedTransform) == (size != 34)
     start = stack.near_start(0.3, np.random.default_rng(0))
     fast, exact = (solved(stack, raar, start=start, iterations=2, polish=1, backend=each) for each in ("auto", "numpy"))
     assert distance(fast.field, exact.field) < 1e-3
     np.testing.assert_allclose(fast.residuals, exact.residuals, rtol=1e-4)
 
 
-@pytest.mark.parametrize("size", [64, 128, 45])
+@pytest.mark.parametrize("size", [64, 45, 34])
 def test_the_bare_transforms(size):
     system = optics(size)
     phases = RandomMasks(2, 0)(system)
@@ -53,7 +62,7 @@ def test_the_bare_transforms(size):
     assert distance(transform.adjoint(y), x[system.window]) < 1e-6
 
 
-@pytest.mark.parametrize(("size", "na"), [(32, 0.1), (64, 0.25), (128, 0.6)])
+@pytest.mark.parametrize(("size", "na"), [(32, 0.1), (64, 0.25), (50, 0.6)])
 @pytest.mark.parametrize("planes", [slice(None), slice(1, 2), slice(1, None), slice(None, None, 2)])
 def test_centred_stacks_are_the_references(size, na, planes):
     instrument = simulator(size, diversity=RandomMasks(3, 0), na=na).instrument
@@ -91,30 +100,89 @@ def test_a_converged_run_holds_no_denormals():
         assert np.abs(values[values != 0]).min() >= np.finfo(np.float32).tiny
 
 
-def test_the_compiled_projector():
-    y = random_field((2, 32, 32))
+def assert_is_numpys_transform(size, side):
+    """There and back, for a field in the grid's corner."""
+    window = (slice(0, side),) * 2
+    transform = FusedTransform(np.zeros((1, size, size)), window)
+    x = random_field((side, side))
+    expected = Propagator(np.zeros((1, size, size))).forward(on_the_grid(x, window, size))
+    stored = transform.evaluate(x, [])
+    assert distance(transform.as_centred(stored), expected) < 1e-6
+    assert distance(transform.as_stored(expected), stored) < 1e-6
+    modulus = arranged(np.abs(expected), transform).astype(np.float32)
+    back, squares = transform.project(x, modulus, None, (1, 0, 0, 0))
+    assert distance(back, x) < 1e-6
+    assert squares < 1e-12 * np.sum(modulus**2)
+
+
+@pytest.mark.parametrize("radix", [2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 16])
+def test_each_radix(radix, monkeypatch):
+    monkeypatch.setattr(cache, "cached", lambda key, make: make())
+    monkeypatch.setattr("drapsweep.solver.kernel.transform.compiled", compiler.compiled.__wrapped__)
+    monkeypatch.setattr(fft, "radices_of", lambda size: (radix, radix))
+    assert_is_numpys_transform(radix**2, radix + 1)
+
+
+def test_every_size_of_small_primes_has_radices():
+    for size in range(32, 4097):
+        has_small_primes = math.gcd(size, (2 * 3 * 5 * 7 * 11 * 13) ** 12) == size
+        assert is_compiled(size) == has_small_primes
+        assert not has_small_primes or math.prod(radices_of(size)) == size
+
+
+def test_a_run_that_diverged_leaves_nothing_in_the_scratch_space():
+    problem = simulator(50).stack(0).problem
+    transform = problem.instrument.windowed_transform
+    x = problem.flat_start()[problem.instrument.optics.window]
+    modulus = problem.arranged_modulus(transform)
+    before = transform.project(x, modulus, None, (1, 0, 0, 0))
+    transform.project(x * np.nan, modulus, aligned_zeros(2 * modulus.size), (np.nan,) * 4)
+    np.testing.assert_equal(transform.project(x, modulus, None, (1, 0, 0, 0)), before)
+
+
+def test_an_array_of_the_wrong_size_never_reaches_compiled_code():
+    transform = simulator().instrument.windowed_transform
+    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+        transform.adjoint(np.zeros(3, np.float32))
+
+
+@pytest.mark.parametrize("size", [32, 35])
+def test_the_compiled_projector(size):
+    y = random_field((2, size, size))
     y[0, 0] = 0
     modulus = np.abs(random_field(y.shape, 1)).astype(np.float32)
     assert distance(fastest_onto_modulus(y, modulus), modulus * np.exp(1j * np.angle(y))) < 1e-6
 
 
-def check_elsewhere(test="test_the_fast_back_end_is_the_reference(64, 0.25, 3)", **environment):
+def check_elsewhere(test="test_the_compiled_projector(35)", **environment):
     code = f"import test_kernel as t; t.{test}"
     paths = os.pathsep.join(str(Path(__file__).parents[1] / name) for name in ("solver", "support"))
     subprocess.run([sys.executable, "-c", code], env=os.environ | environment | {"PYTHONPATH": paths}, check=True)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("cpu", [{"NUMBA_CPU_NAME": "generic"}, {"DRAPSWEEP_LANES": "16"}], ids=str)
+def test_other_vector_widths(cpu):
+    check_elsewhere("test_the_fast_back_end_is_the_reference(50, 0.25, 3); t.assert_is_numpys_transform(42, 5)", **cpu)
+
+
 def test_unlike_cpus_share_a_cache_safely(tmp_path):
     check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
     check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), DRAPSWEEP_LANES="16")
-    compiled = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
-    assert len({path.relative_to(tmp_path).parts[0] for path in compiled}) == 2
-    check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path), NUMBA_CPU_NAME="generic")
-    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")} == compiled
+    assert len({path.parent for path in tmp_path.rglob("*.code")}) == 2
+
+
+def test_the_cache_is_used_unless_it_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folder", lambda: tmp_path)
+    assert cache.cached("key", lambda: b"first") == b"first"
+    assert cache.cached("key", lambda: b"second") == b"first"
+    (path,) = tmp_path.iterdir()
+    path.write_bytes(path.read_bytes()[:-1])
+    assert cache.cached("key", lambda: b"third") == b"third"
+    assert cache.cached("key", lambda: b"fourth") == b"third"
 
 
 def test_it_runs_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
-    check_elsewhere("test_the_compiled_projector()", NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"))
+    check_elsewhere(NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"))
     assert [path.name for path in tmp_path.iterdir()] == ["file"]
