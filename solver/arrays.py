@@ -41,6 +41,6 @@ def aligned_empty(count: int) -> RealArray:
 
 
 def aligned_copy(values: RealArray) -> RealArray:
-    copy = aligned_zeros(values.size).reshape(values.shape)
+    copy = aligned_empty(values.size).reshape(values.shape)
     copy[...] = values
     return copy

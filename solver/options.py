@@ -1,5 +1,6 @@
 """The keys of a method: all that decides how a stack is solved, apart from the algorithm and its parameters."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -10,6 +11,7 @@ ITERATION_COST = 2  # transforms: an M* and an M
 MAX_BUDGET = ITERATION_COST * MAX_ITERATIONS
 MAX_REFINED_TERMS = 225
 MISFIT_LIMIT = 5.0  # a refinement whose misfit is above it has met a local minimum or a wrong model
+_OF_THE_ENDING = ("iterations", "budget", "polish", "refine", "refinement")
 
 
 @dataclass(frozen=True)
@@ -72,11 +74,21 @@ class Options:
         return ITERATION_COST * self.polish
 
     @property
+    def beginning(self) -> Hashable:
+        """Equal for options that differ only in where a run ends, and in what follows."""
+        return self.budget is None, *(value for name, value in vars(self).items() if name not in _OF_THE_ENDING)
+
+    @property
+    def allowance(self) -> int:
+        """The transforms that a run has before its polish, counting 2 for each of its `iterations`."""
+        if self.budget is None:
+            return ITERATION_COST * self.iterations
+        return self.budget - self.polish_cost
+
+    @property
     def steps(self) -> int:
         """`iterations`; or as many as the budget buys before the polish, at 2 each."""
-        if self.budget is None:
-            return self.iterations
-        return (self.budget - self.polish_cost) // ITERATION_COST
+        return self.allowance // ITERATION_COST
 
     @property
     def history_length(self) -> int:

@@ -22,6 +22,12 @@ def _first_alike(specs: Sequence[Spec], among: Sequence[Spec]) -> Array:
     return np.array([firsts.get(identity(spec), NOWHERE) for spec in specs])
 
 
+def _groups(keys: Iterable[Hashable]) -> Array:
+    """A number for each key, the same for equal ones, in the order that they first come."""
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+
+
 class Cells:
     """Cells are numbered as the dataset holds them, the last dimension varying fastest. Each array has one a cell."""
 
@@ -45,6 +51,23 @@ class Cells:
     def condition(self) -> Array:
         """The index into `sweep.conditions`."""
         return self.index_along(self.sweep.condition_axes)
+
+    @cached_property
+    def scene(self) -> Array:
+        """Equal for cells whose stacks have the same clean images."""
+        return np.asarray(_groups(spec.scene for spec in self.sweep.conditions)[self.condition])
+
+    @cached_property
+    def kin(self) -> Array:
+        """Equal for cells whose methods begin alike."""
+        return np.asarray(_groups(spec.kin for spec in self.sweep.methods)[self.method])
+
+    @cached_property
+    def rank(self) -> Array:
+        """The order in which a trial's runs can share the most: by scene, stack and kin, and the shortest first."""
+        allowance = np.array([spec.options.allowance for spec in self.sweep.methods])[self.method]
+        polish = np.array([spec.options.polish for spec in self.sweep.methods])[self.method]
+        return np.argsort(np.lexsort((polish, allowance, self.kin, self.condition, self.scene)))
 
     def specs(self, cell: int) -> tuple[MethodSpec, ConditionSpec]:
         return self.sweep.methods[self.method[cell]], self.sweep.conditions[self.condition[cell]]

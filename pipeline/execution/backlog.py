@@ -105,19 +105,23 @@ class Backlog:
         if not work.deaths:  # the driver cuts the work of dead workers itself
             # Equal parts: a short last one would come back long before the others, and keep its block open.
             parts = math.ceil(size / self._fitting_size())
-            size = self._at_a_stacks_end(work, math.ceil(size / parts))
+            size = self._where_least_is_shared(work, math.ceil(size / parts))
         self._taken += 1
         self.unsent -= len(work.runs)
         self.put_back(work.part(slice(size, None)))
         return work.part(slice(size))
 
-    def _at_a_stacks_end(self, work: Work, size: int) -> int:
-        """The size, or one near it that ends on a whole stack, so that the stack is simulated once."""
+    def _where_least_is_shared(self, work: Work, size: int) -> int:
+        """A size near this one that ends with a scene, or else with a stack. Kin are never parted."""
         if size >= len(work.runs):
             return size
-        nearby = work.runs[: size + size // 2 + 1]
-        conditions = self._ledger.grid.cells.condition[nearby[:, CELL]]
-        ends = 1 + np.flatnonzero(np.diff(conditions) | np.diff(nearby[:, TRIAL]))
-        if not len(ends):
-            return size
-        return int(ends[np.argmin(np.abs(ends - size))])
+        cells = self._ledger.grid.cells
+        runs = work.runs
+        parted = np.diff(runs[:, TRIAL]) != 0
+        for shared in (cells.scene, cells.condition, cells.kin):
+            parted |= np.diff(shared[runs[:, CELL]]) != 0
+            ends = np.append(1 + np.flatnonzero(parted), len(runs))
+            nearest = int(ends[np.argmin(np.abs(ends - size))])
+            if abs(nearest - size) <= size // 2:
+                break
+        return nearest

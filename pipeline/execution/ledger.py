@@ -51,17 +51,17 @@ class Ledger:
         return solved
 
     def to_do(self, block: Block, wanted: Mask) -> Array:
-        """The block's wanted runs that are not done or lack a variable, stack by stack."""
+        """The block's wanted runs that are not done or lack a variable, by trial and then by rank."""
         unfinished = (self.status[block.runs] != Status.DONE) | self.lacking[block.runs]
         solved = self.solved[block.cells]
-        by_condition = np.argsort(self.grid.cells.condition[block.cells], kind="stable")
-        trials, places = np.nonzero((wanted[block.runs] & unfinished & solved[:, None])[by_condition].T)
-        return np.column_stack([block.cells[by_condition[places]], block.trials[trials]])
+        by_rank = np.argsort(self.grid.cells.rank[block.cells])
+        trials, places = np.nonzero((wanted[block.runs] & unfinished & solved[:, None])[by_rank].T)
+        return np.column_stack([block.cells[by_rank[places]], block.trials[trials]])
 
     def by_block(self, runs: Array) -> Iterator[tuple[Block, Array]]:
         """Any runs, in the order of `to_do`."""
         places = self.grid.places(runs[:, CELL], runs[:, TRIAL])
-        order = np.lexsort((self.grid.cells.condition[runs[:, CELL]], runs[:, TRIAL], places))
+        order = np.lexsort((self.grid.cells.rank[runs[:, CELL]], runs[:, TRIAL], places))
         blocks, starts = np.unique(places[order], return_index=True)
         for block, part in zip(blocks.tolist(), np.split(runs[order], starts)[1:], strict=True):
             yield self.grid.blocks[block], part

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.projection.scheme import Method
-from drapsweep.solver.simulation.scoring import History, Truth
+from drapsweep.solver.simulation.history import History
+from drapsweep.solver.simulation.scoring import Truth
 from drapsweep.solver.simulation.stack import Simulator, Stack
 from drapsweep.solver.solve import Solution
 
@@ -49,7 +50,7 @@ class Run(Simulated):
 
         A whole solver has no history, unless it reports its estimates.
         """
-        if not self.history.field_errors:
+        if not self.history.length:
             return None
         values = np.asarray(values)
         room = self.method.options.history_length

@@ -111,6 +111,11 @@ class MethodSpec:
     def choices(self) -> dict[str, Choice]:
         return {"algorithm": self.algorithm}
 
+    @property
+    def kin(self) -> Hashable:
+        """Equal for methods that begin alike."""
+        return self.algorithm.identity, self.options.beginning
+
 
 @dataclass(frozen=True)
 class ConditionSpec:
@@ -126,6 +131,11 @@ class ConditionSpec:
     @property
     def choices(self) -> dict[str, Choice]:
         return {group: choice for group, choice in vars(self).items() if isinstance(choice, Choice)}
+
+    @property
+    def scene(self) -> Hashable:
+        """Equal for conditions that differ at most in their noise."""
+        return self.options, *(choice.identity for group, choice in self.choices.items() if group != "noise")
 
 
 Spec = MethodSpec | ConditionSpec

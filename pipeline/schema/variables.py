@@ -15,7 +15,6 @@ from numpy.typing import ArrayLike
 
 from drapsweep.pipeline.schema.run import Run, Simulated
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.phase.coefficients import smoothed
 from drapsweep.solver.projection import spectral
 from drapsweep.solver.projection.algorithms import as_coefficients
 from drapsweep.solver.simulation import scoring
@@ -88,11 +87,7 @@ def strehl(run: Run) -> float:
 
 @variable("phase error before the polish and the refinement", better="lower", vanishes=True)
 def unpolished_phase_error(run: Run) -> float:
-    projected = run.solution.projected
-    coefficients = run.solution.projected_zernike
-    if projected.unpolished is not projected.field:
-        coefficients = smoothed(run.instrument, projected.unpolished)
-    return float(run.truth.phase_error(run.instrument, coefficients))
+    return float(run.truth.phase_error(run.instrument, run.solution.unpolished.zernike))
 
 
 @variable("wavefront error before the polish and the refinement", units="rad", better="lower", vanishes=True)

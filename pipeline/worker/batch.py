@@ -6,7 +6,7 @@ import functools
 import math
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,10 +15,12 @@ from drapsweep.pipeline.schema.layout import Layout, Records
 from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Metric, Stored
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.worker.components import Attachments
-from drapsweep.pipeline.worker.trial import Record, Trial
+from drapsweep.pipeline.worker.trial import Record, Trial, Trunk
 from drapsweep.solver.arrays import Array
+from drapsweep.solver.simulation.stack import Scene
 
 _REASON_LENGTH = 300
+_RUNS_OF_GRACE = 3
 _M_TRIM_THRESHOLD = -1  # glibc's names for its options
 _M_MMAP_THRESHOLD = -3
 _FREE_BYTES_KEPT = 64 << 20
@@ -29,7 +31,7 @@ OnBegin = Callable[[int], None]  # is told the place in its batch of each run th
 
 @dataclass(frozen=True)
 class Batch:
-    runs: Array  # rows of (method, condition, trial), those of one stack together
+    runs: Array  # rows of (method, condition, trial), in the order of `Cells.rank` within a trial
     methods: dict[int, MethodSpec]
     conditions: dict[int, ConditionSpec]
     stored: Stored
@@ -65,36 +67,87 @@ def failure(reason: str) -> Record:
     return {"status": Status.FAILED, "failure": " ".join(printable.split())[:_REASON_LENGTH]}
 
 
-def run_records(batch: Batch) -> Iterator[Record]:
-    """A record for each run. One that raises is marked failed, and the others go on."""
-    trial = None
-    stack = None
-    for method, condition, number in batch.runs.tolist():
-        try:
-            with np.errstate(all="ignore"):
-                if trial is None or stack != (condition, number):
-                    trial = None  # frees the last stack before the next is made
-                    trial = Trial(batch.conditions[condition], number, batch.stored, batch.attachments)
-                    stack = condition, number
-                if batch.stored.bound_only:
-                    record = trial.unsolved()
-                else:
-                    record, _ = trial.run(batch.methods[method], batch.layout.ours, batch.metrics)
-                record["status"] = Status.DONE
-        except (Exception, SystemExit) as error:
-            record = {**failure(f"{type(error).__name__}: {error}"), "traceback": traceback.format_exc()}
-        yield record
+class _Runner:
+    """It keeps of each run what the next may share: the scene, the stack and the steps."""
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch = batch
+        self._stack: tuple[int, int] | None = None  # the trial's condition and number
+        self._trial: Trial | None = None
+        self._trunk: Trunk | None = None
+        self._held = contextlib.ExitStack()
+
+    def drop_trunk(self) -> None:
+        self._trunk = None
+        self._held.close()
+
+    def _scene_for(self, condition: int, number: int) -> Scene | None:
+        if self._trial is None or self._stack is None:
+            return None
+        conditions = self._batch.conditions
+        last_condition, last_number = self._stack
+        if last_number == number and conditions[last_condition].scene == conditions[condition].scene:
+            return self._trial.scene
+        return None
+
+    def _trial_of(self, condition: int, number: int) -> Trial:
+        batch = self._batch
+        if self._trial is None or self._stack != (condition, number):
+            scene = self._scene_for(condition, number)
+            self.drop_trunk()
+            self._trial = None  # frees the last stack before the next is made
+            self._trial = Trial(batch.conditions[condition], number, batch.stored, batch.attachments, scene)
+            self._stack = condition, number
+        return self._trial
+
+    def record(self, method: int, condition: int, number: int) -> Record:
+        batch = self._batch
+        trial = self._trial_of(condition, number)
+        if batch.stored.bound_only:
+            return trial.unsolved() | {"status": Status.DONE}
+        spec = batch.methods[method]
+        if self._trunk is None or not self._trunk.reaches(spec):
+            self.drop_trunk()
+            self._trunk = Trunk(trial, spec, self._held)
+        record, _ = self._trunk.run(spec, batch.layout.ours, batch.metrics)
+        return record | {"status": Status.DONE}
 
 
-def gather(batch: Batch, records: Iterator[Record], on_begin: OnBegin) -> Outcome:
+def run_records(batch: Batch) -> Generator[Record, None, None]:
+    """A record for each run. One that raises is marked failed, and the others go on. Close it when done."""
+    runner = _Runner(batch)
+    try:
+        for run in batch.runs.tolist():
+            try:
+                with np.errstate(all="ignore"):
+                    record = runner.record(*run)
+            except (Exception, SystemExit) as error:
+                record = {**failure(f"{type(error).__name__}: {error}"), "traceback": traceback.format_exc()}
+                runner.drop_trunk()
+            yield record
+    finally:
+        runner.drop_trunk()
+
+
+def _grace(batch: Batch, outcome: Outcome) -> float:
+    """Seconds past the deadline, while the next run is kin to the last: in a new batch it would begin again."""
+    (method, *stack), (next_method, *next_stack) = batch.runs[outcome.count - 1 : outcome.count + 1].tolist()
+    if stack != next_stack or batch.methods[method].kin != batch.methods[next_method].kin:
+        return 0.0
+    return _RUNS_OF_GRACE * float(np.nan_to_num(outcome.records["seconds"][outcome.count - 1]))
+
+
+def gather(batch: Batch, records: Generator[Record, None, None], on_begin: OnBegin) -> Outcome:
     began = time.perf_counter()
     outcome = Outcome(batch.layout.blank((len(batch.runs),)))
-    for record in records:
-        outcome.add(record)
-        outcome.seconds = time.perf_counter() - began
-        if outcome.seconds > batch.deadline or outcome.count == len(batch.runs):
-            break
-        on_begin(outcome.count)
+    with contextlib.closing(records):
+        for record in records:
+            outcome.add(record)
+            outcome.seconds = time.perf_counter() - began
+            late = outcome.seconds - batch.deadline
+            if outcome.count == len(batch.runs) or (late > 0 and late > _grace(batch, outcome)):
+                break
+            on_begin(outcome.count)
     outcome.records = {name: values[: outcome.count] for name, values in outcome.records.items()}
     return outcome
 

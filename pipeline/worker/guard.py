@@ -132,5 +132,4 @@ def _guarded_records(batch: Batch) -> Generator[Record, None, None]:
 
 
 def solve_guarded(batch: Batch, on_begin: OnBegin) -> Outcome:
-    with contextlib.closing(_guarded_records(batch)) as records:
-        return gather(batch, records, on_begin)
+    return gather(batch, _guarded_records(batch), on_begin)

@@ -1,9 +1,10 @@
 """One trial: its stack, simulated once, and each method's run on it."""
 
 import contextlib
+import dataclasses
 import random
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from drapsweep.pipeline.schema.variables import SCORES, VARIABLES, bound
 from drapsweep.pipeline.worker.components import Attachments, method_of, simulator_of
 from drapsweep.pipeline.worker.metrics import measure
 from drapsweep.solver.errors import require_finite
-from drapsweep.solver.simulation.scoring import History
-from drapsweep.solver.simulation.stack import Stream
-from drapsweep.solver.solve import Solution, solve
+from drapsweep.solver.simulation.history import History
+from drapsweep.solver.simulation.stack import Scene, Stream
+from drapsweep.solver.solve import Solution, Solver
 
 Record = dict[str, Any]  # one run's values, by variable
 
@@ -48,44 +49,78 @@ def _record(run: Run, names: Iterable[str]) -> Record:
 
 
 class Trial:
-    def __init__(self, condition: ConditionSpec, number: int, stored: Stored, attachments: Attachments) -> None:
-        self._number = number
-        self._stored = stored
-        self._attachments = attachments
-        self._shared: dict[Hashable, float] = {}
+    def __init__(
+        self,
+        condition: ConditionSpec,
+        number: int,
+        stored: Stored,
+        attachments: Attachments,
+        scene: Scene | None = None,
+    ) -> None:
+        """The `scene` is that of the same number under a condition that differs at most in its noise."""
+        self.number = number
+        self.stored = stored
+        self.attachments = attachments
+        self.shared: dict[Hashable, float] = {}
         self.simulator = simulator_of(condition, attachments)
-        self.stack = self.simulator.stack(number)
+        self.scene = scene or self.simulator.scene(number)
+        self.stack = self.simulator.stack(number, self.scene)
+
+    def rng(self, stream: Stream) -> np.random.Generator:
+        return self.simulator.rng(self.number, stream)
 
     def run(self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[Metric] = ()) -> tuple[Record, Solution]:
-        """Solve the stack, and compute those of our variables that are named. It raises if the run fails."""
-        problem = self.stack.problem
-        options = spec.options
-        stride = self._stored.history_stride
-        history = History(
-            problem.instrument, self.stack.truth, problem.scale, stride, wavefront=options.budget is not None
-        )
-        start = self.stack.start(options, self.simulator.rng(self._number, Stream.START))
-        rng = self.simulator.rng(self._number, Stream.ALGORITHM)
-        with contextlib.ExitStack() as stack:
-            if not spec.algorithm.is_ours:
-                stack.enter_context(_seeded_globals(rng))
-            method = stack.enter_context(method_of(spec, self._attachments))
-            solution = solve(problem, method, start, rng, history)
-            run = Run(self.simulator, self.stack, self._shared, method, solution, history, rng)
-            record = _record(run, names)
-        for metric in metrics:
-            record[metric.name] = self._measured(metric, run)
-        return record, solution
+        """`Trunk.run`, for a method alone."""
+        with contextlib.ExitStack() as held:
+            return Trunk(self, spec, held).run(spec, names, metrics)
 
     def unsolved(self) -> Record:
         """The bound, which needs only the stack."""
-        value = bound(Simulated(self.simulator, self.stack, self._shared))
+        value = bound(Simulated(self.simulator, self.stack, self.shared))
         if value is None or not np.isfinite(value):
             raise FloatingPointError("the bound is not finite")
         return {"bound": value}
 
+
+class Trunk:
+    """The steps that a method takes on a trial's stack, which its kin go on from."""
+
+    def __init__(self, trial: Trial, spec: MethodSpec, held: contextlib.ExitStack) -> None:
+        """The user's modules and the global random states are this trunk's until `held` is closed."""
+        self._trial = trial
+        self._algorithm = spec.algorithm
+        stack = trial.stack
+        problem = stack.problem
+        options = spec.options
+        stride = trial.stored.history_stride
+        history = History(problem.instrument, stack.truth, problem.scale, stride, wavefront=options.budget is not None)
+        start = stack.start(options, trial.rng(Stream.START))
+        self._rng = trial.rng(Stream.ALGORITHM)
+        if not spec.algorithm.is_ours:
+            held.enter_context(_seeded_globals(self._rng))
+        self._method = held.enter_context(method_of(spec, trial.attachments))
+        self._solver = Solver(problem, self._method, start, self._rng, history)
+
+    def reaches(self, spec: MethodSpec) -> bool:
+        """Whether a run of it from here would be the same as alone."""
+        if self._trial.stored.spectral_gap and not self._algorithm.is_ours:
+            return False  # `predicted_rate` has called the user's function, which may keep a state
+        return spec.algorithm.identity == self._algorithm.identity and self._solver.reaches(spec.options)
+
+    def run(self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[Metric] = ()) -> tuple[Record, Solution]:
+        """Solve the stack, and compute those of our variables that are named. It raises if the run fails."""
+        trial = self._trial
+        method = dataclasses.replace(self._method, options=spec.options)
+        solution = self._solver.solution(spec.options)
+        history = cast(History, solution.projected.watch)
+        run = Run(trial.simulator, trial.stack, trial.shared, method, solution, history, self._rng)
+        record = _record(run, names)
+        for metric in metrics:
+            record[metric.name] = self._measured(metric, run)
+        return record, solution
+
     def _measured(self, metric: Metric, run: Run) -> float:
         """Its random numbers depend neither on the algorithm nor on the other metrics."""
-        rng = self.simulator.rng(self._number, Stream.METRIC)
-        with _seeded_globals(rng), self._attachments.imported(metric) as function:
+        trial = self._trial
+        with _seeded_globals(trial.rng(Stream.METRIC)), trial.attachments.imported(metric) as function:
             return measure(metric, function, run)

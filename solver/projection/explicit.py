@@ -1,8 +1,10 @@
 """The iterate y held as an array and advanced as the paper writes it. In float64 this is the reference."""
 
+import copy
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -52,13 +54,13 @@ class ExplicitIterate:
         if options.constraint == "lifted":
             M = LiftedPropagator(inner)
             modulus = M.weights * np.concatenate([modulus, amplitude[None]])
-        whole = ModelSet(M, ConstraintProjector(options.constraint, amplitude), optics.whole)
-        self._A = whole
+        self._whole = ModelSet(M, ConstraintProjector(options.constraint, amplitude), optics.whole)
+        self._A = self._whole
         if is_pruned(options):
             constraint = ConstraintProjector(options.constraint, amplitude[optics.window])
             self._A = ModelSet(instrument.windowed_propagator, constraint, optics.window)
         self.window = self._A.window
-        self.P_A = ModelProjector(whole, self._A, meter, self._space)
+        self.P_A = ModelProjector(self._whole, self._A, meter, self._space)
         self.P_B = DataProjector(modulus, options.epsilon, options.divergence, self._space)
         self._settle(self._first(M, start.astype(inner.factors.dtype)))
 
@@ -75,6 +77,16 @@ class ExplicitIterate:
     def residual(self) -> float:
         return residual_of(self._problem, self.estimate, self._options)
 
+    def branch(self, meter: Meter) -> Self:
+        return self._in(self._space, meter)  # coefficients never write into an array y
+
+    def _in(self, space: Space | None, meter: Meter) -> Self:
+        other = copy.copy(self)
+        other._space = space
+        other.P_A = ModelProjector(self._whole, self._A, meter, space)
+        other.P_B = dataclasses.replace(self.P_B, space=space)
+        return other
+
     def advance(self, update: Coefficients | Step) -> float:
         residual = self.residual()
         y = self.y
@@ -85,7 +97,7 @@ class ExplicitIterate:
             B = P_B(y)
             self._settle(e * P_A(a * B + b * y) + c * B + d * y)
             return residual
-        if self._options.budget is not None and self._options.polish:
+        if self._options.budget is not None:
             self.y = y.copy()  # for the polish, should the budget end in a step that has written into y
         self._settle(self._checked(update(y, P_A, P_B)))
         return residual

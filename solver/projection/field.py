@@ -13,7 +13,7 @@ from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.algorithms import Coefficients
 from drapsweep.solver.projection.backends import window_of
-from drapsweep.solver.projection.explicit import Step, residual_of
+from drapsweep.solver.projection.explicit import ExplicitIterate, Step, residual_of
 from drapsweep.solver.projection.meter import CountedPropagator, Meter
 from drapsweep.solver.projection.projectors import ConstraintProjector, DataProjector, Projector
 
@@ -64,11 +64,14 @@ class FieldIterate:
     def residual(self) -> float:
         return residual_of(self._problem, self.estimate, self._options)
 
+    def branch(self, meter: Meter) -> ExplicitIterate:
+        return ExplicitIterate(self._problem, self._options, self.x, meter)
+
     def advance(self, update: Coefficients | Step) -> float:
         assert not isinstance(update, Coefficients)
         residual = self.residual()
         x = self.x
-        if self._options.budget is not None and self._options.polish:
+        if self._options.budget is not None:
             self.x = x.copy()  # for the polish, should the budget end in a step that has written into x
         following = update(x, self._P_chi, self._P_Omega)
         self.x = checked_result(following, "the step returned", "the next x", self.x.shape, self.x.dtype)

@@ -9,11 +9,13 @@ Taking t⁺ = x and α⁺ = 1 always works. Where P_χ = S, x is also α⁺v⁺ 
 estimate itself, and the next pass yields its residual without a transform of its own.
 """
 
+import copy
 import math
+from typing import Self
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray, RealArray, aligned_zeros
+from drapsweep.solver.arrays import ComplexArray, RealArray, aligned_copy, aligned_zeros
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.transforms import fastest_onto_modulus
 from drapsweep.solver.options import ITERATION_COST, Options
@@ -64,6 +66,14 @@ class FusedIterate:
 
     def residual(self) -> float:
         return math.sqrt(self._transform.misfit(self.estimate, self._modulus) / self._modulus.size)
+
+    def branch(self, meter: Meter) -> Self:
+        other = copy.copy(self)
+        other._meter = meter
+        other._pupil_plane = copy.copy(self._pupil_plane)
+        if self._w is not None:
+            other._w = aligned_copy(self._w)
+        return other
 
     def advance(self, update: Coefficients | Step) -> float:
         assert isinstance(update, Coefficients)

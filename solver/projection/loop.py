@@ -2,37 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Protocol
+import time
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray, Window, on_the_grid
+from drapsweep.solver.arrays import ComplexArray
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.options import MAX_ITERATIONS
+from drapsweep.solver.options import MAX_ITERATIONS, Options
 from drapsweep.solver.projection.algorithms import Coefficients, ap, as_coefficients
 from drapsweep.solver.projection.backends import Backend, backend_of
 from drapsweep.solver.projection.explicit import ExplicitIterate, Step
 from drapsweep.solver.projection.field import FieldIterate
 from drapsweep.solver.projection.fused import FusedIterate
 from drapsweep.solver.projection.meter import BudgetSpent, Meter
-from drapsweep.solver.projection.projected import Projected, Watcher
+from drapsweep.solver.projection.path import Iterate, Path
+from drapsweep.solver.projection.projected import Projected, Projection, Watcher, branch_of
 from drapsweep.solver.projection.scheme import Method
 from drapsweep.solver.projection.summed import SummedIterate
-from drapsweep.solver.projection.whole import solve_whole
-
-
-class Iterate(Protocol):
-    """What a back end offers the loop."""
-
-    window: Window
-    estimate: ComplexArray  # P_χ(M*y) on the window; replaced by each step, never changed in place
-
-    def advance(self, update: Coefficients | Step) -> float:
-        """Take one step, and return the residual of the estimate from before it. BudgetSpent leaves all as it was."""
-
-    def residual(self) -> float:
-        """‖|Mx| − √r‖ / ‖√r‖ for the present estimate x."""
+from drapsweep.solver.projection.whole import WholeProjection
 
 
 def _first_iterate(problem: Problem, method: Method, start: ComplexArray, meter: Meter) -> Iterate:
@@ -52,91 +39,103 @@ def _has_settled(before: ComplexArray, after: ComplexArray, tolerance: float) ->
 
 
 class _Loop:
-    def __init__(self, problem: Problem, method: Method, start: ComplexArray, watch: Watcher | None) -> None:
-        self._problem = problem
-        self._method = method
-        self._watch = watch
-        options = method.options
-        before_the_polish = None if options.budget is None else options.budget - options.polish_cost
-        self._meter = Meter(len(problem.images), before_the_polish)
-        self._iterate = _first_iterate(problem, method, start / problem.scale, self._meter)
-        self._residuals: list[float] = []
-        self._costs = [0]  # in planes
-        self._show()
+    """A `Projection`. The algorithm's steps are its trunk, and each polish is a branch, which leaves that as it is."""
 
-    def _show(self) -> None:
-        if self._watch:
-            window = self._problem.instrument.optics.window
-            estimate = self._iterate.estimate
-            self._watch(len(self._residuals), estimate if self._iterate.window == window else estimate[window])
+    def __init__(
+        self, problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None
+    ) -> None:
+        began = time.perf_counter()
+        self._scheme = method.scheme
+        self._options = method.options  # the latest
+        self._algorithm = functools.partial(method.bind(), iterations=method.options.steps, rng=rng)
+        meter = Meter(len(problem.images))
+        self._trunk = Path(problem, _first_iterate(problem, method, start / problem.scale, meter), meter, watch)
+        self._trunk.seconds = time.perf_counter() - began
+        self._cheapest = 0  # of the steps, once one has cost something
+        self._free = 0  # steps in a row that cost nothing, of which no budget would see the end
+        self._is_settled = False
+        self._unpolished: ComplexArray | None = None  # at the trunk's end
+        self._polish: Path | None = None  # from there
 
-    def _take(self, update: Coefficients | Step) -> int:
-        """Returns what the step cost, in planes."""
-        spent = self._meter.spent
-        self._residuals.append(self._iterate.advance(update))
-        self._costs.append(self._costs[-1] + self._meter.spent - spent)
-        self._show()
-        return self._meter.spent - spent
+    def reaches(self, options: Options) -> bool:
+        latest = self._options
+        if options.allowance == latest.allowance:
+            return True
+        if "iterations" in self._scheme.wants and options.steps != latest.steps:
+            return False
+        return options.allowance > latest.allowance and not self._trunk.meter.has_run_out
 
-    def _field(self) -> ComplexArray:
-        """The estimate as N × N, in the data's unit."""
-        problem = self._problem
-        estimate = self._iterate.estimate
-        scaled = estimate.astype(estimate.dtype if problem.fits_float32 else complex)
-        scaled *= problem.scale
-        return on_the_grid(scaled, self._iterate.window, problem.instrument.optics.size)
+    def _update(self, k: int) -> Coefficients | Step:
+        if self._scheme.kind == "coefficients":
+            return as_coefficients(self._algorithm(iteration=k))
+        return functools.partial(self._algorithm, iteration=k)
 
-    def _steps(self, update: Callable[[int], Coefficients | Step]) -> None:
-        """A budget ends them once it cannot pay for the cheapest so far, or within one, which then does not count."""
-        options = self._method.options
-        cheapest = 0  # until one has cost something
-        free = 0  # steps in a row that cost nothing, of which no budget would see the end
-        for k in range(options.iterations if options.budget is None else MAX_ITERATIONS):
-            if self._meter.left < max(cheapest, 1):
-                return
-            before = self._iterate.estimate
-            try:
-                cost = self._take(update(k))
-            except BudgetSpent:
-                return
-            if cost:
-                cheapest = min(cheapest or cost, cost)
-            free = 0 if cost else free + 1
-            if free and free >= options.steps:
-                return
-            if options.tolerance and _has_settled(before, self._iterate.estimate, options.tolerance):
-                return
+    def _goes_on(self, options: Options) -> bool:
+        """A budget ends the steps once it cannot pay for the cheapest so far, or within one, which does not count."""
+        meter = self._trunk.meter
+        if self._is_settled or meter.has_run_out or meter.left < max(self._cheapest, 1):
+            return False
+        if self._free and self._free >= options.steps:
+            return False
+        return self._trunk.steps < (options.iterations if options.budget is None else MAX_ITERATIONS)
 
-    def _polish(self) -> None:
-        options = self._method.options
-        self._meter.left = math.inf  # it was set aside
-        if isinstance(self._iterate, FieldIterate):
-            self._iterate = ExplicitIterate(self._problem, options, self._iterate.x, self._meter)
-        for _ in range(options.polish):
-            self._take(ap())
+    def _step(self, tolerance: float) -> None:
+        trunk = self._trunk
+        self._unpolished = self._polish = None
+        before = trunk.iterate.estimate
+        try:
+            cost = trunk.take(self._update(trunk.steps))
+        except BudgetSpent:
+            return
+        if cost:
+            self._cheapest = min(self._cheapest or cost, cost)
+        self._free = 0 if cost else self._free + 1
+        self._is_settled = bool(tolerance) and _has_settled(before, trunk.iterate.estimate, tolerance)
 
-    def run(self, rng: np.random.Generator) -> Projected:
-        method = self._method
-        algorithm = functools.partial(method.bind(), iterations=method.options.steps, rng=rng)
-        if method.scheme.kind == "coefficients":
-            self._steps(lambda k: as_coefficients(algorithm(iteration=k)))
-        else:
-            self._steps(lambda k: functools.partial(algorithm, iteration=k))
-        iterations = len(self._residuals)
-        field = unpolished = self._field()
-        if method.options.polish:
-            self._polish()
-            field = self._field()
-        costs = np.array(self._costs) / self._meter.planes
-        if not method.scheme.is_counted:
+    def _polished(self, steps: int) -> Path:
+        end = self._trunk.steps + steps
+        if self._polish is None or self._polish.steps > end:
+            self._polish = self._trunk.branch()
+        polish = self._polish
+        with polish.timed():
+            while polish.steps < end:
+                polish.take(ap())
+        return polish
+
+    def until(self, options: Options) -> Projected:
+        self._options = options
+        path = trunk = self._trunk
+        if options.budget is not None:
+            trunk.meter.limit_to(options.allowance)
+        with trunk.timed():
+            while self._goes_on(options):
+                self._step(options.tolerance)
+        if options.polish:
+            path = self._polished(options.polish)
+
+        began = time.perf_counter()
+        if self._unpolished is None:
+            self._unpolished = trunk.field()
+        field = path.field() if options.polish else self._unpolished
+        residuals = np.array([*path.residuals, path.iterate.residual()])
+        costs = np.array(path.costs) / trunk.meter.planes
+        if not self._scheme.is_counted:
             costs[:] = math.nan
-        return Projected(field, np.array([*self._residuals, self._iterate.residual()]), costs, iterations, unpolished)
+        seconds = path.seconds + time.perf_counter() - began
+        return Projected(field, residuals, costs, trunk.steps, self._unpolished, seconds, branch_of(path.watch))
+
+
+def projection(
+    problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None = None
+) -> Projection:
+    """From y = M·start."""
+    if method.scheme.kind == "solver":
+        return WholeProjection(problem, method, start, rng, watch)
+    return _Loop(problem, method, start, rng, watch)
 
 
 def project(
     problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None = None
 ) -> Projected:
-    """Run the algorithm and then the polish, from y = M·start."""
-    if method.scheme.kind == "solver":
-        return solve_whole(problem, method, start, rng, watch)
-    return _Loop(problem, method, start, watch).run(rng)
+    """Run the algorithm and then the polish."""
+    return projection(problem, method, start, rng, watch).until(method.options)

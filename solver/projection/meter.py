@@ -20,6 +20,11 @@ class Meter:
         self.planes = planes
         self.spent = 0
         self.left = math.inf if budget is None else budget * planes
+        self.has_run_out = False  # and so has stopped an algorithm in the middle of something
+
+    def limit_to(self, budget: int) -> None:
+        """In all, with what is spent."""
+        self.left = budget * self.planes - self.spent
 
     @property
     def transforms(self) -> float:
@@ -27,6 +32,7 @@ class Meter:
 
     def spend_planes(self, count: int) -> None:
         if count > self.left:
+            self.has_run_out = True
             raise BudgetSpent
         self.spent += count
         self.left -= count

@@ -1,6 +1,6 @@
 """The iterate y held as a sum, for steps that only add, scale and project. It becomes an array if one does more."""
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
@@ -47,6 +47,13 @@ class SummedIterate(ExplicitIterate):
             y.fold()
         self.y = cast(ComplexArray, y)
         self.estimate = self._A.constraint(y.pulled())
+
+    def branch(self, meter: Meter) -> Self:
+        """In a space of its own, since P_B overwrites the terms of a sum and rewrites the other sums that had them."""
+        other = self._in(self._space.emptied(), meter)
+        if is_sum(self.y, self._space):
+            other.y = cast(ComplexArray, self.y.copied_to(other._space))
+        return other
 
     def _checked(self, following: object) -> Any:
         if is_sum(following, self._space):

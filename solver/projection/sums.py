@@ -5,6 +5,7 @@ the stack into an array, for good. It is no subclass of ndarray, whose buffer co
 """
 
 import cmath
+import copy
 import numbers
 import weakref
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
+from drapsweep.solver.arrays import ComplexArray, Mask, RealArray, aligned_copy
 
 if TYPE_CHECKING:
     from drapsweep.solver.kernel.transform import FusedTransform, Weighted
@@ -36,6 +37,12 @@ class Space:
         self.shape = (len(modulus), transform.size, transform.size)
         self.sums: weakref.WeakValueDictionary[int, StackSum] = weakref.WeakValueDictionary()
         self.needs_arrays = False  # once a sum has had to become one
+
+    def emptied(self) -> "Space":
+        """A copy with no sums in it."""
+        other = copy.copy(self)
+        other.sums = weakref.WeakValueDictionary()
+        return other
 
     def added(self, a: ComplexArray, factor: complex, b: ComplexArray) -> ComplexArray:
         """a + factor · b, for fields. Most are `nothing`, and most factors 1."""
@@ -113,6 +120,10 @@ class StackSum(NDArrayOperatorsMixin):
     def of_array(cls, space: Space, y: ComplexArray, pulled: ComplexArray) -> "StackSum":
         """`pulled` is its S M*y."""
         return cls(space, space.nothing, {_Stored(space.transform.as_stored(y), pulled): 1.0})
+
+    def copied_to(self, space: Space) -> "StackSum":
+        terms = {_Stored(aligned_copy(stored.values), stored.pulled): weight for stored, weight in self._terms.items()}
+        return StackSum(space, self._field, terms)
 
     # As a sum
 

@@ -1,6 +1,7 @@
 """Running a whole solver: it is handed an M and an M* that count, and is stopped when its budget is spent."""
 
 import math
+import time
 
 import numpy as np
 
@@ -93,10 +94,11 @@ def _constraint(problem: Problem, options: Options) -> ConstraintProjector:
     return ConstraintProjector(name, (problem.amplitude * problem.scale).astype(dtype))
 
 
-def solve_whole(
+def _solved(
     problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None
 ) -> Projected:
     """It gets no polish, and so the whole budget."""
+    began = time.perf_counter()
     instrument = problem.instrument
     options = method.options
     wants = method.scheme.wants
@@ -137,4 +139,20 @@ def solve_whole(
     went_uncounted = iterations > 0 and not meter.spent
     if went_uncounted or not method.scheme.is_counted:
         costs[:] = math.nan
-    return Projected(field, residuals, costs, len(residuals) - 1, field)
+    return Projected(field, residuals, costs, len(residuals) - 1, field, time.perf_counter() - began, watch)
+
+
+class WholeProjection:
+    """A `Projection`. A whole solver cannot be taken up again, so it serves only runs that end where it does."""
+
+    def __init__(
+        self, problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None
+    ) -> None:
+        self._options = method.options
+        self._projected = _solved(problem, method, start, rng, watch)
+
+    def reaches(self, options: Options) -> bool:
+        return (options.iterations, options.budget) == (self._options.iterations, self._options.budget)
+
+    def until(self, options: Options) -> Projected:
+        return self._projected

@@ -36,6 +36,15 @@ class NoNoise:
         return PixelNoise(np.zeros(len(images)), np.zeros(len(images)))
 
 
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """What is random in `PaperNoise`."""
+
+    photons: float
+    counted: RealArray  # the images with their shot noise
+    white: RealArray  # N(0, 1)
+
+
 @dataclass(frozen=True)
 class PaperNoise:
     """Image by image: Poisson counts with `photons` at the peak, plus white Gaussian noise, clipped at 0.
@@ -54,17 +63,23 @@ class PaperNoise:
     def _variance(self, image: RealArray) -> float:
         return float(np.vdot(image, image)) / image.size * math.pow(0.1, self.snr_db / 10)
 
-    def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
-        recorded = np.empty_like(images)
+    def draws(self, images: RealArray, rng: np.random.Generator) -> Draws:
         # Separate streams give every noise level the same Gaussian draws, which pairs the levels too.
         shot, white = rng.spawn(2)
-        for image, out in zip(images, recorded, strict=True):
-            per_photon = image.max() / self.photons
-            counted = shot.poisson(image / per_photon) * per_photon if per_photon else image
-            white.standard_normal(out=out)
-            out *= math.sqrt(self._variance(counted))
-            out += counted
-        return np.maximum(recorded, 0, out=recorded)
+        counted = np.array(images)
+        for image in counted:
+            if per_photon := image.max() / self.photons:
+                np.multiply(shot.poisson(image / per_photon), per_photon, out=image)
+        return Draws(self.photons, counted, white.standard_normal(images.shape))
+
+    def recorded(self, draws: Draws) -> RealArray:
+        deviations = np.sqrt([self._variance(image) for image in draws.counted])
+        recorded = draws.white * deviations[:, None, None]
+        recorded += draws.counted
+        return np.asarray(np.maximum(recorded, 0, out=recorded))
+
+    def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
+        return self.recorded(self.draws(images, rng))
 
     def describe(self, images: RealArray) -> PixelNoise:
         variance = np.array([self._variance(image) for image in images])

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-import time
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,33 +13,37 @@ from drapsweep.solver.phase.coefficients import fit_of
 
 _CANCELLATION = 0.01  # below this squared error, the quick formula would cost float32 too many digits
 _FLAT = 1e-12  # radians RMS
-_ROUNDING = 1e-12  # of the share of the true light that lies outside the stated pupil's window
-_MOST_WAITING = 16  # estimates that a history keeps before it scores them
-_GUIDE_TOLERANCE = 1e-3  # radians
 _RIGHT_FIELD = 1.0  # radians of wavefront error, below which the Strehl ratio is above 1/e
 _LEAST_SLIP = 0.1  # radians RMS
 
 
-def field_error(x: ComplexArray, truth: ComplexArray, energy: float = 0.0) -> float:
-    """The paper's dist_opt, relative: the least ‖αx − truth‖ / ‖truth‖ over |α| = 1. `energy` is ‖truth‖², if known."""
-    overlap = complex(np.vdot(x, truth))
-    energy = energy or float(np.vdot(truth, truth).real)
-    squared = 1 + (float(np.vdot(x, x).real) - 2 * abs(overlap)) / energy
-    if squared > _CANCELLATION:
-        return math.sqrt(squared)
-    piston = overlap / abs(overlap) if overlap else 1
-    gap = x * piston
-    gap -= truth
-    return math.sqrt(np.vdot(gap, gap).real / energy)
+def field_errors(fields: ComplexArray, truth: ComplexArray, energy: float) -> RealArray:
+    """The paper's dist_opt, relative, for each row x: the least ‖αx − truth‖ / ‖truth‖ over |α| = 1.
+
+    `energy` is ‖truth‖².
+    """
+    overlaps = np.vecdot(fields, truth).astype(complex)
+    squared = 1 + (np.vecdot(fields, fields).real - 2 * np.abs(overlaps)) / energy
+    close = squared <= _CANCELLATION
+    if close.any():
+        pistons = overlaps[close] / np.abs(overlaps[close])
+        gaps = fields[close] * pistons[:, None].astype(np.result_type(fields, truth))
+        gaps -= truth
+        squared[close] = np.vecdot(gaps, gaps).real / energy
+    return np.asarray(np.sqrt(squared))
 
 
-def _phase_gap(x: ComplexArray, conjugate: ComplexArray) -> RealArray:
-    """δ = arg(x · exp(−iΦ)), less the argument of the sum.
+def field_error(x: ComplexArray, truth: ComplexArray) -> float:
+    return float(field_errors(x.reshape(1, -1), truth.ravel(), float(np.vdot(truth, truth).real))[0])
+
+
+def phase_gaps(x: ComplexArray, conjugate: ComplexArray) -> RealArray:
+    """δ = arg(x · exp(−iΦ)), less the argument of the sum along the last axis.
 
     Where x is 0 its phase counts as 0. The product's would be 0 too, and an empty field would score as perfect.
     """
     turned = x * conjugate
-    piston = np.angle(turned.sum())
+    piston = np.angle(turned.sum(axis=-1, keepdims=True))
     return np.asarray(np.angle(np.where(x == 0, conjugate, turned) * np.exp(-1j * piston)))
 
 
@@ -63,6 +67,11 @@ class Truth:
     field: ComplexArray
     phase: RealArray
     _targets: dict[Instrument, _Target] = dataclasses.field(default_factory=dict, init=False)
+
+    @cached_property
+    def energy(self) -> float:
+        """‖field‖²."""
+        return float(np.vdot(self.field, self.field).real)
 
     def _target(self, instrument: Instrument) -> _Target:
         if instrument not in self._targets:
@@ -107,7 +116,7 @@ class Truth:
 
     def _phase_gap(self, instrument: Instrument, field: ComplexArray) -> RealArray:
         target = self._target(instrument)
-        return _phase_gap(field.take(target.pixels), target.conjugate)
+        return phase_gaps(field.take(target.pixels), target.conjugate)
 
     def on_the_window(self, instrument: Instrument) -> tuple[Array, ComplexArray]:
         """The pixels that are scored, as flat indices of the pupil's window; and exp(−iΦ) there."""
@@ -140,61 +149,3 @@ class Truth:
     def zernike(self, instrument: Instrument) -> RealArray:
         """The least-squares coefficients of the phase over the aperture, piston 0."""
         return np.concatenate([[0], self._target(instrument).zernike[1:]])
-
-
-class History:
-    """A watcher for the loop: the field error at every iteration, and the phase error at every `stride`-th."""
-
-    def __init__(
-        self, instrument: Instrument, truth: Truth, scale: float, stride: int, *, wavefront: bool = False
-    ) -> None:
-        """With `wavefront`, it keeps the wavefront error at every iteration too."""
-        self._scored = truth.on_the_window(instrument) if wavefront else None
-        self._instrument = instrument
-        self._truth = truth
-        self._stride = stride
-        self._target = truth.field[instrument.optics.window] / scale
-        self._energy = float(np.vdot(self._target, self._target).real)
-        self._outside = max(0.0, 1 - self._energy * scale**2 / float(np.vdot(truth.field, truth.field).real))
-        self._waiting: dict[int, ComplexArray] = {}
-        self._phase_errors: dict[int, float] = {}
-        self.field_errors: list[float] = []
-        self.wavefront_errors: list[float] = []
-        self.seconds = 0.0  # spent here, and so not on solving
-
-    def __call__(self, iteration: int, estimate: ComplexArray) -> None:
-        began = time.perf_counter()
-        if iteration == 0:
-            self._target = self._target.astype(estimate.dtype)
-            if self._scored:
-                pixels, conjugate = self._scored
-                self._scored = pixels, conjugate.astype(estimate.dtype)
-        error = field_error(estimate, self._target, self._energy)
-        if self._outside > _ROUNDING:
-            error = math.sqrt(error**2 * (1 - self._outside) + self._outside)
-        self.field_errors.append(error)
-        if self._scored:
-            pixels, conjugate = self._scored
-            gap = _phase_gap(estimate.take(pixels), conjugate)
-            self.wavefront_errors.append(math.sqrt(np.mean(gap**2)))
-        if self._stride and iteration % self._stride == 0:
-            if len(self._waiting) == _MOST_WAITING:
-                self._score_waiting(fit_of(self._instrument)(estimate, _GUIDE_TOLERANCE))
-            self._waiting[iteration] = estimate
-        self.seconds += time.perf_counter() - began
-
-    def _score_waiting(self, guide: RealArray) -> None:
-        coefficients = fit_of(self._instrument).roughly(np.stack(list(self._waiting.values())), guide)
-        errors = self._truth.phase_error(self._instrument, coefficients)
-        self._phase_errors.update(zip(self._waiting, errors, strict=True))
-        self._waiting.clear()
-
-    def phase_errors(self, final: RealArray) -> RealArray:
-        """One value for each iteration watched, NaN between the strides, ending with the `final` coefficients'."""
-        self._waiting.pop(len(self.field_errors) - 1, None)
-        if self._waiting:
-            self._score_waiting(final)
-        errors = np.full(len(self.field_errors), np.nan)
-        errors[list(self._phase_errors)] = list(self._phase_errors.values())
-        errors[-1:] = self._truth.phase_error(self._instrument, final)
-        return errors

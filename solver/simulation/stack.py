@@ -16,6 +16,7 @@ from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
+from drapsweep.solver.simulation.noise import Draws, PaperNoise
 from drapsweep.solver.simulation.scoring import Truth
 
 
@@ -116,6 +117,21 @@ class Stack:
         return np.asarray(field + noise * (distance * np.linalg.norm(field) / np.linalg.norm(noise)))
 
 
+@dataclass(eq=False)
+class Scene:
+    """A trial before its noise."""
+
+    truth: Truth
+    clean: RealArray
+    _draws: Draws | None = None  # the latest
+
+    def with_paper_noise(self, noise: PaperNoise, rng: np.random.Generator) -> RealArray:
+        """Most of a simulation's time goes on the draws, which are the same at every `snr_db`."""
+        if self._draws is None or self._draws.photons != noise.photons:
+            self._draws = noise.draws(self.clean, rng)
+        return noise.recorded(self._draws)
+
+
 def _ideal_images(instrument: Instrument, field: ComplexArray) -> RealArray:
     """|Mx|², for x on the pupil's window."""
     images = np.empty(instrument.diversity.shape)
@@ -138,7 +154,7 @@ class Simulator:
     def rng(self, trial: int, stream: Stream) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, int(stream))))
 
-    def stack(self, trial: int) -> Stack:
+    def scene(self, trial: int) -> Scene:
         true = self.true_instrument
         window = true.optics.window
         phase = self.wavefront(true.optics, true.aperture, self.rng(trial, Stream.WAVEFRONT))
@@ -148,5 +164,14 @@ class Simulator:
             clean = _ideal_images(true, field[window])
         else:
             clean = true.camera.images(true.camera.expose(phase[true.aperture]))
-        images = self.noise(clean, self.rng(trial, Stream.NOISE))
-        return Stack(Problem(self.instrument, images), Truth(field, phase), clean)
+        return Scene(Truth(field, phase), clean)
+
+    def stack(self, trial: int, scene: Scene | None = None) -> Stack:
+        """The `scene` may be that of the same trial under any other noise."""
+        scene = scene or self.scene(trial)
+        rng = self.rng(trial, Stream.NOISE)
+        if type(self.noise) is PaperNoise:
+            images = scene.with_paper_noise(self.noise, rng)
+        else:
+            images = self.noise(scene.clean.copy(), rng)  # a user's may write into them
+        return Stack(Problem(self.instrument, images), scene.truth, scene.clean)

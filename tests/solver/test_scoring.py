@@ -5,7 +5,8 @@ from stacks import paper_noise, phase_error, random_field, simulator, solved
 from drapsweep.solver.model.pupils import Circular, Gaussian, Obscured
 from drapsweep.solver.phase.coefficients import phase_map, smoothed
 from drapsweep.solver.projection.algorithms import drap, raar
-from drapsweep.solver.simulation.scoring import History, field_error
+from drapsweep.solver.simulation.history import History
+from drapsweep.solver.simulation.scoring import field_error
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
 
@@ -56,10 +57,10 @@ def test_the_field_error_ignores_a_piston_but_not_a_scale(size):
 def test_a_history_holds_the_scores_of_shorter_runs():
     stack = simulator(128, paper_noise()).stack(0)
     instrument = stack.problem.instrument
-    history = History(instrument, stack.truth, stack.problem.scale, stride=2)
-    errors = history.phase_errors(
-        smoothed(instrument, solved(stack, raar, watch=history, iterations=50, polish=0).field)
-    )
+    watch = History(instrument, stack.truth, stack.problem.scale, stride=2)
+    projected = solved(stack, raar, watch=watch, iterations=50, polish=0)
+    history = projected.watch
+    errors = history.phase_errors(smoothed(instrument, projected.field))
     assert np.isnan(errors[1::2]).all()
     assert errors[0] == pytest.approx(1, abs=1e-3)
     for iterations in (10, 40, 50):
