@@ -46,8 +46,8 @@ def _row(name: str, snr_db: int) -> list[str]:
         gaps = np.abs(refined.zernike - truth.zernike(instrument))[1:]
         runs.append(
             [
-                truth.wavefront_error(instrument, solution.projected.unpolished),
-                truth.wavefront_error(instrument, solution.field),
+                truth.gap(instrument, solution.projected.unpolished).wavefront_error,
+                truth.gap(instrument, solution.field).wavefront_error,
                 float(truth.phase_error(instrument, solution.zernike)),
                 cramer_rao_bound(instrument, truth, made.noise.describe(stack.clean)),
                 refined.terms + refined.detail,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.projection.scheme import Method
 from drapsweep.solver.simulation.history import History
-from drapsweep.solver.simulation.scoring import Truth
+from drapsweep.solver.simulation.scoring import Gap, Truth
 from drapsweep.solver.simulation.stack import Simulator, Stack
 from drapsweep.solver.solve import Solution
 
@@ -44,6 +45,10 @@ class Run(Simulated):
     solution: Solution
     history: History
     rng: np.random.Generator  # the algorithm's
+
+    @cached_property
+    def gap(self) -> Gap:
+        return self.truth.gap(self.instrument, self.solution.field)
 
     def as_history(self, values: ArrayLike) -> RealArray | None:
         """One for each estimate; of more than there is room for, some that are evenly spread, and the last.

@@ -77,12 +77,12 @@ def residual(run: Run) -> float:
 
 @variable("RMS error of the phase, pixel by pixel", units="rad", better="lower", vanishes=True)
 def wavefront_error(run: Run) -> float:
-    return run.truth.wavefront_error(run.instrument, run.solution.field)
+    return run.gap.wavefront_error
 
 
 @variable("Strehl ratio after a perfect correction with the estimate", better="higher")
 def strehl(run: Run) -> float:
-    return run.truth.strehl(run.instrument, run.solution.field)
+    return run.gap.strehl
 
 
 @variable("phase error before the polish and the refinement", better="lower", vanishes=True)
@@ -92,7 +92,7 @@ def unpolished_phase_error(run: Run) -> float:
 
 @variable("wavefront error before the polish and the refinement", units="rad", better="lower", vanishes=True)
 def unpolished_wavefront_error(run: Run) -> float:
-    return run.truth.wavefront_error(run.instrument, run.solution.projected.unpolished)
+    return run.truth.gap(run.instrument, run.solution.projected.unpolished).wavefront_error
 
 
 @variable("the least phase error that 37 terms allow", dtype="float32")

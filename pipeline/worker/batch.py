@@ -55,7 +55,7 @@ class Outcome:
         if "traceback" in record:
             self.tracebacks.setdefault(record["failure"], record.pop("traceback"))
         for name, value in record.items():
-            if np.ndim(value):
+            if self.records[name].ndim > 1:
                 self.records[name][self.count, : len(value)] = value
             else:
                 self.records[name][self.count] = value

@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+import pkgutil
 import threading
 from collections.abc import Hashable, Iterator
 from contextlib import AbstractContextManager
@@ -55,13 +56,21 @@ def build(choice: Choice, attachments: Attachments) -> Any:
         return functools.partial(target, **parameters)
 
 
+@functools.cache
+def _our_scheme(target: str, given: frozenset[str]) -> Scheme:
+    return Scheme.of(pkgutil.resolve_name(target), given)
+
+
 @contextlib.contextmanager
 def method_of(spec: MethodSpec, attachments: Attachments) -> Iterator[Method]:
     """Inside, the user's modules are imported afresh."""
-    with attachments.imported(spec.algorithm) as target:
-        yield Method(
-            Scheme.of(target, spec.algorithm.parameters), copy.deepcopy(spec.algorithm.parameters), spec.options
-        )
+    algorithm = spec.algorithm
+    parameters = copy.deepcopy(algorithm.parameters)
+    if algorithm.is_ours:
+        yield Method(_our_scheme(algorithm.target, frozenset(parameters)), parameters, spec.options)
+        return
+    with attachments.imported(algorithm) as target:
+        yield Method(Scheme.of(target, parameters), parameters, spec.options)
 
 
 def _too_many(kept: dict[Hashable, Instruments]) -> bool:

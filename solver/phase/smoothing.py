@@ -18,6 +18,20 @@ _CELL_STEPS = 3
 _QUICK_STEPS = 10
 _NEWTON_STEPS = 40
 _RESEMBLANCE = 0.7  # the share of a field's light that must add up in phase with a guide's
+_SAME_FIT = 0.1  # radians RMS: a slip of 2π over a thousandth of the pupil is twice that
+_NOISE_REACHES = 3.5  # standard deviations
+_LEAST_LIGHT = 1e-15  # added to a sum that is divided by
+_LEAST_CURVATURE = 1e-3
+
+
+def _uphill(curvature: RealArray, gradient: RealArray) -> RealArray:
+    """Newton's step, with each curvature made positive. Mostly they are, which is far quicker to find out."""
+    try:
+        np.linalg.cholesky(curvature - _LEAST_CURVATURE * np.eye(len(gradient)))
+    except np.linalg.LinAlgError:
+        values, directions = np.linalg.eigh(curvature)
+        return np.asarray(directions @ (directions.T @ gradient / np.maximum(np.abs(values), _LEAST_CURVATURE)))
+    return np.linalg.solve(curvature, gradient)
 
 
 class ZernikeFit:
@@ -39,6 +53,10 @@ class ZernikeFit:
         self._slopes = Slopes(amplitude, maps, optics.radius)
         self._maps = (maps * self.inside).reshape(count, -1).astype(np.float32)
         self._mask = self.inside * np.complex64(1)
+        self._has_dim_parts = self._amplitude.min() < self._amplitude.max() / 2
+        self._cell_of = self._slopes.cell_of[self.inside]
+        self._shares = np.bincount(self._cell_of, weights)
+        self._root_counts = np.sqrt(np.bincount(self._cell_of))
 
     @cached_property
     def _growth(self) -> Growth:
@@ -65,10 +83,12 @@ class ZernikeFit:
         if not settled:
             c = self._newton(x, c, basis, tolerance)
         rest = turned_back(x, c.astype(basis.dtype) @ basis)
-        if self._amplitude.min() < self._amplitude.max() / 2 or self._out_of_phase(rest):  # a dim rim can hide a slip
-            other = self._newton(x, self._growth(x, c), basis, tolerance)
-            if abs(turned_back(x, other @ self.basis).sum()) > abs(rest.sum()):
-                c = other
+        if self._has_dim_parts or self._out_of_phase(rest):  # a dim rim can hide a slip
+            other = self._growth(x, c)
+            if self._has_dim_parts or np.linalg.norm((other - c)[1:]) > _SAME_FIT:
+                other = self._newton(x, other, basis, tolerance)
+                if abs(turned_back(x, other @ self.basis).sum()) > abs(rest.sum()):
+                    c = other
         return np.concatenate([[0], c[1:]])
 
     def roughly(self, fields: ComplexArray, guide: RealArray) -> RealArray:
@@ -77,35 +97,40 @@ class ZernikeFit:
         Those that resemble the `guide`, the fit of a later one, start from it.
         """
         cells = self._cells_left(fields, guide[None])
-        c = guide + self._on_cells(cells)
-        unlike = np.abs(cells.sum(axis=(1, 2))) < _RESEMBLANCE * np.abs(cells).sum(axis=(1, 2))
+        flat = cells.reshape(len(cells), -1)
+        unlike = np.abs(flat.sum(axis=1)) < _RESEMBLANCE * np.abs(flat).sum(axis=1)
+        c = np.tile(guide, (len(fields), 1))
         if unlike.any():
-            c[unlike] = self._start(fields[unlike])
+            c[unlike], cells[unlike] = self._from_slopes(fields[unlike])
+        c += self._on_cells(cells)
         x = fields.reshape(len(fields), -1).take(self._pixels, axis=1)
         return self._climb(x, self._bases[fields.dtype], c, 0, 1)[0]
 
-    def _start(self, fields: ComplexArray) -> RealArray:
+    def _from_slopes(self, fields: ComplexArray) -> tuple[RealArray, ComplexArray]:
+        """A guess from the pixels' slopes, and the cells that it leaves."""
         c = self._slopes.between_pixels(fields * self._mask)
-        return np.asarray(c + self._on_cells(self._cells_left(fields, c)))
+        return c, self._cells_left(fields, c)
+
+    def _start(self, fields: ComplexArray) -> RealArray:
+        c, cells = self._from_slopes(fields)
+        return np.asarray(c + self._on_cells(cells))
 
     def _cells_left(self, fields: ComplexArray, c: RealArray) -> ComplexArray:
         """The sum of x · exp(−iZc) over each cell."""
         phases = (c.astype(np.float32) @ self._maps).reshape(-1, *self.inside.shape)
-        return self._slopes.binned(fields * turned_back(np.broadcast_to(self._mask, phases.shape), phases))
+        return self._slopes.binned(fields * turned_back(self._mask, phases))
 
     def _on_cells(self, cells: ComplexArray) -> RealArray:
         start = self._slopes.between_cells(cells)
-        return self._climb(cells.reshape(len(cells), -1), self._slopes.means, start, 0, _CELL_STEPS)[0]
+        lit = cells.reshape(len(cells), -1).take(self._slopes.lit, axis=1)
+        return self._climb(lit, self._slopes.means, start, 0, _CELL_STEPS)[0]
 
     def _out_of_phase(self, rest: ComplexArray) -> bool:
         """Whether any cell adds under a quarter of its share to Σ x · exp(−iZc), and more than noise explains."""
-        rest = rest / (rest.sum() or 1)
-        window = np.zeros((2, *self.inside.shape))
-        window[0, self.inside] = rest.real
-        window[1, self.inside] = np.mean(rest.imag**2)
-        sums, variances = self._slopes.binned(window)
-        shares = self._slopes.light[0] / self._amplitude.sum()
-        return bool((sums < np.minimum(shares / 4, shares - 3.5 * np.sqrt(variances))).any())
+        rest = rest * (1 / (complex(rest.sum()) or 1))
+        sums = np.bincount(self._cell_of, rest.real)
+        noise = _NOISE_REACHES * math.sqrt(rest.imag @ rest.imag / len(rest)) * self._root_counts
+        return bool((sums < np.minimum(self._shares / 4, self._shares - noise)).any())
 
     def _climb(
         self, x: ComplexArray, basis: RealArray, c: RealArray, tolerance: float, steps: int
@@ -113,12 +138,15 @@ class ZernikeFit:
         """Steps with the Gram matrix, which is nearly the Hessian while the amplitude is nearly the pupil's."""
         for _ in range(steps):
             rest = turned_back(x, c.astype(basis.dtype) @ basis)
-            total = rest.sum(axis=1, keepdims=True)
-            rest *= total.conj() / np.maximum(np.abs(total) ** 2, 1e-30)
-            step = (np.ascontiguousarray(rest.imag) @ basis.T) @ self._inverse_gram
-            length = np.linalg.norm(step[:, 1:], axis=1, keepdims=True)
-            c = c + step / np.maximum(length, 1)
-            if length.max() < tolerance:
+            rest *= np.reciprocal(np.add.reduce(rest, axis=1, keepdims=True, initial=_LEAST_LIGHT))
+            step = rest.imag.copy() @ basis.T @ self._inverse_gram
+            moves = step[:, 1:]  # piston aside
+            squares = np.vecdot(moves, moves)
+            longest = max(squares.tolist())
+            if longest > 1:
+                step /= np.sqrt(np.maximum(squares, 1))[:, None]
+            c = c + step
+            if longest < tolerance**2:
                 return c, True
         return c, False
 
@@ -134,8 +162,7 @@ class ZernikeFit:
         for _ in range(_NEWTON_STEPS):
             if not math.isfinite(match):
                 break
-            curvatures, directions = np.linalg.eigh((basis * rest.real @ basis.T).astype(float))
-            step = directions @ (directions.T @ (basis @ rest.imag) / np.maximum(np.abs(curvatures), 1e-3))
+            step = _uphill((basis * rest.real @ basis.T).astype(float), basis @ rest.imag)
             step /= max(1.0, float(np.linalg.norm(step)))
             while np.linalg.norm(step) > tolerance:
                 trial = aligned(c + step)

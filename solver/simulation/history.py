@@ -13,7 +13,7 @@ from drapsweep.solver.projection.projected import BranchingWatcher
 from drapsweep.solver.simulation.scoring import Truth, field_errors, phase_gaps
 
 _ROUNDING = 1e-12  # of the share of the true light that lies outside the stated pupil's window
-_UNSCORED_BYTES = 1 << 17  # of estimates, which then still lie in the cache
+_UNSCORED_BYTES = 1 << 20  # of estimates
 _MOST_UNFITTED = 16
 _GUIDE_TOLERANCE = 1e-3  # radians
 

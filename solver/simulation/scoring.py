@@ -43,8 +43,30 @@ def phase_gaps(x: ComplexArray, conjugate: ComplexArray) -> RealArray:
     Where x is 0 its phase counts as 0. The product's would be 0 too, and an empty field would score as perfect.
     """
     turned = x * conjugate
-    piston = np.angle(turned.sum(axis=-1, keepdims=True))
-    return np.asarray(np.angle(np.where(x == 0, conjugate, turned) * np.exp(-1j * piston)))
+    total = turned.sum(axis=-1, keepdims=True)
+    if not x.all():
+        turned = np.where(x == 0, conjugate, turned)
+    turned *= np.exp(-1j * np.arctan2(total.imag, total.real))
+    return np.asarray(np.arctan2(turned.imag, turned.real))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gap:
+    """δ on the pixels that are scored, with the true amplitude A there."""
+
+    phase: RealArray
+    amplitude: RealArray
+
+    @property
+    def wavefront_error(self) -> float:
+        """The RMS of δ in radians. A random phase has π / √3."""
+        return math.sqrt(self.phase @ self.phase / len(self.phase))
+
+    @property
+    def strehl(self) -> float:
+        """|Σ A · exp(iδ)|² / (Σ A)²."""
+        peak = math.hypot(self.amplitude @ np.cos(self.phase), self.amplitude @ np.sin(self.phase))
+        return float(peak / self.amplitude.sum()) ** 2
 
 
 class _Target(NamedTuple):
@@ -114,9 +136,10 @@ class Truth:
         """The phase error of the best 37 coefficients, which no estimate can get under."""
         return math.sqrt(self._target(instrument).unspanned) / self.spread(instrument)
 
-    def _phase_gap(self, instrument: Instrument, field: ComplexArray) -> RealArray:
+    def gap(self, instrument: Instrument, field: ComplexArray) -> Gap:
+        """Of an N × N field."""
         target = self._target(instrument)
-        return phase_gaps(field.take(target.pixels), target.conjugate)
+        return Gap(phase_gaps(field.take(target.pixels), target.conjugate), target.amplitude)
 
     def on_the_window(self, instrument: Instrument) -> tuple[Array, ComplexArray]:
         """The pixels that are scored, as flat indices of the pupil's window; and exp(−iΦ) there."""
@@ -124,16 +147,6 @@ class Truth:
         scored = np.zeros(self.field.shape, bool)
         scored.flat[target.pixels] = True
         return np.flatnonzero(scored[instrument.optics.window]), target.conjugate
-
-    def wavefront_error(self, instrument: Instrument, field: ComplexArray) -> float:
-        """The RMS of δ in radians, for an N × N field. A random phase has π / √3."""
-        return math.sqrt(np.mean(self._phase_gap(instrument, field) ** 2))
-
-    def strehl(self, instrument: Instrument, field: ComplexArray) -> float:
-        """|Σ A · exp(iδ)|² / (Σ A)², with A the true amplitude."""
-        amplitude = self._target(instrument).amplitude
-        gap = self._phase_gap(instrument, field)
-        return float(((amplitude @ np.cos(gap)) ** 2 + (amplitude @ np.sin(gap)) ** 2) / amplitude.sum() ** 2)
 
     def fit_failed(self, instrument: Instrument, coefficients: RealArray, wavefront_error: float) -> bool:
         """Whether a field is right, and the coefficients that were fitted to it are not.

@@ -21,7 +21,7 @@ def refined(stack, terms="auto", algorithm=drap):
 
 
 def error(stack, field):
-    return stack.truth.wavefront_error(stack.problem.instrument, field)
+    return stack.truth.gap(stack.problem.instrument, field).wavefront_error
 
 
 @pytest.mark.parametrize("snr_db", [10, 30])

@@ -76,29 +76,29 @@ def test_the_wavefront_error_and_the_strehl_ratio_of_a_known_gap(pupil):
     truth = made.stack(0).truth
     gap = 0.3 * np.random.default_rng(0).standard_normal(truth.phase.shape)
     estimate = 7 * truth.field * np.exp(1j * (gap + 3))
-    assert truth.wavefront_error(instrument, estimate) == pytest.approx(gap[instrument.aperture].std(), rel=1e-3)
+    assert truth.gap(instrument, estimate).wavefront_error == pytest.approx(gap[instrument.aperture].std(), rel=1e-3)
     corrected = truth.field * np.exp(-1j * np.angle(estimate))
     peak, ideal = (abs(np.fft.fft2(field)[0, 0]) ** 2 for field in (corrected, instrument.pupil))
-    assert truth.strehl(instrument, estimate) == pytest.approx(peak / ideal)
-    assert truth.strehl(instrument, estimate) == pytest.approx(np.exp(-(0.3**2)), rel=0.01)  # Maréchal
+    assert truth.gap(instrument, estimate).strehl == pytest.approx(peak / ideal)
+    assert truth.gap(instrument, estimate).strehl == pytest.approx(np.exp(-(0.3**2)), rel=0.01)  # Maréchal
 
 
 @pytest.mark.parametrize("error", [ModelError(), ModelError(na_scale=0.9), ModelError(na_scale=1.1)])
 def test_the_wavefront_error_runs_from_0_to_that_of_a_random_phase(error):
     made = simulator(256, error=error)
     truth = made.stack(0).truth
-    assert truth.wavefront_error(made.instrument, -1j * truth.field) < 1e-12
-    assert truth.strehl(made.instrument, -1j * truth.field) == pytest.approx(1)
+    assert truth.gap(made.instrument, -1j * truth.field).wavefront_error < 1e-12
+    assert truth.gap(made.instrument, -1j * truth.field).strehl == pytest.approx(1)
     noise = random_field(truth.phase.shape)
-    assert truth.wavefront_error(made.instrument, noise) == pytest.approx(np.pi / np.sqrt(3), rel=0.02)
+    assert truth.gap(made.instrument, noise).wavefront_error == pytest.approx(np.pi / np.sqrt(3), rel=0.02)
 
 
 def test_an_empty_field_is_no_better_than_a_flat_one():
     made = simulator()
     truth = made.stack(0).truth
     empty, flat = (np.full(truth.phase.shape, value, complex) for value in (0, 1))
-    assert truth.wavefront_error(made.instrument, empty) >= truth.wavefront_error(made.instrument, flat) > 0.9
-    assert truth.strehl(made.instrument, empty) == pytest.approx(truth.strehl(made.instrument, flat))
+    assert truth.gap(made.instrument, empty).wavefront_error >= truth.gap(made.instrument, flat).wavefront_error > 0.9
+    assert truth.gap(made.instrument, empty).strehl == pytest.approx(truth.gap(made.instrument, flat).strehl)
 
 
 def test_the_floor_is_the_error_of_the_true_coefficients():
