@@ -1,7 +1,8 @@
 """M and M* on whole stacks, alone and fused with P_B. A function of a `Work` writes one compiled pass."""
 
+from drapsweep.solver.kernel.machine import LANES
 from drapsweep.solver.kernel.planes import Work
-from drapsweep.solver.kernel.tracing import Floats, Index, cases, repeat
+from drapsweep.solver.kernel.tracing import FLOAT, Floats, Index, cases, repeat
 from drapsweep.solver.kernel.vectors import ROOT_FACTOR, Point, Real, Total
 
 # Added to Re y so that y = 0 gets phase 0. Its square is still a normal float32.
@@ -78,6 +79,22 @@ def forward(work: Work, x: Floats, y: Floats) -> None:
             value = work.line[i]
             re[i] = value.re
             im[i] = value.im
+
+
+def sample(work: Work, x: Floats, firsts: Floats, places: Floats, re: Floats, im: Floats) -> None:
+    """Some pixels of Mx, in the stack's order, which spares storing the rest. The tables are of 32-bit integers.
+
+    `firsts` has the number of the first pixel in each block of each plane, and of all. `places` has where each
+    pixel's real part lies in the line.
+    """
+    for block in work.there(x):
+        bounds = firsts + block.plane * work.layout.blocks + block.number
+        first = bounds.integer()
+        for i in repeat((bounds + 1).integer() - first):
+            pixel = first + i
+            value = work.line.start + (places + pixel).integer()
+            (re + pixel).store(value.load(FLOAT))
+            (im + pixel).store((value + LANES).load(FLOAT))
 
 
 def adjoint(work: Work, y: Floats, x: Floats) -> None:

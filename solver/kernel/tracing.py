@@ -46,6 +46,9 @@ class Index:
     def __add__(self, other: "Index | int") -> "Index":
         return Index(builder().add(self.value, _integer(other)))
 
+    def __sub__(self, other: "Index | int") -> "Index":
+        return Index(builder().sub(self.value, _integer(other)))
+
     def __mul__(self, other: int) -> "Index":
         return Index(builder().mul(self.value, _integer(other)))
 
@@ -81,20 +84,23 @@ class Floats:
 
 
 def repeat(count: Index | int) -> Iterator[Index]:
-    """A loop of the compiled function, from 0. Python goes through its body once. An `Index` must be at least 1."""
+    """A loop of the compiled function, from 0. Python goes through its body once."""
     if count == 0:
         return
     code = builder()
     before = code.block
     body = code.append_basic_block()
-    code.branch(body)
+    after = code.append_basic_block()
+    if isinstance(count, Index):
+        code.cbranch(code.icmp_signed(">", count.value, INTEGER(0)), body, after)
+    else:
+        code.branch(body)
     code.position_at_end(body)
     index = code.phi(INTEGER)
     index.add_incoming(INTEGER(0), before)
     yield Index(index)
     following = code.add(index, INTEGER(1))
     index.add_incoming(following, code.block)
-    after = code.append_basic_block()
     code.cbranch(code.icmp_signed("<", following, _integer(count)), body, after)
     code.position_at_end(after)
 

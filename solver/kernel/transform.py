@@ -3,7 +3,7 @@
 import copy
 import ctypes
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -101,6 +101,22 @@ class FusedTransform:
 
     def forward(self, x: ComplexArray, out: RealArray) -> None:
         self._run(passes.forward, self._field(x), self._stored(out))
+
+    def sampler(self, pixels: Array) -> Callable[[ComplexArray], RealArray]:
+        size = self.size
+        plane, within = np.divmod(pixels, size**2)
+        block, place = np.divmod(within, size * LANES)
+        y, lane = np.divmod(place, np.minimum(LANES, size - block * LANES))
+        blocks = len(self._factors) * self._layout.blocks
+        firsts = np.searchsorted(plane * self._layout.blocks + block, np.arange(blocks + 1))
+        tables = [address(table.astype(np.int32), len(table)) for table in (firsts, 2 * LANES * y + lane)]
+
+        def sampled(x: ComplexArray) -> RealArray:
+            parts = np.empty((2, len(pixels)), np.float32)
+            self._run(passes.sample, self._field(x), *tables, *(address(part, len(pixels)) for part in parts))
+            return parts
+
+        return sampled
 
     def adjoint(self, y: RealArray) -> ComplexArray:
         x = self._new_field()

@@ -13,6 +13,8 @@ from scipy import special
 from drapsweep.solver.arrays import RealArray
 
 _NEAR = 1.0
+_TABLE_REACH = 8  # standard deviations
+_TABLE_STEPS = 256  # in each
 
 
 def _hazard(t: RealArray) -> RealArray:
@@ -43,13 +45,21 @@ def censored_cost(t: RealArray) -> tuple[RealArray, RealArray]:
     near = np.clip(t, -_NEAR, _NEAR)
     cost, hazard = (_horner(series, near) for series in _series())
     far = np.flatnonzero(near != t)
-    cost[far] = -special.log_ndtr(-t[far])
-    hazard[far] = _hazard(t[far])
+    if len(far):
+        cost[far] = -special.log_ndtr(-t[far])
+        hazard[far] = _hazard(t[far])
     return cost, hazard
+
+
+@functools.cache
+def _shares_kept() -> RealArray:
+    t = np.linspace(-_TABLE_REACH, _TABLE_REACH, 2 * _TABLE_REACH * _TABLE_STEPS + 1)
+    return np.asarray(special.ndtr(t) + np.exp(-(t**2) / 2) / math.sqrt(2 * math.pi) * (_hazard(t) - t))
 
 
 def information_kept(t: RealArray) -> RealArray:
     """The share of a pixel's Fisher information that a limit leaves: Φ(t) − t·φ(t) + φ(t)² / Φ(−t)."""
-    grid = np.linspace(-8, 8, 4097)
-    table = special.ndtr(grid) + np.exp(-(grid**2) / 2) / math.sqrt(2 * math.pi) * (_hazard(grid) - grid)
-    return np.asarray(table.astype(t.dtype)[(np.clip(t, -8, 8) * 256 + 2048.5).astype(np.intp)])
+    places = np.clip(t, -_TABLE_REACH, _TABLE_REACH)
+    places *= _TABLE_STEPS
+    places += _TABLE_REACH * _TABLE_STEPS + 0.5
+    return np.asarray(_shares_kept().astype(t.dtype).take(places.astype(np.intp)))

@@ -28,10 +28,7 @@ class Fits(NamedTuple, Generic[Fit]):
 
 
 def _from_terms(model: PupilModel) -> RealArray:
-    instrument = model.instrument
-    matrix = fit_of(instrument).project(fit_of(instrument, model.terms).basis[1 : model.terms].T)
-    matrix[0] = 0
-    return matrix
+    return fit_of(model.instrument, model.terms).onto_the_first[:, 1 : model.terms]
 
 
 def coefficients(fit: Descent) -> RealArray:

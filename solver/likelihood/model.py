@@ -52,7 +52,8 @@ class PupilModel(abc.ABC):
         self._base = base[instrument.aperture] + 0j
         self.instrument = instrument
         self.order = order
-        self._back = np.argsort(order)
+        self._back = np.empty_like(order)
+        self._back[order] = np.arange(len(order))
         self.dtype = np.dtype(dtype)
         self._spent = [0]  # shared with its copies
         self._lay_out(terms, amplitude_terms, bench, detailed=False)
@@ -157,7 +158,10 @@ def _sampled(worth: RealArray, most: float) -> tuple[Array, RealArray]:
     threshold = sample[max(0, min(int(dim), sample.size - 1 - _LEAST_WHOLE * sample.size // worth.size))]
     threshold = max(threshold, worth.sum() / most, np.finfo(worth.dtype).tiny)
     chances = np.minimum(worth, threshold) / threshold
-    chosen = np.flatnonzero(np.diff(np.cumsum(chances, dtype=float).astype(np.int32), prepend=0))
+    running = np.zeros(1 + len(chances))
+    running[1:] = chances
+    taken = np.cumsum(running, out=running).astype(np.int32)
+    chosen = np.flatnonzero(taken[1:] != taken[:-1])
     return chosen, 1 / chances[chosen]
 
 
@@ -184,7 +188,7 @@ class ImageModel(PupilModel):
         self._scratch = np.empty_like(self._y)
 
     def _on_window(self, values: ComplexArray) -> ComplexArray:
-        field = np.zeros(self._inside.shape, complex)
+        field = np.zeros(self._inside.shape, np.result_type(self.dtype, np.complex64))
         field[self._inside] = values
         return field
 
@@ -211,26 +215,27 @@ class ImageModel(PupilModel):
         smooth = self.flux.start
         self._spend(len(self.basis))  # however many batches the pixels are taken in
         fisher = np.zeros((self.count,) * 2)
-        y = self._scratch
+        x = self._on_window(self._x)
+        maps = fit_of(self.instrument, len(self.basis) + 1).maps(self.dtype)[1 : len(self.basis) + 1]
         for first in range(0, len(chosen), _PIXELS_AT_ONCE):
             batch = chosen[first : first + _PIXELS_AT_ONCE]
             plane = batch // pixels
             places = batch + plane * pixels, batch + (plane + 1) * pixels
             root = np.sqrt(weights.ravel()[batch] * counts[first : first + _PIXELS_AT_ONCE])
             re, im = (2 * root * self._gains[plane, 0] * self._y.take(place) for place in places)
-            rows = np.empty((smooth, len(batch)), y.dtype)
-            for j, term in enumerate(self.basis):
-                self.transform.forward(self._on_window(term * self._x), y)
-                moved_re = y.take(places[0])
-                moved_im = y.take(places[1])
+            rows = np.empty((smooth, len(batch)), self.dtype)
+            sampled = self.transform.sampler(batch)
+            for j, term in enumerate(maps):
+                moved_re, moved_im = sampled(term * x)
                 if j < self.phase.stop:
                     rows[j] = im * moved_re - re * moved_im
                 if self.amplitude.start + j < smooth:
                     rows[self.amplitude.start + j] = re * moved_re + im * moved_im
             add_products(fisher[:smooth, :smooth], rows)
+            by_flux = root * self._signal.ravel()[batch]
             bounds = np.searchsorted(plane, np.arange(planes + 1))
             for d, part_of in enumerate(map(slice, bounds[:-1], bounds[1:])):
-                fisher[self.flux.start + d, :smooth] += rows[:, part_of] @ (root * self._signal.ravel()[batch])[part_of]
+                fisher[self.flux.start + d, :smooth] += rows[:, part_of] @ by_flux[part_of]
                 fisher[self.background.start + d, :smooth] += rows[:, part_of] @ root[part_of]
         flux = np.arange(self.count)[self.flux]
         background = np.arange(self.count)[self.background]

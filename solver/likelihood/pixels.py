@@ -23,9 +23,10 @@ _PEDESTAL = 0.02  # of a plane's peak
 def _floor(values: RealArray, likelihood: str) -> float:
     """The level at which the data were clipped, or −∞. Few photons also pile up at 0, but then at 1 as well."""
     lowest = values.min()
-    if likelihood == "poisson" or np.count_nonzero(values == lowest) < max(10, 1e-3 * values.size):
+    above = values.compress(values > lowest)
+    if likelihood == "poisson" or values.size - above.size < max(10, 1e-3 * values.size):
         return -math.inf
-    counted = np.count_nonzero(values == np.where(values > lowest, values, np.inf).min()) > 5
+    counted = np.count_nonzero(above == above.min(initial=np.inf)) > 5
     if counted and likelihood == "auto":
         return -math.inf
     return float(lowest)
@@ -46,6 +47,7 @@ class Pixels:
         high = valid & (data == self.ceiling)
         self._measured = valid & ~low & ~high
         self._clipped = [(np.flatnonzero(low[d]), np.flatnonzero(high[d])) for d in range(len(data))]
+        self._thinned = [each[:: 1 + len(each) // (2 * _SAMPLE) | 1].copy() for each in map(np.flatnonzero, valid)]
         self.variance = np.zeros(len(data))
         self.gain = 0.0
 
@@ -56,7 +58,7 @@ class Pixels:
         for data, valid, model in zip(self.data, self.valid, shape, strict=True):
             data = data[valid]
             model = model[valid]
-            dim = data[model <= np.median(model[::7])]
+            dim = data.compress(model <= np.median(model[::7]))
             background = float(dim.mean() if math.isinf(self.floor) else np.median(dim[::3]))
             fluxes.append(max(np.dot(data - background, model) / np.dot(model, model), 1e-3 / model.max()))
             backgrounds.append(background)
@@ -65,15 +67,16 @@ class Pixels:
     def reweigh(self, signal: RealArray, background: RealArray) -> None:
         """Estimate the noise from the residuals of a model, and weigh the pixels by it."""
         self.variance = np.empty(len(signal))  # a new one, since copies share the last
-        samples = []
-        for d in range(len(signal)):
-            valid = np.flatnonzero(self.valid[d])
-            thinned = valid[:: 1 + len(valid) // (2 * _SAMPLE) | 1]
-            dim = thinned[signal[d, thinned] <= np.quantile(signal[d, thinned], _DIM_SHARE)]
-            samples.append(dim)
-            self.variance[d] = self._dim_variance(d, dim, signal[d, dim] + background[d])
+        dim_signal = np.empty(len(signal), signal.dtype)
+        for d, thinned in enumerate(self._thinned):
+            values = signal[d].take(thinned)
+            rank = int(_DIM_SHARE * (len(values) - 1))
+            dim = thinned.compress(values <= np.partition(values, rank)[rank])
+            values = signal[d].take(dim)
+            dim_signal[d] = values.mean()
+            self.variance[d] = self._dim_variance(d, dim, values + background[d])
         if self._likelihood != "gaussian":
-            self._estimate_gain(signal, background, np.array([signal[d, dim].mean() for d, dim in enumerate(samples)]))
+            self._estimate_gain(signal, background, dim_signal)
         variance = self.variance.astype(signal.dtype)[:, None] + self.gain * signal
         self._inverse_sigma = self.valid / np.sqrt(variance)
 
@@ -84,11 +87,12 @@ class Pixels:
 
     def _dim_variance(self, d: int, dim: RealArray, mean: RealArray) -> float:
         """The censored likelihood's equation for σ: σ² = Σ residual² / (measured pixels − Σ t · hazard(t))."""
-        measured = self._measured[d, dim]
-        count = max(1, measured.sum())
-        squares = float(np.sum((self.data[d, dim] - mean)[measured] ** 2))
+        measured = self._measured[d].take(dim)
+        data = self.data[d].take(dim)
+        count = max(1, int(np.count_nonzero(measured)))
+        squares = float(np.sum((data - mean).compress(measured) ** 2))
         variance = max(squares / count, self._least)
-        beyond = (mean - self.floor)[self.data[d, dim] == self.floor]
+        beyond = (mean - self.floor).compress(data == self.floor)
         if not len(beyond):
             return float(variance)
         for _ in range(_VARIANCE_ROUNDS):
@@ -99,9 +103,10 @@ class Pixels:
     def _estimate_gain(self, signal: RealArray, background: RealArray, dim_signal: RealArray) -> None:
         """Regress the squared residuals of the bright pixels on the signal. Keep g only if it stands out."""
         margin = np.maximum(self.floor - background + 3 * np.sqrt(self.variance), 3 * dim_signal)
-        d, place = np.nonzero(self._measured & (signal > margin.astype(signal.dtype)[:, None]))
-        bright = signal[d, place].astype(float)
-        excess = (self.data[d, place] - bright - background[d]) ** 2 - self.variance[d]
+        places = np.flatnonzero(self._measured & (signal > margin.astype(signal.dtype)[:, None]))
+        d = places // signal.shape[1]
+        bright = signal.take(places).astype(float)
+        excess = (self.data.take(places) - bright - background[d]) ** 2 - self.variance[d]
         bright -= dim_signal[d]
         gain = self.gain
         information = 0.0

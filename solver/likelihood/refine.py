@@ -39,7 +39,9 @@ def prepare(problem: Problem, options: Options) -> None:
     transform = problem.instrument.windowed_transform
     if transform not in _loaded:
         y = np.zeros((len(problem.images), 2, len(transform.order)), np.float32)
-        transform.forward(transform.adjoint(y), y)
+        x = transform.adjoint(y)
+        transform.forward(x, y)
+        transform.sampler(np.arange(1))(x)
         _loaded.add(transform)
 
 

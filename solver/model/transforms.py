@@ -1,5 +1,6 @@
 """M in float32 for the fast back end: the compiled kernel where the size allows, scipy.fft otherwise."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
@@ -23,6 +24,9 @@ class Transform(Protocol):
 
     def forward(self, x: ComplexArray, out: RealArray) -> None:
         """Write Mx into a complex stack."""
+
+    def sampler(self, pixels: Array) -> Callable[[ComplexArray], RealArray]:
+        """From x to the real and the imaginary parts of Mx at some pixels: places in a flat real stack, ascending."""
 
     def adjoint(self, y: RealArray) -> ComplexArray:
         """M*y on the window."""
@@ -66,6 +70,13 @@ class ScipyTransform:
         y = self.propagator.forward(x).reshape(len(out), -1)
         out[:, 0] = y.real
         out[:, 1] = y.imag
+
+    def sampler(self, pixels: Array) -> Callable[[ComplexArray], RealArray]:
+        def sampled(x: ComplexArray) -> RealArray:
+            values = self.propagator.forward(x).take(pixels)
+            return np.array([values.real, values.imag])
+
+        return sampled
 
     def adjoint(self, y: RealArray) -> ComplexArray:
         return self.propagator.adjoint((y[:, 0] + 1j * y[:, 1]).reshape(self._shape))

@@ -6,6 +6,7 @@ itself. If any patch of the pupil is left out of phase, a second start is grown 
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -66,6 +67,22 @@ class ZernikeFit:
     def covariance(self) -> RealArray:
         """Of the terms over the aperture: cᵀ · covariance · c is the variance of the phase Zc."""
         return np.cov(self.basis, bias=True)
+
+    @cached_property
+    def onto_the_first(self) -> RealArray:
+        """For each term, as a column, its least-squares coefficients of the first 37, with piston 0."""
+        products = self.basis[:TERMS] @ self.basis.T
+        matrix = np.linalg.pinv(products[:, :TERMS], rcond=1e-12, hermitian=True) @ products
+        matrix[0] = 0
+        return np.asarray(matrix)
+
+    def maps(self, dtype: np.dtype[Any]) -> RealArray:
+        """The terms on the window, 0 outside the aperture."""
+        if dtype == np.float32:
+            return self._maps.reshape(-1, *self.inside.shape)
+        maps = np.zeros((len(self.basis), *self.inside.shape))
+        maps[:, self.inside] = self.basis
+        return maps
 
     def project(self, phase: RealArray) -> RealArray:
         """The least-squares coefficients of an unwrapped phase, given on the aperture's pixels."""

@@ -60,6 +60,8 @@ def test_the_bare_transforms(size):
     transform.forward(x[system.window], y)
     assert distance((y**2).sum(axis=1), arranged(np.abs(Propagator(phases).forward(x)) ** 2, transform)) < 1e-6
     assert distance(transform.adjoint(y), x[system.window]) < 1e-6
+    for pixels in (np.arange(2 * size**2), np.array([5, size**2 - 1, 2 * size**2 - 2])):
+        np.testing.assert_array_equal(transform.sampler(pixels)(x[system.window]), np.hstack(y)[:, pixels])
 
 
 @pytest.mark.parametrize(("size", "na"), [(32, 0.1), (64, 0.25), (50, 0.6)])
