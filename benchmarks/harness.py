@@ -72,7 +72,7 @@ def watched(command: list[str], output: Path | None = None, environment: Mapping
             found.peak = max(found.peak, process.memory_info().rss / 1e6)
             if found.first_result:
                 found.workers += sorted(child.memory_info().rss / 1e6 for child in process.children())[-1:]
-        if output and not found.first_result and any((output / "results.zarr" / "status").glob("c.*[0-9]")):
+        if output and not found.first_result and any((output / "results.zarr" / "phase_error").glob("c.*[0-9]")):
             found.first_result = time.perf_counter() - began
         time.sleep(0.1)
     if process.returncode:

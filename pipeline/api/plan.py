@@ -4,6 +4,7 @@ import logging
 import textwrap
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from drapsweep.pipeline.messages import counted, duration, file_size
 from drapsweep.pipeline.plan.cost import Price, price
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.survey import Survey
 from drapsweep.solver.arrays import Array, Mask
+
+if TYPE_CHECKING:
+    from drapsweep.pipeline.store.results import Results
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +39,10 @@ class Plan(Printed):
     output: Path
 
 
-def _surviving_status(old: Results) -> Array:
+def _surviving_status(old: "Results") -> Array:
     """As it will be once `run` has mended the store."""
+    from drapsweep.pipeline.store.survey import Survey  # the plan of a new study needs no zarr
+
     survey = Survey(old)
     survey.verify_if_quick()
     if survey.damaged:

@@ -17,8 +17,9 @@ NOWHERE = -1  # the position of a cell that a sweep does not have
 def _first_alike(specs: Sequence[Spec], among: Sequence[Spec]) -> Array:
     """For each of the specs, the index of the first one `among` others that gives the same results."""
     firsts: dict[Hashable, int] = {}
-    for index, spec in enumerate(among):
-        firsts.setdefault(identity(spec), index)
+    own = [firsts.setdefault(identity(spec), index) for index, spec in enumerate(among)]
+    if specs is among:
+        return np.array(own)
     return np.array([firsts.get(identity(spec), NOWHERE) for spec in specs])
 
 
@@ -111,14 +112,18 @@ class Cells:
         return np.where(absent, NOWHERE, method * len(other.conditions) + condition)
 
     @cached_property
+    def _pairs(self) -> Array:
+        return self._pairs_in(self.sweep)
+
+    @cached_property
     def _own_pairs(self) -> tuple[Array, Array]:
         """Sorted, each once, and the first cell of each."""
-        return np.unique(self._pairs_in(self.sweep), return_index=True)
+        return np.unique(self._pairs, return_index=True)
 
     def positions(self, other: "Cells") -> Array:
         """The first of the other's cells that gives the same results; NOWHERE if either is skipped or there is none."""
         pairs, firsts = other._own_pairs
-        ours = self._pairs_in(other.sweep)
+        ours = self._pairs if other.sweep is self.sweep else self._pairs_in(other.sweep)
         places = np.searchsorted(pairs, ours).clip(max=len(pairs) - 1)
         return np.where((ours != NOWHERE) & (pairs[places] == ours), firsts[places], NOWHERE)
 

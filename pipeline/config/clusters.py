@@ -119,12 +119,16 @@ class Queue:
 Cluster = Local | Existing | Queue
 
 
+def _cores() -> int:
+    from dask.system import CPU_COUNT  # slow to import
+
+    return int(CPU_COUNT)
+
+
 def worker_count(cluster: Cluster) -> int | None:
     """None where only the scheduler knows. The local default respects CPU affinity and container limits."""
-    from dask.system import CPU_COUNT
-
     if isinstance(cluster, Local):
-        return cluster.workers or int(CPU_COUNT)
+        return cluster.workers or _cores()
     if isinstance(cluster, Queue):
         return cluster.jobs * cluster.cores
     return None

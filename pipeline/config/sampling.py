@@ -113,11 +113,13 @@ def _cases(conditions: list[ConditionSpec], group: str, attachments: Attachments
     """Each that differs for the group. If there is no time for all, the ends of the sweep come first."""
     distinct: dict[Hashable, ConditionSpec] = {}
     for each in conditions:
-        choices = each.optics, each.pupil, each.choices[group]
-        if all(_can_be_built(choice, attachments) for choice in choices):
-            scale = each.options.diversity_scale if group == "diversity" else 1
-            distinct.setdefault((*(choice.identity for choice in choices), scale), each)
-    waiting = list(distinct.values())
+        scale = each.options.diversity_scale if group == "diversity" else 1
+        distinct.setdefault((each.optics.identity, each.pupil.identity, each.choices[group].identity, scale), each)
+    waiting = [
+        each
+        for each in distinct.values()
+        if all(_can_be_built(choice, attachments) for choice in (each.optics, each.pupil, each.choices[group]))
+    ]
     pixels = 0
     while waiting and pixels < _PIXELS_TRIED:
         condition = waiting.pop(0 if len(waiting) % 2 else -1)

@@ -12,6 +12,7 @@ from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.schema.settings import Choice, ConditionSpec
 from drapsweep.pipeline.worker.components import Attachments, build, method_of
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.simulation.stack import ModelError
@@ -68,13 +69,18 @@ class _Parts:
         return self._built[key]
 
 
-def _check_stack_size(optics: Optics, diversity: object) -> None:
-    planes = len(diversity) if isinstance(diversity, Sized) else _FEWEST_PLANES
+def _planes(diversity: object) -> int:
+    return len(diversity) if isinstance(diversity, Sized) else _FEWEST_PLANES
+
+
+def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: float) -> None:
     if planes * optics.finer().size ** 2 > MAX_STACK_PIXELS:
         raise InputError(
             f"{planes} planes at optics.size={optics.size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: "
             "take fewer, or smaller."
         )
+    imaging.check_reach(optics)
+    ModelError(na_scale=na_scale).optics(optics)
 
 
 def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts) -> None:
@@ -118,12 +124,12 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
     _check_budgets(cells, attachments)
     conditions = cells.live_conditions()
     parts = _Parts(attachments)
-    scaled = set()
+    seen = set()
     for condition in conditions:
         built = {group: parts.of(group, choice) for group, choice in condition.choices.items()}
-        _check_stack_size(built["optics"], built["diversity"])
-        condition.options.imaging.check_reach(built["optics"])
-        scaled.add((condition.options.model_error.na_scale, built["optics"]))
-    for scale, optics in scaled:
-        ModelError(na_scale=scale).optics(optics)
+        options = condition.options
+        instrument = built["optics"], _planes(built["diversity"]), options.imaging, options.model_error.na_scale
+        if instrument not in seen:
+            seen.add(instrument)
+            _check_instrument(*instrument)
     _check_on_grids(conditions, parts)

@@ -1,6 +1,7 @@
 """What a study's folder already holds of a request."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.sweep import Sweep
@@ -10,15 +11,16 @@ from drapsweep.pipeline.plan.merge import merge
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.store.folder import existing_store
-from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.survey import Survey
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.arrays import Mask
+
+if TYPE_CHECKING:
+    from drapsweep.pipeline.store.results import Results
 
 
 @dataclass(frozen=True)
 class Resumption:
-    old: Results | None
+    old: "Results | None"
     requested: Sweep  # as it is known in the store
     merged: Sweep  # what the store must hold
     incomplete: tuple[str, ...] = ()  # its variables that runs which are done may lack
@@ -37,7 +39,7 @@ def _switch(name: str) -> str | None:
     return needs if needs in keys.SWITCHES else None
 
 
-def _incomplete(old: Results, merged: Sweep, replaced: tuple[str, ...]) -> tuple[str, ...]:
+def _incomplete(old: "Results", merged: Sweep, replaced: tuple[str, ...]) -> tuple[str, ...]:
     added = [name for name in merged.layout.names if name not in old.held]
     ours = [name for name in added if name not in merged.metrics]
     for_old_runs = [name for name in ours if name in old.sweep.layout.names or _switch(name)]
@@ -55,7 +57,7 @@ def _is_asked_for(name: str, study: Study) -> bool:
     return options.fill or is_named or bool(switch and study.sweep.fixed[switch])
 
 
-def _warnings(study: Study, old: Results, merged: Sweep) -> tuple[str, ...]:
+def _warnings(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
     invocations = old.provenance.invocations
     found = []
     versions = sorted({each.versions["drapsweep"] for each in invocations} - {version()})
@@ -77,6 +79,9 @@ def resumption(study: Study) -> Resumption:
     store = existing_store(study.output)
     if store is None:
         return Resumption(None, study.sweep, study.sweep)
+    from drapsweep.pipeline.store.results import Results  # the plan of a new study needs no zarr
+    from drapsweep.pipeline.store.survey import Survey
+
     old = Results(store)
     requested = as_known_in(old.sweep, study.sweep)
     stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)

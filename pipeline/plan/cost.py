@@ -105,6 +105,13 @@ def _camera(condition: ConditionSpec) -> tuple[int, int]:
     return size * optics.fineness, Sampling.of(optics, imaging, _USUAL_BLUR).wavelengths * polarisations
 
 
+def _cameras(conditions: list[ConditionSpec]) -> list[tuple[int, int]]:
+    """Most conditions differ in other things."""
+    keys = [(each.optics.identity, each.options.imaging) for each in conditions]
+    found = {key: _camera(each) for key, each in dict(zip(keys, conditions, strict=True)).items()}
+    return [found[key] for key in keys]
+
+
 def _field_units(size: int) -> float:
     return _FIELD.at(size) * max(size / _TIMED_SIZE, 1)
 
@@ -153,7 +160,7 @@ def operations(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> float:
     np.maximum.at(stacks, cells.condition, runs)
     wanted = np.flatnonzero(stacks)  # one that is skipped may have optics that cannot be built
     cameras = np.zeros((len(stacks), 2), int)
-    cameras[wanted] = np.reshape([_camera(sweep.conditions[each]) for each in wanted], (-1, 2))
+    cameras[wanted] = np.reshape(_cameras([sweep.conditions[each] for each in wanted]), (-1, 2))
     total = 0.0
     for size, fields in np.unique(cameras[wanted], axis=0).tolist():
         planes_here = planes * (cameras == (size, fields)).all(axis=1)

@@ -128,7 +128,7 @@ class ConditionSpec:
     noise: Choice
     options: StackOptions
 
-    @property
+    @cached_property
     def choices(self) -> dict[str, Choice]:
         return {group: choice for group, choice in vars(self).items() if isinstance(choice, Choice)}
 

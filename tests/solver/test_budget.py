@@ -167,11 +167,11 @@ def test_a_refinement_adds_what_it_takes_outside_the_budget(monkeypatch):
     method = Method(Scheme.of(ALGORITHMS["drap"]), options=Options(budget=100, refine=True))
     solve(STACK.problem, method)  # loads the kernel
     calls = []
-    for name in ("forward", "adjoint"):
-        transform = getattr(FusedTransform, name)
-        monkeypatch.setattr(FusedTransform, name, lambda *given, t=transform: calls.append(1) or t(*given))
-    assert solve(STACK.problem, method).transforms == 100 + len(calls)
-    assert len(calls) > 36
+    run = FusedTransform._run
+    monkeypatch.setattr(FusedTransform, "_run", lambda *given: calls.append(given[1].__name__) or run(*given))
+    transforms = solve(STACK.problem, method).transforms
+    assert transforms == 100 + sum(map(calls.count, ("forward", "adjoint", "sample")))
+    assert transforms > 100 + 36
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e-8, 1e17, 1e30])
