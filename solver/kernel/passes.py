@@ -32,12 +32,11 @@ def project(
     out: Floats,
     carries: Index,
     carried: Floats,
-    alpha: Real,
     c: Real,
     d: Real,
     g: Real,
 ) -> Total:
-    """With p = Mx and y = αp + w: set w to c·P_B(y) + d·y + g·p and `out` to M* P_B(y); return ‖|p| − modulus‖².
+    """With p = Mx and y = p + w: set w to c·P_B(y) + d·y + g·p and `out` to M* P_B(y); return ‖|p| − modulus‖².
 
     `carried` is w. Unless it `carries`, y = p, as in AP, which saves w's traffic.
     """
@@ -52,7 +51,7 @@ def project(
             for i, misfit in squares.over(work.layout.size):
                 p = line[i]
                 wanted = r[i]
-                y = _nudged(p * alpha + w[i] if has_w else p)
+                y = _nudged(p + w[i] if has_w else p)
                 gain = wanted.over_sqrt(y.power()) * (1 / ROOT_FACTOR)
                 if has_w:
                     w[i] = y * (c * gain + d) + p * g

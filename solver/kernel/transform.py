@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.solver.arrays import Array, ComplexArray, RealArray, Window, aligned_copy, aligned_empty, aligned_zeros
+from drapsweep.solver.arrays import (
+    Array,
+    ComplexArray,
+    Mask,
+    RealArray,
+    Window,
+    aligned_copy,
+    aligned_empty,
+    aligned_zeros,
+)
 from drapsweep.solver.kernel import centred, passes, sums
 from drapsweep.solver.kernel.compiler import Writer, address, compiled
 from drapsweep.solver.kernel.layout import Layout
@@ -56,10 +65,8 @@ class FusedTransform:
         self._scratch = aligned_zeros(2 * LANES * layout.offsets.end)
         twiddles = layout.fft.twiddles()
         self._scratch.view(np.complex64)[LANES * layout.offsets.twiddles :][: len(twiddles)] = twiddles
-        factors = np.zeros((planes, layout.bands * LANES, side), np.complex64)
-        factors[:, :side] = np.exp(1j * diversity[:, *window]) / (size * math.sqrt(planes))
-        by_band = factors.view(np.float32).reshape(planes, layout.bands, LANES, side, 2).transpose(0, 1, 3, 4, 2)
-        self._take_planes(aligned_copy(by_band))
+        self._take_planes(self._by_bands(np.exp(1j * diversity[:, *window]) / (size * math.sqrt(planes))))
+        self._passes: dict[Writer, Callable[..., float]] = {}
         frequencies = layout.fft.frequencies()
         pixel = (frequencies + size // 2) % size
         self.order = _by_blocks(pixel[:, None] * size + pixel)
@@ -69,6 +76,14 @@ class FusedTransform:
             _complex(self._turns, size),
             address(aligned_zeros(2 * LANES * size), 2 * LANES * size),
         )
+
+    def _by_bands(self, fields: ComplexArray) -> RealArray:
+        """[plane, y, x] as [plane, band, x, part, lane]."""
+        bands = self._layout.bands
+        side = self._layout.side
+        padded = np.zeros((len(fields), bands * LANES, side), np.complex64)
+        padded[:, :side] = fields
+        return aligned_copy(padded.view(np.float32).reshape(-1, bands, LANES, side, 2).transpose(0, 1, 3, 4, 2))
 
     def _take_planes(self, factors: RealArray) -> None:
         self._factors = factors
@@ -84,8 +99,15 @@ class FusedTransform:
         part._take_planes(self._factors[planes.start : planes.stop])
         return part
 
+    def confined(self, support: Mask) -> "FusedTransform":
+        confined = copy.copy(self)
+        confined._take_planes(aligned_copy(self._factors * self._by_bands((1 + 1j) * support[None])))
+        return confined
+
     def _run(self, write: Writer, *arguments: Any) -> float:
-        return compiled(write, self._layout)(*self._work, *arguments)
+        if write not in self._passes:
+            self._passes[write] = compiled(write, self._layout)
+        return self._passes[write](*self._work, *arguments)
 
     def _new_field(self) -> ComplexArray:
         return np.empty((self._layout.side,) * 2, np.complex64)

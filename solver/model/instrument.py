@@ -115,8 +115,13 @@ class Instrument:
         return fastest_transform(self.diversity, self.optics.window)
 
     @cached_property
+    def confined_transform(self) -> Transform:
+        """The same, confined to the aperture."""
+        return self.windowed_transform.confined(self.aperture[self.optics.window])
+
+    @cached_property
     def whole_transform(self) -> Transform:
-        """The same for fields on the whole grid."""
+        """`windowed_transform` for fields on the whole grid."""
         return fastest_transform(self.diversity, self.optics.whole)
 
     @cached_property

@@ -1,11 +1,12 @@
 """M in float32 for the fast back end: the compiled kernel where the size allows, scipy.fft otherwise."""
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Protocol, cast
 
 import numpy as np
 
-from drapsweep.solver.arrays import Array, ComplexArray, RealArray, Window
+from drapsweep.solver.arrays import Array, ComplexArray, Mask, RealArray, Window
 from drapsweep.solver.kernel.radices import is_compiled
 from drapsweep.solver.model.propagator import PrunedPropagator
 
@@ -22,6 +23,9 @@ class Transform(Protocol):
 
     order: Array  # for each place in a stack, the pixel's index in a flattened, centred image
 
+    def confined(self, support: Mask) -> "Transform":
+        """MS, with S the projector on some of the window's pixels. It has the same `order`."""
+
     def forward(self, x: ComplexArray, out: RealArray) -> None:
         """Write Mx into a complex stack."""
 
@@ -34,9 +38,9 @@ class Transform(Protocol):
     def project(
         self, x: ComplexArray, modulus: RealArray, carried: RealArray | None, weights: tuple[float, ...]
     ) -> tuple[ComplexArray, float]:
-        """M* P_B(y) and ‖|p| − modulus‖², for p = Mx and y = αp + w.
+        """M* P_B(y) and ‖|p| − modulus‖², for p = Mx and y = p + w.
 
-        `weights` is (α, c, d, g). `carried` is w, as flat float32 in any layout, and becomes c·P_B(y) + d·y + g·p.
+        `weights` is (c, d, g). `carried` is w, as flat float32 in any layout, and becomes c·P_B(y) + d·y + g·p.
         None means y = p.
         """
 
@@ -66,6 +70,11 @@ class ScipyTransform:
         self._shape = (-1, propagator.size, propagator.size)
         self.order = np.arange(propagator.size**2)
 
+    def confined(self, support: Mask) -> "ScipyTransform":
+        propagator = copy.copy(self.propagator)
+        propagator.factors = propagator.factors * support
+        return ScipyTransform(propagator)
+
     def forward(self, x: ComplexArray, out: RealArray) -> None:
         y = self.propagator.forward(x).reshape(len(out), -1)
         out[:, 0] = y.real
@@ -84,7 +93,7 @@ class ScipyTransform:
     def project(
         self, x: ComplexArray, modulus: RealArray, carried: RealArray | None, weights: tuple[float, ...]
     ) -> tuple[ComplexArray, float]:
-        alpha, c, d, g = weights
+        c, d, g = weights
         back = np.zeros_like(x)
         squares = 0.0
         for index, r in enumerate(modulus.reshape(self._shape)):  # a plane at a time stays in the cache
@@ -96,7 +105,7 @@ class ScipyTransform:
                 projected = onto_modulus(p, r)
             else:
                 w = carried.view(np.complex64).reshape(self._shape)[plane]
-                w += alpha * p
+                w += p
                 projected = onto_modulus(w, r)
                 w *= d
                 w += c * projected + g * p

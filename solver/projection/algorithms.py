@@ -23,7 +23,7 @@ def as_coefficients(given: Any) -> Coefficients:
     try:
         if isinstance(given, dict):
             given = Coefficients(**given)
-        return Coefficients(*map(float, given))
+        return Coefficients._make(map(float, given))
     except (TypeError, ValueError):
         raise ValueError(
             f"the algorithm returned {reprlib.repr(given)}, not the five numbers (e, a, b, c, d)"

@@ -28,7 +28,7 @@ def _by_arrays(M: CountedPropagator, P_B: DataProjector, plane: slice, x: Comple
 def _in_one_pass(plane: "FusedTransform", modulus: RealArray, meter: Meter, x: ComplexArray) -> ComplexArray:
     x = checked_result(x, "P_Omega was given", "a field", (plane.size, plane.size), np.complex64)
     meter.spend_planes(ITERATION_COST)
-    pulled, _ = plane.project(x, modulus, None, (1, 0, 0, 0))
+    pulled, _ = plane.project(x, modulus, None, (0, 0, 0))
     return pulled
 
 

@@ -112,7 +112,7 @@ def assert_is_numpys_transform(size, side):
     assert distance(transform.as_centred(stored), expected) < 1e-6
     assert distance(transform.as_stored(expected), stored) < 1e-6
     modulus = arranged(np.abs(expected), transform).astype(np.float32)
-    back, squares = transform.project(x, modulus, None, (1, 0, 0, 0))
+    back, squares = transform.project(x, modulus, None, (0, 0, 0))
     assert distance(back, x) < 1e-6
     assert squares < 1e-12 * np.sum(modulus**2)
 
@@ -137,9 +137,9 @@ def test_a_run_that_diverged_leaves_nothing_in_the_scratch_space():
     transform = problem.instrument.windowed_transform
     x = problem.flat_start()[problem.instrument.optics.window]
     modulus = problem.arranged_modulus(transform)
-    before = transform.project(x, modulus, None, (1, 0, 0, 0))
-    transform.project(x * np.nan, modulus, aligned_zeros(2 * modulus.size), (np.nan,) * 4)
-    np.testing.assert_equal(transform.project(x, modulus, None, (1, 0, 0, 0)), before)
+    before = transform.project(x, modulus, None, (0, 0, 0))
+    transform.project(x * np.nan, modulus, aligned_zeros(2 * modulus.size), (np.nan,) * 3)
+    np.testing.assert_equal(transform.project(x, modulus, None, (0, 0, 0)), before)
 
 
 def test_an_array_of_the_wrong_size_never_reaches_compiled_code():
