@@ -5,7 +5,7 @@ BIN := .venv/bin
 PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
 SLOW = slow
 
-.PHONY: paper test test-slow test-cluster lint benchmarks
+.PHONY: paper test test-slow test-cluster test-arm lint benchmarks
 
 paper: .venv/.has-images
 	$(BIN)/drapsweep run study=paper
@@ -21,6 +21,10 @@ test-slow: .venv/.has-test
 test-cluster: .venv/.has-test
 	.ci/install-queues
 	$(PYTEST) -n 5 -q -rs --dist load --maxschedchunk 1 tests/cluster
+
+# Those that start another interpreter are left out, since it would not be emulated.
+test-arm: .venv/.has-test
+	.ci/test-arm tests/solver/test_kernel.py tests/solver/test_steps.py -k "not other_vector_widths and not unlike_cpus and not no_cache"
 
 # mypy and pyright find the source through these links, and would pass on nothing if they were broken.
 lint: .venv/.has-test .venv/.has-lint

@@ -8,14 +8,17 @@ from pathlib import Path
 
 NAMES = (
     "iteration",
+    "kernel",
     "steps",
     "sizes",
     "accuracy",
     "refinement",
     "benches",
     "study",
+    "sharing",
     "plan",
     "endurance",
+    "start",
     "scale",
     "crowd",
     "verdicts",

@@ -63,7 +63,10 @@ class Watched:
     workers: list[float] = field(default_factory=list)  # MB of its largest child, every tenth of a second
 
 
-def watched(command: list[str], output: Path | None = None, environment: Mapping[str, str] | None = None) -> Watched:
+def watched(
+    command: list[str], output: Path | None = None, environment: Mapping[str, str] | None = None, *, whole: bool = True
+) -> Watched:
+    """Unless it is to be `whole`, it is interrupted at its first result."""
     began = time.perf_counter()
     found = Watched()
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
@@ -74,8 +77,10 @@ def watched(command: list[str], output: Path | None = None, environment: Mapping
                 found.workers += sorted(child.memory_info().rss / 1e6 for child in process.children())[-1:]
         if output and not found.first_result and any((output / "results.zarr" / "phase_error").glob("c.*[0-9]")):
             found.first_result = time.perf_counter() - began
+            if not whole:
+                process.terminate()
         time.sleep(0.1)
-    if process.returncode:
+    if process.returncode and (whole or not found.first_result):
         raise subprocess.CalledProcessError(process.returncode, command)
     found.seconds = time.perf_counter() - began
     return found

@@ -39,14 +39,11 @@ def _measure(runs: int, output: Path) -> dict[str, str]:
     from benchmarks.harness import DRAPSWEEP, watched
 
     words = [*_SWEEP, f"trials={runs // 100}", f"output={output}"]
-    plan = watched([*DRAPSWEEP, "plan", *words])
     run = watched([sys.executable, "-m", "benchmarks.scale", *words], output)
     files = [path.stat().st_size for path in output.rglob("*") if path.is_file()]
     again = watched([*DRAPSWEEP, "run", *words])
     report = watched([*DRAPSWEEP, "report", str(output)])
     return {
-        "plan, s": f"{plan.seconds:.1f}",
-        "first stored result, s": f"{run.first_result:.1f}",
         "all runs, s": f"{run.seconds:.1f}",
         "runs/s from the first result on": f"{runs / (run.seconds - run.first_result):,.0f}",
         "driver and scheduler, peak MB": f"{run.peak:.0f}",

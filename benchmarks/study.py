@@ -1,12 +1,13 @@
-"""Whole studies, from the command to the table: throughput, start-up and memory."""
+"""Whole studies, from the command to the table: throughput, the time outside the solve, and memory."""
 
-import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from benchmarks import peers
 from benchmarks.harness import DRAPSWEEP, Watched, simulator, watched
@@ -16,6 +17,17 @@ from drapsweep.pipeline.summary.formats import Table
 
 _RELAXATIONS = "range(0.2,0.95,0.1)"  # eight
 _TEXTBOOK_RUNS = 4
+_CASES = {
+    "8 relaxations × 100 trials": f"relaxation={_RELAXATIONS} trials=100",
+    "6 algorithms × 100 trials": "study=paper trials=100",
+    "DRAP at 5 noise levels × 100 trials": "noise.snr_db=0,10,20,30,40 trials=100",
+    "DRAP alone × 400 trials": "trials=400",
+}
+_SMALL_CASES = {
+    "8 relaxations × 500 trials": f"relaxation={_RELAXATIONS} trials=500",
+    "6 algorithms × 500 trials": "study=paper trials=500",
+    "DRAP alone × 2,500 trials": "trials=2500",
+}
 
 
 def textbook_runs() -> None:
@@ -39,47 +51,52 @@ def _multirun_rate(folder: Path) -> float:
     return len(list(folder.glob("*/error.txt"))) / seconds
 
 
-def _study(output: Path, *words: str, cache: Path | None = None) -> tuple[Watched, float, float]:
-    """Also the runs a second, and the share of the workers' busy time that was spent in the solver."""
-    environment = os.environ | ({"NUMBA_CACHE_DIR": str(cache)} if cache else {})
-    seen = watched([*DRAPSWEEP, "run", *words, f"output={output}"], output, environment)
-    results = open_study(output)
+class Spent(NamedTuple):
+    seen: Watched
+    runs: int
+    busy: float  # seconds, of all workers
+    solving: float  # the sum of the runs' own `seconds`
+
+
+def spent_on(*words: str) -> Spent:
+    with tempfile.TemporaryDirectory() as scratch:
+        seen = watched([*DRAPSWEEP, "run", *words, f"output={scratch}"], Path(scratch))
+        results = open_study(scratch)
     (invocation,) = results.attrs["invocations"]
-    return seen, invocation["runs"] / seen.seconds, float(results["seconds"].sum()) / invocation["worker_seconds"]
+    return Spent(seen, invocation["runs"], invocation["worker_seconds"], float(results["seconds"].sum()))
+
+
+def _throughput() -> Table:
+    """Each is set against the mean of the textbook's rates just before and just after it."""
+    textbook = [_textbook_rate()]
+
+    def beside_the_textbook(rate: float) -> list[str]:
+        textbook.append(_textbook_rate())
+        return [f"{rate:.2f}", f"{rate / statistics.mean(textbook[-2:]):.1f}"]
+
+    rows = []
+    if peers.installed("hydra_plugins") and peers.installed("hydra_plugins.hydra_joblib_launcher"):
+        with tempfile.TemporaryDirectory() as scratch:
+            rows.append(["Hydra multirun, joblib, NumPy", *beside_the_textbook(_multirun_rate(Path(scratch))), "", ""])
+    for name, case in _CASES.items():
+        spent = spent_on(*case.split(), "cluster.workers=2")
+        rates = beside_the_textbook(spent.runs / spent.seen.seconds)
+        rows.append([name, *rates, f"{1 - spent.solving / spent.busy:.1%}", f"{max(spent.seen.workers):.0f}"])
+    rows.insert(0, ["textbook NumPy on two cores, solving only", f"{statistics.median(textbook):.2f}", "1", "", ""])
+    header = ["", "runs/s", "× textbook", "outside the solve", "worker MB"]
+    return Table("Studies on two workers, start-up included", header, rows, 1)
+
+
+def _small_stacks() -> Table:
+    rows = []
+    for name, case in _SMALL_CASES.items():
+        spent = spent_on(*case.split(), "optics.size=64", "cluster.workers=2")
+        outside = spent.busy - spent.solving
+        times = (f"{1e3 * seconds / spent.runs:.1f}" for seconds in (spent.solving, outside))
+        rows.append([name, *times, f"{outside / spent.busy:.1%}"])
+    return Table("A run on 5 × 64²", ["", "ms in the solve", "ms outside it", "share outside"], rows, 1)
 
 
 def tables() -> Iterator[Table]:
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        cold, warm = (
-            _study(folder / name, "study=paper", "cluster.workers=2", cache=folder / "cache")[0]
-            for name in ("cold", "warm")
-        )
-        rows = [
-            [name, f"{seen.first_result:.1f}", f"{seen.seconds:.1f}"]
-            for name, seen in (("the first time", cold), ("with a warm cache", warm))
-        ]
-        yield Table("study=paper on two workers", ["", "s to the first stored result", "s in all"], rows, 1)
-
-        textbook = _textbook_rate()
-        cases = {
-            "8 relaxations × 100 trials, two workers": (
-                f"relaxation={_RELAXATIONS}",
-                "trials=100",
-                "cluster.workers=2",
-            ),
-            "8 relaxations × 40 trials, one worker": (f"relaxation={_RELAXATIONS}", "trials=40", "cluster.workers=1"),
-            "6 algorithms × 100 trials, two workers": ("study=paper", "trials=100", "cluster.workers=2"),
-            "DRAP alone × 400 trials, two workers": ("trials=400", "cluster.workers=2"),
-        }
-        found = {name: _study(folder / str(index), *words) for index, (name, words) in enumerate(cases.items())}
-        textbook = (textbook + _textbook_rate()) / 2
-        rates = {"textbook NumPy on two cores, solving only": textbook}
-        if peers.installed(
-            "hydra_plugins.hydra_joblib_launcher" if peers.installed("hydra_plugins") else "hydra_plugins"
-        ):
-            rates["Hydra multirun, joblib, NumPy, two jobs"] = _multirun_rate(folder / "multirun")
-        rows = [[name, f"{rate:.2f}", f"{rate / textbook:.1f}", "", ""] for name, rate in rates.items()]
-        for name, (seen, rate, share) in found.items():
-            rows.append([name, f"{rate:.1f}", f"{rate / textbook:.1f}", f"{share:.1%}", f"{max(seen.workers):.0f}"])
-        yield Table("Studies, start-up included", ["", "runs/s", "× textbook", "in the solver", "worker MB"], rows, 1)
+    yield _throughput()
+    yield _small_stacks()

@@ -59,16 +59,25 @@ class Cells:
         return np.asarray(_groups(spec.scene for spec in self.sweep.conditions)[self.condition])
 
     @cached_property
+    def _kin_of_methods(self) -> Array:
+        return _groups(spec.kin for spec in self.sweep.methods)
+
+    @cached_property
     def kin(self) -> Array:
         """Equal for cells whose methods begin alike."""
-        return np.asarray(_groups(spec.kin for spec in self.sweep.methods)[self.method])
+        return np.asarray(self._kin_of_methods[self.method])
+
+    @cached_property
+    def method_rank(self) -> Array:
+        """For each of `sweep.methods`: kin come together, and the shortest first."""
+        allowance = np.array([spec.options.allowance for spec in self.sweep.methods])
+        polish = np.array([spec.options.polish for spec in self.sweep.methods])
+        return np.argsort(np.lexsort((polish, allowance, self._kin_of_methods)))
 
     @cached_property
     def rank(self) -> Array:
-        """The order in which a trial's runs can share the most: by scene, stack and kin, and the shortest first."""
-        allowance = np.array([spec.options.allowance for spec in self.sweep.methods])[self.method]
-        polish = np.array([spec.options.polish for spec in self.sweep.methods])[self.method]
-        return np.argsort(np.lexsort((polish, allowance, self.kin, self.condition, self.scene)))
+        """The order in which a trial's runs can share the most: by scene, by stack, and by their methods' rank."""
+        return np.argsort(np.lexsort((self.method_rank[self.method], self.condition, self.scene)))
 
     def specs(self, cell: int) -> tuple[MethodSpec, ConditionSpec]:
         return self.sweep.methods[self.method[cell]], self.sweep.conditions[self.condition[cell]]

@@ -4,12 +4,13 @@ import math
 import statistics
 import timeit
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, Stored
+from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, MethodSpec, Stored
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.kernel.radices import is_compiled
@@ -37,9 +38,9 @@ class _Cost:
 
 # An iteration with the kernel, or with two transforms' worth of one under a budget
 _COMPILED = {
-    Backend.FUSED: _Cost(0.2, 0.3),
-    Backend.SUMMED: _Cost(0.38, 1.8),
-    Backend.FIELD: _Cost(0.7, 1.8),
+    Backend.FUSED: _Cost(0.18, 0.25),
+    Backend.SUMMED: _Cost(0.36, 1.6),
+    Backend.FIELD: _Cost(0.6, 1.6),
     Backend.EXPLICIT: _Cost(1.0, 1.8),
     Backend.OWN: _Cost(1.4, 3),
 }
@@ -47,7 +48,7 @@ _UNCOMPILED_FUSED = _Cost(1.7, 1)
 _UNCOMPILED = _Cost(3.5, 2.6)  # on any other back end
 _REFERENCE = _Cost(10, 1)  # and a solver with its own FFTs, of which nothing is known
 _OTHER_CONSTRAINT = 2  # times the fused iteration: `none` has more pixels, and `amplitude` a second pass
-_REFINEMENT = 220  # in fused iterations
+_REFINEMENT = 160  # in fused iterations
 _AUTO = 3  # times that: 1.3 if 37 terms will do, and 6 if they will not
 _SCORING = 19
 # A stack, which its methods share
@@ -116,7 +117,37 @@ def _field_units(size: int) -> float:
     return _FIELD.at(size) * max(size / _TIMED_SIZE, 1)
 
 
-def _run_units(options: Options, scheme: Scheme, size: int, fields: int) -> float:
+class _Added(NamedTuple):
+    """The steps that a run takes beyond those that it shares with the one before."""
+
+    steps: int
+    polish: int
+
+
+def _added(before: MethodSpec | None, method: MethodSpec, scheme: Scheme) -> _Added:
+    options = method.options
+    if before is None or before.kin != method.kin:
+        return _Added(options.steps, options.polish)
+    if before.options.allowance == options.allowance:
+        return _Added(0, options.polish - before.options.polish)
+    if scheme.kind == "solver" or "iterations" in scheme.wants:
+        return _Added(options.steps, options.polish)
+    return _Added(options.steps - before.options.steps, options.polish)
+
+
+def _added_by_each(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> dict[int, _Added]:
+    """For each method that has runs, as if they all had the same stacks."""
+    methods = cells.sweep.methods
+    with_runs = np.unique(cells.method[runs > 0])
+    added = {}
+    before = None
+    for index in with_runs[np.argsort(cells.method_rank[with_runs])].tolist():
+        added[index] = _added(before, methods[index], schemes[methods[index].algorithm.name])
+        before = methods[index]
+    return added
+
+
+def _run_units(options: Options, added: _Added, scheme: Scheme, size: int, fields: int) -> float:
     backend = backend_of(scheme, options, size)
     fused = _COMPILED[Backend.FUSED] if is_compiled(size) else _UNCOMPILED_FUSED
     if options.backend == "numpy" or (backend is Backend.OWN and not scheme.is_counted):
@@ -125,9 +156,9 @@ def _run_units(options: Options, scheme: Scheme, size: int, fields: int) -> floa
         iteration = fused.at(size) * (1 if options.constraint == "support" else _OTHER_CONSTRAINT)
     else:
         iteration = (_COMPILED[backend] if is_compiled(size) else _UNCOMPILED).at(size)
-    units = options.steps * iteration + _SCORING * fused.at(size)
+    units = added.steps * iteration + _SCORING * fused.at(size)
     if backend is not Backend.OWN or options.budget is not None:
-        units += options.polish * iteration
+        units += added.polish * iteration
     if options.refine:
         refinement = _FIELDS_TO_REFINE * fields * _field_units(size) or _REFINEMENT * fused.at(size)
         units += refinement * (_AUTO if options.refinement.terms == "auto" else 1)
@@ -161,12 +192,14 @@ def operations(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> float:
     wanted = np.flatnonzero(stacks)  # one that is skipped may have optics that cannot be built
     cameras = np.zeros((len(stacks), 2), int)
     cameras[wanted] = np.reshape(_cameras([sweep.conditions[each] for each in wanted]), (-1, 2))
+    added = _added_by_each(cells, runs, schemes)
     total = 0.0
     for size, fields in np.unique(cameras[wanted], axis=0).tolist():
         planes_here = planes * (cameras == (size, fields)).all(axis=1)
-        by_method = np.array(
-            [_run_units(each.options, schemes[each.algorithm.name], size, fields) for each in sweep.methods]
-        )
+        by_method = np.zeros(len(sweep.methods))
+        for index, steps in added.items():
+            method = sweep.methods[index]
+            by_method[index] = _run_units(method.options, steps, schemes[method.algorithm.name], size, fields)
         solving = runs * by_method[cells.method] @ planes_here[cells.condition]
         if sweep.stored.bound_only:
             solving = 0

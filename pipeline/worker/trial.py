@@ -94,7 +94,7 @@ class Trunk:
         options = spec.options
         stride = trial.stored.history_stride
         history = History(problem.instrument, stack.truth, problem.scale, stride, wavefront=options.budget is not None)
-        start = stack.start(options, trial.rng(Stream.START))
+        start = stack.start(options, lambda: trial.rng(Stream.START))
         self._rng = trial.rng(Stream.ALGORITHM)
         if not spec.algorithm.is_ours:
             held.enter_context(_seeded_globals(self._rng))

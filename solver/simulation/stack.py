@@ -102,12 +102,12 @@ class Stack:
     truth: Truth
     clean: RealArray
 
-    def start(self, options: Options, rng: np.random.Generator) -> ComplexArray:
-        """The first field that `options.start` names."""
+    def start(self, options: Options, rng: Callable[[], np.random.Generator]) -> ComplexArray:
+        """The first field that `options.start` names. A generator takes a while to make, so the flat one makes none."""
         if options.start == "near":
-            return self.near_start(options.start_distance, rng)
+            return self.near_start(options.start_distance, rng())
         if options.start == "random":
-            return self.problem.random_start(rng)
+            return self.problem.random_start(rng())
         return self.problem.flat_start()
 
     def near_start(self, distance: float, rng: np.random.Generator) -> ComplexArray:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from studies import own_algorithm
 
+from drapsweep.pipeline import plan_study
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.schema.variables import Status
@@ -167,6 +168,18 @@ def test_noise_levels_share_their_draws(monkeypatch):
     draws = counting(monkeypatch, PaperNoise, "draws")
     records_of(batch_of("noise.snr_db=5,10,20", "iterations=2", "polish=0"))
     assert len(draws) == 1
+
+
+def test_the_plan_prices_shared_steps_once(monkeypatch):
+    monkeypatch.setattr("drapsweep.pipeline.plan.cost._seconds_an_operation", lambda: 1e-9)
+
+    def over_the_longest(*words):
+        budgets = ("budget=6000,4000,8000", "budget=8000")
+        swept, longest = (plan_study([*words, "polish=0", each]).seconds for each in budgets)
+        return swept / longest
+
+    assert over_the_longest("algorithm=drap") == pytest.approx(1, abs=0.02)
+    assert over_the_longest("algorithm=lbfgs") == pytest.approx(18 / 8, abs=0.02)
 
 
 def test_a_deadline_waits_for_kin_but_not_for_long(monkeypatch):
