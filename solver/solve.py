@@ -1,6 +1,5 @@
 """The one way from a problem and a method to an estimate: project, smooth, refine."""
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.errors import require_finite
+from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
@@ -94,10 +94,9 @@ class Solver:
 
         from drapsweep.solver.likelihood import refine  # scipy.optimize is slow to import
 
-        refine.prepare(self._problem, options)
-        began = time.perf_counter()
+        began = clock.now()
         refined = refine.refine(self._problem, zernike, options, projected.unpolished)
-        seconds = projected.seconds + time.perf_counter() - began
+        seconds = projected.seconds + clock.now() - began
         return Solution(refined.field, refined.zernike, projected, zernike, unpolished, refined, seconds)
 
 

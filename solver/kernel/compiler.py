@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from llvmlite import binding, ir
 
 from drapsweep.solver.arrays import RealArray
-from drapsweep.solver.kernel import cache
+from drapsweep.solver.kernel import cache, clock
 from drapsweep.solver.kernel.layout import Layout
 from drapsweep.solver.kernel.machine import CPU, FEATURES
 from drapsweep.solver.kernel.planes import Work
@@ -49,7 +49,7 @@ def on_compiling(notify: Callable[[bool], None]) -> None:
 
 @contextlib.contextmanager
 def _compiling() -> Iterator[None]:
-    with _lock, contextlib.ExitStack() as stack:
+    with clock.paused(), _lock, contextlib.ExitStack() as stack:
         for notify in _listeners:
             notify(True)
             stack.callback(notify, False)

@@ -65,17 +65,15 @@ class FusedTransform:
         self._scratch = aligned_zeros(2 * LANES * layout.offsets.end)
         twiddles = layout.fft.twiddles()
         self._scratch.view(np.complex64)[LANES * layout.offsets.twiddles :][: len(twiddles)] = twiddles
-        self._take_planes(self._by_bands(np.exp(1j * diversity[:, *window]) / (size * math.sqrt(planes))))
-        self._passes: dict[Writer, Callable[..., float]] = {}
+        self._factors: RealArray = self._by_bands(np.exp(1j * diversity[:, *window]) / (size * math.sqrt(planes)))
         frequencies = layout.fft.frequencies()
-        pixel = (frequencies + size // 2) % size
-        self.order = _by_blocks(pixel[:, None] * size + pixel)
+        self._pixel = (frequencies + size // 2) % size  # of each place in a line
+        self.order = _by_blocks(self._pixel[:, None] * size + self._pixel)
         self._turns = np.exp(2j * np.pi * (frequencies * (size // 2 - window[0].start) % size) / size)
-        self._centring = (
-            address(pixel.astype(np.int32), size),
-            _complex(self._turns, size),
-            address(aligned_zeros(2 * LANES * size), 2 * LANES * size),
-        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached: a copy must not keep addresses, of arrays or of code."""
+        return {name: value for name, value in vars(self).items() if not hasattr(FusedTransform, name)}
 
     def _by_bands(self, fields: ComplexArray) -> RealArray:
         """[plane, y, x] as [plane, band, x, part, lane]."""
@@ -85,23 +83,35 @@ class FusedTransform:
         padded[:, :side] = fields
         return aligned_copy(padded.view(np.float32).reshape(-1, bands, LANES, side, 2).transpose(0, 1, 3, 4, 2))
 
-    def _take_planes(self, factors: RealArray) -> None:
-        self._factors = factors
-        self._shape = len(factors), self.size, self.size
-        self._pixels = math.prod(self._shape)
-        self._work = address(self._scratch, self._scratch.size), address(factors, factors.size), len(factors)
+    @cached_property
+    def _shape(self) -> tuple[int, int, int]:
+        return len(self._factors), self.size, self.size
+
+    @cached_property
+    def _pixels(self) -> int:
+        return math.prod(self._shape)
+
+    @cached_property
+    def _work(self) -> tuple[Any, Any, int]:
+        """The arguments of a `Work`."""
+        scratch, factors = (address(each, each.size) for each in (self._scratch, self._factors))
+        return scratch, factors, len(self._factors)
+
+    @cached_property
+    def _passes(self) -> dict[Writer, Callable[..., float]]:
+        return {}
 
     def part(self, planes: range) -> "FusedTransform":
         """The rows of M for some consecutive planes. It shares this one's scratch space."""
         if len(planes) == len(self._factors):
             return self
         part = copy.copy(self)
-        part._take_planes(self._factors[planes.start : planes.stop])
+        part._factors = self._factors[planes.start : planes.stop]
         return part
 
     def confined(self, support: Mask) -> "FusedTransform":
         confined = copy.copy(self)
-        confined._take_planes(aligned_copy(self._factors * self._by_bands((1 + 1j) * support[None])))
+        confined._factors = aligned_copy(self._factors * self._by_bands((1 + 1j) * support[None]))
         return confined
 
     def _run(self, write: Writer, *arguments: Any) -> float:
@@ -156,6 +166,12 @@ class FusedTransform:
         return self._run(passes.misfit_of, self._field(x), self._reals(modulus))
 
     # Stacks as users see them
+
+    @cached_property
+    def _centring(self) -> tuple[Any, Any, Any]:
+        row = aligned_empty(2 * LANES * self.size)
+        pixels = address(self._pixel.astype(np.int32), self.size)
+        return pixels, _complex(self._turns, self.size), address(row, row.size)
 
     def centred_forward(self, x: ComplexArray) -> ComplexArray:
         y = _new_stack(self._shape)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import weakref
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from drapsweep.solver.likelihood.pixels import Pixels
 from drapsweep.solver.likelihood.recorded import CameraModel
 from drapsweep.solver.likelihood.refined import Refined
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.model.transforms import ScipyTransform, Transform
+from drapsweep.solver.model.transforms import ScipyTransform
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import Options
 from drapsweep.solver.phase.coefficients import fit_of, phase_map
@@ -29,20 +28,6 @@ _FLOAT32_PRECISION = 2e-6  # of a pixel, relative to the peak: no noise is taken
 _FLOAT64_PRECISION = 1e-10
 _AUTO_PIXELS = 40_000  # in a Fisher matrix. A rough wavefront lights many more, of which this is a sample
 _MEDIAN_STRIDE = 7  # pixels between those that the offset is read from
-_loaded: weakref.WeakSet[Transform] = weakref.WeakSet()
-
-
-def prepare(problem: Problem, options: Options) -> None:
-    """Compile or load the transforms now, so that the first refinement is not charged for it."""
-    if options.backend == "numpy" or problem.bench or not problem.instrument.is_ideal:
-        return
-    transform = problem.instrument.windowed_transform
-    if transform not in _loaded:
-        y = np.zeros((len(problem.images), 2, len(transform.order)), np.float32)
-        x = transform.adjoint(y)
-        transform.forward(x, y)
-        transform.sampler(np.arange(1))(x)
-        _loaded.add(transform)
 
 
 def _fitted_pixels(problem: Problem, start: RealArray) -> Mask:

@@ -2,11 +2,11 @@
 
 import functools
 import math
-import time
 
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray
+from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import MAX_ITERATIONS, Options
 from drapsweep.solver.projection.algorithms import Coefficients, ap, as_coefficients
@@ -44,13 +44,13 @@ class _Loop:
     def __init__(
         self, problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None
     ) -> None:
-        began = time.perf_counter()
+        began = clock.now()
         self._scheme = method.scheme
         self._options = method.options  # the latest
         self._algorithm = functools.partial(method.bind(), iterations=method.options.steps, rng=rng)
         meter = Meter(len(problem.images))
         self._trunk = Path(problem, _first_iterate(problem, method, start / problem.scale, meter), meter, watch)
-        self._trunk.seconds = time.perf_counter() - began
+        self._trunk.seconds = clock.now() - began
         self._cheapest = 0  # of the steps, once one has cost something
         self._free = 0  # steps in a row that cost nothing, of which no budget would see the end
         self._is_settled = False
@@ -113,7 +113,7 @@ class _Loop:
         if options.polish:
             path = self._polished(options.polish)
 
-        began = time.perf_counter()
+        began = clock.now()
         if self._unpolished is None:
             self._unpolished = trunk.field()
         field = path.field() if options.polish else self._unpolished
@@ -121,7 +121,7 @@ class _Loop:
         costs = np.array(path.costs) / trunk.meter.planes
         if not self._scheme.is_counted:
             costs[:] = math.nan
-        seconds = path.seconds + time.perf_counter() - began
+        seconds = path.seconds + clock.now() - began
         return Projected(field, residuals, costs, trunk.steps, self._unpolished, seconds, branch_of(path.watch))
 
 

@@ -2,11 +2,11 @@
 
 import contextlib
 import copy
-import time
 from collections.abc import Iterator
 from typing import Protocol
 
 from drapsweep.solver.arrays import ComplexArray, Window, on_the_grid
+from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.projection.algorithms import Coefficients
 from drapsweep.solver.projection.explicit import Step
@@ -48,9 +48,9 @@ class Path:
 
     @contextlib.contextmanager
     def timed(self) -> Iterator[None]:
-        began = time.perf_counter()
+        began = clock.now()
         yield
-        self.seconds += time.perf_counter() - began
+        self.seconds += clock.now() - began
 
     def _show(self) -> None:
         if self.watch:

@@ -1,4 +1,4 @@
-"""What a run must not be charged for in `seconds`: loading the kernel, and the tables that runs on a stack share."""
+"""What a run must not be charged for in `seconds`: the tables that runs share, and their first use."""
 
 import functools
 import weakref

@@ -1,12 +1,12 @@
 """Running a whole solver: it is handed an M and an M* that count, and is stopped when its budget is spent."""
 
 import math
-import time
 
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray
 from drapsweep.solver.errors import checked_result
+from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.explicit import residual_of
@@ -98,7 +98,7 @@ def _solved(
     problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watch: Watcher | None
 ) -> Projected:
     """It gets no polish, and so the whole budget."""
-    began = time.perf_counter()
+    began = clock.now()
     instrument = problem.instrument
     options = method.options
     wants = method.scheme.wants
@@ -139,7 +139,7 @@ def _solved(
     went_uncounted = iterations > 0 and not meter.spent
     if went_uncounted or not method.scheme.is_counted:
         costs[:] = math.nan
-    return Projected(field, residuals, costs, len(residuals) - 1, field, time.perf_counter() - began, watch)
+    return Projected(field, residuals, costs, len(residuals) - 1, field, clock.now() - began, watch)
 
 
 class WholeProjection:

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,9 @@ from drapsweep.pipeline import plan_study
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.worker import components
 from drapsweep.pipeline.worker.batch import Batch, solve_batch
+from drapsweep.solver.kernel import cache, compiler
 from drapsweep.solver.projection.path import Path as StepPath
 from drapsweep.solver.simulation.noise import PaperNoise
 from drapsweep.solver.simulation.stack import Simulator
@@ -154,6 +157,16 @@ def test_seconds_are_those_of_all_a_runs_steps_and_no_others(monkeypatch):
     monkeypatch.setattr("time.perf_counter", lambda: float(len(taken)))
     records = records_of(batch_of("iterations=9,3", "polish=4,0,2"))
     assert records["seconds"].tolist() == [3, 5, 7, 9, 11, 13]
+
+
+@pytest.mark.parametrize("method", ["refine=true", "algorithm=cdr", "algorithm=lbfgs"])
+def test_no_run_is_charged_for_compiling(method, monkeypatch):
+    monkeypatch.setattr(components, "_thread", threading.local())
+    monkeypatch.setattr("drapsweep.solver.kernel.transform.compiled", compiler.compiled.__wrapped__)
+    loads = counting(monkeypatch, cache, "cached")
+    monkeypatch.setattr("time.perf_counter", lambda: float(len(loads)))
+    assert records_of(batch_of(method, "iterations=3", "polish=1"))["seconds"].tolist() == [0]
+    assert loads
 
 
 def test_stacks_that_differ_only_in_noise_share_their_clean_images(monkeypatch):

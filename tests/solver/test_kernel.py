@@ -1,5 +1,7 @@
+import copy
 import math
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -140,6 +142,16 @@ def test_a_run_that_diverged_leaves_nothing_in_the_scratch_space():
     before = transform.project(x, modulus, None, (0, 0, 0))
     transform.project(x * np.nan, modulus, aligned_zeros(2 * modulus.size), (np.nan,) * 3)
     np.testing.assert_equal(transform.project(x, modulus, None, (0, 0, 0)), before)
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda M: pickle.loads(pickle.dumps(M))], ids=["deep", "pickled"])
+def test_a_copy_has_arrays_of_its_own(copied):
+    M = simulator().instrument.whole_propagator
+    x = random_field((64, 64))
+    expected = M.forward(x)
+    other = copied(M)
+    M._transform._factors[:] = 0
+    np.testing.assert_array_equal(other.forward(x), expected)
 
 
 def test_an_array_of_the_wrong_size_never_reaches_compiled_code():
