@@ -32,7 +32,7 @@ from drapsweep.solver.solve import Solution
 
 log = logging.getLogger(__name__)
 
-# Between unlike CPUs or back ends, rounding can move a noisy run's scores by this much.
+# Between unlike CPUs or back ends, rounding can move the scores of a noisy run that settles by this much.
 _RELATIVE_ROUNDING = 1e-2
 _ABSOLUTE_ROUNDING = 1e-6
 _CHECKED = tuple(score for score in SCORES if score != "transforms")  # a line search may take another step
@@ -80,7 +80,10 @@ def _verdict(stored: dict[str, float], recomputed: dict[str, float]) -> tuple[bo
     tolerances = {"rel_tol": _RELATIVE_ROUNDING, "abs_tol": _ABSOLUTE_ROUNDING}
     if all(math.isclose(recomputed[name], stored[name], **tolerances) for name in stored):
         return True, "It matches the store to rounding."
-    return False, "It differs from the store: the code, a file, the back end or a library has changed since."
+    return False, (
+        "It differs from the store: the code, a file, the back end or a library has changed since, or the CPU. "
+        "With noise, DR and the algorithms like it magnify a change of rounding alone."
+    )
 
 
 def _draw(trial: Trial, condition: ConditionSpec, solution: Solution, name: str, error: float, folder: Path) -> Path:
