@@ -62,7 +62,10 @@ def _warnings(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
     found = []
     versions = sorted({each.versions["drapsweep"] for each in invocations} - {version()})
     if versions:
-        found.append(f"{study.output} has runs from drapsweep version {', '.join(versions)}; this is {version()}.")
+        found.append(
+            f"{study.output} has runs from drapsweep version {', '.join(versions)}; this is {version()}. "
+            "Solves may round otherwise, so a noisy run that is solved again may end elsewhere."
+        )
     if "backend" not in merged.axes:
         backend = study.sweep.fixed["backend"]
         others = sorted({each.backend or backend for each in invocations} - {backend})

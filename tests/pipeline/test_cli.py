@@ -16,7 +16,7 @@ import sys
 from drapsweep.pipeline.cli import main
 for words in [["--version"], ["--help"], *([name, "--help"] for name in {list(COMMANDS)})]:
     assert main(words) == 0
-print("loaded:", *{{"dask", "numba", "xarray", "hydra"}} & set(sys.modules))
+print("loaded:", *{{"dask", "llvmlite", "xarray", "hydra"}} & set(sys.modules))
 """
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert out.endswith("loaded:\n")

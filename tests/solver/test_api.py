@@ -63,7 +63,7 @@ def test_bad_input(change, words):
 
 def test_the_solver_stands_alone():
     code = (
-        "import sys, drapsweep.solver; print(*{'dask', 'hydra', 'xarray', 'pandas', 'numba', 'drapsweep.pipeline'} & "
-        "set(sys.modules))"
+        "import sys, drapsweep.solver; print(*{'dask', 'hydra', 'xarray', 'pandas', 'llvmlite', 'drapsweep.pipeline'} "
+        "& set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
