@@ -52,8 +52,7 @@ class PupilModel(abc.ABC):
         self._base = base[instrument.aperture] + 0j
         self.instrument = instrument
         self.order = order
-        self._back = np.empty_like(order)
-        self._back[order] = np.arange(len(order))
+        self._back = np.argsort(order)  # a crop's `order` has gaps, so it is no permutation
         self.dtype = np.dtype(dtype)
         self._spent = [0]  # shared with its copies
         self._lay_out(terms, amplitude_terms, bench, detailed=False)
