@@ -5,6 +5,7 @@ from pathlib import Path
 from drapsweep.pipeline.config.mappings import Overrides, subject_and_words
 from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.words import Words, read_words, subject_of
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.solver.errors import InputError
 
 
@@ -13,7 +14,7 @@ def folder_and_words(command: str, study: Overrides, overrides: Overrides = ()) 
     words = read_words(command, subject_and_words(study, overrides))
     for setting in words.settings:
         if setting.key == "output" and words.subject is None:
-            words.subject = Path(free_text(setting.text) or "").expanduser()
+            words.subject = expand_user(free_text(setting.text) or "", "output")
             words.settings.remove(setting)
             break
     return subject_of(command, words), words

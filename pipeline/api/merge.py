@@ -11,6 +11,7 @@ from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.words import Words, read_words
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.commands import COMMANDS
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.building import build_store
 from drapsweep.pipeline.store.claim import claimed
@@ -32,7 +33,7 @@ def _output(words: Words) -> Path:
     name = free_text(words.settings[0].text) if words.settings else None
     if not name or len(words.folders) < 2:
         raise InputError(f"merge needs two or more folders, and output=, as in: {_EXAMPLE}")
-    return Path(name).expanduser()
+    return expand_user(name, "output")
 
 
 def _check_output(output: Path, parts: list[Results]) -> None:

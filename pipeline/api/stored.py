@@ -11,6 +11,7 @@ from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.words import Setting, Words
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import COMMANDS
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import is_writable
 from drapsweep.pipeline.store.folder import STORE, find_store
@@ -64,7 +65,7 @@ def _named_folder(own: list[Setting]) -> Path | None:
     names = [free_text(setting.text) for setting in own if setting.key == "output"]
     if not names or not names[-1]:
         return None
-    folder = Path(names[-1]).expanduser()
+    folder = expand_user(names[-1], "output")
     if not is_writable(folder):
         raise InputError(f"output={folder} is a file, or cannot be written: choose another folder.")
     return folder

@@ -12,6 +12,7 @@ from natsort import natsorted
 from drapsweep.pipeline.config.assignments import Assignment
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.solver.errors import InputError
 
 
@@ -26,7 +27,7 @@ def _files(assignment: Assignment, folders: Sequence[Path]) -> list[str]:
         names = {
             name
             for included in pattern.include
-            for name in glob.glob(str(Path(included).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
+            for name in glob.glob(str(expand_user(included, assignment.key)), root_dir=folder, recursive=True)  # noqa: PTH207
             if (folder / name).is_file() and not _is_excluded(name, pattern)
         }
         if names:

@@ -13,6 +13,7 @@ from drapsweep.pipeline.config.scope import resolved_alone
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.config.words import Words
 from drapsweep.pipeline.config.yaml_files import YamlFile
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.solver.errors import InputError
 
 _SUFFIXES = (".yaml", ".yml")
@@ -68,7 +69,7 @@ def _folder_of(entry: str) -> Path | None:
     """Of file://FOLDER, pkg://PACKAGE or a plain folder; None if there is none."""
     scheme, _, name = entry.rpartition("://")
     if scheme in ("", "file"):
-        folder = Path(name).expanduser().absolute()
+        folder = expand_user(name, SEARCH_PATH).absolute()
         return folder if folder.is_dir() else None
     if scheme != "pkg":
         raise InputError(f"{SEARCH_PATH} has {entry}: give file://FOLDER or pkg://PACKAGE.")

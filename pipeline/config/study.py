@@ -22,8 +22,9 @@ from drapsweep.pipeline.config.sweep_json import digest
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.validate import validate
 from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.config.words import Words, read_words
+from drapsweep.pipeline.config.words import Words, output_word, read_words
 from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.schema.settings import Choice, StudyOptions
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
@@ -55,7 +56,7 @@ def output_folder(options: StudyOptions, default_name: str) -> Path:
         return Path("outputs", default_name)
     if re.search(r"[\x00-\x1f\ud800-\udfff]|^\w\w+://", text):
         raise InputError(f"output={text!r} cannot be used: give a local folder, without control characters.")
-    return Path(text).expanduser()
+    return expand_user(text, "output")
 
 
 def _validate_intervals(assembled: Assembled) -> None:
@@ -72,7 +73,7 @@ def _validate_intervals(assembled: Assembled) -> None:
 def _repeatable(words: Words, given: Given, output: Path) -> str:
     """The command, as it finds the same folder at another time."""
     if any(each.key == "output" and "${now:" in shown(each.value) for each in given.written):
-        return f"{words.command} {shlex.quote(f'output={output}')}"
+        return f"{words.command} {shlex.quote(output_word(output))}"
     return words.command
 
 

@@ -1,7 +1,6 @@
 """A sweep written as a study file that gives the same sweep again."""
 
 import math
-import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.coercion import inferred, needs_its_unit
 from drapsweep.pipeline.config.sweep import Exclusion, Sweep
 from drapsweep.pipeline.config.values import Quoted, shown, with_texts
+from drapsweep.pipeline.config.words import escaped
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Stopping, Value
 
@@ -37,8 +37,8 @@ _Dumper.add_representer(Quoted, lambda dumper, text: dumper.represent_scalar("ta
 
 def _literal(text: str) -> str:
     """So that it is read neither as a number nor as an interpolation."""
-    escaped = re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
-    return escaped if inferred(escaped) == escaped else Quoted(escaped)
+    plain = escaped(text)
+    return plain if inferred(plain) == plain else Quoted(plain)
 
 
 def _flow(mapping: dict[str, Value]) -> str:

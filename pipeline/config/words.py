@@ -8,13 +8,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from drapsweep.pipeline.config.catalogue import catalogue
 from drapsweep.pipeline.config.notes import log
 from drapsweep.pipeline.schema.commands import COMMANDS, Subject
 from drapsweep.pipeline.schema.keys import canonical
+from drapsweep.pipeline.schema.paths import expand_user, path_text
 from drapsweep.solver.errors import InputError
 
 FREE_TEXT = ("output", "label", "array")  # keys whose text is taken as typed, spaces and all
+STUDY_FILE = "study.yaml"  # in a study's folder
 _SWEEP = "sweep."
+_STUDY_SUFFIXES = (".yaml", ".yml", ".json")
+_BYTES_LOOKED_AT = 4096  # of a file, to tell settings from images
 _CONFIGURED = (Subject.STUDY, Subject.STACK)  # the commands that compose a config
 # Hydra's flags
 _LONG_FLAGS = {
@@ -81,16 +86,33 @@ class Words:
 
 def _exists(word: str, *, as_file: bool = False) -> bool:
     try:
-        return Path(word).is_file() if as_file else Path(word).exists()
-    except OSError:  # too long for a name
+        return expand_user(word).is_file() if as_file else expand_user(word).exists()
+    except (OSError, InputError):  # too long for a name, or ~key, which deletes a key
         return False
 
 
 def _is_study_file(word: str) -> bool:
-    named_like_one = word.lower().endswith((".yaml", ".yml", ".json"))
+    named_like_one = word.lower().endswith(_STUDY_SUFFIXES)
     if "=" in word:
         return named_like_one and _exists(word, as_file=True)
     return named_like_one or _exists(word, as_file=True)
+
+
+def _is_stack(word: str) -> bool:
+    """Return whether the word names a folder, or a file that neither is named nor begins like a study file."""
+    if "=" in word or word.lower().endswith(_STUDY_SUFFIXES) or not _exists(word):
+        return False
+    path = expand_user(word)
+    if path.is_dir():
+        return True
+    try:
+        with path.open("rb") as file:
+            beginning = file.read(_BYTES_LOOKED_AT).replace(b"\0", b"")  # UTF-16 has those between its letters
+    except OSError:
+        return False  # the reader of study files names the cause
+    lines = (line.strip() for line in beginning.lstrip(b"\xef\xbb\xbf\xff\xfe").splitlines())
+    first = next((line for line in lines if line and not line.startswith(b"#")), b"---")
+    return not re.match(rb"---|%YAML|\{|[^\x00-\x02\x04-\x1f=:]{1,80}:(\s|$)", first)
 
 
 def _is_setting(word: str) -> bool:
@@ -116,15 +138,27 @@ class _Reader:
         if word.startswith("config-dir=") or (re.match(r"--?[A-Za-z]", word) and not word.startswith("-inf")):
             self._read_flag(name, text)
         elif self._subject is Subject.FOLDERS and _is_path(word):
-            self.words.folders.append(Path(word).expanduser())
+            self.words.folders.append(expand_user(word))
         elif wants_subject and _is_path(word):
-            self.words.subject = Path(word).expanduser()
+            self.words.subject = expand_user(word)
+        elif self._subject is Subject.STACK and _is_stack(word):
+            raise self._second_stack(word)
         elif self._subject is not Subject.FOLDER and _is_study_file(word):
-            self.words.files.append(Path(word).expanduser())
+            self.words.files.append(expand_user(word))
         elif _is_setting(word):
             self.words.settings.append(Setting(name, text))
         else:
             self._read_stray(word)
+
+    def _second_stack(self, word: str) -> InputError:
+        first = str(self.words.subject)
+        if first.lower().endswith(_STUDY_SUFFIXES):
+            order = shlex.join([word, first])
+            return InputError(f"{self._name} takes the stack first, and then any file of settings. Write {order}")
+        return InputError(
+            f"{self._name} takes one stack, but got {first} and {word}. If they are planes of one stack, give the "
+            f"folder that holds them. If they are separate stacks, run {self._name} once for each."
+        )
 
     def _next(self, flag: str, what: str) -> str:
         if not self._rest:
@@ -139,13 +173,14 @@ class _Reader:
         if flag in _IN_PLACE_OF:
             raise InputError(f"Hydra's {typed} has no use here: {_IN_PLACE_OF[flag]}.")
         if flag == "--config-dir":
-            self.words.config_dirs.append(Path(text or self._next(typed, "a folder")).expanduser())
+            self.words.config_dirs.append(expand_user(text or self._next(typed, "a folder"), flag))
         elif self._subject in (Subject.FOLDER, Subject.FOLDERS) and typed.startswith("--"):
             self.words.settings.append(Setting(typed.lstrip("-"), text or self._next(typed, "a value")))
         elif flag == "--config-path" and self._subject in _CONFIGURED:
-            self.words.config_path = Path(text or self._next(typed, "a folder")).expanduser()
+            self.words.config_path = expand_user(text or self._next(typed, "a folder"), flag)
         elif flag == "--config-name" and self._subject in _CONFIGURED:
-            self.words.config_name = text or self._next(typed, "a file's name")
+            name = text or self._next(typed, "a file's name")
+            self.words.config_name = str(expand_user(name, flag)) if name.startswith("~") else name
         elif flag == "--package" and self._subject is Subject.STUDY:
             self.words.package = text or self._next(typed, "a group")
         elif flag == "--cfg" and self._subject is Subject.STUDY:
@@ -181,7 +216,16 @@ class _Reader:
                 f"{self._name} needs one study's folder, but got {self.words.subject} and {word}. "
                 "Settings are written key=value, without spaces."
             )
-        raise InputError(f"{word} is neither a study file nor key=value. For a preset, write study={word}.")
+        if self._subject is Subject.STACK:
+            raise InputError(
+                f"{self._name} takes one stack, but got {self.words.subject} and {word}, which is neither a file nor "
+                "key=value."
+            )
+        if self._subject is Subject.STUDY and _exists(f"{word}/{STUDY_FILE}"):
+            words = shlex.join(study_file_words(expand_user(word)))
+            raise InputError(f"{word} is a study's folder, and {self._name} takes a study file. Write {words}")
+        preset = word if word.lower() in catalogue()["study"] else "NAME"
+        raise InputError(f"{word} is neither a study file nor key=value. For a preset, write study={preset}.")
 
 
 def _split_list(words: list[str]) -> InputError:
@@ -221,6 +265,21 @@ def without_recompute(command: str) -> str:
     """A command as it goes on with its work. With recompute=, it would begin those runs anew."""
     words = shlex.split(command)
     return shlex.join(word for word in words if Setting(word.partition("=")[0], "").key != "recompute")
+
+
+def escaped(text: str) -> str:
+    """Return the text with backslashes that keep OmegaConf from finding an interpolation in it."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)
+
+
+def output_word(folder: Path) -> str:
+    """Return the word output=... that names exactly this folder."""
+    return f"output={escaped(path_text(folder))}"
+
+
+def study_file_words(folder: Path) -> list[str]:
+    """Return the words that ask for all the runs of the study in a folder."""
+    return [path_text(folder / STUDY_FILE), output_word(folder)]
 
 
 def subject_of(command: str, words: Words) -> Path:

@@ -69,7 +69,7 @@ class _Loader(yaml.SafeLoader):
         super().__init__(text)
         self.aliased: list[yaml.Node] = []
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         event = self.peek_event()  # type: ignore[no-untyped-call]
         node = super().compose_node(parent, index)
         if isinstance(event, yaml.AliasEvent) and node:

@@ -1,0 +1,43 @@
+"""Paths as users type them, and as messages give them back to be typed."""
+
+import os
+import shlex
+from pathlib import Path
+
+from drapsweep.solver.errors import InputError
+
+
+def expand_user(name: str | os.PathLike[str], key: str = "") -> Path:
+    """Return the path with a leading ~ or ~USER replaced by that home folder.
+
+    If there is no such user, a file or folder that really has the name is taken. Otherwise this raises InputError,
+    which names the `key` if there is one.
+    """
+    text = os.fspath(name)
+    path = Path(text)
+    if not text.startswith("~"):  # pathlib would drop the ./ of ./~name, and then expand what is left
+        return path
+    try:
+        return path.expanduser()
+    except (RuntimeError, ValueError):
+        first = path.parts[0]
+        if os.path.lexists(first):
+            return path
+    setting = f"{key}={text}" if key else text
+    if first == "~":
+        raise InputError(f"{setting} begins with ~, but your home folder is not known. Write the whole path.")
+    raise InputError(
+        f"{setting} begins with {first}, which stands for the home folder of a user named {first[1:]}, and there is no "
+        f"such user. For your own home folder, write ~/{text[1:]}; for a name that begins with ~, write ./{text}"
+    )
+
+
+def path_text(path: Path) -> str:
+    """Return a path as text that a command cannot take for a flag, a home folder or a quoted name."""
+    text = str(path)
+    return os.path.join(os.curdir, text) if text.startswith(("-", "~", "'", '"')) or text == "null" else text  # noqa: PTH118
+
+
+def shell_path(path: Path) -> str:
+    """Return a path as one word of a shell command."""
+    return shlex.quote(path_text(path))
