@@ -1,5 +1,6 @@
 """The one way from a problem and a method to an estimate: project, smooth, refine."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
 from drapsweep.solver.phase.coefficients import smoothed
 from drapsweep.solver.projection.loop import projection
+from drapsweep.solver.projection.meter import charge_inner_solve
 from drapsweep.solver.projection.projected import Projected, Watcher
 from drapsweep.solver.projection.scheme import Method
 from drapsweep.solver.projection.warming import warm_up
@@ -123,4 +125,10 @@ def solve(
         start = problem.flat_start()
     if rng is None:
         rng = np.random.default_rng(0)
-    return Solver(problem, method, start, rng, watch).solution(method.options)
+    try:
+        solution = Solver(problem, method, start, rng, watch).solution(method.options)
+    except Exception:
+        charge_inner_solve(math.nan, problem.images)  # a method that called this may catch the error and go on
+        raise
+    charge_inner_solve(solution.transforms, problem.images)
+    return solution

@@ -14,7 +14,7 @@ from drapsweep.solver.projection.backends import Backend, backend_of
 from drapsweep.solver.projection.explicit import ExplicitIterate, Step
 from drapsweep.solver.projection.field import FieldIterate
 from drapsweep.solver.projection.fused import FusedIterate
-from drapsweep.solver.projection.meter import BudgetSpent, Meter
+from drapsweep.solver.projection.meter import BudgetSpent, Meter, counting_inner_solves
 from drapsweep.solver.projection.path import Iterate, Path
 from drapsweep.solver.projection.projected import Projected, Projection, Watcher, branch_of
 from drapsweep.solver.projection.scheme import Method
@@ -47,8 +47,10 @@ class _Loop:
         began = clock.now()
         self._scheme = method.scheme
         self._options = method.options  # the latest
-        self._algorithm = functools.partial(method.bind(), iterations=method.options.steps, rng=rng)
+        self._images = problem.images
         meter = Meter(len(problem.images))
+        with counting_inner_solves(meter, problem.images):
+            self._algorithm = functools.partial(method.bind(), iterations=method.options.steps, rng=rng)
         self._trunk = Path(problem, _first_iterate(problem, method, start / problem.scale, meter), meter, watch)
         self._trunk.seconds = clock.now() - began
         self._cheapest = 0  # of the steps, once one has cost something
@@ -108,7 +110,7 @@ class _Loop:
         trunk = self._trunk
         if options.budget is not None:
             trunk.meter.limit_to(options.allowance)
-        with trunk.timed():
+        with trunk.timed(), counting_inner_solves(trunk.meter, self._images):
             while self._goes_on(options):
                 self._step(options.tolerance)
         path = self._polished(options.polish) if options.polish else trunk
@@ -119,7 +121,7 @@ class _Loop:
         field = path.field() if options.polish else self._unpolished
         residuals = np.array([*path.residuals, path.iterate.residual()])
         costs = np.array(path.costs) / trunk.meter.planes
-        if not self._scheme.is_counted:
+        if not (self._scheme.is_counted and trunk.meter.is_complete):
             costs[:] = math.nan
         seconds = path.seconds + clock.now() - began
         return Projected(field, residuals, costs, trunk.steps, self._unpolished, seconds, branch_of(path.watch))

@@ -1,11 +1,14 @@
 """What a run costs: the applications of M or M* that its algorithm asks for, whatever the back end makes of them."""
 
+import contextlib
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray
+from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.model.propagator import LinearMap
 
 
@@ -21,6 +24,7 @@ class Meter:
         self.spent = 0
         self.left = math.inf if budget is None else budget * planes
         self.has_run_out = False  # and so has stopped an algorithm in the middle of something
+        self.is_complete = True  # False once the algorithm has done work that cannot be given in transforms
 
     def limit_to(self, budget: int) -> None:
         """In all, with what is spent."""
@@ -39,6 +43,39 @@ class Meter:
 
     def spend(self, transforms: int) -> None:
         self.spend_planes(transforms * self.planes)
+
+
+# The meter of the method whose code is running, and the shape of one of its images.
+_running: ContextVar[tuple[Meter, tuple[int, ...]] | None] = ContextVar("running", default=None)
+
+
+@contextlib.contextmanager
+def counting_inner_solves(meter: Meter, images: RealArray) -> Iterator[None]:
+    """Charge to this meter any solve that a method starts itself, as by calling `retrieve`."""
+    token = _running.set((meter, images.shape[1:]))
+    try:
+        yield
+    finally:
+        _running.reset(token)
+
+
+def charge_inner_solve(transforms: float, images: RealArray) -> None:
+    """Add the cost of a solve of these images to the method that called it, if one did.
+
+    A solve that the budget cannot pay for uses up the budget and stops the method, which never gets its result.
+    A cost that is NaN, or that was spent on images of another size, makes the method's cost unknown.
+    """
+    running = _running.get()
+    if running is None:
+        return
+    meter, shape = running
+    if math.isnan(transforms) or images.shape[1:] != shape:
+        meter.is_complete = False
+        return
+    planes = round(transforms * len(images))
+    affordable = int(min(planes, meter.left))
+    meter.spend_planes(affordable)
+    meter.spend_planes(planes - affordable)
 
 
 class CountedPropagator:

@@ -59,18 +59,17 @@ class Path:
 
     def take(self, update: Coefficients | Step) -> int:
         """Returns what the step cost, in planes."""
-        before = self.meter.spent
         self.residuals.append(self.iterate.advance(update))
-        cost = self.meter.spent - before
-        self.costs.append(self.costs[-1] + cost)
+        self.costs.append(self.meter.spent)
         self._show()
-        return cost
+        return self.costs[-1] - self.costs[-2]
 
     def branch(self) -> "Path":
         """One that goes on by itself, with no limit on its cost."""
         other = copy.copy(self)
         with other.timed():
             other.meter = Meter(self.meter.planes)
+            other.meter.spend_planes(self.costs[-1])
             other.iterate = self.iterate.branch(other.meter)
             other.watch = branch_of(self.watch)
             other.residuals = self.residuals.copy()

@@ -171,12 +171,10 @@ class Scheme:
 
     @cached_property
     def is_counted(self) -> bool:
-        """Whether its cost can be known: it transforms only by what it is given."""
-        if self.kind == "coefficients":
-            return True
-        if self.kind == "solver" and not self.wants_transforms:
+        """Whether its cost can be known: it transforms only by what it is given, or by calling `retrieve`."""
+        if self.kind == "solver" and not self.wants_transforms and not screening.calls_retrieve(self._reach):
             return False
-        return not screening.has_own_ffts(self._reach)
+        return self.kind == "coefficients" or not screening.has_uncounted_transforms(self._reach)
 
 
 @dataclass(frozen=True)

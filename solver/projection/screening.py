@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.solver.reach import Reach, stored_attribute
+from drapsweep.solver.reach import Reach, module_of, stored_attribute
 
 # What a step may need for its parameters. None of it can tell a sum from an array, save by making it one.
 _BUILTINS = "bool complex dict enumerate float int len list max min object pow range round sum super tuple zip".split()  # noqa: SIM905
@@ -22,6 +22,11 @@ _PLUMBING = (CodeType, MethodType, functools.partial, property, staticmethod, cl
 _UNSEEN = frozenset(dis.opmap[name] for name in ("IMPORT_NAME", "MATCH_CLASS"))  # they bring in what has no name here
 _NUMPYS_NAMES = frozenset(dir(np)) - frozenset(_OF_NUMPY)
 _FFT = re.compile(r"i?r?fft[2n]|ir?fft|(py)?fftw", re.IGNORECASE)
+# These functions of ours, and these optics libraries, propagate fields without telling the meter.
+_UNCOUNTED = frozenset(
+    ("spectral_gap", "retrieve_file", "inspect_run", "run_study", "hcipy", "poppy", "prysm", "pyotf", "solvephase")
+)
+_CONCURRENCY = re.compile(r"(Thread|Process)?(Pool)?(Executor)?|Parallel|start_new_thread|to_thread|delayed|dask")
 
 
 def _is_harmless(value: Any, reach: Reach) -> bool:
@@ -55,7 +60,23 @@ def _name(function: Any, reach: Reach) -> Any:
     return getattr(function, "__name__", None)
 
 
-def has_own_ffts(reach: Reach) -> bool:
-    """Whether the code names an FFT, which the meter would not see."""
+def _names(reach: Reach) -> set[str]:
+    """Return the names that the code spells out, and the true names and packages of what it holds under others."""
     called = {_name(value, reach) for value in reach.values if callable(value)}
-    return any(isinstance(name, str) and _FFT.fullmatch(name) for name in reach.names | called)
+    paths = reach.names | {module_of(value) for value in reach.values}
+    return {name for name in called if isinstance(name, str)} | {path.partition(".")[0] for path in paths}
+
+
+def calls_retrieve(reach: Reach) -> bool:
+    return "retrieve" in _names(reach)
+
+
+def has_uncounted_transforms(reach: Reach) -> bool:
+    """Return whether the code names anything that transforms where the meter would not see it.
+
+    The meter sees a call of `retrieve` only in the method's own thread.
+    """
+    names = _names(reach)
+    if "retrieve" in names and any(map(_CONCURRENCY.fullmatch, filter(None, names))):
+        return True
+    return any(name in _UNCOUNTED or _FFT.fullmatch(name) for name in names)

@@ -10,7 +10,7 @@ from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.explicit import residual_of
-from drapsweep.solver.projection.meter import BudgetSpent, CountedPropagator, Meter
+from drapsweep.solver.projection.meter import BudgetSpent, CountedPropagator, Meter, counting_inner_solves
 from drapsweep.solver.projection.projected import Projected, Watcher
 from drapsweep.solver.projection.projectors import ConstraintProjector
 from drapsweep.solver.projection.scheme import Method
@@ -112,23 +112,25 @@ def _solved(
     if "callback" in wants:
         reports.add(start)
     try:
-        returned = method.bind()(
-            problem.signal.copy(),
-            optics=instrument.optics,
-            pupil=instrument.pupil.copy(),
-            diversity=instrument.diversity.copy(),
-            start=start.copy(),
-            iterations=iterations,
-            rng=rng,
-            P_chi=_constraint(problem, options),
-            callback=reports.callback,
-            **supplied,
-        )
+        with counting_inner_solves(meter, problem.images):
+            returned = method.bind()(
+                problem.signal.copy(),
+                optics=instrument.optics,
+                pupil=instrument.pupil.copy(),
+                diversity=instrument.diversity.copy(),
+                start=start.copy(),
+                iterations=iterations,
+                rng=rng,
+                P_chi=_constraint(problem, options),
+                callback=reports.callback,
+                **supplied,
+            )
     except (BudgetSpent, _Converged):
         if "callback" not in wants:
             raise ValueError(
                 f"the solver had returned nothing when budget={options.budget} was spent: give it an argument "
-                "`callback`, without a default, and call that with each new estimate"
+                "`callback`, without a default, and call that with each new estimate. A call of `retrieve` inside "
+                "the solver counts toward the budget too"
             ) from None
         returned = reports.latest
     field = checked_result(returned, "the solver returned", "the field", start.shape, complex)
@@ -137,7 +139,7 @@ def _solved(
     residuals = np.array([*reports.residuals[:-1], problem.residual(field)])
     costs = np.array([*reports.costs[:-1], meter.transforms])
     went_uncounted = iterations > 0 and not meter.spent
-    if went_uncounted or not method.scheme.is_counted:
+    if went_uncounted or not (method.scheme.is_counted and meter.is_complete):
         costs[:] = math.nan
     return Projected(field, residuals, costs, len(residuals) - 1, field, clock.now() - began, watch)
 

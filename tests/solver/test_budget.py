@@ -1,12 +1,14 @@
 """What a run costs, and where a budget ends it."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from stacks import FIVE, distance, optics, paper_noise, random_field, simulator, solved
 
-from drapsweep.solver import InputError, retrieve
+import drapsweep.solver
+from drapsweep.solver import InputError, retrieve, spectral_gap
 from drapsweep.solver.kernel.transform import FusedTransform
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.builtin import ALGORITHMS
@@ -153,6 +155,81 @@ def by_numpy(x):
 )
 def test_ffts_of_ones_own_have_no_known_cost(algorithm):
     assert math.isnan(solved(STACK, algorithm, budget=10, polish=1).costs[-1])
+
+
+def warm_started(images, optics, M, M_adjoint, callback):
+    x = retrieve(images, optics, FIVE, iterations=10, polish=1).field
+    callback(x)
+    return M_adjoint(M(x))
+
+
+def only_retrieving(images, optics):
+    return drapsweep.solver.retrieve(images[:2], optics, FIVE[:2], iterations=10, polish=0).field
+
+
+def nested(images, optics):
+    return retrieve(images, optics, FIVE, algorithm=warm_started).field
+
+
+def retrieving_step(y, P_A, P_B):
+    retrieve(np.abs(y) ** 2, optics(), FIVE, iterations=3, polish=0)
+    return P_A(P_B(y))
+
+
+class RetrievingOnce:
+    def __init__(self):
+        retrieve(STACK.problem.images, optics(), FIVE, iterations=3, polish=0)
+
+    def __call__(self):
+        return 1, 1, 0, 0, 0
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "costs"),
+    [
+        (warm_started, [0, 22, 24]),
+        (only_retrieving, [8]),  # two planes of five
+        (nested, [24]),
+        (retrieving_step, [0, 8, 16, 18]),
+        (RetrievingOnce, [0, 8, 10, 12]),
+    ],
+)
+def test_a_solve_inside_a_method_counts_toward_it(algorithm, costs):
+    assert solved(STACK, algorithm, iterations=2, polish=1).costs.tolist() == costs
+
+
+def test_a_method_does_not_get_a_solve_that_its_budget_cannot_pay_for():
+    stopped = solved(STACK, warm_started, budget=20)
+    assert stopped.costs[-1] == 20
+    assert distance(stopped.field, STACK.problem.flat_start()) < 1e-6
+    assert solved(STACK, retrieving_step, budget=20, polish=0).costs.tolist() == [0, 8, 16]
+    with pytest.raises(ValueError, match="`retrieve` inside the solver counts"):
+        solved(STACK, only_retrieving, budget=7)
+
+
+def in_a_thread(images, optics, M, M_adjoint):
+    with ThreadPoolExecutor(1) as pool:
+        return M_adjoint(M(pool.submit(retrieve, images, optics, FIVE, iterations=2).result().field))
+
+
+def on_a_crop(images, start, M, M_adjoint):
+    retrieve(images[:, 16:48, 16:48], optics(32), FIVE, iterations=2)
+    return M_adjoint(M(start))
+
+
+def after_a_divergence(images, optics, start, M, M_adjoint):
+    with pytest.raises(FloatingPointError):
+        retrieve(images, optics, FIVE, algorithm=lambda y, P_A, P_B: P_A(y) * np.nan, iterations=2)
+    return M_adjoint(M(start))
+
+
+def with_the_gap(images, optics, start, M, M_adjoint):
+    return M_adjoint(M(start)) * spectral_gap(start, optics, FIVE)
+
+
+@pytest.mark.parametrize("algorithm", [in_a_thread, on_a_crop, after_a_divergence, with_the_gap])
+def test_inner_work_that_cannot_be_counted_makes_the_cost_unknown(algorithm):
+    assert math.isnan(solved(STACK, algorithm).costs[-1])
 
 
 def test_a_name_with_a_default_or_a_value_stays_the_users():
