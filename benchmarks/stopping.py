@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.verdicts import KINDS, Errors, Shape, trade_off
+from benchmarks.verdicts import KINDS, Errors, Shape, race_contests, skewed, trade_off, unequal_spreads
 from drapsweep.pipeline import run_study
 from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.settings import Stopping
@@ -22,6 +22,9 @@ from drapsweep.solver.arrays import Array, RealArray
 _SEED = 2027
 _STUDIES = 4000
 _CAP = 500
+_FIXED_TRIALS = 2000  # of the study that a stopped one is checked against
+_SKEWED_STUDIES = 1000
+_RACE_CAP = 64
 _NOISE_TRIALS = 400
 _RESAMPLES = 400
 _DIFFERENCES_AT_ONCE = 50_000_000  # between pairs of methods, in a contest
@@ -75,6 +78,45 @@ def false_winners_by_hand(errors: RealArray) -> float:
     for trials in range(8, errors.shape[2] + 1, 8):
         found |= (Contest(errors[..., :trials]).verdicts == BEST).any(axis=0)
     return float(found.mean())
+
+
+def unconfirmed_winners(verdicts: Array, errors: RealArray) -> float:
+    """Return the share of studies whose verdicts name a best that a fixed study of all the `errors` does not."""
+    return float(((verdicts == BEST) & (Contest(errors).verdicts != BEST)).any(axis=0).mean())
+
+
+def _skewed_table(rng: np.random.Generator) -> Table:
+    cases = {
+        f"better on {share:.0%}, else {loss:g} times worse; spread {spread:g}": skewed(share, loss, spread)
+        for loss, spread, share in itertools.product((1.5, 4), (0.1, 0.4), (0.6, 0.65, 0.7, 0.75, 0.85))
+    }
+    for narrow, wide in ((0.05, 0.2), (0.2, 0.6), (0.5, 1)):
+        cases[f"one median, spreads {narrow:g} and {wide:g}"] = unequal_spreads(narrow, wide)
+    rows = []
+    for name, draw in cases.items():
+        errors = draw(rng, (2, _SKEWED_STUDIES, _FIXED_TRIALS))
+        stopped, longer = (Stopped.of(errors[..., :cap], Stopping(settled=True)) for cap in (_CAP, _FIXED_TRIALS))
+        raced = np.hstack([each.verdicts for each in race_contests(errors[..., :_RACE_CAP])])
+        shares = [np.mean((each == BEST).any(axis=0)) for each in (Contest(errors).verdicts, stopped.verdicts)]
+        shares += [unconfirmed_winners(each, errors) for each in (stopped.verdicts, longer.verdicts, raced)]
+        rows.append([name, *(f"{each:.1%}" for each in shares), f"{stopped.trials.mean():.0f}"])
+    header = ["errors", "fixed has a best", "stopped has", "unconfirmed", "with no lower cap", "raced", "mean trials"]
+    note = (
+        f"{_SKEWED_STUDIES:,} studies a row. Unconfirmed: a best that a fixed study of {_FIXED_TRIALS:,} trials does "
+        f"not name. Stopped studies have up to {_CAP} trials, and races up to {_RACE_CAP}."
+    )
+    return Table("Unequal, skewed pairs", header, rows, 1, note)
+
+
+def _cost_table(rng: np.random.Generator) -> Table:
+    factors = (1.05, 1.2, 2)
+    rows = []
+    for name, draw in TAILS.items():
+        apart = (draw(rng, (2, _SKEWED_STUDIES, _CAP)) * np.array([1, each])[:, None, None] for each in factors)
+        stopped = (Stopped.of(errors, Stopping(settled=True)) for errors in apart)
+        rows.append([name, *(f"{each.trials.mean():.0f}; {np.mean(each.verdicts[0] == BEST):.0%}" for each in stopped)])
+    title = "The second method's errors are so many times larger: mean trials; the first is called best"
+    return Table(title, ["errors", *map(str, factors)], rows, 1)
 
 
 def _null_table(rng: np.random.Generator) -> Table:
@@ -193,3 +235,5 @@ def tables() -> Iterator[Table]:
     for table in (_null_table, _other_errors_table, _trade_off_table, _coverage_table):
         yield table(next(streams))
     yield from _noise_tables(next(streams))
+    for table in (_skewed_table, _cost_table):
+        yield table(next(streams))

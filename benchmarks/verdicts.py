@@ -90,6 +90,24 @@ def trade_off(rng: np.random.Generator, shape: Shape) -> RealArray:
     return contaminated(rng, shape, np.array([0.14, 0.02])[:, None, None]) * np.array([0.8, 1])[:, None, None]
 
 
+def skewed(share: float, loss: float, spread: float) -> Errors:
+    """The second method is 5% better on that share of the stacks, and `loss` times worse on the rest.
+
+    The first one's errors are lognormal, and `spread` is the standard deviation of their logarithm.
+    """
+
+    def draw(rng: np.random.Generator, shape: Shape) -> RealArray:
+        first = np.exp(spread * rng.standard_normal(shape[1:]))
+        return np.array([first, first * np.where(rng.random(first.shape) < share, 0.95, loss)])
+
+    return draw
+
+
+def unequal_spreads(narrow: float, wide: float) -> Errors:
+    """Two methods have independent lognormal errors with one median, and these deviations of the logarithm."""
+    return lambda rng, shape: np.exp(np.array([narrow, wide])[:, None, None] * rng.standard_normal(shape))
+
+
 def with_a_lead(errors: RealArray, power: float) -> RealArray:
     """Normal errors, with the first method so far ahead that a paired t-test has that power against each rival."""
     trials = errors.shape[2]
@@ -109,13 +127,18 @@ def powers(errors: RealArray) -> tuple[float, float, float]:
     return ours.mean(), *((each < statistics.ALPHA).all(axis=1).mean() for each in (corrected, p))
 
 
-def raced(errors: RealArray) -> tuple[float, float]:
-    """As `null_rates`, with each study a race at the default settings."""
+def race_contests(errors: RealArray) -> list[Contest]:
+    """Race the methods of each study at the default settings, and return the contests that give the verdicts."""
     methods, studies, trials = errors.shape
     outcomes = errors.reshape(-1, trials)
     races = [Race.of(np.arange(methods) * studies + study) for study in range(studies)]
     run_races(races, outcomes.shape, rounds(Tuning.first_round, trials), Tuning.alpha, lambda wanted: outcomes)
-    contests = [race.contest(outcomes) for race in races]
+    return [race.contest(outcomes) for race in races]
+
+
+def raced(errors: RealArray) -> tuple[float, float]:
+    """As `null_rates`, with each study a race at the default settings."""
+    contests = race_contests(errors)
     has_a_best = [BEST in each.verdicts for each in contests]
     unbeaten = [each.unbeaten for each in contests]
     return float(np.mean(has_a_best)), float(np.mean(unbeaten))

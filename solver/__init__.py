@@ -8,6 +8,7 @@ from drapsweep.solver.moved import keep_old_names
 from drapsweep.solver.options import Refinement
 from drapsweep.solver.projection.algorithms import Coefficients
 from drapsweep.solver.projection.scheme import Interval
+from drapsweep.solver.simulation.noise import PixelNoise
 
 __all__ = [
     "Coefficients",
@@ -16,6 +17,7 @@ __all__ = [
     "InputError",
     "Interval",
     "Optics",
+    "PixelNoise",
     "Refinement",
     "retrieve",
     "spectral_gap",

@@ -3,17 +3,20 @@
 A dataset may have been selected from, masked, joined with others or saved.
 """
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from drapsweep.pipeline.config.mappings import Folder
+from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.store.dataset import open_dataset
-from drapsweep.pipeline.summary import best, describe
+from drapsweep.pipeline.summary import best, describe, missing
 from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.summary.estimates import Estimates
 from drapsweep.pipeline.summary.pairs import method_pairs
@@ -23,6 +26,8 @@ from drapsweep.pipeline.summary.selection import axis_named
 from drapsweep.pipeline.summary.sets import DiversitySets, pairs_are_of_sets, set_axes
 from drapsweep.pipeline.summary.shares import FEWEST_TRIALS, shares_of
 from drapsweep.solver.errors import InputError, check_choice
+
+log = logging.getLogger(__name__)
 
 _METRIC = ReportOptions.metric
 
@@ -44,7 +49,10 @@ def _sample(results: xr.Dataset | Folder, metric: str) -> Sample:
         raise InputError(f"{results.name} is only one variable: give the dataset, and name the metric with metric=.")
     if not isinstance(results, xr.Dataset):
         results = open_dataset(Path(results).expanduser(), load=False)
-    return Sample.of(Runs(results), metric)
+    sample = Sample.of(Runs(results), metric)
+    for sentence in missing.in_verdicts(sample.runs, metric):
+        log.warning(sentence)
+    return sample
 
 
 def _parameters(sample: Sample, named: Sequence[str] | str | None) -> list[str]:
@@ -165,7 +173,8 @@ def success_crossings(
 ) -> pd.DataFrame:
     """The values of a swept numeric `key` at which the success rate crosses 50%, with 95% intervals.
 
-    There is a row for each crossing, at each value of every other key, and none for a curve that does not cross.
+    There is a row for each crossing, at each value of every other key. A curve that stays above 50% or below it has
+    no row: a warning counts such curves, and `.attrs["left_out"]` lists them.
 
     Args:
         results: a dataset, or whatever `open_study` takes.
@@ -181,7 +190,14 @@ def success_crossings(
             f"key={key} is not swept over numbers here: take one that is ({', '.join(scales) or 'there is none'})."
         )
     sample.check_threshold(threshold)
-    return crossing_table(sample, axis, threshold)
+    table = crossing_table(sample, axis, threshold).drop(columns=["first", "last"])
+    crosses = np.isfinite(table["crossing"].astype(float))
+    found = table[crosses].reset_index(drop=True)
+    found.attrs["left_out"] = table[~crosses].to_dict("records")
+    if not crosses.all():
+        curves = counted(int((~crosses).sum()), "curve")
+        log.warning(f'Success stays on one side of 50% for {curves}, which .attrs["left_out"] lists.')
+    return found
 
 
 def variance_shares(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import numpy as np
 
 from drapsweep.pipeline.report import findings, leaders
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.summary import scores, tables
+from drapsweep.pipeline.summary import missing, scores, tables
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.contest import TIED, Design
 from drapsweep.pipeline.summary.formats import terminal_list
@@ -28,9 +28,17 @@ def _on_the_whole_wavefront(analysis: Analysis) -> list[str]:
     if analysis.sample.metric != "phase_error" or len(analysis.frame) > tables.DIGEST_ROWS:
         return []
     whole = analysis.wavefront
-    if whole is None or np.array_equal(_judged(whole).contest.verdicts, _judged(analysis).contest.verdicts):
+    if whole is None or whole.sample.incomplete.any():
+        return []
+    if np.array_equal(_judged(whole).contest.verdicts, _judged(analysis).contest.verdicts):
         return []
     return [_ANOTHER_SCORE, *leaders.verdicts(_judged(whole))]
+
+
+def _has_an_open_tie(sample: Sample) -> bool:
+    """Return whether more trials could settle some tie. They cannot where the errors are only rounding."""
+    contest = sample.contest
+    return not all(map(sample.is_rounding, contest.medians[contest.verdicts == TIED]))
 
 
 def _of_methods(analysis: Analysis) -> list[str]:
@@ -41,7 +49,7 @@ def _of_methods(analysis: Analysis) -> list[str]:
         return found
     judged = _judged(analysis)
     found += leaders.verdicts(judged)
-    if analysis.runs.design is Design.FIXED and TIED in judged.contest.verdicts:
+    if analysis.runs.design is Design.FIXED and _has_an_open_tie(judged):
         found.append(_TO_SETTLE)
     found += _on_the_whole_wavefront(analysis)
     if tables.cost_warnings(analysis.frame, analysis.sample):
@@ -73,6 +81,7 @@ def conclusion(analysis: Analysis) -> str:
     runs = analysis.runs
     if (runs.status == Status.PENDING).any() and not runs.provenance.race_is_finished:
         caveats.append(_UNFINISHED)
+    caveats += missing.in_verdicts(runs, analysis.sample.metric)
     if found := _findings(analysis):
         return terminal_list(f"Conclusion, on the {metric_name(analysis.sample.metric)}", [*found, *caveats])
     return ""

@@ -10,10 +10,10 @@ from scipy import special
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.summary import stops
+from drapsweep.pipeline.summary import missing, stops
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.baseline import Baseline
-from drapsweep.pipeline.summary.columns import COLUMNS, Row, crossing_text
+from drapsweep.pipeline.summary.columns import COLUMNS, Row, best_range, crossing_text
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Design
 from drapsweep.pipeline.summary.digits import percent, plain
 from drapsweep.pipeline.summary.estimates import NOMINAL_COVERAGE
@@ -37,8 +37,6 @@ def progress(sample: Sample) -> str:
     if failed:
         text = f"{counted(done, 'run')} finished, and {failed:,} failed."
         text += " A failed run is in no mean; in verdicts, success rates and curves it counts as the worst result."
-    if blank := done - int(sample.done.sum()):
-        text += f" {blank:,} of the finished ones lack this metric and are left out; fill=true computes it."
     if pending and runs.provenance.race_is_finished:
         text += f" The race did not need the other {pending:,}, so the methods have unequal numbers of trials."
     elif pending:
@@ -49,7 +47,7 @@ def progress(sample: Sample) -> str:
         text += " The verdicts allow for the race's repeated looks; the intervals do not."
     if excluded := runs.sweep.excluded:
         text += f" The study excludes {listed([f'({each})' for each in excluded])}."
-    return text
+    return " ".join([text, *missing.in_verdicts(runs, sample.metric)])
 
 
 def _by_method(frame: pd.DataFrame, sample: Sample, free: Sequence[str]) -> dict[str, list[Row]]:
@@ -69,22 +67,22 @@ def _row_name(row: Row, sample: Sample) -> str:
 
 
 def _best_value(row: Row) -> str:
-    span = value_range(row["tied_low"], row["tied_high"])
+    span = best_range(row)
     if row["verdict"] == BEST:
         return f"is {span}"
     if row["verdict"] == TRADE_OFF:
-        return f"is a trade-off between typical error and reliability, within {span}"
+        return f"is a trade-off, within {span}"
     return f"is not settled within {span}"
 
 
-def _best_values_of(rows: list[Row], conditions: list[str]) -> str:
-    """What follows "the best relaxation"."""
+def _best_values_of(rows: list[Row], conditions: list[str], has_all: bool) -> str:
+    """Return what follows "the best relaxation". `has_all` says whether the rows cover all the method's conditions."""
     places = defaultdict(list)
     for row in rows:
         places[_best_value(row)].append(label_name(row_label(row, conditions)))
-    if len(rows) == 1:
+    if len(rows) == 1 and has_all:
         return _best_value(rows[0])
-    if len(places) == 1:
+    if len(places) == 1 and has_all:
         return f"{_best_value(rows[0])} in every condition"
     if len(rows) <= _MOST_CONDITIONS:
         return "; ".join(f"{text} with {' and with '.join(names)}" for text, names in places.items())
@@ -106,14 +104,20 @@ def best_values(analysis: Analysis, key: str) -> list[str]:
     judged = table[table["verdict"] != ""]
     free = runs.moving_with([*runs.parameters, *conditions])
     found = _by_method(judged, analysis.sample, free)
+    if not found and analysis.sample.incomplete.any():
+        return [f"There is no verdict on which {key} is best, because some runs lack a value."]
     if not found:
         return [f"These trials are too few to say which {key} is best."]
     if len(found) > 2 * _MOST_TOLD:
         return [f"The best {key} is settled in {(judged['verdict'] == BEST).sum():,} of {len(judged):,} rows."]
     tried = _by_method(analysis.frame, analysis.sample, free)
+    every = _by_method(table, analysis.sample, free)
     sentences = []
     for name, rows in found.items():
-        text = f"For {name}, the best {key} {_best_values_of(rows, conditions)}."
+        unjudged = len(every[name]) - len(rows)
+        text = f"For {name}, the best {key} {_best_values_of(rows, conditions, not unjudged)}."
+        if unjudged:
+            text += f" It has no verdict in {counted(unjudged, 'other condition')}."
         if ends := _ends_that_won(rows, [row[dimension(key)] for row in tried[name]]):
             text += f" Nothing beyond {listed(ends)} was tried."
         sentences.append(text)
@@ -121,15 +125,24 @@ def best_values(analysis: Analysis, key: str) -> list[str]:
 
 
 def crossings(frame: pd.DataFrame, sample: Sample, key: str) -> list[str]:
-    """Only those with a rate that is clearly above a half on one side, and clearly below on the other."""
-    clear = frame[np.isfinite(frame[["crossing_low", "crossing_high"]].to_numpy(float)).all(axis=1)]
-    if len(clear) > _MOST_TOLD:
+    """Return sentences on the clear crossings, and on the curves beside them that have none."""
+    is_clear = np.isfinite(frame[["crossing_low", "crossing_high"]].to_numpy(float)).all(axis=1)
+    clear = frame[is_clear]
+    if clear.empty:
+        return []
+    if len(frame) > _MOST_TOLD:
         span = f"{clear['crossing'].min():.3g} to {clear['crossing'].max():.3g}"
-        return [f"Success crosses 50% in {len(clear):,} places, at values of {key} from {span}."]
-    return [
-        f"For {_row_name(row, sample)}, success {row['direction']} through 50% at {key} = {crossing_text(row)}."
-        for row in rows_of(clear)
-    ]
+        text = f"Success clearly crosses 50% in {counted(len(clear), 'place')}, at values of {key} from {span}."
+        if others := len(frame) - len(clear):
+            text += f" The table has {counted(others, 'more row')}, where the sweep does not show a clear crossing."
+        return [text]
+    return [f"For {_row_name(row, sample)}, success {_crossing(row, key)}." for row in rows_of(frame)]
+
+
+def _crossing(row: Row, key: str) -> str:
+    if np.isfinite(row["crossing"]):
+        return f"{row['direction']} through 50% at {key} = {crossing_text(row)}"
+    return f"{row['direction']} from {key} = {row['first']:g} to {row['last']:g}"
 
 
 def shares(found: Shares, sample: Sample) -> list[str]:

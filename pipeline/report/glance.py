@@ -1,6 +1,7 @@
 """What `drapsweep run` ends on."""
 
 import dataclasses
+import logging
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,8 +15,11 @@ from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.formats import Table
 from drapsweep.pipeline.summary.landscape import Landscape
 from drapsweep.pipeline.summary.leaderboard import Leaderboard
+from drapsweep.pipeline.summary.missing import remedy
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
+
+log = logging.getLogger(__name__)
 
 _MOST_ROWS = 21  # of a table of conclusions
 
@@ -47,7 +51,9 @@ def at_a_glance(results: xr.Dataset) -> str:
     runs = Runs(results)
     metric = runs.provenance.metric
     if (runs.status == Status.DONE).any() and np.isnan(runs.array(metric)).all():
-        metric = ReportOptions.metric  # the finished study is no error for that
+        # The study has finished, so this is no error.
+        log.warning(f"{metric} is blank in every run, so the tables compare on another metric. {remedy(runs, metric)}")
+        metric = ReportOptions.metric
     analysis = Analysis(Sample.of(runs, metric))
     if analysis.landscape:
         return formats.in_a_row(formats.terminal, list(over_intervals(analysis, analysis.landscape)))

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest
-from drapsweep.pipeline.summary.digits import percent, plain
+from drapsweep.pipeline.summary.digits import percent
 from drapsweep.pipeline.summary.names import capitalised, label_name, method_name, metric_name
+from drapsweep.pipeline.summary.paired import OBJECTION, sign_test
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.pipeline.summary.sets import DiversitySets
+from drapsweep.solver.arrays import Mask, RealArray
 
 _FIELDS_TOLD = 5
 
@@ -21,6 +24,7 @@ _FIELDS_TOLD = 5
 class _Story:
     contest: Contest
     sample: Sample
+    values: RealArray  # of the metric, in the shape of the contest's outcomes
     kind: str  # what a contender is
     name: Callable[[int, int], str]  # of a contender in a field
     in_general: list[str]  # each contender's name, whatever the field
@@ -30,9 +34,19 @@ class _Story:
     def _metric(self) -> str:
         return metric_name(self.sample.metric)
 
+    @property
+    def _incomplete(self) -> Mask:
+        return np.broadcast_to(self.contest.incomplete, len(self.places))
+
     def _median(self, contender: int, field: int) -> str:
-        median = self.sample.sign * self.contest.medians[contender, field]
-        return plain(median) if np.isfinite(median) else "a failure"
+        """Return words such as "a median phase error of 0.0451", with the median that the tables have."""
+        values = self.values[contender, field]
+        median = float(statistics.median(values))
+        text = f"a median {self._metric} {'' if self.sample.is_rounding(median) else 'of '}"
+        text += self.sample.format_value(median)
+        if failed := self.contest.tried[contender, field] - statistics.count(values):
+            text += f" (without its {counted(failed, 'failed run')})"
+        return text
 
     def _against(self, one: int, other: int, field: int) -> str:
         """The figures behind a verdict on two, with the first as the subject."""
@@ -44,55 +58,81 @@ class _Story:
         return text
 
     def _trade_off(self, field: int) -> str:
-        """Told from the side that is less reliable."""
+        """Describe a trade-off, beginning with the side that is usually better and sometimes much worse."""
         contest = self.contest
         traded = np.flatnonzero(contest.verdicts[:, field] == TRADE_OFF)
         pairs = np.flatnonzero(contest.trade_offs[..., field].any(axis=0))
         if not pairs.size:
             return f"no {self.kind} is best: each is beaten by another."
         sides = np.array(contest.pairs)[:, pairs[0], field]
-        safe, risky = sides[np.argsort(contest.duels.far_off[:, pairs[0], field])].tolist()
-        text = (
-            f"there is a trade-off between typical {self._metric} and reliability. {self.name(risky, field)} has a "
-            f"median of {self._median(risky, field)}, and {self.name(safe, field)} of {self._median(safe, field)}; "
-            f"the first {self._against(risky, safe, field)}."
-        )
+        duel = contest.duel(sides[:1], sides[1:], np.array([field]))
+        spared = duel.spared[:, 0]
+        if sign_test(spared.max(), spared.min()) <= OBJECTION:
+            risky, safe = sides[np.argsort(spared)].tolist()
+            text = (
+                f"there is a trade-off between typical {self._metric} and reliability. {self.name(risky, field)} has "
+                f"{self._median(risky, field)}, and {self.name(safe, field)} has {self._median(safe, field)}; "
+                f"the first {self._against(risky, safe, field)}."
+            )
+        else:
+            safe, risky = sides[np.argsort(duel.wins[:, 0])].tolist()
+            text = (
+                f"there is a trade-off. {self.name(risky, field)} {self._against(risky, safe, field)}, but where "
+                f"{self.name(safe, field)} does better, it does so by more."
+            )
         if others := [self.name(each, field) for each in traded.tolist() if each not in (safe, risky)]:
             text += f" It extends to {listed(others)}."
         return text
 
-    def _in_field(self, field: int) -> str:
+    def _tie(self, field: int, by_rank: list[int]) -> str:
+        contest = self.contest
+        tied = by_rank[: np.count_nonzero(contest.verdicts[:, field])]
+        names = listed([self.name(each, field) for each in tied])
+        text = f"these trials cannot tell which of {names} is best"
+        if all(map(self.sample.is_rounding, contest.medians[tied, field])):
+            text += f", since each has a median {self._metric} {self.sample.format_value(0)}, which is rounding"
+        beaten = [each for each in by_rank[len(tied) :] if statistics.count(self.values[each, field])]
+        if len(beaten) == 1:
+            text += f"; {self.name(beaten[0], field)} is beaten"
+        elif beaten:
+            text += f"; the other {len(beaten):,} are beaten"
+        return f"{text}."
+
+    def _verdict(self, field: int) -> str:
         contest = self.contest
         by_rank = np.argsort(contest.ranks[:, field]).tolist()
         leader = by_rank[0]
         name = self.name(leader, field)
-        score = f"a median {self._metric} of {self._median(leader, field)}"
         verdicts = contest.verdicts[:, field]
-        if contest.entrants[field] == 1:
-            return f"{name} has {score}."
-        if not verdicts[leader]:
-            return f"one trial cannot tell one {self.kind} from another."
         if verdicts[leader] == BEST:
             against = f"Against the next, {self.name(by_rank[1], field)}, it {self._against(leader, by_rank[1], field)}"
-            return f"{name} is best, with {score}. {against}."
+            return f"{name} is best, with {self._median(leader, field)}. {against}."
         if TRADE_OFF in verdicts:
             return self._trade_off(field)
-        tied = by_rank[: np.count_nonzero(verdicts)]
-        text = f"these trials cannot tell which of {listed([self.name(each, field) for each in tied])} is best"
-        beaten = contest.entrants[field] - len(tied)
-        if beaten == 1:
-            text += f"; {self.name(by_rank[len(tied)], field)} is beaten"
-        elif beaten:
-            text += f"; the other {beaten:,} are beaten"
-        return f"{text}."
+        if verdicts[leader]:
+            return self._tie(field, by_rank)
+        if contest.may_be_best[:, field].sum() == 1:
+            return f"{name} has {self._median(leader, field)}."
+        return f"one trial cannot tell one {self.kind} from another."
+
+    def _in_field(self, field: int) -> str:
+        contest = self.contest
+        if self._incomplete[field]:
+            return f"there is no verdict, because some runs lack the {self._metric}."
+        if not contest.may_be_best[:, field].any():
+            return "every run failed."
+        text = self._verdict(field)
+        if failed := [self.name(each, field) for each in np.flatnonzero(contest.always_failed[:, field]).tolist()]:
+            text += f" Every run of {listed(failed)} failed."
+        return text
 
     def _over_all(self, fields: list[int]) -> str:
         contest = self.contest
-        bests = self.sample.sign * np.fmin.reduce(contest.medians)[fields]
-        text = (
-            f"Over the {len(fields):,} conditions, the best median {self._metric} runs from {plain(bests.min())} to "
-            f"{plain(bests.max())}."
-        )
+        sign = self.sample.sign
+        bests = sign * np.fmin.reduce(sign * statistics.median(self.values[:, fields]))
+        span = " to ".join(dict.fromkeys(map(self.sample.format_value, (bests.min(), bests.max()))))
+        verb = "runs from" if " to " in span else "is"
+        text = f"Over {counted(len(fields), 'condition')}, the best median {self._metric} {verb} {span}."
         if contest.entrants.max() == 1:
             return text
         winners, _ = np.nonzero(contest.verdicts == BEST)
@@ -101,23 +141,36 @@ class _Story:
             text += f" One {self.kind} is best in {wins.total():,} of them: {each}."
         else:
             text += f" In none of them is one {self.kind} shown to be best."
-        everywhere = [self.in_general[each] for each in np.flatnonzero(contest.unbeaten[:, fields].all(axis=1))]
+        everywhere = [self.in_general[each] for each in np.flatnonzero(contest.may_be_best[:, fields].all(axis=1))]
         if everywhere and wins.total() < len(fields):
             text += f" Never beaten: {listed(everywhere)}."
         if traded := np.count_nonzero((contest.verdicts == TRADE_OFF).any(axis=0)):
-            text += f" In {traded:,} there is a trade-off between typical error and reliability."
+            text += f" In {traded:,} there is a trade-off."
         return text
 
+    def _in_short(self, fields: list[int]) -> list[str]:
+        """Summarise many fields, and count those that allow no verdict."""
+        has_values = self.contest.may_be_best.any(axis=0)
+        judged = np.flatnonzero(has_values & ~self._incomplete).tolist()
+        found = [self._over_all(judged)] if judged else []
+        of_all = f"of the {len(fields):,} conditions"
+        if incomplete := int(self._incomplete.sum()):
+            found.append(f"In {incomplete:,} {of_all} there is no verdict, because some runs lack the {self._metric}.")
+        if failed := len(fields) - len(judged) - incomplete:
+            found.append(f"In {failed:,} {of_all}, every run failed.")
+        return found
+
     def sentences(self) -> list[str]:
-        fields = np.flatnonzero(np.isfinite(self.contest.outcomes).any(axis=(0, 2))).tolist()
+        contest = self.contest
+        fields = np.flatnonzero((contest.entrants > 0) | self._incomplete).tolist()
         if len(fields) > _FIELDS_TOLD:
-            return [self._over_all(fields)]
+            return self._in_short(fields)
         found = []
         for field in fields:
             text = self._in_field(field)
             if self.places[field]:
                 text = f"With {self.places[field]}, {text}"
-            elif text.startswith(("there ", "these ", "one trial", "no ")):  # a name keeps its case
+            elif text.startswith(("there ", "these ", "one trial", "no ", "every ")):  # a name keeps its case
                 text = capitalised(text)
             found.append(text)
         return found
@@ -131,11 +184,12 @@ def verdicts(sample: Sample) -> list[str]:
 
     methods = [method_name(runs.sweep, label) for label in sample.methods]
     places = list(map(Baseline.of(runs.sweep).name, runs.conditions))
-    return _Story(sample.contest, sample, "method", name, methods, places).sentences()
+    return _Story(sample.contest, sample, sample.values, "method", name, methods, places).sentences()
 
 
 def set_verdicts(sets: DiversitySets) -> list[str]:
     """Of sets that have one method each."""
     names = list(map(label_name, sets.sets))
     places = list(map(label_name, sets.settings))
-    return _Story(sets.contest, sets.sample, "set", lambda each, _: names[each], names, places).sentences()
+    values = sets.arranged(sets.sample.values)
+    return _Story(sets.contest, sets.sample, values, "set", lambda each, _: names[each], names, places).sentences()

@@ -3,10 +3,12 @@
 import numpy as np
 
 from drapsweep.pipeline.schema.reasons import Reason
-from drapsweep.pipeline.summary import paired, statistics
-from drapsweep.pipeline.summary.betting import always_valid
-from drapsweep.pipeline.summary.contest import Contest, Design
+from drapsweep.pipeline.summary import betting, paired, statistics
+from drapsweep.pipeline.summary.contest import Contest, Design, level
 from drapsweep.solver.arrays import Array, Mask, RealArray
+
+_SMALL_LEAD = 0.5  # of the winner's median
+_STACKS_FOR_A_SMALL_LEAD = 12
 
 
 def is_precise(values: RealArray, share: float) -> Mask:
@@ -24,7 +26,7 @@ def _at_most_above(a: RealArray, b: RealArray, margin: float) -> Mask:
     """Whether a is shown to be typically no worse than b by more than that share."""
     gaps = paired.differences(a, b + margin * np.abs(np.where(np.isfinite(b), b, 0)))
     equal = (gaps == 0) & np.isfinite(a)  # as two errors of 0 are
-    return np.asarray(always_valid(np.where(equal, -np.inf, gaps)).typical[0] <= statistics.ALPHA)
+    return np.asarray(betting.signed_rank(np.where(equal, -np.inf, gaps))[0] <= statistics.ALPHA)
 
 
 def _within_margin(contest: Contest, among: Mask, margin: float) -> Mask:
@@ -34,6 +36,17 @@ def _within_margin(contest: Contest, among: Mask, margin: float) -> Mask:
     found = np.zeros(among.shape, bool)
     found[pair, field] = _at_most_above(a, b, margin) & _at_most_above(b, a, margin)
     return found
+
+
+def _may_be_a_streak(contest: Contest) -> Mask:
+    """Return the sides of the pairs whose lead is small, and rests on few stacks.
+
+    A method that is a little better on three stacks in four, and far worse on the fourth, wins the first eight in one
+    study of ten. It wins the first twelve in one of thirty.
+    """
+    medians = contest.of_sides(contest.medians)
+    lead = paired.differences(medians[::-1], medians)
+    return np.asarray((lead < _SMALL_LEAD * np.abs(medians)) & (contest.duels.stacks < _STACKS_FOR_A_SMALL_LEAD))
 
 
 def settled(outcomes: RealArray, margin: float) -> Array:
@@ -47,8 +60,9 @@ def settled(outcomes: RealArray, margin: float) -> Array:
     unbeaten = contest.of_sides(contest.unbeaten)
     excess = duels.spared[::-1] - duels.spared + np.sqrt(duels.spared.sum(axis=0))
     less_reliable = excess > margin * duels.stacks
-    doubted = (unbeaten & less_reliable)[::-1] & ~unbeaten
-    traded = contest.trade_offs.all(axis=0)
+    doubted = (unbeaten & (less_reliable | _may_be_a_streak(contest)))[::-1] & ~unbeaten
+    wins_most = betting.sign_test(duels.wins) <= level(contest.unbeaten.sum(axis=0))
+    traded = (contest.trade_offs & (contest.trade_offs | wins_most)[::-1]).any(axis=0)
     rivals: Mask = unbeaten[0] & unbeaten[1] & ~traded
     as_reliable = ~less_reliable[0] & ~less_reliable[1]
     undecided = rivals & ~_within_margin(contest, rivals & as_reliable, margin)

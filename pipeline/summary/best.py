@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import statistics
 from drapsweep.pipeline.summary.arrangement import grouped
 from drapsweep.pipeline.summary.contest import BEST, TIED, TRADE_OFF, Contest
+from drapsweep.pipeline.summary.names import value_name
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.solver.arrays import Mask
+from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 
 
@@ -23,7 +25,8 @@ class Optima:
         self._parameters = parameters
         self._groups = grouped(sample.methods, sample.runs.moving_with(parameters))
         outcomes = sample.outcomes[..., trials]
-        self._contests = [Contest(outcomes[members], sample.runs.design) for _, members in self._groups]
+        design = sample.runs.design
+        self._contests = [Contest(outcomes[members], design, sample.incomplete) for _, members in self._groups]
 
     def chosen(self, scoring: Mask | None = None) -> Sample:
         """The leader of each group in each condition, on the `scoring` trials or on all."""
@@ -35,7 +38,20 @@ class Optima:
         """Methods × conditions: those that may be the best of their group."""
         found = np.zeros(self._sample.source.shape, bool)
         for (_, members), contest in zip(self._groups, self._contests, strict=True):
-            found[members] = contest.unbeaten
+            found[members] = contest.may_be_best & ~contest.incomplete
+        return found
+
+    def _failed_within(self, values: RealArray, low: RealArray, high: RealArray) -> Array:
+        """Return the values inside each group's range at which every run failed, as groups × conditions of text."""
+        found = np.full(low.shape, "", object)
+        for group, ((_, members), contest) in enumerate(zip(self._groups, self._contests, strict=True)):
+            own = values[members]
+            inside = contest.always_failed & (low[group] < own[:, None]) & (own[:, None] < high[group])
+            for condition in np.flatnonzero(inside.any(axis=0)):
+                finished = own[self._sample.done[members, condition].any(axis=1)]
+                found[group, condition] = listed(
+                    list(map(value_name, np.setdiff1d(own[inside[:, condition]], finished)))
+                )
         return found
 
     def table(self, key: str) -> pd.DataFrame:
@@ -51,6 +67,7 @@ class Optima:
         traded = np.array([(contest.verdicts == TRADE_OFF).any(axis=0) for contest in self._contests])
         varied = np.array([[len(set(values[members])) > 1] for _, members in self._groups])
         chosen = self.chosen()
+        failed_at = self._failed_within(values, low, high)
         n = statistics.count(chosen.values)
         table = chosen.frame(
             {
@@ -62,6 +79,7 @@ class Optima:
                 "tied_high": np.where(n > 0, high, np.nan),
                 "median": statistics.median(chosen.values),
                 "verdict": np.select([~(judged & varied), low == high, traded], ["", BEST, TRADE_OFF], TIED),
+                **({"failed_at": failed_at} if (failed_at != "").any() else {}),
             }
         )
         table = table.dropna(subset=dimension(key)).reset_index(drop=True)

@@ -55,8 +55,12 @@ def _expected_cost(row: Row) -> str:
     return plus_minus(row["expected_cost"], row["expected_cost_mcse"])
 
 
-def _best_value(row: Row) -> str:
-    return value_range(row["tied_low"], row["tied_high"])
+def best_range(row: Row) -> str:
+    """Return the values of a parameter that may be the best, such as "0.2 to 0.8"."""
+    text = value_range(row["tied_low"], row["tied_high"])
+    if row.get("failed_at"):
+        text += f" (but every run failed at {row['failed_at']})"
+    return text
 
 
 def _median(name: str, heading: str) -> Column:
@@ -78,9 +82,15 @@ def _bias(row: Row) -> str:
 
 
 def crossing_text(row: Row) -> str:
-    """The interval's ends are swept values, and so exact."""
+    """Return a crossing with its interval, whose ends are swept values and so exact."""
     low, high = (f"{row[end]:g}".replace("inf", "∞") for end in ("crossing_low", "crossing_high"))
-    return f"{rounded(row['crossing'], row['crossing_high'] - row['crossing_low'])} [{low}, {high}]"
+    if math.isfinite(row["crossing"]):
+        return f"{rounded(row['crossing'], row['crossing_high'] - row['crossing_low'])} [{low}, {high}]"
+    if row["crossing"] > 0:
+        return f"over {row['last']:g} [{low}, {high}]"
+    if row["crossing"] < 0:
+        return f"under {row['first']:g} [{low}, {high}]"
+    return f"not from {row['first']:g} to {row['last']:g}"
 
 
 def _probability(row: Row) -> str:
@@ -99,6 +109,7 @@ def _trials_needed(row: Row) -> str:
 _OF_THE_SUMMARY = {
     "n": Column("runs", lambda row: whole(row["n"])),
     "failed": Column("failed", lambda row: whole(row["failed"])),
+    "missing": Column("missing", lambda row: whole(row["missing"])),
     "mean": Column("mean ± MCSE", lambda row: plus_minus(row["mean"], row["mcse"])),
     "median": Column("median", _quantile("median")),
     "median_low": _with_interval("median", "median"),
@@ -129,7 +140,7 @@ _OF_THE_SUMMARY = {
     "verdict": Column("verdict", lambda row: row["verdict"]),
 }
 _OF_OTHER_FRAMES = {
-    "tied_low": Column("value", _best_value),
+    "tied_low": Column("value", best_range),
     "typical": _median("typical", "median"),
     "relative": Column("relative", lambda row: plain(row["relative"], 4)),
     "stacks": Column("stacks", lambda row: whole(row["stacks"])),

@@ -18,6 +18,7 @@ from drapsweep.solver.model.zernike import TERMS
 _WAVEFRONT = (
     "n",
     "failed",
+    "missing",
     "median_low",
     "unpolished_wavefront_error",
     "far_off",
@@ -133,7 +134,8 @@ def crossings(frame: pd.DataFrame, sample: Sample, key: str, threshold: float) -
     axes = [each for each in tables.all_axes(sweep) if dimension(each) in frame]
     note = (
         f"{success_note(sample, threshold)} The interval runs between the nearest swept values at which the rate is "
-        "clearly above and clearly below 50%; ∞ says that the sweep has none on that side."
+        "clearly above and clearly below 50%; ∞ says that the sweep has none on that side. A curve that stays on one "
+        "side of 50% would cross it over the last swept value or under the first, if at all."
     )
     return tables.listing(frame, sweep, axes, ("direction", "crossing"), f"Where success crosses 50% along {key}", note)
 

@@ -54,15 +54,22 @@ def fields_at_once(contenders: int, trials: int) -> int:
 class Contest:
     """Contenders × fields × trials: methods in each condition, say. Contenders meet only within a field.
 
-    `outcomes` are losses, +∞ for a run that failed and NaN for one that was not tried.
+    `outcomes` are losses, +∞ for a run that failed and NaN for one that was not tried. `incomplete` marks the fields
+    in which some finished runs have no value. Those get no verdicts, since the missing values might change them.
     """
 
     outcomes: RealArray
     design: Design = Design.FIXED
+    incomplete: Mask | np.bool_ = np.False_
 
     @cached_property
     def tried(self) -> Array:
         return statistics.count(self.outcomes)
+
+    @cached_property
+    def always_failed(self) -> Mask:
+        """The contenders that were tried, and failed in every run."""
+        return np.asarray((self.tried > 0) & ~np.isfinite(self.outcomes).any(axis=2))
 
     @cached_property
     def entrants(self) -> Array:
@@ -138,6 +145,17 @@ class Contest:
         shape = (2, *self.pairs[0].shape)
         return Duels(*(np.hstack(columns).reshape(shape) for columns in zip(*parts, strict=True)))
 
+    @cached_property
+    def too_early(self) -> Mask:
+        """The duels' sides that cannot win yet, since the results decided when to look and an objection may come."""
+        if self.design is Design.FIXED:
+            return np.zeros(self.duels.p.shape, bool)
+        parts = [
+            paired.objection_may_come(self.outcomes[a, field], self.outcomes[b, field], self.limit[field])
+            for a, b, field in self.in_parts()
+        ]
+        return np.hstack(parts).reshape(self.duels.p.shape)
+
     def of_sides(self, values: Array) -> Array:
         """Values of the contenders, for each of the duels' sides."""
         return np.asarray(values[np.array(self.pairs), self.fields])
@@ -154,7 +172,7 @@ class Contest:
 
     @cached_property
     def _p_wins(self) -> RealArray:
-        return np.where(self.duels.opposed, 1, self.duels.p)
+        return np.where(self.duels.opposed | self.too_early, 1, self.duels.p)
 
     @cached_property
     def _won(self) -> Mask:
@@ -195,12 +213,17 @@ class Contest:
     @cached_property
     def _in_a_circle(self) -> Mask:
         """The fields in which each is beaten by another, as rank tests allow."""
-        return np.asarray((self._beaten | (self.tried == 0)).all(axis=0))
+        return np.asarray((self._beaten | self.always_failed | (self.tried == 0)).all(axis=0))
 
     @cached_property
     def unbeaten(self) -> Mask:
-        """A 95% confidence set for the best."""
+        """The contenders that the tests do not rule out."""
         return np.asarray((self.tried > 0) & (~self._beaten | self._in_a_circle))
+
+    @cached_property
+    def may_be_best(self) -> Mask:
+        """A 95% confidence set for the best. One that failed in every run is left out, however few those were."""
+        return np.asarray(self.unbeaten & ~self.always_failed)
 
     @cached_property
     def trade_offs(self) -> Mask:
@@ -215,9 +238,9 @@ class Contest:
 
     @cached_property
     def ranks(self) -> Array:
-        """From 0, in `order`, with the unbeaten first."""
+        """From 0, in `order`, with those that may be the best first."""
         places = np.argsort(self.order, axis=0)
-        places[~self.unbeaten] += len(self.order)
+        places[~self.may_be_best] += len(self.order)
         return np.argsort(np.argsort(places, axis=0), axis=0)
 
     @cached_property
@@ -227,9 +250,11 @@ class Contest:
 
     @cached_property
     def verdicts(self) -> Array:
-        """Blank for the beaten, and where there is no rival or only one trial."""
+        """Each contender's verdict. It is blank for the beaten, and where the runs allow no verdict."""
         trades = self.trade_offs | self.trade_offs[::-1]
         words = np.where(self.in_any(trades) | self._in_a_circle, TRADE_OFF, TIED)
-        words = np.where(self.unbeaten.sum(axis=0) == 1, BEST, words)
-        judged = (self.entrants > 1) & (self.tried.max(axis=0) > 1) & np.isfinite(self.outcomes).any(axis=(0, 2))
-        return np.where(self.unbeaten & judged, words, "")
+        words = np.where(self.may_be_best.sum(axis=0) == 1, BEST, words)
+        # A rival that failed in too few runs to be beaten does not make the other one the best.
+        compared = self.entrants - (self.unbeaten & self.always_failed).sum(axis=0)
+        judged = (compared > 1) & (self.tried.max(axis=0) > 1) & ~self.incomplete
+        return np.where(self.may_be_best & judged, words, "")

@@ -18,16 +18,13 @@ TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_A_DECADE) / _TARGETS_A_
 
 
 def uncounted(sample: Sample) -> Mask:
-    """The cells whose algorithm has FFTs of its own. In an old store, only a budget shows a blank to be that."""
-    runs = sample.runs
-    attributes = runs.dataset.attrs
-    is_stored = "transforms" in attributes.get("variables", ()) and "transforms" in runs.dataset
-    if not is_stored or runs.sweep.stored.bound_only:
-        return np.zeros(sample.source.shape, bool)
-    blank = np.isnan(sample.read("transforms")) & sample.done
-    if "transforms" in runs.provenance.incomplete:
-        blank &= sample.take(runs.of_each_method(lambda method: method.options.budget is not None)[..., None]) == 1
-    return np.asarray(blank.any(axis=2))
+    """Return the sample's cells whose cost is unknown."""
+    return np.asarray(sample.runs.has_unknown_cost[sample.source, np.arange(sample.source.shape[1])])
+
+
+def _totals(sample: Sample) -> RealArray:
+    """Return each run's cost. A cell in which one is unknown has none, since the others would misstate its mean."""
+    return np.where(uncounted(sample)[..., None], np.nan, sample.read("transforms"))
 
 
 def has_history(runs: Runs, metric: str) -> bool:
@@ -59,9 +56,9 @@ def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
     history = f"{sample.metric}_history"
     if history in sample.runs.sweep.layout.names and not has_history(sample.runs, sample.metric):  # it was dropped
         return dict.fromkeys(("reached", "expected_cost", "expected_cost_mcse"), np.full(sample.source.shape, np.nan))
-    totals = sample.read("transforms")
+    totals = _totals(sample)
     reached = cost_to(sample, threshold)
-    charged = np.where(np.isfinite(reached), reached, totals)
+    charged = np.where(np.isfinite(reached + totals), reached, totals)
     charged = np.where(sample.failed, np.fmax.reduce(totals, axis=2, keepdims=True), charged)
     passed = np.where(np.isnan(charged), np.nan, np.isfinite(reached))
     share = statistics.mean(passed)
@@ -71,7 +68,7 @@ def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
 
 
 def columns(sample: Sample) -> dict[str, Array]:
-    return {"transforms": statistics.mean(sample.read("transforms")), "cost_unknown": uncounted(sample)}
+    return {"transforms": statistics.mean(_totals(sample)), "cost_unknown": uncounted(sample)}
 
 
 class Curves(NamedTuple):

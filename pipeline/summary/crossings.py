@@ -11,17 +11,19 @@ import pandas as pd
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.schema.keys import dimension
-from drapsweep.pipeline.summary.paired import sign_test
+from drapsweep.pipeline.summary import statistics
+from drapsweep.pipeline.summary.paired import differences, sign_test
 from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.statistics import nominal_alpha
-from drapsweep.solver.arrays import Array, RealArray
+from drapsweep.solver.arrays import Array, Mask, RealArray
 
 _HALF = 0.5
 
 
 class Crossing(NamedTuple):
-    direction: str  # "rises" or "falls", as the key grows
-    crossing: float
+    direction: str  # "rises" or "falls", as the key grows; or "stays above 50%" or "stays below 50%"
+    crossing: (
+        float  # for a curve that stays on one side: ±∞ on the side where it would cross, or NaN if that is unknown
+    )
     crossing_low: float  # infinite where no swept value is clearly on that side
     crossing_high: float
 
@@ -44,6 +46,13 @@ def _interpolated(x: RealArray, rate: RealArray, tried: Array) -> float:
     return float(np.interp(_HALF, fitted[above - 1 : above + 1], x[above - 1 : above + 1]))
 
 
+def _is_clear(successes: Array, tried: Array, sequential: bool) -> Mask:
+    """Return whether an exact binomial test puts each rate on one side of a half."""
+    failures = tried - successes
+    p = np.minimum(sign_test(successes, failures), sign_test(failures, successes))
+    return np.asarray(p <= statistics.nominal_alpha(tried, sequential) / 2)
+
+
 def crossings_of(x: RealArray, successes: Array, tried: Array, sequential: bool = False) -> Iterator[Crossing]:
     """Of one curve, in order of x.
 
@@ -51,9 +60,7 @@ def crossings_of(x: RealArray, successes: Array, tried: Array, sequential: bool 
     It assumes no shape between them, so it is never narrower than the sweep's step.
     """
     rate = successes / tried
-    failures = tried - successes
-    p = np.minimum(sign_test(successes, failures), sign_test(failures, successes))
-    clear = p <= nominal_alpha(tried, sequential) / 2
+    clear = _is_clear(successes, tried, sequential)
     anchors = np.unique([0, *np.flatnonzero(clear), len(x) - 1])
     for first, last in itertools.pairwise(anchors):
         rises = rate[last] >= _HALF
@@ -66,23 +73,50 @@ def crossings_of(x: RealArray, successes: Array, tried: Array, sequential: bool 
         yield Crossing("rises" if rises else "falls", estimate, low, high)
 
 
+def _beyond_the_sweep(curve: pd.DataFrame, directions: set[str], sequential: bool) -> Crossing:
+    """Return the side on which a curve would cross, if it stays above a half or below.
+
+    It is taken to go the way that the other curves cross. Failing that, its own medians must be monotonic.
+    """
+    x, successes, tried, medians = (curve[name].to_numpy() for name in ("x", "successes", "tried", "loss"))
+    is_above = 2 * successes[0] >= tried[0]
+    stays = "stays above 50%" if is_above else "stays below 50%"
+    if len(directions) != 1:
+        steps = differences(medians[1:], medians[:-1])
+        directions = {name for name, sign in (("falls", 1), ("rises", -1)) if (sign * steps > 0).any()}
+    if len(directions) != 1:
+        return Crossing(stays, math.nan, -math.inf, math.inf)
+    clear = x[_is_clear(successes, tried, sequential)].astype(float)
+    if is_above == ("falls" in directions):
+        return Crossing(stays, math.inf, clear.max(initial=-math.inf), math.inf)
+    return Crossing(stays, -math.inf, -math.inf, clear.min(initial=math.inf))
+
+
 def crossing_table(sample: Sample, key: str, threshold: float, chosen: Collection[str] = ()) -> pd.DataFrame:
-    """A row for each crossing. `chosen` are the parameters that the sample has at their best along the curve."""
+    """Return a row for each crossing, and one for each curve that has none between its `first` and `last` values.
+
+    `chosen` are the parameters that the sample has at their best along the curve.
+    """
     sweep = sample.runs.sweep
-    along = dimension(key)
+    sequential = sample.runs.is_stopped
     moving = [*sample.runs.moving_with([key, *chosen]), key]
     others = [dimension(axis) for axis in sweep.method_axes + sweep.condition_axes if axis not in moving]
-    cells = sample.frame({"successes": sample.successes(threshold), "tried": sample.tried})
-    cells = cells[np.isfinite(cells[along].astype(float))]
-    cells = cells.assign(above=2 * cells["successes"] >= cells["tried"], all=0)
-    by_curve = ["all", *others]  # pandas needs one key at least
-    cells = cells[cells.groupby(by_curve, dropna=False, sort=False)["above"].transform("nunique") > 1]
+    cells = sample.frame(
+        {"successes": sample.successes(threshold), "tried": sample.tried, "loss": sample.contest.medians}
+    )
+    cells = cells.assign(x=cells[dimension(key)].astype(float), all=0).sort_values("x", kind="stable")
+    cells = cells[np.isfinite(cells["x"]) & (cells["tried"] > 0)]
+    # pandas needs one key at least. A zipped value that comes at several points makes no one curve.
+    groups = cells.groupby(["all", *others], dropna=False, sort=False)
+    curves = [curve for _, curve in groups if len(curve) > 1 and curve["x"].is_unique]
+    found = [
+        list(crossings_of(curve["x"].to_numpy(), curve["successes"].to_numpy(), curve["tried"].to_numpy(), sequential))
+        for curve in curves
+    ]
+    directions = {each.direction for crossings in found for each in crossings}
     rows = []
-    for _, curve in cells.groupby(by_curve, dropna=False, sort=False):
-        if curve[along].is_unique:  # a zipped value that comes at several points makes no one curve
-            label = {name: curve[name].iloc[0] for name in others}
-            points = curve.sort_values(along)
-            x, successes, tried = (points[name].to_numpy() for name in (along, "successes", "tried"))
-            rows += [label | each._asdict() for each in crossings_of(x, successes, tried, sample.runs.is_stopped)]
-    table = pd.DataFrame(rows, columns=[*others, *Crossing._fields])
+    for curve, crossings in zip(curves, found, strict=True):
+        label = {name: curve[name].iloc[0] for name in others} | {"first": curve["x"].min(), "last": curve["x"].max()}
+        rows += [label | each._asdict() for each in crossings or [_beyond_the_sweep(curve, directions, sequential)]]
+    table = pd.DataFrame(rows, columns=[*others, *Crossing._fields, "first", "last"])
     return table.assign(key=key, metric=sample.metric, threshold=threshold)

@@ -89,6 +89,7 @@ def summary(
             **costs.columns(sample),
             **(last or {}),
             **stops.columns(sample),
+            **({"missing": sample.lacking.sum(axis=2)} if sample.incomplete.any() else {}),
         }
     )
 

@@ -14,8 +14,8 @@ from drapsweep.pipeline.summary import paired, statistics, stops, tables
 from drapsweep.pipeline.summary.arrangement import Label, grouped
 from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Contest, Design
 from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.names import label_name, metric_name, ranges_of, value_name
-from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.names import candidate_ranges, label_name, metric_name, value_name
+from drapsweep.pipeline.summary.sample import Sample, outcomes_of
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 AMONG_THOSE_TRIED = "Verdicts and ranges are of the points that were tried; the best value may lie just beyond them."
@@ -54,7 +54,7 @@ class Terrain:
 
     @property
     def unbeaten(self) -> Mask:
-        return self.contest.unbeaten[:, 0]
+        return np.asarray(self.contest.may_be_best[:, 0] & ~self.contest.incomplete)
 
     def values(self, key: str) -> RealArray:
         """NaN for a cell that does not depend on the key."""
@@ -70,10 +70,11 @@ class Landscape:
         # Points that differ in a key of the conditions are no rivals, unless the user has raced them.
         self.is_judged = self.is_race or not self.spans.keys() & set(runs.sweep.condition_axes)
         self._free: Collection[str] = {*runs.sweep.method_axes, *runs.sweep.zipped}
-        self._outcomes = sample.outcomes[sample.rows]
+        self._trials = np.ones(runs.sweep.trials, bool)
         if self.is_race:
             self._free = {*self._free, *runs.provenance.raced_axes}
-            self._outcomes = self._outcomes[:, runs.dataset["trial"].values < runs.provenance.raced_trials]
+            self._trials = runs.dataset["trial"].values < runs.provenance.raced_trials
+        self._outcomes = sample.outcomes[sample.rows][:, self._trials]
 
     @classmethod
     def of(cls, sample: Sample) -> "Landscape | None":
@@ -104,14 +105,24 @@ class Landscape:
         return f"{name}, {'relative to' if self.sample.has_ratios else 'minus that of'} the leader"
 
     @cached_property
+    def _labels(self) -> list[Label]:
+        return list(map(self.sample.label, *self.sample.rows))
+
+    @cached_property
+    def _groups(self) -> list[tuple[Label, Array]]:
+        """Each condition with its rows, whether or not any of its runs has given a value."""
+        return grouped(self._labels, self._free)
+
+    @cached_property
     def terrains(self) -> list[Terrain]:
-        labels = list(map(self.sample.label, *self.sample.rows))
+        labels = self._labels
         found = []
-        for condition, rows in grouped(labels, self._free):
+        for condition, rows in self._groups:
+            incomplete = self.sample.incomplete[self.sample.rows[1][rows]].any()
             rows = rows[statistics.count(self._outcomes[rows]) > 0]
             if not np.isfinite(self._outcomes[rows]).any():
                 continue
-            contest = Contest(self._outcomes[rows, None], self.sample.runs.design)
+            contest = Contest(self._outcomes[rows, None], self.sample.runs.design, incomplete)
             own = [{key: value for key, value in labels[row].items() if key not in condition} for row in rows]
             found.append(Terrain(condition, rows, own, contest, self._heights(contest)))
         return found
@@ -121,26 +132,37 @@ class Landscape:
         tried = counted(len(terrain.rows), "candidate")
         leader = label_name(terrain.labels[terrain.leader])
         where = f" with {label_name(terrain.condition)}" if terrain.condition else ""
+        if terrain.contest.incomplete:
+            return f"There is no verdict{where}, because some runs lack the {metric_name(self.sample.metric)}."
         if not verdicts.any():
             return f"Of {tried}{where}, {leader} leads, on too few trials for a verdict."
         if verdicts[terrain.leader] == BEST:
             return f"Of {tried}{where}, {leader} beats every other."
         unbeaten = [terrain.labels[each] for each in np.flatnonzero(terrain.unbeaten)]
-        text = f"Of {tried}{where}, {leader} leads. {len(unbeaten):,} may be the best, within {ranges_of(unbeaten)}."
+        failed = [terrain.labels[each] for each in np.flatnonzero(terrain.contest.always_failed)]
+        ranges = candidate_ranges(unbeaten, failed)
+        text = f"Of {tried}{where}, {leader} leads. {len(unbeaten):,} may be the best, within {ranges}."
         if TRADE_OFF in verdicts:
-            text += " Some of them are a trade-off between typical error and reliability."
+            text += " Some of them are a trade-off."
         return text
 
     def findings(self) -> list[str]:
         """Of a landscape that is judged."""
         told = self.terrains[:_CONDITIONS_TOLD]
         winners = [terrain.labels[terrain.leader] for terrain in self.terrains]
-        return [*map(self._finding, told), AMONG_THOSE_TRIED, *at_an_end(self.sample.runs.sweep, winners)]
+        found = list(map(self._finding, told))
+        if untold := len(self._groups) - len(told):
+            found.append(f"For the other {counted(untold, 'condition')}, see summary.csv, which the report writes.")
+        return [*found, AMONG_THOSE_TRIED, *at_an_end(self.sample.runs.sweep, winners)]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
         """Of a landscape that is judged: a row for each candidate, each condition's leading ones first."""
         cells = self.sample.frame(stops.columns(self.sample))
+        sample = self.sample
+        with_rounding_errors = outcomes_of(sample.variable, sample.values, sample.failed, 0)[sample.rows][
+            :, self._trials
+        ]
         parts = []
         for terrain in self.terrains:
             contest = terrain.contest
@@ -148,7 +170,7 @@ class Landscape:
                 place=contest.ranks[:, 0] + 1,
                 n=contest.tried[:, 0],
                 far_off=contest.far_off[:, 0].sum(axis=1),
-                typical=self.sample.sign * contest.medians[:, 0],
+                typical=sample.sign * statistics.median(with_rounding_errors[terrain.rows]),
                 relative=terrain.heights if self.is_race else np.nan,
                 verdict=contest.verdicts[:, 0],
             )

@@ -1,12 +1,13 @@
 """Where each method wins, among methods that had one budget."""
 
+import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from drapsweep.pipeline.messages import counted, listed
-from drapsweep.pipeline.summary import costs, statistics, tables
+from drapsweep.pipeline.summary import costs, missing, statistics, tables
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.arrangement import Label, grouped
 from drapsweep.pipeline.summary.baseline import Baseline
@@ -90,7 +91,7 @@ class Leaderboard:
             return None
         outcomes = np.where(sample.failed, np.inf, costs.cost_to(sample, rounding))
         entered = (np.isfinite(sample.read("transforms")) | sample.failed) & solved[:, None]
-        return Contest(np.where(entered, outcomes, np.nan), sample.runs.design)
+        return Contest(np.where(entered, outcomes, np.nan), sample.runs.design, sample.incomplete)
 
     def sentences(self) -> list[str]:
         """Where each wins, for those that do."""
@@ -155,7 +156,7 @@ class Leaderboard:
 
     def _median(self, method: int, condition: int) -> str:
         median = self.sample.sign * self.contest.medians[method, condition]
-        if self.sample.variable.vanishes and median == self.sample.runs.rounding:
+        if self.sample.is_rounding(median):
             return f"<{plain(median, 1)}"
         return plain(median) if np.isfinite(median) else "failed"
 
@@ -175,7 +176,10 @@ class Leaderboard:
         contest = self.contest
         verdicts = contest.verdicts[:, condition]
         by_rank = np.argsort(contest.ranks[:, condition])[: contest.entrants[condition]].tolist()
-        count = max(1, int(np.count_nonzero(verdicts)))
+        count = int(contest.may_be_best[:, condition].sum())
+        if self.sample.incomplete[condition] or not count:
+            why = "values are missing" if self.sample.incomplete[condition] else "every run failed"
+            return [why, MISSING, MISSING, *self._soonest(condition), ""]
         beaten = [f"{self.names[each]}, {self._median(each, condition)}" for each in by_rank[count : count + 1]]
         return [
             listed([self.names[each] for each in by_rank[:count]]),
@@ -204,4 +208,5 @@ class Leaderboard:
                 "Soonest exact: unbeaten on the transforms spent until the error is rounding, and the first's median."
             )
         legend = (tables.verdicts_note(self._analysis.frame, self.sample),)
-        return Table("Condition by condition", [*header, "verdict"], rows, len(axes) + 1, note, legend)
+        table = Table("Condition by condition", [*header, "verdict"], rows, len(axes) + 1, note, legend)
+        return dataclasses.replace(table, warnings=tuple(missing.in_verdicts(runs, self.sample.metric)))

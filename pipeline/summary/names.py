@@ -7,7 +7,8 @@ import pandas as pd
 
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import distinct, is_number, shown
-from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.schema.settings import Value
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.digits import MISSING
 
@@ -58,6 +59,21 @@ def ranges_of(labels: list[Label]) -> str:
             text = value_range(min(values), max(values))
         parts.append(f"{key} {text}")
     return "; ".join(parts)
+
+
+def candidate_ranges(candidates: list[Label], failed: list[Label]) -> str:
+    """Return the ranges that the candidates span, and name the `failed` labels that lie within those ranges."""
+
+    def is_within(key: str, value: Value) -> bool:
+        values = [label[key] for label in candidates if key in label]
+        if values and all(map(is_number, [value, *values])):
+            return bool(min(values) <= value <= max(values))
+        return value in values
+
+    text = ranges_of(candidates)
+    if inside := [label for label in failed if all(is_within(*item) for item in label.items())]:
+        text += f" (but every run failed for {counted(len(inside), 'candidate')} with {ranges_of(inside)})"
+    return text
 
 
 def label_name(label: Label) -> str:

@@ -1,6 +1,9 @@
 """Paired tests that hold under any tails.
 
 They take *outcomes*: losses along the last axis, +∞ for a run that failed and NaN for one that was not tried.
+
+Method a has a lower *typical error* than b if the differences D = a − b on two stacks drawn at random more often add
+up to less than 0 than to more. That is, the pseudomedian of D is negative. Every design of study tests this.
 """
 
 import math
@@ -10,12 +13,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from drapsweep.pipeline.summary.betting import always_valid
+from drapsweep.pipeline.summary import betting
 from drapsweep.pipeline.summary.statistics import ALPHA, count, nominal_alpha, ratio
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 POWER = 0.8
 OBJECTION = 0.1  # the one-sided level at which the other side's advantage stops a win; a win needs far more
+_NEAR_THE_LIMIT = 0.2  # as a share of the limit
+_LEAST_SHARE = 0.45  # of the stacks, which the winner of a stopped study or a race must be shown to win
+_ON_RELIABILITY = 0.25  # the share of a sequential test's wealth; the rest is bet on the typical error
 _MOST_EXACT = 50  # differences, beyond which the signed-rank statistic is taken as normal
 _MOST_AVERAGED = 256  # differences, beyond which as many quantiles stand for them
 _AVERAGES_AT_ONCE = 4_000_000
@@ -111,6 +117,23 @@ class Duels(NamedTuple):
         return 0.5 + ratio(self.wins - self.wins[::-1], 2 * self.stacks)
 
 
+def objection_may_come(a: RealArray, b: RealArray, limit: RealArray) -> Mask:
+    """Return whether more stacks may well put a side's rival ahead on some count, for a and for b.
+
+    Repeated looks would find a moment without an objection, so it is not enough that there is none yet. The side must
+    be shown to win nearly half of the stacks. And if its losses outweigh its gains, it must not come near the `limit`,
+    beyond which a run is far off, more often than its rival: a tail that comes near it will cross it in time.
+    """
+    gaps = differences(a, b)
+    near = limit * (1 - _NEAR_THE_LIMIT * np.sign(limit))
+    is_near = (np.array([a, b]) >= near[..., None]) & ~np.isnan(gaps)
+    excess = np.nansum(np.where(is_near.any(axis=0), 0, gaps), axis=-1)
+    times_near = is_near.sum(axis=-1)
+    has_a_tail = (np.array([excess, -excess]) > 0) & (times_near > times_near[::-1])
+    wins = np.count_nonzero([gaps < 0, gaps > 0], axis=-1)
+    return np.asarray(has_a_tail | (betting.sign_test(wins, _LEAST_SHARE) > OBJECTION))
+
+
 def duels(a: RealArray, b: RealArray, far_a: Mask, far_b: Mask, sequential: bool = False) -> Duels:
     """`far_a` and `far_b` mark the runs that are far off. If `sequential`, the p-values hold at any stopping time."""
     gaps = differences(a, b)
@@ -130,8 +153,13 @@ def duels(a: RealArray, b: RealArray, far_a: Mask, far_b: Mask, sequential: bool
     p = np.where(p_typical <= least_reliable, p_typical, np.minimum(2 * np.minimum(p_typical, p_reliable), 1))
     # Disasters take the top ranks, and can hide from Wilcoxon's test that the same side wins most stacks.
     ahead = np.minimum.reduce([p_typical, p_reliable, sign_test(wins, wins[::-1])]) <= OBJECTION
-    if sequential:  # an objection stays as easy to raise
-        p_typical, p_reliable, p = always_valid(gaps, far[1].astype(np.int8) - far[0])
+    if sequential:
+        # A bet only adds to the evidence that a fixed study needs, and an objection stays as easy to raise.
+        typical_bet = betting.signed_rank(gaps)
+        reliable_bet = betting.sign_test(spared)
+        p = np.maximum(p, 1 / ((1 - _ON_RELIABILITY) / typical_bet + _ON_RELIABILITY / reliable_bet))
+        p_typical = np.maximum(p_typical, typical_bet)
+        p_reliable = np.maximum(p_reliable, reliable_bet)
     stacks = np.broadcast_to(count(gaps), wins.shape)
     return Duels(stacks, wins, far.sum(axis=-1), spared, p_typical, p_reliable, p, ahead[::-1])
 

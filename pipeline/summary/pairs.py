@@ -53,9 +53,10 @@ def pairs_of(contest: Contest, values: RealArray, sign: int) -> Pairs:
     family = contest.entrants * (contest.entrants - 1) // 2
     p = _two_sided(duels.p)
     adjusted = statistics.holm(p.T, family).T
-    settled = (adjusted < statistics.ALPHA) | contest.wins_of_the_best.any(axis=0)
     a_is_ahead = duels.p[0] < duels.p[1]
     opposed = np.where(a_is_ahead, *duels.opposed)
+    settled = (adjusted < statistics.ALPHA) | contest.wins_of_the_best.any(axis=0)
+    settled &= opposed | ~np.where(a_is_ahead, contest.too_early[0], contest.too_early[1])
     n, mean, mean_low, mean_high, typical, typical_low, typical_high = _differences(contest, values, sign)
     columns = {
         "n": n,

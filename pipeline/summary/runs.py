@@ -23,7 +23,7 @@ from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.summary.arrangement import Arrangement, Label, grouped
 from drapsweep.pipeline.summary.contest import Design
 from drapsweep.pipeline.summary.recognition import as_one_study, reasons_of
-from drapsweep.solver.arrays import Array
+from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
 # Errors below these are rounding: a hundred times the floor that a noiseless run reaches.
@@ -175,6 +175,22 @@ class Runs:
 
     def array(self, name: str) -> Array:
         return self.arranged(self.stored(name))
+
+    def lacking(self, name: str) -> Mask:
+        """Return the runs that finished without a value of this variable; none if it was dropped from the dataset."""
+        if name not in self.dataset:
+            return np.zeros(self.status.shape, bool)
+        return np.asarray((self.status == Status.DONE) & np.isnan(self.array(name)))
+
+    @cached_property
+    def has_unknown_cost(self) -> Mask:
+        """The cells whose algorithm transforms unseen. In an old store, only a budget shows a blank to mean that."""
+        blank = self.lacking("transforms").any(axis=2)
+        if "transforms" not in self.dataset.attrs.get("variables", ()) or self.sweep.stored.bound_only:
+            return np.zeros(blank.shape, bool)
+        if "transforms" in self.provenance.incomplete:
+            blank &= self.of_each_method(lambda method: method.options.budget is not None)
+        return np.asarray(blank)
 
     def chunks(self, *names: str) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
         """Variables that may not fit in memory, a chunk of the store at a time, each with its place in the dataset."""

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.schema.variables import METRICS, Status, Variable
+from drapsweep.pipeline.summary import missing
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.contest import Contest
+from drapsweep.pipeline.summary.digits import plain
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice, check_number
@@ -39,11 +41,11 @@ class Sample:
     source: Array  # methods × conditions: which of the runs' methods each cell is
     done: Mask
     failed: Mask
+    lacking: Mask  # finished, but without a value of the metric, and so not `done`
     values: RealArray  # NaN unless done
 
     @classmethod
     def of(cls, runs: Runs, metric: str) -> "Sample":
-        """A run that was done before its store had the metric counts as not done."""
         check_choice("metric", metric, [*METRICS, *runs.sweep.metrics])
         if metric not in runs.sweep.layout.names:
             raise InputError(f"metric={metric} is not stored: run the study again with {metric}=true to compute it.")
@@ -54,10 +56,9 @@ class Sample:
         values = np.where(finished, runs.array(metric), np.nan)
         done = ~np.isnan(values)
         if finished.any() and not done.any():
-            fix = f"with {metric} among its metrics" if metric in runs.sweep.metrics else "with fill=true"
-            raise InputError(f"metric={metric} is blank in every run: run the study again {fix} to compute it.")
+            raise InputError(f"metric={metric} is blank in every run. {missing.remedy(runs, metric)}")
         source = np.broadcast_to(np.arange(len(runs.methods))[:, None], runs.present.shape)
-        return cls(runs, metric, runs.methods, source, done, runs.status == Status.FAILED, values)
+        return cls(runs, metric, runs.methods, source, done, runs.status == Status.FAILED, finished & ~done, values)
 
     @property
     def variable(self) -> Variable:
@@ -82,13 +83,26 @@ class Sample:
         return outcomes_of(self.variable, self.values, self.failed, self.runs.rounding)
 
     @cached_property
+    def incomplete(self) -> Mask:
+        """The conditions in which some run of the study lacks the metric, so that no verdict can be given."""
+        return np.asarray(self.runs.lacking(self.metric).any(axis=(0, 2)))
+
+    @cached_property
     def contest(self) -> Contest:
         """Of the methods, in each condition."""
-        return Contest(self.outcomes, self.runs.design)
+        return Contest(self.outcomes, self.runs.design, self.incomplete)
 
     @cached_property
     def tried(self) -> Array:
         return np.asarray(np.count_nonzero(self.done | self.failed, axis=2))
+
+    def is_rounding(self, value: float) -> bool:
+        """Return whether a value of the metric is too small to be told from 0."""
+        return self.variable.vanishes and value <= self.runs.rounding
+
+    def format_value(self, value: float) -> str:
+        """Return a value of the metric as text for a sentence, such as "0.0451" or "under 1e-5"."""
+        return f"under {plain(self.runs.rounding, 1)}" if self.is_rounding(value) else plain(value)
 
     def check_threshold(self, threshold: float) -> None:
         """Our metrics are never negative."""
@@ -124,18 +138,15 @@ class Sample:
     def choose(self, methods: list[Label], rows: Array, trials: Mask | None = None) -> "Sample":
         """A sample of some trials, whose method i is, under condition j, our method rows[i, j]."""
         cells = rows, np.arange(rows.shape[1])
-        done = self.done[cells]
-        failed = self.failed[cells]
-        if trials is not None:
-            done &= trials
-            failed &= trials
+        kept = True if trials is None else trials
+        done, failed, lacking = (mask[cells] & kept for mask in (self.done, self.failed, self.lacking))
         values = np.where(done, self.values[cells], np.nan)
-        return Sample(self.runs, self.metric, methods, self.source[cells], done, failed, values)
+        return Sample(self.runs, self.metric, methods, self.source[cells], done, failed, lacking, values)
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:
         """The method and the condition of each row of a frame. A condition's methods come together."""
-        conditions, methods = np.nonzero(self.tried.T)
+        conditions, methods = np.nonzero((self.done | self.failed | self.lacking).any(axis=2).T)
         return methods, conditions
 
     def frame(self, columns: dict[str, Any]) -> pd.DataFrame:

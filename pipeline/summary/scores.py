@@ -72,12 +72,6 @@ def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
             f"In {counted(failed, 'run')} ({percent(failed / frame['n'].sum())}) the field is right but the fit "
             "failed: there the fit sets phase_error. fit_failed marks them, and wavefront_error needs no fit."
         )
-    old = int(np.count_nonzero(np.isnan(sample.read("fit_failed")) & sample.done))
-    if old and "fit_failed" in sample.runs.dataset:
-        warnings.append(
-            f"wavefront_error and the check of the fit are younger than {counted(old, 'run')} here: "
-            "run the study again with fill=true to compute them."
-        )
     return warnings
 
 

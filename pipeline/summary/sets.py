@@ -34,14 +34,16 @@ class DiversitySets:
         self._condition = np.full((len(self.sets), len(self.settings)), NOWHERE)
         self._condition[self._set_of, self._setting_of] = np.arange(len(runs.conditions))
 
-    def _arranged(self, array: RealArray) -> RealArray:
+    def arranged(self, array: RealArray) -> RealArray:
         """From methods × conditions × trials to sets × fields × trials."""
         found = np.where(self._condition[..., None] == NOWHERE, np.nan, array[:, self._condition])
         return np.swapaxes(found, 0, 1).reshape(len(self.sets), -1, array.shape[2])
 
     @cached_property
     def contest(self) -> Contest:
-        return Contest(self._arranged(self.sample.outcomes), self.sample.runs.design)
+        sample = self.sample
+        incomplete = (sample.incomplete[self._condition] & (self._condition != NOWHERE)).any(axis=0)
+        return Contest(self.arranged(sample.outcomes), sample.runs.design, np.tile(incomplete, len(sample.methods)))
 
     def for_cells(self, array: Array) -> Array:
         """From sets × fields to methods × conditions."""
@@ -51,7 +53,7 @@ class DiversitySets:
     def pair_table(self) -> pd.DataFrame:
         sample = self.sample
         runs = sample.runs
-        pairs = pairs_of(self.contest, self._arranged(sample.values), sample.sign)
+        pairs = pairs_of(self.contest, self.arranged(sample.values), sample.sign)
         method, setting = np.divmod(pairs.field, len(self.settings))
         a, b = (self._condition[side, setting] for side in (pairs.a, pairs.b))
         of_a, of_b = map(runs.condition_columns, (a, b))

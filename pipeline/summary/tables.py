@@ -9,7 +9,7 @@ from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.keys import dimension
-from drapsweep.pipeline.summary import scores, stops
+from drapsweep.pipeline.summary import missing, scores, stops
 from drapsweep.pipeline.summary.arrangement import Label
 from drapsweep.pipeline.summary.baseline import Baseline
 from drapsweep.pipeline.summary.columns import COLUMNS, Row
@@ -23,16 +23,17 @@ DIGEST_ROWS = 64  # of a table that is printed
 PAGE_ROWS = 300  # and of one in the report
 _UNEQUAL = 1.25  # times the cheapest algorithm's cost
 _CHECKS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
-BRIEF = ("n", "failed", "stopped", "mean", "median", "q90", *_CHECKS, "transforms", "seconds", "verdict")
-ACCURACY = ("n", "failed", "stopped", "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "transforms", "verdict")
+_COUNTS = ("n", "failed", "missing", "stopped")
+BRIEF = (*_COUNTS, "mean", "median", "q90", *_CHECKS, "transforms", "seconds", "verdict")
+ACCURACY = (*_COUNTS, "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "transforms", "verdict")
 CONVERGENCE = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
 _PAIRS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
 _ALWAYS_SHOWN = ("median_low", "mean")
 FAR_OFF_RULE = f"Far off: failed, or over {FAR_OFF} times worse than the condition's best median."
 _OTHER_SCORES = "Other scores are medians. Wavefront error is in rad; unpolished is before the polish and refinement."
 VERDICTS = (
-    "best: every other is beaten; tied: may be the best; trade-off: ahead on only one of typical error and "
-    "reliability (paired tests, 95%)."
+    "best: every other is beaten; tied: may be the best; trade-off: ahead on one of typical error, reliability and "
+    "stacks won, but behind on another (paired tests, 95%)."
 )
 
 
@@ -121,10 +122,10 @@ def cost_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     warnings = []
     unknown = rows_of(frame[frame["cost_unknown"]])
     if names := list(dict.fromkeys(algorithm_of(sweep, row) for row in unknown)):
-        text = f"The cost of {listed(names)} is unknown: FFTs of its own are not counted"
+        text = f"The cost of {listed(names)} is unknown: it makes transforms that cannot be counted"
         if has_budget:
             text += ", so the budget cannot hold it, and its verdict is not one at equal cost"
-        warnings.append(f"{text}. To be counted, it must transform only by P_A, or by M and M_adjoint.")
+        warnings.append(f"{text}. {missing.COUNTING_ADVICE}")
     if "algorithm" in sweep.axes and not has_budget and not any(sweep.values("tolerance")):
         alike = [dimension(key) for key in sweep.axes if keys.group_of(key) != "algorithm"]
         costs = frame.assign(all=0).groupby([*alike, "all"], dropna=False)["transforms"]  # pandas needs one key
@@ -177,13 +178,14 @@ def comparison(
     if "verdict" not in names:
         return table
     legend = (_OTHER_SCORES, FAR_OFF_RULE, verdicts_note(frame, sample), stops.legend(frame, sample))
-    return dataclasses.replace(table, legend=legend)
+    return dataclasses.replace(table, legend=legend, warnings=tuple(missing.in_verdicts(sample.runs, sample.metric)))
 
 
 def with_warnings(table: Table, frame: pd.DataFrame, sample: Sample) -> Table:
     """With what a reader must know before trusting the score."""
     checks = (scores.fit_warnings, scores.polish_warnings, cost_warnings)
-    return dataclasses.replace(table, warnings=tuple(text for check in checks for text in check(frame, sample)))
+    found = [text for check in checks for text in check(frame, sample)]
+    return dataclasses.replace(table, warnings=(*found, *missing.in_tables(sample.runs, sample.metric)))
 
 
 def summary(frame: pd.DataFrame, sample: Sample, names: Sequence[str] = BRIEF, most: int = DIGEST_ROWS) -> Table:

@@ -81,7 +81,7 @@ def _doubtful(race: Race, outcomes: RealArray) -> tuple[Array, Array]:
     contest = race.contest(outcomes)
     leader = contest.leaders[0]
     cap = outcomes.shape[1]
-    tied = np.flatnonzero(contest.unbeaten[:, 0] & (race.trials < cap))
+    tied = np.flatnonzero(contest.may_be_best[:, 0] & (race.trials < cap))
     tied = tied[tied != leader]
     tied = tied[np.argsort(-contest.behind[tied, 0], kind="stable")]
     ends = np.minimum(np.ceil(race.trials[tied] * _NARROWING_GROWTH).astype(int), cap)

@@ -7,7 +7,7 @@ import numpy as np
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.summary.arrangement import Label, label_of, labels_of, numbered
-from drapsweep.pipeline.summary.names import ranges_of
+from drapsweep.pipeline.summary.names import candidate_ranges
 from drapsweep.pipeline.summary.sets import set_axes
 from drapsweep.pipeline.tuning.course import Course
 from drapsweep.pipeline.tuning.race import Race, rounds, run_races
@@ -33,13 +33,14 @@ class Winner:
     undecided: int  # rivals that were never dropped
     verdict: str
     unbeaten: list[Label]  # the choices that may be the best, this one first
+    always_failed: list[Label]  # the choices at which every run failed
 
     @property
     def range_of_best(self) -> str:
         """Each raced key's values among the unbeaten; nothing if the winner is alone."""
         if len(self.unbeaten) < 2:
             return ""
-        return ranges_of(self.unbeaten)
+        return candidate_ranges(self.unbeaten, self.always_failed)
 
 
 def raced_axes(study: Study) -> list[str]:
@@ -90,7 +91,7 @@ def winners_of(course: Course, fields: list[Field], raced: list[str]) -> list[Wi
     found = []
     for field, contest, cell in zip(fields, contests, cells, strict=True):
         by_rank = np.argsort(contest.ranks[:, 0])
-        unbeaten = field.race.cells[by_rank[: max(1, contest.unbeaten.sum())]]
+        unbeaten = field.race.cells[by_rank[: max(1, contest.may_be_best.sum())]]
         winner = Winner(
             cell=cell,
             condition=field.condition,
@@ -100,6 +101,7 @@ def winners_of(course: Course, fields: list[Field], raced: list[str]) -> list[Wi
             undecided=int(field.race.alive[by_rank[1:]].sum()),
             verdict=str(contest.verdicts[by_rank[0], 0]),
             unbeaten=list(map(choice, unbeaten)),
+            always_failed=list(map(choice, field.race.cells[contest.always_failed[:, 0]])),
         )
         found.append(winner)
     return found

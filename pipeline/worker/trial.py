@@ -10,7 +10,7 @@ import numpy as np
 
 from drapsweep.pipeline.schema.run import Run, Simulated
 from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Metric, Stored
-from drapsweep.pipeline.schema.variables import SCORES, VARIABLES, bound
+from drapsweep.pipeline.schema.variables import BOUND_ADVICE, SCORES, VARIABLES, bound
 from drapsweep.pipeline.worker.components import Attachments, method_of, simulator_of
 from drapsweep.pipeline.worker.metrics import measure
 from drapsweep.solver.errors import require_finite
@@ -77,7 +77,9 @@ class Trial:
     def unsolved(self) -> Record:
         """The bound, which needs only the stack."""
         value = bound(Simulated(self.simulator, self.stack, self.shared))
-        if value is None or not np.isfinite(value):
+        if value is None:
+            raise TypeError(BOUND_ADVICE)
+        if not np.isfinite(value):
             raise FloatingPointError("the bound is not finite")
         return {"bound": value}
 

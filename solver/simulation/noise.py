@@ -15,10 +15,15 @@ _MAX_PHOTONS = 1e18  # NumPy draws Poisson counts as 64-bit integers
 
 @dataclass(frozen=True)
 class PixelNoise:
-    """What the Cramér–Rao bound needs of a noise model, in the unit of the clean image p.
+    """The statistics of a noise model, which its method `describe(images)` returns for the Cramér–Rao bound.
 
-    A pixel has the variance `per_photon` · p + `variance` (one for each plane), and is censored outside
-    [`floor`, `ceiling`].
+    A pixel whose clean intensity is p has the variance `per_photon` · p + `variance`. All are in the images' unit.
+
+    Attributes:
+        per_photon: the intensity of one photon, in each plane; 0 where there is no shot noise.
+        variance: the variance of the noise that does not depend on the light, in each plane.
+        floor: the lowest value that a pixel can record.
+        ceiling: the highest value that a pixel can record.
     """
 
     per_photon: RealArray

@@ -119,3 +119,20 @@ def test_far_off_is_a_ratio_in_either_direction():
     assert np.flatnonzero(Contest(values).far_off).tolist() == [4]
     assert np.flatnonzero(Contest(-values).far_off).tolist() == [5]
     assert not Contest(values - 0.9).far_off.any()
+
+
+@pytest.mark.parametrize("design", rules.Design)
+@pytest.mark.parametrize("trials", [2, 3, 6, 12])
+def test_a_method_that_always_fails_is_never_a_candidate(rng, design, trials):
+    errors = simulated.normal(rng, (4, 20, trials))
+    errors[1] = np.inf
+    contest = Contest(errors, design)
+    assert (contest.verdicts[1] == "").all()
+    assert (contest.ranks[1] >= contest.may_be_best.sum(axis=0)).all()
+    assert (contest.verdicts != "").any(axis=0).all()
+
+
+def test_a_few_failures_of_its_only_rival_do_not_make_a_method_the_best():
+    errors = np.array([[[1.0] * 6], [[np.inf] * 6]])
+    assert Contest(errors[..., :3]).verdicts.ravel().tolist() == ["", ""]
+    assert Contest(errors).verdicts.ravel().tolist() == ["best", ""]

@@ -11,8 +11,8 @@ from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.settings import Stopping
 from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.stopping.monitor import Monitor
-from drapsweep.pipeline.summary import paired, statistics
-from drapsweep.pipeline.summary.betting import always_valid
+from drapsweep.pipeline.summary import betting, paired, statistics
+from drapsweep.pipeline.summary.contest import Contest, Design
 
 SETTLED = Stopping(settled=True)
 
@@ -21,17 +21,74 @@ SETTLED = Stopping(settled=True)
 def test_over_all_signs_a_p_value_is_small_no_more_often_than_it_says(rng, alpha):
     signs = np.array(list(itertools.product([-1, 1], repeat=13)))
     sizes = np.append(rng.lognormal(0, 2, 11), [np.inf, 0.5])
-    for p in always_valid(signs * sizes, signs * (sizes > 1)):
-        assert np.mean(p[0] <= alpha) == np.mean(p[1] <= alpha) <= alpha
-    assert np.mean(always_valid(signs * sizes).typical[0] <= alpha) > alpha / 10
+    at_each_look = [betting.signed_rank((signs * sizes)[:, :n]) for n in range(1, 14)]
+    wins = np.cumsum([signs < 0, signs > 0], axis=-1)
+    for p in (np.min(at_each_look, axis=0), betting.sign_test(wins).min(axis=-1)):
+        assert alpha / 10 < np.mean(p[0] <= alpha) == np.mean(p[1] <= alpha) <= alpha
 
 
-def test_more_trials_never_raise_a_p_value_and_unshared_stacks_change_nothing(rng):
-    gaps = rng.normal(-0.4, 1, (50, 40))
-    p = np.array([always_valid(gaps[:, :n]).either[0] for n in (10, 20, 40)])
-    assert (np.diff(p, axis=0) <= 0).all()
-    assert np.median(p[-1]) < 0.2
-    np.testing.assert_allclose(always_valid(np.insert(gaps, [3, 40], np.nan, axis=1)).either[0], p[-1])
+def test_a_bet_on_a_share_of_the_stacks_holds_at_that_share(rng):
+    won = rng.random((2000, 300)) < 0.45
+    p = betting.sign_test(np.cumsum([won, ~won], axis=-1), 0.45)[0].min(axis=-1)
+    assert 0.03 < np.mean(p <= 0.1) <= 0.1
+
+
+def test_unshared_stacks_and_draws_change_no_p_value(rng):
+    gaps = rng.normal(-0.4, 1, (50, 100))
+    p = betting.signed_rank(gaps)
+    assert np.median(p[0]) < 0.05
+    np.testing.assert_allclose(betting.signed_rank(np.insert(gaps, [3, 40, 100], [np.nan, 0, np.nan], axis=1)), p)
+
+
+@pytest.mark.parametrize(("share", "winner"), [(0.66, 0), (0.75, 1)])
+def test_the_bet_and_wilcoxons_test_find_the_same_side_ahead(rng, share, winner):
+    """Two small gains outweigh two losses just where share² > ½, however large the losses are."""
+    gaps = paired.differences(*verdicts.skewed(share, 1.5, 0.1)(rng, (2, 5, 8000)))
+    for p in (betting.signed_rank(gaps), np.array([paired.signed_rank(gaps), paired.signed_rank(-gaps)])):
+        assert (p[winner] < 0.001).all()
+        assert (p[1 - winner] > 0.99).all()
+
+
+SKEWED = [
+    *(verdicts.skewed(share, 1.5, 0.3) for share in (0.6, 0.65, 0.7, 0.75)),
+    *(verdicts.skewed(share, loss, 0) for share, loss in ((0.6, 5), (0.7, 1.5), (0.75, np.inf))),
+    verdicts.unequal_spreads(0.3, 1),
+]
+
+
+@pytest.mark.parametrize("draw", SKEWED)
+def test_a_stopped_study_seldom_names_a_best_that_a_large_fixed_one_does_not(rng, draw):
+    errors = draw(rng, (2, 200, 2000))
+    assert stopping.unconfirmed_winners(Stopped.of(errors[..., :200], SETTLED).verdicts, errors) <= 0.12
+
+
+@pytest.mark.parametrize("draw", [verdicts.skewed(0.65, 1.5, 0.3), verdicts.skewed(0.6, 5, 0.3)])
+def test_nor_does_a_race(rng, draw):
+    errors = draw(rng, (2, 100, 2000))
+    raced = np.hstack([each.verdicts for each in verdicts.race_contests(errors[..., :64])])
+    assert stopping.unconfirmed_winners(raced, errors) <= 0.12
+
+
+def test_a_skewed_pair_stops_on_the_verdict_of_a_large_fixed_study(rng):
+    for share, reason, verdict in ((0.6, Reason.TRADE_OFF, "trade-off"), (0.88, Reason.BEST, "best")):
+        errors = verdicts.skewed(share, 1.5, 0.1)(rng, (2, 30, 2000))
+        stopped = Stopped.of(errors, SETTLED)
+        assert (Contest(errors).verdicts[1] == verdict).all()
+        assert np.mean((stopped.reasons[1] == reason) & (stopped.verdicts[1] == verdict)) > 0.9
+
+
+def test_stopping_never_lowers_the_evidence_that_a_win_needs(rng):
+    errors = verdicts.contaminated(rng, (2, 500, 40)) * rng.lognormal(0, 0.15, (2, 500, 1))
+    fixed, stopped = (Contest(errors, design).verdicts == "best" for design in (Design.FIXED, Design.STOPPED))
+    assert stopped.any()
+    assert fixed[stopped].all()
+
+
+def test_a_small_lead_on_every_stack_takes_twelve_trials_and_a_large_one_eight(rng):
+    errors = verdicts.lognormal(rng, (1, 1, 50)) * np.array([[1, 1], [1.05, 2]])[..., None]
+    stopped = Stopped.of(errors, SETTLED)
+    assert stopped.trials.tolist() == [[12, 8], [12, 8]]
+    assert stopped.verdicts.tolist() == [["best", "best"], ["", ""]]
 
 
 @pytest.mark.parametrize("kind", ["contaminated", "Pareto"])

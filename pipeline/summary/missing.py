@@ -1,0 +1,75 @@
+"""Sentences that name the runs and methods which a table leaves out, with the reason and the remedy."""
+
+from collections import Counter
+
+import numpy as np
+
+from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.schema.variables import BOUND_ADVICE, Status
+from drapsweep.pipeline.summary.names import method_name
+from drapsweep.pipeline.summary.runs import Runs
+from drapsweep.solver.arrays import Array
+
+# The columns beside the metric rest on these, or on variables that are always computed together with one of them.
+_OF_OTHER_COLUMNS = ("wavefront_error", "bound", "spectral_gap")
+COUNTING_ADVICE = "To be counted, a method must transform only by P_A, by M and M_adjoint, or by calling retrieve."
+
+
+def _by_method(runs: Runs, counts: Array) -> Counter[str]:
+    """Add up counts of methods × conditions under each method's name."""
+    totals: Counter[str] = Counter()
+    for method in np.flatnonzero(counts.any(axis=1)).tolist():
+        totals[method_name(runs.sweep, runs.methods[method])] += int(counts[method].sum())
+    return totals
+
+
+def _fill_advice(runs: Runs) -> str:
+    return "To compute it, run the study again with fill=true."
+
+
+def remedy(runs: Runs, name: str) -> str:
+    """Say why some finished runs lack a variable, and how to get it."""
+    lacking = runs.lacking(name).any(axis=2)
+    if name == "transforms" and runs.has_unknown_cost.any():
+        return f"Their cost is unknown. {COUNTING_ADVICE}"
+    has_own_noise = runs.of_each_condition(lambda condition: not condition.noise.is_ours)
+    if name == "bound" and (lacking & has_own_noise).any():
+        return BOUND_ADVICE
+    return _fill_advice(runs)
+
+
+def _lacking(runs: Runs, name: str, consequence: str) -> list[str]:
+    totals = _by_method(runs, runs.lacking(name).sum(axis=2))
+    if not totals:
+        return []
+    whose = listed([f"{count:,} of {method}" for method, count in totals.items()])
+    total = counted(totals.total(), "finished run")
+    return [f"{name} is missing from {total}: {whose}. {consequence} {remedy(runs, name)}"]
+
+
+def _not_run(runs: Runs) -> list[str]:
+    if runs.provenance.race_is_finished:
+        return []
+    waiting = (runs.status == Status.PENDING).any(axis=2)
+    waiting &= ~np.isin(runs.status, [Status.DONE, Status.FAILED]).any(axis=2)
+    totals = _by_method(runs, waiting)
+    if not totals:
+        return []
+    names = list(totals)
+    if len(runs.conditions) > 1:
+        names = [f"{method} in {counted(count, 'condition')}" for method, count in totals.items()]
+    return [f"No run has finished for {listed(names)}, so the tables and the verdicts leave that out."]
+
+
+def in_verdicts(runs: Runs, metric: str) -> list[str]:
+    """Return a sentence for each kind of run that a comparison on the metric cannot use."""
+    return [*_not_run(runs), *_lacking(runs, metric, "A condition with such runs gets no verdict.")]
+
+
+def in_tables(runs: Runs, metric: str) -> list[str]:
+    """Return those sentences, and one for each other column that rests on fewer runs than its row has."""
+    found = in_verdicts(runs, metric)
+    for name in _OF_OTHER_COLUMNS:
+        if name != metric and not runs.sweep.stored.bound_only:
+            found += _lacking(runs, name, "The columns that need it leave those runs out.")
+    return found
