@@ -28,7 +28,7 @@ def _on_the_whole_wavefront(analysis: Analysis) -> list[str]:
     if analysis.sample.metric != "phase_error" or len(analysis.frame) > tables.DIGEST_ROWS:
         return []
     whole = analysis.wavefront
-    if whole is None or whole.sample.incomplete.any():
+    if whole is None or whole.sample.incomplete.any() or analysis.sample.incomplete.any():
         return []
     if np.array_equal(_judged(whole).contest.verdicts, _judged(analysis).contest.verdicts):
         return []

@@ -105,7 +105,7 @@ def best_values(analysis: Analysis, key: str) -> list[str]:
     free = runs.moving_with([*runs.parameters, *conditions])
     found = _by_method(judged, analysis.sample, free)
     if not found and analysis.sample.incomplete.any():
-        return [f"There is no verdict on which {key} is best, because some runs lack a value."]
+        return [f"There is no verdict on {key}, because some runs have no value of {analysis.sample.metric}."]
     if not found:
         return [f"These trials are too few to say which {key} is best."]
     if len(found) > 2 * _MOST_TOLD:

@@ -38,6 +38,10 @@ class _Story:
     def _incomplete(self) -> Mask:
         return np.broadcast_to(self.contest.incomplete, len(self.places))
 
+    @property
+    def _no_verdict(self) -> str:
+        return f"there is no verdict, because some runs have no value of {self.sample.metric}."
+
     def _median(self, contender: int, field: int) -> str:
         """Return words such as "a median phase error of 0.0451", with the median that the tables have."""
         values = self.values[contender, field]
@@ -118,7 +122,7 @@ class _Story:
     def _in_field(self, field: int) -> str:
         contest = self.contest
         if self._incomplete[field]:
-            return f"there is no verdict, because some runs lack the {self._metric}."
+            return self._no_verdict
         if not contest.may_be_best[:, field].any():
             return "every run failed."
         text = self._verdict(field)
@@ -155,7 +159,7 @@ class _Story:
         found = [self._over_all(judged)] if judged else []
         of_all = f"of the {len(fields):,} conditions"
         if incomplete := int(self._incomplete.sum()):
-            found.append(f"In {incomplete:,} {of_all} there is no verdict, because some runs lack the {self._metric}.")
+            found.append(f"In {incomplete:,} {of_all} {self._no_verdict}")
         if failed := len(fields) - len(judged) - incomplete:
             found.append(f"In {failed:,} {of_all}, every run failed.")
         return found

@@ -33,6 +33,7 @@ class Monitor:
         self.needed = np.zeros(cells, int)
         self.needed[table[self._present]] = self._ends[0]
         self.reasons = np.where(self.needed, Reason.OPEN, Reason.FIXED)
+        self.lacking = np.zeros(cells, bool)  # the cells with a finished run that has no value
 
     def look_after(self, trials: Array) -> Array:
         """The cap only cuts the schedule short, so a study with a higher one takes the same course."""
@@ -52,7 +53,12 @@ class Monitor:
         cells = self._table[:, conditions]
         present = self._present[:, conditions]
         seen = present[..., None] & (np.arange(end) < self.needed[cells][..., None])
-        reasons = self._judged(np.where(seen, values[cells, :end], np.nan), seen & failed[cells, :end])
+        values, failed = np.where(seen, values[cells, :end], np.nan), seen & failed[cells, :end]
+        lacking = (seen & ~failed & np.isnan(values)).any(axis=2)
+        if lacking.any():
+            self.lacking[cells[lacking]] = True
+            return
+        reasons = self._judged(values, failed)
         if end == self._cap:
             reasons[(reasons == Reason.OPEN) & seen.all(axis=2)] = Reason.CAP
         self.reasons[cells[present]] = reasons[present]
@@ -67,11 +73,11 @@ class Monitor:
         return np.flatnonzero(goes_on.any(axis=0) & ~waits.any(axis=0))
 
     def advance(self, values: RealArray, failed: Mask, finished: Array) -> None:
-        """Take every look that can be taken.
+        """Take every look that can be taken, unless one finds a cell that is `lacking`.
 
         `values` and `failed` are cells × trials, and `finished` is how many trials each cell has without a gap.
         """
-        while len(due := self._due(finished)):
+        while not self.lacking.any() and len(due := self._due(finished)):
             end = int(self._ends[due].min())
             due = due[self._ends[due] == end]
             at_once = fields_at_once(len(self._table), end)

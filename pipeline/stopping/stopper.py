@@ -12,6 +12,7 @@ from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.stopping.monitor import Monitor
 from drapsweep.pipeline.summary.arrangement import Arrangement
+from drapsweep.pipeline.summary.missing import require_values
 from drapsweep.pipeline.summary.runs import rounding_of
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
@@ -29,23 +30,24 @@ class _Stopper:
         stored = session.results.grid.cells
         table = Arrangement(requested).cell
         table = np.where(table == NOWHERE, NOWHERE, requested.positions(stored)[table])
-        self._twins = stored.twins
+        self._cells = stored
         variable = session.results.sweep.layout[self.metric]
         self._monitor = Monitor(rule, variable, rounding_of(sweep), table, stored.count, sweep.trials)
 
     @property
     def needed(self) -> Array:
-        return np.asarray(self._monitor.needed[self._twins])
+        return np.asarray(self._monitor.needed[self._cells.twins])
 
     @property
     def reasons(self) -> Array:
-        return np.asarray(self._monitor.reasons[self._twins])
+        return np.asarray(self._monitor.reasons[self._cells.twins])
 
     def look_after(self, trials: Array) -> Array:
         return self._monitor.look_after(trials)
 
     def advance(self, values: RealArray, failed: Mask, finished: Array) -> None:
         self._monitor.advance(values, failed, finished)
+        require_values("stop.metric", self.metric, self._cells, self._monitor.lacking)
 
 
 def run_until_stopped(session: Session) -> None:

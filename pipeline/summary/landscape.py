@@ -133,7 +133,7 @@ class Landscape:
         leader = label_name(terrain.labels[terrain.leader])
         where = f" with {label_name(terrain.condition)}" if terrain.condition else ""
         if terrain.contest.incomplete:
-            return f"There is no verdict{where}, because some runs lack the {metric_name(self.sample.metric)}."
+            return f"There is no verdict{where}, because some runs have no value of {self.sample.metric}."
         if not verdicts.any():
             return f"Of {tried}{where}, {leader} leads, on too few trials for a verdict."
         if verdicts[terrain.leader] == BEST:

@@ -4,11 +4,13 @@ from collections import Counter
 
 import numpy as np
 
+from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.variables import BOUND_ADVICE, Status
 from drapsweep.pipeline.summary.names import method_name
 from drapsweep.pipeline.summary.runs import Runs
-from drapsweep.solver.arrays import Array
+from drapsweep.solver.arrays import Array, Mask
+from drapsweep.solver.errors import InputError
 
 # The columns beside the metric rest on these, or on variables that are always computed together with one of them.
 _OF_OTHER_COLUMNS = ("wavefront_error", "bound", "spectral_gap")
@@ -73,3 +75,17 @@ def in_tables(runs: Runs, metric: str) -> list[str]:
         if name != metric and not runs.sweep.stored.bound_only:
             found += _lacking(runs, name, "The columns that need it leave those runs out.")
     return found
+
+
+def require_values(key: str, metric: str, cells: Cells, lacking: Mask) -> None:
+    """Refuse to race or stop on a metric that finished runs lack, since their method would be dropped as a loser.
+
+    `key` is the one that chose the metric, and `lacking` marks the cells that have such runs.
+    """
+    names = dict.fromkeys(cells.specs(cell)[0].algorithm.name for cell in np.flatnonzero(lacking).tolist())
+    if not names:
+        return
+    text = f"{key}={metric} cannot be used, because finished runs of {listed(list(names))} have no value of it."
+    if metric == "transforms":
+        text += f" Their cost is unknown. {COUNTING_ADVICE}"
+    raise InputError(f"{text} Leave that algorithm out, or choose another {key}. The finished runs are kept.")

@@ -119,6 +119,8 @@ def cost_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     """Where a verdict is not one at equal cost, though it looks it."""
     sweep = sample.runs.sweep
     has_budget = any(sweep.values("budget"))
+    if sample.metric == "transforms":  # then the cost is what is compared, and an unknown one is a missing value
+        return []
     warnings = []
     unknown = rows_of(frame[frame["cost_unknown"]])
     if names := list(dict.fromkeys(algorithm_of(sweep, row) for row in unknown)):

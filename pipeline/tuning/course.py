@@ -11,6 +11,7 @@ from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.settings import Tuning
 from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.summary.missing import require_values
 from drapsweep.pipeline.summary.runs import rounding_of
 from drapsweep.pipeline.summary.sample import outcomes_of
 from drapsweep.solver.arrays import Array, Mask, RealArray
@@ -53,8 +54,11 @@ class Course:
     def values(self) -> RealArray:
         """The metric of the runs that were used, as cells × trials; NaN where a run failed."""
         session = self._session
-        values = np.where(session.ledger.status == Status.DONE, session.results.values(self.tuning.metric), np.nan)
-        return np.where(self.used, values[self._positions, : self.grid.shape[1]], np.nan)
+        ours = self._positions, slice(self.grid.shape[1])
+        done = self.used & (session.ledger.status[ours] == Status.DONE)
+        values = np.where(done, session.results.values(self.tuning.metric)[ours], np.nan)
+        require_values("tune.metric", self.tuning.metric, self.grid.cells, (done & np.isnan(values)).any(axis=1))
+        return values
 
     def outcomes(self) -> RealArray:
         """Of the trials that are raced on."""
