@@ -16,7 +16,7 @@ from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.study_scope import StudyScope
 from drapsweep.pipeline.config.sweep import Point
 from drapsweep.pipeline.config.values import is_interpolated
-from drapsweep.pipeline.schema.settings import Value
+from drapsweep.pipeline.schema.settings import Value, hashable
 from drapsweep.solver.errors import InputError
 
 
@@ -85,6 +85,19 @@ class Stepper:
         zipping.check_equal(tuple(columns), {key: len(values) for key, values in columns.items()})
         for values in zip(*columns.values(), strict=True):
             yield point | dict(zip(columns, values, strict=True))
+
+    def first_point(self, follower: Follower) -> Point:
+        """Return the follower's first value, with the first values of the keys that it depends on."""
+        return next(self._decided({}, follower))
+
+    def has_more_values(self, follower: Follower, count: int) -> bool:
+        """Return whether the follower has over `count` different values. It resolves no more than it needs to."""
+        seen = set()
+        for point in itertools.islice(self._decided({}, follower), MAX_AXIS_VALUES + 1):
+            seen.add(hashable(point[follower.key]))
+            if len(seen) > count:
+                return True
+        return False
 
     def points(self, follower: Follower, among: list[Point] | None = None) -> list[Point]:
         """Each of those points, with each value of the follower and of whatever that depends on."""

@@ -11,12 +11,14 @@ from drapsweep.pipeline.config.given import leave_out
 from drapsweep.pipeline.config.metrics import named_metrics
 from drapsweep.pipeline.config.points import as_axes
 from drapsweep.pipeline.config.scope import UndecidedError, mentioned
+from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES
 from drapsweep.pipeline.config.spans import Span
 from drapsweep.pipeline.config.study_scope import StudyScope, is_variable
-from drapsweep.pipeline.config.sweep import Point
+from drapsweep.pipeline.config.sweep import Point, Sweep
 from drapsweep.pipeline.config.tree import Content, Tree
+from drapsweep.pipeline.config.validate import MAX_RUNS, check_size
 from drapsweep.pipeline.config.values import distinct, is_interpolated, shown, texts_in
-from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
 from drapsweep.solver.errors import InputError
@@ -83,7 +85,7 @@ class _Resolution:
         try:
             values = [self._stepper.value_at(follower, {})]
         except UndecidedError:
-            if follower.assignment.swept:
+            if follower.assignment.swept or (follower.key != "label" and self._stepper.has_more_values(follower, 1)):
                 return False
             values = distinct([point[follower.key] for point in self._stepper.points(follower)])
         if follower.key == "label" and len(values) > 1:
@@ -108,7 +110,7 @@ class _Resolution:
 
     def _check_can_step(self, follower: Follower) -> None:
         if obstacle := self._obstacle(follower):
-            point = self._stepper.points(follower)[0]
+            point = self._stepper.first_point(follower)
             leaders = [key for key in point if key != follower.key and self._study.assignment(key).swept]
             with follower.assignment.located():
                 raise InputError(f"{follower.assignment} cannot step with {listed(leaders)}: {obstacle}.")
@@ -129,6 +131,7 @@ class _Resolution:
         """The followers and the keys that they follow become axes."""
         for follower in followers:
             self._check_can_step(follower)
+        self._check_size(followers)
         points = self._stepper.together(followers)
         self._stepped = set(points[0])
         sources = {key: self._study.assignment(key) for key in points[0] if self._study.assignment(key).swept}
@@ -150,6 +153,30 @@ class _Resolution:
             if assignment.swept and assignment.key not in self._stepped:
                 leave_out(assignment, "no key of the study changes with it")
             self._given.remove(assignment.key)
+
+    def _check_size(self, followers: list[Follower]) -> None:
+        """Refuse a sweep that is sure to be too large, before the followers are resolved at each of its points."""
+        axes = {
+            each.key: each.value
+            for each in self._given
+            if each.swept and isinstance(each.value, list) and keys.can_be_swept(each.key)
+            if not is_interpolated(each.value)
+        }
+        zipped = tuple(key for key in axes if key in self._stepper.zipped)
+        trials = inferred(self._given.get("trials", keys.KEYS["trials"].default).value)
+        trials = trials if isinstance(trials, int) else 1
+        plain = Sweep({}, axes, {}, {}, {}, max(trials, 1), zipped)
+        check_size(plain)
+        runs = max(plain.size(axes), 1) * plain.trials
+        room = MAX_RUNS // runs
+        for follower in (each for each in followers if keys.can_be_swept(each.key) and not each.owner):
+            # One that follows only the user's own variables is an axis beside the plain ones.
+            is_an_axis = room < MAX_AXIS_VALUES and self._stepper.first_point(follower).keys().isdisjoint(axes)
+            if is_an_axis and self._stepper.has_more_values(follower, room):
+                raise InputError(
+                    f"{follower.assignment.cited} has over {counted(room, 'value')}, with {counted(runs, 'run')} for "
+                    f"each, and the limit is {MAX_RUNS:,} runs. Split the sweep into several studies."
+                )
 
     def resolve(self) -> Tree:
         followers = self._followers()

@@ -1,8 +1,10 @@
 """The keys of a study as OmegaConf sees them, for it to resolve interpolations and call resolvers."""
 
 import functools
+import itertools
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 
 from hydra.core.utils import setup_globals
@@ -25,9 +27,12 @@ from drapsweep.solver.errors import InputError
 
 CHOICES = "hydra.runtime.choices"
 _UNDECIDED = "drapsweep.undecided"  # a resolver
+_COUNTED = "drapsweep.counted"  # another
+_MOST_REFERENCES = 2000  # that are followed for one value, beyond those that are written in it
 _SCRATCH = "_resolved_"  # the key that holds a value while it is resolved
 _OPENING = re.compile(r"(?<!\\)\$\{\s*([^${}:\s]*)(:?)")  # up to the end of a key's name, or of a resolver's
 _PLAIN = re.compile(r"(?<!\\)\$\{\s*([^${}:.\s][^${}:\s]*)\s*\}")
+_FIRST_NAME = re.compile(r"((?<!\\)(?:\\\\)*\$\{\s*\.*\[?)([^\s.:\[\]${}]+)")  # of a key or of a resolver
 _NAMES = re.compile(r"\$\{\s*(?:oc\.(?!env)[\w.]+:\s*['\"]?)?\.*(\w+)")
 
 
@@ -43,11 +48,38 @@ def _undecided(key: str) -> None:
     raise UndecidedError(key)
 
 
+class _ExpansionError(InterpolationResolutionError):
+    """A value takes too many references to resolve."""
+
+
+_references: ContextVar[Iterator[int]] = ContextVar("references")  # counts them for the value that is being resolved
+
+
+def _count_reference(encoded: str) -> str:
+    if next(_references.get(itertools.repeat(0))) >= _MOST_REFERENCES:
+        raise _ExpansionError(f"its references lead to over {_MOST_REFERENCES:,} others")
+    return bytes.fromhex(encoded[1:]).decode(errors="surrogatepass")
+
+
+def _with_counting(text: str) -> str:
+    """Return the text with the first name of each interpolation passed through a resolver that counts its uses.
+
+    OmegaConf resolves a key anew at each reference to it, so a few lines that refer to each other ten times would take
+    it hours. Only a count can tell, since the name of a key may itself be the result of an interpolation.
+    """
+
+    def counted(found: re.Match[str]) -> str:
+        return f"{found[1]}${{{_COUNTED}:x{found[2].encode(errors='surrogatepass').hex()}}}"
+
+    return text if text.startswith(f"${{{_UNDECIDED}:") else _FIRST_NAME.sub(counted, text)
+
+
 @functools.cache
 def _register() -> None:
     if not OmegaConf.has_resolver("now"):
         setup_globals()
     OmegaConf.register_new_resolver(_UNDECIDED, _undecided, replace=True)
+    OmegaConf.register_new_resolver(_COUNTED, _count_reference, replace=True)
 
 
 def undecided(key: str) -> str:
@@ -92,7 +124,10 @@ class Scope:
 
     def _put(self, path: str, key: str, value: Value) -> None:
         plain = with_texts(value, str) if key in ("label", "output") else inferred(value)
-        OmegaConf.update(self._config, path, with_texts(plain, functools.partial(self._respelt, key)), merge=False)
+        plain = with_texts(plain, functools.partial(self._respelt, key))
+        if not path.endswith(_SCRATCH):
+            plain = with_texts(plain, _with_counting)
+        OmegaConf.update(self._config, path, plain, merge=False)
 
     def set(self, key: str, value: Value) -> None:
         """A key that has no place, such as an element of a number, is refused in its turn."""
@@ -121,12 +156,15 @@ class Scope:
 
     def resolved(self, assignment: Assignment) -> Value:
         """Its value. It raises UndecidedError if that depends on a key that has no value yet."""
+        counting = _references.set(itertools.count())
         try:
             return with_texts(assignment.value, functools.partial(self._resolved, assignment.key))
         except UndecidedError:
             raise
         except (OmegaConfBaseException, RecursionError, ValueError) as error:
             raise self._unresolved(assignment, error) from None
+        finally:
+            _references.reset(counting)
 
     def _unresolved(self, assignment: Assignment, error: BaseException) -> InputError:
         cause = str(error).splitlines()[0].rpartition("while resolving interpolation: ")[2].strip("\"'")
@@ -135,6 +173,8 @@ class Scope:
             name = cause.partition("'")[2].partition("'")[0]
             cause = f"the study has no key {name}"
             fix = key_suggestion(name, self._keys) or "drapsweep run --cfg job shows its keys."
+        elif isinstance(error, _ExpansionError):
+            fix = "Write the value out plainly."
         elif isinstance(error, UnsupportedInterpolationType):
             fix = "The resolvers are OmegaConf's, Hydra's, and any that you register in Python."
         elif isinstance(error, RecursionError) or "recursi" in cause.lower():

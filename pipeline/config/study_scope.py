@@ -31,6 +31,7 @@ class StudyScope:
         self.parameters = functools.cache(self._parameters)
         self._alternative = alternative
         self._scopes: dict[frozenset[tuple[str, str]], Scope] = {}  # by the choices
+        self._swept_values: dict[tuple[frozenset[tuple[str, str]], str], str] = {}  # that each of those scopes has now
 
     def assignment(self, key: str) -> Assignment:
         return self.groups.get(key) or self.given.get(key)
@@ -95,5 +96,8 @@ class StudyScope:
             self._scopes[names] = self._with_choices(chosen)
         scope = self._scopes[names]
         for key in (each.key for each in self.given if each.swept):
-            self._set(scope, chosen, key, point.get(key, undecided(key)))
+            value = point.get(key, undecided(key))
+            if self._swept_values.get((names, key)) != repr(value):  # OmegaConf is slow to set a key
+                self._set(scope, chosen, key, value)
+                self._swept_values[names, key] = repr(value)
         return scope
