@@ -13,6 +13,7 @@ from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.commands import COMMANDS
 from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.advice import fill_command, study_file_command
 from drapsweep.pipeline.store.building import build_store
 from drapsweep.pipeline.store.claim import claimed
 from drapsweep.pipeline.store.dataset import open_dataset
@@ -50,12 +51,20 @@ def _warn(results: Results) -> None:
     versions = sorted({each.versions["drapsweep"] for each in results.provenance.invocations if each.runs})
     if len(versions) > 1:
         log.warning(f"The runs come from drapsweep versions {listed(versions)}.")
-    pending = results.status() == Status.PENDING
+    study = results.location.home, results.sweep, results.provenance
+    status = results.status()
+    pending = status == Status.PENDING
     if count := results.grid.count(pending):
         trials = results.sweep.first_trial + np.flatnonzero(pending.any(axis=0))
         log.warning(
-            f"No part has {counted(count, 'run')}, among trials {trials[0]} to {trials[-1]}. They are pending, and "
-            "`drapsweep status` says how to go on."
+            f"No part has {counted(count, 'run')}, among trials {trials[0]} to {trials[-1]}. They are pending. "
+            f"To compute them: {study_file_command(*study)}"
+        )
+    metric = results.provenance.metric
+    lacking = results.lacking(set(results.incomplete) & {metric}, status == Status.DONE)
+    if count := results.grid.count(lacking):
+        log.warning(
+            f"The parts lack {metric} for {counted(count, 'finished run')}. To compute it: {fill_command(*study)}"
         )
 
 

@@ -23,8 +23,10 @@ def _say_what_is_there(session: Session) -> None:
     grid = session.results.grid
     if done := session.count(Status.DONE, session.wanted):
         log.info(f"{counted(done, 'run')} already done in {output}.")
-    if lacking := grid.count(session.ledger.lacking & session.wanted):
-        log.info(f"Solving {lacking:,} of them again, for the variables that they lack; their values stay as they are.")
+    if lacking := grid.count((session.ledger.lacking & session.wanted) | session.runs_to_fill):
+        log.info(f"Solving {counted(lacking, 'finished run')} again, only to compute the variables that are missing.")
+    if session.study.options.fill_only:
+        return
     excluded = grid.cells.matching(session.study.sweep.excluded)[:, None] & ~session.wanted
     if kept := session.count(Status.DONE, excluded):
         log.warning(f"exclude matches {counted(kept, 'run')} that {output} already holds, and nothing done is dropped.")
@@ -34,7 +36,7 @@ def run_loaded(study: Study, client: "Client | None" = None) -> Path:
     """Returns the study's folder."""
     with open_session(study, client) as session:
         _say_what_is_there(session)
-        if study.options.stop.is_on:
+        if study.options.stop.is_on and not study.options.fill_only:
             from drapsweep.pipeline.stopping.stopper import run_until_stopped  # which loads the statistics
 
             run_until_stopped(session)

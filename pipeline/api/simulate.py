@@ -6,11 +6,11 @@ from threadpoolctl import threadpool_limits
 
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.functions import Functions, by_group
-from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.mappings import Overrides, sweep_word, words_of
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import abridged, shown
+from drapsweep.pipeline.config.values import abridged
 from drapsweep.pipeline.schema.settings import ConditionSpec, identity
 from drapsweep.pipeline.store.group import term_coordinates
 from drapsweep.pipeline.worker.components import simulator_of
@@ -28,7 +28,7 @@ def _only_condition(sweep: Sweep) -> ConditionSpec:
         values = sweep.values(key)
         raise InputError(
             f"simulate makes one stack, but {key} has the values {abridged(values)}: "
-            f"give one, as in {key}={shown(values[0])}."
+            f"give one, as in {sweep_word(key, values[:1])}."
         )
     return conditions[0]
 

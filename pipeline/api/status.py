@@ -1,7 +1,7 @@
 """How far a study has come. It only reads."""
 
-import shlex
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,10 +13,12 @@ from drapsweep.pipeline.cluster.detached import driver_log, order_file
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
 from drapsweep.pipeline.cluster.systems import State
 from drapsweep.pipeline.config.mappings import Overrides
-from drapsweep.pipeline.config.words import without_recompute
+from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.messages import counted, duration
 from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.store.folder import STORE, STUDY_FILE, ending_of, find_store, is_saved
+from drapsweep.pipeline.store.advice import fill_command, resume_command
+from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.store.folder import STORE, ending_of, find_store, is_saved
 from drapsweep.pipeline.store.heartbeat import Pace, current_pace
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.store.survey import Survey, read_steadily
@@ -61,22 +63,13 @@ def _drivers(drivers: dict[Entry, State | None], output: Path) -> str:
     return f"Detached: of its drivers, {jobs}. Their log is {driver_log(output)}"
 
 
-def _in_folder(command: str, output: Path) -> str:
-    """The folder may have been renamed since the command was given."""
-    words = shlex.split(command)
-    named = [word for word in words if word.startswith("output=")]
-    if named and Path(named[-1].removeprefix("output=")).resolve() == output.resolve():
-        return command
-    return shlex.join([*(word for word in words if word not in named), f"output={output}"])
-
-
-def _next_command(results: Results) -> str:
-    output = results.location.study
-    if output is None:
-        return f"put the store in a folder as {STORE}, and give that as output= to: {results.invocation.command}"
-    if results.invocation.verb != "merge":
-        return _in_folder(without_recompute(results.invocation.command), output)
-    return shlex.join(["drapsweep", "run", str(output / STUDY_FILE), f"output={output}"])
+def _advice(results: Results, command: Callable[[Path, Sweep, Provenance], str]) -> str:
+    """Return the end of a sentence that advises a command. A store must be in a study's folder before it can run."""
+    if results.location.study:
+        return f": {command(results.location.study, results.sweep, results.provenance)}"
+    if results.location.is_zipped:
+        return ", unzip it, and give its folder to drapsweep status."
+    return f", put the store in a folder as {STORE}, and give that folder to drapsweep status."
 
 
 def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
@@ -95,7 +88,7 @@ def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
             rate += f"; the pending ones need {roughly} {duration(pending * seconds / runs)} on one core"
         lines.append(f"{rate}.")
     if pending or failed:
-        lines.append(f"To go on: {_next_command(results)}")
+        lines.append(f"To go on{_advice(results, resume_command)}")
     return lines
 
 
@@ -134,13 +127,10 @@ def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace |
         lines += _at_rest(results, tally.pending, tally.failed)
         if not drivers and order_file(output).exists():
             lines.append(f"The detached driver has ended early. {ending_of(driver_log(output))}")
-    blank = results.incomplete
-    if ours := [name for name in blank if name not in results.sweep.metrics]:
-        lines.append(f"Some finished runs lack {', '.join(ours)}: run with fill=true computes that.")
-    if own := [name for name in blank if name in results.sweep.metrics]:
-        lines.append(
-            f"Some finished runs may lack {', '.join(own)}: a run that has that among its metrics computes it."
-        )
+    if results.incomplete and tally.done:
+        lines.append(f"Some finished runs may lack {', '.join(results.incomplete)}.")
+        if not pace and not is_queued:
+            lines.append(f"To compute what they lack{_advice(results, fill_command)}")
     lines += _failures(results, (survey.status == Status.FAILED) & distinct[:, None])
     return replace(tally, text="\n".join(lines), running=pace is not None or is_queued)
 

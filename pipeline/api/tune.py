@@ -15,6 +15,7 @@ from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.summary import scores, statistics
@@ -99,7 +100,8 @@ def tune_loaded(study: Study, client: "Client | None" = None) -> Tuned:
         winners = winners_of(course, fields, raced)
         if all(np.isnan(each.scores).all() for each in winners):
             raise StudyError(
-                f"Every fresh run failed, so nothing is the best. For the reasons: drapsweep status {study.output}"
+                "Every fresh run failed, so nothing is the best. For the reasons: "
+                f"drapsweep status {shell_path(study.output)}"
             )
         write_atomically(path, best_file(study, winners).encode(errors="replace"))
         session.results.invocation.race_finished = True

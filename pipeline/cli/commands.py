@@ -11,6 +11,7 @@ from drapsweep.pipeline.cli import DONE, FAILED, completion, usage
 from drapsweep.pipeline.config.words import only_shows
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.schema.commands import COMMANDS, Subject
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.errors import InputError, check_choice
 
@@ -25,7 +26,7 @@ _HELP = ("-h", "--help")
 
 
 def _closing(output: Path, failed: int) -> int:
-    folder = shlex.quote(str(output))
+    folder = shell_path(output)
     print(f"Results: {output / 'results.zarr'}", flush=True)
     log.info(f"For figures and paired comparisons: drapsweep report {folder}")
     if not failed:

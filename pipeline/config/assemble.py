@@ -140,13 +140,13 @@ class _Assembly:
         given.sort(key=lambda each: keys.rank(each.key))
         (count,) = self._value_of("sample")
         sample = self._given.get("sample")
-        with given[0].located():
-            intervals.check_use(given[0], sample, self._given.get("zip"), searched=searched)
         for assignment in given:
             with assignment.located():
                 self._spans[assignment.key] = intervals.span_of(
                     assignment, self._chosen.takers(assignment.key), self._typed
                 )
+        with given[0].located():
+            intervals.check_use(given[0], self._spans, sample, self._given.get("zip"), searched=searched)
         seed = 0 if "seed" in self._spans else intervals.seed_of(self._value_of("seed"))
         with sample.located():
             points = intervals.drawn(self._spans, sample, count or 1, seed)

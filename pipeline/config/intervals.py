@@ -10,9 +10,9 @@ from drapsweep.pipeline.config.assignments import Assignment
 from drapsweep.pipeline.config.coercion import item_type, unannotated
 from drapsweep.pipeline.config.own_values import Takers, check_accepted
 from drapsweep.pipeline.config.spacing import MAX_AXIS_VALUES, SpacingError
-from drapsweep.pipeline.config.spans import Span, sobol_points
+from drapsweep.pipeline.config.spans import Span, count_points, sobol_points
 from drapsweep.pipeline.config.sweep import Point, Sweep
-from drapsweep.pipeline.config.values import is_number
+from drapsweep.pipeline.config.values import is_number, shown
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.settings import Value
@@ -22,6 +22,7 @@ from drapsweep.solver.projection.scheme import Interval
 Ranges = Mapping[str, Mapping[str, Interval]]  # what each algorithm accepts, by key and then by algorithm
 
 _EXAMPLE_STEPS = 10
+_EXAMPLE_SAMPLE = 200
 
 
 def _in_the_keys_type(assignment: Assignment, hint: Any, usual: Value) -> Span:
@@ -70,13 +71,24 @@ def accepted(key: str, takers: Takers) -> dict[str, Interval]:
     return {name: each.ranges[parameter] for name, each in takers.items() if parameter in each.ranges}
 
 
-def check_use(first: Assignment, sample: Assignment, zipped: Assignment, *, searched: bool) -> None:
-    """`first` is one of the intervals, and `searched` whether the command can search."""
-    span: Span = first.value
+def _example_list(span: Span) -> str:
+    """Return an expression for some of the interval's values. Its ends need not be possible ones."""
+    if span.whole:
+        return f"int(linspace({span.low},{span.high},{min(_EXAMPLE_STEPS, span.high - span.low + 1)}))"
+    margin = 0.5 / _EXAMPLE_STEPS
+    function = "geomspace" if span.log else "linspace"
+    return f"{function}({shown(span.at(margin))},{shown(span.at(1 - margin))},{_EXAMPLE_STEPS})"
+
+
+def check_use(
+    first: Assignment, spans: Mapping[str, Span], sample: Assignment, zipped: Assignment, *, searched: bool
+) -> None:
+    """Refuse intervals that the command cannot use. `first` gives one of them; `searched` is whether it can search."""
     if sample.value is None and not searched:
         raise InputError(
-            f"{first} has no end of values. Add sample=200 to draw so many points, use drapsweep tune to search it, "
-            f"or list some: '{first.key}=linspace({span.low:g},{span.high:g},{_EXAMPLE_STEPS})'."
+            f"{first} is not a list of values. Add sample={min(_EXAMPLE_SAMPLE, count_points(spans))} to draw that "
+            f"many points, use drapsweep tune to search it, or list some: "
+            f"'{first.key}={_example_list(spans[first.key])}'."
         )
     if zipped.value:
         raise InputError(f"{first} and {zipped} both need the dimension {keys.POINT}: keep one.")

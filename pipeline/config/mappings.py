@@ -11,9 +11,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from drapsweep.pipeline.config.coercion import needs_its_unit
 from drapsweep.pipeline.config.overrides import SWEEPER, is_free_text
 from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.config.words import Setting
+from drapsweep.pipeline.config.words import Setting, escaped
 from drapsweep.solver.errors import InputError
 
 Folder = str | os.PathLike[str]
@@ -41,6 +42,25 @@ def _text(key: str, value: Any) -> str:
     if value is None or isinstance(value, int):
         return shown(value)
     raise InputError(f"{key} is given a {type(value).__name__}: give a number, text, or a list of them.")
+
+
+def _short_text(key: str, value: Any) -> str:
+    """Return a value in Hydra's syntax, as a person would type it."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(_short_text(key, item) for item in value)}]"
+    if needs_its_unit(key, value):
+        return f"{shown(value)}um"
+    if isinstance(value, float):
+        return shown(value)
+    return _text(key, escaped(value) if isinstance(value, str) else value)
+
+
+def sweep_word(key: str, values: list[Any]) -> str:
+    """Return the word that gives a key these values."""
+    texts = [_short_text(key, value) for value in values]
+    if len(values) > 1 and isinstance(values[0], float) and texts[0] == "0":
+        texts[0] = "0.0"  # 0,5 could be taken for a decimal comma
+    return f"{key}={','.join(texts)}"
 
 
 def _defaults(entries: Iterable[Any], keys: Collection[str]) -> Iterator[str]:

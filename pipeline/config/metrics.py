@@ -5,23 +5,11 @@ from pathlib import Path
 
 from drapsweep.pipeline.config.assignments import MISSING, Assignment
 from drapsweep.pipeline.config.choices import Loaded, load_choice
+from drapsweep.pipeline.config.dataset_names import check_metric_name
 from drapsweep.pipeline.config.names import listed_names
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.solver.errors import InputError
-
-_COORDINATES = ("trial", "term", "n", "m", "iteration", keys.POINT, keys.RELAXATION, *keys.GROUPS)
-_OF_THE_DATASET = (*_COORDINATES, "reasons", "run_settings", "run_trial")
-
-
-def _check_name(name: str) -> None:
-    """It becomes that of an array, beside those of every key that a wider study could sweep."""
-    taken = {*VARIABLES, *_OF_THE_DATASET, *map(keys.dimension, keys.EXPERIMENT)}
-    if not name.isidentifier() or name.startswith("_"):
-        raise InputError(f"A metric cannot be named {name}: begin with a letter, and use letters, digits and _.")
-    if name.lower() in taken or name.endswith("_history"):
-        raise InputError(f"A metric cannot be named {name}, which the dataset has a use for: choose another name.")
 
 
 def named_metrics(tree: Tree, assignment: Assignment) -> list[str]:
@@ -35,7 +23,7 @@ def load_metrics(tree: Tree, assignment: Assignment, folders: Sequence[Path]) ->
     named = named_metrics(tree, assignment)
     found = {}
     for name in sorted({*named, *tree.functions.get(keys.METRIC, ())}):
-        _check_name(name)
+        check_metric_name(name)
         found[name] = load_choice(tree, keys.METRIC, name, folders)
         for parameter, value in found[name].parameters.items():
             if value == MISSING:

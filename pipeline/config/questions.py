@@ -1,16 +1,20 @@
 """The keys that ask a question of a sweep: `stop`, `tune` and `bound_only`. What they imply, and what they rule out."""
 
 import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
 
 from drapsweep.pipeline.config.assignments import Assignment
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.config.coercion import coerce
 from drapsweep.pipeline.config.given import Given, Layer
 from drapsweep.pipeline.config.notes import log
-from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.sweep import ABSENT, Sweep
 from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.schema.settings import StudyOptions
+from drapsweep.pipeline.schema.settings import Spec, StudyOptions
 from drapsweep.pipeline.schema.variables import REPEATABLE
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
@@ -51,7 +55,8 @@ def _check_stop(options: StudyOptions, sweep: Sweep, given: Given, command: str)
         return
     rule = given.get("stop.settled" if stop.settled else "stop.mcse")
     if command == "tune":
-        raise InputError(f"{rule} is for drapsweep run: tune has its race to stop it. Leave it out, or make it null.")
+        off = "stop.settled=false" if stop.settled else "stop.mcse=null"
+        raise InputError(f"{rule} is for drapsweep run: tune has its race to stop it. Leave it out, or write {off}.")
     if stop.metric not in (*REPEATABLE, *sweep.metrics):
         raise InputError(
             f"{rule} cannot stop on report.metric={stop.metric}, which differs each time that a run is repeated: "
@@ -77,6 +82,31 @@ def _check_first_trial(options: StudyOptions, given: Given, command: str) -> Non
             f"{what} decides on all the trials so far, so it cannot be split with {given.get('first_trial')}. "
             "Leave that out, or run a fixed number of trials."
         )
+
+
+def _check_intervals(sweep: Sweep, command: str) -> None:
+    """Refuse to tune an interval whose key no run depends on. A study that only samples it gets a warning."""
+    if not sweep.intervals:
+        return
+    # An algorithm that does not accept the first point may accept others.
+    cells = Cells(dataclasses.replace(sweep, own_values=sweep.listed_own_values))
+    for key, span in sweep.intervals.items():
+        specs: Sequence[Spec] = cells.live_conditions()
+        if keys.is_method(key):
+            specs = [sweep.methods[index] for index in np.unique(cells.method[~cells.skipped])]
+        if any(sweep.value_in(spec, key) is not ABSENT for spec in specs):
+            continue
+        cause = "exclude leaves out every run that has that key. Leave out the interval, or change exclude"
+        if not sweep.depends_on(key):
+            other, _ = keys.KEYS[key].key.idle_while or ("", ())
+            cause = (
+                f"{key} is not used with {other}={','.join(map(shown, sweep.values(other)))}. Leave out the interval, "
+                f"or change {other}"
+            )
+        message = f"{key}={span} has no effect on any run: {cause}."
+        if command == "tune":
+            raise InputError(message)
+        log.warning(message)
 
 
 def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
@@ -111,6 +141,9 @@ def _check_noise(sweep: Sweep, attachments: Attachments) -> None:
 def check_questions(options: StudyOptions, sweep: Sweep, attachments: Attachments, given: Given, command: str) -> None:
     _check_stop(options, sweep, given, command)
     _check_first_trial(options, given, command)
+    _check_intervals(sweep, command)
+    if options.fill_only and command == "tune":
+        raise InputError("fill_only=true starts no new run, so nothing can be raced. Leave it out, or write fill=true.")
     metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
     if command == "tune":
         metrics = {"tune.metric": options.tune.metric} | metrics

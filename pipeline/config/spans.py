@@ -89,9 +89,14 @@ def _sobol(dimensions: int, seed: int) -> Iterator[list[float]]:
         yield from engine.random(_SOBOL_BLOCK).tolist()
 
 
+def count_points(spans: Mapping[str, Span]) -> float:
+    """Return how many different points the intervals have together, which is infinite unless all are whole."""
+    return math.prod(span.high - span.low + 1 if span.whole else math.inf for span in spans.values())
+
+
 def sobol_points(spans: Mapping[str, Span], count: int, seed: int) -> list[dict[str, Number]]:
     """The first points of a scrambled Sobol sequence that differ; fewer if whole numbers allow no more."""
-    most = math.prod(span.high - span.low + 1 if span.whole else math.inf for span in spans.values())
+    most = count_points(spans)
     found: dict[tuple[Number, ...], None] = {}
     for shares in _sobol(len(spans), seed):
         found[tuple(span.at(share) for span, share in zip(spans.values(), shares, strict=True))] = None

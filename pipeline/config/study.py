@@ -9,6 +9,7 @@ from pathlib import Path
 from drapsweep.pipeline.config import alternatives
 from drapsweep.pipeline.config.assemble import Assembled, assemble
 from drapsweep.pipeline.config.clusters import Cluster
+from drapsweep.pipeline.config.dataset_names import check_dataset_names
 from drapsweep.pipeline.config.forks import read_alternatives
 from drapsweep.pipeline.config.functions import ByGroup
 from drapsweep.pipeline.config.given import Given
@@ -22,7 +23,7 @@ from drapsweep.pipeline.config.sweep_json import digest
 from drapsweep.pipeline.config.tree import Tree
 from drapsweep.pipeline.config.validate import validate
 from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.config.words import Words, output_word, read_words
+from drapsweep.pipeline.config.words import Words, output_word, read_words, without_recompute
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.schema.settings import Choice, StudyOptions
@@ -42,6 +43,12 @@ class Study:
     folders: tuple[Path, ...]  # where the user's choices, code and files are looked for
     has_own_files: bool  # among its choices
     ranges: Ranges  # that the algorithms accept of the keys that are intervals
+    resume_command: str = ""  # the command without recompute=, which would replace the new results as well
+    functions: ByGroup | None = None  # all that a Python caller gave, whether the sweep uses them or not
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the functions, which pickle may refuse. The attachments hold those that the sweep uses."""
+        return vars(self) | {"functions": None}
 
     @property
     def needed_folders(self) -> tuple[Path, ...]:
@@ -77,6 +84,13 @@ def _repeatable(words: Words, given: Given, output: Path) -> str:
     return words.command
 
 
+def _without_recompute(command: str, given: Given) -> str:
+    """Return the command with recompute switched off, even if a file sets it."""
+    command = without_recompute(command)
+    is_in_a_file = any(each.key == "recompute" and each.place for each in given.written)
+    return f"{command} recompute=null" if is_in_a_file else command
+
+
 def study_of(words: Words, command: str, functions: ByGroup | None = None) -> Study:
     found = {}
     names = set()
@@ -90,12 +104,14 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
             names.add(alternative.name)
     assembled = alternatives.joined(found)
     sweep = assembled.sweep
+    check_dataset_names(sweep)
     _validate_intervals(assembled)
     validate(sweep, assembled.attachments)
     options = with_metrics(assembled.options, sweep, command)
     check_questions(options, sweep, assembled.attachments, given, command)
     name = names.pop() if len(names) == 1 else "study"
     output = output_folder(options, f"{name}-{digest(sweep)}")
+    typed = _repeatable(words, given, output)
     return Study(
         sweep=sweep,
         options=options,
@@ -103,10 +119,12 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
         output=output,
         cluster=build(assembled.cluster, Attachments()),
         cluster_choice=assembled.cluster,
-        command=_repeatable(words, given, output),
+        command=typed,
         folders=tuple(dict.fromkeys([*search.folders, *assembled.data_folders])),
         has_own_files=any(tree.is_own_file(group, name) for group, named in sweep.choices.items() for name in named),
         ranges=assembled.ranges,
+        resume_command=_without_recompute(typed, given),
+        functions=functions,
     )
 
 

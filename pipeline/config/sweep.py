@@ -285,6 +285,11 @@ class Sweep:
             return ABSENT
         return keys.KEYS[key].value_in(spec.options)
 
+    def depends_on(self, key: str) -> bool:
+        """Return whether a key that can be swept has an effect on any method or condition."""
+        specs: list[MethodSpec] | list[ConditionSpec] = self.methods if keys.is_method(key) else self.conditions
+        return any(self.value_in(spec, key) is not ABSENT for spec in specs)
+
     def point_of(self, spec: Spec) -> Point:
         """A method's or a condition's value on each axis that it depends on."""
         axes = self.method_axes if isinstance(spec, MethodSpec) else self.condition_axes

@@ -28,12 +28,12 @@ def shown(value: Any) -> str:
     return str(value)
 
 
-def abridged(values: list[Value]) -> str:
+def abridged(values: list[Value], separator: str = ", ") -> str:
     """Values for a message; of many, the first and the last few."""
     texts = list(map(shown, values))
     if len(texts) > _MOST_LISTED:
         texts = [*texts[:_FIRST_LISTED], "…", *texts[-_LAST_LISTED:]]
-    return ", ".join(texts)
+    return separator.join(texts)
 
 
 def distinct(values: list[Value]) -> list[Value]:

@@ -58,8 +58,11 @@ class Driver:
         self._next_save = 0.0  # a command's first results are saved at once
         if self.progress.finished:
             self._next_save = time.monotonic() + _SAVE_SECONDS
-        # Runs that fail beside others that worked are no sign of a broken study.
-        self._any_worked = bool((self.ledger.status == Status.DONE).any())
+        # Runs that fail beside others that worked are no sign of a broken study. A new metric has yet to work.
+        worked = self.ledger.status == Status.DONE
+        if self.ledger.grid.sweep.metrics.keys() & self.ledger.to_fill:
+            worked &= ~self.ledger.lacking
+        self._any_worked = bool(worked.any())
         self._early_failures: dict[str, str] = {}  # the traceback of each reason
         self._algorithms_tried: set[str] = set()
 

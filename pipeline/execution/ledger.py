@@ -10,6 +10,7 @@ from drapsweep.pipeline.plan.grid import Block
 from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.worker.metrics import failed_metric
 from drapsweep.solver.arrays import Array, Mask
 
 # The columns of an array of runs.
@@ -34,6 +35,8 @@ class Ledger:
         self.status = results.status()
         self.lacking = results.lacking(to_fill, self.status == Status.DONE)
         self.unfilled = ""  # why a run that was done has failed when solved again for those, if one has
+        self.rejected: dict[str, dict[tuple[int, int], str]] = {}  # by added metric and run: why the metric failed
+        self.to_fill = to_fill
         self._open: dict[Block, _Open] = {}
 
     def _twins(self, block: Block) -> Array:
@@ -81,8 +84,13 @@ class Ledger:
         trials = np.searchsorted(block.trials, runs[:, TRIAL])
         new = entry.records["status"][cells, trials] != Status.DONE
         succeeded = records["status"] == Status.DONE
-        if (refailed := ~new & ~succeeded).any():
-            self.unfilled = records["failure"][refailed][0]
+        for place in np.flatnonzero(~new & ~succeeded):
+            reason = records["failure"][place]
+            metric = failed_metric(reason)
+            if metric in self.to_fill and np.isnan(entry.records[metric][cells[place], trials[place]]):
+                self.rejected.setdefault(metric, {})[tuple(runs[place].tolist())] = reason
+            else:
+                self.unfilled = reason
         for name, values in records.items():
             taken = new
             if name in self._results.provenance.incomplete:
@@ -106,6 +114,26 @@ class Ledger:
             if not entry.changed or (self.status[block.runs] != Status.PENDING).all():
                 del self._open[block]
             entry.changed = False
+
+    def fail(self, reasons: dict[tuple[int, int], str]) -> None:
+        """Mark runs that were done as failed, each for its reason, and clear their values."""
+        self.save()
+        self._open.clear()
+        for block, runs in self.by_block(np.array(list(reasons))):
+            records = self._results.read(block)
+            failed = self.grid.sweep.layout.blank((len(runs),))
+            failed["status"][:] = Status.FAILED
+            failed["failure"][:] = [reasons[cell, trial] for cell, trial in runs.tolist()]
+            places = np.searchsorted(block.cells, runs[:, CELL]), np.searchsorted(block.trials, runs[:, TRIAL])
+            twins = self._twins(block)
+            for name, values in records.items():
+                values[places] = failed[name]
+                records[name] = values[twins]
+            # The status comes first here, so that a kill leaves no run that is done and has no values.
+            self._results.write(block, {name: records[name] for name in ("failure", "status")})
+            self._results.write(block, records)
+            self.status[block.runs] = records["status"]
+        self.lacking &= self.status == Status.DONE
 
     def skip(self, among: Mask, unneeded: Mask) -> None:
         """Of the runs `among` some that have not been tried, make the `unneeded` skipped and the others pending."""

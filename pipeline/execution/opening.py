@@ -13,6 +13,7 @@ from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.advice import study_file_command
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
 from drapsweep.pipeline.store.building import Source, build_store
 from drapsweep.pipeline.store.folder import STORE
@@ -26,6 +27,10 @@ def _provenance(study: Study, found: Resumption) -> Provenance:
     """The store's, with this command added."""
     earlier = found.old.provenance if found.old else Provenance()
     invocation = Invocation.beginning(study.command, study.sweep)
+    if study.options.fill_only:
+        invocation.race_finished = earlier.race_is_finished
+    elif invocation.verb == "tune" or Grid(found.merged).is_within(Grid(found.requested)):
+        invocation.resume = study.resume_command
     folders = list(map(str, study.needed_folders))
     return dataclasses.replace(
         earlier,
@@ -69,7 +74,8 @@ def _mend(old: Results, found: Resumption) -> None:
     unasked = (survey.status == Status.PENDING) & ~old.grid.runs_among(Grid(found.requested))
     outside = old.grid.count(unasked)
     if outside and not old.provenance.was_raced:
-        log.warning(f"This command does not ask for {outside:,} of the pending runs: the study's study.yaml does.")
+        command = study_file_command(old.location.home, old.sweep, old.provenance)
+        log.warning(f"This command does not ask for {outside:,} of the pending runs. To compute them too: {command}")
 
 
 def rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:

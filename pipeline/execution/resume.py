@@ -1,18 +1,21 @@
 """What a study's folder already holds of a request."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.execution.conflicts import explain_conflict
 from drapsweep.pipeline.plan.grid import Grid
 from drapsweep.pipeline.plan.known import as_known_in
-from drapsweep.pipeline.plan.merge import merge
+from drapsweep.pipeline.plan.merge import ConflictError, merge
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.arrays import Mask
+from drapsweep.solver.errors import InputError
 
 if TYPE_CHECKING:
     from drapsweep.pipeline.store.results import Results
@@ -27,6 +30,7 @@ class Resumption:
     to_fill: tuple[str, ...] = ()  # those of them that the request asks for
     warnings: tuple[str, ...] = ()
     replaced: tuple[str, ...] = ()  # the algorithms and metrics whose results it is to lose
+    everywhere: tuple[str, ...] = ()  # the variables that all the store's finished runs must have, requested or not
 
     def replaced_runs(self, grid: Grid) -> Mask:
         """Those of the replaced algorithms; it broadcasts along the trials."""
@@ -47,14 +51,19 @@ def _incomplete(old: "Results", merged: Sweep, replaced: tuple[str, ...]) -> tup
     return tuple(dict.fromkeys([*old.provenance.incomplete, *for_old_runs]))
 
 
-def _is_asked_for(name: str, study: Study) -> bool:
-    """A race asks for its metric too, since it would take a blank for a failure."""
-    if name not in VARIABLES:  # a user's, which only its code can give
-        return name in study.sweep.metrics
+def _needed_everywhere(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
+    """Return the variables that the command compares on, since its table shows all the store; with `fill`, all."""
     options = study.options
+    compared = (options.report_metric or old.provenance.metric, options.stop.metric, options.tune.metric)
+    return tuple(name for name in merged.layout.names if name in compared or options.fill or options.fill_only)
+
+
+def _is_requested(name: str, sweep: Sweep) -> bool:
+    """Return whether the sweep itself asks for a variable: one of its metrics, or one that its keys switch on."""
+    if name not in VARIABLES:
+        return name in sweep.metrics
     switch = _switch(name)
-    is_named = name in (options.tune.metric, options.stop.metric, options.report_metric)
-    return options.fill or is_named or bool(switch and study.sweep.fixed[switch])
+    return bool(switch and sweep.fixed[switch])
 
 
 def _warnings(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
@@ -81,15 +90,26 @@ def resumption(study: Study) -> Resumption:
     """It only reads, and raises InputError if the request cannot join what is there."""
     store = existing_store(study.output)
     if store is None:
+        if study.options.fill_only:
+            raise InputError(f"fill_only=true needs a study's folder as output=, and {study.output} holds no study.")
         return Resumption(None, study.sweep, study.sweep)
     from drapsweep.pipeline.store.results import Results  # the plan of a new study needs no zarr
     from drapsweep.pipeline.store.survey import Survey
 
     old = Results(store)
-    requested = as_known_in(old.sweep, study.sweep)
     stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
     replaced = tuple(name for name in study.options.recompute or () if name in stored)
-    merged = merge(old.grid.cells, requested, study.output, lambda: Survey(old).status, replaced)
+    status = functools.cache(lambda: Survey(old).status)
+
+    def join(asking: Study) -> tuple[Sweep, Sweep]:
+        known = as_known_in(old.sweep, asking.sweep)
+        return known, merge(old.grid.cells, known, study.output, status, replaced)
+
+    try:
+        requested, merged = join(study)
+    except ConflictError as conflict:
+        raise explain_conflict(study, old.sweep, conflict, join) from None
     incomplete = _incomplete(old, merged, replaced)
-    to_fill = tuple(name for name in incomplete if _is_asked_for(name, study))
-    return Resumption(old, requested, merged, incomplete, to_fill, _warnings(study, old, merged), replaced)
+    everywhere = _needed_everywhere(study, old, merged)
+    to_fill = tuple(name for name in incomplete if name in everywhere or _is_requested(name, study.sweep))
+    return Resumption(old, requested, merged, incomplete, to_fill, _warnings(study, old, merged), replaced, everywhere)

@@ -17,10 +17,10 @@ from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.words import without_recompute
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
+from drapsweep.pipeline.execution.filling import find_runs_to_fill, finish_filling
 from drapsweep.pipeline.execution.ledger import Ledger
 from drapsweep.pipeline.execution.opening import open_store, rebuilt
 from drapsweep.pipeline.execution.packing import batch_of
@@ -28,12 +28,15 @@ from drapsweep.pipeline.execution.progress import Progress, open_progress
 from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.execution.signals import stop_requests
 from drapsweep.pipeline.execution.steering import SteeredBacklog, Steering
+from drapsweep.pipeline.execution.stored_code import StoredCode
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.plan.grid import Grid
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.settings import Stopping
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import heartbeat
+from drapsweep.pipeline.store.advice import format_command
 from drapsweep.pipeline.store.claim import ClaimLostError, claimed
 from drapsweep.pipeline.store.results import Results
 from drapsweep.solver.arrays import Array, Mask
@@ -54,7 +57,11 @@ class DriverNeeded(Exception):
 
 
 class Session:
-    """`wanted` marks the runs of the store's grid that the command asked for."""
+    """One command's work on a store.
+
+    `wanted` marks the runs of the store's grid that the command asked for. `runs_to_fill` marks the finished runs,
+    asked for or not, that are still to be solved again for a variable that all must have.
+    """
 
     def __init__(self, study: Study, client: "Client | None", stack: contextlib.ExitStack) -> None:
         self.study = study
@@ -83,24 +90,32 @@ class Session:
             self._connect()  # the workers come up while the store is made
         found = resumption(study)  # again, now that nothing else can write
         self._take_up(open_store(study, found), found)
+        self.runs_to_fill = find_runs_to_fill(study.output, self.results, self.ledger, found, self._code)
 
     def _take_up(self, results: Results, found: Resumption) -> None:
         self.results = results
         self.requested: Sweep = found.requested
         self.wanted = results.grid.runs_among(Grid(found.requested))
-        self._to_fill = list(found.to_fill)
-        self.ledger = Ledger(results, self._to_fill)
+        if self.study.options.fill_only:
+            self.wanted &= found.replaced_runs(results.grid)
+        self._code = StoredCode(self.study, results)
+        metrics = [name for name in found.everywhere if name in results.sweep.metrics]
+        not_found = [name for name in metrics if not self._code.load_metric(name)]
+        self.ledger = Ledger(results, [name for name in found.to_fill if name not in not_found])
         self.results.save_study_file()
 
     def widen(self, sweep: Sweep) -> None:
         """Ask for this sweep from now on, and make room for it."""
         options = dataclasses.replace(self.study.options, recompute=None)  # which is done
+        to_fill = self.results.grid, self.runs_to_fill
         self.study = dataclasses.replace(self.study, sweep=sweep, options=options)
         found = resumption(self.study)
         results = self.results
         if found.merged != results.sweep:
             results = rebuilt(self.study.output, found, results.provenance)
         self._take_up(results, found)
+        self.runs_to_fill = results.grid.runs_among(*to_fill)
+        self._code.load_cells(np.asarray(self.runs_to_fill.any(axis=1)))
 
     @property
     def _detaches(self) -> bool:
@@ -143,27 +158,29 @@ class Session:
         return self.results.grid.count((self.ledger.status == status) & among)
 
     def compute(self, wanted: Mask, solve: str = remote.SOLVE, *, later: int | None = None) -> None:
-        """Do those of the wanted runs that are not done, or lack a variable that was asked for.
+        """Do those of the wanted runs that are not done, or lack a variable that was asked for; and `runs_to_fill`.
 
         `later` is the most runs that further calls will ask for, if these are all to share one display of progress.
         """
         rule = self.results.provenance.stop
         if rule:
             self.ledger.skip(wanted, np.zeros_like(wanted))
-        self._work_off(Backlog(self.ledger, wanted), solve, later)
+        due = wanted | self.runs_to_fill
+        self._work_off(Backlog(self.ledger, due), solve, later)
         if rule:  # a cell that is done in full has its number of trials from the user again
             self._note_reasons(rule, np.asarray(wanted.all(axis=1)), Reason.FIXED)
-        self.results.invocation.failed += self.count(Status.FAILED, wanted)
+        self.results.invocation.failed += self.count(Status.FAILED, due)
         self.results.save_provenance()
 
     def compute_steered(self, steering: Steering) -> None:
         """Do the command's runs as far as the steering asks for them. Those past it become skipped."""
-        backlog = SteeredBacklog(self.ledger, self.wanted, steering, self.results.values(steering.metric))
+        due = self.wanted | self.runs_to_fill
+        backlog = SteeredBacklog(self.ledger, due, steering, self.results.values(steering.metric))
         self._note_stops(steering)
         try:
             self._work_off(backlog, remote.SOLVE)
         finally:
-            self.results.invocation.failed += self.count(Status.FAILED, self.wanted)
+            self.results.invocation.failed += self.count(Status.FAILED, due)
             self._note_stops(steering)
 
     def _note_reasons(self, rule: Stopping | None, cells: Mask, reasons: Array | Reason) -> None:
@@ -184,19 +201,15 @@ class Session:
     def _work_off(self, backlog: Backlog, solve: str, later: int | None = None) -> None:
         provenance = self.results.provenance
         if backlog.outstanding:
-            absent = [name for name in self.results.sweep.metrics if name not in self.study.sweep.metrics]
-            if absent and not self.results.invocation.runs:
+            absent = [name for name in self.results.sweep.metrics if name not in self._code.study.sweep.metrics]
+            has_new_runs = (self.wanted & (self.ledger.status != Status.DONE)).any()
+            if absent and has_new_runs and not self.results.invocation.runs:
                 log.warning(f"This command lacks the store's metric {listed(absent)}, which stays blank in new runs.")
                 provenance.incomplete = list(dict.fromkeys([*provenance.incomplete, *absent]))
                 self.results.save_provenance()
             self._drive(backlog, solve, later)
-        if reason := self.ledger.unfilled:
-            log.warning(
-                f"Some finished runs could not be given {listed(self._to_fill)}, and keep the values that they had: "
-                f"{reason}"
-            )
-        if not self.ledger.lacking.any():
-            provenance.incomplete = [name for name in provenance.incomplete if name not in self._to_fill]
+        self.runs_to_fill = np.zeros_like(self.runs_to_fill)
+        finish_filling(self.results, self.ledger)
 
     def _progress_of(self, backlog: Backlog, later: int | None) -> AbstractContextManager[Progress]:
         if later is None:
@@ -214,7 +227,7 @@ class Session:
             raise DriverNeeded
         pool = self._connect()
         with stop_requests() as stop, self._progress_of(backlog, later) as progress:
-            make_batch = functools.partial(batch_of, self.study, self.results.grid)
+            make_batch = functools.partial(batch_of, self._code.study, self.results.grid)
             driver = Driver(pool, self.ledger, backlog, progress, make_batch, self._beat, solve)
             before = progress.finished
             try:
@@ -225,37 +238,40 @@ class Session:
                 self.results.save_provenance()
 
 
-def _unwritable(study: Study, error: OSError) -> StudyError:
+def _unwritable(study: Study, error: OSError, command: str) -> StudyError:
     what = f"{study.output} cannot be written"
     fix = "mend that"
     if error.errno in _DISK_FULL:
         what = f"The disk under {study.output} is full"
         fix = "free some space"
     return StudyError(
-        f"{what} ({error.strerror or error}). What was saved is intact: {fix}, then run the same command again."
+        f"{what} ({error.strerror or error}). What was saved is intact: {fix}, then run {_same_command(study, command)}"
     )
 
 
-def _same_command(study: Study) -> str:
-    if study.options.recompute:
-        return f"the same command without recompute=: {without_recompute(study.command)}"
-    return f"the same command: {study.command}"
+def _same_command(study: Study, command: str) -> str:
+    change = "" if command == study.command else " without recompute="
+    return f"the same command{change}: {format_command(command, study.sweep)}"
 
 
 @contextlib.contextmanager
 def open_session(study: Study, client: "Client | None" = None) -> Iterator[Session]:
     """If it is interrupted, the KeyboardInterrupt says how to go on."""
+    command = study.command  # recompute= stays in the advice until the old results are gone from the store
     try:
         with contextlib.ExitStack() as stack:
-            yield Session(study, client, stack)
+            session = Session(study, client, stack)
+            command = study.resume_command
+            yield session
     except ClaimLostError:
         raise StudyError(
             f"{study.output} is no longer this driver's, so it has stopped writing. Either the folder was moved, or "
-            "another drapsweep took it over while this one was suspended or cut off: see `drapsweep status`."
+            "another drapsweep took it over while this one was suspended or cut off. To see which: "
+            f"drapsweep status {shell_path(study.output)}"
         ) from None
     except OSError as error:
-        raise _unwritable(study, error) from error
+        raise _unwritable(study, error, command) from error
     except KeyboardInterrupt:
         raise KeyboardInterrupt(
-            f"What was finished is saved in {study.output}. To resume, run {_same_command(study)}"
+            f"What was finished is saved in {study.output}. To resume, run {_same_command(study, command)}"
         ) from None

@@ -112,6 +112,10 @@ class Grid:
         ours[found, self._trials_among(other)] = theirs[positions[found], other._trials_among(self)]
         return ours
 
+    def is_within(self, other: "Grid") -> bool:
+        """Return whether the other grid has every run that this one has."""
+        return self.sweep == other.sweep or bool(self.runs_among(other)[~self.cells.skipped].all())
+
     def _trials_among(self, other: "Grid") -> slice:
         """The places of our trials that the other has too."""
         offset = other.sweep.first_trial - self.sweep.first_trial

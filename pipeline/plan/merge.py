@@ -5,9 +5,10 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from drapsweep.pipeline.config.cells import NOWHERE, Cells
+from drapsweep.pipeline.config.dataset_names import check_dataset_names
 from drapsweep.pipeline.config.sweep import Sweep, ordered, parameters_in, with_swept_parameters
 from drapsweep.pipeline.config.validate import check_size
-from drapsweep.pipeline.config.values import distinct, shown
+from drapsweep.pipeline.config.values import abridged, distinct, shown
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.plan.reshape import joined_exclusions, joined_points, with_intervals
 from drapsweep.pipeline.schema import keys
@@ -18,6 +19,18 @@ from drapsweep.solver.errors import InputError
 
 _NO_SUCH_PARAMETER = "(none)"
 _OURS = "ours"
+
+
+class ConflictError(InputError):
+    """A command has another value of a key than the stored runs have. `key` is empty if no word can change that."""
+
+    def __init__(self, cause: str, key: str = "") -> None:
+        super().__init__(f"{cause} Choose another output=.")
+        self.cause = cause
+        self.key = key
+
+    def __reduce__(self) -> tuple[type["ConflictError"], tuple[str, str]]:
+        return ConflictError, (self.cause, self.key)
 
 
 def _typed(values: list[Value]) -> str:
@@ -73,6 +86,7 @@ class _Merger:
         ).with_trials_of([self._stored, self._requested])
         merged = with_intervals(merged.with_own_values(self._own_values(merged)), self._stored, self._requested)
         check_size(merged)
+        check_dataset_names(merged)
         excluded = joined_exclusions(Cells(merged), self._cells, Cells(self._requested), self._started)
         merged = dataclasses.replace(merged, excluded=excluded)
         if (self._started & (self._cells.positions(Cells(merged)) == NOWHERE)).any():
@@ -82,16 +96,10 @@ class _Merger:
             )
         return merged
 
-    def _changed(self, key: str, old: list[Value], new: list[Value]) -> InputError:
-        before = _typed(old)
-        after = _typed(new)
-        keep = f"keep {key}={before}"
-        if keys.can_be_swept(key) and not key.endswith("_target_") and _NO_SUCH_PARAMETER not in old + new:
-            keep = f"sweep both with {key}={_typed(distinct(old + new))}"
-        return InputError(
-            f"{self._output} holds runs with {key}={before}, but this command has {key}={after}. "
-            f"Either {keep}, or choose another output=."
-        )
+    def _changed(self, key: str, old: list[Value], new: list[Value]) -> ConflictError:
+        cause = f"{self._output} holds runs with {key}={_typed(old)}, but this command has {key}={abridged(new, ',')}."
+        can_be_typed = not key.endswith("_target_") and _NO_SUCH_PARAMETER not in old + new
+        return ConflictError(cause, key if can_be_typed else "")
 
     def _check_ownership(self) -> None:
         """A key that is a parameter of a user's choice on one side can be ours on the other only at its default."""
@@ -206,7 +214,7 @@ class _Merger:
         for name, metric in self._requested.metrics.items():
             is_same = self._stored.metrics.get(name, metric).identity == metric.identity
             if not is_same and name not in self._replaced and self._done.any():
-                raise self._edited(f"A parameter of the metric {name}", name)
+                raise self._edited(f"A parameter of the metric {name}", ",".join([*self._replaced, name]))
         return dict(sorted((self._stored.metrics | self._requested.metrics).items()))
 
     def _fingerprints(self) -> dict[str, str]:

@@ -5,6 +5,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,11 +39,13 @@ class Invocation:
     worker_seconds: float = 0.0
     failed: int = 0  # of the runs that it asked for
     race_finished: bool = False  # a `tune` that came to its end, and so left runs pending on purpose
+    directory: str = ""  # in which the command was given
+    resume: str = ""  # the command that goes on with its work, if that is a race or covers all the store's runs
 
     @classmethod
     def beginning(cls, command: str, sweep: Sweep) -> "Invocation":
         started = datetime.now(UTC).isoformat(timespec="seconds")
-        return cls(command, started, library_versions(), sweep.fixed.get("backend"))
+        return cls(command, started, library_versions(), sweep.fixed.get("backend"), directory=str(Path.cwd()))
 
     @property
     def verb(self) -> str:
@@ -51,8 +54,9 @@ class Invocation:
         return words[1] if len(words) > 1 else ""
 
     def as_mapping(self) -> dict[str, Any]:
-        """Format 1 did not count failures, so none is written where none was counted."""
-        return {name: value for name, value in vars(self).items() if value or name not in ("failed", "race_finished")}
+        """Return the fields by name. Those that are younger than format 1 are left out while they are empty."""
+        younger = ("failed", "race_finished", "directory", "resume")
+        return {name: value for name, value in vars(self).items() if value or name not in younger}
 
 
 def _known(owner: Any, stored: Attributes) -> dict[str, Any]:
@@ -105,6 +109,12 @@ class Provenance:
     @property
     def race_is_finished(self) -> bool:
         return bool(self.invocations) and self.invocations[-1].race_finished
+
+    @property
+    def unfinished_race(self) -> Invocation | None:
+        """The latest `tune`, unless it came to its end."""
+        races = [each for each in self.invocations if each.verb == "tune"]
+        return races[-1] if races and not races[-1].race_finished else None
 
     @property
     def was_raced(self) -> bool:

@@ -170,7 +170,9 @@ class Results:
         text = with_rule(study_file(self.sweep), provenance.stop)
         if provenance.label:
             text += as_yaml({"label": provenance.label})
-        if provenance.metric != ReportOptions.metric:
+        # Without the key, a study that stops itself would compare on the metric of its rule.
+        stops_on = provenance.stop.metric if provenance.stop else None
+        if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
             text += as_yaml({"report.metric": provenance.metric})
         text += whereabouts(self.sweep, list(map(Path, provenance.folders)))
         files.write_atomically(self.path.parent / STUDY_FILE, text.encode())

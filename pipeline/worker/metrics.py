@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -23,13 +24,19 @@ SUPPLIED: dict[str, Callable[[Run], Any]] = {
 }
 
 
+def failed_metric(reason: str) -> str | None:
+    """Return the name of the metric that a run's failure comes from, or None if the run failed in another way."""
+    found = re.match(r"ValueError: the metric (\w+) (raised|returned) ", reason)
+    return found[1] if found else None
+
+
 def measure(metric: Metric, function: Callable[..., Any], run: Run) -> float:
     """It raises ValueError, with the metric's name, unless the function returns one finite real number."""
     wanted = inspect.signature(function).parameters
     arguments = {name: supply(run) for name, supply in SUPPLIED.items() if name in wanted}
     try:
         result = function(**arguments, **metric.parameters)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(f"the metric {metric.name} raised {type(error).__name__}: {error}") from error
     is_real = not isinstance(result, list | tuple) and np.ndim(result) == 0 and np.asarray(result).dtype.kind in "biuf"
     if not is_real:

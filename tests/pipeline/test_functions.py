@@ -14,8 +14,10 @@ from studies import SMALL, assert_same_results, computed, own_algorithm, snapsho
 
 from drapsweep.pipeline import (
     InputError,
+    StudyError,
     compare,
     inspect_run,
+    open_study,
     plan_study,
     run_study,
     simulate,
@@ -280,8 +282,9 @@ def test_a_metric_from_a_file_is_added_edited_and_raced_on(run, tmp_path, client
     (tmp_path / "scores.py").write_text("def term(zernike, true_zernike, index=3):\n  return 1 / 0")
     with pytest.raises(InputError, match=r"source of metric=closeness has changed.*recompute=closeness"):
         run(*words, "trials=3", "metrics=closeness")
-    assert run(*words, "trials=3", "metrics=closeness", "recompute=closeness").closeness.isnull().all()
-    assert "keep the values that they had: ValueError: the metric closeness raised ZeroDivisionError" in caplog.text
+    with pytest.raises(StudyError, match="the metric closeness raised ZeroDivisionError"):
+        run(*words, "trials=3", "metrics=closeness", "recompute=closeness")
+    assert open_study("out").closeness.isnull().all()
     source = "def term(zernike, true_zernike, index=3):\n  return -sum((zernike - true_zernike)**2)"
     (tmp_path / "scores.py").write_text(source)
     edited = run(*words, "trials=3", "metrics=closeness", "recompute=closeness")
