@@ -1,21 +1,27 @@
 """Checking a whole sweep before any work starts. Each part is built once, and those of skipped cells not at all."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Hashable, Sized
 from typing import Any
 
 import numpy as np
 
 from drapsweep.pipeline.config.cells import Cells
+from drapsweep.pipeline.config.map_checks import check_one_meaning, map_warnings
+from drapsweep.pipeline.config.notes import log
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.schema.settings import Choice, ConditionSpec
 from drapsweep.pipeline.worker.components import Attachments, build, method_of
+from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
+from drapsweep.solver.model.pupils import CUT_AT_THE_DISC, AmplitudeMap, checked_amplitude
 from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.simulation.stack import ModelError
+from drapsweep.solver.simulation.wavefronts import PhaseMap
 
 MAX_RUNS = 10_000_000
 MAX_METHODS = 50_000  # and as many conditions
@@ -83,24 +89,69 @@ def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: f
     ModelError(na_scale=na_scale).optics(optics)
 
 
-def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts) -> None:
+def _aperture(pupil: Choice, optics: Optics, parts: _Parts) -> Mask | None:
+    """Return the pupil's clear pixels, or None if a user's function fails here, as it may not on the workers."""
+    function = parts.of("pupil", pupil)
+    try:
+        amplitude = function(optics)
+    except Exception:
+        if pupil.is_ours:
+            raise
+        return None
+    try:
+        aperture = checked_amplitude(amplitude, optics) > 0
+    except InputError as error:
+        raise InputError(f"pupil={pupil.name}: {error}") from None
+    if aperture.sum() < _FEWEST_CLEAR_PIXELS:
+        raise InputError(
+            f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: "
+            "raise that, or open the pupil."
+        )
+    return aperture
+
+
+def _no_diversity(optics: Optics) -> RealArray:
+    return np.zeros((1, optics.size, optics.size))
+
+
+def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts, warned: set[str]) -> None:
     """Users' files and extreme pupils show their faults only on a grid."""
     systems = {parts.of("optics", each.optics) for each in conditions}
     tried = sorted(systems, key=lambda optics: optics.radius)[:_OPTICS_TRIED]
     cases: dict[Hashable, ConditionSpec] = {}
+    conversions = defaultdict(set)
     for each in conditions:
-        if each.pupil.is_ours and parts.of("optics", each.optics) in tried:
-            cases[each.optics.identity, each.pupil.identity, each.wavefront.parameters.get("file")] = each
+        optics = parts.of("optics", each.optics)
+        name = each.wavefront.parameters.get("file")
+        if optics in tried:
+            na_scale = each.options.model_error.na_scale if name else 1
+            cases[each.optics.identity, each.pupil.identity, name, na_scale] = each
+        if name and isinstance(wavefront := parts.of("wavefront", each.wavefront), PhaseMap):
+            conversions[str(name)].add(wavefront.scale_converts(optics))
+    for file, meanings in conversions.items():
+        check_one_meaning(file, meanings)
     for each in itertools.islice(cases.values(), _MAPS_TRIED):
         optics = parts.of("optics", each.optics).finer()
-        aperture = parts.of("pupil", each.pupil)(optics) > 0
-        if aperture.sum() < _FEWEST_CLEAR_PIXELS:
-            raise InputError(
-                f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: "
-                "raise that, or open the pupil."
-            )
-        if "file" in each.wavefront.parameters:
-            parts.of("wavefront", each.wavefront)(optics, aperture, np.random.default_rng(0))
+        aperture = _aperture(each.pupil, optics, parts)
+        if aperture is None:
+            continue
+        warnings = {}
+        pupil = parts.of("pupil", each.pupil)
+        if isinstance(pupil, AmplitudeMap) and pupil.lacks_outer_edge:
+            warnings["cut"] = CUT_AT_THE_DISC
+        if name := each.wavefront.parameters.get("file"):
+            wavefront = parts.of("wavefront", each.wavefront)
+            if each.options.model_error.na_scale != 1:  # the map must cover the true pupil
+                _, true = each.options.instruments(parts.of("optics", each.optics), pupil, _no_diversity)
+                optics, aperture = true.optics, true.aperture
+            if isinstance(wavefront, PhaseMap):
+                found = map_warnings(str(name), wavefront, optics, aperture)
+                warnings |= {f"{name} {kind}": warning for kind, warning in found.items()}
+            else:
+                wavefront(optics, aperture, np.random.default_rng(0))
+        for kind in sorted(warnings.keys() - warned):
+            log.warning(warnings[kind])
+            warned.add(kind)
 
 
 def _check_budgets(cells: Cells, attachments: Attachments) -> None:
@@ -132,4 +183,4 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
         if instrument not in seen:
             seen.add(instrument)
             _check_instrument(*instrument)
-    _check_on_grids(conditions, parts)
+    _check_on_grids(conditions, parts, attachments.warned)

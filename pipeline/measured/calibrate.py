@@ -22,6 +22,7 @@ from drapsweep.solver.model import calibration
 from drapsweep.solver.model.diversity import Defocus, Stage
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
+from drapsweep.solver.model.pupils import CUT_AT_THE_DISC, AmplitudeMap
 
 _MAX_STACK_PIXELS = 1 << 26
 _PUPIL_RADIUS = 16  # pixels, on the grid that the planes are first looked at on
@@ -42,6 +43,7 @@ class Calibrated:
     numbers: Array  # of the planes in the file
     field: Field | None  # if there were other beads
     notes: list[str]
+    doubts: list[str]  # that the file raises
 
     @property
     def positions(self) -> RealArray:
@@ -98,8 +100,11 @@ def _notes(request: Request, stack: Focused, optics: Optics, how: str) -> list[s
         f"Centre: y={y}, x={x}, {how}.",
         stack.note,
         f"Left out: {counted(int((clean.hot & ~clean.unknown).sum()), 'hot pixel')}, {clean.saturated.sum():,} "
-        f"saturated and {(clean.unknown & ~frames.foreign).sum():,} NaN (see hot_pixels= and saturation=).",
+        f"saturated and {(clean.unknown & ~frames.foreign).sum():,} NaN or missing (see hot_pixels= and saturation=).",
     ]
+    pupil = build(request.pupil, request.attachments)
+    if isinstance(pupil, AmplitudeMap) and pupil.lacks_outer_edge:
+        notes.append(CUT_AT_THE_DISC)
     if optics.fineness > 1:
         notes.append(
             f"The pixels are wider than wavelength / (2 NA), so the pupil's grid is {optics.fineness} times as fine. "
@@ -145,4 +150,5 @@ def calibrate(request: Request, frames: Frames) -> Calibrated:
         numbers=frames.numbers,
         field=source.field,
         notes=_notes(request, stack, optics, source.how),
+        doubts=frames.doubts,
     )

@@ -34,6 +34,7 @@ class Frames:
     box: Box
     foreign: Mask  # the pixels that only other beads' light reaches
     notes: list[str]
+    doubts: list[str]  # for the verdict
 
     def keeping(self, planes: Mask) -> "Frames":
         return dataclasses.replace(
@@ -67,7 +68,8 @@ class Frames:
         return np.asarray(np.hypot(np.array(self.box.rows)[:, None] - y, np.array(self.box.columns) - x))
 
 
-def _check_given(request: Request, header: dict[str, str]) -> None:
+def _check_given(request: Request, picture: Picture) -> None:
+    header = picture.header
     recording = request.recording
     missing = [f"optics.{name}" for name in REQUIRED_OPTICS if name not in request.optics]
     if (recording.z_step, recording.z, recording.defocus) == (None, None, None):
@@ -76,9 +78,12 @@ def _check_given(request: Request, header: dict[str, str]) -> None:
         example = " ".join(f"{key}={_EXAMPLES[key]}" for key in missing)
         others = " (or a list, as z= or defocus=)" if "z_step" in missing else ""
         offered = " ".join(f"{key}={header[key]}" for key in missing if key in header)
+        if "z_step" in missing and "z" in header:
+            offered = f"{offered} 'z={header['z']}'".lstrip()
         offer = ""
         if offered:
             offer = f" The file's header suggests {offered}; headers are often wrong, so check before you use it."
+        offer += "".join(f" {doubt}" for doubt in picture.doubts)
         raise InputError(
             f"{request.path} needs {', '.join(missing)}{others}: nothing is assumed for measured data. "
             f"Give yours, as in {example}.{offer}"
@@ -146,7 +151,7 @@ def _focus(request: Request, stated: dict[int, float]) -> float | None:
 
 def read_frames(request: Request) -> Frames:
     picture = read_images(request.path, request.recording)
-    _check_given(request, picture.header)
+    _check_given(request, picture)
     stated = _stated(request, picture)
     _check_shape(request, picture)
     return Frames(
@@ -157,4 +162,5 @@ def read_frames(request: Request) -> Frames:
         box=picture.box,
         foreign=np.broadcast_to(False, picture.values.shape),
         notes=picture.notes,
+        doubts=picture.doubts,
     )

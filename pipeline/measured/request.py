@@ -16,6 +16,7 @@ from drapsweep.pipeline.config.settling import settle
 from drapsweep.pipeline.config.study import output_folder
 from drapsweep.pipeline.config.sweep_json import DIGEST_DIGITS, digest
 from drapsweep.pipeline.config.tree import Tree
+from drapsweep.pipeline.config.values import shown
 from drapsweep.pipeline.config.words import read_words, subject_of
 from drapsweep.pipeline.measured.parsers import PARSERS
 from drapsweep.pipeline.schema import keys
@@ -49,13 +50,30 @@ class Request:
 def _check_single(assignment: Assignment) -> None:
     if not assignment.swept:
         return
-    if assignment.key in _LISTS:
-        raise InputError(f"{assignment.key} takes a list: write '{assignment.key}=[{assignment.text}]'.")
     if assignment.text[:1].isdigit():
         typed_values(assignment, float)  # a decimal comma has its own message
     raise InputError(
         f"{assignment} gives several values, but retrieve solves once: give one, with a point for decimals."
     )
+
+
+def _check_one_list(name: str, assignment: Assignment) -> None:
+    """Refuse several lists, or bare numbers, for a key that takes one list."""
+    value = assignment.value
+    if isinstance(value, list) and (lists := [each for each in value if isinstance(each, list)]):
+        if name in ("crop", "planes") and not assignment.swept:
+            return  # their parsers take brackets within brackets
+        raise InputError(
+            f"{assignment} gives several lists, but retrieve solves once. Give one, as in '{name}={shown(lists[0])}', "
+            "and run the command again for each other."
+        )
+    if name not in _LISTS or value is None:
+        return
+    if name == "centre" and not (isinstance(value, list) and len(value) == 2):
+        raise InputError(f"{assignment} cannot be used: give one row and one column, as in 'centre=[32,40]'.")
+    if assignment.swept:
+        example = shown(value) if isinstance(value, list) else "[-1,0,1]"
+        raise InputError(f"{name} takes one list: write '{name}={example}'.")
 
 
 def _take_recording(assignments: dict[str, Assignment]) -> Recording:
@@ -64,6 +82,8 @@ def _take_recording(assignments: dict[str, Assignment]) -> Recording:
     for name, declaration in keys.declarations(Recording).items():
         if assignment := assignments.pop(name, None):
             with assignment.located():
+                if name in _LISTS or name in PARSERS:
+                    _check_one_list(name, assignment)
                 if name in PARSERS and assignment.value is not None:
                     values[name] = PARSERS[name](assignment)
                     continue

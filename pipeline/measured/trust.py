@@ -84,7 +84,7 @@ def _obscuration(stack: Calibrated, refined: Refined, findings: Findings) -> Ite
     if centre.size and ring.size and not findings.obscuration and centre.mean() < _DARK_CENTRE * ring.mean():
         yield (
             "The pupil comes out dark in its centre, as with an obscuration that was not declared: "
-            "try pupil=obscured with your pupil.obscuration and pupil.spiders, or pupil=file."
+            "try pupil=obscured with your pupil.obscuration and pupil.spiders, or pupil=file pupil.file=MASK."
         )
 
 
@@ -92,7 +92,7 @@ def _shape(findings: Findings) -> Iterator[str]:
     if findings.is_shaded:
         yield (
             "The pupil seems to be clipped, or not of the stated shape, though a steep rim would look the same: see "
-            "its amplitude in the report, and declare it with pupil=file."
+            "its amplitude in the report, and declare it with pupil=file pupil.file=MASK."
         )
 
 
@@ -119,7 +119,8 @@ def _assumed_focus(stack: Calibrated, findings: Findings) -> Iterator[str]:
 def _thrown_away(findings: Findings) -> str:
     return (
         f"The fit sends the light of {percent(findings.unseen)} of the pupil past the fitted pixels, so its phase "
-        "there is invented. That part is probably dark: declare it with pupil=obscured or pupil=file."
+        "there is invented. That part is probably dark: declare it with pupil=obscured, or with "
+        "pupil=file pupil.file=MASK."
     )
 
 
@@ -154,7 +155,13 @@ def trust_in(stack: Calibrated, refined: Refined, findings: Findings) -> Trust:
         return Trust("doubtful", "The terms that were left out may be large, and bend the others.", tuple(advice))
 
     summary = f"The aberrations (terms 5 to {TERMS - unfitted}) are known to about {plain(error, 2)} rad RMS."
-    advice = [*neighbours, *_shape(findings), *_misstated(stack, findings), *_assumed_focus(stack, findings)]
+    advice = [
+        *stack.doubts,
+        *neighbours,
+        *_shape(findings),
+        *_misstated(stack, findings),
+        *_assumed_focus(stack, findings),
+    ]
     of_model = error * math.sqrt(1 - findings.by_misfit**-2)
     if error > _GOOD or of_model > _HARMLESS:
         causes = [*_obscuration(stack, refined, findings), *advice]

@@ -3,26 +3,15 @@
 import enum
 import importlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from drapsweep.solver.errors import InputError
 
 MAX_PIXELS = 1 << 28
-MICRONS = {
-    "nm": 1e-3,
-    "nanometer": 1e-3,
-    "um": 1.0,
-    "µm": 1.0,  # the micro sign
-    "μm": 1.0,  # the Greek letter
-    "\\u00b5m": 1.0,  # as ImageJ writes it
-    "micron": 1.0,
-    "micrometer": 1.0,
-    "micrometre": 1.0,
-    "mm": 1e3,
-    "millimeter": 1e3,
-}
 
 
 class Axis(enum.Enum):
@@ -48,6 +37,17 @@ class Channel:
     wavelength: str = ""  # with its unit
 
 
+@dataclass(frozen=True)
+class Geometry:
+    """The sizes that a file states, in µm."""
+
+    width: float | None = None  # of a pixel
+    height: float | None = None
+    z_step: float | None = None
+    positions: tuple[float, ...] = ()  # of the planes
+    positions_in_microns: bool = False  # a file may leave their unit open
+
+
 Index = tuple[slice, ...]
 
 
@@ -58,13 +58,16 @@ class Candidate:
     shape: tuple[int, ...]
     read: Callable[[Index], Any]  # a slice of each axis
     axes: tuple[Axis, ...] = ()  # none, if the file does not say
-    header: dict[str, str] = field(default_factory=dict)  # what the file says of the optics, by our keys
+    header: dict[str, str] = field(default_factory=dict)  # the NA and the wavelength that the file states, by our keys
     channels: tuple[Channel, ...] = ()
     in_parts: bool = False  # whether a part can be read without holding the whole
     is_bytes: bool = False  # whether it has 8 bits a value, as most colour images do
     blends: bool = False  # whether its colours are read as their brightness, unless one is asked for
     numbering: tuple[float, ...] = ()  # of the planes, in a folder's names
     notes: tuple[str, ...] = ()
+    geometry: Geometry = Geometry()
+    unit: str = ""  # of the values, as the file spells it
+    fault: str = ""  # why it cannot be read, if it cannot
 
 
 Candidates = dict[str, Candidate]
@@ -81,10 +84,12 @@ def library(name: str, path: Path) -> Any:
         ) from None
 
 
-def microns_in(unit: str) -> float | None:
-    return MICRONS.get(unit.strip().lower().removesuffix("s"))
+def stacked(images: list[Candidate]) -> Candidate:
+    """Return images of one shape as a single array, with a new first axis."""
 
+    def read(index: Index) -> Any:
+        return np.stack([image.read(index[1:]) for image in images[index[0]]])
 
-def length(microns: float) -> str:
-    """As our keys take it."""
-    return f"{microns:.4g}um"
+    first = images[0]
+    axes = first.axes or (Axis.UNKNOWN,) * len(first.shape)
+    return replace(first, shape=(len(images), *first.shape), read=read, axes=(Axis.UNKNOWN, *axes))

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import math
 import pickle
+import shlex
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -23,18 +24,30 @@ def _chosen(path: Path, found: Candidates, name: str | None, key: str | None, ra
     if name is not None:
         if name.lstrip("/") not in found:
             raise InputError(f"{key}={name} is not in {path}. {suggestion(name, found)}")
+        if fault := found[name.lstrip("/")].fault:
+            raise InputError(fault)
         return found[name.lstrip("/")]
     ranks = {each: _rank(candidate) for each, candidate in found.items()}
     of_that_rank = [each for each in found if ranks[each] >= rank]
+    faults = [each.fault for each in found.values() if each.fault]
+    if faults and not of_that_rank:
+        raise InputError(faults[0])
     images = [each for each in found if ranks[each] == 2]
     likely = of_that_rank or images or list(found)
     if not likely:
         raise InputError(f"{path} holds no numeric array: save the images as one.")
     if len(likely) > 1:
         listed = ", ".join(f"{each} {found[each].shape}" for each in likely[:_ARRAYS_LISTED])
-        fix = f"Name one, as in {key}={likely[0]}." if key else "Save the one you mean in a file of its own."
+        fix = "Save the one you mean in a file of its own."
+        if not of_that_rank:
+            fix = f"None of them has {rank} axes: save the images as one array."
+        elif key:
+            fix = f"Name one, as in {shlex.quote(f'{key}={likely[0]}')}."
         raise InputError(f"{path} holds several arrays: {listed}. {fix}")
-    return found[likely[0]]
+    chosen = found[likely[0]]
+    if faults:
+        return dataclasses.replace(chosen, notes=(*chosen.notes, f"The array {likely[0]} is taken. {faults[0]}"))
+    return chosen
 
 
 def _rank(candidate: Candidate) -> int:
@@ -70,18 +83,22 @@ def open_file(path: Path, name: str | None, key: str | None, *, rank: int) -> It
     """The array called `name`, which `key` gave; or else the only one with `rank` axes or more."""
     path = header_beside(path)
     try:
-        with path.open("rb") as file:
-            start = file.read(SIGNATURE_BYTES)
+        start = b""
+        if not path.is_dir():
+            with path.open("rb") as file:
+                start = file.read(SIGNATURE_BYTES)
+        reader = reader_for(path, start)
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}): check the name.") from None
-    reader = reader_for(start)
     if reader is None:
         what = "is in no known format"
-        if not start:
+        if path.is_dir():
+            what = "is a folder, and no Zarr store"
+        elif not start:
             what = "is empty"
         elif start.startswith(pickle.PROTO):
             what = "is a pickle, which is never loaded"
-        raise InputError(f"{path} {what}: give a TIFF, ICS, FITS, NumPy, MATLAB, HDF5 or PNG file.")
+        raise InputError(f"{path} {what}: give a TIFF, ICS, FITS, NumPy, MATLAB, HDF5, netCDF, Zarr, PNG or PGM file.")
     try:
         with warnings.catch_warnings(action="ignore"), reader(path) as found:
             yield _plain(path, _chosen(path, found, name, key, rank))

@@ -14,7 +14,10 @@ from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
-_SUFFIXES = (".tif", ".tiff", ".ics", ".fits", ".fit", ".fts", ".gz", ".npy", ".npz", ".mat", ".h5", ".hdf5", ".png")
+_SUFFIXES = (
+    *(".tif", ".tiff", ".ics", ".fits", ".fit", ".fts", ".gz", ".npy", ".npz", ".mat"),
+    *(".h5", ".hdf5", ".nc", ".png", ".pgm", ".ppm", ".pnm"),
+)
 _MOST_NAMED = 64  # planes, in the note of their order
 _NAMED_AT_AN_END = 8
 

@@ -9,22 +9,36 @@ from typing import IO, Any
 
 import numpy as np
 
-from drapsweep.pipeline.readers import ics
-from drapsweep.pipeline.readers.candidates import Axis, Candidate, Candidates, Index, library
-from drapsweep.pipeline.readers.hdf5 import open_hdf5
+from drapsweep.pipeline.readers import ics, pgm
+from drapsweep.pipeline.readers.candidates import Axis, Candidate, Candidates, Geometry, Index, library
+from drapsweep.pipeline.readers.hdf5 import is_hdf5, open_hdf5
+from drapsweep.pipeline.readers.netcdf import open_netcdf3
+from drapsweep.pipeline.readers.ome_zarr import is_zarr, open_zarr
 from drapsweep.pipeline.readers.tiff import open_tiff
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.units import microns_in
 
 _GREY_MODES = ("1", "L", "I", "I;16", "F")  # Pillow's
-_HDF5 = b"\x89HDF"
-_MATLAB_HEADER = 512  # bytes, before HDF5's signature
-SIGNATURE_BYTES = _MATLAB_HEADER + 8
+SIGNATURE_BYTES = 512
+
+
+def _fits_geometry(header: Any) -> Geometry:
+    def step(axis: int) -> float | None:
+        microns = microns_in(str(header.get(f"CUNIT{axis}", "")))
+        size = header.get(f"CDELT{axis}")
+        return size * microns if microns and isinstance(size, int | float) else None
+
+    width, height = (abs(size) if size else None for size in (step(1), step(2)))
+    is_spectrum = str(header.get("CTYPE3", "")).upper().startswith(("WAVE", "AWAV"))
+    return Geometry(width, height, None if is_spectrum else step(3))
 
 
 def _fits_candidate(unit: Any) -> Candidate:
     wavelength = unit.header.get("WAVELEN", unit.header.get("WAVELNTH"))
     header = {"optics.wavelength": f"{wavelength} (unit unknown)"} if wavelength else {}
-    return Candidate(unit.shape, lambda index: unit.data[index], header=header)
+    geometry = _fits_geometry(unit.header)
+    stated = str(unit.header.get("BUNIT") or "").strip()
+    return Candidate(unit.shape, lambda index: unit.data[index], header=header, geometry=geometry, unit=stated)
 
 
 @contextlib.contextmanager
@@ -95,22 +109,28 @@ def _png(path: Path) -> Iterator[Candidates]:
         yield {"0": Candidate((*shape, 3), lambda index: np.asarray(image.convert("RGB"))[index], axes, blends=True)}
 
 
-# By the first bytes, since names lie. MATLAB 7.3 is HDF5 behind a header.
+# By the first bytes, since names lie.
 _FORMATS = {
     (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): open_tiff,
     (b"SIMPLE", b"\x1f\x8b"): _fits,
     (b"\x93NUMPY",): _npy,
     (b"PK",): _npz,
-    (_HDF5, b"MATLAB 7.3"): open_hdf5,
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): open_netcdf3,
+    (b"MATLAB 7.3",): open_hdf5,
     (b"MATLAB",): _matlab,
     (b"\x89PNG",): _png,
 }
 
 
-def reader_for(start: bytes) -> Callable[[Path], contextlib.AbstractContextManager[Candidates]] | None:
-    """By a file's first `SIGNATURE_BYTES`. The reader gives the file's arrays by name."""
-    if start.startswith(_HDF5, _MATLAB_HEADER):
+def reader_for(path: Path, start: bytes) -> Callable[[Path], contextlib.AbstractContextManager[Candidates]] | None:
+    """Return the reader for a file with those first bytes, or for a Zarr folder. It gives the arrays by name."""
+    if path.is_dir() or start.startswith(b"PK"):
+        if is_zarr(path):
+            return open_zarr
+    elif is_hdf5(path):  # its user block may begin with anything
         return open_hdf5
+    if pgm.SIGNATURE.match(start):
+        return pgm.open_pgm
     if ics.SIGNATURE.match(start):
         return ics.open_ics
     return next((reader for marks, reader in _FORMATS.items() if start.startswith(marks)), None)

@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.readers.candidates import Axis, Candidate, Candidates, Channel, Index, length, microns_in
+from drapsweep.pipeline.readers.candidates import Axis, Candidate, Candidates, Channel, Geometry, Index
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.units import microns_in
 
 SIGNATURE = re.compile(rb"(?:\xef\xbb\xbf)?.?\s*ics_version", re.IGNORECASE)
 _LONGEST_HEADER = 1 << 22  # bytes
-_KINDS = {"real": "f", "complex": "c"}
+_KINDS = {"real": "f", "float": "f", "complex": "c"}
 _BITS = {"u": (8, 16, 32, 64), "i": (8, 16, 32, 64), "f": (16, 32, 64), "c": (64, 128)}
-_SCALES = {"x": "optics.pixel_size", "z": "z_step"}
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _dtype(header: _Header, bits: int) -> np.dtype[Any]:
     form = header.word("representation format", "integer")
     kind = _KINDS.get(form)
     if form == "integer":
-        kind = "i" if header.word("representation sign", "unsigned") == "signed" else "u"
+        kind = "u" if header.word("representation sign", "signed") == "unsigned" else "i"  # as in libics
     if kind is None:
         raise header.refusal("representation format")
     if bits not in _BITS[kind]:
@@ -118,16 +118,23 @@ def _pixels_file(header: _Header) -> tuple[Path, int]:
     )
 
 
-def _optics(header: _Header, order: list[str]) -> dict[str, str]:
-    found = {}
+def _geometry(header: _Header, order: list[str]) -> Geometry:
+    sizes = {}
     scales = zip(order, header.values("parameter scale"), header.values("parameter units"), strict=False)
     for name, scale, unit in scales:
-        if name in _SCALES and (microns := microns_in(unit)):
+        if microns := microns_in(unit):
             with contextlib.suppress(ValueError):  # it is only a suggestion
-                found[_SCALES[name]] = length(float(scale) * microns)
-    if na := _sensor(header, "numaperture"):
-        found["optics.na"] = f"{na[0]:g}"
-    return found
+                sizes[name] = float(scale) * microns
+    return Geometry(sizes.get("x"), sizes.get("y"), sizes.get("z"))
+
+
+def _unit(header: _Header) -> str:
+    """Return the unit of the values, which is listed first, if they are stored in it without a scale."""
+    unit = header.word("parameter units", "relative")
+    with contextlib.suppress(ValueError):
+        if float(header.word("parameter scale", "1")) == 1 and unit not in ("relative", "undefined"):
+            return unit
+    return ""
 
 
 def _sensor(header: _Header, name: str) -> list[float]:
@@ -170,7 +177,11 @@ def open_ics(path: Path) -> Iterator[Candidates]:
 
     axes = tuple(Axis.labelled(order[place]) for place in slowest_first)
     channels = tuple(Channel(wavelength=f"{value:g}nm") for value in _sensor(header, "lambdaem"))
-    yield {"0": Candidate(shape, read, axes, _optics(header, order), channels, in_parts=not is_zipped)}
+    na = _sensor(header, "numaperture")
+    optics = {"optics.na": f"{na[0]:g}"} if na else {}
+    geometry = _geometry(header, order)
+    unit = _unit(header)
+    yield {"0": Candidate(shape, read, axes, optics, channels, in_parts=not is_zipped, geometry=geometry, unit=unit)}
 
 
 def header_beside(path: Path) -> Path:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from drapsweep.pipeline.readers.candidates import MICRONS, Axis
+from drapsweep.pipeline.readers.candidates import Axis
+from drapsweep.solver.model.units import microns_in
 
 PLACE = "%d"  # of the number, in a pattern
 _DASHES = str.maketrans("−–—‐‑", "-----")
@@ -51,7 +52,7 @@ class Number:
         """Without its sign, and in µm if it has a unit."""
         if self.is_stamp:
             return int(re.sub(r"\D", "", self.text))
-        return float(re.sub("[,p]", ".", self.digits)) * MICRONS.get(self.unit, 1)
+        return float(re.sub("[,p]", ".", self.digits)) * (microns_in(self.unit) or 1)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import numpy as np
 from drapsweep.pipeline.readers.axes import COLOURS, axes_of, one_colour_image
 from drapsweep.pipeline.readers.candidates import MAX_PIXELS, Axis, Candidate, Channel
 from drapsweep.pipeline.readers.files import check_size
+from drapsweep.pipeline.readers.geometry import pixel_doubts, position_notes, suggested_keys
 from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.pipeline.schema.regions import Box, Size
 from drapsweep.solver.arrays import Array
@@ -29,6 +30,7 @@ class Picture:
     numbering: tuple[float, ...]  # of all the planes, in a folder's names
     header: dict[str, str]
     notes: list[str]
+    doubts: list[str]  # what the file says that the model cannot follow
 
 
 def planes_text(numbers: Array) -> str:
@@ -143,7 +145,9 @@ def select(path: Path, candidate: Candidate, recording: Recording) -> Picture:
     axes, guesses = axes_of(path, candidate, recording)
     lengths = dict.fromkeys(Axis, 1) | dict(zip(axes, candidate.shape, strict=True))
     notes = [*candidate.notes, *guesses]
-    header = dict(candidate.header)
+    header = candidate.header | suggested_keys(candidate.geometry, lengths[Axis.PLANE])
+    doubts = pixel_doubts(candidate.geometry)
+    notes += [*doubts, *position_notes(candidate.geometry, lengths[Axis.PLANE], recording)]
     parts = dict.fromkeys(Axis, slice(None))
 
     by_colour = Axis.COLOUR in axes and Axis.CHANNEL not in axes and recording.channel is not None
@@ -191,4 +195,4 @@ def select(path: Path, candidate: Candidate, recording: Recording) -> Picture:
         _check_not_colours(path, planes, stack[0])
     if len(numbers) < len(span):
         planes = planes[[span.index(number) for number in numbers]]
-    return Picture(planes, numbers, count, box, candidate.numbering, header, notes)
+    return Picture(planes, numbers, count, box, candidate.numbering, header, notes, doubts)

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
@@ -19,12 +18,15 @@ from drapsweep.pipeline.readers.candidates import (
     Candidate,
     Candidates,
     Channel,
+    Geometry,
     Index,
-    length,
     library,
-    microns_in,
+    stacked,
 )
+from drapsweep.pipeline.readers.ome import with_ome
+from drapsweep.pipeline.readers.tiff_tags import as_intensities, oriented
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.model.units import microns_in
 
 _BUILT_IN = ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")  # what tifffile decodes by itself
 _WHOLE_BYTES = (1, 8, 16, 32, 64)  # bits a value
@@ -36,42 +38,31 @@ _DAMAGE = re.compile("corrupt|invalid page|invalid offset|failed to read(?! disp
 _POSITIONS = "R"  # tifffile's letter for a stage's positions
 
 
-def _ome_value(element: ElementTree.Element | None, name: str, unit: str = "") -> str:
-    if element is None or name not in element.attrib:
-        return ""
-    return element.attrib[name] + element.get(f"{name}Unit", unit)
-
-
-def _with_ome(candidate: Candidate, text: str, number: int) -> Candidate:
-    try:
-        root = ElementTree.fromstring(text)
-        pixels = root.findall("{*}Image/{*}Pixels")[number]
-    except (ElementTree.ParseError, IndexError):  # tifffile has found the pages without it
-        return candidate
-    header = {
-        "optics.pixel_size": _ome_value(pixels, "PhysicalSizeX", "um"),
-        "z_step": _ome_value(pixels, "PhysicalSizeZ", "um"),
-        "optics.na": _ome_value(root.find(".//*[@LensNA]"), "LensNA"),
-    }
-    channels = tuple(
-        Channel(each.get("Name", ""), _ome_value(each, "EmissionWavelength", "nm"))
-        for each in pixels.findall("{*}Channel")
-    )
-    stated = {key: value for key, value in header.items() if value}
-    return dataclasses.replace(candidate, header=stated, channels=channels)
-
-
-def _header(tiff: Any) -> dict[str, str]:
-    header = {}
+def _geometry(tiff: Any, page: Any) -> Geometry:
     imagej = tiff.imagej_metadata or {}
-    page = tiff.pages[0]
-    microns = microns_in(str(imagej.get("unit", "")))
-    if microns and "spacing" in imagej:
-        header["z_step"] = length(imagej["spacing"] * microns)
-    microns = microns or _MICRONS_BY_RESOLUTION_UNIT.get(page.resolutionunit)
-    if microns and page.resolution[0] > 0 and microns / page.resolution[0] < _WIDEST_PIXEL:
-        header["optics.pixel_size"] = length(microns / page.resolution[0])
-    return header
+    # ImageJ names the unit of y or z only where it is not that of x.
+    x_unit, y_unit, z_unit = (microns_in(str(imagej.get(f"{axis}unit", imagej.get("unit", "")))) for axis in "xyz")
+
+    def side(unit: float | None, resolution: float) -> float | None:
+        microns = unit or _MICRONS_BY_RESOLUTION_UNIT.get(page.resolutionunit)
+        return microns / resolution if microns and resolution > microns / _WIDEST_PIXEL else None
+
+    z_step = imagej["spacing"] * z_unit if z_unit and "spacing" in imagej else None
+    return Geometry(side(x_unit, page.resolution[0]), side(y_unit, page.resolution[1]), z_step)
+
+
+def _unit(tiff: Any) -> str:
+    """Return the unit of the values, unless it is that of a calibration curve of ImageJ's, which is not applied."""
+    imagej = tiff.imagej_metadata or {}
+    return "" if "cf" in imagej else str(imagej.get("vunit", ""))
+
+
+def _orientation(path: Path, series: Any) -> int:
+    pages = series.pages if series.kind == "generic" else []  # the other kinds are one array by their own account
+    found = {int(page.aspage().tags.valueof("Orientation", 1)) for page in [series.keyframe, *pages]}
+    if len(found) > 1:
+        raise InputError(f"The pages of {path} differ in their Orientation tag: export them with one orientation.")
+    return found.pop()
 
 
 def _channel_names(tiff: Any) -> list[str]:
@@ -125,13 +116,20 @@ def _candidate(path: Path, tiff: Any, number: int) -> Candidate:
         series.shape,
         partial(_read, path, series),
         _axes(tiff, series),
-        _header(tiff),
-        tuple(map(Channel, _channel_names(tiff))),
+        channels=tuple(map(Channel, _channel_names(tiff))),
         in_parts=True,
         notes=tuple(notes),
+        geometry=_geometry(tiff, series.keyframe),
+        unit=_unit(tiff),
     )
+    candidate = as_intensities(candidate, series.keyframe, is_imagej=tiff.is_imagej)
+    # A page's own axes come last, whatever the writer has named them.
+    rows, columns = (series.ndim - len(series.keyframe.axes) + series.keyframe.axes.index(axis) for axis in "YX")
+    if "Y" in series.axes and "X" in series.axes:
+        rows, columns = sorted(map(series.axes.index, "YX"))
+    candidate = oriented(candidate, _orientation(path, series), rows, columns)
     if tiff.ome_metadata:
-        return _with_ome(candidate, tiff.ome_metadata, number)
+        return with_ome(candidate, tiff.ome_metadata, number)
     return candidate
 
 
@@ -142,18 +140,11 @@ def _at_position(whole: Candidate, axis: int, position: int) -> Candidate:
     return dataclasses.replace(whole, shape=(*whole.shape[:axis], 1, *whole.shape[axis + 1 :]), read=read)
 
 
-def _stacked(pages: list[Candidate]) -> Candidate:
-    def read(index: Index) -> Any:
-        return np.stack([page.read(index[1:]) for page in pages[index[0]]])
-
-    first = pages[0]
-    return dataclasses.replace(first, shape=(len(pages), *first.shape), read=read, axes=(Axis.UNKNOWN, *first.axes))
-
-
 def _arrays(path: Path, tiff: Any) -> list[Candidate]:
     found = [_candidate(path, tiff, number) for number in range(len(tiff.series))]
-    if len(found) > 1 and all(each.axes in ("YX", "YXS") and each.shape == found[0].shape for each in tiff.series):
-        return [_stacked(found)]  # it was written a page at a time
+    are_images = all(each.axes in ("YX", "YXS") for each in tiff.series)
+    if len(found) > 1 and are_images and len({each.shape for each in found}) == 1:
+        return [stacked(found)]  # it was written a page at a time
     if len(found) == 1 and _POSITIONS in tiff.series[0].axes and Axis.PLANE in found[0].axes:
         axis = tiff.series[0].axes.index(_POSITIONS)
         return [_at_position(found[0], axis, position) for position in range(found[0].shape[axis])]

@@ -17,6 +17,7 @@ from drapsweep.pipeline.worker.pickles import unpickled
 from drapsweep.pipeline.worker.usercode import Sources, imported
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.maps import values_of
 from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.simulation.stack import Simulator
 
@@ -35,6 +36,7 @@ class Attachments:
     arrays: dict[str, Array] = field(default_factory=dict)  # by file name, as the user wrote it
     fingerprint: str = ""
     pickles: dict[str, bytes] = field(default_factory=dict)  # by target, of the functions that were given as such
+    warned: set[str] = field(default_factory=set)  # about the files, since a search checks them again at every step
 
     def imported(self, choice: Choice) -> AbstractContextManager[Any]:
         if choice.is_from_python:
@@ -47,7 +49,8 @@ def build(choice: Choice, attachments: Attachments) -> Any:
     parameters = dict(choice.parameters)
     for name, value in choice.parameters.items():
         if name == "file":
-            parameters[name] = attachments.arrays[value]
+            picture = attachments.arrays[value]
+            parameters[name] = picture if choice.is_ours else values_of(picture)
         elif isinstance(value, list):
             parameters[name] = tuple(value)
     with attachments.imported(choice) as target:

@@ -12,6 +12,7 @@ from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.propagator import Propagator, PrunedPropagator
+from drapsweep.solver.model.pupils import checked_amplitude
 from drapsweep.solver.model.sampling import phase_steps
 from drapsweep.solver.model.transforms import Transform, fastest_propagator, fastest_transform
 
@@ -47,7 +48,7 @@ class Instrument:
         """From the camera's own optics, on a grid that is fine enough for them."""
         fineness = fineness or optics.fineness
         grid = optics.finer(fineness)
-        return cls(grid, pupil(grid), np.asarray(diversity(grid)), imaging, fineness)
+        return cls(grid, checked_amplitude(pupil(grid), grid), np.asarray(diversity(grid)), imaging, fineness)
 
     @property
     def is_ideal(self) -> bool:

@@ -1,5 +1,6 @@
 """Pupils: the amplitude across the aperture, N × N and 0 outside it."""
 
+import math
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -8,27 +9,41 @@ import numpy as np
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.model.maps import RIM, distances_from, on_grid, square_map
 from drapsweep.solver.model.optics import Optics
 
-_EXTENDED = 2  # pixels of a map, by which its values are carried past its edge
+CUT_AT_THE_DISC = (
+    "pupil.file is lit up to its corners, so it is taken to have no outer edge, and is cut at the unit disc. For a "
+    "square aperture, pad the map with zeros until that disc encloses it, and raise optics.na by the same factor."
+)
+_OPEN_BORDER = 0.8  # the lit share of a map's border, which only spiders cross
+_EDGE = 0.25  # of a map's peak, from one pixel to the next
+_ROUNDING = 1e-9  # pupil radii
+_LIT = 0.1  # of a map's peak; a measured mask has noise below that where it is dark
+_NEGLIGIBLE = 1e-3  # of a map's light
 
 
-def on_grid(key: str, picture: RealArray, optics: Optics, *, order: int) -> RealArray:
-    """A user's map as N × N: taken as it is at that size, otherwise stretched over the pupil's diameter."""
-    if picture.ndim != 2 or picture.shape[0] != picture.shape[1] or np.iscomplexobj(picture):
-        raise InputError(f"{key} holds {picture.dtype} of shape {picture.shape}: give one square, real map.")
-    picture = np.asarray(picture, float)
-    if len(picture) == optics.size:
-        return picture
-    from scipy import ndimage
-
-    known = np.isfinite(picture)
-    if known.any() and not known.all() and order > 0:
-        # Maps often have NaN outside the aperture, which interpolation would spread inwards.
-        distance, nearest = ndimage.distance_transform_edt(~known, return_indices=True)
-        picture = np.where(distance <= _EXTENDED, picture[tuple(nearest)], np.nan)
-    places = (np.array(np.broadcast_arrays(*optics.cartesian())) + 1) * len(picture) / 2 - 0.5
-    return np.asarray(ndimage.map_coordinates(picture, places, order=order, mode="nearest"))
+def checked_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
+    """Return what a pupil gave for these optics, unless it is no N × N amplitude that is 0 outside the unit disc."""
+    amplitude = np.asarray(amplitude)
+    if amplitude.shape != (optics.size, optics.size) or amplitude.dtype.kind not in "biuf":
+        raise InputError(
+            f"The pupil holds {amplitude.dtype} of shape {amplitude.shape}: return a real amplitude of shape "
+            "(optics.size, optics.size)."
+        )
+    if not np.isfinite(amplitude).all() or amplitude.min() < 0:
+        raise InputError(
+            f"The pupil has values from {amplitude.min():g} to {amplitude.max():g}: return a finite amplitude that is "
+            "nowhere negative, and 0 where it is opaque."
+        )
+    reach = optics.polar()[0][amplitude > 0].max(initial=0)
+    if reach > 1 + _ROUNDING:
+        raise InputError(
+            f"The pupil reaches ρ = {reach:.4g}, but it must lie within the unit disc, whose radius optics.na sets and "
+            "on which the Zernike terms are defined. Multiply it by optics.disc() to cut it off there. To keep its "
+            f"shape, draw it smaller by that factor, and raise optics.na to {optics.na * reach:.4g}."
+        )
+    return amplitude
 
 
 @dataclass(frozen=True)
@@ -73,14 +88,64 @@ class Gaussian:
         return np.asarray(optics.disc() * np.exp(-((optics.polar()[0] / self.waist) ** 2)))
 
 
+def _check_mask_fits(values: RealArray, optics: Optics) -> None:
+    side = len(values)
+    is_on_grid = side == optics.size
+    radius = optics.radius if is_on_grid else side / 2
+    distances = distances_from(side // 2 if is_on_grid else (side - 1) / 2, side)
+    light = np.where(values > _LIT * values.max(), (values / values.max()) ** 2, 0)
+    if light[distances > radius + RIM].sum() <= _NEGLIGIBLE * light.sum():
+        return
+    reach = distances[light > 0].max()
+    if is_on_grid:
+        cause = f"A map of {side} × {side} pixels is taken pixel for pixel, and the disc's radius is {radius:.4g}."
+        fix = (
+            f"raise optics.na to {optics.na * reach / radius:.4g}, or save a map of another size, which spans the disc"
+        )
+    else:
+        margin = math.ceil(reach - radius)
+        cause = "The map's side is taken as the disc's diameter."
+        fix = (
+            f"pad the map with {margin} zeros on every side, and raise optics.na to "
+            f"{optics.na * (radius + margin) / radius:.4g}"
+        )
+    raise InputError(
+        f"pupil.file has {light[distances > radius].sum() / light.sum():.1%} of its light outside the unit disc, whose "
+        f"radius optics.na sets. {cause} To keep the whole mask, {fix}. To cut it, set it to 0 outside the disc."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class AmplitudeMap:
-    """A given mask or amplitude, scaled to a peak of 1 and cut at ρ = 1. NaN is opaque."""
+    """A given mask or amplitude, scaled to a peak of 1. NaN is opaque.
+
+    An aperture must lie within the unit disc. A map of only the obstructions or the illumination is cut at ρ = 1.
+    """
 
     file: Annotated[RealArray, Key("a mask or an amplitude")]
 
+    def _values(self) -> RealArray:
+        return np.nan_to_num(square_map("pupil.file", self.file), posinf=0, neginf=0)
+
+    @property
+    def lacks_outer_edge(self) -> bool:
+        """Whether it shows only obstructions or a smooth illumination. An even map is a square aperture instead."""
+        values = self._values()
+        steepest = max(np.abs(np.diff(values, axis=axis)).max(initial=0) for axis in (0, 1))
+        border = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
+        is_open = np.mean(border > _LIT * values.max()) > _OPEN_BORDER
+        is_smooth = values.min() > 0 and steepest < _EDGE * values.max()
+        return bool(steepest > 0 and (is_open or is_smooth))
+
     def __call__(self, optics: Optics) -> RealArray:
-        given = on_grid("pupil.file", self.file, optics, order=0)
+        amplitude = self.within_disc(optics)
+        if not self.lacks_outer_edge:
+            _check_mask_fits(self._values(), optics)
+        return amplitude
+
+    def within_disc(self, optics: Optics) -> RealArray:
+        """Return the amplitude cut at ρ = 1, however far the map reaches."""
+        given = on_grid(square_map("pupil.file", self.file), optics, order=0)
         amplitude = np.nan_to_num(given, nan=0, posinf=-1) * optics.disc()  # so that ∞ is refused too
         if amplitude.min() < 0 or amplitude.max() == 0:
             raise InputError(

@@ -15,6 +15,7 @@ from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.model.pupils import AmplitudeMap
 from drapsweep.solver.options import Options
 from drapsweep.solver.simulation.noise import Draws, PaperNoise
 from drapsweep.solver.simulation.scoring import Truth
@@ -93,7 +94,9 @@ class StackOptions:
         told = Instrument.of(stated, pupil, stated_phases, self.imaging, fineness)
         if error == ModelError():
             return told, told
-        return told, Instrument.of(true, pupil, true_phases, self.imaging, fineness)
+        # A mask that fits the stated NA is rightly cut by a true NA that is smaller.
+        true_pupil = pupil.within_disc if isinstance(pupil, AmplitudeMap) else pupil
+        return told, Instrument.of(true, true_pupil, true_phases, self.imaging, fineness)
 
 
 @dataclass(frozen=True, eq=False)

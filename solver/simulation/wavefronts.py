@@ -10,11 +10,15 @@ import numpy as np
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError, check_number
 from drapsweep.solver.keys import Key, check_keys
+from drapsweep.solver.model import maps
 from drapsweep.solver.model.optics import Optics
-from drapsweep.solver.model.pupils import on_grid
+from drapsweep.solver.model.units import radians_in
 from drapsweep.solver.model.zernike import ORDERINGS, Term, fringe_terms, zernike_basis
 
 MAX_TERMS = 400
+_UNITS = ("auto", "file", "rad", "waves", "deg", "m", "mm", "um", "nm")
+_ROUNDED = 0.02  # how far a conversion factor that was typed may be from the exact one
+_ROUND = 0.9  # of its circumscribed circle, which a disc of pixels fills and a hexagon does not
 _FRIED = 6.88  # rad²: the structure function at r₀
 
 # Stein's covariance for r^(5/3): c₀ − r^(5/3) + c₂r² up to r = 1, then β(2 − r)³ / r up to r = 2, joined smoothly.
@@ -86,11 +90,11 @@ def _embedding_spectrum(reach: int) -> RealArray:
     return np.asarray(np.sqrt(np.maximum(np.fft.fft2(covariance).real, 0)) / len(line))
 
 
-def _without(maps: RealArray, screen: RealArray, optics: Optics, aperture: Mask) -> RealArray:
-    """A screen on the pupil's window, less the maps' fit to it over the aperture, as N × N."""
+def _without(shapes: RealArray, screen: RealArray, optics: Optics, aperture: Mask) -> RealArray:
+    """A screen on the pupil's window, less the shapes' fit to it over the aperture, as N × N."""
     inside = aperture[optics.window]
     phase = np.zeros(aperture.shape)
-    phase[optics.window] = screen - np.tensordot(np.linalg.lstsq(maps[:, inside].T, screen[inside])[0], maps, 1)
+    phase[optics.window] = screen - np.tensordot(np.linalg.lstsq(shapes[:, inside].T, screen[inside])[0], shapes, 1)
     return phase
 
 
@@ -149,21 +153,71 @@ class PowerLaw:
         return np.asarray(phase * (self.rms / phase[aperture].std()))
 
 
+def _surrounding_a_disc(values: RealArray, padding: Mask) -> Mask | None:
+    """Return the padding that surrounds a centred disc of data, or None if the data have another shape."""
+    from scipy import ndimage  # slow to import
+
+    inside = ndimage.binary_fill_holes(~padding)
+    distances = maps.distances_from((len(values) - 1) / 2, len(values))
+    is_round = inside.sum() > _ROUND * np.count_nonzero(distances <= distances[inside].max() - 1)
+    is_a_phase_dot = np.ptp(values[~padding]) == 0
+    return ~inside if is_round and not is_a_phase_dot else None
+
+
+def _unpadded_on_grid(values: RealArray, optics: Optics, aperture: Mask) -> RealArray:
+    """Return a map as N × N, with its padding taken as NaN, so that interpolation does not mix it into the rim."""
+
+    def without(missing: Mask) -> RealArray:
+        return maps.on_grid(np.where(missing, np.nan, values), optics, order=1)
+
+    padding = maps.padding_of(values)
+    if not padding.any():
+        return without(padding)
+    is_trimmed = maps.is_padded_to_its_edges(values)
+    if np.isfinite((phase := without(padding))[aperture]).all():
+        return phase if is_trimmed else maps.on_grid(values, optics, order=1)
+    # The padding's value occurs well inside the aperture. It is data there, as on a segment that was not moved,
+    # unless the map is a disc that is too small.
+    surrounding = _surrounding_a_disc(values, padding)
+    if surrounding is not None and not np.isfinite((phase := without(surrounding))[aperture]).all():
+        return phase
+    side = len(values)
+    rim = maps.distances_from((side - 1) / 2, side) > side / 2 - maps.RIM / 2
+    return without(padding & rim & (is_trimmed and side != optics.size))
+
+
 @dataclass(frozen=True, eq=False)
 class PhaseMap:
-    """A given unwrapped phase times `scale`, in radians, the same in every trial."""
+    """A given unwrapped wavefront, turned into radians and multiplied by `scale`. It is the same in every trial.
 
-    file: Annotated[RealArray, Key("an unwrapped phase")]
-    scale: Annotated[float, Key("turns it into radians: 6.283185 for a map in waves")]
+    A length L is an optical path difference, with the phase 2πL / λ. With `unit="file"` the unit is the one that the
+    file states, or else radians. `"auto"` is the same, but leaves the conversion to a `scale` that equals it.
+    """
+
+    file: Annotated[RealArray, Key("an unwrapped phase or path difference")]
+    scale: Annotated[float, Key("multiplies the map")]
+    unit: Annotated[str, Key("of the map; auto and file take the one that the file states", choices=_UNITS)] = "auto"
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")
 
+    def _radians_per_unit(self, optics: Optics) -> float:
+        unit = maps.unit_of(self.file) if self.unit in ("auto", "file") else self.unit
+        return radians_in(unit, optics.wavelength) or 1.0
+
+    def scale_converts(self, optics: Optics) -> bool:
+        """Return whether `scale` is the factor from the file's unit to radians, or twice that, as for a mirror."""
+        factor = self._radians_per_unit(optics)
+        if self.unit != "auto" or factor == 1 or abs(self.scale) == 1:
+            return False
+        return any(math.isclose(abs(self.scale), passes * factor, rel_tol=_ROUNDED) for passes in (1, 2))
+
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
-        phase = on_grid("wavefront.file", self.file, optics, order=1)
+        phase = _unpadded_on_grid(maps.square_map("wavefront.file", self.file), optics, aperture)
         if holes := np.count_nonzero(~np.isfinite(phase[aperture])):
             raise InputError(
-                f"wavefront.file has no value at {holes} pixels of the aperture: "
-                "fill them, or mask them with pupil=file."
+                f"wavefront.file has no value, or only its padding, at {holes} pixels of the aperture. Crop the map to "
+                "the pupil's diameter, fill those pixels, or mask them with pupil=file and pupil.file=MASK."
             )
-        return np.asarray(self.scale * np.nan_to_num(phase, posinf=0, neginf=0))
+        factor = self.scale if self.scale_converts(optics) else self.scale * self._radians_per_unit(optics)
+        return np.asarray(factor * np.nan_to_num(phase, posinf=0, neginf=0))

@@ -120,3 +120,21 @@ def test_a_real_stack(drapsweep):
     assert drapsweep("retrieve", "changed.npy", *words, "output=changed").status == 0
     np.testing.assert_allclose(radians()[[4, 6, 8, 13, 15]], [0.169, -0.254, -0.194, -0.067, -0.235], atol=0.06)
     np.testing.assert_allclose(radians("changed"), radians(), atol=0.02)
+
+
+@pytest.mark.slow
+def test_missing_pixels_of_a_packed_file_stay_out_of_the_fit(drapsweep):
+    frames = recorded()
+    frames[np.random.default_rng(1).random(frames.shape) < 0.02] = np.nan
+    frames[:, :, 76] = np.nan  # a dead column, beside the bead's centre
+    steps = {"y": 0.46, "x": 0.44}
+    lines = {
+        axis: (axis, steps[axis] * np.arange(n), {"units": "um"}) for axis, n in zip("yx", (101, 165), strict=True)
+    }
+    encoding = {"dtype": "i2", "scale_factor": 0.5, "add_offset": 1e4, "_FillValue": -32768}
+    xr.Dataset({"counts": (tuple("zyx"), frames)}, lines).to_netcdf("a.nc", encoding={"counts": encoding})
+    result = drapsweep("retrieve", "a.nc", *OPTICS, "z_step=15", "output=out")
+    assert f"{np.isnan(frames).sum():,} NaN or missing" in result.err
+    np.testing.assert_allclose(radians()[4:], TRUE[4:], atol=0.01)
+    assert xr.open_zarr("out/result.zarr").trust == "doubtful"
+    assert "not square" in result.out

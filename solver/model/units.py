@@ -1,0 +1,54 @@
+"""The units of length and of phase that files state, in the spellings that they use."""
+
+import math
+import re
+
+_MICRONS = {
+    spelling: microns
+    for microns, spellings in {
+        1e-6: ("pm", "picometer"),
+        1e-4: ("å", "angstrom", "ångström"),
+        1e-3: ("nm", "nanometer"),
+        1.0: ("um", "μm", "\\u00b5m", "micron", "micrometer"),  # ImageJ writes the micro sign as an escape
+        1e3: ("mm", "millimeter"),
+        1e4: ("cm", "centimeter"),
+        25400.0: ("inch", "inche", "in"),
+        1e6: ("m", "meter"),
+    }.items()
+    for spelling in spellings
+}
+_RADIANS = {
+    spelling: radians
+    for radians, spellings in {
+        1e-3: ("mrad", "milliradian"),
+        math.pi / 180: ("deg", "degree", "°"),
+        1.0: ("rad", "radian"),
+        2 * math.pi: ("wave", "wavelength", "lambda", "λ", "cycle", "wv"),
+    }.items()
+    for spelling in spellings
+}
+_POWER_OF_TEN = re.compile(r"(?:10\*\*|10\^|1(?:\.0*)?e|10(?=[-+]))\(?([-+]?\d\d?)\)?[ *.]*")  # as in "10**-9 m"
+
+
+def _size(unit: str, sizes: dict[str, float]) -> float | None:
+    text = unit.casefold().strip(" []").replace("metre", "meter")  # folding makes the micro sign a Greek letter
+    power = _POWER_OF_TEN.match(text)
+    size = sizes.get(text[power.end() if power else 0 :].removesuffix("s"))
+    if text == "ms" or size is None:  # milliseconds are no plural of metres
+        return None
+    return size * 10.0 ** int(power[1]) if power else size
+
+
+def microns_in(unit: str) -> float | None:
+    """Return the size of a unit of length in µm, or None if it is no such unit."""
+    return _size(unit, _MICRONS)
+
+
+def radians_in(unit: str, wavelength: float) -> float | None:
+    """Return the phase in radians of one unit of a wavefront, or None if the unit is neither a length nor a phase.
+
+    A length L is an optical path difference, with the phase 2πL / `wavelength`. The wavelength is in µm.
+    """
+    if microns := microns_in(unit):
+        return 2 * math.pi * microns / wavelength
+    return _size(unit, _RADIANS)
