@@ -1,6 +1,7 @@
 """The solver's public functions. They check what they are given; the layers below trust it."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +16,7 @@ from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.model.pupils import AmplitudeMap, Circular
+from drapsweep.solver.model.pupils import CUT_AT_THE_DISC, AmplitudeMap, Circular
 from drapsweep.solver.options import Options, Refinement
 from drapsweep.solver.phase.coefficients import phase_map
 from drapsweep.solver.projection.builtin import ALGORITHMS
@@ -79,6 +80,8 @@ def _instrument(
     else:
         raise InputError("Give either defocus=[...] or z=[...] (µm), with one value for each image.")
     shape = Circular() if pupil is None else AmplitudeMap(_numbers("pupil", pupil, "biuf"))
+    if isinstance(shape, AmplitudeMap) and shape.lacks_outer_edge:
+        warnings.warn(CUT_AT_THE_DISC.replace("pupil.file", "pupil"), stacklevel=3)
     imaging.check_reach(optics)
     return Instrument.of(optics, shape, planes, imaging)
 

@@ -1,12 +1,16 @@
 """Sentences that name the runs and methods which a table leaves out, with the reason and the remedy."""
 
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 
 from drapsweep.pipeline.config.cells import Cells
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.schema.variables import BOUND_ADVICE, Status
+from drapsweep.pipeline.store.advice import fill_command
+from drapsweep.pipeline.store.attributes import held_variables, read_root, sweep_of
+from drapsweep.pipeline.store.folder import STORE, find_store
 from drapsweep.pipeline.summary.names import method_name
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.solver.arrays import Array, Mask
@@ -25,8 +29,15 @@ def _by_method(runs: Runs, counts: Array) -> Counter[str]:
     return totals
 
 
-def _fill_advice(runs: Runs) -> str:
-    return "To compute it, run the study again with fill=true."
+def _fill_advice(runs: Runs, name: str) -> str:
+    folder = Path(runs.dataset.encoding.get("output", ""))
+    if "output" not in runs.dataset.encoding or not (folder / STORE).is_dir():
+        return "To compute it, run the study that those runs come from again, with fill=true."
+    stored = read_root(find_store(folder))["attributes"]  # the dataset may be only a selection
+    if name in held_variables(stored, sweep_of(stored)) and name not in runs.provenance.incomplete:
+        return "The study's store has those values, so they were masked in this dataset."
+    command = fill_command(folder, sweep_of(stored), runs.provenance)
+    return f"To compute it, add fill=true to the study's command, or run this, which starts no new run: {command}"
 
 
 def remedy(runs: Runs, name: str) -> str:
@@ -37,7 +48,7 @@ def remedy(runs: Runs, name: str) -> str:
     has_own_noise = runs.of_each_condition(lambda condition: not condition.noise.is_ours)
     if name == "bound" and (lacking & has_own_noise).any():
         return BOUND_ADVICE
-    return _fill_advice(runs)
+    return _fill_advice(runs, name)
 
 
 def _lacking(runs: Runs, name: str, consequence: str) -> list[str]:

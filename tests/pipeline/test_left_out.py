@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,22 @@ def test_runs_without_a_value_are_named_and_leave_no_verdict(three_methods, capl
     assert "no verdict" in text
     assert f"{lacking} of raar" in text
     assert "is best" not in text
+
+
+def test_the_advised_command_fills_the_gap_and_the_verdict_returns(run, drapsweep, on_client, tmp_path):
+    (tmp_path / "metric").mkdir()
+    (tmp_path / "metric" / "peak.yaml").write_text("_target_: peaks.peak")
+    (tmp_path / "peaks.py").write_text("def peak(zernike, true_zernike): return abs(zernike - true_zernike).max()")
+    words = [*TINY, "--config-dir", str(tmp_path), "trials=8", "output=my study"]
+    run(*words, "algorithm=ap,drap,raar")
+    run(*words, "algorithm=ap,drap", "metrics=[peak]")
+    text = drapsweep("report", "my study", "metric=peak", "algorithm=drap,raar").out
+    assert "8 of raar" in text
+    command = shlex.split(text.splitlines()[-1].partition("no new run: ")[2])
+    assert drapsweep(*command[1:], *on_client).status == 0
+    table = summarize("my study", "peak")
+    assert table["n"].tolist() == [8, 8, 8]
+    assert table["verdict"].any()
 
 
 def test_a_gap_takes_away_only_its_own_conditions_verdicts(template):

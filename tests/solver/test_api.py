@@ -67,3 +67,11 @@ def test_the_solver_stands_alone():
         "& set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_a_map_of_obstructions_alone_is_cut_at_the_disc_with_a_warning():
+    spider = np.ones((40, 40))
+    spider[19:21] = 0
+    with pytest.warns(UserWarning, match="cut at the unit disc"):
+        estimate = retrieve(simulator().stack(0).problem.images, optics(), FIVE, pupil=spider, iterations=1, polish=0)
+    assert not estimate.field[~optics().disc()].any()
