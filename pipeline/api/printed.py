@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from drapsweep.pipeline.encoding import printable
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Printed:
@@ -10,4 +12,4 @@ class Printed:
     text: str
 
     def __repr__(self) -> str:
-        return self.text
+        return printable(self.text)

@@ -14,6 +14,7 @@ from drapsweep.pipeline.config.coercion import coerce
 from drapsweep.pipeline.config.mappings import Overrides
 from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.words import Setting
+from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.report.closing import conclusion
 from drapsweep.pipeline.report.glance import over_intervals
 from drapsweep.pipeline.report.sections import speed_table
@@ -100,7 +101,7 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Re
         written = report_tables(analysis, chosen)
         log.warning(selection.why_no_files)
 
-    label = provenance.label
+    label = decode_escaped_bytes(provenance.label)
     if options.format != "csv":
         first, *others = [chosen] if chosen else _digest(analysis, written)
         text = formats.in_a_row(_RENDERERS[options.format], [titled(first, label), *others])

@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 
+from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.versions import version
 
@@ -24,4 +25,4 @@ def write_page(path: Path, template: str, **content: Any) -> None:
     script = (_TEMPLATES / "tables.js").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page lets no other script run
     text = pages.get_template(template).render(version=version(), script=script, script_hash=digest, **content)
-    write_atomically(path, text.encode(errors="replace"))
+    write_atomically(path, decode_escaped_bytes(text).encode(errors="replace"))

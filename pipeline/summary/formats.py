@@ -1,12 +1,14 @@
 """Tables as text for a terminal, Markdown, LaTeX or CSV. Whatever a user wrote stays text in each."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import pandas as pd
 from rich.cells import cell_len
+
+from drapsweep.pipeline.encoding import printable
+from drapsweep.pipeline.summary.latex import escape_latex
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def _aligned(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
 
 def terminal(table: Table) -> str:
     """Never cropped to the window: a wrapped line is better than a lost digit."""
-    header, *rows = _aligned(table, str)
+    header, *rows = _aligned(table, printable)
     lines = ["  ".join(row).rstrip() for row in (header, ["─" * cell_len(cell) for cell in header], *rows)]
     return "\n".join(filter(None, [_one_line(table.title), *lines, *table.remarks])) + "\n"
 
@@ -67,30 +69,10 @@ def markdown(table: Table) -> str:
     return "\n\n".join([f"**{title}**", lines, *map(_markdown_text, table.remarks)]) + "\n"
 
 
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "–": "--", "—": "---", "−": "$-$"},
-    **{"±": r"$\pm$", "×": r"$\times$", "∞": r"$\infty$", "₂": "$_2$", "≤": r"$\le$", "≥": r"$\ge$", "µ": r"$\mu$"},
-}
-_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-
-
-def _latex_character(character: str) -> str:
-    if character in _GREEK:
-        name = unicodedata.name(character).split()[-1].replace("LAMDA", "LAMBDA")
-        return f"$\\{name.lower() if character.islower() else name.title()}$"
-    return _LATEX.get(character, character)
-
-
-def _latex_text(text: str) -> str:
-    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", "".join(map(_latex_character, text)))
-
-
 def latex(table: Table) -> str:
     """A `table` float. It needs the booktabs package."""
-    header, *rows = (" & ".join(row) + r" \\" for row in _aligned(table, _latex_text))
-    caption = _latex_text(" ".join([_one_line(f"{table.title}."), *table.remarks]))
+    header, *rows = (" & ".join(row) + r" \\" for row in _aligned(table, escape_latex))
+    caption = escape_latex(" ".join([_one_line(f"{table.title}."), *table.remarks]))
     columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
     opening = [
         r"\begin{table}",
