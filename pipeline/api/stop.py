@@ -12,6 +12,7 @@ from drapsweep.pipeline.config.mappings import Overrides
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.store.claim import is_in_use
+from drapsweep.pipeline.store.files import remove, retry_if_denied
 from drapsweep.pipeline.store.folder import find_store
 from drapsweep.pipeline.store.heartbeat import stop_request
 from drapsweep.solver.errors import InputError
@@ -28,9 +29,9 @@ def _ask_the_driver(output: Path) -> bool:
     try:
         while is_in_use(output) and time.monotonic() < deadline:
             was_running = True
-            stop_request(output).touch()
+            retry_if_denied(stop_request(output).touch)
     finally:
-        stop_request(output).unlink(missing_ok=True)
+        remove(stop_request(output))
     return was_running
 
 
@@ -64,7 +65,7 @@ def stop_study(study: Overrides) -> StudyStatus:
         raise InputError(f"{store.path} is not in a study's folder, so nothing runs it: give the folder that does run.")
     roster = Roster(output)
     jobs = len(active(roster.entries()))
-    order_file(output).unlink(missing_ok=True)
+    remove(order_file(output))
     was_running = _ask_the_driver(output)
     _cancel_jobs(roster)
     if was_running and is_in_use(output):

@@ -8,11 +8,12 @@ import pandas as pd
 
 from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study_file import with_rule
+from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.report import findings
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.sections import Section, sections
 from drapsweep.pipeline.report.style import drawing, saved
-from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.pipeline.store.files import remove, write_atomically
 from drapsweep.pipeline.summary import formats, tables
 from drapsweep.pipeline.summary.analysis import Analysis
 from drapsweep.pipeline.summary.formats import Table
@@ -39,7 +40,7 @@ def _remove_outdated(folder: Path, written: list[str]) -> None:
     earlier = manifest.read_text("utf-8", "replace").splitlines() if manifest.exists() else []
     for path in folder.iterdir():
         if path.name in earlier and path.name not in written:
-            path.unlink()
+            remove(path)
     write_atomically(manifest, "\n".join(written).encode())
 
 
@@ -74,7 +75,7 @@ def write_folder(folder: Path, analysis: Analysis, chosen: Table | None, command
     sample = analysis.sample
     attributes = sample.runs.dataset.attrs
     provenance = sample.runs.provenance
-    label = provenance.label
+    label = decode_escaped_bytes(provenance.label)
     frames = _frames(analysis)
     shown: dict[str, Table] = {}
     parts = []

@@ -11,7 +11,8 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.metadata import ArrayV3Metadata
 from zarr.storage import MemoryStore
 
-from drapsweep.pipeline.store.folder import STORE
+from drapsweep.pipeline.schema.paths import shell_path
+from drapsweep.pipeline.store.folder import STORE, STUDY_FILE
 from drapsweep.pipeline.store.location import METADATA, Location
 from drapsweep.solver.errors import InputError
 
@@ -28,7 +29,8 @@ class DamageError(InputError):
     def __init__(self, location: Location, key: str, fault: str) -> None:
         fix = f"Copy it again; or put it in a folder as {STORE}, where `drapsweep run` mends it"
         if location.study:
-            fix = f"`drapsweep run` mends it: give it the study's command or study.yaml, with output={location.study}"
+            command = f"drapsweep run {shell_path(location.study / STUDY_FILE)} output={shell_path(location.study)}"
+            fix = f"`drapsweep run` mends it: repeat the study's own command, or use `{command}`"
         super().__init__(f"{location} has a damaged chunk: {key} {fault}. {fix}. It computes only what was lost.")
         self._parts = (location, key, fault)
 

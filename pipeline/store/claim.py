@@ -17,6 +17,7 @@ from pathlib import Path
 import filelock
 import psutil
 
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.folder import STORE, existing_store
 from drapsweep.solver.errors import InputError
@@ -45,7 +46,7 @@ def _lease(folder: Path, store: str = STORE) -> filelock.SoftFileLease:
 def _renewed(lease: filelock.SoftFileLease) -> int | None:
     """When, by the file system's clock. The file is opened, since NFS answers a bare stat from its cache."""
     try:
-        with Path(lease.lock_file).open("rb"):
+        with files.retry_if_denied(lambda: Path(lease.lock_file).open("rb")):
             return Path(lease.lock_file).stat().st_mtime_ns
     except FileNotFoundError:
         return None
@@ -75,9 +76,10 @@ def _holders_host(lease: filelock.SoftFileLease) -> str | None:
 
 def _locked(output: Path, lease: filelock.SoftFileLease) -> InputError:
     where = f" on {host}" if (host := _holders_host(lease)) else ""
+    folder = shell_path(output)
     return InputError(
         f"output={output} is locked: another drapsweep is running that study{where}. "
-        "Watch it with `drapsweep status`, end it with `drapsweep stop`, or choose another output=."
+        f"Watch it with `drapsweep status {folder}`, end it with `drapsweep stop {folder}`, or choose another output=."
     )
 
 
@@ -166,6 +168,8 @@ def claimed(output: Path) -> Iterator[None]:
                 _take_lease(output, lease)
                 stack.callback(lease.release)
         except OSError as error:
+            if files.is_disk_full(error):
+                raise InputError(files.explain_file_error(error.filename or output / ".lease", error)) from None
             raise InputError(
                 f"output={output} cannot be written ({error.strerror or error}): choose another folder."
             ) from None

@@ -2,16 +2,23 @@
 
 import contextlib
 import ctypes
+import errno
+import functools
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
 PARTIAL = ".partial"
 _AT_FDCWD = -100  # Linux's names
 _RENAME_EXCHANGE = 2
 _WRITER = secrets.token_hex(4)  # so that one who has lost a folder cannot spoil its next holder's partial file
+_RETRY_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, *[0.5] * 10)  # seconds
+
+Result = TypeVar("Result")
 
 _fences: dict[Path, Callable[[], None]] = {}
 
@@ -33,6 +40,45 @@ def _check_fences(path: Path) -> None:
             check()
 
 
+def is_disk_full(error: OSError) -> bool:
+    """Return whether a write has failed for lack of space, or of the user's quota."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
+def explain_file_error(name: object, error: OSError) -> str:
+    """Return a message that names the file, the cause and, for a full disk, the fix."""
+    cause = error.strerror or error
+    if is_disk_full(error):
+        return (
+            f"{name} cannot be written, because its disk is full ({cause}). "
+            "Free some space, then run the same command again."
+        )
+    return f"{name} cannot be written or read ({cause})."
+
+
+def retry_if_denied(action: Callable[[], Result]) -> Result:
+    """Call the action, and call it again for up to five seconds while it raises PermissionError.
+
+    Windows refuses to rename, replace or delete a file while another program has it open, and likewise the folders
+    above that file. Readers and virus scanners soon let go.
+    """
+    for pause in _RETRY_PAUSES:
+        with contextlib.suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+def _rename(source: Path, target: Path, within: Path) -> None:
+    """Rename a file or a folder, replacing a file at the target. The fences around `within` apply to every attempt."""
+
+    def attempt() -> None:
+        _check_fences(within)
+        source.replace(target)
+
+    retry_if_denied(attempt)
+
+
 def write_atomically(path: Path, data: bytes) -> None:
     """The data reach the disk before the name does, so not even a power cut leaves half a file."""
     partial = path.with_name(f"{path.name}.{_WRITER}{PARTIAL}")
@@ -42,17 +88,25 @@ def write_atomically(path: Path, data: bytes) -> None:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
-        _check_fences(path)
-        partial.replace(path)
-    except OSError:
+        _rename(partial, path, path)
+    except BaseException as error:
         with contextlib.suppress(OSError):
             partial.unlink()
+        if (
+            isinstance(error, OSError) and error.errno
+        ):  # a failed write names no file, and a failed open the partial one
+            raise type(error)(error.errno, error.strerror, str(path)) from error
         raise
 
 
 def remove(path: Path) -> None:
-    _check_fences(path)
-    path.unlink(missing_ok=True)
+    """Delete a file, if it is there."""
+
+    def attempt() -> None:
+        _check_fences(path)
+        path.unlink(missing_ok=True)
+
+    retry_if_denied(attempt)
 
 
 def _exchanged(one: Path, other: Path) -> bool:
@@ -90,10 +144,10 @@ def adopt_draft(folder: Path) -> None:
     _check_fences(folder)
     target = target_of(folder)
     if not target.exists():
-        draft_of(folder).rename(target)
+        _rename(draft_of(folder), target, folder)
     elif not _exchanged(target, draft_of(folder)):
-        target.rename(retired(folder))
-        draft_of(folder).rename(target)
+        _rename(target, retired(folder), folder)
+        _rename(draft_of(folder), target, folder)
     recover(folder)
 
 
@@ -102,11 +156,13 @@ def recover(folder: Path) -> None:
     _check_fences(folder)
     target = target_of(folder)
     if retired(folder).exists() and not target.exists():
-        retired(folder).rename(target)
+        _rename(retired(folder), target, folder)
     for leftover in (draft_of(folder), retired(folder)):
-        shutil.rmtree(leftover, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            retry_if_denied(functools.partial(shutil.rmtree, leftover))
+        shutil.rmtree(leftover, ignore_errors=True)  # as much of it as can go
     for partial in target.rglob(f"*{PARTIAL}"):
-        partial.unlink()
+        remove(partial)
 
 
 def is_writable(folder: Path) -> bool:

@@ -4,6 +4,7 @@ import os
 import zipfile
 from pathlib import Path
 
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import read_root
 from drapsweep.pipeline.store.location import GROUP_FILES, MARK, REASONS, Location, Zipped
@@ -70,7 +71,7 @@ def _found(path: Path) -> Location:
         return Location(renamed[0])
     fix = "check the name"
     if renamed:
-        fix = f"name a store in it, such as {renamed[0]}"
+        fix = f"name a store in it, such as {shell_path(renamed[0])}"
     elif path.exists():
         fix = "give the folder that `drapsweep run` named as its output"
     raise InputError(f"{path} holds no study (there is no {STORE} in it): {fix}.")
@@ -114,7 +115,7 @@ def is_saved(path: Path) -> bool:
 def _not_for_runs(output: Path, store: Path) -> InputError:
     fix = f"put it in a folder of its own as {STORE}, and give that folder as output="
     if store.name == STORE:
-        fix = f"give output={store.parent}"
+        fix = f"give output={shell_path(store.parent)}"
     what = "is a store" if store == output else f"holds the store {store.name}"
     return InputError(f"output={output} {what}, but runs go into a folder's {STORE}. It was left untouched: {fix}.")
 

@@ -1,5 +1,6 @@
 """Small files through which a running study tells `status` how it is doing, and `stop` tells it to end."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -12,7 +13,7 @@ import psutil
 
 from drapsweep.pipeline.messages import counted, duration
 from drapsweep.pipeline.store.claim import is_in_use
-from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.pipeline.store.files import retry_if_denied, write_atomically
 
 _FILE = ".progress.json"
 _STOP_FILE = ".stop"
@@ -51,11 +52,13 @@ PREPARING = Pace(rate=0, remaining=0, workers=0, waiting=0, is_preparing=True)
 
 def beat(output: Path, pace: Pace) -> None:
     content = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), "pace": dataclasses.asdict(pace)}
-    write_atomically(output / _FILE, json.dumps(content).encode())
+    with contextlib.suppress(PermissionError):  # a program that holds this file open must not end the study
+        write_atomically(output / _FILE, json.dumps(content).encode())
 
 
 def stop_beating(output: Path) -> None:
-    (output / _FILE).unlink(missing_ok=True)
+    with contextlib.suppress(PermissionError):  # `current_pace` can tell that a file left behind is stale
+        retry_if_denied(lambda: (output / _FILE).unlink(missing_ok=True))
 
 
 def stop_request(output: Path) -> Path:
