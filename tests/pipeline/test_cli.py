@@ -1,12 +1,18 @@
+import contextlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
+from studies import SMALL, started, wait_until
 
+from drapsweep.pipeline.cli import main
 from drapsweep.pipeline.cli.completion import candidates
+from drapsweep.pipeline.execution.signals import stop_requests
 from drapsweep.pipeline.schema.commands import COMMANDS
 
 
@@ -65,3 +71,69 @@ def test_completion_in_bash():
     )
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     assert subprocess.check_output(["bash", "-c", script], text=True, env=os.environ | {"PATH": path}) == "paper\n"
+
+
+def press_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+
+
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with Ctrl-C ignored, and so would these tests."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
+
+
+@pytest.mark.parametrize("context", [contextlib.nullcontext, stop_requests])
+def test_a_second_ctrl_c_does_not_cut_the_clean_up_short(interruptible, capsys, context):
+    def command(words):
+        try:
+            with context():
+                press_ctrl_c()
+        finally:
+            press_ctrl_c()
+            print("cleaned up")
+
+    assert main([], command) == 130
+    assert capsys.readouterr() == ("cleaned up\n", "Interrupted.\n")
+
+
+@pytest.mark.parametrize("error", [RuntimeError("release unlocked lock"), FileNotFoundError()])
+def test_an_error_that_ctrl_c_has_caused_counts_as_the_interruption(interruptible, error):
+    def command(words):
+        try:
+            press_ctrl_c()
+        finally:
+            raise error
+
+    assert main([], command) == 130
+
+
+def test_ctrl_c_inside_a_finaliser_is_not_lost(interruptible, capsys):
+    class Finalised:
+        def __del__(self):
+            press_ctrl_c()
+
+    def command(words):
+        Finalised()
+        wait_until(lambda: False, seconds=30)
+
+    assert main([], command) == 130
+    assert capsys.readouterr() == ("", "Interrupted.\n")
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
+def test_ctrl_c_again_and_again_while_a_store_is_widened(interruptible, run):
+    before = run("trials=2")
+    driver = started("run", *SMALL, "algorithm=ap,drap,raar", "trials=20000", "output=out")
+    wait_until(Path("out/results.zarr.new").exists, pause=0.002)
+    for _ in range(20):
+        driver.send_signal(signal.SIGINT)
+        time.sleep(0.005)
+    _, err = driver.communicate(timeout=60)
+    assert driver.returncode == 130
+    assert "Traceback" not in err
+    assert "To resume" in err
+    assert run("trials=2").phase_error.sum() == before.phase_error.sum()
