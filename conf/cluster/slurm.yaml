@@ -5,7 +5,7 @@ jobs: 8
 cores: 1
 queue: null
 account: null
-walltime: "01:00:00"
+walltime: null
 memory: null
 prologue: []
 directives: []

@@ -102,12 +102,14 @@ def _time(cost: Price, study: Study) -> str:
 
 
 def _scripts(queue: Queue, output: Path) -> list[str]:
-    from drapsweep.pipeline.cluster.jobs import shown_script  # these load Dask
+    from drapsweep.pipeline.cluster.checks import check_options  # these load Dask
+    from drapsweep.pipeline.cluster.jobs import shown_script
     from drapsweep.pipeline.cluster.relay import Baton, driver_script
 
+    check_options(queue)
     lines = ["", "Job script", shown_script(queue, output)]
     if queue.detach:
-        lines += ["Driver's script", driver_script(queue, Baton(output.absolute(), "DIGEST"))]
+        lines += ["Driver's script", driver_script(queue, Baton(output.absolute(), "DIGEST")).text]
     return lines
 
 

@@ -2,14 +2,17 @@
 
 import importlib.util
 import logging
-import re
+import os
+import shlex
 import shutil
 import socket
 import sys
 from pathlib import Path
 
+from drapsweep.pipeline.cluster.delivery import key_file
+from drapsweep.pipeline.cluster.directives import CLUSTERS, kinds_in
 from drapsweep.pipeline.cluster.network import LOOPBACK, address_of, check_own, interfaces
-from drapsweep.pipeline.cluster.scripts import site_setting
+from drapsweep.pipeline.cluster.scripts import Request, site_setting, time_limit
 from drapsweep.pipeline.cluster.systems import SYSTEMS, output_of
 from drapsweep.pipeline.config.clusters import Cluster, Existing, Queue, worker_count
 from drapsweep.solver.errors import InputError
@@ -52,6 +55,26 @@ def _check_network(queue: Queue) -> None:
         )
 
 
+def check_options(queue: Queue) -> None:
+    """Refuse a directive or an environment variable under which the study's jobs could not be managed."""
+    lost = "would put the jobs where they can be neither followed nor cancelled"
+    for directive in queue.directives:
+        kinds = kinds_in(queue.scheduler, [directive])
+        if CLUSTERS in kinds:
+            raise InputError(f"cluster.directives={directive} {lost}: export SLURM_CLUSTERS=NAME instead.")
+        if "wait" in kinds:
+            raise InputError(f"cluster.directives={directive} would keep sbatch from returning: leave out --wait.")
+    clusters = os.environ.get("SBATCH_CLUSTERS")
+    if queue.scheduler == "slurm" and clusters and clusters != os.environ.get("SLURM_CLUSTERS"):
+        raise InputError(
+            f"SBATCH_CLUSTERS={clusters} {lost}, since only sbatch reads it: "
+            f"export SLURM_CLUSTERS={shlex.quote(clusters)} as well."
+        )
+    key_file(queue, Path())  # which refuses a folder that begins with ~ and the name of no user
+    if queue.detach:
+        time_limit(Request(queue, is_driver=True))
+
+
 def _check_queue(queue: Queue) -> None:
     if site_setting(queue, "worker-extra-args"):
         log.warning(f"Dask's jobqueue.{queue.scheduler}.worker-extra-args has no effect: drapsweep starts the workers.")
@@ -61,12 +84,7 @@ def _check_queue(queue: Queue) -> None:
             f"cluster={queue.scheduler} needs {submit}, which is not on the PATH: "
             "run on the cluster's login node, or use cluster=local."
         )
-    for directive in queue.directives:
-        if queue.scheduler == "slurm" and re.match(r"-M|--clusters?\b(?!-)", directive):
-            raise InputError(
-                f"cluster.directives={directive} would put the jobs where they can be neither followed nor cancelled: "
-                "export SLURM_CLUSTERS=NAME instead."
-            )
+    check_options(queue)
     _check_network(queue)
 
 

@@ -1,10 +1,10 @@
 """A detached study as other commands see it: its order, and its drivers in the queue."""
 
-import shlex
 from pathlib import Path
 
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
 from drapsweep.pipeline.cluster.systems import SYSTEMS
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store.folder import LOGS
 from drapsweep.solver.errors import InputError
 
@@ -34,7 +34,7 @@ def check_not_detached(output: Path) -> None:
     if not order_file(output).exists() or _is_among(drivers):
         return
     if known := [entry for entry, state in active(drivers).items() if state]:
-        folder = shlex.quote(str(output))
+        folder = shell_path(output)
         raise InputError(
             f"output={output} is locked: another drapsweep has that study in the queue, as job {known[0].id}. "
             f"Watch it with `drapsweep status {folder}`, end it with `drapsweep stop {folder}`, or choose another "

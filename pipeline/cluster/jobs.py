@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import shlex
 import time
 import uuid
 from dataclasses import dataclass
@@ -12,11 +11,12 @@ from drapsweep.pipeline.cluster.delivery import Delivery, delivery_of, key_file
 from drapsweep.pipeline.cluster.detached import is_a_successor
 from drapsweep.pipeline.cluster.processes import family_of
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster
-from drapsweep.pipeline.cluster.scripts import Request, refusal, script_of, submit
+from drapsweep.pipeline.cluster.scripts import Request, Script, refusal, script_of, submit
 from drapsweep.pipeline.cluster.systems import SYSTEMS, RefusedError, State
 from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store.folder import LOGS, ending_of
 
 log = logging.getLogger(__name__)
@@ -30,18 +30,17 @@ _STILLBORN_LIMIT = 3  # jobs in a row that end before a worker connects
 _SUBMITTED_AT_ONCE = 20
 
 
-def _script(queue: Queue, address: str, name: str, delivery: Delivery, output: Path) -> str:
-    request = Request("drapsweep", queue.cores, queue.job_memory, queue.seconds)
+def _script(queue: Queue, address: str, name: str, delivery: Delivery, output: Path) -> Script:
     words = [address, "--name", name, "--workers", str(queue.cores), *delivery.words]
     log_file = output / LOGS / f"{name}.log"
-    return script_of(queue, request, log_file, "drapsweep.pipeline.cluster.in_job", words, delivery.ending)
+    return script_of(Request(queue), log_file, "drapsweep.pipeline.cluster.in_job", words, delivery.ending)
 
 
 def shown_script(queue: Queue, output: Path) -> str:
     """As `plan` shows it."""
     file = key_file(queue, output)
     delivery = delivery_of("(a key that is made when the study starts)", file)
-    script = _script(queue, "tls://SCHEDULER:PORT", "drapsweep-NAME", delivery, output)
+    script = _script(queue, "tls://SCHEDULER:PORT", "drapsweep-NAME", delivery, output).text
     if file is None:
         return script
     return (
@@ -134,7 +133,7 @@ class Jobs:
                 number = submit(self._queue, _script(self._queue, self._address, name, self._delivery, self._output))
             except RefusedError as error:
                 if not self._any_accepted:
-                    raise refusal(self._queue, error) from None
+                    raise refusal(Request(self._queue), error) from None
                 log.warning(f"The queue refused another job ({error}); trying again in a minute.")
                 self._next_submit = time.monotonic() + _RETRY_SECONDS
                 return
@@ -144,6 +143,6 @@ class Jobs:
 
     def cancel(self) -> None:
         if left := self._roster.cancel([job.entry for job in self._jobs.values()]):
-            stop = shlex.join(["drapsweep", "stop", str(self._output)])
+            stop = f"drapsweep stop {shell_path(self._output)}"
             log.warning(f"{counted(len(left), 'job')} may still be in the queue. To cancel again: {stop}")
         self._jobs.clear()

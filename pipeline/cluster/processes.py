@@ -13,7 +13,7 @@ import time
 from typing import NamedTuple
 
 from drapsweep.pipeline.errors import StudyError
-from drapsweep.pipeline.worker.children import python_calling
+from drapsweep.pipeline.worker.children import own_process_group, python_calling
 
 SCHEDULER_GONE = 75  # a worker's exit status
 _SERVE = "drapsweep.pipeline.cluster.servers:serve"
@@ -49,7 +49,7 @@ class Processes:
             stdin=subprocess.PIPE,
             stdout=2,  # what users' code prints must stay out of the tables
             env=os.environ | dict.fromkeys(_THREAD_COUNTS, "1"),
-            start_new_session=True,  # Ctrl-C is for the driver, which saves first
+            **own_process_group(),  # Ctrl-C is for the driver, which saves first
         )
         assert process.stdin
         with contextlib.suppress(OSError), process.stdin:  # one that has died already is replaced

@@ -6,7 +6,6 @@ import hashlib
 import logging
 import os
 import pickle
-import shlex
 import shutil
 import signal
 import threading
@@ -23,11 +22,12 @@ from drapsweep.pipeline.cluster.checks import listening_host
 from drapsweep.pipeline.cluster.detached import driver_log, order_file
 from drapsweep.pipeline.cluster.network import address_facing
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster
-from drapsweep.pipeline.cluster.scripts import Request, refusal, script_of, submit
-from drapsweep.pipeline.cluster.systems import SYSTEMS, RefusedError
+from drapsweep.pipeline.cluster.scripts import Request, Script, refusal, script_of, submit, time_limit
+from drapsweep.pipeline.cluster.systems import SYSTEMS, RefusedError, sbatch_variables
 from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.errors import StudyError
+from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.store.folder import find_store
@@ -52,6 +52,7 @@ class Order:
     queue: Queue
     login_host: str  # the address there of the network that the user named
     commands: Path  # where the queue's own are
+    variables: dict[str, str] | None = None  # sbatch's, from the environment; an earlier release's order has none
 
 
 @dataclass(frozen=True)
@@ -73,9 +74,9 @@ class Baton:
         return list(map(str, dataclasses.astuple(self)))
 
 
-def driver_script(queue: Queue, baton: Baton, after: str | None = None) -> str:
-    request = Request("drapsweep-driver", 1, queue.driver_memory, queue.driver_seconds, after)
-    return script_of(queue, request, driver_log(baton.output), "drapsweep.pipeline.cli.in_job", baton.words)
+def driver_script(queue: Queue, baton: Baton, after: str | None = None) -> Script:
+    request = Request(queue, is_driver=True, after=after)
+    return script_of(request, driver_log(baton.output), "drapsweep.pipeline.cli.in_job", baton.words)
 
 
 def _submit_driver(queue: Queue, baton: Baton, after: str | None = None) -> Entry:
@@ -91,7 +92,8 @@ def detach(verb: str, study: Study) -> str:
     output = study.output.absolute()
     options = dataclasses.replace(study.options, recompute=None)  # which is done
     commands = Path(shutil.which(SYSTEMS[queue.scheduler].submit_command) or "").parent
-    order = Order(verb, dataclasses.replace(study, options=options), queue, listening_host(queue), commands)
+    submitted = dataclasses.replace(study, options=options)
+    order = Order(verb, submitted, queue, listening_host(queue), commands, sbatch_variables())
     content = pickle.dumps(order)
     write_atomically(order_file(output), content)
     driver_log(output).parent.mkdir(exist_ok=True)
@@ -99,8 +101,8 @@ def detach(verb: str, study: Study) -> str:
         entry = _submit_driver(queue, Baton(output, hashlib.sha256(content).hexdigest()))
     except RefusedError as error:
         order_file(output).unlink()
-        raise refusal(queue, error) from None
-    folder = shlex.quote(str(study.output))
+        raise refusal(Request(queue, is_driver=True), error) from None
+    folder = shell_path(study.output)
     return (
         f"The driver is job {entry.id}, and writes to {driver_log(study.output)}. You may log out.\n"
         f"To follow it: drapsweep status {folder}\nTo end it: drapsweep stop {folder}"
@@ -154,6 +156,10 @@ def _interrupted_before(walltime: int) -> Iterator[None]:
 
 def _on_this_node(order: Order, output: Path) -> Study:
     os.environ["PATH"] = os.pathsep.join([os.environ.get("PATH", os.defpath), str(order.commands)])
+    if order.variables is not None:  # a prologue or --export may have changed them since `plan` showed them
+        for name in sbatch_variables():
+            del os.environ[name]
+        os.environ.update(order.variables)
     queue = dataclasses.replace(order.queue, detach=False, host=address_facing(order.login_host))
     return dataclasses.replace(order.study, cluster=queue, output=output)
 
@@ -183,7 +189,7 @@ class Leg:
             study = _on_this_node(self._order, self._baton.output)
             self._baton = _next_baton(self._baton)
             self._queue_successor()
-            with _interrupted_before(self._order.queue.driver_seconds):
+            with _interrupted_before(time_limit(Request(self._order.queue, is_driver=True))):
                 result = work(study)
         except KeyboardInterrupt:
             self._hand_on()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from drapsweep.pipeline.cluster.systems import SYSTEMS, State
+from drapsweep.pipeline.store.files import write_atomically
 
 
 class Role(enum.StrEnum):
@@ -32,8 +33,7 @@ class Roster:
         return self._folder / ".".join(entry)
 
     def add(self, entry: Entry) -> None:
-        self._folder.mkdir(exist_ok=True)
-        self._path(entry).write_bytes(self._owner)
+        write_atomically(self._path(entry), self._owner)
 
     def remove(self, entry: Entry) -> None:
         self._path(entry).unlink(missing_ok=True)

@@ -1,20 +1,27 @@
 """The batch systems' own commands: submitting, listing and cancelling."""
 
 import enum
+import functools
 import getpass
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from drapsweep.pipeline.cluster.directives import kind_of_variable
+from drapsweep.pipeline.errors import StudyError
+from drapsweep.pipeline.store.files import explain_file_error
+from drapsweep.pipeline.worker.children import own_process_group
+
 _ANSWER_SECONDS = 8
 _SUBMIT_SECONDS = 60
-# With these a user narrows or reshapes a listing, or a cancellation, for their own use.
-_PREFERENCES = ("SQUEUE_", "SINFO_", "SCANCEL_", "LSB_BJOBS_")
+# With these a user narrows or reshapes a listing, or a cancellation, for their own use. The last hides our directives.
+_PREFERENCES = ("SQUEUE_", "SINFO_", "SCANCEL_", "LSB_BJOBS_", "PBS_DPREFIX")
 
 
 class State(enum.Enum):
@@ -60,8 +67,20 @@ def _lsf_state(columns: list[str]) -> State:
     return State.RUNNING if code == "RUN" else State.WAITING
 
 
-def _run(command: Sequence[str], seconds: float, text: str = "") -> subprocess.CompletedProcess[str]:
-    """In a session of its own, so that Ctrl-C cannot cut it off between the deed and the answer."""
+def sbatch_variables() -> dict[str, str]:
+    """Return the environment variables that sbatch would take as options, in preference to a script's directives."""
+    return {name: value for name, value in sorted(os.environ.items()) if kind_of_variable(name)}
+
+
+def _run(
+    command: Sequence[str], seconds: float, text: str = "", variables: Mapping[str, str] | None = None
+) -> subprocess.CompletedProcess[str]:
+    """Run a command where Ctrl-C cannot cut off its answer. Of sbatch's variables, it gets only those given."""
+    inherited = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(_PREFERENCES) and not kind_of_variable(name)
+    }
     return subprocess.run(
         command,
         input=text,
@@ -69,8 +88,8 @@ def _run(command: Sequence[str], seconds: float, text: str = "") -> subprocess.C
         encoding="utf-8",
         errors="replace",
         timeout=seconds,
-        env={name: value for name, value in os.environ.items() if not name.startswith(_PREFERENCES)},
-        start_new_session=True,
+        env={**inherited, **(variables or {})},
+        **own_process_group(),
     )
 
 
@@ -83,6 +102,22 @@ def output_of(command: Sequence[str]) -> str | None:
     if answer.returncode and not re.search("No (unfinished )?job found", answer.stderr):  # LSF's empty listing
         return None
     return answer.stdout
+
+
+@functools.cache
+def _is_from_torque(qstat: str) -> bool:
+    try:
+        answer = _run([qstat, "--version"], _ANSWER_SECONDS)
+    except (OSError, subprocess.SubprocessError):
+        return False
+    # Torque answers "Version: 6.1.2", on either stream, and PBS Pro answers "pbs_version = 18.2.3".
+    return bool(re.search(r"(?im)^\s*version:", f"{answer.stdout}\n{answer.stderr}"))
+
+
+def is_torque() -> bool:
+    """Return whether the PBS commands on the PATH are those of Torque, and not of PBS Pro or OpenPBS."""
+    qstat = shutil.which("qstat")
+    return qstat is not None and _is_from_torque(qstat)
 
 
 def _user() -> str:
@@ -110,17 +145,21 @@ class System:
     hides_scripts: bool = False  # from other users
     counts_minutes: bool = False  # its walltime has no seconds
     counts_slots: bool = False  # cores come from a parallel environment, and memory is asked for by the core
+    longest_name: int | None = None  # characters in a job's name
 
-    def submit(self, script: str, *, on_stdin: bool = False) -> str:
-        """Returns the job's id."""
+    def submit(self, script: str, variables: Mapping[str, str], *, on_stdin: bool = False) -> str:
+        """Submit a script, with those of sbatch's variables that are to apply, and return the job's id."""
         with tempfile.TemporaryDirectory(prefix="drapsweep-") as private:
             path = Path(private, "job.sh")
-            path.write_text(script, "utf-8", "surrogateescape")
+            try:
+                path.write_text(script, "utf-8", "surrogateescape")
+            except OSError as error:
+                raise StudyError(explain_file_error(path, error)) from None
             try:
                 if on_stdin:
-                    answer = _run([self.submit_command], _SUBMIT_SECONDS, script)
+                    answer = _run([self.submit_command], _SUBMIT_SECONDS, script, variables)
                 else:
-                    answer = _run([self.submit_command, str(path)], _SUBMIT_SECONDS)
+                    answer = _run([self.submit_command, str(path)], _SUBMIT_SECONDS, variables=variables)
             except (OSError, subprocess.SubprocessError) as error:
                 raise RefusedError(str(error)) from None
         receipt = re.search(self.receipt, answer.stdout, re.MULTILINE)
@@ -167,6 +206,7 @@ SYSTEMS = {
         id_variable="PBS_JOBID",
         after="-W depend=afterany:{}",
         directives=("-S /bin/bash", "-o /dev/null", "-j oe"),
+        longest_name=15,
     ),
     "sge": System(
         submit_command="qsub",

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Annotated
 
+from drapsweep.pipeline.config.cores import available_cores
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
 
 _WORD = r"[\w.,@:+/=][\w.,@:+/=-]*"
+_DEFAULT_WALLTIME = (
+    "01:00:00"  # not in slurm.yaml, since a site's SBATCH_TIMELIMIT yields only to a value that is given
+)
 
 Dashboard = Annotated[str | None, Key("a port or an address for Dask's dashboard; it needs the dashboard extra")]
 
@@ -76,10 +80,12 @@ class Queue:
     jobs: Annotated[int, Key("that are kept in the queue", least=1, most=10_000)]
     queue: Annotated[str | None, Key("the queue or partition")]
     account: Annotated[str | None, Key("the account or project")]
-    walltime: Annotated[str, Key("of each job, as hours:minutes:seconds")]
+    walltime: Annotated[str | None, Key("of each job, as hours:minutes:seconds; by default one hour")]
     memory: Annotated[str | None, Key("of each job; by default 1GB for each core")]
     prologue: Annotated[tuple[str, ...], Key("shell lines to run first, such as module load python")]
-    directives: Annotated[tuple[str, ...], Key("more options for the scheduler, such as --qos=low")]
+    directives: Annotated[
+        tuple[str, ...], Key("options for the scheduler, such as --qos=low; each replaces ours of its kind")
+    ]
     python: Annotated[str | None, Key("the workers' interpreter; by default this one")]
     interface: Annotated[str | None, Key("the network that jobs reach this machine on; by default loopback")]
     host: Annotated[str | None, Key("or this machine's address on that network")]
@@ -105,11 +111,11 @@ class Queue:
 
     @property
     def seconds(self) -> int:
-        return _seconds("walltime", self.walltime, self.scheduler)
+        return _seconds("walltime", self.walltime or _DEFAULT_WALLTIME, self.scheduler)
 
     @property
     def driver_seconds(self) -> int:
-        return _seconds("driver_walltime", self.driver_walltime or self.walltime, self.scheduler)
+        return _seconds("driver_walltime", self.driver_walltime or self.walltime or _DEFAULT_WALLTIME, self.scheduler)
 
     @property
     def job_memory(self) -> str:
@@ -119,16 +125,10 @@ class Queue:
 Cluster = Local | Existing | Queue
 
 
-def _cores() -> int:
-    from dask.system import CPU_COUNT  # slow to import
-
-    return int(CPU_COUNT)
-
-
 def worker_count(cluster: Cluster) -> int | None:
-    """None where only the scheduler knows. The local default respects CPU affinity and container limits."""
+    """Return the number of workers that a study asks for, or None where only the scheduler knows it."""
     if isinstance(cluster, Local):
-        return cluster.workers or _cores()
+        return cluster.workers or available_cores()
     if isinstance(cluster, Queue):
         return cluster.jobs * cluster.cores
     return None

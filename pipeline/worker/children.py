@@ -5,9 +5,11 @@ import ctypes
 import os
 import pkgutil
 import signal
+import subprocess
 import sys
 import threading
 import time
+from typing import Any
 
 import psutil
 
@@ -22,6 +24,13 @@ def python_calling(function: str, *arguments: str) -> list[str]:
     code = f"import sys; sys.path[:] = sys.argv[{count}:]\n"
     code += f"from {__name__} import as_a_child; as_a_child(*sys.argv[1:{count}])"
     return [sys.executable, "-c", code, *given, *sys.path]
+
+
+def own_process_group() -> dict[str, Any]:
+    """Return the arguments of `subprocess.Popen` that keep the terminal's Ctrl-C from reaching the new process."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 def _exit_after(parent: int) -> None:

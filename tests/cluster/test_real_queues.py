@@ -28,6 +28,33 @@ def is_a_driver(process):
     return "drapsweep.pipeline.cli.in_job" in process.info["cmdline"]
 
 
+def recorded_jobs(study, *words, **environment):
+    """Return what SLURM has recorded of a detached driver, of its successor and of a job of workers."""
+    login = study.site.login
+    login.run(*study.words("cluster.jobs=1", "cluster.detach=true", *words), user="owner", **environment)
+    study.wait_for_progress()
+    lines = [login.run("scontrol", "--oneliner", "show", "job", job).stdout for job in "123"]
+    return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines]
+
+
+def values(job, *names):
+    return [job.get(name) for name in names]
+
+
+SITE_VARIABLES = {
+    "SBATCH_PARTITION": "hidden",
+    "SBATCH_ACCOUNT": "site",
+    "SBATCH_TIMELIMIT": "1",
+    "SBATCH_MEM_PER_NODE": "1500",
+    "SBATCH_JOB_NAME": "site",
+    "SBATCH_OUTPUT": "site.out",
+    "SBATCH_REQUEUE": "1",
+    "SBATCH_WAIT": "1",
+    "SBATCH_ARRAY_INX": "1-3",
+}
+RECORDED = ("JobName", "Partition", "Account", "TimeLimit", "NumCPUs", "MinMemoryNode", "MinMemoryCPU")
+
+
 def test_jobs_reach_their_walltime(study_on):
     study = study_on(Slurm)
     study.start("cluster.jobs=2", "cluster.walltime=00:01:00")
@@ -70,6 +97,18 @@ def test_a_detached_driver_hands_on_before_its_walltime(study_on):
     study.assert_whole()
     assert "mean ± MCSE" in study.driver_log()
     assert "Finished." in study.ask("status")
+
+
+def test_sbatchs_variables_apply_where_no_key_is_given(study_on):
+    prologue = "cluster.prologue=export SBATCH_ACCOUNT=other SBATCH_TIMELIMIT=9"
+    study = study_on(Slurm)
+    *drivers, workers = recorded_jobs(study, prologue, **SITE_VARIABLES)
+    for driver in drivers:
+        assert values(driver, *RECORDED) == ["drapsweep-driver", "hidden", "site", "00:01:00", "1", "2G", None]
+    assert values(workers, *RECORDED) == ["drapsweep", "hidden", "site", "00:01:00", "1", "1500M", None]
+    wait_until(lambda: "1" not in study.site.jobs())
+    assert "goes on from here" in study.driver_log()  # it has handed on, and was not killed at the site's limit
+    assert "1" in study.site.jobs("--states=COMPLETED")
 
 
 def test_a_detached_driver_is_killed(study_on):
@@ -164,8 +203,10 @@ def test_stop_ends_a_detached_study_and_the_same_command_resumes_it(study_on):
 def test_grid_engine(study_on):
     study = study_on(GridEngine)
     login = study.site.login
-    study.run("cluster.jobs=1", "cluster.cores=2", "cluster.detach=true", f"cluster.key_folder={SHARED}/keys")
+    slots = ("cluster.cores=2", "cluster.directives=-pe smp 2")
+    study.run("cluster.jobs=1", *slots, "cluster.detach=true", f"cluster.key_folder={SHARED}/keys")
     study.wait_for_workers(2)
+    assert [line.split()[-1] for line in login.run("qstat", "-u", "*").stdout.splitlines()[2:]] == ["1", "2", "1"]
     (key,) = (study.site.shared / "keys").iterdir()
     assert key.stat().st_mode & 0o777 == 0o600
     secret = secret_line(key.read_text())
@@ -199,3 +240,14 @@ def test_jobs_that_cannot_start_are_explained(study_on):
     assert broken.returncode == 1
     assert "/no/python" in broken.stderr
     assert study.site.jobs() == {}
+
+
+def test_keys_and_directives_win_over_sbatchs_variables(study_on):
+    keys = ["cluster.queue=open", "cluster.account=mine", "cluster.driver_walltime=00:30:00", "cluster.cores=2"]
+    given = "cluster.directives=[--mem-per-cpu=1G,--time=20,-c2]"
+    *drivers, workers = jobs = recorded_jobs(study_on(Slurm), *keys, given, **SITE_VARIABLES)
+    for driver in drivers:
+        assert values(driver, *RECORDED) == ["drapsweep-driver", "open", "mine", "00:30:00", "1", None, "2G"]
+    assert values(workers, *RECORDED) == ["drapsweep", "open", "mine", "00:20:00", "2", None, "1G"]
+    for job in jobs:
+        assert values(job, "StdOut", "Requeue", "ArrayJobId") == ["/dev/null", "0", None]

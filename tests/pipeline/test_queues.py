@@ -1,11 +1,14 @@
 """Job scripts, and the queues' commands as their manuals describe them. tests/cluster has the real ones."""
 
+import contextlib
 import os
+import re
 import shlex
 import subprocess
 import sys
 from pathlib import Path
 
+import dask
 import pytest
 from studies import COMMAND, SMALL
 
@@ -13,6 +16,7 @@ from drapsweep.pipeline import InputError, StudyError, run_study, study_status, 
 from drapsweep.pipeline.api.tune import tune_loaded
 from drapsweep.pipeline.cluster import relay
 from drapsweep.pipeline.cluster.delivery import Delivery
+from drapsweep.pipeline.cluster.directives import time_limit_in_seconds
 from drapsweep.pipeline.cluster.jobs import Jobs
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster
 from drapsweep.pipeline.cluster.systems import SYSTEMS, State
@@ -83,6 +87,202 @@ def test_cores_and_days_are_put_in_each_queues_terms(script, name, lines):
     text = script(name, "cluster.cores=8", "cluster.walltime=1-00:00:00")
     assert {f"{MARKS[name]} {line}" for line in lines} <= set(text.splitlines())
     assert "--workers 8" in text
+
+
+@pytest.fixture
+def headers(script):
+    """Return the directives of the workers' script and of the detached driver's, each as a set."""
+
+    def shown(name, *words):
+        texts = script(name, *words, "cluster.detach=true").split("Driver's script\n")
+        lines = [[line.partition(" ") for line in text.splitlines()] for text in texts]
+        return [{rest for mark, _, rest in each if mark == MARKS[name]} for each in lines]
+
+    return shown
+
+
+def directives(*lines):
+    return f"cluster.directives={list(lines)}"
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "replaced"),
+    [
+        ("slurm", "--mem-per-cpu=2G", {"--mem=8G"}),
+        ("slurm", "--mem-per-c 2G", {"--mem=8G"}),
+        ("slurm", "--time=5 -c4", {"-t 01:00:00", "--cpus-per-task=8"}),
+        ("slurm", "--partition long --account=b", {"-p short", "-A a"}),
+        ("slurm", "--job-name=x --output=y --requeue", {"-J drapsweep", "-o /dev/null", "--no-requeue"}),
+        ("slurm", "--ntasks=2", {"-n 1"}),
+        ("slurm", "--time-min=5 --mem-bind=local", set()),
+        ("slurm", '--comment="not -p nor --mem"', set()),
+        ("slurm", "--qos=low # not -p", set()),
+        ("pbs", "-l select=1:ncpus=4:mem=2gb:model=x", {"-l select=1:ncpus=8:mem=7630MB"}),
+        ("pbs", "-l ncpus=4,mem=2gb,walltime=5:00", {"-l select=1:ncpus=8:mem=7630MB", "-l walltime=01:00:00"}),
+        ("pbs", "-qlong -A b -N x", {"-q short", "-A a", "-N drapsweep"}),
+        ("sge", "-pe mpi 8", {"-pe smp 8"}),
+        ("sge", "-l h_rt=5,mf=1G -P b", {"-l h_rt=01:00:00", "-l mem_free=954M", "-P a"}),
+        ("sge", "-l h_vmem=4G -p -10", set()),
+        ("lsf", "-n4 -W 5 -oo x -q long", {"-n 8", "-W 01:00", "-o /dev/null", "-q short"}),
+        ("lsf", '-R "span[ptile=8]"', {'-R "span[hosts=1]"'}),
+        ("lsf", '-R "rusage[mem=100]"', set()),
+    ],
+)
+def test_a_directive_replaces_ours_of_its_kind(headers, name, given, replaced):
+    words = [name, "cluster.cores=8", "cluster.queue=short", "cluster.account=a"]
+    usual, _ = headers(*words)
+    workers, _ = headers(*words, directives(given))
+    assert (usual - workers, workers - usual) == (replaced, {given})
+
+
+@pytest.mark.parametrize(
+    ("given", "workers", "driver"),
+    [
+        ("-l mem=3gb", {"-l select=1:ncpus=8:mem=3gb"}, {"-l select=1:ncpus=1:mem=1908MB"}),
+        (
+            "-l select=2:ncpus=8:model=x",
+            {"-l select=2:ncpus=8:model=x:mem=7630MB"},
+            {"-l select=1:ncpus=1:model=x:mem=1908MB"},
+        ),
+        ("-l nodes=1:ppn=8:ib", {"-l nodes=1:ppn=8:ib", "-l mem=7630MB"}, {"-l nodes=1:ppn=1:ib", "-l mem=1908MB"}),
+    ],
+)
+def test_pbs_never_gets_memory_beside_a_select(headers, given, workers, driver):
+    found = headers("pbs", "cluster.cores=8", directives(given))
+    resources = [{line for line in each if line.startswith("-l") and "walltime" not in line} for each in found]
+    assert resources == [workers, driver]
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "added", "removed"),
+    [
+        ("sge", ["-pe mpi 8", "-l h_vmem=4G,exclusive=true"], {"-l h_vmem=4G"}, set()),
+        ("slurm", ["-c 8 --qos=low", "--ntasks-per-node=8", "--exclusive", "--mem=60G"], {"--qos=low"}, set()),
+        ("slurm", ["--mem-per-cpu=100M", "-N2"], {"--mem-per-cpu=2G", "--nodes=1"}, {"--mem=2G"}),
+        ("lsf", ["-n 8", "-x", "-M 5"], set(), set()),
+    ],
+)
+def test_the_driver_keeps_one_core_and_its_own_memory(headers, name, given, added, removed):
+    _, usual = headers(name)
+    _, driver = headers(name, "cluster.cores=8", directives(*given))
+    assert (driver - usual, usual - driver) == (added, removed)
+
+
+def test_a_given_key_wins_over_the_sites_configuration(headers):
+    site = {"job-mem": "9G", "job-cpu": 16, "job-extra-directives": ["--account=site --qos=low"]}
+    with dask.config.set({f"jobqueue.slurm.{name}": value for name, value in site.items()}):
+        usual, driver = headers("slurm")
+        given, _ = headers("slurm", "cluster.memory=3GiB", "cluster.account=mine")
+    assert {"--mem=9G", "--account=site --qos=low"} <= usual
+    assert {"--mem=2G", "--cpus-per-task=1"} <= driver
+    assert given - usual == {"--mem=3G", "-A mine", "--qos=low"}
+
+
+@pytest.mark.parametrize(
+    ("answer", "resources"),
+    [
+        ("echo 'Version: 6.1.2'", "-l nodes=1:ppn=8,mem=7630mb"),
+        ("echo 'version: 2.4.16' >&2", "-l nodes=1:ppn=8,mem=7630mb"),
+        ("echo 'pbs_version = 18.2.3'", "-l select=1:ncpus=8:mem=7630MB"),
+    ],
+)
+def test_torque_is_told_from_pbs_pro(headers, commands, answer, resources):
+    commands(qstat=answer)
+    workers, driver = headers("pbs", "cluster.cores=8")
+    assert resources in workers
+    assert "-N drapsweep-drive" in driver  # 15 characters
+
+
+SITE_VARIABLES = {
+    "SBATCH_PARTITION": "site",
+    "SBATCH_ACCOUNT": "site",
+    "SBATCH_TIMELIMIT": "10",
+    "SBATCH_MEM_PER_CPU": "100",
+    "SBATCH_QOS": "site",
+}
+
+
+@pytest.fixture
+def site_variables(monkeypatch, commands, slurm):
+    """Set variables as a site's module would. Return a function that gives those which the last sbatch saw."""
+    always_dropped = dict.fromkeys(["SBATCH_JOB_NAME", "SBATCH_REQUEUE", "SBATCH_WAIT", "SBATCH_ARRAY_INX"], "1")
+    for name, value in (SITE_VARIABLES | always_dropped).items():
+        monkeypatch.setenv(name, value)
+    commands(sbatch="env | grep ^SBATCH_ > seen; " + Path("bin/sbatch").read_text().splitlines()[1])
+    return lambda: dict(line.split("=") for line in Path("seen").read_text().splitlines())
+
+
+def test_sbatchs_variables_replace_defaults_and_plan_shows_them(script, site_variables, monkeypatch):
+    monkeypatch.setenv("SBATCH_WCKEY", "two\nlines")
+    lines = script("slurm").splitlines()
+    assignments = [f"{name}={value}" for name, value in SITE_VARIABLES.items()] + ["SBATCH_WCKEY=two lines"]
+    assert {line for line in lines if "SBATCH_" in line} == {f"# From the environment: {each}" for each in assignments}
+    assert not [line for line in lines if line.startswith(("#SBATCH -t", "#SBATCH --mem"))]
+    assert "SBATCH_" not in script("pbs")
+
+
+def test_what_the_user_gave_is_not_left_to_sbatchs_variables(script, slurm, site_variables):
+    words = ["cluster.queue=a", "cluster.account=b", "cluster.walltime=01:00:00", "cluster.memory=1GB"]
+    words.append(directives("-q high"))
+    assert "SBATCH_" not in script("slurm", *words)
+    run_study([*SMALL, *slurm, *words, "cluster.detach=true", "output=out"])
+    assert site_variables() == {}
+
+
+@pytest.mark.parametrize(
+    ("words", "seconds"),
+    [
+        ([], 600),
+        (["cluster.walltime=01:00:00"], 3600),
+        (["cluster.walltime=01:00:00", directives("--time=1-2")], 93600),
+        (["cluster.driver_walltime=00:05:00", directives("--time=1-2")], 300),
+    ],
+)
+def test_a_driver_knows_the_time_limit_that_it_was_submitted_with(
+    slurm, site_variables, driver_job, monkeypatch, words, seconds
+):
+    limits = []
+    monkeypatch.setattr(relay, "_interrupted_before", lambda limit: contextlib.nullcontext(limits.append(limit)))
+    run_study([*SMALL, *slurm, *words, "cluster.detach=true", "output=out"])
+    submitted = site_variables()
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "999")  # as a module that the prologue loads might
+    monkeypatch.delenv("SBATCH_ACCOUNT")
+    driver_job("1", interrupted)
+    assert limits == [seconds]
+    assert site_variables() == submitted  # for its successor
+    assert submitted["SBATCH_ACCOUNT"] == "site"
+
+
+def test_a_successor_waits_for_its_driver_whatever_the_users_dependency(slurm, driver_job):
+    run_study([*SMALL, *slurm, directives("-d afterok:99"), "cluster.detach=true", "output=out"])
+    assert "afterok:99" in Path("queue/1").read_text()
+    driver_job("1", interrupted)
+    assert re.findall(r"after\w+:\d+", Path("queue/2").read_text()) == ["afterany:1"]
+
+
+@pytest.mark.parametrize(
+    ("name", "limits"),
+    [
+        ("slurm", {"90": 5400, "1:30": 90, "1:30:00": 5400, "1-1": 90000, "1-0:1": 86460, "UNLIMITED": 0, "x": None}),
+        ("pbs", {"90": 90, "1:30": 90, "1:30:00": 5400}),
+        ("sge", {"90": 90, "1::1": 3601, "": None}),
+        ("lsf", {"90": 5400, "1:30": 5400}),
+    ],
+)
+def test_time_limits_are_read_as_each_queue_reads_them(name, limits):
+    assert {text: time_limit_in_seconds(name, text) for text in limits} == limits
+
+
+def test_options_that_would_lose_the_jobs_are_refused_with_advice_that_works(refusal, drapsweep, slurm, monkeypatch):
+    assert "leave out --wait" in refusal("run cluster=slurm cluster.directives=-W")
+    assert "no such user" in refusal("run cluster=slurm cluster.key_folder=~nobody-at-all/keys")
+    words = "cluster=slurm cluster.detach=true cluster.directives=--time=soon"
+    assert "cluster.driver_walltime=12:00:00" in refusal(f"run {words}")
+    assert drapsweep("plan", *words.split(), "cluster.driver_walltime=12:00:00").status == 0
+    monkeypatch.setenv("SBATCH_CLUSTERS", "other")
+    assert "export SLURM_CLUSTERS=other" in refusal("run cluster=slurm")
+    monkeypatch.setenv("SLURM_CLUSTERS", "other")
+    assert drapsweep("plan", "cluster=slurm").status == 0
 
 
 def test_a_walltime_has_one_meaning_or_is_refused(script, refusal):
