@@ -125,7 +125,7 @@ def best_values(analysis: Analysis, key: str) -> list[str]:
 
 
 def crossings(frame: pd.DataFrame, sample: Sample, key: str) -> list[str]:
-    """Return sentences on the clear crossings, and on the curves beside them that have none."""
+    """Return sentences on all the curves, provided that one of them clearly crosses 50%."""
     is_clear = np.isfinite(frame[["crossing_low", "crossing_high"]].to_numpy(float)).all(axis=1)
     clear = frame[is_clear]
     if clear.empty:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.messages import listed
@@ -134,7 +135,9 @@ def _along(analysis: Analysis, reduced: _Reduced, key: str) -> Section:
         frame = crossing_table(sample, key, threshold, reduced.chosen)
         found = findings.crossings(frame, sample, key)
         table = conclusions.crossings(frame, sample, key, threshold)
-        named[f"crossings_{dimension(key)}"] = dataclasses.replace(table, note=table.note + reduced.note)
+        # "Over 11" answers how hard a condition may be. Of a method's own key, no crossing at all says nothing.
+        if not is_method(key) or np.isfinite(frame["crossing"].astype(float)).any():
+            named[f"crossings_{dimension(key)}"] = dataclasses.replace(table, note=table.note + reduced.note)
     return _section(f"How does it depend on {key}?", found, named, map(reduced.noted, plates))
 
 
