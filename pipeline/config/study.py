@@ -43,6 +43,7 @@ class Study:
     folders: tuple[Path, ...]  # where the user's choices, code and files are looked for
     has_own_files: bool  # among its choices
     ranges: Ranges  # that the algorithms accept of the keys that are intervals
+    directory: str = ""  # in which the command was given; a detached driver may run in another
     resume_command: str = ""  # the command without recompute=, which would replace the new results as well
     functions: ByGroup | None = None  # all that a Python caller gave, whether the sweep uses them or not
 
@@ -123,6 +124,7 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
         folders=tuple(dict.fromkeys([*search.folders, *assembled.data_folders])),
         has_own_files=any(tree.is_own_file(group, name) for group, named in sweep.choices.items() for name in named),
         ranges=assembled.ranges,
+        directory=str(Path.cwd()),
         resume_command=_without_recompute(typed, given),
         functions=functions,
     )

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 def _provenance(study: Study, found: Resumption) -> Provenance:
     """The store's, with this command added."""
     earlier = found.old.provenance if found.old else Provenance()
-    invocation = Invocation.beginning(study.command, study.sweep)
+    invocation = Invocation.beginning(study.command, study.sweep, study.directory)
     if study.options.fill_only:
         invocation.race_finished = earlier.race_is_finished
     elif invocation.verb == "tune" or Grid(found.merged).is_within(Grid(found.requested)):

@@ -5,14 +5,18 @@ import shlex
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import yaml
+
 from drapsweep.pipeline.config.catalogue import catalogue
+from drapsweep.pipeline.config.mappings import words_of
 from drapsweep.pipeline.config.notes import unsaid
 from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.words import Words, output_word, read_words, study_file_words, without_recompute
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.paths import path_text
-from drapsweep.pipeline.store.attributes import Invocation, Provenance
+from drapsweep.pipeline.store.attributes import Invocation, Provenance, study_file_text
+from drapsweep.pipeline.store.folder import STUDY_FILE
 from drapsweep.solver.errors import InputError
 
 
@@ -56,7 +60,10 @@ def _missing_config_dirs(sweep: Sweep, provenance: Provenance) -> list[Path]:
 def study_file_command(folder: Path, sweep: Sweep, provenance: Provenance, more: Iterable[str] = ()) -> str:
     """Return the command that asks for every run of the study in a folder, with `more` words after it."""
     found = [f"--config-dir={path_text(each)}" for each in _missing_config_dirs(sweep, provenance)]
-    return format_command(shlex.join(["drapsweep", "run", *study_file_words(folder), *found, *more]), sweep)
+    words = study_file_words(folder)
+    if not (folder / STUDY_FILE).is_file():  # as when only the store was copied
+        words = [*words_of(yaml.safe_load(study_file_text(sweep, provenance))), output_word(folder)]
+    return format_command(shlex.join(["drapsweep", "run", *words, *found, *more]), sweep)
 
 
 def fill_command(folder: Path, sweep: Sweep, provenance: Provenance) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.config import sweep_json
-from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.study_file import as_yaml, study_file, whereabouts, with_rule
 from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.schema import released
 from drapsweep.pipeline.schema.commands import ReportOptions
@@ -43,9 +43,9 @@ class Invocation:
     resume: str = ""  # the command that goes on with its work, if that is a race or covers all the store's runs
 
     @classmethod
-    def beginning(cls, command: str, sweep: Sweep) -> "Invocation":
+    def beginning(cls, command: str, sweep: Sweep, directory: str) -> "Invocation":
         started = datetime.now(UTC).isoformat(timespec="seconds")
-        return cls(command, started, library_versions(), sweep.fixed.get("backend"), directory=str(Path.cwd()))
+        return cls(command, started, library_versions(), sweep.fixed.get("backend"), directory=directory)
 
     @property
     def verb(self) -> str:
@@ -136,6 +136,18 @@ class Provenance:
             "raced_trials": self.raced_trials,
             "has_every_status": int(self.has_every_status),  # netCDF has no booleans
         }
+
+
+def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
+    """Return the content of a store's study.yaml."""
+    text = with_rule(study_file(sweep), provenance.stop)
+    if provenance.label:
+        text += as_yaml({"label": provenance.label})
+    # Without the key, a study that stops itself would compare on the metric of its rule.
+    stops_on = provenance.stop.metric if provenance.stop else None
+    if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
+        text += as_yaml({"report.metric": provenance.metric})
+    return text + whereabouts(sweep, list(map(Path, provenance.folders)))
 
 
 def sweep_attributes(sweep: Sweep) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class Joined:
         invocations = [invocation for provenance in each for invocation in provenance.invocations]
         return dataclasses.replace(
             each[0],
-            invocations=[*invocations, Invocation.beginning(command, self.grid.sweep)],
+            invocations=[*invocations, Invocation.beginning(command, self.grid.sweep, str(Path.cwd()))],
             folders=list(dict.fromkeys(folder for provenance in each for folder in provenance.folders)),
             incomplete=list(dict.fromkeys(name for part in self._parts for name in part.incomplete)),
         )

@@ -4,18 +4,22 @@ import json
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.config.study_file import as_yaml, study_file, whereabouts, with_rule
 from drapsweep.pipeline.plan.grid import Block, Grid
-from drapsweep.pipeline.schema.commands import ReportOptions
 from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.attributes import Invocation, Provenance, held_variables, read_root, sweep_of
+from drapsweep.pipeline.store.attributes import (
+    Invocation,
+    Provenance,
+    held_variables,
+    read_root,
+    study_file_text,
+    sweep_of,
+)
 from drapsweep.pipeline.store.chunks import SPOILT, UNDECODABLE, DamageError, Files, open_array
 from drapsweep.pipeline.store.folder import STUDY_FILE
 from drapsweep.pipeline.store.group import DurableStore, coordinates
@@ -166,15 +170,7 @@ class Results:
         return self.provenance.invocations[-1]
 
     def save_study_file(self) -> None:
-        provenance = self.provenance
-        text = with_rule(study_file(self.sweep), provenance.stop)
-        if provenance.label:
-            text += as_yaml({"label": provenance.label})
-        # Without the key, a study that stops itself would compare on the metric of its rule.
-        stops_on = provenance.stop.metric if provenance.stop else None
-        if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
-            text += as_yaml({"report.metric": provenance.metric})
-        text += whereabouts(self.sweep, list(map(Path, provenance.folders)))
+        text = study_file_text(self.sweep, self.provenance)
         files.write_atomically(self.path.parent / STUDY_FILE, text.encode())
 
     def save_provenance(self) -> None:

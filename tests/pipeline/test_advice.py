@@ -124,6 +124,20 @@ def test_status_finds_the_study_file_and_the_code_from_any_folder(study, follow,
 
 
 @slow
+def test_a_store_on_its_own_goes_on_once_it_is_in_a_folder(study, follow):
+    words = [*own_algorithm(Path("my code"), MINE), "label=a 'b'", "noise.snr_db=10,20"]
+    study(*words, "algorithm=ap,mine,raar", "exclude=[{algorithm:ap,noise.snr_db:10}]", "trials=1")
+    study(*words, "algorithm=mine", "trials=2")
+    Path("out/results.zarr").rename("copy.zarr")
+    name = advised(study_status("copy.zarr"), r"To go on, put the store in a folder as (\S+), and give")
+    Path("new").mkdir()
+    Path("copy.zarr").rename(Path("new", name))
+    follow(study_status("new"), GO_ON)
+    assert_finished("new")
+    assert Path("new/study.yaml").read_text().startswith(Path("out/study.yaml").read_text())
+
+
+@slow
 def test_status_goes_on_under_the_stopping_rule(study, follow):
     rule = ["stop.mcse=0.9", "stop.first_round=3", "stop.metric=field_error", "report.metric=phase_error", "trials=20"]
     study("algorithm=ap", "noise.snr_db=10,20", *rule)
