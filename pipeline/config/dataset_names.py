@@ -43,10 +43,14 @@ def check_metric_name(name: str) -> None:
         _check_no_key_is_named(name, _our_parameters(group))
 
 
-def check_dataset_names(sweep: Sweep) -> None:
-    """Refuse a sweep in which two arrays would have one name."""
+def check_metrics_against_parameters(sweep: Sweep) -> None:
+    """Refuse a metric that is named like a parameter of the user's own choices, whether that is swept or not."""
     for name in sweep.metrics:
         _check_no_key_is_named(name, sorted(sweep.parameters))
+
+
+def check_dataset_names(sweep: Sweep) -> None:
+    """Refuse a sweep in which two arrays would have one name."""
     owners = {name: f"the variable {name}" for name in _RESERVED}
     arrays = [(keys.dimension(key), f"the swept key {key}") for key in sweep.axes]
     for name, owner in (*arrays, *((name, f"the metric {name}") for name in sweep.metrics)):

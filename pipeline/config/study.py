@@ -9,7 +9,7 @@ from pathlib import Path
 from drapsweep.pipeline.config import alternatives
 from drapsweep.pipeline.config.assemble import Assembled, assemble
 from drapsweep.pipeline.config.clusters import Cluster
-from drapsweep.pipeline.config.dataset_names import check_dataset_names
+from drapsweep.pipeline.config.dataset_names import check_dataset_names, check_metrics_against_parameters
 from drapsweep.pipeline.config.forks import read_alternatives
 from drapsweep.pipeline.config.functions import ByGroup
 from drapsweep.pipeline.config.given import Given
@@ -105,6 +105,7 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
             names.add(alternative.name)
     assembled = alternatives.joined(found)
     sweep = assembled.sweep
+    check_metrics_against_parameters(sweep)
     check_dataset_names(sweep)
     _validate_intervals(assembled)
     validate(sweep, assembled.attachments)

@@ -61,7 +61,7 @@ def test_a_parameter_of_the_users_cannot_have_the_name_of_a_metric_or_a_variable
     assert "a sweep of algorithm.gain" in refusal("run --config-dir . algorithm=mine metrics=[algorithm_gain]")
     run(*TINY, *own, "algorithm=ap", "trials=1", "metrics=[algorithm_gain]")
     before = snapshot("out")
-    with pytest.raises(InputError, match=r"a sweep of algorithm\.gain"):
+    with pytest.raises(InputError, match=r"swept key algorithm\.gain and to the metric algorithm_gain"):
         run(*TINY, *own, "algorithm=ap,mine", "algorithm.gain=1,2")
     assert snapshot("out") == before
 
