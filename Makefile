@@ -54,5 +54,5 @@ benchmarks: .venv/.has-peers
 
 .venv/.has-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --prefer-binary --editable ".[$*]"
 	touch $@

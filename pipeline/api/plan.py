@@ -68,6 +68,15 @@ def _done(grid: Grid, found: Resumption, status: Array) -> Mask:
     return grid.runs_among(found.old.grid, done & ~found.old.lacking(found.to_fill, done))
 
 
+def _filled_outside(grid: Grid, found: Resumption, status: Array) -> int:
+    """Count the store's runs that the study does not ask for, but will solve again for a value that they lack."""
+    old = found.old
+    if old is None:
+        return 0
+    lacking = old.lacking([name for name in found.to_fill if name in found.everywhere], status == Status.DONE)
+    return old.grid.count(lacking & ~old.grid.runs_among(grid))
+
+
 def _stopped(grid: Grid, study: Study, found: Resumption, status: Array) -> Mask:
     """The runs that the same rule has skipped in the same study."""
     old = found.old
@@ -127,12 +136,17 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
     runs = grid.count(np.ones(grid.shape, bool))
     status = _surviving_status(found.old) if found.old else np.zeros(grid.shape, np.int8)
     done = _done(grid, found, status)
-    left = np.count_nonzero(~done & ~_stopped(grid, study, found, status), axis=1) * grid.cells.distinct
+    wanted = ~done & ~_stopped(grid, study, found, status)
+    if study.options.fill_only and found.old:
+        wanted &= grid.runs_among(found.old.grid, status == Status.DONE)
+    left = np.count_nonzero(wanted, axis=1) * grid.cells.distinct
     to_do = int(left.sum())
     cost = price(Cells(study.sweep), left, study.attachments)  # on the back end that is asked for
     counts = f"{runs:,} in all, {grid.count(done):,} done, {to_do:,} to do"
     if study.options.stop.is_on:
         counts += " at most: the study stops itself"
+    if outside := _filled_outside(grid, found, status):
+        counts += f"; {counted(outside, 'other stored run')} to solve again, for missing values"
     if excluded := int(grid.cells.matching(study.sweep.excluded).sum()):
         counts += f"; {counted(excluded, 'cell')} excluded"
     lines = [

@@ -5,7 +5,6 @@ A dataset may have been selected from, masked, joined with others or saved.
 
 import logging
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from drapsweep.pipeline.config.mappings import Folder
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.summary import best, describe, missing
 from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
@@ -41,14 +41,14 @@ def open_study(folder: Folder) -> xr.Dataset:
     Raises:
         InputError: if a chunk is missing or damaged, also from a variable that is read later.
     """
-    return open_dataset(Path(folder).expanduser())
+    return open_dataset(expand_user(folder))
 
 
 def _sample(results: xr.Dataset | Folder, metric: str) -> Sample:
     if isinstance(results, xr.DataArray):
         raise InputError(f"{results.name} is only one variable: give the dataset, and name the metric with metric=.")
     if not isinstance(results, xr.Dataset):
-        results = open_dataset(Path(results).expanduser(), load=False)
+        results = open_dataset(expand_user(results), load=False)
     sample = Sample.of(Runs(results), metric)
     for sentence in missing.in_verdicts(sample.runs, metric):
         log.warning(sentence)

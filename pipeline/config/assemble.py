@@ -26,7 +26,6 @@ from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.config.values import distinct, shown
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.pipeline.schema.settings import Choice, Metric, StudyOptions, Value, element_of
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
@@ -310,7 +309,7 @@ class _Assembly:
             own = [each.parameters["file"] for each in self._chosen.takers(key).values()]
             for name in self._axes.get(key, own):
                 with assignment.located():
-                    arrays[name] = read_map(key, str(expand_user(name, key)), [assignment.folder, *self._folders])
+                    arrays[name] = read_map(key, name, [assignment.folder, *self._folders])
         return arrays
 
     def _sweep(self, arrays: dict[str, Array]) -> Sweep:

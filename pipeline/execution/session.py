@@ -239,10 +239,11 @@ class Session:
 
 
 def _unwritable(study: Study, error: OSError, command: str) -> StudyError:
-    what = f"{study.output} cannot be written"
+    path = error.filename or study.output
+    what = f"{path} cannot be written"
     fix = "mend that"
     if error.errno in _DISK_FULL:
-        what = f"The disk under {study.output} is full"
+        what = f"The disk under {path} is full"
         fix = "free some space"
     return StudyError(
         f"{what} ({error.strerror or error}). What was saved is intact: {fix}, then run {_same_command(study, command)}"

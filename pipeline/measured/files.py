@@ -16,6 +16,7 @@ from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.folder import STORE
+from drapsweep.pipeline.store.group import DurableStore
 from drapsweep.pipeline.summary import formats
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.errors import InputError
@@ -152,7 +153,7 @@ def write_files(request: Request, stack: Calibrated, fit: Fit) -> None:
     store = request.output / _RESULT
     files.recover(store)
     with warnings.catch_warnings(action="ignore"):  # of consolidated metadata, without which xarray warns on reading
-        _dataset(request, stack, fit).to_zarr(files.draft_of(store), zarr_format=3)
+        _dataset(request, stack, fit).to_zarr(DurableStore(files.draft_of(store)), zarr_format=3)
     files.adopt_draft(store)
     files.write_atomically(request.output / "zernike.csv", formats.csv(coefficients(stack, fit)).encode())
     files.write_atomically(request.output / "study.yaml", _study(request, stack, fit).encode())

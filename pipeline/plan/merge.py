@@ -232,7 +232,12 @@ class _Merger:
             if not used.any() or (group == keys.METRIC and choice in self._replaced):
                 continue
             if group not in ("algorithm", keys.METRIC):
-                raise self._edited(f"The source of {name}" if group in keys.GROUPS else f"The file {name}", None)
+                raise self._edited(
+                    f"The source of {name}"
+                    if group in keys.GROUPS
+                    else f"The file {name}, or how its unit or padding is read,",
+                    None,
+                )
             edited.append(name)
         if edited:
             names = [*self._replaced, *(name.partition("=")[2] for name in edited)]

@@ -12,6 +12,7 @@ from drapsweep.pipeline.readers.folders import open_folder
 from drapsweep.pipeline.readers.ome_zarr import is_zarr
 from drapsweep.pipeline.readers.selection import Picture, grey, select
 from drapsweep.pipeline.schema.commands import Recording
+from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.maps import is_padded_to_its_edges, with_unit
@@ -64,7 +65,7 @@ def _wavefront(path: Path, values: Array, unit: str) -> Array:
 
 def read_map(key: str, name: str, folders: Sequence[Path]) -> Array:
     """The one 2-D array in a file, from the first of the folders that has it. A wavefront's may carry its unit."""
-    paths = [folder / Path(name).expanduser() for folder in folders]
+    paths = [folder / expand_user(name, key) for folder in folders]
     path = next((path for path in paths if path.exists()), paths[0])
     try:
         values, unit = _map(path)

@@ -49,7 +49,7 @@ def _of_methods(analysis: Analysis) -> list[str]:
         return found
     judged = _judged(analysis)
     found += leaders.verdicts(judged)
-    if analysis.runs.design is Design.FIXED and _has_an_open_tie(judged):
+    if analysis.runs.design is Design.FIXED and not analysis.runs.sweep.first_trial and _has_an_open_tie(judged):
         found.append(_TO_SETTLE)
     found += _on_the_whole_wavefront(analysis)
     if tables.cost_warnings(analysis.frame, analysis.sample):

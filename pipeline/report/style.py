@@ -170,6 +170,9 @@ def logarithmic(axis: Any) -> None:
     """A log scale with plain numbers. Call it once the data are drawn."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = sorted(axis.get_view_interval())
+    if low <= 0:  # nothing is drawn, as where every run failed
+        axis.axes.set(**{f"{axis.axis_name}scale": "linear", f"{axis.axis_name}ticks": []})
+        return
     decades = math.log10(high / low)
     most = _MOST_TICKS
     if axis.axis_name == "x" and axis.axes.get_gridspec().ncols > 2:

@@ -12,11 +12,17 @@ from drapsweep.pipeline.config.mappings import words_of
 from drapsweep.pipeline.config.notes import unsaid
 from drapsweep.pipeline.config.overrides import free_text
 from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.words import Words, output_word, read_words, study_file_words, without_recompute
+from drapsweep.pipeline.config.words import (
+    STUDY_FILE,
+    Words,
+    output_word,
+    read_words,
+    study_file_words,
+    without_recompute,
+)
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.paths import path_text
 from drapsweep.pipeline.store.attributes import Invocation, Provenance, study_file_text
-from drapsweep.pipeline.store.folder import STUDY_FILE
 from drapsweep.solver.errors import InputError
 
 

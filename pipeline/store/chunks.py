@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -11,8 +12,8 @@ from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.metadata import ArrayV3Metadata
 from zarr.storage import MemoryStore
 
-from drapsweep.pipeline.schema.paths import shell_path
-from drapsweep.pipeline.store.folder import STORE, STUDY_FILE
+from drapsweep.pipeline.config.words import study_file_words
+from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.store.location import METADATA, Location
 from drapsweep.solver.errors import InputError
 
@@ -29,7 +30,7 @@ class DamageError(InputError):
     def __init__(self, location: Location, key: str, fault: str) -> None:
         fix = f"Copy it again; or put it in a folder as {STORE}, where `drapsweep run` mends it"
         if location.study:
-            command = f"drapsweep run {shell_path(location.study / STUDY_FILE)} output={shell_path(location.study)}"
+            command = shlex.join(["drapsweep", "run", *study_file_words(location.study)])
             fix = f"`drapsweep run` mends it: repeat the study's own command, or use `{command}`"
         super().__init__(f"{location} has a damaged chunk: {key} {fault}. {fix}. It computes only what was lost.")
         self._parts = (location, key, fault)

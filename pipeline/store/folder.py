@@ -4,6 +4,7 @@ import os
 import zipfile
 from pathlib import Path
 
+from drapsweep.pipeline.config.words import STUDY_FILE
 from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import read_root
@@ -11,7 +12,6 @@ from drapsweep.pipeline.store.location import GROUP_FILES, MARK, REASONS, Locati
 from drapsweep.solver.errors import InputError
 
 STORE = "results.zarr"
-STUDY_FILE = "study.yaml"
 LOGS = "logs"
 _LOG_LINES_SHOWN = 8
 _NETCDF_BEGINNINGS = (b"CDF", b"\x89HDF")

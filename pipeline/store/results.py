@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from drapsweep.pipeline.config.words import STUDY_FILE
 from drapsweep.pipeline.plan.grid import Block, Grid
 from drapsweep.pipeline.schema.layout import Records, is_blank
 from drapsweep.pipeline.schema.variables import Status
@@ -21,7 +22,6 @@ from drapsweep.pipeline.store.attributes import (
     sweep_of,
 )
 from drapsweep.pipeline.store.chunks import SPOILT, UNDECODABLE, DamageError, Files, open_array
-from drapsweep.pipeline.store.folder import STUDY_FILE
 from drapsweep.pipeline.store.group import DurableStore, coordinates
 from drapsweep.pipeline.store.location import METADATA, Location
 from drapsweep.solver.arrays import Array, Mask

@@ -29,7 +29,9 @@ def _winning_axes(cells: Cells, winners: list[Winner], points: list[Point], race
             axes[key] = [value for value in axes[key] if value in won] or axes[key][:1]
     if set(sweep.zipped) & set(raced):
         zipped = [key for key in sweep.zipped if key in axes]
-        places = np.unique(cells.index_along(sweep.zipped)[[each.cell for each in winners]])
+        # A winner that has none of those keys, as noise=none has no noise.snr_db, stands at an arbitrary point.
+        placed = [each for each, point in zip(winners, points, strict=True) if not point.keys().isdisjoint(zipped)]
+        places = np.unique(cells.index_along(sweep.zipped)[[each.cell for each in placed or winners]])
         rows = distinct([[axes[key][place] for key in zipped] for place in places])
         axes |= {key: [row[column] for row in rows] for column, key in enumerate(zipped)}
     return axes

@@ -64,7 +64,8 @@ class _Seeker:
         known = len(self.scores)
         if known:
             best = self.scores.argmin()
-            behind = behind - behind[best] + self.scores[best]
+            with np.errstate(invalid="ignore"):  # a candidate without a rival has not run, and is infinitely behind
+                behind = behind - behind[best] + self.scores[best]
         self.scores = np.append(self.scores, np.nan_to_num(behind[known:], nan=np.inf))
         by_cell = dict(zip(self.race.cells.tolist(), self.scores.tolist(), strict=True))
         for proposal, cell in zip(proposals, cells, strict=True):

@@ -63,8 +63,8 @@ def listed_fields(study: Study) -> list[Field]:
     sizes = np.bincount(races, minlength=len(labels))
     if sizes.max() < 2:
         raise InputError(
-            "tune has only one candidate in each condition: sweep some, as in 'relaxation=interval(0,1)' or "
-            "algorithm=raar,drap (for diversity sets, add tune.diversity=true)."
+            "tune has only one candidate in each condition: sweep some, as in algorithm=raar,drap or "
+            "algorithm=drap 'relaxation=interval(0,1)' (for diversity sets, add tune.diversity=true)."
         )
     parts = np.split(live[np.argsort(races, kind="stable")], np.cumsum(sizes)[:-1])
     return [Field(label, Race.of(part)) for label, part in zip(labels, parts, strict=True) if len(part)]

@@ -8,7 +8,7 @@ import xarray as xr
 from advice import TINY, own_metric
 from studies import ROOT, SMALL, assert_same_results, computed, own_algorithm
 
-from drapsweep.pipeline import StudyError, open_study, run_study, study_status, summarize
+from drapsweep.pipeline import StudyError, open_study, plan_study, run_study, study_status, summarize
 
 SOMETIMES = "return float('nan') if true_zernike[3] > 0 else abs(zernike).max()"
 MINE = "def mine(): return 1, 1.3, -0.3, -0.3, 0.3"
@@ -134,3 +134,12 @@ def test_a_run_that_fails_in_another_way_keeps_its_values(study, tmp_path):
 def test_fill_only_needs_a_store_and_cannot_race(refusal):
     assert "holds no study" in refusal("run fill_only=true")
     assert "nothing can be raced" in refusal("tune algorithm=ap,drap fill_only=true")
+
+
+def test_a_plan_counts_the_runs_that_will_be_solved_again(run):
+    words = ["optics.size=32", "iterations=2", "polish=0", "output=out"]
+    run(*words, "algorithm=ap,drap", "trials=2")
+    narrower = plan_study([*words, "algorithm=drap", "trials=3", "bound=true", "report.metric=bound"])
+    assert narrower.to_do == 3
+    assert "2 other stored runs to solve again" in str(narrower)
+    assert plan_study([*words, "algorithm=ap,drap", "trials=3", "bound=true", "fill_only=true"]).to_do == 4

@@ -233,6 +233,7 @@ def test_a_mapping_may_include_files_and_refer_to_our_defaults():
     ],
 )
 def test_what_does_not_count_is_said_once(text, line, note, caplog):
+    caplog.set_level("WARNING")  # a Dask cluster of an earlier test may have silenced pytest's handler
     study(line, text)
     assert [note in message for message in caplog.messages] == [True], caplog.messages
 

@@ -8,7 +8,7 @@ import tifffile
 from advice import TINY, own_metric
 from studies import own_algorithm, snapshot
 
-from drapsweep.pipeline import InputError, plan_study
+from drapsweep.pipeline import InputError, open_study, plan_study
 from drapsweep.pipeline.config import scope
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.words import read_words
@@ -37,6 +37,10 @@ def test_a_tilde_that_names_no_user(refusal, line):
 
 
 def test_a_name_that_really_begins_with_a_tilde_is_taken():
+    with pytest.raises(InputError, match="no such user"):
+        open_study("~outputs/x")
+    with pytest.raises(InputError, match="~outputs/x.npy"):  # it is missing, and no home folder is looked for
+        load_study(["wavefront=file", "wavefront.file='./~outputs/x.npy'"])
     Path("~outputs").mkdir()
     assert load_study(["output=~outputs/x"]).output == Path("~outputs/x")
 
