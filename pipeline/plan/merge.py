@@ -232,12 +232,8 @@ class _Merger:
             if not used.any() or (group == keys.METRIC and choice in self._replaced):
                 continue
             if group not in ("algorithm", keys.METRIC):
-                raise self._edited(
-                    f"The source of {name}"
-                    if group in keys.GROUPS
-                    else f"The file {name}, or how its unit or padding is read,",
-                    None,
-                )
+                of_a_map = f"The file {name}, or how its unit or padding is read,"
+                raise self._edited(f"The source of {name}" if group in keys.GROUPS else of_a_map, None)
             edited.append(name)
         if edited:
             names = [*self._replaced, *(name.partition("=")[2] for name in edited)]

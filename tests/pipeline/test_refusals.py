@@ -39,7 +39,7 @@ def test_a_tilde_that_names_no_user(refusal, line):
 def test_a_name_that_really_begins_with_a_tilde_is_taken():
     with pytest.raises(InputError, match="no such user"):
         open_study("~outputs/x")
-    with pytest.raises(InputError, match="~outputs/x.npy"):  # it is missing, and no home folder is looked for
+    with pytest.raises(InputError, match=r"~outputs/x\.npy"):  # it is missing, and no home folder is looked for
         load_study(["wavefront=file", "wavefront.file='./~outputs/x.npy'"])
     Path("~outputs").mkdir()
     assert load_study(["output=~outputs/x"]).output == Path("~outputs/x")

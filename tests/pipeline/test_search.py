@@ -106,6 +106,6 @@ def test_a_newcomer_must_match_a_veterans_trials_to_drop_it():
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_winner_without_the_searched_key_adds_no_point_to_the_best_file(client):
     words = "optics.size=32 iterations=2 polish=0 noise=paper,none noise.snr_db=interval(0,40) output=o"
-    tuned = tune_study(f"{words} tune.runs=40 tune.first_round=2 trials=2 tune.holdout=2", client)
+    tuned = tune_study(f"{words} tune.runs=40 tune.first_round=3 trials=3 tune.holdout=2", client)
     won = tuned.winners["noise_snr_db"].dropna().tolist()
     assert load_study([str(tuned.best_file)]).sweep.choices["noise"]["paper"].parameters["snr_db"] == won[0]
