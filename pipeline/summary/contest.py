@@ -238,7 +238,7 @@ class Contest:
 
     @cached_property
     def ranks(self) -> Array:
-        """From 0, in `order`, with those that may be the best first."""
+        """Each contender's place from 0, in `order` but with those that may be the best first."""
         places = np.argsort(self.order, axis=0)
         places[~self.may_be_best] += len(self.order)
         return np.argsort(np.argsort(places, axis=0), axis=0)
