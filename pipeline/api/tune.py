@@ -18,11 +18,12 @@ from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_ses
 from drapsweep.pipeline.schema.paths import shell_path
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import write_atomically
-from drapsweep.pipeline.summary import scores, statistics
+from drapsweep.pipeline.summary import costs, scores, statistics
 from drapsweep.pipeline.summary.formats import terminal
 from drapsweep.pipeline.summary.landscape import at_an_end
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.summary.tables import cost_warnings
 from drapsweep.pipeline.tuning.best_file import best_file, winning_sweep
 from drapsweep.pipeline.tuning.course import Course, with_holdout
 from drapsweep.pipeline.tuning.search import Search
@@ -54,14 +55,14 @@ class Tuned(Printed):
     is_detached: bool = False
 
 
-def _fit_warnings(study: Study) -> list[str]:
-    """Where the fit, and not the candidates, may have decided the race."""
+def _score_warnings(study: Study) -> list[str]:
+    """Return warnings where the fit or an unequal cost, and not the candidates, may have decided the race."""
     sample = Sample.of(Runs(open_dataset(study.output, load=False)), study.options.tune.metric)
-    frame = sample.frame({"n": statistics.count(sample.values), **scores.columns(sample)})
+    frame = sample.frame({"n": statistics.count(sample.values), **scores.columns(sample), **costs.columns(sample)})
     warnings = scores.fit_warnings(frame, sample)
     if scores.fit_sets_the_score(frame, sample):
         warnings.append("To race on it: tune.metric=wavefront_error.")
-    return warnings
+    return warnings + cost_warnings(frame, sample)
 
 
 def _spent(course: Course, search: Search | None) -> str:
@@ -109,7 +110,7 @@ def tune_loaded(study: Study, client: "Client | None" = None) -> Tuned:
     axes = [key for key in study.sweep.axes if key not in raced] + raced
     frame = winners_frame(winners, axes, study.options.tune.metric)
     table = winners_table(study, frame, axes, _spent(course, search))
-    table = replace(table, warnings=(*_sampling_warnings(study, session, winners), *_fit_warnings(study)))
+    table = replace(table, warnings=(*_sampling_warnings(study, session, winners), *_score_warnings(study)))
     return Tuned(
         f"{terminal(table)}\nBest: {path}", frame, path, int(course.used.sum()), session.results.invocation.failed
     )

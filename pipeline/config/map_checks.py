@@ -11,6 +11,7 @@ from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.simulation.wavefronts import PhaseMap
 
 _PLAUSIBLE_RMS = (2e-3, 10)  # radians
+_NEW_STUDY = "That makes another study, which needs another output=."
 
 
 def _unit_warnings(name: str, phase_map: PhaseMap, optics: Optics, rms: float) -> Iterator[tuple[str, str]]:
@@ -23,20 +24,20 @@ def _unit_warnings(name: str, phase_map: PhaseMap, optics: Optics, rms: float) -
         yield (
             "converted",
             f"{name} is in {stated}, and {scale} already turns that into radians, so the unit is not applied again. "
-            "Leave wavefront.scale out to have the map follow optics.wavelength.",
+            f"Leave wavefront.scale out to have the map follow optics.wavelength. {_NEW_STUDY}",
         )
     elif stated and phase_map.scale != 1:
         yield (
             "scaled",
             f"{name} is turned from {stated} into radians and then multiplied by {scale}, which gives {rms:.3g} rad "
-            "RMS. If the scale is meant to do that conversion, add wavefront.unit=rad.",
+            f"RMS. If the scale is meant to do that conversion, add wavefront.unit=rad. {_NEW_STUDY}",
         )
     elif not stated and not is_plausible:
         likely = "m" if rms < _PLAUSIBLE_RMS[0] else "nm"
         yield (
             "implausible",
             f"{name} is taken to be in radians, which gives an unlikely wavefront of {rms:.3g} rad RMS. Give its unit, "
-            f"as in wavefront.unit={likely}, or confirm it with wavefront.unit=rad.",
+            f"as in wavefront.unit={likely}, or confirm it with wavefront.unit=rad. {_NEW_STUDY}",
         )
 
 

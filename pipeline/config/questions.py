@@ -12,10 +12,11 @@ from drapsweep.pipeline.config.given import Given, Layer
 from drapsweep.pipeline.config.notes import log
 from drapsweep.pipeline.config.sweep import ABSENT, Sweep
 from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.schema.settings import Spec, StudyOptions
-from drapsweep.pipeline.schema.variables import REPEATABLE
+from drapsweep.pipeline.schema.settings import Choice, Spec, StudyOptions
+from drapsweep.pipeline.schema.variables import BOUND_ADVICE, REPEATABLE
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
 
@@ -124,12 +125,26 @@ def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
         )
 
 
+def _noises(sweep: Sweep) -> dict[str, Choice]:
+    return {each.noise.name: each.noise for each in Cells(sweep).live_conditions()}
+
+
+def _undescribed_noises(sweep: Sweep, attachments: Attachments) -> list[str]:
+    """Return the users' noise models that do not tell the bound how large their noise is."""
+    if not sweep.own_choices("noise"):
+        return []
+    return [
+        f"noise={name}" for name, each in _noises(sweep).items() if not hasattr(build(each, attachments), "describe")
+    ]
+
+
 def _check_noise(sweep: Sweep, attachments: Attachments) -> None:
-    """Of a study that compares bounds."""
-    conditions = Cells(sweep).live_conditions()
-    noises = {each.noise.name: each.noise for each in conditions}
+    """Refuse to compare bounds under a noise that has none."""
+    if undescribed := _undescribed_noises(sweep, attachments):
+        raise InputError(f"{listed(undescribed)} gives no Cramér–Rao bound to compare. {BOUND_ADVICE}")
+    noises = _noises(sweep)
     for name, noise in noises.items():
-        if noise.function == "NoNoise" or not hasattr(build(noise, attachments), "describe"):
+        if noise.function == "NoNoise":
             raise InputError(f"noise={name} gives no Cramér–Rao bound to compare: take noise=camera.")
     if any(noise.function == "PaperNoise" for noise in noises.values()) or "image" in sweep.values("noise.budget"):
         log.warning(
@@ -158,3 +173,5 @@ def check_questions(options: StudyOptions, sweep: Sweep, attachments: Attachment
             key = next(key for key, metric in metrics.items() if metric == BOUND and key in given)
             raise InputError(f"{key}=bound needs the bound to be stored: add bound=true.")
         _check_noise(sweep, attachments)
+    elif sweep.stored.bound and (undescribed := _undescribed_noises(sweep, attachments)):
+        log.warning(f"With {listed(undescribed)}, the bound will be blank. {BOUND_ADVICE}")

@@ -24,7 +24,8 @@ Compute = TypeVar("Compute", bound=Callable[[Run], ArrayLike | None])
 BOUND_ADVICE = (
     "The bound needs to know the noise. A noise model of your own must be a class with a method describe(images), "
     "which takes the clean stack and returns drapsweep.solver.PixelNoise(per_photon, variance): two arrays with a "
-    "value for each plane, such that a pixel of intensity p has the variance per_photon * p + variance."
+    "value for each plane, such that a pixel of intensity p has the variance per_photon * p + variance. "
+    "After that edit, run the study with another output=."
 )
 
 

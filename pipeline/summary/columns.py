@@ -20,6 +20,7 @@ Row = dict[str, Any]
 
 _LEAST_PROBABILITY = 0.001  # that is shown
 _MOST_TRIALS = 1e6
+_FRACTIONAL_COSTS = 100  # transforms, below which a fraction of one is shown
 
 
 class Column(NamedTuple):
@@ -44,6 +45,8 @@ def _reached(row: Row) -> str:
 def _transforms(row: Row) -> str:
     if row["cost_unknown"]:
         return "unknown"
+    if row["transforms"] < _FRACTIONAL_COSTS and row["transforms"] % 1:  # a plane is a fraction of a transform
+        return plain(row["transforms"])
     return whole(row["transforms"])
 
 
@@ -90,7 +93,7 @@ def crossing_text(row: Row) -> str:
         return f"over {row['last']:g} [{low}, {high}]"
     if row["crossing"] < 0:
         return f"under {row['first']:g} [{low}, {high}]"
-    return f"not from {row['first']:g} to {row['last']:g}"
+    return f"none between {row['first']:g} and {row['last']:g}"
 
 
 def _probability(row: Row) -> str:

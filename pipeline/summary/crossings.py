@@ -12,7 +12,7 @@ from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.config.values import is_number
 from drapsweep.pipeline.schema.keys import dimension
 from drapsweep.pipeline.summary import statistics
-from drapsweep.pipeline.summary.paired import differences, sign_test
+from drapsweep.pipeline.summary.paired import sign_test
 from drapsweep.pipeline.summary.sample import Sample
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
@@ -26,6 +26,10 @@ class Crossing(NamedTuple):
     )
     crossing_low: float  # infinite where no swept value is clearly on that side
     crossing_high: float
+
+    @property
+    def has_a_clear_side(self) -> bool:
+        return math.isfinite(self.crossing_low) or math.isfinite(self.crossing_high)
 
 
 def numeric_axes(sweep: Sweep) -> list[str]:
@@ -76,14 +80,15 @@ def crossings_of(x: RealArray, successes: Array, tried: Array, sequential: bool 
 def _beyond_the_sweep(curve: pd.DataFrame, directions: set[str], sequential: bool) -> Crossing:
     """Return the side on which a curve would cross, if it stays above a half or below.
 
-    It is taken to go the way that the other curves cross. Failing that, its own medians must be monotonic.
+    It is taken to go the way that the other curves cross. Failing that, the intervals of its median loss at the two
+    ends of the sweep must not overlap.
     """
-    x, successes, tried, medians = (curve[name].to_numpy() for name in ("x", "successes", "tried", "loss"))
+    x, successes, tried, low, high = (curve[name].to_numpy() for name in ("x", "successes", "tried", "low", "high"))
     is_above = 2 * successes[0] >= tried[0]
     stays = "stays above 50%" if is_above else "stays below 50%"
     if len(directions) != 1:
-        steps = differences(medians[1:], medians[:-1])
-        directions = {name for name, sign in (("falls", 1), ("rises", -1)) if (sign * steps > 0).any()}
+        trends = {"falls": low[-1] > high[0], "rises": low[0] > high[-1]}
+        directions = {name for name, holds in trends.items() if holds}
     if len(directions) != 1:
         return Crossing(stays, math.nan, -math.inf, math.inf)
     clear = x[_is_clear(successes, tried, sequential)].astype(float)
@@ -101,9 +106,8 @@ def crossing_table(sample: Sample, key: str, threshold: float, chosen: Collectio
     sequential = sample.runs.is_stopped
     moving = [*sample.runs.moving_with([key, *chosen]), key]
     others = [dimension(axis) for axis in sweep.method_axes + sweep.condition_axes if axis not in moving]
-    cells = sample.frame(
-        {"successes": sample.successes(threshold), "tried": sample.tried, "loss": sample.contest.medians}
-    )
+    low, high = statistics.median_interval(sample.outcomes, sequential)
+    cells = sample.frame({"successes": sample.successes(threshold), "tried": sample.tried, "low": low, "high": high})
     cells = cells.assign(x=cells[dimension(key)].astype(float), all=0).sort_values("x", kind="stable")
     cells = cells[np.isfinite(cells["x"]) & (cells["tried"] > 0)]
     # pandas needs one key at least. A zipped value that comes at several points makes no one curve.
@@ -113,7 +117,7 @@ def crossing_table(sample: Sample, key: str, threshold: float, chosen: Collectio
         list(crossings_of(curve["x"].to_numpy(), curve["successes"].to_numpy(), curve["tried"].to_numpy(), sequential))
         for curve in curves
     ]
-    directions = {each.direction for crossings in found for each in crossings}
+    directions = {each.direction for crossings in found for each in crossings if each.has_a_clear_side}
     rows = []
     for curve, crossings in zip(curves, found, strict=True):
         label = {name: curve[name].iloc[0] for name in others} | {"first": curve["x"].min(), "last": curve["x"].max()}

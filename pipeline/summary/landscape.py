@@ -169,6 +169,7 @@ class Landscape:
             part = cells.iloc[terrain.rows].assign(
                 place=contest.ranks[:, 0] + 1,
                 n=contest.tried[:, 0],
+                failed=np.isposinf(contest.outcomes[:, 0]).sum(axis=1),
                 far_off=contest.far_off[:, 0].sum(axis=1),
                 typical=sample.sign * statistics.median(with_rounding_errors[terrain.rows]),
                 relative=terrain.heights if self.is_race else np.nan,
@@ -180,13 +181,13 @@ class Landscape:
     def table(self) -> Table:
         sweep = self.sample.runs.sweep
         leading = self.frame[self.frame["place"] <= _LEADING]
-        note = f"The first {_LEADING} in each condition; the report's candidates.csv has all."
+        note = f"The first {_LEADING} in each condition; the report's candidates.csv has all. Runs include failed ones."
         if self.is_race:
             note += (
                 f" Relative: the {self.height_name}, in the median stack. The leader looks a little too good on the "
                 "trials that chose it; tune has scored it on fresh ones."
             )
-        names = ("n", "stopped", "typical", "relative", "far_off", "verdict")
+        names = ("n", "failed", "stopped", "typical", "relative", "far_off", "verdict")
         table = tables.listing(leading, sweep, tables.all_axes(sweep), names, "The leading candidates", note)
         legend = tables.FAR_OFF_RULE, tables.VERDICTS, stops.legend(leading, self.sample)
         return dataclasses.replace(table, legend=legend)

@@ -11,6 +11,7 @@ from drapsweep.pipeline.schema.variables import BOUND_ADVICE, Status
 from drapsweep.pipeline.store.advice import fill_command
 from drapsweep.pipeline.store.attributes import held_variables, read_root, sweep_of
 from drapsweep.pipeline.store.folder import STORE, find_store
+from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.summary.names import method_name
 from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.solver.arrays import Array, Mask
@@ -27,6 +28,10 @@ def _by_method(runs: Runs, counts: Array) -> Counter[str]:
     for method in np.flatnonzero(counts.any(axis=1)).tolist():
         totals[method_name(runs.sweep, runs.methods[method])] += int(counts[method].sum())
     return totals
+
+
+def _whose(totals: Counter[str]) -> str:
+    return listed([f"{count:,} of {method}" for method, count in totals.items()])
 
 
 def _fill_advice(runs: Runs, name: str) -> str:
@@ -55,9 +60,8 @@ def _lacking(runs: Runs, name: str, consequence: str) -> list[str]:
     totals = _by_method(runs, runs.lacking(name).sum(axis=2))
     if not totals:
         return []
-    whose = listed([f"{count:,} of {method}" for method, count in totals.items()])
     total = counted(totals.total(), "finished run")
-    return [f"{name} is missing from {total}: {whose}. {consequence} {remedy(runs, name)}"]
+    return [f"{name} is missing from {total}: {_whose(totals)}. {consequence} {remedy(runs, name)}"]
 
 
 def _not_run(runs: Runs) -> list[str]:
@@ -74,9 +78,24 @@ def _not_run(runs: Runs) -> list[str]:
     return [f"No run has finished for {listed(names)}, so the tables and the verdicts leave that out."]
 
 
+def _masked(runs: Runs) -> list[str]:
+    finished = is_finished(runs.status)
+    holes = (runs.status == Status.SKIPPED) & runs.present[..., None] & finished.any(axis=0)
+    if runs.is_stopped:  # a rule skips only the trials after a cell's last run
+        holes &= np.logical_or.accumulate(finished[..., ::-1], axis=2)[..., ::-1]
+    totals = _by_method(runs, holes.sum(axis=2))
+    if not totals:
+        return []
+    return [
+        f"The dataset lacks {counted(totals.total(), 'run')} on stacks that another method has tried: "
+        f"{_whose(totals)}. Each pair is compared on the stacks that it shares. If runs were masked because of their "
+        "results, as by where(status == 1), the verdicts are biased: give the whole dataset instead."
+    ]
+
+
 def in_verdicts(runs: Runs, metric: str) -> list[str]:
     """Return a sentence for each kind of run that a comparison on the metric cannot use."""
-    return [*_not_run(runs), *_lacking(runs, metric, "A condition with such runs gets no verdict.")]
+    return [*_not_run(runs), *_masked(runs), *_lacking(runs, metric, "A condition with such runs gets no verdict.")]
 
 
 def in_tables(runs: Runs, metric: str) -> list[str]:

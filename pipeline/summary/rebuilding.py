@@ -1,6 +1,7 @@
 """Loose runs, laid out as the store of one study would hold them. Each goes where its own settings say."""
 
 import dataclasses
+import logging
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from drapsweep.pipeline.config import sweep_json
 from drapsweep.pipeline.config.cells import NOWHERE, Cells
 from drapsweep.pipeline.config.sweep import ABSENT, Sweep, coordinate, ordered
 from drapsweep.pipeline.config.values import distinct, is_number, shown
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.schema import keys
 from drapsweep.pipeline.schema.reasons import Reason
 from drapsweep.pipeline.schema.settings import Choice, Value, hashable
@@ -24,6 +26,8 @@ from drapsweep.pipeline.summary.pooling import SEED, axis_keys, check_code, chec
 from drapsweep.pipeline.summary.tails import with_whole_tails
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _AS_OLD_AS_THE_COSTS = "fit_failed"  # a run that lacks it was done before transforms were counted
 
@@ -168,9 +172,19 @@ def _heading(runs: LooseRuns) -> str:
     return f"# The grid around runs that were joined or picked with xarray, from seed={seeds}\n"
 
 
+def _warn_of_empty_labels(runs: LooseRuns) -> None:
+    """Name the values of swept keys at which a mask has left no run, since no table will have a row for them."""
+    for name, size in runs.sizes.items():
+        empty = np.setdiff1d(np.arange(size), runs.places(name))
+        if empty.size and name not in runs.dimensions_of("trial"):
+            labels = listed([f"{name}={shown(each)}" for each in runs.dataset[name].values[empty].tolist()])
+            log.warning(f"The dataset has no run left at {labels}, so the tables and the verdicts leave that out.")
+
+
 def rebuilt(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     """It raises InputError if the runs cannot be one study."""
     runs = LooseRuns(dataset)
+    _warn_of_empty_labels(runs)
     check_code(runs)
     axes = {key: _axis(runs, key) for key in axis_keys(runs)}
     zipped = _zipped(runs, axes)

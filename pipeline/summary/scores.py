@@ -62,7 +62,8 @@ def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         return []
     warnings = []
     if len(limited := _at_floor(frame)):
-        floor = plain(limited["phase_error_floor"].median(), 2)
+        floors = limited["phase_error_floor"]
+        floor = " to ".join(dict.fromkeys(plain(each, 2) for each in (floors.min(), floors.max())))
         warnings.append(
             f"The fit, not the method, sets phase_error{_in_rows(limited, frame)}: {TERMS} terms cannot express the "
             f"wavefront, and leave a floor of about {floor}. Compare on wavefront_error, which needs no fit."

@@ -28,7 +28,7 @@ BRIEF = (*_COUNTS, "mean", "median", "q90", *_CHECKS, "transforms", "seconds", "
 ACCURACY = (*_COUNTS, "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "transforms", "verdict")
 CONVERGENCE = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
 _PAIRS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
-_ALWAYS_SHOWN = ("median_low", "mean")
+_ALWAYS_SHOWN = ("median_low", "mean", "crossing")
 FAR_OFF_RULE = f"Far off: failed, or over {FAR_OFF} times worse than the condition's best median."
 _OTHER_SCORES = "Other scores are medians. Wavefront error is in rad; unpolished is before the polish and refinement."
 VERDICTS = (
@@ -124,10 +124,10 @@ def cost_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     warnings = []
     unknown = rows_of(frame[frame["cost_unknown"]])
     if names := list(dict.fromkeys(algorithm_of(sweep, row) for row in unknown)):
-        text = f"The cost of {listed(names)} is unknown: it makes transforms that cannot be counted"
+        text = f"The cost of {listed(names)} is unknown, because some transforms cannot be counted."
         if has_budget:
-            text += ", so the budget cannot hold it, and its verdict is not one at equal cost"
-        warnings.append(f"{text}. {missing.COUNTING_ADVICE}")
+            text += " The budget cannot hold such a method, so the verdict is not one at equal cost."
+        warnings.append(f"{text} {missing.COUNTING_ADVICE}")
     if "algorithm" in sweep.axes and not has_budget and not any(sweep.values("tolerance")):
         alike = [dimension(key) for key in sweep.axes if keys.group_of(key) != "algorithm"]
         costs = frame.assign(all=0).groupby([*alike, "all"], dropna=False)["transforms"]  # pandas needs one key

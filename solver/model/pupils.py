@@ -23,6 +23,12 @@ _LIT = 0.1  # of a map's peak; a measured mask has noise below that where it is 
 _NEGLIGIBLE = 1e-3  # of a map's light
 
 
+def _wider_disc(optics: Optics, factor: float) -> str:
+    """Return the advice that makes the unit disc so many times wider."""
+    na = f"{optics.na * factor:.4g}"
+    return f"raise optics.na to {na}" + (", and optics.index to at least that" if float(na) > optics.index else "")
+
+
 def checked_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
     """Return what a pupil gave for these optics, unless it is no N × N amplitude that is 0 outside the unit disc."""
     amplitude = np.asarray(amplitude)
@@ -41,7 +47,7 @@ def checked_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
         raise InputError(
             f"The pupil reaches ρ = {reach:.4g}, but it must lie within the unit disc, whose radius optics.na sets and "
             "on which the Zernike terms are defined. Multiply it by optics.disc() to cut it off there. To keep its "
-            f"shape, draw it smaller by that factor, and raise optics.na to {optics.na * reach:.4g}."
+            f"shape, draw it smaller by that factor, and {_wider_disc(optics, reach)}."
         )
     return amplitude
 
@@ -97,18 +103,14 @@ def _check_mask_fits(values: RealArray, optics: Optics) -> None:
     if light[distances > radius + RIM].sum() <= _NEGLIGIBLE * light.sum():
         return
     reach = distances[light > 0].max()
+    cause = "The map's side is taken as the disc's diameter."
     if is_on_grid:
         cause = f"A map of {side} × {side} pixels is taken pixel for pixel, and the disc's radius is {radius:.4g}."
-        fix = (
-            f"raise optics.na to {optics.na * reach / radius:.4g}, or save a map of another size, which spans the disc"
-        )
+    if is_on_grid and reach < side / 2:
+        fix = f"{_wider_disc(optics, reach / radius)}, or save a map of another size, which spans the disc"
     else:
-        margin = math.ceil(reach - radius)
-        cause = "The map's side is taken as the disc's diameter."
-        fix = (
-            f"pad the map with {margin} zeros on every side, and raise optics.na to "
-            f"{optics.na * (radius + margin) / radius:.4g}"
-        )
+        margin = max(1, math.ceil(reach - side / 2))
+        fix = f"pad the map with {margin} zeros on every side, and {_wider_disc(optics, 1 + 2 * margin / side)}"
     raise InputError(
         f"pupil.file has {light[distances > radius].sum() / light.sum():.1%} of its light outside the unit disc, whose "
         f"radius optics.na sets. {cause} To keep the whole mask, {fix}. To cut it, set it to 0 outside the disc."

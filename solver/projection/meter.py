@@ -16,6 +16,10 @@ class BudgetSpent(BaseException):
     """It stops an algorithm. It is no Exception, so that it passes through one that catches those."""
 
 
+class SolveTooDear(BudgetSpent):
+    """The budget cannot pay for a solve that the algorithm has started. Its one argument is that cost in transforms."""
+
+
 class Meter:
     """It counts in planes, which keeps it exact: one plane of m is 1/m of a transform."""
 
@@ -73,9 +77,11 @@ def charge_inner_solve(transforms: float, images: RealArray) -> None:
         meter.is_complete = False
         return
     planes = round(transforms * len(images))
-    affordable = int(min(planes, meter.left))
-    meter.spend_planes(affordable)
-    meter.spend_planes(planes - affordable)
+    if planes > meter.left:
+        meter.spend_planes(int(meter.left))
+        meter.has_run_out = True
+        raise SolveTooDear(planes / meter.planes)
+    meter.spend_planes(planes)
 
 
 class CountedPropagator:

@@ -26,7 +26,11 @@ _FFT = re.compile(r"i?r?fft[2n]|ir?fft|(py)?fftw", re.IGNORECASE)
 _UNCOUNTED = frozenset(
     ("spectral_gap", "retrieve_file", "inspect_run", "run_study", "hcipy", "poppy", "prysm", "pyotf", "solvephase")
 )
-_CONCURRENCY = re.compile(r"(Thread|Process)?(Pool)?(Executor)?|Parallel|start_new_thread|to_thread|delayed|dask")
+# With these modules and functions, a call may run in another thread or process.
+_CONCURRENCY = re.compile(
+    r"_thread|threading|multiprocessing|concurrent|asyncio|subprocess|joblib|dask|distributed|ray"
+    r"|(thread|process)_map|.*(Pool|Executor)|run_in_executor"
+)
 
 
 def _is_harmless(value: Any, reach: Reach) -> bool:
@@ -77,6 +81,6 @@ def has_uncounted_transforms(reach: Reach) -> bool:
     The meter sees a call of `retrieve` only in the method's own thread.
     """
     names = _names(reach)
-    if "retrieve" in names and any(map(_CONCURRENCY.fullmatch, filter(None, names))):
+    if "retrieve" in names and any(map(_CONCURRENCY.fullmatch, names)):
         return True
     return any(name in _UNCOUNTED or _FFT.fullmatch(name) for name in names)

@@ -10,7 +10,7 @@ from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.explicit import residual_of
-from drapsweep.solver.projection.meter import BudgetSpent, CountedPropagator, Meter, counting_inner_solves
+from drapsweep.solver.projection.meter import BudgetSpent, CountedPropagator, Meter, SolveTooDear, counting_inner_solves
 from drapsweep.solver.projection.projected import Projected, Watcher
 from drapsweep.solver.projection.projectors import ConstraintProjector
 from drapsweep.solver.projection.scheme import Method
@@ -125,12 +125,16 @@ def _solved(
                 callback=reports.callback,
                 **supplied,
             )
-    except (BudgetSpent, _Converged):
+    except (BudgetSpent, _Converged) as stop:
+        if isinstance(stop, SolveTooDear) and len(reports.residuals) <= 1:  # its only estimate would be the start
+            raise ValueError(
+                f"the solver's call of `retrieve` costs {stop.args[0]:g} transforms, and budget={options.budget} "
+                "cannot pay for it: raise the budget, or give that call a smaller `budget=` and `polish=0`"
+            ) from None
         if "callback" not in wants:
             raise ValueError(
                 f"the solver had returned nothing when budget={options.budget} was spent: give it an argument "
-                "`callback`, without a default, and call that with each new estimate. A call of `retrieve` inside "
-                "the solver counts toward the budget too"
+                "`callback`, without a default, and call that with each new estimate"
             ) from None
         returned = reports.latest
     field = checked_result(returned, "the solver returned", "the field", start.shape, complex)

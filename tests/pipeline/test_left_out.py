@@ -104,6 +104,24 @@ def test_a_method_that_has_not_run_yet_is_named(three_methods):
     assert "No run has finished for raar" in conclusion(results)
 
 
+def test_runs_and_methods_that_a_mask_has_removed_are_named(three_methods, caplog):
+    errors = spread([np.inf, 2, 1], 12)
+    errors[2, ::3] = np.inf
+    results = with_errors(three_methods, errors)
+    with caplog.at_level(logging.WARNING):
+        summarize(results)
+        assert not caplog.text
+        summarize(results.where(results.status == 1))
+    assert "no run left at algorithm=ap" in caplog.text
+    assert "lacks 4 runs on stacks that another method has tried: 4 of raar" in caplog.text
+
+
+def test_a_race_says_that_a_cost_is_unknown(client):
+    algorithms = {"own": lambda images, start: np.fft.ifft2(np.fft.fft2(start))}
+    words = ["optics.size=32", "polish=0", "algorithm=own,ap", "budget=4", "trials=3", "tune.holdout=2"]
+    assert "The cost of own is unknown" in str(tune_study(words, client, algorithms=algorithms))
+
+
 def test_an_unknown_cost_is_not_passed_over_in_a_comparison_of_costs(client):
     algorithms = {"own": lambda images, start: np.fft.ifft2(np.fft.fft2(start))}
     results = run_study([*TINY, "algorithm=own,ap,cdr", "trials=6"], client, algorithms=algorithms)
@@ -146,13 +164,14 @@ class Described:
 """
 
 
-def test_a_blank_bound_says_what_the_noise_must_provide_and_that_works(run, tmp_path):
+def test_a_blank_bound_says_what_the_noise_must_provide_and_that_works(run, tmp_path, caplog):
     (tmp_path / "noise").mkdir()
     (tmp_path / "noises.py").write_text(NOISES)
     for name in ("bare", "Described"):
         (tmp_path / "noise" / f"{name.lower()}.yaml").write_text(f"_target_: noises.{name}")
     words = [*TINY, "--config-dir", str(tmp_path), "bound=true", "trials=1"]
     bare = run(*words, "noise=bare")
+    assert "With noise=bare, the bound will be blank" in caplog.text
     assert "describe(images)" in str(write_report(bare))
     with pytest.raises(InputError, match="PixelNoise"):
         summarize(bare, "bound")
@@ -238,3 +257,8 @@ def test_a_curve_that_never_crosses_a_half_keeps_its_row(template):
     frame = success_crossings(results, "wavefront.rms")
     assert frame["algorithm"].tolist() == ["drap"]
     assert [each["algorithm"] for each in frame.attrs["left_out"]] == ["ap", "raar"]
+
+
+@pytest.mark.parametrize(("levels", "text"), [([1, 1.01], "none between 10 and 20"), ([2, 1], "over 20 [20, ∞]")])
+def test_only_a_clear_trend_says_on_which_side_a_curve_would_cross(template, levels, text):
+    assert text in str(write_report(with_errors(template("noise.snr_db=10,20"), spread(levels, 12))))

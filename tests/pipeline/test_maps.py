@@ -16,6 +16,7 @@ from drapsweep.pipeline import InputError, simulate
 from drapsweep.pipeline.config.choices import fingerprint_of
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.solver import retrieve
+from drapsweep.solver.model.pupils import AmplitudeMap
 
 LINE = (np.arange(100) + 0.5) / 50 - 1
 Y, X = np.meshgrid(LINE, LINE, indexing="ij")
@@ -216,3 +217,12 @@ def test_a_true_na_that_is_smaller_cuts_a_mask():
     np.save("a.npy", optics().disc())
     words = ["optics.size=64", "model_error.na_scale=0.8"]
     xr.testing.assert_equal(simulate([*words, "pupil=file", "pupil.file=a.npy"]).clean, simulate(words).clean)
+
+
+def test_a_square_mask_that_fills_the_grid_gets_advice_that_works():
+    square = np.ones((optics().size,) * 2)
+    with pytest.raises(InputError) as refused:
+        AmplitudeMap(square)(optics())
+    margin, na = re.search(r"pad the map with (\d+) zeros .* optics.na to (\S+)\. ", str(refused.value)).groups()
+    lit = AmplitudeMap(np.pad(square, int(margin)))(optics(na=float(na))).sum()
+    assert lit == pytest.approx((2 * optics().radius) ** 2, rel=0.15)

@@ -1,5 +1,6 @@
 """What a run costs, and where a budget ends it."""
 
+import asyncio
 import math
 from concurrent.futures import ThreadPoolExecutor
 
@@ -199,12 +200,24 @@ def test_a_solve_inside_a_method_counts_toward_it(algorithm, costs):
 
 
 def test_a_method_does_not_get_a_solve_that_its_budget_cannot_pay_for():
-    stopped = solved(STACK, warm_started, budget=20)
-    assert stopped.costs[-1] == 20
-    assert distance(stopped.field, STACK.problem.flat_start()) < 1e-6
+    def twice(images, optics, callback):
+        callback(retrieve(images, optics, FIVE, budget=6, polish=0).field)
+        return retrieve(images, optics, FIVE).field
+
+    stopped = solved(STACK, twice, budget=20)
+    assert stopped.costs.tolist() == [0, 20]
+    assert distance(stopped.field, retrieve(STACK.problem.images, optics(), FIVE, budget=6, polish=0).field) < 1e-6
     assert solved(STACK, retrieving_step, budget=20, polish=0).costs.tolist() == [0, 8, 16]
-    with pytest.raises(ValueError, match="`retrieve` inside the solver counts"):
-        solved(STACK, only_retrieving, budget=7)
+    for algorithm, cost in ((warm_started, 22), (only_retrieving, 8)):
+        with pytest.raises(ValueError, match=f"`retrieve` costs {cost} transforms, and budget=7 cannot pay"):
+            solved(STACK, algorithm, budget=7)
+
+
+def through_asyncio(images, optics, M, M_adjoint):
+    async def main():
+        return await asyncio.get_running_loop().run_in_executor(None, retrieve, images, optics, FIVE)
+
+    return M_adjoint(M(asyncio.run(main()).field))
 
 
 def in_a_thread(images, optics, M, M_adjoint):
@@ -227,7 +240,7 @@ def with_the_gap(images, optics, start, M, M_adjoint):
     return M_adjoint(M(start)) * spectral_gap(start, optics, FIVE)
 
 
-@pytest.mark.parametrize("algorithm", [in_a_thread, on_a_crop, after_a_divergence, with_the_gap])
+@pytest.mark.parametrize("algorithm", [in_a_thread, through_asyncio, on_a_crop, after_a_divergence, with_the_gap])
 def test_inner_work_that_cannot_be_counted_makes_the_cost_unknown(algorithm):
     assert math.isnan(solved(STACK, algorithm).costs[-1])
 
