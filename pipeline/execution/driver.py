@@ -16,7 +16,7 @@ from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog, Work
 from drapsweep.pipeline.execution.flights import Flights, Landing, Parcel
-from drapsweep.pipeline.execution.ledger import CELL, Ledger
+from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
 from drapsweep.pipeline.execution.progress import Progress
 from drapsweep.pipeline.messages import duration
 from drapsweep.pipeline.schema.variables import Status
@@ -32,8 +32,12 @@ _DEADLINE = 2  # times the seconds that a batch should take
 _SUSPICIOUS = 10  # and times that for which it was away, if its worker dies
 _DEATHS_TO_FAIL = 10  # of whole workers, which a run is seldom to blame for: see worker/guard.py
 _DEATHS_TO_SPLIT = 3  # from then on, the work is halved at each one
-_EARLY_RUNS = 12  # that must all fail alike before a study is stopped, once each algorithm has been tried
-_EARLY_RUNS_OF_ANY = 240  # or whichever have been
+# A study is stopped as broken once its first runs have all failed alike. They must span several trials, because one
+# hard stack can fail every method. After many runs, fewer trials will do, and not every algorithm must have been tried.
+_EARLY_RUNS = 12
+_EARLY_TRIALS = 12
+_MANY_RUNS = 240
+_TRIALS_OF_MANY_RUNS = 4
 _LOOK_SECONDS = 0.5  # between looks at the workers
 _EAGER_LOOK_SECONDS = 0.1  # while there is none
 _OVERDUE_SECONDS = 20  # at least, which leaves time to compile
@@ -65,6 +69,7 @@ class Driver:
         self._any_worked = bool(worked.any())
         self._early_failures: dict[str, str] = {}  # the traceback of each reason
         self._algorithms_tried: set[str] = set()
+        self._trials_tried: set[int] = set()
 
     def run(self, stop: threading.Event) -> None:
         gc.freeze()  # with many workers, a tenth of the time would go on looking through the imported modules
@@ -182,17 +187,21 @@ class Driver:
     def _note_failures(self, runs: Array, outcome: Outcome) -> None:
         for reason in outcome.records["failure"]:
             self._early_failures[reason] = outcome.tracebacks.get(reason, reason)
+        self._trials_tried.update(runs[:, TRIAL].tolist())
         for cell in runs[:, CELL].tolist():
             method, _ = self.ledger.grid.cells.specs(cell)
             self._algorithms_tried.add(method.algorithm.name)
 
     def _stop_if_broken(self) -> None:
-        """Once every algorithm has been tried, and has always failed in the same way."""
+        """Raise an error if enough runs have been tried, and all of them have failed in the same way."""
+        sweep = self.ledger.grid.sweep
         finished = self.progress.finished
-        if len(self._early_failures) > 1 or (finished < _EARLY_RUNS and self.backlog.most_left):
+        has_many = finished > _MANY_RUNS
+        trials = min(_TRIALS_OF_MANY_RUNS if has_many else _EARLY_TRIALS, sweep.trials)
+        is_early = finished < _EARLY_RUNS or len(self._trials_tried) < trials
+        if len(self._early_failures) > 1 or (is_early and self.backlog.most_left):
             return
-        all_tried = self._algorithms_tried == self.ledger.grid.sweep.choices["algorithm"].keys()
-        if all_tried or finished > _EARLY_RUNS_OF_ANY:
+        if has_many or self._algorithms_tried == sweep.choices["algorithm"].keys():
             (details,) = self._early_failures.values()
             raise StudyError(
                 f"The first {finished} runs all failed in the same way, so the study was stopped.\n\n"

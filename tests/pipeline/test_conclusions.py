@@ -114,7 +114,8 @@ def test_drap_against_raar_on_two_planes_is_a_trade_off(run, client):
     assert compare(results).better.item() == "trade-off"
     (sentence,) = leaders.verdicts(analysis(results).sample)
     assert re.match(r"There is a trade-off.* drap has a median .* better on \d+% of 150 stacks", sentence)
-    tuned = tune_study([*words, S, "trials=148", "tune.first_round=148", "tune.holdout=2", "output=out"], client)
+    # A race's tests allow for repeated looks, so it needs more trials to show the same.
+    tuned = tune_study([*words, S, "trials=250", "tune.first_round=250", "tune.holdout=2", "output=out"], client)
     assert tuned.winners[["verdict", "rivals_left"]].values.tolist() == [["trade-off", 1]]
     assert "trade-off" in tuned.best_file.read_text("utf-8")
 

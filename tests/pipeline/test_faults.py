@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from advice import TINY, own_metric
 from studies import (
     SMALL,
     alive,
@@ -145,3 +146,12 @@ def test_a_study_whose_first_runs_all_fail_alike_stops(tmp_path, run):
     with pytest.raises(StudyError, match=r"(?s)their_code.py.*KeyError: 'typo'"):
         run(*own_algorithm(tmp_path, "def mine():\n    return {}['typo']"), "algorithm=mine", "trials=5000")
     assert (open_study("out").status == 0).sum() > 4000
+
+
+@pytest.mark.parametrize("methods", [20, pytest.param(300, marks=pytest.mark.slow)])
+def test_failures_on_a_few_stacks_do_not_stop_a_study_of_many_methods(tmp_path, run, methods):
+    words = [*TINY, "trials=8"]
+    first = run(*words, "output=stacks").true_zernike.squeeze().values[:3, 3]
+    body = f"return float('nan') if min(abs(true_zernike[3] - each) for each in {first.tolist()}) < 1e-6 else 1.0"
+    results = run(*words, *own_metric(tmp_path, body), "metrics=[peak]", f"relaxation=linspace(0.1,0.9,{methods})")
+    assert (results.status.squeeze() == [2] * 3 + [1] * 5).all()
