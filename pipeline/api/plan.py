@@ -73,7 +73,7 @@ def _filled_outside(grid: Grid, found: Resumption, status: Array) -> int:
     old = found.old
     if old is None:
         return 0
-    lacking = old.lacking([name for name in found.to_fill if name in found.everywhere], status == Status.DONE)
+    lacking = old.lacking(found.to_fill_everywhere, status == Status.DONE)
     return old.grid.count(lacking & ~old.grid.runs_among(grid))
 
 

@@ -43,6 +43,10 @@ class Request:
     def memory(self) -> str:
         return self.queue.driver_memory if self.is_driver else self.queue.job_memory
 
+    @property
+    def seconds(self) -> int:
+        return self.queue.driver_seconds if self.is_driver else self.queue.seconds
+
 
 class Script(NamedTuple):
     """A job script, and those of sbatch's environment variables that are to apply to it."""
@@ -115,7 +119,7 @@ def _our_header(request: Request) -> _Header:
             queue=queue.queue,
             cores=request.cores,
             memory=request.memory,
-            walltime=_walltime(queue, queue.driver_seconds if request.is_driver else queue.seconds),
+            walltime=_walltime(queue, request.seconds),
             job_extra_directives=extra,
             **{system.account_option: queue.account},
             **_resource_spec(request),
@@ -186,7 +190,7 @@ def time_limit(request: Request) -> int:
     if value := header.variables.get("SBATCH_TIMELIMIT"):
         limits.append((f"SBATCH_TIMELIMIT={value}", value))
     if not limits:  # the site's configuration skips the directive
-        return request.queue.driver_seconds if request.is_driver else request.queue.seconds
+        return request.seconds
     source, value = limits[-1]
     seconds = directives.time_limit_in_seconds(scheduler, value)
     if seconds is None:

@@ -23,7 +23,7 @@ def find_runs_to_fill(output: Path, results: Results, ledger: Ledger, found: Res
 
     Runs whose code cannot be loaded are left out, with a warning.
     """
-    names = [name for name in found.to_fill if name in found.everywhere]
+    names = found.to_fill_everywhere
     computable = [name for name in names if name in ledger.to_fill]
     done = ledger.status == Status.DONE
     fillable = results.lacking(computable, done)

@@ -32,6 +32,11 @@ class Resumption:
     replaced: tuple[str, ...] = ()  # the algorithms and metrics whose results it is to lose
     everywhere: tuple[str, ...] = ()  # the variables that all the store's finished runs must have, requested or not
 
+    @property
+    def to_fill_everywhere(self) -> list[str]:
+        """The variables to fill in for all the store's finished runs, and not only for the requested ones."""
+        return [name for name in self.to_fill if name in self.everywhere]
+
     def replaced_runs(self, grid: Grid) -> Mask:
         """Those of the replaced algorithms; it broadcasts along the trials."""
         return grid.cells.having("algorithm", list(self.replaced))[:, None]

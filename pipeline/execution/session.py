@@ -38,6 +38,7 @@ from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store import heartbeat
 from drapsweep.pipeline.store.advice import format_command
 from drapsweep.pipeline.store.claim import ClaimLostError, claimed
+from drapsweep.pipeline.store.files import is_disk_full
 from drapsweep.pipeline.store.results import Results
 from drapsweep.solver.arrays import Array, Mask
 
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _BEAT_SECONDS = 1.0
-_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class DriverNeeded(Exception):
@@ -242,7 +242,7 @@ def _unwritable(study: Study, error: OSError, command: str) -> StudyError:
     path = error.filename or study.output
     what = f"{path} cannot be written"
     fix = "mend that"
-    if error.errno in _DISK_FULL:
+    if is_disk_full(error) or error.errno == errno.EFBIG:
         what = f"The disk under {path} is full"
         fix = "free some space"
     return StudyError(

@@ -37,6 +37,11 @@ def _dimension_names(array: Any) -> list[str]:
     return list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", []))
 
 
+def _names_its_dimensions(array: Any) -> bool:
+    names = _dimension_names(array)
+    return not array.ndim or (bool(names) and all(names))
+
+
 def _candidate(path: Path, array: Any) -> Candidate:
     def read(index: Index) -> Any:
         _check_codecs(path, array)
@@ -82,9 +87,7 @@ def _arrays(path: Path, group: Any) -> Candidates:
     import xarray as xr  # slow to import
 
     arrays = dict(sorted(group.arrays()))
-    if not arrays or not all(
-        all(_dimension_names(each)) and _dimension_names(each) for each in arrays.values() if each.ndim
-    ):
+    if not arrays or not all(map(_names_its_dimensions, arrays.values())):
         return {name: _candidate(path, array) for name, array in arrays.items() if array.dtype.kind in "biufc"}
     for array in arrays.values():
         _check_codecs(path, array)
@@ -98,11 +101,12 @@ def _images(path: Path, group: Any) -> Candidates:
     attributes = group.attrs.asdict()
     ome = attributes.get("ome", attributes)  # version 0.5 moved them
     if multiscales := ome.get("multiscales"):
-        return {
-            "/".join(filter(None, [group.path, each["datasets"][0]["path"] if len(multiscales) > 1 else ""]))
-            or "0": _ome_image(path, group, ome, each)
-            for each in multiscales
-        }
+        images = {}
+        for multiscale in multiscales:
+            level = multiscale["datasets"][0]["path"] if len(multiscales) > 1 else ""
+            name = "/".join(filter(None, [group.path, level])) or "0"
+            images[name] = _ome_image(path, group, ome, multiscale)
+        return images
     found = {f"{group.path}/{name}".lstrip("/"): each for name, each in _arrays(path, group).items()}
     for _, child in sorted(group.groups()):
         found |= _images(path, child)

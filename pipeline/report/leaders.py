@@ -69,8 +69,7 @@ class _Story:
         if not pairs.size:
             return f"no {self.kind} is best: each is beaten by another."
         sides = np.array(contest.pairs)[:, pairs[0], field]
-        duel = contest.duel(sides[:1], sides[1:], np.array([field]))
-        spared = duel.spared[:, 0]
+        spared = contest.duels.spared[:, pairs[0], field]
         if sign_test(spared.max(), spared.min()) <= OBJECTION:
             risky, safe = sides[np.argsort(spared)].tolist()
             text = (
@@ -79,7 +78,7 @@ class _Story:
                 f"the first {self._against(risky, safe, field)}."
             )
         else:
-            safe, risky = sides[np.argsort(duel.wins[:, 0])].tolist()
+            safe, risky = sides[np.argsort(contest.duels.wins[:, pairs[0], field])].tolist()
             text = (
                 f"there is a trade-off. {self.name(risky, field)} {self._against(risky, safe, field)}, but where "
                 f"{self.name(safe, field)} does better, it does so by more."

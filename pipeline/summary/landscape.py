@@ -158,11 +158,10 @@ class Landscape:
     @cached_property
     def frame(self) -> pd.DataFrame:
         """Of a landscape that is judged: a row for each candidate, each condition's leading ones first."""
-        cells = self.sample.frame(stops.columns(self.sample))
         sample = self.sample
-        with_rounding_errors = outcomes_of(sample.variable, sample.values, sample.failed, 0)[sample.rows][
-            :, self._trials
-        ]
+        cells = sample.frame(stops.columns(sample))
+        # The contest takes all errors under the rounding level as equal, but the table shows them as they are.
+        exact = outcomes_of(sample.variable, sample.values, sample.failed, 0)[sample.rows][:, self._trials]
         parts = []
         for terrain in self.terrains:
             contest = terrain.contest
@@ -171,7 +170,7 @@ class Landscape:
                 n=contest.tried[:, 0],
                 failed=np.isposinf(contest.outcomes[:, 0]).sum(axis=1),
                 far_off=contest.far_off[:, 0].sum(axis=1),
-                typical=sample.sign * statistics.median(with_rounding_errors[terrain.rows]),
+                typical=sample.sign * statistics.median(exact[terrain.rows]),
                 relative=terrain.heights if self.is_race else np.nan,
                 verdict=contest.verdicts[:, 0],
             )

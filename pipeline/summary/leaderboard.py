@@ -1,6 +1,5 @@
 """Where each method wins, among methods that had one budget."""
 
-import dataclasses
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -208,5 +207,5 @@ class Leaderboard:
                 "Soonest exact: unbeaten on the transforms spent until the error is rounding, and the first's median."
             )
         legend = (tables.verdicts_note(self._analysis.frame, self.sample),)
-        table = Table("Condition by condition", [*header, "verdict"], rows, len(axes) + 1, note, legend)
-        return dataclasses.replace(table, warnings=tuple(missing.in_verdicts(runs, self.sample.metric)))
+        warnings = tuple(missing.in_verdicts(runs, self.sample.metric))
+        return Table("Condition by condition", [*header, "verdict"], rows, len(axes) + 1, note, legend, warnings)

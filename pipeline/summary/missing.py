@@ -39,9 +39,10 @@ def _fill_advice(runs: Runs, name: str) -> str:
     if "output" not in runs.dataset.encoding or not (folder / STORE).is_dir():
         return "To compute it, run the study that those runs come from again, with fill=true."
     stored = read_root(find_store(folder))["attributes"]  # the dataset may be only a selection
-    if name in held_variables(stored, sweep_of(stored)) and name not in runs.provenance.incomplete:
+    sweep = sweep_of(stored)
+    if name in held_variables(stored, sweep) and name not in runs.provenance.incomplete:
         return "The study's store has those values, so they were masked in this dataset."
-    command = fill_command(folder, sweep_of(stored), runs.provenance)
+    command = fill_command(folder, sweep, runs.provenance)
     return f"To compute it, add fill=true to the study's command, or run this, which starts no new run: {command}"
 
 
