@@ -100,7 +100,8 @@ def _skewed_table(rng: np.random.Generator) -> Table:
         shares = [np.mean((each == BEST).any(axis=0)) for each in (Contest(errors).verdicts, stopped.verdicts)]
         shares += [unconfirmed_winners(each, errors) for each in (stopped.verdicts, longer.verdicts, raced)]
         rows.append([name, *(f"{each:.1%}" for each in shares), f"{stopped.trials.mean():.0f}"])
-    header = ["errors", "fixed has a best", "stopped has", "unconfirmed", "with no lower cap", "raced", "mean trials"]
+    unconfirmed = [f"unconfirmed, {how}" for how in (f"cap {_CAP}", f"cap {_FIXED_TRIALS:,}", "raced")]
+    header = ["errors", "fixed has a best", "stopped has a best", *unconfirmed, "mean trials"]
     note = (
         f"{_SKEWED_STUDIES:,} studies a row. Unconfirmed: a best that a fixed study of {_FIXED_TRIALS:,} trials does "
         f"not name. Stopped studies have up to {_CAP} trials, and races up to {_RACE_CAP}."

@@ -20,7 +20,7 @@ from drapsweep.pipeline.worker.children import own_process_group
 
 _ANSWER_SECONDS = 8
 _SUBMIT_SECONDS = 60
-# With these a user narrows or reshapes a listing, or a cancellation, for their own use. The last hides our directives.
+# Users set these variables to narrow or reshape a listing or a cancellation. PBS_DPREFIX would hide our directives.
 _PREFERENCES = ("SQUEUE_", "SINFO_", "SCANCEL_", "LSB_BJOBS_", "PBS_DPREFIX")
 
 

@@ -10,9 +10,8 @@ from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
 
 _WORD = r"[\w.,@:+/=][\w.,@:+/=-]*"
-_DEFAULT_WALLTIME = (
-    "01:00:00"  # not in slurm.yaml, since a site's SBATCH_TIMELIMIT yields only to a value that is given
-)
+# The default is not in slurm.yaml, because only a walltime that the user gives may override SBATCH_TIMELIMIT.
+_DEFAULT_WALLTIME = "01:00:00"
 
 Dashboard = Annotated[str | None, Key("a port or an address for Dask's dashboard; it needs the dashboard extra")]
 

@@ -27,7 +27,7 @@ from drapsweep.solver.errors import InputError
 
 CHOICES = "hydra.runtime.choices"
 _UNDECIDED = "drapsweep.undecided"  # a resolver
-_COUNTED = "drapsweep.counted"  # another
+_COUNTED = "drapsweep.counted"  # a resolver that counts references
 _MOST_REFERENCES = 2000  # that are followed for one value, beyond those that are written in it
 _SCRATCH = "_resolved_"  # the key that holds a value while it is resolved
 _OPENING = re.compile(r"(?<!\\)\$\{\s*([^${}:\s]*)(:?)")  # up to the end of a key's name, or of a resolver's

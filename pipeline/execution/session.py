@@ -158,7 +158,7 @@ class Session:
         return self.results.grid.count((self.ledger.status == status) & among)
 
     def compute(self, wanted: Mask, solve: str = remote.SOLVE, *, later: int | None = None) -> None:
-        """Do those of the wanted runs that are not done, or lack a variable that was asked for; and `runs_to_fill`.
+        """Solve the wanted runs that are not done or lack a requested variable, and also the `runs_to_fill`.
 
         `later` is the most runs that further calls will ask for, if these are all to share one display of progress.
         """

@@ -43,7 +43,7 @@ class Calibrated:
     numbers: Array  # of the planes in the file
     field: Field | None  # if there were other beads
     notes: list[str]
-    doubts: list[str]  # that the file raises
+    doubts: list[str]  # sentences on what the file states that the model cannot follow
 
     @property
     def positions(self) -> RealArray:

@@ -34,7 +34,7 @@ class Frames:
     box: Box
     foreign: Mask  # the pixels that only other beads' light reaches
     notes: list[str]
-    doubts: list[str]  # for the verdict
+    doubts: list[str]  # sentences on what the file states that the model cannot follow
 
     def keeping(self, planes: Mask) -> "Frames":
         return dataclasses.replace(

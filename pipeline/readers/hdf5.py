@@ -113,8 +113,8 @@ def _geometry(dataset: Any, axes: tuple[Axis, ...]) -> Geometry:
 def _default_fill(dataset: Any) -> float | None:
     """Return the value of the parts that were never written, if it cannot be taken for a count."""
     fill = dataset.fillvalue
-    is_netcdfs = fill == DEFAULT_FILLS.get((dataset.dtype.kind, dataset.dtype.itemsize))
-    return fill if is_netcdfs or (dataset.is_virtual and fill) else None
+    is_netcdf_default = fill == DEFAULT_FILLS.get((dataset.dtype.kind, dataset.dtype.itemsize))
+    return fill if is_netcdf_default or (dataset.is_virtual and fill) else None
 
 
 def _candidate(path: Path, dataset: Any) -> Candidate:

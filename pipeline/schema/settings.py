@@ -204,7 +204,7 @@ class StudyOptions:
     zip: Annotated[tuple[str, ...] | None, Key("axes that step together, along one dimension `point`")] = None
     exclude: Annotated[tuple[Any, ...] | None, Key("mappings of keys to values; runs that match are skipped")] = None
     fill: Annotated[bool, Key("compute the variables that finished runs lack")] = False
-    fill_only: Annotated[bool, Key("compute those variables, and start no run that is pending or failed")] = False
+    fill_only: Annotated[bool, Key("as `fill`, but start no run that is pending or failed")] = False
     metrics: Annotated[tuple[str, ...], Key("your own, each from metric/NAME.yaml in --config-dir")] = ()
     recompute: Annotated[tuple[str, ...] | None, Key("algorithms or metrics whose stored results are replaced")] = None
     report_metric: Annotated[

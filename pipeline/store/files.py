@@ -92,9 +92,8 @@ def write_atomically(path: Path, data: bytes) -> None:
     except BaseException as error:
         with contextlib.suppress(OSError):
             partial.unlink()
-        if (
-            isinstance(error, OSError) and error.errno
-        ):  # a failed write names no file, and a failed open the partial one
+        # The error must name the real file. A failed write names none, and a failed open names the partial one.
+        if isinstance(error, OSError) and error.errno:
             raise type(error)(error.errno, error.strerror, str(path)) from error
         raise
 

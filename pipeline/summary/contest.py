@@ -147,7 +147,10 @@ class Contest:
 
     @cached_property
     def too_early(self) -> Mask:
-        """The duels' sides that cannot win yet, since the results decided when to look and an objection may come."""
+        """The sides of each pair that cannot win yet, because more stacks may put the rival ahead on some count.
+
+        This applies only to a stopped study or a race, where the results decide how many stacks there are.
+        """
         if self.design is Design.FIXED:
             return np.zeros(self.duels.p.shape, bool)
         parts = [

@@ -21,9 +21,8 @@ _HALF = 0.5
 
 class Crossing(NamedTuple):
     direction: str  # "rises" or "falls", as the key grows; or "stays above 50%" or "stays below 50%"
-    crossing: (
-        float  # for a curve that stays on one side: ±∞ on the side where it would cross, or NaN if that is unknown
-    )
+    # A curve that stays on one side has ±∞ here, for the side on which it would cross, or NaN if that is unknown.
+    crossing: float
     crossing_low: float  # infinite where no swept value is clearly on that side
     crossing_high: float
 

@@ -17,7 +17,7 @@ from drapsweep.pipeline.summary.runs import Runs
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
-# The columns beside the metric rest on these, or on variables that are always computed together with one of them.
+# A table's other columns need these variables, or others that are always computed together with one of them.
 _OF_OTHER_COLUMNS = ("wavefront_error", "bound", "spectral_gap")
 COUNTING_ADVICE = "To be counted, a method must transform only by P_A, by M and M_adjoint, or by calling retrieve."
 
@@ -100,7 +100,7 @@ def in_verdicts(runs: Runs, metric: str) -> list[str]:
 
 
 def in_tables(runs: Runs, metric: str) -> list[str]:
-    """Return those sentences, and one for each other column that rests on fewer runs than its row has."""
+    """Return the sentences of `in_verdicts`, and one for each other column that some finished runs lack."""
     found = in_verdicts(runs, metric)
     for name in _OF_OTHER_COLUMNS:
         if name != metric and not runs.sweep.stored.bound_only:

@@ -184,7 +184,10 @@ class Runs:
 
     @cached_property
     def has_unknown_cost(self) -> Mask:
-        """The cells whose algorithm transforms unseen. In an old store, only a budget shows a blank to mean that."""
+        """The cells whose algorithm makes transforms that cannot be counted.
+
+        In a store that is older than the count, a blank cost means this only for a method that has a budget.
+        """
         blank = self.lacking("transforms").any(axis=2)
         if "transforms" not in self.dataset.attrs.get("variables", ()) or self.sweep.stored.bound_only:
             return np.zeros(blank.shape, bool)

@@ -16,11 +16,11 @@ CUT_AT_THE_DISC = (
     "pupil.file is lit up to its corners, so it is taken to have no outer edge, and is cut at the unit disc. For a "
     "square aperture, pad the map with zeros until that disc encloses it, and raise optics.na by the same factor."
 )
-_OPEN_BORDER = 0.8  # the lit share of a map's border, which only spiders cross
-_EDGE = 0.25  # of a map's peak, from one pixel to the next
+_OPEN_BORDER = 0.8  # A border is open if more than this share of it is lit, as where only spiders cross it.
+_SHARP_STEP = 0.25  # A step between two pixels of this share of a map's peak is an edge.
 _ROUNDING = 1e-9  # pupil radii
-_LIT = 0.1  # of a map's peak; a measured mask has noise below that where it is dark
-_NEGLIGIBLE = 1e-3  # of a map's light
+_LIT = 0.1  # A pixel is lit above this share of the peak. A measured mask has noise below it.
+_NEGLIGIBLE = 1e-3  # the share of a map's light that may lie outside the unit disc
 
 
 def _wider_disc(optics: Optics, factor: float) -> str:
@@ -30,7 +30,7 @@ def _wider_disc(optics: Optics, factor: float) -> str:
 
 
 def checked_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
-    """Return what a pupil gave for these optics, unless it is no N × N amplitude that is 0 outside the unit disc."""
+    """Return a pupil's amplitude, after checking that it is N × N, nowhere negative, and 0 outside the unit disc."""
     amplitude = np.asarray(amplitude)
     if amplitude.shape != (optics.size, optics.size) or amplitude.dtype.kind not in "biuf":
         raise InputError(
@@ -131,12 +131,15 @@ class AmplitudeMap:
 
     @property
     def lacks_outer_edge(self) -> bool:
-        """Whether it shows only obstructions or a smooth illumination. An even map is a square aperture instead."""
+        """True if the map shows only obstructions or a smooth illumination, and no rim of the aperture.
+
+        A map that has one value everywhere is taken as a square aperture instead.
+        """
         values = self._values()
         steepest = max(np.abs(np.diff(values, axis=axis)).max(initial=0) for axis in (0, 1))
         border = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
         is_open = np.mean(border > _LIT * values.max()) > _OPEN_BORDER
-        is_smooth = values.min() > 0 and steepest < _EDGE * values.max()
+        is_smooth = values.min() > 0 and steepest < _SHARP_STEP * values.max()
         return bool(steepest > 0 and (is_open or is_smooth))
 
     def __call__(self, optics: Optics) -> RealArray:

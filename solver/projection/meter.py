@@ -16,7 +16,7 @@ class BudgetSpent(BaseException):
     """It stops an algorithm. It is no Exception, so that it passes through one that catches those."""
 
 
-class SolveTooDear(BudgetSpent):
+class InnerSolveOverBudget(BudgetSpent):
     """The budget cannot pay for a solve that the algorithm has started. Its one argument is that cost in transforms."""
 
 
@@ -80,7 +80,7 @@ def charge_inner_solve(transforms: float, images: RealArray) -> None:
     if planes > meter.left:
         meter.spend_planes(int(meter.left))
         meter.has_run_out = True
-        raise SolveTooDear(planes / meter.planes)
+        raise InnerSolveOverBudget(planes / meter.planes)
     meter.spend_planes(planes)
 
 

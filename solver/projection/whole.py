@@ -10,7 +10,13 @@ from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.explicit import residual_of
-from drapsweep.solver.projection.meter import BudgetSpent, CountedPropagator, Meter, SolveTooDear, counting_inner_solves
+from drapsweep.solver.projection.meter import (
+    BudgetSpent,
+    CountedPropagator,
+    InnerSolveOverBudget,
+    Meter,
+    counting_inner_solves,
+)
 from drapsweep.solver.projection.projected import Projected, Watcher
 from drapsweep.solver.projection.projectors import ConstraintProjector
 from drapsweep.solver.projection.scheme import Method
@@ -126,7 +132,8 @@ def _solved(
                 **supplied,
             )
     except (BudgetSpent, _Converged) as stop:
-        if isinstance(stop, SolveTooDear) and len(reports.residuals) <= 1:  # its only estimate would be the start
+        has_only_the_start = len(reports.residuals) <= 1
+        if isinstance(stop, InnerSolveOverBudget) and has_only_the_start:
             raise ValueError(
                 f"the solver's call of `retrieve` costs {stop.args[0]:g} transforms, and budget={options.budget} "
                 "cannot pay for it: raise the budget, or give that call a smaller `budget=` and `polish=0`"

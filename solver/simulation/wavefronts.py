@@ -17,8 +17,8 @@ from drapsweep.solver.model.zernike import ORDERINGS, Term, fringe_terms, zernik
 
 MAX_TERMS = 400
 _UNITS = ("auto", "file", "rad", "waves", "deg", "m", "mm", "um", "nm")
-_ROUNDED = 0.02  # how far a conversion factor that was typed may be from the exact one
-_ROUND = 0.9  # of its circumscribed circle, which a disc of pixels fills and a hexagon does not
+_SCALE_TOLERANCE = 0.02  # how far a conversion factor that was typed may be from the exact one
+_DISC_FILL = 0.9  # A disc of pixels fills more than this share of the circle around it, and a hexagon less.
 _FRIED = 6.88  # rad²: the structure function at r₀
 
 # Stein's covariance for r^(5/3): c₀ − r^(5/3) + c₂r² up to r = 1, then β(2 − r)³ / r up to r = 2, joined smoothly.
@@ -159,7 +159,7 @@ def _surrounding_a_disc(values: RealArray, padding: Mask) -> Mask | None:
 
     inside = ndimage.binary_fill_holes(~padding)
     distances = maps.distances_from((len(values) - 1) / 2, len(values))
-    is_round = inside.sum() > _ROUND * np.count_nonzero(distances <= distances[inside].max() - 1)
+    is_round = inside.sum() > _DISC_FILL * np.count_nonzero(distances <= distances[inside].max() - 1)
     is_a_phase_dot = np.ptp(values[~padding]) == 0
     return ~inside if is_round and not is_a_phase_dot else None
 
@@ -210,7 +210,7 @@ class PhaseMap:
         factor = self._radians_per_unit(optics)
         if self.unit != "auto" or factor == 1 or abs(self.scale) == 1:
             return False
-        return any(math.isclose(abs(self.scale), passes * factor, rel_tol=_ROUNDED) for passes in (1, 2))
+        return any(math.isclose(abs(self.scale), passes * factor, rel_tol=_SCALE_TOLERANCE) for passes in (1, 2))
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         phase = _unpadded_on_grid(maps.square_map("wavefront.file", self.file), optics, aperture)
