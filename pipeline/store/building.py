@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -63,7 +64,9 @@ def build_store(
 ) -> Results:
     draft = files.draft_of(path)
     try:
-        create_group(draft, grid, dataclasses.replace(provenance, has_every_status=True))
+        # Zarr goes on writing after Ctrl-C. Leaving the pool waits for that, so the draft is not deleted under it.
+        with ThreadPoolExecutor(1) as thread:
+            thread.submit(create_group, draft, grid, dataclasses.replace(provenance, has_every_status=True)).result()
         new = Results(Location(draft))
         for block in grid.blocks:
             records = records_of(block) if records_of else None

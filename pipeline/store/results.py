@@ -121,7 +121,7 @@ class Results:
 
         with ThreadPoolExecutor(_WRITTEN_AT_ONCE) as threads:  # each mostly waits for the disk
             list(threads.map(write_one, [name for name in records if name != "status"]))
-        write_one("status")
+            threads.submit(write_one, "status").result()  # in the pool, so that Ctrl-C waits for this write too
 
     def write_blank(self, block: Block) -> None:
         """The status of a block in which nothing has been tried. Every block has one, so that its loss shows."""

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from drapsweep.pipeline.cli import main
 from drapsweep.pipeline.cli.completion import candidates
 from drapsweep.pipeline.execution.signals import stop_requests
 from drapsweep.pipeline.schema.commands import COMMANDS
+from drapsweep.pipeline.store import group
 
 
 def test_help_and_version_load_nothing_heavy():
@@ -121,6 +123,29 @@ def test_ctrl_c_inside_a_finaliser_is_not_lost(interruptible, capsys):
 
     assert main([], command) == 130
     assert capsys.readouterr() == ("", "Interrupted.\n")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
+@pytest.mark.parametrize("file", ["status/zarr.json", "status/c.0"])
+def test_ctrl_c_during_a_write_leaves_no_draft(interruptible, run, monkeypatch, file):
+    write = group.write_atomically
+    has_ended = threading.Event()
+
+    def interrupted(path, data):
+        if file not in path.as_posix():
+            return write(path, data)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.3)  # long enough for a clean-up that does not wait
+        try:
+            return write(path, data)
+        finally:
+            has_ended.set()
+
+    monkeypatch.setattr(group, "write_atomically", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run("trials=2")
+    assert has_ended.wait(30)
+    assert not Path("out/results.zarr.new").exists()
 
 
 @pytest.mark.slow
