@@ -21,11 +21,11 @@ test-slow: .venv/.has-test
 # These mostly wait, each on a cluster of its own.
 test-cluster: .venv/.has-test
 	.ci/install-queues
-	$(PYTEST) -n 5 -q -rs --dist load --maxschedchunk 1 tests/cluster
+	$(PYTEST) -n 5 -q -rs --dist load --maxschedchunk 1 tests/pipeline/cluster/real_queues
 
 # Those that start another interpreter are left out, since it would not be emulated.
 test-arm: .venv/.has-test
-	.ci/test-arm tests/solver/test_kernel.py tests/solver/test_steps.py -k "not other_vector_widths and not unlike_cpus and not no_cache"
+	.ci/test-arm tests/solver/kernel/test_kernel.py tests/solver/projection/test_users_steps.py -k "not other_vector_widths and not unlike_cpus and not no_cache"
 
 test-docs: .venv/.has-test docs
 	$(PYTEST) -q -m site

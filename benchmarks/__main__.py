@@ -34,7 +34,7 @@ def main(names: list[str]) -> None:
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
     from llvmlite.binding import get_host_cpu_name
 
-    from drapsweep.pipeline.summary.formats import markdown
+    from drapsweep.pipeline.report.tables.formats import markdown
     from drapsweep.pipeline.versions import library_versions
 
     print(f"{platform.machine()} {get_host_cpu_name()}, {os.cpu_count()} cores; {library_versions()}\n")

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks import peers
 from benchmarks.harness import simulator
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options

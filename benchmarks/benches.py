@@ -16,7 +16,7 @@ import xarray as xr
 
 from benchmarks.rigs import Rig
 from drapsweep.pipeline import retrieve_file
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.likelihood.bench.findings import ABERRATIONS
 from drapsweep.solver.model.zernike import fringe_term
 

@@ -127,7 +127,7 @@ def measured(workers: int, runs: int = _RUNS) -> Measured:
 
 
 def tables() -> Iterator[object]:
-    from drapsweep.pipeline.summary.formats import Table  # workers import this module, and need no pandas
+    from drapsweep.pipeline.report.tables.formats import Table  # workers import this module, and need no pandas
 
     rows = []
     for workers in WORKERS:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from drapsweep.pipeline import run_study
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 
 _SUITE = ["study=arena", "seed=1000", "trials=4", "history.stride=0"]
 _STACK = ["pupil", "diversity", "wavefront", "noise", "trial"]

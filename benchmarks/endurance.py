@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import DRAPSWEEP, watched
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 
 
 def tables() -> Iterator[Table]:

@@ -8,7 +8,7 @@ import scipy.fft
 from benchmarks import peers
 from benchmarks.harness import Job, drap_job, seconds_each, simulator
 from benchmarks.textbook import textbook_drap
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.projection.fused import FusedIterate

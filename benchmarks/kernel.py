@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 
 from benchmarks.harness import Job, drap_job, seconds_each, simulator
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.arrays import aligned_zeros
 from drapsweep.solver.kernel import cache, compiler, planes
 from drapsweep.solver.kernel.machine import LANES

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from drapsweep.pipeline import plan_study, run_study
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 
 _EXAMPLE = Path(__file__).parents[1] / "docs" / "example"
 _CASES = {

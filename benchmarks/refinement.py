@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.harness import simulator
-from drapsweep.pipeline.summary.digits import percent, plain
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.digits import percent, plain
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.likelihood.bound import cramer_rao_bound
 from drapsweep.solver.options import Options, Refinement
 from drapsweep.solver.projection.algorithms import drap

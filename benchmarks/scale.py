@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.worker.batch import Batch, OnBegin, Outcome
 
 SWEEP = ["algorithm=raar,drap", "relaxation=range(0.1,1.05,0.1)", "noise.snr_db=0,10,20,30,40"]
@@ -19,7 +19,7 @@ def random_records(batch: Batch, on_begin: OnBegin) -> Outcome:
     """Full-sized records of noise, which compress no better than real ones."""
     began = time.perf_counter()
     rng = np.random.default_rng(batch.runs[0])
-    records = batch.layout.blank((len(batch.runs),))
+    records = batch.variables.blank((len(batch.runs),))
     for values in records.values():
         if values.dtype.kind == "f":
             rng.random(dtype=values.dtype, out=values)
@@ -57,7 +57,7 @@ def _measure(runs: int, output: Path) -> dict[str, str]:
 
 
 def tables() -> Iterator[object]:
-    from drapsweep.pipeline.summary.formats import Table  # workers import this module, and need no pandas
+    from drapsweep.pipeline.report.tables.formats import Table  # workers import this module, and need no pandas
 
     with tempfile.TemporaryDirectory() as scratch:
         small, large = (_measure(runs, Path(scratch, str(runs))) for runs in (100_000, 1_000_000))

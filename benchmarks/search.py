@@ -10,12 +10,12 @@ import optuna
 from distributed import Client, LocalCluster
 
 from drapsweep.pipeline import run_study, tune_study
-from drapsweep.pipeline.config.intervals import at_points
-from drapsweep.pipeline.config.spans import Span
+from drapsweep.pipeline.config.expand.intervals import at_points
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.config.sweep import Point
-from drapsweep.pipeline.schema.keys import dimension
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.study.intervals import Span
+from drapsweep.pipeline.study.keys import dimension
+from drapsweep.pipeline.study.sweep import Point
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.arrays import RealArray
 

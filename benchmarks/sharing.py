@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Iterator
 
 from benchmarks.study import spent_on
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 
 _ROUNDS = 3
 _CASES = {  # the sweep, its longest member, and what both have

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import drap_job, seconds_each, simulator
 from benchmarks.textbook import textbook_drap
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.model.problem import Problem
 
 _SIZES = (64, 128, 192, 200, 250, 256, 320, 384, 512, 1024, 272)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.harness import job, seconds_each, simulator
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.projection.algorithms import cyclic, drap
 from drapsweep.solver.projection.builtin import ALGORITHMS
 

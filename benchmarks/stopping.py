@@ -10,13 +10,12 @@ import numpy as np
 
 from benchmarks.verdicts import KINDS, Errors, Shape, race_contests, skewed, trade_off, unequal_spreads
 from drapsweep.pipeline import run_study
-from drapsweep.pipeline.schema.reasons import Reason
-from drapsweep.pipeline.schema.settings import Stopping
-from drapsweep.pipeline.schema.variables import VARIABLES, Status
-from drapsweep.pipeline.stopping.monitor import Monitor
-from drapsweep.pipeline.summary import statistics
-from drapsweep.pipeline.summary.contest import BEST, Contest, Design
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.adaptive.stopping import StoppingMonitor
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.stats.comparison import BEST, Comparison, Design
+from drapsweep.pipeline.study.settings import Reason, Stopping
+from drapsweep.pipeline.study.variables import VARIABLES, Status
 from drapsweep.solver.arrays import Array, RealArray
 
 _SEED = 2027
@@ -52,7 +51,7 @@ class Stopped:
         """Each of the studies is a condition to the product's own monitor. ∞ is a failed run."""
         methods, studies, cap = errors.shape
         table = np.arange(methods * studies).reshape(methods, studies)
-        monitor = Monitor(rule, VARIABLES["phase_error"], 0, table, table.size, cap)
+        monitor = StoppingMonitor(rule, VARIABLES["phase_error"], 0, table, table.size, cap)
         failed = np.isinf(errors).reshape(table.size, cap)
         monitor.advance(np.where(failed, np.nan, errors.reshape(failed.shape)), failed, np.full(table.size, cap))
         trials = monitor.needed[table]
@@ -62,7 +61,7 @@ class Stopped:
     def verdicts(self) -> Array:
         """As the table has them, which may name a best at the cap too."""
         parts = np.array_split(self.errors, 1 + self.errors.size * len(self.errors) // _DIFFERENCES_AT_ONCE, axis=1)
-        return np.hstack([Contest(part, Design.STOPPED).verdicts for part in parts])
+        return np.hstack([Comparison(part, Design.STOPPED).verdicts for part in parts])
 
     def share(self, reason: Reason) -> float:
         return float((self.reasons == reason).any(axis=0).mean())
@@ -76,13 +75,13 @@ def false_winners_by_hand(errors: RealArray) -> float:
     """With the tests of a fixed study, and eight more trials until there is a best."""
     found = np.zeros(errors.shape[1], bool)
     for trials in range(8, errors.shape[2] + 1, 8):
-        found |= (Contest(errors[..., :trials]).verdicts == BEST).any(axis=0)
+        found |= (Comparison(errors[..., :trials]).verdicts == BEST).any(axis=0)
     return float(found.mean())
 
 
 def unconfirmed_winners(verdicts: Array, errors: RealArray) -> float:
     """Return the share of studies whose verdicts name a best that a fixed study of all the `errors` does not."""
-    return float(((verdicts == BEST) & (Contest(errors).verdicts != BEST)).any(axis=0).mean())
+    return float(((verdicts == BEST) & (Comparison(errors).verdicts != BEST)).any(axis=0).mean())
 
 
 def _skewed_table(rng: np.random.Generator) -> Table:
@@ -97,7 +96,7 @@ def _skewed_table(rng: np.random.Generator) -> Table:
         errors = draw(rng, (2, _SKEWED_STUDIES, _FIXED_TRIALS))
         stopped, longer = (Stopped.of(errors[..., :cap], Stopping(settled=True)) for cap in (_CAP, _FIXED_TRIALS))
         raced = np.hstack([each.verdicts for each in race_contests(errors[..., :_RACE_CAP])])
-        shares = [np.mean((each == BEST).any(axis=0)) for each in (Contest(errors).verdicts, stopped.verdicts)]
+        shares = [np.mean((each == BEST).any(axis=0)) for each in (Comparison(errors).verdicts, stopped.verdicts)]
         shares += [unconfirmed_winners(each, errors) for each in (stopped.verdicts, longer.verdicts, raced)]
         rows.append([name, *(f"{each:.1%}" for each in shares), f"{stopped.trials.mean():.0f}"])
     unconfirmed = [f"unconfirmed, {how}" for how in (f"cap {_CAP}", f"cap {_FIXED_TRIALS:,}", "raced")]
@@ -152,7 +151,7 @@ def _trade_off_table(rng: np.random.Generator) -> Table:
     rows = []
     for first in (8, 16, 32, 64):
         stopped = Stopped.of(errors, Stopping(settled=True, first_round=first))
-        fixed = (Contest(errors[..., :first]).verdicts == BEST).any(axis=0).mean()
+        fixed = (Comparison(errors[..., :first]).verdicts == BEST).any(axis=0).mean()
         shares = stopped.share(Reason.TRADE_OFF), stopped.share(Reason.BEST), fixed
         rows.append([str(first), *(f"{each:.0%}" for each in shares), f"{stopped.trials.mean():.0f}"])
     header = [
@@ -170,10 +169,10 @@ def coverage(errors: RealArray, truth: RealArray, share: float) -> tuple[float, 
     values = Stopped.of(errors, Stopping(mcse=share)).errors[0]
     values = np.where(np.isinf(values), np.nan, values)
     truth = truth[np.isfinite(truth)]
-    covers_mean = np.abs(statistics.mean(values) - truth.mean()) <= 1.96 * statistics.standard_error(values)
-    low, high = statistics.median_interval(values, sequential=True)
+    covers_mean = np.abs(descriptive.mean(values) - truth.mean()) <= 1.96 * descriptive.standard_error(values)
+    low, high = descriptive.median_interval(values, sequential=True)
     misses_median = (low > np.median(truth)) | (high < np.median(truth))
-    return covers_mean.mean(), 1 - misses_median.mean(), statistics.count(values).mean()
+    return covers_mean.mean(), 1 - misses_median.mean(), descriptive.count(values).mean()
 
 
 def _coverage_table(rng: np.random.Generator) -> Table:
@@ -190,7 +189,7 @@ def _coverage_table(rng: np.random.Generator) -> Table:
 def savings(errors: RealArray, rng: np.random.Generator) -> Table:
     """`errors` are methods × conditions × trials. Each resample is one study, which all sides run in the same order."""
     methods, conditions, trials = errors.shape
-    truth = Contest(errors).verdicts[:, None]
+    truth = Comparison(errors).verdicts[:, None]
     drawn = errors[:, :, rng.integers(trials, size=(_RESAMPLES, trials))].swapaxes(1, 2).reshape(methods, -1, trials)
 
     def agrees(verdicts: Array) -> Array:
@@ -199,7 +198,7 @@ def savings(errors: RealArray, rng: np.random.Generator) -> Table:
     stopped = Stopped.of(drawn, Stopping(settled=True))
     runs = stopped.trials.sum() / _RESAMPLES
     ours = agrees(stopped.verdicts).mean()
-    fixed = np.array([agrees(Contest(drawn[..., :size]).verdicts) for size in _SIZES])
+    fixed = np.array([agrees(Comparison(drawn[..., :size]).verdicts) for size in _SIZES])
     sizes = np.array(_SIZES) * methods * conditions
     rows = [["stop.settled", f"{runs:.0f}", f"{ours:.1%}", ""]]
     for name, level in (("as often", ours), ("in 95%", 0.95), ("in 80%", 0.8)):

@@ -13,7 +13,7 @@ from benchmarks import peers
 from benchmarks.harness import DRAPSWEEP, Watched, simulator, watched
 from benchmarks.textbook import textbook_drap
 from drapsweep.pipeline import open_study
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 
 _RELAXATIONS = "range(0.2,0.95,0.1)"  # eight
 _TEXTBOOK_RUNS = 4

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import optimize, stats
 
-from drapsweep.pipeline.schema.settings import Tuning
-from drapsweep.pipeline.summary import paired, statistics
-from drapsweep.pipeline.summary.contest import BEST, Contest
-from drapsweep.pipeline.summary.crossings import crossings_of
-from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.tuning.race import Race, rounds, run_races
+from drapsweep.pipeline.adaptive.race import Race, rounds, run_races
+from drapsweep.pipeline.analysis.crossings import crossings_of
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.stats import descriptive, paired
+from drapsweep.pipeline.stats.comparison import BEST, Comparison
+from drapsweep.pipeline.study.settings import Tuning
 from drapsweep.solver.arrays import RealArray
 
 TRIALS = (8, 12, 16, 32, 64, 200)
@@ -50,8 +50,8 @@ KINDS: dict[str, Errors] = {"normal": normal, "lognormal": lognormal, "contamina
 
 def null_rates(errors: RealArray) -> tuple[float, float]:
     """Of equal methods: the share of studies with a best, and how often a given one is in the confidence set."""
-    contest = Contest(errors)
-    return float((contest.verdicts == BEST).any(axis=0).mean()), float(contest.unbeaten.mean())
+    comparison = Comparison(errors)
+    return float((comparison.verdicts == BEST).any(axis=0).mean()), float(comparison.unbeaten.mean())
 
 
 def _in_batches(rng: np.random.Generator, draw: Errors, shape: Shape) -> Iterator[RealArray]:
@@ -74,7 +74,7 @@ def coverage(
     mean = many[np.abs(many) < _FAILED].mean()
     sample = gaps((2, studies, trials))
     _, low, high = paired.hodges_lehmann(sample)
-    mean_low, mean_high = statistics.mean_interval(np.where(np.isfinite(sample), sample, np.nan))
+    mean_low, mean_high = descriptive.mean_interval(np.where(np.isfinite(sample), sample, np.nan))
     covers_typical = (low <= typical) & (typical <= high)
     covers_mean = (mean_low <= mean) & (mean <= mean_high)
     return float(covers_typical.mean()), float(covers_mean.mean())
@@ -111,7 +111,7 @@ def unequal_spreads(narrow: float, wide: float) -> Errors:
 def with_a_lead(errors: RealArray, power: float) -> RealArray:
     """Normal errors, with the first method so far ahead that a paired t-test has that power against each rival."""
     trials = errors.shape[2]
-    critical = stats.t.ppf(1 - statistics.ALPHA / 2, trials - 1)
+    critical = stats.t.ppf(1 - descriptive.ALPHA / 2, trials - 1)
     shift = optimize.brentq(lambda each: stats.nct.sf(critical, trials - 1, each) - power, 0, 10)
     errors[0] -= shift * _NOISE * np.sqrt(2 / trials)
     return errors
@@ -122,25 +122,25 @@ def powers(errors: RealArray) -> tuple[float, float, float]:
     correction for all pairs and without any."""
     methods = len(errors)
     p = 2 * stats.ttest_rel(errors[:1], errors[1:], axis=-1, alternative="less").pvalue.T
-    corrected = statistics.holm(p, np.array(methods * (methods - 1) // 2))
-    ours = Contest(errors).verdicts[0] == BEST
-    return ours.mean(), *((each < statistics.ALPHA).all(axis=1).mean() for each in (corrected, p))
+    corrected = descriptive.holm(p, np.array(methods * (methods - 1) // 2))
+    ours = Comparison(errors).verdicts[0] == BEST
+    return ours.mean(), *((each < descriptive.ALPHA).all(axis=1).mean() for each in (corrected, p))
 
 
-def race_contests(errors: RealArray) -> list[Contest]:
+def race_contests(errors: RealArray) -> list[Comparison]:
     """Race the methods of each study at the default settings, and return the contests that give the verdicts."""
     methods, studies, trials = errors.shape
     outcomes = errors.reshape(-1, trials)
     races = [Race.of(np.arange(methods) * studies + study) for study in range(studies)]
     run_races(races, outcomes.shape, rounds(Tuning.first_round, trials), Tuning.alpha, lambda wanted: outcomes)
-    return [race.contest(outcomes) for race in races]
+    return [race.comparison(outcomes) for race in races]
 
 
 def raced(errors: RealArray) -> tuple[float, float]:
     """As `null_rates`, with each study a race at the default settings."""
-    contests = race_contests(errors)
-    has_a_best = [BEST in each.verdicts for each in contests]
-    unbeaten = [each.unbeaten for each in contests]
+    comparisons = race_contests(errors)
+    has_a_best = [BEST in each.verdicts for each in comparisons]
+    unbeaten = [each.unbeaten for each in comparisons]
     return float(np.mean(has_a_best)), float(np.mean(unbeaten))
 
 

@@ -3,8 +3,8 @@
 import inspect
 
 from docs.generate.markdown import Blocks, code, prose, table
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.schema.keys import parameter_key
+from drapsweep.pipeline.study.keys import parameter_key
+from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.projection.builtin import ALGORITHMS
 from drapsweep.solver.projection.scheme import Kind, Scheme
 
@@ -30,7 +30,7 @@ def page() -> Blocks:
         yield prose(inspect.getdoc(target) or "")
         yield f"It is written as {_KINDS[scheme.kind]}."
         rows = [
-            (code(parameter_key("algorithm", parameter)), code(shown(default)), str(scheme.ranges[parameter]))
+            (code(parameter_key("algorithm", parameter)), code(format_value(default)), str(scheme.ranges[parameter]))
             for parameter, default in scheme.parameters.items()
         ]
         yield table(("key", "default", "it takes"), rows)

@@ -2,10 +2,10 @@
 
 from docs.generate.declared import key_table
 from docs.generate.markdown import Blocks, code, fenced, prose, table
+from drapsweep.pipeline.analysis.names import capitalised
 from drapsweep.pipeline.cli import usage
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import COMMANDS, Command, Subject
-from drapsweep.pipeline.summary.names import capitalised
+from drapsweep.pipeline.commands import COMMANDS, Command, Subject
+from drapsweep.pipeline.study import keys
 
 
 def _command(name: str, command: Command) -> Blocks:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from docs.generate.markdown import code, prose, table
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.schema.keys import Declaration
+from drapsweep.pipeline.study.keys import Declaration
+from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.keys import Key, kinds_in, words_in
 
 _KINDS = {
@@ -62,7 +62,7 @@ def accepted(declaration: Declaration) -> str:
 def default(declaration: Declaration) -> str:
     if declaration.default in (None, "", dataclasses.MISSING):
         return ""
-    return code(shown(declaration.default))
+    return code(format_value(declaration.default))
 
 
 def key_table(declarations: Iterable[Declaration]) -> str:

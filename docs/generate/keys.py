@@ -9,9 +9,9 @@ import yaml
 
 from docs.generate.declared import key_table
 from docs.generate.markdown import Blocks, code, prose, table
-from drapsweep.pipeline.config.catalogue import catalogue, default_choices
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.keys import Role
+from drapsweep.pipeline.config.parse.catalogue import catalogue, default_choices
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.keys import Role
 
 _REQUIRED = "???"  # Hydra's mark
 _ROLES = {

@@ -11,7 +11,7 @@ from docs.generate.declared import key_table
 from docs.generate.markdown import Blocks, code, fenced, prose, table
 from drapsweep import pipeline, solver
 from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.study import keys
 
 _WIDTH = 88  # of a signature on one line
 _NAMED = {griffe.DocstringSectionKind.parameters: "argument", griffe.DocstringSectionKind.attributes: "attribute"}

@@ -3,7 +3,7 @@
 import inspect
 
 from docs.generate.markdown import Blocks, code, prose, table
-from drapsweep.pipeline.schema.variables import METRICS, VARIABLES, Status, Variable
+from drapsweep.pipeline.study.variables import METRICS, VARIABLES, Status, Variable
 
 
 def _meaning(variable: Variable) -> str:

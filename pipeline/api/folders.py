@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from drapsweep.pipeline.config.mappings import Overrides, subject_and_words
-from drapsweep.pipeline.config.overrides import free_text
-from drapsweep.pipeline.config.words import Words, read_words, subject_of
-from drapsweep.pipeline.schema.paths import expand_user
+from drapsweep.pipeline.config.parse.arguments import Arguments, read_arguments, subject_of
+from drapsweep.pipeline.config.parse.mappings import Overrides, subject_and_words
+from drapsweep.pipeline.config.parse.overrides import free_text
+from drapsweep.pipeline.paths import expand_user
 from drapsweep.solver.errors import InputError
 
 
-def folder_and_words(command: str, study: Overrides, overrides: Overrides = ()) -> tuple[Path, Words]:
+def folder_and_words(command: str, study: Overrides, overrides: Overrides = ()) -> tuple[Path, Arguments]:
     """`study` is the folder; or all the command's words; or a mapping, with the folder under `output`."""
-    words = read_words(command, subject_and_words(study, overrides))
+    words = read_arguments(command, subject_and_words(study, overrides))
     for setting in words.settings:
         if setting.key == "output" and words.subject is None:
             words.subject = expand_user(free_text(setting.text) or "", "output")

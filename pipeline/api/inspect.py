@@ -11,20 +11,20 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from drapsweep.pipeline.analysis.names import method_name
+from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.api.stored import Selection, select
-from drapsweep.pipeline.config.functions import Functions, by_group
-from drapsweep.pipeline.config.mappings import Overrides
+from drapsweep.pipeline.config.compose.functions import Functions, by_group
+from drapsweep.pipeline.config.parse.mappings import Overrides
 from drapsweep.pipeline.errors import StudyError
-from drapsweep.pipeline.execution.replay import attachments_of
-from drapsweep.pipeline.report.pupils import plane_titles, run_figure
-from drapsweep.pipeline.report.style import Plate, drawing, saved
-from drapsweep.pipeline.schema.settings import ConditionSpec
-from drapsweep.pipeline.schema.variables import SCORES, Status
-from drapsweep.pipeline.store.settings import SETTINGS, RunSettings
-from drapsweep.pipeline.summary.formats import Table, terminal
-from drapsweep.pipeline.summary.names import method_name
-from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.execution.stored_code import attachments_of
+from drapsweep.pipeline.report.figures.pupils import plane_titles, run_figure
+from drapsweep.pipeline.report.figures.style import NamedFigure, drawing, saved
+from drapsweep.pipeline.report.tables.formats import Table, terminal
+from drapsweep.pipeline.store.run_settings import SETTINGS, RunSettings
+from drapsweep.pipeline.study.settings import ConditionSpec
+from drapsweep.pipeline.study.variables import SCORES, Status
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.phase.coefficients import phase_map
@@ -102,7 +102,7 @@ def _draw(trial: Trial, condition: ConditionSpec, solution: Solution, name: str,
     stem = re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:_LONGEST_STEM]
     with drawing():
         figure = run_figure(instrument, images, titles, solution.field, smoothed, trial.stack.truth.phase, title)
-        saved(Plate(stem, figure, ""), folder)
+        saved(NamedFigure(stem, figure, ""), folder)
     return folder / f"{stem}.png"
 
 

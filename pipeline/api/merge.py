@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.config.mappings import Folder, Overrides, words_of
-from drapsweep.pipeline.config.overrides import free_text
-from drapsweep.pipeline.config.words import Words, read_words
+from drapsweep.pipeline.commands import COMMANDS
+from drapsweep.pipeline.config.parse.arguments import Arguments, read_arguments
+from drapsweep.pipeline.config.parse.mappings import Folder, Overrides, words_of
+from drapsweep.pipeline.config.parse.overrides import free_text
 from drapsweep.pipeline.messages import counted, listed
-from drapsweep.pipeline.schema.commands import COMMANDS
-from drapsweep.pipeline.schema.paths import expand_user
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.paths import expand_user
 from drapsweep.pipeline.store.advice import fill_command, study_file_command
 from drapsweep.pipeline.store.building import build_store
 from drapsweep.pipeline.store.claim import claimed
@@ -20,6 +19,7 @@ from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.folder import STORE, existing_store, find_store
 from drapsweep.pipeline.store.joining import Joined
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _EXAMPLE = f"drapsweep merge {COMMANDS['merge'].examples[0]}"
 
 
-def _output(words: Words) -> Path:
+def _output(words: Arguments) -> Path:
     for setting in words.settings:
         if setting.key != "output":
             raise InputError(f"merge takes only folders and output=: leave out {setting}.")
@@ -82,7 +82,7 @@ def merge_studies(*studies: Overrides, output: Folder | None = None, load: bool 
     typed = [word for each in studies for word in words_of(each)]
     if output is not None:
         typed += words_of({"output": output})
-    words = read_words("merge", typed)
+    words = read_arguments("merge", typed)
     folder = _output(words)
     parts = [Results(find_store(each)) for each in words.folders]
     _check_output(folder, parts)

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.config.cells import Cells
+from drapsweep.pipeline.config.checks.undersampling import undersampled
 from drapsweep.pipeline.config.clusters import Queue, worker_count
-from drapsweep.pipeline.config.functions import Functions, by_group
-from drapsweep.pipeline.config.mappings import Overrides, words_of
-from drapsweep.pipeline.config.sampling import undersampled
+from drapsweep.pipeline.config.compose.functions import Functions, by_group
+from drapsweep.pipeline.config.parse.mappings import Overrides, words_of
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.config.study_file import study_file, with_rule
-from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import abridged
+from drapsweep.pipeline.execution.cost import Price, price
 from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.messages import counted, duration, file_size
-from drapsweep.pipeline.plan.cost import Price, price
-from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.store.blocks import BlockGrid
+from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import abridged
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 
 if TYPE_CHECKING:
@@ -50,16 +50,16 @@ class Plan(Printed):
 
 def _surviving_status(old: "Results") -> Array:
     """As it will be once `run` has mended the store."""
-    from drapsweep.pipeline.store.survey import Survey  # the plan of a new study needs no zarr
+    from drapsweep.pipeline.store.integrity import IntegrityCheck  # the plan of a new study needs no zarr
 
-    survey = Survey(old)
-    survey.verify_if_quick()
-    if survey.damaged:
-        log.warning(f"{old.path} has {counted(len(survey.damaged), 'damaged block')}, whose runs are to do again.")
-    return survey.status
+    integrity = IntegrityCheck(old)
+    integrity.verify_if_quick()
+    if integrity.damaged:
+        log.warning(f"{old.path} has {counted(len(integrity.damaged), 'damaged block')}, whose runs are to do again.")
+    return integrity.status
 
 
-def _done(grid: Grid, found: Resumption, status: Array) -> Mask:
+def _done(grid: BlockGrid, found: Resumption, status: Array) -> Mask:
     if found.old is None:
         return np.zeros(grid.shape, bool)
     done = (status == Status.DONE) & ~found.replaced_runs(found.old.grid)
@@ -68,7 +68,7 @@ def _done(grid: Grid, found: Resumption, status: Array) -> Mask:
     return grid.runs_among(found.old.grid, done & ~found.old.lacking(found.to_fill, done))
 
 
-def _filled_outside(grid: Grid, found: Resumption, status: Array) -> int:
+def _filled_outside(grid: BlockGrid, found: Resumption, status: Array) -> int:
     """Count the store's runs that the study does not ask for, but will solve again for a value that they lack."""
     old = found.old
     if old is None:
@@ -77,7 +77,7 @@ def _filled_outside(grid: Grid, found: Resumption, status: Array) -> int:
     return old.grid.count(lacking & ~old.grid.runs_among(grid))
 
 
-def _stopped(grid: Grid, study: Study, found: Resumption, status: Array) -> Mask:
+def _stopped(grid: BlockGrid, study: Study, found: Resumption, status: Array) -> Mask:
     """The runs that the same rule has skipped in the same study."""
     old = found.old
     if old is None or old.sweep != found.requested or old.provenance.stop != study.options.stop or found.replaced:
@@ -132,7 +132,7 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
     """
     study = load_study(words_of(overrides), "plan", by_group(algorithms, metrics))
     found = resumption(study)
-    grid = Grid(found.requested)
+    grid = BlockGrid(found.requested)
     runs = grid.count(np.ones(grid.shape, bool))
     status = _surviving_status(found.old) if found.old else np.zeros(grid.shape, np.int8)
     done = _done(grid, found, status)
@@ -156,7 +156,7 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
         "",
         f"Runs    {counts}",
         f"Time    {_time(cost, study)}",
-        f"Disk    up to {file_size(Grid(found.merged).bytes)}",
+        f"Disk    up to {file_size(BlockGrid(found.merged).bytes)}",
         f"Output  {study.output}",
     ]
     if isinstance(study.cluster, Queue):

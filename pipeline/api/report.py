@@ -8,24 +8,25 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from drapsweep.pipeline.analysis import describe
+from drapsweep.pipeline.analysis.analysis import Analysis
+from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.api.stored import select
-from drapsweep.pipeline.config.coercion import coerce
-from drapsweep.pipeline.config.mappings import Overrides
-from drapsweep.pipeline.config.overrides import free_text
-from drapsweep.pipeline.config.words import Setting
+from drapsweep.pipeline.commands import ReportOptions
+from drapsweep.pipeline.config.parse.arguments import Setting
+from drapsweep.pipeline.config.parse.coercion import coerce
+from drapsweep.pipeline.config.parse.mappings import Overrides
+from drapsweep.pipeline.config.parse.overrides import free_text
 from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.report.closing import conclusion
 from drapsweep.pipeline.report.glance import over_intervals
 from drapsweep.pipeline.report.sections import speed_table
 from drapsweep.pipeline.report.study import labelled, report_tables, titled, write_folder
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.summary import describe, formats, tables
-from drapsweep.pipeline.summary.analysis import Analysis
-from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.pivot import Pivot
-from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.report.tables import formats, listings
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.pivot import Pivot
+from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -65,12 +66,12 @@ def _digest(analysis: Analysis, written: dict[str, Table]) -> list[Table]:
     """The summary, and the other tables that are short enough to print."""
     if analysis.landscape:
         return list(over_intervals(analysis, analysis.landscape))
-    summary = tables.summary(analysis.frame, analysis.sample, tables.ACCURACY)
+    summary = listings.summary(analysis.frame, analysis.sample, listings.ACCURACY)
     others = dict(written)
     if "speed" in others:
-        others["speed"] = speed_table(analysis, tables.DIGEST_ROWS)
+        others["speed"] = speed_table(analysis, listings.DIGEST_ROWS)
     del others["summary"]
-    short = [table for table in others.values() if 0 < len(table.rows) <= tables.DIGEST_ROWS]
+    short = [table for table in others.values() if 0 < len(table.rows) <= listings.DIGEST_ROWS]
     return [summary, *(dataclasses.replace(table, warnings=()) for table in short)]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.config.mappings import Overrides, subject_and_words
+from drapsweep.pipeline.config.parse.mappings import Overrides, subject_and_words
 from drapsweep.pipeline.measured.calibrate import calibrate
 from drapsweep.pipeline.measured.frames import read_frames
 from drapsweep.pipeline.measured.request import load_request
@@ -45,7 +45,7 @@ def retrieve_file(stack: Overrides, overrides: Overrides = ()) -> Retrieved:
     request = load_request(subject_and_words(stack, overrides))
     calibrated = calibrate(request, read_frames(request))
     from drapsweep.pipeline.measured import files, fit, page, readings  # slow to import, so bad input goes first
-    from drapsweep.pipeline.summary.formats import terminal
+    from drapsweep.pipeline.report.tables.formats import terminal
 
     files.check_output(request.output)
     log.info("\n".join(calibrated.notes))

@@ -4,12 +4,12 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from drapsweep.pipeline.config.functions import Functions, by_group
-from drapsweep.pipeline.config.mappings import Overrides, words_of
+from drapsweep.pipeline.config.compose.functions import Functions, by_group
+from drapsweep.pipeline.config.parse.mappings import Overrides, words_of
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.study.variables import Status
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -23,7 +23,7 @@ def _say_what_is_there(session: Session) -> None:
     grid = session.results.grid
     if done := session.count(Status.DONE, session.wanted):
         log.info(f"{counted(done, 'run')} already done in {output}.")
-    if lacking := grid.count((session.ledger.lacking & session.wanted) | session.runs_to_fill):
+    if lacking := grid.count((session.buffer.lacking & session.wanted) | session.runs_to_fill):
         log.info(f"Solving {counted(lacking, 'finished run')} again, only to compute the variables that are missing.")
     if session.study.options.fill_only:
         return
@@ -37,7 +37,7 @@ def run_loaded(study: Study, client: "Client | None" = None) -> Path:
     with open_session(study, client) as session:
         _say_what_is_there(session)
         if study.options.stop.is_on and not study.options.fill_only:
-            from drapsweep.pipeline.stopping.stopper import run_until_stopped  # which loads the statistics
+            from drapsweep.pipeline.adaptive.stopping import run_until_stopped  # which loads the statistics
 
             run_until_stopped(session)
         else:

@@ -4,15 +4,15 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from drapsweep.pipeline.config.cells import Cells
-from drapsweep.pipeline.config.functions import Functions, by_group
-from drapsweep.pipeline.config.mappings import Overrides, sweep_word, words_of
+from drapsweep.pipeline.config.compose.functions import Functions, by_group
+from drapsweep.pipeline.config.parse.mappings import Overrides, sweep_word, words_of
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
-from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.values import abridged
-from drapsweep.pipeline.schema.settings import ConditionSpec, identity
 from drapsweep.pipeline.store.group import term_coordinates
+from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.settings import ConditionSpec, identity
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import abridged
 from drapsweep.pipeline.worker.components import simulator_of
 from drapsweep.solver.errors import InputError, check_number
 

@@ -12,16 +12,16 @@ from drapsweep.pipeline.api.printed import Printed
 from drapsweep.pipeline.cluster.detached import driver_log, order_file
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
 from drapsweep.pipeline.cluster.systems import State
-from drapsweep.pipeline.config.mappings import Overrides
-from drapsweep.pipeline.config.sweep import Sweep
+from drapsweep.pipeline.config.parse.mappings import Overrides
 from drapsweep.pipeline.messages import counted, duration
-from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.advice import fill_command, resume_command
 from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.folder import STORE, ending_of, find_store, is_saved
 from drapsweep.pipeline.store.heartbeat import Pace, current_pace
+from drapsweep.pipeline.store.integrity import IntegrityCheck, read_steadily
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.survey import Survey, read_steadily
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 
 _REASONS_SHOWN = 10
@@ -101,8 +101,8 @@ def _tally(status: Array) -> StudyStatus:
 
 
 def _of_saved(path: Path) -> StudyStatus:
+    from drapsweep.pipeline.analysis.runs import Runs
     from drapsweep.pipeline.store.dataset import open_dataset  # these load xarray and the statistics
-    from drapsweep.pipeline.summary.runs import Runs
 
     runs = Runs(open_dataset(path))
     status = runs.status[runs.present]
@@ -112,11 +112,11 @@ def _of_saved(path: Path) -> StudyStatus:
 
 def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace | None) -> StudyStatus:
     output = results.location.home
-    survey = Survey(results)
-    survey.verify_if_quick()
-    survey.check()
+    integrity = IntegrityCheck(results)
+    integrity.verify_if_quick()
+    integrity.check()
     distinct = results.grid.cells.distinct
-    tally = _tally(survey.status[distinct])
+    tally = _tally(integrity.status[distinct])
     lines = [tally.text]
     is_queued = any(drivers.values())
     if pace:
@@ -131,7 +131,7 @@ def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace |
         lines.append(f"Some finished runs may lack {', '.join(results.incomplete)}.")
         if not pace and not is_queued:
             lines.append(f"To compute what they lack{_advice(results, fill_command)}")
-    lines += _failures(results, (survey.status == Status.FAILED) & distinct[:, None])
+    lines += _failures(results, (integrity.status == Status.FAILED) & distinct[:, None])
     return replace(tally, text="\n".join(lines), running=pace is not None or is_queued)
 
 

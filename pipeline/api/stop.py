@@ -8,7 +8,7 @@ from drapsweep.pipeline.api.folders import only_folder
 from drapsweep.pipeline.api.status import StudyStatus, study_status
 from drapsweep.pipeline.cluster.detached import order_file
 from drapsweep.pipeline.cluster.roster import Roster, active
-from drapsweep.pipeline.config.mappings import Overrides
+from drapsweep.pipeline.config.parse.mappings import Overrides
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.store.claim import is_in_use

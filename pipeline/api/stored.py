@@ -5,19 +5,19 @@ from pathlib import Path
 
 import xarray as xr
 
+from drapsweep.pipeline.analysis.recognition import as_one_study
+from drapsweep.pipeline.analysis.runs import Runs
+from drapsweep.pipeline.analysis.selection import selected
 from drapsweep.pipeline.api.folders import folder_and_words
-from drapsweep.pipeline.config.mappings import Overrides
-from drapsweep.pipeline.config.overrides import free_text
-from drapsweep.pipeline.config.words import Setting, Words
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import COMMANDS
-from drapsweep.pipeline.schema.paths import expand_user
+from drapsweep.pipeline.commands import COMMANDS
+from drapsweep.pipeline.config.parse.arguments import Arguments, Setting
+from drapsweep.pipeline.config.parse.mappings import Overrides
+from drapsweep.pipeline.config.parse.overrides import free_text
+from drapsweep.pipeline.paths import expand_user
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import is_writable
 from drapsweep.pipeline.store.folder import STORE, find_store
-from drapsweep.pipeline.summary.recognition import as_one_study
-from drapsweep.pipeline.summary.runs import Runs
-from drapsweep.pipeline.summary.selection import selected
+from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError
 
 _REPORT = "report"
@@ -29,7 +29,7 @@ class Selection:
     runs: Runs
     origin: Path | None  # the study's folder, store or file
     report_folder: Path | None  # None if there is nowhere to write
-    words: Words
+    words: Arguments
     own: list[Setting]  # the command's own keys; the others have selected the runs
 
     @property

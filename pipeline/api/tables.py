@@ -10,21 +10,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from drapsweep.pipeline.config.mappings import Folder
+from drapsweep.pipeline.analysis import best, describe, missing
+from drapsweep.pipeline.analysis.crossings import crossing_table, numeric_axes
+from drapsweep.pipeline.analysis.estimates import Estimates
+from drapsweep.pipeline.analysis.pairs import method_pairs
+from drapsweep.pipeline.analysis.runs import Runs
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.selection import axis_named
+from drapsweep.pipeline.analysis.sets import DiversitySets, pairs_are_of_sets, set_axes
+from drapsweep.pipeline.analysis.shares import shares_of
+from drapsweep.pipeline.commands import ReportOptions
+from drapsweep.pipeline.config.parse.mappings import Folder
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.schema.paths import expand_user
+from drapsweep.pipeline.paths import expand_user
+from drapsweep.pipeline.stats.variance import FEWEST_TRIALS
 from drapsweep.pipeline.store.dataset import open_dataset
-from drapsweep.pipeline.summary import best, describe, missing
-from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
-from drapsweep.pipeline.summary.estimates import Estimates
-from drapsweep.pipeline.summary.pairs import method_pairs
-from drapsweep.pipeline.summary.runs import Runs
-from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.selection import axis_named
-from drapsweep.pipeline.summary.sets import DiversitySets, pairs_are_of_sets, set_axes
-from drapsweep.pipeline.summary.shares import FEWEST_TRIALS, shares_of
+from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError, check_choice
 
 log = logging.getLogger(__name__)

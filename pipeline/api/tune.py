@@ -7,28 +7,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.adaptive.best_file import best_file, winning_sweep
+from drapsweep.pipeline.adaptive.runner import RaceRunner, with_holdout
+from drapsweep.pipeline.adaptive.search import Search
+from drapsweep.pipeline.adaptive.tuner import Winner, listed_fields, race_all, raced_axes, winners_of
+from drapsweep.pipeline.adaptive.winners import winners_frame, winners_table
+from drapsweep.pipeline.analysis import costs, scores
+from drapsweep.pipeline.analysis.landscape import at_an_end
+from drapsweep.pipeline.analysis.runs import Runs
+from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.config.functions import Functions, by_group
-from drapsweep.pipeline.config.mappings import Overrides, words_of
-from drapsweep.pipeline.config.sampling import undersampled
+from drapsweep.pipeline.config.checks.undersampling import undersampled
+from drapsweep.pipeline.config.compose.functions import Functions, by_group
+from drapsweep.pipeline.config.parse.mappings import Overrides, words_of
 from drapsweep.pipeline.config.study import Study, load_study
-from drapsweep.pipeline.config.validate import check_size
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
-from drapsweep.pipeline.schema.paths import shell_path
+from drapsweep.pipeline.paths import shell_path
+from drapsweep.pipeline.report.tables.formats import terminal
+from drapsweep.pipeline.report.tables.listings import cost_warnings
+from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import write_atomically
-from drapsweep.pipeline.summary import costs, scores, statistics
-from drapsweep.pipeline.summary.formats import terminal
-from drapsweep.pipeline.summary.landscape import at_an_end
-from drapsweep.pipeline.summary.runs import Runs
-from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.tables import cost_warnings
-from drapsweep.pipeline.tuning.best_file import best_file, winning_sweep
-from drapsweep.pipeline.tuning.course import Course, with_holdout
-from drapsweep.pipeline.tuning.search import Search
-from drapsweep.pipeline.tuning.tuner import Winner, listed_fields, race_all, raced_axes, winners_of
-from drapsweep.pipeline.tuning.winners import winners_frame, winners_table
+from drapsweep.pipeline.study.limits import check_size
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,19 +59,19 @@ class Tuned(Printed):
 def _score_warnings(study: Study) -> list[str]:
     """Return warnings where the fit or an unequal cost, and not the candidates, may have decided the race."""
     sample = Sample.of(Runs(open_dataset(study.output, load=False)), study.options.tune.metric)
-    frame = sample.frame({"n": statistics.count(sample.values), **scores.columns(sample), **costs.columns(sample)})
+    frame = sample.frame({"n": descriptive.count(sample.values), **scores.columns(sample), **costs.columns(sample)})
     warnings = scores.fit_warnings(frame, sample)
     if scores.fit_sets_the_score(frame, sample):
         warnings.append("To race on it: tune.metric=wavefront_error.")
     return warnings + cost_warnings(frame, sample)
 
 
-def _spent(course: Course, search: Search | None) -> str:
-    used = int(course.used.sum())
+def _spent(runner: RaceRunner, search: Search | None) -> str:
+    used = int(runner.used.sum())
     text = f"It took {used:,} runs, the fresh ones included"
     if search:
         return f"{text}, of at most {search.most_runs:,}."
-    full_grid = int(course.grid.cells.distinct.sum()) * course.trials
+    full_grid = int(runner.grid.cells.distinct.sum()) * runner.trials
     return f"{text}: {used / full_grid:.0%} of the full grid's {full_grid:,}."
 
 
@@ -92,13 +93,13 @@ def tune_loaded(study: Study, client: "Client | None" = None) -> Tuned:
     with open_session(replace(study, sweep=opening), client) as session:
         session.results.provenance.raced_axes = raced
         session.results.provenance.raced_trials = study.sweep.trials
-        course = Course(session, search.most_runs if search else None)
+        runner = RaceRunner(session, search.most_runs if search else None)
         if search:
-            fields = search.run(course)
+            fields = search.run(runner)
             study = replace(study, sweep=search.sweep)
         else:
-            race_all(course, fields)
-        winners = winners_of(course, fields, raced)
+            race_all(runner, fields)
+        winners = winners_of(runner, fields, raced)
         if all(np.isnan(each.scores).all() for each in winners):
             raise StudyError(
                 "Every fresh run failed, so nothing is the best. For the reasons: "
@@ -109,10 +110,10 @@ def tune_loaded(study: Study, client: "Client | None" = None) -> Tuned:
         session.results.save_provenance()
     axes = [key for key in study.sweep.axes if key not in raced] + raced
     frame = winners_frame(winners, axes, study.options.tune.metric)
-    table = winners_table(study, frame, axes, _spent(course, search))
+    table = winners_table(study, frame, axes, _spent(runner, search))
     table = replace(table, warnings=(*_sampling_warnings(study, session, winners), *_score_warnings(study)))
     return Tuned(
-        f"{terminal(table)}\nBest: {path}", frame, path, int(course.used.sum()), session.results.invocation.failed
+        f"{terminal(table)}\nBest: {path}", frame, path, int(runner.used.sum()), session.results.invocation.failed
     )
 
 

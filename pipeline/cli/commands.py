@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from drapsweep import pipeline
 from drapsweep.pipeline.cli import DONE, FAILED, completion, usage
-from drapsweep.pipeline.config.words import only_shows
+from drapsweep.pipeline.commands import COMMANDS, Subject
+from drapsweep.pipeline.config.parse.arguments import only_shows
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.schema.commands import COMMANDS, Subject
-from drapsweep.pipeline.schema.paths import shell_path
+from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.errors import InputError, check_choice
 
@@ -67,7 +67,7 @@ def plan(words: list[str]) -> int:
 
 
 def show_config(words: list[str], command: str) -> int:
-    from drapsweep.pipeline.config.showing import shown_config  # which loads Hydra
+    from drapsweep.pipeline.cli.show_config import shown_config  # which loads Hydra
 
     print(shown_config(words, command), end="")
     return DONE

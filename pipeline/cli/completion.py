@@ -3,12 +3,12 @@
 import contextlib
 
 from drapsweep.pipeline.cli.usage import groups_of, keys_of
-from drapsweep.pipeline.config.catalogue import catalogue
-from drapsweep.pipeline.config.notes import unsaid
-from drapsweep.pipeline.config.words import Words, read_words
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import COMMANDS, Subject
-from drapsweep.pipeline.schema.keys import Declaration
+from drapsweep.pipeline.commands import COMMANDS, Subject
+from drapsweep.pipeline.config.parse.arguments import Arguments, read_arguments
+from drapsweep.pipeline.config.parse.catalogue import catalogue
+from drapsweep.pipeline.config.parse.notes import unsaid
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.keys import Declaration
 from drapsweep.solver.errors import InputError, check_choice
 from drapsweep.solver.keys import words_in
 
@@ -43,7 +43,7 @@ def _values_of(declaration: Declaration) -> list[str]:
     return [*declaration.key.choices, *words_in(declaration.kind)]
 
 
-def _known_keys(command: str, words: Words) -> dict[str, list[str]]:
+def _known_keys(command: str, words: Arguments) -> dict[str, list[str]]:
     """The keys that the command takes, each with the values that can be listed."""
     if not COMMANDS[command].takes_keys:
         return {}
@@ -64,9 +64,9 @@ def _offers(command: str, before: list[str], word: str) -> list[str]:
         return list(_SCRIPTS)
     if before[-1:] in (["--config-dir"], ["--config-path"]) or (subject is not Subject.STUDY and not before):
         return []
-    words = Words("")
+    words = Arguments("")
     with contextlib.suppress(InputError), unsaid():  # the line is not finished yet
-        words = read_words(command, before)
+        words = read_arguments(command, before)
     known = _known_keys(command, words)
     key, equals, _ = word.partition("=")
     if not equals:

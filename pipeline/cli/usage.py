@@ -3,11 +3,11 @@
 import dataclasses
 import textwrap
 
-from drapsweep.pipeline.config.catalogue import catalogue, choice_keys, default_choices
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import COMMANDS, RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Subject
-from drapsweep.pipeline.schema.keys import Declaration
+from drapsweep.pipeline.commands import COMMANDS, RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Subject
+from drapsweep.pipeline.config.parse.catalogue import catalogue, choice_keys, default_choices
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.keys import Declaration
+from drapsweep.pipeline.study.values import format_value
 
 _WIDTH = 110
 _NAME_WIDTH = 32
@@ -48,7 +48,7 @@ def _key_entry(declaration: Declaration) -> str:
     key = declaration.key
     name = declaration.name
     if declaration.default not in (None, "", dataclasses.MISSING):
-        name += f"={shown(declaration.default)}"
+        name += f"={format_value(declaration.default)}"
     text = key.help
     if key.unit:
         text += f" ({key.written_unit})"

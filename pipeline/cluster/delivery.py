@@ -18,7 +18,7 @@ import platformdirs
 from drapsweep.pipeline.cluster.scripts import site_setting
 from drapsweep.pipeline.cluster.systems import SYSTEMS
 from drapsweep.pipeline.config.clusters import Queue
-from drapsweep.pipeline.schema.paths import expand_user
+from drapsweep.pipeline.paths import expand_user
 from drapsweep.solver.errors import InputError
 
 _OWNER_ONLY = 0o600

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
 from drapsweep.pipeline.cluster.systems import SYSTEMS
-from drapsweep.pipeline.schema.paths import shell_path
+from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store.folder import LOGS
 from drapsweep.solver.errors import InputError
 

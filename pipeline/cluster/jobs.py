@@ -16,7 +16,7 @@ from drapsweep.pipeline.cluster.systems import SYSTEMS, RefusedError, State
 from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.schema.paths import shell_path
+from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store.folder import LOGS, ending_of
 
 log = logging.getLogger(__name__)

@@ -27,12 +27,12 @@ from drapsweep.pipeline.cluster.systems import SYSTEMS, RefusedError, sbatch_var
 from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.errors import StudyError
-from drapsweep.pipeline.schema.paths import shell_path
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.store.folder import find_store
+from drapsweep.pipeline.store.integrity import IntegrityCheck
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.survey import Survey
+from drapsweep.pipeline.study.variables import Status
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ def _order_of(baton: Baton) -> Order | None:
 def _achieved(output: Path) -> int:
     """A number that grows as the study gets on. Retrying failed runs in vain leaves it as it is."""
     results = Results(find_store(output))
-    status = Survey(results).status
+    status = IntegrityCheck(results).status
     lacking = results.lacking(results.provenance.incomplete, status == Status.DONE)
     return int(np.count_nonzero(status) + np.count_nonzero((status == Status.DONE) & ~lacking))
 

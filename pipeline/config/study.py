@@ -6,27 +6,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from drapsweep.pipeline.config import alternatives
-from drapsweep.pipeline.config.assemble import Assembled, assemble
+from drapsweep.pipeline.config.checks.questions import check_questions, implied, with_metrics
+from drapsweep.pipeline.config.checks.validate import validate
 from drapsweep.pipeline.config.clusters import Cluster
-from drapsweep.pipeline.config.dataset_names import check_dataset_names, check_metrics_against_parameters
-from drapsweep.pipeline.config.forks import read_alternatives
-from drapsweep.pipeline.config.functions import ByGroup
-from drapsweep.pipeline.config.given import Given
-from drapsweep.pipeline.config.intervals import Ranges, at_the_ends
-from drapsweep.pipeline.config.notes import each_once
-from drapsweep.pipeline.config.questions import check_questions, implied, with_metrics
-from drapsweep.pipeline.config.search_path import search_path
-from drapsweep.pipeline.config.settling import settle
-from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.sweep_json import digest
-from drapsweep.pipeline.config.tree import Tree
-from drapsweep.pipeline.config.validate import validate
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.config.words import Words, output_word, read_words, without_recompute
+from drapsweep.pipeline.config.compose.functions import ByGroup
+from drapsweep.pipeline.config.compose.merged_config import MergedConfig
+from drapsweep.pipeline.config.compose.presets import read_alternatives
+from drapsweep.pipeline.config.compose.search_path import search_path
+from drapsweep.pipeline.config.compose.tree import Tree
+from drapsweep.pipeline.config.expand import presets
+from drapsweep.pipeline.config.expand.assemble import Assembled, assemble
+from drapsweep.pipeline.config.expand.intervals import Ranges, at_the_ends
+from drapsweep.pipeline.config.parse.arguments import Arguments, output_word, read_arguments, without_recompute
+from drapsweep.pipeline.config.parse.notes import each_once
+from drapsweep.pipeline.config.resolve.metrics import check_metrics_against_parameters
+from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.schema.paths import expand_user
-from drapsweep.pipeline.schema.settings import Choice, StudyOptions
+from drapsweep.pipeline.paths import expand_user
+from drapsweep.pipeline.study.limits import check_dataset_names
+from drapsweep.pipeline.study.settings import Choice, StudyOptions
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.sweep_json import digest
+from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError
 
@@ -78,32 +79,32 @@ def _validate_intervals(assembled: Assembled) -> None:
         raise InputError(f"At an end of {spans}: {error}") from None
 
 
-def _repeatable(words: Words, given: Given, output: Path) -> str:
+def _repeatable(words: Arguments, given: MergedConfig, output: Path) -> str:
     """The command, as it finds the same folder at another time."""
-    if any(each.key == "output" and "${now:" in shown(each.value) for each in given.written):
+    if any(each.key == "output" and "${now:" in format_value(each.value) for each in given.written):
         return f"{words.command} {shlex.quote(output_word(output))}"
     return words.command
 
 
-def _without_recompute(command: str, given: Given) -> str:
+def _without_recompute(command: str, given: MergedConfig) -> str:
     """Return the command with recompute switched off, even if a file sets it."""
     command = without_recompute(command)
     is_in_a_file = any(each.key == "recompute" and each.place for each in given.written)
     return f"{command} recompute=null" if is_in_a_file else command
 
 
-def study_of(words: Words, command: str, functions: ByGroup | None = None) -> Study:
+def study_of(words: Arguments, command: str, functions: ByGroup | None = None) -> Study:
     found = {}
     names = set()
     with each_once():
         search = search_path(words)
         tree = Tree(search.config_dirs, functions)
         for alternative in read_alternatives(words, search, tree):
-            given = Given([implied(Given(alternative.layers, tree), command), *alternative.layers], tree)
-            settled = settle(given, alternative, tree, search.folders)
+            given = MergedConfig([implied(MergedConfig(alternative.layers, tree), command), *alternative.layers], tree)
+            settled = resolve_config(given, alternative, tree, search.folders)
             found[str(alternative)] = assemble(settled, given, search.folders, searched=command == "tune")
             names.add(alternative.name)
-    assembled = alternatives.joined(found)
+    assembled = presets.joined(found)
     sweep = assembled.sweep
     check_metrics_against_parameters(sweep)
     check_dataset_names(sweep)
@@ -133,7 +134,7 @@ def study_of(words: Words, command: str, functions: ByGroup | None = None) -> St
 
 def load_study(arguments: Sequence[str], command: str = "run", functions: ByGroup | None = None) -> Study:
     """The study that a command's words describe. It raises InputError rather than let a bad one start."""
-    words = read_words(command, arguments)
+    words = read_arguments(command, arguments)
     if words.only_shows:
         raise InputError("--cfg is for the command line. In Python, plan_study shows a study's config.")
     return study_of(words, command, functions)

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import yaml
 
-from drapsweep.pipeline.config.catalogue import catalogue
-from drapsweep.pipeline.config.cells import Cells
-from drapsweep.pipeline.config.coercion import inferred, needs_its_unit
-from drapsweep.pipeline.config.sweep import Exclusion, Sweep
-from drapsweep.pipeline.config.values import Quoted, shown, with_texts
-from drapsweep.pipeline.config.words import escaped
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import Stopping, Value
+from drapsweep.pipeline.config.parse.arguments import escaped
+from drapsweep.pipeline.config.parse.catalogue import catalogue
+from drapsweep.pipeline.config.parse.coercion import inferred, needs_its_unit
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.settings import Stopping
+from drapsweep.pipeline.study.sweep import Exclusion, Sweep
+from drapsweep.pipeline.study.values import Quoted, Value, format_value, with_texts
 
 
 def _with_unit(key: str, value: Value) -> Value:
@@ -24,7 +24,7 @@ def _with_unit(key: str, value: Value) -> Value:
     if isinstance(value, dict):
         return {name: _with_unit(name, each) for name, each in value.items()}
     if needs_its_unit(key, value):
-        return f"{shown(value)}um"
+        return f"{format_value(value)}um"
     return value
 
 
@@ -80,7 +80,7 @@ def _axis(sweep: Sweep, key: str) -> Value:
         return str(sweep.intervals[key])
     if key not in sweep.own_values or key in sweep.zipped:
         return sweep.axes[key]
-    return {choice.name: sweep.values_for(choice.name, key) for choice in sweep.takers(key)}
+    return {choice.name: sweep.values_for(choice.name, key) for choice in sweep.choices_accepting(key)}
 
 
 def _exclusions(sweep: Sweep) -> list[Exclusion]:

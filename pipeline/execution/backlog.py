@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
-from drapsweep.pipeline.plan.grid import Block
-from drapsweep.pipeline.schema.layout import Records
+from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
+from drapsweep.pipeline.store.blocks import Block
+from drapsweep.pipeline.study.records import Records
 from drapsweep.solver.arrays import Array, Mask
 
 _BATCH_SECONDS = 1.5  # Dask's 2 ms a task are then nothing, and a lost batch is little
@@ -36,10 +36,10 @@ class Work:
 class Backlog:
     is_open_ended = False  # whether results decide how many runs there will be
 
-    def __init__(self, ledger: Ledger, wanted: Mask) -> None:
-        self._ledger = ledger
+    def __init__(self, buffer: WriteBuffer, wanted: Mask) -> None:
+        self._buffer = buffer
         self._wanted = wanted
-        counts = {block: len(ledger.to_do(block, wanted)) for block in ledger.grid.blocks}
+        counts = {block: len(buffer.to_do(block, wanted)) for block in buffer.grid.blocks}
         self._blocks = deque(block for block, count in counts.items() if count)
         self._ready: deque[Work] = deque()
         self.unsent = sum(counts.values())
@@ -54,7 +54,7 @@ class Backlog:
         return self.outstanding
 
     def accept(self, work: Work, records: Records) -> None:
-        self._ledger.record(work.block, work.runs, records)
+        self._buffer.record(work.block, work.runs, records)
         self.outstanding -= len(work.runs)
 
     def reconsider(self) -> None:
@@ -99,7 +99,7 @@ class Backlog:
             return None
         if not self._ready:
             block = self._blocks.popleft()
-            self._ready.append(Work(block, self._ledger.to_do(block, self._wanted)))
+            self._ready.append(Work(block, self._buffer.to_do(block, self._wanted)))
         work = self._ready.popleft()
         size = len(work.runs)
         if not work.deaths:  # the driver cuts the work of dead workers itself
@@ -115,10 +115,10 @@ class Backlog:
         """A size near this one that ends with a scene, or else with a stack. Kin are never parted."""
         if size >= len(work.runs):
             return size
-        cells = self._ledger.grid.cells
+        cells = self._buffer.grid.cells
         runs = work.runs
         parted = np.diff(runs[:, TRIAL]) != 0
-        for shared in (cells.scene, cells.condition, cells.kin):
+        for shared in (cells.scene, cells.condition, cells.prefix_key):
             parted |= np.diff(shared[runs[:, CELL]]) != 0
             ends = np.append(1 + np.flatnonzero(parted), len(runs))
             nearest = int(ends[np.argmin(np.abs(ends - size))])

@@ -6,13 +6,13 @@ Several keys may differ, and changing one can uncover the next. So the advice is
 import shlex
 from collections.abc import Callable
 
-from drapsweep.pipeline.config.mappings import sweep_word
-from drapsweep.pipeline.config.notes import unsaid
+from drapsweep.pipeline.config.parse.mappings import sweep_word
+from drapsweep.pipeline.config.parse.notes import unsaid
 from drapsweep.pipeline.config.study import Study, load_study
-from drapsweep.pipeline.config.sweep import Sweep, ordered
-from drapsweep.pipeline.config.values import distinct
-from drapsweep.pipeline.plan.merge import ConflictError
-from drapsweep.pipeline.schema import keys
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.merge import ConflictError
+from drapsweep.pipeline.study.sweep import Sweep, ordered
+from drapsweep.pipeline.study.values import distinct
 from drapsweep.solver.errors import InputError
 
 Join = Callable[[Study], object]  # raises InputError if the study cannot share the store
@@ -35,7 +35,7 @@ def _try_words(
             values = ordered(distinct(values + study.sweep.values(key)))
         words[key] = sweep_word(key, values)
         file_key = f"{key}.file"
-        if key in keys.GROUPS and stored.takers(file_key) and not study.sweep.takers(file_key):
+        if key in keys.GROUPS and stored.choices_accepting(file_key) and not study.sweep.choices_accepting(file_key):
             words[file_key] = sweep_word(file_key, stored.values(file_key))  # which has no default
         try:
             with unsaid():

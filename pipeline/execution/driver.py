@@ -16,11 +16,11 @@ from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog, Work
 from drapsweep.pipeline.execution.flights import Flights, Landing, Parcel
-from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
 from drapsweep.pipeline.execution.progress import Progress
+from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
 from drapsweep.pipeline.messages import duration
-from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.heartbeat import Pace
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.versions import version
 from drapsweep.pipeline.worker.batch import Batch, Outcome, failure
 from drapsweep.solver.arrays import Array
@@ -47,7 +47,7 @@ _OVERDUE_FACTOR = 10  # over the slowest runs so far
 @dataclasses.dataclass
 class Driver:
     pool: Pool
-    ledger: Ledger
+    buffer: WriteBuffer
     backlog: Backlog
     progress: Progress
     make_batch: Callable[[Array], Batch]
@@ -63,9 +63,9 @@ class Driver:
         if self.progress.finished:
             self._next_save = time.monotonic() + _SAVE_SECONDS
         # Runs that fail beside others that worked are no sign of a broken study. A new metric has yet to work.
-        worked = self.ledger.status == Status.DONE
-        if self.ledger.grid.sweep.metrics.keys() & self.ledger.to_fill:
-            worked &= ~self.ledger.lacking
+        worked = self.buffer.status == Status.DONE
+        if self.buffer.grid.sweep.metrics.keys() & self.buffer.to_fill:
+            worked &= ~self.buffer.lacking
         self._any_worked = bool(worked.any())
         self._early_failures: dict[str, str] = {}  # the traceback of each reason
         self._algorithms_tried: set[str] = set()
@@ -77,7 +77,7 @@ class Driver:
             self._loop(stop)
         finally:
             gc.unfreeze()
-            self.ledger.save()
+            self.buffer.save()
             self._flights.close()
 
     def _loop(self, stop: threading.Event) -> None:
@@ -111,7 +111,7 @@ class Driver:
     def _save(self) -> None:
         """A block is rewritten whole, so one that is still being filled waits, and longer where batches are long."""
         is_due = time.monotonic() >= self._next_save
-        self.ledger.save(only_full=not is_due)
+        self.buffer.save(only_full=not is_due)
         if is_due:
             self._next_save = time.monotonic() + max(_SAVE_SECONDS, self.backlog.batch_seconds)
 
@@ -122,7 +122,7 @@ class Driver:
         if not overdue:
             return ""
         longest = max(overdue, key=lambda each: each.seconds)
-        text = f"{self.ledger.grid.run_name(longest.cell, longest.trial)} ({duration(longest.seconds)} so far)"
+        text = f"{self.buffer.grid.run_name(longest.cell, longest.trial)} ({duration(longest.seconds)} so far)"
         if len(overdue) > 1:
             text += f" and {len(overdue) - 1:,} more"
         return text
@@ -167,7 +167,7 @@ class Driver:
             self.backlog.put_back(work.part(slice(half, None)))
             self.backlog.put_back(work.part(slice(half)))
             return
-        outcome = Outcome(self.ledger.grid.sweep.layout.blank((1,)))
+        outcome = Outcome(self.buffer.grid.sweep.variables.blank((1,)))
         outcome.add(failure("the run keeps killing its worker, or outlasts the jobs' walltime"))
         self._accept(work, outcome)
 
@@ -189,12 +189,12 @@ class Driver:
             self._early_failures[reason] = outcome.tracebacks.get(reason, reason)
         self._trials_tried.update(runs[:, TRIAL].tolist())
         for cell in runs[:, CELL].tolist():
-            method, _ = self.ledger.grid.cells.specs(cell)
+            method, _ = self.buffer.grid.cells.specs(cell)
             self._algorithms_tried.add(method.algorithm.name)
 
     def _stop_if_broken(self) -> None:
         """Raise an error if enough runs have been tried, and all of them have failed in the same way."""
-        sweep = self.ledger.grid.sweep
+        sweep = self.buffer.grid.sweep
         finished = self.progress.finished
         has_many = finished > _MANY_RUNS
         trials = min(_TRIALS_OF_MANY_RUNS if has_many else _EARLY_TRIALS, sweep.trials)

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.config.cells import NOWHERE
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.resume import Resumption
 from drapsweep.pipeline.messages import counted, listed
-from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema.reasons import Reason
-from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.advice import study_file_command
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
+from drapsweep.pipeline.store.blocks import BlockGrid
 from drapsweep.pipeline.store.building import Source, build_store
 from drapsweep.pipeline.store.folder import STORE
+from drapsweep.pipeline.store.integrity import IntegrityCheck
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.survey import Survey
+from drapsweep.pipeline.study.cells import NOWHERE
+from drapsweep.pipeline.study.settings import Reason
+from drapsweep.pipeline.study.variables import Status
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ def _provenance(study: Study, found: Resumption) -> Provenance:
     invocation = Invocation.beginning(study.command, study.sweep, study.directory)
     if study.options.fill_only:
         invocation.race_finished = earlier.race_is_finished
-    elif invocation.verb == "tune" or Grid(found.merged).is_within(Grid(found.requested)):
+    elif invocation.verb == "tune" or BlockGrid(found.merged).is_within(BlockGrid(found.requested)):
         invocation.resume = study.resume_command
     folders = list(map(str, study.needed_folders))
     return dataclasses.replace(
@@ -47,31 +47,31 @@ def _serves_as_it_is(old: Results, found: Resumption) -> bool:
     """A store that is older than some variables gets room for them only once there is something to compute."""
     if old.sweep != found.merged or found.replaced:
         return False
-    if old.held == list(found.merged.layout.names):
+    if old.held == list(found.merged.variables.names):
         return True
     finished = old.status() == Status.DONE
-    return not found.to_fill and bool(finished[old.grid.runs_among(Grid(found.requested))].all())
+    return not found.to_fill and bool(finished[old.grid.runs_among(BlockGrid(found.requested))].all())
 
 
 def _say_what_is_replaced(old: Results, found: Resumption) -> None:
     log.info(f"Replacing the results of {listed(found.replaced)} in {old.path}; all others are kept.")
     dropped = (old.status() == Status.DONE) & found.replaced_runs(old.grid)
-    if outside := old.grid.count(dropped & ~old.grid.runs_among(Grid(found.requested))):
+    if outside := old.grid.count(dropped & ~old.grid.runs_among(BlockGrid(found.requested))):
         log.warning(
             f"That drops {counted(outside, 'run')} of the old version that this command does not ask for again."
         )
 
 
 def _mend(old: Results, found: Resumption) -> None:
-    survey = Survey(old)
-    survey.verify()
-    survey.repair()
-    if not survey.damaged:
+    integrity = IntegrityCheck(old)
+    integrity.verify()
+    integrity.repair()
+    if not integrity.damaged:
         return
     log.warning(
-        f"{counted(len(survey.damaged), 'block')} of {old.path} had damaged chunks; their runs are pending again."
+        f"{counted(len(integrity.damaged), 'block')} of {old.path} had damaged chunks; their runs are pending again."
     )
-    unasked = (survey.status == Status.PENDING) & ~old.grid.runs_among(Grid(found.requested))
+    unasked = (integrity.status == Status.PENDING) & ~old.grid.runs_among(BlockGrid(found.requested))
     outside = old.grid.count(unasked)
     if outside and not old.provenance.was_raced:
         command = study_file_command(old.location.home, old.sweep, old.provenance)
@@ -80,7 +80,7 @@ def _mend(old: Results, found: Resumption) -> None:
 
 def rebuilt(output: Path, found: Resumption, provenance: Provenance) -> Results:
     """The cells are numbered anew, and each takes along why it has stopped."""
-    grid = Grid(found.merged)
+    grid = BlockGrid(found.merged)
     if found.old is None:
         return build_store(output / STORE, grid, provenance)
     if provenance.stop:

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.execution.ledger import CELL, TRIAL
-from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema.settings import MethodSpec
+from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL
+from drapsweep.pipeline.store.blocks import BlockGrid
+from drapsweep.pipeline.study.settings import MethodSpec
 from drapsweep.pipeline.worker.batch import Batch
 from drapsweep.solver.arrays import Array
 
@@ -19,7 +19,7 @@ def _on_requested_backend(study: Study, method: MethodSpec) -> MethodSpec:
     return MethodSpec(method.algorithm, dataclasses.replace(method.options, backend=backend))
 
 
-def batch_of(study: Study, grid: Grid, runs: Array) -> Batch:
+def batch_of(study: Study, grid: BlockGrid, runs: Array) -> Batch:
     """The settings are the store's, which may be wider than the study. The code and the files are the study's."""
     sweep = grid.sweep
     method = grid.cells.method[runs[:, CELL]]
@@ -33,7 +33,7 @@ def batch_of(study: Study, grid: Grid, runs: Array) -> Batch:
         methods=methods,
         conditions=conditions,
         stored=sweep.stored,
-        layout=sweep.layout,
+        variables=sweep.variables,
         attachments=dataclasses.replace(study.attachments, arrays=arrays),
         metrics=tuple(study.sweep.metrics.values()),
         timeout=study.options.timeout,

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.execution.conflicts import explain_conflict
-from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.plan.known import as_known_in
-from drapsweep.pipeline.plan.merge import ConflictError, merge
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.store.blocks import BlockGrid
 from drapsweep.pipeline.store.folder import existing_store
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.known import as_known_in
+from drapsweep.pipeline.study.merge import ConflictError, merge
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
@@ -37,7 +37,7 @@ class Resumption:
         """The variables to fill in for all the store's finished runs, and not only for the requested ones."""
         return [name for name in self.to_fill if name in self.everywhere]
 
-    def replaced_runs(self, grid: Grid) -> Mask:
+    def replaced_runs(self, grid: BlockGrid) -> Mask:
         """Those of the replaced algorithms; it broadcasts along the trials."""
         return grid.cells.having("algorithm", list(self.replaced))[:, None]
 
@@ -49,9 +49,9 @@ def _switch(name: str) -> str | None:
 
 
 def _incomplete(old: "Results", merged: Sweep, replaced: tuple[str, ...]) -> tuple[str, ...]:
-    added = [name for name in merged.layout.names if name not in old.held]
+    added = [name for name in merged.variables.names if name not in old.held]
     ours = [name for name in added if name not in merged.metrics]
-    for_old_runs = [name for name in ours if name in old.sweep.layout.names or _switch(name)]
+    for_old_runs = [name for name in ours if name in old.sweep.variables.names or _switch(name)]
     for_old_runs += [name for name in merged.metrics if name in added or name in replaced]
     return tuple(dict.fromkeys([*old.provenance.incomplete, *for_old_runs]))
 
@@ -60,7 +60,7 @@ def _needed_everywhere(study: Study, old: "Results", merged: Sweep) -> tuple[str
     """Return the variables that the command compares on, since its table shows all the store; with `fill`, all."""
     options = study.options
     compared = (options.report_metric or old.provenance.metric, options.stop.metric, options.tune.metric)
-    return tuple(name for name in merged.layout.names if name in compared or options.fill or options.fill_only)
+    return tuple(name for name in merged.variables.names if name in compared or options.fill or options.fill_only)
 
 
 def _is_requested(name: str, sweep: Sweep) -> bool:
@@ -98,13 +98,13 @@ def resumption(study: Study) -> Resumption:
         if study.options.fill_only:
             raise InputError(f"fill_only=true needs a study's folder as output=, and {study.output} holds no study.")
         return Resumption(None, study.sweep, study.sweep)
+    from drapsweep.pipeline.store.integrity import IntegrityCheck
     from drapsweep.pipeline.store.results import Results  # the plan of a new study needs no zarr
-    from drapsweep.pipeline.store.survey import Survey
 
     old = Results(store)
     stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
     replaced = tuple(name for name in study.options.recompute or () if name in stored)
-    status = functools.cache(lambda: Survey(old).status)
+    status = functools.cache(lambda: IntegrityCheck(old).status)
 
     def join(asking: Study) -> tuple[Sweep, Sweep]:
         known = as_known_in(old.sweep, asking.sweep)

@@ -13,15 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drapsweep.pipeline.cluster.detached import check_not_detached, clear_leftovers
+from drapsweep.pipeline.config.checks.undersampling import undersampled
 from drapsweep.pipeline.config.clusters import Queue
-from drapsweep.pipeline.config.sampling import undersampled
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Backlog
 from drapsweep.pipeline.execution.filling import find_runs_to_fill, finish_filling
-from drapsweep.pipeline.execution.ledger import Ledger
 from drapsweep.pipeline.execution.opening import open_store, rebuilt
 from drapsweep.pipeline.execution.packing import batch_of
 from drapsweep.pipeline.execution.progress import Progress, open_progress
@@ -29,17 +27,18 @@ from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.execution.signals import stop_requests
 from drapsweep.pipeline.execution.steering import SteeredBacklog, Steering
 from drapsweep.pipeline.execution.stored_code import StoredCode
+from drapsweep.pipeline.execution.write_buffer import WriteBuffer
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema.paths import shell_path
-from drapsweep.pipeline.schema.reasons import Reason
-from drapsweep.pipeline.schema.settings import Stopping
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store import heartbeat
 from drapsweep.pipeline.store.advice import format_command
+from drapsweep.pipeline.store.blocks import BlockGrid
 from drapsweep.pipeline.store.claim import ClaimLostError, claimed
 from drapsweep.pipeline.store.files import is_disk_full
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.study.settings import Reason, Stopping
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 
 if TYPE_CHECKING:
@@ -90,18 +89,18 @@ class Session:
             self._connect()  # the workers come up while the store is made
         found = resumption(study)  # again, now that nothing else can write
         self._take_up(open_store(study, found), found)
-        self.runs_to_fill = find_runs_to_fill(study.output, self.results, self.ledger, found, self._code)
+        self.runs_to_fill = find_runs_to_fill(study.output, self.results, self.buffer, found, self._code)
 
     def _take_up(self, results: Results, found: Resumption) -> None:
         self.results = results
         self.requested: Sweep = found.requested
-        self.wanted = results.grid.runs_among(Grid(found.requested))
+        self.wanted = results.grid.runs_among(BlockGrid(found.requested))
         if self.study.options.fill_only:
             self.wanted &= found.replaced_runs(results.grid)
         self._code = StoredCode(self.study, results)
         metrics = [name for name in found.everywhere if name in results.sweep.metrics]
         not_found = [name for name in metrics if not self._code.load_metric(name)]
-        self.ledger = Ledger(results, [name for name in found.to_fill if name not in not_found])
+        self.buffer = WriteBuffer(results, [name for name in found.to_fill if name not in not_found])
         self.results.save_study_file()
 
     def widen(self, sweep: Sweep) -> None:
@@ -155,7 +154,7 @@ class Session:
                 raise KeyboardInterrupt
 
     def count(self, status: Status, among: Mask) -> int:
-        return self.results.grid.count((self.ledger.status == status) & among)
+        return self.results.grid.count((self.buffer.status == status) & among)
 
     def compute(self, wanted: Mask, solve: str = remote.SOLVE, *, later: int | None = None) -> None:
         """Solve the wanted runs that are not done or lack a requested variable, and also the `runs_to_fill`.
@@ -164,9 +163,9 @@ class Session:
         """
         rule = self.results.provenance.stop
         if rule:
-            self.ledger.skip(wanted, np.zeros_like(wanted))
+            self.buffer.skip(wanted, np.zeros_like(wanted))
         due = wanted | self.runs_to_fill
-        self._work_off(Backlog(self.ledger, due), solve, later)
+        self._work_off(Backlog(self.buffer, due), solve, later)
         if rule:  # a cell that is done in full has its number of trials from the user again
             self._note_reasons(rule, np.asarray(wanted.all(axis=1)), Reason.FIXED)
         self.results.invocation.failed += self.count(Status.FAILED, due)
@@ -175,7 +174,7 @@ class Session:
     def compute_steered(self, steering: Steering) -> None:
         """Do the command's runs as far as the steering asks for them. Those past it become skipped."""
         due = self.wanted | self.runs_to_fill
-        backlog = SteeredBacklog(self.ledger, due, steering, self.results.values(steering.metric))
+        backlog = SteeredBacklog(self.buffer, due, steering, self.results.values(steering.metric))
         self._note_stops(steering)
         try:
             self._work_off(backlog, remote.SOLVE)
@@ -196,20 +195,20 @@ class Session:
         reasons = steering.reasons
         self._note_reasons(self.study.options.stop, reasons != Reason.FIXED, reasons)
         past = np.arange(self.wanted.shape[1]) >= steering.needed[:, None]
-        self.ledger.skip(self.wanted, past & (reasons != Reason.OPEN)[:, None])
+        self.buffer.skip(self.wanted, past & (reasons != Reason.OPEN)[:, None])
 
     def _work_off(self, backlog: Backlog, solve: str, later: int | None = None) -> None:
         provenance = self.results.provenance
         if backlog.outstanding:
             absent = [name for name in self.results.sweep.metrics if name not in self._code.study.sweep.metrics]
-            has_new_runs = (self.wanted & (self.ledger.status != Status.DONE)).any()
+            has_new_runs = (self.wanted & (self.buffer.status != Status.DONE)).any()
             if absent and has_new_runs and not self.results.invocation.runs:
                 log.warning(f"This command lacks the store's metric {listed(absent)}, which stays blank in new runs.")
                 provenance.incomplete = list(dict.fromkeys([*provenance.incomplete, *absent]))
                 self.results.save_provenance()
             self._drive(backlog, solve, later)
         self.runs_to_fill = np.zeros_like(self.runs_to_fill)
-        finish_filling(self.results, self.ledger)
+        finish_filling(self.results, self.buffer)
 
     def _progress_of(self, backlog: Backlog, later: int | None) -> AbstractContextManager[Progress]:
         if later is None:
@@ -228,7 +227,7 @@ class Session:
         pool = self._connect()
         with stop_requests() as stop, self._progress_of(backlog, later) as progress:
             make_batch = functools.partial(batch_of, self._code.study, self.results.grid)
-            driver = Driver(pool, self.ledger, backlog, progress, make_batch, self._beat, solve)
+            driver = Driver(pool, self.buffer, backlog, progress, make_batch, self._beat, solve)
             before = progress.finished
             try:
                 driver.run(stop)

@@ -9,11 +9,11 @@ from typing import Protocol
 import numpy as np
 
 from drapsweep.pipeline.execution.backlog import Backlog, Work
-from drapsweep.pipeline.execution.ledger import CELL, TRIAL, Ledger
-from drapsweep.pipeline.schema.layout import Records
-from drapsweep.pipeline.schema.reasons import Reason
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
 from drapsweep.pipeline.store.results import is_finished
+from drapsweep.pipeline.study.records import Records
+from drapsweep.pipeline.study.settings import Reason
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 
@@ -60,17 +60,17 @@ def _leading(finished: Mask) -> Array:
 class SteeredBacklog(Backlog):
     is_open_ended = True
 
-    def __init__(self, ledger: Ledger, wanted: Mask, steering: Steering, values: RealArray) -> None:
+    def __init__(self, buffer: WriteBuffer, wanted: Mask, steering: Steering, values: RealArray) -> None:
         """`values` are the stored ones of the steering's metric."""
-        tried = is_finished(ledger.status)
-        self._finished = (ledger.status == Status.DONE) & ~ledger.lacking
-        super().__init__(ledger, wanted & tried)  # what failed or lacks a variable is due, wherever the rule stops
+        tried = is_finished(buffer.status)
+        self._finished = (buffer.status == Status.DONE) & ~buffer.lacking
+        super().__init__(buffer, wanted & tried)  # what failed or lacks a variable is due, wherever the rule stops
         self._steering = steering
         self._values = np.where(self._finished, values, np.nan)
         self._failed = np.zeros(wanted.shape, bool)
         self._without_a_gap = _leading(self._finished)
         self._due = tried
-        self._untaken = wanted & ~tried & ledger.solved[:, None]  # neither queued, nor with a worker, nor finished
+        self._untaken = wanted & ~tried & buffer.solved[:, None]  # neither queued, nor with a worker, nor finished
         self._optional = self._untaken.copy()  # the runs that the rule decides on
         self._left = np.count_nonzero(self._optional, axis=1)  # those of them that are not due
         self._needed = np.zeros(len(wanted), int)
@@ -88,7 +88,7 @@ class SteeredBacklog(Backlog):
         runs = runs[self._untaken[_index(runs)]]
         self._untaken[_index(runs)] = False
         self.unsent += len(runs)
-        self._ready.extend(Work(block, part) for block, part in self._ledger.by_block(runs))
+        self._ready.extend(Work(block, part) for block, part in self._buffer.by_block(runs))
 
     def _run_ahead(self) -> None:
         while not self.unsent:

@@ -1,22 +1,58 @@
-"""The user's code and files that a store's runs need, where the command itself does not name them."""
+"""The user's code and files that stored runs need, so that those runs can be computed again."""
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+import uuid
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.config.choices import Loaded, fingerprint_of, load_choice
-from drapsweep.pipeline.config.notes import unsaid
+from drapsweep.pipeline.config.compose.functions import ByGroup, packed
+from drapsweep.pipeline.config.compose.tree import TARGET, Tree
+from drapsweep.pipeline.config.parse.notes import unsaid
+from drapsweep.pipeline.config.resolve.choices import LoadedChoice, fingerprint_of, load_choice
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.tree import TARGET, Tree
 from drapsweep.pipeline.readers import read_map
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.settings import Choice, Spec
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.settings import Choice, Spec
+from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.pipeline.worker.usercode import Sources, collect, imported
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
+
+
+def _sources(group: str, choice: Choice, folders: Sequence[Path]) -> Sources:
+    try:
+        sources = collect(choice.target, [place for folder in folders for place in (folder, folder / group)])
+        with imported(choice.target, sources):
+            return sources
+    except Exception as error:
+        raise InputError(
+            f"{group}={choice.name} cannot be imported ({error}): name the folder that holds it with --config-dir."
+        ) from None
+
+
+def attachments_of(choices: Mapping[str, Choice], folders: Sequence[Path], functions: ByGroup) -> Attachments:
+    """`choices` are by group."""
+    code = {}
+    pickles = {}
+    arrays = {}
+    for group, choice in choices.items():
+        if choice.is_from_python:
+            if choice.name not in functions[group]:
+                raise InputError(
+                    f"{group}={choice.name} was given as a function, which a store does not keep: in Python, call "
+                    f'inspect_run(..., algorithms={{"{choice.name}": {choice.name}}}).'
+                )
+            pickles[choice.target] = packed(functions[group][choice.name]).content
+        elif not choice.is_ours:
+            code[choice.target] = _sources(group, choice, folders)
+        if group != "algorithm" and (name := choice.parameters.get("file")):
+            arrays[name] = read_map(f"{group}.file", name, folders)
+    # What is kept of instruments is found by the fingerprint, and these files may have changed since the last call.
+    return Attachments(code, arrays, uuid.uuid4().hex, pickles)
 
 
 class StoredCode:
@@ -55,7 +91,7 @@ class StoredCode:
         sweep = dataclasses.replace(self._study.sweep, metrics=dict(sorted(self._metrics.items())))
         return dataclasses.replace(self._study, sweep=sweep, attachments=attachments)
 
-    def _versions(self, group: str, choice: Choice) -> Iterator[Loaded]:
+    def _versions(self, group: str, choice: Choice) -> Iterator[LoadedChoice]:
         """Yield the choice's code as each place that has it would give it now."""
         if choice.is_from_python:
             trees = [Tree([], self._study.functions)]

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from drapsweep.pipeline.commands import Size
 from drapsweep.pipeline.measured.cleaning import saturation_of
 from drapsweep.pipeline.measured.cone import Cone
 from drapsweep.pipeline.measured.frames import Frames, Place
-from drapsweep.pipeline.schema.regions import Size
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.model import calibration
 
@@ -43,7 +43,7 @@ class Bead:
 
 
 @dataclass(frozen=True)
-class Survey:
+class IntegrityCheck:
     frames: Frames
     cone: Cone
     projection: RealArray  # the most light that each pixel has in any plane, smoothed
@@ -230,10 +230,10 @@ def _measured(frames: Frames, cone: Cone, overview: _Overview, index: Place) -> 
     return bead, counts
 
 
-def survey(frames: Frames, cone: Cone, saturation: float | None) -> Survey:
+def integrity(frames: Frames, cone: Cone, saturation: float | None) -> IntegrityCheck:
     overview = _overview(frames, cone)
     measured = [_measured(frames, cone, overview, index) for index in _summits(overview, cone)]
     if saturation is None:
         saturation = saturation_of(np.concatenate([np.empty(0), *(counts for _, counts in measured)]))
     beads = sorted((bead for bead, _ in measured), key=lambda bead: -bead.light)
-    return Survey(frames, cone, overview.projection, beads, saturation)
+    return IntegrityCheck(frames, cone, overview.projection, beads, saturation)

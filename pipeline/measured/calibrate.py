@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from drapsweep.pipeline.commands import Box
 from drapsweep.pipeline.measured.cone import Cone
 from drapsweep.pipeline.measured.focusing import Focused, check_spread, finds_focus, focused, positions_of
 from drapsweep.pipeline.measured.frames import Frames, Place
@@ -14,7 +15,6 @@ from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.measured.source import Field, source_in
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.readers.selection import planes_text
-from drapsweep.pipeline.schema.regions import Box
 from drapsweep.pipeline.worker.components import build
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError

@@ -14,10 +14,10 @@ from drapsweep.pipeline.config.study_file import as_yaml
 from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.request import Request
+from drapsweep.pipeline.report.tables import formats
 from drapsweep.pipeline.store import files
+from drapsweep.pipeline.store.chunks import DurableStore
 from drapsweep.pipeline.store.folder import STORE
-from drapsweep.pipeline.store.group import DurableStore
-from drapsweep.pipeline.summary import formats
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.likelihood.bench.findings import Reading

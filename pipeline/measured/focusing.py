@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.commands import Recording
 from drapsweep.pipeline.measured.beads import FEWEST_PLANES
 from drapsweep.pipeline.measured.cleaning import Cleaned, cleaned
 from drapsweep.pipeline.measured.cone import Cone
@@ -14,7 +14,7 @@ from drapsweep.pipeline.measured.frames import Frames, Place
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.measured.source import Source
 from drapsweep.pipeline.readers.selection import planes_text
-from drapsweep.pipeline.schema.commands import Recording
+from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model import calibration
@@ -47,7 +47,7 @@ def _planes(recording: Recording, frames: Frames, sharpest: int) -> tuple[Defocu
     number = frames.numbers[sharpest]
     if frames.focus is not None:
         values = values - frames.focus
-        note = f"Focal plane: {shown(recording.focus)}, as given."
+        note = f"Focal plane: {format_value(recording.focus)}, as given."
     elif not finds_focus(recording):
         note = f"Focal plane: where the list has 0. The sharpest plane is {number} (set focus=auto to fit it)."
     else:
@@ -90,7 +90,7 @@ def _wrong_unit(recording: Recording, what: str) -> InputError:
     unit = "Lengths without a unit are in µm: add nm, um or mm"
     if key == "defocus":
         unit = "defocus has no unit: for stage positions use z="
-    given = shown(getattr(recording, key))[:_MOST_QUOTED]
+    given = format_value(getattr(recording, key))[:_MOST_QUOTED]
     return InputError(f"{key}={given} would {what}. {unit}, and check the optics.")
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.config.values import shown
+from drapsweep.pipeline.commands import Box
 from drapsweep.pipeline.measured.parsers import LEAST_SIDE
 from drapsweep.pipeline.measured.request import REQUIRED_OPTICS, Request
 from drapsweep.pipeline.readers import read_images
 from drapsweep.pipeline.readers.selection import Picture
-from drapsweep.pipeline.schema.regions import Box
+from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.diversity import MAX_PLANES
@@ -110,7 +110,7 @@ def _check_even(request: Request, picture: Picture, z_step: float) -> None:
     gap = first + int(np.argmax(steps))
     as_numbered = (numbering - numbering[0]) / steps.min() * z_step
     even = np.arange(picture.count) * z_step
-    numbered, regardless = (shown((z.round(_DECIMALS) + 0.0).tolist()) for z in (as_numbered, even))
+    numbered, regardless = (format_value((z.round(_DECIMALS) + 0.0).tolist()) for z in (as_numbered, even))
     raise InputError(
         f"The numbers in the names in {request.path} step by {steps.min():g}, but also from {numbering[gap]:g} to "
         f"{numbering[gap + 1]:g}, so z_step may not hold. In its place give 'z={numbered}' if the planes lie as they "
@@ -133,7 +133,7 @@ def _stated(request: Request, picture: Picture) -> dict[int, float]:
         return dict(sorted(zip(as_typed, listed, strict=True)))
     otherwise = "set plane_axis" if recording.planes is None else f"for each of the {len(picture.numbers)} in planes="
     raise InputError(
-        f"{request.path} has {picture.count} planes, but {key}={shown(listed)} has {len(listed)} values: "
+        f"{request.path} has {picture.count} planes, but {key}={format_value(listed)} has {len(listed)} values: "
         f"give one for each plane, or {otherwise}."
     )
 
@@ -144,7 +144,8 @@ def _focus(request: Request, stated: dict[int, float]) -> float | None:
         return None
     if not min(stated) <= focus <= max(stated):
         raise InputError(
-            f"focus={shown(focus)} is not among the planes of {request.path}: give {min(stated)} to {max(stated)}."
+            f"focus={format_value(focus)} is not among the planes of {request.path}: give {min(stated)} to "
+            f"{max(stated)}."
         )
     return float(np.interp(focus, list(stated), list(stated.values())))
 

@@ -6,19 +6,19 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from drapsweep.pipeline.commands import Box
+from drapsweep.pipeline.digits import plain, rounded
 from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.measured.files import BEADS, CONVENTIONS, coefficients
 from drapsweep.pipeline.measured.fit import Fit, all_notes
 from drapsweep.pipeline.measured.readings import bench_table, planes_table
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.measured.source import Field
+from drapsweep.pipeline.report.figures.pupils import PupilMap, draw_maps, draw_planes, plane_titles
+from drapsweep.pipeline.report.figures.style import FRINGE_TICKS, WIDTH, NamedFigure, drawing, saved
 from drapsweep.pipeline.report.page import write_page
-from drapsweep.pipeline.report.pupils import PupilMap, draw_maps, draw_planes, plane_titles
-from drapsweep.pipeline.report.style import FRINGE_TICKS, WIDTH, Plate, drawing, saved
-from drapsweep.pipeline.schema.regions import Box
-from drapsweep.pipeline.summary.digits import plain, rounded
-from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.tables import rows_of
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.listings import rows_of
 from drapsweep.solver.phase.coefficients import phase_map
 
 _COLOURS = {"used": "#009E73", "other beads": "#56B4E9", "saturated": "#D55E00"}
@@ -58,16 +58,16 @@ def _figure(inches_high: float) -> Figure:
     return Figure((WIDTH, inches_high), layout="constrained")
 
 
-def _field_plate(field: Field, used: Box) -> Plate:
-    survey = field.survey
+def _field_plate(field: Field, used: Box) -> NamedFigure:
+    integrity = field.integrity
     figure = _figure(inches_high=5.5)
     panel = figure.subplots(subplot_kw={"xlabel": "x (pixels)", "ylabel": "y (pixels)"})
     panel.grid(False)
-    left, right, low, high = _edges(survey.frames.box)
-    norm = PowerNorm(0.5, 0, survey.projection.max())
-    panel.imshow(survey.projection, cmap="gray", norm=norm, extent=(left, right, low, high), interpolation="auto")
-    others = [bead for bead in survey.beads if bead is not field.bead]
-    saturated = [bead for bead in others if survey.is_saturated(bead)]
+    left, right, low, high = _edges(integrity.frames.box)
+    norm = PowerNorm(0.5, 0, integrity.projection.max())
+    panel.imshow(integrity.projection, cmap="gray", norm=norm, extent=(left, right, low, high), interpolation="auto")
+    others = [bead for bead in integrity.beads if bead is not field.bead]
+    saturated = [bead for bead in others if integrity.is_saturated(bead)]
     marks = [([bead for bead in others if bead not in saturated], "other beads", "o"), (saturated, "saturated", "D")]
     for beads, label, marker in marks:
         if beads:
@@ -78,7 +78,7 @@ def _field_plate(field: Field, used: Box) -> Plate:
     figure.legend(loc="outside upper center", ncols=len(_COLOURS))
     y, x = field.bead.place
     caption = f"The field, with each pixel at its brightest, on a square-root scale. The bead at y={y}, x={x} was used."
-    return Plate(BEADS, figure, caption)
+    return NamedFigure(BEADS, figure, caption)
 
 
 def _edges(box: Box) -> tuple[float, float, float, float]:
@@ -86,7 +86,7 @@ def _edges(box: Box) -> tuple[float, float, float, float]:
     return box.columns.start - 0.5, box.columns.stop - 0.5, box.rows.start - 0.5, box.rows.stop - 0.5
 
 
-def _pupil_plate(stack: Calibrated, fit: Fit) -> Plate:
+def _pupil_plate(stack: Calibrated, fit: Fit) -> NamedFigure:
     instrument = stack.instrument
     phase = phase_map(instrument, fit.zernike)
     aberration = fit.aberration(instrument)
@@ -97,10 +97,10 @@ def _pupil_plate(stack: Calibrated, fit: Fit) -> Plate:
     ]
     figure = _figure(inches_high=3.2)
     draw_maps(figure, instrument, maps)
-    return Plate("pupil", figure, "The retrieved pupil.")
+    return NamedFigure("pupil", figure, "The retrieved pupil.")
 
 
-def _planes_plate(stack: Calibrated, fit: Fit) -> Plate:
+def _planes_plate(stack: Calibrated, fit: Fit) -> NamedFigure:
     """Cut to the square that holds the fitted pixels."""
     middle = stack.instrument.camera_optics.size // 2
     reach = int(np.abs(np.argwhere(fit.fitted.any(axis=0)) - middle).max())
@@ -113,19 +113,19 @@ def _planes_plate(stack: Calibrated, fit: Fit) -> Plate:
     figure = _figure(inches_high=2.5)
     draw_planes(figure, stacks, titles)
     caption = "Measured planes above the model's, background removed. Each column has its own square-root scale."
-    return Plate("planes", figure, caption)
+    return NamedFigure("planes", figure, caption)
 
 
-def _coefficients_plate(fit: Fit) -> Plate:
+def _coefficients_plate(fit: Fit) -> NamedFigure:
     """Without the piston."""
     figure = _figure(inches_high=2.6)
     panel = figure.subplots()
     panel.bar(np.arange(2, len(fit.zernike) + 1), fit.zernike[1:], yerr=fit.zernike_error[1:], color="#0072B2")
     panel.set(xlabel="Fringe index", ylabel="rad RMS", xticks=FRINGE_TICKS)
-    return Plate("coefficients", figure, "The Zernike coefficients, with bars of one standard error.")
+    return NamedFigure("coefficients", figure, "The Zernike coefficients, with bars of one standard error.")
 
 
-def _plates(stack: Calibrated, fit: Fit) -> list[Plate]:
+def _plates(stack: Calibrated, fit: Fit) -> list[NamedFigure]:
     plates = [_pupil_plate(stack, fit), _planes_plate(stack, fit), _coefficients_plate(fit)]
     if stack.field:
         return [_field_plate(stack.field, stack.box), *plates]

@@ -4,9 +4,9 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from drapsweep.pipeline.config.assignments import Assignment
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.schema.regions import Box, Size
+from drapsweep.pipeline.commands import Box, Size
+from drapsweep.pipeline.config.parse.assignments import Assignment
+from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.errors import InputError
 
 LEAST_SIDE = 8  # pixels
@@ -14,12 +14,12 @@ LEAST_SIDE = 8  # pixels
 
 def _text(assignment: Assignment) -> str:
     """A list, a sweep and a text that were typed alike read the same: without brackets or spaces."""
-    return re.sub(r"[\[\]()\s]", "", shown(assignment.value).removeprefix("range"))
+    return re.sub(r"[\[\]()\s]", "", format_value(assignment.value).removeprefix("range"))
 
 
 def _planes(assignment: Assignment) -> tuple[int, ...] | slice:
     text = _text(assignment)
-    if shown(assignment.value).startswith("range("):  # from a file, or in quotes
+    if format_value(assignment.value).startswith("range("):  # from a file, or in quotes
         text = text.replace(",", ":") if "," in text else f":{text}"
     if re.fullmatch(r"\d*:\d*(:([1-9]\d*)?)?", text):
         return slice(*(int(part) if part else None for part in text.split(":")))
@@ -58,8 +58,8 @@ def _crop(assignment: Assignment) -> Size | Box:
 
 def _order(assignment: Assignment) -> tuple[str, ...]:
     if isinstance(assignment.value, list):
-        return tuple(map(shown, assignment.value))
-    return (shown(assignment.value),)
+        return tuple(map(format_value, assignment.value))
+    return (format_value(assignment.value),)
 
 
 PARSERS: dict[str, Callable[[Assignment], Any]] = {"planes": _planes, "crop": _crop, "order": _order}

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drapsweep.pipeline.digits import plain, plus_minus
 from drapsweep.pipeline.measured.calibrate import Calibrated
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.summary.digits import plain, plus_minus
-from drapsweep.pipeline.summary.formats import Table
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.likelihood.bench.findings import Findings, Reading
 from drapsweep.solver.model.diversity import Stage
 

@@ -5,23 +5,23 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from drapsweep.pipeline.config.assemble import assemble
-from drapsweep.pipeline.config.assignments import Assignment, typed_values
-from drapsweep.pipeline.config.forks import read_alternatives
-from drapsweep.pipeline.config.given import Given
-from drapsweep.pipeline.config.misspelling import key_suggestion
-from drapsweep.pipeline.config.notes import each_once
-from drapsweep.pipeline.config.search_path import search_path
-from drapsweep.pipeline.config.settling import settle
+from drapsweep.pipeline.commands import RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Recording
+from drapsweep.pipeline.config.compose.merged_config import MergedConfig
+from drapsweep.pipeline.config.compose.presets import read_alternatives
+from drapsweep.pipeline.config.compose.search_path import search_path
+from drapsweep.pipeline.config.compose.tree import Tree
+from drapsweep.pipeline.config.expand.assemble import assemble
+from drapsweep.pipeline.config.parse.arguments import read_arguments, subject_of
+from drapsweep.pipeline.config.parse.assignments import Assignment, typed_values
+from drapsweep.pipeline.config.parse.catalogue import key_suggestion
+from drapsweep.pipeline.config.parse.notes import each_once
+from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.config.study import output_folder
-from drapsweep.pipeline.config.sweep_json import DIGEST_DIGITS, digest
-from drapsweep.pipeline.config.tree import Tree
-from drapsweep.pipeline.config.values import shown
-from drapsweep.pipeline.config.words import read_words, subject_of
 from drapsweep.pipeline.measured.parsers import PARSERS
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.commands import RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Recording
-from drapsweep.pipeline.schema.settings import Choice, MethodSpec, Value
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.settings import Choice, MethodSpec
+from drapsweep.pipeline.study.sweep_json import DIGEST_DIGITS, digest
+from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.imaging import Imaging
@@ -64,15 +64,15 @@ def _check_one_list(name: str, assignment: Assignment) -> None:
         if name in ("crop", "planes") and not assignment.swept:
             return  # their parsers take brackets within brackets
         raise InputError(
-            f"{assignment} gives several lists, but retrieve solves once. Give one, as in '{name}={shown(lists[0])}', "
-            "and run the command again for each other."
+            f"{assignment} gives several lists, but retrieve solves once. Give one, as in "
+            f"'{name}={format_value(lists[0])}', and run the command again for each other."
         )
     if name not in _LISTS or value is None:
         return
     if name == "centre" and not (isinstance(value, list) and len(value) == 2):
         raise InputError(f"{assignment} cannot be used: give one row and one column, as in 'centre=[32,40]'.")
     if assignment.swept:
-        example = shown(value) if isinstance(value, list) else "[-1,0,1]"
+        example = format_value(value) if isinstance(value, list) else "[-1,0,1]"
         raise InputError(f"{name} takes one list: write '{name}={example}'.")
 
 
@@ -109,7 +109,7 @@ def _given_optics(optics: Choice, given: dict[str, Assignment]) -> dict[str, Val
 
 
 def load_request(arguments: Sequence[str]) -> Request:
-    words = read_words("retrieve", arguments)
+    words = read_arguments("retrieve", arguments)
     path = subject_of("retrieve", words)
     search = search_path(words)
     tree = Tree(search.config_dirs)
@@ -119,15 +119,15 @@ def load_request(arguments: Sequence[str]) -> Request:
             raise InputError(
                 f"{' and '.join(alternative.pins)} has several values, but retrieve solves once: give one."
             )
-        written = Given(alternative.layers, tree)
-        tree = settle(written, alternative, tree, search.folders)
+        written = MergedConfig(alternative.layers, tree)
+        tree = resolve_config(written, alternative, tree, search.folders)
     given = {_ALIASES.get(each.key, each.key): each for each in written}
     recording = _take_recording(given)
     for assignment in given.values():
         with assignment.located():
             _check_key(assignment)
     defaults = [Assignment(key, value) for key, value in RETRIEVE_KEYS.items()]
-    assembled = assemble(tree, Given([defaults, list(given.values())], tree), search.folders)
+    assembled = assemble(tree, MergedConfig([defaults, list(given.values())], tree), search.folders)
     sweep = assembled.sweep
     if sweep.axes:
         raise InputError(f"{next(iter(sweep.axes))} is given a mapping, but retrieve solves once: give one value.")

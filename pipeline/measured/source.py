@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.measured.beads import Bead, Survey, survey
+from drapsweep.pipeline.commands import Size
+from drapsweep.pipeline.measured.beads import Bead, IntegrityCheck, integrity
 from drapsweep.pipeline.measured.cone import Cone
 from drapsweep.pipeline.measured.frames import Frames, Place
 from drapsweep.pipeline.measured.request import Request
 from drapsweep.pipeline.readers.selection import planes_text
-from drapsweep.pipeline.schema.regions import Size
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model import calibration
@@ -25,7 +25,7 @@ _TIGHT = 0.93  # of the tightest candidate
 class Field:
     """Several beads, and the one that was taken."""
 
-    survey: Survey
+    integrity: IntegrityCheck
     bead: Bead
     doubts: tuple[str, ...]  # for the verdict
 
@@ -49,11 +49,11 @@ def _centre_word(place: tuple[int, ...]) -> str:
     return f"'centre=[{y},{x}]'"
 
 
-def _nearest(found: Survey, place: tuple[int, ...]) -> Bead:
+def _nearest(found: IntegrityCheck, place: tuple[int, ...]) -> Bead:
     return min(found.beads, key=lambda bead: math.dist(bead.place, place))
 
 
-def _pointed_at(found: Survey, centre: tuple[int, ...]) -> Bead:
+def _pointed_at(found: IntegrityCheck, centre: tuple[int, ...]) -> Bead:
     bead = _nearest(found, centre)
     reach = found.cone.margin + found.cone.resolution
     if math.dist(bead.place, centre) <= reach:
@@ -72,13 +72,13 @@ def _preferring(beads: list[Bead], is_good: Callable[[Bead], bool]) -> list[Bead
     return [bead for bead in beads if is_good(bead)] or beads
 
 
-def _is_passed_through(found: Survey, bead: Bead) -> bool:
+def _is_passed_through(found: IntegrityCheck, bead: Bead) -> bool:
     """Whether there are planes on both sides of its focus."""
     positions = found.frames.positions
     return bool(positions.min() < positions[bead.plane] < positions.max())
 
 
-def _best(found: Survey, beads: list[Bead]) -> Bead:
+def _best(found: IntegrityCheck, beads: list[Bead]) -> Bead:
     beads = _preferring(beads, lambda bead: bool(found.framed(bead)[found.needed(bead)].all()))
     beads = _preferring(beads, lambda bead: bead.is_bright)
     beads = _preferring(beads, lambda bead: not found.is_saturated(bead))
@@ -90,7 +90,7 @@ def _best(found: Survey, beads: list[Bead]) -> Bead:
     return max(beads, key=lambda bead: ((found.clear(bead) & found.framed(bead)).sum(), -found.neighbours(bead).glare))
 
 
-def _chosen(request: Request, found: Survey) -> Bead:
+def _chosen(request: Request, found: IntegrityCheck) -> Bead:
     if lone := [bead for bead in found.points if found.is_lone(bead)]:
         return _best(found, lone)
     fallback = min(found.points, key=lambda bead: found.neighbours(bead).glare)
@@ -101,7 +101,7 @@ def _chosen(request: Request, found: Survey) -> Bead:
     )
 
 
-def _without_neighbours(found: Survey, bead: Bead, planes: Mask) -> Frames:
+def _without_neighbours(found: IntegrityCheck, bead: Bead, planes: Mask) -> Frames:
     """A window about the bead. No pixel within its own light is foreign."""
     reaches = found.blur(bead)[planes] + found.cone.margin
     radius = math.ceil(reaches.max() + found.cone.margin)
@@ -115,7 +115,7 @@ def _without_neighbours(found: Survey, bead: Bead, planes: Mask) -> Frames:
     return dataclasses.replace(frames, foreign=foreign)
 
 
-def _from_field(request: Request, found: Survey) -> Source:
+def _from_field(request: Request, found: IntegrityCheck) -> Source:
     recording = request.recording
     bead = _pointed_at(found, recording.centre) if recording.centre else _chosen(request, found)
     clear = found.clear(bead)
@@ -156,7 +156,7 @@ def _from_field(request: Request, found: Survey) -> Source:
 def source_in(request: Request, frames: Frames, cone: Cone) -> Source:
     """A bead that has the frames to itself keeps them whole. So does a close pair, which the verdict will flag."""
     recording = request.recording
-    found = survey(frames, cone, recording.saturation)
+    found = integrity(frames, cone, recording.saturation)
     if found.is_field:
         source = _from_field(request, found)
     elif recording.centre:

@@ -12,8 +12,8 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
+from drapsweep.pipeline.digits import percent, plain
 from drapsweep.pipeline.measured.calibrate import Calibrated
-from drapsweep.pipeline.summary.digits import percent, plain
 from drapsweep.solver.likelihood.bench.findings import ABERRATIONS, Findings
 from drapsweep.solver.likelihood.bench.model import UNSEEN_LIMIT
 from drapsweep.solver.likelihood.refined import Refined

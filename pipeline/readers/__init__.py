@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from drapsweep.pipeline.commands import Recording
+from drapsweep.pipeline.paths import expand_user
 from drapsweep.pipeline.readers.candidates import Axis
 from drapsweep.pipeline.readers.files import check_size, open_file
 from drapsweep.pipeline.readers.folders import open_folder
 from drapsweep.pipeline.readers.ome_zarr import is_zarr
 from drapsweep.pipeline.readers.selection import Picture, grey, select
-from drapsweep.pipeline.schema.commands import Recording
-from drapsweep.pipeline.schema.paths import expand_user
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.maps import is_padded_to_its_edges, with_unit

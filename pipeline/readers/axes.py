@@ -4,9 +4,9 @@ import itertools
 from dataclasses import dataclass
 from pathlib import Path
 
+from drapsweep.pipeline.commands import Recording
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.readers.candidates import Axis, Candidate
-from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.solver.errors import InputError
 
 COLOURS = (3, 4)  # the lengths of RGB and RGBA

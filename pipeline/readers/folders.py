@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from drapsweep.pipeline.commands import Recording
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.readers.candidates import Axis, Candidate, Channel, Index
 from drapsweep.pipeline.readers.files import open_file
 from drapsweep.pipeline.readers.ordering import Order, found_order, given_order
-from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 

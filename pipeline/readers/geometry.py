@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from drapsweep.pipeline.commands import Recording
 from drapsweep.pipeline.readers.candidates import Geometry
-from drapsweep.pipeline.schema.commands import Recording
 from drapsweep.solver.arrays import RealArray
 
 _SQUARE = 0.005  # the relative difference of a pixel's sides that rounding may cause

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from drapsweep.pipeline.commands import Box, Recording, Size
 from drapsweep.pipeline.readers.axes import COLOURS, axes_of, one_colour_image
 from drapsweep.pipeline.readers.candidates import MAX_PIXELS, Axis, Candidate, Channel
 from drapsweep.pipeline.readers.files import check_size
 from drapsweep.pipeline.readers.geometry import pixel_doubts, position_notes, suggested_keys
-from drapsweep.pipeline.schema.commands import Recording
-from drapsweep.pipeline.schema.regions import Box, Size
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 

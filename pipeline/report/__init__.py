@@ -1,1 +1,4 @@
-"""Findings, figures and pages, from a study or from a measured stack."""
+"""From DataFrames to tables, figures, findings and pages.
+
+Start with `glance` for what a command prints, and with `study` for the report's folder.
+"""

@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from drapsweep.pipeline.analysis import missing, scores
+from drapsweep.pipeline.analysis.analysis import Analysis
+from drapsweep.pipeline.analysis.names import metric_name
+from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report import findings, leaders
-from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.summary import missing, scores, tables
-from drapsweep.pipeline.summary.analysis import Analysis
-from drapsweep.pipeline.summary.contest import TIED, Design
-from drapsweep.pipeline.summary.formats import terminal_list
-from drapsweep.pipeline.summary.names import metric_name
-from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.report.tables import listings
+from drapsweep.pipeline.report.tables.formats import terminal_list
+from drapsweep.pipeline.stats.comparison import TIED, Design
+from drapsweep.pipeline.study.variables import Status
 
 _FIT_SETS_THE_SCORE = "The fit sets the phase error, so that cannot judge the methods."
 _TO_SETTLE = "To settle a tie, add stop.settled=true, and raise trials, which becomes the cap."
@@ -25,20 +26,20 @@ def _judged(analysis: Analysis) -> Sample:
 
 def _on_the_whole_wavefront(analysis: Analysis) -> list[str]:
     """Only where the paper's score would mislead by itself."""
-    if analysis.sample.metric != "phase_error" or len(analysis.frame) > tables.DIGEST_ROWS:
+    if analysis.sample.metric != "phase_error" or len(analysis.frame) > listings.DIGEST_ROWS:
         return []
     whole = analysis.wavefront
     if whole is None or whole.sample.incomplete.any() or analysis.sample.incomplete.any():
         return []
-    if np.array_equal(_judged(whole).contest.verdicts, _judged(analysis).contest.verdicts):
+    if np.array_equal(_judged(whole).comparison.verdicts, _judged(analysis).comparison.verdicts):
         return []
     return [_ANOTHER_SCORE, *leaders.verdicts(_judged(whole))]
 
 
 def _has_an_open_tie(sample: Sample) -> bool:
     """Return whether more trials could settle some tie. They cannot where the errors are only rounding."""
-    contest = sample.contest
-    return not all(map(sample.is_rounding, contest.medians[contest.verdicts == TIED]))
+    comparison = sample.comparison
+    return not all(map(sample.is_rounding, comparison.medians[comparison.verdicts == TIED]))
 
 
 def _of_methods(analysis: Analysis) -> list[str]:
@@ -52,7 +53,7 @@ def _of_methods(analysis: Analysis) -> list[str]:
     if analysis.runs.design is Design.FIXED and not analysis.runs.sweep.first_trial and _has_an_open_tie(judged):
         found.append(_TO_SETTLE)
     found += _on_the_whole_wavefront(analysis)
-    if tables.cost_warnings(analysis.frame, analysis.sample):
+    if listings.cost_warnings(analysis.frame, analysis.sample):
         found.append(_UNEQUAL_COST)
     return found
 

@@ -7,21 +7,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from drapsweep.pipeline.analysis import missing, stops
+from drapsweep.pipeline.analysis.analysis import Analysis
+from drapsweep.pipeline.analysis.baseline import Baseline
+from drapsweep.pipeline.analysis.estimates import NOMINAL_COVERAGE
+from drapsweep.pipeline.analysis.names import label_name, method_name, metric_name, value_name, value_range
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.shares import Shares
+from drapsweep.pipeline.digits import percent, plain
 from drapsweep.pipeline.messages import counted, listed
-from drapsweep.pipeline.schema.keys import dimension
-from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.summary import missing, stops
-from drapsweep.pipeline.summary.analysis import Analysis
-from drapsweep.pipeline.summary.baseline import Baseline
-from drapsweep.pipeline.summary.columns import COLUMNS, Row, best_range, crossing_text
-from drapsweep.pipeline.summary.contest import BEST, TRADE_OFF, Design
-from drapsweep.pipeline.summary.digits import percent, plain
-from drapsweep.pipeline.summary.estimates import NOMINAL_COVERAGE
-from drapsweep.pipeline.summary.names import label_name, method_name, metric_name, value_name, value_range
-from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.shares import STACKS, Shares
-from drapsweep.pipeline.summary.statistics import ALPHA
-from drapsweep.pipeline.summary.tables import row_label, rows_of
+from drapsweep.pipeline.report.tables.columns import COLUMNS, Row, best_range, crossing_text
+from drapsweep.pipeline.report.tables.listings import row_label, rows_of
+from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF, Design
+from drapsweep.pipeline.stats.descriptive import ALPHA
+from drapsweep.pipeline.stats.variance import STACKS
+from drapsweep.pipeline.study.keys import dimension
+from drapsweep.pipeline.study.variables import Status
 
 _MOST_TOLD = 6  # rows of a table that get a sentence each
 _MOST_CONDITIONS = 4  # in one sentence

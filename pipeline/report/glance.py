@@ -7,17 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from drapsweep.pipeline.analysis import scores
+from drapsweep.pipeline.analysis.analysis import Analysis
+from drapsweep.pipeline.analysis.landscape import Landscape
+from drapsweep.pipeline.analysis.missing import remedy
+from drapsweep.pipeline.analysis.runs import Runs
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.report.closing import conclusion
-from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.schema.variables import Status
-from drapsweep.pipeline.summary import conclusions, formats, scores, tables
-from drapsweep.pipeline.summary.analysis import Analysis
-from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.landscape import Landscape
-from drapsweep.pipeline.summary.leaderboard import Leaderboard
-from drapsweep.pipeline.summary.missing import remedy
-from drapsweep.pipeline.summary.runs import Runs
-from drapsweep.pipeline.summary.sample import Sample
+from drapsweep.pipeline.report.tables import conclusions, formats, listings
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
+from drapsweep.pipeline.study.variables import Status
 
 log = logging.getLogger(__name__)
 
@@ -38,10 +39,10 @@ def _short_tables(analysis: Analysis) -> Iterator[Table | None]:
 def over_intervals(analysis: Analysis, landscape: Landscape) -> Iterator[Table]:
     sample = analysis.sample
     if landscape.is_judged:
-        table = tables.with_warnings(landscape.table(), analysis.frame, sample)
+        table = listings.with_warnings(conclusions.leading_candidates(landscape), analysis.frame, sample)
         yield dataclasses.replace(table, note=" ".join([*landscape.findings(), table.note]))
     else:
-        yield tables.summary(analysis.frame, sample, most=_MOST_ROWS)
+        yield listings.summary(analysis.frame, sample, most=_MOST_ROWS)
     if shares := analysis.shares:
         yield conclusions.shares(shares, sample)
 
@@ -57,12 +58,12 @@ def at_a_glance(results: xr.Dataset) -> str:
     analysis = Analysis(Sample.of(runs, metric))
     if analysis.landscape:
         return formats.in_a_row(formats.terminal, list(over_intervals(analysis, analysis.landscape)))
-    shown: list[Table | None] = [tables.summary(analysis.frame, analysis.sample)]
+    shown: list[Table | None] = [listings.summary(analysis.frame, analysis.sample)]
     if scores.fit_sets_the_score(analysis.frame, analysis.sample):
-        shown.append(conclusions.wavefront(analysis, tables.DIGEST_ROWS))
+        shown.append(conclusions.wavefront(analysis, listings.DIGEST_ROWS))
     shown += [table for table in _short_tables(analysis) if table and 0 < len(table.rows) <= _MOST_ROWS]
     if board := Leaderboard.of(analysis):
-        if len(analysis.frame) > tables.DIGEST_ROWS:  # it says more than a digest does
+        if len(analysis.frame) > listings.DIGEST_ROWS:  # it says more than a digest does
             shown[0] = board.conditions_table()
         shown.append(board.methods_table())
     return formats.in_a_row(formats.terminal, list(filter(None, shown))) + conclusion(analysis)

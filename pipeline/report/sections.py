@@ -7,28 +7,29 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.analysis.analysis import MOST_ESTIMATED, Analysis
+from drapsweep.pipeline.analysis.baseline import Baseline
+from drapsweep.pipeline.analysis.best import Optima
+from drapsweep.pipeline.analysis.crossings import crossing_table, numeric_axes
+from drapsweep.pipeline.analysis.histories import STEADY_ITERATIONS
+from drapsweep.pipeline.analysis.landscape import Landscape
+from drapsweep.pipeline.analysis.names import metric_name
+from drapsweep.pipeline.analysis.pairs import method_pairs
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.sets import pairs_are_of_sets
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.report import axes, findings, landscape, leaders, maps, trials
-from drapsweep.pipeline.report.costs import against_cost
-from drapsweep.pipeline.report.estimates import estimates
-from drapsweep.pipeline.report.leaderboard import leaderboard
-from drapsweep.pipeline.report.polish import polish
-from drapsweep.pipeline.report.rates import rates
-from drapsweep.pipeline.report.style import Plate
-from drapsweep.pipeline.schema.keys import dimension, is_method
-from drapsweep.pipeline.summary import conclusions, tables
-from drapsweep.pipeline.summary.analysis import MOST_ESTIMATED, Analysis
-from drapsweep.pipeline.summary.baseline import Baseline
-from drapsweep.pipeline.summary.best import Optima
-from drapsweep.pipeline.summary.crossings import crossing_table, numeric_axes
-from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.histories import STEADY_ITERATIONS
-from drapsweep.pipeline.summary.landscape import Landscape
-from drapsweep.pipeline.summary.leaderboard import Leaderboard
-from drapsweep.pipeline.summary.names import metric_name
-from drapsweep.pipeline.summary.pairs import method_pairs
-from drapsweep.pipeline.summary.sample import Sample
-from drapsweep.pipeline.summary.sets import pairs_are_of_sets
+from drapsweep.pipeline.report import findings, leaders
+from drapsweep.pipeline.report.figures import axes, landscape, maps, trials
+from drapsweep.pipeline.report.figures.costs import against_cost
+from drapsweep.pipeline.report.figures.estimates import estimates
+from drapsweep.pipeline.report.figures.leaderboard import leaderboard
+from drapsweep.pipeline.report.figures.polish import polish
+from drapsweep.pipeline.report.figures.rates import rates
+from drapsweep.pipeline.report.figures.style import NamedFigure
+from drapsweep.pipeline.report.tables import conclusions, listings
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
+from drapsweep.pipeline.study.keys import dimension, is_method
 
 
 @dataclass(frozen=True)
@@ -36,11 +37,11 @@ class Section:
     title: str
     findings: list[str]
     tables: dict[str, Table]  # by the name of their files
-    plates: list[Plate]
+    plates: list[NamedFigure]
 
 
 def _section(
-    title: str, found: list[str], named: Mapping[str, Table | None], plates: Iterable[Plate | None] = ()
+    title: str, found: list[str], named: Mapping[str, Table | None], plates: Iterable[NamedFigure | None] = ()
 ) -> Section:
     """Without what came out empty."""
     kept = {name: table for name, table in named.items() if table and (table.rows or name == "summary")}
@@ -68,7 +69,7 @@ class _Reduced:
             return cls(chosen, parameters)
         return cls(chosen, parameters, f" Each method has the {listed(parameters)} that led on these same trials.")
 
-    def noted(self, plate: Plate | None) -> Plate | None:
+    def noted(self, plate: NamedFigure | None) -> NamedFigure | None:
         return plate and dataclasses.replace(plate, caption=plate.caption + self.note)
 
 
@@ -79,7 +80,7 @@ def speed_table(analysis: Analysis, most: int) -> Table:
         f"the last {STEADY_ITERATIONS} iterations before the polish; lower is steadier."
     )
     title = "Success, speed and stability"
-    return tables.comparison(analysis.frame, analysis.sample, tables.CONVERGENCE, title, note, most)
+    return listings.comparison(analysis.frame, analysis.sample, listings.CONVERGENCE, title, note, most)
 
 
 def _leaderboard(analysis: Analysis) -> Section | None:
@@ -106,7 +107,7 @@ def _verdict(analysis: Analysis, summary: Table) -> Section:
     found = [*leaders.verdicts(judged.sample), *findings.bound(analysis)]
     named = {"summary": summary}
     if table := conclusions.each_at_its_best(analysis):
-        named = {"each_at_its_best": tables.with_warnings(table, judged.frame, judged.sample)}
+        named = {"each_at_its_best": listings.with_warnings(table, judged.frame, judged.sample)}
     plates = [trials.distributions(reduced.sample), trials.profile(reduced.sample)]
     title = "Which method is best?" if len(judged.sample.methods) > 1 else "How well does it do?"
     return _section(title, found, named, map(reduced.noted, plates))
@@ -178,7 +179,9 @@ def _diversity(analysis: Analysis) -> Section | None:
     sets = analysis.sets
     if sets is None:
         return None
-    pairs = tables.paired(sets.pair_table(), analysis.runs.sweep, sets.other_axes, sets.axes, "Pairs of diversity sets")
+    pairs = listings.paired(
+        sets.pair_table(), analysis.runs.sweep, sets.other_axes, sets.axes, "Pairs of diversity sets"
+    )
     named = {"diversity": conclusions.diversity_sets(sets), "diversity_pairs": pairs}
     return _section("Which diversity set is best?", leaders.set_verdicts(sets), named)
 
@@ -205,7 +208,7 @@ def _estimates(analysis: Analysis) -> Section:
 
 def _convergence(analysis: Analysis) -> Section:
     reduced = _Reduced.at_best(analysis)
-    named = {"speed": speed_table(analysis, tables.PAGE_ROWS), "rates": conclusions.rates(analysis)}
+    named = {"speed": speed_table(analysis, listings.PAGE_ROWS), "rates": conclusions.rates(analysis)}
     plates = [reduced.noted(trials.convergence(reduced.sample)), rates(analysis.sample)]
     return _section("How do they converge?", findings.rates(analysis), named, plates)
 
@@ -214,7 +217,7 @@ def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section
     sweep = analysis.runs.sweep
 
     def table(frame: pd.DataFrame) -> Table:
-        return tables.paired(frame, sweep, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
+        return listings.paired(frame, sweep, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
 
     if analysis.rivals:
         named = {"pairs_at_best": table(method_pairs(analysis.rivals.sample)), "summary": summary}
@@ -229,7 +232,7 @@ def _over_intervals(analysis: Analysis, surveyed: Landscape, summary: Table) -> 
     plates = [landscape.surface(surveyed)]
     against = {key: landscape.against(surveyed, key) for key in surveyed.spans}
     if surveyed.is_judged:
-        table = tables.with_warnings(surveyed.table(), analysis.frame, analysis.sample)
+        table = listings.with_warnings(surveyed.table(), analysis.frame, analysis.sample)
         named = {"candidates": table}
         yield _section("Where is the best?", surveyed.findings(), named, [*plates, *against.values()])
         summary = dataclasses.replace(summary, warnings=())

@@ -6,19 +6,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from drapsweep.pipeline.config.sampling import undersampled
+from drapsweep.pipeline.analysis.analysis import Analysis
+from drapsweep.pipeline.analysis.pairs import method_pairs
+from drapsweep.pipeline.analysis.sets import DiversitySets, pairs_are_of_sets
+from drapsweep.pipeline.config.checks.undersampling import undersampled
 from drapsweep.pipeline.config.study_file import with_rule
 from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.report import findings
+from drapsweep.pipeline.report.figures.style import drawing, saved
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.sections import Section, sections
-from drapsweep.pipeline.report.style import drawing, saved
+from drapsweep.pipeline.report.tables import formats, listings
+from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.store.files import remove, write_atomically
-from drapsweep.pipeline.summary import formats, tables
-from drapsweep.pipeline.summary.analysis import Analysis
-from drapsweep.pipeline.summary.formats import Table
-from drapsweep.pipeline.summary.pairs import method_pairs
-from drapsweep.pipeline.summary.sets import DiversitySets, pairs_are_of_sets
 from drapsweep.pipeline.worker.components import Attachments
 
 _MANIFEST = ".written"
@@ -59,7 +59,7 @@ def _frames(analysis: Analysis) -> dict[str, pd.DataFrame]:
 
 
 def _sections(analysis: Analysis, chosen: Table | None, pairs: pd.DataFrame) -> Iterator[Section]:
-    summary = chosen or tables.summary(analysis.frame, analysis.sample, tables.ACCURACY, tables.PAGE_ROWS)
+    summary = chosen or listings.summary(analysis.frame, analysis.sample, listings.ACCURACY, listings.PAGE_ROWS)
     return sections(analysis, summary, pairs)
 
 

@@ -7,22 +7,22 @@ from pathlib import Path
 
 import yaml
 
-from drapsweep.pipeline.config.catalogue import catalogue
-from drapsweep.pipeline.config.mappings import words_of
-from drapsweep.pipeline.config.notes import unsaid
-from drapsweep.pipeline.config.overrides import free_text
-from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.config.words import (
+from drapsweep.pipeline.config.parse.arguments import (
     STUDY_FILE,
-    Words,
+    Arguments,
     output_word,
-    read_words,
+    read_arguments,
     study_file_words,
     without_recompute,
 )
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.paths import path_text
+from drapsweep.pipeline.config.parse.catalogue import catalogue
+from drapsweep.pipeline.config.parse.mappings import words_of
+from drapsweep.pipeline.config.parse.notes import unsaid
+from drapsweep.pipeline.config.parse.overrides import free_text
+from drapsweep.pipeline.paths import path_text
 from drapsweep.pipeline.store.attributes import Invocation, Provenance, study_file_text
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.solver.errors import InputError
 
 
@@ -39,11 +39,11 @@ def format_command(command: str, sweep: Sweep) -> str:
     return f"{verb}_study({json.dumps(words, ensure_ascii=False)}, {', '.join(arguments)})"
 
 
-def _parse(invocation: Invocation) -> Words | None:
+def _parse(invocation: Invocation) -> Arguments | None:
     """Return the words of a recorded command, or None if they cannot be read from the present folder."""
     try:
         with unsaid():
-            return read_words(invocation.verb, shlex.split(invocation.command)[2:])
+            return read_arguments(invocation.verb, shlex.split(invocation.command)[2:])
     except InputError:
         return None
 

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.config import sweep_json
+from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.study_file import as_yaml, study_file, whereabouts, with_rule
-from drapsweep.pipeline.config.sweep import Sweep
-from drapsweep.pipeline.schema import released
-from drapsweep.pipeline.schema.commands import ReportOptions
-from drapsweep.pipeline.schema.settings import Stopping
-from drapsweep.pipeline.schema.variables import VARIABLES
 from drapsweep.pipeline.store.location import METADATA, Location
+from drapsweep.pipeline.study import released, sweep_json
+from drapsweep.pipeline.study.settings import Stopping
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -155,7 +154,7 @@ def sweep_attributes(sweep: Sweep) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "config": study_file(sweep),
         "sweep": sweep_json.to_json(sweep),
-        "variables": list(sweep.layout.names),
+        "variables": list(sweep.variables.names),
     }
 
 
@@ -168,7 +167,7 @@ def held_variables(attributes: Attributes, sweep: Sweep) -> list[str]:
     held = attributes.get("variables", released.VARIABLES)
     if unknown := sorted(set(held) - VARIABLES.keys() - sweep.metrics.keys()):
         raise sweep_json.from_a_later_version(f"the variable {unknown[0]}")
-    return [name for name in sweep.layout.names if name in held]
+    return [name for name in sweep.variables.names if name in held]
 
 
 def read_root(store: Location) -> dict[str, Any]:

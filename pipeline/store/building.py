@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.config.cells import NOWHERE
-from drapsweep.pipeline.plan.grid import Block, Grid
-from drapsweep.pipeline.schema.layout import Records
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.store.blocks import Block, BlockGrid
 from drapsweep.pipeline.store.group import create_group
 from drapsweep.pipeline.store.location import Location
 from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.study.cells import NOWHERE
+from drapsweep.pipeline.study.records import Records
 from drapsweep.solver.arrays import Array
 
 _BLOCKS_KEPT = 4  # of an old store, in memory
@@ -30,13 +30,13 @@ def _overlap(wanted: Array, held: Array) -> tuple[Array, Array]:
 class Source:
     """An old store, read in the blocks of a new grid. The `replaced` algorithms and metrics are left behind."""
 
-    def __init__(self, old: Results, grid: Grid, replaced: Collection[str] = ()) -> None:
+    def __init__(self, old: Results, grid: BlockGrid, replaced: Collection[str] = ()) -> None:
         self.old = old
         self._grid = grid
         self._positions = grid.cells.positions(old.grid.cells)
         self._positions[grid.cells.having("algorithm", list(replaced))] = NOWHERE
         self._offset = grid.sweep.first_trial - old.sweep.first_trial
-        self._variables = set(grid.sweep.layout.names) - (grid.sweep.metrics.keys() & set(replaced))
+        self._variables = set(grid.sweep.variables.names) - (grid.sweep.metrics.keys() & set(replaced))
         self._read = functools.lru_cache(maxsize=_BLOCKS_KEPT)(old.read)
 
     def _overlapping(self, block: Block) -> Iterator[Block]:
@@ -60,7 +60,7 @@ class Source:
 
 
 def build_store(
-    path: Path, grid: Grid, provenance: Provenance, records_of: Callable[[Block], Records | None] | None = None
+    path: Path, grid: BlockGrid, provenance: Provenance, records_of: Callable[[Block], Records | None] | None = None
 ) -> Results:
     draft = files.draft_of(path)
     try:

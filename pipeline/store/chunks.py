@@ -1,5 +1,6 @@
 """A store's arrays, read so that a lost chunk is an error. Zarr by itself takes it for one that was never written."""
 
+import asyncio
 import contextlib
 import functools
 import json
@@ -10,9 +11,10 @@ from typing import Any
 import zarr
 from zarr.core.buffer import Buffer, default_buffer_prototype
 from zarr.core.metadata import ArrayV3Metadata
-from zarr.storage import MemoryStore
+from zarr.storage import LocalStore, MemoryStore
 
-from drapsweep.pipeline.config.words import study_file_words
+from drapsweep.pipeline.config.parse.arguments import study_file_words
+from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.store.location import METADATA, Location
 from drapsweep.solver.errors import InputError
@@ -99,3 +101,11 @@ def fault_of_metadata(location: Location, path: str) -> str | None:
     except ValueError:
         return "is cut short or spoilt"
     return None
+
+
+class DurableStore(LocalStore):
+    """A LocalStore that syncs each file before it renames it into place."""
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+        await asyncio.to_thread(write_atomically, self.root / key, value.to_bytes())

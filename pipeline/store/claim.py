@@ -17,7 +17,7 @@ from pathlib import Path
 import filelock
 import psutil
 
-from drapsweep.pipeline.schema.paths import shell_path
+from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.folder import STORE, existing_store
 from drapsweep.solver.errors import InputError

@@ -9,17 +9,16 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from drapsweep.pipeline.config.sweep import Sweep
 from drapsweep.pipeline.store.attributes import held_variables, sweep_of
 from drapsweep.pipeline.store.chunks import UNDECODABLE, explaining_damage
 from drapsweep.pipeline.store.claim import has_writer
 from drapsweep.pipeline.store.folder import find_store, is_netcdf, is_saved
 from drapsweep.pipeline.store.group import coordinates
-from drapsweep.pipeline.store.portable import portable
+from drapsweep.pipeline.store.integrity import IntegrityCheck, read_steadily
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.store.saved import open_zarr, read_netcdf, read_zarr
-from drapsweep.pipeline.store.settings import settings_variables
-from drapsweep.pipeline.store.survey import Survey, read_steadily
+from drapsweep.pipeline.store.run_settings import settings_variables
+from drapsweep.pipeline.store.saved import open_zarr, portable, read_netcdf, read_zarr
+from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
@@ -34,7 +33,7 @@ class _Unread(BackendArray):
         self._name = name
         self._stamp = results.location.stamp()
         self.shape = results.arrays[name].shape
-        self.dtype = np.dtype(results.sweep.layout[name].dtype)
+        self.dtype = np.dtype(results.sweep.variables[name].dtype)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -88,9 +87,9 @@ def coordinate_variables(sweep: Sweep) -> dict[str, xr.Variable]:
 
 def blank_variable(name: str, sweep: Sweep, status: xr.Variable) -> xr.Variable:
     """It takes no memory."""
-    variable = sweep.layout[name]
+    variable = sweep.variables[name]
     dimensions = (*status.dims, *filter(None, [variable.along]))
-    values = np.broadcast_to(np.array(variable.blank, variable.dtype), status.shape + sweep.layout.tail(name))
+    values = np.broadcast_to(np.array(variable.blank, variable.dtype), status.shape + sweep.variables.tail(name))
     return xr.Variable(dimensions, values, {"long_name": variable.long_name, "units": variable.units})
 
 
@@ -98,24 +97,24 @@ def with_blanks(dataset: xr.Dataset) -> xr.Dataset:
     """The dataset with the variables that are younger than its store, all blank."""
     sweep = sweep_of(dataset.attrs)
     held = held_variables(dataset.attrs, sweep)
-    younger = [name for name in sweep.layout.names if name not in held and name not in dataset]
+    younger = [name for name in sweep.variables.names if name not in held and name not in dataset]
     return dataset.assign({name: blank_variable(name, sweep, dataset["status"].variable) for name in younger})
 
 
 def _dataset_of(results: Results, load: bool) -> xr.Dataset:
     grid = results.grid
     location = results.location
-    survey = Survey(results)
-    survey.check()
-    results.expect(results.held, survey.filled)
+    integrity = IntegrityCheck(results)
+    integrity.check()
+    results.expect(results.held, integrity.filled)
     opened = xr.open_dataset(results, engine=_Engine)  # type: ignore[arg-type]
     variables = {name: opened[name].variable for name in results.held}
     # The status was read first: a run that it calls done has its values on disk.
-    variables["status"] = variables["status"].copy(data=survey.status.reshape(grid.stored_shape))
+    variables["status"] = variables["status"].copy(data=integrity.status.reshape(grid.stored_shape))
     is_small = grid.bytes <= _LOADED_BYTES
     if load or (is_small and has_writer(location.home)):  # a search would soon replace the store
         for name, variable in variables.items():
-            if is_small or not results.sweep.layout[name].along:
+            if is_small or not results.sweep.variables[name].along:
                 variable.load()
     labels = coordinate_variables(results.sweep)
     reasons = results.provenance.reasons(grid.cells.count)[grid.cells.twins]

@@ -1,6 +1,5 @@
 """The Zarr group of a new store: its arrays, coordinates and attributes."""
 
-import asyncio
 import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,26 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.buffer import Buffer
-from zarr.storage import LocalStore
 
-from drapsweep.pipeline.config.catalogue import unit_of
-from drapsweep.pipeline.config.sweep import Sweep, coordinate
-from drapsweep.pipeline.plan.grid import Grid
-from drapsweep.pipeline.schema import keys
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.config.parse.catalogue import unit_of
 from drapsweep.pipeline.store.attributes import Provenance, sweep_attributes
-from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.pipeline.store.blocks import BlockGrid
+from drapsweep.pipeline.store.chunks import DurableStore
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.sweep import Sweep, coordinate
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.model.zernike import fringe_terms
-
-
-class DurableStore(LocalStore):
-    """A LocalStore that syncs each file before it renames it into place."""
-
-    async def set(self, key: str, value: Buffer) -> None:
-        self._check_writable()
-        await asyncio.to_thread(write_atomically, self.root / key, value.to_bytes())
 
 
 class Coordinate(NamedTuple):
@@ -55,7 +44,7 @@ def coordinates(sweep: Sweep) -> dict[str, Coordinate]:
             labels = coordinate(sweep.axes[key])
             values = np.array(labels, object if isinstance(labels[0], str) else None)
             found[keys.dimension(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
-    iterations = np.arange(sweep.layout.history_length)
+    iterations = np.arange(sweep.variables.history_length)
     found["trial"] = Coordinate("trial", sweep.first_trial + np.arange(sweep.trials), "trial")
     found["iteration"] = Coordinate("iteration", iterations, "iteration, from the start at 0")
     return found | term_coordinates()
@@ -69,7 +58,7 @@ def _create(group: zarr.Group, name: str, dtype: Any, **options: Any) -> Any:
 
 def _variable_attributes(name: str, sweep: Sweep) -> dict[str, Any]:
     """As the CF conventions have them."""
-    variable = sweep.layout[name]
+    variable = sweep.variables[name]
     attributes: dict[str, Any] = {"long_name": variable.long_name, "units": variable.units}
     beside = list(map(keys.dimension, sweep.zipped))  # coordinates that are no dimension
     if variable.along == "term":
@@ -82,7 +71,7 @@ def _variable_attributes(name: str, sweep: Sweep) -> dict[str, Any]:
     return attributes
 
 
-def create_group(path: Path, grid: Grid, provenance: Provenance) -> None:
+def create_group(path: Path, grid: BlockGrid, provenance: Provenance) -> None:
     sweep = grid.sweep
     store = DurableStore(path)
     group = zarr.create_group(store, zarr_format=3, attributes=provenance.as_attributes() | sweep_attributes(sweep))
@@ -98,12 +87,12 @@ def create_group(path: Path, grid: Grid, provenance: Provenance) -> None:
             attributes={"long_name": each.long_name, "units": each.units},
         )
         array[:] = each.values
-    for name in sweep.layout.names:
-        variable = sweep.layout[name]
-        tail = sweep.layout.tail(name)
+    for name in sweep.variables.names:
+        variable = sweep.variables[name]
+        tail = sweep.variables.tail(name)
         _create(
             group,
-            sweep.layout.path(name),
+            sweep.variables.path(name),
             variable.dtype,
             shape=grid.stored_shape + tail,
             chunks=grid.chunks + tail,

@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drapsweep.pipeline.config.validate import check_size
-from drapsweep.pipeline.plan.difference import difference
-from drapsweep.pipeline.plan.grid import Block, Grid
-from drapsweep.pipeline.schema.layout import Records, is_blank
-from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.attributes import Invocation, Provenance
+from drapsweep.pipeline.store.blocks import Block, BlockGrid
 from drapsweep.pipeline.store.building import Source
+from drapsweep.pipeline.store.difference import difference
+from drapsweep.pipeline.store.integrity import IntegrityCheck
 from drapsweep.pipeline.store.results import Results, is_finished
-from drapsweep.pipeline.store.survey import Survey
+from drapsweep.pipeline.study.limits import check_size
+from drapsweep.pipeline.study.records import Records, is_blank
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.errors import InputError
 
 _UNREPEATABLE = ("seconds",)
@@ -49,11 +49,11 @@ class Joined:
     def __init__(self, parts: Sequence[Results]) -> None:
         _check_alike(parts)
         for part in parts:
-            Survey(part).check()
+            IntegrityCheck(part).check()
         self._parts = parts
         sweep = parts[0].sweep.with_trials_of([part.sweep for part in parts])
         check_size(sweep)
-        self.grid = Grid(sweep)
+        self.grid = BlockGrid(sweep)
         self._sources = [Source(part, self.grid) for part in parts]
 
     def provenance(self, command: str) -> Provenance:

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from functools import cached_property
 from pathlib import Path, PurePosixPath
 
-from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.solver.errors import InputError
 
 METADATA = "zarr.json"

@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.config.words import STUDY_FILE
-from drapsweep.pipeline.plan.grid import Block, Grid
-from drapsweep.pipeline.schema.layout import Records, is_blank
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
 from drapsweep.pipeline.store import files
 from drapsweep.pipeline.store.attributes import (
     Invocation,
@@ -21,9 +18,12 @@ from drapsweep.pipeline.store.attributes import (
     study_file_text,
     sweep_of,
 )
-from drapsweep.pipeline.store.chunks import SPOILT, UNDECODABLE, DamageError, Files, open_array
-from drapsweep.pipeline.store.group import DurableStore, coordinates
+from drapsweep.pipeline.store.blocks import Block, BlockGrid
+from drapsweep.pipeline.store.chunks import SPOILT, UNDECODABLE, DamageError, DurableStore, Files, open_array
+from drapsweep.pipeline.store.group import coordinates
 from drapsweep.pipeline.store.location import METADATA, Location
+from drapsweep.pipeline.study.records import Records, is_blank
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
@@ -54,12 +54,12 @@ class Results:
                 f"{location}/{METADATA} is damaged, or was not written by `drapsweep run`: restore it from a copy, "
                 "or choose another output=."
             ) from None
-        self.grid = Grid(self.sweep, self.arrays["status"].chunks)
+        self.grid = BlockGrid(self.sweep, self.arrays["status"].chunks)
 
     @cached_property
     def _paths(self) -> dict[str, str]:
         """Of the variables and the coordinates."""
-        paths = {name: self.sweep.layout.path(name) for name in self.held}
+        paths = {name: self.sweep.variables.path(name) for name in self.held}
         return paths | {name: name for name in coordinates(self.sweep)}
 
     @property
@@ -83,8 +83,8 @@ class Results:
 
     def key(self, name: str, block: Block) -> str:
         """Of a variable's chunk."""
-        index = block.index + (0,) * len(self.sweep.layout.tail(name))
-        return f"{self.sweep.layout.path(name)}/{'.'.join(['c', *map(str, index)])}"
+        index = block.index + (0,) * len(self.sweep.variables.tail(name))
+        return f"{self.sweep.variables.path(name)}/{'.'.join(['c', *map(str, index)])}"
 
     def expect(self, names: Iterable[str], blocks: list[Block]) -> None:
         """From now on, it is damage if one of those chunks is not there."""
@@ -92,12 +92,12 @@ class Results:
 
     def read_variable(self, name: str, block: Block) -> Array:
         try:
-            values = self.arrays[name][block.region].reshape(block.shape + self.sweep.layout.tail(name))
+            values = self.arrays[name][block.region].reshape(block.shape + self.sweep.variables.tail(name))
         except InputError:
             raise
         except UNDECODABLE:
             raise DamageError(self.location, self.key(name, block), SPOILT) from None
-        return np.asarray(values, self.sweep.layout[name].dtype)
+        return np.asarray(values, self.sweep.variables[name].dtype)
 
     def read(self, block: Block) -> Records:
         """A block's records. Values that a kill left without their status are dropped."""
@@ -117,7 +117,7 @@ class Results:
         arrays = self.writable
 
         def write_one(name: str) -> None:
-            arrays[name][block.region] = records[name].reshape(shape + self.sweep.layout.tail(name))
+            arrays[name][block.region] = records[name].reshape(shape + self.sweep.variables.tail(name))
 
         with ThreadPoolExecutor(_WRITTEN_AT_ONCE) as threads:  # each mostly waits for the disk
             list(threads.map(write_one, [name for name in records if name != "status"]))
@@ -136,7 +136,7 @@ class Results:
         self.write_blank(block)
 
     def status(self) -> Array:
-        """Cells × trials, for one who has repaired the store. Any other takes it from a `Survey`."""
+        """Cells × trials, for one who has repaired the store. Any other takes it from a `IntegrityCheck`."""
         status = np.zeros(self.grid.shape, np.int8)
         for block in self.grid.blocks:
             status[block.runs] = self.read_variable("status", block)
@@ -150,7 +150,7 @@ class Results:
     @property
     def incomplete(self) -> list[str]:
         """The variables that some finished runs may lack."""
-        missing = [name for name in self.sweep.layout.names if name not in self.held]
+        missing = [name for name in self.sweep.variables.names if name not in self.held]
         return list(dict.fromkeys(self.provenance.incomplete + missing))
 
     def lacking(self, names: Iterable[str], done: Mask) -> Mask:

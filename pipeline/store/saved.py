@@ -1,16 +1,80 @@
-"""Datasets that xarray has saved, to netCDF or to Zarr. They may be any selection or join of studies."""
+"""Datasets that xarray saves to netCDF or Zarr. They may be any selection or join of studies.
+
+netCDF's attributes hold only text and arrays of numbers, so a list or a mapping becomes JSON text. But programs read
+`attrs["invocations"][0]["runs"]`, so the attributes of format 1 stay what they are. To a netCDF writer, which asks
+NumPy, they are the bytes of their JSON.
+"""
 
 import importlib.util
+import json
+import numbers
 import warnings
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.schema.variables import Status
 from drapsweep.pipeline.store.chunks import UNDECODABLE, Files
 from drapsweep.pipeline.store.location import Location
-from drapsweep.pipeline.store.portable import portable, restored
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.errors import InputError
+
+_AS_TEXT = "_json"  # ends the name of an attribute that has become text
+
+
+class _AsBytes:
+    @property
+    def __array_interface__(self) -> dict[str, Any]:
+        content = json.dumps(self).encode("ascii")
+        return {"version": 3, "typestr": "|i1", "shape": (len(content),), "data": content}
+
+
+class _Text(str):
+    """h5py takes a list of plain strings for one without asking NumPy."""
+
+    __slots__ = ()
+
+
+class _List(_AsBytes, list[Any]):
+    def __init__(self, items: Iterable[Any]) -> None:
+        super().__init__(_Text(item) if isinstance(item, str) else item for item in items)
+
+
+class _Dict(_AsBytes, dict[str, Any]):
+    pass
+
+
+numbers.Number.register(_Dict)  # xarray lets lists and numbers through to its writers, but no mapping
+
+_KEPT = {"invocations": _List, "versions": _Dict, "folders": _List}
+
+
+def portable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, value in attributes.items():
+        if name in _KEPT:
+            found[name] = _KEPT[name](value)
+        elif isinstance(value, list | dict):
+            found[name + _AS_TEXT] = json.dumps(value)
+        else:
+            found[name] = value
+    return found
+
+
+def restored(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """As a store has them, also after a netCDF file."""
+    found = {}
+    for name, value in attributes.items():
+        if name in _KEPT and isinstance(value, np.ndarray):
+            found[name] = json.loads(value.tobytes())
+        elif name.endswith(_AS_TEXT):
+            found[name.removesuffix(_AS_TEXT)] = json.loads(value)
+        else:
+            found[name] = value.item() if isinstance(value, np.generic) else value
+    return found
+
 
 _CLASSIC = (b"CDF\x01", b"CDF\x02")  # what a netCDF 3 file begins with
 _NEVER_BLANK = ("phase_error", "field_error", "residual")  # in a run that is done

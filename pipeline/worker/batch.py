@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from drapsweep.pipeline.schema.layout import Layout, Records
-from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Metric, Stored
-from drapsweep.pipeline.schema.variables import Status
+from drapsweep.pipeline.study.records import Records, VariableSet
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Metric, Stored
+from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.trial import Record, Trial, Trunk
 from drapsweep.solver.arrays import Array
@@ -35,7 +35,7 @@ class Batch:
     methods: dict[int, MethodSpec]
     conditions: dict[int, ConditionSpec]
     stored: Stored
-    layout: Layout
+    variables: VariableSet
     attachments: Attachments
     metrics: tuple[Metric, ...] = ()  # those of the layout's whose code is at hand
     timeout: float | None = None  # seconds for each run; only `guard` can keep to it
@@ -109,7 +109,7 @@ class _Runner:
         if self._trunk is None or not self._trunk.reaches(spec):
             self.drop_trunk()
             self._trunk = Trunk(trial, spec, self._held)
-        record, _ = self._trunk.run(spec, batch.layout.ours, batch.metrics)
+        record, _ = self._trunk.run(spec, batch.variables.ours, batch.metrics)
         return record | {"status": Status.DONE}
 
 
@@ -133,14 +133,14 @@ def _grace(batch: Batch, outcome: Outcome) -> float:
     """Seconds past the deadline, while the next run is kin to the last: in a new batch it would begin again."""
     method, *stack = batch.runs[outcome.count - 1].tolist()
     next_method, *next_stack = batch.runs[outcome.count].tolist()
-    if stack != next_stack or batch.methods[method].kin != batch.methods[next_method].kin:
+    if stack != next_stack or batch.methods[method].prefix_key != batch.methods[next_method].prefix_key:
         return 0.0
     return _RUNS_OF_GRACE * float(np.nan_to_num(outcome.records["seconds"][outcome.count - 1]))
 
 
 def gather(batch: Batch, records: Generator[Record, None, None], on_begin: OnBegin) -> Outcome:
     began = time.perf_counter()
-    outcome = Outcome(batch.layout.blank((len(batch.runs),)))
+    outcome = Outcome(batch.variables.blank((len(batch.runs),)))
     with contextlib.closing(records):
         for record in records:
             outcome.add(record)

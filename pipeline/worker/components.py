@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any
 
-from drapsweep.pipeline.schema.settings import Choice, ConditionSpec, MethodSpec
+from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec
 from drapsweep.pipeline.worker.pickles import unpickled
 from drapsweep.pipeline.worker.usercode import Sources, imported
 from drapsweep.solver.arrays import Array

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.schema.run import Run
-from drapsweep.pipeline.schema.settings import Metric
+from drapsweep.pipeline.study.run import Run
+from drapsweep.pipeline.study.settings import Metric
 from drapsweep.solver.errors import described
 
 # Copies, since a stack serves many runs.

@@ -8,9 +8,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from drapsweep.pipeline.schema.run import Run, Simulated
-from drapsweep.pipeline.schema.settings import ConditionSpec, MethodSpec, Metric, Stored
-from drapsweep.pipeline.schema.variables import BOUND_ADVICE, SCORES, VARIABLES, bound
+from drapsweep.pipeline.study.run import Run, Simulated
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Metric, Stored
+from drapsweep.pipeline.study.variables import BOUND_ADVICE, SCORES, VARIABLES, bound
 from drapsweep.pipeline.worker.components import Attachments, method_of, simulator_of
 from drapsweep.pipeline.worker.metrics import measure
 from drapsweep.solver.errors import require_finite

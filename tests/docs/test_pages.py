@@ -11,10 +11,10 @@ from studies import ROOT
 
 from drapsweep import pipeline, solver
 from drapsweep.pipeline.cli import usage
-from drapsweep.pipeline.config.catalogue import catalogue
+from drapsweep.pipeline.commands import COMMANDS
+from drapsweep.pipeline.config.parse.catalogue import catalogue
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.schema.commands import COMMANDS
-from drapsweep.pipeline.schema.variables import VARIABLES
+from drapsweep.pipeline.study.variables import VARIABLES
 
 REFERENCE = ROOT / "docs" / "reference"
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]

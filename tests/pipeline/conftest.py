@@ -11,7 +11,7 @@ from studies import SMALL
 
 from drapsweep.pipeline import run_study
 from drapsweep.pipeline.cli import main
-from drapsweep.pipeline.plan import grid
+from drapsweep.pipeline.store import blocks
 
 # Left on, Dask's own watchers take an eighth of a core for each idle cluster.
 UNWATCHED = {
@@ -63,7 +63,7 @@ def copied(run, _originals, tmp_path_factory):
     """A small study that many tests start from: it is run once, and each gets a copy in the folder."""
 
     def copied(folder, *words):
-        key = (words, grid._BLOCK_RUNS)
+        key = (words, blocks._BLOCK_RUNS)
         if key not in _originals:
             output = tmp_path_factory.mktemp("original")
             run(*words, f"output={output}")
@@ -110,14 +110,14 @@ def refusal(drapsweep):
 
 @pytest.fixture
 def several_blocks(monkeypatch):
-    monkeypatch.setattr(grid, "_BLOCK_RUNS", 6)
+    monkeypatch.setattr(blocks, "_BLOCK_RUNS", 6)
 
 
 @pytest.fixture
 def drafted(monkeypatch):
     """Figures are rendered once, and coarsely."""
-    monkeypatch.setattr("drapsweep.pipeline.report.style._FORMATS", {"png": {}})
-    monkeypatch.setattr("drapsweep.pipeline.report.style._DOTS_AN_INCH", 60)
+    monkeypatch.setattr("drapsweep.pipeline.report.figures.style._FORMATS", {"png": {}})
+    monkeypatch.setattr("drapsweep.pipeline.report.figures.style._DOTS_AN_INCH", 60)
 
 
 @pytest.fixture

@@ -1,0 +1,148 @@
+"""Whether loose runs can be one study: none may count twice, and no label may hide a difference."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from drapsweep.pipeline.analysis.loose import DatasetRuns, combined
+from drapsweep.pipeline.store.results import is_finished
+from drapsweep.pipeline.store.run_settings import RunSettings
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.sweep import ABSENT, parameters_in
+from drapsweep.pipeline.study.values import Value, format_value, hashable
+from drapsweep.solver.arrays import Array
+from drapsweep.solver.errors import InputError
+
+SEED = "seed"
+_SIDE_BY_SIDE = 'join the studies along a new dimension, as in xr.concat([a, b], "study", join="outer")'
+
+
+def _conflict(claims: Iterable[tuple[Hashable, Value]]) -> tuple[Hashable, Value, Value] | None:
+    """The first subject that is given two values, with them."""
+    firsts: dict[Hashable, Value] = {}
+    for subject, value in claims:
+        first = firsts.setdefault(subject, value)
+        if first is not value and hashable(first) != hashable(value):
+            return subject, first, value
+    return None
+
+
+def _definitions(kind: RunSettings) -> Iterable[tuple[str, Value]]:
+    for group, choice in kind.choices.items():
+        yield f"{group}={choice.name}", [choice.function, choice.is_ours]
+    for name, metric in kind.metrics.items():
+        yield f"{keys.METRIC}={name}", [metric.function, metric.parameters, metric.better]
+
+
+def check_code(runs: DatasetRuns) -> None:
+    """A name stands for one piece of code, or one file."""
+    sources = (each for kind in runs.kinds for each in kind.sources.items())
+    definitions = (each for kind in runs.kinds for each in _definitions(kind))
+    if found := _conflict(sources) or _conflict(definitions):
+        raise InputError(
+            f"The dataset has runs from two versions of {found[0]}: its source differs between the studies that were "
+            "joined, and their results must not mix. Run one under another name, or summarise each by itself."
+        )
+
+
+def _own_value(kind: RunSettings, key: str, elements: list[str]) -> Value:
+    """Of a list, without the elements that have labels of their own."""
+    choice = kind.owner(key)
+    if choice is None or not elements:
+        return kind.get(key)
+    blanked = choice.with_values(parameters_in(keys.group_of(key), dict.fromkeys(elements)))
+    return blanked.get(keys.parameter_of(key))
+
+
+class _Differences:
+    """Among the runs at each of some places. A parameter may differ from one choice to the next."""
+
+    def __init__(self, runs: DatasetRuns, dimensions: list[Hashable]) -> None:
+        places = runs.places_along(dimensions)
+        _, firsts = combined(places, runs.kind)
+        self._found = [(places[run], runs.kinds[runs.kind[run]]) for run in firsts]
+        self._elements = list(filter(keys.is_element, runs.labelled))
+
+    def of(self, key: str) -> tuple[Hashable, Value, Value] | None:
+        claims = []
+        for place, kind in self._found:
+            owner = kind.owner(key)
+            value = _own_value(kind, key, self._elements)
+            if value is not ABSENT:
+                claims.append(((place, owner and owner.name), value))
+        return _conflict(claims)
+
+
+def _unlabelled(key: str, one: Value, other: Value) -> InputError:
+    harm = "so its tables would pool or compare unlike runs"
+    if not keys.is_method(key):
+        harm = "so its tables would take different stacks for the same"
+    fix = f"Sweep {key} in one study; or {_SIDE_BY_SIDE}, which gives it a column."
+    if key == SEED:
+        fix = f'For more trials, join the studies along "trial". To keep them apart, {_SIDE_BY_SIDE}.'
+    if not keys.can_be_swept(key):
+        harm = "which a study has only one of"
+        fix = "Summarise each study by itself."
+    return InputError(
+        f"The dataset has runs with {key}={format_value(one)} and with {key}={format_value(other)}, and no label tells "
+        f"them apart, {harm}. {fix}"
+    )
+
+
+def axis_keys(runs: DatasetRuns) -> list[str]:
+    """The keys that have labels, and those that differ along a new dimension. Seeds may differ from trial to trial."""
+    anywhere = _Differences(runs, [])
+    within_parts = _Differences(runs, runs.new_dimensions)
+    found = list(runs.labelled)
+    for key in runs.keys:
+        difference = None if key in runs.labelled else anywhere.of(key)
+        if difference is None:
+            continue
+        if keys.can_be_swept(key):
+            difference = within_parts.of(key)
+        if difference is None:
+            found.append(key)
+            continue
+        if key == SEED:
+            difference = _Differences(runs, runs.new_dimensions + runs.dimensions_of("trial")).of(key)
+        if difference:
+            raise _unlabelled(key, *difference[1:])
+    return sorted(found, key=keys.rank)
+
+
+def _may_hold_twins(runs: DatasetRuns, dimension: Hashable) -> bool:
+    """AP stands at every relaxation, and counts once."""
+    if dimension in runs.dimensions_of(keys.POINT):
+        return True
+    name = str(dimension)
+    is_key = name in map(keys.dimension, keys.KEYS) or keys.group_of(name.replace("_", ".", 1)) in keys.GROUPS
+    return is_key and (name not in runs.dataset.indexes or runs.dataset.indexes[name].is_unique)
+
+
+def _repeated(runs: DatasetRuns, dimension: Hashable, run: int) -> InputError:
+    if dimension in runs.dimensions_of("trial"):
+        return InputError(
+            f"The dataset's trials repeat: a run of trial {runs.trial[run]} is there twice, with the same seed, and "
+            "would count as two. Keep each once; for more runs, raise trials, or join a study that has another seed "
+            "or first_trial."
+        )
+    if dimension in runs.new_dimensions:
+        return InputError(
+            f"The dataset's runs repeat along its dimension {dimension}, and would count twice: take one place along "
+            f"it, as with .isel({dimension}=0)."
+        )
+    return InputError(
+        f"The dataset's {dimension}s repeat ({dimension}={runs.values(dimension)[run]} is there more than once), so "
+        f"its runs would count twice. Keep each once, as with .drop_duplicates({dimension!r})."
+    )
+
+
+def check_once(runs: DatasetRuns, identities: Array) -> None:
+    """`identities` are equal for runs of the same settings on the same stack."""
+    finished = np.flatnonzero(is_finished(runs.status))
+    alike, firsts = combined(identities[finished])
+    for dimension in runs.sizes:
+        places = runs.places(dimension)[finished]
+        again = places != places[firsts][alike]
+        if again.any() and not _may_hold_twins(runs, dimension):
+            raise _repeated(runs, dimension, finished[again][0])

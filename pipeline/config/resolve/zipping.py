@@ -1,0 +1,74 @@
+"""The key `zip`: axes that step together."""
+
+from collections import Counter
+from collections.abc import Collection
+
+from drapsweep.pipeline.config.parse.assignments import Assignment
+from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
+from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import format_value
+from drapsweep.solver.errors import InputError
+
+_EXAMPLE = "'zip=[noise.snr_db,iterations]'"
+
+
+def zipped_keys(assignment: Assignment) -> tuple[str, ...]:
+    """The keys that `zip` names, in the order that they were typed."""
+    names = assignment.value or []
+    if isinstance(names, str):
+        names = names.split(",")
+    with assignment.located():
+        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+            raise InputError(f"{assignment} cannot be used: give one list of keys, as in {_EXAMPLE}.")
+        found = tuple(map(keys.canonical, names))
+        if len(found) == 1 or len(set(found)) < len(found):
+            raise InputError(
+                f"zip={format_value(found)} cannot be used: name two keys or more, each once, as in {_EXAMPLE}."
+            )
+    return found
+
+
+def check_lengths(zipped: tuple[str, ...], lengths: dict[str, int], known: Collection[str]) -> None:
+    """`lengths` are those of the swept keys, and `known` all the keys of the study."""
+    for key in zipped:
+        if key not in known:
+            raise InputError(
+                f"zip={format_value(zipped)} names {key}, which is not a key of this study. {_hint(key, lengths)}"
+            )
+        if not keys.can_be_swept(key):
+            raise InputError(f"zip={format_value(zipped)} names {key}, which cannot be swept: leave it out.")
+    check_equal(zipped, lengths)
+
+
+def check_equal(zipped: tuple[str, ...], lengths: dict[str, int]) -> None:
+    if len({lengths.get(key, 0) for key in zipped}) > 1:
+        each = ", ".join(_length(key, lengths) for key in zipped)
+        raise InputError(
+            f"zip={format_value(zipped)} needs axes of equal length, but {each}. Give each one value for every point."
+        )
+
+
+def _hint(key: str, swept: Collection[str]) -> str:
+    if not swept:
+        return "Name keys that have several values."
+    return swept_key_suggestion(key, swept)
+
+
+def _length(key: str, lengths: dict[str, int]) -> str:
+    if key not in lengths:
+        return f"{key} is not swept"
+    return f"{key} has {counted(lengths[key], 'value')}"
+
+
+def check_points(sweep: Sweep) -> None:
+    """No point may come twice, or pair an algorithm with a value that it does not accept."""
+    points = list(sweep.points(sweep.zipped))
+    names = [", ".join(f"{key}={format_value(value)}" for key, value in point.items()) for point in points]
+    ((name, count),) = Counter(names).most_common(1)
+    if count > 1:
+        raise InputError(f"zip={format_value(sweep.zipped)} has the point {name} more than once: give each point once.")
+    for point, name in zip(points, names, strict=True):
+        if not sweep.runs_at(point):
+            raise InputError(f"zip has the point {name}, which is out of that algorithm's range: change the point.")

@@ -1,0 +1,149 @@
+"""The blocks that are being worked on, held in memory between saves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drapsweep.pipeline.store.blocks import Block
+from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.study.records import Records, is_blank
+from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.worker.metrics import failed_metric
+from drapsweep.solver.arrays import Array, Mask
+
+# The columns of an array of runs.
+CELL = 0
+TRIAL = 1
+
+
+@dataclass
+class _Open:
+    records: Records
+    awaited: int  # runs that could yet be recorded in it
+    changed: bool = False
+
+
+class WriteBuffer:
+    """Runs are rows of (cell, trial) in the grid. Of a block's twins, one is solved and the others get its records."""
+
+    def __init__(self, results: Results, to_fill: list[str]) -> None:
+        """`to_fill` are the variables to compute for the runs that were done without them."""
+        self._results = results
+        self.grid = results.grid
+        self.status = results.status()
+        self.lacking = results.lacking(to_fill, self.status == Status.DONE)
+        self.unfilled = ""  # why a run that was done has failed when solved again for those, if one has
+        self.rejected: dict[str, dict[tuple[int, int], str]] = {}  # by added metric and run: why the metric failed
+        self.to_fill = to_fill
+        self._open: dict[Block, _Open] = {}
+
+    def _twins(self, block: Block) -> Array:
+        """For each of the block's cells, the place in it of the first with the same results."""
+        _, first, inverse = np.unique(self.grid.cells.twins[block.cells], return_index=True, return_inverse=True)
+        return np.asarray(first[inverse])
+
+    @cached_property
+    def solved(self) -> Mask:
+        """The cells that are the first of their twins in their blocks."""
+        solved = np.zeros(self.grid.cells.count, bool)
+        for block in self.grid.blocks:
+            if block.trials[0] == 0:
+                solved[block.cells[self._twins(block)]] = True
+        return solved
+
+    def _unfinished(self, block: Block) -> Mask:
+        """The runs of the block's solved cells that are not done, or lack a variable."""
+        unfinished = (self.status[block.runs] != Status.DONE) | self.lacking[block.runs]
+        return np.asarray(unfinished & self.solved[block.cells, None])
+
+    def to_do(self, block: Block, wanted: Mask) -> Array:
+        """The block's unfinished runs that are wanted, by trial and then by rank."""
+        by_rank = np.argsort(self.grid.cells.rank[block.cells])
+        trials, places = np.nonzero((wanted[block.runs] & self._unfinished(block))[by_rank].T)
+        return np.column_stack([block.cells[by_rank[places]], block.trials[trials]])
+
+    def by_block(self, runs: Array) -> Iterator[tuple[Block, Array]]:
+        """Any runs, in the order of `to_do`."""
+        places = self.grid.places(runs[:, CELL], runs[:, TRIAL])
+        order = np.lexsort((self.grid.cells.rank[runs[:, CELL]], runs[:, TRIAL], places))
+        blocks, starts = np.unique(places[order], return_index=True)
+        for block, part in zip(blocks.tolist(), np.split(runs[order], starts)[1:], strict=True):
+            yield self.grid.blocks[block], part
+
+    def _awaited(self, block: Block) -> int:
+        return int(np.count_nonzero(self._unfinished(block) & (self.status[block.runs] != Status.SKIPPED)))
+
+    def record(self, block: Block, runs: Array, records: Records) -> None:
+        """A run that was done already keeps its values, and gains only those of the variables added since."""
+        if block not in self._open:
+            self._open[block] = _Open(self._results.read(block), self._awaited(block))
+        entry = self._open[block]
+        cells = np.searchsorted(block.cells, runs[:, CELL])
+        trials = np.searchsorted(block.trials, runs[:, TRIAL])
+        new = entry.records["status"][cells, trials] != Status.DONE
+        succeeded = records["status"] == Status.DONE
+        for place in np.flatnonzero(~new & ~succeeded):
+            reason = records["failure"][place]
+            metric = failed_metric(reason)
+            if metric in self.to_fill and np.isnan(entry.records[metric][cells[place], trials[place]]):
+                self.rejected.setdefault(metric, {})[tuple(runs[place].tolist())] = reason
+            else:
+                self.unfilled = reason
+        for name, values in records.items():
+            taken = new
+            if name in self._results.provenance.incomplete:
+                taken = new | (succeeded & ~is_blank(values, run_axes=1))
+            entry.records[name][cells[taken], trials[taken]] = values[taken]
+        self.lacking[runs[succeeded, CELL], runs[succeeded, TRIAL]] = False
+        entry.awaited -= len(runs)
+        entry.changed = True
+
+    def save(self, *, only_full: bool = False) -> None:
+        """Write the blocks that changed, and let go of those that did not."""
+        for block, entry in list(self._open.items()):
+            if only_full and entry.awaited > 0:
+                continue
+            if entry.changed:
+                twins = self._twins(block)
+                records = {name: values[twins] for name, values in entry.records.items()}
+                self._results.write(block, records)
+                self.status[block.runs] = records["status"]
+                self.lacking[block.runs] = self.lacking[block.runs][twins]
+            if not entry.changed or (self.status[block.runs] != Status.PENDING).all():
+                del self._open[block]
+            entry.changed = False
+
+    def fail(self, reasons: dict[tuple[int, int], str]) -> None:
+        """Mark runs that were done as failed, each for its reason, and clear their values."""
+        self.save()
+        self._open.clear()
+        for block, runs in self.by_block(np.array(list(reasons))):
+            records = self._results.read(block)
+            failed = self.grid.sweep.variables.blank((len(runs),))
+            failed["status"][:] = Status.FAILED
+            failed["failure"][:] = [reasons[cell, trial] for cell, trial in runs.tolist()]
+            places = np.searchsorted(block.cells, runs[:, CELL]), np.searchsorted(block.trials, runs[:, TRIAL])
+            twins = self._twins(block)
+            for name, values in records.items():
+                values[places] = failed[name]
+                records[name] = values[twins]
+            # The status comes first here, so that a kill leaves no run that is done and has no values.
+            self._results.write(block, {name: records[name] for name in ("failure", "status")})
+            self._results.write(block, records)
+            self.status[block.runs] = records["status"]
+        self.lacking &= self.status == Status.DONE
+
+    def skip(self, among: Mask, unneeded: Mask) -> None:
+        """Of the runs `among` some that have not been tried, make the `unneeded` skipped and the others pending."""
+        self.save()
+        self._open.clear()
+        untried = among & ((self.status == Status.PENDING) | (self.status == Status.SKIPPED))
+        status = self.status.copy()
+        status[untried] = Status.PENDING
+        status[untried & unneeded] = Status.SKIPPED
+        for block in self.grid.blocks:
+            if (status[block.runs] != self.status[block.runs]).any():
+                self._results.write(block, {"status": status[block.runs]})
+        self.status = status

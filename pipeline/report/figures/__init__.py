@@ -1,0 +1,1 @@
+"""The figures of a report. `style` says how they all look."""

@@ -1,1 +1,0 @@
-"""Studies that stop themselves. docs/methods/stopping.md gives the rules."""

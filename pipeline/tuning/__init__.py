@@ -1,1 +1,0 @@
-"""Racing methods on shared stacks. docs/methods/tuning.md gives the method."""

@@ -1,0 +1,153 @@
+"""Input that used to end in a traceback, or in no answer at all."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from advice import TINY, own_metric
+from studies import own_algorithm, snapshot
+
+from drapsweep.pipeline import InputError, open_study, plan_study
+from drapsweep.pipeline.config.compose import scope
+from drapsweep.pipeline.config.parse.arguments import read_arguments
+from drapsweep.pipeline.config.study import load_study
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "run output=~outputs/x",
+        "run ~outputs/s.yaml",
+        "run --config-dir ~outputs/x",
+        "run --config-path ~outputs/x",
+        "run --config-name ~outputs/x",
+        "run hydra.searchpath=['file://~outputs/x']",
+        "run wavefront=file wavefront.file='~outputs/x.npy'",
+        "run pupil=file pupil.file=glob('~outputs/*.npy')",
+        "report ~outputs/x",
+        "status output=~outputs/x",
+        "merge ~outputs/x b output=c",
+        "merge a b output=~outputs/x",
+        "retrieve ~outputs/x.tif",
+    ],
+)
+def test_a_tilde_that_names_no_user(refusal, line):
+    assert "a user named outputs, and there is no such user" in refusal(line)
+
+
+def test_a_name_that_really_begins_with_a_tilde_is_taken():
+    with pytest.raises(InputError, match="no such user"):
+        open_study("~outputs/x")
+    with pytest.raises(InputError, match=r"~outputs/x\.npy"):  # it is missing, and no home folder is looked for
+        load_study(["wavefront=file", "wavefront.file='./~outputs/x.npy'"])
+    Path("~outputs").mkdir()
+    assert load_study(["output=~outputs/x"]).output == Path("~outputs/x")
+
+
+@pytest.mark.parametrize(
+    "name", ["wavefront_rms", "Noise_SNR_db", "noise_gain", "algorithm_rho", "diversity_defocus_0", "optics_na", "seed"]
+)
+def test_a_metric_cannot_have_the_name_of_a_key(name):
+    with pytest.raises(InputError, match=f"cannot be named {name}, because the dataset gives that name to a sweep of"):
+        plan_study(metrics={name: lambda zernike: 0})
+
+
+def test_a_metric_may_begin_like_a_key(refusal, tmp_path):
+    assert load_study([*own_metric(tmp_path, name="wavefront_peak"), "metrics=[wavefront_peak]"]).sweep.metrics
+    own_metric(tmp_path, name="wavefront_rms")
+    assert "a sweep of wavefront.rms" in refusal("run --config-dir . metrics=[wavefront_rms] wavefront.rms=0.5,1")
+
+
+def test_a_parameter_of_the_users_cannot_have_the_name_of_a_metric_or_a_variable(run, refusal, tmp_path):
+    own = own_algorithm(tmp_path, "def mine(gain=1): return 1, gain, 0, 0, 0")
+    own_metric(tmp_path, name="algorithm_gain")
+    assert "a sweep of algorithm.gain" in refusal("run --config-dir . algorithm=mine metrics=[algorithm_gain]")
+    run(*TINY, *own, "algorithm=ap", "trials=1", "metrics=[algorithm_gain]")
+    before = snapshot("out")
+    with pytest.raises(InputError, match=r"swept key algorithm\.gain and to the metric algorithm_gain"):
+        run(*TINY, *own, "algorithm=ap,mine", "algorithm.gain=1,2")
+    assert snapshot("out") == before
+
+    Path("wavefront").mkdir()
+    Path("wavefront/rough.yaml").write_text("_target_: rough.rough\n")
+    Path("rough.py").write_text("def rough(optics, aperture, rng, error=1.0): return error * aperture")
+    message = refusal("run --config-dir . wavefront=rough wavefront.error=1,2")
+    assert "both to the variable wavefront_error and to the swept key wavefront.error" in message
+
+
+def nested(reference, depth, *, as_list=False):
+    """Return a study file whose keys each refer ten times to the one before, the deepest first."""
+    lines = [f"label: is ${{a{depth}}}"]
+    for level in range(depth, 0, -1):
+        items = [reference.replace("#", str(level - 1))] * 10
+        lines += [f"a{level}: {items if as_list else ''.join(items)}", f"name{level - 1}: a{level - 1}"]
+    return "\n".join([*(line for line in lines if "name" in reference or not line.startswith("name")), "a0: x"])
+
+
+@pytest.mark.parametrize(
+    ("reference", "as_list"),
+    [("${a#}", False), ("${a#}", True), ("${.a#}", False), ("${oc.select:a#}", False), ("${${name#}}", False)],
+)
+def test_interpolations_that_multiply_are_refused(refusal, monkeypatch, reference, as_list):
+    monkeypatch.setattr(scope, "_MOST_REFERENCES", 300)
+    Path("s.yaml").write_text(nested(reference, 9, as_list=as_list))
+    assert "cannot be resolved: its references lead to over 300 others" in refusal("plan s.yaml")
+
+
+@pytest.mark.parametrize("reference", ["${a#}", "${.a#}", "${oc.select:a#}"])
+def test_a_few_nested_interpolations_are_resolved(reference):
+    Path("s.yaml").write_text(nested(reference, 2))
+    assert load_study(["s.yaml"]).options.label == f"is {'x' * 100}"
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("iterations=range(1,10000) polish=${iterations} seed=range(10000)", "1,599,840,000 runs"),
+        ("iterations=range(1,10000) polish=${iterations} relaxation=linspace(0,1,10) trials=1", "99,990 methods"),
+        (
+            "n=range(1,10000) iterations=${n} polish=${n} seed=range(10000)",
+            "over 62 values, with 160,000 runs for each",
+        ),
+    ],
+)
+def test_a_sweep_that_is_too_large_is_refused_before_its_followers_are_resolved(refusal, monkeypatch, line, cause):
+    calls = []
+    resolved = scope.Scope.resolved
+    monkeypatch.setattr(scope.Scope, "resolved", lambda *arguments: calls.append(1) or resolved(*arguments))
+    assert cause in refusal(f"plan {line}")
+    assert len(calls) < 100
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("noise=paper,none noise.snr_db=interval(0,40) exclude=[{noise:paper}]", "exclude leaves out every run"),
+        ("algorithm=ap,dr,drap relaxation=interval(0,1) exclude=[{algorithm:drap}]", "exclude leaves out every run"),
+        ("budget=200 iterations=interval(5,50) relaxation=interval(0,1)", "iterations is not used with budget=200"),
+        ("start_distance=interval(0.1,1)", "start_distance is not used with start=flat"),
+    ],
+)
+def test_an_interval_that_no_run_depends_on_cannot_be_tuned(refusal, drapsweep, line, cause):
+    assert cause in refusal(f"tune {line}")
+    sampled = drapsweep("plan", *line.split(), "sample=2", "--cfg", "job")
+    assert sampled.status == 0
+    assert cause in sampled.err
+
+
+@pytest.mark.parametrize("second", ["b.tif", "b.npy", "b.ics", "b.fits", "planes"])
+def test_a_second_stack_for_retrieve(refusal, second):
+    tifffile.imwrite("b.tif", np.ones((2, 8, 8)))
+    np.save("b.npy", np.ones((2, 8, 8)))
+    Path("b.ics").write_text("\t\nics_version\t2.0\n")
+    Path("b.fits").write_text("SIMPLE  =                    T / note: it conforms".ljust(2880))
+    Path("planes").mkdir()
+    assert f"retrieve takes one stack, but got a.tif and {second}." in refusal(f"retrieve a.tif z_step=1 {second}")
+    assert f"Write {second} s.yaml" in refusal(f"retrieve s.yaml {second}")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+def test_retrieve_takes_its_settings_from_a_file_of_any_name(encoding):
+    Path("bench.txt").write_text("# my bench\n\nλ: 0.4\n", encoding)
+    assert read_arguments("retrieve", ["a.tif", "bench.txt"]).files == [Path("bench.txt")]

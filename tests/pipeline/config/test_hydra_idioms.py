@@ -1,0 +1,308 @@
+"""Configs as Hydra's users write them."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from omegaconf import OmegaConf
+from studies import SMALL, computed, own_algorithm, snapshot
+
+from drapsweep.pipeline import InputError, plan_study
+from drapsweep.pipeline.config.parse.mappings import words_of
+from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.study.cells import Cells
+
+GLOBAL = "# @package _global_\n"
+FILES = {
+    "base.yaml": "trials: 3\niterations: 7\nnoise: {snr_db: 20}",
+    "experiment/a.yaml": f"{GLOBAL}label: A\nnoise.snr_db: 5\niterations: 11",
+    "experiment/b.yaml": f"{GLOBAL}label: B\ndefaults: [{{override /algorithm: raar}}]\nnoise.snr_db: 15",
+    "experiment/long.yaml": "trials: 99",
+    "experiment/grid.yaml": "sweep: {algorithm: [ap, drap], relaxation: [0.2, 0.4]}\nexclude: [{algorithm: ap}]",
+    "tuned/drap.yaml": f"{GLOBAL}polish: 1",
+    "tuned/raar.yaml": f"{GLOBAL}polish: 2",
+    "bench/lab.yaml": "na: 0.2",
+    "imaging/blurred.yaml": "blur: 0.1",
+    "loop.yaml": "defaults: [loop]",
+}
+STEP = "def mine(y, P_A, P_B, relaxation=0.5, switch=1, table=None):\n    return P_A(P_B(y))"
+
+
+@pytest.fixture(autouse=True)
+def _files(_own_folder):
+    for name, text in FILES.items():
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).write_text(text)
+
+
+def study(line, text=None):
+    """The line's words, after a study file with that text."""
+    if text is not None:
+        Path("s.yaml").write_text(text, "utf-8")
+        line = f"s.yaml {line}"
+    return load_study(words_of(f"--config-dir=. {line}"))
+
+
+def cells(sweep, *keys):
+    """Each distinct cell's values of the keys."""
+    found = Cells(sweep)
+    specs = [found.specs(cell) for cell in np.flatnonzero(found.distinct)]
+    points = [sweep.fixed | sweep.point_of(method) | sweep.point_of(condition) for method, condition in specs]
+    return [tuple(point.get(key) for key in keys) for point in points]
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "key", "values"),
+    [
+        ("defaults: [base, _self_]\niterations: 9", "", "noise.snr_db", [20]),
+        ("defaults: [base, _self_]\niterations: 9", "", "iterations", [9]),
+        ("defaults: [_self_, base]\niterations: 9", "", "iterations", [7]),
+        ("defaults: [base.yaml]\niterations: 9", "", "iterations", [9]),
+        ("defaults: [config, {override noise: camera}]", "", "noise", ["camera"]),
+        ("defaults: [noise/camera, {optional pupil: absent}]", "", "noise", ["camera"]),
+        ("defaults: [/study/paper]", "", "algorithm", ["ap", "dr", "kmdr", "hio", "raar", "drap"]),
+        ("defaults: [{experiment: a}]", "experiment=b", "iterations", [100]),
+        ("defaults: [{experiment: a}]", "~experiment", "noise.snr_db", [10]),
+        ("defaults: [{experiment: null}]", "experiment=a", "iterations", [11]),
+        ("defaults: [{bench@optics: lab}]", "", "optics.na", [0.2]),
+        ("defaults: [{bench: lab}]\noptics.na: ${bench.na}", "", "optics.na", [0.2]),
+        ("defaults: [{tuned: '${algorithm}'}]", "algorithm=raar", "polish", [2]),
+        ("hydra: {sweeper: {params: {iterations: 'range(2,5)'}}}\niterations: 9", "", "iterations", [2, 3, 4]),
+        ("hydra.sweeper.params: {iterations: '2,3'}", "iterations=5", "iterations", [5]),
+        ("hydra.sweeper.params: {iterations: '2,3'}", "~hydra.sweeper.params.iterations", "iterations", [100]),
+        ("n: 5\nhydra.sweeper.params: {iterations: 'range(3,${n})'}", "", "iterations", [3, 4]),
+        ("hydra.sweeper.params: {+experiment: a}\niterations: 9", "", "iterations", [11]),
+        ("small: &small {size: 32, na: 0.1}\noptics: {<<: *small, na: 0.2}", "", "optics.size", [32]),
+        ("small: &small {size: 32, na: 0.1}\noptics: {<<: *small, na: 0.2}", "", "optics.na", [0.2]),
+        ("x: [&a {size: 32}, &b {size: 16}]\noptics: {<<: [*a, *b]}", "", "optics.size", [32]),
+        ("levels: [1, 2]\nsweep: {noise.snr_db: '${levels}'}", "", "noise.snr_db", [1, 2]),
+        ("iterations: ???", "iterations=4", "iterations", [4]),
+        ("noise.snr_db: 9", "~noise.snr_db", "noise.snr_db", [10]),
+        ("iterations: 9", "~iterations", "iterations", [100]),
+        ("iterations: 9", "~iterations=9 +iterations=4", "iterations", [4]),
+        ("defaults: [base]\nsweep.iterations: [1, 2]", "~sweep.iterations", "iterations", [7]),
+        ("model_error: {drift: 0.1}", "~model_error", "model_error.drift", [0]),
+        ("diversity.defocus.0: -9", "diversity.defocus=[1,2]", "diversity.defocus", [[1, 2]]),
+        (None, "+imaging=blurred", "imaging.blur", [0.1]),
+        (None, "optics={na:0.2,size:64} optics={size:32}", "optics.na", [0.2]),
+        ("sweep.diversity: [{scale: 1}, {scale: 2}]", "diversity=two,five", "diversity", ["two", "five"]),
+        (None, "sweep={iterations:[1,2]}", "iterations", [1, 2]),
+        (None, "relaxation=sort(range(0.1,1,0.25),reverse=true)", "relaxation", [0.1, 0.35, 0.6, 0.85]),
+        (None, "iterations=sort(range(10,0,-4))", "iterations", [2, 6, 10]),
+        (None, "iterations=2 iterations=4", "iterations", [4]),
+        (None, "relaxation=0.1,0.30000000000000004,0.3", "relaxation", [0.1, 0.3]),
+        (None, "tolerance=0,5.551115123125783e-17,3.1622776601683795e-14", "tolerance", [0, 3.1622776601683795e-14]),
+        (None, "polish=${iterations}", "polish", [100]),
+        (None, "start=near start_distance=${λ}", "start_distance", [0.45]),
+        (None, "algorithm=${oc.env:UNSET_BY_ANYONE,raar}", "algorithm", ["raar"]),
+        (None, "+N=3,4 iterations=${N}", "iterations", [3, 4]),
+        (None, "--config-name base +experiment=a", "iterations", [11]),
+        (None, "-cp experiment -cn=a.yaml --run", "iterations", [11]),
+        (None, "base.yaml +experiment=a", "iterations", [7]),
+    ],
+)
+def test_the_values_are_those_meant(text, line, key, values):
+    assert study(line, text).sweep.values(key) == values
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "keys", "expected"),
+    [
+        (None, "iterations=4,8 polish=${iterations}", ["iterations", "polish"], [(4, 4), (8, 8)]),
+        (
+            None,
+            "iterations=4,8 polish=${iterations} seed=1,2 noise.snr_db=${seed}",
+            ["iterations", "polish", "seed", "noise.snr_db"],
+            [(4, 4, 1, 1), (4, 4, 2, 2), (8, 8, 1, 1), (8, 8, 2, 2)],
+        ),
+        (
+            None,
+            "iterations=4,8 seed=1,2 zip=[iterations,seed] polish=${seed}",
+            ["iterations", "polish"],
+            [(4, 1), (8, 2)],
+        ),
+        (
+            "steps: {ap: 9, drap: 3}\niterations: ${steps.${algorithm}}",
+            "algorithm=ap,drap",
+            ["algorithm", "iterations"],
+            [("ap", 9), ("drap", 3)],
+        ),
+        (
+            "defaults: [{tuned: '${algorithm}'}]",
+            "algorithm=raar,drap",
+            ["algorithm", "polish"],
+            [("raar", 2), ("drap", 1)],
+        ),
+        (
+            None,
+            "+experiment=a,b",
+            ["algorithm", "iterations", "noise.snr_db"],
+            [("drap", 11, 5), ("raar", 100, 15)],
+        ),
+        (
+            None,
+            "+experiment=grid,b",
+            ["algorithm", "relaxation", "noise.snr_db"],
+            [("drap", 0.2, 10), ("drap", 0.4, 10), ("raar", 0.8, 15)],
+        ),
+        (None, "optics={na:0.2,size:32},{size:64}", ["optics.na", "optics.size"], [(0.2, 32), (0.25, 64)]),
+    ],
+)
+def test_keys_that_change_together_give_only_their_own_runs(text, line, keys, expected):
+    assert cells(study(line, text).sweep, *keys) == expected
+
+
+def test_an_axis_that_nothing_follows_stays_a_dimension():
+    sweep = study("+experiment=a,b seed=1,2 polish=${iterations}").sweep
+    assert sweep.dimension_names == ("point", "seed", "trial")
+
+
+def test_a_choices_file_sees_the_whole_study():
+    own_algorithm(Path(), STEP, more="switch: ${iterations}\ntable: {rate: '${..relaxation}', kept: 1}")
+    sweep = study("algorithm=mine,ap iterations=4,8 relaxation=0.25 algorithm.table={new:2}").sweep
+    assert cells(sweep, "algorithm", "iterations", "algorithm.switch") == [
+        ("mine", 4, 4),
+        ("mine", 8, 8),
+        ("ap", 4, None),
+        ("ap", 8, None),
+    ]
+    assert sweep.values("algorithm.table") == [{"rate": 0.25, "kept": 1, "new": 2}]
+    assert study("algorithm=mine algorithm.switch=3 iterations=4,8").sweep.zipped == ()
+    assert study("algorithm=mine ~algorithm.switch").sweep.values("algorithm.switch") == [1]
+
+
+def test_the_algorithms_lists_merge():
+    text = "sweep: {algorithm: [raar, drap], relaxation: {raar: [0.6, 0.7], drap: [0.1]}}"
+    sweep = study("sweep.relaxation.drap=[0.2,0.3]", text).sweep
+    assert cells(sweep, "relaxation") == [(0.6,), (0.7,), (0.2,), (0.3,)]
+
+
+def test_glob_matches_files():
+    for name in ("m10", "m2", "m3", "other"):
+        np.save(name, np.zeros((8, 8)))
+    sweep = study("optics.size=32 wavefront=file 'wavefront.file=glob(m*.npy,exclude=m3*)'").sweep
+    assert sweep.values("wavefront.file") == ["m2.npy", "m10.npy"]
+
+
+def test_the_folder_may_name_any_key():
+    assert study("noise.snr_db=20 output=out/${algorithm}/${noise.snr_db}").output == Path("out/drap/20")
+    assert study("+experiment=a output=${hydra:runtime.choices.experiment}").output == Path("a")
+
+
+def test_a_dated_folder_is_found_again_by_the_recorded_command():
+    first = study("output=out/${now:%H%M%S%f}")
+    assert load_study(words_of(first.command)[2:]).output == first.output
+
+
+def test_the_shells_variables_and_latex_stay_as_they_are(monkeypatch):
+    monkeypatch.setenv("SITE", "/apps")
+    found = study(
+        "", "label: ${\\lambda}$ at ${trials}\ncluster: slurm\ncluster.prologue: ['. ${oc.env:SITE}/${USER}']"
+    )
+    assert found.options.label == "${\\lambda}$ at 16"
+    assert list(found.cluster.prologue) == [". /apps/${USER}"]
+
+
+def test_a_file_with_a_defaults_list_has_its_groups_beside_it(monkeypatch):
+    Path("conf/noise").mkdir(parents=True)
+    Path("conf/noise/paper.yaml").write_text("snr_db: 33")
+    Path("conf/s.yaml").write_text("defaults: [{noise: paper}]")
+    Path("conf/plain.yaml").write_text("noise: paper")
+    assert load_study(["conf/s.yaml"]).sweep.values("noise.snr_db") == [33]
+    assert load_study(["conf/plain.yaml"]).sweep.values("noise.snr_db") == [10]
+    assert load_study(["conf/plain.yaml", "hydra.searchpath=[file://conf]"]).sweep.values("noise.snr_db") == [33]
+
+
+def test_a_mapping_may_include_files_and_refer_to_our_defaults():
+    config = OmegaConf.create({"defaults": ["base", "_self_"], "polish": "${iterations}", "seed": "${optics.size}"})
+    assert cells(load_study(words_of(config)).sweep, "polish", "seed") == [(7, 256)]
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "note"),
+    [
+        (None, "trials=2 trials=4", "the later, trials=4, wins over trials=2"),
+        ("noise.snr_db: 3", "noise=none", "noise.snr_db=3 (s.yaml, line 1) is left out"),
+        ("relaxation.raar: 0.3", "algorithm=drap", "relaxation.raar=0.3 (s.yaml, line 1) is left out"),
+        ("defaults: [_self_, {noise: paper}]\nnoise.snr_db: 3", "", "put _self_ or its file last"),
+        ("iterations: 3", "+experiment=a", "name the file with --config-name"),
+        ("n: 1\npolish: ${n}", "n=1,2 polish=3", "n=1,2 is left out"),
+        ("hydra.searchpath: [file://gone]", "", "file://gone, which is not there"),
+        ("noise.snr_db: 3", "noise=none seed=1,2 optics={size:16},{size:32}", "is left out"),
+    ],
+)
+def test_what_does_not_count_is_said_once(text, line, note, caplog):
+    caplog.set_level("WARNING")  # a Dask cluster of an earlier test may have silenced pytest's handler
+    study(line, text)
+    assert [note in message for message in caplog.messages] == [True], caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("text", "line", "message"),
+    [
+        ("trials: 2\ndefaults:\n  - bsae", "", r"s.yaml, line 3: .*bsae.yaml.*Did you mean base\?"),
+        ("defaults: [{experiment: c}]", "", "line 1: .*experiment/c.yaml"),
+        ("defaults: [loop]", "", "includes itself"),
+        ("defaults: base", "", "line 1: defaults must be a list"),
+        ("defaults: [[base]]", "", "no entry of a defaults list"),
+        ("defaults: [_self_, _self_]", "", "Duplicate _self_"),
+        ("defaults: [{experiment: '???'}]", "", "add experiment=NAME"),
+        ("defaults: [{override hydra/launcher: joblib}]", "", "hydra/launcher: joblib has no use here.*cluster="),
+        ("hydra: {run: {dir: x}}", "", "line 1: hydra.run.dir=x has no use here: output="),
+        ("trials: ???", "", "line 1: trials is .*must be given"),
+        ("trials: !include other.yaml", "", "the tag !include"),
+        ("trails: &n 3", "", "Did you mean trials"),
+        ("optics: {<<: 3}", "", "takes a mapping's alias"),
+        (None, "polish=${iteratons}", r"no key iteratons. Did you mean iterations\?"),
+        (None, "polish=${seed} seed=${polish}", "depends on itself"),
+        (None, "polish=${polish},1", "depends on itself"),
+        (None, "seed=${eval:1+1}", "eval"),
+        (None, "seed=${oc.env:UNSET_BY_ANYONE}", "UNSET_BY_ANYONE"),
+        (None, "label=${oc.env:UNSET_BY_ANYONE}", "UNSET_BY_ANYONE"),
+        (None, "seed=${hydra:job.num}", "hydra.job.num"),
+        (None, "noise.snr_db=1,2 output=o/${noise.snr_db}", "cannot step with noise.snr_db: a study has one folder"),
+        (None, "iterations=1,2 trials=${iterations}", "cannot step with iterations"),
+        (None, "iterations=interval(1,9) sample=2 polish=${iterations}", "iterations is an interval"),
+        (None, "+experiment=a,long", "experiment=a has trials=16 and experiment=long has trials=99"),
+        (None, "~noise", "Choose from: camera, none, paper"),
+        (None, "~trails", "Did you mean trials"),
+        (None, "~experiment", "deletes nothing"),
+        ("iterations: 9", "~iterations=8", "iterations is 9"),
+        (None, "algorithm._target_=mine.step", "algorithm/NAME.yaml"),
+        (None, "algorithm=glob(x*)", "matches none of"),
+        (None, "iterations=glob(*)", "List the values"),
+        (None, "wavefront=file wavefront.file=glob(m*.npy)", "matches no file"),
+        (None, "seed=shuffle(1,2) polish=1,2 zip=[seed,polish]", "leave out shuffle"),
+        (None, "--config-name absent", "no config named absent"),
+        (None, "--cfg hydra", "--cfg job"),
+        (None, "--info", "drapsweep plan"),
+        (None, "--package optics", "--cfg job"),
+    ],
+)
+def test_the_rest_is_refused_by_name(text, line, message):
+    with pytest.raises(InputError, match=message) as refusal:
+        study(line, text)
+    assert "\n" not in str(refusal.value)
+
+
+def test_cfg_prints_a_study_file_and_runs_nothing(drapsweep):
+    words = ["--config-path", ".", "--config-name", "base", "algorithm=raar,drap", "polish=${iterations}"]
+    before = snapshot(Path())
+    printed = drapsweep("run", *words, "--cfg", "job", "--resolve").out
+    config = yaml.safe_load(printed)
+    assert snapshot(Path()) == before
+    assert config["polish"] == 7
+    assert config["noise"] == {"name": "paper", "snr_db": 20, "photons": 1e12}
+    assert study("", printed).sweep == load_study(words).sweep
+    assert yaml.safe_load(drapsweep("run", *words, "-c", "job", "-p", "noise").out) == config["noise"]
+    with pytest.raises(InputError, match="plan_study"):
+        plan_study([*words, "--cfg", "job"])
+
+
+@pytest.mark.parametrize(("first", "second"), [(0.1 + 0.2, 0.3), (0.3, float(np.float32(0.3)))])
+def test_a_value_that_differs_only_by_rounding_is_the_stored_one(run, first, second):
+    run(*SMALL, "trials=1", f"relaxation={first}", "output=o")
+    results = run(*SMALL, "trials=1", f"relaxation={second},0.5", "output=o")
+    assert results["relaxation"].values.tolist() == [first, 0.5]
+    assert computed(results) == [1, 1]

@@ -1,0 +1,114 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from studies import SMALL, assert_same_results, computed, snapshot
+
+from drapsweep.pipeline import InputError, open_study, study_status
+from drapsweep.pipeline.store.attributes import FORMAT_VERSION
+from drapsweep.pipeline.store.integrity import IntegrityCheck
+
+pytestmark = pytest.mark.usefixtures("several_blocks")
+
+
+def edit_attributes(change):
+    root = json.loads((path := Path("out/results.zarr/zarr.json")).read_text())
+    change(root["attributes"])
+    path.write_text(json.dumps(root))
+
+
+def test_a_finished_study_prints_its_table_without_dask(run):
+    run("trials=2")
+    code = (
+        f"import sys; from drapsweep.pipeline.cli import main; main({['run', *SMALL, 'trials=2', 'output=out']}); "
+        "print('distributed' in sys.modules)"
+    )
+    out = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "mean ± MCSE" in out
+    assert out.endswith("False\n")
+
+
+def test_widening_reuses_every_run(run):
+    run("relaxation=0.3,0.6", "trials=2")
+    run("relaxation=0.3,0.6", "trials=4")
+    run("relaxation=0.6,0.1,0.3", "trials=4")
+    widest = ["relaxation=0.1,0.3,0.6", "trials=4", "algorithm=ap,drap", "iterations=10,15"]
+    run(*widest)
+    narrower = run("relaxation=0.3", "trials=1")
+    assert computed(narrower) == [4, 4, 4, 20, 0]
+    assert_same_results(narrower, run(*widest, "output=fresh"))
+
+
+def test_a_study_is_running_while_its_store_is_checked(run, monkeypatch):
+    run("trials=1")
+    seen = []
+    monkeypatch.setattr(IntegrityCheck, "repair", lambda _: seen.append(study_status("out")))
+    run("trials=2")
+    assert seen[0].running
+    assert "Running: getting the store ready" in seen[0].text
+    assert not study_status("out").running
+
+
+def test_plan_counts_what_is_done_and_writes_nothing(run, drapsweep):
+    run("algorithm=ap,drap", "trials=2")
+    before = snapshot(".")
+    assert (
+        "9 in all, 4 done, 5 to do" in drapsweep("plan", *SMALL, "algorithm=raar,ap,drap", "trials=3", "output=out").out
+    )
+    assert snapshot(".") == before
+
+
+def test_a_changed_fixed_value_is_refused(run):
+    run("trials=1")
+    before = snapshot("out")
+    with pytest.raises(InputError, match=r"noise.snr_db=10.*noise.snr_db=20.*noise.snr_db=10,20.*output="):
+        run("trials=1", "noise.snr_db=20")
+    assert snapshot("out") == before
+
+
+def test_another_version_or_back_end_is_mentioned(run, caplog):
+    run("trials=1")
+    edit_attributes(lambda attributes: attributes["invocations"][0]["versions"].update(drapsweep="0.0.1"))
+    results = run("trials=2", "backend=numpy")
+    said = caplog.text
+    assert "version 0.0.1" in said
+    assert "backend=auto" in said
+    assert [each["backend"] for each in results.attrs["invocations"]] == ["auto", "numpy"]
+
+
+@pytest.mark.parametrize("kind", ["newer", "foreign"])
+def test_a_folder_that_is_not_ours_is_left_untouched(run, drapsweep, kind):
+    if kind == "newer":
+        run("trials=1")
+        edit_attributes(lambda attributes: attributes.update(format_version=FORMAT_VERSION + 1))
+    else:
+        Path("out").mkdir()
+        Path("out/thesis.tex").write_text("years of work")
+    before = snapshot("out")
+    for words in (["run", *SMALL, "output=out"], ["report", "out"], ["status", "out"]):
+        assert drapsweep(*words).status == 2
+    assert snapshot("out") == before
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", ["building._overlap", "files._exchanged", "files.recover"])
+def test_a_kill_while_widening_loses_nothing(run, moment):
+    before = run("trials=3")
+    module, name = moment.split(".")
+    code = f"""
+import os
+from drapsweep.pipeline import run_study
+from drapsweep.pipeline.store import {module} as module
+real = module.{name}
+def die(*arguments):
+    if os.path.exists("out/results.zarr.new"):
+        os.kill(os.getpid(), 9)
+    return real(*arguments)
+module.{name} = die
+run_study({[*SMALL, "trials=5", "output=out"]})
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == -9
+    assert_same_results(open_study("out").isel(trial=slice(3)), before)
+    assert computed(run("trials=5"))[-1] == 2
