@@ -29,7 +29,7 @@ Job = tuple[Callable[[], object], int]  # and the iterations that it does
 
 def simulator(*words: str) -> Simulator:
     study = load_study(words)
-    return simulator_of(study.sweep.conditions[0], study.attachments)
+    return simulator_of(study.sweep.cells.conditions[0], study.attachments)
 
 
 def job(problem: Problem, algorithm: Callable[..., object], iterations: int = 100, **options: Any) -> Job:

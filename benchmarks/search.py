@@ -15,7 +15,7 @@ from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.keys import dimension
-from drapsweep.pipeline.study.sweep import Point
+from drapsweep.pipeline.study.values import Point
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.arrays import RealArray
 
@@ -103,8 +103,8 @@ def _by_plain_optuna(problem: Problem, runs: int, seed: int, stacks: int) -> Poi
             (trial.suggest_int if span.whole else trial.suggest_float)(key, span.low, span.high)
         sweep = at_points(study.sweep, [point_of(trial.params)], study.ranges)
         numbers = [trial.number] if stacks == 1 else range(stacks)
-        trials = (Trial(sweep.conditions[0], number, sweep.stored, study.attachments) for number in numbers)
-        return math.fsum(each.run(sweep.methods[0], ["phase_error"])[0]["phase_error"] for each in trials)
+        trials = (Trial(sweep.cells.conditions[0], number, sweep.stored, study.attachments) for number in numbers)
+        return math.fsum(each.run(sweep.cells.methods[0], ["phase_error"])[0]["phase_error"] for each in trials)
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     search = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))

@@ -19,7 +19,7 @@ def _table(names: list[str]) -> str:
     rows = []
     for name in names:
         variable = VARIABLES[name]
-        along = code(variable.along) if variable.along else ""
+        along = ", ".join(map(code, variable.dimension_names))
         needs = code(variable.needs) if variable.needs else ""
         rows.append((code(name), _meaning(variable), variable.better or "", along, needs))
     return table(("variable", "meaning", "better", "along", "it needs"), rows)

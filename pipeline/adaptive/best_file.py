@@ -9,17 +9,15 @@ from drapsweep.pipeline.analysis.names import label_name
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.config.study_file import study_file, whereabouts
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
 from drapsweep.pipeline.study.settings import Choice
-from drapsweep.pipeline.study.sweep import Exclusion, Point, Sweep, parameters_in
-from drapsweep.pipeline.study.values import Value, distinct
+from drapsweep.pipeline.study.sweep import Exclusion, Sweep, parameters_in
+from drapsweep.pipeline.study.values import Point, Value, distinct
 
 _MOST_LISTED = 1000  # winners, in the comments
 
 
-def _winning_axes(cells: Cells, winners: list[Winner], points: list[Point], raced: list[str]) -> dict[str, list[Value]]:
+def _winning_axes(sweep: Sweep, winners: list[Winner], points: list[Point], raced: list[str]) -> dict[str, list[Value]]:
     """The axes, with the raced ones cut to the values that won. A parameter that no winner has is left out."""
-    sweep = cells.sweep
     axes = dict(sweep.axes)
     for key in raced:
         won = [point[key] for point in points if key in point]
@@ -31,7 +29,9 @@ def _winning_axes(cells: Cells, winners: list[Winner], points: list[Point], race
         zipped = [key for key in sweep.zipped if key in axes]
         # A winner that has none of those keys, as noise=none has no noise.snr_db, stands at an arbitrary point.
         placed = [each for each, point in zip(winners, points, strict=True) if not point.keys().isdisjoint(zipped)]
-        places = np.unique(cells.index_along(sweep.zipped)[[each.cell for each in placed or winners]])
+        places = np.unique(
+            sweep.index_along(sweep.zipped)[sweep.layout.first[[each.cell for each in placed or winners]]]
+        )
         rows = distinct([[axes[key][place] for key in zipped] for place in places])
         axes |= {key: [row[column] for row in rows] for column, key in enumerate(zipped)}
     return axes
@@ -48,11 +48,10 @@ def _choices(sweep: Sweep, axes: dict[str, list[Value]], settled: Point) -> dict
 def winning_sweep(study: Study, winners: list[Winner]) -> Sweep:
     """It solves, even if the race has not."""
     sweep = study.sweep
-    cells = Cells(sweep)
     raced = raced_axes(study)
-    specs = [cells.specs(each.cell) for each in winners]
+    specs = [sweep.cells.specs(each.cell) for each in winners]
     points = [sweep.point_of(method) | sweep.point_of(condition) for method, condition in specs]
-    axes = _winning_axes(cells, winners, points, raced)
+    axes = _winning_axes(sweep, winners, points, raced)
     settled = {key: axes[key][0] for key in sweep.with_companions(raced) if len(axes.get(key, ())) == 1}
     zipped = tuple(key for key in sweep.zipped if key in axes and key not in settled)
     fixed = {key: value for key, value in settled.items() if key not in sweep.parameters}
@@ -64,7 +63,8 @@ def winning_sweep(study: Study, winners: list[Winner]) -> Sweep:
         zipped=zipped if len(zipped) > 1 else (),
         excluded=(),
         intervals={},
-        is_sampled=False,
+        templates=(),
+        sample=0,
     )
     own_values = {
         key: {
@@ -79,13 +79,12 @@ def winning_sweep(study: Study, winners: list[Winner]) -> Sweep:
 
 def _exclusions_left(sweep: Sweep, narrowed: Sweep) -> tuple[Exclusion, ...]:
     """What each still matches, without the values that are gone."""
-    cells = Cells(narrowed)
     left = []
     for exclusion in sweep.excluded:
         values = {
             key: [each for each in listed if each in narrowed.values(key)] for key, listed in exclusion.values.items()
         }
-        if all(values.values()) and cells.matching([Exclusion(values)]).any():
+        if all(values.values()) and narrowed.matching([Exclusion(values)]).any():
             left.append(Exclusion(values))
     return tuple(left)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.sweep import Point
+from drapsweep.pipeline.study.values import Point
 
 with warnings.catch_warnings():
     warnings.filterwarnings("ignore", "IProgress not found")  # in a notebook, of a progress bar that we never show

@@ -1,4 +1,4 @@
-"""What a race runs on: a session's store and workers, seen as the grid of the candidates."""
+"""What a race runs on: a session's store and workers, seen through the table of the candidates."""
 
 import dataclasses
 import logging
@@ -10,7 +10,7 @@ from drapsweep.pipeline.analysis.runs import rounding_of
 from drapsweep.pipeline.analysis.sample import outcomes_of
 from drapsweep.pipeline.execution.session import Session
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.store.blocks import BlockGrid
+from drapsweep.pipeline.store.blocks import runs_among
 from drapsweep.pipeline.study.settings import Tuning
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.variables import Status
@@ -25,7 +25,7 @@ def with_holdout(sweep: Sweep, tuning: Tuning) -> Sweep:
 
 
 class RaceRunner:
-    """The requested sweep's grid may be part of the store's. `used` marks the runs that were needed."""
+    """The runs that races ask for, of a sweep that may be part of the store's. `used` marks those that they needed."""
 
     def __init__(self, session: Session, most_runs: int | None = None) -> None:
         """With `most_runs`, the rounds share one display of progress."""
@@ -33,37 +33,35 @@ class RaceRunner:
         self._most_runs = most_runs
         self.tuning = session.study.options.tune
         self.trials = session.requested.trials - self.tuning.holdout
-        self.grid = BlockGrid(session.requested)
-        self.used = np.zeros(self.grid.shape, bool)
-        self._positions = self.grid.cells.positions(session.results.grid.cells)
+        self.sweep = session.requested
+        self.used = np.zeros((len(self.sweep.cells), self.sweep.trials), bool)
 
     @property
     def shape(self) -> tuple[int, int]:
         """Cells × the trials that are raced on."""
-        return self.grid.cells.count, self.trials
+        return len(self.sweep.cells), self.trials
 
     def widen(self, sweep: Sweep) -> Array:
-        """Go on with a sweep that holds more candidates. Returns the number that each earlier cell has in it."""
-        before = self.grid
+        """Go on with a sweep that holds more candidates, and return the number that each earlier cell has in it."""
+        before = self.sweep
         self._session.widen(with_holdout(sweep, self.tuning))
-        self.grid = BlockGrid(self._session.requested)
-        self.used = self.grid.runs_among(before, self.used) & self.grid.cells.distinct[:, None]
-        self._positions = self.grid.cells.positions(self._session.results.grid.cells)
-        return before.cells.positions(self.grid.cells)
+        self.sweep = self._session.requested
+        self.used = runs_among(self.sweep, before, self.used)
+        return before.cells.positions(self.sweep.cells)
 
     def values(self) -> RealArray:
         """The metric of the runs that were used, as cells × trials; NaN where a run failed."""
         session = self._session
-        ours = self._positions, slice(self.grid.shape[1])
+        ours = self.sweep.cells.positions(session.results.sweep.cells), slice(self.sweep.trials)
         done = self.used & (session.buffer.status[ours] == Status.DONE)
         values = np.where(done, session.results.values(self.tuning.metric)[ours], np.nan)
-        require_values("tune.metric", self.tuning.metric, self.grid.cells, (done & np.isnan(values)).any(axis=1))
+        require_values("tune.metric", self.tuning.metric, self.sweep.cells, (done & np.isnan(values)).any(axis=1))
         return values
 
     def outcomes(self) -> RealArray:
         """Of the trials that are raced on."""
         values = self.values()
-        sweep = self.grid.sweep
+        sweep = self.sweep
         failed = self.used & np.isnan(values)
         return outcomes_of(sweep.variables[self.tuning.metric], values, failed, rounding_of(sweep))[:, : self.trials]
 
@@ -78,7 +76,7 @@ class RaceRunner:
             log.info(f"Trials {trials[0]} to {trials[-1]}: {counted(int(new.any(axis=1).sum()), 'candidate')}.")
         else:
             later = 0 if is_last else self._most_runs - int(self.used.sum())
-        self._session.compute(self._session.results.grid.runs_among(self.grid, new), later=later)
+        self._session.compute(runs_among(self._session.results.sweep, self.sweep, new), later=later)
 
     def measure(self, wanted: Mask) -> RealArray:
         """Get the wanted runs done, and return the outcomes of all. Both are of the trials that are raced on."""

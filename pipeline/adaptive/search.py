@@ -1,6 +1,5 @@
 """A search of intervals: generations of proposed candidates, each raced against what is left of the earlier ones."""
 
-import dataclasses
 import logging
 import math
 from collections.abc import Hashable
@@ -16,11 +15,12 @@ from drapsweep.pipeline.config.checks.validate import validate
 from drapsweep.pipeline.config.expand import intervals
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.study.cells import Cells
-from drapsweep.pipeline.study.intervals import sobol_points
+from drapsweep.pipeline.study.cells import NOWHERE, CubeLayout
+from drapsweep.pipeline.study.intervals import fill_templates, sobol_points
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS
 from drapsweep.pipeline.study.settings import RUNS_A_KEY
-from drapsweep.pipeline.study.sweep import Point, Sweep
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import Point, hashable
 from drapsweep.solver.arrays import Array, RealArray
 from drapsweep.solver.errors import InputError
 
@@ -39,7 +39,7 @@ class _ConditionSearch:
     """The search in one condition."""
 
     def __init__(self, variants: Array, proposer: Proposer, most_runs: int) -> None:
-        self.variants = variants  # places along the axes that are no intervals
+        self.variants = variants  # rows of (place along the listed axes, template)
         self.proposer = proposer
         self.race = Race.of(np.empty(0, int), most_runs)
         self.scores = np.empty(0)  # that the proposer was told, for each of the race's candidates
@@ -77,14 +77,12 @@ def _listed_axes(sweep: Sweep) -> list[str]:
 
 
 def _variants(study: Study) -> list[tuple[Label, Array]]:
-    """Each condition, and the places along the listed axes that are raced in it."""
-    sweep = study.sweep
-    # An algorithm that does not accept the first point may accept others.
-    cells = Cells(dataclasses.replace(sweep, own_values=sweep.listed_own_values))
-    live = np.flatnonzero(cells.distinct)
-    labels, condition = numbered([label_of(cells, cell) for cell in live.tolist()], raced_axes(study))
-    places = cells.index_along(_listed_axes(sweep))[live]
-    return [(label, places[condition == number]) for number, label in enumerate(labels)]
+    """Return each condition with the variants that are raced in it: all that a candidate has but the drawn values."""
+    sweep = study.sweep.without_interval_filters()  # which has one point for each template
+    cells = range(len(sweep.cells))
+    labels, condition = numbered([label_of(sweep, cell) for cell in cells], raced_axes(study))
+    along = [sweep.index_along(axes)[sweep.layout.first] for axes in (_listed_axes(sweep), sweep.zipped)]
+    return [(label, np.column_stack(along)[condition == number]) for number, label in enumerate(labels)]
 
 
 class Search:
@@ -97,7 +95,7 @@ class Search:
         self.runs_a_condition = self._tuning.runs or RUNS_A_KEY * len(study.sweep.intervals)
         self._conditions = _variants(study)
         self.most_runs = self.runs_a_condition * len(self._conditions)
-        self._seed = intervals.seed_of(study.sweep.values("seed"))
+        self._seed = int(min(study.sweep.values("seed")))
         self._points: dict[Hashable, Point] = {}
         self._add(sobol_points(study.sweep.intervals, self._first_points(), self._seed))
         self._check_size()
@@ -121,8 +119,8 @@ class Search:
         """Each condition adds its own points, and the store has a place for every condition at each."""
         sweep = self._study.sweep
         points = self.most_runs // self._first_round
-        runs = points * sweep.size(sweep.axes) * (sweep.trials + self._tuning.holdout)
-        if points > MAX_AXIS_VALUES or runs > MAX_RUNS:
+        runs = points * sweep.size() * (sweep.trials + self._tuning.holdout)
+        if points * sweep.size(sweep.zipped) > MAX_AXIS_VALUES or runs > MAX_RUNS:
             raise InputError(
                 f"tune.runs={self.runs_a_condition} in {counted(len(self._conditions), 'condition')} may try "
                 f"{points:,} points, in a store of {runs:,} runs. The limits are {MAX_AXIS_VALUES:,} and {MAX_RUNS:,}: "
@@ -148,20 +146,22 @@ class Search:
         return points
 
     def _cells_of(
-        self, asked: dict[_ConditionSearch, list[Proposal]], cells: Cells
+        self, asked: dict[_ConditionSearch, list[Proposal]], layout: CubeLayout
     ) -> dict[_ConditionSearch, list[int | None]]:
-        """None for one that cannot run. One that gives the same results as an earlier one is that one."""
-        listed = _listed_axes(self.sweep)
-        table = np.empty((self.sweep.size(listed), len(self._points)), int)
-        table[cells.index_along(listed), cells.index_along(self.sweep.zipped)] = np.arange(cells.count)
-        places = {values: place for place, values in enumerate(self._points)}
+        """Return the cell of each proposal, or None for one that cannot run."""
+        sweep = self.sweep
+        listed = _listed_axes(sweep)
+        table = np.empty((sweep.size(listed), sweep.size(sweep.zipped)), int)
+        table[sweep.index_along(listed), sweep.index_along(sweep.zipped)] = layout.cell
+        places = {hashable(point): place for place, point in enumerate(sweep.points(sweep.zipped))}
 
         def cell_of(search: _ConditionSearch, proposal: Proposal) -> int | None:
-            place = places.get(tuple(proposal.point.values()))
-            if place is None:
+            if tuple(proposal.point.values()) not in self._points:
                 return None
-            cell = table[search.variants[proposal.variant], place]
-            return None if cells.skipped[cell] else int(cells.twins[cell])
+            row, template = search.variants[proposal.variant]
+            (point,) = fill_templates(sweep.templates[template : template + 1], sweep.intervals, [proposal.point])
+            cell = int(table[row, places[hashable(point)]])
+            return None if cell == NOWHERE else cell
 
         return {search: [cell_of(search, each) for each in proposals] for search, proposals in asked.items()}
 
@@ -180,7 +180,7 @@ class Search:
                 search.race.cells = renumbered[search.race.cells]
 
     def _race(self, runner: RaceRunner, asked: dict[_ConditionSearch, list[Proposal]]) -> None:
-        cells = self._cells_of(asked, runner.grid.cells)
+        cells = self._cells_of(asked, runner.sweep.layout)
         for search in asked:
             search.enter(cells[search])
         races = [search.race for search in asked]

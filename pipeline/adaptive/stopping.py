@@ -14,7 +14,7 @@ from drapsweep.pipeline.analysis.sample import outcomes_of
 from drapsweep.pipeline.execution.session import Session
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.stats.comparison import fields_at_once
-from drapsweep.pipeline.study.cells import NOWHERE, Cells
+from drapsweep.pipeline.study.cells import NOWHERE
 from drapsweep.pipeline.study.settings import Reason, Stopping
 from drapsweep.pipeline.study.variables import Status, Variable
 from drapsweep.solver.arrays import Array, Mask, RealArray
@@ -94,35 +94,24 @@ class StoppingMonitor:
 log = logging.getLogger(__name__)
 
 
-class _Stopper:
-    """A monitor of the requested cells, as the `Steering` of the store's."""
+class _Stopper(StoppingMonitor):
+    """A monitor of the requested cells, which steers the backlog of the store's."""
 
     def __init__(self, session: Session) -> None:
         rule = session.study.options.stop
-        self.metric = str(rule.metric)
         sweep = session.requested
-        requested = Cells(sweep)
-        stored = session.results.grid.cells
-        table = Arrangement(requested).cell
-        table = np.where(table == NOWHERE, NOWHERE, requested.positions(stored)[table])
-        self._cells = stored
-        variable = session.results.sweep.variables[self.metric]
-        self._monitor = StoppingMonitor(rule, variable, rounding_of(sweep), table, stored.count, sweep.trials)
-
-    @property
-    def needed(self) -> Array:
-        return np.asarray(self._monitor.needed[self._cells.twins])
-
-    @property
-    def reasons(self) -> Array:
-        return np.asarray(self._monitor.reasons[self._cells.twins])
-
-    def look_after(self, trials: Array) -> Array:
-        return self._monitor.look_after(trials)
+        stored = session.results.sweep
+        self.metric = str(rule.metric)
+        self._cells = stored.cells
+        table = Arrangement(sweep, sweep.layout).cell
+        table = np.where(table == NOWHERE, NOWHERE, sweep.cells.positions(stored.cells)[table])
+        super().__init__(
+            rule, stored.variables[self.metric], rounding_of(sweep), table, len(stored.cells), sweep.trials
+        )
 
     def advance(self, values: RealArray, failed: Mask, finished: Array) -> None:
-        self._monitor.advance(values, failed, finished)
-        require_values("stop.metric", self.metric, self._cells, self._monitor.lacking)
+        super().advance(values, failed, finished)
+        require_values("stop.metric", self.metric, self._cells, self.lacking)
 
 
 def run_until_stopped(session: Session) -> None:
@@ -130,11 +119,10 @@ def run_until_stopped(session: Session) -> None:
         importlib.import_module("scipy.stats")  # while the workers start, and not while they wait for the first look
     stopper = _Stopper(session)
     session.compute_steered(stopper)
-    grid = session.results.grid
-    most = grid.count(session.wanted)
+    most = int((session.wanted).sum())
     skipped = session.count(Status.SKIPPED, session.wanted)
     log.info(f"The study has stopped, at {most - skipped:,} of at most {counted(most, 'run')}.")
-    if capped := grid.count(stopper.reasons == Reason.CAP):
+    if capped := int((stopper.reasons == Reason.CAP).sum()):
         log.warning(
             f"{counted(capped, 'cell')} reached trials={session.requested.trials} before the rule was met. "
             "Raise trials to go on from there."

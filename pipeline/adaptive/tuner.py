@@ -10,7 +10,6 @@ from drapsweep.pipeline.analysis.arrangement import Label, label_of, labels_of, 
 from drapsweep.pipeline.analysis.names import candidate_ranges
 from drapsweep.pipeline.analysis.sets import set_axes
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.study.cells import Cells
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
 
@@ -56,18 +55,17 @@ def raced_axes(study: Study) -> list[str]:
 
 def listed_fields(study: Study) -> list[ConditionRace]:
     """For each condition, a race of all its cells."""
-    cells = Cells(study.sweep)
-    labels, race_of = numbered(labels_of(cells.sweep, cells.sweep.conditions), raced_axes(study))
-    live = np.flatnonzero(cells.distinct)
-    races = race_of[cells.condition[live]]
+    cells = study.sweep.cells
+    labels, race_of = numbered(labels_of(study.sweep, cells.conditions), raced_axes(study))
+    races = race_of[cells.condition]
     sizes = np.bincount(races, minlength=len(labels))
     if sizes.max() < 2:
         raise InputError(
             "tune has only one candidate in each condition: sweep some, as in algorithm=raar,drap or "
             "algorithm=drap 'relaxation=interval(0,1)' (for diversity sets, add tune.diversity=true)."
         )
-    parts = np.split(live[np.argsort(races, kind="stable")], np.cumsum(sizes)[:-1])
-    return [ConditionRace(label, Race.of(part)) for label, part in zip(labels, parts, strict=True) if len(part)]
+    parts = np.split(np.argsort(races, kind="stable"), np.cumsum(sizes)[:-1])
+    return [ConditionRace(label, Race.of(part)) for label, part in zip(labels, parts, strict=True)]
 
 
 def race_all(runner: RaceRunner, fields: list[ConditionRace]) -> None:
@@ -79,12 +77,12 @@ def winners_of(runner: RaceRunner, fields: list[ConditionRace], raced: list[str]
     """Of races that are over. It runs the fresh trials."""
 
     def choice(cell: int) -> Label:
-        return {key: value for key, value in label_of(runner.grid.cells, cell).items() if key in raced}
+        return {key: value for key, value in label_of(runner.sweep, cell).items() if key in raced}
 
     outcomes = runner.outcomes()
     comparisons = [each.race.comparison(outcomes) for each in fields]
     cells = [int(each.race.cells[comparison.leaders[0]]) for each, comparison in zip(fields, comparisons, strict=True)]
-    fresh = np.zeros(runner.grid.shape, bool)
+    fresh = np.zeros(runner.used.shape, bool)
     fresh[cells, runner.trials :] = True
     runner.compute(fresh, is_last=True)
     scores = runner.values()[:, runner.trials :]

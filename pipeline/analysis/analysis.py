@@ -79,7 +79,7 @@ class Analysis:
 
     @property
     def has_estimates(self) -> bool:
-        if self.runs.sweep.stored.bound_only:
+        if not self.sample.is_solved:
             return False
         return len(self.frame) <= MOST_ESTIMATED and {"zernike", "true_zernike"} <= set(self.runs.dataset)
 

@@ -1,14 +1,14 @@
-"""A sweep's distinct cells as a table: a row for each method, and a column for each condition."""
+"""Labels for methods and conditions, and a study's cells as a matrix of the two."""
 
 from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import NOWHERE, Cells
+from drapsweep.pipeline.study.cells import NOWHERE, CubeLayout
 from drapsweep.pipeline.study.settings import Spec
-from drapsweep.pipeline.study.sweep import Sweep, is_numeric
-from drapsweep.pipeline.study.values import Value, format_value
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import Value, format_value, is_numeric
 from drapsweep.solver.arrays import Array
 
 Label = dict[str, Value]  # the coordinate of a method or a condition on each axis that it depends on, by key
@@ -23,9 +23,9 @@ def labels_of(sweep: Sweep, specs: Sequence[Spec]) -> list[Label]:
     return labels
 
 
-def label_of(cells: Cells, cell: int) -> Label:
-    """Of its method and its condition together."""
-    method, condition = labels_of(cells.sweep, cells.specs(cell))
+def label_of(sweep: Sweep, cell: int) -> Label:
+    """Return the label of a cell's method and its condition together."""
+    method, condition = labels_of(sweep, sweep.cells.specs(cell))
     return method | condition
 
 
@@ -48,35 +48,39 @@ def numbered(labels: list[Label], free: Collection[str]) -> tuple[list[Label], A
     return [shared for shared, _ in groups], numbers
 
 
-class Arrangement:
-    """AP is one method here, however many relaxations it stands at, and a skipped cell is none.
+def _following(sweep: Sweep) -> list[str]:
+    """Return the methods' keys that change together with a condition's: by a zip, or by the same draw of intervals."""
+    is_drawn = {key in sweep.intervals for key in sweep.zipped if not keys.is_method(key)}
+    return [
+        key
+        for key in sweep.zipped
+        if keys.is_method(key) and key != "algorithm" and (key in sweep.intervals) in is_drawn
+    ]
 
-    A method's key that is zipped with the conditions *follows* them: with zip=[noise.snr_db,iterations], DRAP is one
+
+class Arrangement:
+    """A table's cells as a matrix, with a row for each method and a column for each condition.
+
+    A method's key that is zipped with the conditions *follows* them. With zip=[noise.snr_db,iterations], DRAP is one
     row, whose iterations differ from column to column.
     """
 
-    def __init__(self, cells: Cells) -> None:
-        sweep = cells.sweep
-        live = np.flatnonzero(cells.distinct)
-        methods, method = np.unique(cells.method[live], return_inverse=True)
-        conditions, condition = np.unique(cells.condition[live], return_inverse=True)
-        condition_labels = labels_of(sweep, [sweep.conditions[index] for index in conditions])
-        if sweep.intervals.keys() & set(sweep.condition_axes):
+    def __init__(self, sweep: Sweep, layout: CubeLayout) -> None:
+        cells = layout.table
+        self.conditions = labels_of(sweep, cells.conditions)
+        columns = cells.condition
+        if sweep.intervals.keys() == set(sweep.zipped) and not sweep.intervals.keys().isdisjoint(sweep.condition_axes):
             # Two points may share a condition by chance, and that should not take a row for every point.
-            self.conditions = condition_labels
-            columns = np.arange(len(conditions))
-        else:
-            self.conditions, columns = numbered(condition_labels, ())
-        self.full_labels = labels_of(sweep, [sweep.methods[index] for index in methods])  # followers and all
-        with_conditions = sweep.with_companions(sweep.condition_axes)
-        self.followers = [key for key in with_conditions if keys.is_method(key) and key != "algorithm"]
+            points = sweep.index_along(sweep.condition_axes)[layout.first]
+            _, firsts, columns = np.unique(points, return_index=True, return_inverse=True)
+            self.conditions = [self.conditions[index] for index in cells.condition[firsts]]
+        self.full_labels = labels_of(sweep, cells.methods)  # with the keys that follow
+        self.followers = _following(sweep)
         self.methods, rows = numbered(self.full_labels, self.followers)
-        if len(np.unique(rows[method] * len(self.conditions) + columns[condition])) < len(live):
+        if self.followers and len(np.unique(rows[cells.method] * len(self.conditions) + columns)) < len(cells):
             # A condition comes at several points. Its methods differ in those keys, and need rows of their own.
             self.followers = []
             self.methods, rows = numbered(self.full_labels, ())
-        places = rows[method], columns[condition]
         self.cell = np.full((len(self.methods), len(self.conditions)), NOWHERE)
-        self.cell[places] = live
-        self.full_label = np.full(self.cell.shape, NOWHERE)  # the index into `full_labels`
-        self.full_label[places] = method
+        self.cell[rows[cells.method], columns] = np.arange(len(cells))
+        self.full_label = np.where(self.cell == NOWHERE, NOWHERE, cells.method[self.cell])  # into `full_labels`

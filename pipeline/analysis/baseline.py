@@ -6,7 +6,8 @@ from typing import Self
 
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.names import label_name, value_name
-from drapsweep.pipeline.study.sweep import Sweep, coordinate
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import coordinate
 
 _FEWEST_KEYS = 3
 _HEADING = "departure"

@@ -67,7 +67,7 @@ class Landscape:
         self.is_race = runs.design is Design.RACED and self.spans.keys() <= set(runs.provenance.raced_axes)
         # Points that differ in a key of the conditions are no rivals, unless the user has raced them.
         self.is_judged = self.is_race or not self.spans.keys() & set(runs.sweep.condition_axes)
-        self._free: Collection[str] = {*runs.sweep.method_axes, *runs.sweep.zipped}
+        self._free: Collection[str] = {*runs.sweep.method_axes, *self.spans}
         self._trials = np.ones(runs.sweep.trials, bool)
         if self.is_race:
             self._free = {*self._free, *runs.provenance.raced_axes}

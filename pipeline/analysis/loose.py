@@ -78,7 +78,7 @@ class DatasetRuns:
     def keys(self) -> list[str]:
         """Those on which some run depends, a group before its parameters."""
         parameters = {key for kind in self.kinds for key in kind.parameters}
-        options = [key for key in keys.EXPERIMENT if key not in keys.SWITCHES]
+        options = [key for key in keys.EXPERIMENT if key not in keys.SELECTORS]
         held = [key for key in options if any(kind.get(key) is not ABSENT for kind in self.kinds)]
         return list(dict.fromkeys([*keys.GROUPS, *held, *sorted(parameters)]))
 

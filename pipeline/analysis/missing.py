@@ -9,11 +9,11 @@ from drapsweep.pipeline.analysis.names import method_name
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.store.advice import fill_command
-from drapsweep.pipeline.store.attributes import held_variables, read_root, sweep_of
 from drapsweep.pipeline.store.folder import STORE, find_store
+from drapsweep.pipeline.store.formats import held_variables, read_root, sweep_of
 from drapsweep.pipeline.store.results import is_finished
-from drapsweep.pipeline.study.cells import Cells
-from drapsweep.pipeline.study.variables import BOUND_ADVICE, Status
+from drapsweep.pipeline.study.cells import CellTable
+from drapsweep.pipeline.study.variables import BOUND_ADVICE, SOLVED, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
@@ -94,21 +94,32 @@ def _masked(runs: Runs) -> list[str]:
     ]
 
 
+def _unsolved(runs: Runs, metric: str) -> list[str]:
+    totals = _by_method(runs, runs.unsolved.sum(axis=2))
+    if not (totals and runs.sweep.variables[metric].needs_solve):
+        return []
+    return [
+        f"Only the bound was computed for {counted(totals.total(), 'run')}: {_whose(totals)}. The tables and the "
+        f"verdicts of {metric} leave those out. {_fill_advice(runs, SOLVED)}"
+    ]
+
+
 def in_verdicts(runs: Runs, metric: str) -> list[str]:
     """Return a sentence for each kind of run that a comparison on the metric cannot use."""
-    return [*_not_run(runs), *_masked(runs), *_lacking(runs, metric, "A condition with such runs gets no verdict.")]
+    lacking = _lacking(runs, metric, "A condition with such runs gets no verdict.")
+    return [*_not_run(runs), *_unsolved(runs, metric), *_masked(runs), *lacking]
 
 
 def in_tables(runs: Runs, metric: str) -> list[str]:
     """Return the sentences of `in_verdicts`, and one for each other column that some finished runs lack."""
     found = in_verdicts(runs, metric)
     for name in _OF_OTHER_COLUMNS:
-        if name != metric and not runs.sweep.stored.bound_only:
+        if name != metric:
             found += _lacking(runs, name, "The columns that need it leave those runs out.")
     return found
 
 
-def require_values(key: str, metric: str, cells: Cells, lacking: Mask) -> None:
+def require_values(key: str, metric: str, cells: CellTable, lacking: Mask) -> None:
     """Refuse to race or stop on a metric that finished runs lack, since their method would be dropped as a loser.
 
     `key` is the one that chose the metric, and `lacking` marks the cells that have such runs.

@@ -92,6 +92,6 @@ def algorithm_of(sweep: Sweep, label: Label) -> str:
 
 def method_name(sweep: Sweep, label: Label) -> str:
     """The label's name, beginning with its algorithm."""
-    if sweep.stored.bound_only:  # none has run
+    if not sweep.solves:  # none has run
         return label_name(label) or "the bound"
     return label_name(label | {"algorithm": algorithm_of(sweep, label)})

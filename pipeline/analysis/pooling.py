@@ -1,6 +1,6 @@
 """Whether loose runs can be one study: none may count twice, and no label may hide a difference."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -8,8 +8,9 @@ from drapsweep.pipeline.analysis.loose import DatasetRuns, combined
 from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.store.run_settings import RunSettings
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.differences import Claim, Difference, disagreements
 from drapsweep.pipeline.study.sweep import ABSENT, parameters_in
-from drapsweep.pipeline.study.values import Value, format_value, hashable
+from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
@@ -17,31 +18,21 @@ SEED = "seed"
 _SIDE_BY_SIDE = 'join the studies along a new dimension, as in xr.concat([a, b], "study", join="outer")'
 
 
-def _conflict(claims: Iterable[tuple[Hashable, Value]]) -> tuple[Hashable, Value, Value] | None:
-    """The first subject that is given two values, with them."""
-    firsts: dict[Hashable, Value] = {}
-    for subject, value in claims:
-        first = firsts.setdefault(subject, value)
-        if first is not value and hashable(first) != hashable(value):
-            return subject, first, value
-    return None
-
-
-def _definitions(kind: RunSettings) -> Iterable[tuple[str, Value]]:
+def _definitions(kind: RunSettings) -> Iterator[Claim]:
+    for name, source in kind.sources.items():
+        yield Claim("", name, source, "source")
     for group, choice in kind.choices.items():
-        yield f"{group}={choice.name}", [choice.function, choice.is_ours]
+        yield Claim("", f"{group}={choice.name}", [choice.function, choice.is_ours])
     for name, metric in kind.metrics.items():
-        yield f"{keys.METRIC}={name}", [metric.function, metric.parameters, metric.better]
+        yield Claim("", f"{keys.METRIC}={name}", [metric.function, metric.parameters, metric.better])
 
 
 def check_code(runs: DatasetRuns) -> None:
-    """A name stands for one piece of code, or one file."""
-    sources = (each for kind in runs.kinds for each in kind.sources.items())
-    definitions = (each for kind in runs.kinds for each in _definitions(kind))
-    if found := _conflict(sources) or _conflict(definitions):
+    """Refuse runs in which one name stands for different code, or for different files."""
+    for difference in disagreements(claim for kind in runs.kinds for claim in _definitions(kind)):
         raise InputError(
-            f"The dataset has runs from two versions of {found[0]}: its source differs between the studies that were "
-            "joined, and their results must not mix. Run one under another name, or summarise each by itself."
+            f"The dataset has runs from two versions of {difference.key}: its source differs between the studies that "
+            "were joined, and their results must not mix. Run one under another name, or summarise each by itself."
         )
 
 
@@ -63,14 +54,14 @@ class _Differences:
         self._found = [(places[run], runs.kinds[runs.kind[run]]) for run in firsts]
         self._elements = list(filter(keys.is_element, runs.labelled))
 
-    def of(self, key: str) -> tuple[Hashable, Value, Value] | None:
+    def of(self, key: str) -> Difference | None:
         claims = []
         for place, kind in self._found:
             owner = kind.owner(key)
             value = _own_value(kind, key, self._elements)
             if value is not ABSENT:
-                claims.append(((place, owner and owner.name), value))
-        return _conflict(claims)
+                claims.append(Claim("", key, value, (place, owner and owner.name)))
+        return next(disagreements(claims), None)
 
 
 def _unlabelled(key: str, one: Value, other: Value) -> InputError:
@@ -106,11 +97,11 @@ def axis_keys(runs: DatasetRuns) -> list[str]:
         if key == SEED:
             difference = _Differences(runs, runs.new_dimensions + runs.dimensions_of("trial")).of(key)
         if difference:
-            raise _unlabelled(key, *difference[1:])
+            raise _unlabelled(key, difference.one.value, difference.other.value)
     return sorted(found, key=keys.rank)
 
 
-def _may_hold_twins(runs: DatasetRuns, dimension: Hashable) -> bool:
+def _may_repeat_cells(runs: DatasetRuns, dimension: Hashable) -> bool:
     """AP stands at every relaxation, and counts once."""
     if dimension in runs.dimensions_of(keys.POINT):
         return True
@@ -144,5 +135,5 @@ def check_once(runs: DatasetRuns, identities: Array) -> None:
     for dimension in runs.sizes:
         places = runs.places(dimension)[finished]
         again = places != places[firsts][alike]
-        if again.any() and not _may_hold_twins(runs, dimension):
+        if again.any() and not _may_repeat_cells(runs, dimension):
             raise _repeated(runs, dimension, finished[again][0])

@@ -12,22 +12,24 @@ from drapsweep.pipeline.analysis.loose import DatasetRuns, combined
 from drapsweep.pipeline.analysis.pooling import SEED, axis_keys, check_code, check_once
 from drapsweep.pipeline.analysis.tails import with_whole_tails
 from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.store.attributes import Provenance, sweep_attributes
 from drapsweep.pipeline.store.dataset import coordinate_variables
+from drapsweep.pipeline.store.formats import AS_OLD_AS_THE_COSTS, stored_choice, sweep_attributes, with_later_keys
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.store.run_settings import SETTINGS, TRIAL
-from drapsweep.pipeline.study import keys, sweep_json
-from drapsweep.pipeline.study.cells import NOWHERE, Cells
-from drapsweep.pipeline.study.settings import Choice, Reason
-from drapsweep.pipeline.study.sweep import ABSENT, Sweep, coordinate, ordered
-from drapsweep.pipeline.study.values import Value, distinct, format_value, hashable, is_number
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.cells import NOWHERE, CubeLayout
+from drapsweep.pipeline.study.settings import Reason
+from drapsweep.pipeline.study.sweep import ABSENT, Sweep, with_swept_parameters
+from drapsweep.pipeline.study.union import union
+from drapsweep.pipeline.study.values import Value, coordinate, distinct, format_value, hashable, is_number, ordered
+from drapsweep.pipeline.study.variables import SOLVED, Status
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_AS_OLD_AS_THE_COSTS = "fit_failed"  # a run that lacks it was done before transforms were counted
+_ROOM = 16  # runs that fill less of their grid than one part in so many are laid out as points
 
 
 class _Axis(NamedTuple):
@@ -67,51 +69,48 @@ def _axis(runs: DatasetRuns, key: str) -> _Axis:
     return _Axis(values, np.array([places.get(hashable(value), 0) for value in found])[pairs])
 
 
-def _zipped(runs: DatasetRuns, axes: dict[str, _Axis]) -> dict[str, _Axis]:
-    """The axes along `point`, each with a value for each distinct point."""
-    along = runs.dimensions_of(keys.POINT)
-    together = {key: axis for key, axis in axes.items() if along and runs.dimensions_of(keys.dimension(key)) == along}
-    if not together:
-        return {}
-    order = np.argsort(runs.places(along[0]), kind="stable")
-    points, firsts = combined(*(axis.places[order] for axis in together.values()))
-    places = points[np.argsort(order)]
-    return {
-        key: _Axis([axis.values[place] for place in axis.places[order[firsts]]], places)
-        for key, axis in together.items()
-    }
-
-
-def _choices(runs: DatasetRuns, group: str, axes: dict[str, _Axis]) -> dict[str, Choice]:
-    choices = {}
-    for choice in {kind.choices[group].name: kind.choices[group] for kind in runs.kinds}.values():
-        swept = {name: None for name in choice.parameters if keys.parameter_key(group, name) in axes}
-        choices[choice.name] = choice.with_values(swept)
-    return choices
-
-
-def _sweep(runs: DatasetRuns, axes: dict[str, _Axis], zipped: tuple[str, ...], trials: Array) -> Sweep:
-    first = runs.kinds[0]
-    fixed: dict[str, Value] = {group: choice.name for group, choice in first.choices.items()}
+def _flat_sweep(runs: DatasetRuns, axes: dict[str, _Axis], trials: Array) -> tuple[Sweep, Array]:
+    """Return a sweep with a point for each combination of values that the runs have, and the point of each run."""
+    along_point = [runs.places(each) for each in runs.dimensions_of(keys.POINT)]
+    columns = [np.zeros(len(runs.kind), int), *(axis.places for axis in axes.values())]
+    order = np.lexsort((*columns[::-1], *along_point))
+    points, firsts = combined(*(column[order] for column in columns))
+    fixed: dict[str, Value] = {group: choice.name for group, choice in runs.kinds[0].choices.items()}
     fixed |= {key: value for kind in reversed(runs.kinds) for key, value in kind.options.items()}
     fixed |= {key: key in runs.dataset for key in keys.SWITCHES}
+    fixed["bound_only"] = all(kind.get("bound_only") for kind in runs.kinds)
+    named = {group: {kind.choices[group].name: kind.choices[group] for kind in runs.kinds} for group in keys.GROUPS}
     sweep = Sweep(
+        {key: [axis.values[place] for place in axis.places[order[firsts]]] for key, axis in axes.items()},
+        tuple(axes),
         fixed={key: value for key, value in fixed.items() if key not in axes},
-        axes={key: axis.values for key, axis in axes.items()},
-        choices={group: _choices(runs, group, axes) for group in keys.GROUPS},
-        own_values={},
-        fingerprints={name: source for kind in runs.kinds for name, source in kind.sources.items()},
+        choices={
+            group: {
+                name: with_swept_parameters(group, stored_choice(group, each), axes) for name, each in choices.items()
+            }
+            for group, choices in named.items()
+        },
         trials=len(trials),
         first_trial=int(trials.min()),
-        zipped=zipped,
+        fingerprints={name: source for kind in runs.kinds for name, source in kind.sources.items()},
         metrics={name: metric for kind in runs.kinds for name, metric in kind.metrics.items()},
     )
-    intervals = first.design.intervals
-    if intervals.keys() <= set(zipped) and all(kind.design.intervals == intervals for kind in runs.kinds):
-        is_sampled = all(kind.design.is_sampled for kind in runs.kinds)
-        spans = {key: intervals[key] for key in zipped if key in intervals}
-        sweep = dataclasses.replace(sweep, intervals=spans, is_sampled=is_sampled)
-    return sweep_json.from_json(sweep_json.to_json(sweep))  # which gives the other keys their defaults
+    return with_later_keys(sweep), points[np.argsort(order)]
+
+
+def _laid_out(flat: Sweep, runs: DatasetRuns) -> Sweep:
+    """Return the runs' cells with the dimensions that the dataset suggests, and with the intervals that all share."""
+    along = runs.dimensions_of(keys.POINT)
+    together = [key for key in flat.axes if along and runs.dimensions_of(keys.dimension(key)) == along]
+    sweep = union({"The dataset has": flat}, room=_ROOM, together=together)
+    intervals = runs.kinds[0].design.intervals
+    if not (intervals and intervals.keys() <= set(sweep.zipped)):
+        return sweep
+    if any(kind.design.intervals != intervals for kind in runs.kinds):
+        return sweep
+    sample = sweep.size(sweep.zipped) if all(kind.design.is_sampled for kind in runs.kinds) else 0
+    spans = {key: intervals[key] for key in sweep.zipped if key in intervals}
+    return dataclasses.replace(sweep, intervals=spans, sample=sample)
 
 
 def _stacks(runs: DatasetRuns, axes: dict[str, _Axis]) -> tuple[Array, Array]:
@@ -124,7 +123,7 @@ def _stacks(runs: DatasetRuns, axes: dict[str, _Axis]) -> tuple[Array, Array]:
     return np.argsort(order)[numbers], runs.trial[firsts[order]]
 
 
-def _provenance(runs: DatasetRuns, cells: Cells, twins: Array) -> Provenance:
+def _provenance(runs: DatasetRuns, layout: CubeLayout, cells: Array) -> Provenance:
     """If any part was raced or stopped itself, the statistics allow for that."""
     told = Provenance.of(runs.dataset.attrs)
     race = max((kind.design for kind in runs.kinds), key=lambda design: design.raced_trials)
@@ -136,31 +135,33 @@ def _provenance(runs: DatasetRuns, cells: Cells, twins: Array) -> Provenance:
         raced_trials=race.raced_trials,
     )
     done = runs.status == Status.DONE
-    if _AS_OLD_AS_THE_COSTS not in runs.dataset or np.isnan(runs.values(_AS_OLD_AS_THE_COSTS)[done]).any():
-        provenance.incomplete = ["transforms"]
+    if SOLVED in runs.dataset and (SOLVED in told.incomplete or any(kind.get("bound_only") for kind in runs.kinds)):
+        provenance.incomplete.append(SOLVED)
+        done &= ~np.isnan(runs.values(SOLVED))
+    if AS_OLD_AS_THE_COSTS not in runs.dataset or np.isnan(runs.values(AS_OLD_AS_THE_COSTS)[done]).any():
+        provenance.incomplete.append("transforms")
     rule = next((kind.design.stop for kind in runs.kinds if kind.design.stop), None)
     own = [kind.reason if kind.design.stop in (rule, None) else Reason.EARLIER_RULE for kind in runs.kinds]
-    reasons = np.zeros(cells.count, int)
-    np.maximum.at(reasons, twins, np.array(own)[runs.kind])
-    provenance.set_reasons(rule, reasons[cells.twins])
+    reasons = np.zeros(len(layout.table), int)
+    np.maximum.at(reasons, cells, np.array(own)[runs.kind])
+    provenance.set_reasons(rule, reasons, layout)
     return provenance
 
 
 def _variables(runs: DatasetRuns, sweep: Sweep, source: Array) -> dict[str, xr.Variable]:
-    """`source` has, in the store's shape, the run that goes to each place."""
-    layout = sweep.variables
+    """Return the dataset's variables in the store's shape. `source` has the run that goes to each place."""
+    stored = sweep.variables
     whole = with_whole_tails(runs.dataset, sweep)
-    blanks = {name: layout[name].blank for name in layout.names} | {"status": Status.SKIPPED, SETTINGS: "", TRIAL: 0}
+    blanks = {name: stored[name].blank for name in stored.names} | {"status": Status.SKIPPED, SETTINGS: "", TRIAL: 0}
     variables = {}
     for name, blank in blanks.items():
-        along = [layout[name].along] if name in layout.names and layout[name].along else []
-        if name not in whole or set(whole[name].dims) - set(runs.sizes) != set(along):
+        trailing = stored[name].dimension_names if name in stored.names else ()
+        if name not in whole or set(whole[name].dims) - set(runs.sizes) != set(trailing):
             continue
-        values = runs.flat(whole[name])[runs.index[source]]
-        if along:
-            values = values[..., : layout.tail(name)[0]]
+        values = runs.flat(whole[name].transpose(..., *trailing))[runs.index[source]]
+        values = values[tuple(map(slice, (*source.shape, *(stored.sizes[each] for each in trailing))))]
         values[source == NOWHERE] = blank
-        variables[name] = xr.Variable([*sweep.dimension_names, *along], values, whole[name].attrs)
+        variables[name] = xr.Variable([*sweep.dimension_names, *trailing], values, whole[name].attrs)
     return variables
 
 
@@ -180,27 +181,23 @@ def _warn_of_empty_labels(runs: DatasetRuns) -> None:
 
 
 def rebuilt(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
-    """It raises InputError if the runs cannot be one study."""
+    """Return a dataset's runs in the shape of a store, with their sweep. It raises InputError if they are no study."""
     runs = DatasetRuns(dataset)
     _warn_of_empty_labels(runs)
     check_code(runs)
     axes = {key: _axis(runs, key) for key in axis_keys(runs)}
-    zipped = _zipped(runs, axes)
-    axes |= zipped
     stacks, trials = _stacks(runs, axes)
-    sweep = _sweep(runs, axes, tuple(zipped), trials)
-    cells = Cells(sweep)
-    places = [axes[each.keys[0]].places for each in sweep.dimensions]
-    numbers = np.ravel_multi_index([np.zeros_like(stacks), *places], (1, *cells.shape))  # also if there is no axis
-    twins = cells.twins[numbers]
-    check_once(runs, twins * len(trials) + stacks)
+    flat, points = _flat_sweep(runs, axes, trials)
+    sweep = _laid_out(flat, runs)
+    cells = flat.cells.positions(sweep.cells)[flat.layout.cell[points]]
+    check_once(runs, cells * len(trials) + stacks)
 
-    source = np.full((cells.count, len(trials)), NOWHERE)
+    source = np.full((len(sweep.cells), len(trials)), NOWHERE)
     for chosen in (runs.status == Status.SKIPPED, runs.status == Status.PENDING, is_finished(runs.status)):
-        source[twins[chosen], stacks[chosen]] = np.flatnonzero(chosen)
-    source = source[cells.twins].reshape(*cells.shape, len(trials))
+        source[cells[chosen], stacks[chosen]] = np.flatnonzero(chosen)
+    source = sweep.layout.spread(source, NOWHERE).reshape(*sweep.shape, len(trials))
     labels = coordinate_variables(sweep)
     labels["trial"] = labels["trial"].copy(data=trials)
-    attributes = _provenance(runs, cells, twins).as_attributes() | sweep_attributes(sweep)
+    attributes = _provenance(runs, sweep.layout, cells).as_attributes() | sweep_attributes(sweep)
     attributes["config"] = _heading(runs) + attributes["config"]
     return xr.Dataset(_variables(runs, sweep, source), labels, attributes), sweep

@@ -12,15 +12,17 @@ import xarray as xr
 
 from drapsweep.pipeline.analysis.rebuilding import rebuilt
 from drapsweep.pipeline.analysis.tails import with_whole_tails
-from drapsweep.pipeline.store.attributes import Provenance, sweep_of
 from drapsweep.pipeline.store.dataset import open_dataset, with_blanks
 from drapsweep.pipeline.store.folder import is_study
+from drapsweep.pipeline.store.formats import sweep_of
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.run_settings import SETTINGS, TRIAL, settings_variables
 from drapsweep.pipeline.store.saved import restored
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
-from drapsweep.pipeline.study.sweep import Sweep, coordinate
-from drapsweep.pipeline.study.values import Value
+from drapsweep.pipeline.study.cells import CellTable
+from drapsweep.pipeline.study.settings import Reason
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import Value, coordinate
 from drapsweep.pipeline.study.variables import REPEATABLE
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -81,20 +83,19 @@ def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     return dataset, dataclasses.replace(sweep, axes=_axes_left(dataset, sweep), trials=dataset.sizes["trial"])
 
 
-def reasons_of(cells: Cells, dataset: xr.Dataset) -> Array:
-    """Why each of a selection's cells has stopped."""
+def reasons_of(cells: CellTable, dataset: xr.Dataset) -> Array:
+    """Return why each cell of a selection has stopped."""
     provenance = Provenance.of(dataset.attrs)
     if provenance.stop is None:
-        return provenance.reasons(cells.count)
-    stored = Cells(sweep_of(dataset.attrs))
-    return np.asarray(provenance.reasons(stored.count)[cells.positions(stored)])
+        return np.full(len(cells), Reason.FIXED, np.uint8)
+    stored = sweep_of(dataset.attrs)
+    return np.asarray(provenance.reasons(stored.layout)[cells.positions(stored.cells)])
 
 
 def _implied(selection: xr.Dataset, sweep: Sweep) -> dict[str, xr.Variable]:
     """The settings that its attributes and labels give its runs."""
-    cells = Cells(sweep)
     provenance = Provenance.of(selection.attrs)
-    return settings_variables(cells, provenance, reasons_of(cells, selection), selection["trial"].values)
+    return settings_variables(sweep, provenance, reasons_of(sweep.cells, selection), selection["trial"].values)
 
 
 def _is_as_implied(selection: xr.Dataset, sweep: Sweep) -> bool:

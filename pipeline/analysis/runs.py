@@ -12,16 +12,16 @@ import xarray as xr
 from drapsweep.pipeline.analysis.arrangement import Arrangement, Label, grouped
 from drapsweep.pipeline.analysis.recognition import as_one_study, reasons_of
 from drapsweep.pipeline.stats.comparison import Design
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.chunks import explaining_damage
 from drapsweep.pipeline.store.dataset import blank_variable
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import NOWHERE, Cells
+from drapsweep.pipeline.study.cells import NOWHERE
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Reason
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import is_number
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.variables import SOLVED, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
@@ -32,14 +32,6 @@ _FLOAT64_ROUNDING = 1e-13
 
 def rounding_of(sweep: Sweep) -> float:
     return _FLOAT32_ROUNDING if "auto" in sweep.values("backend") else _FLOAT64_ROUNDING
-
-
-class _HeldCells(Cells):
-    """A cell of which the dataset has no run, as where studies were joined, is as though it were excluded."""
-
-    def __init__(self, sweep: Sweep, status: Array) -> None:
-        super().__init__(sweep)
-        self.skipped = self.skipped | (status.reshape(self.count, -1) == Status.SKIPPED).all(axis=1)
 
 
 def _columns(axes: list[str], labels: list[Label], rows: Array, suffix: str = "") -> dict[str, Array]:
@@ -56,11 +48,16 @@ class Runs:
         self.dataset, self.sweep = as_one_study(dataset)
         self._dimensions = self.sweep.dimension_names
         self._arrays: dict[str, Array] = {}
-        self._cells = _HeldCells(self.sweep, self.stored("status"))
-        if not self._cells.distinct.any():
+        # A cell of which the dataset has no run, as where studies were joined, is as though it were excluded.
+        has_runs = (self.stored("status").reshape(-1, self.sweep.trials) != Status.SKIPPED).any(axis=1)
+        is_whole = has_runs[self.sweep.layout.first].all()
+        self._layout = self.sweep.layout if is_whole else self.sweep.expand(has_runs)
+        self._cells = self._layout.table
+        if not len(self._cells):
             raise InputError("Every run of this selection is skipped: choose other values.")
-        self.stored_shape = (*self._cells.shape, self.sweep.trials)
-        self._table = Arrangement(self._cells)
+        self.stored_shape = (*self.sweep.shape, self.sweep.trials)
+        self._table = Arrangement(self.sweep, self._layout)
+        self._places = self._layout.first[self._table.cell]  # in the dataset's cube
         self.methods = self._table.methods
         self.conditions = self._table.conditions
         self.present = self._table.cell != NOWHERE  # methods × conditions
@@ -73,12 +70,12 @@ class Runs:
 
     def of_each_method(self, value: Callable[[MethodSpec], Any]) -> Array:
         """As methods × conditions."""
-        values = np.array(list(map(value, self.sweep.methods)))
+        values = np.array(list(map(value, self._cells.methods)))
         return np.asarray(values[self._cells.method[self._table.cell]])
 
     def of_each_condition(self, value: Callable[[ConditionSpec], Any]) -> Array:
         some_cell = self._table.cell.max(axis=0)
-        return np.array([value(self.sweep.conditions[index]) for index in self._cells.condition[some_cell]])
+        return np.array([value(self._cells.conditions[index]) for index in self._cells.condition[some_cell]])
 
     def method_label(self, method: int, condition: int) -> Label:
         """With the keys that follow the condition."""
@@ -164,10 +161,10 @@ class Runs:
 
     def arranged(self, stored: Array) -> Array:
         """From the dataset's cells × a last axis to methods × conditions × it. Where no cell is, it means nothing."""
-        return np.asarray(stored.reshape(self._cells.count, stored.shape[-1])[self._table.cell])
+        return np.asarray(stored.reshape(self.sweep.size(), stored.shape[-1])[self._places])
 
     def stored(self, name: str) -> Array:
-        """In the dataset's shape, where twins each have their place. It is read once, and is not to be changed."""
+        """Return a variable in the dataset's shape. It is read once, and must not be changed."""
         if name not in self._arrays:
             self._arrays[name] = self._read(name, {})
         return self._arrays[name]
@@ -175,11 +172,23 @@ class Runs:
     def array(self, name: str) -> Array:
         return self.arranged(self.stored(name))
 
+    @cached_property
+    def unsolved(self) -> Mask:
+        """The finished runs that have only the variables of their stacks, as those of bound_only=true have."""
+        if self.sweep.solves and not (SOLVED in self.provenance.incomplete and SOLVED in self.dataset):
+            return np.broadcast_to(False, self.status.shape)
+        return np.asarray((self.status == Status.DONE) & np.isnan(self.array(SOLVED)))
+
+    def finished_for(self, name: str) -> Mask:
+        """Return the finished runs that should have a value of this variable."""
+        done = self.status == Status.DONE
+        return np.asarray(done & ~self.unsolved if self.sweep.variables[name].needs_solve else done)
+
     def lacking(self, name: str) -> Mask:
         """Return the runs that finished without a value of this variable; none if it was dropped from the dataset."""
         if name not in self.dataset:
             return np.zeros(self.status.shape, bool)
-        return np.asarray((self.status == Status.DONE) & np.isnan(self.array(name)))
+        return np.asarray(self.finished_for(name) & np.isnan(self.array(name)))
 
     @cached_property
     def has_unknown_cost(self) -> Mask:
@@ -188,7 +197,7 @@ class Runs:
         In a store that is older than the count, a blank cost means this only for a method that has a budget.
         """
         blank = self.lacking("transforms").any(axis=2)
-        if "transforms" not in self.dataset.attrs.get("variables", ()) or self.sweep.stored.bound_only:
+        if "transforms" not in self.dataset.attrs.get("variables", ()):
             return np.zeros(blank.shape, bool)
         if "transforms" in self.provenance.incomplete:
             blank &= self.of_each_method(lambda method: method.options.budget is not None)
@@ -207,7 +216,7 @@ class Runs:
 
     def cell(self, name: str, method: int, condition: int, trials: slice) -> Array:
         """A variable's values for some trials of one method under one condition."""
-        index = np.unravel_index(self._table.cell[method, condition], self._cells.shape)
+        index = np.unravel_index(self._places[method, condition], self.sweep.shape)
         places = [slice(place, place + 1) for place in index]
         values = self._read(name, dict(zip(self._dimensions, [*places, trials], strict=True)))
         return values.reshape(values.shape[len(places) :])

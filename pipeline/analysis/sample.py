@@ -49,10 +49,10 @@ class Sample:
         check_choice("metric", metric, [*METRICS, *runs.sweep.metrics])
         if metric not in runs.sweep.variables.names:
             raise InputError(f"metric={metric} is not stored: run the study again with {metric}=true to compute it.")
-        if runs.sweep.stored.bound_only and metric != "bound":
+        if not runs.sweep.computes(metric):
             raise InputError(f"The study has solved nothing, so it has no {metric}: its one metric is bound.")
         runs.require(metric)
-        finished = runs.status == Status.DONE
+        finished = runs.finished_for(metric)
         values = np.where(finished, runs.array(metric), np.nan)
         done = ~np.isnan(values)
         if finished.any() and not done.any():
@@ -63,6 +63,11 @@ class Sample:
     @property
     def variable(self) -> Variable:
         return self.runs.sweep.variables[self.metric]
+
+    @cached_property
+    def is_solved(self) -> bool:
+        """Whether every run that has the metric has the results of a solve too."""
+        return self.variable.needs_solve or not self.runs.unsolved.any()
 
     @cached_property
     def has_ratios(self) -> bool:

@@ -10,7 +10,7 @@ from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
 from drapsweep.pipeline.config.parse.coercion import inferred
 from drapsweep.pipeline.config.parse.expressions import parse_value
-from drapsweep.pipeline.store.attributes import sweep_of
+from drapsweep.pipeline.store.formats import sweep_of
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.sweep import Sweep

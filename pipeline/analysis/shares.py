@@ -7,11 +7,13 @@ import pandas as pd
 
 from drapsweep.pipeline.analysis.names import value_name
 from drapsweep.pipeline.analysis.sample import Sample, outcomes_of
-from drapsweep.pipeline.stats.variance import FEWEST_TRIALS, Polynomials, decomposed
+from drapsweep.pipeline.stats.variance import FEWEST_TRIALS, SAMPLED, Polynomials, decomposed
+from drapsweep.pipeline.study.cells import NOWHERE, number_groups
 from drapsweep.pipeline.study.keys import POINT
-from drapsweep.pipeline.study.sweep import Dimension, Sweep
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import Point, distinct, hashable
 from drapsweep.pipeline.study.variables import Status
-from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.arrays import Array, Mask, RealArray
 
 
 @dataclass(frozen=True)
@@ -35,16 +37,25 @@ def _full_grid(present: Mask) -> list[list[int]]:
     return kept
 
 
-def _place_name(sweep: Sweep, dimension: Dimension, place: int) -> str:
-    return " ".join(f"{key}={value_name(sweep.axes[key][place])}" for key in dimension.keys)
+def _factors(sweep: Sweep) -> tuple[list[list[Point]], Array] | None:
+    """Return the levels of each factor, and the dataset's place at each combination of levels.
 
-
-def _polynomials(sweep: Sweep, kept: list[list[int]]) -> Polynomials | None:
-    """None unless the sweep is sampled."""
-    if not sweep.is_sampled:
+    The factors are the dimensions. But keys that are zipped beside intervals are a factor apart from those, and the
+    result is None unless each of their combinations has the same points of the intervals.
+    """
+    factors = [list(sweep.points(each.keys)) for each in sweep.dimensions]
+    places = np.arange(sweep.size()).reshape(sweep.shape)
+    zipped = [key for key in sweep.zipped if key not in sweep.intervals]
+    if not (zipped and sweep.intervals):
+        return factors, places
+    projections = [list(sweep.points(names)) for names in (zipped, sweep.intervals)]
+    levels = [distinct(points) for points in projections]
+    table = np.full([len(each) for each in levels], NOWHERE)
+    table[tuple(number_groups(map(hashable, points)) for points in projections)] = np.arange(len(projections[0]))
+    if (table == NOWHERE).any():
         return None
-    points = kept[sweep.dimension_names.index(POINT)]
-    return Polynomials({key: span.shares(np.array(sweep.axes[key])[points]) for key, span in sweep.intervals.items()})
+    axis = sweep.dimension_names.index(POINT)
+    return [*factors[:axis], *levels, *factors[axis + 1 :]], places.take(table, axis)
 
 
 def _with_failures_as_the_worst(sample: Sample, values: RealArray) -> RealArray:
@@ -59,12 +70,13 @@ def shares_of(sample: Sample) -> Shares | None:
     A sample of enough points needs one trial. A search has none, since its points crowd around the best.
     """
     runs = sample.runs
-    if runs.sweep.is_searched:
+    sweep = runs.sweep
+    if sweep.is_searched or (found := _factors(sweep)) is None:
         return None
-    fewest = 1 if runs.sweep.is_sampled else FEWEST_TRIALS
-    dimensions = runs.sweep.dimensions
-    status = runs.stored("status")
-    values = np.where(status == Status.DONE, runs.stored(sample.metric), np.nan)
+    factors, places = found
+    fewest = 1 if sweep.sample else FEWEST_TRIALS
+    status, values = (runs.stored(name).reshape(-1, sweep.trials)[places] for name in ("status", sample.metric))
+    values = np.where(status == Status.DONE, values, np.nan)
     tried = (status == Status.FAILED) | ~np.isnan(values)
     present = tried.sum(axis=-1) >= fewest
     if present.sum() < 2:
@@ -72,7 +84,7 @@ def shares_of(sample: Sample) -> Shares | None:
     kept = _full_grid(present)
     trials = np.flatnonzero(tried[np.ix_(*kept)].reshape(-1, tried.shape[-1]).all(axis=0))
     values = values[np.ix_(*kept, trials.tolist())]
-    varied = [each for each, places in zip(dimensions, kept, strict=True) if len(places) > 1]
+    varied = [[levels[each] for each in own] for levels, own in zip(factors, kept, strict=True) if len(own) > 1]
     if not varied or len(trials) < fewest or np.isnan(values).all():
         return None
     values = _with_failures_as_the_worst(sample, values)
@@ -82,13 +94,16 @@ def shares_of(sample: Sample) -> Shares | None:
     response = np.log(values) if logarithmic else values
     response = response.reshape(*(size for size in response.shape[:-1] if size > 1), len(trials))
     left_out = [
-        _place_name(runs.sweep, each, place)
-        for each, places in zip(dimensions, kept, strict=True)
-        for place in sorted(set(range(each.size)) - set(places))
+        " ".join(f"{key}={value_name(value)}" for key, value in level.items())
+        for levels, own in zip(factors, kept, strict=True)
+        for index, level in enumerate(levels)
+        if index not in own
     ]
-    sampled = _polynomials(runs.sweep, kept)
+    drawn = next((levels for levels in varied if levels[0].keys() == sweep.intervals.keys()), [])
+    shares = {key: span.shares(np.array([point[key] for point in drawn])) for key, span in sweep.intervals.items()}
+    sampled = Polynomials(shares) if drawn else None
     if not sampled and len(trials) < FEWEST_TRIALS:
         return None
-    names = [POINT if sampled and each.name == POINT else " + ".join(each.keys) for each in varied]
+    names = [SAMPLED if sampled and levels is drawn else " + ".join(levels[0]) for levels in varied]
     frame = decomposed(response, names, sampled)
     return Shares(frame.assign(metric=sample.metric), logarithmic, len(trials), left_out)

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from drapsweep.pipeline.store.group import coordinates
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import ITERATION
 
 
 def _has_all(dataset: xr.Dataset, name: str, labels: list[int]) -> bool:
@@ -14,13 +14,13 @@ def _has_all(dataset: xr.Dataset, name: str, labels: list[int]) -> bool:
 
 
 def with_whole_tails(dataset: xr.Dataset, sweep: Sweep) -> xr.Dataset:
-    """Those that it has all of are put in order. The others are dropped, so that what needs them is blank."""
-    layout = sweep.variables
-    whole = coordinates(sweep)
-    for name in ("iteration", "term"):
-        labels = whole[name].values.tolist()
-        along = [each for each in layout.names if layout[each].along == name]
-        if not _has_all(dataset, name, labels) or (name == "iteration" and "iterations_used" not in dataset):
+    """Put each trailing dimension in order. If part of one is gone, drop its variables, so that they read as blank."""
+    variables = sweep.variables
+    for dimension in variables.dimensions:
+        name = dimension.name
+        labels = list(dimension.labels(sweep))
+        along = [each for each in variables.names if dimension in variables[each].dims]
+        if not _has_all(dataset, name, labels) or (dimension is ITERATION and "iterations_used" not in dataset):
             dataset = dataset.drop_vars(along, errors="ignore")
         elif dataset[name].values.tolist()[: len(labels)] != labels:
             dataset = dataset.sortby(name)

@@ -17,9 +17,10 @@ from drapsweep.pipeline.store.building import build_store
 from drapsweep.pipeline.store.claim import claimed
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.folder import STORE, existing_store, find_store
-from drapsweep.pipeline.store.joining import Joined
+from drapsweep.pipeline.store.merging import MergedStores
 from drapsweep.pipeline.store.results import Results
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.variables import SOLVED, Status
 from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -54,22 +55,25 @@ def _warn(results: Results) -> None:
     study = results.location.home, results.sweep, results.provenance
     status = results.status()
     pending = status == Status.PENDING
-    if count := results.grid.count(pending):
+    if count := int(pending.sum()):
         trials = results.sweep.first_trial + np.flatnonzero(pending.any(axis=0))
         log.warning(
             f"No part has {counted(count, 'run')}, among trials {trials[0]} to {trials[-1]}. They are pending. "
             f"To compute them: {study_file_command(*study)}"
         )
-    metric = results.provenance.metric
-    lacking = results.lacking(set(results.incomplete) & {metric}, status == Status.DONE)
-    if count := results.grid.count(lacking):
+    asked = (results.provenance.metric, SOLVED, *keys.SWITCHES, *results.sweep.metrics)
+    names = [name for name in results.incomplete if name in asked]
+    if count := int(results.lacking(names, status == Status.DONE).sum()):
         log.warning(
-            f"The parts lack {metric} for {counted(count, 'finished run')}. To compute it: {fill_command(*study)}"
+            f"The parts lack {listed(names)} for {counted(count, 'finished run')}. To compute what they lack: "
+            f"{fill_command(*study)}"
         )
 
 
 def merge_studies(*studies: Overrides, output: Folder | None = None, load: bool = True) -> xr.Dataset:
-    """Join studies that differ only in `first_trial` and `trials`, as `drapsweep merge` does. They are only read.
+    """Join the parts of a study, as `drapsweep merge` does. They are only read.
+
+    They may differ in their trials, their variables, and any keys that can be swept. Such a key becomes an axis.
 
     Args:
         studies: their folders, singly or in a list; or the command's words.
@@ -77,7 +81,7 @@ def merge_studies(*studies: Overrides, output: Folder | None = None, load: bool 
         load: as for `run_study`.
 
     Raises:
-        InputError: if they differ in a setting or disagree on a run, before anything is written.
+        InputError: if they differ in code or in another key, or disagree on a run, before anything is written.
     """
     typed = [word for each in studies for word in words_of(each)]
     if output is not None:
@@ -86,14 +90,16 @@ def merge_studies(*studies: Overrides, output: Folder | None = None, load: bool 
     folder = _output(words)
     parts = [Results(find_store(each)) for each in words.folders]
     _check_output(folder, parts)
-    joined = Joined(parts)
+    joined = MergedStores(parts)
     for block in joined.grid.blocks:  # so that a refusal leaves no folder
         joined.records(block)
     with claimed(folder):
         _check_output(folder, parts)
         results = build_store(folder / STORE, joined.grid, joined.provenance(words.command), joined.records)
-        results.invocation.failed = results.grid.count(results.status() == Status.FAILED)
+        results.invocation.failed = int((results.status() == Status.FAILED).sum())
         results.save_provenance()
         results.save_study_file()
+    if new := [key for key in results.sweep.axes if not any(key in part.sweep.axes for part in parts)]:
+        log.info(f"The parts differ in {listed(new)}, so the merged study sweeps that.")
     _warn(results)
     return open_dataset(folder, load=load)

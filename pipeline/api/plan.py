@@ -18,8 +18,7 @@ from drapsweep.pipeline.config.study_file import study_file, with_rule
 from drapsweep.pipeline.execution.cost import Price, price
 from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.messages import counted, duration, file_size
-from drapsweep.pipeline.store.blocks import BlockGrid
-from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.store.blocks import BlockGrid, runs_among
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import abridged
 from drapsweep.pipeline.study.variables import Status
@@ -59,29 +58,29 @@ def _surviving_status(old: "Results") -> Array:
     return integrity.status
 
 
-def _done(grid: BlockGrid, found: Resumption, status: Array) -> Mask:
+def _done(sweep: Sweep, found: Resumption, status: Array) -> Mask:
     if found.old is None:
-        return np.zeros(grid.shape, bool)
-    done = (status == Status.DONE) & ~found.replaced_runs(found.old.grid)
+        return np.zeros((len(sweep.cells), sweep.trials), bool)
+    done = (status == Status.DONE) & ~found.replaced_runs(found.old.sweep)
     if set(found.replaced) & set(found.to_fill):
         done[:] = False
-    return grid.runs_among(found.old.grid, done & ~found.old.lacking(found.to_fill, done))
+    return runs_among(sweep, found.old.sweep, done & ~found.old.lacking(found.to_fill, done))
 
 
-def _filled_outside(grid: BlockGrid, found: Resumption, status: Array) -> int:
+def _filled_outside(sweep: Sweep, found: Resumption, status: Array) -> int:
     """Count the store's runs that the study does not ask for, but will solve again for a value that they lack."""
     old = found.old
     if old is None:
         return 0
     lacking = old.lacking(found.to_fill_everywhere, status == Status.DONE)
-    return old.grid.count(lacking & ~old.grid.runs_among(grid))
+    return int((lacking & ~runs_among(old.sweep, sweep)).sum())
 
 
-def _stopped(grid: BlockGrid, study: Study, found: Resumption, status: Array) -> Mask:
+def _stopped(sweep: Sweep, study: Study, found: Resumption, status: Array) -> Mask:
     """The runs that the same rule has skipped in the same study."""
     old = found.old
     if old is None or old.sweep != found.requested or old.provenance.stop != study.options.stop or found.replaced:
-        return np.zeros(grid.shape, bool)
+        return np.zeros((len(sweep.cells), sweep.trials), bool)
     return np.asarray(status == Status.SKIPPED)
 
 
@@ -132,22 +131,22 @@ def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metri
     """
     study = load_study(words_of(overrides), "plan", by_group(algorithms, metrics))
     found = resumption(study)
-    grid = BlockGrid(found.requested)
-    runs = grid.count(np.ones(grid.shape, bool))
-    status = _surviving_status(found.old) if found.old else np.zeros(grid.shape, np.int8)
-    done = _done(grid, found, status)
-    wanted = ~done & ~_stopped(grid, study, found, status)
+    sweep = found.requested
+    runs = len(sweep.cells) * sweep.trials
+    status = _surviving_status(found.old) if found.old else np.zeros(0, np.int8)
+    done = _done(sweep, found, status)
+    wanted = ~done & ~_stopped(sweep, study, found, status)
     if study.options.fill_only and found.old:
-        wanted &= grid.runs_among(found.old.grid, status == Status.DONE)
-    left = np.count_nonzero(wanted, axis=1) * grid.cells.distinct
+        wanted &= runs_among(sweep, found.old.sweep, status == Status.DONE)
+    left = np.count_nonzero(wanted, axis=1)
     to_do = int(left.sum())
-    cost = price(Cells(study.sweep), left, study.attachments)  # on the back end that is asked for
-    counts = f"{runs:,} in all, {grid.count(done):,} done, {to_do:,} to do"
+    cost = price(study.sweep, left, study.attachments)  # on the back end that is asked for
+    counts = f"{runs:,} in all, {int(done.sum()):,} done, {to_do:,} to do"
     if study.options.stop.is_on:
         counts += " at most: the study stops itself"
-    if outside := _filled_outside(grid, found, status):
+    if outside := _filled_outside(sweep, found, status):
         counts += f"; {counted(outside, 'other stored run')} to solve again, for missing values"
-    if excluded := int(grid.cells.matching(study.sweep.excluded).sum()):
+    if excluded := int(sweep.matching(study.sweep.excluded).sum()):
         counts += f"; {counted(excluded, 'cell')} excluded"
     lines = [
         "Config",

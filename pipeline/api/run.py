@@ -20,14 +20,14 @@ log = logging.getLogger(__name__)
 
 def _say_what_is_there(session: Session) -> None:
     output = session.study.output
-    grid = session.results.grid
     if done := session.count(Status.DONE, session.wanted):
         log.info(f"{counted(done, 'run')} already done in {output}.")
-    if lacking := grid.count((session.buffer.lacking & session.wanted) | session.runs_to_fill):
+    if lacking := int(((session.buffer.lacking & session.wanted) | session.runs_to_fill).sum()):
         log.info(f"Solving {counted(lacking, 'finished run')} again, only to compute the variables that are missing.")
     if session.study.options.fill_only:
         return
-    excluded = grid.cells.matching(session.study.sweep.excluded)[:, None] & ~session.wanted
+    stored = session.results.sweep
+    excluded = stored.matching(session.study.sweep.excluded)[stored.layout.first, None] & ~session.wanted
     if kept := session.count(Status.DONE, excluded):
         log.warning(f"exclude matches {counted(kept, 'run')} that {output} already holds, and nothing done is dropped.")
 
@@ -81,6 +81,8 @@ def run_study(
     from drapsweep.pipeline.store.dataset import open_dataset  # only now, so that the workers start sooner
 
     dataset = open_dataset(study.output, load=load)
+    if study.options.report_metric:  # which the store may not remember
+        dataset.attrs["metric"] = study.options.report_metric
     if receipt:
         dataset.encoding["detached"] = receipt
     return dataset

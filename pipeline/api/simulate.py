@@ -8,11 +8,11 @@ from drapsweep.pipeline.config.compose.functions import Functions, by_group
 from drapsweep.pipeline.config.parse.mappings import Overrides, sweep_word, words_of
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
-from drapsweep.pipeline.store.group import term_coordinates
-from drapsweep.pipeline.study.cells import Cells
-from drapsweep.pipeline.study.settings import ConditionSpec, identity
+from drapsweep.pipeline.store.group import trailing_coordinates
+from drapsweep.pipeline.study.settings import ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import abridged
+from drapsweep.pipeline.study.variables import TERM
 from drapsweep.pipeline.worker.components import simulator_of
 from drapsweep.solver.errors import InputError, check_number
 
@@ -22,8 +22,8 @@ _FINE_MAP = ("pupil_y", "pupil_x")
 
 
 def _only_condition(sweep: Sweep) -> ConditionSpec:
-    conditions = Cells(sweep).live_conditions()
-    if len(set(map(identity, conditions))) > 1:
+    conditions = sweep.cells.conditions
+    if len(conditions) > 1:
         key = max(sweep.condition_axes, key=lambda key: len(sweep.values(key)))
         values = sweep.values(key)
         raise InputError(
@@ -65,7 +65,7 @@ def simulate(
         "pupil": (on_grid, instrument.pupil, "pupil amplitude, as stated", "1"),
         "diversity": (("plane", *on_grid), instrument.diversity, "diversity phases, as stated", "rad"),
     }
-    terms = term_coordinates()
+    terms = trailing_coordinates(TERM, study.sweep)
     described = {  # copies, since the instrument is kept for the next call
         name: (dimensions, np.array(values), {"long_name": long_name, "units": units})
         for name, (dimensions, values, long_name, units) in (variables | terms).items()

@@ -15,10 +15,10 @@ from drapsweep.pipeline.cluster.systems import State
 from drapsweep.pipeline.config.parse.mappings import Overrides
 from drapsweep.pipeline.messages import counted, duration
 from drapsweep.pipeline.store.advice import fill_command, resume_command
-from drapsweep.pipeline.store.attributes import Provenance
 from drapsweep.pipeline.store.folder import STORE, ending_of, find_store, is_saved
 from drapsweep.pipeline.store.heartbeat import Pace, current_pace
 from drapsweep.pipeline.store.integrity import IntegrityCheck, read_steadily
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.variables import Status
@@ -115,8 +115,7 @@ def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace |
     integrity = IntegrityCheck(results)
     integrity.verify_if_quick()
     integrity.check()
-    distinct = results.grid.cells.distinct
-    tally = _tally(integrity.status[distinct])
+    tally = _tally(integrity.status)
     lines = [tally.text]
     is_queued = any(drivers.values())
     if pace:
@@ -131,7 +130,7 @@ def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace |
         lines.append(f"Some finished runs may lack {', '.join(results.incomplete)}.")
         if not pace and not is_queued:
             lines.append(f"To compute what they lack{_advice(results, fill_command)}")
-    lines += _failures(results, (integrity.status == Status.FAILED) & distinct[:, None])
+    lines += _failures(results, integrity.status == Status.FAILED)
     return replace(tally, text="\n".join(lines), running=pace is not None or is_queued)
 
 

@@ -212,8 +212,12 @@ def variance_shares(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.D
         metric: what is compared: any variable that has a better side, yours included.
     """
     sample = _sample(results, metric)
-    if sample.runs.sweep.is_searched:
-        raise InputError("The shares need points that are evenly spread, as a search's are not: run with sample=200.")
+    sweep = sample.runs.sweep
+    if sweep.is_searched or any(sweep.intervals.keys() & each.keys() for each in sweep.templates):
+        raise InputError(
+            "The shares need evenly spread points that all the methods share. A search lacks those, and so do an "
+            "interval for one choice and a store with several sets of points: run with sample=200 in a new folder."
+        )
     found = shares_of(sample)
     if found is None:
         raise InputError(

@@ -71,7 +71,7 @@ def _spent(runner: RaceRunner, search: Search | None) -> str:
     text = f"It took {used:,} runs, the fresh ones included"
     if search:
         return f"{text}, of at most {search.most_runs:,}."
-    full_grid = int(runner.grid.cells.distinct.sum()) * runner.trials
+    full_grid = len(runner.sweep.cells) * runner.trials
     return f"{text}: {used / full_grid:.0%} of the full grid's {full_grid:,}."
 
 

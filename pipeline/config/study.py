@@ -23,10 +23,10 @@ from drapsweep.pipeline.config.resolve.metrics import check_metrics_against_para
 from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.paths import expand_user
+from drapsweep.pipeline.study.digest import digest
 from drapsweep.pipeline.study.limits import check_dataset_names
 from drapsweep.pipeline.study.settings import Choice, StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.sweep_json import digest
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.worker.components import Attachments, build
 from drapsweep.solver.errors import InputError

@@ -11,7 +11,7 @@ from drapsweep.pipeline.config.parse.arguments import escaped
 from drapsweep.pipeline.config.parse.catalogue import catalogue
 from drapsweep.pipeline.config.parse.coercion import inferred, needs_its_unit
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.settings import Stopping
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import Quoted, Value, format_value, with_texts
@@ -74,9 +74,16 @@ def _groups(sweep: Sweep, swept: list[str]) -> dict[str, Value]:
     return content
 
 
+def _is_drawn(sweep: Sweep) -> bool:
+    """Return whether the sweep's intervals and `sample` give its points, so that they need not be listed."""
+    return bool(sweep.sample) and (bool(sweep.templates) or len(sweep.zipped) == len(sweep.intervals))
+
+
 def _axis(sweep: Sweep, key: str) -> Value:
-    """Its values; or those of each algorithm, where they differ."""
-    if sweep.is_sampled and key in sweep.intervals:
+    """Return a key's values; or those of each algorithm, where they differ."""
+    if _is_drawn(sweep) and sweep.templates and key in sweep.templates[0]:
+        return [str(each[key]) if isinstance(each[key], Span) else each[key] for each in sweep.templates]
+    if _is_drawn(sweep) and key in sweep.intervals:
         return str(sweep.intervals[key])
     if key not in sweep.own_values or key in sweep.zipped:
         return sweep.axes[key]
@@ -86,13 +93,13 @@ def _axis(sweep: Sweep, key: str) -> Value:
 def _exclusions(sweep: Sweep) -> list[Exclusion]:
     """A zipped axis cannot have a list for each algorithm, so the values that one lacks are excluded instead."""
     found = list(sweep.excluded)
-    if sweep.is_sampled:  # an interval leaves those out by itself
+    if _is_drawn(sweep):  # an interval leaves those out by itself
         return found
     for key in sweep.zipped:
         for algorithm, own in sweep.own_values.get(key, {}).items():
             others = [value for value in sweep.values(key) if value not in own]
             exclusion = Exclusion({"algorithm": [algorithm], key: others})
-            if Cells(sweep).matching([exclusion]).any():
+            if sweep.matching([exclusion]).any():
                 found.append(exclusion)
     return found
 
@@ -118,10 +125,12 @@ def study_content(sweep: Sweep) -> dict[str, Value]:
         content["metrics"] = list(sweep.metrics)
     if swept:
         content["sweep"] = {key: _axis(sweep, key) for key in swept}
-    if sweep.is_sampled:
-        content["sample"] = sweep.size(sweep.zipped)
-    elif len(sweep.zipped) > 1:
-        content["zip"] = list(sweep.zipped)
+    zipped = list(sweep.zipped)
+    if _is_drawn(sweep):
+        content["sample"] = sweep.sample
+        zipped = list(sweep.templates[0]) if sweep.templates else []
+    if len(zipped) > 1:
+        content["zip"] = zipped
     if exclusions := _exclusions(sweep):
         content["exclude"] = [exclusion.values for exclusion in exclusions]
     return content

@@ -112,13 +112,13 @@ class Backlog:
         return work.part(slice(size))
 
     def _where_least_is_shared(self, work: Work, size: int) -> int:
-        """A size near this one that ends with a scene, or else with a stack. Kin are never parted."""
+        """Return a size near this one that ends with a scene, or else with a stack. Shared steps are never parted."""
         if size >= len(work.runs):
             return size
         cells = self._buffer.grid.cells
         runs = work.runs
         parted = np.diff(runs[:, TRIAL]) != 0
-        for shared in (cells.scene, cells.condition, cells.prefix_key):
+        for shared in (cells.scene, cells.condition, cells.prefix):
             parted |= np.diff(shared[runs[:, CELL]]) != 0
             ends = np.append(1 + np.flatnonzero(parted), len(runs))
             nearest = int(ends[np.argmin(np.abs(ends - size))])

@@ -10,9 +10,9 @@ from drapsweep.pipeline.config.parse.mappings import sweep_word
 from drapsweep.pipeline.config.parse.notes import unsaid
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.merge import ConflictError
-from drapsweep.pipeline.study.sweep import Sweep, ordered
-from drapsweep.pipeline.study.values import distinct
+from drapsweep.pipeline.study.differences import ConflictError
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import distinct, ordered
 from drapsweep.solver.errors import InputError
 
 Join = Callable[[Study], object]  # raises InputError if the study cannot share the store
@@ -57,7 +57,7 @@ def explain_conflict(study: Study, stored: Sweep, conflict: ConflictError, join:
             continue
         # A key that has no effect on the command, such as iterations under a budget, is not what the user changed.
         swept = [each for each in conflicts if keys.can_be_swept(each.key) and study.sweep.depends_on(each.key)]
-        cause = (swept or conflicts)[0].cause
+        cause = (swept or conflicts)[0]
         action = "sweep both with" if sweeps_both and swept else "keep"
         return InputError(f"{cause} Either {action} {shlex.join(words)}, or choose another output=.")
-    return conflict
+    return InputError(f"{conflict} Choose another output=.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec, Stored
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.worker.components import Attachments
@@ -140,9 +140,9 @@ def _added(before: MethodSpec | None, method: MethodSpec, scheme: Scheme) -> _Ad
     return _Added(options.steps - before.options.steps, options.polish)
 
 
-def _added_by_each(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> dict[int, _Added]:
+def _added_by_each(cells: CellTable, runs: Array, schemes: dict[str, Scheme]) -> dict[int, _Added]:
     """For each method that has runs, as if they all had the same stacks."""
-    methods = cells.sweep.methods
+    methods = cells.methods
     with_runs = np.unique(cells.method[runs > 0])
     added = {}
     before = None
@@ -192,32 +192,30 @@ def schemes_of(sweep: Sweep, attachments: Attachments) -> dict[str, Scheme]:
     return schemes
 
 
-def operations(cells: Cells, runs: Array, schemes: dict[str, Scheme]) -> float:
+def operations(sweep: Sweep, runs: Array, schemes: dict[str, Scheme]) -> float:
     """The work of so many `runs` in each cell, where a float64 transform of a plane is N² log₂N."""
-    sweep = cells.sweep
-    planes = np.array([_planes(each.diversity) for each in sweep.conditions])
-    stacks = np.zeros(len(sweep.conditions))
+    cells = sweep.cells
+    planes = np.array([_planes(each.diversity) for each in cells.conditions])
+    stacks = np.zeros(len(cells.conditions))
     np.maximum.at(stacks, cells.condition, runs)
-    wanted = np.flatnonzero(stacks)  # one that is skipped may have optics that cannot be built
-    cameras = np.zeros((len(stacks), 2), int)
-    cameras[wanted] = np.reshape(_cameras([sweep.conditions[each] for each in wanted]), (-1, 2))
+    cameras = np.array(_cameras(cells.conditions))
     added = _added_by_each(cells, runs, schemes)
     total = 0.0
-    for size, fields in np.unique(cameras[wanted], axis=0).tolist():
+    for size, fields in np.unique(cameras[stacks > 0], axis=0).tolist():
         planes_here = planes * (cameras == (size, fields)).all(axis=1)
-        by_method = np.zeros(len(sweep.methods))
+        by_method = np.zeros(len(cells.methods))
         for index, steps in added.items():
-            method = sweep.methods[index]
+            method = cells.methods[index]
             by_method[index] = _run_units(method.options, steps, schemes[method.algorithm.name], size, fields)
         solving = runs * by_method[cells.method] @ planes_here[cells.condition]
-        if sweep.stored.bound_only:
+        if not sweep.solves:
             solving = 0
         simulating = _stack_units(sweep.stored, size, fields) * stacks @ planes_here
         total += float(solving + simulating) * _operations(size)
     return total
 
 
-def price(cells: Cells, runs: Array, attachments: Attachments) -> Price:
-    schemes = schemes_of(cells.sweep, attachments)
+def price(sweep: Sweep, runs: Array, attachments: Attachments) -> Price:
+    schemes = schemes_of(sweep, attachments)
     guessed = [name for name, scheme in schemes.items() if scheme.kind == "solver" and not scheme.is_counted]
-    return Price(operations(cells, runs, schemes) * _seconds_an_operation(), guessed)
+    return Price(operations(sweep, runs, schemes) * _seconds_an_operation(), guessed)

@@ -29,7 +29,7 @@ def find_runs_to_fill(output: Path, results: Results, buffer: WriteBuffer, found
     fillable = results.lacking(computable, done)
     solvable = code.load_cells(np.asarray(fillable.any(axis=1)))[:, None]
     left = (fillable & ~solvable) | results.lacking(set(names) - set(computable), done)
-    if count := results.grid.count(left):
+    if count := int(left.sum()):
         log.warning(
             f"This command cannot compute {listed(names)} for {counted(count, 'finished run')}, because it cannot find "
             f"{listed(code.missing)} in the version that the store has used. Where that can be found, run: "
@@ -52,7 +52,7 @@ def _fail_rejected_runs(results: Results, buffer: WriteBuffer) -> None:
                 f"the values that they had. Correct the metric, and add recompute={name} to the command."
             )
         buffer.fail(reasons)
-        count = results.grid.count(done & (buffer.status == Status.FAILED))
+        count = int((done & (buffer.status == Status.FAILED)).sum())
         log.warning(
             f"The metric {name} has failed on {counted(count, 'finished run')}. A run fails with its metric, so each "
             "of those is now marked as failed."

@@ -24,8 +24,8 @@ def batch_of(study: Study, grid: BlockGrid, runs: Array) -> Batch:
     sweep = grid.sweep
     method = grid.cells.method[runs[:, CELL]]
     condition = grid.cells.condition[runs[:, CELL]]
-    methods = {index: _on_requested_backend(study, sweep.methods[index]) for index in np.unique(method).tolist()}
-    conditions = {index: sweep.conditions[index] for index in np.unique(condition).tolist()}
+    methods = {index: _on_requested_backend(study, grid.cells.methods[index]) for index in np.unique(method).tolist()}
+    conditions = {index: grid.cells.conditions[index] for index in np.unique(condition).tolist()}
     files = {choice.parameters.get("file") for spec in conditions.values() for choice in spec.choices.values()}
     arrays = {name: array for name, array in study.attachments.arrays.items() if name in files}
     return Batch(
@@ -34,6 +34,7 @@ def batch_of(study: Study, grid: BlockGrid, runs: Array) -> Batch:
         conditions=conditions,
         stored=sweep.stored,
         variables=sweep.variables,
+        computed=tuple(filter(study.sweep.computes, sweep.variables.ours)),
         attachments=dataclasses.replace(study.attachments, arrays=arrays),
         metrics=tuple(study.sweep.metrics.values()),
         timeout=study.options.timeout,

@@ -32,13 +32,13 @@ from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store import heartbeat
 from drapsweep.pipeline.store.advice import format_command
-from drapsweep.pipeline.store.blocks import BlockGrid
+from drapsweep.pipeline.store.blocks import runs_among
 from drapsweep.pipeline.store.claim import ClaimLostError, claimed
 from drapsweep.pipeline.store.files import is_disk_full
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.settings import Reason, Stopping
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.variables import SOLVED, Status
 from drapsweep.solver.arrays import Array, Mask
 
 if TYPE_CHECKING:
@@ -94,26 +94,28 @@ class Session:
     def _take_up(self, results: Results, found: Resumption) -> None:
         self.results = results
         self.requested: Sweep = found.requested
-        self.wanted = results.grid.runs_among(BlockGrid(found.requested))
+        self.wanted = runs_among(results.sweep, found.requested)
         if self.study.options.fill_only:
-            self.wanted &= found.replaced_runs(results.grid)
+            self.wanted &= found.replaced_runs(results.sweep)
         self._code = StoredCode(self.study, results)
         metrics = [name for name in found.everywhere if name in results.sweep.metrics]
         not_found = [name for name in metrics if not self._code.load_metric(name)]
         self.buffer = WriteBuffer(results, [name for name in found.to_fill if name not in not_found])
+        if results.sweep.solves and not self.study.sweep.solves:  # then it cannot retry a solve that has failed
+            self.wanted &= self.buffer.status != Status.FAILED
         self.results.save_study_file()
 
     def widen(self, sweep: Sweep) -> None:
         """Ask for this sweep from now on, and make room for it."""
         options = dataclasses.replace(self.study.options, recompute=None)  # which is done
-        to_fill = self.results.grid, self.runs_to_fill
+        to_fill = self.results.sweep, self.runs_to_fill
         self.study = dataclasses.replace(self.study, sweep=sweep, options=options)
         found = resumption(self.study)
         results = self.results
         if found.merged != results.sweep:
             results = rebuilt(self.study.output, found, results.provenance)
         self._take_up(results, found)
-        self.runs_to_fill = results.grid.runs_among(*to_fill)
+        self.runs_to_fill = runs_among(results.sweep, *to_fill)
         self._code.load_cells(np.asarray(self.runs_to_fill.any(axis=1)))
 
     @property
@@ -124,7 +126,7 @@ class Session:
     @property
     def _most_workers(self) -> int:
         sweep = self.study.sweep
-        return sweep.size(sweep.axes) * sweep.trials
+        return sweep.size() * sweep.trials
 
     def _check_cluster(self) -> None:
         from drapsweep.pipeline.cluster.checks import check_cluster  # Dask is not loaded for a finished study
@@ -154,7 +156,7 @@ class Session:
                 raise KeyboardInterrupt
 
     def count(self, status: Status, among: Mask) -> int:
-        return self.results.grid.count((self.buffer.status == status) & among)
+        return int(((self.buffer.status == status) & among).sum())
 
     def compute(self, wanted: Mask, solve: str = remote.SOLVE, *, later: int | None = None) -> None:
         """Solve the wanted runs that are not done or lack a requested variable, and also the `runs_to_fill`.
@@ -184,10 +186,10 @@ class Session:
 
     def _note_reasons(self, rule: Stopping | None, cells: Mask, reasons: Array | Reason) -> None:
         provenance = self.results.provenance
-        others = provenance.reasons(len(cells))
+        others = provenance.reasons(self.results.grid.layout)
         if rule != provenance.stop:
             others = np.where(others == Reason.FIXED, Reason.FIXED, Reason.EARLIER_RULE)
-        provenance.set_reasons(rule, np.where(cells, reasons, others))
+        provenance.set_reasons(rule, np.where(cells, reasons, others), self.results.grid.layout)
         self.results.save_provenance()
         self.results.save_study_file()
 
@@ -197,15 +199,23 @@ class Session:
         past = np.arange(self.wanted.shape[1]) >= steering.needed[:, None]
         self.buffer.skip(self.wanted, past & (reasons != Reason.OPEN)[:, None])
 
-    def _work_off(self, backlog: Backlog, solve: str, later: int | None = None) -> None:
+    def _note_what_new_runs_lack(self) -> None:
+        """Record the store's variables that this command cannot give its new runs."""
+        stored = self.results.sweep
+        absent = [name for name in stored.metrics if name not in self._code.study.sweep.metrics]
+        if stored.solves and not self.study.sweep.solves:
+            absent = [SOLVED, *stored.metrics]
+        elif absent:
+            log.warning(f"This command lacks the store's metric {listed(absent)}, which stays blank in new runs.")
         provenance = self.results.provenance
+        provenance.incomplete = list(dict.fromkeys([*provenance.incomplete, *absent]))
+        if absent:
+            self.results.save_provenance()
+
+    def _work_off(self, backlog: Backlog, solve: str, later: int | None = None) -> None:
         if backlog.outstanding:
-            absent = [name for name in self.results.sweep.metrics if name not in self._code.study.sweep.metrics]
-            has_new_runs = (self.wanted & (self.buffer.status != Status.DONE)).any()
-            if absent and has_new_runs and not self.results.invocation.runs:
-                log.warning(f"This command lacks the store's metric {listed(absent)}, which stays blank in new runs.")
-                provenance.incomplete = list(dict.fromkeys([*provenance.incomplete, *absent]))
-                self.results.save_provenance()
+            if not self.results.invocation.runs and (self.wanted & (self.buffer.status != Status.DONE)).any():
+                self._note_what_new_runs_lack()
             self._drive(backlog, solve, later)
         self.runs_to_fill = np.zeros_like(self.runs_to_fill)
         finish_filling(self.results, self.buffer)

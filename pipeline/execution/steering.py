@@ -70,7 +70,7 @@ class SteeredBacklog(Backlog):
         self._failed = np.zeros(wanted.shape, bool)
         self._without_a_gap = _leading(self._finished)
         self._due = tried
-        self._untaken = wanted & ~tried & buffer.solved[:, None]  # neither queued, nor with a worker, nor finished
+        self._untaken = wanted & ~tried  # neither queued, nor with a worker, nor finished
         self._optional = self._untaken.copy()  # the runs that the rule decides on
         self._left = np.count_nonzero(self._optional, axis=1)  # those of them that are not due
         self._needed = np.zeros(len(wanted), int)
@@ -133,7 +133,7 @@ class SteeredBacklog(Backlog):
         self._has_news = False
         self._steering.advance(self._values, self._failed, self._without_a_gap)
         self._open = self._steering.reasons == Reason.OPEN
-        needed = self._steering.needed
+        needed = self._steering.needed.copy()
         runs = _between(self._needed, needed)
         runs = runs[self._optional[_index(runs)]]
         self._needed = needed

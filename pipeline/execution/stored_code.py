@@ -147,7 +147,7 @@ class StoredCode:
         """Load what the wanted cells of the store need, and return those of them that can now be solved."""
         cells = self._results.grid.cells
         solvable = wanted.copy()
-        for specs, index in ((cells.sweep.methods, cells.method), (cells.sweep.conditions, cells.condition)):
+        for specs, index in ((cells.methods, cells.method), (cells.conditions, cells.condition)):
             used = np.unique(index[wanted])
             is_found = np.zeros(len(specs), bool)
             is_found[used] = self._load_specs(specs[each] for each in used)

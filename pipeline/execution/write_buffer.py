@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from drapsweep.pipeline.store.blocks import Block
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.records import Records, is_blank
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.variables import SOLVED, Status
 from drapsweep.pipeline.worker.metrics import failed_metric
 from drapsweep.solver.arrays import Array, Mask
 
@@ -19,14 +18,19 @@ TRIAL = 1
 
 
 @dataclass
-class _Open:
+class _OpenBlock:
     records: Records
     awaited: int  # runs that could yet be recorded in it
-    changed: bool = False
+    changed: Mask  # its cells, since it was last written
+
+
+def _within(block: Block, runs: Array) -> tuple[Array, Array]:
+    """Return the index of some of a block's runs into its records."""
+    return np.searchsorted(block.cells, runs[:, CELL]), np.searchsorted(block.trials, runs[:, TRIAL])
 
 
 class WriteBuffer:
-    """Runs are rows of (cell, trial) in the grid. Of a block's twins, one is solved and the others get its records."""
+    """The status of every run, and the records of the blocks that are being filled. A run is a row of (cell, trial)."""
 
     def __init__(self, results: Results, to_fill: list[str]) -> None:
         """`to_fill` are the variables to compute for the runs that were done without them."""
@@ -37,52 +41,37 @@ class WriteBuffer:
         self.unfilled = ""  # why a run that was done has failed when solved again for those, if one has
         self.rejected: dict[str, dict[tuple[int, int], str]] = {}  # by added metric and run: why the metric failed
         self.to_fill = to_fill
-        self._open: dict[Block, _Open] = {}
-
-    def _twins(self, block: Block) -> Array:
-        """For each of the block's cells, the place in it of the first with the same results."""
-        _, first, inverse = np.unique(self.grid.cells.twins[block.cells], return_index=True, return_inverse=True)
-        return np.asarray(first[inverse])
-
-    @cached_property
-    def solved(self) -> Mask:
-        """The cells that are the first of their twins in their blocks."""
-        solved = np.zeros(self.grid.cells.count, bool)
-        for block in self.grid.blocks:
-            if block.trials[0] == 0:
-                solved[block.cells[self._twins(block)]] = True
-        return solved
+        self._open: dict[Block, _OpenBlock] = {}
 
     def _unfinished(self, block: Block) -> Mask:
-        """The runs of the block's solved cells that are not done, or lack a variable."""
-        unfinished = (self.status[block.runs] != Status.DONE) | self.lacking[block.runs]
-        return np.asarray(unfinished & self.solved[block.cells, None])
+        """Return the block's runs that are not done, or lack a variable."""
+        return np.asarray((self.status[block.runs] != Status.DONE) | self.lacking[block.runs])
 
     def to_do(self, block: Block, wanted: Mask) -> Array:
-        """The block's unfinished runs that are wanted, by trial and then by rank."""
+        """Return the block's unfinished runs that are wanted, by trial and then by rank."""
         by_rank = np.argsort(self.grid.cells.rank[block.cells])
         trials, places = np.nonzero((wanted[block.runs] & self._unfinished(block))[by_rank].T)
         return np.column_stack([block.cells[by_rank[places]], block.trials[trials]])
 
     def by_block(self, runs: Array) -> Iterator[tuple[Block, Array]]:
-        """Any runs, in the order of `to_do`."""
-        places = self.grid.places(runs[:, CELL], runs[:, TRIAL])
-        order = np.lexsort((self.grid.cells.rank[runs[:, CELL]], runs[:, TRIAL], places))
-        blocks, starts = np.unique(places[order], return_index=True)
+        """Yield any runs block by block, in the order of `to_do`."""
+        indices = self.grid.block_of(runs[:, CELL], runs[:, TRIAL])
+        order = np.lexsort((self.grid.cells.rank[runs[:, CELL]], runs[:, TRIAL], indices))
+        blocks, starts = np.unique(indices[order], return_index=True)
         for block, part in zip(blocks.tolist(), np.split(runs[order], starts)[1:], strict=True):
             yield self.grid.blocks[block], part
 
-    def _awaited(self, block: Block) -> int:
-        return int(np.count_nonzero(self._unfinished(block) & (self.status[block.runs] != Status.SKIPPED)))
+    def _opened(self, block: Block) -> _OpenBlock:
+        if block not in self._open:
+            awaited = np.count_nonzero(self._unfinished(block) & (self.status[block.runs] != Status.SKIPPED))
+            self._open[block] = _OpenBlock(self._results.read(block), int(awaited), np.zeros(len(block.cells), bool))
+        return self._open[block]
 
     def record(self, block: Block, runs: Array, records: Records) -> None:
-        """A run that was done already keeps its values, and gains only those of the variables added since."""
-        if block not in self._open:
-            self._open[block] = _Open(self._results.read(block), self._awaited(block))
-        entry = self._open[block]
-        cells = np.searchsorted(block.cells, runs[:, CELL])
-        trials = np.searchsorted(block.trials, runs[:, TRIAL])
-        new = entry.records["status"][cells, trials] != Status.DONE
+        """Take some runs' records. A run that was solved before keeps its values, and gains only those it may lack."""
+        entry = self._opened(block)
+        cells, trials = _within(block, runs)
+        new = (entry.records["status"][cells, trials] != Status.DONE) | np.isnan(entry.records[SOLVED][cells, trials])
         succeeded = records["status"] == Status.DONE
         for place in np.flatnonzero(~new & ~succeeded):
             reason = records["failure"][place]
@@ -96,24 +85,21 @@ class WriteBuffer:
             if name in self._results.provenance.incomplete:
                 taken = new | (succeeded & ~is_blank(values, run_axes=1))
             entry.records[name][cells[taken], trials[taken]] = values[taken]
-        self.lacking[runs[succeeded, CELL], runs[succeeded, TRIAL]] = False
+        self.lacking[runs[new | succeeded, CELL], runs[new | succeeded, TRIAL]] = False
         entry.awaited -= len(runs)
-        entry.changed = True
+        entry.changed[cells] = True
 
     def save(self, *, only_full: bool = False) -> None:
         """Write the blocks that changed, and let go of those that did not."""
         for block, entry in list(self._open.items()):
             if only_full and entry.awaited > 0:
                 continue
-            if entry.changed:
-                twins = self._twins(block)
-                records = {name: values[twins] for name, values in entry.records.items()}
-                self._results.write(block, records)
-                self.status[block.runs] = records["status"]
-                self.lacking[block.runs] = self.lacking[block.runs][twins]
-            if not entry.changed or (self.status[block.runs] != Status.PENDING).all():
+            if entry.changed.any():
+                self._results.write(block, entry.records, entry.changed)
+                self.status[block.runs] = entry.records["status"]
+            if not entry.changed.any() or (self.status[block.runs] != Status.PENDING).all():
                 del self._open[block]
-            entry.changed = False
+            entry.changed[:] = False
 
     def fail(self, reasons: dict[tuple[int, int], str]) -> None:
         """Mark runs that were done as failed, each for its reason, and clear their values."""
@@ -124,11 +110,8 @@ class WriteBuffer:
             failed = self.grid.sweep.variables.blank((len(runs),))
             failed["status"][:] = Status.FAILED
             failed["failure"][:] = [reasons[cell, trial] for cell, trial in runs.tolist()]
-            places = np.searchsorted(block.cells, runs[:, CELL]), np.searchsorted(block.trials, runs[:, TRIAL])
-            twins = self._twins(block)
             for name, values in records.items():
-                values[places] = failed[name]
-                records[name] = values[twins]
+                values[_within(block, runs)] = failed[name]
             # The status comes first here, so that a kill leaves no run that is done and has no values.
             self._results.write(block, {name: records[name] for name in ("failure", "status")})
             self._results.write(block, records)

@@ -19,8 +19,8 @@ from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.config.study import output_folder
 from drapsweep.pipeline.measured.parsers import PARSERS
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.digest import DIGEST_DIGITS, digest
 from drapsweep.pipeline.study.settings import Choice, MethodSpec
-from drapsweep.pipeline.study.sweep_json import DIGEST_DIGITS, digest
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.errors import InputError
@@ -131,8 +131,7 @@ def load_request(arguments: Sequence[str]) -> Request:
     sweep = assembled.sweep
     if sweep.axes:
         raise InputError(f"{next(iter(sweep.axes))} is given a mapping, but retrieve solves once: give one value.")
-    (method,) = sweep.methods
-    (condition,) = sweep.conditions
+    method, condition = sweep.cells.specs(0)
     optics = _given_optics(condition.optics, given)
     given_imaging = frozenset(keys.parameter_of(key) for key in given if key in RETRIEVE_IMAGING)
     asked = repr([path.absolute(), recording, optics, digest(sweep), *sorted(given_imaging)])

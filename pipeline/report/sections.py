@@ -232,7 +232,7 @@ def _over_intervals(analysis: Analysis, surveyed: Landscape, summary: Table) -> 
     plates = [landscape.surface(surveyed)]
     against = {key: landscape.against(surveyed, key) for key in surveyed.spans}
     if surveyed.is_judged:
-        table = listings.with_warnings(surveyed.table(), analysis.frame, analysis.sample)
+        table = listings.with_warnings(conclusions.leading_candidates(surveyed), analysis.frame, analysis.sample)
         named = {"candidates": table}
         yield _section("Where is the best?", surveyed.findings(), named, [*plates, *against.values()])
         summary = dataclasses.replace(summary, warnings=())
@@ -258,7 +258,7 @@ def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iter
     if analysis.landscape:
         yield from _over_intervals(analysis, analysis.landscape, summary)
         return
-    if analysis.runs.sweep.stored.bound_only:
+    if not analysis.sample.is_solved:
         yield from _of_the_bound(analysis, summary)
         return
     yield _leaderboard(analysis)

@@ -20,7 +20,7 @@ from drapsweep.pipeline.config.parse.mappings import words_of
 from drapsweep.pipeline.config.parse.notes import unsaid
 from drapsweep.pipeline.config.parse.overrides import free_text
 from drapsweep.pipeline.paths import path_text
-from drapsweep.pipeline.store.attributes import Invocation, Provenance, study_file_text
+from drapsweep.pipeline.store.provenance import Invocation, Provenance, study_file_text
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.solver.errors import InputError

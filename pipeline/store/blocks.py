@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from drapsweep.pipeline.study.cells import NOWHERE, Cells
+from drapsweep.pipeline.study.cells import NOWHERE
 from drapsweep.pipeline.study.records import Records
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
-from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask
 
 _BLOCK_RUNS = 4096  # at least; a million runs then take a few thousand files
@@ -30,10 +29,13 @@ def _chunk_shape(shape: tuple[int, ...], runs: int) -> tuple[int, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Block:
+    """One chunk of the store, and the runs that belong to it. A cell belongs to the chunk that has its first place."""
+
     index: tuple[int, ...]
     region: tuple[slice, ...]  # of the store's arrays
-    cells: Array  # of the grid, ascending
-    trials: Array  # places in the grid, from 0 whatever `first_trial` is
+    places: Array  # of the cube, ascending
+    cells: Array  # ascending
+    trials: Array  # counted from 0, whatever `first_trial` is
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -41,45 +43,36 @@ class Block:
 
     @property
     def runs(self) -> tuple[Array, ...]:
-        """Indexes an array of the grid's shape."""
+        """Its index into an array of cells × trials."""
         return np.ix_(self.cells, self.trials)
 
 
 class BlockGrid:
+    """A sweep's runs, as cells × trials. Each run belongs to exactly one of the `blocks`."""
+
     def __init__(self, sweep: Sweep, chunks: tuple[int, ...] | None = None) -> None:
         self.sweep = sweep
-        self.cells = Cells(sweep)
-        self.shape = (self.cells.count, sweep.trials)
-        self.stored_shape = (*self.cells.shape, sweep.trials)
+        self.layout = sweep.layout
+        self.cells = sweep.cells
+        self.shape = (len(self.cells), sweep.trials)
+        self.stored_shape = (*sweep.shape, sweep.trials)
         runs = max(1, min(_BLOCK_RUNS, _BLOCK_BYTES // sweep.variables.bytes_per_run))
         self.chunks = chunks or _chunk_shape(self.stored_shape, runs)
 
     @property
     def bytes(self) -> int:
-        """Of the store, before compression."""
-        return math.prod(self.shape) * self.sweep.variables.bytes_per_run
-
-    def count(self, runs: Mask) -> int:
-        """Each distinct run once: AP counts once, at any number of relaxations."""
-        return int(np.count_nonzero(runs[self.cells.distinct]))
-
-    def cell_name(self, cell: int) -> str:
-        """In the words that select it, such as "algorithm=drap noise.snr_db=10"."""
-        method, condition = self.cells.specs(cell)
-        point = {"algorithm": method.algorithm.name} | self.sweep.point_of(method) | self.sweep.point_of(condition)
-        return " ".join(f"{key}={format_value(value)}" for key, value in point.items())
+        """The size of the store before compression."""
+        return math.prod(self.stored_shape) * self.sweep.variables.bytes_per_run
 
     def run_name(self, cell: int, trial: int) -> str:
-        return f"{self.cell_name(cell)} trial={self.sweep.trial_numbers[trial]}"
-
-    def blank_status(self, block: Block) -> Array:
-        """Of a block in which nothing has been tried."""
-        status = np.full(block.shape, Status.PENDING, np.int8)
-        status[self.cells.skipped[block.cells]] = Status.SKIPPED
-        return status
+        """Return the words that select a run, such as "algorithm=drap noise.snr_db=10 trial=3"."""
+        method, condition = self.cells.specs(cell)
+        point = {"algorithm": method.algorithm.name} | self.sweep.point_of(method) | self.sweep.point_of(condition)
+        point["trial"] = self.sweep.trial_numbers[trial]
+        return " ".join(f"{key}={format_value(value)}" for key, value in point.items())
 
     def blank(self, block: Block) -> Records:
-        return self.sweep.variables.blank(block.shape) | {"status": self.blank_status(block)}
+        return self.sweep.variables.blank(block.shape)
 
     @property
     def _blocks_along(self) -> list[int]:
@@ -87,36 +80,58 @@ class BlockGrid:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        """Early trials first."""
-        numbers = np.arange(self.cells.count).reshape(self.cells.shape)
+        """All the blocks, with the early trials first."""
+        numbers = np.arange(self.sweep.size(), dtype=np.int32).reshape(self.sweep.shape)
+        is_first = np.zeros(numbers.size, bool)
+        is_first[self.layout.first] = True
         blocks = []
         for index in sorted(itertools.product(*map(range, self._blocks_along)), key=lambda index: index[::-1]):
             spans = zip(index, self.chunks, self.stored_shape, strict=True)
             region = tuple(slice(place * chunk, min((place + 1) * chunk, length)) for place, chunk, length in spans)
+            places = numbers[region[:-1]].ravel()
             trials = np.arange(region[-1].start, region[-1].stop)
-            blocks.append(Block(index, region, numbers[region[:-1]].ravel(), trials))
+            blocks.append(Block(index, region, places, self.layout.cell[places[is_first[places]]], trials))
         return blocks
 
-    def places(self, cells: Array, trials: Array) -> Array:
-        """The index into `blocks` of each of those runs."""
-        along = (*np.unravel_index(cells, (1, *self.cells.shape))[1:], trials)
+    def _block_at(self, places: Array, trials: Array | int) -> Array:
+        along = (*np.unravel_index(places, (1, *self.sweep.shape))[1:], np.broadcast_to(trials, places.shape))
         index = [place // chunk for place, chunk in zip(along, self.chunks, strict=True)]
         return np.asarray(np.ravel_multi_index(index[::-1], self._blocks_along[::-1]))
 
-    def runs_among(self, other: "BlockGrid", runs: Mask | bool = True) -> Mask:
-        """Our runs that give the same results as one of the other's `runs`; by default, as any of its runs."""
-        positions = self.cells.positions(other.cells)
-        found = positions != NOWHERE
-        ours = np.zeros(self.shape, bool)
-        theirs = np.broadcast_to(runs, other.shape)
-        ours[found, self._trials_among(other)] = theirs[positions[found], other._trials_among(self)]
-        return ours
+    def block_of(self, cells: Array, trials: Array) -> Array:
+        """Return the index into `blocks` of each of those runs."""
+        return self._block_at(self.layout.first[cells], trials)
 
-    def is_within(self, other: "BlockGrid") -> bool:
-        """Return whether the other grid has every run that this one has."""
-        return self.sweep == other.sweep or bool(self.runs_among(other)[~self.cells.skipped].all())
+    @cached_property
+    def _copies(self) -> Array:
+        """The places that repeat a cell of another block."""
+        is_repeat = self.layout.cell != NOWHERE
+        is_repeat[self.layout.first] = False
+        repeats = np.flatnonzero(is_repeat)
+        return np.asarray(repeats[self._block_at(repeats, 0) != self.block_of(self.layout.cell[repeats], np.array(0))])
 
-    def _trials_among(self, other: "BlockGrid") -> slice:
-        """The places of our trials that the other has too."""
-        offset = other.sweep.first_trial - self.sweep.first_trial
-        return slice(max(offset, 0), max(offset + other.sweep.trials, 0))
+    def blocks_with_copies(self, block: Block, cells: Array) -> list[Block]:
+        """Return the other blocks whose chunks repeat some of these cells of a block."""
+        places = self._copies[np.isin(self.layout.cell[self._copies], cells)]
+        return [self.blocks[index] for index in np.unique(self._block_at(places, block.trials[0])).tolist()]
+
+
+def runs_among(sweep: Sweep, other: Sweep, runs: Mask | bool = True) -> Mask:
+    """Return the runs of a sweep that are among some `runs` of another; by default, among any of its runs."""
+
+    def shared_trials(one: Sweep, other: Sweep) -> slice:
+        offset = other.first_trial - one.first_trial
+        return slice(max(offset, 0), max(offset + other.trials, 0))
+
+    positions = sweep.cells.positions(other.cells)
+    found = positions != NOWHERE
+    ours = np.zeros((len(sweep.cells), sweep.trials), bool)
+    theirs = np.broadcast_to(runs, (len(other.cells), other.trials))
+    ours[found, shared_trials(sweep, other)] = theirs[positions[found], shared_trials(other, sweep)]
+    return ours
+
+
+def overlap(wanted: Array, held: Array) -> tuple[Array, Array]:
+    """Return the indices, in each of two arrays, of the numbers that both have. Those that are `held` must ascend."""
+    here = np.flatnonzero(np.isin(wanted, held))
+    return here, np.searchsorted(held, wanted[here])

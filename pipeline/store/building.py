@@ -9,22 +9,17 @@ from pathlib import Path
 import numpy as np
 
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.attributes import Provenance
-from drapsweep.pipeline.store.blocks import Block, BlockGrid
+from drapsweep.pipeline.store.blocks import Block, BlockGrid, overlap
 from drapsweep.pipeline.store.group import create_group
 from drapsweep.pipeline.store.location import Location
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.cells import NOWHERE
 from drapsweep.pipeline.study.records import Records
-from drapsweep.solver.arrays import Array
+from drapsweep.pipeline.study.rounding import as_known_in
+from drapsweep.pipeline.study.variables import Status
 
 _BLOCKS_KEPT = 4  # of an old store, in memory
-
-
-def _overlap(wanted: Array, held: Array) -> tuple[Array, Array]:
-    """The places of the numbers that both have, in each. Those `held` ascend."""
-    here = np.flatnonzero(np.isin(wanted, held))
-    return here, np.searchsorted(held, wanted[here])
 
 
 class Source:
@@ -33,8 +28,8 @@ class Source:
     def __init__(self, old: Results, grid: BlockGrid, replaced: Collection[str] = ()) -> None:
         self.old = old
         self._grid = grid
-        self._positions = grid.cells.positions(old.grid.cells)
-        self._positions[grid.cells.having("algorithm", list(replaced))] = NOWHERE
+        self._positions = grid.cells.positions(as_known_in(grid.sweep, old.sweep).cells)
+        self._positions[grid.cells.using("algorithm", replaced)] = NOWHERE
         self._offset = grid.sweep.first_trial - old.sweep.first_trial
         self._variables = set(grid.sweep.variables.names) - (grid.sweep.metrics.keys() & set(replaced))
         self._read = functools.lru_cache(maxsize=_BLOCKS_KEPT)(old.read)
@@ -47,8 +42,8 @@ class Source:
         """None if it has none of the block's runs."""
         records = None
         for source in self._overlapping(block):
-            cells, old_cells = _overlap(self._positions[block.cells], source.cells)
-            trials, old_trials = _overlap(block.trials + self._offset, source.trials)
+            cells, old_cells = overlap(self._positions[block.cells], source.cells)
+            trials, old_trials = overlap(block.trials + self._offset, source.trials)
             if not len(cells):
                 continue
             records = records or self._grid.blank(block)
@@ -68,11 +63,11 @@ def build_store(
         with ThreadPoolExecutor(1) as thread:
             thread.submit(create_group, draft, grid, dataclasses.replace(provenance, has_every_status=True)).result()
         new = Results(Location(draft))
-        for block in grid.blocks:
+        for block in new.grid.blocks:
+            new.write_blank(block)
+        for block in new.grid.blocks:
             records = records_of(block) if records_of else None
-            if records is None or (records["status"] == grid.blank_status(block)).all():
-                new.write_blank(block)
-            else:
+            if records is not None and (records["status"] != Status.PENDING).any():
                 new.write(block, records)
         files.adopt_draft(path)
     except BaseException:

@@ -9,10 +9,10 @@ import xarray as xr
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
-from drapsweep.pipeline.store.attributes import held_variables, sweep_of
 from drapsweep.pipeline.store.chunks import UNDECODABLE, explaining_damage
 from drapsweep.pipeline.store.claim import has_writer
 from drapsweep.pipeline.store.folder import find_store, is_netcdf, is_saved
+from drapsweep.pipeline.store.formats import held_variables, sweep_of
 from drapsweep.pipeline.store.group import coordinates
 from drapsweep.pipeline.store.integrity import IntegrityCheck, read_steadily
 from drapsweep.pipeline.store.results import Results
@@ -46,7 +46,7 @@ class _Unread(BackendArray):
             return np.asarray(self._results.arrays[self._name].oindex[key], self.dtype)
         except UNDECODABLE:
             for block in self._results.grid.blocks:  # to name the chunk
-                self._results.read_variable(self._name, block)
+                self._results.read_chunk(self._name, block)
             raise
 
     def _read(self, key: tuple[Any, ...]) -> Array:
@@ -88,8 +88,8 @@ def coordinate_variables(sweep: Sweep) -> dict[str, xr.Variable]:
 def blank_variable(name: str, sweep: Sweep, status: xr.Variable) -> xr.Variable:
     """It takes no memory."""
     variable = sweep.variables[name]
-    dimensions = (*status.dims, *filter(None, [variable.along]))
-    values = np.broadcast_to(np.array(variable.blank, variable.dtype), status.shape + sweep.variables.tail(name))
+    dimensions = (*status.dims, *variable.dimension_names)
+    values = np.broadcast_to(np.array(variable.blank, variable.dtype), status.shape + sweep.variables.value_shape(name))
     return xr.Variable(dimensions, values, {"long_name": variable.long_name, "units": variable.units})
 
 
@@ -110,15 +110,15 @@ def _dataset_of(results: Results, load: bool) -> xr.Dataset:
     opened = xr.open_dataset(results, engine=_Engine)  # type: ignore[arg-type]
     variables = {name: opened[name].variable for name in results.held}
     # The status was read first: a run that it calls done has its values on disk.
-    variables["status"] = variables["status"].copy(data=integrity.status.reshape(grid.stored_shape))
+    variables["status"] = variables["status"].copy(data=integrity.stored_status.reshape(grid.stored_shape))
     is_small = grid.bytes <= _LOADED_BYTES
     if load or (is_small and has_writer(location.home)):  # a search would soon replace the store
         for name, variable in variables.items():
-            if is_small or not results.sweep.variables[name].along:
+            if is_small or not results.sweep.variables[name].dims:
                 variable.load()
     labels = coordinate_variables(results.sweep)
-    reasons = results.provenance.reasons(grid.cells.count)[grid.cells.twins]
-    variables |= settings_variables(grid.cells, results.provenance, reasons, labels["trial"].values)
+    reasons = results.provenance.reasons(grid.layout)
+    variables |= settings_variables(results.sweep, results.provenance, reasons, labels["trial"].values)
     dataset = with_blanks(xr.Dataset(variables, labels, results.attributes))
     if foreign := [name for name in results.foreign if name not in dataset.variables]:
         with explaining_damage(location):

@@ -7,7 +7,7 @@ from pathlib import Path
 from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
 from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.attributes import read_root
+from drapsweep.pipeline.store.formats import read_root
 from drapsweep.pipeline.store.location import GROUP_FILES, MARK, REASONS, Location, Zipped
 from drapsweep.solver.errors import InputError
 

@@ -9,14 +9,15 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from drapsweep.pipeline.config.parse.catalogue import unit_of
-from drapsweep.pipeline.store.attributes import Provenance, sweep_attributes
 from drapsweep.pipeline.store.blocks import BlockGrid
 from drapsweep.pipeline.store.chunks import DurableStore
+from drapsweep.pipeline.store.formats import sweep_attributes
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.sweep import Sweep, coordinate
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import coordinate
+from drapsweep.pipeline.study.variables import Status, TrailingDimension
 from drapsweep.solver.arrays import Array
-from drapsweep.solver.model.zernike import fringe_terms
 
 
 class Coordinate(NamedTuple):
@@ -26,12 +27,10 @@ class Coordinate(NamedTuple):
     units: str = "1"
 
 
-def term_coordinates() -> dict[str, Coordinate]:
-    n, m = np.array(fringe_terms()).T
+def trailing_coordinates(dimension: TrailingDimension, sweep: Sweep) -> dict[str, Coordinate]:
+    labels = {dimension.name: (dimension.long_name, dimension.labels(sweep)), **dimension.others}
     return {
-        "term": Coordinate("term", np.arange(1, len(n) + 1), "Fringe index"),
-        "n": Coordinate("term", n, "radial order"),
-        "m": Coordinate("term", m, "azimuthal order; the cosine where it is not negative"),
+        name: Coordinate(dimension.name, np.array(values), long_name) for name, (long_name, values) in labels.items()
     }
 
 
@@ -44,10 +43,10 @@ def coordinates(sweep: Sweep) -> dict[str, Coordinate]:
             labels = coordinate(sweep.axes[key])
             values = np.array(labels, object if isinstance(labels[0], str) else None)
             found[keys.dimension(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
-    iterations = np.arange(sweep.variables.history_length)
     found["trial"] = Coordinate("trial", sweep.first_trial + np.arange(sweep.trials), "trial")
-    found["iteration"] = Coordinate("iteration", iterations, "iteration, from the start at 0")
-    return found | term_coordinates()
+    for trailing in sweep.variables.dimensions:
+        found |= trailing_coordinates(trailing, sweep)
+    return found
 
 
 def _create(group: zarr.Group, name: str, dtype: Any, **options: Any) -> Any:
@@ -61,8 +60,7 @@ def _variable_attributes(name: str, sweep: Sweep) -> dict[str, Any]:
     variable = sweep.variables[name]
     attributes: dict[str, Any] = {"long_name": variable.long_name, "units": variable.units}
     beside = list(map(keys.dimension, sweep.zipped))  # coordinates that are no dimension
-    if variable.along == "term":
-        beside += ["n", "m"]
+    beside += [name for each in variable.dims for name in each.others]
     if beside and not variable.group:
         attributes["coordinates"] = " ".join(beside)
     if name == "status":
@@ -89,16 +87,16 @@ def create_group(path: Path, grid: BlockGrid, provenance: Provenance) -> None:
         array[:] = each.values
     for name in sweep.variables.names:
         variable = sweep.variables[name]
-        tail = sweep.variables.tail(name)
+        value_shape = sweep.variables.value_shape(name)
         _create(
             group,
             sweep.variables.path(name),
             variable.dtype,
-            shape=grid.stored_shape + tail,
-            chunks=grid.chunks + tail,
+            shape=grid.stored_shape + value_shape,
+            chunks=grid.chunks + value_shape,
             chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each chunk
             fill_value=variable.blank,
-            dimension_names=[*grid.sweep.dimension_names, *filter(None, [variable.along])],
+            dimension_names=[*grid.sweep.dimension_names, *variable.dimension_names],
             attributes=_variable_attributes(name, sweep),
         )
     with warnings.catch_warnings(action="ignore"):  # that format 3 has not standardised it; xarray warns without it

@@ -1,7 +1,7 @@
 """The store, read and written a block at a time."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
@@ -10,20 +10,17 @@ import numpy as np
 
 from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.attributes import (
-    Invocation,
-    Provenance,
-    held_variables,
-    read_root,
-    study_file_text,
-    sweep_of,
-)
-from drapsweep.pipeline.store.blocks import Block, BlockGrid
+from drapsweep.pipeline.store.blocks import Block, BlockGrid, overlap
 from drapsweep.pipeline.store.chunks import SPOILT, UNDECODABLE, DamageError, DurableStore, Files, open_array
+from drapsweep.pipeline.store.formats import held_variables, read_root, sweep_of
 from drapsweep.pipeline.store.group import coordinates
 from drapsweep.pipeline.store.location import METADATA, Location
+from drapsweep.pipeline.store.provenance import Invocation, Provenance, study_file_text
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.cells import NOWHERE
 from drapsweep.pipeline.study.records import Records, is_blank
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import SOLVED, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
@@ -47,7 +44,7 @@ class Results:
         self.held = held_variables(self.attributes, self.sweep)
         self._files = Files(location)
         try:
-            self.metadata: dict[str, Any] = self._nodes(root)
+            self._find_arrays(root)
             self.arrays = self._opened(self._files.as_store())
         except (*UNDECODABLE, KeyError, TypeError):
             raise InputError(
@@ -56,23 +53,23 @@ class Results:
             ) from None
         self.grid = BlockGrid(self.sweep, self.arrays["status"].chunks)
 
-    @cached_property
-    def _paths(self) -> dict[str, str]:
-        """Of the variables and the coordinates."""
+    def _find_arrays(self, root: dict[str, Any]) -> None:
+        """Read each array's metadata. The root has a copy of it all, unless zarr has dropped that in editing it."""
         paths = {name: self.sweep.variables.path(name) for name in self.held}
-        return paths | {name: name for name in coordinates(self.sweep)}
+        wanted = coordinates(self.sweep)
+        if consolidated := root.get("consolidated_metadata"):
+            self.metadata: dict[str, Any] = consolidated["metadata"]
+        else:
+            present = [*paths.values(), *(name for name in wanted if self.location.names(name))]
+            self.metadata = {path: json.loads(self.location.read(f"{path}/{METADATA}") or b"") for path in present}
+        self.coordinates = {name: each for name, each in wanted.items() if name in self.metadata}  # others are younger
+        self._paths = paths | {name: name for name in self.coordinates}
 
     @property
     def foreign(self) -> list[str]:
         """The arrays that a user has appended with xarray."""
         arrays = [path for path, node in self.metadata.items() if node["node_type"] == "array" and "/" not in path]
         return [path for path in arrays if path not in self._paths.values()]
-
-    def _nodes(self, root: dict[str, Any]) -> Any:
-        """Each one's metadata, by its path. The root has a copy, unless zarr has dropped that in editing it."""
-        if consolidated := root.get("consolidated_metadata"):
-            return consolidated["metadata"]
-        return {path: json.loads(self.location.read(f"{path}/{METADATA}") or b"") for path in self._paths.values()}
 
     def _opened(self, store: object) -> dict[str, Any]:
         return {name: open_array(store, path, self.metadata[path]) for name, path in self._paths.items()}
@@ -83,21 +80,31 @@ class Results:
 
     def key(self, name: str, block: Block) -> str:
         """Of a variable's chunk."""
-        index = block.index + (0,) * len(self.sweep.variables.tail(name))
+        index = block.index + (0,) * len(self.sweep.variables.value_shape(name))
         return f"{self.sweep.variables.path(name)}/{'.'.join(['c', *map(str, index)])}"
 
     def expect(self, names: Iterable[str], blocks: list[Block]) -> None:
         """From now on, it is damage if one of those chunks is not there."""
         self._files.expected.update(self.key(name, block) for name in names for block in blocks)
 
-    def read_variable(self, name: str, block: Block) -> Array:
+    def read_chunk(self, name: str, block: Block) -> Array:
+        """Return a variable's chunk as it is stored, as places × trials."""
+        variables = self.sweep.variables
         try:
-            values = self.arrays[name][block.region].reshape(block.shape + self.sweep.variables.tail(name))
+            values = self.arrays[name][block.region]
         except InputError:
             raise
         except UNDECODABLE:
             raise DamageError(self.location, self.key(name, block), SPOILT) from None
-        return np.asarray(values, self.sweep.variables[name].dtype)
+        shape = (len(block.places), len(block.trials), *variables.value_shape(name))
+        return np.asarray(values.reshape(shape), variables[name].dtype)
+
+    def read_variable(self, name: str, block: Block) -> Array:
+        """Return a variable's values for the runs of a block, as cells × trials."""
+        values = self.read_chunk(name, block)
+        if len(block.cells) == len(block.places):
+            return values
+        return np.asarray(values[np.searchsorted(block.places, self.grid.layout.first[block.cells])])
 
     def read(self, block: Block) -> Records:
         """A block's records. Values that a kill left without their status are dropped."""
@@ -111,21 +118,50 @@ class Results:
                 records[name][finished] = self.read_variable(name, block)[finished]
         return records
 
-    def write(self, block: Block, records: Records) -> None:
-        """`status` is written last, so a run never counts as done before its values are there."""
+    def _write_chunks(self, block: Block, names: Iterable[str], content: Callable[[str], Array]) -> None:
+        """Write `status` last, so that a run never counts as done before its values are there."""
         shape = tuple(part.stop - part.start for part in block.region)
         arrays = self.writable
 
         def write_one(name: str) -> None:
-            arrays[name][block.region] = records[name].reshape(shape + self.sweep.variables.tail(name))
+            arrays[name][block.region] = content(name).reshape(shape + self.sweep.variables.value_shape(name))
 
         with ThreadPoolExecutor(_WRITTEN_AT_ONCE) as threads:  # each mostly waits for the disk
-            list(threads.map(write_one, [name for name in records if name != "status"]))
+            list(threads.map(write_one, [name for name in names if name != "status"]))
             threads.submit(write_one, "status").result()  # in the pool, so that Ctrl-C waits for this write too
 
+    def blank_chunk(self, name: str, block: Block) -> Array:
+        """Return a variable's chunk before any run is tried, as places × trials."""
+        variables = self.sweep.variables
+        shape = (len(block.places), len(block.trials), *variables.value_shape(name))
+        values = np.full(shape, variables[name].blank, variables[name].dtype)
+        if name == "status":
+            values[self.grid.layout.cell[block.places] == NOWHERE] = Status.SKIPPED
+        return values
+
+    def write_into(self, target: Block, block: Block, records: Records) -> None:
+        """Write a block's records at the places that its cells have in the chunks of a target block."""
+        cells = self.grid.layout.cell[target.places]
+        places, rows = overlap(cells, block.cells)
+        has_other_cells = len(places) < np.count_nonzero(cells != NOWHERE)
+
+        def content(name: str) -> Array:
+            if len(cells) == len(places) == len(block.cells) and target is block:
+                return records[name]
+            values = self.read_chunk(name, target).copy() if has_other_cells else self.blank_chunk(name, target)
+            values[places] = records[name][rows]
+            return values
+
+        self._write_chunks(target, records, content)
+
+    def write(self, block: Block, records: Records, changed: Mask | slice = slice(None)) -> None:
+        """Write a block's records. Copies of its `changed` cells in other blocks go first, so none is left behind."""
+        for target in (*self.grid.blocks_with_copies(block, block.cells[changed]), block):
+            self.write_into(target, block, records)
+
     def write_blank(self, block: Block) -> None:
-        """The status of a block in which nothing has been tried. Every block has one, so that its loss shows."""
-        self.write(block, {"status": self.grid.blank_status(block)})
+        """Write the status of a block in which nothing has been tried. Every block has one, so that its loss shows."""
+        self._write_chunks(block, ["status"], lambda name: self.blank_chunk(name, block))
 
     def clear(self, block: Block) -> None:
         """Make its runs pending. A kill halfway leaves it damaged, and never leaves a run done without its values."""
@@ -140,18 +176,29 @@ class Results:
         status = np.zeros(self.grid.shape, np.int8)
         for block in self.grid.blocks:
             status[block.runs] = self.read_variable("status", block)
-        status[self.grid.cells.skipped] = Status.SKIPPED
         return status
 
     def values(self, name: str) -> Array:
         """A number for each run, as cells × trials."""
-        return np.asarray(self.arrays[name][...].reshape(self.grid.shape))
+        return np.asarray(self.arrays[name][...].reshape(-1, self.sweep.trials)[self.grid.layout.first])
 
     @property
     def incomplete(self) -> list[str]:
         """The variables that some finished runs may lack."""
-        missing = [name for name in self.sweep.variables.names if name not in self.held]
-        return list(dict.fromkeys(self.provenance.incomplete + missing))
+        return self.incomplete_in(self.sweep)
+
+    def incomplete_in(self, wider: Sweep) -> list[str]:
+        """Return the variables of a wider sweep that this store's finished runs would have in it, but may lack."""
+        added = [name for name in wider.variables.names if name not in self.held]
+        # A variable that comes with new runs, as those of refine=true do, is rightly blank in the old ones.
+        for_all = [
+            name
+            for name in added
+            if name in (*self.sweep.variables.names, *wider.metrics) or wider.variables[name].needs in keys.SWITCHES
+        ]
+        if wider.solves and not self.sweep.solves:
+            for_all.append(SOLVED)
+        return list(dict.fromkeys([*self.provenance.incomplete, *for_all]))
 
     def lacking(self, names: Iterable[str], done: Mask) -> Mask:
         """Those of the `done` runs in which one of the variables is blank."""

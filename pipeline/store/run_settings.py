@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.store.attributes import Provenance
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.settings import Choice, Metric, Reason, Spec, Stopping
 from drapsweep.pipeline.study.sweep import ABSENT, Sweep, is_idle
@@ -43,7 +42,7 @@ class SamplingDesign:
         trials = provenance.raced_trials
         if provenance.was_raced and not trials:  # format 1 did not say
             trials = sweep.trials
-        return cls(sweep.intervals, sweep.is_sampled, provenance.stop, provenance.raced_axes, trials)
+        return cls(sweep.intervals, bool(sweep.sample), provenance.stop, provenance.raced_axes, trials)
 
     @classmethod
     def read(cls, content: dict[str, Any]) -> "SamplingDesign":
@@ -142,24 +141,26 @@ def _study_text(sweep: Sweep, provenance: Provenance) -> str:
     return _text(content | dataclasses.asdict(SamplingDesign.of(sweep, provenance)))
 
 
-def settings_variables(cells: Cells, provenance: Provenance, reasons: Array, trials: Array) -> dict[str, xr.Variable]:
-    """`reasons` are the cells', and `trials` the trials' numbers. An excluded cell has no text."""
-    sweep = cells.sweep
-    methods = _spec_texts(sweep, sweep.methods)[cells.method]
-    conditions = _spec_texts(sweep, sweep.conditions)[cells.condition]
+def settings_variables(sweep: Sweep, provenance: Provenance, reasons: Array, trials: Array) -> dict[str, xr.Variable]:
+    """Return the two variables that say what each run is. An excluded place has no text.
+
+    `reasons` has a value for each of the sweep's cells, and `trials` are the trials' numbers.
+    """
+    cells = sweep.cells
+    methods = _spec_texts(sweep, cells.methods)[cells.method]
+    conditions = _spec_texts(sweep, cells.conditions)[cells.condition]
     study = _study_text(sweep, provenance)
     parts = zip(methods, conditions, reasons.tolist(), strict=True)
     texts = np.array([f"[{method},{condition},{study},{reason}]" for method, condition, reason in parts], object)
-    texts[cells.skipped] = ""
-    shape = (*cells.shape, len(trials))
 
     def for_each_run(values: Array, long_name: str) -> xr.Variable:
-        """It takes no memory for the runs that share a value."""
-        return xr.Variable(
-            sweep.dimension_names, np.broadcast_to(values, shape), {"long_name": long_name, "units": "1"}
-        )
+        """Broadcast the values, so that the runs which share one take no memory."""
+        values = np.broadcast_to(values, (*sweep.shape, len(trials)))
+        return xr.Variable(sweep.dimension_names, values, {"long_name": long_name, "units": "1"})
 
     return {
-        SETTINGS: for_each_run(texts.reshape(*cells.shape, 1), "the settings of the run, as JSON"),
+        SETTINGS: for_each_run(
+            sweep.layout.spread(texts, "").reshape(*sweep.shape, 1), "the settings of the run, as JSON"
+        ),
         TRIAL: for_each_run(trials, "the number of the trial that was run"),
     }

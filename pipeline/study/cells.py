@@ -1,154 +1,160 @@
-"""A sweep's cells. A cell is a method under a condition: one place in the dataset, with all its trials."""
+"""The core of a study: a table of cells, and the layout that puts them in a dataset.
 
-import math
+A cell is one method under one condition, with all its trials. Everything that plans, solves, stops or compares runs
+works on the table, in which no cell comes twice. Only a dataset has the shape of a cube.
+"""
+
 from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Spec, identity
-from drapsweep.pipeline.study.sweep import Exclusion, Sweep
-from drapsweep.pipeline.study.values import Value
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Spec
 from drapsweep.solver.arrays import Array, Mask
 
-NOWHERE = -1  # the position of a cell that a sweep does not have
+NOWHERE = -1  # in place of the number of a cell that does not exist
 
 
-def _first_alike(specs: Sequence[Spec], among: Sequence[Spec]) -> Array:
-    """For each of the specs, the index of the first one `among` others that gives the same results."""
-    firsts: dict[Hashable, int] = {}
-    own = [firsts.setdefault(identity(spec), index) for index, spec in enumerate(among)]
-    if specs is among:
-        return np.array(own)
-    return np.array([firsts.get(identity(spec), NOWHERE) for spec in specs])
-
-
-def _groups(keys: Iterable[Hashable]) -> Array:
-    """A number for each key, the same for equal ones, in the order that they first come."""
+def number_groups(labels: Iterable[Hashable]) -> Array:
+    """Return a number for each label. Equal labels share one, and the numbers rise in the order of first appearance."""
     numbers: dict[Hashable, int] = {}
-    return np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels], np.int32)
 
 
-class Cells:
-    """Cells are numbered as the dataset holds them, the last dimension varying fastest. Each array has one a cell."""
+def _find(specs: Sequence[Spec], among: Sequence[Spec]) -> Array:
+    """Return the index of each spec among some others, or NOWHERE."""
+    indices = {spec.identity: index for index, spec in enumerate(among)}
+    return np.array([indices.get(spec.identity, NOWHERE) for spec in specs], np.int64)
 
-    def __init__(self, sweep: Sweep) -> None:
-        self.sweep = sweep
-        self.shape = tuple(each.size for each in sweep.dimensions)
-        self.count = math.prod(self.shape)
 
-    def index_along(self, axes: Collection[str]) -> Array:
-        """Which of `sweep.points(axes)` each cell lies at."""
-        dimensions = self.sweep.dimensions_of(axes)
-        shape = [each.size if each in dimensions else 1 for each in self.sweep.dimensions]
-        return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), self.shape).ravel()
+def _compact(specs: Sequence[Any], groups: Array, used: Array) -> tuple[list[Any], Array]:
+    """Return one spec of each group that is used, and each use as an index into those."""
+    is_used = np.bincount(used, minlength=len(specs)) > 0
+    _, firsts = np.unique(groups, return_index=True)
+    kept = firsts[is_used[: len(firsts)]]
+    return [specs[index] for index in kept.tolist()], (np.cumsum(is_used, dtype=np.int32) - 1)[used]
 
-    @cached_property
-    def method(self) -> Array:
-        """The index into `sweep.methods`."""
-        return self.index_along(self.sweep.method_axes)
 
-    @cached_property
-    def condition(self) -> Array:
-        """The index into `sweep.conditions`."""
-        return self.index_along(self.sweep.condition_axes)
+@dataclass(frozen=True, eq=False)
+class CellTable:
+    """A table of unique (method, condition) rows. A cell is known by the number of its row."""
+
+    methods: list[MethodSpec]  # each is in some cell, and no two give the same results
+    conditions: list[ConditionSpec]
+    method: Array  # for each cell, the index into `methods`
+    condition: Array
+
+    @staticmethod
+    def of(
+        methods: Sequence[MethodSpec], conditions: Sequence[ConditionSpec], method: Array, condition: Array
+    ) -> tuple["CellTable", Array]:
+        """Return the table of some rows that may repeat, and the cell that each of those rows has become."""
+        method_groups = number_groups(each.identity for each in methods)
+        condition_groups = number_groups(each.identity for each in conditions)
+        method, condition = method_groups[method], condition_groups[condition]
+        pairs = method.astype(np.int64) * len(conditions) + condition
+        cells = np.arange(len(pairs), dtype=np.int32)
+        if not (np.diff(pairs) > 0).all():  # a plain grid has no repeats, and needs no sorting
+            _, first, inverse = np.unique(pairs, return_index=True, return_inverse=True)
+            cells = np.argsort(np.argsort(first)).astype(np.int32)[inverse]
+            first.sort()
+            method, condition = method[first], condition[first]
+        methods, method = _compact(methods, method_groups, method)
+        conditions, condition = _compact(conditions, condition_groups, condition)
+        return CellTable(methods, conditions, method, condition), cells
+
+    @staticmethod
+    def union(tables: Sequence["CellTable"]) -> "CellTable":
+        """Return every cell that is in any of the tables."""
+        methods: list[MethodSpec] = []
+        conditions: list[ConditionSpec] = []
+        rows = []
+        for table in tables:
+            rows.append([table.method + len(methods), table.condition + len(conditions)])
+            methods += table.methods
+            conditions += table.conditions
+        return CellTable.of(methods, conditions, *np.hstack(rows))[0]
+
+    def filter(self, kept: Mask) -> "CellTable":
+        return CellTable.of(self.methods, self.conditions, self.method[kept], self.condition[kept])[0]
+
+    def __len__(self) -> int:
+        return len(self.method)
+
+    def specs(self, cell: int) -> tuple[MethodSpec, ConditionSpec]:
+        return self.methods[self.method[cell]], self.conditions[self.condition[cell]]
+
+    def using(self, group: str, names: Collection[str]) -> Mask:
+        """Return the cells whose choice from a group has one of the names."""
+        specs, index = (self.methods, self.method) if keys.is_method(group) else (self.conditions, self.condition)
+        return np.asarray(np.array([spec.choices[group].name in names for spec in specs], bool)[index])
+
+    def positions(self, other: "CellTable") -> Array:
+        """Return the number that each cell has in another table, or NOWHERE."""
+        if other is self:
+            return np.arange(len(self))
+        if not len(other):
+            return np.full(len(self), NOWHERE)
+        method = _find(self.methods, other.methods)[self.method]
+        condition = _find(self.conditions, other.conditions)[self.condition]
+        ours = np.where(
+            (method == NOWHERE) | (condition == NOWHERE), NOWHERE, method * len(other.conditions) + condition
+        )
+        theirs = other.method.astype(np.int64) * len(other.conditions) + other.condition
+        order = np.argsort(theirs, kind="stable")
+        nearest = order[np.searchsorted(theirs, ours, sorter=order).clip(max=len(order) - 1)]
+        return np.where(theirs[nearest] == ours, nearest, NOWHERE)
+
+    def isin(self, other: "CellTable") -> Mask:
+        return np.asarray(self.positions(other) != NOWHERE)
+
+    # Runs of one trial share their simulation and their first steps, if they are solved in the right order.
 
     @cached_property
     def scene(self) -> Array:
-        """Equal for cells whose stacks have the same clean images."""
-        return np.asarray(_groups(spec.scene for spec in self.sweep.conditions)[self.condition])
+        """A number that is equal for cells whose stacks have the same clean images."""
+        return np.asarray(number_groups(spec.scene for spec in self.conditions)[self.condition])
 
     @cached_property
-    def _kin_of_methods(self) -> Array:
-        return _groups(spec.prefix_key for spec in self.sweep.methods)
-
-    @cached_property
-    def prefix_key(self) -> Array:
-        """Equal for cells whose methods begin alike."""
-        return np.asarray(self._kin_of_methods[self.method])
+    def prefix(self) -> Array:
+        """A number that is equal for cells whose methods begin with the same steps."""
+        return np.asarray(number_groups(spec.prefix_key for spec in self.methods)[self.method])
 
     @cached_property
     def method_rank(self) -> Array:
-        """For each of `sweep.methods`: kin come together, and the shortest first."""
-        allowance = np.array([spec.options.allowance for spec in self.sweep.methods])
-        polish = np.array([spec.options.polish for spec in self.sweep.methods])
-        return np.argsort(np.lexsort((polish, allowance, self._kin_of_methods)))
+        """The rank of each method, such that those which begin alike come together, and the shortest first."""
+        allowance = np.array([spec.options.allowance for spec in self.methods])
+        polish = np.array([spec.options.polish for spec in self.methods])
+        return np.argsort(np.lexsort((polish, allowance, number_groups(spec.prefix_key for spec in self.methods))))
 
     @cached_property
     def rank(self) -> Array:
-        """The order in which a trial's runs can share the most: by scene, by stack, and by their methods' rank."""
+        """The rank of each cell, in the order that shares the most: by scene, by condition, and then by method."""
         return np.argsort(np.lexsort((self.method_rank[self.method], self.condition, self.scene)))
 
-    def specs(self, cell: int) -> tuple[MethodSpec, ConditionSpec]:
-        return self.sweep.methods[self.method[cell]], self.sweep.conditions[self.condition[cell]]
 
-    def having(self, key: str, values: list[Value]) -> Mask:
-        """The cells with one of the values: for a swept key, all that lie there, whether they depend on it or not."""
-        sweep = self.sweep
-        if key in sweep.axes:
-            held = sweep.axes[key]
-            index = self.index_along([key])
-        elif keys.is_method(key):
-            held = [sweep.value_in(spec, key) for spec in sweep.methods]
-            index = self.method
-        else:
-            held = [sweep.value_in(spec, key) for spec in sweep.conditions]
-            index = self.condition
-        return np.asarray(np.array([value in values for value in held])[index])
+@dataclass(frozen=True, eq=False)
+class CubeLayout:
+    """Where the cells of a table lie in the dataset's cube, whose places are numbered as `Axes` numbers them.
 
-    def matching(self, exclusions: Iterable[Exclusion]) -> Mask:
-        """The cells that any of the exclusions matches."""
-        found = np.zeros(self.count, bool)
-        for exclusion in exclusions:
-            found |= np.all([self.having(key, values) for key, values in exclusion.values.items()], axis=0)
+    A cell may lie at several places, as AP does at every relaxation. A place that is excluded holds no cell.
+    """
+
+    table: CellTable
+    cell: Array  # for each place, or NOWHERE
+
+    @cached_property
+    def first(self) -> Array:
+        """The first place of each cell. These rise with the cells' numbers."""
+        highest_so_far = np.maximum.accumulate(self.cell)
+        return np.searchsorted(highest_so_far, np.arange(len(self.table), dtype=np.int32)).astype(np.int32)
+
+    def spread(self, values: Array, blank: Any) -> Array:
+        """Return a value for each place, given one for each cell. Further axes stay as they are."""
+        found = np.full((len(self.cell), *values.shape[1:]), blank, values.dtype)
+        is_held = self.cell != NOWHERE
+        found[is_held] = values[self.cell[is_held]]
         return found
-
-    @cached_property
-    def skipped(self) -> Mask:
-        """The cells that are excluded, or at a value that is not among their algorithm's own."""
-        runs = np.array([self.sweep.runs_at(point) for point in self.sweep.points(self.sweep.method_axes)])
-        return np.asarray(~runs[self.method] | self.matching(self.sweep.excluded))
-
-    def live_conditions(self) -> list[ConditionSpec]:
-        """Those with a cell that is not skipped."""
-        return [self.sweep.conditions[index] for index in np.unique(self.condition[~self.skipped])]
-
-    def _pairs_in(self, other: Sweep) -> Array:
-        """A number that is equal for cells with equal results: the method and the condition, as `other` counts them."""
-        method = _first_alike(self.sweep.methods, other.methods)[self.method]
-        condition = _first_alike(self.sweep.conditions, other.conditions)[self.condition]
-        absent = (method == NOWHERE) | (condition == NOWHERE) | self.skipped
-        return np.where(absent, NOWHERE, method * len(other.conditions) + condition)
-
-    @cached_property
-    def _pairs(self) -> Array:
-        return self._pairs_in(self.sweep)
-
-    @cached_property
-    def _own_pairs(self) -> tuple[Array, Array]:
-        """Sorted, each once, and the first cell of each."""
-        return np.unique(self._pairs, return_index=True)
-
-    def positions(self, other: "Cells") -> Array:
-        """The first of the other's cells that gives the same results; NOWHERE if either is skipped or there is none."""
-        pairs, firsts = other._own_pairs
-        ours = self._pairs if other.sweep is self.sweep else self._pairs_in(other.sweep)
-        places = np.searchsorted(pairs, ours).clip(max=len(pairs) - 1)
-        return np.where((ours != NOWHERE) & (pairs[places] == ours), firsts[places], NOWHERE)
-
-    @cached_property
-    def twins(self) -> Array:
-        """The first cell that gives the same results, as AP does at every relaxation. A skipped cell is its own."""
-        return np.where(self.skipped, np.arange(self.count), self.positions(self))
-
-    @property
-    def has_rivals(self) -> bool:
-        """Whether any condition has several methods."""
-        conditions = _first_alike(self.sweep.conditions, self.sweep.conditions)[self.condition[self.distinct]]
-        return len(np.unique(conditions)) < len(conditions)
-
-    @cached_property
-    def distinct(self) -> Mask:
-        """The cells whose trials count as runs: those that are not skipped, and the first of their twins."""
-        return np.asarray((self.twins == np.arange(self.count)) & ~self.skipped)

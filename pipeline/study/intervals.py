@@ -1,12 +1,12 @@
 """The values of a key that is given as interval(a,b), and Sobol points over several such keys."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.study.values import format_value
+from drapsweep.pipeline.study.values import Point, Value, distinct, format_value
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
 
@@ -15,6 +15,10 @@ Number = int | float
 _DIGITS = 4  # that values have beyond the first of the span's width, so that people can read and type them
 _SOBOL_BLOCK = 256  # a power of two, as the points' balance asks
 _MOST_DRAWN = 1 << 18  # in search of points that differ
+
+
+class SpacingError(InputError):
+    """A range or an interval cannot be used. The message ends a sentence that begins with the key and its text."""
 
 
 @dataclass(frozen=True)
@@ -107,5 +111,31 @@ def sobol_points(spans: Mapping[str, Span], count: int, seed: int) -> list[dict[
     return [dict(zip(spans, values, strict=True)) for values in found]
 
 
-class SpacingError(InputError):
-    """The end of a sentence that begins with the key and its text."""
+def hull(spans: Sequence[Span]) -> Span:
+    """Return the least interval that holds them all."""
+    return Span(
+        min(each.low for each in spans),
+        max(each.high for each in spans),
+        log=all(each.log for each in spans),
+        whole=all(each.whole for each in spans),
+    )
+
+
+def fill_templates(templates: Sequence[Point], spans: Mapping[str, Span], drawn: Sequence[Point]) -> list[Point]:
+    """Return each template at each of the points that were drawn from the intervals. No point comes twice.
+
+    A template is a zipped point before any interval has a value. It has the values of the keys that `zip` names. It
+    may also give an interval's key a constant, or an interval of its own, which is taken equally far along.
+    """
+
+    def value(key: str, own: Value, point: Point) -> Value:
+        if not isinstance(own, Span):
+            return own
+        return point[key] if own == spans[key] else own.at(float(spans[key].shares(np.array(point[key]))))
+
+    filled = [
+        point | {key: value(key, own, point) for key, own in template.items()}
+        for point in drawn
+        for template in templates or [{}]
+    ]
+    return distinct(filled)

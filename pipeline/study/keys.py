@@ -90,6 +90,8 @@ ROLES = {name: role for role in Role for name in NAMES[role]}
 EXPERIMENT = tuple(name for name in KEYS if ROLES[name] is not Role.OTHER)  # the keys that a store remembers
 # The keys that store a variable for every run, as `bound` does; `refine` changes the runs themselves.
 SWITCHES = frozenset(NAMES[Role.STORED]) & {variable.needs for variable in VARIABLES.values()}
+# The keys that only select which variables are computed, and leave each run as it is.
+SELECTORS = SWITCHES | {"bound_only"}
 _ORDER = (*METHOD_GROUPS, *NAMES[Role.METHOD], *CONDITION_GROUPS, *NAMES[Role.CONDITION])
 
 

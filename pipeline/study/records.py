@@ -1,4 +1,4 @@
-"""The variables of one study, as arrays."""
+"""The variables that one study stores, and the arrays that hold their values."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,47 +6,53 @@ from functools import cached_property
 
 import numpy as np
 
-from drapsweep.pipeline.study.variables import VARIABLES, Variable
+from drapsweep.pipeline.study.variables import VARIABLES, TrailingDimension, Variable
 from drapsweep.solver.arrays import Array, Mask
-from drapsweep.solver.model.zernike import TERMS
 
 Records = dict[str, Array]  # by variable
 
 
 def is_blank(values: Array, run_axes: int = 2) -> Mask:
-    """For each run, whether its value is NaN throughout. The first axes count the runs: by default, cells × trials."""
-    runs = values.shape[:run_axes]
+    """Return, for each run, whether its value is all NaN. The first axes count the runs: by default, cells × trials."""
     if values.dtype.kind != "f":
-        return np.zeros(runs, bool)
-    return np.asarray(np.isnan(values).reshape(*runs, -1).all(axis=-1))
+        return np.zeros(values.shape[:run_axes], bool)
+    return np.asarray(np.isnan(values).all(axis=tuple(range(run_axes, values.ndim))))
 
 
 @dataclass(frozen=True)
 class VariableSet:
+    """The variables of one study, with the lengths that their trailing dimensions have in it."""
+
     ours: tuple[str, ...]
     own: Mapping[str, Variable]  # the user's metrics
-    history_length: int
+    sizes: Mapping[str, int]  # by the name of the dimension
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """In the order in which they are written: `status` stays the last."""
+        """The names in the order in which they are written, so that `status` is the last."""
         return *self.own, *self.ours
+
+    @property
+    def dimensions(self) -> list[TrailingDimension]:
+        found = {each.name: each for name in self.names for each in self[name].dims}
+        return [found[name] for name in sorted(found)]
 
     def __getitem__(self, name: str) -> Variable:
         return self.own.get(name) or VARIABLES[name]
 
     def path(self, name: str) -> str:
-        """Where a variable lies in the store."""
+        """Return where a variable lies in the store."""
         return f"{self[name].group}/{name}".lstrip("/")
 
-    def tail(self, name: str) -> tuple[int, ...]:
-        """The shape of one run's value."""
-        shapes = {None: (), "term": (TERMS,), "iteration": (self.history_length,)}
-        return shapes[self[name].along]
+    def value_shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of one run's value."""
+        return tuple(self.sizes[each] for each in self[name].dimension_names)
 
     def blank(self, shape: tuple[int, ...]) -> Records:
-        """Records of pending runs."""
-        return {name: np.full(shape + self.tail(name), self[name].blank, self[name].dtype) for name in self.names}
+        """Return the records of pending runs."""
+        return {
+            name: np.full(shape + self.value_shape(name), self[name].blank, self[name].dtype) for name in self.names
+        }
 
     @property
     def bytes_per_run(self) -> int:

@@ -1,12 +1,17 @@
 """Numbers that differ only by rounding, as 0.1 + 0.2 and 0.3 do. They are one value of a key."""
 
 import bisect
+import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterable
 
 import numpy as np
 
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.settings import Choice
+from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import Value, is_number
 
 _TYPED_DIGITS = 12  # a number with more was computed
@@ -67,3 +72,36 @@ def without_roundings(values: list[Value]) -> list[Value]:
         if _are_alike(lower, higher):
             dropped.add(lower if _was_computed(lower) and not _was_computed(higher) else higher)
     return [value for value in values if not (isinstance(value, float) and value in dropped)]
+
+
+def as_known_in(known: Sweep, sweep: Sweep) -> Sweep:
+    """Return the sweep with each number that differs only by rounding from a known one replaced by that one."""
+    values_of = functools.cache(lambda key: KnownValues(known.values(key)))
+
+    def replaced(key: str, values: list[Value]) -> list[Value]:
+        return list(map(values_of(key).version_of, values))
+
+    def with_known_parameters(group: str, choice: Choice) -> Choice:
+        values = {
+            name: values_of(keys.parameter_key(group, name)).version_of(each)
+            for name, each in choice.parameters.items()
+        }
+        return dataclasses.replace(choice, parameters=values)
+
+    result = dataclasses.replace(
+        sweep,
+        fixed={key: values_of(key).version_of(value) for key, value in sweep.fixed.items()},
+        axes={key: replaced(key, values) for key, values in sweep.axes.items()},
+        choices={
+            group: {name: with_known_parameters(group, choice) for name, choice in named.items()}
+            for group, named in sweep.choices.items()
+        },
+        own_values={
+            key: {algorithm: replaced(key, values) for algorithm, values in lists.items()}
+            for key, lists in sweep.own_values.items()
+        },
+        excluded=tuple(
+            Exclusion({key: replaced(key, values) for key, values in each.values.items()}) for each in sweep.excluded
+        ),
+    )
+    return sweep if result == sweep else result  # which keeps a table that has been built

@@ -15,7 +15,7 @@ from drapsweep.solver.simulation.stack import StackOptions
 
 
 class Reason(enum.IntEnum):
-    """A store holds these as digits: never change the numbers."""
+    """Why a cell has the trials that it has. A store holds these as digits, so the numbers must never change."""
 
     FIXED = 0  # no rule has had a say
     OPEN = 1
@@ -119,6 +119,11 @@ class MethodSpec:
         return {"algorithm": self.algorithm}
 
     @property
+    def identity(self) -> Hashable:
+        """A value that is equal for methods that give equal results."""
+        return self.algorithm.identity, self.options
+
+    @property
     def prefix_key(self) -> Hashable:
         """Equal for methods that begin alike."""
         return self.algorithm.identity, self.options.beginning
@@ -140,17 +145,17 @@ class ConditionSpec:
         return {group: choice for group, choice in vars(self).items() if isinstance(choice, Choice)}
 
     @property
+    def identity(self) -> Hashable:
+        """A value that is equal for conditions that give equal stacks."""
+        return self.scene, self.noise.identity
+
+    @property
     def scene(self) -> Hashable:
         """Equal for conditions that differ at most in their noise."""
         return self.options, *(choice.identity for group, choice in self.choices.items() if group != "noise")
 
 
 Spec = MethodSpec | ConditionSpec
-
-
-def identity(spec: Spec) -> Hashable:
-    """Equal for methods, or conditions, that give equal results."""
-    return *(choice.identity for choice in spec.choices.values()), spec.options
 
 
 @dataclass(frozen=True)

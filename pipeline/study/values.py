@@ -1,9 +1,10 @@
-"""A key's values: as text, and within lists and mappings."""
+"""The values of keys: as text, as labels of an axis, and within lists and mappings."""
 
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 Value = Any  # of a key: a number, a boolean, text, None, or a list or mapping of them
+Point = dict[str, Value]  # a value for each of some swept keys
 
 _MOST_LISTED = 12  # values in a message
 _FIRST_LISTED = 5  # of more than that
@@ -95,3 +96,18 @@ def element_of(name: str) -> tuple[str, int | None]:
     if whole and place.isascii() and place.isdigit():
         return whole, int(place)
     return name, None
+
+
+def is_numeric(values: list[Value]) -> bool:
+    """Return whether an axis is of numbers or of booleans."""
+    return all(isinstance(value, int | float) for value in values)
+
+
+def coordinate(values: list[Value]) -> list[Value]:
+    """Return an axis's labels: numbers and booleans as themselves, and anything else as text."""
+    return values if is_numeric(values) else list(map(format_value, values))
+
+
+def ordered(values: list[Value]) -> list[Value]:
+    """Return numbers sorted, and anything else in the order given."""
+    return sorted(values) if is_numeric(values) else values

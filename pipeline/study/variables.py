@@ -6,18 +6,23 @@ metric of every table, figure and race. Where the function returns None, the run
 
 import enum
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drapsweep.pipeline.study.run import Run, Simulated
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.model.zernike import TERMS, fringe_terms
+from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.projection import spectral
 from drapsweep.solver.projection.algorithms import as_coefficients
 from drapsweep.solver.simulation import scoring
+
+if TYPE_CHECKING:
+    from drapsweep.pipeline.study.sweep import Sweep
 
 Better = Literal["lower", "higher"]
 Compute = TypeVar("Compute", bound=Callable[[Run], ArrayLike | None])
@@ -37,18 +42,52 @@ class Status(enum.IntEnum):
 
 
 @dataclass(frozen=True)
+class TrailingDimension:
+    """A dimension of one run's value. It is as long as the study's longest value, and shorter ones end in NaN."""
+
+    name: str
+    long_name: str
+    labels: Callable[["Sweep"], Sequence[int]]
+    others: Mapping[str, tuple[str, Sequence[int]]] = field(default_factory=dict)  # further coordinates, by name
+
+
+def _iterations(sweep: "Sweep") -> range:
+    lengths = [budget // ITERATION_COST for budget in sweep.values("budget") if budget is not None]
+    if None in sweep.values("budget"):
+        lengths.append(max(sweep.values("iterations")) + max(sweep.values("polish")))
+    return range(max(lengths) + 1)
+
+
+ITERATION = TrailingDimension("iteration", "iteration, from the start at 0", _iterations)
+TERM = TrailingDimension(
+    "term",
+    "Fringe index",
+    lambda _: range(1, TERMS + 1),
+    {
+        "n": ("radial order", [n for n, _ in fringe_terms()]),
+        "m": ("azimuthal order; the cosine where it is not negative", [m for _, m in fringe_terms()]),
+    },
+)
+
+
+@dataclass(frozen=True)
 class Variable:
     long_name: str
     units: str = "1"
     dtype: str = "float64"
-    along: Literal["term", "iteration"] | None = None  # a dimension of its own
+    dims: tuple[TrailingDimension, ...] = ()  # of one run's value
     needs: str | None = None  # the key that switches it on
+    needs_solve: bool = True  # or else the stack alone gives it
     better: Better | None = None  # for a metric
     vanishes: bool = False  # at an exact solution, so that its smallest values are only rounding
     repeatable: bool = True  # whether the same run always gives the same value
     group: str = ""  # of the store; the dataset is its root
     blank: float | str = math.nan
     compute: Callable[[Run], ArrayLike | None] | None = None
+
+    @property
+    def dimension_names(self) -> tuple[str, ...]:
+        return tuple(each.name for each in self.dims)
 
 
 VARIABLES: dict[str, Variable] = {}
@@ -130,45 +169,45 @@ def iterations_used(run: Run) -> int:
     return run.solution.projected.iterations
 
 
-@variable("retrieved Zernike coefficients", units="rad", along="term")
+@variable("retrieved Zernike coefficients", units="rad", dims=(TERM,))
 def zernike(run: Run) -> RealArray:
     """RMS, of Fringe terms 1 to 37, whose `n` and `m` are coordinates."""
     return run.solution.zernike
 
 
-@variable("true Zernike coefficients", units="rad", along="term")
+@variable("true Zernike coefficients", units="rad", dims=(TERM,))
 def true_zernike(run: Run) -> RealArray:
     return run.truth.zernike(run.instrument)
 
 
-@variable("residual at each iteration", dtype="float32", along="iteration")
+@variable("residual at each iteration", dtype="float32", dims=(ITERATION,))
 def residual_history(run: Run) -> RealArray | None:
     """In every history, iteration 0 is the start, and values after the run's end are NaN."""
     return run.as_history(run.solution.projected.residuals)
 
 
-@variable("field error at each iteration", dtype="float32", along="iteration")
+@variable("field error at each iteration", dtype="float32", dims=(ITERATION,))
 def field_error_history(run: Run) -> RealArray | None:
     return run.as_history(run.history.field_errors)
 
 
-@variable("phase error at every stride", dtype="float32", along="iteration")
+@variable("phase error at every stride", dtype="float32", dims=(ITERATION,))
 def phase_error_history(run: Run) -> RealArray | None:
     """NaN between strides, and by a quicker fit that is good to a few percent."""
     return run.as_history(run.history.phase_errors(run.solution.projected_zernike))
 
 
-@variable("wavefront error at each iteration", units="rad", dtype="float32", along="iteration", needs="budget")
+@variable("wavefront error at each iteration", units="rad", dtype="float32", dims=(ITERATION,), needs="budget")
 def wavefront_error_history(run: Run) -> RealArray | None:
     return run.as_history(run.history.wavefront_errors)
 
 
-@variable("transforms spent by each iteration", dtype="float32", along="iteration")
+@variable("transforms spent by each iteration", dtype="float32", dims=(ITERATION,))
 def transforms_history(run: Run) -> RealArray | None:
     return run.as_history(run.solution.projected.costs)
 
 
-@variable("standard errors of the refined coefficients", units="rad", dtype="float32", along="term", needs="refine")
+@variable("standard errors of the refined coefficients", units="rad", dtype="float32", dims=(TERM,), needs="refine")
 def zernike_error(run: Run) -> RealArray | None:
     if run.solution.refined is None:
         return None
@@ -217,7 +256,7 @@ def predicted_relaxation(run: Run) -> float:
     return spectral.best_relaxation(spectral_gap(run))
 
 
-@variable("Cramér–Rao bound on the phase error", needs="bound", better="lower")
+@variable("Cramér–Rao bound on the phase error", needs="bound", needs_solve=False, better="lower")
 def bound(run: Simulated) -> float | None:
     from drapsweep.solver.likelihood.bound import cramer_rao_bound  # SciPy is slow to import
 
@@ -230,10 +269,11 @@ def bound(run: Simulated) -> float | None:
 
 
 # Text in the root would make Dataset.where fail for whoever opens the store with bare xarray.
-VARIABLES["failure"] = Variable("why the run failed", dtype="object", group="reasons", blank="")
+VARIABLES["failure"] = Variable("why the run failed", dtype="object", needs_solve=False, group="reasons", blank="")
 # `status` comes last, and is written last: nothing else says what is done.
-VARIABLES["status"] = Variable("state of the run", dtype="int8", blank=int(Status.PENDING))
+VARIABLES["status"] = Variable("state of the run", dtype="int8", needs_solve=False, blank=int(Status.PENDING))
 
 METRICS = tuple(name for name, each in VARIABLES.items() if each.better)
 REPEATABLE = tuple(name for name in METRICS if VARIABLES[name].repeatable)
 SCORES = tuple(name for name in REPEATABLE if not VARIABLES[name].needs)  # which every solve has
+SOLVED = "phase_error"  # every solve gives it, so a finished run that lacks it has only had its stack simulated

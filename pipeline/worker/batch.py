@@ -13,7 +13,7 @@ import numpy as np
 
 from drapsweep.pipeline.study.records import Records, VariableSet
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Metric, Stored
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.variables import VARIABLES, Status
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.trial import Record, Trial, Trunk
 from drapsweep.solver.arrays import Array
@@ -31,13 +31,14 @@ OnBegin = Callable[[int], None]  # is told the place in its batch of each run th
 
 @dataclass(frozen=True)
 class Batch:
-    runs: Array  # rows of (method, condition, trial), in the order of `Cells.rank` within a trial
+    runs: Array  # rows of (method, condition, trial), in the order of `CellTable.rank` within a trial
     methods: dict[int, MethodSpec]
     conditions: dict[int, ConditionSpec]
     stored: Stored
     variables: VariableSet
+    computed: tuple[str, ...]  # those of our variables that the runs get
     attachments: Attachments
-    metrics: tuple[Metric, ...] = ()  # those of the layout's whose code is at hand
+    metrics: tuple[Metric, ...] = ()  # those of the store's metrics whose code is at hand
     timeout: float | None = None  # seconds for each run; only `guard` can keep to it
     deadline: float = math.inf  # seconds after which it hands back what it has, so that a kill takes little with it
 
@@ -55,10 +56,8 @@ class Outcome:
         if "traceback" in record:
             self.tracebacks.setdefault(record["failure"], record.pop("traceback"))
         for name, value in record.items():
-            if self.records[name].ndim > 1:
-                self.records[name][self.count, : len(value)] = value
-            else:
-                self.records[name][self.count] = value
+            start = map(slice, np.shape(value)) if self.records[name].ndim > 1 else ()  # the rest stays blank
+            self.records[name][(self.count, *start)] = value
         self.count += 1
 
 
@@ -72,6 +71,7 @@ class _Runner:
 
     def __init__(self, batch: Batch) -> None:
         self._batch = batch
+        self._needs_solve = any(VARIABLES[name].needs_solve for name in batch.computed)
         self._stack: tuple[int, int] | None = None  # the trial's condition and number
         self._trial: Trial | None = None
         self._trunk: Trunk | None = None
@@ -103,13 +103,13 @@ class _Runner:
     def record(self, method: int, condition: int, number: int) -> Record:
         batch = self._batch
         trial = self._trial_of(condition, number)
-        if batch.stored.bound_only:
-            return trial.unsolved() | {"status": Status.DONE}
+        if not self._needs_solve:
+            return trial.unsolved(batch.computed) | {"status": Status.DONE}
         spec = batch.methods[method]
         if self._trunk is None or not self._trunk.reaches(spec):
             self.drop_trunk()
             self._trunk = Trunk(trial, spec, self._held)
-        record, _ = self._trunk.run(spec, batch.variables.ours, batch.metrics)
+        record, _ = self._trunk.run(spec, batch.computed, batch.metrics)
         return record | {"status": Status.DONE}
 
 

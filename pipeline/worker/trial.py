@@ -10,7 +10,7 @@ import numpy as np
 
 from drapsweep.pipeline.study.run import Run, Simulated
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Metric, Stored
-from drapsweep.pipeline.study.variables import BOUND_ADVICE, SCORES, VARIABLES, bound
+from drapsweep.pipeline.study.variables import BOUND_ADVICE, SCORES, VARIABLES
 from drapsweep.pipeline.worker.components import Attachments, method_of, simulator_of
 from drapsweep.pipeline.worker.metrics import measure
 from drapsweep.solver.errors import require_finite
@@ -74,14 +74,15 @@ class Trial:
         with contextlib.ExitStack() as held:
             return Trunk(self, spec, held).run(spec, names, metrics)
 
-    def unsolved(self) -> Record:
-        """The bound, which needs only the stack."""
-        value = bound(Simulated(self.simulator, self.stack, self.shared))
-        if value is None:
+    def unsolved(self, names: Iterable[str]) -> Record:
+        """Compute variables that need only the stack. It raises unless they all have finite values."""
+        record = _record(cast(Run, Simulated(self.simulator, self.stack, self.shared)), names)
+        if not record:
             raise TypeError(BOUND_ADVICE)
-        if not np.isfinite(value):
-            raise FloatingPointError("the bound is not finite")
-        return {"bound": value}
+        for name, value in record.items():
+            if not np.isfinite(value).all():
+                raise FloatingPointError(f"the {name} is not finite")
+        return record
 
 
 class Trunk:

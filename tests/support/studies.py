@@ -102,3 +102,8 @@ def slow_algorithm(folder, seconds=0.1):
             return 1, 1.45, -0.45, -0.45, 0.45
     """
     return [*own_algorithm(folder, source), "algorithm=mine"]
+
+
+def identities(cells):
+    """Return what each cell of a table computes."""
+    return [tuple(spec.identity for spec in cells.specs(cell)) for cell in range(len(cells))]

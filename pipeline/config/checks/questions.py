@@ -1,9 +1,6 @@
 """The keys that ask a question of a sweep: `stop`, `tune` and `bound_only`. What they imply, and what they rule out."""
 
 import dataclasses
-from collections.abc import Sequence
-
-import numpy as np
 
 from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.compose.merged_config import Layer, MergedConfig
@@ -12,9 +9,8 @@ from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.notes import log
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
-from drapsweep.pipeline.study.settings import Choice, Spec, StudyOptions
-from drapsweep.pipeline.study.sweep import ABSENT, Sweep
+from drapsweep.pipeline.study.settings import Choice, StudyOptions
+from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.study.variables import BOUND_ADVICE, REPEATABLE
 from drapsweep.pipeline.worker.components import Attachments, build
@@ -63,8 +59,7 @@ def _check_stop(options: StudyOptions, sweep: Sweep, given: MergedConfig, comman
             f"{rule} cannot stop on report.metric={stop.metric}, which differs each time that a run is repeated: "
             "give another as stop.metric, such as transforms."
         )
-    cells = Cells(sweep)
-    if stop.settled and not cells.has_rivals:
+    if stop.settled and len(sweep.cells) == len(sweep.cells.conditions):
         raise InputError(
             f"{rule} has only one method in each condition, and so nothing to settle: sweep some, as in "
             "algorithm=raar,drap. For one method, use stop.mcse=0.02; for diversity sets, drapsweep tune."
@@ -89,16 +84,12 @@ def _check_intervals(sweep: Sweep, command: str) -> None:
     """Refuse to tune an interval whose key no run depends on. A study that only samples it gets a warning."""
     if not sweep.intervals:
         return
-    # An algorithm that does not accept the first point may accept others.
-    cells = Cells(dataclasses.replace(sweep, own_values=sweep.listed_own_values))
+    sweep = sweep.without_interval_filters()
     for key, span in sweep.intervals.items():
-        specs: Sequence[Spec] = cells.live_conditions()
-        if keys.is_method(key):
-            specs = [sweep.methods[index] for index in np.unique(cells.method[~cells.skipped])]
-        if any(sweep.value_in(spec, key) is not ABSENT for spec in specs):
+        if sweep.depends_on(key):
             continue
         cause = "exclude leaves out every run that has that key. Leave out the interval, or change exclude"
-        if not sweep.depends_on(key):
+        if not dataclasses.replace(sweep, excluded=()).depends_on(key):
             other, _ = keys.KEYS[key].key.idle_while or ("", ())
             cause = (
                 f"{key} is not used with {other}={','.join(map(format_value, sweep.values(other)))}. Leave out the "
@@ -110,10 +101,11 @@ def _check_intervals(sweep: Sweep, command: str) -> None:
         log.warning(message)
 
 
-def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
+def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None], command: str) -> None:
     others = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, BOUND)]
     others += [f"metrics={name}" for name in sweep.metrics]
-    others += [f"a sweep of {key}" for key in sweep.method_axes]
+    if command == "tune":  # all methods have the same bound, so a race would name a winner by chance
+        others += [f"a sweep of {key}" for key in sweep.method_axes]
     if sweep.stored.spectral_gap:
         others.append("spectral_gap=true")
     if not sweep.stored.bound:
@@ -126,7 +118,7 @@ def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None]) -> None:
 
 
 def _noises(sweep: Sweep) -> dict[str, Choice]:
-    return {each.noise.name: each.noise for each in Cells(sweep).live_conditions()}
+    return {each.noise.name: each.noise for each in sweep.cells.conditions}
 
 
 def _undescribed_noises(sweep: Sweep, attachments: Attachments) -> list[str]:
@@ -168,8 +160,8 @@ def check_questions(
             log.warning(
                 f"{given.get('tune.runs')} has no effect: it limits a search, and the candidates here are listed."
             )
-    if sweep.stored.bound_only:
-        _check_bound_only(sweep, metrics)
+    if not sweep.solves:
+        _check_bound_only(sweep, metrics, command)
     if BOUND in metrics.values():
         if not sweep.stored.bound:
             key = next(key for key, metric in metrics.items() if metric == BOUND and key in given)

@@ -12,7 +12,6 @@ import numpy as np
 
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
@@ -158,7 +157,7 @@ def _coarse_cameras(conditions: list[ConditionSpec], attachments: Attachments) -
 
 def undersampled(sweep: Sweep, attachments: Attachments) -> list[str]:
     """A warning for each group that has such choices, with the worst first."""
-    conditions = Cells(sweep).live_conditions()
+    conditions = sweep.cells.conditions
     warnings = _coarse_cameras(conditions, attachments)
     for check in _CHECKS:
         sizes: dict[str, float] = {}  # that would do, by the name of the case

@@ -9,10 +9,11 @@ import numpy as np
 
 from drapsweep.pipeline.config.checks.maps import check_one_meaning, map_warnings
 from drapsweep.pipeline.config.parse.notes import log
-from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
+from drapsweep.pipeline.study.variables import ITERATION
 from drapsweep.pipeline.worker.components import Attachments, build, method_of
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
@@ -132,10 +133,9 @@ def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts, warned: set[
             warned.add(kind)
 
 
-def _check_budgets(cells: Cells, attachments: Attachments) -> None:
+def _check_budgets(cells: CellTable, attachments: Attachments) -> None:
     """One that is too small for the polish is no fault for a whole solver, so the algorithm must be looked at."""
-    live = (cells.sweep.methods[index] for index in np.unique(cells.method[~cells.skipped]))
-    doubtful = {each.algorithm.name: each for each in live if not each.options.pays_for_the_polish}
+    doubtful = {each.algorithm.name: each for each in cells.methods if not each.options.pays_for_the_polish}
     for spec in doubtful.values():
         with method_of(spec, attachments):
             pass  # making the method checks it
@@ -143,15 +143,14 @@ def _check_budgets(cells: Cells, attachments: Attachments) -> None:
 
 def validate(sweep: Sweep, attachments: Attachments) -> None:
     """What no single key shows. It raises InputError."""
-    longest = sweep.variables.history_length - 1
+    longest = len(ITERATION.labels(sweep)) - 1
     budget = max(filter(None, sweep.values("budget")), default=0)
     if budget > ITERATION_COST * MAX_HISTORY:
         raise InputError(f"budget={budget} is over the limit of {ITERATION_COST * MAX_HISTORY:,}: give a smaller one.")
     if longest > MAX_HISTORY:
         raise InputError(f"iterations and polish add up to {longest:,}, and the limit is {MAX_HISTORY:,}: take fewer.")
-    cells = Cells(sweep)
-    _check_budgets(cells, attachments)
-    conditions = cells.live_conditions()
+    _check_budgets(sweep.cells, attachments)
+    conditions = sweep.cells.conditions
     parts = _Parts(attachments)
     seen = set()
     for condition in conditions:

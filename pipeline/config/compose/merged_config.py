@@ -54,23 +54,23 @@ class MergedConfig:
                     self._add(assignment, depth)
 
     def _own_list(self, assignment: Assignment) -> tuple[str, str] | None:
-        """The key and the algorithm of an assignment such as sweep.relaxation.raar."""
+        """Return the key and the choice of an assignment such as sweep.relaxation.raar."""
         if not assignment.swept:
             return None
         head, _, name = assignment.key.rpartition(".")
         if keys.canonical(head) == keys.RELAXATION:
             return keys.RELAXATION, name
         own = self._tree.for_one_choice(assignment.key)
-        return own if own and keys.is_method(own[0]) else None
+        has_mappings = isinstance(assignment.value, list) and any(isinstance(each, dict) for each in assignment.value)
+        return own if own and (keys.is_method(own[0]) or not has_mappings) else None
 
     def _check_one_kind(self, layer: Layer) -> None:
         listed = {own[0] for own in map(self._own_list, layer) if own}
         for assignment in layer:
             if assignment.key in listed and assignment.form is not Form.DELETION:
                 with assignment.located():
-                    raise InputError(
-                        f"{assignment.key} has values for all algorithms and for single ones: keep one kind."
-                    )
+                    kind = "algorithms" if keys.is_method(assignment.key) else "choices"
+                    raise InputError(f"{assignment.key} has values for all {kind} and for single ones: keep one kind.")
 
     def _add(self, assignment: Assignment, depth: int) -> None:
         if own := self._own_list(assignment):

@@ -8,7 +8,7 @@ from pathlib import Path
 from drapsweep.pipeline.config.compose.globs import without_glob
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_within, leave_out
 from drapsweep.pipeline.config.compose.tree import Tree
-from drapsweep.pipeline.config.expand import intervals, per_choice
+from drapsweep.pipeline.config.expand import intervals, per_choice, points
 from drapsweep.pipeline.config.expand.chosen import Chosen, refuse_unless_replaced
 from drapsweep.pipeline.config.expand.exclusions import read_exclusions
 from drapsweep.pipeline.config.expand.nested import merge_mappings
@@ -20,12 +20,11 @@ from drapsweep.pipeline.config.resolve.choices import LoadedChoice, fingerprint_
 from drapsweep.pipeline.config.resolve.metrics import load_metrics, recomputed
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.limits import check_size
 from drapsweep.pipeline.study.rounding import KnownValues, without_roundings
 from drapsweep.pipeline.study.settings import Choice, Metric, StudyOptions
-from drapsweep.pipeline.study.sweep import Sweep, ordered
-from drapsweep.pipeline.study.values import Value, distinct, element_of, format_value
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import Value, distinct, element_of, format_value, ordered
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice
@@ -63,7 +62,7 @@ class _Assembly:
         self._axes: dict[str, list[Value]] = {}
         self._own_values: dict[str, per_choice.OwnValues] = {}
         self._chosen = Chosen()
-        self._spans: dict[str, Span] = {}
+        self._by_choice: dict[str, per_choice.OwnValues] = {}  # of the keys that vary along `point` with their group
         self._zipped = zipping.zipped_keys(given.get("zip"))
         self._metrics = load_metrics(tree, given.get("metrics"), folders)
 
@@ -73,12 +72,17 @@ class _Assembly:
         for group, choice in self._chosen.of_the_experiment():
             for parameter in choice.parameters:
                 self._gather(keys.parameter_key(group, parameter))
-        self._draw_points(searched)
         self._set_our_keys()
         self._set_parameters()
         self._check_parameters()
         arrays = self._read_files()
-        sweep = self._sweep(arrays)
+        sweep = points.with_points(self._sweep(arrays), self._by_choice, self._given.get("zip"), self._typed_plainly)
+        ranges = {key: intervals.accepted(key, self._chosen.choices_accepting(key)) for key in sweep.intervals}
+        sweep = intervals.sampled(sweep, self._given, ranges, searched=searched)
+        check_size(sweep)
+        sweep = self._with_exclusions(sweep)
+        if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):
+            log.warning(f"{self._given.get('iterations')} has no effect: {self._given.get('budget')} takes its place.")
         recomputable = [*self._chosen.by_group["algorithm"], *self._metrics]
         self._fixed["recompute"] = recomputed(self._given.get("recompute"), recomputable)
         cluster = self._cluster()
@@ -88,7 +92,7 @@ class _Assembly:
             options=keys.built(StudyOptions, self._fixed),
             cluster=cluster,
             unswept=self._fixed,
-            ranges={key: intervals.accepted(key, self._chosen.choices_accepting(key)) for key in self._spans},
+            ranges=ranges,
             data_folders=tuple(each.folder.absolute() for each in self._given if each.key.endswith(".file")),
         )
 
@@ -125,33 +129,6 @@ class _Assembly:
             pickles={each.target: each.pickle for each in users if each.pickle},
         )
 
-    def _value_of(self, key: str) -> list[Value]:
-        assignment = self._given.get(key, keys.KEYS[key].default)
-        with assignment.located():
-            return self._typed(assignment)
-
-    def _draw_points(self, searched: bool) -> None:
-        """Give each key that is an interval its values at the points."""
-        given = [each for each in self._given if isinstance(each.value, Span) and keys.can_be_swept(each.key)]
-        if not given:
-            return
-        given.sort(key=lambda each: keys.rank(each.key))
-        (count,) = self._value_of("sample")
-        sample = self._given.get("sample")
-        for assignment in given:
-            with assignment.located():
-                self._spans[assignment.key] = intervals.span_of(
-                    assignment, self._chosen.choices_accepting(assignment.key), self._typed
-                )
-        with given[0].located():
-            intervals.check_use(given[0], self._spans, sample, self._given.get("zip"), searched=searched)
-        seed = 0 if "seed" in self._spans else intervals.seed_of(self._value_of("seed"))
-        with sample.located():
-            points = intervals.drawn(self._spans, sample, count or 1, seed)
-        for assignment in given:
-            self._given.put(dataclasses.replace(assignment, value=[point[assignment.key] for point in points]))
-        self._zipped = tuple(self._spans)
-
     def _with_code(self) -> list[tuple[str, LoadedChoice]]:
         """The user's choices and metrics."""
         metrics = [(keys.METRIC, each) for each in self._metrics.values()]
@@ -167,15 +144,17 @@ class _Assembly:
         self._zipped = tuple(key if each == keys.canonical(key) else each for each in self._zipped)
         merge_mappings(self._given, key, self._chosen.choices_accepting(key), self._tree.names(keys.group_of(key)))
 
-    def _typed(self, assignment: Assignment) -> list[Value]:
-        """The values of an assignment to any key of this study."""
+    def _typed_plainly(
+        self, assignment: Assignment, choices_accepting: per_choice.Accepting | None = None
+    ) -> list[Value]:
+        """Return the values of an assignment to any key of this study. None may be an interval."""
         key = assignment.key
         if assignment.swept and not keys.can_be_swept(key):
             raise InputError(f"{assignment} cannot be swept: give one value, without commas.")
         assignment = without_glob(assignment, self._tree, self._folders)
         if key in self._tree.default_choices:
             return self._tree.chosen(assignment)
-        if choices_accepting := self._chosen.choices_accepting(key):
+        if choices_accepting := choices_accepting or self._chosen.choices_accepting(key):
             first = next(iter(choices_accepting.values()))
             return typed_values(assignment, first.hint(self._chosen.parameter(key)))
         declaration = keys.KEYS[key]
@@ -187,6 +166,13 @@ class _Assembly:
             if declaration.key.extensible and value is not None:
                 check_choice(key, value, [*declaration.key.choices, *self._metrics])
         return values
+
+    def _typed(self, assignment: Assignment, choices_accepting: per_choice.Accepting | None = None) -> list[Value]:
+        """Return the values of an assignment, for the choices that are given or else for all that accept its key."""
+        if assignment.key in keys.GROUPS or not keys.can_be_swept(assignment.key):
+            return self._typed_plainly(assignment)
+        accepting = choices_accepting or self._chosen.choices_accepting(assignment.key)
+        return intervals.typed_with_intervals(assignment, accepting, lambda each: self._typed_plainly(each, accepting))
 
     def _add_axis(self, key: str, values: list[Value]) -> None:
         if key in self._zipped:  # their order pairs them, and a value may come at several points
@@ -256,36 +242,48 @@ class _Assembly:
                 )
 
     def _has_own_lists(self, assignment: Assignment) -> bool:
-        """Whether it maps algorithms to values. For a parameter that is no number, a mapping may be the value."""
-        if not (keys.is_algorithm_parameter(assignment.key) and isinstance(assignment.value, dict)):
-            return False
-        parameter = keys.parameter_of(assignment.key)
-        return assignment.swept or any(
-            each.is_numeric(parameter) for each in self._chosen.choices_accepting(assignment.key).values()
-        )
-
-    def _set_own_lists(self, assignment: Assignment) -> None:
+        """Return whether it maps choices to values. For a parameter that is no number, a mapping may be the value."""
         key = assignment.key
-        choices_accepting = self._chosen.choices_accepting(key)
-        if key in self._zipped:
-            raise InputError(f"{key} is zipped, so it cannot have a list for each algorithm: give one value a point.")
-        lists = {self._tree.spelling("algorithm", name): values for name, values in assignment.value.items()}
-        for name in lists:
-            if name in choices_accepting:
-                continue
-            why = "is not among the study's algorithms"
-            if name in self._chosen.by_group["algorithm"]:
+        if not (keys.can_be_swept(key) and isinstance(assignment.value, dict)):
+            return False
+        accepting = self._chosen.choices_accepting(key).values()
+        is_numeric = any(each.is_numeric(keys.parameter_of(key)) for each in accepting)
+        return assignment.swept or (is_numeric and keys.is_algorithm_parameter(key))
+
+    def _lists_by_choice(self, assignment: Assignment) -> dict[str, Value]:
+        key = assignment.key
+        group = keys.group_of(key)
+        lists = {self._tree.spelling(group, name): values for name, values in assignment.value.items()}
+        for name in (each for each in lists if each not in self._chosen.choices_accepting(key)):
+            why = f"is not among the study's {'algorithms' if group == 'algorithm' else f'choices of {group}'}"
+            if name in self._chosen.by_group[group]:
                 why = f"takes no {keys.parameter_of(key)}"
-            if not self._given.is_later("algorithm", f"{key}.{name.lower()}" if assignment.swept else key):
+            if not self._given.is_later(group, f"{key}.{name.lower()}" if assignment.swept else key):
                 raise InputError(
-                    f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.algorithm."
+                    f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.{group}."
                 )
             leave_out(dataclasses.replace(assignment, key=f"{key}.{name}", value=lists[name], text=""), f"{name} {why}")
-        own = per_choice.listed_values(key, lists, choices_accepting)
+        return lists
+
+    def _set_own_lists(self, assignment: Assignment) -> None:
+        """Give each choice its own values. Algorithms share an axis of all their lists; the rest lie along `point`."""
+        key = assignment.key
+        group = keys.group_of(key)
+        if key in self._zipped:
+            raise InputError(f"{key} is zipped, so it cannot have a list for each {group}: give one value a point.")
+        lists = self._lists_by_choice(assignment)
+        own = per_choice.listed_values(key, lists, self._chosen.choices_accepting(key), self._typed)
         known = KnownValues(without_roundings([value for values in own.values() for value in values]))
         own = {name: list(map(known.version_of, values)) for name, values in own.items()}
-        self._own_values[key] = own
-        self._add_axis(key, distinct([value for values in own.values() for value in values]))
+        every = distinct([value for values in own.values() for value in values])
+        self._add_axis(key, every)
+        has_intervals = bool(intervals.spans_among(every))
+        if group == "algorithm":
+            self._own_values[key] = {} if has_intervals else own
+        if (has_intervals or group != "algorithm") and any(values != every for values in own.values()):
+            for name in (each for each in own if not own[each]):
+                raise InputError(f"{key} has 0 values for {name}: give it one, or leave {name} out of {group}.")
+            self._by_choice[key] = own
 
     def _check_parameters(self) -> None:
         """Those that the user left to the choice's function or file."""
@@ -321,39 +319,26 @@ class _Assembly:
             lengths = {key: len(values) for key, values in self._axes.items()}
             zipping.check_lengths(self._zipped, lengths, [*self._chosen.known_keys(self._tree), *lengths])
         axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.rank)}
-        sweep = Sweep(
+        return Sweep(
+            axes,
+            tuple(key for key in axes if key in self._zipped),
             fixed={key: value for key, value in self._fixed.items() if key in (*keys.GROUPS, *keys.EXPERIMENT)},
-            axes=axes,
             choices={
                 group: {name: each.choice for name, each in self._chosen.by_group[group].items()}
                 for group in keys.GROUPS
             },
-            own_values={},
-            fingerprints=fingerprints,
             trials=self._fixed["trials"],
             first_trial=self._fixed["first_trial"],
-            zipped=tuple(key for key in axes if key in self._zipped),
-            intervals=self._spans,
-            is_sampled=self._fixed["sample"] is not None,
+            fingerprints=fingerprints,
             metrics={
                 name: Metric(name, each.target, each.parameters, each.better) for name, each in self._metrics.items()
             },
+            sample=self._fixed["sample"] or 0,
         ).with_own_values(self._own_values)
-        self._check_sweep(sweep)
-        return self._with_exclusions(sweep)
-
-    def _check_sweep(self, sweep: Sweep) -> None:
-        with self._given.get("sample").located():
-            intervals.check_sample(self._given.get("sample"), sweep)
-        check_size(sweep)
-        if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):
-            log.warning(f"{self._given.get('iterations')} has no effect: {self._given.get('budget')} takes its place.")
-        with self._given.get("zip").located():
-            zipping.check_points(sweep)
 
     def _with_exclusions(self, sweep: Sweep) -> Sweep:
         exclude = self._given.get("exclude")
         if not exclude.value:
             return sweep
         with exclude.located():
-            return dataclasses.replace(sweep, excluded=read_exclusions(exclude.value, sweep, self._typed))
+            return dataclasses.replace(sweep, excluded=read_exclusions(exclude.value, sweep, self._typed_plainly))

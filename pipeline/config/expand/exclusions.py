@@ -7,7 +7,7 @@ from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
 from drapsweep.pipeline.config.parse.expressions import sweep_values
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
+from drapsweep.pipeline.study.cells import NOWHERE
 from drapsweep.pipeline.study.rounding import KnownValues
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import Quoted, Value, abridged, format_value
@@ -60,13 +60,12 @@ def read_exclusions(given: Any, sweep: Sweep, typed: Callable[[Assignment], list
     if not isinstance(mappings, list) or not all(isinstance(each, dict) and each for each in mappings):
         raise InputError(f"exclude={format_value(given)} cannot be used: give a list of mappings, as in {_EXAMPLE}")
     exclusions = tuple(_exclusion(mapping, sweep, typed) for mapping in mappings)
-    cells = Cells(sweep)
     for exclusion in exclusions:
-        if not cells.matching([exclusion]).any():
+        if not sweep.matching([exclusion]).any():
             raise InputError(
                 f"exclude has {exclusion}, which matches no run: each value is in the study, but no run has them "
                 "together. Correct it or remove it."
             )
-    if (cells.skipped | cells.matching(exclusions)).all():
+    if sweep.matching(exclusions)[sweep.layout.cell != NOWHERE].all():
         raise InputError("exclude matches every run, so there is nothing to do: remove a mapping, or add keys to it.")
     return exclusions

@@ -1,6 +1,6 @@
 """Values that differ between the choices of a group, as in relaxation.drap=0.3 or a list for each algorithm."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_from_our_preset, leave_out
 from drapsweep.pipeline.config.compose.tree import Tree
@@ -8,11 +8,12 @@ from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, che
 from drapsweep.pipeline.config.parse.expressions import sweep_values
 from drapsweep.pipeline.config.resolve.choices import LoadedChoice
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.solver.errors import InputError
 
-Accepting = Mapping[str, LoadedChoice]  # the study's algorithms that have the parameter
-OwnValues = dict[str, list[Value]]  # by algorithm
+Accepting = Mapping[str, LoadedChoice]  # the study's choices that have a parameter, by name
+OwnValues = dict[str, list[Value]]  # by choice
 
 
 def check_accepted(key: str, value: Value, choices_accepting: Accepting) -> None:
@@ -27,34 +28,39 @@ def check_accepted(key: str, value: Value, choices_accepting: Accepting) -> None
 
 
 def shared_values(key: str, values: list[Value], choices_accepting: Accepting) -> OwnValues:
-    """Of values for all the algorithms, those that each one accepts. It is skipped at the others."""
-    parameter = keys.parameter_of(key)
+    """Return, of some values for all the algorithms, those that each one accepts. It is skipped at the others."""
+    if any(isinstance(value, Span) for value in values):
+        return {}  # until the points are drawn
     for value in values:
         check_accepted(key, value, choices_accepting)
+    parameter = keys.parameter_of(key)
     return {
         name: [value for value in values if each.accepts(parameter, value)] for name, each in choices_accepting.items()
     }
 
 
-def listed_values(key: str, lists: Mapping[str, Value], choices_accepting: Accepting) -> OwnValues:
-    """From a list for each algorithm. One without a list runs at its own value, and one with [] is skipped."""
-    parameter = keys.parameter_of(key)
+def listed_values(
+    key: str,
+    lists: Mapping[str, Value],
+    choices_accepting: Accepting,
+    typed: Callable[[Assignment, Accepting], list[Value]],
+) -> OwnValues:
+    """Return each choice's values of a key. One without a list runs at its own value, and one with [] is skipped."""
+    group = keys.group_of(key)
     found: OwnValues = {}
     for name, each in choices_accepting.items():
         if name not in lists:
-            found[name] = [each.parameters[parameter]]
-            if each.parameters[parameter] in (MISSING, None):
-                raise InputError(f"algorithm={name} has no {key} of its own: give it a list too.")
+            found[name] = [each.choice.get(keys.parameter_of(key))]
+            if found[name][0] == MISSING or (found[name][0] is None and group == "algorithm"):
+                raise InputError(f"{group}={name} has no {key} of its own: give it a list too.")
         elif lists[name] == []:
             found[name] = []
         else:
-            listed = Assignment(key, sweep_values(key, lists[name]), swept=True)
-            found[name] = typed_values(listed, each.hints.get(parameter))
+            found[name] = typed(Assignment(key, sweep_values(key, lists[name]), swept=True), {name: each})
         check_distinct(key, found[name])
-        for value in found[name]:
-            check_accepted(key, value, {name: each})
+        shared_values(key, found[name], {name: each})  # which checks them
     if not any(found.values()):
-        raise InputError(f"{key} has 0 values for every algorithm: give at least one.")
+        raise InputError(f"{key} has 0 values for every {group}: give at least one.")
     return found
 
 

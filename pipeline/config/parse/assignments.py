@@ -34,7 +34,7 @@ class Form(enum.Enum):
 @dataclass(frozen=True)
 class Assignment:
     key: str
-    value: Any  # if swept: a list, a Span, a Hydra glob or, for an algorithm's parameter, lists by algorithm
+    value: Any  # if swept: a list, a Span, a Hydra glob or, for a choice's parameter, any of those by choice
     swept: bool = False
     place: str = ""  # the file and line; empty on the command line
     folder: Path = Path()  # that relative file names start from
@@ -89,7 +89,7 @@ def raw_values(assignment: Assignment) -> list[Any]:
             f"{key}={raw} cannot be used here: list the values. An interval is for a numeric key of the whole study."
         )
     if isinstance(raw, dict):
-        raise InputError(f"{key} is given a mapping, which only an algorithm's parameter takes: give a list of values.")
+        raise InputError(f"{key} is given a mapping, which only a choice's parameter takes: give a list of values.")
     if not isinstance(raw, list):
         raise InputError(
             f"{assignment} cannot be used: glob matches a group's choices, or files for a key such as wavefront.file. "

@@ -14,8 +14,7 @@ from drapsweep.pipeline.config.resolve import zipping
 from drapsweep.pipeline.config.resolve.study_scope import StudyScope
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES
-from drapsweep.pipeline.study.sweep import Point
-from drapsweep.pipeline.study.values import Value, hashable, is_interpolated
+from drapsweep.pipeline.study.values import Point, Value, hashable, is_interpolated
 from drapsweep.solver.errors import InputError
 
 

@@ -14,11 +14,9 @@ from drapsweep.pipeline.config.resolve.metrics import named_metrics
 from drapsweep.pipeline.config.resolve.study_scope import StudyScope, is_variable
 from drapsweep.pipeline.messages import counted, listed
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS, check_size
-from drapsweep.pipeline.study.points import as_axes
-from drapsweep.pipeline.study.sweep import Point, Sweep
-from drapsweep.pipeline.study.values import Value, distinct, format_value, is_interpolated, texts_in
+from drapsweep.pipeline.study.axes import Axes
+from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS, size_fault
+from drapsweep.pipeline.study.values import Point, Value, distinct, format_value, is_interpolated, texts_in
 from drapsweep.solver.errors import InputError
 
 
@@ -118,13 +116,7 @@ class _Resolution:
             with dependent.assignment.located():
                 raise InputError(f"{dependent.assignment} cannot step with {listed(leaders)}: {obstacle}.")
 
-    def _zip(self, zipped: list[str], point: Point, dependent: DependentKey) -> None:
-        interval = next((each for each in self._given if isinstance(each.value, Span)), None)
-        if zipped and interval:
-            raise InputError(
-                f"{interval.cited} and {dependent.assignment.cited}, which steps with another key, both need the "
-                f"dimension {keys.POINT}: keep one."
-            )
+    def _zip(self, zipped: list[str], point: Point) -> None:
         assignment = self._given.get("zip")
         mistaken = [key for key in zipping.zipped_keys(assignment) if key not in point]  # and refused in their turn
         names = [*mistaken, *map(keys.canonical, zipped)]
@@ -139,12 +131,12 @@ class _Resolution:
         self._stepped = set(points[0])
         sources = {key: self._study.assignment(key) for key in points[0] if self._study.assignment(key).swept}
         sources |= {each.key: dataclasses.replace(each.assignment, text="") for each in dependents}
-        axes = as_axes(points, [key for key in sources if not is_variable(key)], self._resolver.zipped)
-        for key, values in (axes.crossed | axes.zipped).items():
+        axes = Axes.spanning(points, [key for key in sources if not is_variable(key)], self._resolver.zipped)
+        for key, values in axes.axes.items():
             self._settled.append(dataclasses.replace(sources[key], key=keys.canonical(key), value=values, swept=True))
         for dependent in (each for each in dependents if each.owner):
             self._settle(dependent, points[0][dependent.key])
-        self._zip(list(axes.zipped), points[0], dependents[0])
+        self._zip(list(axes.zipped), points[0])
 
     def _remove_variables(self, dependents: list[DependentKey]) -> None:
         """One that nothing refers to stays, to be refused as a mistake."""
@@ -167,10 +159,11 @@ class _Resolution:
         }
         zipped = tuple(key for key in axes if key in self._resolver.zipped)
         trials = inferred(self._given.get("trials", keys.KEYS["trials"].default).value)
-        trials = trials if isinstance(trials, int) else 1
-        plain = Sweep({}, axes, {}, {}, {}, max(trials, 1), zipped)
-        check_size(plain)
-        runs = max(plain.size(axes), 1) * plain.trials
+        trials = max(trials, 1) if isinstance(trials, int) else 1
+        plain = Axes(axes, zipped)
+        if fault := size_fault(plain, trials):
+            raise InputError(fault)
+        runs = max(plain.size(), 1) * trials
         room = MAX_RUNS // runs
         for dependent in (each for each in dependents if keys.can_be_swept(each.key) and not each.owner):
             # One that follows only the user's own variables is an axis beside the plain ones.

@@ -12,8 +12,7 @@ from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import is_key_or_section
 from drapsweep.pipeline.config.resolve.choices import load_choice
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.sweep import Point
-from drapsweep.pipeline.study.values import Value, format_value, is_interpolated
+from drapsweep.pipeline.study.values import Point, Value, format_value, is_interpolated
 
 
 def is_variable(key: str) -> bool:

@@ -1,13 +1,11 @@
 """The key `zip`: axes that step together."""
 
-from collections import Counter
 from collections.abc import Collection
 
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
 from drapsweep.pipeline.messages import counted
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.errors import InputError
 
@@ -60,15 +58,3 @@ def _length(key: str, lengths: dict[str, int]) -> str:
     if key not in lengths:
         return f"{key} is not swept"
     return f"{key} has {counted(lengths[key], 'value')}"
-
-
-def check_points(sweep: Sweep) -> None:
-    """No point may come twice, or pair an algorithm with a value that it does not accept."""
-    points = list(sweep.points(sweep.zipped))
-    names = [", ".join(f"{key}={format_value(value)}" for key, value in point.items()) for point in points]
-    ((name, count),) = Counter(names).most_common(1)
-    if count > 1:
-        raise InputError(f"zip={format_value(sweep.zipped)} has the point {name} more than once: give each point once.")
-    for point, name in zip(points, names, strict=True):
-        if not sweep.runs_at(point):
-            raise InputError(f"zip has the point {name}, which is out of that algorithm's range: change the point.")

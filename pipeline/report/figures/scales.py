@@ -11,8 +11,7 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.config.parse.catalogue import unit_of
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.report.figures.style import logarithmic
-from drapsweep.pipeline.study.sweep import coordinate, ordered
-from drapsweep.pipeline.study.values import is_number
+from drapsweep.pipeline.study.values import coordinate, is_number, ordered
 from drapsweep.solver.arrays import Array, RealArray
 
 _TITLES = {

@@ -84,7 +84,7 @@ def diversity_sets(sets: DiversitySets) -> Table:
     names = ("failed", "mean", "median", "far_off", "bound", "spectral_gap", "predicted_relaxation", "ranks", "verdict")
     sweep = sample.runs.sweep
     note = f"Ranks: by {' / '.join(measures.values())}."
-    if not sweep.stored.bound_only:
+    if sweep.solves:
         note = f"Each set with its leading method; verdicts are between sets. {note}"
     return listings.listing(frame, sweep, listings.all_axes(sweep), names, "Diversity sets", note)
 

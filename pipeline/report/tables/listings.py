@@ -69,7 +69,7 @@ def listing(
     axes = baseline.headings(axes)
     if len(frame) > most:
         note = f"The first {most} of {len(frame):,} rows. {note}".strip()
-    if "algorithm" in sweep.fixed and not sweep.stored.bound_only:
+    if "algorithm" in sweep.fixed and sweep.solves:
         axes = ["algorithm", *axes]
         rows = [[sweep.fixed["algorithm"], *row] for row in rows]
     return Table(title, [*axes, *(column.heading for column in shown)], rows, len(axes), note)

@@ -16,7 +16,8 @@ from drapsweep.pipeline.report.tables.columns import COLUMNS, STATISTICS, Column
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.stats.comparison import BEST, TIED, TRADE_OFF
 from drapsweep.pipeline.study.keys import POINT, canonical, dimension
-from drapsweep.pipeline.study.sweep import Sweep, coordinate
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import coordinate
 from drapsweep.solver.errors import InputError, suggestion
 
 _MARKS = {BEST: " *", TIED: " =", TRADE_OFF: " ~"}

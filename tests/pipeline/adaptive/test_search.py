@@ -67,9 +67,6 @@ def test_the_bound_designs_a_set_without_solving(client, run, unrendered):
     assert "unknown" not in write_report("out").text
     with pytest.raises(InputError, match="has solved nothing"):
         summarize(results)
-    with pytest.raises(InputError, match="bound_only"):
-        run("out/best.yaml")
-
     with pytest.raises(InputError, match=r"both of diversity\.defocus and of its element"):
         run("bound_only=true", "diversity=two", "diversity.defocus=[0,1],[0,2]")
 
@@ -77,6 +74,19 @@ def test_the_bound_designs_a_set_without_solving(client, run, unrendered):
     assert "noise.budget: stack" in solved.attrs["config"]
     assert solved.phase_error.notnull().all()
     assert solved.bound[8:].mean() == pytest.approx(tuned.winners["mean"].item())
+    in_place = run("out/best.yaml", "trials=10")
+    assert in_place.phase_error.dropna("point", how="all")[0, :10].values.tolist() == solved.phase_error.values.tolist()
+
+
+def test_a_search_of_one_algorithm_races_it_against_the_others_at_their_own_values(client):
+    words = ["algorithm=raar,drap", "relaxation.drap=interval(0,1)", "tolerance=0,0.001", "noise.snr_db=10,30"]
+    tuned = tune_study([*words, "zip=[tolerance,noise.snr_db]", "tune.runs=40", "output=out", *QUICK], client)
+    assert tuned.winners[["noise_snr_db", "tolerance"]].values.tolist() == [[10, 0], [30, 0.001]]
+    tried = summarize("out").groupby(["algorithm", "noise_snr_db"]).relaxation.nunique()
+    assert tried["raar"].tolist() == [1, 1]
+    assert (tried["drap"] > 3).all()
+    best = load_study(["out/best.yaml"]).sweep
+    assert set(best.values("relaxation")) == set(tuned.winners.relaxation)
 
 
 @pytest.mark.parametrize("most", [48, 61, 100, 150, 400])

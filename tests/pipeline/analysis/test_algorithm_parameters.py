@@ -101,7 +101,7 @@ def test_bad_values(mine, word, message):
 
 
 def test_a_mapping_may_still_be_a_parameters_value(mine):
-    (method,) = load_study([mine, "algorithm=loose", "algorithm.options={loose:1}"]).sweep.methods
+    (method,) = load_study([mine, "algorithm=loose", "algorithm.options={loose:1}"]).sweep.cells.methods
     assert method.algorithm.parameters["options"] == {"loose": 1}
 
 

@@ -15,7 +15,7 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report import findings
 from drapsweep.pipeline.report.glance import at_a_glance
 from drapsweep.pipeline.stats.variance import decomposed
-from drapsweep.pipeline.store.attributes import sweep_attributes, sweep_of
+from drapsweep.pipeline.store.formats import sweep_attributes, sweep_of
 
 
 def test_a_wrong_defocus_shows_in_the_coverage(run, several_blocks):

@@ -1,5 +1,7 @@
 """Datasets that users have selected from, masked or joined with xarray."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,3 +161,16 @@ def test_two_versions_of_a_users_code_are_refused(client):
 def test_how_a_study_chose_its_runs_outlasts_its_attributes(study, words):
     results = study(*words)
     assert_same_table(results.drop_attrs(), summarize(results))
+
+
+def test_studies_that_differ_in_many_keys_are_joined_without_their_cube(study):
+    values = ",".join(map(str, range(1, 13)))
+    keys = ["iterations", "polish", "noise.snr_db", "seed"]
+    whole = study(*(f"{key}={values}" for key in keys), f"zip=[{','.join(keys)}]", "trials=2")
+    joined = xr.concat([whole.isel(point=point).reset_coords(drop=True) for point in range(12)], "study")
+    tracemalloc.start()
+    table = summarize(joined)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    pd.testing.assert_frame_equal(table, summarize(whole))
+    assert peak < 12**4 * 2 * 37 * 8  # less than one variable of the cube

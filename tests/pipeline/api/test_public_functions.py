@@ -26,7 +26,6 @@ from drapsweep.pipeline import (
 from drapsweep.pipeline.config.parse.mappings import words_of
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.execution import cost
-from drapsweep.pipeline.study.cells import Cells
 from drapsweep.solver import Optics, retrieve
 
 MAPPING = {
@@ -192,7 +191,7 @@ def test_a_step_function_is_priced_as_the_back_end_that_it_runs_on():
 
     def operations(*words):
         study = load_study([f"--config-dir={ROOT / 'docs' / 'example'}", *words])
-        return cost.operations(Cells(study.sweep), np.ones(1), cost.schemes_of(study.sweep, study.attachments))
+        return cost.operations(study.sweep, np.ones(1), cost.schemes_of(study.sweep, study.attachments))
 
     assert operations("algorithm=ramp") == operations("algorithm=drap")
     assert operations("algorithm=rrr") == operations("epsilon=0.1")

@@ -15,7 +15,7 @@ from drapsweep.pipeline.cli import main
 from drapsweep.pipeline.cli.completion import candidates
 from drapsweep.pipeline.commands import COMMANDS
 from drapsweep.pipeline.execution.signals import stop_requests
-from drapsweep.pipeline.store import group
+from drapsweep.pipeline.store import chunks
 
 
 def test_help_and_version_load_nothing_heavy():
@@ -128,7 +128,7 @@ def test_ctrl_c_inside_a_finaliser_is_not_lost(interruptible, capsys):
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
 @pytest.mark.parametrize("file", ["status/zarr.json", "status/c.0"])
 def test_ctrl_c_during_a_write_leaves_no_draft(interruptible, run, monkeypatch, file):
-    write = group.write_atomically
+    write = chunks.write_atomically
     has_ended = threading.Event()
 
     def interrupted(path, data):
@@ -141,7 +141,7 @@ def test_ctrl_c_during_a_write_leaves_no_draft(interruptible, run, monkeypatch, 
         finally:
             has_ended.set()
 
-    monkeypatch.setattr(group, "write_atomically", interrupted)
+    monkeypatch.setattr(chunks, "write_atomically", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run("trials=2")
     assert has_ended.wait(30)

@@ -16,7 +16,6 @@ from studies import ROOT
 
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import Cells
 
 OWN_KEYS = ["iterations", "polish", "seed"]
 VALUES = {
@@ -123,13 +122,13 @@ def plain(value):
 
 def our_cells(words):
     sweep = load_study(["--config-path", "mine", "--config-name", "main", *words]).sweep
-    cells = Cells(sweep)
+    cells = sweep.cells
 
     def value(cell, key):
         method, condition = cells.specs(cell)
         return plain(sweep.value_in(method if keys.is_method(key) else condition, key))
 
-    return [tuple(value(cell, key) for key in COMPARED) for cell in np.flatnonzero(cells.distinct)]
+    return [tuple(value(cell, key) for key in COMPARED) for cell in range(len(cells))]
 
 
 @pytest.mark.parametrize("seed", range(10))

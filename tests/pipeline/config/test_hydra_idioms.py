@@ -11,7 +11,6 @@ from studies import SMALL, computed, own_algorithm, snapshot
 from drapsweep.pipeline import InputError, plan_study
 from drapsweep.pipeline.config.parse.mappings import words_of
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.study.cells import Cells
 
 GLOBAL = "# @package _global_\n"
 FILES = {
@@ -46,8 +45,7 @@ def study(line, text=None):
 
 def cells(sweep, *keys):
     """Each distinct cell's values of the keys."""
-    found = Cells(sweep)
-    specs = [found.specs(cell) for cell in np.flatnonzero(found.distinct)]
+    specs = map(sweep.cells.specs, range(len(sweep.cells)))
     points = [sweep.fixed | sweep.point_of(method) | sweep.point_of(condition) for method, condition in specs]
     return [tuple(point.get(key) for key in keys) for point in points]
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 from studies import assert_same_results, computed, own_algorithm
 
-from drapsweep.pipeline import variance_shares, write_report
+from drapsweep.pipeline import InputError, compare, plan_study, variance_shares, write_report
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.stats.variance import STACKS, Polynomials, decomposed
@@ -55,7 +55,7 @@ def test_values_lie_strictly_inside_and_where_they_should(span):
 
 def test_an_element_changes_one_place_of_a_list():
     sweep = load_study(["diversity=three,five", "diversity.defocus.0=-4,-3", "diversity.defocus[2]=0.5"]).sweep
-    lists = [each.diversity.parameters["defocus"] for each in sweep.conditions]
+    lists = [each.diversity.parameters["defocus"] for each in sweep.cells.conditions]
     assert lists == [[-4, 0, 0.5], [-3, 0, 0.5], [-4, -1, 0.5, 1, 2], [-3, -1, 0.5, 1, 2]]
 
 
@@ -118,7 +118,6 @@ def test_a_larger_sample_reuses_the_first_points_and_shows_what_matters(run, unr
         ("tune relaxation=tag(logs,interval(1,2))", "the only one is log"),
         ("tune relaxation=interval(0,1) tune.runs=40", "Give tune.runs=48 at least"),
         ("tune relaxation=interval(0,1) tune.runs=1e6", "give fewer tune.runs"),
-        ("tune relaxation.drap=interval(0,1)", "list the values"),
         ("tune iterations=interval(0.2,1.9)", "fewer than two whole numbers"),
         ("tune start=interval(0,1)", "start is no number"),
         ("tune optics.na=interval(0.1,1.5)", "exceeds optics.index"),
@@ -128,8 +127,61 @@ def test_a_larger_sample_reuses_the_first_points_and_shows_what_matters(run, unr
         ("tune tune.metric=bound diversity=two,three noise=none", "take noise=camera"),
         ("run diversity.defocus=[0,1],[0,2] diversity.defocus.0=-1", "keep one of the two"),
         ("run sample=8 polish=interval(1,5)", "give sample=5 at most"),
-        ("run sample=8 relaxation=interval(0,1) zip=[relaxation,polish]", "keep one"),
+        ("run sample=8 relaxation=interval(0,1) zip=[relaxation,polish]", "equal length"),
     ],
 )
 def test_what_cannot_be_done_is_refused_with_the_fix(refusal, words, message):
     assert message in refusal(words)
+
+
+PAIRS = ["algorithm=raar,drap,drap", "relaxation=0.6,0.3,0.45", "zip=[algorithm,relaxation]"]
+
+
+def test_zipped_keys_run_at_every_sampled_point_and_are_compared_on_its_stacks(run):
+    words = [*PAIRS, "noise.snr_db=interval(0,40)", "trials=3"]
+    run(*words, "sample=3")
+    results = run(*words, "sample=6")
+    assert computed(results) == [27, 27]
+    levels = load_study(["noise.snr_db=interval(0,40)", "sample=6"]).sweep.axes["noise.snr_db"]
+    assert results.noise_snr_db.values.tolist() == np.repeat(levels, 3).tolist()
+    assert results.relaxation.values.tolist() == [0.6, 0.3, 0.45] * 6
+    assert compare(results).groupby("noise_snr_db").stacks.sum().tolist() == [3 * 3] * 6
+    assert {"algorithm + relaxation", "noise.snr_db"} <= set(variance_shares(results).source)
+    assert plan_study([*words, "sample=3"]).output == plan_study([*words, "sample=6"]).output
+    assert (
+        plan_study([*words, "sample=3"]).output
+        != plan_study([*words[1:], "algorithm=hio,drap,drap", "sample=3"]).output
+    )
+
+
+def points_of(line, *keys):
+    sweep = load_study([*line.split(), "sample=2"]).sweep
+    points = [
+        sweep.point_of(method) | sweep.point_of(condition)
+        for method, condition in map(sweep.cells.specs, range(len(sweep.cells)))
+    ]
+    return [tuple(point.get(key) for key in keys) for point in points]
+
+
+def test_one_algorithm_or_choice_may_have_an_interval_of_its_own():
+    (a,), (b,) = points_of("relaxation=interval(0,1)", "relaxation")
+    expected = {("ap", None), ("raar", 0.9), ("drap", a), ("drap", b)}
+    for words in (
+        "relaxation.drap=interval(0,1) relaxation.raar=0.9",
+        "sweep.relaxation={drap:'interval(0,1)',raar:0.9}",
+    ):
+        assert set(points_of(f"algorithm=ap,raar,drap {words}", "algorithm", "relaxation")) == expected
+
+    both = points_of(
+        "algorithm=raar,drap relaxation.drap=interval(0,0.5) relaxation.raar=interval(0.5,1)", "relaxation"
+    )
+    np.testing.assert_allclose(np.ravel(both), [0.5 + a / 2, a / 2, 0.5 + b / 2, b / 2], atol=1e-4)
+
+    sets = points_of("diversity=two,three diversity.defocus.1.two=interval(0,1)", "diversity", "diversity.defocus.1")
+    assert sets == [("two", a), ("three", 0), ("two", b)]
+
+
+def test_the_advice_for_an_interval_without_a_sample_keeps_it_to_its_algorithm():
+    with pytest.raises(InputError, match="list some: 'relaxation.drap=linspace") as refusal:
+        load_study(["algorithm=raar,drap", "relaxation.drap=interval(0,1)"])
+    assert len(load_study(["algorithm=raar,drap", str(refusal.value).split("'")[-2]]).sweep.cells) == 11

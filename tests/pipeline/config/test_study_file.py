@@ -4,16 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from studies import identities
 
 from drapsweep.pipeline import InputError
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file, whereabouts
-from drapsweep.pipeline.store.attributes import sweep_of
-from drapsweep.pipeline.study import sweep_json
-from drapsweep.pipeline.study.cells import Cells
-from drapsweep.pipeline.study.known import as_known_in
-from drapsweep.pipeline.study.merge import merge
-from drapsweep.pipeline.study.settings import identity
+from drapsweep.pipeline.execution.resume import widened
+from drapsweep.pipeline.store.formats import sweep_attributes, sweep_of
+from drapsweep.pipeline.study.rounding import as_known_in
 from drapsweep.pipeline.study.variables import Status
 
 STEP = """
@@ -91,16 +89,14 @@ def random_words(rng, earlier):
 
 def described(sweep):
     """All that decides the results of its runs, whatever the order of its values."""
-    cells = Cells(sweep)
-    runs = {tuple(map(identity, cells.specs(cell))) for cell in np.flatnonzero(~cells.skipped)}
+    runs = set(identities(sweep.cells))
     targets = {(group, each.name): each.target for group, named in sweep.choices.items() for each in named.values()}
     return runs, targets, sweep.fingerprints, sweep.trial_numbers
 
 
-def widened(stored, requested):
-    status = np.where(Cells(stored).skipped, Status.PENDING, Status.DONE)[:, None]
-    merged = merge(Cells(stored), as_known_in(stored, requested), Path("out"), lambda: status)
-    return sweep_json.from_json(sweep_json.to_json(merged))
+def stored_with(stored, requested):
+    status = np.full((len(stored.cells), 1), Status.DONE)
+    return sweep_of(sweep_attributes(widened(stored, as_known_in(stored, requested), Path("out"), lambda: status)))
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -116,7 +112,7 @@ def test_the_file_alone_gives_the_stored_study(seed, home, monkeypatch):
         config_dirs = ["--config-dir=conf", "--config-dir=shadow"][: rng.choice([1, 1, 1, 2])]
         try:
             study = load_study([*config_dirs, *(f"{key}={values}" for key, values in asked.items())])
-            stored = widened(stored or study.sweep, study.sweep)
+            stored = stored_with(stored or study.sweep, study.sweep)
         except InputError:  # such as a fixed key that has changed
             continue
         chosen = asked

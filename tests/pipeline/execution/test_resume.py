@@ -7,7 +7,7 @@ import pytest
 from studies import SMALL, assert_same_results, computed, snapshot
 
 from drapsweep.pipeline import InputError, open_study, study_status
-from drapsweep.pipeline.store.attributes import FORMAT_VERSION
+from drapsweep.pipeline.store.formats import FORMAT_VERSION
 from drapsweep.pipeline.store.integrity import IntegrityCheck
 
 pytestmark = pytest.mark.usefixtures("several_blocks")
@@ -39,6 +39,19 @@ def test_widening_reuses_every_run(run):
     narrower = run("relaxation=0.3", "trials=1")
     assert computed(narrower) == [4, 4, 4, 20, 0]
     assert_same_results(narrower, run(*widest, "output=fresh"))
+
+
+def test_a_new_axis_need_not_have_the_stored_value(run):
+    first = run("trials=1")
+    listed = run("relaxation=0.3,0.6", "trials=1")
+    assert listed.relaxation.values.tolist() == [0.3, 0.45, 0.6]
+    sampled = ["relaxation=interval(0.7,0.9)", "sample=2", "trials=1"]
+    run(*sampled)
+    points = run(*sampled)
+    assert computed(points) == [1, 2, 2, 0]
+    assert points.relaxation.values[:3].tolist() == [0.3, 0.45, 0.6]
+    assert points.seconds[1].item() == first.seconds.item()
+    assert (points.phase_error[3:].values == run(*sampled, "output=fresh").phase_error.values).all()
 
 
 def test_a_study_is_running_while_its_store_is_checked(run, monkeypatch):
@@ -93,7 +106,7 @@ def test_a_folder_that_is_not_ours_is_left_untouched(run, drapsweep, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("moment", ["building._overlap", "files._exchanged", "files.recover"])
+@pytest.mark.parametrize("moment", ["building.overlap", "files._exchanged", "files.recover"])
 def test_a_kill_while_widening_loses_nothing(run, moment):
     before = run("trials=3")
     module, name = moment.split(".")

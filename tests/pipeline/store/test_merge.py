@@ -29,6 +29,37 @@ def test_the_merged_parts_are_the_study_run_whole(parts, run, drapsweep):
     assert computed(run(*SWEEP, "trials=5", "output=merged"))[-1] == 0
 
 
+def test_parts_that_were_split_by_algorithm_are_the_study_run_whole(parts, run):
+    run("algorithm=ap", "noise.snr_db=10,20", "trials=5", "output=ap")
+    run("algorithm=drap", *SWEEP[1:], "trials=5", "output=drap")
+    assert_same_results(merge_studies("ap drap output=merged"), open_study("whole"))
+    assert Path("merged/study.yaml").read_text() == Path("whole/study.yaml").read_text()
+
+
+def test_parts_with_other_variables_merge_and_the_advice_fills_the_gaps(tmp_path, run, drapsweep, on_client):
+    (tmp_path / "code" / "metric").mkdir(parents=True)
+    (tmp_path / "code" / "metric" / "peak.yaml").write_text("_target_: measures.peak\n")
+    (tmp_path / "code" / "measures.py").write_text("def peak(field): return float(abs(field).max())")
+    with_metric = ["--config-dir=code", "metrics=peak"]
+    run("bound=true", "trials=1", "output=a")
+    run(*with_metric, "trials=1", "first_trial=1", "output=b")
+    warning = drapsweep("merge", "a", "b", "output=merged").err
+    merged = open_study("merged")
+    assert merged.bound.notnull().values.tolist() == merged.peak.isnull().values.tolist() == [True, False]
+    command = warning.partition("what they lack: drapsweep ")[2].splitlines()[0]
+    assert drapsweep(*shlex.split(command), *on_client).status == 0
+    assert_same_results(open_study("merged"), run(*with_metric, "bound=true", "trials=2"))
+
+
+def test_parts_that_would_leave_their_grid_mostly_empty_become_points(run):
+    parts = [run(f"polish={value}", f"seed={value}", "trials=1", f"output={value}") for value in (1, 2, 3)]
+    merged = merge_studies("1 2 3 output=merged")
+    assert merged.phase_error.dims == ("point", "trial")
+    assert merged.seed.values.tolist() == merged.polish.values.tolist() == [1, 2, 3]
+    assert merged.phase_error.values.ravel().tolist() == [each.phase_error.item() for each in parts]
+    assert plan_study(["merged/study.yaml", "output=merged"]).to_do == 0
+
+
 def test_a_part_knows_its_trials_numbers(run, unrendered):
     part = run("trials=2", "first_trial=1000")
     assert part.trial.values.tolist() == [1000, 1001]
@@ -78,10 +109,8 @@ def test_a_finished_run_counts_before_a_failed_one(tmp_path, run):
 @pytest.mark.parametrize(
     ("ours", "theirs", "message"),
     [
-        ("seed=1", "seed=2", "a has seed=1, but b has seed=2"),
-        ("noise.snr_db=10,20", "noise.snr_db=10", "a has noise.snr_db=10,20, but b has noise.snr_db=10"),
-        ("algorithm=drap", "algorithm=raar", "a has algorithm=drap, but b has algorithm=raar"),
-        ("polish=1,2 seed=1,2", "polish=1,2 seed=1,2 zip=[polish,seed]", "a has runs with .*polish=1 seed=2, but b"),
+        ("history.stride=1", "history.stride=2", "a has history.stride=1, but b has history.stride=2"),
+        ("diversity.defocus=[0,1],[0,2]", "diversity.defocus.1=1,2", "both of diversity.defocus and of its element"),
         ("seed=1", "seed=1 stop.mcse=0.5", "b was tuned or stopped itself"),
     ],
 )

@@ -10,26 +10,38 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from studies import COMMAND, assert_same_results, computed, own_algorithm, snapshot
+from studies import COMMAND, ROOT, assert_same_results, computed, own_algorithm, snapshot
 
 import drapsweep.conf
 import drapsweep.pipeline
 import drapsweep.solver
-from drapsweep.pipeline import InputError, best_values, compare, open_study, plan_study, study_status, summarize
+from drapsweep.pipeline import (
+    InputError,
+    best_values,
+    compare,
+    open_study,
+    plan_study,
+    simulate,
+    study_status,
+    summarize,
+)
 from drapsweep.pipeline.cli.completion import candidates
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.variables import VARIABLES
+from drapsweep.pipeline.study.variables import TERM, VARIABLES, TrailingDimension, Variable
 
+CONTRIBUTING = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+PLANE_RECIPE = CONTRIBUTING.partition("# to add to pipeline/study/variables.py\n")[2].partition("```")[0]
 # What a later release might add, each in one place: a file, the text to find in it, and what goes before that.
 ADDITIONS = [
     ("solver/options.py", "    backend: ", '    patience: Annotated[int, Key("a later key", least=1)] = 3\n'),
     ("solver/simulation/wavefronts.py", "    last: ", '    decay: Annotated[float, Key("a later parameter")] = 1.0\n'),
     (
-        "pipeline/schema/variables.py",
+        "pipeline/study/variables.py",
         "# Text in the root",
         '@variable("a later metric", better="higher")\ndef closeness(run):\n    return 1 - field_error(run) ** 2\n',
     ),
+    ("pipeline/study/variables.py", "# Text in the root", PLANE_RECIPE),
 ]
 
 
@@ -61,6 +73,7 @@ def test_a_later_release_adds_a_key_and_a_metric_to_a_store(later, run):
     assert "a later key" in later("run", "--help").stdout
     assert "patience=0 cannot be used" in later("plan", "patience=0").stderr
     assert "12 in all, 12 done" in later("plan", *words).stdout
+    assert later("report", output).returncode == 0
     assert "fill=true" in later("report", output, "metric=closeness").stderr
 
     result = later("run", *words, "patience=3,4", "fill=true", f"output={output}")
@@ -68,8 +81,10 @@ def test_a_later_release_adds_a_key_and_a_metric_to_a_store(later, run):
     new = xr.open_zarr(output / "results.zarr").load()
     assert computed(new) == [12, 24]
     as_stored = old.drop_vars(["failure", "run_settings", "run_trial"])
-    xr.testing.assert_equal(new.sel(patience=3, drop=True).drop_vars("closeness"), as_stored)
+    xr.testing.assert_equal(new.sel(patience=3, drop=True).drop_vars("closeness").drop_dims("plane"), as_stored)
     np.testing.assert_allclose(new.closeness, 1 - new.field_error**2)
+    images = simulate(words, trial=5).images
+    np.testing.assert_allclose(new.plane_flux.isel(algorithm=0, patience=0, trial=5), images.sum(["y", "x"]), rtol=1e-6)
 
     assert later("report", output, "metric=closeness", "patience=3").returncode == 0
     table = pd.read_csv(output / "report" / "summary.csv").set_index("algorithm")
@@ -91,6 +106,19 @@ def test_a_key_is_checked_where_it_is_written():
     Path("s.yaml").write_text("trials: 3\nrefinement:\n  terms: 2\n")
     with pytest.raises(InputError, match=r"s.yaml, line 3: refinement.terms=2 cannot be used.*at least 4"):
         load_study(["s.yaml"])
+
+
+def test_a_store_that_lacks_a_variable_and_its_dimension_is_older_and_not_damaged(run, monkeypatch):
+    old = run("trials=2")
+    corner = TrailingDimension("corner", "corner", lambda _: range(4), {"angle": ("angle", [0, 90, 180, 270])})
+    monkeypatch.setitem(VARIABLES, "corners", Variable("a later variable", dims=(corner, TERM)))
+    opened = open_study("out")
+    assert opened.corners.sizes == {"trial": 2, "corner": 4, "term": 37}
+    assert opened.corners.isnull().all()
+    assert opened.angle.values.tolist() == [0, 90, 180, 270]
+    xr.testing.assert_equal(opened.drop_dims("corner"), old)
+    pd.testing.assert_frame_equal(summarize(opened.where(opened.trial >= 0)), summarize(opened))
+    assert "may lack corners" in str(study_status("out"))
 
 
 def test_the_bound_is_filled_in_when_it_is_switched_on(run):

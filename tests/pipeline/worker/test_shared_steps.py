@@ -12,7 +12,6 @@ from studies import own_algorithm
 
 from drapsweep.pipeline import plan_study
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.study.cells import Cells
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.worker import components
 from drapsweep.pipeline.worker.batch import Batch, solve_batch
@@ -60,11 +59,11 @@ FAILING = """
 def batch_of(*words):
     study = load_study(["optics.size=32", "history.stride=2", *words])
     sweep = study.sweep
-    cells = Cells(sweep)
+    cells = sweep.cells
     order = np.argsort(cells.rank)
     runs = np.column_stack([cells.method[order], cells.condition[order], np.zeros_like(order)])
-    specs = (dict(enumerate(each)) for each in (sweep.methods, sweep.conditions))
-    return Batch(runs, *specs, sweep.stored, sweep.variables, study.attachments)
+    specs = (dict(enumerate(each)) for each in (sweep.cells.methods, sweep.cells.conditions))
+    return Batch(runs, *specs, sweep.stored, sweep.variables, sweep.variables.ours, study.attachments)
 
 
 def records_of(batch):

@@ -105,7 +105,7 @@ def test_functions_join_the_default_or_a_preset_but_not_a_choice_of_ones_own(cap
 
 SCRIPT = """
     import numpy as np
-    from drapsweep.pipeline.config.functions import packed
+    from drapsweep.pipeline.config.compose.functions import packed
     {blank_lines}
     WEIGHTS = np.arange(3.0)
     NAMES = {{"a", "b", "c", "d"}}

@@ -1,84 +1,99 @@
-"""The runs of several stores of one experiment, as those of one."""
+"""The runs of several stores, as those of one."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from drapsweep.pipeline.store.attributes import Invocation, Provenance
 from drapsweep.pipeline.store.blocks import Block, BlockGrid
 from drapsweep.pipeline.store.building import Source
-from drapsweep.pipeline.store.difference import difference
 from drapsweep.pipeline.store.integrity import IntegrityCheck
-from drapsweep.pipeline.store.results import Results, is_finished
-from drapsweep.pipeline.study.limits import check_size
+from drapsweep.pipeline.store.provenance import Invocation, Provenance
+from drapsweep.pipeline.store.results import Results
+from drapsweep.pipeline.study.differences import ConflictError
+from drapsweep.pipeline.study.limits import check_dataset_names, check_size
 from drapsweep.pipeline.study.records import Records, is_blank
-from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.study.rounding import as_known_in
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.union import union
+from drapsweep.pipeline.study.variables import SOLVED, Status
+from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
-_UNREPEATABLE = ("seconds",)
+_ROOM = 2  # the parts make a grid if they fill over half of it
 
 
-class _Share(NamedTuple):
+class _PartRecords(NamedTuple):
     """What one part has of a block."""
 
     part: Results
     records: Records
 
 
-def _check_alike(parts: Sequence[Results]) -> None:
-    first = parts[0]
+def _union_of(parts: Sequence[Results]) -> Sweep:
     for part in parts:
         if part.provenance.stop or part.provenance.was_raced:
             raise InputError(
                 f"{part.location.home} was tuned or stopped itself, so its results chose its trials, and it cannot be "
                 "merged. Only studies with a fixed number of trials can."
             )
-        if found := difference(first.grid, part.grid):
-            raise InputError(
-                f"{first.location.home} has {found.one}, but {part.location.home} has {found.other}. Parts of one "
-                "study differ only in first_trial and trials: run both from the same study file."
-            )
+    named: dict[str, Sweep] = {}
+    for part in parts:
+        named[f"{part.location.home} has"] = functools.reduce(
+            lambda sweep, earlier: as_known_in(earlier, sweep), named.values(), part.sweep
+        )
+    try:
+        sweep = union(named, room=_ROOM)
+    except ConflictError as conflict:
+        raise InputError(f"{conflict} Run one of the parts again, in a new folder, to match the other.") from None
+    check_size(sweep)
+    check_dataset_names(sweep)
+    return sweep
 
 
-class Joined:
+def _completeness(records: Records) -> Array:
+    """Rank each run: solved, then failed, then with only its stack's variables, and last not tried."""
+    status = records["status"]
+    is_done = status == Status.DONE
+    return np.select([is_done & ~is_blank(records[SOLVED]), status == Status.FAILED, is_done], [3, 2, 1], 0)
+
+
+class MergedStores:
     """Of a run that several parts have, a finished one counts before a failed one, as it does when one resumes."""
 
     def __init__(self, parts: Sequence[Results]) -> None:
-        _check_alike(parts)
+        sweep = _union_of(parts)
         for part in parts:
             IntegrityCheck(part).check()
         self._parts = parts
-        sweep = parts[0].sweep.with_trials_of([part.sweep for part in parts])
-        check_size(sweep)
         self.grid = BlockGrid(sweep)
         self._sources = [Source(part, self.grid) for part in parts]
 
     def provenance(self, command: str) -> Provenance:
+        sweep = self.grid.sweep
         each = [part.provenance for part in self._parts]
         invocations = [invocation for provenance in each for invocation in provenance.invocations]
         return dataclasses.replace(
             each[0],
-            invocations=[*invocations, Invocation.beginning(command, self.grid.sweep, str(Path.cwd()))],
+            invocations=[*invocations, Invocation.beginning(command, sweep, str(Path.cwd()))],
             folders=list(dict.fromkeys(folder for provenance in each for folder in provenance.folders)),
-            incomplete=list(dict.fromkeys(name for part in self._parts for name in part.incomplete)),
+            incomplete=list(dict.fromkeys(name for part in self._parts for name in part.incomplete_in(sweep))),
+            metric=next(part.provenance.metric for part in self._parts if part.sweep.solves == sweep.solves),
         )
 
-    def _check_agreement(self, block: Block, one: _Share, other: _Share) -> None:
+    def _check_agreement(self, block: Block, one: _PartRecords, other: _PartRecords) -> None:
         ours = one.records
         theirs = other.records
         both = (ours["status"] == Status.DONE) & (theirs["status"] == Status.DONE)
         if not both.any():
             return
-        for name in [name for name in ours if name not in _UNREPEATABLE]:
+        for name in [name for name in ours if self.grid.sweep.variables[name].repeatable]:
             both_nan = (ours[name] != ours[name]) & (theirs[name] != theirs[name])
             unequal = (ours[name] != theirs[name]) & ~both_nan
-            unequal[~both] = False
-            for part, records in (one, other):
-                if name in part.incomplete:
-                    unequal[is_blank(records[name])] = False
+            unequal[~both | is_blank(ours[name]) | is_blank(theirs[name])] = False
             if unequal.any():
                 place = tuple(np.argwhere(unequal)[0])
                 run = self.grid.run_name(block.cells[place[0]], block.trials[place[1]])
@@ -90,20 +105,19 @@ class Joined:
 
     def records(self, block: Block) -> Records:
         """It raises InputError if a part is damaged there, or if two disagree."""
-        found: list[_Share] = []
+        found: list[_PartRecords] = []
         for source in self._sources:
             records = source.records(block)
             if records is not None:
-                share = _Share(source.old, records)
+                share = _PartRecords(source.old, records)
                 for earlier in found:
                     self._check_agreement(block, earlier, share)
                 found.append(share)
         joined = self.grid.blank(block)
         for _, records in found:
-            was_done = joined["status"] == Status.DONE
-            is_done = records["status"] == Status.DONE
-            taken = ~was_done & is_finished(records["status"])
+            both_done = (joined["status"] == Status.DONE) & (records["status"] == Status.DONE)
+            taken = ~both_done & (_completeness(records) > _completeness(joined))
             for name, values in records.items():
-                chosen = taken | (was_done & is_done & is_blank(joined[name]))
+                chosen = taken | (both_done & is_blank(joined[name]))
                 joined[name][chosen] = values[chosen]
         return joined

@@ -1,8 +1,6 @@
-"""A store's root attributes: the sweep, the variables that it holds, and the commands that made it."""
+"""What a store remembers of the commands that have worked on it."""
 
 import dataclasses
-import json
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,18 +10,12 @@ import numpy as np
 
 from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.study_file import as_yaml, study_file, whereabouts, with_rule
-from drapsweep.pipeline.store.location import METADATA, Location
-from drapsweep.pipeline.study import released, sweep_json
-from drapsweep.pipeline.study.settings import Stopping
+from drapsweep.pipeline.store.formats import Attributes
+from drapsweep.pipeline.study.cells import CubeLayout
+from drapsweep.pipeline.study.settings import Reason, Stopping
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.arrays import Array
-from drapsweep.solver.errors import InputError
-
-FORMAT_VERSION = 2
-
-Attributes = Mapping[str, Any]
 
 
 @dataclass
@@ -73,7 +65,7 @@ class Provenance:
     incomplete: list[str] = field(default_factory=list)  # variables that were added after some runs were done
     metric: str = ReportOptions.metric  # that the table and the report compare on, unless asked for another
     stop: Stopping | None = None  # the latest rule, while any cell is under one
-    stopped: str = ""  # then, each cell's `Reason` as a digit
+    stopped: str = ""  # then, a `Reason` as a digit for each place in the dataset's cube
     raced_axes: list[str] = field(default_factory=list)  # of the latest race
     raced_trials: int = 0  # and its most trials, after which come the fresh ones
     has_every_status: bool = False  # a chunk of it for each block, even one that is all pending
@@ -94,16 +86,17 @@ class Provenance:
             has_every_status=bool(attributes.get("has_every_status")),
         )
 
-    def reasons(self, cells: int) -> Array:
-        """The `Reason` of each of the store's cells."""
-        return np.frombuffer(self.stopped.ljust(cells, "0").encode(), np.uint8) - ord("0")
+    def reasons(self, layout: CubeLayout) -> Array:
+        """Return the `Reason` of each of the store's cells."""
+        digits = np.frombuffer(self.stopped.ljust(len(layout.cell), "0").encode(), np.uint8)
+        return np.asarray(digits[layout.first] - ord("0"))
 
-    def set_reasons(self, rule: Stopping | None, reasons: Array) -> None:
+    def set_reasons(self, rule: Stopping | None, reasons: Array, layout: CubeLayout) -> None:
         self.stop = None
         self.stopped = ""
         if reasons.any():
             self.stop = rule
-            self.stopped = (reasons + ord("0")).astype(np.uint8).tobytes().decode()
+            self.stopped = (layout.spread(reasons, Reason.FIXED) + ord("0")).astype(np.uint8).tobytes().decode()
 
     @property
     def race_is_finished(self) -> bool:
@@ -147,45 +140,3 @@ def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
     if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
         text += as_yaml({"report.metric": provenance.metric})
     return text + whereabouts(sweep, list(map(Path, provenance.folders)))
-
-
-def sweep_attributes(sweep: Sweep) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "config": study_file(sweep),
-        "sweep": sweep_json.to_json(sweep),
-        "variables": list(sweep.variables.names),
-    }
-
-
-def sweep_of(attributes: Attributes) -> Sweep:
-    return sweep_json.from_json(attributes["sweep"])
-
-
-def held_variables(attributes: Attributes, sweep: Sweep) -> list[str]:
-    """Those of the sweep's variables that the store has arrays for. Any other is younger, and reads as blank."""
-    held = attributes.get("variables", released.VARIABLES)
-    if unknown := sorted(set(held) - VARIABLES.keys() - sweep.metrics.keys()):
-        raise sweep_json.from_a_later_version(f"the variable {unknown[0]}")
-    return [name for name in sweep.variables.names if name in held]
-
-
-def read_root(store: Location) -> dict[str, Any]:
-    """The zarr.json of a store that this version can read."""
-    content = store.read(METADATA) or b""
-    try:
-        root: dict[str, Any] = json.loads(content)
-        written = int(root["attributes"]["format_version"])
-        if written <= FORMAT_VERSION:
-            json.loads(root["attributes"]["sweep"])
-    except (ValueError, KeyError, TypeError):
-        raise InputError(
-            f"{store} is not a drapsweep store, or its {METADATA} is missing or damaged, which `run` cannot mend. "
-            "It was left untouched: restore that file from a copy, or choose another folder."
-        ) from None
-    if written > FORMAT_VERSION:
-        raise InputError(
-            f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. "
-            "It was left untouched: upgrade drapsweep."
-        )
-    return root

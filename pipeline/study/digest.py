@@ -1,0 +1,98 @@
+"""The digest of a sweep, which names its default folder."""
+
+import dataclasses
+import hashlib
+import inspect
+import json
+import pkgutil
+from typing import Any
+
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.settings import Choice
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import Value, format_value
+
+DIGEST_DIGITS = 8
+
+# The first release's digests cover these keys at any value. Every later key stays out of a digest while it has its
+# default, so that an old command finds its old folder. This list must never change.
+_FIRST_KEYS = frozenset(
+    """
+    relaxation iterations polish constraint start start_distance tolerance epsilon divergence backend
+    refine refinement.terms refinement.amplitude_terms refinement.likelihood
+    seed history.stride spectral_gap bound
+    model_error.defocus_scale model_error.defocus_offset model_error.na_scale model_error.shift_x model_error.shift_y
+    optics.na optics.wavelength optics.pixel_size optics.size optics.index
+    pupil.obscuration pupil.spiders pupil.spider_width pupil.waist pupil.file
+    diversity.defocus diversity.z diversity.term diversity.amounts diversity.planes diversity.seed
+    wavefront.rms wavefront.first wavefront.last wavefront.coefficients wavefront.ordering
+    wavefront.d_over_r0 wavefront.tilt wavefront.file wavefront.scale
+    noise.snr_db noise.photons noise.budget noise.background noise.read_noise noise.gain noise.saturation
+    """.split()  # noqa: SIM905
+)
+
+
+def later_defaults(group: str, choice: Choice) -> dict[str, Value]:
+    """Return the parameters of one of our choices that the first release lacked, each at the value that it implied."""
+    if not choice.is_ours:
+        return {}
+    parameters = inspect.signature(pkgutil.resolve_name(choice.target)).parameters
+    return {
+        name: each.default
+        for name, each in parameters.items()
+        if each.default is not each.empty and keys.parameter_key(group, name) not in _FIRST_KEYS
+    }
+
+
+def _is_digested(key: str, value: Value) -> bool:
+    return key in _FIRST_KEYS or key in keys.GROUPS or value != keys.KEYS[key].default
+
+
+def _digested(group: str, choice: Choice) -> dict[str, Value]:
+    implied = later_defaults(group, choice)
+    kept = {name: value for name, value in choice.parameters.items() if (name, value) not in implied.items()}
+    return {"_target_": choice.function} | kept
+
+
+def _texts(lists: dict[str, list[Value]]) -> dict[str, list[str]]:
+    return {name: sorted(map(format_value, values)) for name, values in lists.items()}
+
+
+def _without_points(sweep: Sweep) -> Sweep:
+    """Return the sweep with each interval as an axis of its two ends, whatever points it has so far."""
+    if not sweep.intervals:
+        return sweep
+    axes = {key: sweep.values(key) for key in sweep.axes}
+    axes |= {key: [span.low, span.high] for key, span in sweep.intervals.items()}
+    return dataclasses.replace(sweep.without_interval_filters(), axes=axes, zipped=tuple(sweep.intervals))
+
+
+def digest(sweep: Sweep) -> str:
+    """Return a short hash of the experiment.
+
+    It does not depend on the number of trials, an interval's points, an axis's order, or what the user's files hold.
+    The first four parts are those of the first release. The rest count only where they are used, so no digest moves.
+    """
+    sweep = _without_points(sweep)
+    relaxed = [choice.name for choice in sweep.choices_accepting(keys.RELAXATION)]
+    parts: list[Any] = [
+        {key: value for key, value in sweep.fixed.items() if _is_digested(key, value)},
+        _texts(sweep.axes),
+        {
+            group: {name: _digested(group, choice) for name, choice in named.items()}
+            for group, named in sweep.choices.items()
+        },
+        {name: sorted(sweep.values_for(name, keys.RELAXATION)) for name in relaxed},
+    ]
+    later = {
+        "own_values": {key: _texts(lists) for key, lists in sweep.own_values.items() if key != keys.RELAXATION},
+        "points": sorted(format_value(list(point.items())) for point in sweep.points(sweep.zipped) if point),
+        "excluded": sorted(json.dumps(_texts(each.values), sort_keys=True) for each in sweep.excluded),
+        "metrics": sorted(sweep.metrics),
+        "intervals": {key: str(span) for key, span in sweep.intervals.items()},
+        "is_sampled": bool(sweep.sample),
+        "first_trial": sweep.first_trial,  # so that the parts of a split study get a folder each
+        "templates": sorted(format_value(list(each.items())) for each in sweep.templates),
+    }
+    parts += [{name: part} for name, part in later.items() if part]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:DIGEST_DIGITS]

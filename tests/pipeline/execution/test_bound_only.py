@@ -1,0 +1,73 @@
+"""bound_only=true asks for fewer variables of the same runs, so it shares a store with solves."""
+
+import shlex
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from studies import SMALL, assert_same_results, computed, own_algorithm
+
+from drapsweep.pipeline import merge_studies, open_study, plan_study, study_status, summarize, write_report
+
+WORDS = ("algorithm=ap,drap", "noise.snr_db=10,20", "trials=2")
+
+
+@pytest.fixture
+def whole(copied):
+    copied("whole", *WORDS, "bound=true")
+    return open_study("whole")
+
+
+def test_solves_follow_the_bound_in_one_store(run, whole):
+    bounds = run(*WORDS, "bound_only=true")
+    assert bounds.phase_error.isnull().all()
+    xr.testing.assert_equal(bounds.bound, whole.bound)
+    assert plan_study([*WORDS, *SMALL, "output=out"]).to_do == 8
+    solved = run(*WORDS)
+    assert_same_results(solved, whole)
+    assert (solved.run_settings == whole.run_settings).all()
+    assert solved.attrs["metric"] == "phase_error"
+    assert Path("out/study.yaml").read_text() == Path("whole/study.yaml").read_text()
+    assert "lack" not in str(study_status("out"))
+    assert computed(run(*WORDS)) == [8, 8, 0]
+
+
+def test_the_bound_follows_solves_and_the_tables_say_what_was_not_solved(
+    run, whole, drapsweep, on_client, caplog, unrendered
+):
+    solved = run("algorithm=ap,drap", "trials=2")
+    printed = drapsweep("run", *WORDS, *SMALL, "bound_only=true", "output=out", *on_client).out
+    assert "Cramér–Rao bound" in printed
+    mixed = open_study("out")
+    xr.testing.assert_equal(mixed.bound, whole.bound)
+    xr.testing.assert_equal(mixed.seconds.sel(noise_snr_db=10, drop=True), solved.seconds)
+    assert mixed.phase_error.sel(noise_snr_db=20).isnull().all()
+    for each in (mixed, mixed.where(mixed.trial >= 0)):
+        assert summarize(each).noise_snr_db.tolist() == [10, 10]
+        assert summarize(each, "bound").n.tolist() == [2] * 4
+    assert "Only the bound was computed for 4 runs" in caplog.text
+    assert "Only the bound was computed" in " ".join(write_report("out").text.split())
+    assert "unknown" not in write_report("out", "metric=bound").text
+
+    assert computed(run("algorithm=ap,drap", "trials=2"))[-1] == 0
+    command = drapsweep("status", "out").out.partition("what they lack: drapsweep ")[2]
+    assert drapsweep(*shlex.split(command), *on_client).status == 0
+    assert_same_results(open_study("out"), whole)
+
+
+def test_a_solve_that_fails_fails_its_run_and_the_bound_does_not_hide_that(tmp_path, run):
+    code = own_algorithm(tmp_path / "code", "def mine(gain=1): return 1, 1, 0, 0, 0 / gain")
+    words = [*code, "algorithm=mine", "algorithm.gain=0,1", "trials=1"]
+    assert run(*words, "bound_only=true").status.values.tolist() == [[1], [1]]
+    assert run(*words).status.values.tolist() == [[2], [1]]
+    assert "lack" not in str(study_status("out"))
+    assert run(*words, "bound_only=true").status.values.tolist() == [[2], [1]]
+
+
+def test_a_part_with_the_bound_merges_with_one_that_was_solved(run, whole):
+    run(*WORDS, "bound_only=true", "output=a")
+    run(*WORDS, "output=b")
+    for order in ("a b", "b a"):
+        merged = merge_studies(f"{order} output={order[0]}_first")
+        assert_same_results(merged, whole)
+        assert merged.attrs["metric"] == "phase_error"
