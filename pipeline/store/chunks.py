@@ -1,20 +1,25 @@
-"""A store's arrays, read so that a lost chunk is an error. Zarr by itself takes it for one that was never written."""
+"""Zarr stores for a study's files, in which a lost chunk is an error and every write is atomic.
+
+This is the only module that may use an undocumented interface of Zarr. It has one such use, in `open_array`.
+"""
 
 import asyncio
 import contextlib
 import functools
 import json
+import posixpath
 import shlex
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import AsyncIterator, Iterable, Iterator
+from pathlib import Path
+from typing import Any, Self
 
 import zarr
-from zarr.core.buffer import Buffer, default_buffer_prototype
-from zarr.core.metadata import ArrayV3Metadata
-from zarr.storage import LocalStore, MemoryStore
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.storage import MemoryStore, StorePath
 
 from drapsweep.pipeline.config.parse.arguments import study_file_words
-from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.pipeline.store.files import remove, write_atomically
 from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.store.location import METADATA, Location
 from drapsweep.solver.errors import InputError
@@ -43,7 +48,7 @@ class DamageError(InputError):
 
 @contextlib.contextmanager
 def explaining_damage(source: object) -> Iterator[None]:
-    """Around reads of a dataset that xarray may have opened by itself."""
+    """Explain a chunk that cannot be decoded, in a dataset that xarray may have opened by itself."""
     try:
         yield
     except InputError:
@@ -54,45 +59,101 @@ def explaining_damage(source: object) -> Iterator[None]:
         ) from None
 
 
-class Files(Mapping[str, Buffer]):
-    """A location's files as zarr asks for them, which is by key alone. Those `expected` must be there."""
+class Files(Store):
+    """A read-only Zarr store of a folder or a zip. It raises DamageError if an `expected` key is missing.
+
+    Zarr by itself takes a lost chunk for one that was never written, and returns the fill value.
+    """
+
+    supports_writes = supports_deletes = False
+    supports_listing = True
 
     def __init__(self, location: Location) -> None:
-        self._location = location
+        super().__init__(read_only=not self.supports_writes)
+        self.location = location
         self.expected: set[str] = set()
 
-    def __getitem__(self, key: str) -> Buffer:
-        content = self._location.read(key)
-        if content is not None:
-            return default_buffer_prototype().buffer.from_bytes(content)
-        if key in self.expected:
-            raise DamageError(self._location, key, MISSING)
-        raise KeyError(key)
+    def __eq__(self, other: object) -> bool:
+        return self is other
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.expected)
+    def as_store(self) -> Self:
+        return self
 
-    def __len__(self) -> int:
-        return len(self.expected)
+    async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        content = self.location.read(key)
+        if content is None:
+            if key in self.expected:
+                raise DamageError(self.location, key, MISSING)
+            return None
+        whole = prototype.buffer.from_bytes(content)
+        return await MemoryStore({key: whole}).get(key, prototype, byte_range) if byte_range else whole
 
-    def as_store(self) -> MemoryStore:
-        return MemoryStore(self, read_only=True)  # type: ignore[arg-type]
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return self.location.read(key) is not None
+
+    async def set(self, key: str, value: Buffer) -> None:
+        raise ValueError(f"{self.location} was opened read-only.")
+
+    async def delete(self, key: str) -> None:
+        raise ValueError(f"{self.location} was opened read-only.")
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in sorted(self.location.names(prefix.rstrip("/"))):
+            yield name
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        async for name in self.list_dir(prefix):
+            key = posixpath.join(prefix, name)
+            if await self.exists(key):
+                yield key
+            async for inner in self.list_prefix(key):
+                yield inner
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+
+class DurableStore(Files):
+    """A writable Zarr store of a folder. It syncs each file before it renames the file into place.
+
+    It is no LocalStore, because that class also writes by other methods than `set`, and Zarr keeps adding more.
+    """
+
+    supports_writes = supports_deletes = True
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(Location(path))
+
+    async def set(self, key: str, value: Buffer) -> None:
+        await asyncio.to_thread(write_atomically, self.location.path / key, value.to_bytes())
+
+    async def delete(self, key: str) -> None:
+        await asyncio.to_thread(remove, self.location.path / key)
 
 
 @functools.lru_cache(maxsize=256)
-def _parsed(metadata: str) -> ArrayV3Metadata:
-    """zarr takes milliseconds over each, and one command opens its store several times."""
-    return ArrayV3Metadata.from_dict(json.loads(metadata))
+def _parse_metadata(text: str) -> Any:
+    """Parse an array's metadata. Parsing is most of the time that opening takes, and a command opens a store often."""
+    return zarr.Array.from_dict(StorePath(MemoryStore()), json.loads(text)).metadata
 
 
 def open_array(store: Any, path: str, metadata: Any) -> Any:
-    # Every chunk is written, even one of NaN alone, so that a missing chunk can be told from an empty one.
-    place = zarr.storage.StorePath(store, path)
-    return zarr.Array(zarr.AsyncArray(_parsed(json.dumps(metadata)), place, {"write_empty_chunks": True}))
+    """Open an array with the given metadata, without reading the array's own zarr.json.
+
+    Every chunk is written, even one of NaN alone, so that a missing chunk can be told from an empty one.
+    """
+    array = zarr.AsyncArray(_parse_metadata(json.dumps(metadata)), StorePath(store, path), {"write_empty_chunks": True})
+    # This constructor is undocumented. `Array.from_dict` would parse again, and takes no configuration.
+    return zarr.Array(array)
 
 
 def fault_of_metadata(location: Location, path: str) -> str | None:
-    """Of an array's or a group's own zarr.json. The root's holds a copy, which is the one that we read."""
+    """Return what is wrong with an array's or a group's own zarr.json, if anything. We read the root's copy of it."""
     content = location.read(f"{path}/{METADATA}")
     if content is None:
         return MISSING
@@ -101,11 +162,3 @@ def fault_of_metadata(location: Location, path: str) -> str | None:
     except ValueError:
         return "is cut short or spoilt"
     return None
-
-
-class DurableStore(LocalStore):
-    """A LocalStore that syncs each file before it renames it into place."""
-
-    async def set(self, key: str, value: Buffer) -> None:
-        self._check_writable()
-        await asyncio.to_thread(write_atomically, self.root / key, value.to_bytes())

@@ -83,7 +83,9 @@ class Zipped(Location):
         members = {PurePosixPath(each.filename.replace("\\", "/")): each for each in self._archive.infolist()}
         self._root = self._only_store(list(members))
         self._members = {
-            str(name.relative_to(self._root)): each for name, each in members.items() if name.is_relative_to(self._root)
+            str(name.relative_to(self._root)): each
+            for name, each in members.items()
+            if name.is_relative_to(self._root) and not each.is_dir()
         }
 
     def _only_store(self, names: list[PurePosixPath]) -> PurePosixPath:
@@ -122,8 +124,9 @@ class Zipped(Location):
     def _folders(self) -> dict[str, set[str]]:
         folders = defaultdict(set)
         for key in self._members:
-            folder, _, name = key.rpartition("/")
-            folders[folder].add(name)
+            while key:  # a zip need not have entries for its folders
+                key, _, name = key.rpartition("/")
+                folders[key].add(name)
         return dict(folders)
 
     def names(self, folder: str) -> set[str]:

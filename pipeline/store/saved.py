@@ -114,7 +114,7 @@ def read_netcdf(path: Path) -> xr.Dataset:
 
 def open_zarr(location: Location) -> xr.Dataset:
     with warnings.catch_warnings(action="ignore"):  # of metadata that are not consolidated
-        source = Files(location).as_store() if location.is_zipped else location.path
+        source = Files(location) if location.is_zipped else location.path
         dataset: xr.Dataset = xr.open_zarr(source, chunks=None)
     return dataset
 
