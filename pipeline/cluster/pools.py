@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from distributed import Client, Scheduler, Security
+from distributed import Client, Scheduler, SchedulerPlugin, Security
 
 from drapsweep.pipeline.cluster.checks import listening_host
+from drapsweep.pipeline.cluster.dask_internals import is_connected
 from drapsweep.pipeline.cluster.delivery import delivery_of, key_file, key_left_at
 from drapsweep.pipeline.cluster.jobs import Jobs
 from drapsweep.pipeline.cluster.network import LOOPBACK
@@ -59,18 +60,31 @@ class Pool:
 
     def tend(self) -> Strength:
         """Replace those of our workers that have ended."""
-        if self.client.status != "running":
-            raise _gone(f"the client is {self.client.status}")
+        if not is_connected(self.client):
+            raise _gone("the client is no longer connected")
         return self._strength()
+
+
+class _WorkerNames(SchedulerPlugin):
+    """A record of the connected workers. `Client.scheduler_info` would send all their metrics at every look."""
+
+    def __init__(self) -> None:
+        self.by_address: dict[str, str] = {}
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        self.by_address[worker] = str(scheduler.workers[worker].name)
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **details: Any) -> None:
+        self.by_address.pop(worker, None)
 
 
 @dataclass
 class _OwnPool(Pool):
-    scheduler: Scheduler
+    names: _WorkerNames
     workers: Workers
 
     def _strength(self) -> Strength:
-        names = set(map(str, list(self.scheduler.aliases)))  # a copy, since its thread goes on
+        names = set(self.names.by_address.copy().values())  # a copy, since the scheduler's thread goes on
         return Strength(len(names), self.workers.tend(names))
 
 
@@ -101,6 +115,9 @@ def _start_pool(stack: contextlib.ExitStack, cluster: Local | Queue, output: Pat
     running = stack.enter_context(running_scheduler(host, key, cluster.dashboard))
     if cluster.dashboard:
         log.info(f"Dashboard: {running.dashboard_link}")
+    names = _WorkerNames()
+    assert running.scheduler
+    running.scheduler.add_plugin(names)
     address = running.scheduler_address
     workers: Workers
     if isinstance(cluster, Local):
@@ -114,8 +131,7 @@ def _start_pool(stack: contextlib.ExitStack, cluster: Local | Queue, output: Pat
     # Results come straight from the workers, each over a connection that stays open.
     client = Client(running, set_as_default=False, direct_to_workers=True, connection_limit=count + _SPARE_CONNECTIONS)
     stack.callback(client.close)
-    assert running.scheduler
-    return _OwnPool(client, running.scheduler, workers)
+    return _OwnPool(client, names, workers)
 
 
 @contextlib.contextmanager

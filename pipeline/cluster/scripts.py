@@ -3,6 +3,9 @@
 Where two sources set the same thing, the later in this list wins: our defaults, the site's dask-jobqueue configuration,
 sbatch's environment variables, the `cluster` keys that the user gave, and `cluster.directives`. A detached driver then
 gets one core, its own memory, and its own walltime if the user gave one.
+
+This is the only module that may use an undocumented interface of dask-jobqueue. It uses the job classes, with their
+`job_header` and `shebang`, because the documented cluster classes start a scheduler before they give a script.
 """
 
 import importlib

@@ -7,13 +7,12 @@ import logging
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any
+from urllib.parse import urlsplit
 
 import dask
-from distributed import Scheduler, SpecCluster, Worker
-from distributed.comm.addressing import get_address_host
-from distributed.core import Status
+from distributed import SpecCluster, Worker
 
+from drapsweep.pipeline.cluster import dask_internals
 from drapsweep.pipeline.cluster.network import LOOPBACK, address_facing
 from drapsweep.pipeline.cluster.processes import SCHEDULER_GONE
 from drapsweep.pipeline.cluster.tls import security_of
@@ -21,10 +20,9 @@ from drapsweep.pipeline.cluster.tls import security_of
 _ORPHAN_SECONDS = 60  # that a worker waits for its scheduler
 _MUTE_SECONDS = 20  # after which a worker that a run keeps from answering ends itself
 _LOOK_SECONDS = 0.5
-_SLOWER_HEARTBEAT = 8  # Dask gives up on a worker after ten of its own intervals
 DASK_SETTINGS = {
     "distributed.scheduler.allowed-failures": 0,  # the driver finds out itself which run kills workers
-    "distributed.scheduler.worker-saturation": 1.0,  # see `is_rootish`
+    "distributed.scheduler.worker-saturation": 1.0,  # see `QueuingScheduler.is_rootish`
     "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.active-memory-manager.start": False,  # no result has a copy
     "distributed.scheduler.contact-address": None,
@@ -39,52 +37,17 @@ DASK_SETTINGS = {
 }
 
 
-class _WithoutPages:
-    """Dask has no setting to leave out its HTTP server, which asks for no key."""
-
-    def start_http_server(self, *arguments: Any, **options: Any) -> None:
-        pass
-
-
-class _Scheduler(Scheduler):
-    def is_rootish(self, ts: object) -> bool:
-        """So every task waits here until a worker is free: they start in order, and none is stuck behind a hung one."""
-        return True
-
-    def worker_send(self, worker: str, msg: dict[str, Any]) -> None:
-        """Workers have no dealings with each other. When a thousand end together, this saves half a million notes."""
-        if msg.get("op") != "remove-worker":
-            super().worker_send(worker, msg)
-
-    def heartbeat_worker(self, **news: Any) -> dict[str, Any]:
-        """Dask asks for up to 200 heartbeats a second, which would take most of its time. TCP finds dead hosts."""
-        reply = super().heartbeat_worker(**news)
-        if "heartbeat-interval" in reply:
-            reply["heartbeat-interval"] *= _SLOWER_HEARTBEAT
-        return reply
-
-
-class _SchedulerWithoutPages(_WithoutPages, _Scheduler):
-    pass
-
-
-class _Worker(_WithoutPages, Worker):
-    def start_periodic_callbacks(self) -> None:
-        self.periodic_callbacks.pop("find-missing", None)  # no task needs another's result
-        Worker.start_periodic_callbacks(self)
-
-
 @contextlib.contextmanager
 def running_scheduler(host: str, key: str, dashboard: str | None) -> Iterator[SpecCluster]:
-    """In a thread of this process."""
-    # It logs a traceback for each worker that we stop, sometimes after the cluster has lifted its silence.
-    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
+    """Run a scheduler in a thread of this process."""
+    dask_internals.silence_closed_connections()
     security = security_of(key)
     options = {"host": host, "port": 0, "protocol": "tls://", "security": security, "dashboard": bool(dashboard)}
     if dashboard:
         address, _, port = dashboard.rpartition(":")
         options["dashboard_address"] = f"{address or LOOPBACK}:{port}"
-    scheduler = {"cls": _Scheduler if dashboard else _SchedulerWithoutPages, "options": options}
+    scheduler_class = dask_internals.QueuingScheduler if dashboard else dask_internals.SchedulerWithoutHttp
+    scheduler = {"cls": scheduler_class, "options": options}
     with (
         dask.config.set(DASK_SETTINGS),
         SpecCluster(scheduler=scheduler, security=security, silence_logs=logging.CRITICAL) as cluster,
@@ -93,11 +56,11 @@ def running_scheduler(host: str, key: str, dashboard: str | None) -> Iterator[Sp
 
 
 def worker_for(address: str, key: str, name: str, scratch: str) -> Worker:
-    """Single-threaded. Nothing here can be spilled, so a memory limit would only stall it."""
-    return _Worker(
+    """Make a single-threaded worker. It has nothing to spill, so a memory limit would only stall it."""
+    return dask_internals.WorkerWithoutHttp(
         address,
         name=name,
-        host=address_facing(get_address_host(address)),
+        host=address_facing(urlsplit(address).hostname or LOOPBACK),
         protocol="tls",
         security=security_of(key),
         nthreads=1,
@@ -110,7 +73,7 @@ def worker_for(address: str, key: str, name: str, scratch: str) -> Worker:
 async def _work(address: str, key: str, name: str, scratch: str) -> None:
     worker = await worker_for(address, key, name, scratch)
     nowhere = os.open(os.devnull, os.O_WRONLY)
-    while worker.status is Status.running:
+    while dask_internals.is_running(worker):
         # A run that holds the interpreter silences the worker. This timer needs no interpreter, and ends the process.
         faulthandler.dump_traceback_later(_MUTE_SECONDS, exit=True, file=nowhere)
         await asyncio.sleep(_LOOK_SECONDS)
@@ -118,7 +81,7 @@ async def _work(address: str, key: str, name: str, scratch: str) -> None:
 
 
 def serve(address: str, family: str, scratch: str) -> None:
-    """A child of `Processes`, with the key on standard input."""
+    """Run a worker as a child of `Processes`, which writes the key to its standard input."""
     key = sys.stdin.read()
     dask.config.set(DASK_SETTINGS)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from distributed import Client, Future
 
+from drapsweep.pipeline.cluster.dask_internals import call_in_event_loop
 from drapsweep.pipeline.execution import remote
 from drapsweep.pipeline.execution.backlog import Work
 from drapsweep.pipeline.versions import version
@@ -61,9 +62,8 @@ class _Flight:
 
 class Flights:
     def __init__(self, client: Client) -> None:
-        assert client.loop
         self._client = client
-        self._loop = client.loop
+        self._call_in_loop = functools.partial(call_in_event_loop, client)
         self._function = remote.task_function()
         self._flying: dict[str, _Flight] = {}
         self._landed: queue.SimpleQueue[tuple[str, Answer]] = queue.SimpleQueue()
@@ -91,7 +91,7 @@ class Flights:
         )
         for tag, parcel, future in zip(tags, parcels, futures, strict=True):
             self._flying[tag] = _Flight(future, parcel.work, time.monotonic())
-            future.add_done_callback(functools.partial(self._loop.add_callback, self._fetch, tag))
+            future.add_done_callback(functools.partial(self._call_in_loop, self._fetch, tag))
 
     async def _fetch(self, tag: str, future: "Future[bytes | str]") -> None:
         answer: Answer
@@ -115,7 +115,7 @@ class Flights:
         for tag, answer in answers:
             flight = self._flying.pop(tag)
             flight.future.release()
-            self._loop.add_callback(self._room.release)
+            self._call_in_loop(self._room.release)
             landings.append(Landing(flight.work, answer, time.monotonic() - flight.sent))
         return landings
 
@@ -139,4 +139,4 @@ class Flights:
             self._client.unsubscribe_topic(self._topic)
             for flight in self._flying.values():
                 flight.future.release()
-                self._loop.add_callback(self._room.release)
+                self._call_in_loop(self._room.release)
