@@ -10,6 +10,8 @@ from datetime import timedelta
 from pathlib import Path, PurePosixPath
 from typing import Annotated
 
+import psutil
+
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
 
@@ -33,7 +35,7 @@ def _job_limits() -> Iterator[float]:
 
 
 def _cgroup_limits() -> Iterator[float]:
-    """Yield the CPU quota, in cores, of this process's cgroup and of each above it. Dask reads only one of them."""
+    """Yield the CPU quota, in cores, of this process's cgroup and of each above it."""
     try:
         lines = _OWN_CGROUPS.read_text("utf-8", "surrogateescape").splitlines()
     except OSError:
@@ -54,9 +56,10 @@ def _cgroup_limits() -> Iterator[float]:
 
 def available_cores() -> int:
     """Return the least of the CPU affinity, the cgroups' quotas and the cores that a queue has given this job."""
-    from dask.system import CPU_COUNT  # slow to import
-
-    return min(math.ceil(limit) for limit in (int(CPU_COUNT), *_job_limits(), *_cgroup_limits()) if limit > 0)
+    process = psutil.Process()
+    affinity = process.cpu_affinity() if hasattr(process, "cpu_affinity") else None  # macOS has none
+    cpus = len(affinity) if affinity else os.cpu_count() or 1
+    return min(math.ceil(limit) for limit in (cpus, *_job_limits(), *_cgroup_limits()) if limit > 0)
 
 
 _WORD = r"[\w.,@:+/=][\w.,@:+/=-]*"

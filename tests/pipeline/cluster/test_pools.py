@@ -81,7 +81,7 @@ def test_the_local_default_respects_affinity():
 @pytest.fixture
 def large_node(monkeypatch):
     """A node of 64 cores, outside any job, whose cgroups are files in the test's folder."""
-    monkeypatch.setattr("dask.system.CPU_COUNT", 64)
+    monkeypatch.setattr("psutil.Process.cpu_affinity", lambda process: list(range(64)), raising=False)
     monkeypatch.setattr(clusters, "_OWN_CGROUPS", Path("own"))
     monkeypatch.setattr(clusters, "_CGROUP_ROOT", Path())
     for name in clusters._JOB_VARIABLES:
