@@ -179,7 +179,7 @@ COMMANDS = {
     ),
     "merge": Command(
         Subject.FOLDERS,
-        "join the parts of a study that was split with first_trial",
+        "join the parts of a study that was split by its trials or by any swept keys",
         ("outputs/here outputs/there output=outputs/whole",),
         MergeOptions,
     ),

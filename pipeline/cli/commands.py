@@ -123,7 +123,7 @@ _FUNCTIONS: dict[str, Callable[[list[str]], int]] = {
 
 
 def dispatch(words: list[str]) -> int:
-    """The first word names the command. `config/words.py` reads the others."""
+    """Run the command that the first argument names. `config/parse/arguments.py` reads the others."""
     name, *rest = words or ["--help"]
     if name in _HELP:
         print(usage.overview())

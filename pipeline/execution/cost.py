@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from drapsweep.pipeline.study.cells import CellTable
-from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec, Stored
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Stored
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
@@ -23,7 +23,6 @@ from drapsweep.solver.projection.scheme import Scheme
 _TIMED_SIZE = 256
 _TIMINGS = 21
 _SMALL_SIZE = 64
-_USUAL_PLANES = 5
 
 
 @dataclass(frozen=True)
@@ -84,12 +83,6 @@ def _seconds_an_operation() -> float:
         np.fft.fft(out, axis=0, out=out)
 
     return statistics.median(timeit.repeat(transform, number=1, repeat=_TIMINGS)) / _operations(_TIMED_SIZE)
-
-
-def _planes(diversity: Choice) -> int:
-    lists = [value for value in diversity.parameters.values() if isinstance(value, list)]
-    listed = len(lists[0]) if lists else _USUAL_PLANES
-    return int(diversity.parameters.get("planes", listed))
 
 
 class _Camera(NamedTuple):
@@ -195,7 +188,7 @@ def schemes_of(sweep: Sweep, attachments: Attachments) -> dict[str, Scheme]:
 def operations(sweep: Sweep, runs: Array, schemes: dict[str, Scheme]) -> float:
     """The work of so many `runs` in each cell, where a float64 transform of a plane is N² log₂N."""
     cells = sweep.cells
-    planes = np.array([_planes(each.diversity) for each in cells.conditions])
+    planes = np.array([each.planes for each in cells.conditions])
     stacks = np.zeros(len(cells.conditions))
     np.maximum.at(stacks, cells.condition, runs)
     cameras = np.array(_cameras(cells.conditions))

@@ -11,7 +11,7 @@ import posixpath
 import shlex
 from collections.abc import AsyncIterator, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
@@ -75,9 +75,6 @@ class Files(Store):
 
     def __eq__(self, other: object) -> bool:
         return self is other
-
-    def as_store(self) -> Self:
-        return self
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
         content = self.location.read(key)

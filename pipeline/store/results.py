@@ -45,7 +45,7 @@ class Results:
         self._files = Files(location)
         try:
             self._find_arrays(root)
-            self.arrays = self._opened(self._files.as_store())
+            self.arrays = self._opened(self._files)
         except (*UNDECODABLE, KeyError, TypeError):
             raise InputError(
                 f"{location}/{METADATA} is damaged, or was not written by `drapsweep run`: restore it from a copy, "

@@ -41,6 +41,7 @@ class Reason(enum.IntEnum):
 FROM_PYTHON = "<python>."  # begins the target of a function that was given as one
 RUNS_A_KEY = 250  # of a search, unless tune.runs says otherwise
 _LAST_FIRST_TRIAL = 10**12
+_USUAL_PLANES = 5
 _LACKING = object()
 
 
@@ -148,6 +149,13 @@ class ConditionSpec:
     def identity(self) -> Hashable:
         """A value that is equal for conditions that give equal stacks."""
         return self.scene, self.noise.identity
+
+    @property
+    def planes(self) -> int:
+        """The number of images in a stack. For a user's own diversity it is a guess from the parameters."""
+        parameters = self.diversity.parameters
+        lengths = [len(value) for value in parameters.values() if isinstance(value, list)]
+        return int(parameters.get("planes", lengths[0] if lengths else _USUAL_PLANES))
 
     @property
     def scene(self) -> Hashable:

@@ -182,6 +182,6 @@ def test_one_algorithm_or_choice_may_have_an_interval_of_its_own():
 
 
 def test_the_advice_for_an_interval_without_a_sample_keeps_it_to_its_algorithm():
-    with pytest.raises(InputError, match="list some: 'relaxation.drap=linspace") as refusal:
+    with pytest.raises(InputError, match=r"list some: 'relaxation\.drap=linspace") as refusal:
         load_study(["algorithm=raar,drap", "relaxation.drap=interval(0,1)"])
     assert len(load_study(["algorithm=raar,drap", str(refusal.value).split("'")[-2]]).sweep.cells) == 11
