@@ -357,10 +357,10 @@ def test_sweeping_both_has_the_runs_of_both_commands(drapsweep, on_client, store
     assert plan_study(stored).to_do == 0
     merged = load_study(["out/study.yaml"]).sweep
     wanted = load_study(asked).sweep
-    for method in wanted.methods:
-        assert method in merged.methods
-    for condition in wanted.conditions:
-        assert condition in merged.conditions
+    for method in wanted.cells.methods:
+        assert method in merged.cells.methods
+    for condition in wanted.cells.conditions:
+        assert condition in merged.cells.conditions
 
 
 @slow

@@ -262,7 +262,7 @@ def test_what_does_not_count_is_said_once(text, line, note, caplog):
         (None, "noise.snr_db=1,2 output=o/${noise.snr_db}", "cannot step with noise.snr_db: a study has one folder"),
         (None, "iterations=1,2 trials=${iterations}", "cannot step with iterations"),
         (None, "iterations=interval(1,9) sample=2 polish=${iterations}", "iterations is an interval"),
-        (None, "+experiment=a,long", "experiment=a has trials=16 and experiment=long has trials=99"),
+        (None, "+experiment=a,long", "experiment=a has trials=16, but experiment=long has trials=99"),
         (None, "~noise", "Choose from: camera, none, paper"),
         (None, "~trails", "Did you mean trials"),
         (None, "~experiment", "deletes nothing"),

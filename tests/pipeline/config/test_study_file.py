@@ -122,7 +122,7 @@ def test_the_file_alone_gives_the_stored_study(seed, home, monkeypatch):
         Path("study.yaml").write_text(study_file(stored) + whereabouts(stored, folders), "utf-8")
         alone = load_study(["study.yaml"]).sweep
         assert described(alone) == described(stored)
-        assert described(widened(stored, alone)) == described(stored)
+        assert described(stored_with(stored, alone)) == described(stored)
 
 
 def test_a_real_store_writes_that_file(run, home, monkeypatch):
