@@ -123,8 +123,8 @@ def _repeated(runs: DatasetRuns, dimension: Hashable, run: int) -> InputError:
             f"it, as with .isel({dimension}=0)."
         )
     return InputError(
-        f"The dataset's {dimension}s repeat ({dimension}={runs.values(dimension)[run]} is there more than once), so "
-        f"its runs would count twice. Keep each once, as with .drop_duplicates({dimension!r})."
+        f"The dataset's values of {dimension} repeat ({dimension}={runs.values(dimension)[run]} is there more than "
+        f"once), so its runs would count twice. Keep each once, as with .drop_duplicates({dimension!r})."
     )
 
 

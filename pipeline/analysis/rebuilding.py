@@ -98,11 +98,13 @@ def _flat_sweep(runs: DatasetRuns, axes: dict[str, _Axis], trials: Array) -> tup
     return with_later_keys(sweep), points[np.argsort(order)]
 
 
-def _laid_out(flat: Sweep, runs: DatasetRuns) -> Sweep:
+def _laid_out(flat: Sweep, runs: DatasetRuns, axes: dict[str, _Axis]) -> Sweep:
     """Return the runs' cells with the dimensions that the dataset suggests, and with the intervals that all share."""
     along = runs.dimensions_of(keys.POINT)
     together = [key for key in flat.axes if along and runs.dimensions_of(keys.dimension(key)) == along]
     sweep = union({"The dataset has": flat}, room=_ROOM, together=together)
+    in_order = {key: axis.values for key, axis in axes.items() if key not in sweep.zipped}
+    sweep = dataclasses.replace(sweep, axes=sweep.axes | in_order)
     intervals = runs.kinds[0].design.intervals
     if not (intervals and intervals.keys() <= set(sweep.zipped)):
         return sweep
@@ -188,7 +190,7 @@ def rebuilt(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     axes = {key: _axis(runs, key) for key in axis_keys(runs)}
     stacks, trials = _stacks(runs, axes)
     flat, points = _flat_sweep(runs, axes, trials)
-    sweep = _laid_out(flat, runs)
+    sweep = _laid_out(flat, runs, axes)
     cells = flat.cells.positions(sweep.cells)[flat.layout.cell[points]]
     check_once(runs, cells * len(trials) + stacks)
 

@@ -53,7 +53,7 @@ def _departure(dataset: xr.Dataset) -> str | None:
             if label not in known:
                 return f"has {name}={label}, which is not in the study that its attributes describe"
             if label in seen:
-                return f"has {name}={label} twice: its {name}s repeat"
+                return f"has {name}={label} twice"
             seen.add(label)
     if dimensions:
         return f"has a dimension {dimensions.pop()}, which its study does not sweep"

@@ -30,12 +30,13 @@ def _find(specs: Sequence[Spec], among: Sequence[Spec]) -> Array:
     return np.array([indices.get(spec.identity, NOWHERE) for spec in specs], np.int64)
 
 
-def _compact(specs: Sequence[Any], groups: Array, used: Array) -> tuple[list[Any], Array]:
-    """Return one spec of each group that is used, and each use as an index into those."""
-    is_used = np.bincount(used, minlength=len(specs)) > 0
-    _, firsts = np.unique(groups, return_index=True)
-    kept = firsts[is_used[: len(firsts)]]
-    return [specs[index] for index in kept.tolist()], (np.cumsum(is_used, dtype=np.int32) - 1)[used]
+def _compact(specs: Sequence[Any], groups: Array, rows: Array) -> tuple[list[Any], Array]:
+    """Return the first spec that the rows use of each group, and each row as an index into those."""
+    used = np.flatnonzero(np.bincount(rows, minlength=len(specs)))
+    numbers = np.zeros(len(specs), np.int32)
+    numbers[used] = number_groups(groups[used].tolist())
+    _, firsts = np.unique(numbers[used], return_index=True)
+    return [specs[index] for index in used[firsts].tolist()], numbers[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +55,7 @@ class CellTable:
         """Return the table of some rows that may repeat, and the cell that each of those rows has become."""
         method_groups = number_groups(each.identity for each in methods)
         condition_groups = number_groups(each.identity for each in conditions)
-        method, condition = method_groups[method], condition_groups[condition]
-        pairs = method.astype(np.int64) * len(conditions) + condition
+        pairs = method_groups[method].astype(np.int64) * len(conditions) + condition_groups[condition]
         cells = np.arange(len(pairs), dtype=np.int32)
         if not (np.diff(pairs) > 0).all():  # a plain grid has no repeats, and needs no sorting
             _, first, inverse = np.unique(pairs, return_index=True, return_inverse=True)

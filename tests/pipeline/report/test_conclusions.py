@@ -192,7 +192,7 @@ def test_runs_that_repeat_are_refused(run, function):
     results = run("relaxation=0.3,0.6", "trials=2")
     with pytest.raises(InputError, match="trials repeat"):
         function(xr.concat([results, results], "trial"))
-    with pytest.raises(InputError, match="relaxations repeat"):
+    with pytest.raises(InputError, match="values of relaxation repeat"):
         function(results.isel(relaxation=[0, 1, 1]))
     with pytest.raises(InputError, match="dimension copy"):
         function(xr.concat([results, results], "copy"))
