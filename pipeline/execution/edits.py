@@ -9,6 +9,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.differences import sources
 from drapsweep.pipeline.study.sweep import Sweep, with_swept_parameters
+from drapsweep.pipeline.study.values import ordered
 from drapsweep.solver.errors import InputError
 
 
@@ -49,33 +50,30 @@ def check_edits(stored: Sweep, requested: Sweep, done: CellTable, output: Path, 
 
 
 def _with_algorithm(stored: Sweep, requested: Sweep, name: str) -> Sweep:
-    """Return the stored sweep with one algorithm as the request has it, and without the values that only it had."""
-    others = {other: choice for other, choice in stored.choices["algorithm"].items() if other != name}
-    gone = [
+    """Return the stored sweep with one algorithm as the request has it. An axis that only it had follows suit."""
+    its_own = [
         key
         for key in filter(keys.is_algorithm_parameter, stored.axes)
-        if not any(choice.has(keys.parameter_of(key)) for choice in others.values())
+        if [choice.name for choice in stored.choices_accepting(key)] == [name]
     ]
-    axes = {key: values for key, values in stored.axes.items() if key not in gone}
+    axes = stored.axes | {key: ordered(requested.values(key)) for key in its_own if key not in stored.zipped}
+    axes = {key: values for key, values in axes.items() if key not in its_own or requested.values(key)}
     choice = requested.choices["algorithm"][name]
     asked = {
-        key: requested.values_for(name, key) for key in requested.axes if choice in requested.choices_accepting(key)
+        keys.parameter_of(key): requested.values_for(name, key)
+        for key in requested.axes
+        if keys.is_algorithm_parameter(key)
     }
-    choice = choice.with_values({keys.parameter_of(key): values[0] for key, values in asked.items() if values})
-    own_values = {
-        key: {other: lists[other] for other in lists if other != name} for key, lists in stored.own_values.items()
-    }
-    for key in filter(keys.is_algorithm_parameter, axes):
-        own_values.setdefault(key, {})[name] = requested.values_for(name, key)
+    choice = choice.with_values({parameter: values[0] for parameter, values in asked.items() if values})
     algorithms = stored.choices["algorithm"] | {name: with_swept_parameters("algorithm", choice, axes)}
     return dataclasses.replace(
         stored,
         axes=axes,
         zipped=tuple(key for key in stored.zipped if key in axes),
         choices=stored.choices | {"algorithm": algorithms},
-        excluded=tuple(each for each in stored.excluded if each.values.keys().isdisjoint(gone)),
+        excluded=tuple(each for each in stored.excluded if not (each.values.keys() & stored.axes.keys()) - axes.keys()),
         intervals={key: span for key, span in stored.intervals.items() if key in axes},
-    ).with_own_values(own_values)
+    ).with_own_values({key: lists for key, lists in stored.own_values.items() if key not in its_own})
 
 
 def as_edited(stored: Sweep, requested: Sweep, replaced: Collection[str]) -> Sweep:
@@ -100,3 +98,15 @@ def as_edited(stored: Sweep, requested: Sweep, replaced: Collection[str]) -> Swe
         metrics={name: requested.metrics.get(name, metric) for name, metric in stored.metrics.items()},
     )
     return stored if edited == stored else edited
+
+
+def without_old_values(merged: Sweep, requested: Sweep, replaced: Collection[str]) -> Sweep:
+    """Return the union with each replaced algorithm at the request's values alone, since the others may be invalid."""
+    if not replaced:
+        return merged
+    return merged.with_own_values(
+        {
+            key: merged.own_values.get(key, {}) | {name: requested.values_for(name, key) for name in replaced}
+            for key in filter(keys.is_algorithm_parameter, sorted(merged.parameters))
+        }
+    )

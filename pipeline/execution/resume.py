@@ -11,7 +11,7 @@ import numpy as np
 
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.conflicts import explain_conflict
-from drapsweep.pipeline.execution.edits import as_edited, check_edits
+from drapsweep.pipeline.execution.edits import as_edited, check_edits, without_old_values
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import ConflictError, check_compatible, unswept_differences
@@ -123,8 +123,9 @@ def widened(
             raise difference.as_error()
         merged = union(parts, room=_ROOM, free_runs=_FREE_RUNS, needed=[started, requested.cells])
         check_size(merged)
-        if not started.isin(merged.cells).all():
-            raise ConflictError(f"{output} holds runs that this command's sweep has no place for.")
+        merged = without_old_values(merged, requested, replaced)
+        if not (started.isin(merged.cells).all() and requested.cells.isin(merged.cells).all()):
+            raise ConflictError(f"{output} holds runs that cannot share one dataset with this command's.")
     check_size(merged)
     check_dataset_names(merged)
     return stored if merged == stored else merged

@@ -16,12 +16,12 @@ import numpy as np
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
 from drapsweep.pipeline.study.cells import CellTable, number_groups
-from drapsweep.pipeline.study.differences import Parts, check_compatible, unswept_differences
+from drapsweep.pipeline.study.differences import Claim, Parts, check_compatible, disagreements, unswept_differences
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, size_fault
 from drapsweep.pipeline.study.settings import Spec
 from drapsweep.pipeline.study.sweep import ABSENT, Exclusion, Sweep, with_swept_parameters
-from drapsweep.pipeline.study.values import Point, Value, distinct, hashable, ordered
+from drapsweep.pipeline.study.values import Point, Value, distinct, element_of, hashable, ordered
 from drapsweep.solver.arrays import Array, Mask
 
 Values = dict[str, list[Value]]  # by key
@@ -86,7 +86,8 @@ def _with_intervals(joined: Sweep, sweeps: Sequence[Sweep]) -> Sweep:
 
 def _joined_values(key: str, sweeps: Sequence[Sweep]) -> list[Value]:
     """Return all the parts' values of a key. A part that has all the earlier values and more decides their order."""
-    owners = [each for each in sweeps if key in each.parameters] or sweeps  # a user's parameter may hide our key
+    # Where a user's parameter has the name of one of our keys, the key is theirs.
+    owners = [each for each in sweeps if key in each.parameters and key in keys.KEYS] or sweeps
     found: list[Value] = []
     for values in (each.values(key) for each in owners):
         has_all = set(map(hashable, found)) < set(map(hashable, values))
@@ -152,7 +153,11 @@ def _with_exclusions(grid: Sweep, sweeps: Sequence[Sweep], needed: Sequence[Cell
         return grid
     is_needed = np.zeros(grid.size(), bool)
     for sweep, cells in zip(sweeps, needed, strict=True):
-        is_needed |= grid.layout.spread(grid.cells.isin(cells), False) & ~grid.matching(sweep.excluded)
+        is_wanted = grid.cells.isin(cells)
+        places = grid.layout.spread(is_wanted, False) & ~grid.matching(sweep.excluded)
+        # Once an idle key is an axis, a part's own exclusion of it may match every place of a cell that the part has.
+        is_wanted[grid.layout.cell[places]] = False
+        is_needed |= places | grid.layout.spread(is_wanted, False)
     found = []
     covered = np.zeros(grid.size(), bool)
     for exclusion in exclusions:
@@ -201,16 +206,27 @@ def _is_swept_unalike(key: str, sweeps: Sequence[Sweep]) -> bool:
     return len(distinct([each.axes.get(key) for each in sweeps if each.values(key)])) > 1
 
 
+def _lists_differ(element: str, sweeps: Sequence[Sweep]) -> bool:
+    key, _ = element_of(element)
+    choices = [choice for each in sweeps for choice in each.choices_accepting(key)]
+    return any(disagreements(Claim("", key, choice.get(keys.parameter_of(key)), choice.name) for choice in choices))
+
+
+def _is_well_formed(sweep: Sweep) -> bool:
+    """Return whether the zipped axes are equally long, no other axis repeats a value, and all is within the limits."""
+    lengths = {len(sweep.axes[key]) for key in sweep.zipped}
+    has_repeats = any(len(sweep.values(key)) < len(sweep.axes[key]) for key in sweep.axes if key not in sweep.zipped)
+    is_too_large = max(lengths, default=0) > MAX_AXIS_VALUES or size_fault(sweep, sweep.trials)
+    return not (len(lengths) > 1 or has_repeats or is_too_large)
+
+
 def _exact(sweeps: Sequence[Sweep], differing: set[str], together: set[str], wanted: CellTable) -> Sweep | None:
     """Return a sweep with exactly the wanted cells, or None if it would be over the limits. Few keys are zipped."""
     zipped = {key for each in sweeps for key in each.zipped}
     swept = {key for each in sweeps for key in each.axes}
     for varied in (differing, differing | zipped, differing | swept):
         joined = _as_points(sweeps, sorted(varied, key=keys.rank), together)
-        lengths = {len(joined.axes[key]) for key in joined.zipped}
-        if len(lengths) > 1 or max(lengths, default=0) > MAX_AXIS_VALUES or size_fault(joined, joined.trials):
-            continue
-        if len(joined.cells) == len(wanted) and wanted.isin(joined.cells).all():
+        if _is_well_formed(joined) and len(joined.cells) == len(wanted) and wanted.isin(joined.cells).all():
             return _with_intervals(joined, sweeps)
     return None
 
@@ -260,6 +276,8 @@ def union(
     differing = unswept | {key for key in swept if _is_swept_unalike(key, sweeps)}
     if together is not None:
         differing |= zipped
+    if not room:  # swept presets have always labelled a list that differs, even beside a sweep of its element
+        differing |= {element_of(key)[0] for key in swept if keys.is_element(key) and _lists_differ(key, sweeps)}
     along_point = {*(together or ()), *(key for each in sweeps for key in each.intervals)}
     if exact := _exact(sweeps, differing, along_point, wanted):
         return exact

@@ -111,6 +111,24 @@ def test_points_hold_exactly_the_cells_of_the_parts_and_a_grid_holds_at_least_th
     assert len(roomy) < 2 * len(wanted)
 
 
+@pytest.mark.parametrize(
+    ("stored", "requested"),
+    [
+        ("seed=0", "diversity.defocus.1=1,2"),
+        (
+            "algorithm=ap,drap relaxation=0.6 polish=0,1 exclude=[{polish:1,relaxation:0.6}]",
+            "relaxation=0.6,0.7 polish=0",
+        ),
+        ("budget=null,60 exclude=[{iterations:100}]", "budget=60 iterations=100,50"),
+    ],
+)
+def test_a_new_axis_leaves_a_place_for_every_stored_cell(stored, requested):
+    stored, requested = (sweep(*each.split()) for each in (stored, requested))
+    joined = resumed(stored, requested, cells_of(stored))
+    assert cells_of(stored) | cells_of(requested) <= cells_of(joined)
+    assert places_of(as_read_back(joined)) == places_of(joined)
+
+
 def test_parts_that_fill_their_grid_keep_its_dimensions():
     whole = sweep("algorithm=ap,raar,drap", "sweep.relaxation={raar:[0.6,0.9],drap:[0.3,0.6]}", "noise.snr_db=10,20")
     parts = ["algorithm=ap", "algorithm=raar relaxation=0.6,0.9", "algorithm=drap relaxation=0.3,0.6"]
