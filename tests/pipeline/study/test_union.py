@@ -95,7 +95,7 @@ def test_no_run_is_lost_and_a_repeated_command_changes_nothing(seed):
         done |= cells_of(requested)
         assert done <= cells_of(stored)
         assert resumed(stored, requested, done) == stored
-    assert places_of(as_read_back(stored)) == places_of(stored)
+    assert cells_of(as_read_back(stored)) == cells_of(stored)
 
 
 @pytest.mark.parametrize("seed", range(12))
