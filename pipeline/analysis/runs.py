@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from drapsweep.pipeline.analysis.arrangement import Arrangement, Label, grouped
-from drapsweep.pipeline.analysis.recognition import as_one_study, reasons_of
+from drapsweep.pipeline.analysis.datasets import as_one_study, reasons_of
 from drapsweep.pipeline.stats.comparison import Design
 from drapsweep.pipeline.store.chunks import explaining_damage
 from drapsweep.pipeline.store.dataset import blank_variable

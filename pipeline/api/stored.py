@@ -5,7 +5,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from drapsweep.pipeline.analysis.recognition import as_one_study
+from drapsweep.pipeline.analysis.datasets import as_one_study
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.selection import selected
 from drapsweep.pipeline.api.folders import folder_and_words

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.adaptive.best_file import best_file, winning_sweep
 from drapsweep.pipeline.adaptive.runner import RaceRunner, with_holdout
 from drapsweep.pipeline.adaptive.search import Search
 from drapsweep.pipeline.adaptive.tuner import Winner, listed_fields, race_all, raced_axes, winners_of
-from drapsweep.pipeline.adaptive.winners import winners_frame, winners_table
+from drapsweep.pipeline.adaptive.winners import best_file, winners_frame, winners_table, winning_sweep
 from drapsweep.pipeline.analysis import costs, scores
 from drapsweep.pipeline.analysis.landscape import at_an_end
 from drapsweep.pipeline.analysis.runs import Runs

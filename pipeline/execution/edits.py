@@ -80,24 +80,12 @@ def as_edited(stored: Sweep, requested: Sweep, replaced: Collection[str]) -> Swe
     """Return the stored sweep with the request's version of all code, once `check_edits` has allowed that."""
     for name in (each for each in replaced if each in stored.choices["algorithm"]):
         stored = _with_algorithm(stored, requested, name)
-    newer = sources(requested)
-    choices = {
-        group: {
-            name: dataclasses.replace(choice, target=requested.choices[group][name].target)
-            if name in requested.choices[group] and choice.function == requested.choices[group][name].function
-            else choice
-            for name, choice in named.items()
-        }
-        for group, named in stored.choices.items()
-    }
-    edited = dataclasses.replace(
-        stored,
-        choices=choices,
-        fingerprints={name: each for name, each in stored.fingerprints.items() if name not in newer}
-        | {name: each for name, each in requested.fingerprints.items() if name in sources(stored)},
-        metrics={name: requested.metrics.get(name, metric) for name, metric in stored.metrics.items()},
-    )
-    return stored if edited == stored else edited
+    shared = sources(stored).keys() & sources(requested).keys()
+    fingerprints = {name: each for name, each in stored.fingerprints.items() if name not in shared}
+    fingerprints |= {name: each for name, each in requested.fingerprints.items() if name in shared}
+    metrics = {name: requested.metrics.get(name, metric) for name, metric in stored.metrics.items()}
+    edited = dataclasses.replace(stored, fingerprints=fingerprints, metrics=metrics)
+    return stored if edited == stored else edited  # which keeps a table that has been built
 
 
 def without_old_values(merged: Sweep, requested: Sweep, replaced: Collection[str]) -> Sweep:

@@ -18,10 +18,9 @@ from drapsweep.pipeline.config.clusters import Queue
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote
-from drapsweep.pipeline.execution.backlog import Backlog
+from drapsweep.pipeline.execution.backlog import Backlog, batch_of
 from drapsweep.pipeline.execution.filling import find_runs_to_fill, finish_filling
 from drapsweep.pipeline.execution.opening import open_store, rebuilt
-from drapsweep.pipeline.execution.packing import batch_of
 from drapsweep.pipeline.execution.progress import Progress, open_progress
 from drapsweep.pipeline.execution.resume import Resumption, resumption
 from drapsweep.pipeline.execution.signals import stop_requests

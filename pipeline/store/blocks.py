@@ -43,7 +43,7 @@ class Block:
 
     @property
     def runs(self) -> tuple[Array, ...]:
-        """Its index into an array of cells × trials."""
+        """The block's index into an array of cells × trials."""
         return np.ix_(self.cells, self.trials)
 
 

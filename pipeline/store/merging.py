@@ -62,7 +62,7 @@ def _completeness(records: Records) -> Array:
 
 
 class MergedStores:
-    """Of a run that several parts have, a finished one counts before a failed one, as it does when one resumes."""
+    """The union of several stores. If several have one run, a solved one counts before a failed one, as in resuming."""
 
     def __init__(self, parts: Sequence[Results]) -> None:
         sweep = _union_of(parts)
@@ -104,7 +104,7 @@ class MergedStores:
                 )
 
     def records(self, block: Block) -> Records:
-        """It raises InputError if a part is damaged there, or if two disagree."""
+        """Return a block's records. It raises InputError if a part is damaged there, or if two parts disagree."""
         found: list[_PartRecords] = []
         for source in self._sources:
             records = source.records(block)

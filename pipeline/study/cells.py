@@ -138,7 +138,7 @@ class CellTable:
 
 @dataclass(frozen=True, eq=False)
 class CubeLayout:
-    """Where the cells of a table lie in the dataset's cube, whose places are numbered as `Axes` numbers them.
+    """The map from a table's cells to the dataset's cube, whose places are numbered as `Axes` numbers them.
 
     A cell may lie at several places, as AP does at every relaxation. A place that is excluded holds no cell.
     """

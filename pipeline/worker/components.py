@@ -13,8 +13,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec
-from drapsweep.pipeline.worker.pickles import unpickled
-from drapsweep.pipeline.worker.usercode import Sources, imported
+from drapsweep.pipeline.worker.usercode import Sources, imported, unpickled
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.maps import values_of

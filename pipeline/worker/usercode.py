@@ -1,10 +1,16 @@
-"""Users' Python files: collected on the driver, sent as text, and imported afresh for every run."""
+"""Users' code on its way to the workers.
+
+Files are collected on the driver, sent as text, and imported afresh for every run. Functions that have no file are
+pickled by value.
+"""
 
 import ast
 import contextlib
 import functools
 import importlib.abc
 import importlib.util
+import io
+import pickle
 import pkgutil
 import sys
 import threading
@@ -13,6 +19,8 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import CodeType, ModuleType
 from typing import Any
+
+from drapsweep.solver.reach import Reach, is_installed, module_of
 
 Sources = Mapping[str, tuple[str, str]]  # module name → file name, text
 _IMPORTING = threading.RLock()
@@ -90,3 +98,41 @@ def imported(target: str, sources: Sources) -> Iterator[Any]:
             for name in sources:
                 sys.modules.pop(name, None)
             sys.modules.update(hidden)
+
+
+_TRACKING_ID = 4  # its place among the arguments of cloudpickle's _make_skeleton_class
+
+
+def pickled(function: Any, reach: Reach) -> bytes:
+    """With all that it reaches of modules that are not installed, which workers could not import."""
+    import cloudpickle
+
+    used = {module_of(value) for value in reach.values} - cloudpickle.list_registry_pickle_by_value()
+    modules = [sys.modules[name] for name in used if name in sys.modules and _is_users_source(name)]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return bytes(cloudpickle.dumps(function))
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_users_source(name: str) -> bool:
+    module = sys.modules[name]
+    is_source = str(getattr(module, "__file__", "")).endswith(".py")
+    return is_source and module.__name__ == name and not is_installed(name)
+
+
+class _Unpickler(pickle.Unpickler):
+    """cloudpickle would find a class that it has seen, with another run's state, and reset the user's own copy."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        if name != "_make_skeleton_class":
+            return found
+        return lambda *given: found(*given[:_TRACKING_ID], None, *given[_TRACKING_ID + 1 :])
+
+
+def unpickled(content: bytes) -> Any:
+    return _Unpickler(io.BytesIO(content)).load()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.study.keys import METRIC
-from drapsweep.pipeline.worker.pickles import pickled
+from drapsweep.pipeline.worker.usercode import pickled
 from drapsweep.solver.errors import InputError, described
 from drapsweep.solver.projection.scheme import name_of
 from drapsweep.solver.reach import Reach, module_of

@@ -28,7 +28,7 @@ from drapsweep.pipeline import (
 )
 from drapsweep.pipeline.config.compose.functions import packed
 from drapsweep.pipeline.config.parse.arguments import without_recompute
-from drapsweep.pipeline.worker.pickles import unpickled
+from drapsweep.pipeline.worker.usercode import unpickled
 
 
 @pytest.fixture

@@ -1,4 +1,7 @@
-"""Loose runs, laid out as the store of one study would hold them. Each goes where its own settings say."""
+"""Runs that xarray has joined or masked, laid out as the store of one study would hold them.
+
+Each run goes where its own settings say.
+"""
 
 import dataclasses
 import logging
@@ -8,9 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from drapsweep.pipeline.analysis.loose import DatasetRuns, combined
-from drapsweep.pipeline.analysis.pooling import SEED, axis_keys, check_code, check_once
-from drapsweep.pipeline.analysis.tails import with_whole_tails
+from drapsweep.pipeline.analysis.pooling import SEED, DatasetRuns, axis_keys, check_code, check_once, combined
 from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.store.dataset import coordinate_variables
 from drapsweep.pipeline.store.formats import AS_OLD_AS_THE_COSTS, stored_choice, sweep_attributes, with_later_keys
@@ -23,9 +24,31 @@ from drapsweep.pipeline.study.settings import Reason
 from drapsweep.pipeline.study.sweep import ABSENT, Sweep, with_swept_parameters
 from drapsweep.pipeline.study.union import union
 from drapsweep.pipeline.study.values import Value, coordinate, distinct, format_value, hashable, is_number, ordered
-from drapsweep.pipeline.study.variables import SOLVED, Status
+from drapsweep.pipeline.study.variables import ITERATION, SOLVED, Status
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
+
+
+def _has_all(dataset: xr.Dataset, name: str, labels: list[int]) -> bool:
+    if name not in dataset.indexes:
+        return False
+    held = dataset.indexes[name]
+    return held.is_unique and set(labels) <= set(held)
+
+
+def with_whole_dimensions(dataset: xr.Dataset, sweep: Sweep) -> xr.Dataset:
+    """Put each trailing dimension in order. If part of one is gone, drop its variables, so that they read as blank."""
+    variables = sweep.variables
+    for dimension in variables.dimensions:
+        name = dimension.name
+        labels = list(dimension.labels(sweep))
+        along = [each for each in variables.names if dimension in variables[each].dims]
+        if not _has_all(dataset, name, labels) or (dimension is ITERATION and "iterations_used" not in dataset):
+            dataset = dataset.drop_vars(along, errors="ignore")
+        elif dataset[name].values.tolist()[: len(labels)] != labels:
+            dataset = dataset.sortby(name)
+    return dataset
+
 
 log = logging.getLogger(__name__)
 
@@ -153,7 +176,7 @@ def _provenance(runs: DatasetRuns, layout: CubeLayout, cells: Array) -> Provenan
 def _variables(runs: DatasetRuns, sweep: Sweep, source: Array) -> dict[str, xr.Variable]:
     """Return the dataset's variables in the store's shape. `source` has the run that goes to each place."""
     stored = sweep.variables
-    whole = with_whole_tails(runs.dataset, sweep)
+    whole = with_whole_dimensions(runs.dataset, sweep)
     blanks = {name: stored[name].blank for name in stored.names} | {"status": Status.SKIPPED, SETTINGS: "", TRIAL: 0}
     variables = {}
     for name, blank in blanks.items():
@@ -182,7 +205,7 @@ def _warn_of_empty_labels(runs: DatasetRuns) -> None:
             log.warning(f"The dataset has no run left at {labels}, so the tables and the verdicts leave that out.")
 
 
-def rebuilt(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
+def as_stored(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     """Return a dataset's runs in the shape of a store, with their sweep. It raises InputError if they are no study."""
     runs = DatasetRuns(dataset)
     _warn_of_empty_labels(runs)

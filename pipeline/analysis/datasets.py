@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.analysis.rebuilding import rebuilt
-from drapsweep.pipeline.analysis.tails import with_whole_tails
+from drapsweep.pipeline.analysis.joins import as_stored, with_whole_dimensions
 from drapsweep.pipeline.store.dataset import open_dataset, with_blanks
 from drapsweep.pipeline.store.folder import is_study
 from drapsweep.pipeline.store.formats import sweep_of
@@ -150,5 +149,5 @@ def as_one_study(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
     if _departure(dataset) is None:
         selection, sweep = _narrowed(dataset)
         if _is_as_implied(selection, sweep):
-            return with_blanks(with_whole_tails(selection, sweep)), sweep
-    return rebuilt(dataset)
+            return with_blanks(with_whole_dimensions(selection, sweep)), sweep
+    return as_stored(dataset)
