@@ -26,7 +26,7 @@ _SKEWED_STUDIES = 1000
 _RACE_CAP = 64
 _NOISE_TRIALS = 400
 _RESAMPLES = 400
-_DIFFERENCES_AT_ONCE = 50_000_000  # between pairs of methods, in a contest
+_DIFFERENCES_AT_ONCE = 50_000_000  # between pairs of methods, in a comparison
 _SIZES = (*range(6, 40, 2), *range(40, 100, 5), *range(100, 301, 20))  # of the fixed studies
 
 

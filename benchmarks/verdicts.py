@@ -55,7 +55,7 @@ def null_rates(errors: RealArray) -> tuple[float, float]:
 
 
 def _in_batches(rng: np.random.Generator, draw: Errors, shape: Shape) -> Iterator[RealArray]:
-    """Each small enough that a contest tests all its pairs."""
+    """Each small enough that a comparison tests all its pairs."""
     methods, studies, trials = shape
     at_once = min(_BATCH, studies)
     return (draw(rng, (methods, at_once, trials)) for _ in range(studies // at_once))
@@ -128,7 +128,7 @@ def powers(errors: RealArray) -> tuple[float, float, float]:
 
 
 def race_contests(errors: RealArray) -> list[Comparison]:
-    """Race the methods of each study at the default settings, and return the contests that give the verdicts."""
+    """Race the methods of each study at the default settings, and return the comparisons that give the verdicts."""
     methods, studies, trials = errors.shape
     outcomes = errors.reshape(-1, trials)
     races = [Race.of(np.arange(methods) * studies + study) for study in range(studies)]

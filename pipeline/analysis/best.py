@@ -18,7 +18,7 @@ from drapsweep.solver.errors import InputError
 
 
 class Optima:
-    """A contest, on some of the trials, for each group of methods that differ only in the `parameters`."""
+    """A comparison, on some of the trials, for each group of methods that differ only in the `parameters`."""
 
     def __init__(self, sample: Sample, parameters: Collection[str], trials: slice = slice(None)) -> None:
         self._sample = sample

@@ -37,7 +37,7 @@ def at_an_end(sweep: Sweep, winners: list[Label]) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class ConditionLandscape:
+class ConditionView:
     """The cells under one condition of the listed axes. Each array has a value for each of them."""
 
     condition: Label
@@ -112,7 +112,7 @@ class Landscape:
         return grouped(self._labels, self._free)
 
     @cached_property
-    def by_condition(self) -> list[ConditionLandscape]:
+    def by_condition(self) -> list[ConditionView]:
         labels = self._labels
         found = []
         for condition, rows in self._groups:
@@ -122,22 +122,22 @@ class Landscape:
                 continue
             comparison = Comparison(self._outcomes[rows, None], self.sample.runs.design, incomplete)
             own = [{key: value for key, value in labels[row].items() if key not in condition} for row in rows]
-            found.append(ConditionLandscape(condition, rows, own, comparison, self._heights(comparison)))
+            found.append(ConditionView(condition, rows, own, comparison, self._heights(comparison)))
         return found
 
-    def _finding(self, terrain: ConditionLandscape) -> str:
-        verdicts = terrain.comparison.verdicts[:, 0]
-        tried = counted(len(terrain.rows), "candidate")
-        leader = label_name(terrain.labels[terrain.leader])
-        where = f" with {label_name(terrain.condition)}" if terrain.condition else ""
-        if terrain.comparison.incomplete:
+    def _finding(self, view: ConditionView) -> str:
+        verdicts = view.comparison.verdicts[:, 0]
+        tried = counted(len(view.rows), "candidate")
+        leader = label_name(view.labels[view.leader])
+        where = f" with {label_name(view.condition)}" if view.condition else ""
+        if view.comparison.incomplete:
             return f"There is no verdict{where}, because some runs have no value of {self.sample.metric}."
         if not verdicts.any():
             return f"Of {tried}{where}, {leader} leads, on too few trials for a verdict."
-        if verdicts[terrain.leader] == BEST:
+        if verdicts[view.leader] == BEST:
             return f"Of {tried}{where}, {leader} beats every other."
-        unbeaten = [terrain.labels[each] for each in np.flatnonzero(terrain.unbeaten)]
-        failed = [terrain.labels[each] for each in np.flatnonzero(terrain.comparison.always_failed)]
+        unbeaten = [view.labels[each] for each in np.flatnonzero(view.unbeaten)]
+        failed = [view.labels[each] for each in np.flatnonzero(view.comparison.always_failed)]
         ranges = candidate_ranges(unbeaten, failed)
         text = f"Of {tried}{where}, {leader} leads. {len(unbeaten):,} may be the best, within {ranges}."
         if TRADE_OFF in verdicts:
@@ -147,7 +147,7 @@ class Landscape:
     def findings(self) -> list[str]:
         """Of a landscape that is judged."""
         told = self.by_condition[:_CONDITIONS_TOLD]
-        winners = [terrain.labels[terrain.leader] for terrain in self.by_condition]
+        winners = [view.labels[view.leader] for view in self.by_condition]
         found = list(map(self._finding, told))
         if untold := len(self._groups) - len(told):
             found.append(f"For the other {counted(untold, 'condition')}, see summary.csv, which the report writes.")
@@ -158,18 +158,18 @@ class Landscape:
         """Of a landscape that is judged: a row for each candidate, each condition's leading ones first."""
         sample = self.sample
         cells = sample.frame(stops.columns(sample))
-        # The contest takes all errors under the rounding level as equal, but the table shows them as they are.
+        # The comparison takes all errors under the rounding level as equal, but the table shows them as they are.
         exact = outcomes_of(sample.variable, sample.values, sample.failed, 0)[sample.rows][:, self._trials]
         parts = []
-        for terrain in self.by_condition:
-            comparison = terrain.comparison
-            part = cells.iloc[terrain.rows].assign(
+        for view in self.by_condition:
+            comparison = view.comparison
+            part = cells.iloc[view.rows].assign(
                 place=comparison.ranks[:, 0] + 1,
                 n=comparison.tried[:, 0],
                 failed=np.isposinf(comparison.outcomes[:, 0]).sum(axis=1),
                 far_off=comparison.far_off[:, 0].sum(axis=1),
-                typical=sample.sign * descriptive.median(exact[terrain.rows]),
-                relative=terrain.heights if self.is_race else np.nan,
+                typical=sample.sign * descriptive.median(exact[view.rows]),
+                relative=view.heights if self.is_race else np.nan,
                 verdict=comparison.verdicts[:, 0],
             )
             parts.append(part.sort_values("place"))

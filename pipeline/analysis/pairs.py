@@ -1,4 +1,4 @@
-"""The table of a contest's pairs."""
+"""The table of a comparison's pairs."""
 
 from dataclasses import dataclass
 

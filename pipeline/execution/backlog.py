@@ -46,7 +46,7 @@ class Backlog:
         self._blocks = deque(block for block, count in counts.items() if count)
         self._ready: deque[Work] = deque()
         self.unsent = sum(counts.values())
-        self.outstanding = self.unsent  # the runs that are due, and not yet in the ledger
+        self.outstanding = self.unsent  # the runs that are due, and not yet in the buffer
         self.workers = 1
         self._run_seconds = math.inf  # until the first runs have been timed
         self._size = 1

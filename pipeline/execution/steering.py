@@ -120,7 +120,7 @@ class SteeredBacklog(Backlog):
         self._file(work, records)
 
     def _file(self, work: Work, records: Records) -> None:
-        """Those that are due go to the ledger, and the others are held."""
+        """Those that are due go to the buffer, and the others are held."""
         due = self._due[_index(work.runs)]
         if due.any():
             super().accept(*_part(work, records, due))

@@ -1,4 +1,4 @@
-"""A contest's verdicts, as sentences."""
+"""A comparison's verdicts, as sentences."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -24,7 +24,7 @@ _FIELDS_TOLD = 5
 class _Story:
     comparison: Comparison
     sample: Sample
-    values: RealArray  # of the metric, in the shape of the contest's outcomes
+    values: RealArray  # of the metric, in the shape of the comparison's outcomes
     kind: str  # what a contender is
     name: Callable[[int, int], str]  # of a contender in a field
     in_general: list[str]  # each contender's name, whatever the field
@@ -54,11 +54,11 @@ class _Story:
 
     def _against(self, one: int, other: int, field: int) -> str:
         """The figures behind a verdict on two, with the first as the subject."""
-        duel = self.comparison.duel(*np.array([[one], [other], [field]]))
-        stacks = int(duel.stacks[0, 0])
-        text = f"does better on {percent(duel.win_rate[0, 0])} of {stacks:,} stacks"
-        if duel.far_off.any():
-            text += f", and is far off in {duel.far_off[0, 0]:,} runs against {duel.far_off[1, 0]:,}"
+        tests = self.comparison.test_pairs(*np.array([[one], [other], [field]]))
+        stacks = int(tests.stacks[0, 0])
+        text = f"does better on {percent(tests.win_rate[0, 0])} of {stacks:,} stacks"
+        if tests.far_off.any():
+            text += f", and is far off in {tests.far_off[0, 0]:,} runs against {tests.far_off[1, 0]:,}"
         return text
 
     def _trade_off(self, field: int) -> str:

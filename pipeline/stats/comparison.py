@@ -46,7 +46,7 @@ def _room_for_pairs(trials: int) -> int:
 
 
 def fields_at_once(contenders: int, trials: int) -> int:
-    """So many can share a contest, and each still get the verdicts that it would get alone."""
+    """So many can share a comparison, and each still get the verdicts that it would get alone."""
     return max(1, _room_for_pairs(trials) // max(1, math.comb(contenders, 2)))
 
 
@@ -134,14 +134,14 @@ class Comparison:
         parts = np.array_split(columns, 1 + a.size * self.outcomes.shape[2] // _DIFFERENCES_AT_ONCE, axis=1)
         return [(one, other, field) for one, other, field in parts]
 
-    def duel(self, a: Array, b: Array, fields: Array) -> PairedTests:
+    def test_pairs(self, a: Array, b: Array, fields: Array) -> PairedTests:
         sides = self.outcomes[a, fields], self.outcomes[b, fields], self.far_off[a, fields], self.far_off[b, fields]
         return paired.paired_tests(*sides, sequential=self.design is not Design.FIXED)
 
     @cached_property
     def paired_tests(self) -> PairedTests:
         """Of the `pairs`, as 2 × pairs × fields."""
-        parts = [self.duel(*part) for part in self.in_parts()]
+        parts = [self.test_pairs(*part) for part in self.in_parts()]
         shape = (2, *self.pairs[0].shape)
         return PairedTests(*(np.hstack(columns).reshape(shape) for columns in zip(*parts, strict=True)))
 
@@ -160,7 +160,7 @@ class Comparison:
         return np.hstack(parts).reshape(self.paired_tests.p.shape)
 
     def of_sides(self, values: Array) -> Array:
-        """Values of the contenders, for each of the duels' sides."""
+        """Values of the contenders, for each of the sides of the pairs."""
         return np.asarray(values[np.array(self.pairs), self.fields])
 
     def in_any(self, sides: Mask) -> Mask:
@@ -168,7 +168,7 @@ class Comparison:
         return self._of_each(np.add, 0.0, sides) > 0
 
     def _of_each(self, combine: np.ufunc, start: float, values: Array) -> RealArray:
-        """Values of the duels' sides, combined for each contender."""
+        """Values of the sides of the pairs, combined for each contender."""
         found = np.full(self.tried.shape, start)
         combine.at(found, (np.array(self.pairs), self.fields), values)
         return found
@@ -230,7 +230,7 @@ class Comparison:
 
     @cached_property
     def trade_offs(self) -> Mask:
-        """The duels' sides that would put an unbeaten rival out, were it not ahead on another count."""
+        """The sides of the pairs that would put an unbeaten rival out, were it not ahead on another count."""
         both_unbeaten = self.of_sides(self.unbeaten).all(axis=0)
         return np.asarray(
             both_unbeaten & self.paired_tests.opposed & (self.paired_tests.p <= level(self.unbeaten.sum(axis=0)))
@@ -238,7 +238,7 @@ class Comparison:
 
     @cached_property
     def wins_of_the_best(self) -> Mask:
-        """The duels' sides that are won by one whose verdict is that it is the best."""
+        """The sides of the pairs that are won by one whose verdict is that it is the best."""
         return np.asarray(self._won & self.of_sides(self.verdicts == BEST))
 
     @cached_property

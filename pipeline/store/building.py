@@ -62,7 +62,7 @@ def build_store(
         # Zarr goes on writing after Ctrl-C. Leaving the pool waits for that, so the draft is not deleted under it.
         with ThreadPoolExecutor(1) as thread:
             thread.submit(create_group, draft, grid, dataclasses.replace(provenance, has_every_status=True)).result()
-        new = Results(Location(draft))
+        new = Results(Location(draft), grid.sweep)
         for block in new.grid.blocks:
             new.write_blank(block)
         for block in new.grid.blocks:
@@ -73,4 +73,4 @@ def build_store(
     except BaseException:
         files.recover(path)
         raise
-    return Results(Location(path, path.parent))
+    return Results(Location(path, path.parent), grid.sweep)

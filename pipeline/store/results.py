@@ -34,12 +34,13 @@ def is_finished(status: Array) -> Mask:
 class Results:
     """Only the holder of the folder's claim may write. Whatever reads a damaged chunk raises DamageError."""
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: Location, sweep: Sweep | None = None) -> None:
+        """Whoever has just written the store gives its `sweep`, which saves building the table of cells again."""
         self.location = location
         self.path = location.path
         root = read_root(location)
         self.attributes = root["attributes"]
-        self.sweep = sweep_of(self.attributes)
+        self.sweep = sweep or sweep_of(self.attributes)
         self.provenance = Provenance.of(self.attributes)
         self.held = held_variables(self.attributes, self.sweep)
         self._files = Files(location)

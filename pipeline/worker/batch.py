@@ -15,7 +15,7 @@ from drapsweep.pipeline.study.records import Records, VariableSet
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Metric, Stored
 from drapsweep.pipeline.study.variables import VARIABLES, Status
 from drapsweep.pipeline.worker.components import Attachments
-from drapsweep.pipeline.worker.trial import Record, Trial, Trunk
+from drapsweep.pipeline.worker.trial import Record, SharedPrefix, Trial
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.simulation.stack import Scene
 
@@ -74,11 +74,11 @@ class _Runner:
         self._needs_solve = any(VARIABLES[name].needs_solve for name in batch.computed)
         self._stack: tuple[int, int] | None = None  # the trial's condition and number
         self._trial: Trial | None = None
-        self._trunk: Trunk | None = None
+        self._prefix: SharedPrefix | None = None
         self._held = contextlib.ExitStack()
 
-    def drop_trunk(self) -> None:
-        self._trunk = None
+    def drop_prefix(self) -> None:
+        self._prefix = None
         self._held.close()
 
     def _scene_for(self, condition: int, number: int) -> Scene | None:
@@ -94,7 +94,7 @@ class _Runner:
         batch = self._batch
         if self._trial is None or self._stack != (condition, number):
             scene = self._scene_for(condition, number)
-            self.drop_trunk()
+            self.drop_prefix()
             self._trial = None  # frees the last stack before the next is made
             self._trial = Trial(batch.conditions[condition], number, batch.stored, batch.attachments, scene)
             self._stack = condition, number
@@ -106,10 +106,10 @@ class _Runner:
         if not self._needs_solve:
             return trial.unsolved(batch.computed) | {"status": Status.DONE}
         spec = batch.methods[method]
-        if self._trunk is None or not self._trunk.reaches(spec):
-            self.drop_trunk()
-            self._trunk = Trunk(trial, spec, self._held)
-        record, _ = self._trunk.run(spec, batch.computed, batch.metrics)
+        if self._prefix is None or not self._prefix.reaches(spec):
+            self.drop_prefix()
+            self._prefix = SharedPrefix(trial, spec, self._held)
+        record, _ = self._prefix.run(spec, batch.computed, batch.metrics)
         return record | {"status": Status.DONE}
 
 
@@ -123,14 +123,14 @@ def run_records(batch: Batch) -> Generator[Record, None, None]:
                     record = runner.record(*run)
             except (Exception, SystemExit) as error:
                 record = {**failure(f"{type(error).__name__}: {error}"), "traceback": traceback.format_exc()}
-                runner.drop_trunk()
+                runner.drop_prefix()
             yield record
     finally:
-        runner.drop_trunk()
+        runner.drop_prefix()
 
 
 def _grace(batch: Batch, outcome: Outcome) -> float:
-    """Seconds past the deadline, while the next run is kin to the last: in a new batch it would begin again."""
+    """Return the seconds allowed past the deadline if the next run shares steps, which a new batch would repeat."""
     method, *stack = batch.runs[outcome.count - 1].tolist()
     next_method, *next_stack = batch.runs[outcome.count].tolist()
     if stack != next_stack or batch.methods[method].prefix_key != batch.methods[next_method].prefix_key:

@@ -70,9 +70,9 @@ class Trial:
         return self.simulator.rng(self.number, stream)
 
     def run(self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[Metric] = ()) -> tuple[Record, Solution]:
-        """`Trunk.run`, for a method alone."""
+        """`SharedPrefix.run`, for a method alone."""
         with contextlib.ExitStack() as held:
-            return Trunk(self, spec, held).run(spec, names, metrics)
+            return SharedPrefix(self, spec, held).run(spec, names, metrics)
 
     def unsolved(self, names: Iterable[str]) -> Record:
         """Compute variables that need only the stack. It raises unless they all have finite values."""
@@ -85,11 +85,11 @@ class Trial:
         return record
 
 
-class Trunk:
-    """The steps that a method takes on a trial's stack, which its kin go on from."""
+class SharedPrefix:
+    """The steps that a method takes on a trial's stack, which methods that begin alike go on from."""
 
     def __init__(self, trial: Trial, spec: MethodSpec, held: contextlib.ExitStack) -> None:
-        """The user's modules and the global random states are this trunk's until `held` is closed."""
+        """The user's modules and the global random states are this object's until `held` is closed."""
         self._trial = trial
         self._algorithm = spec.algorithm
         stack = trial.stack

@@ -22,7 +22,7 @@ class Chosen:
         return [(group, each) for group in keys.GROUPS for each in self.by_group[group].values()]
 
     def parameter(self, key: str) -> str:
-        """The name that its takers have for the key."""
+        """The name that the accepting choices have for the key."""
         if key == "cluster.workers" and self.choices_accepting("cluster.jobs"):
             return "jobs"  # while a job is one worker
         return keys.parameter_of(key)

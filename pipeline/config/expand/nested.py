@@ -39,9 +39,9 @@ class _Piece:
         return values if all(isinstance(value, dict) for value in values) else []
 
 
-def _takes_mapping(taker: LoadedChoice, parameter: str) -> bool:
-    value = taker.parameters[parameter]
-    return isinstance(value, dict) or (value in (None, MISSING) and not taker.is_numeric(parameter))
+def _takes_mapping(choice: LoadedChoice, parameter: str) -> bool:
+    value = choice.parameters[parameter]
+    return isinstance(value, dict) or (value in (None, MISSING) and not choice.is_numeric(parameter))
 
 
 def _values(base: Value, pieces: list[_Piece]) -> list[Value]:
@@ -52,7 +52,7 @@ def _values(base: Value, pieces: list[_Piece]) -> list[Value]:
 def merge_mappings(
     given: MergedConfig, key: str, choices_accepting: Mapping[str, LoadedChoice], names: Sequence[str]
 ) -> None:
-    """The takers get the parameter's value; or if it is swept, the key gets each. `names` are the group's choices."""
+    """The choices get the parameter's value; or if it is swept, the key gets each. `names` are the group's choices."""
     parameter = keys.parameter_of(key)
     choices_accepting = {name: each for name, each in choices_accepting.items() if _takes_mapping(each, parameter)}
     pieces = [
@@ -64,14 +64,14 @@ def merge_mappings(
         if choices_accepting and piece.owner in (None, *choices_accepting) and piece.mappings()
     ]
     values = {}
-    for name, taker in choices_accepting.items():
-        values[name] = _values(taker.parameters[parameter], [each for each in pieces if each.owner in (None, name)])
+    for name, choice in choices_accepting.items():
+        values[name] = _values(choice.parameters[parameter], [each for each in pieces if each.owner in (None, name)])
     for piece in pieces:
         given.remove(piece.assignment.key)
     swept = next((piece.assignment for piece in pieces if piece.assignment.swept), None)
     if swept is None:
-        for name, taker in choices_accepting.items():
-            taker.assign(parameter, values[name][0])
+        for name, choice in choices_accepting.items():
+            choice.assign(parameter, values[name][0])
         return
     lists, *others = distinct(list(values.values()))
     if others and not keys.is_method(key):

@@ -85,11 +85,11 @@ class DependencyResolver:
             yield point | dict(zip(columns, values, strict=True))
 
     def first_point(self, dependent: DependentKey) -> Point:
-        """Return the follower's first value, with the first values of the keys that it depends on."""
+        """Return the dependent key's first value, with the first values of the keys that it depends on."""
         return next(self._decided({}, dependent))
 
     def has_more_values(self, dependent: DependentKey, count: int) -> bool:
-        """Return whether the follower has over `count` different values. It resolves no more than it needs to."""
+        """Return whether the dependent key has over `count` different values. It resolves no more than it needs to."""
         seen = set()
         for point in itertools.islice(self._decided({}, dependent), MAX_AXIS_VALUES + 1):
             seen.add(hashable(point[dependent.key]))
@@ -98,7 +98,7 @@ class DependencyResolver:
         return False
 
     def points(self, dependent: DependentKey, among: list[Point] | None = None) -> list[Point]:
-        """Each of those points, with each value of the follower and of whatever that depends on."""
+        """Each of those points, with each value of the dependent key and of whatever that depends on."""
         wider = (each for point in among or [{}] for each in self._decided(point, dependent))
         found = list(itertools.islice(wider, MAX_AXIS_VALUES + 1))
         if len(found) > MAX_AXIS_VALUES:

@@ -123,7 +123,7 @@ class _Resolution:
         self._settled.append(dataclasses.replace(assignment, value=names if len(names) > 1 else None, text=""))
 
     def _step(self, dependents: list[DependentKey]) -> None:
-        """The followers and the keys that they follow become axes."""
+        """The dependent keys and the keys that they follow become axes."""
         for dependent in dependents:
             self._check_can_step(dependent)
         self._check_size(dependents)
@@ -150,7 +150,7 @@ class _Resolution:
             self._given.remove(assignment.key)
 
     def _check_size(self, dependents: list[DependentKey]) -> None:
-        """Refuse a sweep that is sure to be too large, before the followers are resolved at each of its points."""
+        """Refuse a sweep that is sure to be too large, before the dependent keys are resolved at each of its points."""
         axes = {
             each.key: each.value
             for each in self._given

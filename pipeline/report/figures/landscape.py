@@ -10,7 +10,7 @@ from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, QhullError
 
 from drapsweep.pipeline.analysis.arrangement import Label, grouped
-from drapsweep.pipeline.analysis.landscape import ConditionLandscape, Landscape
+from drapsweep.pipeline.analysis.landscape import ConditionView, Landscape
 from drapsweep.pipeline.analysis.names import algorithm_of, label_name, method_name
 from drapsweep.pipeline.report.figures.lines import MOST_LINES, left_out, shown_panels
 from drapsweep.pipeline.report.figures.scales import title_of
@@ -39,16 +39,16 @@ _REGION: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
 
 
 class _Map(NamedTuple):
-    """One panel of the surface: some of a terrain's cells, over two keys."""
+    """One panel of the surface: some of one condition's cells, over two keys."""
 
-    terrain: ConditionLandscape
+    view: ConditionView
     label: Label  # what those cells share
     members: Array
     keys: tuple[str, str]
 
     @property
     def heights(self) -> RealArray:
-        return self.terrain.heights[self.members]
+        return self.view.heights[self.members]
 
 
 def _scaled(axis: Any, span: Span) -> None:
@@ -63,12 +63,12 @@ def _scaled(axis: Any, span: Span) -> None:
         logarithmic(axis)
 
 
-def _variants(landscape: Landscape, terrain: ConditionLandscape) -> list[tuple[Label, Array]]:
+def _variants(landscape: Landscape, view: ConditionView) -> list[tuple[Label, Array]]:
     """The cells that differ only in the intervals; of too many such groups, the user's and the leading ones."""
     sweep = landscape.sample.runs.sweep
-    groups = grouped(terrain.labels, landscape.spans)
+    groups = grouped(view.labels, landscape.spans)
     own = sweep.own_choices("algorithm")
-    places = np.argsort(terrain.comparison.order[:, 0])
+    places = np.argsort(view.comparison.order[:, 0])
     standing = [(algorithm_of(sweep, label) not in own, places[members].min()) for label, members in groups]
     kept = sorted(range(len(groups)), key=standing.__getitem__)[:MOST_LINES]
     return [groups[index] for index in sorted(kept)]
@@ -84,12 +84,12 @@ def _trend(x: RealArray, y: RealArray, geometric: bool) -> tuple[list[float], Re
     return middles, np.array([descriptive.mean(y[each]) for each in bins])
 
 
-def _draw_against(panel: Axes, landscape: Landscape, terrain: ConditionLandscape, key: str) -> None:
+def _draw_against(panel: Axes, landscape: Landscape, view: ConditionView, key: str) -> None:
     sweep = landscape.sample.runs.sweep
-    x = terrain.values(key)
-    y = terrain.heights
-    beaten = ~terrain.unbeaten if landscape.is_judged else np.zeros(len(x), bool)
-    variants = _variants(landscape, terrain)
+    x = view.values(key)
+    y = view.heights
+    beaten = ~view.unbeaten if landscape.is_judged else np.zeros(len(x), bool)
+    variants = _variants(landscape, view)
     styles = line_styles([algorithm_of(sweep, label) for label, _ in variants], list(sweep.choices["algorithm"]))
     for (label, members), style in zip(variants, styles, strict=True):
         name = method_name(sweep, label)
@@ -108,7 +108,7 @@ def _draw_against(panel: Axes, landscape: Landscape, terrain: ConditionLandscape
     tied = x[~beaten & np.isfinite(x)]
     if landscape.is_judged and tied.size:
         panel.axvspan(tied.min(), tied.max(), color=_REGION["color"], alpha=0.1, linewidth=0, label="may be the best")
-        panel.plot(x[terrain.leader], y[terrain.leader], label="leader", **_STAR)
+        panel.plot(x[view.leader], y[view.leader], label="leader", **_STAR)
 
 
 def against(landscape: Landscape, key: str) -> NamedFigure:
@@ -143,8 +143,8 @@ def _draw_region(panel: Axes, places: RealArray, x: RealArray, y: RealArray, tie
 
 def _draw_map(panel: Axes, landscape: Landscape, shown: _Map, colours: dict[str, Any]) -> Any:
     """Returns its dots, for the colour bar."""
-    terrain, _, members, pair = shown
-    x, y = (terrain.values(key)[members] for key in pair)
+    view, _, members, pair = shown
+    x, y = (view.values(key)[members] for key in pair)
     norm = colours["norm"]
     heights = np.clip(shown.heights, norm.vmin, norm.vmax)
     places = np.column_stack([landscape.spans[key].shares(values) for key, values in zip(pair, (x, y), strict=True)])
@@ -155,8 +155,8 @@ def _draw_map(panel: Axes, landscape: Landscape, shown: _Map, colours: dict[str,
             panel.tricontourf(mesh, heights, levels=levels, extend="both", **colours)
     dots = panel.scatter(x, y, 16, heights, edgecolors="black", linewidths=0.3, **colours)
     if landscape.is_judged:
-        _draw_region(panel, places, x, y, terrain.unbeaten[members])
-        is_leader = members == terrain.leader
+        _draw_region(panel, places, x, y, view.unbeaten[members])
+        is_leader = members == view.leader
         panel.plot(x[is_leader], y[is_leader], label="leader", **_STAR)
     for axis, key in zip((panel.xaxis, panel.yaxis), pair, strict=True):
         axis.set_label_text(title_of(key))
@@ -176,11 +176,11 @@ def surface(landscape: Landscape) -> NamedFigure | None:
     """None unless some method depends on two of the keys."""
     sample = landscape.sample
     every = [
-        _Map(terrain, terrain.condition | label, members, pair)
-        for terrain in landscape.by_condition
-        for label, members in _variants(landscape, terrain)
+        _Map(view, view.condition | label, members, pair)
+        for view in landscape.by_condition
+        for label, members in _variants(landscape, view)
         for pair in itertools.combinations(landscape.spans, 2)
-        if set(pair) <= terrain.labels[members[0]].keys()
+        if set(pair) <= view.labels[members[0]].keys()
     ]
     shown = [every[index] for index in shown_panels(sample.runs, [each.label for each in every], _MOST_PANELS)]
     heights = np.concatenate([[], *(each.heights for each in shown)])

@@ -84,7 +84,7 @@ class Leaderboard:
 
     @cached_property
     def sprint(self) -> Comparison | None:
-        """Where the leading error is only rounding, the contest for the least cost of getting there."""
+        """Where the leading error is only rounding, the comparison for the least cost of getting there."""
         sample = self.sample
         rounding = sample.runs.rounding
         solved = np.fmin.reduce(self.comparison.medians, axis=0) == rounding

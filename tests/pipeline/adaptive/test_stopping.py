@@ -12,7 +12,7 @@ from drapsweep.pipeline import compare, plan_study, run_study, study_status, sum
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.study.settings import Stopping
 
-# AP has twins, and one noise level separates the methods sooner than the other.
+# AP lies at several places, and one noise level separates the methods sooner than the other.
 WORDS = ["algorithm=ap,drap", "relaxation=0.3,0.9", "noise.snr_db=0,20", "trials=40"]
 SETTLED = [*WORDS, "stop.settled=true", "stop.margin=0.02"]
 

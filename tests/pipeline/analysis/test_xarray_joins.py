@@ -58,7 +58,7 @@ def test_the_same_runs_give_the_same_table(study, change):
 def test_a_selection_gives_its_rows(study):
     results = study(*WORDS)
     table = summarize(results)[["algorithm", "relaxation", "n", "mean", "stability"]]
-    masked = summarize(results.where(results.relaxation > 0.5))  # which takes the first of AP's twins
+    masked = summarize(results.where(results.relaxation > 0.5))  # which takes the first of AP's places
     pd.testing.assert_frame_equal(masked[list(table)], table.iloc[[0, 2]].reset_index(drop=True))
     assert summarize(results.sel(algorithm="ap", drop=True))[["n", "mean"]].values.tolist() == [[4, table["mean"][0]]]
     assert summarize(results.isel(trial=[3]).squeeze(drop=True)).n.tolist() == [1, 1, 1]

@@ -112,7 +112,7 @@ def test_a_few_nested_interpolations_are_resolved(reference):
         ),
     ],
 )
-def test_a_sweep_that_is_too_large_is_refused_before_its_followers_are_resolved(refusal, monkeypatch, line, cause):
+def test_a_sweep_that_is_too_large_is_refused_before_its_interpolations_are_resolved(refusal, monkeypatch, line, cause):
     calls = []
     resolved = scope.Scope.resolved
     monkeypatch.setattr(scope.Scope, "resolved", lambda *arguments: calls.append(1) or resolved(*arguments))

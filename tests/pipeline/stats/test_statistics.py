@@ -34,12 +34,12 @@ def test_they_agree_with_scipy():
 def test_a_duel_counts_failures_as_the_worst_and_passes_over_what_was_not_tried():
     a = np.array([[1.0, 1.0, 1.0, np.inf, np.inf, 9.0, np.nan, 1.0]])
     b = np.array([[1.1, 1.2, 1.0, 1.0, np.inf, 1.0, 9.0, 1.3]])
-    duel = paired_tests(a, b)
-    assert duel.stacks.ravel().tolist() == [7, 7]
-    assert duel.win_rate.ravel() == pytest.approx([4 / 7, 3 / 7])
-    assert duel.far_off.ravel().tolist() == [3, 1]
-    assert duel.p_reliable[1] == pytest.approx(0.25)
-    assert duel.p_typical[1] == pytest.approx(stats.wilcoxon([1, 2, 3, -4, -5], alternative="less").pvalue)
+    tests = paired_tests(a, b)
+    assert tests.stacks.ravel().tolist() == [7, 7]
+    assert tests.win_rate.ravel() == pytest.approx([4 / 7, 3 / 7])
+    assert tests.far_off.ravel().tolist() == [3, 1]
+    assert tests.p_reliable[1] == pytest.approx(0.25)
+    assert tests.p_typical[1] == pytest.approx(stats.wilcoxon([1, 2, 3, -4, -5], alternative="less").pvalue)
 
 
 @pytest.mark.parametrize("n", [6, 9, 30, 120, 3000])

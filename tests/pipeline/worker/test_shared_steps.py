@@ -194,7 +194,7 @@ def test_the_plan_prices_shared_steps_once(monkeypatch):
     assert over_the_longest("algorithm=lbfgs") == pytest.approx(18 / 8, abs=0.02)
 
 
-def test_a_deadline_waits_for_kin_but_not_for_long(monkeypatch):
+def test_a_deadline_waits_for_shared_steps_but_not_for_long(monkeypatch):
     taken = counting(monkeypatch, StepPath, "take")
     monkeypatch.setattr("time.perf_counter", lambda: float(len(taken)))
 
@@ -206,7 +206,7 @@ def test_a_deadline_waits_for_kin_but_not_for_long(monkeypatch):
 
 
 @pytest.mark.parametrize("guard", [[], ["timeout=60"]], ids=["plain", "guarded"])
-def test_a_study_keeps_kin_together_from_its_first_batch(run, tmp_path, guard, monkeypatch):
+def test_a_study_keeps_shared_steps_together_from_its_first_batch(run, tmp_path, guard, monkeypatch):
     # On a busy machine, the guard's child may take longer to start than a batch is given.
     monkeypatch.setattr("drapsweep.pipeline.execution.driver._DEADLINE", np.inf)
     source = f"""
