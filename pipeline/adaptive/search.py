@@ -192,7 +192,7 @@ class Search:
             search.tell(proposals, cells[search], outcomes)
 
     def run(self, runner: RaceRunner) -> list[ConditionRace]:
-        """Search with a runner that has `sweep`. A resumed search gets the same scores, and so tries the same points."""
+        """Search with a runner that has `sweep`. A resumed search gets the same scores, and tries the same points."""
         searches = [self._condition_search(variants) for _, variants in self._conditions]
         sizes = [len(self._points) * len(search.variants) for search in searches]
         while any(sizes):

@@ -25,7 +25,7 @@ def sign_of(metric: Variable) -> int:
 
 
 def outcomes_of(metric: Variable, values: RealArray, failed: Mask, rounding: float) -> RealArray:
-    """What a comparison takes: lower is better, a failed run is the worst, and errors that are only rounding are equal."""
+    """Return values to compare: lower is better, a failed run is the worst, and errors within rounding are equal."""
     if metric.vanishes:
         values = np.where(np.abs(values) < rounding, rounding, values)
     return np.where(failed, np.inf, sign_of(metric) * values)

@@ -51,8 +51,8 @@ class _Loop:
         meter = Meter(len(problem.images))
         with counting_inner_solves(meter, problem.images):
             self._algorithm = functools.partial(method.bind(), iterations=method.options.steps, rng=rng)
-        self._prefix = Path(problem, _first_iterate(problem, method, start / problem.scale, meter), meter, watch)
-        self._prefix.seconds = clock.now() - began
+        self._trunk = Path(problem, _first_iterate(problem, method, start / problem.scale, meter), meter, watch)
+        self._trunk.seconds = clock.now() - began
         self._cheapest = 0  # of the steps, once one has cost something
         self._free = 0  # steps in a row that cost nothing, of which no budget would see the end
         self._is_settled = False
@@ -65,7 +65,7 @@ class _Loop:
             return True
         if "iterations" in self._scheme.wants and options.steps != latest.steps:
             return False
-        return options.allowance > latest.allowance and not self._prefix.meter.has_run_out
+        return options.allowance > latest.allowance and not self._trunk.meter.has_run_out
 
     def _update(self, k: int) -> Coefficients | Step:
         if self._scheme.kind == "coefficients":
@@ -74,15 +74,15 @@ class _Loop:
 
     def _goes_on(self, options: Options) -> bool:
         """A budget ends the steps once it cannot pay for the cheapest so far, or within one, which does not count."""
-        meter = self._prefix.meter
+        meter = self._trunk.meter
         if self._is_settled or meter.has_run_out or meter.left < max(self._cheapest, 1):
             return False
         if self._free and self._free >= options.steps:
             return False
-        return self._prefix.steps < (options.iterations if options.budget is None else MAX_ITERATIONS)
+        return self._trunk.steps < (options.iterations if options.budget is None else MAX_ITERATIONS)
 
     def _step(self, tolerance: float) -> None:
-        trunk = self._prefix
+        trunk = self._trunk
         self._unpolished = None
         self._polish = None
         before = trunk.iterate.estimate
@@ -96,9 +96,9 @@ class _Loop:
         self._is_settled = bool(tolerance) and _has_settled(before, trunk.iterate.estimate, tolerance)
 
     def _polished(self, steps: int) -> Path:
-        end = self._prefix.steps + steps
+        end = self._trunk.steps + steps
         if self._polish is None or self._polish.steps > end:
-            self._polish = self._prefix.branch()
+            self._polish = self._trunk.branch()
         polish = self._polish
         with polish.timed():
             while polish.steps < end:
@@ -107,7 +107,7 @@ class _Loop:
 
     def until(self, options: Options) -> Projected:
         self._options = options
-        trunk = self._prefix
+        trunk = self._trunk
         if options.budget is not None:
             trunk.meter.limit_to(options.allowance)
         with trunk.timed(), counting_inner_solves(trunk.meter, self._images):
