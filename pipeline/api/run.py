@@ -23,7 +23,7 @@ def _say_what_is_there(session: Session) -> None:
     if done := session.count(Status.DONE, session.wanted):
         log.info(f"{counted(done, 'run')} already done in {output}.")
     if lacking := int(((session.buffer.lacking & session.wanted) | session.runs_to_fill).sum()):
-        log.info(f"Solving {counted(lacking, 'finished run')} again, only to compute the variables that are missing.")
+        log.info(f"Solving {counted(lacking, 'finished run')}, only to compute the variables that are missing.")
     if session.study.options.fill_only:
         return
     stored = session.results.sweep

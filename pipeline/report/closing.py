@@ -43,6 +43,8 @@ def _has_an_open_tie(sample: Sample) -> bool:
 
 
 def _of_methods(analysis: Analysis) -> list[str]:
+    if not analysis.sample.variable.needs_solve:
+        return leaders.verdicts(analysis.sample)
     found = []
     for key in analysis.runs.parameters:
         found += findings.best_values(analysis, key)
@@ -63,7 +65,7 @@ def _findings(analysis: Analysis) -> list[str]:
     if len(analysis.sample.methods) > 1:
         found += _of_methods(analysis)
     if analysis.sets:
-        if found:
+        if found and analysis.sample.variable.needs_solve:
             found.append(_OF_SETS)
         found += leaders.set_verdicts(analysis.sets)
     if "zernike_error" in analysis.runs.dataset and analysis.has_estimates:

@@ -26,9 +26,10 @@ _MOST_ROWS = 21  # of a table of conclusions
 
 
 def _short_tables(analysis: Analysis) -> Iterator[Table | None]:
-    for key in analysis.runs.parameters:
-        yield conclusions.best_values(analysis, key)
-    yield conclusions.each_at_its_best(analysis)
+    if analysis.sample.variable.needs_solve:  # or else no parameter of the method changes it
+        for key in analysis.runs.parameters:
+            yield conclusions.best_values(analysis, key)
+        yield conclusions.each_at_its_best(analysis)
     if analysis.sets:
         yield conclusions.diversity_sets(analysis.sets)
     yield conclusions.rates(analysis)

@@ -181,6 +181,8 @@ class _Story:
 
 def verdicts(sample: Sample) -> list[str]:
     runs = sample.runs
+    if len(sample.methods) > 1 and not sample.variable.needs_solve:
+        return [f"The {metric_name(sample.metric)} depends only on the stack, so it is the same for every method."]
 
     def name(method: int, condition: int) -> str:
         return method_name(runs.sweep, runs.method_label(sample.source[method, condition], condition))

@@ -55,6 +55,17 @@ def test_the_bound_follows_solves_and_the_tables_say_what_was_not_solved(
     assert_same_results(open_study("out"), whole)
 
 
+def test_the_bound_gives_a_verdict_on_the_sets_and_none_on_the_methods(drapsweep, on_client):
+    words = ["algorithm=raar,drap", "relaxation=0.3,0.6", "diversity=three,five", "noise=camera", "trials=8"]
+    printed = drapsweep("run", *words, *SMALL, "bound_only=true", "output=out", *on_client).out
+    conclusion = " ".join(printed.partition("Conclusion")[2].split())
+    assert "it is the same for every method" in conclusion
+    assert "is best, with a median" in conclusion
+    for misleading in ("raar", "relaxation", "stop.settled", "leading method"):
+        assert misleading not in conclusion
+    assert "The best relaxation" not in printed
+
+
 def test_a_solve_that_fails_fails_its_run_and_the_bound_does_not_hide_that(tmp_path, run):
     code = own_algorithm(tmp_path / "code", "def mine(gain=1): return 1, 1, 0, 0, 0 / gain")
     words = [*code, "algorithm=mine", "algorithm.gain=0,1", "trials=1"]
