@@ -108,7 +108,7 @@ def _draw_against(panel: Axes, landscape: Landscape, view: ConditionView, key: s
     tied = x[~beaten & np.isfinite(x)]
     if landscape.is_judged and tied.size:
         panel.axvspan(tied.min(), tied.max(), color=_REGION["color"], alpha=0.1, linewidth=0, label="may be the best")
-        panel.plot(x[view.leader], y[view.leader], label="leader", **_STAR)
+        panel.plot(x[view.leader], y[view.leader], label="leader", fillstyle="none", **_STAR)  # its own dot shows
 
 
 def against(landscape: Landscape, key: str) -> NamedFigure:

@@ -198,7 +198,7 @@ def test_merge_advises_the_missing_trials_and_the_missing_values(study, follow, 
     study("trials=1", "output=a", *metric)
     study("trials=1", "first_trial=3", "output=b", *metric, "report.metric=peak")
     merged = drapsweep("merge", "b", "a", "output=the whole")
-    follow(merged.err, r"To compute it: (.*)$")
+    follow(merged.err, r"To compute what they lack: (.*)$")
     assert open_study("the whole").peak.notnull().values.tolist() == [True, True, False, True]
     follow(merged.err, r"To compute them: (.*)$")
     assert open_study("the whole").peak.notnull().all()
@@ -364,7 +364,7 @@ def test_sweeping_both_has_the_runs_of_both_commands(drapsweep, on_client, store
 
 
 @slow
-def test_what_cannot_be_swept_is_kept_and_advice_that_would_fail_is_not_given(study):
+def test_what_cannot_be_swept_is_kept_and_the_store_then_takes_an_interval_and_a_zip(study):
     study("trials=1", "relaxation=0.3", "history.stride=1")
     words = shell_words(advised(study("trials=2", "relaxation=0.3").err, r"Either keep (.*), or choose"))
     assert study("trials=2", "relaxation=0.3", *words).status == 0
@@ -372,7 +372,8 @@ def test_what_cannot_be_swept_is_kept_and_advice_that_would_fail_is_not_given(st
         ["relaxation=interval(0,1)", "sample=4"],
         ["relaxation=0.1,0.2", "seed=0,1", "zip=[relaxation,seed]"],
     ):
-        assert study(*words, *asked).err.strip().endswith(". Choose another output=.")
+        assert "every finished run is kept" in study("trials=2", *words, *asked).err
+    assert (open_study("out").status == 1).sum() == 2 * (1 + 4 + 2)
 
 
 # Words that are mistyped. The advised words take the place of all those of the command but the ones that are kept.
