@@ -16,7 +16,7 @@ from drapsweep.pipeline.config.compose.search_path import search_path
 from drapsweep.pipeline.config.compose.tree import Tree
 from drapsweep.pipeline.config.expand import presets
 from drapsweep.pipeline.config.expand.assemble import Assembled, assemble
-from drapsweep.pipeline.config.expand.intervals import Ranges, at_the_ends
+from drapsweep.pipeline.config.expand.intervals import Ranges, at_the_ends, check_sample
 from drapsweep.pipeline.config.parse.arguments import Arguments, output_word, read_arguments, without_recompute
 from drapsweep.pipeline.config.parse.notes import each_once
 from drapsweep.pipeline.config.resolve.metrics import check_metrics_against_parameters
@@ -102,10 +102,11 @@ def study_of(words: Arguments, command: str, functions: ByGroup | None = None) -
         for alternative in read_alternatives(words, search, tree):
             given = MergedConfig([implied(MergedConfig(alternative.layers, tree), command), *alternative.layers], tree)
             settled = resolve_config(given, alternative, tree, search.folders)
-            found[str(alternative)] = assemble(settled, given, search.folders, searched=command == "tune")
+            found[str(alternative)] = assemble(settled, given, search.folders)
             names.add(alternative.name)
     assembled = presets.joined(found)
     sweep = assembled.sweep
+    check_sample(sweep, given, searched=command == "tune")
     check_metrics_against_parameters(sweep)
     check_dataset_names(sweep)
     _validate_intervals(assembled)

@@ -45,12 +45,9 @@ class Assembled:
     data_folders: tuple[Path, ...]  # of the study files that name data files
 
 
-def assemble(tree: Tree, given: MergedConfig, folders: Sequence[Path], *, searched: bool = False) -> Assembled:
-    """`folders` are where the user's code and files are looked for.
-
-    Intervals that are to be `searched` get one point, which stands for those that the search will find.
-    """
-    return _Assembly(tree, given, folders).assembled(searched)
+def assemble(tree: Tree, given: MergedConfig, folders: Sequence[Path]) -> Assembled:
+    """Return the sweep that a config describes, with its options. The user's code and files are sought in `folders`."""
+    return _Assembly(tree, given, folders).assembled()
 
 
 class _Assembly:
@@ -66,7 +63,7 @@ class _Assembly:
         self._zipped = zipping.zipped_keys(given.get("zip"))
         self._metrics = load_metrics(tree, given.get("metrics"), folders)
 
-    def assembled(self, searched: bool) -> Assembled:
+    def assembled(self) -> Assembled:
         for group, default in self._tree.default_choices.items():
             self._choose(self._given.get(group, default))
         for group, choice in self._chosen.of_the_experiment():
@@ -78,7 +75,7 @@ class _Assembly:
         arrays = self._read_files()
         sweep = points.with_points(self._sweep(arrays), self._by_choice, self._given.get("zip"), self._typed_plainly)
         ranges = {key: intervals.accepted(key, self._chosen.choices_accepting(key)) for key in sweep.intervals}
-        sweep = intervals.sampled(sweep, self._given, ranges, searched=searched)
+        sweep = intervals.sampled(sweep, self._given, ranges)
         check_size(sweep)
         sweep = self._with_exclusions(sweep)
         if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):

@@ -139,21 +139,27 @@ def at_the_ends(sweep: Sweep, ranges: Ranges) -> Sweep:
     return at_points(sweep, [first | {key: end} for key, span in sweep.intervals.items() for end in span.ends], ranges)
 
 
-def sampled(sweep: Sweep, given: MergedConfig, ranges: Ranges, *, searched: bool) -> Sweep:
-    """Return the sweep at the points that `sample` draws. A search gets one, which stands for those it will try."""
-    sample = given.get("sample")
+def check_sample(sweep: Sweep, given: MergedConfig, *, searched: bool) -> None:
+    """Refuse `sample` without an interval, and an interval that is neither sampled nor searched."""
     if sweep.intervals and not (sweep.sample or searched):
         first = given.get(next(iter(sweep.intervals)))
         with first.located():
             raise _not_a_list(first, sweep.intervals)
+    if sweep.sample and not sweep.intervals:
+        sample = given.get("sample")
+        with sample.located():
+            raise InputError(
+                f"{sample} has nothing to draw from: give keys as intervals, as in 'relaxation=interval(0,1)'. "
+                "For the number of stacks, write trials."
+            )
+
+
+def sampled(sweep: Sweep, given: MergedConfig, ranges: Ranges) -> Sweep:
+    """Return the sweep at the points that `sample` draws. A search gets one, which stands for those it will try."""
+    if not sweep.intervals:
+        return sweep
+    sample = given.get("sample")
     with sample.located():
-        if not sweep.intervals:
-            if sweep.sample:
-                raise InputError(
-                    f"{sample} has nothing to draw from: give keys as intervals, as in 'relaxation=interval(0,1)'. "
-                    "For the number of stacks, write trials."
-                )
-            return sweep
         most = MAX_AXIS_VALUES // max(len(sweep.templates), 1)
         if sweep.sample > most:
             raise InputError(f"{sample} is over the limit of {most:,} points: take fewer.")

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Iterator, Mapping
 
 from drapsweep.pipeline.config.expand.assemble import Assembled
+from drapsweep.pipeline.config.expand.intervals import seed_of
+from drapsweep.pipeline.messages import listed
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.differences import Claim, ConflictError, disagreements
@@ -19,6 +21,7 @@ _APART = "run them one by one"
 
 def _command_settings(part: str, assembled: Assembled) -> Iterator[Claim]:
     """Yield the settings that belong to the command and not to its sweep."""
+    yield Claim(part, "bound_only", not assembled.sweep.solves)  # first, as it implies some of the others
     for key in keys.NAMES[keys.Role.OTHER]:
         if key in assembled.unswept and key != "label":
             yield Claim(part, key, assembled.unswept[key])
@@ -29,6 +32,10 @@ def _command_settings(part: str, assembled: Assembled) -> Iterator[Claim]:
 
 def _joined_sweep(alternatives: Mapping[str, Assembled]) -> Sweep:
     parts = {f"{name} has": each for name, each in alternatives.items()}
+    sweeps = [each.sweep for each in parts.values()]
+    names = " and ".join(list(alternatives)[:2])
+    if len(distinct([each.intervals for each in sweeps])) > 1:
+        raise InputError(f"{names} have different intervals: give them the same, or {_APART}.")
     try:
         for difference in disagreements(claim for part in parts.items() for claim in _command_settings(*part)):
             raise difference.as_error()
@@ -37,8 +44,6 @@ def _joined_sweep(alternatives: Mapping[str, Assembled]) -> Sweep:
         fix = f"Give {conflict.key}= on the command line" if conflict.key else "Make them alike"
         raise InputError(f"{conflict} A study has only one. {fix}, or {_APART}.") from None
     check_size(sweep)
-    names = " and ".join(list(alternatives)[:2])
-    sweeps = [each.sweep for each in parts.values()]
     if len(sweep.cells) > len(CellTable.union([each.cells for each in sweeps])):
         raise InputError(
             f"{names} differ in keys that need over {MAX_AXIS_VALUES:,} points together: sweep fewer values, or "
@@ -46,8 +51,12 @@ def _joined_sweep(alternatives: Mapping[str, Assembled]) -> Sweep:
         )
     draws = distinct([[each.intervals, each.sample] for each in (sweep, *sweeps)])
     if len(draws) > 1 or (sweep.intervals and not sweep.templates and len(sweep.zipped) > len(sweep.intervals)):
+        if len(distinct(list(map(seed_of, sweeps)))) > 1:
+            raise InputError(f"{names} have different seeds to draw points from: give them the same, or {_APART}.")
+        together = listed([key for key in sweep.zipped if key not in sweep.intervals])
         raise InputError(
-            f"{names} have different intervals or seeds to draw points from: give them the same, or {_APART}."
+            f"{names} do not fit one dataset, whose dimension point would have to hold both the intervals and the keys "
+            f"that change together ({together}): let them differ in fewer keys, or {_APART}."
         )
     return sweep
 
