@@ -29,9 +29,11 @@ def at_an_end(sweep: Sweep, winners: list[Label]) -> list[str]:
         values = np.array([each[key] for each in winners if key in each], float)
         at_ends = np.isin(values, span.ends) | (np.abs(span.shares(values) - 0.5) > 0.5 - _NEAR_AN_END)
         if at_ends.any():
+            value = values[at_ends][0]
+            # A store that was widened with an interval keeps its earlier values.
+            where = "at an end of" if span.low <= value <= span.high else "outside"
             warnings.append(
-                f"{key}={value_name(values[at_ends][0])} is at an end of {span}, so the best may lie beyond: widen it, "
-                "if the key allows."
+                f"{key}={value_name(value)} is {where} {span}, so the best may lie beyond: widen it, if the key allows."
             )
     return warnings
 

@@ -37,12 +37,15 @@ def _whose(totals: Counter[str]) -> str:
 def _fill_advice(runs: Runs, name: str) -> str:
     folder = Path(runs.dataset.encoding.get("output", ""))
     if "output" not in runs.dataset.encoding or not (folder / STORE).is_dir():
-        return "To compute it, run the study that those runs come from again, with fill=true."
+        change = "bound_only=false" if name == SOLVED else "fill=true"
+        return f"To compute it, run the study that those runs come from again, with {change}."
     stored = read_root(find_store(folder))["attributes"]  # the dataset may be only a selection
     sweep = sweep_of(stored)
     if name in held_variables(stored, sweep) and name not in runs.provenance.incomplete:
         return "The study's store has those values, so they were masked in this dataset."
     command = fill_command(folder, sweep, runs.provenance)
+    if name == SOLVED:  # the study's own command may be the one that solves nothing
+        return f"To solve them, run: {command}"
     return f"To compute it, add fill=true to the study's command, or run this, which starts no new run: {command}"
 
 

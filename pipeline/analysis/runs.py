@@ -105,11 +105,14 @@ class Runs:
     def parameters(self) -> list[str]:
         """The algorithms' numeric parameters that have a best value: a condition has runs that differ only in one."""
         found = []
+        solved = is_finished(self.status) & ~self.unsolved
+        has_only_bounds = self.unsolved.any(axis=(1, 2)) & ~solved.any(axis=(1, 2))
+        methods = [self.methods[index] for index in np.flatnonzero(~has_only_bounds)]
         for key in filter(keys.is_algorithm_parameter, self.sweep.axes):
             if not all(map(is_number, self.sweep.axes[key])):
                 continue
-            groups = grouped(self.methods, self.moving_with([key]))
-            if any(len({self.methods[index].get(key) for index in members}) > 1 for _, members in groups):
+            groups = grouped(methods, self.moving_with([key]))
+            if any(len({methods[index].get(key) for index in members}) > 1 for _, members in groups):
                 found.append(key)
         return found
 

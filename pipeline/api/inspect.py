@@ -73,9 +73,8 @@ def _worst(sample: Sample, selection: Selection) -> _Pick:
         index = sample.failed.argmax()
     else:
         typed = " ".join(map(str, selection.words.settings)) or "any keys"
-        raise InputError(
-            f"{selection.source} has no finished run with {typed}: it is pending or skipped. Choose another."
-        )
+        reason = "only its bound was computed" if sample.runs.unsolved.any() else "it is pending or skipped"
+        raise InputError(f"{selection.source} has no finished run with {typed}: {reason}. Choose another.")
     if sample.done.sum() > 1:
         log.info(f"Of the {sample.done.sum():,} finished runs that match, this one has the highest phase error.")
     return _Pick(*map(int, np.unravel_index(index, sample.done.shape)))

@@ -57,15 +57,16 @@ def _warn(results: Results) -> None:
     pending = status == Status.PENDING
     if count := int(pending.sum()):
         trials = results.sweep.first_trial + np.flatnonzero(pending.any(axis=0))
+        where = f"among trials {trials[0]} to {trials[-1]}" if len(trials) > 1 else f"in trial {trials[0]}"
         log.warning(
-            f"No part has {counted(count, 'run')}, among trials {trials[0]} to {trials[-1]}. They are pending. "
-            f"To compute them: {study_file_command(*study)}"
+            f"The merged study has {counted(count, 'pending run')} {where}, which no part has finished. "
+            f"To finish the study: {study_file_command(*study)}"
         )
     asked = (results.provenance.metric, SOLVED, *keys.SWITCHES, *results.sweep.metrics)
     names = [name for name in results.incomplete if name in asked]
     if count := int(results.lacking(names, status == Status.DONE).sum()):
         log.warning(
-            f"The parts lack {listed(names)} for {counted(count, 'finished run')}. To compute what they lack: "
+            f"The parts lack {' or '.join(names)} for {counted(count, 'finished run')}. To compute what they lack: "
             f"{fill_command(*study)}"
         )
 

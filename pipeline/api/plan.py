@@ -72,7 +72,7 @@ def _filled_outside(sweep: Sweep, found: Resumption, status: Array) -> int:
     old = found.old
     if old is None:
         return 0
-    lacking = old.lacking(found.to_fill_everywhere, status == Status.DONE)
+    lacking = old.lacking(found.to_fill_everywhere, found.runs_to_complete(old, status))
     return int((lacking & ~runs_among(old.sweep, sweep)).sum())
 
 

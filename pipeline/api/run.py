@@ -20,10 +20,12 @@ log = logging.getLogger(__name__)
 
 def _say_what_is_there(session: Session) -> None:
     output = session.study.output
-    if done := session.count(Status.DONE, session.wanted):
+    unsolved = session.buffer.unsolved & ~session.runs_to_fill
+    if done := session.count(Status.DONE, session.wanted & ~session.buffer.unsolved):
         log.info(f"{counted(done, 'run')} already done in {output}.")
-    if lacking := int(((session.buffer.lacking & session.wanted) | session.runs_to_fill).sum()):
-        log.info(f"Solving {counted(lacking, 'finished run')}, only to compute the variables that are missing.")
+    if lacking := int(((session.buffer.lacking & session.wanted & ~unsolved) | session.runs_to_fill).sum()):
+        verb = "Solving" if session.study.sweep.solves else "Simulating"
+        log.info(f"{verb} {counted(lacking, 'finished run')}, only to compute the variables that are missing.")
     if session.study.options.fill_only:
         return
     stored = session.results.sweep

@@ -72,13 +72,13 @@ def _advice(results: Results, command: Callable[[Path, Sweep, Provenance], str])
     return f", put the store in a folder as {STORE}, and give that folder to drapsweep status."
 
 
-def _at_rest(results: Results, pending: int, failed: int) -> list[str]:
+def _at_rest(results: Results, pending: int, failed: int, unsolved: int) -> list[str]:
     """What there is to say of a study that is not running."""
     provenance = results.provenance
     if provenance.race_is_finished:
         best = results.location.home / "best.yaml"
         return [f"The race is finished, and did not need the pending runs. Its winners: {best}"]
-    lines = ["Not running." if pending else "Finished."]
+    lines = ["Not running." if pending or unsolved else "Finished."]
     runs = sum(each.runs for each in provenance.invocations)
     seconds = sum(each.worker_seconds for each in provenance.invocations)
     if runs and seconds:
@@ -117,13 +117,16 @@ def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace |
     integrity.check()
     tally = _tally(integrity.status)
     lines = [tally.text]
+    unsolved = int(results.unsolved(integrity.status == Status.DONE).sum()) if results.sweep.solves else 0
+    if unsolved:
+        lines.append(f"Of those that are done, {unsolved:,} {'has' if unsolved == 1 else 'have'} only the bound.")
     is_queued = any(drivers.values())
     if pace:
         lines.append(f"Running: {pace}")
     if drivers:
         lines.append(_drivers(drivers, output))
     if not pace and not is_queued:
-        lines += _at_rest(results, tally.pending, tally.failed)
+        lines += _at_rest(results, tally.pending, tally.failed, unsolved)
         if not drivers and order_file(output).exists():
             lines.append(f"The detached driver has ended early. {ending_of(driver_log(output))}")
     if results.incomplete and tally.done:

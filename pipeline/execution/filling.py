@@ -25,7 +25,7 @@ def find_runs_to_fill(output: Path, results: Results, buffer: WriteBuffer, found
     """
     names = found.to_fill_everywhere
     computable = [name for name in names if name in buffer.to_fill]
-    done = buffer.status == Status.DONE
+    done = found.runs_to_complete(results, buffer.status)
     fillable = results.lacking(computable, done)
     solvable = code.load_cells(np.asarray(fillable.any(axis=1)))[:, None]
     left = (fillable & ~solvable) | results.lacking(set(names) - set(computable), done)

@@ -49,6 +49,11 @@ class Resumption:
         """The variables to fill in for all the store's finished runs, and not only for the requested ones."""
         return [name for name in self.to_fill if name in self.everywhere]
 
+    def runs_to_complete(self, results: "Results", status: Array) -> Mask:
+        """Return the store's runs that must have those variables. Unsolved runs need them only with `fill`."""
+        done = np.asarray(status == Status.DONE)
+        return done if SOLVED in self.everywhere else done & ~results.unsolved(done)
+
     def replaced_runs(self, sweep: Sweep) -> Mask:
         """Return a sweep's runs of the replaced algorithms. The result broadcasts along the trials."""
         return sweep.cells.using("algorithm", self.replaced)[:, None]
@@ -103,6 +108,13 @@ def _as_stored(stored: Sweep, requested: Sweep) -> Sweep:
     return requested
 
 
+def _is_same_store(stored: Sweep, merged: Sweep) -> bool:
+    """Return whether two sweeps differ at most in how they word their filters, as a store and its study.yaml may."""
+    if dataclasses.replace(merged, own_values=stored.own_values, excluded=stored.excluded) != stored:
+        return False
+    return merged == stored or np.array_equal(merged.layout.cell, stored.layout.cell)
+
+
 def widened(
     stored: Sweep, requested: Sweep, output: Path, status: Callable[[], Array], replaced: Collection[str] = ()
 ) -> Sweep:
@@ -128,7 +140,7 @@ def widened(
             raise ConflictError(f"{output} holds runs that cannot share one dataset with this command's.")
     check_size(merged)
     check_dataset_names(merged)
-    return stored if merged == stored else merged
+    return stored if _is_same_store(stored, merged) else merged
 
 
 def resumption(study: Study) -> Resumption:
@@ -144,6 +156,11 @@ def resumption(study: Study) -> Resumption:
     old = Results(store)
     stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
     replaced = tuple(name for name in study.options.recompute or () if name in stored)
+    if replaced and old.sweep.solves and not study.sweep.solves:
+        raise InputError(
+            f"recompute={','.join(replaced)} would drop solved runs from {study.output}, and bound_only=true solves "
+            "none in their place. Leave out one of the two."
+        )
     status = functools.cache(lambda: IntegrityCheck(old).status)
 
     def join(asking: Study) -> tuple[Sweep, Sweep]:

@@ -62,7 +62,7 @@ class SteeredBacklog(Backlog):
 
     def __init__(self, buffer: WriteBuffer, wanted: Mask, steering: Steering, values: RealArray) -> None:
         """`values` are the stored ones of the steering's metric."""
-        tried = is_finished(buffer.status)
+        tried = is_finished(buffer.status) & ~buffer.unsolved
         self._finished = (buffer.status == Status.DONE) & ~buffer.lacking
         super().__init__(buffer, wanted & tried)  # what failed or lacks a variable is due, wherever the rule stops
         self._steering = steering

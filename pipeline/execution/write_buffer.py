@@ -38,10 +38,16 @@ class WriteBuffer:
         self.grid = results.grid
         self.status = results.status()
         self.lacking = results.lacking(to_fill, self.status == Status.DONE)
+        self._was_unsolved = results.unsolved(self.lacking)
         self.unfilled = ""  # why a run that was done has failed when solved again for those, if one has
         self.rejected: dict[str, dict[tuple[int, int], str]] = {}  # by added metric and run: why the metric failed
         self.to_fill = to_fill
         self._open: dict[Block, _OpenBlock] = {}
+
+    @property
+    def unsolved(self) -> Mask:
+        """The runs that have only the bound, although the command asks for solves. To it, they are as good as new."""
+        return self._was_unsolved & self.lacking
 
     def _unfinished(self, block: Block) -> Mask:
         """Return the block's runs that are not done, or lack a variable."""

@@ -212,6 +212,12 @@ class Results:
                     lacking[block.runs] |= is_blank(self.read_variable(name, block))
         return lacking & done
 
+    def unsolved(self, done: Mask) -> Mask:
+        """Return those of the `done` runs that have only the variables of their stacks, such as the bound."""
+        if self.sweep.solves and SOLVED not in self.provenance.incomplete:
+            return np.zeros_like(done)
+        return self.lacking([SOLVED], done)
+
     @property
     def invocation(self) -> Invocation:
         """What the store remembers of the latest command. `save_provenance` writes a change."""

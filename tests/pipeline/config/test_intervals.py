@@ -8,6 +8,8 @@ from scipy.stats import qmc
 from studies import assert_same_results, computed, own_algorithm
 
 from drapsweep.pipeline import InputError, compare, plan_study, variance_shares, write_report
+from drapsweep.pipeline.analysis.landscape import at_an_end
+from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import study_file
 from drapsweep.pipeline.stats.variance import STACKS, Polynomials, decomposed
@@ -185,3 +187,17 @@ def test_the_advice_for_an_interval_without_a_sample_keeps_it_to_its_algorithm()
     with pytest.raises(InputError, match=r"list some: 'relaxation\.drap=linspace") as refusal:
         load_study(["algorithm=raar,drap", "relaxation.drap=interval(0,1)"])
     assert len(load_study(["algorithm=raar,drap", str(refusal.value).split("'")[-2]]).sweep.cells) == 11
+
+
+def test_a_store_that_an_interval_has_widened_keeps_its_earlier_values(run, caplog):
+    words = ["algorithm=raar,drap", "trials=1"]
+    run(*words)
+    widened = run(*words, "relaxation=interval(0.5,0.7)", "sample=2")
+    with caplog.at_level("INFO"):
+        assert_same_results(run("out/study.yaml"), widened)
+    assert "already done" in caplog.text
+    assert "Widening" not in caplog.text
+    sweep = Runs(widened).sweep
+    assert "relaxation=0.45 is outside interval(0.5,0.7)" in at_an_end(sweep, [{"relaxation": 0.45}])[0]
+    assert "relaxation=0.7 is at an end of" in at_an_end(sweep, [{"relaxation": 0.7}])[0]
+    assert not at_an_end(sweep, [{"relaxation": 0.6}])

@@ -7,7 +7,8 @@ import pytest
 import xarray as xr
 from studies import SMALL, assert_same_results, computed, own_algorithm
 
-from drapsweep.pipeline import merge_studies, open_study, plan_study, study_status, summarize, write_report
+from drapsweep.pipeline import merge_studies, open_study, plan_study, run_study, study_status, summarize, write_report
+from drapsweep.solver.errors import InputError
 
 WORDS = ("algorithm=ap,drap", "noise.snr_db=10,20", "trials=2")
 
@@ -82,3 +83,56 @@ def test_a_part_with_the_bound_merges_with_one_that_was_solved(run, whole):
         merged = merge_studies(f"{order} output={order[0]}_first")
         assert_same_results(merged, whole)
         assert merged.attrs["metric"] == "phase_error"
+
+
+def test_a_stopping_rule_solves_no_more_after_the_bound_than_in_a_new_store(run, caplog):
+    words = ["algorithm=ap,drap", "noise.snr_db=10,20", "trials=12"]
+    rule = ["stop.mcse=0.9", "stop.first_round=3"]
+    fresh = run(*words, *rule, "output=fresh")
+    solved = int(fresh.phase_error.count())
+    assert solved < 24
+    run(*words, "bound_only=true")
+    for _ in range(2):
+        caplog.clear()
+        with caplog.at_level("INFO"):
+            later = run(*words, *rule)
+        xr.testing.assert_equal(later.phase_error, fresh.phase_error)
+        assert later.bound.notnull().all()
+        assert f"has stopped, at {solved} of at most 48 runs" in caplog.text
+        assert "Solving" not in caplog.text
+    assert computed(later) == [48, solved, 0]
+    columns = ["n", "median", "verdict"]
+    assert summarize(later)[columns].equals(summarize(fresh)[columns])
+
+
+def test_comparing_on_a_new_metric_leaves_other_unsolved_runs_alone(run, client):
+    run(*WORDS, "bound_only=true")
+    metrics = {"peak": lambda zernike: abs(zernike).max()}
+    words = ["algorithm=ap", "noise.snr_db=10", "trials=2", "report.metric=peak", *SMALL, "output=out"]
+    assert "other stored" not in str(plan_study(words, metrics=metrics))
+    assert run_study(words, client, metrics=metrics).phase_error.count() == 2
+
+
+def test_values_that_have_only_the_bound_are_no_candidates_for_the_best(run, drapsweep, on_client):
+    run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=3", "bound_only=true")
+    words = ["algorithm=ap,drap", "relaxation=0.3", "trials=3", *SMALL, *on_client]
+    mixed, fresh = (drapsweep("run", *words, f"output={name}").out for name in ("out", "fresh"))
+    for printed in (mixed, fresh):
+        assert "odd" not in printed
+        assert "best relaxation" not in printed
+    status = str(study_status("out"))
+    assert "3 have only the bound" in status
+    assert "Finished" not in status
+    assert "only its bound was computed" in drapsweep("inspect", "out", "algorithm=drap", "relaxation=0.6").err
+
+
+def test_the_documented_command_solves_a_store_that_has_only_the_bound(run, whole):
+    run(*WORDS, "bound_only=true")
+    assert_same_results(run("out/study.yaml", "fill_only=true", "bound_only=false"), whole)
+
+
+def test_recompute_drops_no_solves_for_a_command_that_solves_nothing(run):
+    solved = run(*WORDS)
+    with pytest.raises(InputError, match="recompute=drap would drop solved runs from out"):
+        run(*WORDS, "recompute=drap", "bound_only=true")
+    xr.testing.assert_equal(open_study("out"), solved)
