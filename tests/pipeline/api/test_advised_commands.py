@@ -200,7 +200,7 @@ def test_merge_advises_the_missing_trials_and_the_missing_values(study, follow, 
     merged = drapsweep("merge", "b", "a", "output=the whole")
     follow(merged.err, r"To compute what they lack: (.*)$")
     assert open_study("the whole").peak.notnull().values.tolist() == [True, True, False, True]
-    follow(merged.err, r"To compute them: (.*)$")
+    follow(merged.err, r"To finish the study: (.*)$")
     assert open_study("the whole").peak.notnull().all()
 
 
