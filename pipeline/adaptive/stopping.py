@@ -120,8 +120,8 @@ def run_until_stopped(session: Session) -> None:
     stopper = _Stopper(session)
     session.compute_steered(stopper)
     most = int((session.wanted).sum())
-    skipped = session.count(Status.SKIPPED, session.wanted) + int((session.buffer.unsolved & session.wanted).sum())
-    log.info(f"The study has stopped, at {most - skipped:,} of at most {counted(most, 'run')}.")
+    unneeded = session.count(Status.SKIPPED, session.wanted) + int((session.buffer.unsolved & session.wanted).sum())
+    log.info(f"The study has stopped, at {most - unneeded:,} of at most {counted(most, 'run')}.")
     if capped := int((stopper.reasons == Reason.CAP).sum()):
         log.warning(
             f"{counted(capped, 'cell')} reached trials={session.requested.trials} before the rule was met. "

@@ -20,10 +20,10 @@ log = logging.getLogger(__name__)
 
 def _say_what_is_there(session: Session) -> None:
     output = session.study.output
-    unsolved = session.buffer.unsolved & ~session.runs_to_fill
-    if done := session.count(Status.DONE, session.wanted & ~session.buffer.unsolved):
+    wanted = session.wanted & ~session.buffer.unsolved  # runs that have only the bound count as new work
+    if done := session.count(Status.DONE, wanted):
         log.info(f"{counted(done, 'run')} already done in {output}.")
-    if lacking := int(((session.buffer.lacking & session.wanted & ~unsolved) | session.runs_to_fill).sum()):
+    if lacking := int(((session.buffer.lacking & wanted) | session.runs_to_fill).sum()):
         verb = "Solving" if session.study.sweep.solves else "Simulating"
         log.info(f"{verb} {counted(lacking, 'finished run')}, only to compute the variables that are missing.")
     if session.study.options.fill_only:

@@ -50,9 +50,14 @@ class Resumption:
         return [name for name in self.to_fill if name in self.everywhere]
 
     def runs_to_complete(self, results: "Results", status: Array) -> Mask:
-        """Return the store's runs that must have those variables. Unsolved runs need them only with `fill`."""
-        done = np.asarray(status == Status.DONE)
-        return done if SOLVED in self.everywhere else done & ~results.unsolved(done)
+        """Return the finished runs that must have the variables in `to_fill_everywhere`.
+
+        A run that has only the bound is among them only with `fill` or `fill_only`, since it would have to be solved.
+        """
+        done: Mask = status == Status.DONE
+        if SOLVED in self.everywhere or not self.to_fill_everywhere:
+            return done
+        return done & ~results.unsolved(done)
 
     def replaced_runs(self, sweep: Sweep) -> Mask:
         """Return a sweep's runs of the replaced algorithms. The result broadcasts along the trials."""

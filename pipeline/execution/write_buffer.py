@@ -46,7 +46,7 @@ class WriteBuffer:
 
     @property
     def unsolved(self) -> Mask:
-        """The runs that have only the bound, although the command asks for solves. To it, they are as good as new."""
+        """The finished runs that still have only the bound. There are none if the command asks for no solve."""
         return self._was_unsolved & self.lacking
 
     def _unfinished(self, block: Block) -> Mask:
