@@ -1,6 +1,6 @@
 """Sweeps that decide which files are read or which keys are set, as +experiment=a,b does.
 
-The layers are read once for each of their values, and `alternatives.py` joins the studies that come of that.
+The layers are read once for each of their values, and `expand/presets.py` joins the resulting studies.
 """
 
 import dataclasses

@@ -33,7 +33,7 @@ def _command_settings(part: str, assembled: Assembled) -> Iterator[Claim]:
 def _joined_sweep(alternatives: Mapping[str, Assembled]) -> Sweep:
     parts = {f"{name} has": each for name, each in alternatives.items()}
     sweeps = [each.sweep for each in parts.values()]
-    names = " and ".join(list(alternatives)[:2])
+    names = listed(list(alternatives))
     if len(distinct([each.intervals for each in sweeps])) > 1:
         raise InputError(f"{names} have different intervals: give them the same, or {_APART}.")
     try:

@@ -269,6 +269,7 @@ def test_what_does_not_count_is_said_once(text, line, note, caplog):
         (None, "+experiment=a,bound", "experiment=bound has bound_only=true"),
         (None, "+experiment=a,drawn", "have different intervals"),
         (None, "+experiment=a,drawn sample=3", "have different intervals"),
+        (None, "+experiment=a,b,drawn sample=3", "experiment=b and experiment=drawn have different intervals"),
         (None, "+experiment=a,seeded relaxation=interval(0,1) sample=3", "have different seeds"),
         (None, "+experiment=a,b relaxation=interval(0,1) sample=3", "algorithm, iterations and noise.snr_db"),
         (None, "~noise", "Choose from: camera, none, paper"),
