@@ -126,7 +126,9 @@ class Hosts:
         self.shared.mkdir()
         os.chown(self.shared, USERS["owner"], USERS["owner"])
         self._write_names()
-        environment = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "HOME": LOCAL, "LANG": "C.UTF-8"} | environment
+        # The tests compare the hosts' results with ours bit for bit, so both must use the same BLAS kernel.
+        blas = {name: os.environ[name] for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE") if name in os.environ}
+        environment = {"PATH": "/usr/sbin:/usr/bin:/sbin:/bin", "HOME": LOCAL, "LANG": "C.UTF-8"} | blas | environment
         self.all = [Host(name, folder, environment, shares or name == "login") for name in ADDRESSES]
         self.login, *self.nodes = self.all
         self._join()
