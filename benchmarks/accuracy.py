@@ -1,4 +1,7 @@
-"""Time and accuracy on the paper's stacks: DRAP, DRAP with refinement, and solvephase's methods."""
+"""A benchmark of the time and the accuracy of DRAP, DRAP with refinement, and the solvephase package's methods.
+
+The stacks are the default ones, which follow the DRAP paper. solvephase is left out if it is not installed.
+"""
 
 import time
 from collections import defaultdict
@@ -8,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.harness import simulator
+from benchmarks.harness import make_simulator
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.problem import Problem
@@ -20,32 +23,36 @@ from drapsweep.solver.solve import solve
 _STACKS = 8
 
 
-def _drap(given: Problem, refine: bool = False) -> RealArray:
-    problem = Problem(given.instrument, given.images)  # with nothing left from an earlier solve
-    return solve(problem, Method(Scheme.of(drap), options=Options(refine=refine))).zernike
+def _solve_with_drap(original: Problem, refine: bool = False) -> RealArray:
+    """Solve a problem with DRAP, and return the Zernike coefficients."""
+    problem = Problem(original.instrument, original.images)  # a new Problem has no cached arrays from earlier solves
+    return solve(problem, Method(Scheme.from_callable(drap), options=Options(refine=refine))).zernike
 
 
-def _refined(problem: Problem) -> RealArray:
-    return _drap(problem, refine=True)
+def _solve_with_refinement(problem: Problem) -> RealArray:
+    return _solve_with_drap(problem, refine=True)
 
 
-def tables() -> Iterator[Table]:
-    made = simulator()
-    methods: dict[str, Callable[[Problem], RealArray]] = {"DRAP": _drap, "DRAP with refinement": _refined}
-    if peers.installed("solvephase"):
+def make_tables() -> Iterator[Table]:
+    simulator = make_simulator()
+    methods: dict[str, Callable[[Problem], RealArray]] = {
+        "DRAP": _solve_with_drap,
+        "DRAP with refinement": _solve_with_refinement,
+    }
+    if peers.is_installed("solvephase"):
         methods |= {
-            f"solvephase, {name}": partial(peers.solvephase_zernike, method=name)
+            f"solvephase, {name}": partial(peers.solve_with_solvephase, method=name)
             for name in ("auto", "gs+lm", "lm", "lbfgs")
         }
-    _refined(made.stack(_STACKS).problem)  # makes the tables
+    _solve_with_refinement(simulator.stack(_STACKS).problem)  # an untimed solve, to fill the caches
     seconds = defaultdict(list)
     errors = defaultdict(list)
-    for stack in map(made.stack, range(_STACKS)):
+    for stack in map(simulator.stack, range(_STACKS)):
         for name, method in methods.items():
             began = time.perf_counter()
             zernike = method(stack.problem)
             seconds[name].append(time.perf_counter() - began)
-            errors[name].append(stack.truth.phase_error(made.instrument, zernike))
+            errors[name].append(stack.truth.phase_error(simulator.instrument, zernike))
     medians = {name: np.median(values) for name, values in seconds.items()}
     rows = [
         [
@@ -58,8 +65,8 @@ def tables() -> Iterator[Table]:
         for name, median in medians.items()
     ]
     yield Table(
-        f"From images to coefficients, on {_STACKS} stacks",
-        ["", "median s", "× DRAP with refinement", "median error", "worst"],
+        f"Time and phase error from images to Zernike coefficients, on {_STACKS} stacks",
+        ["method", "median time (s)", "time / DRAP with refinement", "median error (rad)", "largest error (rad)"],
         rows,
         1,
     )

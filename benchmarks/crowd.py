@@ -1,6 +1,8 @@
-"""A thousand Dask workers and more on loopback, whose solves only sleep, so that the driver's limit shows.
+"""A benchmark of how many workers one driver can keep busy.
 
-The scheduler, the key, the driver and the store are a study's own. Only the workers differ: many share a process.
+It starts a thousand or more Dask workers on loopback. Their solves only sleep, so that the driver is the bottleneck.
+The scheduler, the TLS key, the driver and the store are those of a real study. Only the workers differ, in that many of
+them share a process.
 """
 
 import asyncio
@@ -18,45 +20,56 @@ from unittest import mock
 
 import psutil
 
-from benchmarks.scale import CELLS, SWEEP, random_records
-from drapsweep.pipeline.worker.batch import Batch, OnBegin, Outcome, keep_freed_memory
-from drapsweep.pipeline.worker.children import python_calling
+from benchmarks.scale import CELLS, SWEEP, make_random_records
+from drapsweep.pipeline.worker.batch import Batch, BatchOutcome, OnBegin, keep_freed_memory
+from drapsweep.pipeline.worker.child_processes import python_command
 
-WORKERS = (1000, 1500)
-_RUN_SECONDS = 0.11  # of the paper's setting
-_RUNS_A_SLEEP = 20
-_RUNS = 3_000_000  # five and a half minutes on a thousand workers
-_WORKERS_A_PROCESS = 250
-_SOFT_LIMIT = 1024  # open files
-
-
-class Measured(NamedTuple):
-    busy: float  # the share of the workers' time
-    rate: float  # runs a second
-    peak: float  # MB, of the driver with its scheduler
-    cores: tuple[float, float, float]  # used by those two, idle, and taken from a virtual machine by its host
+WORKER_COUNTS = (1000, 1500)
+_RUN_SECONDS = 0.11  # the time of a real run with the paper's settings
+_RUNS_PER_SLEEP = 20
+_RUNS = 3_000_000  # these take five and a half minutes on a thousand workers
+_WORKERS_PER_PROCESS = 250
+_OPEN_FILE_LIMIT = 1024  # the driver's soft limit on open files when it starts
 
 
-def sleeping(batch: Batch, on_begin: OnBegin) -> Outcome:
-    """Only the sleep counts as busy."""
-    outcome = random_records(batch, on_begin)
+class Throughput(NamedTuple):
+    """The measurements of one study on many workers."""
+
+    busy_share: float  # the share of the workers' time that they spent on runs
+    runs_per_second: float
+    peak_mb: float  # the peak resident memory of the process that holds the driver and the scheduler
+    # The mean numbers of cores that were used by that process, idle, and taken from a virtual machine by its host.
+    cores: tuple[float, float, float]
+
+
+def solve_by_sleeping(batch: Batch, on_begin: OnBegin) -> BatchOutcome:
+    """Sleep for as long as the batch's runs would take, and return random records.
+
+    Only the sleep is reported as the worker's busy time.
+    """
+    outcome = make_random_records(batch, on_begin)
     outcome.seconds = _RUN_SECONDS * outcome.count
-    for place in range(0, outcome.count, _RUNS_A_SLEEP):
-        on_begin(place)
-        time.sleep(_RUN_SECONDS * min(_RUNS_A_SLEEP, outcome.count - place))
+    for index in range(0, outcome.count, _RUNS_PER_SLEEP):
+        on_begin(index)
+        time.sleep(_RUN_SECONDS * min(_RUNS_PER_SLEEP, outcome.count - index))
     return outcome
 
 
-def serve(address: str, family: str, count: str, scratch: str) -> None:
+def run_workers(address: str, name_prefix: str, count: str, scratch: str) -> None:
+    """Run `count` workers in this process until the first of them closes. Read the TLS key from standard input.
+
+    The arguments are strings, because they come from the command line.
+    """
     import dask
 
-    from drapsweep.pipeline.cluster.servers import DASK_SETTINGS, worker_for
+    from drapsweep.pipeline.cluster.servers import DASK_SETTINGS, make_worker
 
     async def work() -> None:
-        workers = [await worker_for(address, key, f"{family}.{number}", scratch) for number in range(int(count))]
+        workers = [await make_worker(address, key, f"{name_prefix}.{number}", scratch) for number in range(int(count))]
         for worker in workers:
-            worker.periodic_callbacks["monitor"].stop()  # each would count the open files of all the others
-        gc.freeze()  # or each collection would visit all the workers
+            # Each monitor would count the open files of all the workers in the process.
+            worker.periodic_callbacks["monitor"].stop()
+        gc.freeze()  # otherwise each garbage collection would visit all the workers
         await workers[0].finished()
 
     key = sys.stdin.read()
@@ -66,22 +79,24 @@ def serve(address: str, family: str, count: str, scratch: str) -> None:
     asyncio.run(work())
 
 
-class _Crowd:
-    """In the place of `Processes`."""
+class _SharedWorkerProcesses:
+    """A replacement for `WorkerProcesses` that runs many workers in each process, and never restarts one."""
 
     def __init__(self, address: str, key: str, count: int) -> None:
         self._scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         self._children = []
-        for first in range(0, count, _WORKERS_A_PROCESS):
-            share = str(min(_WORKERS_A_PROCESS, count - first))
-            command = python_calling("benchmarks.crowd:serve", address, str(first), share, self._scratch.name)
+        for first in range(0, count, _WORKERS_PER_PROCESS):
+            count_in_process = str(min(_WORKERS_PER_PROCESS, count - first))
+            command = python_command(
+                "benchmarks.crowd:run_workers", address, str(first), count_in_process, self._scratch.name
+            )
             child = subprocess.Popen(command, stdin=subprocess.PIPE, text=True)
             assert child.stdin
             with child.stdin:
                 child.stdin.write(key)
             self._children.append(child)
 
-    def tend(self, connected: set[str]) -> int:
+    def maintain(self, connected: set[str]) -> int:
         return 0
 
     def cancel(self) -> None:
@@ -91,52 +106,77 @@ class _Crowd:
         self._scratch.cleanup()
 
 
-def drive(workers: int, output: str, runs: int) -> Measured:
-    """The clock runs from when all workers are up until the last result is saved."""
+def run_driver(workers: int, output: str, runs: int) -> Throughput:
+    """Run a study on sleeping workers, with this process as its driver, and measure it.
+
+    The time is counted from when all workers have connected until the last result is saved.
+    """
     from drapsweep.pipeline.config.study import load_study
     from drapsweep.pipeline.execution.session import open_session
 
-    resource.setrlimit(resource.RLIMIT_NOFILE, (_SOFT_LIMIT, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
+    resource.setrlimit(resource.RLIMIT_NOFILE, (_OPEN_FILE_LIMIT, resource.getrlimit(resource.RLIMIT_NOFILE)[1]))
     study = load_study([*SWEEP, f"trials={runs // CELLS}", f"output={output}"])
-    object.__setattr__(study.cluster, "workers", workers)  # more than the key allows on one machine
-    with mock.patch("drapsweep.pipeline.cluster.pools.Processes", _Crowd), open_session(study) as session:
-        while session._connect().tend().workers < workers:
+    # Set the frozen field directly, because `cluster.workers` does not accept so many workers on one machine.
+    object.__setattr__(study.cluster, "workers", workers)
+    with (
+        mock.patch("drapsweep.pipeline.cluster.pools.WorkerProcesses", _SharedWorkerProcesses),
+        open_session(study) as session,
+    ):
+        while session._connect().maintain().workers < workers:
             time.sleep(1)
         began = time.perf_counter()
-        own = time.process_time()
-        machine = psutil.cpu_times()
-        session.compute(session.wanted, "benchmarks.crowd:sleeping")
+        cpu_began = time.process_time()
+        machine_times = psutil.cpu_times()
+        session.compute(session.wanted, "benchmarks.crowd:solve_by_sleeping")
         seconds = time.perf_counter() - began
-        own = time.process_time() - own
-        idle = psutil.cpu_times().idle - machine.idle
-        stolen = psutil.cpu_times().steal - machine.steal
+        cpu_seconds = time.process_time() - cpu_began
+        idle = psutil.cpu_times().idle - machine_times.idle
+        stolen = psutil.cpu_times().steal - machine_times.steal
     invocation = session.results.invocation
-    return Measured(
-        busy=invocation.worker_seconds / (workers * seconds),
-        rate=invocation.runs / seconds,
-        peak=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
-        cores=(own / seconds, idle / seconds, stolen / seconds),
+    return Throughput(
+        busy_share=invocation.worker_seconds / (workers * seconds),
+        runs_per_second=invocation.runs / seconds,
+        peak_mb=resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6,
+        cores=(cpu_seconds / seconds, idle / seconds, stolen / seconds),
     )
 
 
-def measured(workers: int, runs: int = _RUNS) -> Measured:
-    """In a process of its own, for the peak."""
+def _measure_in_subprocess(workers: int, runs: int = _RUNS) -> Throughput:
+    """Call `run_driver` in a new process, so that the peak memory is that of this study alone."""
     with tempfile.TemporaryDirectory() as scratch:
         command = [sys.executable, "-m", "benchmarks.crowd", str(workers), scratch, str(runs)]
-        return Measured(*json.loads(subprocess.check_output(command)))
+        return Throughput(*json.loads(subprocess.check_output(command)))
 
 
-def tables() -> Iterator[object]:
-    from drapsweep.pipeline.report.tables.formats import Table  # workers import this module, and need no pandas
+def make_tables() -> Iterator[object]:
+    # Imported here, because the workers import this module and should not load pandas.
+    from drapsweep.pipeline.report.tables.formats import Table
 
     rows = []
-    for workers in WORKERS:
-        found = measured(workers)
-        cores = [f"{each:.2f}" for each in found.cores]
-        rows.append([f"{workers:,}", f"{found.busy:.1%}", f"{found.rate:,.0f}", f"{found.peak:.0f}", *cores])
-    header = ["workers", "busy", "runs/s", "driver's peak MB", "its cores", "idle cores", "stolen cores"]
-    yield Table(f"{_RUNS:,} runs on many workers", header, rows, 1)
+    for workers in WORKER_COUNTS:
+        throughput = _measure_in_subprocess(workers)
+        cores = [f"{each:.2f}" for each in throughput.cores]
+        rows.append(
+            [
+                f"{workers:,}",
+                f"{throughput.busy_share:.1%}",
+                f"{throughput.runs_per_second:,.0f}",
+                f"{throughput.peak_mb:.0f}",
+                *cores,
+            ]
+        )
+    header = [
+        "workers",
+        "busy share of the workers' time",
+        "runs/s",
+        "driver's peak memory (MB)",
+        "cores used by the driver",
+        "idle cores",
+        "cores taken by the host",
+    ]
+    note = "The driver's figures include the scheduler, which runs in the same process."
+    yield Table(f"{_RUNS:,} runs on many workers", header, rows, 1, note)
 
 
 if __name__ == "__main__":
-    print(json.dumps(drive(int(sys.argv[1]), sys.argv[2], int(sys.argv[3]))))
+    print(json.dumps(run_driver(int(sys.argv[1]), sys.argv[2], int(sys.argv[3]))))

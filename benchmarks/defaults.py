@@ -1,7 +1,10 @@
-"""How the rivals' defaults were chosen: on the arena's suite, with another seed than the arena's.
+"""The comparison that chose the default parameters of the algorithms that are not in the DRAP paper.
 
-Each gets the candidate with the best mean rank among all candidates of all algorithms, stack by stack. The paper's
-algorithms keep their defaults, and conf/study/arena.yaml gives them the values that are found here.
+A *candidate* is an algorithm with one set of parameter values. All candidates run on the conditions of `study=arena`,
+but with another seed, so that the defaults are not fitted to the arena's own stacks. On each stack, the candidates of
+all algorithms are ranked together. Each algorithm then takes its candidate with the best mean rank.
+
+The paper's algorithms keep their defaults, and conf/study/arena.yaml gives them the values that are found here.
 """
 
 import tempfile
@@ -12,10 +15,10 @@ import pandas as pd
 from drapsweep.pipeline import run_study
 from drapsweep.pipeline.report.tables.formats import Table
 
-_SUITE = ["study=arena", "seed=1000", "trials=4", "history.stride=0"]
-_STACK = ["pupil", "diversity", "wavefront", "noise", "trial"]
-_ROUNDING = 1e-5
-_SHOWN = 6
+_STUDY_ARGUMENTS = ["study=arena", "seed=1000", "trials=4", "history.stride=0"]
+_STACK_COLUMNS = ["pupil", "diversity", "wavefront", "noise", "trial"]  # the columns that identify a stack
+_ROUNDING = 1e-5  # radians; smaller errors are rounding, and count as equal
+_CANDIDATES_SHOWN = 6  # the number of candidates that are listed for each algorithm
 _CANDIDATES = {
     "cdr": ["relaxation=0.1,0.2,0.35,0.5,0.65,0.8,0.9,1"],
     "difference_map": ["relaxation=0.2,0.4,0.6,0.8,0.9,1"],
@@ -31,23 +34,25 @@ _CANDIDATES = {
 }
 
 
-def _errors(algorithm: str, words: list[str]) -> pd.DataFrame:
+def _run_candidates(algorithm: str, arguments: list[str]) -> pd.DataFrame:
+    """Run an algorithm's candidates, and return a row with the wavefront error of each candidate on each stack."""
     with tempfile.TemporaryDirectory() as scratch:
-        results = run_study([*_SUITE, f"algorithm={algorithm}", *words, f"output={scratch}"])
+        results = run_study([*_STUDY_ARGUMENTS, f"algorithm={algorithm}", *arguments, f"output={scratch}"])
     frame = results.wavefront_error.to_dataframe("error").reset_index()
-    keys = [word.partition("=")[0].replace(".", "_") for word in words]
+    keys = [argument.partition("=")[0].replace(".", "_") for argument in arguments]
     values = frame[keys].map("{:g}".format).agg(", ".join, axis=1)
-    return frame[[*_STACK, "error"]].assign(algorithm=algorithm, values=values)
+    return frame[[*_STACK_COLUMNS, "error"]].assign(algorithm=algorithm, values=values)
 
 
-def tables() -> Iterator[Table]:
-    runs = pd.concat([_errors(*each) for each in _CANDIDATES.items()], ignore_index=True)
+def make_tables() -> Iterator[Table]:
+    runs = pd.concat([_run_candidates(*each) for each in _CANDIDATES.items()], ignore_index=True)
     runs["error"] = runs["error"].clip(lower=_ROUNDING)
-    runs["rank"] = runs.groupby(_STACK)["error"].rank(na_option="bottom")
+    runs["rank"] = runs.groupby(_STACK_COLUMNS)["error"].rank(na_option="bottom")
     ranks = runs.groupby(["algorithm", "values"])["rank"].mean()
     rows = []
-    for algorithm, words in _CANDIDATES.items():
-        leading = ranks[algorithm].sort_values()
-        listed = "; ".join(f"{values} ({rank:.1f})" for values, rank in leading[:_SHOWN].items())
-        rows.append([algorithm, ", ".join(word.partition("=")[0] for word in words), listed])
-    yield Table(f"The leading candidates, with their mean ranks of {len(ranks)}", ["", "keys", "values"], rows, 3)
+    for algorithm, arguments in _CANDIDATES.items():
+        best_first = ranks[algorithm].sort_values()
+        listed = "; ".join(f"{values} ({rank:.1f})" for values, rank in best_first[:_CANDIDATES_SHOWN].items())
+        rows.append([algorithm, ", ".join(argument.partition("=")[0] for argument in arguments), listed])
+    title = f"The best candidates of each algorithm, by their mean rank among all {len(ranks)} candidates"
+    yield Table(title, ["algorithm", "keys", "values (mean rank)"], rows, 3)

@@ -1,4 +1,7 @@
-"""What the benchmarks share: stacks, fair timing, and watching a command."""
+"""The code that the benchmarks share, to simulate stacks, time functions and watch a command's time and memory.
+
+A *job* is a function to time, paired with the number of iterations that one call of it does.
+"""
 
 import contextlib
 import statistics
@@ -14,73 +17,97 @@ import numpy as np
 import psutil
 
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.worker.components import simulator_of
+from drapsweep.pipeline.worker.components import build_simulator
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.projection.loop import project
 from drapsweep.solver.projection.scheme import Method, Scheme
-from drapsweep.solver.projection.warming import warm_up
+from drapsweep.solver.projection.warmup import warm_up
 from drapsweep.solver.simulation.stack import Simulator
 
+# The `drapsweep` command, run by this interpreter.
 DRAPSWEEP = [sys.executable, "-c", "import sys; from drapsweep.pipeline.cli import main; sys.exit(main())"]
-Job = tuple[Callable[[], object], int]  # and the iterations that it does
+Job = tuple[Callable[[], object], int]  # a function to time, and the number of iterations that one call does
 
 
-def simulator(*words: str) -> Simulator:
-    study = load_study(words)
-    return simulator_of(study.sweep.cells.conditions[0], study.attachments)
+def make_simulator(*arguments: str) -> Simulator:
+    """Return the simulator for the first condition of the study that these `key=value` arguments describe."""
+    study = load_study(arguments)
+    return build_simulator(study.sweep.cells.conditions[0], study.attachments)
 
 
-def job(problem: Problem, algorithm: Callable[..., object], iterations: int = 100, **options: Any) -> Job:
-    """Through the solver's own loop, so that its Python overhead and its residuals count."""
-    method = Method(Scheme.of(algorithm), options=Options(iterations=iterations, polish=0, **options))
+def make_job(problem: Problem, algorithm: Callable[..., object], iterations: int = 100, **options: Any) -> Job:
+    """Return a job that runs an algorithm from a flat start, without a polish. Its code is compiled beforehand.
+
+    The job uses the solver's own loop, so that the time includes the loop's Python overhead and its residuals.
+    """
+    method = Method(Scheme.from_callable(algorithm), options=Options(iterations=iterations, polish=0, **options))
     start = problem.flat_start()
     warm_up(problem, method)
     return lambda: project(problem, method, start, np.random.default_rng(0)), iterations
 
 
-def drap_job(problem: Problem) -> Job:
-    return job(problem, drap)
+def make_drap_job(problem: Problem) -> Job:
+    return make_job(problem, drap)
 
 
-def seconds_each(jobs: Mapping[str, Job], rounds: int = 9) -> dict[str, float]:
-    """The median time of an iteration. The jobs take turns, so that a busy spell slows them all."""
+def time_jobs(jobs: Mapping[str, Job], rounds: int = 9) -> dict[str, float]:
+    """Return the median number of seconds that one iteration of each job takes.
+
+    The jobs take turns, so that a busy period on the machine slows them all alike. One more round than `rounds` is run,
+    because the first only warms up.
+    """
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds + 1):
-        for name, (work, iterations) in jobs.items():
+        for name, (function, iterations) in jobs.items():
             began = time.perf_counter()
-            work()
+            function()
             times[name].append((time.perf_counter() - began) / iterations)
-    return {name: statistics.median(values[1:]) for name, values in times.items()}  # the first round warms up
+    return {name: statistics.median(values[1:]) for name, values in times.items()}  # without the warm-up round
 
 
 @dataclass
-class Watched:
-    seconds: float = 0.0
-    first_result: float = 0.0  # seconds until the store had one
-    peak: float = 0.0  # MB, of the process itself
-    workers: list[float] = field(default_factory=list)  # MB of its largest child, every tenth of a second
+class CommandUsage:
+    """The time and the memory that a command used."""
+
+    seconds: float = 0.0  # from the start of the command to its end
+    first_result_seconds: float = 0.0  # until the store held a result, or 0 if none was seen
+    peak_mb: float = 0.0  # the peak resident memory of the process, without its children
+    # The resident memory of the largest child process, sampled every 0.1 s from the first result on.
+    worker_mb: list[float] = field(default_factory=list)
 
 
-def watched(
-    command: list[str], output: Path | None = None, environment: Mapping[str, str] | None = None, *, whole: bool = True
-) -> Watched:
-    """Unless it is to be `whole`, it is interrupted at its first result."""
+def watch_command(
+    command: list[str],
+    output: Path | None = None,
+    environment: Mapping[str, str] | None = None,
+    *,
+    stop_at_first_result: bool = False,
+) -> CommandUsage:
+    """Run a command, and measure its time and memory. Raise CalledProcessError if it fails.
+
+    `output` is the study's folder, which is watched for the first stored result. With `stop_at_first_result`, the
+    command is terminated as soon as that result appears.
+    """
     began = time.perf_counter()
-    found = Watched()
+    usage = CommandUsage()
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
-            found.peak = max(found.peak, process.memory_info().rss / 1e6)
-            if found.first_result:
-                found.workers += sorted(child.memory_info().rss / 1e6 for child in process.children())[-1:]
-        if output and not found.first_result and any((output / "results.zarr" / "phase_error").glob("c.*[0-9]")):
-            found.first_result = time.perf_counter() - began
-            if not whole:
+            usage.peak_mb = max(usage.peak_mb, process.memory_info().rss / 1e6)
+            if usage.first_result_seconds:
+                usage.worker_mb += sorted(child.memory_info().rss / 1e6 for child in process.children())[-1:]
+        if (
+            output
+            and not usage.first_result_seconds
+            and any((output / "results.zarr" / "phase_error").glob("c.*[0-9]"))
+        ):
+            usage.first_result_seconds = time.perf_counter() - began
+            if stop_at_first_result:
                 process.terminate()
         time.sleep(0.1)
-    if process.returncode and (whole or not found.first_result):
+    if process.returncode and not (stop_at_first_result and usage.first_result_seconds):
         raise subprocess.CalledProcessError(process.returncode, command)
-    found.seconds = time.perf_counter() - began
-    return found
+    usage.seconds = time.perf_counter() - began
+    return usage

@@ -1,7 +1,10 @@
-"""What share of the core's arithmetic an iteration reaches, and where its time goes.
+"""A benchmark of how close the compiled kernel comes to a core's peak arithmetic rate, and where its time goes.
 
-A virtual machine seldom has counters. So the operations are counted in the code, and a part's time is what the pass
-gains without it.
+A *pass* is one call of the kernel, which transforms the field, projects and updates each pixel, and transforms back.
+
+A virtual machine seldom has hardware performance counters. So the floating-point operations (flops) are counted by
+adding a counter to the generated code. The time of a part of the pass is the time that is saved when the pass is
+compiled without that part.
 """
 
 import contextlib
@@ -13,73 +16,80 @@ from unittest import mock
 import numpy as np
 from llvmlite import ir
 
-from benchmarks.harness import Job, drap_job, seconds_each, simulator
+from benchmarks.harness import Job, make_drap_job, make_simulator, time_jobs
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.arrays import aligned_zeros
 from drapsweep.solver.kernel import cache, compiler, planes
 from drapsweep.solver.kernel.machine import LANES
-from drapsweep.solver.kernel.planes import Block, Work
-from drapsweep.solver.kernel.tracing import INTEGER, Floats, builder, repeat
+from drapsweep.solver.kernel.planes import ColumnBlock, PlanePass
+from drapsweep.solver.kernel.tracing import INTEGER, FloatPointer, builder, repeat
 from drapsweep.solver.kernel.transform import FusedTransform
-from drapsweep.solver.kernel.vectors import Real
-from drapsweep.solver.kernel.views import Reals
+from drapsweep.solver.kernel.vectors import RealVector
+from drapsweep.solver.kernel.views import RealView
 from drapsweep.solver.model.problem import Problem
 
-_PASSES = 20
-_CHAINS = 12  # of multiply-adds: enough to hide their latency, and few enough for the registers
+_PASSES = 20  # the number of passes in one timed call
+# The number of independent chains of multiply-adds: enough to hide their latency, and few enough to fit in registers.
+_CHAINS = 12
 _PEAK_STEPS = 2_000_000
-_WEIGHTS = (-0.31, 0.45, -0.31)  # DRAP's
-_ROOTS = (ir.StoreInstr, ir.Terminator)
+_WEIGHTS = (-0.31, 0.45, -0.31)  # the weights of DRAP's update at λ = 0.45
+_KEPT_INSTRUCTIONS = (ir.StoreInstr, ir.Terminator)  # the instructions that LLVM always keeps
 
 
 @contextlib.contextmanager
-def _afresh() -> Iterator[None]:
-    """What is compiled inside is in no cache, before or after."""
-    compiler.compiled.cache_clear()
-    with mock.patch.object(cache, "cached", lambda key, make: make()):
+def _bypass_code_caches() -> Iterator[None]:
+    """Compile afresh inside this context, and keep the compiled code out of the caches in memory and on disk."""
+    compiler.compile_function.cache_clear()
+    with mock.patch.object(cache, "load_or_compile", lambda key, make: make()):
         yield
-    compiler.compiled.cache_clear()
+    compiler.compile_function.cache_clear()
 
 
-def _pass(problem: Problem, *changes: Any) -> Callable[[], object]:
-    """One, compiled with those patches."""
+def _compile_pass(problem: Problem, *patches: Any) -> Callable[[], object]:
+    """Compile a pass with these `mock` patches applied, run it once, and return a function that runs it again."""
     instrument = problem.instrument
     transform = FusedTransform(instrument.diversity, instrument.optics.window)
-    modulus = problem.arranged_modulus(transform)
+    modulus = problem.reordered_modulus(transform)
     x = problem.amplitude[instrument.optics.window].astype(np.complex64)
     run = functools.partial(transform.project, x, modulus, aligned_zeros(2 * modulus.size), _WEIGHTS)
-    with _afresh(), contextlib.ExitStack() as stack:
-        for change in changes:
-            stack.enter_context(change)
+    with _bypass_code_caches(), contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(patch)
         run()
     return run
 
 
-def _without(owner: object, *names: str) -> list[Any]:
-    return [mock.patch.object(owner, name, lambda *given: None) for name in names]
+def _make_no_op_patches(owner: object, *names: str) -> list[Any]:
+    """Return patches that make the named functions of a class or module do nothing."""
+    return [mock.patch.object(owner, name, lambda *arguments: None) for name in names]
 
 
-def _only_transforms(work: Work, *given: Any, sweep: Any = Work.there_and_back) -> Iterator[Block]:
-    """It keeps each block from the pass."""
-    for _ in sweep(work, *given):
+def _transform_without_pixel_work(
+    plane_pass: PlanePass, *arguments: Any, original: Any = PlanePass.round_trip_blocks
+) -> Iterator[ColumnBlock]:
+    """Replace `PlanePass.round_trip_blocks` with a version that writes the transforms, but yields no block.
+
+    The caller's loop, which writes the code for each pixel, therefore never runs.
+    """
+    for _ in original(plane_pass, *arguments):
         pass
     return iter(())
 
 
-def _used(function: Any) -> set[int]:
-    """The instructions that a store or a branch depends on, by id. LLVM drops the others."""
-    waiting = [each for block in function.blocks for each in block.instructions if isinstance(each, _ROOTS)]
-    used = set()
-    while waiting:
-        each = waiting.pop()
-        if isinstance(each, ir.Instruction) and id(each) not in used:
-            used.add(id(each))
-            waiting += [*each.operands, *(value for value, _ in getattr(each, "incomings", []))]
-    return used
+def _find_live_instructions(function: Any) -> set[int]:
+    """Return the ids of the instructions that a store or a branch depends on. LLVM drops all the others."""
+    pending = [each for block in function.blocks for each in block.instructions if isinstance(each, _KEPT_INSTRUCTIONS)]
+    live = set()
+    while pending:
+        each = pending.pop()
+        if isinstance(each, ir.Instruction) and id(each) not in live:
+            live.add(id(each))
+            pending += [*each.operands, *(value for value, _ in getattr(each, "incomings", []))]
+    return live
 
 
-def _flops_of(instruction: Any) -> int:
-    """In a lane. A root counts as one."""
+def _count_lane_flops(instruction: Any) -> int:
+    """Return the number of flops that an instruction does in each SIMD lane. A square root counts as one."""
     if not isinstance(instruction.type, ir.VectorType):
         return 0
     if instruction.opname == "call":
@@ -87,75 +97,86 @@ def _flops_of(instruction: Any) -> int:
     return int(instruction.opname in ("fadd", "fsub", "fmul", "fdiv"))
 
 
-def _flops(problem: Problem) -> int:
-    """Of one pass, each block of whose code is made to add its own to a counter."""
-    counter = np.zeros(1, np.int64)
-    written = compiler._written
+def _count_pass_flops(problem: Problem) -> int:
+    """Return the number of flops in one pass.
 
-    def counting(*given: Any) -> Any:
-        module = written(*given)
+    Each basic block of the generated code is made to add its own flops to a counter, and the pass is run once.
+    """
+    counter = np.zeros(1, np.int64)
+    write_module = compiler._write_module
+
+    def write_counting_module(*arguments: Any) -> Any:
+        module = write_module(*arguments)
         for function in module.functions:
-            used = _used(function)
+            live = _find_live_instructions(function)
             for block in function.blocks:
-                flops = LANES * sum(_flops_of(each) for each in block.instructions if id(each) in used)
+                flops = LANES * sum(_count_lane_flops(each) for each in block.instructions if id(each) in live)
                 code = ir.IRBuilder()
                 code.position_before(block.terminator)
-                place = code.inttoptr(INTEGER(counter.ctypes.data), INTEGER.as_pointer())
-                code.store(code.add(code.load(place), INTEGER(flops)), place)
+                pointer = code.inttoptr(INTEGER(counter.ctypes.data), INTEGER.as_pointer())
+                code.store(code.add(code.load(pointer), INTEGER(flops)), pointer)
         return module
 
-    _pass(problem, mock.patch.object(compiler, "_written", counting))
+    _compile_pass(problem, mock.patch.object(compiler, "_write_module", write_counting_module))
     return int(counter[0])
 
 
-def _multiply_adds(steps: int, values: Floats, factor: Real) -> None:
+def _write_multiply_adds(steps: int, values: FloatPointer, factor: RealVector) -> None:
+    """Write a loop of `steps` iterations, each of which does one multiply-add in each independent chain."""
     code = builder()
-    before = code.block
-    firsts = [Reals(values)[chain].value for chain in range(_CHAINS)]
+    entry_block = code.block
+    initial_values = [RealView(values)[chain].value for chain in range(_CHAINS)]
     for _ in repeat(steps):
-        chains = [code.phi(first.type) for first in firsts]
-        lasts = [Real(chain) * factor + factor for chain in chains]
-        for chain, first, last in zip(chains, firsts, lasts, strict=True):
-            chain.add_incoming(first, before)
-            chain.add_incoming(last.value, code.block)
-    for chain, last in enumerate(lasts):
-        Reals(values)[chain] = last
+        chains = [code.phi(initial.type) for initial in initial_values]
+        next_values = [RealVector(chain) * factor + factor for chain in chains]
+        for chain, initial, next_value in zip(chains, initial_values, next_values, strict=True):
+            chain.add_incoming(initial, entry_block)
+            chain.add_incoming(next_value.value, code.block)
+    for chain, next_value in enumerate(next_values):
+        RealView(values)[chain] = next_value
 
 
-def _peak_job() -> Job:
-    """It does nothing but fused multiply-adds, and its unit is one floating-point operation."""
-    with _afresh():
-        run = compiler.compiled(_multiply_adds, _PEAK_STEPS)
+def _make_peak_rate_job() -> Job:
+    """Return a job that does nothing but fused multiply-adds. Each flop counts as one of its iterations."""
+    with _bypass_code_caches():
+        run = compiler.compile_function(_write_multiply_adds, _PEAK_STEPS)
     values = aligned_zeros(_CHAINS * LANES)
     return lambda: run(compiler.address(values, values.size), 0.5), 2 * LANES * _CHAINS * _PEAK_STEPS
 
 
-def tables() -> Iterator[Table]:
-    problem = simulator().stack(0).problem
+def make_tables() -> Iterator[Table]:
+    problem = make_simulator().stack(0).problem
     passes = {
-        "pass": _pass(problem),
-        "cached": _pass(problem, mock.patch.object(Block, "_start", lambda block, stack, *others: stack)),
-        "no transposes": _pass(problem, *_without(planes, "transpose")),
-        "no rows": _pass(problem, *_without(Work, "rows_forward", "rows_inverse")),
-        "no columns": _pass(problem, *_without(Work, "block_forward", "block_inverse")),
-        "no pixels": _pass(problem, mock.patch.object(Work, "there_and_back", _only_transforms)),
+        "whole": _compile_pass(problem),
+        # Every block reads and writes the same part of each stack, which therefore stays in the CPU's cache.
+        "no cache misses": _compile_pass(
+            problem, mock.patch.object(ColumnBlock, "_start", lambda block, stack, *others: stack)
+        ),
+        "no transposes": _compile_pass(problem, *_make_no_op_patches(planes, "transpose")),
+        "no rows": _compile_pass(problem, *_make_no_op_patches(PlanePass, "rows_forward", "rows_inverse")),
+        "no columns": _compile_pass(problem, *_make_no_op_patches(PlanePass, "block_forward", "block_inverse")),
+        "no pixel work": _compile_pass(
+            problem, mock.patch.object(PlanePass, "round_trip_blocks", _transform_without_pixel_work)
+        ),
     }
     jobs = {name: (lambda run=run: [run() for _ in range(_PASSES)], _PASSES) for name, run in passes.items()}
-    times = seconds_each(jobs | {"iteration": drap_job(problem), "flop": _peak_job()}, rounds=41)
-    iteration = times["iteration"]
+    times = time_jobs(jobs | {"iteration": make_drap_job(problem), "flop": _make_peak_rate_job()}, rounds=41)
+    iteration_seconds = times["iteration"]
 
-    flops = _flops(problem)
-    row = [f"{flops / 1e6:.1f}", f"{flops / iteration / 1e9:.1f}", f"{1e-9 / times['flop']:.1f}"]
-    row.append(f"{flops * times['flop'] / iteration:.0%}")
-    yield Table("An iteration's arithmetic", ["Mflop", "Gflop/s", "the core's multiply-adds", "share"], [row], 0)
+    flops = _count_pass_flops(problem)
+    row = [f"{flops / 1e6:.1f}", f"{flops / iteration_seconds / 1e9:.1f}", f"{1e-9 / times['flop']:.1f}"]
+    row.append(f"{flops * times['flop'] / iteration_seconds:.0%}")
+    header = ["operations (Mflop)", "rate (Gflop/s)", "the core's peak rate (Gflop/s)", "share of the peak"]
+    yield Table("Floating-point operations in one iteration", header, [row], 0)
 
-    saved = {name: times["pass"] - times[name] for name in passes}
+    seconds_saved = {name: times["whole"] - times[name] for name in passes}
     parts = {
-        "the columns' transforms": saved["no columns"],
-        "P_B, the update and the residual": saved["no pixels"],
-        "of that, waiting for the stacks": saved["cached"],
-        "the rows' transforms, with the diversity": saved["no rows"] - saved["no transposes"],
-        "transposes": saved["no transposes"],
-        "the loop's Python": iteration - times["pass"],
+        "FFTs of the columns": seconds_saved["no columns"],
+        "P_B, the update and the residual": seconds_saved["no pixel work"],
+        "of that, waiting for the stacks to come from memory": seconds_saved["no cache misses"],
+        "FFTs of the rows, with the diversity factors": seconds_saved["no rows"] - seconds_saved["no transposes"],
+        "transposes": seconds_saved["no transposes"],
+        "the Python code of the solver's loop": iteration_seconds - times["whole"],
     }
-    yield Table("Its time", ["", "share"], [[name, f"{part / iteration:.0%}"] for name, part in parts.items()], 1)
+    rows = [[name, f"{part / iteration_seconds:.0%}"] for name, part in parts.items()]
+    yield Table("Where the time of an iteration goes", ["part", "share of the time"], rows, 1)

@@ -1,4 +1,7 @@
-"""Other people's code, set up for our stacks. It needs the peers extra; what is not installed is left out."""
+"""Other packages' FFTs and phase retrieval, set up to work on drapsweep's stacks.
+
+The packages come with the `peers` extra. The benchmarks leave out any that is not installed.
+"""
 
 import importlib.util
 from typing import Any
@@ -8,20 +11,23 @@ import numpy as np
 from benchmarks.harness import Job
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.phase.coefficients import fit_of
+from drapsweep.solver.phase.coefficients import get_zernike_fit
 
-_WAVELENGTH = 2 * np.pi * 1e-6  # so that a radian is a micron of path
-_DARK_ROWS = 16  # at an image's edge, which hold only noise
-_STEPS = 30  # in a job
+_WAVELENGTH = 2 * np.pi * 1e-6  # metres, so that a phase of one radian is a path of one micron
+_DARK_ROWS = 16  # the number of rows at an image's edge that are taken to hold only noise
+_STEPS = 30  # the number of iterations in one timed call
 _PYOTF_STEPS = 10
 
 
-def installed(name: str) -> bool:
+def is_installed(name: str) -> bool:
     return importlib.util.find_spec(name) is not None
 
 
-def fftw_job(problem: Problem) -> Job:
-    """One forward and one inverse transform of each plane, by the quicker of FFTW's plans in place and out of it."""
+def make_fftw_job(problem: Problem) -> Job:
+    """Return a job whose iteration is one forward and one inverse FFT of each plane, with FFTW.
+
+    It uses in-place or out-of-place plans, whichever are faster.
+    """
     import timeit
 
     import pyfftw
@@ -34,13 +40,17 @@ def fftw_job(problem: Problem) -> Job:
         ]
         for out in (a, b)
     ]
-    a[...] = b[...] = 0  # unnormalised transforms of anything else would overflow
+    a[...] = b[...] = 0  # repeated unnormalised FFTs of any other values would overflow
     jobs = [lambda pair=pair: [plan.execute() for plan in pair * _STEPS] for pair in plans]
     return min(jobs, key=lambda job: min(timeit.repeat(job, number=1, repeat=3))), _STEPS
 
 
-def _solvephase_inputs(problem: Problem) -> tuple[Any, dict[str, Any]]:
-    """Its axis lies between four pixels; a tilt in the diversities moves it to ours."""
+def _make_solvephase_inputs(problem: Problem) -> tuple[Any, dict[str, Any]]:
+    """Return the pupil and the keyword arguments that describe a problem's instrument to solvephase.
+
+    solvephase puts the optical axis between four pixels. A tilt is added to the diversity phases, to move the axis to
+    the pixel where drapsweep has it.
+    """
     import solvephase
 
     optics = problem.instrument.optics
@@ -50,20 +60,24 @@ def _solvephase_inputs(problem: Problem) -> tuple[Any, dict[str, Any]]:
     return pupil, {"sampling": optics.size / (2 * optics.radius), "diversity": 1e-6 * diversity}
 
 
-def solvephase_job(problem: Problem) -> Job:
+def make_solvephase_job(problem: Problem) -> Job:
+    """Return a job that runs solvephase's Gerchberg–Saxton loop on all the planes, which is Misell's algorithm."""
     import solvephase
 
-    pupil, options = _solvephase_inputs(problem)
+    pupil, options = _make_solvephase_inputs(problem)
     model = solvephase.FocalPlaneModel(pupil, _WAVELENGTH, problem.images.shape[1:], **options)
     return lambda: solvephase.gerchberg_saxton(model, problem.images, iterations=_STEPS, tol=0, unwrap=False), _STEPS
 
 
-def solvephase_zernike(problem: Problem, method: str) -> RealArray:
-    """Its fit of our 36 terms, told the true amplitude, with each plane weighted by its noise level."""
+def solve_with_solvephase(problem: Problem, method: str) -> RealArray:
+    """Fit Zernike terms 2 to 37 with one of solvephase's methods, and return the coefficients of terms 1 to 37.
+
+    solvephase is given the true amplitude, and each plane is weighted by the inverse of its noise variance.
+    """
     import solvephase
 
-    pupil, options = _solvephase_inputs(problem)
-    fit = fit_of(problem.instrument)
+    pupil, options = _make_solvephase_inputs(problem)
+    fit = get_zernike_fit(problem.instrument)
     maps = fit.maps(np.dtype(float))[1:]
     weights = (
         1 / np.mean(problem.images[:, :_DARK_ROWS] ** 2, axis=(1, 2), keepdims=True) * np.ones(problem.images.shape)
@@ -75,7 +89,8 @@ def solvephase_zernike(problem: Problem, method: str) -> RealArray:
     return fit.project(np.asarray(result.phase, float)[fit.inside])
 
 
-def pyotf_job(problem: Problem) -> Job:
+def make_pyotf_job(problem: Problem) -> Job:
+    """Return a job that runs pyotf's phase retrieval. The problem must have the five default planes."""
     from pyotf.phaseretrieval import retrieve_phase
 
     optics = problem.instrument.optics

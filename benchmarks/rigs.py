@@ -1,4 +1,7 @@
-"""Stacks with a known answer, made with prysm and none of our optics. The tests use them too."""
+"""Simulated stacks with a known wavefront, for the benchmarks and the tests.
+
+They are made with prysm and use none of drapsweep's optics, so they are an independent check of it.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -12,58 +15,63 @@ from scipy import ndimage, signal
 
 from drapsweep.solver.arrays import RealArray
 
-_MARGIN = 6  # pixels, from which a blur can carry light into the frame
-_OFFSET = 100  # counts
-_READ_NOISE = 2
+_MARGIN = 6  # the extra pixels on each side, from which a blur can carry light into the frame
+_OFFSET = 100  # the camera's dark level, in counts
+_READ_NOISE = 2  # the standard deviation of the read noise, in counts
 
 
-class _Pupil(NamedTuple):
-    x: RealArray  # in radii
+class _RigPupil(NamedTuple):
+    """A rig's pupil, sampled on a square grid."""
+
+    x: RealArray  # in pupil radii
     y: RealArray
-    sine: RealArray  # sin θ
-    amplitudes: RealArray  # of each polarisation
-    phase: RealArray
+    sine: RealArray  # sin θ, where θ is the angle between a ray and the axis
+    amplitudes: RealArray  # one map for each polarisation component
+    phase: RealArray  # in radians
 
 
 @dataclass(frozen=True)
 class Rig:
-    """A bench as it truly is. Lengths are in µm, shifts in pixels, and the coefficients by Fringe index, up to 36."""
+    """A simulated instrument as it really is, with all its flaws. Lengths are in µm unless another unit is given."""
 
     na: float = 0.5
     wavelength: float = 0.55
     pixel_size: float = 0.2
-    index: float = 1.0
-    z: tuple[float, ...] = (-4.5, -3, -1.5, 0, 1.5, 3, 4.5)
-    side: int = 48
-    coefficients: dict[int, float] = field(default_factory=dict)
-    finite_pixels: bool = False
-    blur: float = 0.0
-    bead: float = 0.0
-    bandwidth: float = 0.0
-    vectorial: bool = False
-    shifts: tuple[tuple[float, float], ...] = ()  # y and x of each plane
-    brightness: tuple[float, ...] = ()
-    obscuration: float = 0.0
-    clipping: float = 0.0  # of the radius, that a straight edge takes
-    apodisation: float = 0.0  # the amplitude is exp(−this · ρ²)
-    ripple: float = 0.0  # radians RMS, at six cycles across the pupil
-    neighbour: tuple[float, float, float] | None = None  # y, x and brightness
-    peak: float = 5000  # photons
-    samples: int = 128  # across the pupil
-    oversampling: int = 3  # odd
-    wavelengths: int = 9
+    index: float = 1.0  # the refractive index of the medium
+    z: tuple[float, ...] = (-4.5, -3, -1.5, 0, 1.5, 3, 4.5)  # each plane's distance from focus
+    side: int = 48  # the side of an image in pixels, which must be even
+    coefficients: dict[int, float] = field(default_factory=dict)  # radians RMS, by Fringe index up to 36
+    finite_pixels: bool = False  # whether a pixel averages over its area, rather than sampling its centre
+    blur: float = 0.0  # the standard deviation of a Gaussian blur
+    bead: float = 0.0  # the diameter of the bead, or 0 for a point source
+    bandwidth: float = 0.0  # the full width of a flat spectrum, as a fraction of the wavelength
+    vectorial: bool = False  # whether to model polarisation
+    shifts: tuple[tuple[float, float], ...] = ()  # each plane's (y, x) shift, in pixels
+    brightness: tuple[float, ...] = ()  # each plane's relative brightness
+    obscuration: float = 0.0  # the radius of a central obscuration, in pupil radii
+    clipping: float = 0.0  # how far a straight edge cuts into the pupil, in pupil radii
+    apodisation: float = 0.0  # the amplitude is exp(−apodisation · ρ²)
+    ripple: float = 0.0  # the RMS in radians of a sinusoidal phase with six cycles across the pupil
+    neighbour: tuple[float, float, float] | None = None  # a second bead's y and x in pixels, and relative brightness
+    peak: float = 5000  # the expected number of photons in the stack's brightest pixel
+    samples: int = 128  # the number of samples across the pupil's diameter
+    oversampling: int = 3  # the number of samples across a pixel, which must be odd
+    wavelengths: int = 9  # the number of wavelengths that sample the spectrum, if it has a bandwidth
 
     @property
     def truth(self) -> RealArray:
-        """The least-squares coefficients of terms 1 to 37 over the disc, of which the last is (12, 0)."""
-        pupil = self._pupil()
+        """The least-squares coefficients of Fringe terms 1 to 37 of the phase, over the whole disc.
+
+        Term 37 is the one with (n, m) = (12, 0).
+        """
+        pupil = self._sample_pupil()
         rho, azimuth = cart_to_polar(pupil.x, pupil.y)
         inside = rho <= 1
         terms = [*map(fringe_to_nm, range(1, 37)), (12, 0)]
         basis = np.array([zernike_nm(n, m, rho[inside], azimuth[inside]) for n, m in terms])
         return np.asarray(np.linalg.lstsq(basis.T, pupil.phase[inside])[0])
 
-    def _pupil(self) -> _Pupil:
+    def _sample_pupil(self) -> _RigPupil:
         x, y = make_xy_grid(self.samples + 3, dx=2 / self.samples)
         rho, azimuth = cart_to_polar(x, y)
         amplitude = np.clip((1 - rho) * self.samples / 2 + 0.5, 0, 1) * (rho >= self.obscuration)
@@ -71,20 +79,23 @@ class Rig:
             amplitude *= x > self.clipping - 1
         amplitude *= np.exp(-self.apodisation * rho**2)
         phase = self.ripple * np.sqrt(2) * np.sin(6 * np.pi * (0.6 * x + 0.8 * y))
-        for term, amount in self.coefficients.items():
-            phase += amount * zernike_nm(*fringe_to_nm(term), np.minimum(rho, 1), azimuth)
+        for term, coefficient in self.coefficients.items():
+            phase += coefficient * zernike_nm(*fringe_to_nm(term), np.minimum(rho, 1), azimuth)
         sine = np.minimum(rho, 1) * self.na / self.index
         if not self.vectorial:
-            return _Pupil(x, y, sine, amplitude[None], phase)
+            return _RigPupil(x, y, sine, amplitude[None], phase)
         cosine = np.sqrt(1 - sine**2)
         c = np.cos(azimuth)
         s = np.sin(azimuth)
         crossed = (cosine - 1) * s * c
         fields = [cosine * c**2 + s**2, cosine * s**2 + c**2, crossed, crossed, sine * c, sine * s]
-        return _Pupil(x, y, sine, amplitude * np.array(fields) / np.sqrt(cosine), phase)
+        return _RigPupil(x, y, sine, amplitude * np.array(fields) / np.sqrt(cosine), phase)
 
-    def _fine_image(self, z: float, shift: tuple[float, float]) -> RealArray:
-        x, y, sine, amplitudes, phase = self._pupil()
+    def _make_oversampled_image(self, z: float, shift: tuple[float, float]) -> RealArray:
+        """Return the oversampled image of a point at one plane, with a margin, summed over colours and
+        polarisations.
+        """
+        x, y, sine, amplitudes, phase = self._sample_pupil()
         tilt = self.na * self.pixel_size * (shift[0] * y + shift[1] * x)
         path = phase * self.wavelength / (2 * np.pi) - z * self.index * np.sqrt(1 - sine**2) + tilt
         count = self.wavelengths if self.bandwidth else 1
@@ -98,7 +109,10 @@ class Rig:
                 image += np.abs(focused) ** 2
         return image
 
-    def _recorded(self, image: RealArray) -> RealArray:
+    def _record_on_camera(self, image: RealArray) -> RealArray:
+        """Apply the blur and the bead's size to an oversampled image, reduce it to camera pixels, and
+        cut the margin.
+        """
         spacing = self.pixel_size / self.oversampling
         if self.blur:
             image = ndimage.gaussian_filter(image, self.blur / spacing)
@@ -111,17 +125,18 @@ class Rig:
         return np.asarray(pixels[_MARGIN : _MARGIN + self.side, _MARGIN : _MARGIN + self.side])
 
     def clean(self) -> RealArray:
-        """The axis is pixel `side` // 2, which is even."""
+        """Return the noiseless stack, in arbitrary units. The optical axis is at pixel `side // 2`."""
         images = []
         for z, shift in zip(self.z, self.shifts or [(0.0, 0.0)] * len(self.z), strict=True):
-            image = self._fine_image(z, shift)
+            image = self._make_oversampled_image(z, shift)
             if self.neighbour:
-                y, x, share = self.neighbour
-                image += share * self._fine_image(z, (shift[0] + y, shift[1] + x))
-            images.append(self._recorded(image))
+                y, x, relative_brightness = self.neighbour
+                image += relative_brightness * self._make_oversampled_image(z, (shift[0] + y, shift[1] + x))
+            images.append(self._record_on_camera(image))
         return np.asarray(np.array(images) * np.reshape(self.brightness or 1, (-1, 1, 1)))
 
     def counts(self, rng: np.random.Generator) -> RealArray:
+        """Return the stack in camera counts, with photon noise, a dark level and read noise."""
         clean = self.clean()
         photons = rng.poisson(clean * (self.peak / clean.max()))
         return np.asarray(np.rint(photons + rng.normal(_OFFSET, _READ_NOISE, clean.shape)))

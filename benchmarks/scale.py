@@ -1,4 +1,4 @@
-"""A hundred thousand and a million runs, with a trivial solve, so that only the pipeline is measured."""
+"""A benchmark of the pipeline alone, on studies of 100,000 and 1,000,000 runs whose solves only draw random numbers."""
 
 import sys
 import tempfile
@@ -9,62 +9,67 @@ from pathlib import Path
 import numpy as np
 
 from drapsweep.pipeline.study.variables import Status
-from drapsweep.pipeline.worker.batch import Batch, OnBegin, Outcome
+from drapsweep.pipeline.worker.batch import Batch, BatchOutcome, OnBegin
 
 SWEEP = ["algorithm=raar,drap", "relaxation=range(0.1,1.05,0.1)", "noise.snr_db=0,10,20,30,40"]
-CELLS = 100  # of that sweep
+CELLS = 100  # the number of cells in SWEEP: 2 algorithms × 10 relaxations × 5 noise levels
 
 
-def random_records(batch: Batch, on_begin: OnBegin) -> Outcome:
-    """Full-sized records of noise, which compress no better than real ones."""
+def make_random_records(batch: Batch, on_begin: OnBegin) -> BatchOutcome:
+    """Return full-sized records of random numbers instead of solving the batch.
+
+    Random numbers compress no better than real results, so the store is not unrealistically small.
+    """
     began = time.perf_counter()
     rng = np.random.default_rng(batch.runs[0])
-    records = batch.variables.blank((len(batch.runs),))
+    records = batch.variables.empty_records((len(batch.runs),))
     for values in records.values():
         if values.dtype.kind == "f":
             rng.random(dtype=values.dtype, out=values)
     records["iterations_used"][:] = 100
     records["status"][:] = Status.DONE
-    return Outcome(records, len(batch.runs), time.perf_counter() - began)
+    return BatchOutcome(records, len(batch.runs), time.perf_counter() - began)
 
 
-def drive(words: list[str]) -> None:
+def run_driver(arguments: list[str]) -> None:
+    """Run the study that these `key=value` arguments describe, with `make_random_records` in place of the solver."""
     from drapsweep.pipeline.config.study import load_study
     from drapsweep.pipeline.execution.session import open_session
 
-    with open_session(load_study(words)) as session:
-        session.compute(session.wanted, "benchmarks.scale:random_records")
+    with open_session(load_study(arguments)) as session:
+        session.compute(session.wanted, "benchmarks.scale:make_random_records")
 
 
-def _measure(runs: int, output: Path) -> dict[str, str]:
-    from benchmarks.harness import DRAPSWEEP, watched
+def _measure_study(runs: int, output: Path) -> dict[str, str]:
+    """Run a study, repeat the command on the finished store, and make a report. Return the table's column."""
+    from benchmarks.harness import DRAPSWEEP, watch_command
 
-    words = [*SWEEP, "cluster.workers=2", f"trials={runs // CELLS}", f"output={output}"]
-    run = watched([sys.executable, "-m", "benchmarks.scale", *words], output)
-    files = [path.stat().st_size for path in output.rglob("*") if path.is_file()]
-    again = watched([*DRAPSWEEP, "run", *words])
-    report = watched([*DRAPSWEEP, "report", str(output)])
+    arguments = [*SWEEP, "cluster.workers=2", f"trials={runs // CELLS}", f"output={output}"]
+    run = watch_command([sys.executable, "-m", "benchmarks.scale", *arguments], output)
+    file_sizes = [path.stat().st_size for path in output.rglob("*") if path.is_file()]
+    repeated = watch_command([*DRAPSWEEP, "run", *arguments])
+    report = watch_command([*DRAPSWEEP, "report", str(output)])
     return {
-        "all runs, s": f"{run.seconds:.1f}",
-        "runs/s from the first result on": f"{runs / (run.seconds - run.first_result):,.0f}",
-        "driver and scheduler, peak MB": f"{run.peak:.0f}",
-        "files": f"{len(files):,}",
-        "store, MB": f"{sum(files) / 1e6:,.0f}",
-        "the same command again, checksums included, s": f"{again.seconds:.1f}",
-        "report, s": f"{report.seconds:.1f}",
-        "report, peak MB": f"{report.peak:.0f}",
+        "time of all runs (s)": f"{run.seconds:.1f}",
+        "runs/s after the first result": f"{runs / (run.seconds - run.first_result_seconds):,.0f}",
+        "peak memory of the driver and scheduler (MB)": f"{run.peak_mb:.0f}",
+        "number of files": f"{len(file_sizes):,}",
+        "size on disk (MB)": f"{sum(file_sizes) / 1e6:,.0f}",
+        "time to repeat the command, which verifies the checksums (s)": f"{repeated.seconds:.1f}",
+        "time of the report (s)": f"{report.seconds:.1f}",
+        "peak memory of the report (MB)": f"{report.peak_mb:.0f}",
     }
 
 
-def tables() -> Iterator[object]:
-    from drapsweep.pipeline.report.tables.formats import Table  # workers import this module, and need no pandas
+def make_tables() -> Iterator[object]:
+    # Imported here, because the workers import this module and should not load pandas.
+    from drapsweep.pipeline.report.tables.formats import Table
 
     with tempfile.TemporaryDirectory() as scratch:
-        small, large = (_measure(runs, Path(scratch, str(runs))) for runs in (100_000, 1_000_000))
-    yield Table(
-        "Scale", ["", "100,000 runs", "1,000,000 runs"], [[name, small[name], large[name]] for name in small], 1
-    )
+        small, large = (_measure_study(runs, Path(scratch, str(runs))) for runs in (100_000, 1_000_000))
+    rows = [[name, small[name], large[name]] for name in small]
+    yield Table("Cost of the pipeline alone, on two workers", ["", "100,000 runs", "1,000,000 runs"], rows, 1)
 
 
 if __name__ == "__main__":
-    drive(sys.argv[1:])
+    run_driver(sys.argv[1:])

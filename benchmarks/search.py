@@ -1,4 +1,7 @@
-"""A search of intervals beside a fine grid and plain Optuna. All choices are scored on the same fresh stacks."""
+"""A comparison of three ways to search intervals of keys: `drapsweep tune`, a fine grid, and plain Optuna.
+
+Each way chooses a point, and all the chosen points are scored on the same fresh stacks, which no search has seen.
+"""
 
 import math
 import tempfile
@@ -14,36 +17,38 @@ from drapsweep.pipeline.config.expand.intervals import at_points
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.keys import dimension
+from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.pipeline.study.values import Point
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.arrays import RealArray
 
-_TRIALS = 16
-_SEEDS = range(1, 5)  # of the searches; the grid has seed 0
-_FRESH = ["seed=100", "trials=200"]
-_FINALISTS = 10  # of the grid, of which the best on the fresh stacks is the grid's best
-_MOST_OPTUNA_TRIALS = 1000  # its time grows with their square
+_TRIALS = 16  # the number of stacks at each point of the grid
+_SEEDS = range(1, 5)  # each search is repeated with these seeds; the grid has seed 0
+_FRESH_STACKS = ["seed=100", "trials=200"]  # the stacks on which every chosen point is scored
+_FINALISTS = 10  # so many of the grid's best points are scored on the fresh stacks, to find the reference
+_MAX_OPTUNA_TRIALS = 1000  # Optuna's time grows with the square of its number of trials
 
 
 @dataclass(frozen=True)
-class Problem:
-    words: tuple[str, ...]
-    spans: dict[str, Span]
-    values: int  # of each key, in the grid
+class SearchProblem:
+    """The keys to search with their intervals, and the grid that a search is compared with."""
+
+    arguments: tuple[str, ...]  # the settings that are not searched
+    spans: dict[str, Span]  # the interval of each key that is searched
+    grid_size: int  # the number of values that the grid has for each key
 
     @property
-    def intervals(self) -> list[str]:
-        return [*self.words, *(f"{key}={span}" for key, span in self.spans.items())]
+    def search_arguments(self) -> list[str]:
+        return [*self.arguments, *(f"{key}={span}" for key, span in self.spans.items())]
 
     @property
     def grid_runs(self) -> int:
-        return int(self.values ** len(self.spans) * _TRIALS)
+        return int(self.grid_size ** len(self.spans) * _TRIALS)
 
 
 PROBLEMS = {
-    "two": Problem(("optics.size=128",), {"relaxation": Span(0, 1), "diversity.scale": Span(0.2, 2.5)}, 12),
-    "four": Problem(
+    "two": SearchProblem(("optics.size=128",), {"relaxation": Span(0, 1), "diversity.scale": Span(0.2, 2.5)}, 12),
+    "four": SearchProblem(
         ("optics.size=128", "diversity=three", "iterations=30"),
         {
             "relaxation": Span(0, 1),
@@ -56,79 +61,102 @@ PROBLEMS = {
 }
 
 
-def _listed(values: dict[str, list[float]]) -> list[str]:
+def _format_sweep_arguments(values: dict[str, list[float]]) -> list[str]:
+    """Return the arguments that sweep each key over its list of values."""
     return [f"sweep.{key}=[{', '.join(map(str, each))}]" for key, each in values.items()]
 
 
-def _mean_errors(words: list[str], client: Client) -> tuple[RealArray, list[Point]]:
-    """Of each cell, and its point."""
+def _run_sweep(arguments: list[str], client: Client) -> tuple[RealArray, list[Point]]:
+    """Run a study, and return the mean phase error and the point of each cell."""
     with tempfile.TemporaryDirectory() as folder:
-        results = run_study([*words, "history.stride=0", f"output={folder}"], client)
-    sweep = load_study(words).sweep
+        results = run_study([*arguments, "history.stride=0", f"output={folder}"], client)
+    sweep = load_study(arguments).sweep
     return results.phase_error.mean("trial").values.ravel(), list(sweep.points(sweep.axes))
 
 
-def _scored(problem: Problem, points: list[Point], client: Client) -> RealArray:
+def _score_points(problem: SearchProblem, points: list[Point], client: Client) -> RealArray:
+    """Return the mean phase error at each point, on the fresh stacks. A repeated point is solved only once."""
     distinct = list({tuple(point[key] for key in problem.spans): None for point in points})
     columns = dict(zip(problem.spans, map(list, zip(*distinct, strict=True)), strict=True))
-    words = [*problem.words, *_listed(columns), f"zip=[{','.join(problem.spans)}]", *_FRESH]
-    errors, _ = _mean_errors(words, client)
+    arguments = [
+        *problem.arguments,
+        *_format_sweep_arguments(columns),
+        f"zip=[{','.join(problem.spans)}]",
+        *_FRESH_STACKS,
+    ]
+    errors, _ = _run_sweep(arguments, client)
     return np.array([errors[distinct.index(tuple(point[key] for key in problem.spans))] for point in points])
 
 
-def _grids_finalists(problem: Problem, client: Client) -> list[Point]:
-    """The grid has the middles of equal parts of each interval."""
-    shares = (np.arange(problem.values) + 0.5) / problem.values
-    values = {key: [span.at(share) for share in shares] for key, span in problem.spans.items()}
-    errors, points = _mean_errors([*problem.words, *_listed(values), f"trials={_TRIALS}"], client)
+def _find_grid_finalists(problem: SearchProblem, client: Client) -> list[Point]:
+    """Run the grid, and return its best points, with the best first.
+
+    Each interval is divided into equal parts, and the grid takes the middle of each part.
+    """
+    fractions = (np.arange(problem.grid_size) + 0.5) / problem.grid_size
+    values = {key: [span.value_at(fraction) for fraction in fractions] for key, span in problem.spans.items()}
+    errors, points = _run_sweep([*problem.arguments, *_format_sweep_arguments(values), f"trials={_TRIALS}"], client)
     return [points[index] for index in np.argsort(errors)[:_FINALISTS]]
 
 
-def _searched(problem: Problem, runs: int, seed: int, client: Client) -> Point:
+def _search_with_tune(problem: SearchProblem, runs: int, seed: int, client: Client) -> Point:
+    """Return the point that `tune` chooses with a budget of `runs`."""
     with tempfile.TemporaryDirectory() as folder:
-        words = [f"tune.runs={runs}", f"seed={seed}", "history.stride=0", f"output={folder}"]
-        winners = tune_study([*problem.intervals, *words], client).winners
-    return {key: winners[dimension(key)].item() for key in problem.spans}
+        arguments = [f"tune.runs={runs}", f"seed={seed}", "history.stride=0", f"output={folder}"]
+        winners = tune_study([*problem.search_arguments, *arguments], client).winners
+    return {key: winners[dimension_name(key)].item() for key in problem.spans}
 
 
-def _by_plain_optuna(problem: Problem, runs: int, seed: int, stacks: int) -> Point:
-    """Its default sampler. With one stack a trial, each has a new one; with more, all have the same."""
-    study = load_study([*problem.intervals, f"seed={seed}", "history.stride=0"], "tune")
+def _search_with_optuna(problem: SearchProblem, runs: int, seed: int, stacks: int) -> Point:
+    """Return the point that Optuna's default sampler chooses with a budget of `runs`.
 
-    def point_of(parameters: dict[str, float]) -> Point:
-        return {key: span.rounded(parameters[key]) for key, span in problem.spans.items()}
+    Each point is evaluated on `stacks` stacks. If that is 1, each point gets a new stack. Otherwise all points get the
+    same stacks.
+    """
+    study = load_study([*problem.search_arguments, f"seed={seed}", "history.stride=0"], "tune")
+
+    def to_point(parameters: dict[str, float]) -> Point:
+        return {key: span.nearest_value(parameters[key]) for key, span in problem.spans.items()}
 
     def objective(trial: optuna.Trial) -> float:
         for key, span in problem.spans.items():
             (trial.suggest_int if span.whole else trial.suggest_float)(key, span.low, span.high)
-        sweep = at_points(study.sweep, [point_of(trial.params)], study.ranges)
+        sweep = at_points(study.sweep, [to_point(trial.params)], study.ranges)
         numbers = [trial.number] if stacks == 1 else range(stacks)
-        trials = (Trial(sweep.cells.conditions[0], number, sweep.stored, study.attachments) for number in numbers)
+        trials = (
+            Trial(sweep.cells.conditions[0], number, sweep.storage_options, study.attachments) for number in numbers
+        )
         return math.fsum(each.run(sweep.cells.methods[0], ["phase_error"])[0]["phase_error"] for each in trials)
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     search = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
     search.optimize(objective, runs // stacks)
-    return point_of(search.best_params)
+    return to_point(search.best_params)
 
 
-def _table(name: str, problem: Problem, client: Client) -> Table:
-    finalists = _scored(problem, _grids_finalists(problem, client), client)
-    rows = [["the grid's own choice", f"{problem.grid_runs:,}", f"{finalists[0] / finalists.min():.3f}", ""]]
+def _compare_searches(name: str, problem: SearchProblem, client: Client) -> Table:
+    finalist_errors = _score_points(problem, _find_grid_finalists(problem, client), client)
+    rows = [["grid search", f"{problem.grid_runs:,}", f"{finalist_errors[0] / finalist_errors.min():.3f}", ""]]
+    # The budgets are a third of the grid's runs, and the default of `tune.runs`.
     for runs in (problem.grid_runs // 3, 250 * len(problem.spans)):
-        chosen = {"tune": [_searched(problem, runs, seed, client) for seed in _SEEDS]}
-        for stacks in (1, _TRIALS) if runs <= _MOST_OPTUNA_TRIALS else (_TRIALS,):
-            futures = [client.submit(_by_plain_optuna, problem, runs, seed, stacks) for seed in _SEEDS]
-            chosen[f"plain Optuna, {stacks} a trial"] = client.gather(futures)
-        for how, points in chosen.items():
-            ratios = _scored(problem, points, client) / finalists.min()
-            rows.append([how, f"{runs:,}", f"{ratios.mean():.3f}", f"{ratios.max():.3f}"])
-    title = f"{name.capitalize()} keys: the error over the grid's best, {finalists.min():.4f}"
-    return Table(title, ["chosen by", "runs", f"mean of {len(_SEEDS)} seeds", "worst"], rows, 1)
+        chosen = {"tune": [_search_with_tune(problem, runs, seed, client) for seed in _SEEDS]}
+        for stacks in (1, _TRIALS) if runs <= _MAX_OPTUNA_TRIALS else (_TRIALS,):
+            futures = [client.submit(_search_with_optuna, problem, runs, seed, stacks) for seed in _SEEDS]
+            sampling = "one new stack" if stacks == 1 else f"the same {stacks} stacks"
+            chosen[f"plain Optuna, {sampling} for each point"] = client.gather(futures)
+        for searcher, points in chosen.items():
+            ratios = _score_points(problem, points, client) / finalist_errors.min()
+            rows.append([searcher, f"{runs:,}", f"{ratios.mean():.3f}", f"{ratios.max():.3f}"])
+    title = f"A search of {name} keys: the phase error at the chosen point, divided by the reference"
+    note = (
+        f"The reference is {finalist_errors.min():.4f} rad. It is the lowest error of the grid's {_FINALISTS} best "
+        "points. All errors are means over the same fresh stacks."
+    )
+    return Table(title, ["chosen by", "runs", f"mean of {len(_SEEDS)} seeds", "worst seed"], rows, 1, note)
 
 
-def tables() -> Iterator[Table]:
+def make_tables() -> Iterator[Table]:
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         for name, problem in PROBLEMS.items():
-            yield _table(name, problem, client)
+            yield _compare_searches(name, problem, client)

@@ -1,4 +1,4 @@
-"""How an iteration's cost grows with the image size and the number of planes."""
+"""A benchmark of how the time of a DRAP iteration grows with the image size N and the number of planes m."""
 
 import math
 from collections.abc import Iterator
@@ -6,35 +6,40 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import drap_job, seconds_each, simulator
-from benchmarks.textbook import textbook_drap
+from benchmarks.harness import make_drap_job, make_simulator, time_jobs
+from benchmarks.textbook import run_textbook_drap
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.model.problem import Problem
 
+# The compiled kernel takes no prime factor above 13, so 272 = 16 · 17 uses scipy.fft.
 _SIZES = (64, 128, 192, 200, 250, 256, 320, 384, 512, 1024, 272)
-_USUAL = (256, 5)
+_REFERENCE = (256, 5)  # the size and the number of planes that the others are compared with
 _CASES = [*((size, 5) for size in _SIZES), *((256, planes) for planes in (2, 10, 25)), (64, 10)]
 
 
-def _problem(size: int, planes: int) -> Problem:
+def _make_problem(size: int, planes: int) -> Problem:
     defocus = np.linspace(-2, 2, planes).tolist()
-    return simulator(f"optics.size={size}", f"diversity.defocus={defocus}").stack(0).problem
+    return make_simulator(f"optics.size={size}", f"diversity.defocus={defocus}").stack(0).problem
 
 
-def _operations(size: int, planes: int) -> float:
+def _fft_cost(size: int, planes: int) -> float:
+    """Return m·N²·log₂N, to which the number of operations in a stack's FFTs is about proportional."""
     return planes * size**2 * math.log2(size)
 
 
-def tables() -> Iterator[Table]:
-    usual = drap_job(_problem(*_USUAL))
+def make_tables() -> Iterator[Table]:
+    reference = make_drap_job(_make_problem(*_REFERENCE))
     rows = []
     for size, planes in _CASES:
-        problem = _problem(size, planes)
+        problem = _make_problem(size, planes)
         steps = 20 if size * size * planes < 10**6 else 4
-        textbook = partial(textbook_drap, problem, [0.45] * steps), steps
-        times = seconds_each({"ours": drap_job(problem), "usual": usual, "numpy": textbook}, 5)
-        relative = times["ours"] / _operations(size, planes) / (times["usual"] / _operations(*_USUAL))
-        ours = f"{1e3 * times['ours']:.3f}"
-        rows.append([f"{planes} × {size}²", ours, f"{relative:.2f}", f"{times['numpy'] / times['ours']:.1f}"])
-    header = ["stack", "ms an iteration", "over 5 × 256², by m·N²·log₂N", "textbook NumPy, × drapsweep"]
-    yield Table("Sizes and planes", header, rows, 1)
+        relaxations = [0.45] * steps
+        textbook = (partial(run_textbook_drap, problem, relaxations), steps)
+        times = time_jobs({"drapsweep": make_drap_job(problem), "reference": reference, "numpy": textbook}, rounds=5)
+        relative = times["drapsweep"] / _fft_cost(size, planes) / (times["reference"] / _fft_cost(*_REFERENCE))
+        milliseconds = f"{1e3 * times['drapsweep']:.3f}"
+        rows.append(
+            [f"{planes} × {size}²", milliseconds, f"{relative:.2f}", f"{times['numpy'] / times['drapsweep']:.1f}"]
+        )
+    header = ["stack (m × N²)", "time (ms)", "time per m·N²·log₂N, relative to 5 × 256²", "textbook NumPy / drapsweep"]
+    yield Table("Time of one iteration, by image size and number of planes", header, rows, label_columns=1)

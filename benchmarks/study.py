@@ -1,4 +1,7 @@
-"""Whole studies, from the command to the table: throughput, the time outside the solve, and memory."""
+"""A benchmark of whole studies, from the command to the printed table.
+
+It measures the runs per second, the workers' time outside the solve, and the workers' memory.
+"""
 
 import statistics
 import subprocess
@@ -10,12 +13,12 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import peers
-from benchmarks.harness import DRAPSWEEP, Watched, simulator, watched
-from benchmarks.textbook import textbook_drap
+from benchmarks.harness import DRAPSWEEP, CommandUsage, make_simulator, watch_command
+from benchmarks.textbook import run_textbook_drap
 from drapsweep.pipeline import open_study
 from drapsweep.pipeline.report.tables.formats import Table
 
-_RELAXATIONS = "range(0.2,0.95,0.1)"  # eight
+_RELAXATIONS = "range(0.2,0.95,0.1)"  # eight values
 _TEXTBOOK_RUNS = 4
 _CASES = {
     "8 relaxations × 100 trials": f"relaxation={_RELAXATIONS} trials=100",
@@ -30,73 +33,102 @@ _SMALL_CASES = {
 }
 
 
-def textbook_runs() -> None:
-    """Prints the seconds that the solves alone take."""
-    problem = simulator().stack(0).problem
+def time_textbook_runs() -> None:
+    """Solve one stack several times with textbook NumPy, and print the seconds that the solves alone take."""
+    problem = make_simulator().stack(0).problem
     began = time.perf_counter()
     for _ in range(_TEXTBOOK_RUNS):
-        textbook_drap(problem, [0.45] * 100 + [0] * 20)
+        run_textbook_drap(problem, [0.45] * 100 + [0] * 20)
     print(time.perf_counter() - began)
 
 
-def _textbook_rate() -> float:
-    command = [sys.executable, "-c", "from benchmarks.study import textbook_runs; textbook_runs()"]
-    both = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(2)]
-    return sum(_TEXTBOOK_RUNS / float(process.communicate()[0]) for process in both)
+def _measure_textbook_rate() -> float:
+    """Return the runs per second of two processes that solve with textbook NumPy at the same time."""
+    command = [sys.executable, "-c", "from benchmarks.study import time_textbook_runs; time_textbook_runs()"]
+    processes = [subprocess.Popen(command, stdout=subprocess.PIPE) for _ in range(2)]
+    return sum(_TEXTBOOK_RUNS / float(process.communicate()[0]) for process in processes)
 
 
-def _multirun_rate(folder: Path) -> float:
-    words = [f"+relaxation={_RELAXATIONS}", "+trial=range(4)", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
-    seconds = watched([sys.executable, "-m", "benchmarks.multirun", "-m", *words, f"hydra.sweep.dir={folder}"]).seconds
+def _measure_multirun_rate(folder: Path) -> float:
+    """Return the runs per second of a Hydra multirun of the textbook solver, on two joblib workers."""
+    arguments = [f"+relaxation={_RELAXATIONS}", "+trial=range(4)", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    seconds = watch_command(
+        [sys.executable, "-m", "benchmarks.multirun", "-m", *arguments, f"hydra.sweep.dir={folder}"]
+    ).seconds
     return len(list(folder.glob("*/error.txt"))) / seconds
 
 
-class Spent(NamedTuple):
-    seen: Watched
+class StudyCost(NamedTuple):
+    """The time and the memory that one `drapsweep run` command used."""
+
+    usage: CommandUsage
     runs: int
-    busy: float  # seconds, of all workers
-    solving: float  # the sum of the runs' own `seconds`
+    busy_seconds: float  # the time that the workers were busy, summed over the workers
+    solve_seconds: float  # the sum of the `seconds` variable over the runs
 
 
-def spent_on(*words: str) -> Spent:
+def measure_study(*arguments: str) -> StudyCost:
+    """Run `drapsweep run` with these arguments in a temporary folder, and return what it used."""
     with tempfile.TemporaryDirectory() as scratch:
-        seen = watched([*DRAPSWEEP, "run", *words, f"output={scratch}"], Path(scratch))
+        usage = watch_command([*DRAPSWEEP, "run", *arguments, f"output={scratch}"], Path(scratch))
         results = open_study(scratch)
     (invocation,) = results.attrs["invocations"]
-    return Spent(seen, invocation["runs"], invocation["worker_seconds"], float(results["seconds"].sum()))
+    return StudyCost(usage, invocation["runs"], invocation["worker_seconds"], float(results["seconds"].sum()))
 
 
-def _throughput() -> Table:
-    """Each is set against the mean of the textbook's rates just before and just after it."""
-    textbook = [_textbook_rate()]
+def _make_throughput_table() -> Table:
+    """Return the table of runs per second.
 
-    def beside_the_textbook(rate: float) -> list[str]:
-        textbook.append(_textbook_rate())
-        return [f"{rate:.2f}", f"{rate / statistics.mean(textbook[-2:]):.1f}"]
+    The machine's speed drifts, so each study is compared with the mean of the textbook solver's rates just before and
+    just after it.
+    """
+    textbook_rates = [_measure_textbook_rate()]
+
+    def compare_with_textbook(rate: float) -> list[str]:
+        textbook_rates.append(_measure_textbook_rate())
+        return [f"{rate:.2f}", f"{rate / statistics.mean(textbook_rates[-2:]):.1f}"]
 
     rows = []
-    if peers.installed("hydra_plugins") and peers.installed("hydra_plugins.hydra_joblib_launcher"):
+    if peers.is_installed("hydra_plugins") and peers.is_installed("hydra_plugins.hydra_joblib_launcher"):
         with tempfile.TemporaryDirectory() as scratch:
-            rows.append(["Hydra multirun, joblib, NumPy", *beside_the_textbook(_multirun_rate(Path(scratch))), "", ""])
+            rows.append(
+                [
+                    "Hydra multirun with joblib and textbook NumPy",
+                    *compare_with_textbook(_measure_multirun_rate(Path(scratch))),
+                    "",
+                    "",
+                ]
+            )
     for name, case in _CASES.items():
-        spent = spent_on(*case.split(), "cluster.workers=2")
-        rates = beside_the_textbook(spent.runs / spent.seen.seconds)
-        rows.append([name, *rates, f"{1 - spent.solving / spent.busy:.1%}", f"{max(spent.seen.workers):.0f}"])
-    rows.insert(0, ["textbook NumPy on two cores, solving only", f"{statistics.median(textbook):.2f}", "1", "", ""])
-    header = ["", "runs/s", "× textbook", "outside the solve", "worker MB"]
-    return Table("Studies on two workers, start-up included", header, rows, 1)
+        cost = measure_study(*case.split(), "cluster.workers=2")
+        rates = compare_with_textbook(cost.runs / cost.usage.seconds)
+        rows.append(
+            [name, *rates, f"{1 - cost.solve_seconds / cost.busy_seconds:.1%}", f"{max(cost.usage.worker_mb):.0f}"]
+        )
+    rows.insert(
+        0, ["textbook NumPy on two cores, solving only", f"{statistics.median(textbook_rates):.2f}", "1", "", ""]
+    )
+    header = [
+        "study",
+        "runs/s",
+        "rate / textbook NumPy",
+        "workers' time outside the solve",
+        "worker's peak memory (MB)",
+    ]
+    return Table("Throughput of studies on two workers, including start-up", header, rows, 1)
 
 
-def _small_stacks() -> Table:
+def _make_small_stack_table() -> Table:
     rows = []
     for name, case in _SMALL_CASES.items():
-        spent = spent_on(*case.split(), "optics.size=64", "cluster.workers=2")
-        outside = spent.busy - spent.solving
-        times = (f"{1e3 * seconds / spent.runs:.1f}" for seconds in (spent.solving, outside))
-        rows.append([name, *times, f"{outside / spent.busy:.1%}"])
-    return Table("A run on 5 × 64²", ["", "ms in the solve", "ms outside it", "share outside"], rows, 1)
+        cost = measure_study(*case.split(), "optics.size=64", "cluster.workers=2")
+        outside = cost.busy_seconds - cost.solve_seconds
+        times = (f"{1e3 * seconds / cost.runs:.1f}" for seconds in (cost.solve_seconds, outside))
+        rows.append([name, *times, f"{outside / cost.busy_seconds:.1%}"])
+    header = ["study", "in the solve (ms)", "outside the solve (ms)", "share outside the solve"]
+    return Table("A worker's time for one run on a 5 × 64 × 64 stack", header, rows, 1)
 
 
-def tables() -> Iterator[Table]:
-    yield _throughput()
-    yield _small_stacks()
+def make_tables() -> Iterator[Table]:
+    yield _make_throughput_table()
+    yield _make_small_stack_table()

@@ -1,4 +1,9 @@
-"""The error rates of the verdicts, on simulated errors whose truth is known. The tests run a few of these cells."""
+"""Simulations of how often the verdicts are wrong, on errors whose true distribution is known.
+
+Errors are arrays of methods × studies × trials, in which ∞ marks a failed run. Each simulated study is given to
+drapsweep's statistics as one condition. In all three `KINDS` of errors, the methods are equally good, and share a
+random part on each stack. The tests run a few of these cases at a smaller size.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -6,73 +11,81 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import optimize, stats
 
-from drapsweep.pipeline.adaptive.race import Race, rounds, run_races
-from drapsweep.pipeline.analysis.crossings import crossings_of
+from drapsweep.pipeline.adaptive.race import Race, round_ends, run_races
+from drapsweep.pipeline.analysis.crossings import find_crossings
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.stats import descriptive, paired
 from drapsweep.pipeline.stats.comparison import BEST, Comparison
-from drapsweep.pipeline.study.settings import Tuning
+from drapsweep.pipeline.study.settings import TuningOptions
 from drapsweep.solver.arrays import RealArray
 
 TRIALS = (8, 12, 16, 32, 64, 200)
 METHODS = (2, 3, 6, 12)
 _SEED = 2026
-_RUNS_A_CELL = 8_000_000
-_BATCH = 2000  # studies; a cell has at least one batch
-_MOST_STUDIES = 40_000
+_RUNS_PER_ENTRY = 8_000_000  # about so many runs are simulated for one entry of a table
+_BATCH_STUDIES = 2000  # the studies that are compared at once, and the fewest for an entry of the first table
+_MAX_STUDIES = 40_000
 _RACES = 2000
-_NOISE = 0.1  # of a method on a stack, where the typical error is 1
-_DISASTERS = 0.15
-_FAILED = 1e9  # stands for an infinite difference, so that two can be averaged
+_NOISE = 0.1  # the standard deviation of each random part of a normal error, whose mean is 1
+_FAR_OFF_SHARE = 0.15  # the share of the runs that are far off, among contaminated errors
+_HUGE_DIFFERENCE = 1e9  # replaces an infinite difference, so that two differences can be averaged
 
 Shape = tuple[int, int, int]  # methods × studies × trials
-Errors = Callable[[np.random.Generator, Shape], RealArray]
+Errors = Callable[[np.random.Generator, Shape], RealArray]  # a function that draws errors of a given shape
 
 
 def normal(rng: np.random.Generator, shape: Shape) -> RealArray:
-    """A part is shared by the methods on each stack, in all three kinds."""
+    """Draw normal errors with a mean of 1."""
     return 1 + _NOISE * (rng.standard_normal(shape[1:]) + rng.standard_normal(shape))
 
 
 def lognormal(rng: np.random.Generator, shape: Shape) -> RealArray:
+    """Draw lognormal errors with a median of 1."""
     return np.exp(0.5 * rng.standard_normal(shape[1:]) + 0.7 * rng.standard_normal(shape))
 
 
-def contaminated(rng: np.random.Generator, shape: Shape, share: RealArray | float = _DISASTERS) -> RealArray:
-    """A share of the runs is 5 to 30 times worse, and a fifth of those fail."""
-    luck = rng.random(shape)
-    errors = normal(rng, shape) * np.where(luck < share, rng.uniform(5, 30, shape), 1)
-    return np.where(luck < share / 5, np.inf, errors)
+def contaminated(rng: np.random.Generator, shape: Shape, share: RealArray | float = _FAR_OFF_SHARE) -> RealArray:
+    """Draw normal errors, but make a `share` of the runs 5 to 30 times worse, and make a fifth of those fail."""
+    uniform = rng.random(shape)
+    errors = normal(rng, shape) * np.where(uniform < share, rng.uniform(5, 30, shape), 1)
+    return np.where(uniform < share / 5, np.inf, errors)
 
 
 KINDS: dict[str, Errors] = {"normal": normal, "lognormal": lognormal, "contaminated": contaminated}
 
 
 def null_rates(errors: RealArray) -> tuple[float, float]:
-    """Of equal methods: the share of studies with a best, and how often a given one is in the confidence set."""
+    """Return the share of studies that name a best method, and how often a given method is unbeaten.
+
+    For equal methods, those are the rate of a false best, and the coverage of the confidence set for the best.
+    """
     comparison = Comparison(errors)
     return float((comparison.verdicts == BEST).any(axis=0).mean()), float(comparison.unbeaten.mean())
 
 
-def _in_batches(rng: np.random.Generator, draw: Errors, shape: Shape) -> Iterator[RealArray]:
-    """Each small enough that a comparison tests all its pairs."""
+def _draw_in_batches(rng: np.random.Generator, draw: Errors, shape: Shape) -> Iterator[RealArray]:
+    """Yield errors for batches of studies, each small enough that a `Comparison` tests all its pairs of methods."""
     methods, studies, trials = shape
-    at_once = min(_BATCH, studies)
+    at_once = min(_BATCH_STUDIES, studies)
     return (draw(rng, (methods, at_once, trials)) for _ in range(studies // at_once))
 
 
 def coverage(
     rng: np.random.Generator, draw: Errors, studies: int, trials: int, stacks: int = 4_000_000
 ) -> tuple[float, float]:
-    """Of the typical difference, and of the mean's t-interval. The truths come from so many `stacks`."""
+    """Return the coverage of two intervals: that of the typical difference, and the t-interval of the mean one.
 
-    def gaps(shape: Shape) -> RealArray:
-        return paired.differences(*draw(rng, shape))
+    The differences are between two methods. Their true values are estimated from a sample of `stacks` stacks.
+    """
 
-    many = np.clip(gaps((2, 2, stacks // 2)), -_FAILED, _FAILED)
-    typical = np.median(many.mean(axis=0))
-    mean = many[np.abs(many) < _FAILED].mean()
-    sample = gaps((2, studies, trials))
+    def draw_differences(shape: Shape) -> RealArray:
+        return paired.loss_differences(*draw(rng, shape))
+
+    population = np.clip(draw_differences((2, 2, stacks // 2)), -_HUGE_DIFFERENCE, _HUGE_DIFFERENCE)
+    # The typical difference is the pseudomedian: the median of the means of two independent differences.
+    typical = np.median(population.mean(axis=0))
+    mean = population[np.abs(population) < _HUGE_DIFFERENCE].mean()
+    sample = draw_differences((2, studies, trials))
     _, low, high = paired.hodges_lehmann(sample)
     mean_low, mean_high = descriptive.mean_interval(np.where(np.isfinite(sample), sample, np.nan))
     covers_typical = (low <= typical) & (typical <= high)
@@ -81,19 +94,23 @@ def coverage(
 
 
 def unequal(draw: Errors) -> Errors:
-    """The first method is 30% worse."""
+    """Return a function that draws errors of two methods as `draw` does, but makes the first method 30% worse."""
     return lambda rng, shape: draw(rng, shape) * np.array([1.3, 1])[:, None, None]
 
 
 def trade_off(rng: np.random.Generator, shape: Shape) -> RealArray:
-    """The first method is 20% better as a rule, and has disasters on 14% of stacks against 2%."""
+    """Draw errors of two methods, of which the first is usually 20% better but less reliable.
+
+    The first method is far off on 14% of the stacks, and the second on 2%.
+    """
     return contaminated(rng, shape, np.array([0.14, 0.02])[:, None, None]) * np.array([0.8, 1])[:, None, None]
 
 
 def skewed(share: float, loss: float, spread: float) -> Errors:
-    """The second method is 5% better on that share of the stacks, and `loss` times worse on the rest.
+    """Return a function that draws errors of two methods whose differences are skewed.
 
-    The first one's errors are lognormal, and `spread` is the standard deviation of their logarithm.
+    The second method is 5% better on a `share` of the stacks, and `loss` times worse on the rest. The first method's
+    errors are lognormal, and `spread` is the standard deviation of their logarithm.
     """
 
     def draw(rng: np.random.Generator, shape: Shape) -> RealArray:
@@ -104,12 +121,18 @@ def skewed(share: float, loss: float, spread: float) -> Errors:
 
 
 def unequal_spreads(narrow: float, wide: float) -> Errors:
-    """Two methods have independent lognormal errors with one median, and these deviations of the logarithm."""
+    """Return a function that draws independent lognormal errors of two methods, with the same median.
+
+    `narrow` and `wide` are the standard deviations of the logarithms of the two methods' errors.
+    """
     return lambda rng, shape: np.exp(np.array([narrow, wide])[:, None, None] * rng.standard_normal(shape))
 
 
-def with_a_lead(errors: RealArray, power: float) -> RealArray:
-    """Normal errors, with the first method so far ahead that a paired t-test has that power against each rival."""
+def add_lead(errors: RealArray, power: float) -> RealArray:
+    """Lower the first method's errors until a paired t-test has this `power` against each other method.
+
+    The errors must come from `normal`. They are changed in place, and returned.
+    """
     trials = errors.shape[2]
     critical = stats.t.ppf(1 - descriptive.ALPHA / 2, trials - 1)
     shift = optimize.brentq(lambda each: stats.nct.sf(critical, trials - 1, each) - power, 0, 10)
@@ -118,108 +141,136 @@ def with_a_lead(errors: RealArray, power: float) -> RealArray:
 
 
 def powers(errors: RealArray) -> tuple[float, float, float]:
-    """How often the first method is called best; and how often it beats every rival in paired t-tests, with Holm's
-    correction for all pairs and without any."""
+    """Return how often each of three procedures finds that the first method is the best.
+
+    The first is drapsweep's verdict. In the other two, the method must beat every other one in paired t-tests, with
+    Holm's correction for all pairs and without any correction.
+    """
     methods = len(errors)
     p = 2 * stats.ttest_rel(errors[:1], errors[1:], axis=-1, alternative="less").pvalue.T
-    corrected = descriptive.holm(p, np.array(methods * (methods - 1) // 2))
-    ours = Comparison(errors).verdicts[0] == BEST
-    return ours.mean(), *((each < descriptive.ALPHA).all(axis=1).mean() for each in (corrected, p))
+    corrected = descriptive.holm_adjust(p, np.array(methods * (methods - 1) // 2))
+    called_best = Comparison(errors).verdicts[0] == BEST
+    return called_best.mean(), *((each < descriptive.ALPHA).all(axis=1).mean() for each in (corrected, p))
 
 
-def race_contests(errors: RealArray) -> list[Comparison]:
+def run_race_comparisons(errors: RealArray) -> list[Comparison]:
     """Race the methods of each study at the default settings, and return the comparisons that give the verdicts."""
     methods, studies, trials = errors.shape
     outcomes = errors.reshape(-1, trials)
-    races = [Race.of(np.arange(methods) * studies + study) for study in range(studies)]
-    run_races(races, outcomes.shape, rounds(Tuning.first_round, trials), Tuning.alpha, lambda wanted: outcomes)
+    races = [Race.from_cells(np.arange(methods) * studies + study) for study in range(studies)]
+    run_races(
+        races,
+        outcomes.shape,
+        round_ends(TuningOptions.first_round, trials),
+        TuningOptions.alpha,
+        lambda wanted: outcomes,
+    )
     return [race.comparison(outcomes) for race in races]
 
 
-def raced(errors: RealArray) -> tuple[float, float]:
-    """As `null_rates`, with each study a race at the default settings."""
-    comparisons = race_contests(errors)
+def race_null_rates(errors: RealArray) -> tuple[float, float]:
+    """Return the two rates of `null_rates` when each study is a race with the default settings."""
+    comparisons = run_race_comparisons(errors)
     has_a_best = [BEST in each.verdicts for each in comparisons]
     unbeaten = [each.unbeaten for each in comparisons]
     return float(np.mean(has_a_best)), float(np.mean(unbeaten))
 
 
 def crossing_coverage(rng: np.random.Generator, points: int, width: float, studies: int, trials: int) -> float:
-    """Of a logistic success curve on [0, 1], which crosses 50% at a random place, with independent runs."""
+    """Return how often the interval of a 50% crossing holds the true crossing, among the studies that find one.
+
+    The success rate is a logistic curve of scale `width`, which crosses 50% at a random position. It is sampled at
+    `points` values from 0 to 1, with `trials` independent runs at each.
+    """
     x = np.linspace(0, 1, points)
     covered = []
     for truth in rng.uniform(0.3, 0.7, studies):
         successes = rng.binomial(trials, stats.logistic.sf(x, truth, width))
-        if found := list(crossings_of(x, successes, np.full(points, trials))):
-            covered.append(any(each.crossing_low <= truth <= each.crossing_high for each in found))
+        if crossings := list(find_crossings(x, successes, np.full(points, trials))):
+            covered.append(any(each.crossing_low <= truth <= each.crossing_high for each in crossings))
     return float(np.mean(covered))
 
 
-def _studies(methods: int, trials: int) -> int:
-    return min(_MOST_STUDIES, max(_BATCH, _RUNS_A_CELL // (methods * trials)))
+def _count_studies(methods: int, trials: int) -> int:
+    """Return the number of studies to simulate for one entry of a table."""
+    return min(_MAX_STUDIES, max(_BATCH_STUDIES, _RUNS_PER_ENTRY // (methods * trials)))
 
 
-def _span(shares: RealArray) -> str:
+def _format_range(shares: RealArray) -> str:
     return f"{np.min(shares):.1%} to {np.max(shares):.1%}"
 
 
-def _null_table(rng: np.random.Generator) -> Table:
+def _make_false_best_table(rng: np.random.Generator) -> Table:
     rows = []
     for (name, draw), methods in itertools.product(KINDS.items(), METHODS):
         rates = [
-            np.mean([null_rates(each) for each in _in_batches(rng, draw, (methods, _studies(methods, n), n))], axis=0)
+            np.mean(
+                [null_rates(each) for each in _draw_in_batches(rng, draw, (methods, _count_studies(methods, n), n))],
+                axis=0,
+            )
             for n in TRIALS
         ]
-        false_best, kept = np.transpose(rates)
-        rows.append([name, str(methods), *(f"{each:.2%}" for each in false_best), _span(kept)])
-    header = ["errors", "methods", *(f"{n} trials" for n in TRIALS), "a given method stays tied"]
-    note = f"From {_BATCH:,} to {_MOST_STUDIES:,} studies a cell, and at least 20,000 for two methods."
-    return Table("Equal methods: studies with a false best", header, rows, 2, note)
+        false_best, unbeaten = np.transpose(rates)
+        rows.append([name, str(methods), *(f"{each:.2%}" for each in false_best), _format_range(unbeaten)])
+    header = ["errors", "methods", *(f"{n} trials" for n in TRIALS), "a given method is unbeaten"]
+    note = (
+        f"Each entry has {_BATCH_STUDIES:,} to {_MAX_STUDIES:,} studies, and at least 20,000 if there are two methods."
+    )
+    return Table("Equal methods: the share of studies that wrongly name a best", header, rows, 2, note)
 
 
-def _coverage_table(rng: np.random.Generator) -> Table:
+def _make_coverage_table(rng: np.random.Generator) -> Table:
     cases = {f"{name}, equal": draw for name, draw in KINDS.items()}
     cases |= {f"{name}, 30% apart": unequal(draw) for name, draw in KINDS.items()} | {"a trade-off": trade_off}
     rows = [
         [name, *("{:.1%} ({:.0%})".format(*coverage(rng, draw, 10_000, n)) for n in TRIALS)]
         for name, draw in cases.items()
     ]
-    note = "10,000 studies a cell. In brackets, the t-interval of the mean difference."
-    return Table("Coverage of the typical difference", ["errors", *(f"{n} trials" for n in TRIALS)], rows, 1, note)
+    note = "Each entry has 10,000 studies. The coverage of the t-interval of the mean difference is in brackets."
+    header = ["errors", *(f"{n} trials" for n in TRIALS)]
+    return Table("Coverage of the 95% interval of the typical difference", header, rows, 1, note)
 
 
-def _power_table(rng: np.random.Generator) -> Table:
+def _make_power_table(rng: np.random.Generator) -> Table:
     rows = []
     for power, methods in itertools.product((0.5, 0.8, 0.95), METHODS):
         cells = []
         for n in TRIALS:
-            batches = _in_batches(rng, normal, (methods, _studies(methods, n) // 2, n))
-            found = np.mean([powers(with_a_lead(each, power)) for each in batches], axis=0)
-            cells.append("{:.2f}; {:.2f}; {:.2f}".format(*found))
+            batches = _draw_in_batches(rng, normal, (methods, _count_studies(methods, n) // 2, n))
+            mean_powers = np.mean([powers(add_lead(each, power)) for each in batches], axis=0)
+            cells.append("{:.2f}; {:.2f}; {:.2f}".format(*mean_powers))
         rows.append([f"{power:.0%}", str(methods), *cells])
-    header = ["t-test's power in a pair", "methods", *(f"{n} trials" for n in TRIALS)]
-    return Table(
-        "Normal errors: the best is found by the verdict; by t-tests with Holm's correction; without", header, rows, 2
+    header = ["power of a t-test on one pair", "methods", *(f"{n} trials" for n in TRIALS)]
+    note = (
+        "Each entry gives the share of studies in which the best method is found by the verdict, by paired t-tests "
+        "with Holm's correction, and by paired t-tests without a correction."
     )
+    return Table("Power to find the best method, with normal errors", header, rows, 2, note)
 
 
-def _race_table(rng: np.random.Generator) -> Table:
+def _make_race_table(rng: np.random.Generator) -> Table:
     rows = [
-        [name, *("{:.1%}; {:.1%}".format(*raced(draw(rng, (methods, _RACES, 64)))) for methods in METHODS)]
+        [name, *("{:.1%}; {:.1%}".format(*race_null_rates(draw(rng, (methods, _RACES, 64)))) for methods in METHODS)]
         for name, draw in KINDS.items()
     ]
-    title = f"{_RACES:,} races of equal methods, up to 64 trials: a false best; a given method may be best"
-    return Table(title, ["errors", *(f"{methods} methods" for methods in METHODS)], rows, 1)
+    note = (
+        f"Each entry has {_RACES:,} races of up to 64 trials. It gives the share of races that wrongly name a best, "
+        "and then how often a given method is unbeaten."
+    )
+    return Table("Races of equal methods", ["errors", *(f"{methods} methods" for methods in METHODS)], rows, 1, note)
 
 
-def _crossing_table(rng: np.random.Generator) -> Table:
+def _make_crossing_table(rng: np.random.Generator) -> Table:
     rows = [
         [str(points), f"{width:g}", *(f"{crossing_coverage(rng, points, width, 2000, n):.1%}" for n in TRIALS)]
         for points, width in itertools.product((5, 21), (0.01, 0.1, 0.4))
     ]
-    return Table("Coverage of the 50% crossing", ["values", "width", *(f"{n} trials" for n in TRIALS)], rows, 2)
+    header = ["points on the curve", "scale of the logistic curve", *(f"{n} trials" for n in TRIALS)]
+    return Table("Coverage of the interval of the point where the success rate crosses 50%", header, rows, 2)
 
 
-def tables() -> Iterator[Table]:
-    for index, table in enumerate((_null_table, _coverage_table, _power_table, _race_table, _crossing_table)):
-        yield table(np.random.default_rng([_SEED, index]))
+def make_tables() -> Iterator[Table]:
+    for index, make_table in enumerate(
+        (_make_false_best_table, _make_coverage_table, _make_power_table, _make_race_table, _make_crossing_table)
+    ):
+        yield make_table(np.random.default_rng([_SEED, index]))

@@ -1,6 +1,11 @@
-"""Studies: from a config to a dataset, and from a dataset to tables. Only the names listed here are public.
+"""Monte Carlo studies, from a config to a dataset and from a dataset to tables.
 
-They are imported on first use, since workers and `drapsweep --help` pass through here and need none of them.
+Only the names in `__all__` are public. Each is imported when it is first used, because workers and `drapsweep --help`
+import this package and need none of them.
+
+Start reading at `study`, which models a study. Then `config` builds a study from arguments, `execution` has its runs
+solved by `worker` and saved in `store`, and `analysis` and `report` summarise the results. `api` holds the public
+functions, and `cli` the commands that call them. docs/architecture.md describes all the packages.
 """
 
 import importlib

@@ -1,4 +1,8 @@
-"""The commands, and the keys that are their own."""
+"""The table of drapsweep's commands, and the options that belong to a single command.
+
+An option is a dataclass field that is annotated with a `Key`, and users give it as `name=value`. The keys that describe
+a study are gathered in `study.keys` instead.
+"""
 
 import enum
 from dataclasses import dataclass, fields
@@ -14,27 +18,33 @@ from drapsweep.solver.options import Options
 
 @dataclass(frozen=True)
 class Box:
+    """A rectangle of pixels, given by its ranges of rows and columns."""
+
     rows: range
     columns: range
 
     def __str__(self) -> str:
-        """As `crop` takes it."""
+        """Return the box as [top:bottom,left:right], which is how the key `crop` takes it."""
         return f"[{self.rows.start}:{self.rows.stop},{self.columns.start}:{self.columns.stop}]"
 
-    def __contains__(self, place: tuple[int, ...]) -> bool:
-        y, x = place
+    def __contains__(self, pixel: tuple[int, ...]) -> bool:
+        y, x = pixel
         return y in self.rows and x in self.columns
 
-    def within(self, other: "Box") -> "Box":
+    def intersection(self, other: "Box") -> "Box":
+        """Return the part of this box that lies inside the other box."""
         return Box(_overlap(self.rows, other.rows), _overlap(self.columns, other.columns))
 
 
 @dataclass(frozen=True)
 class Size:
+    """The height and width of a rectangle of pixels whose position is not known yet."""
+
     height: int
     width: int
 
-    def about(self, centre: tuple[int, ...]) -> Box:
+    def centred_at(self, centre: tuple[int, ...]) -> Box:
+        """Return the box of this size that is centred on the pixel (y, x)."""
         y, x = centre
         top = y - self.height // 2
         left = x - self.width // 2
@@ -47,12 +57,21 @@ def _overlap(one: range, other: range) -> range:
 
 @dataclass(frozen=True)
 class ReportOptions:
-    metric: Annotated[str, Key("what is compared", choices=METRICS, extensible=True)] = "phase_error"
-    threshold: Annotated[float, Key("a run that is better is a success")] = 0.1
-    rows: Annotated[str, Key("the axes down the table, in order")] = ""
-    columns: Annotated[str, Key("axes across the table, and statistics such as mean,median,q90,success")] = ""
-    format: Annotated[str, Key("what is printed", choices=("terminal", "csv", "markdown", "latex"))] = "terminal"
-    output: Annotated[str | None, Key("the folder for the files; by default DIR/report")] = None
+    """The options of `drapsweep report`."""
+
+    metric: Annotated[str, Key("The metric on which methods are compared.", choices=METRICS, extensible=True)] = (
+        "phase_error"
+    )
+    threshold: Annotated[float, Key("A run counts as a success if its metric is better than this value.")] = 0.1
+    rows: Annotated[str, Key("The swept keys that run down the table, in order.")] = ""
+    columns: Annotated[
+        str,
+        Key("The swept keys that run across the table, and the statistics to show, such as mean,median,q90,success."),
+    ] = ""
+    format: Annotated[
+        str, Key("The format in which tables are printed.", choices=("terminal", "csv", "markdown", "latex"))
+    ] = "terminal"
+    output: Annotated[str | None, Key("The folder for the report's files. The default is DIR/report.")] = None
 
     def __post_init__(self) -> None:
         check_keys(self)
@@ -60,47 +79,70 @@ class ReportOptions:
 
 @dataclass(frozen=True)
 class InspectOptions:
-    output: Annotated[str | None, Key("the folder for the figure; by default DIR/report")] = None
+    """The options of `drapsweep inspect`."""
+
+    output: Annotated[str | None, Key("The folder for the figure. The default is DIR/report.")] = None
 
 
 @dataclass(frozen=True)
 class MergeOptions:
-    output: Annotated[str | None, Key("a new folder, for the joined study")] = None
+    """The options of `drapsweep merge`."""
+
+    output: Annotated[str | None, Key("A new folder for the merged study.")] = None
 
 
-_LATER_KEYS = ("channel", "time", "planes", "crop", "order")  # than the first release
+# The keys of `Recording` that the first release did not have.
+_LATER_KEYS = ("channel", "time", "planes", "crop", "order")
 
 
 @dataclass(frozen=True)
 class Recording:
-    """What the user says of a measured stack. Whatever is None is found from the images."""
+    """The options of `drapsweep retrieve` that say how a stack was recorded, and which part of it to use.
 
-    z_step: Annotated[float | None, Key("the distance between evenly spaced planes", unit="um")] = None
-    z: Annotated[tuple[float, ...] | None, Key("or each plane's stage position", unit="um")] = None
-    defocus: Annotated[tuple[float, ...] | None, Key("or each plane's defocus z, in φ = πz(2ρ² − 1)")] = None
-    array: Annotated[str | None, Key("which array, if the file has several")] = None
-    plane_axis: Annotated[int | None, Key("which axis counts the planes, from 0")] = None
-    channel: Annotated[str | None, Key("which channel or colour: its number from 0, or its name")] = None
-    time: Annotated[int | None, Key("which time, from 0", least=0)] = None
+    A value that is None is found from the images.
+    """
+
+    z_step: Annotated[float | None, Key("The distance between evenly spaced planes.", unit="um")] = None
+    z: Annotated[
+        tuple[float, ...] | None, Key("The stage position of each plane, as an alternative to z_step.", unit="um")
+    ] = None
+    defocus: Annotated[
+        tuple[float, ...] | None,
+        Key("The defocus of each plane, as an alternative to z_step. It is the z in φ = πz(2ρ² − 1)."),
+    ] = None
+    array: Annotated[str | None, Key("The array to read, if the file has several.")] = None
+    plane_axis: Annotated[int | None, Key("The axis of the array along which the planes lie, counted from 0.")] = None
+    channel: Annotated[str | None, Key("The channel or colour to read, by its name or by its number from 0.")] = None
+    time: Annotated[int | None, Key("The time point to read, counted from 0.", least=0)] = None
     planes: Annotated[
-        tuple[int, ...] | slice | None, Key("which planes, from 0: [2,3,4], or 2:9, which stops before 9")
+        tuple[int, ...] | slice | None,
+        Key("The planes to use, counted from 0: a list such as [2,3,4], or a range such as 2:9, which stops before 9."),
     ] = None
     crop: Annotated[
-        Size | Box | None, Key("which pixels: 64 or [height,width] about the bead, or [top:bottom,left:right]")
+        Size | Box | None,
+        Key("The pixels to use: a size around the bead, such as 64 or [height,width], or [top:bottom,left:right]."),
     ] = None
     order: Annotated[
-        tuple[str, ...] | None, Key("of a folder's files: a list, or a name with %d for the planes' number")
+        tuple[str, ...] | None,
+        Key("The order of a folder's files: a list of names, or one name in which %d stands for the plane's number."),
     ] = None
     centre: Annotated[
-        tuple[int, ...] | None, Key("the optical axis, or which bead: [y,x] in the file's pixels, from 0")
+        tuple[int, ...] | None,
+        Key("The position of the optical axis, or of the bead to use, as [y,x] in the file's pixels, counted from 0."),
     ] = None
     focus: Annotated[
-        float | str | None, Key("the plane in focus, from 0; auto fits it, and none takes a list as it is")
+        float | str | None,
+        Key(
+            "The plane that is in focus, counted from 0. With focus=auto the focus is fitted, and with focus=none a z "
+            "or defocus list is taken as it is."
+        ),
     ] = None
-    background: Annotated[float | None, Key("the camera's level without light, in counts")] = None
-    saturation: Annotated[float | None, Key("pixels at or above it are left out", infinite=True)] = None
-    hot_pixels: Annotated[bool, Key("find and leave out hot pixels")] = True
-    whole_frame: Annotated[bool, Key("fit far pixels too, not only where the light is")] = False
+    background: Annotated[float | None, Key("The level that the camera records without light, in counts.")] = None
+    saturation: Annotated[
+        float | None, Key("Pixels at or above this level count as saturated, and are left out.", infinite=True)
+    ] = None
+    hot_pixels: Annotated[bool, Key("Find hot pixels, and leave them out.")] = True
+    whole_frame: Annotated[bool, Key("Fit every pixel of the frame, and not only the region that has light.")] = False
 
     def __post_init__(self) -> None:
         given = [name for name in ("z_step", "z", "defocus") if getattr(self, name) is not None]
@@ -116,25 +158,30 @@ class Recording:
             raise InputError(f"centre=[{typed}] cannot be used: give [y,x], in pixels from 0.")
 
     def __repr__(self) -> str:
-        """It names the default folder, which a key that is not given must not move."""
+        """Return the text that is hashed to name the default output folder.
+
+        An old command must keep its folder. So a key that was added after the first release is left out unless it is
+        given. The names of `Box`, `Size` and their fields appear in the text too, and must not change.
+        """
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        told = [f"{name}={value!r}" for name, value in values.items() if value is not None or name not in _LATER_KEYS]
-        return f"Recording({', '.join(told)})"
+        items = [f"{name}={value!r}" for name, value in values.items() if value is not None or name not in _LATER_KEYS]
+        return f"Recording({', '.join(items)})"
 
 
-# What `retrieve` takes of a study's groups, and of its keys with their defaults. It has no truth to start near.
+# The config groups and the keys that `retrieve` shares with a study. Each key maps to its default in `retrieve`. The
+# `start` keys are left out, because a measured stack has no known truth to start near.
 RETRIEVE_GROUPS = ("algorithm", "optics", "pupil")
 RETRIEVE_KEYS = {
     name: keys.KEYS[name].default
     for name in (*keys.declarations(Options), "output", "label")
     if not name.startswith("start")
 } | {"refine": True, "refinement.terms": "auto"}
-# These have no default: what is not given, the images decide.
+# The `imaging` keys have no defaults in `retrieve`, which finds them from the images unless they are given.
 RETRIEVE_IMAGING = keys.declarations(Imaging, "imaging.")
 
 
-class Subject(enum.Enum):
-    """What a command works on, and so how its words begin."""
+class CommandSubject(enum.Enum):
+    """The kind of thing that a command works on. Each value is the usage text of the command's first arguments."""
 
     STUDY = "[STUDY.yaml] [--config-dir DIR]"
     FOLDER = "DIR"
@@ -145,17 +192,19 @@ class Subject(enum.Enum):
 
 @dataclass(frozen=True)
 class Command:
-    subject: Subject
+    """The description of a command, from which its help, its shell completion and its docs are made."""
+
+    subject: CommandSubject
     summary: str
-    examples: tuple[str, ...]
-    options: type | None = None  # the class that declares its own keys
-    takes_keys: bool = True
+    examples: tuple[str, ...]  # each is the arguments that follow the command's name
+    options: type | None = None  # the dataclass that declares the command's own keys
+    takes_keys: bool = True  # whether it accepts KEY=VALUE arguments
 
 
 COMMANDS = {
     "run": Command(
-        Subject.STUDY,
-        "run or resume a study, then print its comparison table",
+        CommandSubject.STUDY,
+        "Run or resume a study, then print its comparison table.",
         (
             "study=paper",
             "algorithm=drap,cdr,lbfgs budget=200 polish=0",
@@ -167,25 +216,28 @@ COMMANDS = {
         ),
     ),
     "plan": Command(
-        Subject.STUDY,
-        "the resolved config, axes, runs to do and done, time and disk needed",
+        CommandSubject.STUDY,
+        "Show a study's resolved config, its axes, its finished and remaining runs, and the time and disk it needs.",
         ("study=noise trials=1000", "my_study.yaml cluster=slurm"),
     ),
     "status": Command(
-        Subject.FOLDER, "progress and failures, also while the study runs", ("outputs/my_study",), takes_keys=False
+        CommandSubject.FOLDER,
+        "Show a study's progress and failures, also while it runs.",
+        ("outputs/my_study",),
+        takes_keys=False,
     ),
     "stop": Command(
-        Subject.FOLDER, "stop a study and its jobs, wherever it runs", ("outputs/my_study",), takes_keys=False
+        CommandSubject.FOLDER, "Stop a study and its jobs, wherever it runs.", ("outputs/my_study",), takes_keys=False
     ),
     "merge": Command(
-        Subject.FOLDERS,
-        "join the parts of a study that was split by its trials or by any swept keys",
+        CommandSubject.FOLDERS,
+        "Join the parts of a study that was split by its trials or by any swept keys.",
         ("outputs/here outputs/there output=outputs/whole",),
         MergeOptions,
     ),
     "report": Command(
-        Subject.FOLDER,
-        "tables and figures, into DIR/report/; a swept key keeps only its given values",
+        CommandSubject.FOLDER,
+        "Write a study's tables and figures to DIR/report/. Give values of a swept key to report on only those.",
         (
             "outputs/my_study",
             "outputs/my_study metric=field_error rows=algorithm columns=noise.snr_db format=latex",
@@ -194,14 +246,14 @@ COMMANDS = {
         ReportOptions,
     ),
     "inspect": Command(
-        Subject.FOLDER,
-        "recompute and draw the worst of the runs that trial= and swept keys select",
+        CommandSubject.FOLDER,
+        "Recompute and draw a study's worst run. Give trial= or values of swept keys to narrow the choice.",
         ("outputs/my_study", "outputs/my_study algorithm=drap trial=3"),
         InspectOptions,
     ),
     "tune": Command(
-        Subject.STUDY,
-        "race the candidates, or search the intervals, and name the best",
+        CommandSubject.STUDY,
+        "Find the best settings, by racing the listed candidates or by searching intervals.",
         (
             "'relaxation=range(0.2,1,0.05)' trials=64",
             "algorithm=raar,drap diversity=three,five tune.diversity=true",
@@ -210,8 +262,8 @@ COMMANDS = {
         ),
     ),
     "retrieve": Command(
-        Subject.STACK,
-        "the wavefront of a measured stack",
+        CommandSubject.STACK,
+        "Retrieve the wavefront of a measured stack.",
         (
             "psf.tif optics.na=0.85 optics.wavelength=520nm optics.pixel_size=130nm z_step=300nm",
             "beads.ics optics.na=0.5 optics.wavelength=550nm optics.pixel_size=200nm z_step=1 channel=1 planes=2:9",
@@ -220,6 +272,6 @@ COMMANDS = {
         Recording,
     ),
     "completion": Command(
-        Subject.SHELL, "print the shell's completion script", ("bash >> ~/.bashrc",), takes_keys=False
+        CommandSubject.SHELL, "Print the completion script for a shell.", ("bash >> ~/.bashrc",), takes_keys=False
     ),
 }

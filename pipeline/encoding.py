@@ -1,11 +1,11 @@
-"""Text that stays readable where not every character can be written, as on an ASCII terminal or in pdflatex."""
+"""Transliteration to ASCII, for outputs that cannot take every character, such as some terminals and pdflatex."""
 
 import codecs
 import re
 import sys
 import unicodedata
 
-TRANSLITERATE = "drapsweep.transliterate"  # the name of an error handler, for `str.encode` and for streams
+TRANSLITERATE = "drapsweep.transliterate"  # the name of a codec error handler, for `str.encode` and for streams
 
 _SIGNS = {
     **dict.fromkeys("─━‐‑‒–−", "-"),
@@ -32,6 +32,7 @@ _CYRILLIC = dict(
 
 def greek_name(character: str) -> str | None:
     """Return the name of a plain Greek letter, such as `lambda` or `Phi`, or None for any other character."""
+    # Unicode names are like "GREEK SMALL LETTER FINAL SIGMA", and they spell lambda as LAMDA.
     match = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (?:FINAL )?(\w+)", unicodedata.name(character, ""))
     if not match:
         return None
@@ -40,7 +41,7 @@ def greek_name(character: str) -> str | None:
 
 
 def to_ascii(character: str) -> str:
-    """Spell one character in ASCII. One without a usual spelling becomes its name or its code point, in brackets."""
+    """Spell one character in ASCII. If it has no usual spelling, return its name or its code point, in brackets."""
     if character.isascii():
         return character
     if spelling := _SIGNS.get(character) or greek_name(character):
@@ -48,15 +49,16 @@ def to_ascii(character: str) -> str:
     if spelling := _CYRILLIC.get(character.lower()):
         return spelling if character.islower() else spelling.title()
     category = unicodedata.category(character)
-    if category in ("Mn", "Me", "Cf"):  # accents, and what is invisible
+    if category in ("Mn", "Me", "Cf"):  # combining accents and invisible formatting characters
         return ""
-    if category.startswith("Z"):
+    if category.startswith("Z"):  # spaces and line separators
         return " "
     if unicodedata.name(character, "").startswith("SUPERSCRIPT"):
         return "^" + to_ascii(unicodedata.normalize("NFKD", character))
+    # Decompose "é" into "e" and an accent. Letters without case ("Lo"), such as Hangul, are left whole.
     if (parts := unicodedata.normalize("NFKD", character)) != character and category != "Lo":
         return "".join(map(to_ascii, parts))
-    if category[0] in "SP" and (name := unicodedata.name(character, "")):
+    if category[0] in "SP" and (name := unicodedata.name(character, "")):  # symbols and punctuation
         return f"[{name.lower()}]"
     return f"[U+{ord(character):04X}]"
 
@@ -64,7 +66,7 @@ def to_ascii(character: str) -> str:
 def decode_escaped_bytes(text: str) -> str:
     """Decode the bytes that Python keeps as surrogates when an argument is not in the locale's encoding.
 
-    They are read as UTF-8 if they are valid as that, and otherwise as Windows-1252, which includes Latin-1's letters.
+    The bytes are read as UTF-8 if possible, and otherwise as Windows-1252, which includes Latin-1's letters.
     """
 
     def decode(match: re.Match[str]) -> str:
@@ -78,6 +80,7 @@ def decode_escaped_bytes(text: str) -> str:
 
 
 def _transliterate(error: UnicodeError) -> tuple[str, int]:
+    """Handle an encoding error by spelling the characters that cannot be encoded in ASCII."""
     if not isinstance(error, UnicodeEncodeError):
         raise error
     return "".join(map(to_ascii, decode_escaped_bytes(error.object[error.start : error.end]))), error.end
@@ -86,7 +89,7 @@ def _transliterate(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(TRANSLITERATE, _transliterate)
 
 
-def printable(text: str) -> str:
+def to_printable(text: str) -> str:
     """Return the text with each character that standard output cannot encode spelled in ASCII."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return decode_escaped_bytes(text).encode(encoding, TRANSLITERATE).decode(encoding)

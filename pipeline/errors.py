@@ -1,5 +1,8 @@
-"""The error for a study that was sound but could not go on."""
+"""The error for a study whose input was valid, but which could not continue."""
 
 
 class StudyError(RuntimeError):
-    """What was finished is saved. The message says what stopped the study and what to do."""
+    """An error that stopped a valid study.
+
+    The runs that had finished are saved. The message says what stopped the study and what to do.
+    """

@@ -1,4 +1,4 @@
-"""Paths as users type them, and as messages give them back to be typed."""
+"""Functions that read the paths that users type, and format paths for the commands that messages suggest."""
 
 import os
 import shlex
@@ -10,8 +10,8 @@ from drapsweep.solver.errors import InputError
 def expand_user(name: str | os.PathLike[str], key: str = "") -> Path:
     """Return the path with a leading ~ or ~USER replaced by that home folder.
 
-    If there is no such user, a file or folder that really has the name is taken. Otherwise this raises InputError,
-    which names the `key` if there is one.
+    If there is no such user, but a file or folder has that literal name, the path is returned as it is. Otherwise this
+    raises InputError, whose message names the `key` if one is given.
     """
     text = os.fspath(name)
     path = Path(text)
@@ -33,11 +33,11 @@ def expand_user(name: str | os.PathLike[str], key: str = "") -> Path:
 
 
 def path_text(path: Path) -> str:
-    """Return a path as text that a command cannot take for a flag, a home folder or a quoted name."""
+    """Return a path as text, with ./ in front if a command could take it for a flag, a home folder, a quote or null."""
     text = str(path)
     return os.path.join(os.curdir, text) if text.startswith(("-", "~", "'", '"')) or text == "null" else text  # noqa: PTH118
 
 
 def shell_path(path: Path) -> str:
-    """Return a path as one word of a shell command."""
+    """Return a path quoted as one argument of a shell command."""
     return shlex.quote(path_text(path))

@@ -1,4 +1,4 @@
-"""The versions that a result depends on."""
+"""The versions of drapsweep, of Python and of the libraries that results depend on."""
 
 import functools
 import platform
@@ -9,6 +9,7 @@ _LIBRARIES = ("drapsweep", "numpy", "scipy", "numba", "llvmlite", "xarray", "zar
 
 @functools.cache
 def version() -> str:
+    """Return the installed version of drapsweep."""
     return metadata.version("drapsweep")
 
 

@@ -1,10 +1,22 @@
-"""Phase retrieval by projections: arrays in, arrays out. Only the names listed here are public."""
+"""Phase retrieval by projections, on plain NumPy arrays.
+
+Only the names in `__all__` are public. Start reading at `api`, which checks the input, and then `options` and `solve`.
+The packages do the work:
+
+- `model` describes the optics and the stack of images to be solved.
+- `projection` runs the algorithms, and `phase` fits Zernike terms to their estimate.
+- `likelihood` refines that estimate by maximum likelihood, and computes the Cramér–Rao bound.
+- `simulation` makes stacks from a seed, and scores estimates against the truth.
+- `kernel` holds the compiled Fourier transforms.
+
+docs/methods/model.md defines the notation.
+"""
 
 from drapsweep.solver.api import Estimate, retrieve, spectral_gap
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.legacy_modules import register_legacy_modules
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
-from drapsweep.solver.moved import keep_old_names
 from drapsweep.solver.options import Refinement
 from drapsweep.solver.projection.algorithms import Coefficients
 from drapsweep.solver.projection.scheme import Interval
@@ -23,4 +35,4 @@ __all__ = [
     "spectral_gap",
 ]
 
-keep_old_names()
+register_legacy_modules()

@@ -1,4 +1,7 @@
-"""The solver's public functions. They check what they are given; the layers below trust it."""
+"""The solver's public functions, `retrieve` and `spectral_gap`.
+
+They check their arguments, so that the rest of the solver can trust its input.
+"""
 
 import math
 import warnings
@@ -16,27 +19,30 @@ from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.model.pupils import CUT_AT_THE_DISC, AmplitudeMap, Circular
+from drapsweep.solver.model.pupils import CUT_AT_DISC_WARNING, AmplitudeMap, Circular
 from drapsweep.solver.options import Options, Refinement
 from drapsweep.solver.phase.coefficients import phase_map
 from drapsweep.solver.projection.builtin import ALGORITHMS
-from drapsweep.solver.projection.scheme import Method, Scheme, name_of
+from drapsweep.solver.projection.scheme import Method, Scheme, callable_name
 from drapsweep.solver.projection.spectral import second_singular_value
 from drapsweep.solver.solve import solve
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A retrieved pupil.
+    """The pupil field and the wavefront that `retrieve` found.
 
     Attributes:
-        field: N × N, in the root of the images' unit.
-        phase: in radians: smoothed, with its piston removed, and 0 outside the aperture.
-        zernike: Fringe terms 1 to 37 in radians RMS; the piston is 0.
-        residuals: ‖|Mx| − √r‖ / ‖√r‖ at the start and after each projection step.
-        zernike_error: the terms' standard errors, if refined.
-        misfit: if refined: about N(0, 1), and above 5 at a local minimum or with a wrong model.
-        transforms: applications of M or M* that it took; NaN for an algorithm with FFTs of its own.
+        field: The complex pupil field x, N × N. Its unit is the square root of the images' unit.
+        phase: The smoothed wavefront in radians, N × N. Its piston is removed, and it is 0 outside the aperture.
+        zernike: The coefficients of Fringe terms 1 to 37, in radians RMS. The piston is 0.
+        residuals: The relative residual ‖|Mx| − √r‖ / ‖√r‖ at the start and after each projection step. M propagates
+            the field to the image planes, and r is the images.
+        zernike_error: The standard errors of the coefficients. None unless the estimate was refined.
+        misfit: How much structure the refinement left in its residuals. Noise alone gives about N(0, 1). A value above
+            5 means a local minimum or a wrong model. None unless the estimate was refined.
+        transforms: The cost of the solve, in applications of M or its adjoint M* to the whole stack. It is NaN for an
+            algorithm that computes its own FFTs.
     """
 
     field: ComplexArray
@@ -48,20 +54,25 @@ class Estimate:
     transforms: float = math.nan
 
 
-def _numbers(name: str, given: ArrayLike, kinds: str, shape: tuple[int, ...] | None = None) -> Array:
+def _to_numeric_array(name: str, argument: ArrayLike, kinds: str, shape: tuple[int, ...] | None = None) -> Array:
+    """Convert the argument called `name` to an array, or raise InputError if its type or shape is wrong.
+
+    `kinds` lists the NumPy dtype kinds that are allowed, such as "iuf".
+    """
     try:
-        values = np.asarray(given)
+        values = np.asarray(argument)
     except ValueError:
         raise InputError(f"{name} has parts of unequal size: give one array.") from None
     if values.dtype.kind not in kinds:
-        raise InputError(f"{name} holds {values.dtype}: give {'' if 'c' in kinds else 'real '}numbers.")
+        raise InputError(f"{name} has the data type {values.dtype}: give {'' if 'c' in kinds else 'real '}numbers.")
     if shape is not None and values.shape != shape:
         raise InputError(f"{name} has shape {values.shape}: give {shape}, to match the optics and the planes.")
     return values
 
 
-def _field(name: str, given: ArrayLike, instrument: Instrument) -> ComplexArray:
-    field = _numbers(name, given, "biufc", instrument.pupil.shape).astype(complex)
+def _check_field(name: str, argument: ArrayLike, instrument: Instrument) -> ComplexArray:
+    """Convert an argument to a complex N × N field, or raise InputError if it is not a usable pupil field."""
+    field = _to_numeric_array(name, argument, "biufc", instrument.pupil.shape).astype(complex)
     if not np.isfinite(field).all() or not field[instrument.aperture].any():
         raise InputError(
             f"{name} is not finite, or is 0 over the aperture: give a pupil field, centred on pixel N // 2."
@@ -69,27 +80,28 @@ def _field(name: str, given: ArrayLike, instrument: Instrument) -> ComplexArray:
     return field
 
 
-def _instrument(
+def _build_instrument(
     optics: Optics, defocus: ArrayLike | None, z: ArrayLike | None, pupil: ArrayLike | None, imaging: Imaging
 ) -> Instrument:
     planes: Defocus | Stage
     if defocus is not None and z is None:
-        planes = Defocus(tuple(_numbers("defocus", defocus, "iuf").ravel().tolist()))
+        planes = Defocus(tuple(_to_numeric_array("defocus", defocus, "iuf").ravel().tolist()))
     elif z is not None and defocus is None:
-        planes = Stage(tuple(_numbers("z", z, "iuf").ravel().tolist()))
+        planes = Stage(tuple(_to_numeric_array("z", z, "iuf").ravel().tolist()))
     else:
         raise InputError("Give either defocus=[...] or z=[...] (µm), with one value for each image.")
-    shape = Circular() if pupil is None else AmplitudeMap(_numbers("pupil", pupil, "biuf"))
-    if isinstance(shape, AmplitudeMap) and shape.lacks_outer_edge:
-        warnings.warn(CUT_AT_THE_DISC.replace("pupil.file", "pupil"), stacklevel=3)
+    pupil_shape = Circular() if pupil is None else AmplitudeMap(_to_numeric_array("pupil", pupil, "biuf"))
+    if isinstance(pupil_shape, AmplitudeMap) and pupil_shape.lacks_outer_edge:
+        warnings.warn(CUT_AT_DISC_WARNING.replace("pupil.file", "pupil"), stacklevel=3)
     imaging.check_reach(optics)
-    return Instrument.of(optics, shape, planes, imaging)
+    return Instrument.from_components(optics, pupil_shape, planes, imaging)
 
 
-def _images(given: ArrayLike, instrument: Instrument) -> tuple[RealArray, Mask]:
+def _check_images(argument: ArrayLike, instrument: Instrument) -> tuple[RealArray, Mask]:
+    """Return the images as floats, and a mask of the pixels that are neither masked, NaN nor infinite."""
     side = instrument.camera_optics.size
-    images = _numbers("images", given, "iuf", (len(instrument.diversity), side, side)).astype(float)
-    valid = np.isfinite(images) & ~np.ma.getmaskarray(np.asanyarray(given))
+    images = _to_numeric_array("images", argument, "iuf", (len(instrument.diversity), side, side)).astype(float)
+    valid = np.isfinite(images) & ~np.ma.getmaskarray(np.asanyarray(argument))
     if not valid.any(axis=(1, 2)).all():
         raise InputError(f"images[{np.argmin(valid.any(axis=(1, 2)))}] is all NaN or masked: leave that plane out.")
     if images[valid].max() <= max(images[valid].min(), 0):
@@ -97,19 +109,25 @@ def _images(given: ArrayLike, instrument: Instrument) -> tuple[RealArray, Mask]:
     return images, valid
 
 
-def _method(algorithm: str | Callable[..., Any], relaxation: float | None, options: Options) -> Method:
+def _build_method(algorithm: str | Callable[..., Any], relaxation: float | None, options: Options) -> Method:
     if not callable(algorithm):
         check_choice("algorithm", str(algorithm).lower(), ALGORITHMS)
         algorithm = ALGORITHMS[algorithm.lower()]
-    scheme = Scheme.of(algorithm)
+    scheme = Scheme.from_callable(algorithm)
     if relaxation is None:
         return Method(scheme, {}, options)
     check_number("relaxation", relaxation)
     if "relaxation" not in scheme.parameters:
-        raise InputError(f"relaxation={relaxation:g} has no use: {name_of(algorithm)} takes none. Leave it out.")
+        raise InputError(
+            f"relaxation={relaxation:g} has no effect, because {callable_name(algorithm)} has no relaxation parameter. "
+            "Leave it out."
+        )
     accepted = scheme.ranges.get("relaxation")
     if accepted and relaxation not in accepted:
-        raise InputError(f"relaxation={relaxation:g} does not suit {name_of(algorithm)}: give one in {accepted}.")
+        raise InputError(
+            f"relaxation={relaxation:g} is outside the range that {callable_name(algorithm)} accepts: "
+            f"give a value in {accepted}."
+        )
     return Method(scheme, {"relaxation": relaxation}, options)
 
 
@@ -134,37 +152,42 @@ def retrieve(
     budget: int | None = Options.budget,
     imaging: Imaging = Imaging(),
 ) -> Estimate:
-    """The pupil behind a stack of intensities.
+    """Retrieve the pupil field and its wavefront from a stack of intensity images.
 
     Args:
-        images: [plane, y, x], in any unit, with the optical axis at pixel N // 2. NaN and masked pixels are filled
-            in for the projections and left out of the refinement.
-        optics: the imaging system. If it is undersampled, fields are on the grid of `optics.finer()`.
-        defocus: each plane's z in φ = πz(2ρ² − 1).
-        z: each plane's stage position in µm, in place of `defocus`.
-        algorithm: the name of a built-in one, or a function or class of your own.
-        relaxation: its λ or β; by default its own.
-        iterations: steps of the algorithm.
-        polish: steps of AP after them.
-        constraint: χ: "none", "support", "amplitude" or "lifted".
-        refine: whether to go on by maximum likelihood, or a `Refinement` that says what it fits.
-        backend: "auto" for float32, or "numpy" for the float64 reference.
-        pupil: the aperture's amplitude; by default the unit disc.
-        start: the first field, N × N; by default flat.
-        tolerance: stop once a step changes the estimate by less, relative to its norm; 0 never stops.
-        epsilon: the radius of B_ε, relative to the data; 0 is B.
-        divergence: how that radius is measured: "euclidean" or "kl".
-        budget: transforms to spend, with the polish, in place of `iterations`.
-        imaging: the light, the source and the pixels, for the refinement. The projections take the images as ideal.
+        images: The intensities, indexed [plane, y, x], in any unit. The optical axis must be at pixel N // 2. NaN and
+            masked pixels are filled in for the projections, and are left out of the refinement.
+        optics: The imaging system. If its images are undersampled, all fields are on the grid of `optics.finer()`.
+        defocus: The defocus z of each plane, which adds the phase φ = πz(2ρ² − 1). ρ is 1 at the pupil's edge.
+        z: The stage position of each plane in µm. Give either `z` or `defocus`.
+        algorithm: The name of a built-in algorithm, or a function or class of your own.
+        relaxation: The algorithm's main parameter, λ or β. None keeps the algorithm's default.
+        iterations: The number of steps that the algorithm takes.
+        polish: The number of steps of alternating projection (AP) that follow the algorithm's steps.
+        constraint: The set χ that the field must lie in: "none", "support", "amplitude" or "lifted".
+        refine: Whether to refine the estimate by maximum likelihood. A `Refinement` turns the refinement on, and also
+            says what it fits.
+        backend: "auto" computes in float32. "numpy" uses the float64 reference implementation.
+        pupil: The amplitude across the aperture. The default is the unit disc.
+        start: The N × N field that the algorithm starts from. The default is flat over the aperture.
+        tolerance: The algorithm stops once a step changes the estimate by less than this fraction of the estimate's
+            norm. With 0 it never stops early.
+        epsilon: How far the modulus may stay from the measured one, relative to the data. This is the radius of the
+            set B_ε. With 0, the projection is on the measured modulus itself, which is the set B.
+        divergence: How the distance `epsilon` is measured: "euclidean", or "kl" for Kullback–Leibler.
+        budget: The number of transforms that the algorithm and the polish may spend together. A transform is one
+            propagation of the whole stack, forwards or backwards. A budget replaces `iterations`.
+        imaging: The model of the light, the source and the pixels that the refinement uses. The projections treat the
+            images as ideal.
 
     Raises:
-        InputError: for input that cannot be used.
+        InputError: if an argument cannot be used.
         FloatingPointError: if the algorithm diverges.
     """
-    from drapsweep.solver.model.calibration import dark_level, filled  # scipy.ndimage is slow to import
+    from drapsweep.solver.model.calibration import dark_level, fill_invalid_pixels  # scipy.ndimage is slow to import
 
-    instrument = _instrument(optics, defocus, z, pupil, imaging)
-    images, valid = _images(images, instrument)
+    instrument = _build_instrument(optics, defocus, z, pupil, imaging)
+    images, valid = _check_images(images, instrument)
     options = Options(
         iterations=iterations,
         budget=budget,
@@ -177,14 +200,14 @@ def retrieve(
         refinement=refine if isinstance(refine, Refinement) else Refinement(),
         backend=backend,
     )
-    method = _method(algorithm, relaxation, options)
-    first = None if start is None else _field("start", start, instrument)
-    images = filled(images, valid)
+    method = _build_method(algorithm, relaxation, options)
+    start_field = None if start is None else _check_field("start", start, instrument)
+    images = fill_invalid_pixels(images, valid)
     level = 0.0
-    if refine:  # which fits a background, but needs a start that one has not spoiled
+    if refine:  # The refinement fits a background itself, but it needs a start that the background has not biased.
         level, _ = dark_level(images)
 
-    solution = solve(Problem(instrument, images, level, valid), method, first)
+    solution = solve(Problem(instrument, images, level, valid), method, start_field)
 
     phase = phase_map(instrument, solution.zernike)
     estimate = Estimate(
@@ -204,16 +227,18 @@ def spectral_gap(
     constraint: str = Options.constraint,
     pupil: ArrayLike | None = None,
 ) -> float:
-    """The paper's σ₂ at a solution. Near it, AP shrinks the error by σ₂² an iteration.
+    """Return the spectral gap σ₂ at a solution, as the DRAP paper defines it.
+
+    Near the solution, alternating projection multiplies the error by σ₂² in each iteration.
 
     Args:
-        field: the solution, N × N.
-        optics: the imaging system.
-        defocus: as for `retrieve`.
-        z: as for `retrieve`.
-        constraint: as for `retrieve`.
-        pupil: as for `retrieve`.
+        field: The pupil field of the solution, N × N.
+        optics: The imaging system.
+        defocus: The defocus of each plane, as for `retrieve`.
+        z: The stage position of each plane in µm. Give either `z` or `defocus`.
+        constraint: The set χ that the field must lie in, as for `retrieve`.
+        pupil: The amplitude across the aperture. The default is the unit disc.
     """
     options = Options(constraint=constraint)
-    instrument = _instrument(optics, defocus, z, pupil, Imaging())
-    return second_singular_value(instrument, _field("field", field, instrument), options.constraint)
+    instrument = _build_instrument(optics, defocus, z, pupil, Imaging())
+    return second_singular_value(instrument, _check_field("field", field, instrument), options.constraint)

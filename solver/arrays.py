@@ -1,4 +1,7 @@
-"""The array types, whose precision follows the back end, and arrays that are laid out for it."""
+"""Type aliases for arrays, and helpers that pad a field or align an array in memory.
+
+The aliases leave the precision open, because it is float32 or float64 according to the back end.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,37 +13,41 @@ Array = NDArray[Any]
 RealArray = NDArray[Any]
 ComplexArray = NDArray[Any]
 Mask = NDArray[np.bool_]
-Window = tuple[slice, slice]  # of an N × N array
+Window = tuple[slice, slice]  # the rows and the columns of a square part of an N × N array
 
-_LINE_BYTES = 64  # of the cache
+_CACHE_LINE_BYTES = 64
 
 
-def on_the_grid(x: ComplexArray, window: Window, size: int) -> ComplexArray:
-    """A field on a window, as N × N."""
+def pad_to_grid(x: ComplexArray, window: Window, size: int) -> ComplexArray:
+    """Pad a field that is given on a window with zeros, to `size` × `size` pixels.
+
+    A field that already has that size is returned without a copy.
+    """
     if len(x) == size:
         return x
-    whole = np.zeros((size, size), x.dtype)
-    whole[window] = x
-    return whole
+    padded = np.zeros((size, size), x.dtype)
+    padded[window] = x
+    return padded
 
 
-def _from_a_cache_line(allocate: Callable[..., RealArray], count: int) -> RealArray:
+def _allocate_aligned(allocate: Callable[..., RealArray], count: int) -> RealArray:
+    """Return `count` float32 values that start on a cache line. `allocate` is `np.zeros` or `np.empty`."""
     itemsize = np.dtype(np.float32).itemsize
-    room = allocate(count + _LINE_BYTES // itemsize, np.float32)
-    first = -room.ctypes.data % _LINE_BYTES // itemsize
-    return room[first : first + count]
+    buffer = allocate(count + _CACHE_LINE_BYTES // itemsize, np.float32)
+    first = -buffer.ctypes.data % _CACHE_LINE_BYTES // itemsize
+    return buffer[first : first + count]
 
 
 def aligned_zeros(count: int) -> RealArray:
-    """float32 zeros that start on a cache line."""
-    return _from_a_cache_line(np.zeros, count)
+    return _allocate_aligned(np.zeros, count)
 
 
 def aligned_empty(count: int) -> RealArray:
-    return _from_a_cache_line(np.empty, count)
+    return _allocate_aligned(np.empty, count)
 
 
 def aligned_copy(values: RealArray) -> RealArray:
+    """Return a float32 copy that starts on a cache line."""
     copy = aligned_empty(values.size).reshape(values.shape)
     copy[...] = values
     return copy

@@ -1,4 +1,4 @@
-"""The error for bad input, and the checks of input and of results."""
+"""The exception for bad input, and the functions that check input values and the results of users' functions."""
 
 import contextlib
 import difflib
@@ -11,27 +11,34 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from drapsweep.solver.arrays import Array
 
-_LIKENESS = 0.55  # of a word to the one that it is suggested for, from 0 to 1
+_MIN_SIMILARITY = 0.55  # how similar a known word must be to a mistyped one to be suggested, from 0 to 1
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the key or file, the value and the fix."""
+    """The error that is raised for input that cannot be used.
+
+    Its message names the key or file, the value and the fix.
+    """
 
 
-def suggestion(word: object, known: Iterable[str], *, listed: bool = True) -> str:
-    """The nearest of the known words and, if `listed`, all of them, as sentences."""
+def format_suggestion(word: object, known: Iterable[str], *, list_all: bool = True) -> str:
+    """Return "Did you mean ...?" for the known word that is nearest to `word`, if any is near enough.
+
+    With `list_all`, a further sentence lists all the known words.
+    """
     known = list(known)
-    nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=_LIKENESS)
+    nearest = difflib.get_close_matches(str(word).lower(), known, n=1, cutoff=_MIN_SIMILARITY)
     sentences = [f"Did you mean {each}?" for each in nearest]
-    if listed:
+    if list_all:
         sentences.append(f"Choose from: {', '.join(known)}.")
     return " ".join(sentences)
 
 
 def check_choice(key: str, value: object, choices: Iterable[str]) -> None:
+    """Raise InputError, with a suggestion, unless the value of `key` is one of the choices."""
     choices = list(choices)
     if value not in choices:
-        raise InputError(f"{key}={value} is not a choice. {suggestion(value, choices)}")
+        raise InputError(f"{key}={value} is not a choice. {format_suggestion(value, choices)}")
 
 
 def check_number(
@@ -44,7 +51,11 @@ def check_number(
     whole: bool = False,
     infinite: bool = False,
 ) -> None:
-    """Require a number within the bounds, finite unless `infinite` allows +∞."""
+    """Raise InputError unless the value of `key` is a number within the bounds.
+
+    `above` is an exclusive bound, and `least` and `most` are inclusive. `whole` requires an integer. The number must be
+    finite, except that `infinite` allows +∞.
+    """
     if (
         isinstance(value, numbers.Real)
         and not isinstance(value, bool)
@@ -66,26 +77,35 @@ def check_number(
     raise InputError(f"{key}={value} cannot be used: give {wanted}.")
 
 
-def described(value: object) -> str:
-    """For a message about a result that is not what it should be."""
+def describe_value(value: object) -> str:
+    """Describe a value's type and size, for an error message about a value of the wrong kind."""
     if isinstance(value, np.ndarray):
         return f"an array of {value.dtype} with shape {value.shape}"
     if isinstance(value, list | tuple):
-        return f"a {type(value).__name__} of {len(value)}"
+        return f"a {type(value).__name__} of length {len(value)}"
     if value is None:
         return "None"
     return f"a {type(value).__name__}"
 
 
-def checked_result(value: object, source: str, what: str, shape: tuple[int, ...], dtype: DTypeLike | None) -> Array:
-    """What a user's function gave, as an array of that shape. `source` is such as "the step returned"."""
+def check_user_array(
+    value: object, source: str, expected: str, shape: tuple[int, ...], dtype: DTypeLike | None
+) -> Array:
+    """Convert a value from a user's function to an array, or raise ValueError unless it is numeric and has `shape`.
+
+    The error message begins with `source`, such as "the step returned". `expected` names what the value should have
+    been, such as "the next y". A `dtype` of None keeps the value's own type.
+    """
     with contextlib.suppress(TypeError, ValueError):
         array = np.asarray(value)
         if array.shape == shape and array.dtype.kind in "biufc":
             return np.asarray(array, dtype)
-    raise ValueError(f"{source} {described(value)}, not {what}: a complex array of shape {shape}")
+    raise ValueError(
+        f"{source} {describe_value(value)}, not {expected}, which must be a complex array of shape {shape}"
+    )
 
 
 def require_finite(*values: ArrayLike) -> None:
+    """Raise FloatingPointError if any of the values, such as an estimate or its scores, holds NaN or infinity."""
     if not all(np.isfinite(value).all() for value in values):
         raise FloatingPointError("the estimate is not finite")

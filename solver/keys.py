@@ -1,8 +1,11 @@
-"""How a key is declared: as a field of a frozen dataclass, annotated with a `Key`.
+"""The declaration and checking of config keys.
 
-    iterations: Annotated[int, Key("steps of the algorithm", least=0)] = 100
+A key is a field of a frozen dataclass that is annotated with a `Key`:
 
-That line is all there is to a key. Its check, its help, its completion and its place in a store follow from it.
+    iterations: Annotated[int, Key("The number of steps that the algorithm takes.", least=0)] = 100
+
+Nothing else is needed to declare a key. Its check, its help text, its shell completion and its place in a store all
+follow from that line.
 """
 
 import dataclasses
@@ -18,7 +21,7 @@ from drapsweep.solver.errors import check_choice, check_number
 
 @dataclass(frozen=True)
 class AnyValue:
-    """All but None."""
+    """A container that holds every value except None, for use in `Key.unused_while`."""
 
     def __contains__(self, value: object) -> bool:
         return value is not None
@@ -26,75 +29,80 @@ class AnyValue:
 
 @dataclass(frozen=True)
 class Key:
-    """What a field's name, type and default do not say. A field whose type is a dataclass is a section of keys."""
+    """The help text, unit and limits of a config key, which its field's name, type and default cannot express.
+
+    If the field's type is itself a dataclass, the field is a section that holds further keys.
+    """
 
     help: str
-    unit: str = ""  # a length is in "um", and may be typed in other units
+    unit: str = ""  # A length has the unit "um", and users may type it in other units.
     choices: tuple[str, ...] = ()
-    extensible: bool = False  # whether users can add choices, so that a value is checked only where those are known
-    above: float | None = None
-    least: float | None = None
-    most: float | None = None
+    # Whether users can add choices. If so, the value is checked later, where the users' choices are known.
+    extensible: bool = False
+    above: float | None = None  # the exclusive lower bound
+    least: float | None = None  # the inclusive lower bound
+    most: float | None = None  # the inclusive upper bound
     infinite: bool = False  # whether +∞ is allowed
-    name: str = ""  # as it is typed, where that is not the field's name
-    idle_while: tuple[str, Container[object]] | None = None  # another key, and its values at which this has no effect
+    name: str = ""  # the name that users type, if it differs from the field's name
+    # This key has no effect while another key has one of some values, as in ("start", ("flat", "random")).
+    unused_while: tuple[str, Container[object]] | None = None
 
     @property
-    def written_unit(self) -> str:
+    def display_unit(self) -> str:
         return self.unit.replace("um", "µm")
 
 
 @dataclass(frozen=True)
-class Declared:
-    """One annotated field."""
+class DeclaredField:
+    """A dataclass field that is annotated with a `Key`."""
 
-    field: str
-    kind: Any  # its type
+    field: str  # the field's name
+    kind: Any  # the field's type
     key: Key
-    default: Any  # dataclasses.MISSING if it has none
+    default: Any  # dataclasses.MISSING if the field has no default
 
     @property
     def name(self) -> str:
+        """The name that users type for the key, without the prefix of its section."""
         return self.key.name or self.field
 
 
-def declared_fields(owner: type) -> tuple[Declared, ...]:
-    """The fields of a dataclass that are annotated with a `Key`, in order."""
+def declared_fields(owner: type) -> tuple[DeclaredField, ...]:
     return _declared_fields(owner)
 
 
-@functools.cache  # reading annotations is slow, and a sweep may make 50,000 objects
-def _declared_fields(owner: type) -> tuple[Declared, ...]:
+@functools.cache  # Reading annotations is slow, and a sweep may create and check 50,000 objects.
+def _declared_fields(owner: type) -> tuple[DeclaredField, ...]:
     hints = typing.get_type_hints(owner, include_extras=True)
-    found = []
+    declared = []
     for field in dataclasses.fields(owner):
         if typing.get_origin(hints[field.name]) is typing.Annotated:
             kind, key = typing.get_args(hints[field.name])
-            found.append(Declared(field.name, kind, key, field.default))
-    return tuple(found)
+            declared.append(DeclaredField(field.name, kind, key, field.default))
+    return tuple(declared)
 
 
-def words_in(kind: Any) -> tuple[str, ...]:
-    """That a key takes in place of a number, as `int | Literal["auto"]` does."""
+def literal_choices(kind: Any) -> tuple[str, ...]:
+    """Return the strings that a key accepts in place of a number, such as ("auto",) for `int | Literal["auto"]`."""
     literals = (each for each in typing.get_args(kind) if typing.get_origin(each) is typing.Literal)
     return tuple(word for literal in literals for word in typing.get_args(literal))
 
 
-def kinds_in(union: Any) -> list[Any]:
-    """Its types, apart from None and such words."""
+def union_member_types(union: Any) -> list[Any]:
+    """Return the member types of a union, apart from None and any `Literal`."""
     kinds = typing.get_args(union)
     return [each for each in kinds if each is not types.NoneType and typing.get_origin(each) is not typing.Literal]
 
 
 def check_value(name: str, value: Any, kind: Any, key: Key) -> None:
-    """Raise InputError unless the value is one that the key allows."""
+    """Raise InputError unless `key` allows the value. `kind` is the key's type, and `name` is its full name."""
     origin = typing.get_origin(kind)
     if origin in (types.UnionType, typing.Union):
-        kinds = kinds_in(kind)
-        words = words_in(kind)
-        if words and isinstance(value, str):
-            check_choice(name, value, words)
-        elif (words or value is not None) and len(kinds) == 1:
+        kinds = union_member_types(kind)
+        literals = literal_choices(kind)
+        if literals and isinstance(value, str):
+            check_choice(name, value, literals)
+        elif (literals or value is not None) and len(kinds) == 1:
             check_value(name, value, kinds[0], key)
     elif origin is tuple:
         for item in value:
@@ -107,6 +115,9 @@ def check_value(name: str, value: Any, kind: Any, key: Key) -> None:
 
 
 def check_keys(settings: object, prefix: str = "") -> None:
-    """Check each declared field of a dataclass. `prefix` begins its keys' names, as "optics." does."""
+    """Raise InputError unless every key of a dataclass instance has an allowed value.
+
+    `prefix`, such as "optics.", is put before a key's name in the error message.
+    """
     for each in declared_fields(type(settings)):
         check_value(prefix + each.name, getattr(settings, each.field), each.kind, each.key)

@@ -1,4 +1,8 @@
-"""The keys of a method: all that decides how a stack is solved, apart from the algorithm and its parameters."""
+"""The config keys that decide how a stack is solved, apart from the algorithm and its own parameters.
+
+Costs are counted in transforms. A transform is one application of the propagator M, or of its adjoint M*, to the whole
+stack. The polish is the steps of alternating projection (AP) that follow the algorithm's steps.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -7,27 +11,46 @@ from typing import Annotated, Literal
 from drapsweep.solver.keys import AnyValue, Key, check_keys
 
 MAX_ITERATIONS = 1_000_000
-ITERATION_COST = 2  # transforms: an M* and an M
+ITERATION_COST = 2  # transforms in one iteration: one M* and one M
 MAX_BUDGET = ITERATION_COST * MAX_ITERATIONS
 MAX_REFINED_TERMS = 225
-MISFIT_LIMIT = 5.0  # a refinement whose misfit is above it has met a local minimum or a wrong model
-_OF_THE_ENDING = ("iterations", "budget", "polish", "refine", "refinement")
+# The misfit measures the structure left in a refinement's residuals, and is about N(0, 1) for noise alone. A misfit
+# above this limit means a local minimum or a wrong model.
+MISFIT_LIMIT = 5.0
+# The keys that only decide where the algorithm's steps end and what follows them. See `Options.prefix_key`.
+_END_OF_RUN_KEYS = ("iterations", "budget", "polish", "refine", "refinement")
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """The Fringe terms that maximum likelihood fits to the phase and to the log amplitude, and its noise model."""
+    """The settings of the maximum-likelihood refinement.
+
+    They say how many Fringe terms are fitted to the phase and to the log amplitude, and which noise model is assumed.
+    """
 
     terms: Annotated[
         int | Literal["auto"],
         Key(
-            "Fringe terms of the phase; with auto the data decide, up to a value a pixel",
+            "The number of Fringe terms that the refinement fits to the phase. With auto, the data decide how much "
+            "detail is fitted, up to one value for each pixel.",
             least=4,
             most=MAX_REFINED_TERMS,
         ),
     ] = 37
-    amplitude_terms: Annotated[int, Key("Fringe terms of the log amplitude", least=1, most=MAX_REFINED_TERMS)] = 15
-    likelihood: Annotated[str, Key("the noise model", choices=("auto", "gaussian", "poisson"))] = "auto"
+    amplitude_terms: Annotated[
+        int,
+        Key(
+            "The number of Fringe terms that the refinement fits to the log amplitude.", least=1, most=MAX_REFINED_TERMS
+        ),
+    ] = 15
+    likelihood: Annotated[
+        str,
+        Key(
+            "The noise model of the refinement. With auto, it is Poisson with read noise if the noise grows with the "
+            "signal, and otherwise Gaussian.",
+            choices=("auto", "gaussian", "poisson"),
+        ),
+    ] = "auto"
 
     def __post_init__(self) -> None:
         check_keys(self, "refinement.")
@@ -35,43 +58,99 @@ class Refinement:
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """`iterations` steps of the algorithm, then `polish` steps of AP, then maximum likelihood if `refine`.
+    """The settings of a solve, apart from the algorithm and its own parameters.
 
-    The order of the fields is that of a store's dimensions.
+    A solve takes `iterations` steps of the algorithm and then `polish` steps of AP. If `refine` is set, a
+    maximum-likelihood fit follows.
+
+    The order of the fields sets the order of a store's dimensions.
     """
 
     iterations: Annotated[
-        int, Key("steps of the algorithm", least=0, most=MAX_ITERATIONS, idle_while=("budget", AnyValue()))
+        int,
+        Key(
+            "The number of steps that the algorithm takes.",
+            least=0,
+            most=MAX_ITERATIONS,
+            unused_while=("budget", AnyValue()),
+        ),
     ] = 100
     budget: Annotated[
         int | None,
-        Key("transforms that a run may spend, with the polish, in place of iterations", least=0, most=MAX_BUDGET),
+        Key(
+            "The number of transforms that a run may spend, including the polish. A budget replaces iterations.",
+            least=0,
+            most=MAX_BUDGET,
+        ),
     ] = None
-    polish: Annotated[int, Key("steps of AP after them", least=0, most=MAX_ITERATIONS)] = 20
+    polish: Annotated[
+        int,
+        Key(
+            "The number of steps of alternating projection that follow the algorithm's steps.",
+            least=0,
+            most=MAX_ITERATIONS,
+        ),
+    ] = 20
     constraint: Annotated[
-        str, Key("χ, the set that the pupil field lies in", choices=("none", "support", "amplitude", "lifted"))
+        str, Key("The set χ that the pupil field must lie in.", choices=("none", "support", "amplitude", "lifted"))
     ] = "support"
-    start: Annotated[str, Key("the first field; near is near the truth", choices=("flat", "random", "near"))] = "flat"
+    start: Annotated[
+        str,
+        Key(
+            "The field that the algorithm starts from: a flat phase, a random phase, or a field near the truth.",
+            choices=("flat", "random", "near"),
+        ),
+    ] = "flat"
     start_distance: Annotated[
-        float, Key("of the near start, relative to the truth's norm", least=0, idle_while=("start", ("flat", "random")))
+        float,
+        Key(
+            "The distance of the start from the truth with start=near, as a fraction of the truth's norm.",
+            least=0,
+            unused_while=("start", ("flat", "random")),
+        ),
     ] = 0.01
     tolerance: Annotated[
-        float, Key("stop once a step changes the estimate by less, relative to its norm; 0 never stops", least=0)
+        float,
+        Key(
+            "The algorithm stops once a step changes the estimate by less than this fraction of the estimate's norm. "
+            "With 0 it never stops early.",
+            least=0,
+        ),
     ] = 0.0
-    epsilon: Annotated[float, Key("the radius of B_ε, relative to the data", least=0)] = 0.0
+    epsilon: Annotated[
+        float,
+        Key(
+            "How far the modulus may stay from the measured one, relative to the data. This is the radius of the set "
+            "B_ε.",
+            least=0,
+        ),
+    ] = 0.0
     divergence: Annotated[
-        str, Key("how that radius is measured", choices=("euclidean", "kl"), idle_while=("epsilon", (0,)))
+        str,
+        Key(
+            "The way that the distance epsilon is measured: Euclidean or Kullback–Leibler.",
+            choices=("euclidean", "kl"),
+            unused_while=("epsilon", (0,)),
+        ),
     ] = "euclidean"
-    refine: Annotated[bool, Key("maximum likelihood after the projections")] = False
-    refinement: Annotated[Refinement, Key("what it fits", idle_while=("refine", (False,)))] = Refinement()
-    backend: Annotated[str, Key("auto is float32; numpy is the float64 reference", choices=("auto", "numpy"))] = "auto"
+    refine: Annotated[bool, Key("Refine the estimate by maximum likelihood after the projections.")] = False
+    refinement: Annotated[
+        Refinement, Key("The settings of the maximum-likelihood refinement.", unused_while=("refine", (False,)))
+    ] = Refinement()
+    backend: Annotated[
+        str,
+        Key(
+            "The numerical back end: auto computes in float32, and numpy is the float64 reference implementation.",
+            choices=("auto", "numpy"),
+        ),
+    ] = "auto"
 
     def __post_init__(self) -> None:
         check_keys(self)
 
     @property
     def is_reference(self) -> bool:
-        """Whether it runs in plain float64 NumPy."""
+        """Whether the solve uses the reference back end, which is plain float64 NumPy."""
         return self.backend == "numpy"
 
     @property
@@ -79,29 +158,35 @@ class Options:
         return ITERATION_COST * self.polish
 
     @property
-    def beginning(self) -> Hashable:
-        """Equal for options that differ only in where a run ends, and in what follows."""
-        return self.budget is None, *(value for name, value in vars(self).items() if name not in _OF_THE_ENDING)
+    def prefix_key(self) -> Hashable:
+        """A key that is equal for options whose runs can share their first steps.
+
+        Such options differ only in where the algorithm's steps end, and in the polish and the refinement that follow.
+        """
+        return self.budget is None, *(value for name, value in vars(self).items() if name not in _END_OF_RUN_KEYS)
 
     @property
-    def allowance(self) -> int:
-        """The transforms that a run has before its polish, counting 2 for each of its `iterations`."""
+    def transforms_before_polish(self) -> int:
+        """The number of transforms that a run has before its polish. Without a budget, each iteration counts as 2."""
         if self.budget is None:
             return ITERATION_COST * self.iterations
         return self.budget - self.polish_cost
 
     @property
     def steps(self) -> int:
-        """`iterations`; or as many as the budget buys before the polish, at 2 each."""
-        return self.allowance // ITERATION_COST
+        """The nominal number of the algorithm's steps: `iterations`, or what the budget buys before the polish.
+
+        It assumes 2 transforms for each step. Under a budget, an algorithm with costlier steps takes fewer.
+        """
+        return self.transforms_before_polish // ITERATION_COST
 
     @property
     def history_length(self) -> int:
-        """The start, the steps and the polish."""
+        """The length of a run's history: one entry for the start, and one for each step, including the polish."""
         if self.budget is None:
             return 1 + self.iterations + self.polish
         return 1 + self.budget // ITERATION_COST
 
     @property
-    def pays_for_the_polish(self) -> bool:
+    def budget_covers_polish(self) -> bool:
         return self.budget is None or self.budget >= self.polish_cost

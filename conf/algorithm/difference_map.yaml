@@ -1,2 +1,2 @@
-# Elser's difference map; β in (0, 1].
+# Elser's difference map. The relaxation β is in (0, 1].
 _target_: drapsweep.solver.projection.rivals.difference_map

@@ -1,2 +1,2 @@
-# Alternating projection with algorithm.momentum.
+# Alternating projection with momentum, whose weight is algorithm.momentum.
 _target_: drapsweep.solver.projection.rivals.fast_ap

@@ -1,2 +1,2 @@
-# Hybrid input-output; β in (0, 1].
+# Hybrid input-output. The relaxation β is in (0, 1].
 _target_: drapsweep.solver.projection.algorithms.hio

@@ -1,2 +1,2 @@
-# The Krasnoselski–Mann relaxation of DR; β in (0, 1].
+# The Krasnoselski–Mann relaxation of Douglas–Rachford. The relaxation β is in (0, 1].
 _target_: drapsweep.solver.projection.algorithms.kmdr

@@ -1,2 +1,2 @@
-# L-BFGS on the modulus's misfit, with one complex value a pixel.
+# L-BFGS on the squared error of the modulus, with one complex unknown for each pixel.
 _target_: drapsweep.solver.projection.descents.lbfgs

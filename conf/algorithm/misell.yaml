@@ -1,2 +1,2 @@
-# Each image in turn, with χ after every one.
+# Misell's algorithm, which projects on each image's set in turn, and on the constraint set χ after every image.
 _target_: drapsweep.solver.projection.rivals.misell

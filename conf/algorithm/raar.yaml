@@ -1,2 +1,2 @@
-# Relaxed averaged alternating reflections; β in (0, 1].
+# Relaxed averaged alternating reflections. The relaxation β is in (0, 1].
 _target_: drapsweep.solver.projection.algorithms.raar

@@ -1,2 +1,2 @@
-# Wirtinger flow: gradient descent on the intensities' misfit, with a line search.
+# Wirtinger flow: gradient descent on the squared error of the intensities, with a line search.
 _target_: drapsweep.solver.projection.descents.wirtinger

@@ -1,4 +1,4 @@
-# LSF jobs, with the keys of slurm.yaml.
+# Workers that run as LSF jobs. The keys are the same as for cluster=slurm.
 defaults:
   - slurm
   - _self_

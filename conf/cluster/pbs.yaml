@@ -1,4 +1,4 @@
-# PBS jobs, with the keys of slurm.yaml.
+# Workers that run as PBS jobs. The keys are the same as for cluster=slurm.
 defaults:
   - slurm
   - _self_

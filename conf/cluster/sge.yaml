@@ -1,4 +1,4 @@
-# Grid Engine jobs, with the keys of slurm.yaml.
+# Workers that run as Grid Engine jobs. The keys are the same as for cluster=slurm.
 defaults:
   - slurm
   - _self_

@@ -1,4 +1,4 @@
-# SLURM jobs, replaced as they end.
+# Workers that run as SLURM jobs. A job that ends is replaced by a new one.
 _target_: drapsweep.pipeline.config.clusters.Queue
 scheduler: slurm
 jobs: 8

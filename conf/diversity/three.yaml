@@ -1,3 +1,3 @@
-# In focus and on both sides of it.
+# Three planes: one in focus, and one on each side of the focus.
 _target_: drapsweep.solver.model.diversity.Defocus
 defocus: [-1, 0, 1]

@@ -1,3 +1,3 @@
-# In focus and on one side of it.
+# Two planes: one in focus, and one out of focus.
 _target_: drapsweep.solver.model.diversity.Defocus
 defocus: [0, 1]

@@ -1,4 +1,4 @@
-# Shot noise, background, read noise, gain and saturation.
+# A camera with shot noise, background, read noise, gain and saturation.
 _target_: drapsweep.solver.simulation.noise.CameraNoise
 photons: 1.0e+6
 budget: stack

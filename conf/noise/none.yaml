@@ -1,2 +1,2 @@
-# Exact intensities.
+# No noise: the images are the exact intensities.
 _target_: drapsweep.solver.simulation.noise.NoNoise

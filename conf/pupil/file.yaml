@@ -1,3 +1,3 @@
-# A mask or amplitude from a file: N × N, or any other square that spans the pupil's diameter.
+# A mask or an amplitude from a file. The array is N × N, or any other square that spans the pupil's diameter.
 _target_: drapsweep.solver.model.pupils.AmplitudeMap
 file: ???

@@ -1,4 +1,4 @@
-# A telescope's pupil: a central obscuration held by spiders.
+# A telescope's pupil, with a central obscuration that is held by spider vanes.
 _target_: drapsweep.solver.model.pupils.Obscured
 obscuration: 0.3
 spiders: 4

@@ -1,5 +1,5 @@
 # @package _global_
-# Where maximum likelihood helps: noise, wavefront size, and wavefronts that 37 terms do not span.
+# Shows where maximum likelihood helps, across noise levels, wavefront sizes, and wavefronts with more than 37 terms.
 bound: true
 trials: 8
 sweep:

@@ -1,10 +1,11 @@
 # @package _global_
-# Every algorithm, your own included, at equal cost: smooth and turbulent, clean and noisy, 2 and 5 planes, two pupils.
-budget: 240 # what the paper's 100 + 20 iterations cost
-polish: 0 # each method as itself
-report.metric: wavefront_error # 37 terms cannot express turbulence
+# Compares every algorithm, yours too, at equal cost: smooth and turbulent, clean and noisy, 2 and 5 planes, two pupils.
+budget: 240 # in transforms; the cost of the paper's 100 iterations and 20 steps of polish
+polish: 0 # so that each algorithm is judged without closing steps of AP
+report.metric: wavefront_error # the phase error uses 37 Zernike terms, which cannot express turbulence
 trials: 24
-# Found as the rivals' defaults were, on other stacks. HIO and KMDR did better still at 1, where both are DR.
+# These relaxations were tuned on other stacks, in the same way as the other algorithms' defaults.
+# HIO and KMDR did better still at 1, but there both are the same as DR.
 relaxation.drap: 0.6
 relaxation.raar: 0.9
 relaxation.hio: 0.9

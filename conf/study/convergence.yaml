@@ -1,8 +1,8 @@
 # @package _global_
-# DRAP's local rate without noise, predicted from σ₂ and observed.
+# Compares DRAP's observed local rate of convergence, without noise, with the rate that σ₂ predicts.
 noise: none
 start: near
-backend: numpy # float32 would reach its floor before the rate settles
+backend: numpy # in float32, the error would reach the rounding floor before the rate settles
 optics.size: 128
 iterations: 300
 polish: 0

@@ -1,5 +1,5 @@
 # @package _global_
-# Two to seven planes, by experiment and by theory.
+# Compares sets of two to seven planes, by experiment and by theory (the spectral gap and the Cramér–Rao bound).
 spectral_gap: true
 bound: true
 sweep:

@@ -1,5 +1,5 @@
 # @package _global_
-# The algorithms from 0 to 40 dB, beside the Cramér–Rao bound.
+# Compares AP, RAAR and DRAP with the Cramér–Rao bound, at signal-to-noise ratios from 0 to 40 dB.
 bound: true
 sweep:
   algorithm: [ap, raar, drap]

@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's comparison: six algorithms on the same noisy stacks.
+# Repeats the paper's comparison of six algorithms on the same noisy stacks.
 trials: 32
 sweep:
   algorithm: [ap, dr, kmdr, hio, raar, drap]

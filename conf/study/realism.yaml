@@ -1,13 +1,13 @@
 # @package _global_
-# Does the ranking hold on a real camera? From the ideal one, each effect grows alone, in three steps.
+# Tests whether the ranking holds on a real camera. From an ideal camera, one effect at a time grows in three steps.
 optics.size: 128
 report.metric: wavefront_error
-budget: 240 # as in the arena, with its relaxations
+budget: 240 # the budget and the relaxations are those of study=arena
 polish: 0
 relaxation.drap: 0.6
 relaxation.raar: 0.9
 trials: 24
-# The last points raise the NA, with pixels that keep the pupil's size on the grid.
+# The last three points raise the NA, and shrink the pixels so that the pupil keeps its size on the grid.
 zip:
   [imaging.bandwidth, imaging.pixel_fill, imaging.blur, imaging.source_size, model_error.drift, imaging.vectorial, optics.na, optics.pixel_size]
 sweep:

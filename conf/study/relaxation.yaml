@@ -1,5 +1,5 @@
 # @package _global_
-# The best λ or β of each algorithm, with AP for scale.
+# Finds the best relaxation (λ or β) of each algorithm, with AP as a baseline.
 sweep:
   algorithm: [ap, kmdr, hio, raar, drap]
   relaxation: range(0.05, 1, 0.1)

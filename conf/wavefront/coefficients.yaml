@@ -1,4 +1,4 @@
-# Given Zernike coefficients in radians RMS, from the piston on.
+# A wavefront with given Zernike coefficients, in radians RMS. The list starts with the piston.
 _target_: drapsweep.solver.simulation.wavefronts.GivenZernike
 coefficients: ???
 ordering: fringe

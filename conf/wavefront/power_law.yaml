@@ -1,4 +1,4 @@
-# A polished surface, whose power spectrum falls as f^(−exponent); a new one each trial.
+# A polished surface, whose power spectrum falls as f^(−exponent). Each trial has a new surface.
 _target_: drapsweep.solver.simulation.wavefronts.PowerLaw
 rms: 0.5
 exponent: 3

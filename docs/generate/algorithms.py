@@ -1,14 +1,14 @@
-"""The page of the built-in algorithms."""
+"""The generator of algorithms.md, which lists the built-in algorithms with their docstrings and parameters."""
 
 import inspect
 
-from docs.generate.markdown import Blocks, code, prose, table
+from docs.generate.markdown import Blocks, escape_prose, format_code, format_table
 from drapsweep.pipeline.study.keys import parameter_key
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.projection.builtin import ALGORITHMS
 from drapsweep.solver.projection.scheme import Kind, Scheme
 
-_KINDS: dict[Kind, str] = {
+_KIND_DESCRIPTIONS: dict[Kind, str] = {
     "coefficients": "five coefficients",
     "step": "a step on y",
     "field step": "a step on x",
@@ -16,7 +16,7 @@ _KINDS: dict[Kind, str] = {
 }
 
 
-def page() -> Blocks:
+def render_page() -> Blocks:
     yield "# Algorithms"
     yield (
         "The choices of `algorithm`, in the notation of [the model](../methods/model.md#algorithms), with B = P_B(y), "
@@ -25,12 +25,16 @@ def page() -> Blocks:
         "a step costs, and how the defaults were found."
     )
     for name, target in ALGORITHMS.items():
-        scheme = Scheme.of(target)
+        scheme = Scheme.from_callable(target)
         yield f"## `{name}`"
-        yield prose(inspect.getdoc(target) or "")
-        yield f"It is written as {_KINDS[scheme.kind]}."
+        yield escape_prose(inspect.getdoc(target) or "")
+        yield f"It is written as {_KIND_DESCRIPTIONS[scheme.kind]}."
         rows = [
-            (code(parameter_key("algorithm", parameter)), code(format_value(default)), str(scheme.ranges[parameter]))
+            (
+                format_code(parameter_key("algorithm", parameter)),
+                format_code(format_value(default)),
+                str(scheme.ranges[parameter]),
+            )
             for parameter, default in scheme.parameters.items()
         ]
-        yield table(("key", "default", "it takes"), rows)
+        yield format_table(("key", "default", "it takes"), rows)

@@ -1,4 +1,4 @@
-"""The page of a study's keys, groups and choices."""
+"""The generator of keys.md, which lists a study's presets, keys, groups and choices."""
 
 import dataclasses
 import pkgutil
@@ -7,71 +7,72 @@ from typing import Any
 
 import yaml
 
-from docs.generate.declared import key_table
-from docs.generate.markdown import Blocks, code, prose, table
+from docs.generate.declared import format_key_table
+from docs.generate.markdown import Blocks, escape_prose, format_code, format_table
 from drapsweep.pipeline.config.parse.catalogue import catalogue, default_choices
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.keys import Role
+from drapsweep.pipeline.study.keys import KeyRole
 
-_REQUIRED = "???"  # Hydra's mark
-_ROLES = {
-    Role.METHOD: (
+_REQUIRED = "???"  # Hydra's mark for a value that the user must give
+_ROLE_SECTIONS = {  # the heading and the introduction of the section for each role of key
+    KeyRole.METHOD: (
         "The method",
         "Each can be swept. So can `algorithm`, `relaxation` and [an algorithm's other keys](algorithms.md). "
         "[The model](../methods/model.md#algorithms) defines them.",
     ),
-    Role.CONDITION: (
+    KeyRole.CONDITION: (
         "The condition",
         "Each can be swept, like the groups from `optics` to `noise` below, and their keys. `imaging.*` makes the "
         "images those of [a real camera](../methods/model.md#real-cameras), and `model_error.*` makes the true "
         "instrument differ from what the solver is told.",
     ),
-    Role.STORED: ("What is stored", "These belong to the experiment, but cannot be swept."),
-    Role.OTHER: ("The study", "These leave each run's result as it is."),
+    KeyRole.STORED: ("What is stored", "These belong to the experiment, but cannot be swept."),
+    KeyRole.OTHER: ("The study", "These leave each run's result as it is."),
 }
 
 
-def _comment(file: Path) -> str:
-    """The first line that describes a choice's file."""
+def _read_description(file: Path) -> str:
+    """Return the first comment line of a config file, apart from Hydra's `@package` line."""
     lines = file.read_text("utf-8").splitlines()
-    return prose(next(line for line in lines if "@package" not in line).removeprefix("# "))
+    return escape_prose(next(line for line in lines if "@package" not in line).removeprefix("# "))
 
 
-def _choice(group: str, file: Path) -> Blocks:
+def _render_choice(group: str, file: Path) -> Blocks:
+    """Yield the section on one choice of a group, with the defaults that its config file gives."""
     yield f"### `{group}={file.stem}`"
-    yield _comment(file)
+    yield _read_description(file)
     values: dict[str, Any] = yaml.safe_load(file.read_text("utf-8"))
     if "_target_" not in values:
         return
     declared = keys.declarations(pkgutil.resolve_name(values["_target_"]), f"{group}.")
-    given = {f"{group}.{name}": value for name, value in values.items() if value != _REQUIRED}
-    yield key_table(dataclasses.replace(each, default=given.get(name)) for name, each in declared.items())
+    defaults = {f"{group}.{name}": value for name, value in values.items() if value != _REQUIRED}
+    yield format_key_table(dataclasses.replace(each, default=defaults.get(name)) for name, each in declared.items())
 
 
-def _presets() -> Blocks:
+def _render_presets() -> Blocks:
     yield "## Presets"
     rows = []
     for name, file in catalogue()["study"].items():
         swept = yaml.safe_load(file.read_text("utf-8"))["sweep"]
-        rows.append((code(name), _comment(file), ", ".join(map(code, swept))))
-    yield table(("`study=`", "what it is for", "it sweeps"), rows)
+        rows.append((format_code(name), _read_description(file), ", ".join(map(format_code, swept))))
+    yield format_table(("`study=`", "what it is for", "it sweeps"), rows)
 
 
-def page() -> Blocks:
+def render_page() -> Blocks:
     yield "# Keys"
     yield (
         "What `run`, `plan` and `tune` take. [Writing a study](studies.md) has the syntax, and the limits of a whole "
         "study. A length may have a unit, as in `520nm`."
     )
-    yield from _presets()
-    for role, (title, introduction) in _ROLES.items():
+    yield from _render_presets()
+    for role, (title, introduction) in _ROLE_SECTIONS.items():
         yield f"## {title}"
         yield introduction
-        yield key_table(keys.KEYS[name] for name in keys.NAMES[role])
+        yield format_key_table(keys.KEYS[name] for name in keys.NAMES[role])
     for group, default in default_choices().items():
         if group in keys.METHOD_GROUPS:
             continue
         yield f"## `{group}`"
         yield f"By default `{default}`."
         for file in catalogue()[group].values():
-            yield from _choice(group, file)
+            yield from _render_choice(group, file)

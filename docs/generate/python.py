@@ -1,4 +1,4 @@
-"""The page of the public functions and classes."""
+"""The generator of python.md, which lists the public functions and classes with their signatures and docstrings."""
 
 import dataclasses
 import inspect
@@ -7,14 +7,18 @@ from typing import Any
 
 import griffe
 
-from docs.generate.declared import key_table
-from docs.generate.markdown import Blocks, code, fenced, prose, table
+from docs.generate.declared import format_key_table
+from docs.generate.markdown import Blocks, escape_prose, format_code, format_code_block, format_table
 from drapsweep import pipeline, solver
-from drapsweep.pipeline.api.printed import Printed
+from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.study import keys
 
-_WIDTH = 88  # of a signature on one line
-_NAMED = {griffe.DocstringSectionKind.parameters: "argument", griffe.DocstringSectionKind.attributes: "attribute"}
+_MAX_SIGNATURE_WIDTH = 88  # the most characters that a signature may have on one line
+# The docstring sections that become tables, with the header of the first column.
+_TABLE_SECTIONS = {
+    griffe.DocstringSectionKind.parameters: "argument",
+    griffe.DocstringSectionKind.attributes: "attribute",
+}
 _INTRODUCTION = """\
 Each command is a function in `drapsweep.pipeline`, and `drapsweep.solver` works on bare arrays. No other names are
 public. Printed, the result of a command's function shows what the command prints, unless it is a dataset.
@@ -24,67 +28,77 @@ warnings, which Python shows by default, and at `INFO` the notes and, where ther
 `logging.getLogger("drapsweep").setLevel("WARNING")` hides the bar too."""
 
 
-class _Source(str):
-    """A default, shown as it is written."""
+class _VerbatimDefault(str):
+    """The text of a default value, which a signature shows without quotes."""
 
     def __repr__(self) -> str:
         return str(self)
 
 
-def _bare(parameter: inspect.Parameter) -> inspect.Parameter:
+def _simplify_parameter(parameter: inspect.Parameter) -> inspect.Parameter:
+    """Return a parameter without its annotation. A default that is a dataclass is shown as `ClassName()`."""
     default = parameter.default
     if dataclasses.is_dataclass(default):
-        default = _Source(f"{type(default).__name__}()")
+        default = _VerbatimDefault(f"{type(default).__name__}()")
     return parameter.replace(annotation=parameter.empty, default=default)
 
 
-def _signature(name: str, target: Callable[..., Any]) -> str:
-    parameters = map(_bare, inspect.signature(target).parameters.values())
+def _format_signature(name: str, target: Callable[..., Any]) -> str:
+    """Return a signature as a code block, with one parameter on each line if it is too long for one line."""
+    parameters = map(_simplify_parameter, inspect.signature(target).parameters.values())
     arguments = str(inspect.Signature(list(parameters))).replace("'", '"')
-    if len(name + arguments) > _WIDTH:
+    if len(name + arguments) > _MAX_SIGNATURE_WIDTH:
         lines = [f"    {each}," for each in arguments[1:-1].split(", ")]
-        return fenced("python", [f"{name}(", *lines, ")"])
-    return fenced("python", [name + arguments])
+        return format_code_block("python", [f"{name}(", *lines, ")"])
+    return format_code_block("python", [name + arguments])
 
 
-def _docstring(target: object) -> Blocks:
+def _render_docstring(target: object) -> Blocks:
+    """Yield an object's Google-style docstring as Markdown. Raise ValueError if it has an unsupported section."""
     for section in griffe.Docstring(inspect.getdoc(target) or "").parse("google", warnings=False):
         if isinstance(section, griffe.DocstringSectionText):
-            yield prose(section.value)
-        elif heading := _NAMED.get(section.kind):
-            yield table((heading, "meaning"), [(code(each.name), prose(each.description)) for each in section.value])
+            yield escape_prose(section.value)
+        elif heading := _TABLE_SECTIONS.get(section.kind):
+            yield format_table(
+                (heading, "meaning"),
+                [(format_code(each.name), escape_prose(each.description)) for each in section.value],
+            )
         elif isinstance(section, griffe.DocstringSectionRaises):
-            yield from (f"It raises {code(each.annotation)} {prose(each.description)}" for each in section.value)
+            yield from (
+                f"It raises {format_code(each.annotation)} {escape_prose(each.description)}" for each in section.value
+            )
         else:
             raise ValueError(f"{target} has a section {section.kind.value}, which the reference cannot show")
 
 
-def _function(name: str, function: Callable[..., Any]) -> Blocks:
-    yield _signature(name, function)
-    yield from _docstring(function)
+def _render_function(name: str, function: Callable[..., Any]) -> Blocks:
+    yield _format_signature(name, function)
+    yield from _render_docstring(function)
     result = function.__annotations__["return"]
-    if inspect.isclass(result) and issubclass(result, Printed):
+    if inspect.isclass(result) and issubclass(result, CommandResult):
         yield "**It returns:**"
-        yield from _docstring(result)
+        yield from _render_docstring(result)
 
 
-def _class(name: str, owner: type) -> Blocks:
+def _render_class(name: str, owner: type) -> Blocks:
     if not issubclass(owner, Exception):
-        yield _signature(name, owner)
-    yield from _docstring(owner)
+        yield _format_signature(name, owner)
+    yield from _render_docstring(owner)
     if dataclasses.is_dataclass(owner):
-        yield key_table(keys.declarations(owner).values())
+        yield format_key_table(keys.declarations(owner).values())
 
 
-def page() -> Blocks:
+def render_page() -> Blocks:
     yield "# Python"
     yield _INTRODUCTION
     for package in (pipeline, solver):
         yield f"## `{package.__name__}`"
-        for name in sorted(package.__all__, key=str.swapcase):  # the functions first
+        for name in sorted(
+            package.__all__, key=str.swapcase
+        ):  # lower case sorts first, so functions come before classes
             target = getattr(package, name)
             yield f"### `{name}`"
             if inspect.isclass(target):
-                yield from _class(name, target)
+                yield from _render_class(name, target)
             else:
-                yield from _function(name, target)
+                yield from _render_function(name, target)

@@ -1,4 +1,11 @@
 """Studies whose results decide which runs come next: stopping rules, races and searches.
 
-Start with `stopping` or `tuner`. The methods are in docs/methods/stopping.md and docs/methods/tuning.md.
+For a study that stops itself, read `stopping`, which decides when to examine the results and asks for more trials.
+Then read `stopping_rules`, which has the statistical tests that say whether the trials so far are enough.
+
+For the `tune` command, read `race`, which drops candidates as they fall behind, and then `tuner`, which sets up the
+races and picks the winners. `race_runner` gets the runs done, and `winners` presents the result. `search` tunes keys
+that are given as intervals, with candidates from `proposals`.
+
+docs/methods/stopping.md and docs/methods/tuning.md describe the methods.
 """

@@ -1,4 +1,8 @@
-"""Optuna's tree-structured Parzen estimator, which proposes a condition's candidates from earlier scores."""
+"""Proposals of new candidates for a search, which Optuna's tree-structured Parzen estimator (TPE) makes.
+
+A candidate is a *point* together with a *variant*. The point has a value for each key that is searched in an interval.
+The variant is one combination of the competing values that were given as lists, such as `algorithm=raar,drap`.
+"""
 
 import contextlib
 import warnings
@@ -9,23 +13,29 @@ from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.values import Point
 
 with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "IProgress not found")  # in a notebook, of a progress bar that we never show
+    # In a notebook, importing Optuna warns about a progress bar that drapsweep never shows.
+    warnings.filterwarnings("ignore", "IProgress not found")
     import optuna
     from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 
-_VARIANT = "(variant)"  # no key has such a name
+_VARIANT = "(variant)"  # the variant's name among Optuna's parameters; no config key can have this name
 
 
 @dataclass(frozen=True)
 class Proposal:
-    number: int
+    """A candidate that Optuna has proposed."""
+
+    number: int  # the number of Optuna's trial, under which the score is reported back
     point: Point
-    variant: int  # which combination of the raced axes that are lists
+    variant: int  # the index of the variant
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """A caller's own use of Optuna keeps its log."""
+def _silence_optuna() -> Iterator[None]:
+    """Silence Optuna's log and its warnings about experimental features.
+
+    The log level is restored afterwards, in case the caller uses Optuna too.
+    """
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
@@ -42,28 +52,32 @@ def _distribution(span: Span) -> BaseDistribution:
 
 
 class Proposer:
-    """It is seeded and keeps nothing on disk: told the same scores, it proposes the same candidates again."""
+    """A source of candidates for one condition, which learns from the scores of its earlier proposals.
 
-    def __init__(self, spans: Mapping[str, Span], variants: int, seed: int) -> None:
+    It is seeded and keeps nothing on disk. Given the same scores, it proposes the same candidates again.
+    """
+
+    def __init__(self, spans: Mapping[str, Span], variant_count: int, seed: int) -> None:
         self._spans = spans
         self._distributions = {key: _distribution(span) for key, span in spans.items()}
-        self._distributions[_VARIANT] = CategoricalDistribution(range(variants))
-        with _quietly():
-            # A constant liar keeps the candidates of one generation apart.
+        self._distributions[_VARIANT] = CategoricalDistribution(range(variant_count))
+        with _silence_optuna():
+            # constant_liar keeps apart the candidates that are proposed together, before any of them has a score.
             sampler = optuna.samplers.TPESampler(n_startup_trials=0, seed=seed, multivariate=True, constant_liar=True)
             self._study = optuna.create_study(sampler=sampler)
 
-    def suggest(self, point: Point, variant: int) -> None:
-        """It is proposed before any of Optuna's own."""
+    def enqueue(self, point: Point, variant: int) -> None:
+        """Queue a candidate, which `ask` will return before any that Optuna chooses itself."""
         self._study.enqueue_trial(point | {_VARIANT: variant})
 
     def ask(self) -> Proposal:
-        with _quietly():
+        """Return the next candidate to try."""
+        with _silence_optuna():
             trial = self._study.ask(self._distributions)
-        point = {key: span.rounded(trial.params[key]) for key, span in self._spans.items()}
+        point = {key: span.nearest_value(trial.params[key]) for key, span in self._spans.items()}
         return Proposal(trial.number, point, trial.params[_VARIANT])
 
     def tell(self, proposal: Proposal, score: float) -> None:
-        """Lower is better, and only the order counts."""
-        with _quietly():
+        """Report a proposal's score to Optuna. Lower is better, and only the order of the scores matters."""
+        with _silence_optuna():
             self._study.tell(proposal.number, score)

@@ -1,4 +1,10 @@
-"""A search of intervals: generations of proposed candidates, each raced against what is left of the earlier ones."""
+"""The search for the best values of keys that are given as intervals.
+
+Candidates are proposed in *generations*, and each generation races against the survivors of the earlier ones. A
+candidate is a *point* together with a *variant*. The point has a value for each interval, and the variant is everything
+else that is raced, such as the algorithm. Each condition (the optics and the noise) has a search of its own. A *cell*
+is a candidate's entry in the study, and a *run* is one trial of a cell. docs/methods/tuning.md describes the method.
+"""
 
 import logging
 import math
@@ -7,18 +13,18 @@ from collections.abc import Hashable
 import numpy as np
 
 from drapsweep.pipeline.adaptive.proposals import Proposal, Proposer
-from drapsweep.pipeline.adaptive.race import Race, narrow_ties, rounds, run_races
-from drapsweep.pipeline.adaptive.runner import RaceRunner
+from drapsweep.pipeline.adaptive.race import Race, narrow_ties, round_ends, run_races
+from drapsweep.pipeline.adaptive.race_runner import RaceRunner
 from drapsweep.pipeline.adaptive.tuner import ConditionRace, race_all, raced_axes
-from drapsweep.pipeline.analysis.arrangement import Label, label_of, numbered
+from drapsweep.pipeline.analysis.arrangement import Label, cell_label, number_label_groups
 from drapsweep.pipeline.config.checks.validate import validate
 from drapsweep.pipeline.config.expand import intervals
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.messages import counted
-from drapsweep.pipeline.study.cells import NOWHERE, CubeLayout
+from drapsweep.pipeline.messages import format_count
+from drapsweep.pipeline.study.cells import NO_CELL, CubeLayout
 from drapsweep.pipeline.study.intervals import fill_templates, sobol_points
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS
-from drapsweep.pipeline.study.settings import RUNS_A_KEY
+from drapsweep.pipeline.study.settings import RUNS_PER_INTERVAL
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import Point, hashable
 from drapsweep.solver.arrays import Array, RealArray
@@ -26,188 +32,228 @@ from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_FIRST_POINTS_A_KEY = 4  # Sobol points, which get half of the runs at most
+# The first generation has this many Sobol points for each interval, or fewer if they would take over half of the runs.
+_FIRST_POINTS_PER_KEY = 4
 _SMALLEST_GENERATION = 4
-_GENERATION_SHARE = 0.15  # of the candidates so far, so that a long search has few generations
-_DEPTH_SHARE = 0.05  # of the runs so far: the most trials that a race may take, so that early ties do not use them all
-_CLOSING_SHARE = 0.2  # of the runs, kept for the last race and for narrowing the ties
-_MOST_IDLE = 5  # generations in a row without a new candidate, as whole numbers allow only so many
-_SEEDS = 2**32
+# A generation grows to this share of the candidates so far, so that a long search has few generations.
+_GENERATION_SHARE = 0.15
+# A generation's race ends at this share of the runs spent so far, so that early ties do not use up all the runs.
+# After 400 runs, for example, it goes up to 20 trials.
+_MAX_TRIALS_SHARE = 0.05
+_CLOSING_SHARE = 0.2  # the share of the runs that is kept for the last race and for narrowing the ties
+# A search ends after this many generations in a row without a new candidate. Intervals of whole numbers can run out.
+_MAX_EMPTY_GENERATIONS = 5
+_SEED_LIMIT = 2**32  # Optuna's sampler takes only seeds below this
 
 
 class _ConditionSearch:
-    """The search in one condition."""
+    """The state of the search in one condition: its race, its proposer and the scores so far."""
 
-    def __init__(self, variants: Array, proposer: Proposer, most_runs: int) -> None:
-        self.variants = variants  # rows of (place along the listed axes, template)
+    def __init__(self, variants: Array, proposer: Proposer, max_runs: int) -> None:
+        self.variants = variants  # a row for each variant, as `_find_variants` describes
         self.proposer = proposer
-        self.race = Race.of(np.empty(0, int), most_runs)
-        self.scores = np.empty(0)  # that the proposer was told, for each of the race's candidates
-        self.idle = 0
+        self.race = Race.from_cells(np.empty(0, int), max_runs)
+        self.scores = np.empty(0)  # the score of each of the race's candidates, as told to the proposer
+        self.empty_generations = 0  # how many generations in a row have had no new candidate
 
-    def next_generation(self, first_round: int) -> int:
-        """How many candidates it is to have."""
-        if self.idle >= _MOST_IDLE:
+    def next_generation_size(self, first_round: int) -> int:
+        """Return how many candidates to propose next, at `first_round` runs each. With 0, the search is over."""
+        if self.empty_generations >= _MAX_EMPTY_GENERATIONS:
             return 0
         size = max(_SMALLEST_GENERATION, math.ceil(_GENERATION_SHARE * len(self.race.cells)))
-        spare = self.race.runs_left(first_round) - _CLOSING_SHARE * self.race.most_runs
+        spare = self.race.runs_left(first_round) - _CLOSING_SHARE * self.race.max_runs
         return int(np.clip(spare // first_round, 0, size))
 
-    def enter(self, cells: list[int | None]) -> None:
+    def add_candidates(self, cells: list[int | None]) -> None:
+        """Add a generation's cells to the race, skipping None and the cells that are in the race already."""
         new = [cell for cell in dict.fromkeys(cells) if cell is not None and cell not in self.race.cells]
-        self.idle = 0 if new else self.idle + 1
-        self.race.enter(np.array(new, int))
+        self.empty_generations = 0 if new else self.empty_generations + 1
+        self.race.add_candidates(np.array(new, int))
 
-    def tell(self, proposals: list[Proposal], cells: list[int | None], outcomes: RealArray) -> None:
-        """Newcomers are scored against the best so far, on shared stacks, so all scores are on one scale."""
-        behind = self.race.comparison(outcomes).behind[:, 0]
-        known = len(self.scores)
-        if known:
+    def report_scores(self, proposals: list[Proposal], cells: list[int | None], outcomes: RealArray) -> None:
+        """Score the new candidates, and report the score of each proposal to the proposer.
+
+        A new candidate is scored against the best one so far, on the stacks that they share, so that all scores are on
+        one scale. A proposal that could not run has the cell None, and scores +∞.
+        """
+        excess_loss = self.race.comparison(outcomes).mean_excess_loss[:, 0]
+        scored_count = len(self.scores)
+        if scored_count:
             best = self.scores.argmin()
-            with np.errstate(invalid="ignore"):  # a candidate without a rival has not run, and is infinitely behind
-                behind = behind - behind[best] + self.scores[best]
-        self.scores = np.append(self.scores, np.nan_to_num(behind[known:], nan=np.inf))
+            # A candidate without a rival has not run, so its excess loss is infinite and this may compute ∞ − ∞.
+            with np.errstate(invalid="ignore"):
+                excess_loss = excess_loss - excess_loss[best] + self.scores[best]
+        self.scores = np.append(self.scores, np.nan_to_num(excess_loss[scored_count:], nan=np.inf))
         by_cell = dict(zip(self.race.cells.tolist(), self.scores.tolist(), strict=True))
         for proposal, cell in zip(proposals, cells, strict=True):
             self.proposer.tell(proposal, by_cell.get(cell, math.inf))
 
 
 def _listed_axes(sweep: Sweep) -> list[str]:
+    """Return the swept keys that have a dimension of their own, and so are neither intervals nor zipped."""
     return [key for key in sweep.axes if key not in sweep.zipped]
 
 
-def _variants(study: Study) -> list[tuple[Label, Array]]:
-    """Return each condition with the variants that are raced in it: all that a candidate has but the drawn values."""
-    sweep = study.sweep.without_interval_filters()  # which has one point for each template
+def _find_variants(study: Study) -> list[tuple[Label, Array]]:
+    """Return each condition's label, with the variants that are raced in that condition.
+
+    A variant is a row of two indices. The first is a position along the `_listed_axes`. The second picks one of the
+    sweep's *templates*, each of which is one combination of the zipped keys' values, before the intervals are filled
+    in.
+    """
+    sweep = study.sweep.without_interval_filters()  # before the search, a sweep has one point for each template
     cells = range(len(sweep.cells))
-    labels, condition = numbered([label_of(sweep, cell) for cell in cells], raced_axes(study))
-    along = [sweep.index_along(axes)[sweep.layout.first] for axes in (_listed_axes(sweep), sweep.zipped)]
-    return [(label, np.column_stack(along)[condition == number]) for number, label in enumerate(labels)]
+    labels, condition = number_label_groups([cell_label(sweep, cell) for cell in cells], raced_axes(study))
+    indices = [sweep.index_along(axes)[sweep.layout.first_position] for axes in (_listed_axes(sweep), sweep.zipped)]
+    return [(label, np.column_stack(indices)[condition == number]) for number, label in enumerate(labels)]
 
 
-class Search:
-    """It raises InputError before any work. `sweep` has every point so far, and starts with the first generation's."""
+class IntervalSearch:
+    """A search of a study's intervals, in all its conditions.
+
+    The constructor raises InputError if the search cannot be run, before any work is done. `sweep` has every point that
+    has been proposed so far, and starts with those of the first generation.
+    """
 
     def __init__(self, study: Study) -> None:
         self._study = study
         self._tuning = study.options.tune
         self._first_round = min(self._tuning.first_round, study.sweep.trials)
-        self.runs_a_condition = self._tuning.runs or RUNS_A_KEY * len(study.sweep.intervals)
-        self._conditions = _variants(study)
-        self.most_runs = self.runs_a_condition * len(self._conditions)
+        self.runs_per_condition = self._tuning.runs or RUNS_PER_INTERVAL * len(study.sweep.intervals)
+        self._conditions = _find_variants(study)
+        self.max_runs = self.runs_per_condition * len(self._conditions)
         self._seed = int(min(study.sweep.values("seed")))
         self._points: dict[Hashable, Point] = {}
-        self._add(sobol_points(study.sweep.intervals, self._first_points(), self._seed))
+        self._add_points(sobol_points(study.sweep.intervals, self._count_first_points(), self._seed))
         self._check_size()
         validate(self.sweep, study.attachments)
 
-    def _first_points(self) -> int:
-        """Every variant runs at each of them."""
-        variants = max(len(places) for _, places in self._conditions)
-        fewest = math.ceil(2 / variants)
-        affordable = (self.runs_a_condition - self._tuning.holdout) // (self._first_round * variants)
+    def _count_first_points(self) -> int:
+        """Return the number of Sobol points in the first generation, at each of which every variant runs.
+
+        Raise InputError if `tune.runs` is too small for two candidates to race.
+        """
+        variants = max(len(condition_variants) for _, condition_variants in self._conditions)
+        fewest = math.ceil(2 / variants)  # the fewest points that give two candidates
+        affordable = (self.runs_per_condition - self._tuning.holdout) // (self._first_round * variants)
         if affordable < fewest:
             needed = fewest * variants * self._first_round + self._tuning.holdout
             raise InputError(
-                f"tune.runs={self.runs_a_condition} is too few for one round: {fewest * variants} candidates on "
-                f"{self._first_round} trials (tune.first_round) and {self._tuning.holdout} fresh ones (tune.holdout) "
-                f"take {needed}. Give tune.runs={needed} at least; {RUNS_A_KEY} for each interval is usual."
+                f"tune.runs={self.runs_per_condition} is too few for one round. Running {fewest * variants} candidates "
+                f"on {self._first_round} trials (tune.first_round), and the winner on {self._tuning.holdout} fresh "
+                f"trials (tune.holdout), takes {needed} runs. Give tune.runs={needed} at least. "
+                f"The usual number is {RUNS_PER_INTERVAL} runs for each interval."
             )
-        return int(np.clip(affordable // 2, fewest, _FIRST_POINTS_A_KEY * len(self._study.sweep.intervals)))
+        return int(np.clip(affordable // 2, fewest, _FIRST_POINTS_PER_KEY * len(self._study.sweep.intervals)))
 
     def _check_size(self) -> None:
-        """Each condition adds its own points, and the store has a place for every condition at each."""
+        """Raise InputError if the search could make the store too large.
+
+        Each condition adds its own points, and the store has room for every condition at every point.
+        """
         sweep = self._study.sweep
-        points = self.most_runs // self._first_round
+        points = self.max_runs // self._first_round
         runs = points * sweep.size() * (sweep.trials + self._tuning.holdout)
         if points * sweep.size(sweep.zipped) > MAX_AXIS_VALUES or runs > MAX_RUNS:
             raise InputError(
-                f"tune.runs={self.runs_a_condition} in {counted(len(self._conditions), 'condition')} may try "
-                f"{points:,} points, in a store of {runs:,} runs. The limits are {MAX_AXIS_VALUES:,} and {MAX_RUNS:,}: "
-                "give fewer tune.runs or trials, a larger tune.first_round, or fewer conditions at once."
+                f"tune.runs={self.runs_per_condition} in {format_count(len(self._conditions), 'condition')} may try "
+                f"{points:,} points, which would need a store of {runs:,} runs. The limits are {MAX_AXIS_VALUES:,} "
+                f"points and {MAX_RUNS:,} runs. Give fewer tune.runs or trials, a larger tune.first_round, or fewer "
+                "conditions at once."
             )
 
-    def _at(self, points: list[Point]) -> Sweep:
+    def _sweep_at(self, points: list[Point]) -> Sweep:
         return intervals.at_points(self._study.sweep, points, self._study.ranges)
 
-    def _add(self, points: list[Point]) -> None:
+    def _add_points(self, points: list[Point]) -> None:
         self._points |= {tuple(point.values()): point for point in points}
-        self.sweep = self._at(list(self._points.values()))
+        self.sweep = self._sweep_at(list(self._points.values()))
 
-    def _possible(self, points: list[Point]) -> list[Point]:
-        """Keys that are possible one by one may not be together."""
+    def _keep_valid_points(self, points: list[Point]) -> list[Point]:
+        """Return the points that pass the study's checks, and log the others.
+
+        Values that are valid one by one may be invalid together.
+        """
         try:
-            validate(self._at(points), self._study.attachments)
+            validate(self._sweep_at(points), self._study.attachments)
         except InputError as error:
             if len(points) > 1:
-                return [possible for point in points for possible in self._possible([point])]
+                return [valid for point in points for valid in self._keep_valid_points([point])]
             log.info(f"A proposed point is left out: {error}")
             return []
         return points
 
-    def _cells_of(
-        self, asked: dict[_ConditionSearch, list[Proposal]], layout: CubeLayout
+    def _find_cells(
+        self, proposed: dict[_ConditionSearch, list[Proposal]], layout: CubeLayout
     ) -> dict[_ConditionSearch, list[int | None]]:
-        """Return the cell of each proposal, or None for one that cannot run."""
+        """Return the cell of each proposal, or None for a proposal that cannot run."""
         sweep = self.sweep
         listed = _listed_axes(sweep)
+        # The cell at each position along the listed axes (rows) and along the zipped axes (columns).
         table = np.empty((sweep.size(listed), sweep.size(sweep.zipped)), int)
         table[sweep.index_along(listed), sweep.index_along(sweep.zipped)] = layout.cell
-        places = {hashable(point): place for place, point in enumerate(sweep.points(sweep.zipped))}
+        point_indices = {hashable(point): index for index, point in enumerate(sweep.points(sweep.zipped))}
 
-        def cell_of(search: _ConditionSearch, proposal: Proposal) -> int | None:
+        def find_cell(search: _ConditionSearch, proposal: Proposal) -> int | None:
             if tuple(proposal.point.values()) not in self._points:
                 return None
             row, template = search.variants[proposal.variant]
             (point,) = fill_templates(sweep.templates[template : template + 1], sweep.intervals, [proposal.point])
-            cell = int(table[row, places[hashable(point)]])
-            return None if cell == NOWHERE else cell
+            cell = int(table[row, point_indices[hashable(point)]])
+            return None if cell == NO_CELL else cell
 
-        return {search: [cell_of(search, each) for each in proposals] for search, proposals in asked.items()}
+        return {search: [find_cell(search, each) for each in proposals] for search, proposals in proposed.items()}
 
-    def _condition_search(self, variants: Array) -> _ConditionSearch:
-        proposer = Proposer(self.sweep.intervals, len(variants), self._seed % _SEEDS)
+    def _start_condition_search(self, variants: Array) -> _ConditionSearch:
+        """Start the search of one condition, with every variant queued at every point of the first generation."""
+        proposer = Proposer(self.sweep.intervals, len(variants), self._seed % _SEED_LIMIT)
         for point in self._points.values():
             for variant in range(len(variants)):
-                proposer.suggest(point, variant)
-        return _ConditionSearch(variants, proposer, self.runs_a_condition - self._tuning.holdout)
+                proposer.enqueue(point, variant)
+        return _ConditionSearch(variants, proposer, self.runs_per_condition - self._tuning.holdout)
 
-    def _make_room(self, runner: RaceRunner, searches: list[_ConditionSearch], proposals: list[Proposal]) -> None:
+    def _widen_sweep(self, runner: RaceRunner, searches: list[_ConditionSearch], proposals: list[Proposal]) -> None:
+        """Add the proposals' new, valid points to the sweep and the store, and renumber the races' cells to match."""
         if new := [each.point for each in proposals if tuple(each.point.values()) not in self._points]:
-            self._add(self._possible(new))
+            self._add_points(self._keep_valid_points(new))
             renumbered = runner.widen(self.sweep)
             for search in searches:
                 search.race.cells = renumbered[search.race.cells]
 
-    def _race(self, runner: RaceRunner, asked: dict[_ConditionSearch, list[Proposal]]) -> None:
-        cells = self._cells_of(asked, runner.sweep.layout)
-        for search in asked:
-            search.enter(cells[search])
-        races = [search.race for search in asked]
-        depth = max(self._first_round, _DEPTH_SHARE * max(race.trials.sum() for race in races))
-        ends = [end for end in rounds(self._first_round, runner.trials) if end <= depth]
+    def _race_generation(self, runner: RaceRunner, proposed: dict[_ConditionSearch, list[Proposal]]) -> None:
+        """Race the proposed candidates against the survivors in each condition, and report their scores."""
+        cells = self._find_cells(proposed, runner.sweep.layout)
+        for search in proposed:
+            search.add_candidates(cells[search])
+        races = [search.race for search in proposed]
+        max_trials = max(self._first_round, _MAX_TRIALS_SHARE * max(race.trials.sum() for race in races))
+        ends = [end for end in round_ends(self._first_round, runner.trials) if end <= max_trials]
         run_races(races, runner.shape, ends, self._tuning.alpha, runner.measure)
         outcomes = runner.outcomes()
-        for search, proposals in asked.items():
-            search.tell(proposals, cells[search], outcomes)
+        for search, proposals in proposed.items():
+            search.report_scores(proposals, cells[search], outcomes)
 
     def run(self, runner: RaceRunner) -> list[ConditionRace]:
-        """Search with a runner that has `sweep`. A resumed search gets the same scores, and tries the same points."""
-        searches = [self._condition_search(variants) for _, variants in self._conditions]
+        """Run the search, and return the finished race of each condition that has any candidates.
+
+        The runner must have been set up with `sweep`. A resumed search gets the same scores from the store, and so
+        tries the same points.
+        """
+        searches = [self._start_condition_search(variants) for _, variants in self._conditions]
         sizes = [len(self._points) * len(search.variants) for search in searches]
         while any(sizes):
-            asked = {
+            proposed = {
                 search: [search.proposer.ask() for _ in range(size)]
                 for search, size in zip(searches, sizes, strict=True)
                 if size
             }
-            self._make_room(runner, searches, [each for proposals in asked.values() for each in proposals])
-            self._race(runner, asked)
-            sizes = [search.next_generation(self._first_round) for search in searches]
-        fields = [
+            self._widen_sweep(runner, searches, [each for proposals in proposed.values() for each in proposals])
+            self._race_generation(runner, proposed)
+            sizes = [search.next_generation_size(self._first_round) for search in searches]
+        condition_races = [
             ConditionRace(label, search.race) for (label, _), search in zip(self._conditions, searches, strict=True)
         ]
-        fields = [each for each in fields if len(each.race.cells)]
-        race_all(runner, fields)
-        narrow_ties([each.race for each in fields], runner.outcomes(), runner.measure)
-        return fields
+        condition_races = [each for each in condition_races if len(each.race.cells)]
+        race_all(runner, condition_races)
+        narrow_ties([each.race for each in condition_races], runner.outcomes(), runner.measure)
+        return condition_races

@@ -1,79 +1,103 @@
-"""The two stopping rules. Each takes methods × conditions × trials."""
+"""The two stopping rules: `is_precise` for `stop.mcse`, and `apply_settled_rule` for `stop.settled`.
+
+Each rule takes an array of methods × conditions × trials, and decides for each cell, that is, each method under each
+condition. `stats.comparison` defines the terms "side", "scenario" and "far off". Here a scenario is a condition.
+docs/methods/stopping.md describes the rules.
+"""
 
 import numpy as np
 
 from drapsweep.pipeline.stats import betting, descriptive, paired
-from drapsweep.pipeline.stats.comparison import Comparison, Design, level
-from drapsweep.pipeline.study.settings import Reason
+from drapsweep.pipeline.stats.comparison import Comparison, TrialDesign, significance_level
+from drapsweep.pipeline.study.settings import StopReason
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_SMALL_LEAD = 0.5  # of the winner's median
-_STACKS_FOR_A_SMALL_LEAD = 12
+_SMALL_LEAD = 0.5  # a lead in the median is small if it is under this share of the winner's median
+_STACKS_FOR_A_SMALL_LEAD = 12  # a small lead is not trusted on fewer stacks than this
 
 
-def is_precise(values: RealArray, share: float) -> Mask:
-    """Chow and Robbins's rule on a relative scale: (s² / mean² + 1/n) / n ≤ share².
+def is_precise(values: RealArray, relative_error: float) -> Mask:
+    """Return whether each cell's mean is precise enough, by Chow and Robbins's rule on a relative scale.
 
-    The 1/n allows for one run of twice the mean that has not come yet, so a few runs that happen to agree stop nothing.
+    With n values of standard deviation s, the rule is (s² / mean² + 1/n) / n ≤ `relative_error`². The 1/n is what one
+    more run of twice the mean would add to s² / mean². It keeps a few runs that happen to agree from stopping a cell.
     """
     n = descriptive.count(values)
-    variation = descriptive.ratio(descriptive.deviation(values), np.abs(descriptive.mean(values)))
+    variation = descriptive.ratio(descriptive.standard_deviation(values), np.abs(descriptive.mean(values)))
     relative_variance = descriptive.ratio(variation**2 + descriptive.ratio(np.ones(n.shape), n), n)
-    return relative_variance <= share**2
+    return relative_variance <= relative_error**2
 
 
-def _at_most_above(a: RealArray, b: RealArray, margin: float) -> Mask:
-    """Whether a is shown to be typically no worse than b by more than that share."""
-    gaps = paired.differences(a, b + margin * np.abs(np.where(np.isfinite(b), b, 0)))
-    equal = (gaps == 0) & np.isfinite(a)  # as two errors of 0 are
-    return np.asarray(betting.signed_rank(np.where(equal, -np.inf, gaps))[0] <= descriptive.ALPHA)
+def _is_non_inferior(a: RealArray, b: RealArray, margin: float) -> Mask:
+    """Return whether a is shown to be typically no worse than b by more than the share `margin`.
+
+    This is a one-sided sequential signed-rank test, at the 5% level, of the differences a − (b + margin · |b|).
+    """
+    differences = paired.loss_differences(a, b + margin * np.abs(np.where(np.isfinite(b), b, 0)))
+    equal = (differences == 0) & np.isfinite(a)  # an exact tie, as of two errors of 0, is within the margin
+    return np.asarray(betting.signed_rank_test(np.where(equal, -np.inf, differences))[0] <= descriptive.ALPHA)
 
 
-def _within_margin(comparison: Comparison, among: Mask, margin: float) -> Mask:
-    """Those of some pairs in which each side is within the margin of the other: two one-sided tests."""
-    pair, field = np.nonzero(among)
-    a, b = (comparison.outcomes[side[pair, field], field] for side in comparison.pairs)
-    found = np.zeros(among.shape, bool)
-    found[pair, field] = _at_most_above(a, b, margin) & _at_most_above(b, a, margin)
-    return found
+def _is_within_margin(comparison: Comparison, among: Mask, margin: float) -> Mask:
+    """Return a mask of the pairs in which each side is within the margin of the other, by two one-sided tests.
+
+    Only the pairs that are marked in `among` are tested. Both masks are pairs × conditions.
+    """
+    pair, scenario = np.nonzero(among)
+    a, b = (comparison.outcomes[side[pair, scenario], scenario] for side in comparison.pairs)
+    within = np.zeros(among.shape, bool)
+    within[pair, scenario] = _is_non_inferior(a, b, margin) & _is_non_inferior(b, a, margin)
+    return within
 
 
 def _may_be_a_streak(comparison: Comparison) -> Mask:
-    """Return the sides of the pairs whose lead is small, and rests on few stacks.
+    """Return a mask of the sides whose lead is small and rests on few stacks, so that it may be a lucky streak.
 
-    A method that is a little better on three stacks in four, and far worse on the fourth, wins the first eight in one
-    study of ten. It wins the first twelve in one of thirty.
+    Take a method that is a little better on three stacks in four, and far worse on the fourth. It wins the first eight
+    stacks in one study of ten, but the first twelve in only one of thirty.
     """
-    medians = comparison.of_sides(comparison.medians)
-    lead = paired.differences(medians[::-1], medians)
+    medians = comparison.gather_by_side(comparison.medians)
+    lead = paired.loss_differences(medians[::-1], medians)
     return np.asarray(
         (lead < _SMALL_LEAD * np.abs(medians)) & (comparison.paired_tests.stacks < _STACKS_FOR_A_SMALL_LEAD)
     )
 
 
-def settled(outcomes: RealArray, margin: float) -> Array:
-    """Each cell's `Reason`. A condition stops once any two that may be the best are a trade-off, or within the margin.
+def apply_settled_rule(outcomes: RealArray, margin: float) -> Array:
+    """Return the `StopReason` of each cell, which is OPEN if the cell needs more trials.
 
-    A method is beaten on typical error long before its rival is shown to have more disasters. So it goes on while one
-    that may be the best seems to have more: while that excess, plus its standard error, is over the margin.
+    Beaten methods stop. A condition stops once every pair of its unbeaten methods is a trade-off, or is within the
+    `margin` of each other with neither method seeming less reliable.
+
+    A method *seems less reliable* than its rival if its excess of far-off runs, plus the standard error of that excess,
+    is over the share `margin` of the stacks. A lower typical error shows long before a lower reliability does. So a
+    beaten method goes on while an unbeaten rival seems less reliable, or while that rival's lead may be a lucky streak.
     """
-    comparison = Comparison(outcomes, Design.STOPPED)
+    comparison = Comparison(outcomes, TrialDesign.STOPPED)
     paired_tests = comparison.paired_tests
-    unbeaten = comparison.of_sides(comparison.unbeaten)
-    excess = paired_tests.spared[::-1] - paired_tests.spared + np.sqrt(paired_tests.spared.sum(axis=0))
+    unbeaten = comparison.gather_by_side(comparison.unbeaten)
+    # With only this side far off on b stacks, and only its rival on c, the excess b − c has standard error √(b + c).
+    excess = (
+        paired_tests.only_rival_far_off[::-1]
+        - paired_tests.only_rival_far_off
+        + np.sqrt(paired_tests.only_rival_far_off.sum(axis=0))
+    )
     less_reliable = excess > margin * paired_tests.stacks
-    doubted = (unbeaten & (less_reliable | _may_be_a_streak(comparison)))[::-1] & ~unbeaten
-    wins_most = betting.sign_test(paired_tests.wins) <= level(comparison.unbeaten.sum(axis=0))
-    traded = (comparison.trade_offs & (comparison.trade_offs | wins_most)[::-1]).any(axis=0)
-    rivals: Mask = unbeaten[0] & unbeaten[1] & ~traded
+    # The beaten sides that must go on, because their unbeaten rival's win is in doubt.
+    loss_in_doubt = (unbeaten & (less_reliable | _may_be_a_streak(comparison)))[::-1] & ~unbeaten
+    wins_most = betting.sign_test(paired_tests.wins) <= significance_level(comparison.unbeaten.sum(axis=0))
+    # The pairs that are shown to be a trade-off, with significant evidence for each of the two sides.
+    is_trade_off = (comparison.trade_offs & (comparison.trade_offs | wins_most)[::-1]).any(axis=0)
+    rivals: Mask = unbeaten[0] & unbeaten[1] & ~is_trade_off
     as_reliable = ~less_reliable[0] & ~less_reliable[1]
-    undecided = rivals & ~_within_margin(comparison, rivals & as_reliable, margin)
-    goes_on = (undecided | doubted.any(axis=0)).any(axis=0)
+    undecided = rivals & ~_is_within_margin(comparison, rivals & as_reliable, margin)
+    goes_on = (undecided | loss_in_doubt.any(axis=0)).any(axis=0)
+    # A cell gets the first of these reasons that applies to it.
     cases = {
-        Reason.NO_RIVAL: comparison.entrants == 1,
-        Reason.OPEN: (goes_on & comparison.unbeaten) | comparison.in_any(doubted),
-        Reason.BEATEN: ~comparison.unbeaten,
-        Reason.BEST: comparison.unbeaten.sum(axis=0) == 1,
-        Reason.TRADE_OFF: comparison.in_any(np.array([traded, traded])),
+        StopReason.NO_RIVAL: comparison.contender_counts == 1,
+        StopReason.OPEN: (goes_on & comparison.unbeaten) | comparison.any_by_contender(loss_in_doubt),
+        StopReason.BEATEN: ~comparison.unbeaten,
+        StopReason.BEST: comparison.unbeaten.sum(axis=0) == 1,
+        StopReason.TRADE_OFF: comparison.any_by_contender(np.array([is_trade_off, is_trade_off])),
     }
-    return np.select(list(cases.values()), list(cases), Reason.WITHIN_MARGIN)
+    return np.select(list(cases.values()), list(cases), StopReason.WITHIN_MARGIN)

@@ -1,68 +1,87 @@
-"""Zipped conditions that each depart from the first in a key or two. They are named by that alone."""
+"""Short names for the conditions of a study that changes one or two things at a time.
+
+Such a study zips several condition keys, so that they change together along a list of *points*. The first point is the
+*baseline*, and each other point departs from it in a key or two. Tables name a point by those keys alone.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from drapsweep.pipeline.analysis.arrangement import Label
-from drapsweep.pipeline.analysis.names import label_name, value_name
+from drapsweep.pipeline.analysis.display_names import label_name, value_name
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import coordinate
+from drapsweep.pipeline.study.values import axis_labels
 
-_FEWEST_KEYS = 3
-_HEADING = "departure"
+_MIN_ZIPPED_KEYS = 3  # a study with fewer zipped keys has no baseline
+_HEADING = "departure"  # the heading of the one column that replaces the zipped keys' columns
 _NAME = "baseline"
 
 
 @dataclass(frozen=True)
 class Baseline:
-    """Of any other study it is empty, and changes no name."""
+    """The first zipped point of a study, and the points that depart from it.
 
-    values: Label  # of the first point
-    arms: dict[str, list[Label]]  # the points that depart in the same keys, by the key that has the most values there
+    For a study without a baseline, both attributes are empty and no name is shortened.
+
+    Attributes:
+        values: the value of each zipped key at the first point.
+        departures: the other points, grouped by the keys in which they depart. Each group is filed under one of those
+            keys, namely the key that takes the most distinct values in the group.
+    """
+
+    values: Label
+    departures: dict[str, list[Label]]
 
     @classmethod
-    def of(cls, sweep: Sweep) -> Self:
-        zipped = {key: coordinate(sweep.axes[key]) for key in sweep.zipped}
+    def from_sweep(cls, sweep: Sweep) -> Self:
+        """Return the sweep's baseline, which is empty unless the sweep has the right form.
+
+        The sweep must have no intervals, and must zip at least three keys. Each zipped key must be a condition key, and
+        keep its first value at more than half of the points.
+        """
+        zipped = {key: axis_labels(sweep.axes[key]) for key in sweep.zipped}
         is_of_conditions = set(zipped) <= set(sweep.condition_axes) and not sweep.intervals
-        mostly_rest = all(2 * values.count(values[0]) > len(values) for values in zipped.values())
-        if not (is_of_conditions and mostly_rest and len(zipped) >= _FEWEST_KEYS):
+        mostly_unchanged = all(2 * values.count(values[0]) > len(values) for values in zipped.values())
+        if not (is_of_conditions and mostly_unchanged and len(zipped) >= _MIN_ZIPPED_KEYS):
             return cls({}, {})
         first, *others = (dict(zip(zipped, point, strict=True)) for point in zip(*zipped.values(), strict=True))
         departing: dict[tuple[str, ...], list[Label]] = {}
         for point in others:
             departing.setdefault(tuple(key for key in point if point[key] != first[key]), []).append(point)
-        arms: dict[str, list[Label]] = {}
+        departures: dict[str, list[Label]] = {}
         for changed, points in departing.items():
             if changed:
                 key = max(changed, key=lambda key: len({point[key] for point in points}))
-                if key in arms:  # its points would make no one curve
+                if key in departures:  # two groups under one key could not be drawn as one curve
                     return cls({}, {})
-                arms[key] = points
-        return cls(first, arms)
+                departures[key] = points
+        return cls(first, departures)
 
-    def trimmed(self, label: Label) -> Label:
-        """Without the keys that are at the baseline."""
+    def strip_baseline(self, label: Label) -> Label:
+        """Return the label without the keys that are at their baseline values."""
         return {key: value for key, value in label.items() if key not in self.values or value != self.values[key]}
 
-    def name(self, label: Label) -> str:
-        trimmed = self.trimmed(label)
-        if self.values and self.values.keys() <= label.keys() - trimmed.keys():
-            return ", ".join(filter(None, [_NAME, label_name(trimmed)]))
-        return label_name(trimmed)
+    def format_label(self, label: Label) -> str:
+        """Return the label as text, without its baseline values. The first point itself is called "baseline"."""
+        stripped = self.strip_baseline(label)
+        if self.values and self.values.keys() <= label.keys() - stripped.keys():
+            return ", ".join(filter(None, [_NAME, label_name(stripped)]))
+        return label_name(stripped)
 
-    def _merges(self, axes: Sequence[str]) -> bool:
+    def _can_share_column(self, axes: Sequence[str]) -> bool:
+        """Return whether there is a baseline and the axes include all its keys, so that those can share a column."""
         return bool(self.values) and self.values.keys() <= set(axes)
 
     def headings(self, axes: Sequence[str]) -> list[str]:
-        """Of a table's columns for these axes. The zipped ones share one."""
-        if not self._merges(axes):
+        """Return a table's column headings for these axes. The baseline's keys share the one column "departure"."""
+        if not self._can_share_column(axes):
             return list(axes)
         return [_HEADING, *(key for key in axes if key not in self.values)]
 
-    def cells(self, label: Label) -> list[str]:
-        """Under the `headings` of its keys."""
-        if not self._merges(list(label)):
+    def row_entries(self, label: Label) -> list[str]:
+        """Return the label as the entries of a table's row, to go under the `headings` of its keys."""
+        if not self._can_share_column(list(label)):
             return list(map(value_name, label.values()))
         rest = [value_name(value) for key, value in label.items() if key not in self.values]
-        return [self.name({key: label[key] for key in self.values}), *rest]
+        return [self.format_label({key: label[key] for key in self.values}), *rest]

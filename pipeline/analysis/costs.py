@@ -1,4 +1,7 @@
-"""What runs cost in transforms, and what they had reached at each cost. The measures are COCO's.
+"""The cost of runs, and the error that they had reached at each cost.
+
+Cost is counted in *transforms*: applications of the forward operator, or of its adjoint, to an image stack. A *cell* is
+one method under one condition. The measures are those of the COCO benchmarking platform:
 
 Hansen, Auger, Brockhoff, Tušar and Tušar, "COCO: Performance Assessment", arXiv 1605.03560.
 """
@@ -12,94 +15,127 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_TARGETS_A_DECADE = 5
-_DECADES = 4  # below 1; float32's rounding begins in the next
-TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_A_DECADE) / _TARGETS_A_DECADE)
+_TARGETS_PER_DECADE = 5
+_DECADES = 4  # the targets reach down to 10⁻⁴, because float32's rounding begins in the decade below that
+# The errors whose costs `CostCurves.runtimes` measures, evenly spaced in the logarithm from 0.63 to 10⁻⁴.
+TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_PER_DECADE) / _TARGETS_PER_DECADE)
 
 
-def uncounted(sample: Sample) -> Mask:
-    """Return the sample's cells whose cost is unknown."""
-    return np.asarray(sample.runs.has_unknown_cost[sample.source, np.arange(sample.source.shape[1])])
+def has_unknown_cost(sample: Sample) -> Mask:
+    """Return a mask of the sample's cells whose cost is unknown, as methods × conditions."""
+    return np.asarray(sample.runs.has_unknown_cost[sample.method_index, np.arange(sample.method_index.shape[1])])
 
 
-def _totals(sample: Sample) -> RealArray:
-    """Return each run's cost. A cell in which one is unknown has none, since the others would misstate its mean."""
-    return np.where(uncounted(sample)[..., None], np.nan, sample.read("transforms"))
+def _total_costs(sample: Sample) -> RealArray:
+    """Return each run's total cost.
+
+    If the cost of one run is unknown, its whole cell is NaN, because the other runs would misstate the cell's mean.
+    """
+    return np.where(has_unknown_cost(sample)[..., None], np.nan, sample.read("transforms"))
 
 
 def has_history(runs: Runs, metric: str) -> bool:
+    """Return whether the dataset has the histories, over the iterations, of both the metric and the cost."""
     return {f"{metric}_history", "transforms_history"} <= set(runs.dataset)
 
 
-def first_cost(costs: RealArray, errors: RealArray, target: float) -> RealArray:
-    """At which the error is first under the target, along the last axis; infinite if it never is."""
+def cost_to_target(costs: RealArray, errors: RealArray, target: float) -> RealArray:
+    """Return the cost at which the error first falls below the target, or +∞ if it never does.
+
+    Each run's history lies along the last axis.
+    """
     return np.asarray(np.fmin.reduce(np.where(errors < target, costs, np.inf), axis=-1, initial=np.inf))
 
 
-def cost_to(sample: Sample, threshold: float) -> RealArray:
-    """Of each run. Its end counts too, which is all there is of a refinement, or of a metric without a history."""
+def cost_to_threshold(sample: Sample, threshold: float) -> RealArray:
+    """Return the cost at which each run first passed the threshold, or +∞ if it never did.
+
+    The run's final value counts as well as its history. The final value is all that is recorded of a refinement, or of
+    a metric without a history.
+    """
     runs = sample.runs
-    reached = np.where(sample.succeeded(threshold), sample.read("transforms"), np.inf)
+    final_cost = np.where(sample.succeeded(threshold), sample.read("transforms"), np.inf)
     if not has_history(runs, sample.metric):
-        return reached
-    found = np.empty(runs.stored_shape)
-    for region, (costs, errors) in runs.chunks("transforms_history", f"{sample.metric}_history"):
-        found[region] = first_cost(costs, errors, threshold)
-    return np.asarray(np.fmin(reached, sample.take(runs.arranged(found))))
+        return final_cost
+    history_cost = np.empty(runs.stored_shape)
+    for region, (costs, errors) in runs.read_chunks("transforms_history", f"{sample.metric}_history"):
+        history_cost[region] = cost_to_target(costs, errors, threshold)
+    return np.asarray(np.fmin(final_cost, sample.take(runs.arrange(history_cost))))
 
 
 def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
-    """COCO's ERT: all that the runs spent until they passed the threshold or ended, over the number that passed it.
+    """Return COCO's expected running time (ERT) to the threshold, as columns of methods × conditions.
 
-    It is what a success costs if a run that misses is followed by another. A failed run is charged its cell's most.
+        ERT = (cost that all runs spent until they passed the threshold or ended) / (number of runs that passed it)
+
+    ERT is the mean cost of a success if a new run is started after every miss. A failed run is charged the highest
+    total cost in its cell. The columns are `expected_cost`, its standard error, and the share of runs that `reached`
+    the threshold.
     """
     history = f"{sample.metric}_history"
-    if history in sample.runs.sweep.variables.names and not has_history(sample.runs, sample.metric):  # it was dropped
-        return dict.fromkeys(("reached", "expected_cost", "expected_cost_mcse"), np.full(sample.source.shape, np.nan))
-    totals = _totals(sample)
-    reached = cost_to(sample, threshold)
-    charged = np.where(np.isfinite(reached + totals), reached, totals)
+    # The study recorded the history, but it has been dropped from this dataset.
+    if history in sample.runs.sweep.variables.names and not has_history(sample.runs, sample.metric):
+        return dict.fromkeys(
+            ("reached", "expected_cost", "expected_cost_mcse"), np.full(sample.method_index.shape, np.nan)
+        )
+    totals = _total_costs(sample)
+    cost_to_pass = cost_to_threshold(sample, threshold)
+    # Adding `totals` keeps a cell whose cost is unknown at NaN, even for the runs that passed.
+    charged = np.where(np.isfinite(cost_to_pass + totals), cost_to_pass, totals)
     charged = np.where(sample.failed, np.fmax.reduce(totals, axis=2, keepdims=True), charged)
-    passed = np.where(np.isnan(charged), np.nan, np.isfinite(reached))
+    passed = np.where(np.isnan(charged), np.nan, np.isfinite(cost_to_pass))
     share = descriptive.mean(passed)
     expected = descriptive.ratio(descriptive.mean(charged), share)
-    error = descriptive.ratio(descriptive.standard_error(charged - expected[..., None] * passed), share)  # a ratio's
+    # The standard error of a ratio of two means, by the delta method.
+    error = descriptive.ratio(descriptive.standard_error(charged - expected[..., None] * passed), share)
     return {"reached": share, "expected_cost": np.where(share == 0, np.inf, expected), "expected_cost_mcse": error}
 
 
-def columns(sample: Sample) -> dict[str, Array]:
-    return {"transforms": descriptive.mean(_totals(sample)), "cost_unknown": uncounted(sample)}
+def summary_columns(sample: Sample) -> dict[str, Array]:
+    """Return the summary's columns on cost: each cell's mean number of transforms, and whether that is unknown."""
+    return {"transforms": descriptive.mean(_total_costs(sample)), "cost_unknown": has_unknown_cost(sample)}
 
 
-class Curves(NamedTuple):
-    """Of a cell's finished runs with a known cost, as runs × points: their histories, and then their ends."""
+class CostCurves(NamedTuple):
+    """The curves of error against cost for one cell's finished runs whose cost is known.
+
+    Both arrays are runs × records. A row has the run's history, and then its final value.
+    """
 
     costs: RealArray
     errors: RealArray
-    failed: int  # runs beside those
+    failed: int  # the number of the cell's failed runs, which have no curve
 
     @classmethod
-    def of(cls, sample: Sample, metric: str, method: int, condition: int, trials: int) -> "Curves":
-        if not sample.tried[method, condition]:
+    def from_sample(cls, sample: Sample, metric: str, method: int, condition: int, trials: int) -> "CostCurves":
+        """Read the curves of `metric` for the first `trials` trials of one method under one condition."""
+        if not sample.trial_counts[method, condition]:
             return cls(np.empty((0, 1)), np.empty((0, 1)), 0)
-        cell = sample.source[method, condition], condition, slice(trials)
+        cell = sample.method_index[method, condition], condition, slice(trials)
 
-        def with_its_end(name: str) -> RealArray:
-            return np.column_stack([sample.runs.cell(f"{name}_history", *cell), sample.runs.cell(name, *cell)])
+        def read_with_final_value(name: str) -> RealArray:
+            return np.column_stack(
+                [sample.runs.read_cell(f"{name}_history", *cell), sample.runs.read_cell(name, *cell)]
+            )
 
-        costs = with_its_end("transforms")
+        costs = read_with_final_value("transforms")
         known = sample.done[method, condition, :trials] & np.isfinite(costs[:, -1])
-        return cls(costs[known], with_its_end(metric)[known], int(sample.failed[method, condition, :trials].sum()))
+        return cls(
+            costs[known], read_with_final_value(metric)[known], int(sample.failed[method, condition, :trials].sum())
+        )
 
-    def at(self, costs: RealArray) -> RealArray:
-        """Runs × costs: the latest error that was recorded by then, and NaN before the first."""
-        found = np.full((len(self.costs), len(costs)), np.nan)
-        for row, spending, errors in zip(found, self.costs, self.errors, strict=True):
-            recorded = np.isfinite(spending) & np.isfinite(errors)
-            row[:] = np.append(np.nan, errors[recorded])[np.searchsorted(spending[recorded], costs, side="right")]
-        return found
+    def errors_at(self, costs: RealArray) -> RealArray:
+        """Return each run's latest recorded error at each cost, as runs × costs. It is NaN before the first record."""
+        result = np.full((len(self.costs), len(costs)), np.nan)
+        for row, run_costs, errors in zip(result, self.costs, self.errors, strict=True):
+            recorded = np.isfinite(run_costs) & np.isfinite(errors)
+            row[:] = np.append(np.nan, errors[recorded])[np.searchsorted(run_costs[recorded], costs, side="right")]
+        return result
 
     def runtimes(self) -> RealArray:
-        """The cost at which each run reached each of the TARGETS; infinite if it did not, or failed."""
-        reached = np.column_stack([first_cost(self.costs, self.errors, target) for target in TARGETS])
+        """Return the cost at which each run reached each of the `TARGETS`, as one flat array.
+
+        The cost is +∞ if the run did not reach the target, or failed.
+        """
+        reached = np.column_stack([cost_to_target(self.costs, self.errors, target) for target in TARGETS])
         return np.append(reached, np.full(self.failed * len(TARGETS), np.inf))

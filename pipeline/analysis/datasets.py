@@ -1,6 +1,8 @@
-"""Any dataset of runs, taken as one study.
+"""The conversion of any dataset of runs into the form of one study. `as_one_study` is the entry point.
 
-A selection from a store is that already. What xarray has joined, masked or stripped is put together anew.
+A plain *selection* from a study's store, as by `sel` or `isel`, nearly has that form already, and its attributes still
+describe it. A dataset that xarray has joined, masked or stripped of its labels is rebuilt by `joins`, from the
+variables `run_settings` and `run_trial`, which say what each run is.
 """
 
 import dataclasses
@@ -10,18 +12,18 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.analysis.joins import as_stored, with_whole_dimensions
-from drapsweep.pipeline.store.dataset import open_dataset, with_blanks
+from drapsweep.pipeline.analysis.joins import lay_out_as_store, normalise_trailing_dimensions
+from drapsweep.pipeline.store.dataset import add_missing_variables, open_dataset
 from drapsweep.pipeline.store.folder import is_study
-from drapsweep.pipeline.store.formats import sweep_of
+from drapsweep.pipeline.store.formats import read_sweep
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.run_settings import SETTINGS, TRIAL, settings_variables
-from drapsweep.pipeline.store.saved import restored
+from drapsweep.pipeline.store.saved import from_portable_attributes
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.cells import CellTable
-from drapsweep.pipeline.study.settings import Reason
+from drapsweep.pipeline.study.settings import StopReason
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import Value, coordinate
+from drapsweep.pipeline.study.values import Value, axis_labels
 from drapsweep.pipeline.study.variables import REPEATABLE
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -29,23 +31,26 @@ from drapsweep.solver.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def _labels(sweep: Sweep) -> dict[str, set[Value]]:
-    """Along each dimension of its store."""
+def _store_labels(sweep: Sweep) -> dict[str, set[Value]]:
+    """Return the coordinate labels along each dimension of the sweep's store."""
     labels = {"trial": set(sweep.trial_numbers)}
     for each in sweep.dimensions:
         is_zipped = each.name == keys.POINT
-        labels[each.name] = set(range(each.size) if is_zipped else coordinate(sweep.axes[each.keys[0]]))
+        labels[each.name] = set(range(each.size) if is_zipped else axis_labels(sweep.axes[each.keys[0]]))
     return labels
 
 
-def _departure(dataset: xr.Dataset) -> str | None:
-    """Why it is no plain selection from the study that its attributes describe."""
+def _find_selection_fault(dataset: xr.Dataset) -> str | None:
+    """Return why the dataset is not a plain selection from the study that its attributes describe, or None if it is.
+
+    The text continues a sentence that begins with "The dataset".
+    """
     if "sweep" not in dataset.attrs:
         return "has lost its attributes"
     dimensions = set(dataset["status"].dims)
-    for name, known in _labels(sweep_of(dataset.attrs)).items():
+    for name, known in _store_labels(read_sweep(dataset.attrs)).items():
         if name not in dataset.coords or dataset[name].ndim > 1 or not dimensions.issuperset(dataset[name].dims):
-            return f"has no {name} left"
+            return f"has no usable coordinate {name} left"
         dimensions -= set(dataset[name].dims)
         seen = set()
         for label in np.atleast_1d(dataset[name].values).tolist():
@@ -59,95 +64,112 @@ def _departure(dataset: xr.Dataset) -> str | None:
     return None
 
 
-def _axes_left(dataset: xr.Dataset, sweep: Sweep) -> dict[str, list[Value]]:
-    """The values of each axis that a selection has kept."""
+def _remaining_axes(dataset: xr.Dataset, sweep: Sweep) -> dict[str, list[Value]]:
+    """Return the values of each swept key that a selection has kept."""
     axes = {}
     for key, values in sweep.axes.items():
         if key in sweep.zipped:
             axes[key] = [values[int(point)] for point in dataset[keys.POINT].values]
         else:
-            by_label = dict(zip(coordinate(values), values, strict=True))
-            axes[key] = [by_label[label] for label in dataset[keys.dimension(key)].values.tolist()]
+            by_label = dict(zip(axis_labels(values), values, strict=True))
+            axes[key] = [by_label[label] for label in dataset[keys.dimension_name(key)].values.tolist()]
     return axes
 
 
-def _narrowed(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
-    """A selection with every dimension of its store, and the part of its sweep that it holds."""
-    sweep = sweep_of(dataset.attrs)
+def _normalise_selection(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
+    """Return the selection with every dimension of its store restored, and the part of the sweep that it holds."""
+    sweep = read_sweep(dataset.attrs)
     for name in sweep.dimension_names:
         if not dataset[name].ndim:
             dataset = dataset.expand_dims(name)
         elif name not in dataset.dims:  # as after swap_dims(point="noise_snr_db")
             dataset = dataset.swap_dims({dataset[name].dims[0]: name})
-    return dataset, dataclasses.replace(sweep, axes=_axes_left(dataset, sweep), trials=dataset.sizes["trial"])
+    return dataset, dataclasses.replace(sweep, axes=_remaining_axes(dataset, sweep), trials=dataset.sizes["trial"])
 
 
-def reasons_of(cells: CellTable, dataset: xr.Dataset) -> Array:
-    """Return why each cell of a selection has stopped."""
-    provenance = Provenance.of(dataset.attrs)
+def cell_stop_reasons(cells: CellTable, dataset: xr.Dataset) -> Array:
+    """Return the `StopReason` of each cell of a selection, according to the dataset's attributes."""
+    provenance = Provenance.from_attributes(dataset.attrs)
     if provenance.stop is None:
-        return np.full(len(cells), Reason.FIXED, np.uint8)
-    stored = sweep_of(dataset.attrs)
-    return np.asarray(provenance.reasons(stored.layout)[cells.positions(stored.cells)])
+        return np.full(len(cells), StopReason.FIXED, np.uint8)
+    stored = read_sweep(dataset.attrs)
+    return np.asarray(provenance.reasons(stored.layout)[cells.indices_in(stored.cells)])
 
 
-def _implied(selection: xr.Dataset, sweep: Sweep) -> dict[str, xr.Variable]:
-    """The settings that its attributes and labels give its runs."""
-    provenance = Provenance.of(selection.attrs)
-    return settings_variables(sweep, provenance, reasons_of(sweep.cells, selection), selection["trial"].values)
+def _implied_settings(selection: xr.Dataset, sweep: Sweep) -> dict[str, xr.Variable]:
+    """Return the `run_settings` and `run_trial` variables that the selection's attributes and labels imply."""
+    provenance = Provenance.from_attributes(selection.attrs)
+    return settings_variables(sweep, provenance, cell_stop_reasons(sweep.cells, selection), selection["trial"].values)
 
 
-def _is_as_implied(selection: xr.Dataset, sweep: Sweep) -> bool:
+def _has_implied_settings(selection: xr.Dataset, sweep: Sweep) -> bool:
+    """Return whether no run is masked, and every run has the settings that the attributes and labels imply."""
     if selection["status"].isnull().any():
         return False
-    return all((selection[name].variable == each).all() for name, each in _implied(selection, sweep).items())
+    return all((selection[name].variable == each).all() for name, each in _implied_settings(selection, sweep).items())
 
 
-def _lacking_settings(fault: str) -> InputError:
+def _missing_settings_error(fault: str) -> InputError:
+    """Return the error for a dataset that is no plain selection, and lacks the variables from which to rebuild it."""
     return InputError(
-        f"The dataset {fault}, and it lacks {SETTINGS} or {TRIAL}, which say what each run is. Open each study with "
-        "open_study, and keep those two variables."
+        f"The dataset {fault}. It also lacks {SETTINGS} or {TRIAL}, the variables that say what each run is. "
+        "Open each study with open_study, and keep those two variables."
     )
 
 
 def _check_against_its_store(selection: xr.Dataset) -> None:
-    """xarray reads a lost chunk as blank, and gives a join the source of its first part."""
+    """Raise InputError if the store that the selection names as its source is damaged, or has other values.
+
+    Nothing else would show these two faults. xarray reads a lost chunk as missing values, but `open_dataset` checks for
+    lost chunks. And xarray gives a join the source of its first part, so only the values can show that it is a join. If
+    the selection names no store, only log a warning.
+    """
     source = Path(selection.encoding.get("source", ""))
     if not source.name or not is_study(source):
         log.warning(
-            f"The dataset lacks {SETTINGS}, so its runs are taken to be all of one study: a join would not show."
+            f"The dataset lacks {SETTINGS}, so all its runs are taken to come from one study. "
+            "If it was joined from several studies, that cannot be detected."
         )
         return
     stored = open_dataset(source, load=False)
     for name in REPEATABLE:
         if name in selection and name in stored and set(selection[name].dims) == set(stored[name].dims):
-            ours, theirs = xr.align(selection[name].compute(), stored[name])
-            differs = (ours != theirs) & ours.notnull() & theirs.notnull()
-            if differs.any() and (ours == theirs).any():  # if all differ, the user has converted them
-                raise _lacking_settings(f"has runs that are not those of {source}")
+            selected_values, stored_values = xr.align(selection[name].compute(), stored[name])
+            differs = (selected_values != stored_values) & selected_values.notnull() & stored_values.notnull()
+            # If every value differs, the user has converted the variable, which is allowed.
+            if differs.any() and (selected_values == stored_values).any():
+                raise _missing_settings_error(f"has runs that are not those of {source}")
 
 
-def _with_settings(dataset: xr.Dataset) -> xr.Dataset:
-    """For one that xarray has opened by itself, or from which some variables were picked."""
-    if departure := _departure(dataset):
-        raise _lacking_settings(departure)
-    selection, sweep = _narrowed(dataset)
+def _add_settings(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the dataset with `run_settings` and `run_trial` added. It must be a plain selection.
+
+    A dataset lacks those variables if xarray opened the store directly, or if the user picked only some variables.
+    """
+    if fault := _find_selection_fault(dataset):
+        raise _missing_settings_error(fault)
+    selection, sweep = _normalise_selection(dataset)
     _check_against_its_store(selection)
-    return selection.assign(_implied(selection, sweep))
+    return selection.assign(_implied_settings(selection, sweep))
 
 
 def as_one_study(dataset: xr.Dataset) -> tuple[xr.Dataset, Sweep]:
-    """The dataset in the shape of a store, with true attributes; and the part of their sweep that it holds."""
+    """Return the dataset in the shape of a store and with attributes that match it, and the sweep that it holds.
+
+    Raise InputError if its runs cannot be taken as one study.
+    """
     if "status" not in dataset:
-        raise InputError("The dataset has no status left, and nothing else says which runs are done: keep it.")
+        raise InputError(
+            "The dataset has no status left, and no other variable says which runs are done. Keep the variable status."
+        )
     if not dataset["status"].size:
         raise InputError("The dataset has no runs left: select some that the study has.")
     dataset = dataset.copy()
-    dataset.attrs = restored(dataset.attrs)
+    dataset.attrs = from_portable_attributes(dataset.attrs)
     if SETTINGS not in dataset or TRIAL not in dataset:
-        dataset = _with_settings(dataset)
-    if _departure(dataset) is None:
-        selection, sweep = _narrowed(dataset)
-        if _is_as_implied(selection, sweep):
-            return with_blanks(with_whole_dimensions(selection, sweep)), sweep
-    return as_stored(dataset)
+        dataset = _add_settings(dataset)
+    if _find_selection_fault(dataset) is None:
+        selection, sweep = _normalise_selection(dataset)
+        if _has_implied_settings(selection, sweep):
+            return add_missing_variables(normalise_trailing_dimensions(selection, sweep)), sweep
+    return lay_out_as_store(dataset)

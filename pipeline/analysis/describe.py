@@ -1,11 +1,15 @@
-"""The statistics of each method under each condition."""
+"""The summary of a metric: a DataFrame with the statistics of each method under each condition.
+
+A *method* is an algorithm with its parameters, and a *condition* is the optics and the noise. A run is a *success* if
+it ends better than the threshold. docs/reference/tables.md describes the columns.
+"""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.analysis import costs, histories, scores, stops
+from drapsweep.pipeline.analysis import costs, histories, score_checks, stop_reasons
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.stats import descriptive
@@ -14,7 +18,7 @@ from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.options import MISFIT_LIMIT
 
 _QUANTILES = {"q10": 0.1, "q25": 0.25, "q75": 0.75, "q90": 0.9}
-LEAST_BOUND = 1e-12  # without noise, the bound is only rounding
+MIN_MEANINGFUL_BOUND = 1e-12  # a smaller Cramér–Rao bound is only rounding error, as it is without noise
 
 
 def root_mean_square(values: RealArray) -> RealArray:
@@ -26,22 +30,27 @@ def is_noiseless(condition: ConditionSpec) -> bool:
     return noise.function == "NoNoise" or noise.parameters.get("snr_db") == noise.parameters.get("photons") == np.inf
 
 
-def _theory(sample: Sample) -> dict[str, Any]:
+def _theory_columns(sample: Sample) -> dict[str, Any]:
+    """Return the columns that compare the runs with theory, as far as the dataset has the variables for them.
+
+    They cover the Cramér–Rao bound, the refinements with too large a misfit, and the local rate of convergence.
+    """
     runs = sample.runs
     columns = {}
     if "bound" in runs.dataset and sample.metric == "phase_error":
-        bounds = sample.take(runs.array("bound"))
-        errors = np.where(np.isnan(bounds), np.nan, sample.values)  # of the same runs, if only some have their bound
+        bounds = sample.take(runs.read_arranged("bound"))
+        # Only some runs may have a bound. The ratio must use the errors of those same runs.
+        errors = np.where(np.isnan(bounds), np.nan, sample.values)
         columns["bound"] = root_mean_square(bounds)
-        meaningful = np.where(columns["bound"] > LEAST_BOUND, columns["bound"], 0)
+        meaningful = np.where(columns["bound"] > MIN_MEANINGFUL_BOUND, columns["bound"], 0)
         columns["bound_ratio"] = descriptive.ratio(root_mean_square(errors), meaningful)
     if "misfit" in runs.dataset:
-        misfit = sample.take(runs.array("misfit"))
+        misfit = sample.take(runs.read_arranged("misfit"))
         columns["flagged"] = np.where(descriptive.count(misfit), (misfit > MISFIT_LIMIT).sum(axis=2), np.nan)
     if "spectral_gap" in runs.dataset:
         for name in ("spectral_gap", "predicted_relaxation", "predicted_rate"):
-            columns[name] = descriptive.mean(sample.take(runs.array(name)))
-        noiseless = runs.of_each_condition(is_noiseless)
+            columns[name] = descriptive.mean(sample.take(runs.read_arranged(name)))
+        noiseless = runs.map_conditions(is_noiseless)
         if noiseless.any():
             rates = descriptive.mean(sample.take(histories.observed_rate(runs)))
             columns["observed_rate"] = np.where(noiseless, rates, np.nan)
@@ -51,12 +60,13 @@ def _theory(sample: Sample) -> dict[str, Any]:
 def summary(
     sample: Sample,
     threshold: float = ReportOptions.threshold,
-    more: dict[str, Any] | None = None,
-    last: dict[str, Any] | None = None,
+    middle_columns: dict[str, Any] | None = None,
+    late_columns: dict[str, Any] | None = None,
 ) -> pd.DataFrame:
-    """Failed runs are in no mean or quantile, and count against the success rate and in the verdict.
+    """Return a row of statistics for each method under each condition.
 
-    `more` columns follow the success rate, and the `last` ones end the frame.
+    Failed runs are left out of the means and quantiles, but count against the success rate and in the verdict.
+    `middle_columns` are inserted after the success rate, and `late_columns` after the costs.
     """
     values = sample.values
     n = descriptive.count(values)
@@ -65,7 +75,7 @@ def summary(
     median, *quantiles = descriptive.quantiles(values, [0.5, *_QUANTILES.values()])
     median_low, median_high = descriptive.median_interval(values, sample.runs.is_stopped)
     success_low, success_high = descriptive.wilson_interval(successes, n + failed, sample.runs.is_stopped)
-    return sample.frame(
+    return sample.to_frame(
         {
             "n": n,
             "failed": failed,
@@ -80,25 +90,30 @@ def summary(
             "success": descriptive.ratio(successes, n + failed),
             "success_low": success_low,
             "success_high": success_high,
-            **(more or {}),
-            "seconds": descriptive.mean(sample.take(sample.runs.array("seconds"))),
+            **(middle_columns or {}),
+            "seconds": descriptive.mean(sample.take(sample.runs.read_arranged("seconds"))),
             "verdict": sample.comparison.verdicts,
-            **_theory(sample),
+            **_theory_columns(sample),
             "far_off": sample.comparison.far_off.sum(axis=2),
-            "far_off_limit": sample.sign * sample.comparison.limit,
-            **scores.columns(sample),
-            **costs.columns(sample),
-            **(last or {}),
-            **stops.columns(sample),
-            **({"missing": sample.lacking.sum(axis=2)} if sample.incomplete.any() else {}),
+            "far_off_limit": sample.sign * sample.comparison.far_off_limit,
+            **score_checks.summary_columns(sample),
+            **costs.summary_columns(sample),
+            **(late_columns or {}),
+            **stop_reasons.summary_columns(sample),
+            **({"missing": sample.has_no_value.sum(axis=2)} if sample.incomplete.any() else {}),
         }
     )
 
 
-def _iterations_to(sample: Sample, threshold: float) -> RealArray:
+def _iterations_to_success(sample: Sample, threshold: float) -> RealArray:
+    """Return the iteration at which each run first passed the threshold, or +∞ if it never did or failed.
+
+    The refinement comes after the history, so a run can succeed although its history never passed the threshold. Such a
+    run gets its last iteration, counting the polish.
+    """
     runs = sample.runs
-    reached = sample.take(histories.iterations_to(runs, sample.metric, threshold))
-    last = runs.array("iterations_used") + runs.of_each_method(lambda method: method.options.polish)[..., None]
+    reached = sample.take(histories.iterations_to_threshold(runs, sample.metric, threshold))
+    last = runs.read_arranged("iterations_used") + runs.map_methods(lambda method: method.options.polish)[..., None]
     by_refinement = np.isinf(reached) & sample.succeeded(threshold)
     reached = np.where(by_refinement, sample.take(last), reached)
     has_histories = descriptive.count(reached) > 0
@@ -107,11 +122,11 @@ def _iterations_to(sample: Sample, threshold: float) -> RealArray:
 
 
 def full_summary(sample: Sample, threshold: float) -> pd.DataFrame:
-    """With the medians that need every history read."""
+    """Return the `summary`, with the further columns for which every run's history must be read."""
     sample.check_threshold(threshold)
     each_run = {}
     if f"{sample.metric}_history" in sample.runs.sweep.variables.names:
-        each_run["iterations_to_threshold"] = _iterations_to(sample, threshold)
+        each_run["iterations_to_threshold"] = _iterations_to_success(sample, threshold)
     each_run["stability"] = sample.take(histories.stability(sample.runs))
     medians = {name: descriptive.median(each) for name, each in each_run.items()}
     return summary(sample, threshold, medians, costs.expected_cost(sample, threshold))

@@ -1,4 +1,9 @@
-"""A study's dataset as arrays of methods × conditions × trials, with each distinct cell once."""
+"""A study's dataset as arrays of methods × conditions × trials, in which each distinct cell appears once.
+
+A *method* is an algorithm with its parameters, and a *condition* is the optics and the noise. A *cell* is one method
+under one condition, and a *run* is one trial of a cell. The dataset itself is a *cube* with a dimension for each swept
+key, so it repeats a cell along any key that the cell does not use. *Zipped* keys change together along one dimension.
+"""
 
 import itertools
 from collections.abc import Callable, Collection, Iterator
@@ -9,217 +14,256 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from drapsweep.pipeline.analysis.arrangement import Arrangement, Label, grouped
-from drapsweep.pipeline.analysis.datasets import as_one_study, reasons_of
-from drapsweep.pipeline.stats.comparison import Design
-from drapsweep.pipeline.store.chunks import explaining_damage
-from drapsweep.pipeline.store.dataset import blank_variable
+from drapsweep.pipeline.analysis.arrangement import CellArrangement, Label, group_labels
+from drapsweep.pipeline.analysis.datasets import as_one_study, cell_stop_reasons
+from drapsweep.pipeline.stats.comparison import TrialDesign
+from drapsweep.pipeline.store.chunks import explain_damage
+from drapsweep.pipeline.store.dataset import empty_variable
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import NOWHERE
-from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Reason
+from drapsweep.pipeline.study.cells import NO_CELL
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StopReason
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import is_number
-from drapsweep.pipeline.study.variables import SOLVED, Status
+from drapsweep.pipeline.study.variables import SOLVED_MARKER, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
-# Errors below these are rounding: a hundred times the floor that a noiseless run reaches.
+# Smaller errors are only rounding. Each level is about a hundred times the error floor that a noiseless run reaches.
 _FLOAT32_ROUNDING = 1e-5
 _FLOAT64_ROUNDING = 1e-13
 
 
-def rounding_of(sweep: Sweep) -> float:
+def rounding_level(sweep: Sweep) -> float:
+    """Return the error below which the sweep's results are only rounding. The backend "auto" computes in float32."""
     return _FLOAT32_ROUNDING if "auto" in sweep.values("backend") else _FLOAT64_ROUNDING
 
 
-def _columns(axes: list[str], labels: list[Label], rows: Array, suffix: str = "") -> dict[str, Array]:
+def _label_columns(axes: list[str], labels: list[Label], rows: Array, suffix: str = "") -> dict[str, Array]:
+    """Return a DataFrame column for each axis, with the values of `labels[rows]`, and NaN where a label has none."""
     return {
-        keys.dimension(key) + suffix: pd.Series([label.get(key, np.nan) for label in labels]).to_numpy()[rows]
+        keys.dimension_name(key) + suffix: pd.Series([label.get(key, np.nan) for label in labels]).to_numpy()[rows]
         for key in axes
     }
 
 
 class Runs:
-    """Methods and conditions are the rows and columns of an `Arrangement`. Where no cell is, the status is skipped."""
+    """The runs of a study's dataset, whose variables it reads as methods × conditions × trials.
+
+    Methods and conditions are the rows and columns of a `CellArrangement`.
+
+    Attributes:
+        methods: the label of each method.
+        conditions: the label of each condition.
+        present: a mask of the cells that the study has, as methods × conditions.
+        status: each run's `Status`, which is SKIPPED where the study has no cell.
+        stored_shape: the shape of a variable in the dataset: the cube, and then the trials.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self.dataset, self.sweep = as_one_study(dataset)
         self._dimensions = self.sweep.dimension_names
         self._arrays: dict[str, Array] = {}
-        # A cell of which the dataset has no run, as where studies were joined, is as though it were excluded.
-        has_runs = (self.stored("status").reshape(-1, self.sweep.trials) != Status.SKIPPED).any(axis=1)
-        is_whole = has_runs[self.sweep.layout.first].all()
+        # Treat a cell as excluded if the dataset has no run of it, as can happen where studies were joined.
+        has_runs = (self.read_stored("status").reshape(-1, self.sweep.trials) != Status.SKIPPED).any(axis=1)
+        is_whole = has_runs[self.sweep.layout.first_position].all()
         self._layout = self.sweep.layout if is_whole else self.sweep.expand(has_runs)
         self._cells = self._layout.table
         if not len(self._cells):
             raise InputError("Every run of this selection is skipped: choose other values.")
         self.stored_shape = (*self.sweep.shape, self.sweep.trials)
-        self._table = Arrangement(self.sweep, self._layout)
-        self._places = self._layout.first[self._table.cell]  # in the dataset's cube
-        self.methods = self._table.methods
-        self.conditions = self._table.conditions
-        self.present = self._table.cell != NOWHERE  # methods × conditions
-        self.status = np.where(self.present[..., None], self.array("status"), Status.SKIPPED).astype(np.int8)
+        self._arrangement = CellArrangement(self.sweep, self._layout)
+        # Each cell's flat index in the dataset's cube, as methods × conditions.
+        self._cube_indices = self._layout.first_position[self._arrangement.cell]
+        self.methods = self._arrangement.methods
+        self.conditions = self._arrangement.conditions
+        self.present = self._arrangement.cell != NO_CELL
+        self.status = np.where(self.present[..., None], self.read_arranged("status"), Status.SKIPPED).astype(np.int8)
 
-    # What the methods and conditions are
+    # The methods and conditions
 
     def specs(self, method: int, condition: int) -> tuple[MethodSpec, ConditionSpec]:
-        return self._cells.specs(self._table.cell[method, condition])
+        """Return the full settings of one cell's method and of its condition."""
+        return self._cells.specs(self._arrangement.cell[method, condition])
 
-    def of_each_method(self, value: Callable[[MethodSpec], Any]) -> Array:
-        """As methods × conditions."""
-        values = np.array(list(map(value, self._cells.methods)))
-        return np.asarray(values[self._cells.method[self._table.cell]])
+    def map_methods(self, function: Callable[[MethodSpec], Any]) -> Array:
+        """Apply a function to the settings of each cell's method, and return the results as methods × conditions."""
+        values = np.array(list(map(function, self._cells.methods)))
+        return np.asarray(values[self._cells.method[self._arrangement.cell]])
 
-    def of_each_condition(self, value: Callable[[ConditionSpec], Any]) -> Array:
-        some_cell = self._table.cell.max(axis=0)
-        return np.array([value(self._cells.conditions[index]) for index in self._cells.condition[some_cell]])
+    def map_conditions(self, function: Callable[[ConditionSpec], Any]) -> Array:
+        """Apply a function to the settings of each condition, and return the results as an array."""
+        some_cell = self._arrangement.cell.max(axis=0)  # any cell of each condition will do, and NO_CELL is negative
+        return np.array([function(self._cells.conditions[index]) for index in self._cells.condition[some_cell]])
 
     def method_label(self, method: int, condition: int) -> Label:
-        """With the keys that follow the condition."""
-        return self._table.full_labels[int(self._table.full_label[method, condition])]
+        """Return the label of a cell's method, including the method keys that are zipped with the conditions."""
+        return self._arrangement.full_labels[int(self._arrangement.full_label[method, condition])]
 
     def condition_label(self, condition: int) -> Label:
-        """With the keys that follow it."""
+        """Return the label of a condition, including the method keys that are zipped with it."""
         label = dict(self.conditions[condition])
-        if self._table.followers:
+        if self._arrangement.followers:
             for method in np.flatnonzero(self.present[:, condition]).tolist():
                 full = self.method_label(method, condition)
-                label |= {key: full[key] for key in self._table.followers if key in full}
+                label |= {key: full[key] for key in self._arrangement.followers if key in full}
         return label
 
     def method_columns(self, methods: Array, conditions: Array, suffix: str = "") -> dict[str, Array]:
-        rows = self._table.full_label[methods, conditions]
-        return _columns(self.sweep.method_axes, self._table.full_labels, rows, suffix)
+        """Return a DataFrame column for each swept method key. Row i is the cell (`methods[i]`, `conditions[i]`)."""
+        rows = self._arrangement.full_label[methods, conditions]
+        return _label_columns(self.sweep.method_axes, self._arrangement.full_labels, rows, suffix)
 
     def condition_columns(self, conditions: Array) -> dict[str, Array]:
-        return _columns(self.sweep.condition_axes, self.conditions, conditions)
+        """Return a DataFrame column for each swept condition key, with a row for each index in `conditions`."""
+        return _label_columns(self.sweep.condition_axes, self.conditions, conditions)
 
-    def moving_with(self, axes: Collection[str]) -> list[str]:
-        """The axes, and those zipped with them. Algorithms are never points along one curve."""
-        return [key for key in self.sweep.with_companions(axes) if key != "algorithm"]
+    def with_zipped_axes(self, axes: Collection[str]) -> list[str]:
+        """Return the axes and those zipped with them, except `algorithm`, whose values never form one curve."""
+        return [key for key in self.sweep.with_zipped_partners(axes) if key != "algorithm"]
 
     @cached_property
-    def parameters(self) -> list[str]:
-        """The algorithms' numeric parameters that have a best value: a condition has runs that differ only in one."""
-        found = []
+    def tunable_parameters(self) -> list[str]:
+        """The algorithms' numeric parameters for which a best value can be found.
+
+        A parameter counts if two methods differ in it, and otherwise differ only in keys that are zipped with it.
+        """
+        parameters = []
         solved = is_finished(self.status) & ~self.unsolved
         has_only_bounds = self.unsolved.any(axis=(1, 2)) & ~solved.any(axis=(1, 2))
         methods = [self.methods[index] for index in np.flatnonzero(~has_only_bounds)]
         for key in filter(keys.is_algorithm_parameter, self.sweep.axes):
             if not all(map(is_number, self.sweep.axes[key])):
                 continue
-            groups = grouped(methods, self.moving_with([key]))
+            groups = group_labels(methods, self.with_zipped_axes([key]))
             if any(len({methods[index].get(key) for index in members}) > 1 for _, members in groups):
-                found.append(key)
-        return found
+                parameters.append(key)
+        return parameters
 
     @cached_property
     def rounding(self) -> float:
-        """Errors that are smaller cannot be told from 0, or from each other."""
-        return rounding_of(self.sweep)
+        """The error below which results cannot be told from 0, or from each other."""
+        return rounding_level(self.sweep)
 
     @cached_property
     def provenance(self) -> Provenance:
-        return Provenance.of(self.dataset.attrs)
+        """What the dataset's attributes record of the commands that made it, such as a stopping rule or a race."""
+        return Provenance.from_attributes(self.dataset.attrs)
 
     @cached_property
-    def reasons(self) -> Array:
-        """Methods × conditions: why each cell has stopped."""
-        reasons = reasons_of(self._cells, self.dataset)
-        return np.where(self.present, reasons[self._table.cell], Reason.FIXED)
+    def stop_reasons(self) -> Array:
+        """The `StopReason` of each cell, as methods × conditions."""
+        reasons = cell_stop_reasons(self._cells, self.dataset)
+        return np.where(self.present, reasons[self._arrangement.cell], StopReason.FIXED)
 
     @cached_property
-    def design(self) -> Design:
-        """Stopping a method when it looks worse, as a rule does or a race that left runs pending, biases a test."""
-        if self.reasons.any():
-            return Design.STOPPED
+    def design(self) -> TrialDesign:
+        """How the numbers of trials were decided: beforehand, by a stopping rule, or by a race.
+
+        The tests need this, because stopping a method when it looks worse would bias an ordinary test. A race counts
+        only if it left some runs undone.
+        """
+        if self.stop_reasons.any():  # StopReason.FIXED is 0
+            return TrialDesign.STOPPED
         if self.provenance.was_raced and not is_finished(self.status[self.present]).all():
-            return Design.RACED
-        return Design.FIXED
+            return TrialDesign.RACED
+        return TrialDesign.FIXED
 
     @property
     def is_stopped(self) -> bool:
-        return self.design is Design.STOPPED
+        """Whether a stopping rule decided the numbers of trials."""
+        return self.design is TrialDesign.STOPPED
 
-    # Their values
+    # The runs' values
 
     def require(self, *names: str) -> None:
+        """Raise InputError unless the dataset has all these variables."""
         for name in names:
             if name not in self.dataset:
                 raise InputError(f"The dataset has no {name} left, or only part of it: keep all of that variable.")
 
     def _variable(self, name: str) -> xr.Variable:
-        """Blank if it has been dropped."""
+        """Return the dataset's variable, or one that has only missing values if the variable has been dropped."""
         if name in self.dataset:
             return self.dataset[name].variable
-        return blank_variable(name, self.sweep, self.dataset["status"].variable)
+        return empty_variable(name, self.sweep, self.dataset["status"].variable)
 
-    def _read(self, name: str, region: dict[str, slice]) -> Array:
-        with explaining_damage(self.dataset.encoding.get("source", "The store")):
+    def _read_region(self, name: str, region: dict[str, slice]) -> Array:
+        """Read a region of a variable, with its dimensions in the store's order."""
+        with explain_damage(self.dataset.encoding.get("source", "The store")):
             variable = self._variable(name).isel(region).compute()
         return np.asarray(variable.transpose(*self._dimensions, ...))
 
-    def arranged(self, stored: Array) -> Array:
-        """From the dataset's cells × a last axis to methods × conditions × it. Where no cell is, it means nothing."""
-        return np.asarray(stored.reshape(self.sweep.size(), stored.shape[-1])[self._places])
+    def arrange(self, stored: Array) -> Array:
+        """Rearrange an array from the dataset's cube × a last axis to methods × conditions × that axis.
 
-    def stored(self, name: str) -> Array:
-        """Return a variable in the dataset's shape. It is read once, and must not be changed."""
+        The values are meaningless where the study has no cell.
+        """
+        return np.asarray(stored.reshape(self.sweep.size(), stored.shape[-1])[self._cube_indices])
+
+    def read_stored(self, name: str) -> Array:
+        """Return a variable in the dataset's shape. The array is cached, so the caller must not change it."""
         if name not in self._arrays:
-            self._arrays[name] = self._read(name, {})
+            self._arrays[name] = self._read_region(name, {})
         return self._arrays[name]
 
-    def array(self, name: str) -> Array:
-        return self.arranged(self.stored(name))
+    def read_arranged(self, name: str) -> Array:
+        """Return a variable that has one value for each run, as methods × conditions × trials."""
+        return self.arrange(self.read_stored(name))
 
     @cached_property
     def unsolved(self) -> Mask:
-        """The finished runs that have only the variables of their stacks, as those of bound_only=true have."""
-        if self.sweep.solves and not (SOLVED in self.provenance.incomplete and SOLVED in self.dataset):
+        """A mask of the finished runs whose stacks were only simulated and not solved, as with bound_only=true."""
+        if self.sweep.solves and not (SOLVED_MARKER in self.provenance.incomplete and SOLVED_MARKER in self.dataset):
             return np.broadcast_to(False, self.status.shape)
-        return np.asarray((self.status == Status.DONE) & np.isnan(self.array(SOLVED)))
+        return np.asarray((self.status == Status.DONE) & np.isnan(self.read_arranged(SOLVED_MARKER)))
 
     def finished_for(self, name: str) -> Mask:
-        """Return the finished runs that should have a value of this variable."""
+        """Return a mask of the finished runs that should have a value of this variable."""
         done = self.status == Status.DONE
         return np.asarray(done & ~self.unsolved if self.sweep.variables[name].needs_solve else done)
 
-    def lacking(self, name: str) -> Mask:
-        """Return the runs that finished without a value of this variable; none if it was dropped from the dataset."""
+    def find_missing(self, name: str) -> Mask:
+        """Return a mask of the finished runs that should have a value of this variable, but have none.
+
+        No run is marked if the whole variable was dropped from the dataset.
+        """
         if name not in self.dataset:
             return np.zeros(self.status.shape, bool)
-        return np.asarray(self.finished_for(name) & np.isnan(self.array(name)))
+        return np.asarray(self.finished_for(name) & np.isnan(self.read_arranged(name)))
 
     @cached_property
     def has_unknown_cost(self) -> Mask:
-        """The cells whose algorithm makes transforms that cannot be counted.
+        """A mask of the cells whose algorithm makes transforms that cannot be counted, as methods × conditions.
 
-        In a store that is older than the count, a blank cost means this only for a method that has a budget.
+        A store from before transforms were counted has missing costs anyway. In such a store, a missing cost means an
+        uncountable algorithm only if the method has a `budget`.
         """
-        blank = self.lacking("transforms").any(axis=2)
+        is_missing = self.find_missing("transforms").any(axis=2)
         if "transforms" not in self.dataset.attrs.get("variables", ()):
-            return np.zeros(blank.shape, bool)
+            return np.zeros(is_missing.shape, bool)
         if "transforms" in self.provenance.incomplete:
-            blank &= self.of_each_method(lambda method: method.options.budget is not None)
-        return np.asarray(blank)
+            is_missing &= self.map_methods(lambda method: method.options.budget is not None)
+        return np.asarray(is_missing)
 
-    def chunks(self, *names: str) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
-        """Variables that may not fit in memory, a chunk of the store at a time, each with its place in the dataset."""
-        stored = self._variable(names[0]).encoding.get("preferred_chunks", {})
+    def read_chunks(self, *names: str) -> Iterator[tuple[tuple[slice, ...], list[Array]]]:
+        """Yield some variables one chunk of the store at a time, for variables that may not fit in memory.
+
+        Each item is the chunk's slices in the dataset, and a list with each variable's values there.
+        """
+        chunk_sizes = self._variable(names[0]).encoding.get("preferred_chunks", {})
         spans = []
         for dimension, size in zip(self._dimensions, self.stored_shape, strict=True):
-            step = stored.get(dimension, size)
+            step = chunk_sizes.get(dimension, size)
             spans.append([slice(start, start + step) for start in range(0, size, step)])
         for region in itertools.product(*spans):
             by_dimension = dict(zip(self._dimensions, region, strict=True))
-            yield region, [self._read(name, by_dimension) for name in names]
+            yield region, [self._read_region(name, by_dimension) for name in names]
 
-    def cell(self, name: str, method: int, condition: int, trials: slice) -> Array:
-        """A variable's values for some trials of one method under one condition."""
-        index = np.unravel_index(self._places[method, condition], self.sweep.shape)
-        places = [slice(place, place + 1) for place in index]
-        values = self._read(name, dict(zip(self._dimensions, [*places, trials], strict=True)))
-        return values.reshape(values.shape[len(places) :])
+    def read_cell(self, name: str, method: int, condition: int, trials: slice) -> Array:
+        """Return a variable's values for some trials of one method under one condition."""
+        index = np.unravel_index(self._cube_indices[method, condition], self.sweep.shape)
+        slices = [slice(position, position + 1) for position in index]
+        values = self._read_region(name, dict(zip(self._dimensions, [*slices, trials], strict=True)))
+        return values.reshape(values.shape[len(slices) :])

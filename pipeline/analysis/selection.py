@@ -1,88 +1,105 @@
-"""Picking part of a study by its keys, as typed."""
+"""The selection of part of a study's dataset by command-line arguments, such as `noise.snr_db=10,20`."""
 
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.analysis.names import value_name
+from drapsweep.pipeline.analysis.display_names import value_name
 from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
-from drapsweep.pipeline.config.parse.coercion import inferred
+from drapsweep.pipeline.config.parse.coercion import infer_types
 from drapsweep.pipeline.config.parse.expressions import parse_value
-from drapsweep.pipeline.store.formats import sweep_of
+from drapsweep.pipeline.store.formats import read_sweep
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import Value, abridged, distinct, format_value, is_number
+from drapsweep.pipeline.study.values import Value, distinct, format_abridged, format_value, is_number
 from drapsweep.solver.errors import InputError
 
 
-def axis_named(sweep: Sweep, name: str) -> str | None:
-    """The axis with that key or dimension name."""
-    return next((key for key in sweep.axes if name in (key, keys.dimension(key))), None)
+def find_axis(sweep: Sweep, name: str) -> str | None:
+    """Return the swept key that has this name, or whose dimension has it. Return None if there is no such key."""
+    return next((key for key in sweep.axes if name in (key, keys.dimension_name(key))), None)
 
 
-def _wanted(setting: Setting, names: list[str]) -> list[str]:
-    """The setting's values as text. A list is several, unless the study's values are lists."""
+def _requested_values(setting: Setting, names: list[str]) -> list[str]:
+    """Return the values that an argument asks for, as text. `names` are the study's own values, as text.
+
+    A list means several values, unless the study's values are themselves lists.
+    """
     if setting.text in names:
         return [setting.text]
     parsed, _ = parse_value(setting.key, setting.text)
-    of_lists = any(name.startswith("[") for name in names)
-    if not isinstance(parsed, list) or (of_lists and not any(isinstance(item, list) for item in parsed)):
+    values_are_lists = any(name.startswith("[") for name in names)
+    if not isinstance(parsed, list) or (values_are_lists and not any(isinstance(item, list) for item in parsed)):
         parsed = [parsed]
-    return [format_value(inferred(value)) for value in parsed]
+    return [format_value(infer_types(value)) for value in parsed]
 
 
-def _places_within(setting: Setting, values: list[Value]) -> list[int]:
+def _indices_in_interval(setting: Setting, values: list[Value]) -> list[int]:
+    """Return the indices of the values that lie in the argument's interval. Raise InputError if there are none."""
     span, _ = parse_value(setting.key, setting.text)
     is_span = isinstance(span, Span)
-    places = [
-        place for place, value in enumerate(values) if is_span and is_number(value) and span.low <= value <= span.high
+    indices = [
+        index for index, value in enumerate(values) if is_span and is_number(value) and span.low <= value <= span.high
     ]
-    if not places:
-        raise InputError(f"{setting} holds no value of the study, which has {abridged(distinct(values))}: widen it.")
-    return places
+    if not indices:
+        raise InputError(
+            f"{setting} holds no value of the study, which has {format_abridged(distinct(values))}. Widen the interval."
+        )
+    return indices
 
 
-def _places(setting: Setting, values: list[Value]) -> list[int]:
-    """Where the setting's values lie. One may be written in another case, or as short as a table has it."""
+def _find_indices(setting: Setting, values: list[Value]) -> list[int]:
+    """Return the indices of the values that an argument asks for. Raise InputError if the study lacks one of them.
+
+    If a value has no exact match, it may be written in another letter case, or shortened as the tables print it.
+    """
     if "interval(" in setting.text:
-        return _places_within(setting, values)
+        return _indices_in_interval(setting, values)
     exact = list(map(format_value, values))
     loose = [value_name(value).lower() for value in values]
-    places = set()
-    for text in _wanted(setting, exact):
-        found = [place for place, name in enumerate(exact) if name == text]
-        found = found or [place for place, name in enumerate(loose) if name == text.lower()]
-        if not found:
+    indices = set()
+    for text in _requested_values(setting, exact):
+        matches = [index for index, name in enumerate(exact) if name == text]
+        matches = matches or [index for index, name in enumerate(loose) if name == text.lower()]
+        if not matches:
             raise InputError(
-                f"{setting.key}={text} is not in the study, which has {abridged(distinct(values))}: choose from those."
+                f"{setting.key}={text} is not in the study, which has {format_abridged(distinct(values))}: choose from "
+                "those."
             )
-        places.update(found)
-    return sorted(places)
+        indices.update(matches)
+    return sorted(indices)
 
 
-def selected(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Collection[str] = ()) -> xr.Dataset:
-    """A fixed key may be named too, with its value. `other_keys` are the command's own, for suggestions."""
-    sweep = sweep_of(dataset.attrs)
+def select_runs(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Collection[str] = ()) -> xr.Dataset:
+    """Return the part of the dataset that the `key=value` arguments select.
+
+    They may name a swept key, `trial` or `point`. They may also name a fixed key, if they give the value that it has.
+    `other_keys` are the command's own keys, which are used only to suggest a correction for an unknown key.
+    """
+    sweep = read_sweep(dataset.attrs)
     numbered = [name for name in ("trial", keys.POINT) if name in dataset.coords]
     kept: dict[str, list[int]] = {}
     for setting in settings:
-        key = axis_named(sweep, setting.key)
+        key = find_axis(sweep, setting.key)
         if key or setting.key in numbered:
-            coordinate = dataset[keys.dimension(key or setting.key)]
-            places = _places(setting, np.atleast_1d(coordinate.values).tolist())
+            coordinate = dataset[keys.dimension_name(key or setting.key)]
+            indices = _find_indices(setting, np.atleast_1d(coordinate.values).tolist())
             for dimension in map(str, coordinate.dims):
-                kept[dimension] = [place for place in kept.get(dimension, places) if place in places]
+                kept[dimension] = [index for index in kept.get(dimension, indices) if index in indices]
         elif values := sweep.values(setting.key):
-            _places(setting, values)
+            _find_indices(setting, values)  # selects nothing, but raises InputError unless the fixed key has this value
         else:
             hint = swept_key_suggestion(setting.key, [*other_keys, *sweep.axes, *numbered])
             raise InputError(f"{setting.key} is not a key here (in {setting}). {hint}")
     if kept.get(keys.POINT) == []:
         together = [
-            str(each) for each in settings if axis_named(sweep, each.key) in sweep.zipped or each.key == keys.POINT
+            str(each) for each in settings if find_axis(sweep, each.key) in sweep.zipped or each.key == keys.POINT
         ]
-        raise InputError(f"No point of the study has {' and '.join(together)}: those keys are zipped, so give one.")
+        raise InputError(
+            f"No point of the study has {' and '.join(together)}. Those keys are zipped, so they change together: "
+            "give only one of them."
+        )
     return dataset.isel(kept)

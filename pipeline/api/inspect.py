@@ -1,4 +1,4 @@
-"""One stored run, computed again and drawn."""
+"""The `inspect` command, which computes one stored run again, compares it with the store and draws it."""
 
 import dataclasses
 import logging
@@ -11,17 +11,17 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from drapsweep.pipeline.analysis.names import method_name
+from drapsweep.pipeline.analysis.display_names import method_name
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.api.stored import Selection, select
-from drapsweep.pipeline.config.compose.functions import Functions, by_group
-from drapsweep.pipeline.config.parse.mappings import Overrides
+from drapsweep.pipeline.api.result import CommandResult
+from drapsweep.pipeline.api.selection import RunSelection, open_selection
+from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.parse.python_arguments import Overrides
 from drapsweep.pipeline.errors import StudyError
-from drapsweep.pipeline.execution.stored_code import attachments_of
-from drapsweep.pipeline.report.figures.pupils import plane_titles, run_figure
-from drapsweep.pipeline.report.figures.style import NamedFigure, drawing, saved
-from drapsweep.pipeline.report.tables.formats import Table, terminal
+from drapsweep.pipeline.execution.stored_code import load_attachments
+from drapsweep.pipeline.report.figures.pupils import plane_titles, plot_run
+from drapsweep.pipeline.report.figures.style import NamedFigure, figure_style, save_figure
+from drapsweep.pipeline.report.tables.formats import Table, to_terminal
 from drapsweep.pipeline.store.run_settings import SETTINGS, RunSettings
 from drapsweep.pipeline.study.settings import ConditionSpec
 from drapsweep.pipeline.study.variables import SCORES, Status
@@ -32,22 +32,26 @@ from drapsweep.solver.solve import Solution
 
 log = logging.getLogger(__name__)
 
-# Between unlike CPUs or back ends, rounding can move the scores of a noisy run that settles by this much.
+# On another CPU or back end, rounding alone can change the scores of a noisy run that converges by this much.
 _RELATIVE_ROUNDING = 1e-2
 _ABSOLUTE_ROUNDING = 1e-6
-_CHECKED = tuple(score for score in SCORES if score != "transforms")  # a line search may take another step
-_LONGEST_STEM = 150  # characters of the figure's file name
+# The cost is not compared, because rounding can make a line search take another step.
+_COMPARED_SCORES = tuple(score for score in SCORES if score != "transforms")
+_MAX_STEM_LENGTH = 150  # the most characters in the figure's file name, without its suffix
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Inspection(Printed):
-    """One run, computed again. Of one that is stored as failed, there is only the text, which gives the reason.
+class Inspection(CommandResult):
+    """The result of computing one stored run again.
+
+    A run that is stored as failed is not computed again. Its result has only the text, which gives the reason for the
+    failure, and `matches` is False.
 
     Attributes:
-        matches: whether it gave the stored scores again, at least to rounding.
+        matches: whether the new scores equal the stored ones, at least to within rounding.
         stored: the scores in the store, by name.
-        recomputed: those that it gave now.
-        figure: the PNG, with a PDF beside it; None if there is no folder to write in.
+        recomputed: the new scores, by name.
+        figure: the path of the PNG file, which has a PDF beside it. It is None if there is no folder to write in.
     """
 
     matches: bool
@@ -57,51 +61,55 @@ class Inspection(Printed):
 
 
 @dataclass(frozen=True)
-class _Pick:
-    """A run's place in a sample."""
+class _RunIndex:
+    """The indices of one run in a sample's arrays, which are methods × conditions × trials."""
 
     method: int
     condition: int
-    place: int  # along the trials
+    trial_index: int  # an index into the selected trials, which may differ from the trial's number
 
 
-def _worst(sample: Sample, selection: Selection) -> _Pick:
-    """The finished run with the highest error; if none finished, one that failed."""
+def _find_worst_run(sample: Sample, selection: RunSelection) -> _RunIndex:
+    """Return the finished run with the highest error, or a failed run if none has finished."""
     if sample.done.any():
         index = np.nanargmax(sample.losses)
     elif sample.failed.any():
         index = sample.failed.argmax()
     else:
-        typed = " ".join(map(str, selection.words.settings)) or "any keys"
-        reason = "only its bound was computed" if sample.runs.unsolved.any() else "it is pending or skipped"
-        raise InputError(f"{selection.source} has no finished run with {typed}: {reason}. Choose another.")
+        given_keys = " ".join(map(str, selection.arguments.settings)) or "any keys"
+        reason = "only the bound was computed" if sample.runs.unsolved.any() else "the runs are pending or skipped"
+        raise InputError(f"{selection.source} has no finished run with {given_keys}: {reason}. Choose another run.")
     if sample.done.sum() > 1:
         log.info(f"Of the {sample.done.sum():,} finished runs that match, this one has the highest phase error.")
-    return _Pick(*map(int, np.unravel_index(index, sample.done.shape)))
+    return _RunIndex(*map(int, np.unravel_index(index, sample.done.shape)))
 
 
-def _verdict(stored: dict[str, float], recomputed: dict[str, float]) -> tuple[bool, str]:
+def _compare_scores(stored: dict[str, float], recomputed: dict[str, float]) -> tuple[bool, str]:
+    """Return whether the new scores match the stored ones, and a message that says so."""
     if recomputed == stored:
-        return True, "It matches the store exactly."
+        return True, "The recomputed run matches the store exactly."
     tolerances = {"rel_tol": _RELATIVE_ROUNDING, "abs_tol": _ABSOLUTE_ROUNDING}
     if all(math.isclose(recomputed[name], stored[name], **tolerances) for name in stored):
-        return True, "It matches the store to rounding."
+        return True, "The recomputed run matches the store to within rounding."
     return False, (
-        "It differs from the store: the code, a file, the back end or a library has changed since, or the CPU. "
-        "With noise, DR and the algorithms like it magnify a change of rounding alone."
+        "The recomputed run differs from the store. The code, a file, the back end, a library or the CPU has changed "
+        "since the study ran. With noise, DR and similar algorithms magnify even a change in rounding."
     )
 
 
-def _draw(trial: Trial, condition: ConditionSpec, solution: Solution, name: str, error: float, folder: Path) -> Path:
+def _save_run_figure(
+    trial: Trial, condition: ConditionSpec, solution: Solution, name: str, error: float, folder: Path
+) -> Path:
+    """Save the run's figure in the folder as PNG and PDF, and return the path of the PNG."""
     instrument = trial.simulator.instrument
     images = trial.stack.problem.images
     titles = plane_titles(condition.diversity.parameters, len(images), condition.options.diversity_scale)
     smoothed = phase_map(instrument, solution.zernike)
     title = f"{name}: phase error {error:.3g}"
-    stem = re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:_LONGEST_STEM]
-    with drawing():
-        figure = run_figure(instrument, images, titles, solution.field, smoothed, trial.stack.truth.phase, title)
-        saved(NamedFigure(stem, figure, ""), folder)
+    stem = re.sub(r"[^\w=-]+", "_", f"inspect_{name}").strip("_")[:_MAX_STEM_LENGTH]
+    with figure_style():
+        figure = plot_run(instrument, images, titles, solution.field, smoothed, trial.stack.truth.phase, title)
+        save_figure(NamedFigure(stem, figure, ""), folder)
     return folder / f"{stem}.png"
 
 
@@ -111,50 +119,53 @@ def inspect_run(
     """Compute one run again, check it against the store and draw it, as `drapsweep inspect` does.
 
     Args:
-        study: as for `write_report`.
-        overrides: `trial` and swept keys, as words or a mapping. Of several runs that match, the worst is taken.
-            `output` is another folder for the figure.
-        algorithms: as for `run_study`, if the run's algorithm was given so.
+        study: the study, in any form that `write_report` takes.
+        overrides: `trial` and the values of swept keys, as command-line arguments or a mapping. If several runs
+            match, the worst one is taken. `output` names another folder for the figure.
+        algorithms: your own algorithms, as for `run_study`. They are needed if the run's algorithm was given that way.
 
     Raises:
         StudyError: if a run that is stored as done now fails.
     """
-    selection = select("inspect", study, overrides)
+    selection = open_selection("inspect", study, overrides)
     runs = selection.runs
-    sample = Sample.of(runs, "phase_error")
-    pick = _worst(sample, selection)
-    number = int(runs.dataset["trial"][pick.place])
-    name = method_name(runs.sweep, sample.label(pick.method, pick.condition) | {"trial": number})
+    sample = Sample.from_runs(runs, "phase_error")
+    worst = _find_worst_run(sample, selection)
+    trial_number = int(runs.dataset["trial"][worst.trial_index])
+    name = method_name(runs.sweep, sample.label(worst.method, worst.condition) | {"trial": trial_number})
 
-    def value_of(variable: str) -> object:
-        return runs.cell(variable, pick.method, pick.condition, slice(pick.place, pick.place + 1))[0]
+    def read_value(variable: str) -> object:
+        one_trial = slice(worst.trial_index, worst.trial_index + 1)
+        return runs.read_cell(variable, worst.method, worst.condition, one_trial)[0]
 
-    if value_of("status") == Status.FAILED:
-        return Inspection(f"{name} failed: {value_of('failure')}", False, {}, {}, None)
-    scores = {score: float(value_of(score)) for score in _CHECKED if score in runs.dataset}  # type: ignore[arg-type]
+    if read_value("status") == Status.FAILED:
+        return Inspection(f"{name} failed: {read_value('failure')}", False, {}, {}, None)
+    scores = {score: float(read_value(score)) for score in _COMPARED_SCORES if score in runs.dataset}  # type: ignore[arg-type]
     stored = {score: value for score, value in scores.items() if not math.isnan(value)}
 
-    method, condition = runs.specs(pick.method, pick.condition)
-    seed = RunSettings.read(str(value_of(SETTINGS))).get("seed")  # a join may have pooled several
+    method, condition = runs.specs(worst.method, worst.condition)
+    # Use this run's own seed, because a joined dataset may hold runs with different seeds.
+    seed = RunSettings.from_json(str(read_value(SETTINGS))).get("seed")
     condition = dataclasses.replace(condition, options=dataclasses.replace(condition.options, seed=seed))
-    folders = [*selection.words.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
-    attachments = attachments_of(method.choices | condition.choices, folders, by_group(algorithms, None))
+    folders = [*selection.arguments.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
+    attachments = load_attachments(method.choices | condition.choices, folders, group_functions(algorithms, None))
     try:
-        with threadpool_limits(1), np.errstate(all="ignore"):  # as on the workers, for the same bits
-            trial = Trial(condition, number, runs.sweep.stored, attachments)
+        # The workers solve with these settings, so the result is the same bit for bit.
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            trial = Trial(condition, trial_number, runs.sweep.storage_options, attachments)
             recomputed, solution = trial.run(method, stored)
     except Exception as error:
         raise StudyError(
-            f"{name} now fails ({type(error).__name__}: {error}): its code or files have changed since the study ran."
+            f"{name} now fails ({type(error).__name__}: {error}). Its code or files have changed since the study ran."
         ) from error
 
-    matches, verdict = _verdict(stored, recomputed)
-    if "fit_failed" in runs.dataset and value_of("fit_failed") == 1:
-        verdict += " Its field is right, but the fit behind phase_error failed."
+    matches, message = _compare_scores(stored, recomputed)
+    if "fit_failed" in runs.dataset and read_value("fit_failed") == 1:
+        message += " The retrieved field is right, but the Zernike fit behind phase_error failed."
     rows = [[score, f"{stored[score]:.8g}", f"{recomputed[score]:.8g}"] for score in stored]
-    table = Table(name, ["", "stored", "recomputed"], rows, 1, verdict)
+    table = Table(name, ["", "stored", "recomputed"], rows, 1, message)
     if selection.report_folder is None:
-        log.warning(selection.why_no_files)
-        return Inspection(terminal(table), matches, stored, recomputed, None)
-    figure = _draw(trial, condition, solution, name, recomputed["phase_error"], selection.report_folder)
-    return Inspection(f"{terminal(table)}\nFigure: {figure} and .pdf", matches, stored, recomputed, figure)
+        log.warning(selection.no_files_warning)
+        return Inspection(to_terminal(table), matches, stored, recomputed, None)
+    figure = _save_run_figure(trial, condition, solution, name, recomputed["phase_error"], selection.report_folder)
+    return Inspection(f"{to_terminal(table)}\nFigure: {figure} and .pdf", matches, stored, recomputed, figure)

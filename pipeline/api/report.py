@@ -1,4 +1,4 @@
-"""A study's report."""
+"""The `report` command, which writes a study's tables, figures and HTML page, and prints the main tables."""
 
 import dataclasses
 import logging
@@ -9,38 +9,39 @@ import pandas as pd
 import xarray as xr
 
 from drapsweep.pipeline.analysis import describe
-from drapsweep.pipeline.analysis.analysis import Analysis
+from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.api.stored import select
+from drapsweep.pipeline.api.result import CommandResult
+from drapsweep.pipeline.api.selection import open_selection
 from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.coercion import coerce
-from drapsweep.pipeline.config.parse.mappings import Overrides
-from drapsweep.pipeline.config.parse.overrides import free_text
+from drapsweep.pipeline.config.parse.overrides import parse_free_text
+from drapsweep.pipeline.config.parse.python_arguments import Overrides
 from drapsweep.pipeline.encoding import decode_escaped_bytes
-from drapsweep.pipeline.report.closing import conclusion
-from drapsweep.pipeline.report.glance import over_intervals
+from drapsweep.pipeline.report.conclusion import format_conclusion
+from drapsweep.pipeline.report.folder import add_label_column, add_label_to_title, report_tables, write_folder
+from drapsweep.pipeline.report.run_summary import interval_tables
 from drapsweep.pipeline.report.sections import speed_table
-from drapsweep.pipeline.report.study import labelled, report_tables, titled, write_folder
 from drapsweep.pipeline.report.tables import formats, listings
 from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.pipeline.report.tables.pivot import Pivot
+from drapsweep.pipeline.report.tables.pivot import PivotLayout
 from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_RENDERERS = {"terminal": formats.terminal, "markdown": formats.markdown, "latex": formats.latex}
+_RENDERERS = {"terminal": formats.to_terminal, "markdown": formats.to_markdown, "latex": formats.to_latex}
 _FORMAT_NAMES = {"md": "markdown", "tex": "latex"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Report(Printed):
-    """A study's report. It serves as the path of its page.
+class StudyReport(CommandResult):
+    """A study's report. It can be used wherever a path is expected, and then stands for its HTML page.
 
     Attributes:
-        page: report.html, with each table and figure as a file beside it; None if none could be written.
+        page: the path of report.html, or None if there was no folder to write in. Each table and figure is also a
+            file in the same folder.
         summary: the rows of summary.csv.
     """
 
@@ -53,63 +54,63 @@ class Report(Printed):
         return str(self.page)
 
 
-def _options(settings: list[Setting], metric: str) -> ReportOptions:
-    """`metric` is the study's own choice."""
+def _parse_options(settings: list[Setting], metric: str) -> ReportOptions:
+    """Return the report's options from the command's keys. `metric` is the study's own, and is the default."""
     declarations = keys.declarations(ReportOptions)
-    values = {each.key: coerce(each.key, free_text(each.text), declarations[each.key].kind) for each in settings}
+    values = {each.key: coerce(each.key, parse_free_text(each.text), declarations[each.key].kind) for each in settings}
     if name := values.get("format"):
         values["format"] = _FORMAT_NAMES.get(name.lower(), name.lower())
-    return keys.built(ReportOptions, {"metric": metric} | values)
+    return keys.build_options(ReportOptions, {"metric": metric} | values)
 
 
-def _digest(analysis: Analysis, written: dict[str, Table]) -> list[Table]:
-    """The summary, and the other tables that are short enough to print."""
+def _tables_to_print(analysis: MetricAnalysis, tables: dict[str, Table]) -> list[Table]:
+    """Return the tables to print: the summary with the warnings, and then the report's other tables that are short."""
     if analysis.landscape:
-        return list(over_intervals(analysis, analysis.landscape))
-    summary = listings.summary(analysis.frame, analysis.sample, listings.ACCURACY)
-    others = dict(written)
+        return list(interval_tables(analysis, analysis.landscape))
+    summary = listings.summary_table(analysis.frame, analysis.sample, listings.ACCURACY_COLUMNS)
+    others = dict(tables)
     if "speed" in others:
-        others["speed"] = speed_table(analysis, listings.DIGEST_ROWS)
+        others["speed"] = speed_table(analysis, listings.MAX_PRINTED_ROWS)
     del others["summary"]
-    short = [table for table in others.values() if 0 < len(table.rows) <= listings.DIGEST_ROWS]
+    short = [table for table in others.values() if 0 < len(table.rows) <= listings.MAX_PRINTED_ROWS]
     return [summary, *(dataclasses.replace(table, warnings=()) for table in short)]
 
 
-def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> Report:
+def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> StudyReport:
     """Write a study's tables, figures and page into report/ in its folder, as `drapsweep report` does.
 
     Args:
-        study: whatever `open_study` takes or returns, also selected from or joined. Or all the command's words; or a
-            mapping of its keys, with the study's folder under `output`.
-        overrides: the command's keys, as words or a mapping: `metric`, `threshold`, `rows`, `columns`, `format`, swept
-            keys with the values to keep, and `output`, another folder for the files. Without that, a study that has no
-            folder to write in gives only its tables.
+        study: anything that `open_study` takes or returns, including a selection from a dataset or a join of several.
+            It may also be all the command's arguments, or a mapping of its keys with the study's folder under `output`.
+        overrides: the command's keys, as command-line arguments or a mapping. They are `metric`, `threshold`, `rows`,
+            `columns`, `format` and `output`, and any swept key with the values to keep. `output` names another folder
+            for the files. If there is no folder to write in, the tables are returned and no files are written.
     """
-    selection = select("report", study, overrides)
+    selection = open_selection("report", study, overrides)
     provenance = selection.runs.provenance
-    options = _options(selection.own, provenance.metric)
-    pivot = Pivot.named(options.rows, options.columns, selection.runs.sweep)
-    sample = Sample.of(selection.runs, options.metric)
+    options = _parse_options(selection.command_settings, provenance.metric)
+    pivot = PivotLayout.from_options(options.rows, options.columns, selection.runs.sweep)
+    sample = Sample.from_runs(selection.runs, options.metric)
     frame = describe.full_summary(sample, options.threshold)
-    chosen = pivot.table(frame, sample)
-    analysis = Analysis(sample, frame, options.threshold)
+    pivot_table = pivot.build_table(frame, sample)
+    analysis = MetricAnalysis(sample, frame, options.threshold)
     page = None
     if folder := selection.report_folder:
-        written = write_folder(folder, analysis, chosen, selection.words.command, selection.name)
+        tables = write_folder(folder, analysis, pivot_table, selection.arguments.command, selection.name)
         page = folder / "report.html"
-        log.info(f"Report: {page}, with each table and figure as a file beside it.")
+        log.info(f"The report is written, with a file for each table and figure beside it. Open {page}")
     else:
-        written = report_tables(analysis, chosen)
-        log.warning(selection.why_no_files)
+        tables = report_tables(analysis, pivot_table)
+        log.warning(selection.no_files_warning)
 
     label = decode_escaped_bytes(provenance.label)
     if options.format != "csv":
-        first, *others = [chosen] if chosen else _digest(analysis, written)
-        text = formats.in_a_row(_RENDERERS[options.format], [titled(first, label), *others])
-        if options.format == "terminal" and not chosen:
-            text += conclusion(analysis)
-    elif chosen and pivot.across:
-        text = formats.csv(pd.DataFrame(chosen.rows, columns=chosen.header))
+        first, *others = [pivot_table] if pivot_table else _tables_to_print(analysis, tables)
+        text = formats.render_tables(_RENDERERS[options.format], [add_label_to_title(first, label), *others])
+        if options.format == "terminal" and not pivot_table:
+            text += format_conclusion(analysis)
+    elif pivot_table and pivot.across:
+        text = formats.to_csv(pd.DataFrame(pivot_table.rows, columns=pivot_table.header))
     else:
-        text = formats.csv(labelled(frame, label))
-    return Report(text.removesuffix("\n"), page, frame)
+        text = formats.to_csv(add_label_column(frame, label))
+    return StudyReport(text.removesuffix("\n"), page, frame)

@@ -1,4 +1,4 @@
-"""The wavefront of a measured stack."""
+"""The `retrieve` command, which retrieves the wavefront of a measured stack and writes a report on it."""
 
 import logging
 import shlex
@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.config.parse.mappings import Overrides, subject_and_words
+from drapsweep.pipeline.api.result import CommandResult
+from drapsweep.pipeline.config.parse.python_arguments import Overrides, to_arguments_with_subject
 from drapsweep.pipeline.measured.calibrate import calibrate
 from drapsweep.pipeline.measured.frames import read_frames
 from drapsweep.pipeline.measured.request import load_request
@@ -21,13 +21,13 @@ _TERMS_PRINTED = 12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Retrieved(Printed):
-    """The wavefront of a measured stack.
+class RetrievedWavefront(CommandResult):
+    """The wavefront that was retrieved from a measured stack.
 
     Attributes:
-        coefficients: the rows of zernike.csv.
-        output: the folder with result.zarr, report.html and study.yaml.
-        trust: "good", "doubtful" or "bad".
+        coefficients: the Zernike coefficients, as the rows of zernike.csv.
+        output: the folder that holds result.zarr, report.html and study.yaml.
+        trust: how far the result can be trusted: "good", "doubtful" or "bad".
     """
 
     coefficients: "pd.DataFrame"
@@ -35,33 +35,34 @@ class Retrieved(Printed):
     trust: str
 
 
-def retrieve_file(stack: Overrides, overrides: Overrides = ()) -> Retrieved:
+def retrieve_file(stack: Overrides, overrides: Overrides = ()) -> RetrievedWavefront:
     """Retrieve the wavefront of a measured stack and write its report, as `drapsweep retrieve` does.
 
     Args:
-        stack: the file, or a folder of one image a plane; or all the command's words.
-        overrides: the command's keys, as words or a mapping.
+        stack: the stack's file, or a folder with one image for each plane; or all the command's arguments.
+        overrides: the command's keys, as command-line arguments or a mapping.
     """
-    request = load_request(subject_and_words(stack, overrides))
+    request = load_request(to_arguments_with_subject(stack, overrides))
     calibrated = calibrate(request, read_frames(request))
-    from drapsweep.pipeline.measured import files, fit, page, readings  # slow to import, so bad input goes first
-    from drapsweep.pipeline.report.tables.formats import terminal
+    # These modules are slow to import, so bad input is refused before they are loaded.
+    from drapsweep.pipeline.measured import bench_values, fit, outputs, page
+    from drapsweep.pipeline.report.tables.formats import to_terminal
 
-    files.check_output(request.output)
+    outputs.check_output(request.output)
     log.info("\n".join(calibrated.notes))
-    found = fit.fit(request, calibrated)
-    log.info("\n".join(found.notes))
-    files.write_files(request, calibrated, found)
-    page.write_report(request, calibrated, found)
-    coefficients = files.coefficients(calibrated, found)
+    fitted = fit.fit_pupil(request, calibrated)
+    log.info("\n".join(fitted.notes))
+    outputs.write_files(request, calibrated, fitted)
+    page.write_report(request, calibrated, fitted)
+    coefficients = outputs.coefficient_dataframe(calibrated, fitted)
     largest = coefficients.loc[coefficients["radians"].abs().nlargest(_TERMS_PRINTED).index].sort_index()
     lines = [
-        terminal(page.coefficient_table(largest, f"The {_TERMS_PRINTED} largest Zernike coefficients")),
-        *([terminal(readings.bench_table(found.readings))] if found.readings else []),
-        page.headline(calibrated, found),
+        to_terminal(page.coefficient_table(largest, f"The {_TERMS_PRINTED} largest Zernike coefficients")),
+        *([to_terminal(bench_values.bench_table(fitted.bench_values))] if fitted.bench_values else []),
+        page.format_headline(calibrated, fitted),
         f"Results: {request.output} (report.html, zernike.csv, result.zarr)",
-        str(found.trust),
+        str(fitted.trust),
     ]
     study_file = shlex.quote(str(request.output / "study.yaml"))
     log.info(f"To study this instrument: drapsweep run {study_file} algorithm=raar,drap")
-    return Retrieved("\n".join(lines), coefficients, request.output, found.trust.level)
+    return RetrievedWavefront("\n".join(lines), coefficients, request.output, fitted.trust.level)

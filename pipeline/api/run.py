@@ -1,14 +1,14 @@
-"""Running a study."""
+"""The `run` command, which runs or resumes a study."""
 
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from drapsweep.pipeline.config.compose.functions import Functions, by_group
-from drapsweep.pipeline.config.parse.mappings import Overrides, words_of
+from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.parse.python_arguments import Overrides, to_arguments
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
-from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.study.variables import Status
 
 if TYPE_CHECKING:
@@ -18,28 +18,32 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-def _say_what_is_there(session: Session) -> None:
+def _log_stored_runs(session: Session) -> None:
+    """Log how many runs are already done or need missing values, and warn of stored runs that `exclude` matches."""
     output = session.study.output
     wanted = session.wanted & ~session.buffer.unsolved  # runs that have only the bound count as new work
     if done := session.count(Status.DONE, wanted):
-        log.info(f"{counted(done, 'run')} already done in {output}.")
-    if lacking := int(((session.buffer.lacking & wanted) | session.runs_to_fill).sum()):
+        log.info(f"{format_count(done, 'run')} already done in {output}.")
+    if to_fill := int(((session.buffer.missing_values & wanted) | session.runs_to_fill).sum()):
         verb = "Solving" if session.study.sweep.solves else "Simulating"
-        log.info(f"{verb} {counted(lacking, 'finished run')}, only to compute the variables that are missing.")
+        log.info(f"{verb} {format_count(to_fill, 'finished run')}, only to compute the variables that are missing.")
     if session.study.options.fill_only:
         return
     stored = session.results.sweep
-    excluded = stored.matching(session.study.sweep.excluded)[stored.layout.first, None] & ~session.wanted
+    excluded = stored.excluded_by(session.study.sweep.excluded)[stored.layout.first_position, None] & ~session.wanted
     if kept := session.count(Status.DONE, excluded):
-        log.warning(f"exclude matches {counted(kept, 'run')} that {output} already holds, and nothing done is dropped.")
+        log.warning(
+            f"exclude matches {format_count(kept, 'run')} that {output} already holds. Finished runs are never dropped."
+        )
 
 
-def run_loaded(study: Study, client: "Client | None" = None) -> Path:
-    """Returns the study's folder."""
+def run_loaded_study(study: Study, client: "Client | None" = None) -> Path:
+    """Run a study that has already been loaded and checked, and return its folder."""
     with open_session(study, client) as session:
-        _say_what_is_there(session)
+        _log_stored_runs(session)
         if study.options.stop.is_on and not study.options.fill_only:
-            from drapsweep.pipeline.adaptive.stopping import run_until_stopped  # which loads the statistics
+            # Imported late, because it loads the statistics.
+            from drapsweep.pipeline.adaptive.stopping import run_until_stopped
 
             run_until_stopped(session)
         else:
@@ -55,36 +59,38 @@ def run_study(
     algorithms: Functions = None,
     metrics: Functions = None,
 ) -> "xr.Dataset":
-    """Run or resume a study, as `drapsweep run` does, and return all that its store holds.
+    """Run or resume a study, as `drapsweep run` does, and return everything in its store as a dataset.
 
-    With `cluster.detach=true` it returns once the driver is submitted, with the runs still pending.
+    With `cluster.detach=true`, it returns as soon as the driver job is submitted, and the runs are still pending.
 
     Args:
-        overrides: the command's words, as a list or one line; or a mapping shaped like a study file, in which
-            `config_dir` stands for `--config-dir`, and arrays and ranges serve as lists.
+        overrides: the command's arguments, as a list or as one line; or a mapping shaped like a study file. In a
+            mapping, `config_dir` stands for `--config-dir`, and arrays and ranges can be used as lists.
         client: a Dask client, which is used in place of `cluster` and left open.
-        load: whether to read the results now, so that they stay as they are when the study goes on.
-        algorithms: your own, as functions or classes by name, for `algorithm=` to choose. Unless you give that key,
-            they join the study's. The store does not keep them, so give them to every call that solves.
-        metrics: your own, as functions by name. Each is stored for every run.
+        load: whether to read the results into memory now, so that they do not change if the study is continued later.
+        algorithms: your own algorithms, as a mapping from names to functions or classes. `algorithm=` can choose them
+            by name. If you do not give `algorithm=`, they are added to the study's algorithms. The store does not keep
+            them, so pass them to every call that solves.
+        metrics: your own metrics, as a mapping from names to functions. Each one is stored for every run.
 
     Raises:
         InputError: for bad input, before any work starts.
-        StudyError: if the study had to stop, with what was finished saved. A failed run only shows in `status`.
+        StudyError: if the study had to stop. The finished runs are saved. A run that fails raises nothing, and shows
+            only in `status`.
     """
-    study = load_study(words_of(overrides), "run", by_group(algorithms, metrics))
+    study = load_study(to_arguments(overrides), "run", group_functions(algorithms, metrics))
     receipt = None
     try:
-        run_loaded(study, client)
-    except DriverNeeded:
-        from drapsweep.pipeline.cluster.relay import detach
+        run_loaded_study(study, client)
+    except DriverNeeded:  # cluster.detach=true: the store is ready, and a job in the queue must do the work
+        from drapsweep.pipeline.cluster.driver_chain import detach
 
         receipt = detach("run", study)
-    from drapsweep.pipeline.store.dataset import open_dataset  # only now, so that the workers start sooner
+    from drapsweep.pipeline.store.dataset import open_dataset  # imported late, so that the workers start sooner
 
     dataset = open_dataset(study.output, load=load)
-    if study.options.report_metric:  # which the store may not remember
+    if study.options.report_metric:  # the store may have kept another metric as its default
         dataset.attrs["metric"] = study.options.report_metric
     if receipt:
-        dataset.encoding["detached"] = receipt
+        dataset.encoding["detached"] = receipt  # the message on the submitted job, for the command line to print
     return dataset

@@ -1,4 +1,8 @@
-"""How far a study has come. It only reads."""
+"""The `status` command, which reports a study's progress and failures without changing anything.
+
+The driver is the process that feeds the workers and writes the store. A detached study's driver runs as a job in a
+cluster's queue.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -7,17 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.api.folders import only_folder
-from drapsweep.pipeline.api.printed import Printed
-from drapsweep.pipeline.cluster.detached import driver_log, order_file
-from drapsweep.pipeline.cluster.roster import Entry, Role, Roster, active
-from drapsweep.pipeline.cluster.systems import State
-from drapsweep.pipeline.config.parse.mappings import Overrides
-from drapsweep.pipeline.messages import counted, duration
+from drapsweep.pipeline.api.arguments import parse_only_folder
+from drapsweep.pipeline.api.result import CommandResult
+from drapsweep.pipeline.cluster.batch_systems import JobState
+from drapsweep.pipeline.cluster.detached import driver_log, submitted_study_file
+from drapsweep.pipeline.cluster.job_registry import JobRecord, JobRegistry, JobRole, find_active_jobs
+from drapsweep.pipeline.config.parse.python_arguments import Overrides
+from drapsweep.pipeline.messages import format_count, format_duration
 from drapsweep.pipeline.store.advice import fill_command, resume_command
-from drapsweep.pipeline.store.folder import STORE, ending_of, find_store, is_saved
-from drapsweep.pipeline.store.heartbeat import Pace, current_pace
-from drapsweep.pipeline.store.integrity import IntegrityCheck, read_steadily
+from drapsweep.pipeline.store.folder import STORE, find_store, format_log_tail, is_saved
+from drapsweep.pipeline.store.heartbeat import Pace, read_pace
+from drapsweep.pipeline.store.integrity import IntegrityCheck, read_consistently
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.sweep import Sweep
@@ -28,14 +32,14 @@ _REASONS_SHOWN = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class StudyStatus(Printed):
-    """How far a study is.
+class StudyStatus(CommandResult):
+    """The progress of a study.
 
     Attributes:
-        done: its finished runs.
-        failed: those that raised, were not finite or ran out of time.
-        pending: those that are still to do.
-        running: whether a driver is at work on it.
+        done: the number of finished runs.
+        failed: the number of runs that raised an exception, gave a result that is not finite, or ran out of time.
+        pending: the number of runs that are still to do.
+        running: whether a driver is working on the study, or is waiting in a cluster's queue.
     """
 
     done: int
@@ -44,113 +48,133 @@ class StudyStatus(Printed):
     running: bool
 
 
-def _failures(results: Results, failed: Mask) -> list[str]:
+def _format_failures(results: Results, failed: Mask) -> list[str]:
+    """Return a line for each of the most common reasons for failure, with its number of runs."""
     reasons: Counter[str] = Counter()
     for block in results.grid.blocks:
-        here = failed[block.runs]
-        if here.any():
-            reasons.update(results.read_variable("failure", block)[here].tolist())
+        failed_in_block = failed[block.runs]
+        if failed_in_block.any():
+            reasons.update(results.read_variable("failure", block)[failed_in_block].tolist())
     lines = [f"{count:>8,} failed: {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN)]
     if len(reasons) > _REASONS_SHOWN:
-        lines.append(f"The dataset's `failure` has {counted(len(reasons) - _REASONS_SHOWN, 'more reason')}.")
+        lines.append(
+            f"The dataset's variable `failure` lists {format_count(len(reasons) - _REASONS_SHOWN, 'more reason')}."
+        )
     return lines
 
 
-def _drivers(drivers: dict[Entry, State | None], output: Path) -> str:
+def _format_drivers(drivers: dict[JobRecord, JobState | None], output: Path) -> str:
+    """Return a line on a detached study's driver jobs. A job's state is None if the queue did not answer."""
     if not any(drivers.values()):
-        return f"Detached, but the queue does not answer here. The driver's log is {driver_log(output)}"
+        return f"The study is detached, but the queue does not answer here. The driver's log is {driver_log(output)}"
     jobs = ", ".join(f"job {entry.id} is {state.value}" for entry, state in drivers.items() if state)
-    return f"Detached: of its drivers, {jobs}. Their log is {driver_log(output)}"
+    return f"The study is detached. Of its driver jobs, {jobs}. The driver's log is {driver_log(output)}"
 
 
-def _advice(results: Results, command: Callable[[Path, Sweep, Provenance], str]) -> str:
-    """Return the end of a sentence that advises a command. A store must be in a study's folder before it can run."""
+def _format_advice(results: Results, command: Callable[[Path, Sweep, Provenance], str]) -> str:
+    """Return the text that follows words such as "To resume the study": a colon, and the command to run.
+
+    A store can only run from a study's folder. For any other store, the text says how to put it in such a folder.
+    """
     if results.location.study:
         return f": {command(results.location.study, results.sweep, results.provenance)}"
     if results.location.is_zipped:
-        return ", unzip it, and give its folder to drapsweep status."
+        return ", unzip the file, and give the unzipped folder to drapsweep status."
     return f", put the store in a folder as {STORE}, and give that folder to drapsweep status."
 
 
-def _at_rest(results: Results, pending: int, failed: int, unsolved: int) -> list[str]:
-    """What there is to say of a study that is not running."""
+def _describe_not_running(results: Results, pending: int, failed: int, unsolved: int) -> list[str]:
+    """Return the lines on a study that is not running: its state, its speed so far, and how to continue it.
+
+    `unsolved` is the number of finished runs that have only the Cramér–Rao bound.
+    """
     provenance = results.provenance
-    if provenance.race_is_finished:
+    if provenance.ends_with_finished_race:
         best = results.location.home / "best.yaml"
-        return [f"The race is finished, and did not need the pending runs. Its winners: {best}"]
-    lines = ["Not running." if pending or unsolved else "Finished."]
+        return [f"The race is finished, and did not need the pending runs. Its winners are in {best}"]
+    if pending or unsolved:
+        lines = ["Not running."]
+    else:
+        lines = [f"Finished, but {format_count(failed, 'run')} failed." if failed else "Finished."]
     runs = sum(each.runs for each in provenance.invocations)
     seconds = sum(each.worker_seconds for each in provenance.invocations)
     if runs and seconds:
         rate = f"Rate: {runs / seconds:,.2f} runs/s on each worker"
         if pending:
             roughly = "at most" if provenance.stop else "about"
-            rate += f"; the pending ones need {roughly} {duration(pending * seconds / runs)} on one core"
+            rate += f". The pending runs need {roughly} {format_duration(pending * seconds / runs)} on one core"
         lines.append(f"{rate}.")
     if pending or failed:
-        lines.append(f"To go on{_advice(results, resume_command)}")
+        purpose = "To resume the study" if pending else "To try the failed runs again"
+        lines.append(f"{purpose}{_format_advice(results, resume_command)}")
     return lines
 
 
-def _tally(status: Array) -> StudyStatus:
+def _count_runs(status: Array) -> StudyStatus:
+    """Count the runs of each status. The result's text is only the line of counts."""
     pending, done, failed, skipped = np.bincount(status.ravel(), minlength=len(Status)).tolist()
     counts = f"{done:,} done, {failed:,} failed, {pending:,} pending"
     if skipped:
         counts += f", {skipped:,} skipped by the stopping rule"
-    return StudyStatus(f"{counted(status.size, 'run')}: {counts}", done, failed, pending, running=False)
+    return StudyStatus(f"{format_count(status.size, 'run')}: {counts}", done, failed, pending, running=False)
 
 
-def _of_saved(path: Path) -> StudyStatus:
+def _saved_dataset_status(path: Path) -> StudyStatus:
+    """Return the status of a dataset that xarray has saved, which is not a store and cannot run."""
     from drapsweep.pipeline.analysis.runs import Runs
-    from drapsweep.pipeline.store.dataset import open_dataset  # these load xarray and the statistics
+    from drapsweep.pipeline.store.dataset import open_dataset  # imported late: these load xarray and the statistics
 
     runs = Runs(open_dataset(path))
     status = runs.status[runs.present]
-    tally = _tally(status if runs.is_stopped else status[status != Status.SKIPPED])
-    return replace(tally, text=f"{tally}\nIt is a saved dataset, which does not run.")
+    tally = _count_runs(status if runs.is_stopped else status[status != Status.SKIPPED])
+    return replace(tally, text=f"{tally}\nThis is a saved dataset, so it cannot be run.")
 
 
-def _of_store(results: Results, drivers: dict[Entry, State | None], pace: Pace | None) -> StudyStatus:
+def _store_status(results: Results, drivers: dict[JobRecord, JobState | None], pace: Pace | None) -> StudyStatus:
+    """Return the status of a store. `pace` is the running driver's progress, or None if no driver is running."""
     output = results.location.home
     integrity = IntegrityCheck(results)
     integrity.verify_if_quick()
     integrity.check()
-    tally = _tally(integrity.status)
+    tally = _count_runs(integrity.status)
     lines = [tally.text]
-    unsolved = int(results.unsolved(integrity.status == Status.DONE).sum()) if results.sweep.solves else 0
+    unsolved = int(results.unsolved_runs(integrity.status == Status.DONE).sum()) if results.sweep.solves else 0
     if unsolved:
-        lines.append(f"Of those that are done, {unsolved:,} {'has' if unsolved == 1 else 'have'} only the bound.")
+        lines.append(f"Of the finished runs, {unsolved:,} {'has' if unsolved == 1 else 'have'} only the bound.")
     is_queued = any(drivers.values())
     if pace:
         lines.append(f"Running: {pace}")
     if drivers:
-        lines.append(_drivers(drivers, output))
+        lines.append(_format_drivers(drivers, output))
     if not pace and not is_queued:
-        lines += _at_rest(results, tally.pending, tally.failed, unsolved)
-        if not drivers and order_file(output).exists():
-            lines.append(f"The detached driver has ended early. {ending_of(driver_log(output))}")
+        lines += _describe_not_running(results, tally.pending, tally.failed, unsolved)
+        if not drivers and submitted_study_file(output).exists():
+            lines.append(f"The detached driver has ended early. {format_log_tail(driver_log(output))}")
     if results.incomplete and tally.done:
-        lines.append(f"Some finished runs may lack {', '.join(results.incomplete)}.")
+        lines.append(f"Some finished runs may have no value of {', '.join(results.incomplete)}.")
         if not pace and not is_queued:
-            lines.append(f"To compute what they lack{_advice(results, fill_command)}")
-    lines += _failures(results, integrity.status == Status.FAILED)
+            lines.append(f"To compute the missing values{_format_advice(results, fill_command)}")
+    lines += _format_failures(results, integrity.status == Status.FAILED)
     return replace(tally, text="\n".join(lines), running=pace is not None or is_queued)
 
 
 def study_status(study: Overrides) -> StudyStatus:
-    """The progress and the failures of a study, also while it runs, as `drapsweep status` shows them.
+    """Return the progress and the failures of a study, as `drapsweep status` does. The study may be running.
 
     Args:
-        study: whatever `open_study` takes; or a mapping, with the study's folder under `output`.
+        study: anything that `open_study` takes, or a mapping with the study's folder under `output`.
 
     Raises:
-        InputError: if a chunk is missing or damaged. Of a large store, it reads only `status` and `failure`.
+        InputError: if a chunk of the store is missing or damaged. In a large store, only the chunks of `status` and
+            `failure` are read.
     """
-    path = only_folder("status", study)
+    path = parse_only_folder("status", study)
     if is_saved(path):
-        return _of_saved(path)
+        return _saved_dataset_status(path)
     output = find_store(path).home
-    # These come first: a study that ends meanwhile must not be taken for one that has stopped short.
-    drivers = active(Roster(output).entries(Role.DRIVER)) if order_file(output).exists() else {}
-    pace = current_pace(output)
-    return read_steadily(path, lambda results: _of_store(results, drivers, pace))
+    # Look for a driver before reading the store. Otherwise a study that finishes in between would seem interrupted.
+    drivers = (
+        find_active_jobs(JobRegistry(output).list_jobs(JobRole.DRIVER)) if submitted_study_file(output).exists() else {}
+    )
+    pace = read_pace(output)
+    return read_consistently(path, lambda results: _store_status(results, drivers, pace))

@@ -1,6 +1,6 @@
-"""A study's results, and its tables as DataFrames.
+"""The public functions that open a study's results and return its tables as DataFrames.
 
-A dataset may have been selected from, masked, joined with others or saved.
+A dataset that is passed to them may have been selected from, masked, joined with others or saved.
 """
 
 import logging
@@ -10,219 +10,231 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from drapsweep.pipeline.analysis import best, describe, missing
+from drapsweep.pipeline.analysis import best_parameters, describe, missing
 from drapsweep.pipeline.analysis.crossings import crossing_table, numeric_axes
-from drapsweep.pipeline.analysis.estimates import Estimates
+from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, compares_only_sets, diversity_set_axes
 from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.selection import axis_named
-from drapsweep.pipeline.analysis.sets import DiversitySets, pairs_are_of_sets, set_axes
-from drapsweep.pipeline.analysis.shares import shares_of
+from drapsweep.pipeline.analysis.selection import find_axis
+from drapsweep.pipeline.analysis.variance_shares import compute_variance_shares
+from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
 from drapsweep.pipeline.commands import ReportOptions
-from drapsweep.pipeline.config.parse.mappings import Folder
-from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.config.parse.python_arguments import StrPath
+from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.paths import expand_user
-from drapsweep.pipeline.stats.variance import FEWEST_TRIALS
+from drapsweep.pipeline.stats.variance import MIN_TRIALS
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError, check_choice
 
 log = logging.getLogger(__name__)
 
-_METRIC = ReportOptions.metric
+_DEFAULT_METRIC = ReportOptions.metric
 
 
-def open_study(folder: Folder) -> xr.Dataset:
-    """A study's results, finished or not. A large study's histories are read only when used.
+def open_study(folder: StrPath) -> xr.Dataset:
+    """Return a study's results as a dataset, whether or not the study has finished.
+
+    The histories of a large study are read only when they are used.
 
     Args:
-        folder: the study's; or its store, under any name; or a zip of either; or a dataset that xarray has saved.
+        folder: the study's folder, or its store under any name, or a zip of either, or a dataset that xarray has saved.
 
     Raises:
-        InputError: if a chunk is missing or damaged, also from a variable that is read later.
+        InputError: if a chunk of the store is missing or damaged. For a variable that is read later, it is raised then.
     """
     return open_dataset(expand_user(folder))
 
 
-def _sample(results: xr.Dataset | Folder, metric: str) -> Sample:
+def _load_sample(results: xr.Dataset | StrPath, metric: str) -> Sample:
+    """Return one metric of the results as a sample, and warn of any runs that the verdicts cannot use."""
     if isinstance(results, xr.DataArray):
         raise InputError(f"{results.name} is only one variable: give the dataset, and name the metric with metric=.")
     if not isinstance(results, xr.Dataset):
         results = open_dataset(expand_user(results), load=False)
-    sample = Sample.of(Runs(results), metric)
-    for sentence in missing.in_verdicts(sample.runs, metric):
+    sample = Sample.from_runs(Runs(results), metric)
+    for sentence in missing.verdict_warnings(sample.runs, metric):
         log.warning(sentence)
     return sample
 
 
-def _parameters(sample: Sample, named: Sequence[str] | str | None) -> list[str]:
-    if named is None and keys.RELAXATION in sample.runs.sweep.axes:
+def _resolve_parameters(sample: Sample, requested: Sequence[str] | str | None) -> list[str]:
+    """Return the keys that the argument `parameters` of `each_at_its_best` stands for."""
+    if requested is None and keys.RELAXATION in sample.runs.sweep.axes:
         return [keys.RELAXATION]
-    if named in (None, "all"):
-        return sample.runs.parameters
-    if isinstance(named, str):
-        named = [named]
-    found = [keys.canonical(name) for name in named or ()]
-    for key in found:
-        check_choice("parameters", key, sample.runs.parameters)
-    return found
+    if requested in (None, "all"):
+        return sample.runs.tunable_parameters
+    if isinstance(requested, str):
+        requested = [requested]
+    parameters = [keys.canonical_key(name) for name in requested or ()]
+    for key in parameters:
+        check_choice("parameters", key, sample.runs.tunable_parameters)
+    return parameters
 
 
 def summarize(
-    results: xr.Dataset | Folder, metric: str = _METRIC, threshold: float = ReportOptions.threshold
+    results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, threshold: float = ReportOptions.threshold
 ) -> pd.DataFrame:
-    """A row of statistics for each method and condition, with its `verdict`.
+    """Return a row of statistics for each method and condition.
+
+    The `verdict` is "best", "tied" or "trade-off". It is empty for a beaten method, or if the runs allow no verdict.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
-        metric: what is compared: any variable that has a better side, yours included.
-        threshold: a run whose metric is better than this is a success.
+        results: a dataset, or anything that `open_study` takes.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
+        threshold: a run counts as a success if its metric is better than this value.
     """
-    return describe.full_summary(_sample(results, metric), threshold)
+    return describe.full_summary(_load_sample(results, metric), threshold)
 
 
-def compare(results: xr.Dataset | Folder, metric: str = _METRIC, between: str | None = None) -> pd.DataFrame:
-    """A row for each pair of methods in each condition, compared on the stacks that both have tried.
+def compare(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, between: str | None = None) -> pd.DataFrame:
+    """Return a row for each pair of methods in each condition, compared on the stacks that both have tried.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
-        metric: what is compared: any variable that has a better side, yours included.
-        between: "methods"; or "diversity", for the pairs of diversity sets under each method, which is the default for
-            a study of one method.
+        results: a dataset, or anything that `open_study` takes.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
+        between: "methods" for pairs of methods, or "diversity" for pairs of diversity sets under each method. The
+            default is "diversity" for a study of one method and several sets, and "methods" otherwise.
     """
-    sample = _sample(results, metric)
+    sample = _load_sample(results, metric)
     if between is None:
-        between = "diversity" if pairs_are_of_sets(sample) else "methods"
+        between = "diversity" if compares_only_sets(sample) else "methods"
     check_choice("between", between, ("methods", "diversity"))
     if between == "methods":
         return method_pairs(sample)
-    if not set_axes(sample.runs.sweep):
+    if not diversity_set_axes(sample.runs.sweep):
         raise InputError("between=diversity needs several diversity sets: sweep some, as in diversity=three,five.")
     return DiversitySets(sample).pair_table()
 
 
 def _best_values(sample: Sample) -> pd.DataFrame:
-    parameters = sample.runs.parameters
+    parameters = sample.runs.tunable_parameters
     if not parameters:
         raise InputError(
             "The study has one value of each algorithm's parameters: sweep one, as in 'relaxation=range(0.1,1,0.1)'."
         )
-    optima = best.Optima(sample, parameters)
+    optima = best_parameters.ParameterOptima(sample, parameters)
     tables = [optima.table(key).assign(parameter=key) for key in parameters]
     return pd.concat(tables, ignore_index=True)
 
 
-def best_values(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
-    """The leading values of each algorithm's swept numeric parameters, chosen together, in each condition.
+def best_values(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC) -> pd.DataFrame:
+    """Return the leading values of each algorithm's swept numeric parameters in each condition.
 
-    There is a row for each `parameter`. Its value is shown to be the best only where the `verdict` says so;
-    `tied_low` and `tied_high` span those that may be.
-
-    Args:
-        results: a dataset, or whatever `open_study` takes.
-        metric: what is compared: any variable that has a better side, yours included.
-    """
-    return _best_values(_sample(results, metric))
-
-
-def best_relaxations(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
-    """The leading relaxation and the range of those that may be the best, at each value of every other key.
-
-    For a study that sweeps other parameters and not the relaxation, it is `best_values`.
+    An algorithm's parameters are chosen together, and there is a row for each `parameter`. The leading value is the one
+    to take if one must be taken. It is shown to be the best only where the `verdict` is "best". `tied_low` and
+    `tied_high` give the range of the values that may be the best.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
-        metric: what is compared: any variable that has a better side, yours included.
+        results: a dataset, or anything that `open_study` takes.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
     """
-    sample = _sample(results, metric)
+    return _best_values(_load_sample(results, metric))
+
+
+def best_relaxations(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC) -> pd.DataFrame:
+    """Return the leading relaxation, and the range of those that may be the best, at each value of every other key.
+
+    If the study sweeps other parameters but not the relaxation, the result is that of `best_values`.
+
+    Args:
+        results: a dataset, or anything that `open_study` takes.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
+    """
+    sample = _load_sample(results, metric)
     if keys.RELAXATION not in sample.runs.sweep.axes:
         return _best_values(sample)
-    return best.Optima(sample, [keys.RELAXATION]).table(keys.RELAXATION)
+    return best_parameters.ParameterOptima(sample, [keys.RELAXATION]).table(keys.RELAXATION)
 
 
 def each_at_its_best(
-    results: xr.Dataset | Folder, metric: str = _METRIC, parameters: Sequence[str] | str | None = None
+    results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, parameters: Sequence[str] | str | None = None
 ) -> pd.DataFrame:
-    """Statistics on the odd trials, with each algorithm at the values that led on the even ones.
+    """Return statistics of the odd trials, with each algorithm at the parameter values that led on the even trials.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
-        metric: what is compared: any variable that has a better side, yours included.
-        parameters: the keys to choose, or "all" for every swept numeric parameter of an algorithm. By default it is
-            the relaxation, and "all" if that is not swept.
+        results: a dataset, or anything that `open_study` takes.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
+        parameters: the keys whose values are chosen, or "all" for every swept numeric parameter of an algorithm. The
+            default is the relaxation if it is swept, and "all" otherwise.
     """
-    sample = _sample(results, metric)
-    return describe.summary(best.held_out(sample, _parameters(sample, parameters)))
+    sample = _load_sample(results, metric)
+    return describe.summary(best_parameters.held_out_sample(sample, _resolve_parameters(sample, parameters)))
 
 
-def zernike_performance(results: xr.Dataset | Folder, *, pooled: bool = False) -> pd.DataFrame:
-    """Bias, empirical and model standard error, and coverage of the coefficients, each with its `_mcse`.
+def zernike_performance(results: xr.Dataset | StrPath, *, pooled: bool = False) -> pd.DataFrame:
+    """Return the bias, the empirical and model standard errors, and the coverage of the Zernike coefficients.
 
-    There is a row for each method, condition and term. The model standard error and the coverage need `refine=true`.
+    There is a row for each method, condition and term. Each measure has its Monte Carlo standard error in a column that
+    ends in `_mcse`. The model standard error and the coverage need `refine=true`.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
-        pooled: whether to give one row for all terms, with the largest bias.
+        results: a dataset, or anything that `open_study` takes.
+        pooled: whether to pool all the terms into one row, which gives the largest bias of any term.
     """
-    estimates = Estimates(_sample(results, _METRIC))
-    return estimates.pooled() if pooled else estimates.by_term()
+    estimates = ZernikeEstimates(_load_sample(results, _DEFAULT_METRIC))
+    return estimates.pooled_table() if pooled else estimates.term_table()
 
 
 def success_crossings(
-    results: xr.Dataset | Folder, key: str, metric: str = _METRIC, threshold: float = ReportOptions.threshold
+    results: xr.Dataset | StrPath, key: str, metric: str = _DEFAULT_METRIC, threshold: float = ReportOptions.threshold
 ) -> pd.DataFrame:
-    """The values of a swept numeric `key` at which the success rate crosses 50%, with 95% intervals.
+    """Return the values of a swept numeric `key` at which the success rate crosses 50%, with 95% intervals.
 
-    There is a row for each crossing, at each value of every other key. A curve that stays above 50% or below it has
-    no row: a warning counts such curves, and `.attrs["left_out"]` lists them.
+    There is a row for each crossing, at each value of every other key. A curve that stays above or below 50% has no
+    row. A warning counts such curves, and the result's `.attrs["left_out"]` lists them.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
+        results: a dataset, or anything that `open_study` takes.
         key: the swept key, such as "wavefront.rms".
-        metric: what is compared: any variable that has a better side, yours included.
-        threshold: a run whose metric is better than this is a success.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
+        threshold: a run counts as a success if its metric is better than this value.
     """
-    sample = _sample(results, metric)
-    axis = axis_named(sample.runs.sweep, keys.canonical(key)) or key
-    scales = numeric_axes(sample.runs.sweep)
-    if axis not in scales:
+    sample = _load_sample(results, metric)
+    axis = find_axis(sample.runs.sweep, keys.canonical_key(key)) or key
+    numeric_keys = numeric_axes(sample.runs.sweep)
+    if axis not in numeric_keys:
         raise InputError(
-            f"key={key} is not swept over numbers here: take one that is ({', '.join(scales) or 'there is none'})."
+            f"key={key} is not swept over numbers in this study: choose a key that is "
+            f"({', '.join(numeric_keys) or 'there is none'})."
         )
     sample.check_threshold(threshold)
     table = crossing_table(sample, axis, threshold).drop(columns=["first", "last"])
     crosses = np.isfinite(table["crossing"].astype(float))
-    found = table[crosses].reset_index(drop=True)
-    found.attrs["left_out"] = table[~crosses].to_dict("records")
+    crossing_rows = table[crosses].reset_index(drop=True)
+    crossing_rows.attrs["left_out"] = table[~crosses].to_dict("records")
     if not crosses.all():
-        curves = counted(int((~crosses).sum()), "curve")
-        log.warning(f'Success stays on one side of 50% for {curves}, which .attrs["left_out"] lists.')
-    return found
+        curves = format_count(int((~crosses).sum()), "curve")
+        log.warning(f'The success rate stays on one side of 50% for {curves}, listed in .attrs["left_out"].')
+    return crossing_rows
 
 
-def variance_shares(results: xr.Dataset | Folder, metric: str = _METRIC) -> pd.DataFrame:
-    """The `share` of the variance of the metric's logarithm that each swept key explains, and each pair of keys.
+def variance_shares(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC) -> pd.DataFrame:
+    """Return the `share` of the metric's variance that each swept key and pair of keys explains.
 
-    Each key of a `sample` has its own row. Where the grid has gaps, `.attrs["left_out"]` lists the values that were
-    given up to make it full.
+    The variance is that of the metric's logarithm if every value is positive. In a study with `sample`, each sampled
+    key has its own row. If the grid has gaps, some swept values are dropped to make it full, and the result's
+    `.attrs["left_out"]` lists them.
 
     Args:
-        results: a dataset, or whatever `open_study` takes.
-        metric: what is compared: any variable that has a better side, yours included.
+        results: a dataset, or anything that `open_study` takes.
+        metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
     """
-    sample = _sample(results, metric)
+    sample = _load_sample(results, metric)
     sweep = sample.runs.sweep
+    # A key is in both `intervals` and a template if some choices, such as algorithms, do not share its interval.
     if sweep.is_searched or any(sweep.intervals.keys() & each.keys() for each in sweep.templates):
         raise InputError(
-            "The shares need evenly spread points that all the methods share. A search lacks those, and so do an "
-            "interval for one choice and a store with several sets of points: run with sample=200 in a new folder."
+            "Variance shares need evenly spread points that all the methods have in common. A search has no such "
+            "points. Nor has a study with an interval for only one choice, or a store with several sets of points. "
+            "To get them, run with sample=200 in a new folder."
         )
-    found = shares_of(sample)
-    if found is None:
+    result = compute_variance_shares(sample)
+    if result is None:
         raise InputError(
-            f"The shares need a swept key, {FEWEST_TRIALS} trials at each of its values, and a {metric} that varies: "
-            "sweep one, or raise trials."
+            f"Variance shares need a swept key, {MIN_TRIALS} trials at each of its values, and a {metric} that "
+            "varies: sweep a key, or raise trials."
         )
-    found.frame.attrs["left_out"] = found.left_out
-    return found.frame
+    result.frame.attrs["left_out"] = result.left_out
+    return result.frame

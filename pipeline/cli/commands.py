@@ -1,4 +1,8 @@
-"""Each command: it calls a public function with its words, prints the result, and returns the exit status."""
+"""The commands of the command line, and `dispatch`, which chooses among them.
+
+Each command passes its arguments to a public function of `drapsweep.pipeline`, prints the result, and returns the exit
+status.
+"""
 
 import logging
 import shlex
@@ -8,9 +12,9 @@ from typing import TYPE_CHECKING
 
 from drapsweep import pipeline
 from drapsweep.pipeline.cli import DONE, FAILED, completion, usage
-from drapsweep.pipeline.commands import COMMANDS, Subject
-from drapsweep.pipeline.config.parse.arguments import only_shows
-from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.commands import COMMANDS, CommandSubject
+from drapsweep.pipeline.config.parse.arguments import has_cfg_flag
+from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.errors import InputError, check_choice
@@ -18,93 +22,95 @@ from drapsweep.solver.errors import InputError, check_choice
 if TYPE_CHECKING:
     import xarray as xr
 
-    from drapsweep.pipeline.api.tune import Tuned
+    from drapsweep.pipeline.api.tune import TuningResult
 
 log = logging.getLogger(__name__)
 
-_HELP = ("-h", "--help")
+_HELP_FLAGS = ("-h", "--help")
 
 
-def _closing(output: Path, failed: int) -> int:
+def _print_closing_lines(output: Path, failed: int) -> int:
+    """Print where the results are and what to run next, and return the exit status. `failed` counts the failed runs."""
     folder = shell_path(output)
     print(f"Results: {output / 'results.zarr'}", flush=True)
     log.info(f"For figures and paired comparisons: drapsweep report {folder}")
     if not failed:
         return DONE
-    log.warning(f"{counted(failed, 'run')} failed. For the reasons: drapsweep status {folder}")
+    log.warning(f"{format_count(failed, 'run')} failed. For the reasons: drapsweep status {folder}")
     return FAILED
 
 
 def print_results(results: "xr.Dataset") -> int:
-    from drapsweep.pipeline.report.glance import at_a_glance  # only now, so that the workers start sooner
+    # This is imported late, so that the workers start sooner.
+    from drapsweep.pipeline.report.run_summary import format_run_summary
 
-    print(at_a_glance(results))
-    return _closing(Path(results.encoding["output"]), results.attrs["invocations"][-1].get("failed", 0))
+    print(format_run_summary(results))
+    return _print_closing_lines(Path(results.encoding["output"]), results.attrs["invocations"][-1].get("failed", 0))
 
 
-def print_tuned(tuned: "Tuned") -> int:
+def print_tuned(tuned: "TuningResult") -> int:
     print(tuned)
     if tuned.is_detached:
         return DONE
-    return _closing(tuned.best_file.parent, tuned.failed)
+    return _print_closing_lines(tuned.best_file.parent, tuned.failed)
 
 
-def run(words: list[str]) -> int:
-    results = pipeline.run_study(words, load=False)
-    if "detached" not in results.encoding:
+def run(arguments: list[str]) -> int:
+    results = pipeline.run_study(arguments, load=False)
+    if "detached" not in results.encoding:  # a study that was only submitted has a message there, and no results yet
         return print_results(results)
     print(results.encoding["detached"])
     return DONE
 
 
-def tune(words: list[str]) -> int:
-    return print_tuned(pipeline.tune_study(words))
+def tune(arguments: list[str]) -> int:
+    return print_tuned(pipeline.tune_study(arguments))
 
 
-def plan(words: list[str]) -> int:
-    print(pipeline.plan_study(words))
+def plan(arguments: list[str]) -> int:
+    print(pipeline.plan_study(arguments))
     return DONE
 
 
-def show_config(words: list[str], command: str) -> int:
-    from drapsweep.pipeline.cli.show_config import shown_config  # which loads Hydra
+def show_config(arguments: list[str], command: str) -> int:
+    from drapsweep.pipeline.cli.show_config import format_config  # imported late, because it loads Hydra
 
-    print(shown_config(words, command), end="")
+    print(format_config(arguments, command), end="")
     return DONE
 
 
-def status(words: list[str]) -> int:
-    print(pipeline.study_status(words))
+def status(arguments: list[str]) -> int:
+    print(pipeline.study_status(arguments))
     return DONE
 
 
-def stop(words: list[str]) -> int:
-    print(pipeline.stop_study(words))
+def stop(arguments: list[str]) -> int:
+    print(pipeline.stop_study(arguments))
     return DONE
 
 
-def merge(words: list[str]) -> int:
-    return print_results(pipeline.merge_studies(words, load=False))
+def merge(arguments: list[str]) -> int:
+    return print_results(pipeline.merge_studies(arguments, load=False))
 
 
-def report(words: list[str]) -> int:
-    print(pipeline.write_report(words))
+def report(arguments: list[str]) -> int:
+    print(pipeline.write_report(arguments))
     return DONE
 
 
-def inspect(words: list[str]) -> int:
-    inspection = pipeline.inspect_run(words)
+def inspect(arguments: list[str]) -> int:
+    inspection = pipeline.inspect_run(arguments)
     print(inspection)
     return DONE if inspection.matches else FAILED
 
 
-def retrieve(words: list[str]) -> int:
-    print(pipeline.retrieve_file(words))
+def retrieve(arguments: list[str]) -> int:
+    print(pipeline.retrieve_file(arguments))
     return DONE
 
 
-def complete(words: list[str]) -> int:
-    print(completion.answer(words))
+def complete(arguments: list[str]) -> int:
+    print(completion.completion_output(arguments))
     return DONE
 
 
@@ -122,21 +128,24 @@ _FUNCTIONS: dict[str, Callable[[list[str]], int]] = {
 }
 
 
-def dispatch(words: list[str]) -> int:
-    """Run the command that the first argument names. `config/parse/arguments.py` reads the others."""
-    name, *rest = words or ["--help"]
-    if name in _HELP:
-        print(usage.overview())
+def dispatch(arguments: list[str]) -> int:
+    """Run the command that the first argument names, and return its exit status.
+
+    The other arguments are parsed later, in `config/parse/arguments.py`.
+    """
+    name, *rest = arguments or ["--help"]
+    if name in _HELP_FLAGS:
+        print(usage.format_overview())
         return DONE
     if name == "--version":
         print(f"drapsweep {version()}")
         return DONE
     if "=" in name or name.startswith("-") or name.endswith((".yaml", ".yml")):
-        raise InputError(f"{name} is not a command. To run a study, write: drapsweep run {shlex.join(words)}")
+        raise InputError(f"{name} is not a command. To run a study, write: drapsweep run {shlex.join(arguments)}")
     check_choice("command", name, COMMANDS)
-    if set(_HELP) & set(rest):
-        print(usage.help_of(name))
+    if set(_HELP_FLAGS) & set(rest):
+        print(usage.format_help(name))
         return DONE
-    if COMMANDS[name].subject is Subject.STUDY and only_shows(rest):
+    if COMMANDS[name].subject is CommandSubject.STUDY and has_cfg_flag(rest):
         return show_config(rest, name)
     return _FUNCTIONS[name](rest)

@@ -1,17 +1,23 @@
-"""drapsweep completion: the scripts for bash and zsh, and the answers that they ask for."""
+"""Tab completion for bash and zsh.
+
+`drapsweep completion SHELL` prints a script for the shell to load. At each press of Tab, that script calls `drapsweep
+completion --line LINE`, which prints the possible completions of the line's last word.
+"""
 
 import contextlib
 
-from drapsweep.pipeline.cli.usage import groups_of, keys_of
-from drapsweep.pipeline.commands import COMMANDS, Subject
+from drapsweep.pipeline.cli.usage import command_groups, command_keys
+from drapsweep.pipeline.commands import COMMANDS, CommandSubject
 from drapsweep.pipeline.config.parse.arguments import Arguments, read_arguments
 from drapsweep.pipeline.config.parse.catalogue import catalogue
-from drapsweep.pipeline.config.parse.notes import unsaid
+from drapsweep.pipeline.config.parse.config_log import suppress_log
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.keys import Declaration
+from drapsweep.pipeline.study.keys import KeyDeclaration
 from drapsweep.solver.errors import InputError, check_choice
-from drapsweep.solver.keys import words_in
+from drapsweep.solver.keys import literal_choices
 
+# Both scripts add no space after a completion that ends in "=". Bash usually splits words at "=", and then needs the
+# completions without their "key=".
 _SCRIPTS = {
     "bash": r"""_drapsweep() {
     local line=${COMP_LINE:0:COMP_POINT} IFS=$'\n'
@@ -37,55 +43,63 @@ compdef _drapsweep drapsweep""",
 }
 
 
-def _values_of(declaration: Declaration) -> list[str]:
+def _listable_values(declaration: KeyDeclaration) -> list[str]:
+    """Return the values of a key that can be listed, such as its choices, or true and false."""
     if declaration.kind is bool:
         return ["true", "false"]
-    return [*declaration.key.choices, *words_in(declaration.kind)]
+    return [*declaration.key.choices, *literal_choices(declaration.kind)]
 
 
-def _known_keys(command: str, words: Arguments) -> dict[str, list[str]]:
-    """The keys that the command takes, each with the values that can be listed."""
+def _known_keys(command: str, arguments: Arguments) -> dict[str, list[str]]:
+    """Return the keys and config groups that the command takes, each with the values that can be listed."""
     if not COMMANDS[command].takes_keys:
         return {}
-    files = catalogue([*words.config_dirs, *filter(None, [words.config_path])])
-    groups = list(files) if COMMANDS[command].subject is Subject.STUDY else groups_of(command)
-    declarations = keys_of(command)
-    if COMMANDS[command].subject is Subject.FOLDER:  # which selects by the keys that a study can sweep
+    files = catalogue([*arguments.config_dirs, *filter(None, [arguments.config_path])])
+    groups = list(files) if COMMANDS[command].subject is CommandSubject.STUDY else command_groups(command)
+    declarations = command_keys(command)
+    if COMMANDS[command].subject is CommandSubject.FOLDER:
+        # A command on a study's folder selects runs by the keys that a study can sweep.
         groups = list(keys.GROUPS)
-        declarations += [each for each in keys_of("run") if keys.can_be_swept(each.name)]
-    return {group: list(files[group]) for group in groups} | {each.name: _values_of(each) for each in declarations}
+        declarations += [each for each in command_keys("run") if keys.can_be_swept(each.name)]
+    return {group: list(files[group]) for group in groups} | {
+        each.name: _listable_values(each) for each in declarations
+    }
 
 
-def _offers(command: str, before: list[str], word: str) -> list[str]:
+def _unfiltered_candidates(command: str, before: list[str], word: str) -> list[str]:
+    """Return what could be typed in place of `word`, after the command and the arguments `before` it.
+
+    The result is not yet filtered by what `word` begins with.
+    """
     if command not in COMMANDS:
         return []
     subject = COMMANDS[command].subject
-    if subject is Subject.SHELL:
+    if subject is CommandSubject.SHELL:
         return list(_SCRIPTS)
-    if before[-1:] in (["--config-dir"], ["--config-path"]) or (subject is not Subject.STUDY and not before):
-        return []
-    words = Arguments("")
-    with contextlib.suppress(InputError), unsaid():  # the line is not finished yet
-        words = read_arguments(command, before)
-    known = _known_keys(command, words)
+    if before[-1:] in (["--config-dir"], ["--config-path"]) or (subject is not CommandSubject.STUDY and not before):
+        return []  # a path comes here, which the shell completes itself
+    arguments = Arguments("")
+    with contextlib.suppress(InputError), suppress_log():  # an unfinished line need not be valid
+        arguments = read_arguments(command, before)
+    known = _known_keys(command, arguments)
     key, equals, _ = word.partition("=")
     if not equals:
         return [f"{each}=" for each in known]
-    typed = word[: max(word.rfind(","), len(key)) + 1]
+    typed = word[: max(word.rfind(","), len(key)) + 1]  # up to the last comma or the "=", such as "algorithm=ap,"
     return [typed + value for value in known.get(key, ())]
 
 
-def candidates(line: str) -> list[str]:
-    """What the line's last word may become. With none, the shell offers file names."""
+def complete_line(line: str) -> list[str]:
+    """Return the possible completions of the line's last word. If there are none, the shell offers file names."""
     *before, word = line.split(" ")
     before = list(filter(None, before))[1:]  # without the program's name
-    offers = _offers(before[0], before[1:], word) if before else list(COMMANDS)
+    offers = _unfiltered_candidates(before[0], before[1:], word) if before else list(COMMANDS)
     return sorted({offer for offer in offers if offer.startswith(word)})
 
 
-def answer(words: list[str]) -> str:
-    """A shell's script; or, for the script's own call, the candidates."""
-    if words[:1] == ["--line"]:
-        return "\n".join(candidates(" ".join(words[1:])))
-    check_choice("shell", " ".join(words), _SCRIPTS)
-    return _SCRIPTS[words[0]]
+def completion_output(arguments: list[str]) -> str:
+    """Return the output of `drapsweep completion`: a shell's script, or with `--line` the possible completions."""
+    if arguments[:1] == ["--line"]:
+        return "\n".join(complete_line(" ".join(arguments[1:])))
+    check_choice("shell", " ".join(arguments), _SCRIPTS)
+    return _SCRIPTS[arguments[0]]

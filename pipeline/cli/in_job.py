@@ -1,26 +1,30 @@
-"""What a detached driver's job runs. Its log gets what the command would have printed."""
+"""The program that a driver job runs, for a study that was submitted with `cluster.detach=true`.
+
+The job's log gets what `drapsweep run` or `drapsweep tune` would have printed. See `cluster/driver_chain.py`.
+"""
 
 import sys
 
 from drapsweep.pipeline.cli import DONE, main
 
 
-def _drive(words: list[str]) -> int:
-    from drapsweep.pipeline.api.run import run_loaded
-    from drapsweep.pipeline.api.tune import tune_loaded
+def _run_driver_job(arguments: list[str]) -> int:
+    """Continue the submitted study, print its results if this job finishes it, and return the exit status."""
+    from drapsweep.pipeline.api.run import run_loaded_study
+    from drapsweep.pipeline.api.tune import tune_loaded_study
     from drapsweep.pipeline.cli.commands import print_results, print_tuned
-    from drapsweep.pipeline.cluster.relay import Baton, Leg
+    from drapsweep.pipeline.cluster.driver_chain import DriverJob, Handoff
     from drapsweep.pipeline.store.dataset import open_dataset
 
-    leg = Leg.taking(Baton.of(words))
-    if leg is None:
+    job = DriverJob.take_over(Handoff.from_arguments(arguments))
+    if job is None:
         return DONE
-    if leg.verb == "tune":
-        tuned = leg.run(tune_loaded)
+    if job.verb == "tune":
+        tuned = job.run(tune_loaded_study)
         return DONE if tuned is None else print_tuned(tuned)
-    output = leg.run(run_loaded)
+    output = job.run(run_loaded_study)
     return DONE if output is None else print_results(open_dataset(output, load=False))
 
 
 if __name__ == "__main__":
-    sys.exit(main(command=_drive))
+    sys.exit(main(command=_run_driver_job))

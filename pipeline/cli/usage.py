@@ -1,68 +1,82 @@
-"""The help, from the declarations of the commands and their keys."""
+"""The text of `--help`, which is built from the declarations of the commands and their keys.
+
+A key is one setting, written `key=value`. A config group is a key whose values are named choices, such as `algorithm`.
+"""
 
 import dataclasses
 import textwrap
 
-from drapsweep.pipeline.commands import COMMANDS, RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Subject
+from drapsweep.pipeline.commands import COMMANDS, RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, CommandSubject
 from drapsweep.pipeline.config.parse.catalogue import catalogue, choice_keys, default_choices
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.keys import Declaration
+from drapsweep.pipeline.study.keys import KeyDeclaration
 from drapsweep.pipeline.study.values import format_value
 
-_WIDTH = 110
-_NAME_WIDTH = 32
-_AXES = "a,b,c makes an axis, and so do 'range(start,stop,step)', 'linspace(start,stop,count)', logspace and geomspace."
-_INTERVALS = "'interval(low,high)' is for sample= or tune."
-EXIT_STATUS = "exit status is 0 when done, 1 if runs failed, 2 for bad input and 130 if interrupted"
+_WIDTH = 110  # characters
+_NAME_WIDTH = 32  # the width of the column of names
+_SWEEP_HELP = (
+    "To sweep a key, give it several values, as in a,b,c, 'range(start,stop,step)' or 'linspace(start,stop,count)'. "
+    "logspace and geomspace work too."
+)
+_INTERVAL_HELP = "With sample= or the tune command, a key can also take 'interval(low,high)'."
+EXIT_STATUS = "The exit status is 0 when done, 1 if runs failed, 2 for bad input and 130 if interrupted."
 FLAGS = {
-    "--config-dir DIR": "more groups, such as DIR/algorithm/mine.yaml; they win over drapsweep's own",
-    "--config-name NAME": "Hydra's primary config; by default config, where there is a --config-path",
-    "--config-path DIR": "the folder of that config and of its groups",
-    "--cfg job": "print the resolved config, and run nothing; --package GROUP prints a part",
+    "--config-dir DIR": (
+        "Add a folder of your own config groups, with files such as DIR/algorithm/mine.yaml. "
+        "Your files take precedence over built-in files of the same name."
+    ),
+    "--config-name NAME": "Use this file as Hydra's primary config. With --config-path, the default name is config.",
+    "--config-path DIR": "Look for the primary config and its config groups in this folder.",
+    "--cfg job": "Print the resolved config, and run nothing. Add --package GROUP to print only that section.",
 }
 
 
-def groups_of(name: str) -> list[str]:
-    """The config groups that a command takes."""
-    return {Subject.STUDY: list(catalogue()), Subject.STACK: list(RETRIEVE_GROUPS)}.get(COMMANDS[name].subject, [])
+def command_groups(name: str) -> list[str]:
+    """Return the names of the config groups that a command takes."""
+    return {CommandSubject.STUDY: list(catalogue()), CommandSubject.STACK: list(RETRIEVE_GROUPS)}.get(
+        COMMANDS[name].subject, []
+    )
 
 
-def keys_of(name: str) -> list[Declaration]:
-    """The keys that a command takes, its own first."""
+def command_keys(name: str) -> list[KeyDeclaration]:
+    """Return the declarations of the keys that a command takes, with the command's own keys first."""
     command = COMMANDS[name]
-    found = list(keys.declarations(command.options).values()) if command.options else []
-    if command.subject is Subject.STUDY:
-        found += keys.KEYS.values()
-    if command.subject is Subject.STACK:
-        found += [dataclasses.replace(keys.KEYS[key], default=RETRIEVE_KEYS[key]) for key in RETRIEVE_KEYS]
-        found += [dataclasses.replace(each, default=None) for each in RETRIEVE_IMAGING.values()]
-    groups = groups_of(name)
-    return found + [each for each in choice_keys() if keys.group_of(each.name) in groups]
+    declarations = list(keys.declarations(command.options).values()) if command.options else []
+    if command.subject is CommandSubject.STUDY:
+        declarations += keys.KEYS.values()
+    if command.subject is CommandSubject.STACK:
+        declarations += [dataclasses.replace(keys.KEYS[key], default=RETRIEVE_KEYS[key]) for key in RETRIEVE_KEYS]
+        declarations += [dataclasses.replace(each, default=None) for each in RETRIEVE_IMAGING.values()]
+    groups = command_groups(name)
+    return declarations + [each for each in choice_keys() if keys.group_name(each.name) in groups]
 
 
-def _entry(name: str, text: str, width: int = _NAME_WIDTH) -> str:
+def _format_entry(name: str, text: str, width: int = _NAME_WIDTH) -> str:
+    """Format one entry of a list in two columns: the name, and its wrapped description."""
     return textwrap.fill(text, _WIDTH, initial_indent=f"  {name:<{width}} ", subsequent_indent=" " * (width + 3))
 
 
-def _key_entry(declaration: Declaration) -> str:
+def _format_key(declaration: KeyDeclaration) -> str:
+    """Format a key's entry: its name with any default, and its help followed by its unit and its choices."""
     key = declaration.key
     name = declaration.name
     if declaration.default not in (None, "", dataclasses.MISSING):
         name += f"={format_value(declaration.default)}"
     text = key.help
     if key.unit:
-        text += f" ({key.written_unit})"
+        text += f" Unit: {key.display_unit}."
     if key.choices:
-        text += f" [{'|'.join(key.choices)}]"
-    return _entry(name, text)
+        text += f" Choices: {', '.join(key.choices)}{', or one of your own' if key.extensible else ''}."
+    return _format_entry(name, text)
 
 
-def _group_entry(group: str) -> str:
+def _format_group(group: str) -> str:
+    """Format a config group's entry: its name with any default, and its choices."""
     default = default_choices().get(group)
-    return _entry(f"{group}={default}" if default else group, ", ".join(catalogue()[group]))
+    return _format_entry(f"{group}={default}" if default else group, ", ".join(catalogue()[group]))
 
 
-def usage_of(name: str) -> str:
+def format_usage(name: str) -> str:
     command = COMMANDS[name]
     usage = f"drapsweep {name} {command.subject.value}"
     if command.takes_keys:
@@ -70,34 +84,39 @@ def usage_of(name: str) -> str:
     return usage
 
 
-def help_of(name: str) -> str:
+def format_help(name: str) -> str:
+    """Return the text of `drapsweep COMMAND --help`."""
     command = COMMANDS[name]
-    lines = [f"usage: {usage_of(name)}", "", command.summary, "", "examples:"]
+    lines = [f"usage: {format_usage(name)}", "", command.summary, "", "examples:"]
     lines += [f"  drapsweep {name} {example}" for example in command.examples]
-    if command.subject is Subject.STUDY:
-        lines += ["", "flags:", *(_entry(flag, text) for flag, text in FLAGS.items())]
-    if groups := groups_of(name):
-        lines += ["", "config groups:", *map(_group_entry, groups)]
-    if declarations := keys_of(name):
-        lines += ["", "keys:", *map(_key_entry, declarations)]
-    if command.subject is Subject.STUDY:
-        lines += ["", textwrap.fill(f"{_AXES} {_INTERVALS} drapsweep plan shows every value of a study.", _WIDTH)]
+    if command.subject is CommandSubject.STUDY:
+        lines += ["", "flags:", *(_format_entry(flag, text) for flag, text in FLAGS.items())]
+    if groups := command_groups(name):
+        lines += ["", "config groups:", *map(_format_group, groups)]
+    if declarations := command_keys(name):
+        lines += ["", "keys:", *map(_format_key, declarations)]
+    if command.subject is CommandSubject.STUDY:
+        lines += [
+            "",
+            textwrap.fill(f"{_SWEEP_HELP} {_INTERVAL_HELP} To see every value of a study, use drapsweep plan.", _WIDTH),
+        ]
     return "\n".join(lines)
 
 
-def overview() -> str:
+def format_overview() -> str:
+    """Return the text of `drapsweep --help`."""
     width = max(map(len, COMMANDS))
     lines = [
         "usage: drapsweep [--help] [--version] COMMAND ...",
         "",
-        "Monte Carlo studies of phase retrieval.",
+        "drapsweep runs Monte Carlo studies of phase retrieval.",
         "",
         "commands:",
-        *(_entry(name, command.summary, width) for name, command in COMMANDS.items()),
+        *(_format_entry(name, command.summary, width) for name, command in COMMANDS.items()),
         "",
         "example:",
         "  drapsweep run study=paper",
         "",
-        f"The {EXIT_STATUS}.",
+        EXIT_STATUS,
     ]
     return "\n".join(lines)

@@ -1,14 +1,15 @@
-"""The directives of a job script, parsed far enough to tell when two of them set the same thing.
+"""A parser of job script directives, which goes far enough to tell when two of them set the same thing.
 
-A directive is one line of the header without its prefix, and holds one option or several. An option's kind says what it
-sets: `--mem=1G` and `--mem-per-cpu=2G` are both of the kind `memory`.
+A directive is one line of the script's header without its prefix (such as `#SBATCH`), and holds one option or several.
+An option's kind says what it sets: `--mem=1G` and `--mem-per-cpu=2G` are both of the kind `memory`. `scheduler` is
+always the name of the batch system: "slurm", "pbs", "sge" or "lsf".
 """
 
 import re
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-# The kinds that drapsweep sets or looks at
+# The kinds of option that drapsweep sets or examines.
 ACCOUNT = "account"
 CLUSTERS = "clusters"
 CORES = "cores"
@@ -23,13 +24,14 @@ REQUEUE = "requeue"
 TASKS = "tasks"
 TIME = "time"
 
-# The kind of each of these options is its long name, as is that of any long option of sbatch that is not listed.
+# Short options of sbatch, with their long names. Any long name is its own kind, unless `_SPELLINGS` gives another.
 _SBATCH_SHORT_FORMS = {
     **{"-A": ACCOUNT, "-d": DEPENDENCY, "-J": NAME, "-N": NODES, "-o": OUTPUT, "-t": TIME},
     **{"-a": "array", "-C": "constraint", "-e": "error", "-G": "gpus", "-i": "input", "-k": "no-kill"},
     **{"-m": "distribution", "-O": "overcommit", "-q": "qos", "-S": "core-spec", "-W": "wait"},
 }
 _SHARED_BY_QSUBS = {"-N": NAME, "-o": OUTPUT, "-q": QUEUE, "-S": "shell", "-j": "join"}
+# For each batch system, the kind of each way of writing an option.
 _SPELLINGS = {
     "slurm": {
         **dict.fromkeys(["-c", "--cpus-per-task", "--cpus-per-gpu"], CORES),
@@ -63,7 +65,7 @@ _SPELLINGS = {
         **{"-x": EXCLUSIVE, "-R span": "span"},
     },
 }
-# sbatch reads --some-option from SBATCH_SOME_OPTION, but for these.
+# sbatch reads --some-option from the variable SBATCH_SOME_OPTION. These variables are the exceptions.
 _IRREGULAR_VARIABLES = {
     "SBATCH_ARRAY_INX": "--array",
     "SBATCH_BURST_BUFFER": "--bb",
@@ -74,21 +76,23 @@ _IRREGULAR_VARIABLES = {
     "SBATCH_WAIT4SWITCH": "--switches",
     "SLURM_HINT": "--hint",
 }
-# These make a job larger than one core, or may make it shorter than its walltime.
-_OF_SIZE = (CORES, TASKS, NODES, EXCLUSIVE, "mincpus", "ntasks-per-node", "tasks-per-node", "time-min")
-_QUOTED = r""""[^"]*"|'[^']*'"""
-_FIRST_CHUNK = r"-l select=[^+]*"  # PBS Pro runs a job's script on the first chunk that it selects
+# A job of one core drops these kinds. All can make a job larger, except --time-min, which can shorten its walltime.
+_SIZE_AND_MIN_TIME_KINDS = (CORES, TASKS, NODES, EXCLUSIVE, "mincpus", "ntasks-per-node", "tasks-per-node", "time-min")
+_QUOTED = r""""[^"]*"|'[^']*'"""  # text in double or single quotes
+# PBS Pro's `select` asks for chunks, which are sets of resources on one node, joined by "+". The job's script runs on
+# the first chunk, which is `1:ncpus=4:mem=8gb` in `-l select=1:ncpus=4:mem=8gb+2:ncpus=1`.
+_FIRST_CHUNK = r"-l select=[^+]*"
 
 
-class Option(NamedTuple):
-    """One option of a directive. Its kind is empty if nothing of ours depends on it."""
+class DirectiveOption(NamedTuple):
+    """One option of a directive, such as ("--mem=1G", "memory", "1G"). The kind may be "" for an unknown option."""
 
     text: str
     kind: str
     value: str
 
 
-def _split(text: str, separator: str) -> list[str]:
+def _split_outside_quotes(text: str, separator: str) -> list[str]:
     """Split the text at a pattern, except inside quotes."""
     pieces = []
     start = 0
@@ -100,7 +104,7 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 def _slurm_kind(flag: str) -> str:
-    """Return the kind of an option of sbatch, which also accepts any unambiguous beginning of a long option."""
+    """Return the kind of an option of sbatch. Like sbatch, accept any unambiguous prefix of a long option."""
     spellings = _SPELLINGS["slurm"]
     if flag in spellings or not flag.startswith("--"):
         return spellings.get(flag, "")
@@ -108,43 +112,49 @@ def _slurm_kind(flag: str) -> str:
     return kinds.pop() if len(kinds) == 1 else flag.removeprefix("--")
 
 
-def _parse_resource(scheduler: str, flag: str, resource: str) -> list[Option]:
-    """Parse one item of qsub's `-l` or `-W`. The memory inside a `select` becomes an option of its own."""
+def _parse_resource(scheduler: str, flag: str, resource: str) -> list[DirectiveOption]:
+    """Parse one item of qsub's `-l` or `-W`, such as `walltime=1:00:00`.
+
+    The memory in a first chunk is split off: `select=1:mem=8gb` gives `-l select=1` and `-l mem=8gb`.
+    """
     text = f"{flag} {resource}"
     if (chunk := re.match(_FIRST_CHUNK, text)) and (memory := re.search(r":(mem=[^:]+)", chunk[0])):
         parts = resource.replace(memory[0], "", 1), memory[1]
         return [option for part in parts for option in _parse_resource(scheduler, flag, part)]
     name, _, value = resource.partition("=")
-    return [Option(text, _SPELLINGS[scheduler].get(f"{flag} {name}", ""), value.strip("\"'"))]
+    return [DirectiveOption(text, _SPELLINGS[scheduler].get(f"{flag} {name}", ""), value.strip("\"'"))]
 
 
-def _parse_option(scheduler: str, text: str) -> list[Option]:
+def _parse_option(scheduler: str, text: str) -> list[DirectiveOption]:
+    """Parse one flag with its value. A list of resources, such as `-l mem=1gb,ncpus=2`, gives an option for each."""
     if scheduler == "slurm":
         flag = re.split(r"[\s=]", text)[0] if text.startswith("--") else text[:2]
-        return [Option(text, _slurm_kind(flag), text.removeprefix(flag).strip(" \t=\"'"))]
+        return [DirectiveOption(text, _slurm_kind(flag), text.removeprefix(flag).strip(" \t=\"'"))]
     spellings = _SPELLINGS[scheduler]
     flag = text.split()[0]
     if scheduler == "pbs" or (scheduler == "lsf" and re.match(r"-[nMW]\d|-R[\"']", flag)):
-        flag = text[:2]  # the value may follow without a space
+        flag = text[:2]  # the value may follow without a space, as in -n4
     value = text.removeprefix(flag).strip()
     if flag == "-l" or (scheduler, flag) == ("pbs", "-W"):
-        items = _split(value, r"\s*,\s*" if flag == "-l" else r",(?=\w+=)")
+        # A value of -W can have commas of its own, so only a comma before "name=" starts a new item.
+        items = _split_outside_quotes(value, r"\s*,\s*" if flag == "-l" else r",(?=\w+=)")
         return [option for item in items for option in _parse_resource(scheduler, flag, item)]
     if flag == "-R" and "span[" in value:
         flag = "-R span"
-    return [Option(text, spellings.get(flag, ""), value.strip("\"'"))]
+    return [DirectiveOption(text, spellings.get(flag, ""), value.strip("\"'"))]
 
 
-def parse(scheduler: str, directives: Iterable[str]) -> list[Option]:
+def parse_options(scheduler: str, directives: Iterable[str]) -> list[DirectiveOption]:
     """Return the options in the directives, in order."""
-    uncommented = (_split(directive.strip(), r"\s+#")[0] for directive in directives)
-    texts = [text for line in uncommented for text in _split(line, r"\s+(?=--?[A-Za-z])") if text]
+    uncommented = (_split_outside_quotes(directive.strip(), r"\s+#")[0] for directive in directives)
+    # A new option starts at each space before a flag, so "-p short --mem=1G" has two.
+    texts = [text for line in uncommented for text in _split_outside_quotes(line, r"\s+(?=--?[A-Za-z])") if text]
     return [option for text in texts for option in _parse_option(scheduler, text)]
 
 
 def kinds_in(scheduler: str, directives: Iterable[str]) -> set[str]:
     """Return the kinds of the options in the directives."""
-    return {option.kind for option in parse(scheduler, directives) if option.kind}
+    return {option.kind for option in parse_options(scheduler, directives) if option.kind}
 
 
 def kind_of_variable(name: str) -> str:
@@ -156,11 +166,11 @@ def kind_of_variable(name: str) -> str:
     return ""
 
 
-def without(scheduler: str, directives: Iterable[str], kinds: Collection[str]) -> list[str]:
-    """Return the directives less their options of these kinds. A directive that loses none stays as it was written."""
+def remove_kinds(scheduler: str, directives: Iterable[str], kinds: Collection[str]) -> list[str]:
+    """Return the directives without their options of these kinds. A directive that loses none stays as written."""
     kept = []
     for directive in directives:
-        options = parse(scheduler, [directive])
+        options = parse_options(scheduler, [directive])
         others = [option.text for option in options if option.kind not in kinds]
         kept += [directive] if others and len(others) == len(options) else others
     return kept
@@ -168,13 +178,17 @@ def without(scheduler: str, directives: Iterable[str], kinds: Collection[str]) -
 
 def override(scheduler: str, weaker: Iterable[str], stronger: Collection[str]) -> list[str]:
     """Join two lists of directives. An option in the stronger list replaces those of its kind in the weaker."""
-    return [*without(scheduler, weaker, kinds_in(scheduler, stronger)), *stronger]
+    return [*remove_kinds(scheduler, weaker, kinds_in(scheduler, stronger)), *stronger]
 
 
-def on_one_core(scheduler: str, directives: Collection[str]) -> list[str]:
-    """Return the directives less what they say of a job's size. PBS's keep the node properties that they name."""
-    kept = without(scheduler, directives, _OF_SIZE)
-    for option in parse(scheduler, directives):
+def limit_to_one_core(scheduler: str, directives: Collection[str]) -> list[str]:
+    """Return the directives changed for a job of one core.
+
+    Options of `_SIZE_AND_MIN_TIME_KINDS` are dropped, but a request for nodes becomes a request for one node. A PBS
+    request keeps the node properties that it names: `-l nodes=2:ppn=8:fast` becomes `-l nodes=1:ppn=1:fast`.
+    """
+    kept = remove_kinds(scheduler, directives, _SIZE_AND_MIN_TIME_KINDS)
+    for option in parse_options(scheduler, directives):
         if option.kind == NODES:
             kept.append("--nodes=1")
         elif option.kind == CORES and scheduler == "pbs":
@@ -183,24 +197,25 @@ def on_one_core(scheduler: str, directives: Collection[str]) -> list[str]:
     return kept
 
 
-def with_memory_in_select(directives: list[str]) -> list[str]:
-    """Move `-l mem=` into the `select` of PBS Pro's directives, since it refuses the two side by side."""
-    options = parse("pbs", directives)
+def move_memory_into_select(directives: list[str]) -> list[str]:
+    """Move `-l mem=` into the first chunk of a PBS `select`, because PBS Pro refuses the two side by side."""
+    options = parse_options("pbs", directives)
     select = next((option.text for option in options if re.match(_FIRST_CHUNK, option.text)), None)
     memory = next((option.value for option in options if option.text.startswith("-l mem=")), None)
-    is_there = any(re.search(r"select=[^+\s]*:mem=", directive) for directive in directives)
-    if select is None or memory is None or is_there:
+    has_memory_in_select = any(re.search(r"select=[^+\s]*:mem=", directive) for directive in directives)
+    if select is None or memory is None or has_memory_in_select:
         return directives
     first, plus, others = select.partition("+")
-    return [*without("pbs", directives, (CORES, MEMORY)), f"{first}:mem={memory}{plus}{others}"]
+    return [*remove_kinds("pbs", directives, (CORES, MEMORY)), f"{first}:mem={memory}{plus}{others}"]
 
 
-def time_limit_in_seconds(scheduler: str, text: str) -> int | None:
-    """Read a time limit as the queue itself does. Return 0 for no limit, and None if the text is no time."""
+def parse_time_limit(scheduler: str, text: str) -> int | None:
+    """Return a time limit in seconds, read as the batch system reads it, or 0 for no limit, or None for bad text."""
     if scheduler == "slurm" and text.upper() in ("UNLIMITED", "INFINITE", "-1"):
         return 0
     if scheduler == "sge" and text.upper() == "INFINITY":
         return 0
+    # This matches "90", "1:30:00" and "2-12", which is 2 days and 12 hours.
     match = re.fullmatch(r"(?:(\d+)-)?(\d*(?::\d*){0,2})", text, re.ASCII)
     if not match or not re.search(r"\d", text):
         return None
@@ -208,6 +223,6 @@ def time_limit_in_seconds(scheduler: str, text: str) -> int | None:
     if match[1]:
         parts = [*parts, 0, 0][:3]  # after days, hours come first
     elif scheduler == "lsf" or (scheduler == "slurm" and len(parts) == 1):
-        parts.append(0)  # the last number is of minutes
+        parts.append(0)  # the last number is in minutes, so add 0 seconds
     hours, minutes, seconds = [0, 0, *parts][-3:]
     return ((int(match[1] or 0) * 24 + hours) * 60 + minutes) * 60 + seconds

@@ -1,4 +1,8 @@
-"""Where the workers come from: this machine, a batch queue, or a scheduler that is already running."""
+"""Pools of Dask workers: on this machine, in a batch queue, or on a scheduler that is already running.
+
+`open_pool` is the entry point. It starts a scheduler and workers unless the user has supplied them. `output` is the
+study's folder, which holds the logs and the registry of queued jobs.
+"""
 
 import contextlib
 import logging
@@ -12,11 +16,11 @@ from distributed import Client, Scheduler, SchedulerPlugin, Security
 
 from drapsweep.pipeline.cluster.checks import listening_host
 from drapsweep.pipeline.cluster.dask_internals import is_connected
-from drapsweep.pipeline.cluster.delivery import delivery_of, key_file, key_left_at
-from drapsweep.pipeline.cluster.jobs import Jobs
+from drapsweep.pipeline.cluster.jobs import WorkerJobs
+from drapsweep.pipeline.cluster.key_delivery import key_file, make_key_delivery, temporary_key_file
 from drapsweep.pipeline.cluster.network import LOOPBACK
-from drapsweep.pipeline.cluster.processes import Processes
-from drapsweep.pipeline.cluster.servers import running_scheduler
+from drapsweep.pipeline.cluster.processes import WorkerProcesses
+from drapsweep.pipeline.cluster.servers import run_scheduler
 from drapsweep.pipeline.cluster.tls import new_key
 from drapsweep.pipeline.config.clusters import Cluster, Existing, Local, Queue, worker_count
 from drapsweep.pipeline.errors import StudyError
@@ -25,48 +29,57 @@ from drapsweep.solver.errors import InputError
 log = logging.getLogger(__name__)
 
 _CONNECT_SECONDS = 10
-_SPARE_CONNECTIONS = 512
+_SPARE_CONNECTIONS = 512  # Dask's default limit on a client's connections, to which one is added for each worker
 
 
-class Workers(Protocol):
-    """Workers that we start."""
+class WorkerManager(Protocol):
+    """The interface of a manager that starts workers, either as local processes or as queued jobs."""
 
-    def tend(self, connected: set[str]) -> int:
-        """Replace those that have ended, given the names of those that are up. Returns how many wait in a queue."""
+    def maintain(self, connected: set[str]) -> int:
+        """Replace the workers that have ended, and return the number of queued jobs that have no worker yet.
+
+        `connected` holds the names of the workers that are connected to the scheduler.
+        """
 
     def cancel(self) -> None: ...
 
 
-class Strength(NamedTuple):
-    workers: int  # threads that can solve
-    waiting: int  # jobs that have no worker yet
+class PoolSize(NamedTuple):
+    workers: int  # the number of worker threads; a worker that drapsweep starts has one thread
+    waiting: int  # the number of jobs that have no worker yet
 
 
-def _gone(cause: object) -> StudyError:
+def _scheduler_gone_error(cause: object) -> StudyError:
     return StudyError(f"The Dask scheduler is gone ({cause}).")
 
 
 @dataclass
-class Pool:
-    """Workers that someone else keeps."""
+class WorkerPool:
+    """A Dask client and its workers. This base class is for workers that someone else starts and stops."""
 
     client: Client
 
-    def _strength(self) -> Strength:
+    def _poll_workers(self) -> PoolSize:
         try:
-            return Strength(sum(self.client.nthreads().values()), 0)
+            return PoolSize(sum(self.client.nthreads().values()), 0)
         except OSError as error:
-            raise _gone(error) from None
+            raise _scheduler_gone_error(error) from None
 
-    def tend(self) -> Strength:
-        """Replace those of our workers that have ended."""
+    def maintain(self) -> PoolSize:
+        """Replace any ended workers that drapsweep manages, and return the pool's size.
+
+        Raise StudyError if the scheduler is gone.
+        """
         if not is_connected(self.client):
-            raise _gone("the client is no longer connected")
-        return self._strength()
+            raise _scheduler_gone_error("the client is no longer connected")
+        return self._poll_workers()
 
 
 class _WorkerNames(SchedulerPlugin):
-    """A record of the connected workers. `Client.scheduler_info` would send all their metrics at every look."""
+    """A scheduler plugin that keeps the names of the connected workers.
+
+    `Client.scheduler_info` would give the names too, but would send all the workers' metrics at every call.
+    """
 
     def __init__(self) -> None:
         self.by_address: dict[str, str] = {}
@@ -79,20 +92,23 @@ class _WorkerNames(SchedulerPlugin):
 
 
 @dataclass
-class _OwnPool(Pool):
-    names: _WorkerNames
-    workers: Workers
+class _ManagedPool(WorkerPool):
+    """A pool whose scheduler and workers drapsweep has started itself."""
 
-    def _strength(self) -> Strength:
-        names = set(self.names.by_address.copy().values())  # a copy, since the scheduler's thread goes on
-        return Strength(len(names), self.workers.tend(names))
+    names: _WorkerNames
+    manager: WorkerManager
+
+    def _poll_workers(self) -> PoolSize:
+        names = set(self.names.by_address.copy().values())  # copied, since the scheduler's thread may change the dict
+        return PoolSize(len(names), self.manager.maintain(names))
 
 
 def _connect(cluster: Existing) -> Client:
+    """Connect to a scheduler that is already running, or raise InputError."""
     files = {"tls_ca_file": cluster.tls_ca_file, "tls_client_cert": cluster.tls_cert, "tls_client_key": cluster.tls_key}
-    named = f"cluster.scheduler_file={cluster.scheduler_file}"
+    setting = f"cluster.scheduler_file={cluster.scheduler_file}"
     if cluster.address:
-        named = f"cluster.address={cluster.address}"
+        setting = f"cluster.address={cluster.address}"
     try:
         security = Security(**{name: file for name, file in files.items() if file})
         return Client(
@@ -102,47 +118,54 @@ def _connect(cluster: Existing) -> Client:
             timeout=_CONNECT_SECONDS,
             set_as_default=False,
         )
-    except Exception as error:  # of the network, of TLS or of the address's form
+    except Exception as error:  # the network, TLS and a malformed address each raise errors of their own
         raise InputError(
-            f"{named} cannot be reached ({error}). Check the address, that the scheduler runs, and the cluster.tls_* "
-            "keys."
+            f"{setting} cannot be reached ({error}). Check that the address is right and that the scheduler is "
+            "running. If it uses TLS, also check cluster.tls_ca_file, cluster.tls_cert and cluster.tls_key."
         ) from None
 
 
-def _start_pool(stack: contextlib.ExitStack, cluster: Local | Queue, output: Path, count: int) -> Pool:
-    key = new_key()
+def _start_pool(stack: contextlib.ExitStack, cluster: Local | Queue, output: Path, count: int) -> WorkerPool:
+    """Start a scheduler and `count` workers, rounded up to whole jobs in a queue. Closing `stack` stops them all."""
+    key = new_key()  # the secret TLS key, which every connection must have
     host = listening_host(cluster) if isinstance(cluster, Queue) else LOOPBACK
-    running = stack.enter_context(running_scheduler(host, key, cluster.dashboard))
+    dask_cluster = stack.enter_context(run_scheduler(host, key, cluster.dashboard))
     if cluster.dashboard:
-        log.info(f"Dashboard: {running.dashboard_link}")
+        log.info(f"Dashboard: {dask_cluster.dashboard_link}")
     names = _WorkerNames()
-    assert running.scheduler
-    running.scheduler.add_plugin(names)
-    address = running.scheduler_address
-    workers: Workers
+    assert dask_cluster.scheduler
+    dask_cluster.scheduler.add_plugin(names)
+    address = dask_cluster.scheduler_address
+    manager: WorkerManager
     if isinstance(cluster, Local):
-        workers = Processes(address, key, count)
+        manager = WorkerProcesses(address, key, count)
     else:
         file = key_file(cluster, output)
         if file:
-            stack.enter_context(key_left_at(file, key))
-        workers = Jobs(cluster, address, delivery_of(key, file), output, math.ceil(count / cluster.cores))
-    stack.callback(workers.cancel)
+            stack.enter_context(temporary_key_file(file, key))
+        manager = WorkerJobs(cluster, address, make_key_delivery(key, file), output, math.ceil(count / cluster.cores))
+    stack.callback(manager.cancel)
     # Results come straight from the workers, each over a connection that stays open.
-    client = Client(running, set_as_default=False, direct_to_workers=True, connection_limit=count + _SPARE_CONNECTIONS)
+    client = Client(
+        dask_cluster, set_as_default=False, direct_to_workers=True, connection_limit=count + _SPARE_CONNECTIONS
+    )
     stack.callback(client.close)
-    return _OwnPool(client, names, workers)
+    return _ManagedPool(client, names, manager)
 
 
 @contextlib.contextmanager
-def open_pool(cluster: Cluster, client: Client | None, output: Path, most: int) -> Iterator[Pool]:
-    """A pool of at `most` workers. It returns before they are up. A client that is passed in is left open."""
+def open_pool(cluster: Cluster, client: Client | None, output: Path, max_workers: int) -> Iterator[WorkerPool]:
+    """Yield a pool of workers, without waiting for them to connect.
+
+    If drapsweep starts the workers, it asks for no more than `max_workers`, rounded up to whole jobs. A client that is
+    passed in is used as it is, and left open.
+    """
     with contextlib.ExitStack() as stack:
         if client is not None:
-            yield Pool(client)
+            yield WorkerPool(client)
         elif isinstance(cluster, Existing):
             client = _connect(cluster)
             stack.callback(client.close)
-            yield Pool(client)
+            yield WorkerPool(client)
         else:
-            yield _start_pool(stack, cluster, output, min(worker_count(cluster) or most, most))
+            yield _start_pool(stack, cluster, output, min(worker_count(cluster) or max_workers, max_workers))

@@ -1,4 +1,8 @@
-"""Dask's scheduler and worker as we run them: on one network, behind the study's key, and with no other port."""
+"""The Dask scheduler and workers that drapsweep starts.
+
+Each listens on one network, and accepts only connections that have the study's TLS key. No other port is opened, unless
+the user asks for the dashboard.
+"""
 
 import asyncio
 import contextlib
@@ -13,18 +17,18 @@ import dask
 from distributed import SpecCluster, Worker
 
 from drapsweep.pipeline.cluster import dask_internals
-from drapsweep.pipeline.cluster.network import LOOPBACK, address_facing
+from drapsweep.pipeline.cluster.network import LOOPBACK, local_address_towards
 from drapsweep.pipeline.cluster.processes import SCHEDULER_GONE
-from drapsweep.pipeline.cluster.tls import security_of
+from drapsweep.pipeline.cluster.tls import make_security
 
-_ORPHAN_SECONDS = 60  # that a worker waits for its scheduler
-_MUTE_SECONDS = 20  # after which a worker that a run keeps from answering ends itself
-_LOOK_SECONDS = 0.5
+_SCHEDULER_WAIT_SECONDS = 60  # how long a new worker waits for its scheduler
+_UNRESPONSIVE_SECONDS = 20  # a worker ends itself if a run blocks its event loop for this long
+_POLL_SECONDS = 0.5  # the time between a worker's checks that it is still running
 DASK_SETTINGS = {
-    "distributed.scheduler.allowed-failures": 0,  # the driver finds out itself which run kills workers
+    "distributed.scheduler.allowed-failures": 0,  # no retries, since the driver itself finds the run that kills workers
     "distributed.scheduler.worker-saturation": 1.0,  # see `QueuingScheduler.is_rootish`
     "distributed.scheduler.work-stealing": False,
-    "distributed.scheduler.active-memory-manager.start": False,  # no result has a copy
+    "distributed.scheduler.active-memory-manager.start": False,  # results have no replicas to manage
     "distributed.scheduler.contact-address": None,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
@@ -38,10 +42,13 @@ DASK_SETTINGS = {
 
 
 @contextlib.contextmanager
-def running_scheduler(host: str, key: str, dashboard: str | None) -> Iterator[SpecCluster]:
-    """Run a scheduler in a thread of this process."""
+def run_scheduler(host: str, key: str, dashboard: str | None) -> Iterator[SpecCluster]:
+    """Run a scheduler in a thread of this process, for the duration of the `with` block.
+
+    `dashboard` is the port, or the HOST:PORT, of Dask's dashboard. Without it, there is no dashboard.
+    """
     dask_internals.silence_closed_connections()
-    security = security_of(key)
+    security = make_security(key)
     options = {"host": host, "port": 0, "protocol": "tls://", "security": security, "dashboard": bool(dashboard)}
     if dashboard:
         address, _, port = dashboard.rpartition(":")
@@ -55,38 +62,43 @@ def running_scheduler(host: str, key: str, dashboard: str | None) -> Iterator[Sp
         yield cluster
 
 
-def worker_for(address: str, key: str, name: str, scratch: str) -> Worker:
-    """Make a single-threaded worker. It has nothing to spill, so a memory limit would only stall it."""
+def make_worker(address: str, key: str, name: str, scratch: str) -> Worker:
+    """Return a single-threaded worker for the scheduler at `address`.
+
+    It has no memory limit. It has no data to spill to disk, so a limit would only stall it.
+    """
     return dask_internals.WorkerWithoutHttp(
         address,
         name=name,
-        host=address_facing(urlsplit(address).hostname or LOOPBACK),
+        host=local_address_towards(urlsplit(address).hostname or LOOPBACK),
         protocol="tls",
-        security=security_of(key),
+        security=make_security(key),
         nthreads=1,
         memory_limit=0,
         local_directory=scratch,
-        death_timeout=_ORPHAN_SECONDS,
+        death_timeout=_SCHEDULER_WAIT_SECONDS,
     )
 
 
-async def _work(address: str, key: str, name: str, scratch: str) -> None:
-    worker = await worker_for(address, key, name, scratch)
-    nowhere = os.open(os.devnull, os.O_WRONLY)
+async def _run_worker(address: str, key: str, name: str, scratch: str) -> None:
+    """Run a worker until it loses its scheduler, and then end the process."""
+    worker = await make_worker(address, key, name, scratch)
+    null_device = os.open(os.devnull, os.O_WRONLY)
     while dask_internals.is_running(worker):
-        # A run that holds the interpreter silences the worker. This timer needs no interpreter, and ends the process.
-        faulthandler.dump_traceback_later(_MUTE_SECONDS, exit=True, file=nowhere)
-        await asyncio.sleep(_LOOK_SECONDS)
-    os._exit(SCHEDULER_GONE)  # an orderly close would wait for the run at hand
+        # A run that holds the GIL keeps the worker from answering. This timer needs no GIL, and ends the process unless
+        # the loop comes round in time to restart it.
+        faulthandler.dump_traceback_later(_UNRESPONSIVE_SECONDS, exit=True, file=null_device)
+        await asyncio.sleep(_POLL_SECONDS)
+    os._exit(SCHEDULER_GONE)  # an orderly shutdown would wait for the current run
 
 
-def serve(address: str, family: str, scratch: str) -> None:
-    """Run a worker as a child of `Processes`, which writes the key to its standard input."""
+def serve(address: str, group: str, scratch: str) -> None:
+    """Run a worker as a child of `WorkerProcesses`, which writes the study's TLS key to its standard input."""
     key = sys.stdin.read()
     dask.config.set(DASK_SETTINGS)
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
-        asyncio.run(_work(address, key, f"{family}.{os.getpid()}", scratch))
+        asyncio.run(_run_worker(address, key, f"{group}.{os.getpid()}", scratch))
     except (OSError, RuntimeError) as error:
         print(f"The worker cannot join the scheduler at {address} ({error}).", file=sys.stderr, flush=True)
         os._exit(SCHEDULER_GONE)

@@ -1,4 +1,8 @@
-"""A study's key. Whoever can talk to a Dask scheduler or worker can run code in it, so each end must show the key."""
+"""The TLS key that protects a study's Dask cluster.
+
+Whoever can talk to a Dask scheduler or worker can run code in it. So both ends of every connection must prove that they
+have the key.
+"""
 
 import ssl
 from datetime import UTC, datetime, timedelta
@@ -8,12 +12,14 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Security
 
-_VALIDITY = timedelta(days=3650)  # either way, since nodes' clocks differ. A key dies with its scheduler
-_CERTIFICATE = "-----BEGIN CERTIFICATE-----"
+# A certificate is valid this far into both the past and the future, since the nodes' clocks may differ. A long life is
+# harmless, because a key is useless once its scheduler has ended.
+_VALIDITY = timedelta(days=3650)
+_CERTIFICATE_START = "-----BEGIN CERTIFICATE-----"
 
 
 def new_key() -> str:
-    """A private key and the certificate that it signs for itself, as PEM text."""
+    """Generate a private key and a self-signed certificate for it, and return both as one PEM text."""
     private = ec.generate_private_key(ec.SECP256R1())
     name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "drapsweep")])
     now = datetime.now(UTC)
@@ -30,9 +36,9 @@ def new_key() -> str:
     return (secret + certificate.public_bytes(pem)).decode()
 
 
-def security_of(key: str) -> Security:
-    """Mutual TLS that trusts this key alone, whatever Dask's configuration says."""
-    start = key.index(_CERTIFICATE)
+def make_security(key: str) -> Security:
+    """Return Dask's settings for mutual TLS that trusts only this key, whatever Dask's configuration says."""
+    start = key.index(_CERTIFICATE_START)
     roles = ("client", "scheduler", "worker")
     return Security(
         require_encryption=True,

@@ -1,4 +1,5 @@
-"""From a command's arguments and files to a checked study.
+"""This package turns a command's arguments and config files into a checked `Study`.
 
-Start with `study`, which calls the stages in order: `parse`, `compose`, `resolve`, `expand` and `checks`.
+Start with `study`, which calls the five stages in order: `parse`, `compose`, `resolve`, `expand` and `checks`.
+`study_file` goes the other way, and writes a sweep as a YAML file. `clusters` declares the keys of the `cluster` group.
 """

@@ -1,4 +1,4 @@
-"""The schemas of the `cluster` group, and the number of cores that this process may use."""
+"""The dataclasses that declare the keys of the `cluster` group, and the count of cores that this process may use."""
 
 import contextlib
 import math
@@ -15,7 +15,7 @@ import psutil
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
 
-# Queues state a job's cores in these variables, whether or not they enforce them.
+# Batch queues state a job's number of cores in these environment variables, whether or not they enforce it.
 _JOB_VARIABLES = (
     "SLURM_CPUS_PER_TASK",
     "SLURM_CPUS_ON_NODE",
@@ -29,18 +29,20 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 def _job_limits() -> Iterator[float]:
+    """Yield each number of cores that a batch queue has stated in the environment."""
     for name in _JOB_VARIABLES:
         with contextlib.suppress(KeyError, ValueError):
             yield int(os.environ[name])
 
 
 def _cgroup_limits() -> Iterator[float]:
-    """Yield the CPU quota, in cores, of this process's cgroup and of each above it."""
+    """Yield the CPU quota, in cores, of this process's cgroup and of each ancestor. A negative quota means no limit."""
     try:
         lines = _OWN_CGROUPS.read_text("utf-8", "surrogateescape").splitlines()
     except OSError:
         return
     for line in lines:
+        # A line is "4:cpu,cpuacct:/slurm/job_7" in version 1 of cgroups, and "0::/slurm/job_7" in version 2.
         _, controllers, group = line.split(":", 2)
         if controllers and "cpu" not in controllers.split(","):
             continue
@@ -48,7 +50,7 @@ def _cgroup_limits() -> Iterator[float]:
         names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
         path = PurePosixPath(group.lstrip("/"))
         for folder in (path, *path.parents):
-            with contextlib.suppress(OSError, ValueError):  # a group without a quota has "max", or no such file
+            with contextlib.suppress(OSError, ValueError):  # a cgroup without a quota has "max", or no such file
                 text = " ".join((_CGROUP_ROOT / controllers / folder / name).read_text() for name in names)
                 quota, period = map(int, text.split())
                 yield quota / period
@@ -57,19 +59,20 @@ def _cgroup_limits() -> Iterator[float]:
 def available_cores() -> int:
     """Return the least of the CPU affinity, the cgroups' quotas and the cores that a queue has given this job."""
     process = psutil.Process()
-    affinity = process.cpu_affinity() if hasattr(process, "cpu_affinity") else None  # macOS has none
+    affinity = process.cpu_affinity() if hasattr(process, "cpu_affinity") else None  # macOS has no CPU affinity
     cpus = len(affinity) if affinity else os.cpu_count() or 1
     return min(math.ceil(limit) for limit in (cpus, *_job_limits(), *_cgroup_limits()) if limit > 0)
 
 
-_WORD = r"[\w.,@:+/=][\w.,@:+/=-]*"
+_SAFE_NAME = r"[\w.,@:+/=][\w.,@:+/=-]*"  # such as gpu-long@server; it cannot begin with -, as an option does
 # The default is not in slurm.yaml, because only a walltime that the user gives may override SBATCH_TIMELIMIT.
 _DEFAULT_WALLTIME = "01:00:00"
 
-Dashboard = Annotated[str | None, Key("a port or an address for Dask's dashboard; it needs the dashboard extra")]
+Dashboard = Annotated[str | None, Key("The port or address of Dask's dashboard, which needs the dashboard extra.")]
 
 
 def _check_form(key: str, value: str | None, pattern: str, example: str) -> None:
+    """Raise InputError if `cluster.<key>` is set and does not match the pattern. `example` says what to give."""
     if value is not None and not re.fullmatch(pattern, value, re.ASCII):
         raise InputError(f"cluster.{key}={value!r} cannot be used: give {example}.")
 
@@ -78,8 +81,11 @@ def _check_dashboard(address: str | None) -> None:
     _check_form("dashboard", address, r"([\w.-]*:)?\d{1,5}", "a port or an address, such as 8787 or 127.0.0.1:8787")
 
 
-def _seconds(key: str, walltime: str, scheduler: str) -> int:
-    """Of H:MM:SS or D-H[:MM[:SS]]. A bare number is of minutes, on the queues that take it so themselves."""
+def _parse_walltime(key: str, walltime: str, scheduler: str) -> int:
+    """Parse a walltime of the form H:MM:SS or D-H[:MM[:SS]], and return it in seconds.
+
+    A bare number means minutes on SLURM and LSF, as it does to those schedulers. On the others it is refused.
+    """
     _check_form(key, walltime, r"(\d{1,4}-)?\d{1,6}(:\d\d){0,2}", "hours:minutes:seconds, such as 01:30:00")
     days, _, clock = walltime.rpartition("-")
     parts = list(map(int, clock.split(":")))
@@ -88,8 +94,8 @@ def _seconds(key: str, walltime: str, scheduler: str) -> int:
         return int(timedelta(days=int(days or 0), hours=hours, minutes=minutes, seconds=seconds).total_seconds())
     if len(parts) == 2:
         raise InputError(
-            f"cluster.{key}={walltime} is ambiguous, since queues differ on it: write {walltime}:00 for hours and "
-            f"minutes, or 00:{walltime} for minutes and seconds."
+            f"cluster.{key}={walltime} is ambiguous, since queues read it in different ways: write {walltime}:00 for "
+            f"hours and minutes, or 00:{walltime} for minutes and seconds."
         )
     if scheduler not in ("slurm", "lsf"):
         raise InputError(
@@ -101,7 +107,16 @@ def _seconds(key: str, walltime: str, scheduler: str) -> int:
 
 @dataclass(frozen=True)
 class Local:
-    workers: Annotated[int | None, Key("by default one for each core that this process may use", least=1, most=1024)]
+    """The settings of `cluster=local`, which starts worker processes on this machine."""
+
+    workers: Annotated[
+        int | None,
+        Key(
+            "The number of worker processes. By default there is one for each core that this process may use.",
+            least=1,
+            most=1024,
+        ),
+    ]
     dashboard: Dashboard
 
     def __post_init__(self) -> None:
@@ -111,11 +126,13 @@ class Local:
 
 @dataclass(frozen=True)
 class Existing:
-    address: Annotated[str | None, Key("of a running scheduler: tcp://HOST:8786 or tls://HOST:8786")]
-    scheduler_file: Annotated[str | None, Key("or its file")]
-    tls_ca_file: Annotated[str | None, Key("the certificate authority's file")]
-    tls_cert: Annotated[str | None, Key("the client's certificate")]
-    tls_key: Annotated[str | None, Key("the client's key")]
+    """The settings of `cluster=existing`, which connects to a Dask scheduler that is already running."""
+
+    address: Annotated[str | None, Key("The address of a running scheduler, as tcp://HOST:8786 or tls://HOST:8786.")]
+    scheduler_file: Annotated[str | None, Key("The scheduler file of a running scheduler, in place of its address.")]
+    tls_ca_file: Annotated[str | None, Key("The file of the certificate authority, for TLS.")]
+    tls_cert: Annotated[str | None, Key("The file of the client's TLS certificate.")]
+    tls_key: Annotated[str | None, Key("The file of the client's TLS key.")]
 
     def __post_init__(self) -> None:
         if (self.address is None) == (self.scheduler_file is None):
@@ -126,35 +143,54 @@ class Existing:
 
 @dataclass(frozen=True)
 class Queue:
-    """Values go into a job script, so each must be what it claims to be. Only `prologue` is shell code."""
+    """The settings of a cluster whose workers run as jobs in a batch queue: SLURM, PBS, Grid Engine or LSF.
 
-    scheduler: Annotated[str, Key("the kind of batch queue", choices=("slurm", "pbs", "sge", "lsf"))]
-    jobs: Annotated[int, Key("that are kept in the queue", least=1, most=10_000)]
-    queue: Annotated[str | None, Key("the queue or partition")]
-    account: Annotated[str | None, Key("the account or project")]
-    walltime: Annotated[str | None, Key("of each job, as hours:minutes:seconds; by default one hour")]
-    memory: Annotated[str | None, Key("of each job; by default 1GB for each core")]
-    prologue: Annotated[tuple[str, ...], Key("shell lines to run first, such as module load python")]
-    directives: Annotated[
-        tuple[str, ...], Key("options for the scheduler, such as --qos=low; each replaces ours of its kind")
+    The values are written into a job script, so their form is checked. Only `prologue` may be shell code.
+    """
+
+    scheduler: Annotated[str, Key("The kind of batch queue.", choices=("slurm", "pbs", "sge", "lsf"))]
+    jobs: Annotated[int, Key("The number of worker jobs that are kept in the queue.", least=1, most=10_000)]
+    queue: Annotated[str | None, Key("The queue or partition that the jobs are submitted to.")]
+    account: Annotated[str | None, Key("The account or project that the jobs are charged to.")]
+    walltime: Annotated[
+        str | None, Key("The time limit of each job, as hours:minutes:seconds. The default is one hour.")
     ]
-    python: Annotated[str | None, Key("the workers' interpreter; by default this one")]
-    interface: Annotated[str | None, Key("the network that jobs reach this machine on; by default loopback")]
-    host: Annotated[str | None, Key("or this machine's address on that network")]
+    memory: Annotated[str | None, Key("The memory of each job. The default is 1GB for each core.")]
+    prologue: Annotated[tuple[str, ...], Key("The shell lines that each job runs first, such as module load python.")]
+    directives: Annotated[
+        tuple[str, ...],
+        Key("Options for the scheduler, such as --qos=low. Each replaces drapsweep's own option of the same kind."),
+    ]
+    python: Annotated[
+        str | None, Key("The Python interpreter of the workers. The default is the one that runs this command.")
+    ]
+    interface: Annotated[
+        str | None, Key("The network interface on which the jobs reach this machine. The default is loopback.")
+    ]
+    host: Annotated[
+        str | None, Key("The address at which the jobs reach this machine, as an alternative to cluster.interface.")
+    ]
     dashboard: Dashboard
-    cores: Annotated[int, Key("workers in each job", least=1, most=1024)] = 1
-    key_folder: Annotated[str | None, Key("for the study's key, if the nodes do not share your home folder")] = None
-    detach: Annotated[bool, Key("submit the driver as a job too, which hands on before its walltime")] = False
-    driver_walltime: Annotated[str | None, Key("of that job; by default that of the others")] = None
-    driver_memory: Annotated[str, Key("of that job")] = "2GB"
+    cores: Annotated[int, Key("The number of workers in each job.", least=1, most=1024)] = 1
+    key_folder: Annotated[
+        str | None, Key("A shared folder for the study's TLS key. Set it if the nodes do not share your home folder.")
+    ] = None
+    detach: Annotated[
+        bool,
+        Key("Whether to submit the driver as a job too. That job hands the study to another before its time limit."),
+    ] = False
+    driver_walltime: Annotated[
+        str | None, Key("The time limit of the driver's job. The default is that of the worker jobs.")
+    ] = None
+    driver_memory: Annotated[str, Key("The memory of the driver's job.")] = "2GB"
 
     def __post_init__(self) -> None:
         check_keys(self, "cluster.")
         for key in ("queue", "account", "interface", "host"):
-            _check_form(key, getattr(self, key), _WORD, "a name without spaces, quotes or shell characters")
+            _check_form(key, getattr(self, key), _SAFE_NAME, "a name without spaces, quotes or shell characters")
         for key in ("walltime", "driver_walltime"):
             if (text := getattr(self, key)) is not None:
-                _seconds(key, text, self.scheduler)
+                _parse_walltime(key, text, self.scheduler)
         for key in ("memory", "driver_memory"):
             _check_form(key, getattr(self, key), r"\d+(\.\d+)? ?[MGT](i?B)?", "an amount with its unit, such as 2GB")
         for directive in self.directives:
@@ -163,11 +199,15 @@ class Queue:
 
     @property
     def seconds(self) -> int:
-        return _seconds("walltime", self.walltime or _DEFAULT_WALLTIME, self.scheduler)
+        """The walltime of a worker job, in seconds."""
+        return _parse_walltime("walltime", self.walltime or _DEFAULT_WALLTIME, self.scheduler)
 
     @property
     def driver_seconds(self) -> int:
-        return _seconds("driver_walltime", self.driver_walltime or self.walltime or _DEFAULT_WALLTIME, self.scheduler)
+        """The walltime of the driver's job, in seconds."""
+        return _parse_walltime(
+            "driver_walltime", self.driver_walltime or self.walltime or _DEFAULT_WALLTIME, self.scheduler
+        )
 
     @property
     def job_memory(self) -> str:

@@ -1,4 +1,8 @@
-"""A sweep written as a study file that gives the same sweep again."""
+"""Functions that write a sweep as a study file, which is YAML that gives the same sweep when it is read back.
+
+Zipped keys advance together through a list of points, and are not crossed. The points may be drawn from intervals. A
+template is one combination of the zipped keys' values before that draw.
+"""
 
 import math
 import textwrap
@@ -7,18 +11,18 @@ from pathlib import Path
 
 import yaml
 
-from drapsweep.pipeline.config.parse.arguments import escaped
+from drapsweep.pipeline.config.parse.arguments import escape_interpolations
 from drapsweep.pipeline.config.parse.catalogue import catalogue
-from drapsweep.pipeline.config.parse.coercion import inferred, needs_its_unit
+from drapsweep.pipeline.config.parse.coercion import infer_types, needs_its_unit
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.settings import Stopping
+from drapsweep.pipeline.study.settings import StoppingOptions
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
-from drapsweep.pipeline.study.values import Quoted, Value, format_value, with_texts
+from drapsweep.pipeline.study.values import QuotedText, Value, format_value, map_strings
 
 
 def _with_unit(key: str, value: Value) -> Value:
-    """A length that would be questioned without its unit gets it."""
+    """Return the value with `um` appended to each length that would be refused as implausible without its unit."""
     if isinstance(value, list):
         return [_with_unit(key, each) for each in value]
     if isinstance(value, dict):
@@ -28,40 +32,52 @@ def _with_unit(key: str, value: Value) -> Value:
     return value
 
 
-class _Dumper(yaml.SafeDumper):
-    """Ours reads more texts as numbers than YAML 1.1 does, such as 1e3."""
+class _StudyFileDumper(yaml.SafeDumper):
+    """A YAML dumper that always writes `QuotedText` in quotes.
+
+    drapsweep reads more texts as numbers than YAML 1.1 does, such as 1e3, so PyYAML alone would quote too few.
+    """
 
 
-_Dumper.add_representer(Quoted, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", str(text), "'"))
+_StudyFileDumper.add_representer(
+    QuotedText, lambda dumper, text: dumper.represent_scalar("tag:yaml.org,2002:str", str(text), "'")
+)
 
 
-def _literal(text: str) -> str:
-    """So that it is read neither as a number nor as an interpolation."""
-    plain = escaped(text)
-    return plain if inferred(plain) == plain else Quoted(plain)
+def _as_literal_text(text: str) -> str:
+    """Escape and quote the text as needed, so that it is read back neither as a number nor as an interpolation."""
+    plain = escape_interpolations(text)
+    return plain if infer_types(plain) == plain else QuotedText(plain)
 
 
-def _flow(mapping: dict[str, Value]) -> str:
-    """On one line, in braces."""
+def _format_flow(mapping: dict[str, Value]) -> str:
+    """Format a mapping in YAML's flow style: on one line, in braces."""
     options = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False, "width": math.inf}
-    return str(yaml.dump(with_texts(_with_unit("", mapping), _literal), None, _Dumper, **options)).strip()  # type: ignore[call-overload]
+    literal = map_strings(_with_unit("", mapping), _as_literal_text)
+    return str(yaml.dump(literal, None, _StudyFileDumper, **options)).strip()  # type: ignore[call-overload]
 
 
-def as_yaml(content: dict[str, Value]) -> str:
-    """One key a line, with lists in brackets."""
+def format_yaml(content: dict[str, Value]) -> str:
+    """Format a mapping as YAML, with one key on each line and with lists in brackets."""
     text = ""
     for key, value in content.items():
         if isinstance(value, dict) and value:
-            text += f"{_flow({key: None})[1:].removesuffix(' null}')}\n{textwrap.indent(as_yaml(value), '  ')}"
+            # PyYAML quotes the key if it must. Cutting "{" and " null}" from "{key: null}" leaves "key:".
+            text += (
+                f"{_format_flow({key: None})[1:].removesuffix(' null}')}\n{textwrap.indent(format_yaml(value), '  ')}"
+            )
         elif key == "exclude":
-            text += "exclude:\n" + "".join(f"  - {_flow(mapping)}\n" for mapping in value)
+            text += "exclude:\n" + "".join(f"  - {_format_flow(mapping)}\n" for mapping in value)
         else:
-            text += _flow({key: value})[1:-1] + "\n"
+            text += _format_flow({key: value})[1:-1] + "\n"
     return text
 
 
-def _groups(sweep: Sweep, swept: list[str]) -> dict[str, Value]:
-    """The choices and parameters that are not swept. One that differs between choices is given to each."""
+def _choice_entries(sweep: Sweep, swept: list[str]) -> dict[str, Value]:
+    """Return the entries for the choices and parameters that are not swept.
+
+    A parameter whose value differs between choices gets one entry for each choice, as in `relaxation.drap`.
+    """
     content: dict[str, Value] = {}
     for group, named in sweep.choices.items():
         if group in sweep.fixed:
@@ -74,16 +90,16 @@ def _groups(sweep: Sweep, swept: list[str]) -> dict[str, Value]:
     return content
 
 
-def _is_drawn(sweep: Sweep) -> bool:
+def _has_sampled_points(sweep: Sweep) -> bool:
     """Return whether the sweep's intervals and `sample` give its points, so that they need not be listed."""
     return bool(sweep.sample) and (bool(sweep.templates) or len(sweep.zipped) == len(sweep.intervals))
 
 
-def _axis(sweep: Sweep, key: str) -> Value:
-    """Return a key's values; or those of each algorithm, where they differ."""
-    if _is_drawn(sweep) and sweep.templates and key in sweep.templates[0]:
+def _axis_entry(sweep: Sweep, key: str) -> Value:
+    """Return a key's entry under `sweep:`, which is its values, its interval, or a list for each algorithm."""
+    if _has_sampled_points(sweep) and sweep.templates and key in sweep.templates[0]:
         return [str(each[key]) if isinstance(each[key], Span) else each[key] for each in sweep.templates]
-    if _is_drawn(sweep) and key in sweep.intervals:
+    if _has_sampled_points(sweep) and key in sweep.intervals:
         return str(sweep.intervals[key])
     if key not in sweep.own_values or key in sweep.zipped:
         return sweep.axes[key]
@@ -91,42 +107,49 @@ def _axis(sweep: Sweep, key: str) -> Value:
 
 
 def _exclusions(sweep: Sweep) -> list[Exclusion]:
-    """A zipped axis cannot have a list for each algorithm, so the values that one lacks are excluded instead."""
-    found = list(sweep.excluded)
-    if _is_drawn(sweep):  # an interval leaves those out by itself
-        return found
+    """Return the exclusions to write: the sweep's own, and one for each algorithm that skips values of a zipped key.
+
+    A study file cannot give a zipped key a separate list for each algorithm, so the skipped values are excluded
+    instead.
+    """
+    exclusions = list(sweep.excluded)
+    if _has_sampled_points(sweep):  # an algorithm skips the sampled points outside its range without any exclusion
+        return exclusions
     for key in sweep.zipped:
-        for algorithm, own in sweep.own_values.get(key, {}).items():
-            others = [value for value in sweep.values(key) if value not in own]
+        for algorithm, own_values in sweep.own_values.get(key, {}).items():
+            others = [value for value in sweep.values(key) if value not in own_values]
             exclusion = Exclusion({"algorithm": [algorithm], key: others})
-            if sweep.matching([exclusion]).any():
-                found.append(exclusion)
-    return found
+            if sweep.excluded_by([exclusion]).any():
+                exclusions.append(exclusion)
+    return exclusions
 
 
-def with_rule(text: str, rule: Stopping | None) -> str:
-    """A study file that stops as the study did."""
+def with_stopping_rule(text: str, rule: StoppingOptions | None) -> str:
+    """Return the text of a study file with the keys of the stopping rule appended, if the rule is on."""
     if rule is None or not rule.is_on:
         return text
-    return text + as_yaml({f"stop.{name}": value for name, value in vars(rule).items() if value is not None})
+    return text + format_yaml({f"stop.{name}": value for name, value in vars(rule).items() if value is not None})
 
 
 def study_content(sweep: Sweep) -> dict[str, Value]:
-    """By dotted keys."""
-    # Only a list can say that an algorithm is skipped at its one value, while others have theirs.
-    listed = [key for key in sweep.own_values if key not in sweep.axes and len(sweep.values(key)) > 1]
-    swept = [*sweep.axes, *listed]
-    content = _groups(sweep, swept)
-    content |= {key: sweep.fixed[key] for key in keys.EXPERIMENT if key in sweep.fixed and key not in sweep.parameters}
+    """Return the content of the sweep's study file, as a mapping with dotted keys."""
+    # The algorithms may each have one fixed value of a key, with one of them skipped at its value. Only a list for each
+    # algorithm can express that, so such a key is written under sweep: although it is not an axis.
+    per_algorithm_keys = [key for key in sweep.own_values if key not in sweep.axes and len(sweep.values(key)) > 1]
+    swept = [*sweep.axes, *per_algorithm_keys]
+    content = _choice_entries(sweep, swept)
+    content |= {
+        key: sweep.fixed[key] for key in keys.EXPERIMENT_KEYS if key in sweep.fixed and key not in sweep.parameters
+    }
     content["trials"] = sweep.trials
     if sweep.first_trial:
         content["first_trial"] = sweep.first_trial
     if sweep.metrics:
         content["metrics"] = list(sweep.metrics)
     if swept:
-        content["sweep"] = {key: _axis(sweep, key) for key in swept}
+        content["sweep"] = {key: _axis_entry(sweep, key) for key in swept}
     zipped = list(sweep.zipped)
-    if _is_drawn(sweep):
+    if _has_sampled_points(sweep):
         content["sample"] = sweep.sample
         zipped = list(sweep.templates[0]) if sweep.templates else []
     if len(zipped) > 1:
@@ -136,16 +159,20 @@ def study_content(sweep: Sweep) -> dict[str, Value]:
     return content
 
 
-def study_file(sweep: Sweep) -> str:
-    text = as_yaml(study_content(sweep))
+def format_study_file(sweep: Sweep) -> str:
+    """Return the text of the sweep's study file. A comment names any choices and metrics that are Python functions."""
+    text = format_yaml(study_content(sweep))
     for argument, named in (("algorithms", sweep.choices["algorithm"]), ("metrics", sweep.metrics)):
         if functions := [name for name, each in named.items() if each.is_from_python]:
             text += f"# Given as functions, in run_study's {argument}=: {', '.join(functions)}\n"
     return text
 
 
-def whereabouts(sweep: Sweep, folders: Sequence[Path]) -> str:
-    """The lines with which a study file finds the user's choices, code and data from any other folder."""
+def format_search_path(sweep: Sweep, folders: Sequence[Path]) -> str:
+    """Return the lines that let a study file find the user's choices, code and data from any working directory.
+
+    They set `hydra.searchpath`. If several folders have a choice of the same name, they also give its `_target_`.
+    """
     if not folders:
         return ""
     content: dict[str, Value] = {}
@@ -155,4 +182,4 @@ def whereabouts(sweep: Sweep, folders: Sequence[Path]) -> str:
             if not choice.is_from_python and len({each.get(group, {}).get(name) for each in catalogues} - {None}) > 1:
                 content[f"{group}._target_.{name}"] = choice.target
     content["hydra"] = {"searchpath": [f"file://{folder}" for folder in folders]}
-    return as_yaml(content)
+    return format_yaml(content)

@@ -1,4 +1,12 @@
-"""What a study's folder already holds of a request."""
+"""The comparison of a command with the store that is already in its folder. Nothing here writes.
+
+A sweep is a set of runs as plain data: its cells, each a method under a condition, times its trials. The stored sweep
+is what the store holds, and the requested sweep is what the command asks for. The merged sweep is their union, which
+the store must hold from now on. To fill a variable is to compute it for finished runs that are missing it.
+
+With `bound_only=true`, a run gets only the Cramér–Rao bound, and is finished without being solved. Such a run is
+missing the variable `SOLVED_MARKER`.
+"""
 
 import dataclasses
 import functools
@@ -10,16 +18,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drapsweep.pipeline.config.study import Study
+from drapsweep.pipeline.execution.code_edits import apply_edits, check_edits, drop_old_values
 from drapsweep.pipeline.execution.conflicts import explain_conflict
-from drapsweep.pipeline.execution.edits import as_edited, check_edits, without_old_values
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import ConflictError, check_compatible, unswept_differences
 from drapsweep.pipeline.study.limits import check_dataset_names, check_size
-from drapsweep.pipeline.study.rounding import as_known_in
+from drapsweep.pipeline.study.rounding import snap_to_known
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.union import union
-from drapsweep.pipeline.study.variables import SOLVED, VARIABLES, Status
+from drapsweep.pipeline.study.variables import SOLVED_MARKER, VARIABLES, Status
 from drapsweep.pipeline.versions import version
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
@@ -28,83 +36,97 @@ if TYPE_CHECKING:
     from drapsweep.pipeline.store.results import Results
 
 
-# A wider store stays a grid, so that programs find its dimensions, unless that grid would be large and nearly empty.
-_FREE_RUNS = 1_000_000
-_ROOM = 16
+# A widened store stays a full grid, so that programs find its dimensions, unless that grid would be large and nearly
+# empty. Both limits are passed to `union`.
+_FREE_RUNS = 1_000_000  # a grid of up to this many runs is never too large
+_MAX_GRID_RATIO = 16  # a grid is nearly empty if it has this many times the cells that are needed
 
 
 @dataclass(frozen=True)
-class Resumption:
-    old: "Results | None"
-    requested: Sweep  # as it is known in the store
-    merged: Sweep  # what the store must hold
-    incomplete: tuple[str, ...] = ()  # its variables that runs which are done may lack
-    to_fill: tuple[str, ...] = ()  # those of them that the request asks for
+class ResumptionPlan:
+    """A plan for how a command continues the store in its folder, or starts a new one."""
+
+    old: "Results | None"  # the existing store, or None for a new study
+    requested: Sweep  # the command's sweep, with its values written as the store has them
+    merged: Sweep  # the sweep that the store must hold
+    incomplete: tuple[str, ...] = ()  # the store's variables that some finished runs may be missing
+    to_fill: tuple[str, ...] = ()  # the incomplete variables that this command is to compute
     warnings: tuple[str, ...] = ()
-    replaced: tuple[str, ...] = ()  # the algorithms and metrics whose results it is to lose
-    everywhere: tuple[str, ...] = ()  # the variables that all the store's finished runs must have, requested or not
+    replaced: tuple[str, ...] = ()  # the algorithms and metrics whose stored results `recompute=` discards
+    needed_everywhere: tuple[str, ...] = ()  # the variables that every finished run must have, whether requested or not
 
     @property
     def to_fill_everywhere(self) -> list[str]:
         """The variables to fill in for all the store's finished runs, and not only for the requested ones."""
-        return [name for name in self.to_fill if name in self.everywhere]
+        return [name for name in self.to_fill if name in self.needed_everywhere]
 
     def runs_to_complete(self, results: "Results", status: Array) -> Mask:
         """Return the finished runs that must have the variables in `to_fill_everywhere`.
 
-        A run that has only the bound is among them only with `fill` or `fill_only`, since it would have to be solved.
+        Runs that were never solved are included only with `fill` or `fill_only`.
         """
         done: Mask = status == Status.DONE
-        if SOLVED in self.everywhere or not self.to_fill_everywhere:
+        if SOLVED_MARKER in self.needed_everywhere or not self.to_fill_everywhere:
             return done
-        return done & ~results.unsolved(done)
+        return done & ~results.unsolved_runs(done)
 
     def replaced_runs(self, sweep: Sweep) -> Mask:
-        """Return a sweep's runs of the replaced algorithms. The result broadcasts along the trials."""
-        return sweep.cells.using("algorithm", self.replaced)[:, None]
+        """Return a mask of the sweep's runs that use a replaced algorithm. Its shape is cells × 1, to broadcast."""
+        return sweep.cells.uses_choice("algorithm", self.replaced)[:, None]
 
 
-def _needed_everywhere(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
-    """Return the variables that the command compares on, since its table shows all the store; with `fill`, all.
+def _variables_needed_everywhere(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
+    """Return the variables that every finished run in the store must have.
 
-    Runs that were never solved are left as they are, unless the command asks for them.
+    These are the variables that the command compares on, because its table shows the whole store. `SOLVED_MARKER` is
+    left out, so that unsolved runs outside the request stay unsolved. With `fill` or `fill_only`, every variable is
+    needed.
     """
     options = study.options
-    compared = {options.report_metric or old.provenance.metric, options.stop.metric, options.tune.metric} - {SOLVED}
+    compared = {options.report_metric or old.provenance.metric, options.stop.metric, options.tune.metric} - {
+        SOLVED_MARKER
+    }
     return tuple(name for name in merged.variables.names if name in compared or options.fill or options.fill_only)
 
 
 def _is_requested(name: str, sweep: Sweep) -> bool:
-    """Return whether the sweep itself asks for a variable: a solve, its metrics, or what its keys switch on."""
+    """Return whether the sweep itself asks for a variable.
+
+    A sweep asks for its metrics, for the variable that marks a solved run, and for what keys such as `bound` turn on.
+    """
     if name not in VARIABLES:
         return name in sweep.metrics
     switch = VARIABLES[name].needs
-    return name == SOLVED or (switch in keys.SWITCHES and bool(sweep.fixed[str(switch)]))
+    return name == SOLVED_MARKER or (switch in keys.VARIABLE_SWITCHES and bool(sweep.fixed[str(switch)]))
 
 
-def _warnings(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
+def _rounding_warnings(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
+    """Return warnings about stored runs that came from another version of drapsweep, or from another back end."""
     invocations = old.provenance.invocations
-    found = []
+    messages = []
     versions = sorted({each.versions["drapsweep"] for each in invocations} - {version()})
     if versions:
-        found.append(
-            f"{study.output} has runs from drapsweep version {', '.join(versions)}; this is {version()}. "
-            "Solves may round otherwise, so a noisy run that is solved again may end elsewhere."
+        messages.append(
+            f"{study.output} has runs from drapsweep version {', '.join(versions)}, and this is version {version()}. "
+            "Rounding may differ between versions, so a noisy run that is solved again may give a different result."
         )
     if "backend" not in merged.axes:
         backend = study.sweep.fixed["backend"]
         others = sorted({each.backend or backend for each in invocations} - {backend})
         if others:
-            found.append(
-                f"{study.output} has runs from backend={', '.join(others)}; new ones use backend={backend}. "
-                "The two agree only to rounding."
+            messages.append(
+                f"{study.output} has runs from backend={', '.join(others)}, and new runs use backend={backend}. "
+                "The back ends agree only to rounding error."
             )
-    return tuple(found)
+    return tuple(messages)
 
 
-def _as_stored(stored: Sweep, requested: Sweep) -> Sweep:
-    """Return the request without the differences that are none: rounding, and a back end that is not swept."""
-    requested = as_known_in(stored, requested)
+def _align_with_stored(stored: Sweep, requested: Sweep) -> Sweep:
+    """Return the requested sweep with the stored values wherever a difference does not matter.
+
+    A difference does not matter if it is only rounding, or if it is in `backend` and that key is not swept.
+    """
+    requested = snap_to_known(stored, requested)
     if (
         "backend" in stored.fixed.keys() & requested.fixed.keys()
         and requested.fixed["backend"] != stored.fixed["backend"]
@@ -114,63 +136,69 @@ def _as_stored(stored: Sweep, requested: Sweep) -> Sweep:
 
 
 def _is_same_store(stored: Sweep, merged: Sweep) -> bool:
-    """Return whether two sweeps differ at most in how they word their filters, as a store and its study.yaml may."""
+    """Return whether two sweeps are the same, except perhaps in how they say which cells to leave out.
+
+    A store and its study.yaml may leave out the same cells through different `own_values` and `excluded`.
+    """
     if dataclasses.replace(merged, own_values=stored.own_values, excluded=stored.excluded) != stored:
         return False
     return merged == stored or np.array_equal(merged.layout.cell, stored.layout.cell)
 
 
-def widened(
+def widen_sweep(
     stored: Sweep, requested: Sweep, output: Path, status: Callable[[], Array], replaced: Collection[str] = ()
 ) -> Sweep:
-    """Return the sweep that a store must have, to hold a request too. It raises InputError if there is none.
+    """Return the sweep that a store must have to hold the requested runs too. Raise InputError if there is none.
 
-    `status` reads that of the stored cells × trials. The `replaced` algorithms and metrics become the request's.
+    Calling `status` reads the status of the stored runs, as an array of cells × trials. The algorithms and metrics in
+    `replaced` take their requested versions.
     """
-    if requested.with_trials_of([stored]) == stored:
-        merged = stored.with_trials_of([stored, requested])
+    if requested.with_trials_covering([stored]) == stored:  # the request differs at most in its trials
+        merged = stored.with_trials_covering([stored, requested])
     else:
-        kept = np.where(stored.cells.using("algorithm", replaced)[:, None], Status.PENDING, status())
+        kept = np.where(stored.cells.uses_choice("algorithm", replaced)[:, None], Status.PENDING, status())
         is_done = (kept == Status.DONE).any(axis=1)
         check_edits(stored, requested, stored.cells.filter(is_done), output, replaced)
         started = stored.cells.filter(is_done | (kept == Status.FAILED).any(axis=1))
-        parts = {f"{output} holds runs with": as_edited(stored, requested, replaced), "this command has": requested}
+        # The keys are the words with which an error message introduces each sweep's value.
+        parts = {f"{output} holds runs with": apply_edits(stored, requested, replaced), "this command has": requested}
         check_compatible(parts)
-        for difference in unswept_differences(parts):  # which is more often a mistake than a wish for a new axis
+        # A new value of a key that is not swept is more often a mistake than a wish for a new axis.
+        for difference in unswept_differences(parts):
             raise difference.as_error()
-        merged = union(parts, room=_ROOM, free_runs=_FREE_RUNS, needed=[started, requested.cells])
+        merged = union(parts, max_grid_ratio=_MAX_GRID_RATIO, free_runs=_FREE_RUNS, needed=[started, requested.cells])
         check_size(merged)
-        merged = without_old_values(merged, requested, replaced)
+        merged = drop_old_values(merged, requested, replaced)
         if not (started.isin(merged.cells).all() and requested.cells.isin(merged.cells).all()):
-            raise ConflictError(f"{output} holds runs that cannot share one dataset with this command's.")
+            raise ConflictError(f"{output} holds runs that cannot share one dataset with this command's runs.")
     check_size(merged)
     check_dataset_names(merged)
     return stored if _is_same_store(stored, merged) else merged
 
 
-def resumption(study: Study) -> Resumption:
-    """Compare a request with its folder. This only reads, and raises InputError if the two cannot be joined."""
+def plan_resumption(study: Study) -> ResumptionPlan:
+    """Return the plan for continuing the store in a study's folder. Raise InputError if the study cannot share it."""
     store = existing_store(study.output)
     if store is None:
         if study.options.fill_only:
             raise InputError(f"fill_only=true needs a study's folder as output=, and {study.output} holds no study.")
-        return Resumption(None, study.sweep, study.sweep)
-    from drapsweep.pipeline.store.integrity import IntegrityCheck  # the plan of a new study needs no zarr
+        return ResumptionPlan(None, study.sweep, study.sweep)
+    from drapsweep.pipeline.store.integrity import IntegrityCheck  # planning a new study need not import Zarr
     from drapsweep.pipeline.store.results import Results
 
     old = Results(store)
-    stored = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
-    replaced = tuple(name for name in study.options.recompute or () if name in stored)
+    stored_names = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
+    replaced = tuple(name for name in study.options.recompute or () if name in stored_names)
     if replaced and old.sweep.solves and not study.sweep.solves:
         raise InputError(
-            f"recompute={','.join(replaced)} would drop solved runs from {study.output}, and bound_only=true solves "
-            "none in their place. Leave out one of the two."
+            f"recompute={','.join(replaced)} would drop solved runs from {study.output}, and bound_only=true would not "
+            "solve them again. Leave out one of the two keys."
         )
     status = functools.cache(lambda: IntegrityCheck(old).status)
 
-    def join(asking: Study) -> tuple[Sweep, Sweep]:
-        known = _as_stored(old.sweep, asking.sweep)
-        return known, widened(old.sweep, known, study.output, status, replaced)
+    def join(candidate: Study) -> tuple[Sweep, Sweep]:
+        aligned = _align_with_stored(old.sweep, candidate.sweep)
+        return aligned, widen_sweep(old.sweep, aligned, study.output, status, replaced)
 
     try:
         requested, merged = join(study)
@@ -179,7 +207,9 @@ def resumption(study: Study) -> Resumption:
     incomplete = tuple(
         dict.fromkeys([*old.incomplete_in(merged), *(each for each in replaced if each in merged.metrics)])
     )
-    everywhere = _needed_everywhere(study, old, merged)
+    everywhere = _variables_needed_everywhere(study, old, merged)
     wanted = [name for name in incomplete if name in everywhere or _is_requested(name, study.sweep)]
     to_fill = tuple(filter(study.sweep.computes, wanted))
-    return Resumption(old, requested, merged, incomplete, to_fill, _warnings(study, old, merged), replaced, everywhere)
+    return ResumptionPlan(
+        old, requested, merged, incomplete, to_fill, _rounding_warnings(study, old, merged), replaced, everywhere
+    )

@@ -1,4 +1,8 @@
-"""Ctrl-C and SIGTERM, held back until there is a good moment to stop."""
+"""The handling of Ctrl-C and SIGTERM.
+
+`InterruptHandler` turns these signals into a KeyboardInterrupt for a whole command. `defer_interrupts` holds that
+exception back during work that should stop only at a safe point.
+"""
 
 import _thread
 import atexit
@@ -12,9 +16,9 @@ from types import FrameType
 from typing import NoReturn
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_INSISTENT = 3  # signals
+_SIGNALS_TO_FORCE = 3  # the number of signals after which an interrupt is no longer deferred
 _BURST_SECONDS = 1.0
-_REDELIVERY_SECONDS = 0.05
+_REDELIVERY_SECONDS = 0.05  # the delay before a KeyboardInterrupt that Python has dropped is raised again
 
 
 def _interrupt(handler: object) -> NoReturn:
@@ -25,30 +29,34 @@ def _interrupt(handler: object) -> NoReturn:
 
 
 @contextlib.contextmanager
-def stop_requests() -> Iterator[threading.Event]:
-    """Inside, a signal only sets the event; KeyboardInterrupt is raised on leaving. The third signal does not wait."""
+def defer_interrupts() -> Iterator[threading.Event]:
+    """Defer stop signals until the end of the `with` block, and yield an event that is set when one arrives.
+
+    If a signal has arrived, KeyboardInterrupt is raised on leaving the block. The third signal raises it at once.
+    Outside the main thread, no signal is handled.
+    """
     requested = threading.Event()
     received = list[int]()
     outer_handler = signal.getsignal(signal.SIGTERM)
 
-    def note(number: int, frame: FrameType | None) -> None:
+    def on_signal(number: int, frame: FrameType | None) -> None:
         received.append(number)
         requested.set()
-        if len(received) >= _INSISTENT:
+        if len(received) >= _SIGNALS_TO_FORCE:
             _interrupt(outer_handler)
 
-    in_charge = threading.current_thread() is threading.main_thread()
-    # nohup's wish to outlive the terminal is respected.
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    # If SIGHUP is ignored, as under nohup, it stays ignored, so that the command outlives its terminal.
     numbers = [
         each
         for each in STOP_SIGNALS
-        if in_charge and not (each.name == "SIGHUP" and signal.getsignal(each) == signal.SIG_IGN)
+        if is_main_thread and not (each.name == "SIGHUP" and signal.getsignal(each) == signal.SIG_IGN)
     ]
-    before = {number: signal.signal(number, note) for number in numbers}
+    previous_handlers = {number: signal.signal(number, on_signal) for number in numbers}
     try:
         yield requested
     finally:
-        for number, handler in before.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler or signal.SIG_DFL)
     if requested.is_set():
         _interrupt(outer_handler)
@@ -67,8 +75,8 @@ class InterruptHandler:
     """
 
     def __init__(self) -> None:
-        self.was_called = False
-        self.is_armed = True
+        self.was_called = False  # whether a signal has arrived
+        self.is_armed = True  # whether a signal still raises KeyboardInterrupt
         self._quiet_until = 0.0
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
@@ -77,23 +85,24 @@ class InterruptHandler:
             self.interrupt()
 
     def interrupt(self) -> NoReturn:
-        """Raise KeyboardInterrupt, and ignore the signals that follow at once."""
+        """Raise KeyboardInterrupt, and ignore further signals for `_BURST_SECONDS`."""
         self._quiet_until = time.monotonic() + _BURST_SECONDS
         self.was_called = True
         raise KeyboardInterrupt
 
     def _raise_again(self) -> None:
+        """Interrupt the main thread again, after Python has dropped a KeyboardInterrupt."""
         self._quiet_until = 0.0
         _thread.interrupt_main(signal.SIGTERM)
 
     @contextlib.contextmanager
-    def installed(self, *, until_exit: bool) -> Iterator[None]:
-        """Handle the signals inside. With `until_exit` they are also ignored while Python shuts down."""
+    def install(self, *, until_exit: bool) -> Iterator[None]:
+        """Handle the signals during the `with` block. With `until_exit`, also ignore them while Python shuts down."""
         if threading.current_thread() is not threading.main_thread():
             yield
             return
         numbers = [signal.SIGTERM]
-        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # a shell's background job is to ignore Ctrl-C
+        if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # a shell's background job must keep ignoring Ctrl-C
             numbers.append(signal.SIGINT)
         report_unraisable = sys.unraisablehook
 
@@ -103,10 +112,10 @@ class InterruptHandler:
                 timer = threading.Timer(_REDELIVERY_SECONDS, self._raise_again)
                 timer.daemon = True
                 timer.start()
-            elif not self.was_called:  # an object that was interrupted half made may fail to finalise
+            elif not self.was_called:  # after an interrupt, half-built objects may fail to finalise
                 report_unraisable(unraisable)
 
-        before = {number: signal.signal(number, self) for number in numbers}
+        previous_handlers = {number: signal.signal(number, self) for number in numbers}
         sys.unraisablehook = on_unraisable
         try:
             yield
@@ -116,7 +125,7 @@ class InterruptHandler:
                 _ignore(numbers)
             else:
                 sys.unraisablehook = report_unraisable
-                for number, handler in before.items():
+                for number, handler in previous_handlers.items():
                     signal.signal(number, handler or signal.SIG_DFL)
                 if until_exit:
                     atexit.register(_ignore, numbers)

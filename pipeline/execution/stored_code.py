@@ -1,4 +1,8 @@
-"""The user's code and files that stored runs need, so that those runs can be computed again."""
+"""The loading of the user's code and data files that stored runs need, so that they can be computed again.
+
+A store keeps only a fingerprint (a hash) of each such file. A choice is one option of a config group, such as
+`algorithm=mine`, and its target is the dotted name of its function or class.
+"""
 
 import contextlib
 import dataclasses
@@ -8,25 +12,26 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.config.compose.functions import ByGroup, packed
-from drapsweep.pipeline.config.compose.tree import TARGET, Tree
-from drapsweep.pipeline.config.parse.notes import unsaid
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice, fingerprint_of, load_choice
+from drapsweep.pipeline.config.compose.functions import FunctionsByGroup, pack_function
+from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
+from drapsweep.pipeline.config.parse.config_log import suppress_log
+from drapsweep.pipeline.config.resolve.choices import LoadedChoice, compute_fingerprint, load_choice
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.settings import Choice, Spec
 from drapsweep.pipeline.worker.components import Attachments
-from drapsweep.pipeline.worker.usercode import Sources, collect, imported
+from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
 
 
-def _sources(group: str, choice: Choice, folders: Sequence[Path]) -> Sources:
+def _collect_choice_sources(group: str, choice: Choice, folders: Sequence[Path]) -> Sources:
+    """Return the source files of a user's choice from the folders. Raise InputError if it cannot be imported."""
     try:
-        sources = collect(choice.target, [place for folder in folders for place in (folder, folder / group)])
-        with imported(choice.target, sources):
+        sources = collect_sources(choice.target, [place for folder in folders for place in (folder, folder / group)])
+        with import_target(choice.target, sources):
             return sources
     except Exception as error:
         raise InputError(
@@ -34,8 +39,13 @@ def _sources(group: str, choice: Choice, folders: Sequence[Path]) -> Sources:
         ) from None
 
 
-def attachments_of(choices: Mapping[str, Choice], folders: Sequence[Path], functions: ByGroup) -> Attachments:
-    """`choices` are by group."""
+def load_attachments(
+    choices: Mapping[str, Choice], folders: Sequence[Path], functions: FunctionsByGroup
+) -> Attachments:
+    """Load the current version of the code and files that some choices need. `choices` has one choice for each group.
+
+    Raise InputError if something cannot be found.
+    """
     code = {}
     pickles = {}
     arrays = {}
@@ -43,22 +53,23 @@ def attachments_of(choices: Mapping[str, Choice], folders: Sequence[Path], funct
         if choice.is_from_python:
             if choice.name not in functions[group]:
                 raise InputError(
-                    f"{group}={choice.name} was given as a function, which a store does not keep: in Python, call "
-                    f'inspect_run(..., algorithms={{"{choice.name}": {choice.name}}}).'
+                    f"{group}={choice.name} was given as a Python function, and a store does not keep functions. In "
+                    f'Python, call inspect_run(..., algorithms={{"{choice.name}": {choice.name}}}).'
                 )
-            pickles[choice.target] = packed(functions[group][choice.name]).content
-        elif not choice.is_ours:
-            code[choice.target] = _sources(group, choice, folders)
+            pickles[choice.target] = pack_function(functions[group][choice.name]).content
+        elif not choice.is_built_in:
+            code[choice.target] = _collect_choice_sources(group, choice, folders)
         if group != "algorithm" and (name := choice.parameters.get("file")):
             arrays[name] = read_map(f"{group}.file", name, folders)
-    # What is kept of instruments is found by the fingerprint, and these files may have changed since the last call.
+    # Instruments are cached under this fingerprint. The files may have changed since the last call, so it is random.
     return Attachments(code, arrays, uuid.uuid4().hex, pickles)
 
 
 class StoredCode:
-    """The command's own code and files, with those of the store that are asked for and are still as they were.
+    """The command's own code and files, extended on demand by the code and files of the store's other runs.
 
-    They are looked for among the command's functions, in its folders, and in the folders that the store remembers.
+    Code or a file is loaded only if it still has the fingerprint that the store has recorded. It is looked for among
+    the command's functions, in the command's folders, and in the folders that the store remembers.
     """
 
     def __init__(self, study: Study, results: Results) -> None:
@@ -70,11 +81,11 @@ class StoredCode:
         self._code = dict(study.attachments.code)
         self._arrays = dict(study.attachments.arrays)
         self._pickles = dict(study.attachments.pickles)
-        self._is_found = dict.fromkeys(study.sweep.fingerprints, True)  # by the fingerprint's name
+        self._is_found = dict.fromkeys(study.sweep.fingerprints, True)  # keyed like `Sweep.fingerprints`
 
     @property
     def missing(self) -> list[str]:
-        """What was looked for in vain, such as algorithm=mine or a file's name."""
+        """The names of the code and files that were looked for and not found, such as algorithm=mine or a file name."""
         return [name for name, is_found in self._is_found.items() if not is_found]
 
     @property
@@ -91,12 +102,12 @@ class StoredCode:
         sweep = dataclasses.replace(self._study.sweep, metrics=dict(sorted(self._metrics.items())))
         return dataclasses.replace(self._study, sweep=sweep, attachments=attachments)
 
-    def _versions(self, group: str, choice: Choice) -> Iterator[LoadedChoice]:
-        """Yield the choice's code as each place that has it would give it now."""
+    def _load_versions(self, group: str, choice: Choice) -> Iterator[LoadedChoice]:
+        """Yield every version of a choice that can be loaded now, from the command's functions or from each folder."""
         if choice.is_from_python:
-            trees = [Tree([], self._study.functions)]
+            trees = [ConfigTree([], self._study.functions)]
         else:
-            trees = [Tree([folder]) for folder in self._folders]
+            trees = [ConfigTree([folder]) for folder in self._folders]
         for tree in trees:
             if choice.name in tree.names(group):
                 with_target = tree.with_contents({(group, choice.name): {TARGET: choice.target}})
@@ -104,8 +115,10 @@ class StoredCode:
                     yield load_choice(with_target, group, choice.name, self._folders, choice.parameters)
 
     def _load_code(self, group: str, choice: Choice, fingerprint: str) -> bool:
-        for loaded in self._versions(group, choice):
+        """Load the version of a choice's code that has this fingerprint, and return whether it was found."""
+        for loaded in self._load_versions(group, choice):
             is_same = loaded.fingerprint == fingerprint and loaded.target == choice.target
+            # A target can have only one version, so this must agree with any that is already loaded.
             if is_same and self._code.get(choice.target, loaded.sources) == loaded.sources:
                 self._code[choice.target] = loaded.sources
                 self._pickles[choice.target] = loaded.pickle
@@ -113,10 +126,11 @@ class StoredCode:
         return False
 
     def _load_file(self, group: str, name: str) -> bool:
+        """Load the version of a data file that has the stored fingerprint, and return whether it was found."""
         for folder in self._folders:
             with contextlib.suppress(InputError):
                 array = read_map(f"{group}.file", name, [folder])
-                if fingerprint_of(array.tobytes()) == self._fingerprints[name]:
+                if compute_fingerprint(array.tobytes()) == self._fingerprints[name]:
                     self._arrays[name] = array
                     return True
         return False
@@ -125,7 +139,7 @@ class StoredCode:
         """Load what a choice needs, and return whether all of it was found."""
         name = f"{group}={choice.name}"
         file = choice.parameters.get("file") if group in keys.CONDITION_GROUPS else None
-        with unsaid():
+        with suppress_log():
             if name in self._fingerprints and name not in self._is_found:
                 self._is_found[name] = self._load_code(group, choice, self._fingerprints[name])
             if file and file not in self._is_found:
@@ -141,10 +155,11 @@ class StoredCode:
         return is_found
 
     def _load_specs(self, specs: Iterable[Spec]) -> list[bool]:
+        """Load what each method or condition needs, and return for each whether all of it was found."""
         return [all(self._load(*each) for each in spec.choices.items()) for spec in specs]
 
     def load_cells(self, wanted: Mask) -> Mask:
-        """Load what the wanted cells of the store need, and return those of them that can now be solved."""
+        """Load what the store's wanted cells need, and return a mask of those that can now be solved."""
         cells = self._results.grid.cells
         solvable = wanted.copy()
         for specs, index in ((cells.methods, cells.method), (cells.conditions, cells.condition)):

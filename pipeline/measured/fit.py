@@ -1,4 +1,8 @@
-"""The pupil behind a calibrated stack."""
+"""Retrieval of the pupil from a calibrated stack.
+
+A projection algorithm gives a first estimate. Unless refine=false, a maximum-likelihood *refinement* then fits the
+pupil together with the *bench*: the instrument's true focus, NA, z step, shifts and blur.
+"""
 
 import contextlib
 import math
@@ -8,17 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from drapsweep.pipeline.execution.displays import fitting_display
-from drapsweep.pipeline.measured import readings
-from drapsweep.pipeline.measured.calibrate import Calibrated
-from drapsweep.pipeline.measured.readings import Measured
-from drapsweep.pipeline.measured.request import Request
-from drapsweep.pipeline.measured.trust import UNCHECKED, Trust, trust_in
-from drapsweep.pipeline.worker.components import method_of
+from drapsweep.pipeline.execution.progress_displays import choose_display
+from drapsweep.pipeline.measured import bench_values
+from drapsweep.pipeline.measured.bench_values import BenchValue
+from drapsweep.pipeline.measured.calibrate import CalibratedStack
+from drapsweep.pipeline.measured.request import RetrievalRequest
+from drapsweep.pipeline.measured.trust import UNCHECKED, Trust, assess_trust
+from drapsweep.pipeline.worker.components import open_method
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.likelihood.bench.findings import ABERRATIONS, Findings
-from drapsweep.solver.likelihood.refined import Refined
+from drapsweep.solver.likelihood.bench.findings import ABERRATIONS, BenchFindings
+from drapsweep.solver.likelihood.result import RefinementResult
 from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.problem import Problem
@@ -28,60 +32,69 @@ from drapsweep.solver.phase.coefficients import phase_map
 from drapsweep.solver.solve import Solution, solve
 
 _PERCENT = 100
-_DECIMALS = 12  # so that a term which was not fitted is 0
-_NOISE_CUT = 2  # standard deviations above the dark level
+_DECIMALS = 12  # rounding to this many decimals makes a term that was not fitted exactly 0
+_NOISE_CUT_SIGMAS = 2  # the projections ignore counts up to this many standard deviations above the dark level
 
 
 @dataclass(frozen=True)
-class Fit:
-    field: ComplexArray
-    zernike: RealArray  # radians RMS
-    zernike_error: RealArray  # NaN without refinement
-    model_images: RealArray  # counts
-    fitted: Mask
-    background: float
-    misfit: float
+class PupilFit:
+    """The pupil that was retrieved from a measured stack, with its errors and the verdict on it."""
+
+    field: ComplexArray  # the N × N complex field in the pupil
+    zernike: RealArray  # the coefficients in Fringe order, in radians RMS
+    zernike_error: RealArray  # their standard errors, which are NaN without refinement
+    model_images: RealArray  # the images that the retrieved pupil would give, [plane, y, x] in counts
+    fitted_pixels: Mask  # the pixels that the fit used
+    background: float  # in counts, averaged over the planes
+    misfit: float  # the structure left in the residuals, in standard deviations; NaN without refinement
     notes: list[str]
     trust: Trust = UNCHECKED
-    findings: Findings | None = None  # of the bench, if it was fitted
-    readings: tuple[Measured, ...] = ()  # the same, as they are shown
+    findings: BenchFindings | None = None  # the fitted bench; None without refinement
+    bench_values: tuple[BenchValue, ...] = ()  # the values of `findings`, with the names and units that the user sees
 
     @property
     def amplitude(self) -> RealArray:
-        """Of the pupil, with a peak of 1."""
+        """The amplitude in the pupil, scaled to a peak of 1."""
         return np.asarray(np.abs(self.field) / np.abs(self.field).max())
 
-    def positions(self, stack: Calibrated) -> RealArray:
-        """The stated ones, measured from the focus."""
+    def positions(self, stack: CalibratedStack) -> RealArray:
+        """Return the planes' positions, at the stated spacing. If the focus had to be found, 0 is the fitted focus."""
         if self.findings and stack.finds_focus:
             return np.asarray(stack.positions - self.findings.focus.value)
         return stack.positions
 
     def aberration(self, instrument: Instrument) -> RealArray:
-        """The phase without piston, tilt and defocus."""
+        """Return the map of the phase in radians, without piston, tilt and defocus."""
         return phase_map(instrument, np.where(np.arange(len(self.zernike)) < ABERRATIONS.start, 0, self.zernike))
 
     def rms(self, instrument: Instrument) -> float:
+        """Return the RMS of `aberration` over the aperture, in radians."""
         return float(self.aberration(instrument)[instrument.aperture].std())
 
     def strehl(self, instrument: Instrument) -> float:
-        """|Σ A·exp(iΦ)|² / (Σ A)², for the stated pupil A and the `aberration` Φ."""
+        """Return the Strehl ratio |Σ A·exp(iΦ)|² / (Σ A)², for the stated pupil A and the `aberration` Φ."""
         field = instrument.pupil * np.exp(1j * self.aberration(instrument))
         return float(abs(field.sum() / instrument.pupil.sum()) ** 2)
 
 
-def _problem(request: Request, stack: Calibrated, progress: Callable[[float, str], None]) -> Problem:
+def _build_problem(
+    request: RetrievalRequest, stack: CalibratedStack, progress: Callable[[float, str], None]
+) -> Problem:
+    """Build the solver's problem from the stack. Raise InputError if no pixel is above the background."""
     given = request.recording.background
-    # Projections take every positive pixel for light, so the noise must be cut away with the level.
-    cut = stack.level + _NOISE_CUT * stack.noise
+    # The projections take every positive pixel for light, so the noise must be subtracted along with the dark level.
+    threshold = stack.dark_level + _NOISE_CUT_SIGMAS * stack.noise
+    # Without refinement, background= is subtracted exactly as given. The refinement gets it as `background` below.
     if given is not None and not request.method.options.refine:
-        cut = given
-    if not stack.images.max() > cut:
-        raise InputError(f"No pixel is above the background of {cut:g} counts: lower background=, or check centre=.")
+        threshold = given
+    if not stack.images.max() > threshold:
+        raise InputError(
+            f"No pixel is above the background of {threshold:g} counts: lower background=, or check centre=."
+        )
     return Problem(
         stack.instrument,
         stack.images,
-        dark_level=cut,
+        dark_level=threshold,
         valid=stack.valid,
         background="shared" if given is None else given,
         lit_only=not request.recording.whole_frame,
@@ -89,92 +102,125 @@ def _problem(request: Request, stack: Calibrated, progress: Callable[[float, str
     )
 
 
-def _solved(request: Request, problem: Problem) -> Solution:
+def _run_solver(request: RetrievalRequest, problem: Problem) -> Solution:
+    """Solve the problem with the requested method, and turn any failure into an InputError."""
     name = request.method.algorithm.name
     try:
-        with method_of(request.method, request.attachments) as method:
+        with open_method(request.method, request.attachments) as method:
             return solve(problem, method)
     except InputError:
         raise
     except FloatingPointError:
-        raise InputError(f"algorithm={name} diverged on this stack: choose another, or another relaxation.") from None
-    except Exception as error:  # the algorithm may be the user's
-        raise InputError(f"algorithm={name} failed on this stack ({type(error).__name__}: {error}): mend it.") from None
+        raise InputError(
+            f"algorithm={name} diverged on this stack: choose another algorithm, or another value of relaxation."
+        ) from None
+    except Exception as error:  # the algorithm may be the user's own code, which can raise anything
+        raise InputError(
+            f"algorithm={name} failed on this stack ({type(error).__name__}: {error}). "
+            "Correct its code, or choose another algorithm."
+        ) from None
 
 
-def _unrefined(request: Request, stack: Calibrated, solution: Solution, cut: float) -> Fit:
-    how = "the dark level and twice its noise" if request.recording.background is None else "as given"
-    images = np.abs(stack.instrument.reference.forward(solution.field)) ** 2
-    fineness = stack.instrument.fineness
-    kept = slice(len(solution.field) // 2 % fineness, None, fineness)  # the camera's pixels, among the finer grid's
-    return Fit(
+def _build_unrefined_fit(
+    request: RetrievalRequest, stack: CalibratedStack, solution: Solution, background: float
+) -> PupilFit:
+    """Build the result of the projections alone. `background` is the level that was subtracted, in counts."""
+    origin = "which is the dark level plus twice its noise" if request.recording.background is None else "as given"
+    images = np.abs(stack.instrument.reference_propagator.forward(solution.field)) ** 2
+    fineness = stack.instrument.upsampling
+    # Pick the camera's pixels from the finer grid, including the middle one. Each stands for fineness² pixels.
+    kept = slice(len(solution.field) // 2 % fineness, None, fineness)
+    return PupilFit(
         field=solution.field,
         zernike=solution.zernike,
         zernike_error=np.full_like(solution.zernike, np.nan),
-        model_images=images[:, kept, kept] * fineness**2 + cut,
-        fitted=stack.valid,
-        background=cut,
+        model_images=images[:, kept, kept] * fineness**2 + background,
+        fitted_pixels=stack.valid,
+        background=background,
         misfit=math.nan,
-        notes=[f"Background: {cut:.5g} counts subtracted, {how}; only refine=true fits it."],
+        notes=[
+            f"A background of {background:.5g} counts was subtracted, {origin}. It is fitted only with refine=true."
+        ],
     )
 
 
-def _detail(terms: int, freedom: float) -> str:
-    if freedom:
+def _phase_detail_note(terms: int, extra_freedom: float) -> str:
+    """Return the note that says in how much detail the phase was fitted.
+
+    `extra_freedom` is the effective number of values that were fitted beyond the Zernike terms. It is 0 unless the
+    phase has a value for each pixel.
+    """
+    if extra_freedom:
         return (
-            f"Phase: a value for each pixel, under a smoothness prior; the images decide about {terms + freedom:,.0f}."
+            "The phase was fitted with a value for each pixel of the pupil, under a prior that keeps it smooth. "
+            f"In effect, the images determine about {terms + extra_freedom:,.0f} independent values."
         )
-    rest = ". The others are 0, with the errors that a fit of them has" if terms < TERMS else ""
-    return f"Phase: {terms} Fringe terms, as the images ask (set refinement.terms to choose){rest}."
+    rest = ""
+    if terms < TERMS:
+        rest = " The other terms are reported as 0, with the standard errors that they have when they are fitted too."
+    return (
+        f"The phase was fitted with {terms} Fringe Zernike terms, as many as the images call for "
+        f"(set refinement.terms to choose the number).{rest}"
+    )
 
 
-def _refined(request: Request, stack: Calibrated, refined: Refined) -> Fit:
+def _build_refined_fit(request: RetrievalRequest, stack: CalibratedStack, refined: RefinementResult) -> PupilFit:
     notes = []
     if not request.recording.whole_frame:
         notes.append(
-            f"Fitted: the {refined.fitted.sum():,} pixels where the light is, so that stray light cannot pull (set "
-            "whole_frame=true for all)."
+            f"Only the {refined.fitted.sum():,} pixels that receive the source's light were fitted, so that stray "
+            "light elsewhere cannot bias the result (set whole_frame=true to fit all pixels)."
         )
     level = float(refined.background.mean())
-    how = "fitted (set background= to fix it)" if request.recording.background is None else "as given"
+    origin = "as fitted (set background= to hold it fixed)" if request.recording.background is None else "as given"
     if np.ptp(refined.background):
-        how = f"the mean of {refined.background.min():.5g} to {refined.background.max():.5g}, fitted plane by plane"
-    notes.append(f"Background: {level:.5g} counts, {how}. Noise model: {refined.likelihood}.")
-    notes.append(f"Misfit: {refined.misfit:z.0f}, where noise alone gives under {MISFIT_LIMIT:g}.")
+        origin = (
+            "on average. It was fitted for each plane, and ranges from "
+            f"{refined.background.min():.5g} to {refined.background.max():.5g} counts"
+        )
+    notes.append(
+        f"The background is {level:.5g} counts, {origin}. The noise model is {refined.likelihood.capitalize()}."
+    )
+    notes.append(
+        f"The misfit, which measures the structure left in the residuals, is {refined.misfit:z.0f}. "
+        f"Noise alone gives a misfit under {MISFIT_LIMIT:g}."
+    )
     if request.method.options.refinement.terms == "auto":
-        notes.append(_detail(refined.terms, refined.detail))
+        notes.append(_phase_detail_note(refined.terms, refined.detail))
     findings = refined.findings
     assert findings is not None
-    return Fit(
+    return PupilFit(
         field=refined.field,
-        zernike=refined.zernike.round(_DECIMALS) + 0.0,
+        zernike=refined.zernike.round(_DECIMALS) + 0.0,  # adding 0.0 turns −0 into 0
         zernike_error=refined.zernike_error,
         model_images=refined.model_images,
-        fitted=refined.fitted,
+        fitted_pixels=refined.fitted,
         background=level,
         misfit=refined.misfit,
-        notes=notes + readings.notes(stack, findings),
-        trust=trust_in(stack, refined, findings),
+        notes=notes + bench_values.bench_notes(stack, findings),
+        trust=assess_trust(stack, refined, findings),
         findings=findings,
-        readings=tuple(readings.measured(stack, findings)),
+        bench_values=tuple(bench_values.collect_bench_values(stack, findings)),
     )
 
 
-def fit(request: Request, stack: Calibrated) -> Fit:
-    with contextlib.closing(fitting_display()) as display:
+def fit_pupil(request: RetrievalRequest, stack: CalibratedStack) -> PupilFit:
+    """Retrieve the pupil of a calibrated stack, and show the progress meanwhile."""
+    with contextlib.closing(choose_display()) as display:
 
         def progress(share: float, stage: str) -> None:
             display.show(round(_PERCENT * share), _PERCENT, f"{share:4.0%} {stage}")
 
-        problem = _problem(request, stack, progress)
+        problem = _build_problem(request, stack, progress)
         progress(0, "projecting")
-        with threadpool_limits(1):  # the matrices are too small to share, and the bits then repeat on any cores
-            solution = _solved(request, problem)
+        # The matrices are too small to gain from threads, and one thread gives the same bits on any number of cores.
+        with threadpool_limits(1):
+            solution = _run_solver(request, problem)
         progress(1, "fitted")
     if solution.refined is None:
-        return _unrefined(request, stack, solution, problem.dark_level)
-    return _refined(request, stack, solution.refined)
+        return _build_unrefined_fit(request, stack, solution, problem.dark_level)
+    return _build_refined_fit(request, stack, solution.refined)
 
 
-def all_notes(stack: Calibrated, fit: Fit) -> list[str]:
+def all_notes(stack: CalibratedStack, fit: PupilFit) -> list[str]:
     return [*stack.notes, *fit.notes]

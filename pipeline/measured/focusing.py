@@ -1,4 +1,8 @@
-"""Where the frames are in focus, and whether their stated positions agree with the blur that they show."""
+"""The search for a stack's sharpest plane, and checks that the stated positions agree with the blur in the images.
+
+The *stated positions* are those that the user gave with z_step=, z= or defocus=. The checks mainly catch a wrong unit,
+such as z_step=300 where 300nm was meant.
+"""
 
 import dataclasses
 import math
@@ -8,12 +12,12 @@ import numpy as np
 
 from drapsweep.pipeline.commands import Recording
 from drapsweep.pipeline.measured.beads import FEWEST_PLANES
-from drapsweep.pipeline.measured.cleaning import Cleaned, cleaned
-from drapsweep.pipeline.measured.cone import Cone
-from drapsweep.pipeline.measured.frames import Frames, Place
-from drapsweep.pipeline.measured.request import Request
-from drapsweep.pipeline.measured.source import Source
-from drapsweep.pipeline.readers.selection import planes_text
+from drapsweep.pipeline.measured.cleaning import CleanedFrames, clean_frames
+from drapsweep.pipeline.measured.defocus_cone import DefocusCone
+from drapsweep.pipeline.measured.frames import Frames, PixelCoordinates
+from drapsweep.pipeline.measured.request import RetrievalRequest
+from drapsweep.pipeline.measured.source import PointSource
+from drapsweep.pipeline.readers.selection import format_planes
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
@@ -23,124 +27,153 @@ from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.pupils import Circular
 
-_LEAST_BLUR = 0.1  # pixels, in the farthest plane
-_MOST_BLUR = 1.5  # of a frame's side, as a radius
-_HALF_THE_PUPIL = math.sqrt(1 / 2)  # the radius that holds half its light
-_TOO_NARROW = 3  # times: light that spreads so much less than it should belies the stated positions
-_MOST_QUOTED = 80  # characters of a list of positions
+_LEAST_BLUR = 0.1  # the farthest plane must have a blur radius of at least this many pixels
+_MOST_BLUR = 1.5  # a blur radius of over this many times a frame's side overflows the frame
+_HALF_LIGHT_RADIUS = math.sqrt(1 / 2)  # the pupil radius that encloses half of the light, if the pupil is uniform
+_SPREAD_TOLERANCE = 3  # the stated positions are refused if the light spreads this many times less than they predict
+_MOST_QUOTED = 80  # the most characters of a list of positions that a message quotes
 
 
-def positions_of(planes: Defocus | Stage) -> RealArray:
+def plane_positions(planes: Defocus | Stage) -> RealArray:
     return np.array(planes.z if isinstance(planes, Stage) else planes.defocus)
 
 
-def finds_focus(recording: Recording) -> bool:
-    """A list of defocus, or of z with its 0 among the planes, is taken at its word."""
+def must_find_focus(recording: Recording) -> bool:
+    """Return whether the position of the focus must be fitted.
+
+    Unless focus= says otherwise, 0 is taken to be the focus in a `defocus` list, and in a `z` list that has values on
+    both sides of 0.
+    """
     if recording.focus is not None:
         return recording.focus == "auto"
     return not (recording.defocus or (recording.z and min(recording.z) < 0 < max(recording.z)))
 
 
-def _planes(recording: Recording, frames: Frames, sharpest: int) -> tuple[Defocus | Stage, str]:
-    """The diversity, measured from the focal plane or from a first guess at it."""
+def _build_diversity(recording: Recording, frames: Frames, sharpest: int) -> tuple[Defocus | Stage, str]:
+    """Return the planes' distances from the focus as a diversity, and a note that says where the focus was taken to be.
+
+    If the focus is not known, the plane with the index `sharpest` stands in for it.
+    """
     values = frames.positions
-    number = frames.numbers[sharpest]
+    number = frames.plane_numbers[sharpest]
     if frames.focus is not None:
         values = values - frames.focus
-        note = f"Focal plane: {format_value(recording.focus)}, as given."
-    elif not finds_focus(recording):
-        note = f"Focal plane: where the list has 0. The sharpest plane is {number} (set focus=auto to fit it)."
+        note = f"The focus is at plane {format_value(recording.focus)}, as given."
+    elif not must_find_focus(recording):
+        note = (
+            "The focus is taken to be at the stated position 0 (set focus=auto to fit it). "
+            f"The sharpest image is plane {number}, counted from 0."
+        )
     else:
-        note = f"Focal plane: near {number}, the sharpest, counted from 0 (set focus= to fix it)."
+        note = (
+            f"The sharpest image is plane {number}, counted from 0, so the focus is taken to be near it "
+            "(set focus= if you know the focal plane)."
+        )
         if recording.z_step is None and values[sharpest]:
             unit = " µm" if recording.z else ""
-            note += f" So the list is first measured from {values[sharpest]:g}{unit} (set focus=none to keep it)."
+            note += (
+                f" To start with, the listed positions are therefore measured from {values[sharpest]:g}{unit} "
+                "(set focus=none to use them as they are)."
+            )
         if sharpest in (0, len(values) - 1):
-            note += " It ends the stack, so the true focus may lie beyond."
+            note += " That plane is at an end of the stack, so the true focus may lie outside the stack."
         values = values - values[sharpest]
-    positions = tuple(round(value, 12) + 0.0 for value in values.tolist())  # + 0.0: no −0
+    positions = tuple(round(value, 12) + 0.0 for value in values.tolist())  # adding 0.0 turns −0 into 0
     if recording.defocus:
         return Defocus(positions), note
     return Stage(positions), note
 
 
 @dataclass(frozen=True)
-class Focused:
-    """Frames, with the plane and the pixel where their light is sharpest."""
+class FocusedStack:
+    """Cleaned frames, with the source's centre and each plane's distance from the focus."""
 
     frames: Frames
-    clean: Cleaned
-    centre: Place
+    cleaned: CleanedFrames
+    centre: PixelCoordinates  # y and x, in the file's pixels
     planes: Defocus | Stage
-    blurs: RealArray  # pixels, in each plane
-    note: str
+    blur_radii: RealArray  # the radius of the geometric blur in each plane, in pixels
+    note: str  # tells the user where the focus was taken to be
 
 
-def _at_the_sharpest(request: Request, source: Source, optics: Optics) -> Focused:
+def _locate_focus(request: RetrievalRequest, source: PointSource, optics: Optics) -> FocusedStack:
+    """Clean the frames, and use their sharpest plane to find the centre and the focus unless those are known."""
     frames = source.frames
-    clean = cleaned(request, frames, optics, source.saturation)
+    clean = clean_frames(request, frames, optics, source.saturation)
     sharpest = calibration.sharpest_plane(clean.signal)
-    centre = source.centre or frames.place_of(calibration.centre_of(clean.signal[sharpest]))
-    planes, note = _planes(request.recording, frames, sharpest)
-    return Focused(frames, clean, centre, planes, Instrument.of(optics, Circular(), planes).blur_radii, note)
+    centre = source.centre or frames.to_file_coordinates(calibration.find_centre(clean.signal[sharpest]))
+    planes, note = _build_diversity(request.recording, frames, sharpest)
+    return FocusedStack(
+        frames, clean, centre, planes, Instrument.from_components(optics, Circular(), planes).blur_radii, note
+    )
 
 
-def _wrong_unit(recording: Recording, what: str) -> InputError:
+def _wrong_unit_error(recording: Recording, effect: str) -> InputError:
+    """Return the error that suggests a wrong unit. `effect` completes the sentence "z_step=300 would ..."."""
     key = next(name for name in ("z_step", "z", "defocus") if getattr(recording, name) is not None)
-    unit = "Lengths without a unit are in µm: add nm, um or mm"
+    unit_advice = "A length without a unit is taken to be in µm, so add nm, um or mm to state the unit"
     if key == "defocus":
-        unit = "defocus has no unit: for stage positions use z="
+        unit_advice = "The values of defocus have no unit, so give stage positions as z= instead"
     given = format_value(getattr(recording, key))[:_MOST_QUOTED]
-    return InputError(f"{key}={given} would {what}. {unit}, and check the optics.")
+    return InputError(f"{key}={given} would {effect}. {unit_advice}. Check the values of the optics too.")
 
 
-def _unlikely_blur(recording: Recording, stack: Focused) -> InputError:
-    """A wrong unit shows as a blur that no frame could hold, or that no pixel could see."""
+def _unlikely_blur_error(recording: Recording, stack: FocusedStack) -> InputError:
+    """Return the error for a blur that is too large for the frames, or too small for a pixel to show."""
     side = max(stack.frames.values.shape[1:])
-    what = f"blur the farthest plane to a radius of {stack.blurs.max():.3g} pixels, in frames of {side}"
-    widen = " (or widen crop=)" if recording.crop else ""
-    return _wrong_unit(recording, f"{what}{widen}, which is unlikely")
+    effect = f"blur the farthest plane to a radius of {stack.blur_radii.max():.3g} pixels"
+    widen = " (if the crop is too tight, widen crop=)" if recording.crop else ""
+    return _wrong_unit_error(recording, f"{effect}, which is unlikely in frames that are {side} pixels across{widen}")
 
 
-def _spreads_as_stated(stack: Focused, cone: Cone) -> bool:
-    """Whether the light leaves the centre about as fast as the positions say. With a wrong unit, it does not."""
-    telling = stack.blurs <= _MOST_BLUR * min(stack.frames.values.shape[1:])
-    half_light = cone.blur(positions_of(stack.planes)[telling], _HALF_THE_PUPIL).max(initial=0)
-    if half_light < cone.airy:
-        return True  # diffraction hides so little
-    signal = stack.clean.signal[telling]
-    distances = stack.frames.distances(stack.centre)
-    whole = signal[:, distances <= stack.blurs[telling].max() + cone.margin].sum(axis=1)
-    inner = signal[:, distances <= half_light / _TOO_NARROW].sum(axis=1)
-    return bool(inner.min() < whole.max() / _TOO_NARROW)
+def _spreads_as_stated(stack: FocusedStack, cone: DefocusCone) -> bool:
+    """Return whether the light spreads out of focus roughly as far as the stated positions predict, or farther.
+
+    In the farthest plane that the frames can show, half the light should lie within the radius `half_light`. The test
+    fails if, in every plane, a third of the light stays within a third of that radius.
+    """
+    checkable = stack.blur_radii <= _MOST_BLUR * min(stack.frames.values.shape[1:])
+    half_light = cone.blur_radii(plane_positions(stack.planes)[checkable], _HALF_LIGHT_RADIUS).max(initial=0)
+    if half_light < cone.airy_radius:
+        return True  # so small a blur is hidden by diffraction, and cannot be checked
+    signal = stack.cleaned.signal[checkable]
+    distances = stack.frames.distances_from(stack.centre)
+    whole = signal[:, distances <= stack.blur_radii[checkable].max() + cone.margin].sum(axis=1)
+    inner = signal[:, distances <= half_light / _SPREAD_TOLERANCE].sum(axis=1)
+    return bool(inner.min() < whole.max() / _SPREAD_TOLERANCE)
 
 
-def check_spread(recording: Recording, stack: Focused, cone: Cone) -> None:
+def check_spread(recording: Recording, stack: FocusedStack, cone: DefocusCone) -> None:
+    """Raise InputError if the light spreads far less than the stated positions predict."""
     if not _spreads_as_stated(stack, cone):
-        raise _wrong_unit(recording, "spread the bead's light far more than the images show")
+        raise _wrong_unit_error(recording, "spread the bead's light far more than the images show")
 
 
-def focused(request: Request, source: Source, cone: Cone) -> Focused:
-    """Without the far planes, if their light overflows the frames."""
+def focus_stack(request: RetrievalRequest, source: PointSource, cone: DefocusCone) -> FocusedStack:
+    """Clean the frames and find their focus. Leave out the far planes if their light overflows the frames.
+
+    Raise InputError if the blur suggests a wrong unit, or if the planes that overflow were chosen with planes=.
+    """
     recording = request.recording
-    stack = _at_the_sharpest(request, source, cone.optics)
+    stack = _locate_focus(request, source, cone.optics)
     sides = stack.frames.values.shape[1:]
-    if stack.blurs.max() < _LEAST_BLUR:
-        raise _unlikely_blur(recording, stack)
-    if stack.blurs.max() <= _MOST_BLUR * max(sides):
+    if stack.blur_radii.max() < _LEAST_BLUR:
+        raise _unlikely_blur_error(recording, stack)
+    if stack.blur_radii.max() <= _MOST_BLUR * max(sides):
         return stack
-    fits = stack.blurs <= min(sides) / 2
+    fits = stack.blur_radii <= min(sides) / 2
     if fits.sum() < FEWEST_PLANES or not _spreads_as_stated(stack, cone):
-        raise _unlikely_blur(recording, stack)
-    frames = stack.frames.keeping(fits)
-    word = f"planes={planes_text(frames.numbers)}"
+        raise _unlikely_blur_error(recording, stack)
+    frames = stack.frames.select_planes(fits)
+    argument = f"planes={format_planes(frames.plane_numbers)}"
     if recording.planes is not None:
         raise InputError(
-            f"In the farthest of planes=, the light has a radius of {stack.blurs.max():.0f} pixels, and overflows "
-            f"frames of {sides[0]} × {sides[1]}: give '{word}', which fit."
+            f"In the farthest plane that planes= selects, the blur has a radius of {stack.blur_radii.max():.0f} "
+            f"pixels. That overflows the frames of {sides[0]} × {sides[1]} pixels: give '{argument}' to use only the "
+            "planes that fit."
         )
-    frames = frames.noting(
-        f"Planes: the {fits.sum()} of {len(fits)} that fit, since in the others the light overflows the frame. "
-        f"That is {word}; set planes= to choose."
+    frames = frames.with_note(
+        f"Only {fits.sum()} of the {len(fits)} planes are used ({argument}), because the light overflows the frame in "
+        "the others. Set planes= to choose the planes yourself."
     )
-    return _at_the_sharpest(request, dataclasses.replace(source, frames=frames), cone.optics)
+    return _locate_focus(request, dataclasses.replace(source, frames=frames), cone.optics)

@@ -1,4 +1,4 @@
-"""The file's frames, checked against what the user said of them."""
+"""The raw frames of a measured stack, read from a file and checked against what the user stated about them."""
 
 import dataclasses
 import math
@@ -8,137 +8,160 @@ import numpy as np
 
 from drapsweep.pipeline.commands import Box
 from drapsweep.pipeline.measured.parsers import LEAST_SIDE
-from drapsweep.pipeline.measured.request import REQUIRED_OPTICS, Request
+from drapsweep.pipeline.measured.request import REQUIRED_OPTICS, RetrievalRequest
 from drapsweep.pipeline.readers import read_images
-from drapsweep.pipeline.readers.selection import Picture
+from drapsweep.pipeline.readers.selection import SelectedImages
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.diversity import MAX_PLANES
 
-Place = tuple[int, int]  # y and x
+PixelCoordinates = tuple[int, int]  # y and x
 
 _EXAMPLES = {"optics.na": "0.85", "optics.wavelength": "520nm", "optics.pixel_size": "130nm", "z_step": "300nm"}
-_UNEVEN = 1.25  # the longest step in a folder's numbering over the shortest; rounding gives less
-_DECIMALS = 6  # of positions that are offered
+# A folder's numbering is uneven if its longest step is over this many times its shortest. Rounding alone gives less.
+_UNEVEN_STEP_RATIO = 1.25
+_DECIMALS = 6  # the decimals of the positions that a message suggests
 
 
 @dataclass(frozen=True)
 class Frames:
-    """Some planes and pixels of the file. Outside `values`, planes and places are always counted as the file does."""
+    """Some of the planes and pixels of an image file, with each plane's position along the focus.
 
-    values: Array  # [plane, y, x], in the file's own type
-    numbers: Array  # of the planes
-    positions: RealArray  # as stated, or the numbers times z_step
-    focus: float | None  # the position of the plane that focus= gives
-    box: Box
-    foreign: Mask  # the pixels that only other beads' light reaches
+    Plane *numbers* and pixel *coordinates* are those of the whole file, whatever has been left out. An *index* refers
+    to the array `values`.
+    """
+
+    values: Array  # [plane, y, x], in the file's own data type
+    plane_numbers: Array  # each plane's number in the file
+    positions: RealArray  # from the z list (µm) or the defocus list, or else each plane's number times z_step (µm)
+    focus: float | None  # the position of the plane that focus= names, if it names one
+    box: Box  # the rows and columns of the file that `values` covers
+    foreign: Mask  # [plane, y, x]: the pixels that only other beads' light reaches
     notes: list[str]
-    doubts: list[str]  # sentences on what the file states that the model cannot follow
+    doubts: list[str]  # warnings that lower the trust in the result, such as that the pixels are not square
 
-    def keeping(self, planes: Mask) -> "Frames":
+    def select_planes(self, planes: Mask) -> "Frames":
         return dataclasses.replace(
             self,
             values=self.values[planes],
-            numbers=self.numbers[planes],
+            plane_numbers=self.plane_numbers[planes],
             positions=self.positions[planes],
             foreign=self.foreign[planes],
         )
 
-    def cut_to(self, box: Box) -> "Frames":
-        box = box.within(self.box)
-        top, left = self.index_of((box.rows.start, box.columns.start))
+    def crop(self, box: Box) -> "Frames":
+        """Return a copy that has only the pixels inside the box, which is in the file's coordinates."""
+        box = box.intersection(self.box)
+        top, left = self.to_array_index((box.rows.start, box.columns.start))
         window = np.s_[:, top : top + len(box.rows), left : left + len(box.columns)]
         return dataclasses.replace(self, values=self.values[window], foreign=self.foreign[window], box=box)
 
-    def noting(self, note: str) -> "Frames":
+    def with_note(self, note: str) -> "Frames":
         return dataclasses.replace(self, notes=[*self.notes, note])
 
-    def index_of(self, place: tuple[int, ...]) -> Place:
-        y, x = place
+    def to_array_index(self, coordinates: tuple[int, ...]) -> PixelCoordinates:
+        y, x = coordinates
         return y - self.box.rows.start, x - self.box.columns.start
 
-    def place_of(self, index: Place) -> Place:
+    def to_file_coordinates(self, index: PixelCoordinates) -> PixelCoordinates:
         y, x = index
         return self.box.rows[y], self.box.columns[x]
 
-    def distances(self, place: Place) -> RealArray:
-        """Of each pixel from that one."""
-        y, x = place
+    def distances_from(self, coordinates: PixelCoordinates) -> RealArray:
+        """Return an image of each pixel's distance from the given coordinates, in pixels."""
+        y, x = coordinates
         return np.asarray(np.hypot(np.array(self.box.rows)[:, None] - y, np.array(self.box.columns) - x))
 
 
-def _check_given(request: Request, picture: Picture) -> None:
-    header = picture.header
+def _check_required_keys(request: RetrievalRequest, images: SelectedImages) -> None:
+    """Raise InputError if the optics or the planes' positions are missing.
+
+    The message quotes any values that the file's header suggests for them.
+    """
+    header = images.header
     recording = request.recording
     missing = [f"optics.{name}" for name in REQUIRED_OPTICS if name not in request.optics]
     if (recording.z_step, recording.z, recording.defocus) == (None, None, None):
         missing.append("z_step")
     if missing:
         example = " ".join(f"{key}={_EXAMPLES[key]}" for key in missing)
-        others = " (or a list, as z= or defocus=)" if "z_step" in missing else ""
+        alternatives = (
+            " In place of z_step, you can list the planes' positions as z= or defocus=." if "z_step" in missing else ""
+        )
         offered = " ".join(f"{key}={header[key]}" for key in missing if key in header)
         if "z_step" in missing and "z" in header:
             offered = f"{offered} 'z={header['z']}'".lstrip()
         offer = ""
         if offered:
-            offer = f" The file's header suggests {offered}; headers are often wrong, so check before you use it."
-        offer += "".join(f" {doubt}" for doubt in picture.doubts)
+            offer = f" The file's header suggests {offered}. Headers are often wrong, so check before you rely on it."
+        offer += "".join(f" {doubt}" for doubt in images.doubts)
         raise InputError(
-            f"{request.path} needs {', '.join(missing)}{others}: nothing is assumed for measured data. "
-            f"Give yours, as in {example}.{offer}"
+            f"{request.path} needs {', '.join(missing)}, because measured data has no default values. "
+            f"Give the values of your instrument, as in {example}.{alternatives}{offer}"
         )
 
 
-def _check_shape(request: Request, picture: Picture) -> None:
-    planes, height, width = picture.values.shape
-    stack = f"{request.path} would be {planes} planes of {height} × {width} pixels"
+def _check_shape(request: RetrievalRequest, images: SelectedImages) -> None:
+    """Raise InputError if the frames are too small, or if there are too many planes."""
+    planes, height, width = images.values.shape
+    stack = f"{request.path} would be read as {planes} planes of {height} × {width} pixels"
     if min(height, width) < LEAST_SIDE:
-        raise InputError(f"{stack}, and at least {LEAST_SIDE} a side are needed: check plane_axis.")
+        raise InputError(f"{stack}, but each side needs at least {LEAST_SIDE} pixels: check plane_axis.")
     if planes > MAX_PLANES:
-        step = math.ceil(picture.count / MAX_PLANES)
+        step = math.ceil(images.planes_in_file / MAX_PLANES)
         raise InputError(f"{stack}, and the limit is {MAX_PLANES} planes: give planes=::{step}, or check plane_axis.")
 
 
-def _check_even(request: Request, picture: Picture, z_step: float) -> None:
-    """A gap in a folder's numbering may be a lost plane, or only a skipped number."""
-    first = picture.numbers[0]
-    numbering = np.array(picture.numbering)
-    steps = np.diff(numbering[first : picture.numbers[-1] + 1])
-    if not steps.size or steps.max() <= _UNEVEN * steps.min():
+def _check_even_numbering(request: RetrievalRequest, images: SelectedImages, z_step: float) -> None:
+    """Raise InputError if the numbers in a folder's file names are unevenly spaced, so that z_step may be wrong.
+
+    A gap in the numbering may be a lost plane or only a skipped number, so the user must say which it is.
+    """
+    first = images.plane_numbers[0]
+    numbering = np.array(images.numbering)
+    steps = np.diff(numbering[first : images.plane_numbers[-1] + 1])
+    if not steps.size or steps.max() <= _UNEVEN_STEP_RATIO * steps.min():
         return
     gap = first + int(np.argmax(steps))
     as_numbered = (numbering - numbering[0]) / steps.min() * z_step
-    even = np.arange(picture.count) * z_step
-    numbered, regardless = (format_value((z.round(_DECIMALS) + 0.0).tolist()) for z in (as_numbered, even))
+    even = np.arange(images.planes_in_file) * z_step
+    numbered_text, even_text = (format_value((z.round(_DECIMALS) + 0.0).tolist()) for z in (as_numbered, even))
     raise InputError(
-        f"The numbers in the names in {request.path} step by {steps.min():g}, but also from {numbering[gap]:g} to "
-        f"{numbering[gap + 1]:g}, so z_step may not hold. In its place give 'z={numbered}' if the planes lie as they "
-        f"are numbered, or 'z={regardless}' if they are evenly spaced."
+        f"The numbers in the file names in {request.path} step by {steps.min():g}, but jump from {numbering[gap]:g} to "
+        f"{numbering[gap + 1]:g}, so the planes may not be evenly spaced. In place of z_step, give 'z={numbered_text}' "
+        f"if the planes lie as they are numbered, or 'z={even_text}' if they are evenly spaced."
     )
 
 
-def _stated(request: Request, picture: Picture) -> dict[int, float]:
-    """The position of each plane of the file for which one is given, in the file's order."""
+def _stated_positions(request: RetrievalRequest, images: SelectedImages) -> dict[int, float]:
+    """Return the stated position of each plane that has one, by the plane's number and in the file's order.
+
+    A z or defocus list may have a value for each plane of the file, or for each plane that planes= selects.
+    """
     recording = request.recording
     if recording.z_step is not None:
-        _check_even(request, picture, recording.z_step)
-        return {number: number * recording.z_step for number in range(picture.count)}
+        _check_even_numbering(request, images, recording.z_step)
+        return {number: number * recording.z_step for number in range(images.planes_in_file)}
     key = "defocus" if recording.z is None else "z"
     listed = getattr(recording, key)
-    if len(listed) == picture.count:
+    if len(listed) == images.planes_in_file:
         return dict(enumerate(listed))
-    if len(listed) == len(picture.numbers):
-        as_typed = recording.planes if isinstance(recording.planes, tuple) else picture.numbers
+    if len(listed) == len(images.plane_numbers):
+        # With planes=[7,2], the list's first value belongs to plane 7, although plane 2 is read first.
+        as_typed = recording.planes if isinstance(recording.planes, tuple) else images.plane_numbers
         return dict(sorted(zip(as_typed, listed, strict=True)))
-    otherwise = "set plane_axis" if recording.planes is None else f"for each of the {len(picture.numbers)} in planes="
+    otherwise = "set plane_axis if the wrong axis was taken for the planes"
+    if recording.planes is not None:
+        otherwise = f"one for each of the {len(images.plane_numbers)} planes that planes= selects"
     raise InputError(
-        f"{request.path} has {picture.count} planes, but {key}={format_value(listed)} has {len(listed)} values: "
-        f"give one for each plane, or {otherwise}."
+        f"{request.path} has {images.planes_in_file} planes, but {key}={format_value(listed)} has {len(listed)} "
+        f"values: give one for each plane, or {otherwise}."
     )
 
 
-def _focus(request: Request, stated: dict[int, float]) -> float | None:
+def _focus_position(request: RetrievalRequest, stated: dict[int, float]) -> float | None:
+    """Return the position of the plane that focus= names, interpolated between planes. Return None if it names none."""
     focus = request.recording.focus
     if not isinstance(focus, int | float):
         return None
@@ -150,18 +173,19 @@ def _focus(request: Request, stated: dict[int, float]) -> float | None:
     return float(np.interp(focus, list(stated), list(stated.values())))
 
 
-def read_frames(request: Request) -> Frames:
-    picture = read_images(request.path, request.recording)
-    _check_given(request, picture)
-    stated = _stated(request, picture)
-    _check_shape(request, picture)
+def read_frames(request: RetrievalRequest) -> Frames:
+    """Read the requested planes and pixels from the file, and give each plane its stated position."""
+    images = read_images(request.path, request.recording)
+    _check_required_keys(request, images)
+    stated = _stated_positions(request, images)
+    _check_shape(request, images)
     return Frames(
-        values=picture.values,
-        numbers=np.array(picture.numbers),
-        positions=np.array([stated[number] for number in picture.numbers], float),
-        focus=_focus(request, stated),
-        box=picture.box,
-        foreign=np.broadcast_to(False, picture.values.shape),
-        notes=picture.notes,
-        doubts=picture.doubts,
+        values=images.values,
+        plane_numbers=np.array(images.plane_numbers),
+        positions=np.array([stated[number] for number in images.plane_numbers], float),
+        focus=_focus_position(request, stated),
+        box=images.box,
+        foreign=np.broadcast_to(False, images.values.shape),
+        notes=images.notes,
+        doubts=images.doubts,
     )

@@ -1,4 +1,8 @@
-"""What `drapsweep retrieve` is asked to do. The method and the pupil are configured as in a study."""
+"""The translation of the arguments of `drapsweep retrieve` into a checked request.
+
+The keys that describe the stack are the fields of `Recording`. The method (an algorithm with its parameters), the
+optics and the pupil are configured as in a study, except that no key may be *swept*, or given several values.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -6,15 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drapsweep.pipeline.commands import RETRIEVE_GROUPS, RETRIEVE_IMAGING, RETRIEVE_KEYS, Recording
+from drapsweep.pipeline.config.compose.alternatives import read_alternatives
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig
-from drapsweep.pipeline.config.compose.presets import read_alternatives
-from drapsweep.pipeline.config.compose.search_path import search_path
-from drapsweep.pipeline.config.compose.tree import Tree
+from drapsweep.pipeline.config.compose.search_path import build_search_path
+from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.expand.assemble import assemble
-from drapsweep.pipeline.config.parse.arguments import read_arguments, subject_of
-from drapsweep.pipeline.config.parse.assignments import Assignment, typed_values
+from drapsweep.pipeline.config.parse.arguments import read_arguments, require_subject
+from drapsweep.pipeline.config.parse.assignments import Assignment, coerce_values
 from drapsweep.pipeline.config.parse.catalogue import key_suggestion
-from drapsweep.pipeline.config.parse.notes import each_once
+from drapsweep.pipeline.config.parse.config_log import log_each_message_once
 from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.config.study import output_folder
 from drapsweep.pipeline.measured.parsers import PARSERS
@@ -27,47 +31,52 @@ from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.imaging import Imaging
 
 _ALIASES = {"diversity.z": "z", "diversity.defocus": "defocus"}
-_LISTS = ("z", "defocus", "centre")
+_LIST_KEYS = ("z", "defocus", "centre")
 REQUIRED_OPTICS = ("na", "wavelength", "pixel_size")
-_NAMED_OPTICS = (*REQUIRED_OPTICS, "index")  # what a choice of optics gives; the grid's size is found from the stack
+# The parameters that optics=NAME supplies. The grid's size is not among them, because it is found from the stack.
+_NAMED_OPTICS = (*REQUIRED_OPTICS, "index")
 
 
 @dataclass(frozen=True)
-class Request:
-    path: Path
-    recording: Recording
-    optics: dict[str, Value]  # only what was given
+class RetrievalRequest:
+    """Everything that the user asked `drapsweep retrieve` to do."""
+
+    path: Path  # the image file, or a folder with one image for each plane
+    recording: Recording  # what the user stated about the stack
+    optics: dict[str, Value]  # only the parameters that the user gave, without any defaults
     imaging: Imaging
-    given_imaging: frozenset[str]  # those of its fields that were; the images decide the rest
+    given_imaging: frozenset[str]  # the fields of `imaging` that the user gave; the others are left to the fit
     pupil: Choice
     method: MethodSpec
     attachments: Attachments
     output: Path
-    label: str
-    command: str
+    label: str  # the title of the report
+    command: str  # the command line that reproduces the result
 
 
-def _check_single(assignment: Assignment) -> None:
+def _check_single_value(assignment: Assignment) -> None:
+    """Raise InputError if a key is given several values."""
     if not assignment.swept:
         return
     if assignment.text[:1].isdigit():
-        typed_values(assignment, float)  # a decimal comma has its own message
+        coerce_values(assignment, float)  # raises a more specific error if the comma seems to be a decimal comma
     raise InputError(
-        f"{assignment} gives several values, but retrieve solves once: give one, with a point for decimals."
+        f"{assignment} gives several values, but retrieve cannot sweep a key. Give one value, and write any decimals "
+        "with a point."
     )
 
 
 def _check_one_list(name: str, assignment: Assignment) -> None:
-    """Refuse several lists, or bare numbers, for a key that takes one list."""
+    """Raise InputError if a key that takes one list is given several lists, or numbers without brackets."""
     value = assignment.value
     if isinstance(value, list) and (lists := [each for each in value if isinstance(each, list)]):
         if name in ("crop", "planes") and not assignment.swept:
-            return  # their parsers take brackets within brackets
+            return  # the parsers of these keys accept nested brackets
         raise InputError(
-            f"{assignment} gives several lists, but retrieve solves once. Give one, as in "
-            f"'{name}={format_value(lists[0])}', and run the command again for each other."
+            f"{assignment} gives several lists, but retrieve cannot sweep a key. Give one list, as in "
+            f"'{name}={format_value(lists[0])}', and run the command again for each of the others."
         )
-    if name not in _LISTS or value is None:
+    if name not in _LIST_KEYS or value is None:
         return
     if name == "centre" and not (isinstance(value, list) and len(value) == 2):
         raise InputError(f"{assignment} cannot be used: give one row and one column, as in 'centre=[32,40]'.")
@@ -76,67 +85,77 @@ def _check_one_list(name: str, assignment: Assignment) -> None:
         raise InputError(f"{name} takes one list: write '{name}={example}'.")
 
 
-def _take_recording(assignments: dict[str, Assignment]) -> Recording:
-    """Its keys are removed from the assignments."""
+def _pop_recording(assignments: dict[str, Assignment]) -> Recording:
+    """Remove the keys of `Recording` from the assignments, and return the `Recording` that they describe."""
     values = {}
     for name, declaration in keys.declarations(Recording).items():
         if assignment := assignments.pop(name, None):
-            with assignment.located():
-                if name in _LISTS or name in PARSERS:
+            with assignment.locate_errors():
+                if name in _LIST_KEYS or name in PARSERS:
                     _check_one_list(name, assignment)
                 if name in PARSERS and assignment.value is not None:
                     values[name] = PARSERS[name](assignment)
                     continue
-                _check_single(assignment)
-                (values[name],) = typed_values(assignment, declaration.kind)
-    return keys.built(Recording, values)
+                _check_single_value(assignment)
+                (values[name],) = coerce_values(assignment, declaration.kind)
+    return keys.build_options(Recording, values)
 
 
 def _check_key(assignment: Assignment) -> None:
+    """Raise InputError if a study key does not apply to `retrieve`, or is given several values."""
     key = assignment.key
-    taken = [*RETRIEVE_KEYS, *RETRIEVE_IMAGING]
-    if keys.group_of(key) not in RETRIEVE_GROUPS and key not in taken:
-        known = [*keys.declarations(Recording), *(f"optics.{name}" for name in _NAMED_OPTICS), *taken]
-        nearest = key_suggestion(key, known) or "drapsweep retrieve --help lists them."
+    accepted = [*RETRIEVE_KEYS, *RETRIEVE_IMAGING]
+    if keys.group_name(key) not in RETRIEVE_GROUPS and key not in accepted:
+        known = [*keys.declarations(Recording), *(f"optics.{name}" for name in _NAMED_OPTICS), *accepted]
+        nearest = key_suggestion(key, known) or "Run drapsweep retrieve --help to list its keys."
         raise InputError(f"{key} is not a key of retrieve. {nearest}")
-    _check_single(assignment)
+    _check_single_value(assignment)
 
 
 def _given_optics(optics: Choice, given: dict[str, Assignment]) -> dict[str, Value]:
-    """Nothing is assumed of measured data, so the default's values are left out."""
+    """Return the parameters of the optics that the user gave, either one by one or through optics=NAME.
+
+    The values of the default optics are left out, because nothing may be assumed about measured data.
+    """
     chosen = _NAMED_OPTICS if "optics" in given else ()
     return {name: value for name, value in optics.parameters.items() if name in chosen or f"optics.{name}" in given}
 
 
-def load_request(arguments: Sequence[str]) -> Request:
-    words = read_arguments("retrieve", arguments)
-    path = subject_of("retrieve", words)
-    search = search_path(words)
-    tree = Tree(search.config_dirs)
-    with each_once():
-        alternative, *others = read_alternatives(words, search, tree)
+def load_request(arguments: Sequence[str]) -> RetrievalRequest:
+    """Build the request that the command's arguments describe. Raise InputError if they are invalid."""
+    parsed = read_arguments("retrieve", arguments)
+    path = require_subject("retrieve", parsed)
+    search = build_search_path(parsed)
+    tree = ConfigTree(search.config_dirs)
+    with log_each_message_once():
+        alternative, *others = read_alternatives(parsed, search, tree)
         if others:
             raise InputError(
-                f"{' and '.join(alternative.pins)} has several values, but retrieve solves once: give one."
+                f"{' and '.join(alternative.swept_values)} has several values, but retrieve cannot sweep a key: give "
+                "one value."
             )
         written = MergedConfig(alternative.layers, tree)
         tree = resolve_config(written, alternative, tree, search.folders)
     given = {_ALIASES.get(each.key, each.key): each for each in written}
-    recording = _take_recording(given)
+    recording = _pop_recording(given)
     for assignment in given.values():
-        with assignment.located():
+        with assignment.locate_errors():
             _check_key(assignment)
     defaults = [Assignment(key, value) for key, value in RETRIEVE_KEYS.items()]
+    # The remaining keys are assembled as a study with a single method and a single set of optics.
     assembled = assemble(tree, MergedConfig([defaults, list(given.values())], tree), search.folders)
     sweep = assembled.sweep
     if sweep.axes:
-        raise InputError(f"{next(iter(sweep.axes))} is given a mapping, but retrieve solves once: give one value.")
+        raise InputError(
+            f"{next(iter(sweep.axes))} is given a mapping, but retrieve cannot sweep a key: give one value."
+        )
     method, condition = sweep.cells.specs(0)
     optics = _given_optics(condition.optics, given)
-    given_imaging = frozenset(keys.parameter_of(key) for key in given if key in RETRIEVE_IMAGING)
-    asked = repr([path.absolute(), recording, optics, digest(sweep), *sorted(given_imaging)])
-    name = f"{path.absolute().stem}-{hashlib.sha256(asked.encode()).hexdigest()[:DIGEST_DIGITS]}"
-    return Request(
+    given_imaging = frozenset(keys.parameter_name(key) for key in given if key in RETRIEVE_IMAGING)
+    # The default output folder is named by a hash of the request, so that different requests get different folders.
+    identity = repr([path.absolute(), recording, optics, digest(sweep), *sorted(given_imaging)])
+    name = f"{path.absolute().stem}-{hashlib.sha256(identity.encode()).hexdigest()[:DIGEST_DIGITS]}"
+    return RetrievalRequest(
         path=path,
         recording=recording,
         optics=optics,
@@ -147,5 +166,5 @@ def load_request(arguments: Sequence[str]) -> Request:
         attachments=assembled.attachments,
         output=output_folder(assembled.options, name),
         label=assembled.options.label or path.absolute().name,
-        command=words.command,
+        command=parsed.command,
     )

@@ -1,22 +1,27 @@
-"""What the XML of an OME-TIFF says of one of its images."""
+"""The parsing of an OME-TIFF's XML, for the NA, channels, pixel size and plane positions of one of its images."""
 
 import contextlib
 import dataclasses
 from xml.etree import ElementTree
 
-from drapsweep.pipeline.readers.candidates import Candidate, Channel, Geometry
-from drapsweep.solver.model.units import microns_in
+from drapsweep.pipeline.readers.file_arrays import Channel, FileArray, FileGeometry
+from drapsweep.solver.model.units import microns_per_unit
 
 
-def _microns(element: ElementTree.Element, name: str, default_unit: str) -> float | None:
-    if microns := microns_in(element.get(f"{name}Unit", default_unit)):
+def _read_microns(element: ElementTree.Element, name: str, default_unit: str) -> float | None:
+    """Return the length in an element's attribute `name`, in µm, or None if it is missing or cannot be read."""
+    if microns := microns_per_unit(element.get(f"{name}Unit", default_unit)):
         with contextlib.suppress(KeyError, ValueError):
             return float(element.attrib[name]) * microns
     return None
 
 
-def _na(root: ElementTree.Element, image: ElementTree.Element) -> str | None:
-    """Return the NA of the objective that the image names, or else the only one on its instrument."""
+def _read_na(root: ElementTree.Element, image: ElementTree.Element) -> str | None:
+    """Return the NA of the objective that the image names, or None if that is not clear.
+
+    If the image names no objective, all the objectives of its instrument must have the same NA. If it names no
+    instrument either, all the objectives in the file must.
+    """
     instruments = root.findall("{*}Instrument")
     objectives = root.findall("{*}Instrument/{*}Objective")
     if named := [each.get("ID") for each in image if each.tag.endswith(("ObjectiveSettings", "ObjectiveRef"))]:
@@ -28,37 +33,39 @@ def _na(root: ElementTree.Element, image: ElementTree.Element) -> str | None:
     return apertures.pop() if len(apertures) == 1 else None
 
 
-def _geometry(pixels: ElementTree.Element) -> Geometry:
-    width, height, z_step = (_microns(pixels, f"PhysicalSize{axis}", "um") for axis in "XYZ")
-    geometry = Geometry(width, height, z_step)
-    first: dict[int, ElementTree.Element] = {}  # of the planes at each z, among the channels and times
-    with contextlib.suppress(KeyError, ValueError):  # the positions are only a suggestion
+def _read_geometry(pixels: ElementTree.Element) -> FileGeometry:
+    width, height, z_step = (_read_microns(pixels, f"PhysicalSize{axis}", "um") for axis in "XYZ")
+    geometry = FileGeometry(width, height, z_step)
+    first: dict[int, ElementTree.Element] = {}  # the first Plane element at each z index, of any channel and time
+    with contextlib.suppress(KeyError, ValueError):  # the positions are only suggestions, so do without faulty ones
         for plane in pixels.findall("{*}Plane[@PositionZ]"):
             first.setdefault(int(plane.attrib["TheZ"]), plane)
         planes = [first[z] for z in range(len(first))]
-        sizes = [microns_in(plane.get("PositionZUnit", "")) for plane in planes]
-        positions = [float(plane.attrib["PositionZ"]) * (size or 1) for plane, size in zip(planes, sizes, strict=True)]
-        return dataclasses.replace(geometry, positions=tuple(positions), positions_in_microns=all(sizes))
+        unit_factors = [microns_per_unit(plane.get("PositionZUnit", "")) for plane in planes]
+        positions = [
+            float(plane.attrib["PositionZ"]) * (size or 1) for plane, size in zip(planes, unit_factors, strict=True)
+        ]
+        return dataclasses.replace(geometry, positions=tuple(positions), positions_in_microns=all(unit_factors))
     return geometry
 
 
-def _channel(element: ElementTree.Element) -> Channel:
-    microns = _microns(element, "EmissionWavelength", "nm")
+def _read_channel(element: ElementTree.Element) -> Channel:
+    microns = _read_microns(element, "EmissionWavelength", "nm")
     return Channel(element.get("Name", ""), f"{1000 * microns:g}nm" if microns else "")
 
 
-def with_ome(candidate: Candidate, text: str, number: int) -> Candidate:
-    """Return the candidate with the optics and the channels of the image of that number."""
+def add_ome_metadata(array: FileArray, text: str, index: int) -> FileArray:
+    """Return the array with the NA, channels and geometry that the XML `text` states for the image with this index."""
     try:
         root = ElementTree.fromstring(text)
-        image = root.findall("{*}Image")[number]
+        image = root.findall("{*}Image")[index]
         pixels = image.findall("{*}Pixels")[0]
-    except (ElementTree.ParseError, IndexError):  # tifffile has found the pages without it
-        return candidate
-    na = _na(root, image)
+    except (ElementTree.ParseError, IndexError):
+        return array  # the pixels can still be read, because tifffile has already found them
+    na = _read_na(root, image)
     return dataclasses.replace(
-        candidate,
+        array,
         header={"optics.na": na} if na else {},
-        channels=tuple(map(_channel, pixels.findall("{*}Channel"))),
-        geometry=_geometry(pixels),
+        channels=tuple(map(_read_channel, pixels.findall("{*}Channel"))),
+        geometry=_read_geometry(pixels),
     )

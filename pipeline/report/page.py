@@ -1,4 +1,4 @@
-"""One self-contained HTML page."""
+"""The rendering of a Jinja template as one self-contained HTML page."""
 
 import base64
 import hashlib
@@ -15,7 +15,8 @@ _TEMPLATES = Path(__file__).parent / "templates"
 
 
 def write_page(path: Path, template: str, **content: Any) -> None:
-    pages = jinja2.Environment(
+    """Render a template from templates/ with the given content, and write the page to `path`."""
+    environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_TEMPLATES),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -23,6 +24,7 @@ def write_page(path: Path, template: str, **content: Any) -> None:
         lstrip_blocks=True,
     )
     script = (_TEMPLATES / "tables.js").read_text("utf-8")
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page lets no other script run
-    text = pages.get_template(template).render(version=version(), script=script, script_hash=digest, **content)
+    # The page's Content-Security-Policy lets only the script with this hash run.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    text = environment.get_template(template).render(version=version(), script=script, script_hash=digest, **content)
     write_atomically(path, decode_escaped_bytes(text).encode(errors="replace"))

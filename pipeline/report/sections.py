@@ -1,4 +1,12 @@
-"""The report's sections. Each asks one question, and holds its findings with the tables and figures that bear them."""
+"""The sections of a study's report.
+
+Each section asks one question. It holds the findings that answer the question, and the tables and figures behind them.
+Start with `build_sections` and `_possible_sections`, at the end.
+
+A method is an algorithm with its settings, and a condition is the optics and the noise. A parameter is a swept numeric
+key of an algorithm, such as the relaxation. Its leading value is the best guess, even if the tests do not settle it. In
+a held-out comparison, the leading values are chosen on the even trials and scored on the odd trials.
+"""
 
 import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
@@ -7,276 +15,319 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.analysis.analysis import MOST_ESTIMATED, Analysis
+from drapsweep.pipeline.analysis.analysis import MAX_ROWS_WITH_ESTIMATES, MetricAnalysis
 from drapsweep.pipeline.analysis.baseline import Baseline
-from drapsweep.pipeline.analysis.best import Optima
+from drapsweep.pipeline.analysis.best_parameters import ParameterOptima
 from drapsweep.pipeline.analysis.crossings import crossing_table, numeric_axes
+from drapsweep.pipeline.analysis.display_names import metric_name
+from drapsweep.pipeline.analysis.diversity_sets import compares_only_sets
 from drapsweep.pipeline.analysis.histories import STEADY_ITERATIONS
 from drapsweep.pipeline.analysis.landscape import Landscape
-from drapsweep.pipeline.analysis.names import metric_name
 from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.sets import pairs_are_of_sets
-from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.report import findings, leaders
-from drapsweep.pipeline.report.figures import axes, landscape, maps, trials
-from drapsweep.pipeline.report.figures.costs import against_cost
-from drapsweep.pipeline.report.figures.estimates import estimates
-from drapsweep.pipeline.report.figures.leaderboard import leaderboard
-from drapsweep.pipeline.report.figures.polish import polish
-from drapsweep.pipeline.report.figures.rates import rates
+from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.report import findings, verdict_sentences
+from drapsweep.pipeline.report.figures import landscape, maps, swept_keys, trials
+from drapsweep.pipeline.report.figures.costs import plot_against_cost
+from drapsweep.pipeline.report.figures.estimates import plot_estimates
+from drapsweep.pipeline.report.figures.leaderboard import plot_leaderboard
+from drapsweep.pipeline.report.figures.polish import plot_polish
+from drapsweep.pipeline.report.figures.rates import plot_rates
 from drapsweep.pipeline.report.figures.style import NamedFigure
-from drapsweep.pipeline.report.tables import conclusions, listings
+from drapsweep.pipeline.report.tables import listings, topic_tables
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
-from drapsweep.pipeline.study.keys import dimension, is_method
+from drapsweep.pipeline.study.keys import dimension_name, is_method_key
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
+    """One section of the report: a title, sentences that state its findings, tables and figures."""
+
     title: str
     findings: list[str]
-    tables: dict[str, Table]  # by the name of their files
-    plates: list[NamedFigure]
+    tables: dict[str, Table]  # by file name, without the suffix
+    figures: list[NamedFigure]
 
 
-def _section(
-    title: str, found: list[str], named: Mapping[str, Table | None], plates: Iterable[NamedFigure | None] = ()
-) -> Section:
-    """Without what came out empty."""
-    kept = {name: table for name, table in named.items() if table and (table.rows or name == "summary")}
-    return Section(title, found, kept, list(filter(None, plates)))
+def _make_section(
+    title: str, sentences: list[str], tables: Mapping[str, Table | None], figures: Iterable[NamedFigure | None] = ()
+) -> ReportSection:
+    """Build a section, leaving out the tables and figures that are None, and any empty table but the summary."""
+    kept = {name: table for name, table in tables.items() if table and (table.rows or name == "summary")}
+    return ReportSection(title, sentences, kept, list(filter(None, figures)))
 
 
 @dataclass(frozen=True)
-class _Reduced:
-    """A sample with some parameters at their leading values, and a caption's sentence that says so."""
+class _ReducedSample:
+    """A sample in which each method has some of its parameters fixed at their leading values."""
 
     sample: Sample
-    chosen: list[str]
-    note: str = ""
+    fixed_parameters: list[str]  # the parameters that are fixed
+    note: str = ""  # a sentence for captions on how their values were chosen, with a space in front
 
     @classmethod
-    def at_best(cls, analysis: Analysis) -> "_Reduced":
-        parameters = analysis.runs.parameters
+    def at_best(cls, analysis: MetricAnalysis) -> "_ReducedSample":
+        """Fix all the parameters. If possible, they are chosen on the even trials and scored on the odd ones."""
+        parameters = analysis.runs.tunable_parameters
         if analysis.is_held_out:
-            return cls(analysis.at_best, parameters, f" {conclusions.held_out_note(analysis)}")
-        return cls.on_all_trials(analysis.at_best, parameters)
+            return cls(analysis.sample_at_best, parameters, f" {topic_tables.held_out_note(analysis)}")
+        return cls.on_all_trials(analysis.sample_at_best, parameters)
 
     @classmethod
-    def on_all_trials(cls, chosen: Sample, parameters: list[str]) -> "_Reduced":
+    def on_all_trials(cls, sample: Sample, parameters: list[str]) -> "_ReducedSample":
+        """Wrap a sample whose `parameters` were chosen on the sample's own trials, with none held out."""
         if not parameters:
-            return cls(chosen, parameters)
-        return cls(chosen, parameters, f" Each method has the {listed(parameters)} that led on these same trials.")
+            return cls(sample, parameters)
+        return cls(
+            sample, parameters, f" Each method uses the {format_list(parameters)} that led on these same trials."
+        )
 
-    def noted(self, plate: NamedFigure | None) -> NamedFigure | None:
-        return plate and dataclasses.replace(plate, caption=plate.caption + self.note)
+    def add_note(self, figure: NamedFigure | None) -> NamedFigure | None:
+        """Return the figure with the note added to its caption, or None if there is no figure."""
+        return figure and dataclasses.replace(figure, caption=figure.caption + self.note)
 
 
-def speed_table(analysis: Analysis, most: int) -> Table:
+def speed_table(analysis: MetricAnalysis, max_rows: int) -> Table:
+    """Return the table of each method's success rate, speed and stability, with at most `max_rows` rows."""
     note = (
-        f"{conclusions.success_note(analysis.sample, analysis.threshold)} To threshold: the median run's first "
-        "recorded iteration that is one. Stability: the median run's standard deviation of the field error over "
-        f"the last {STEADY_ITERATIONS} iterations before the polish; lower is steadier."
+        f"{topic_tables.success_note(analysis.sample, analysis.threshold)} “To threshold” is the first recorded "
+        "iteration that passes that threshold, as a median over the runs. “Stability” is the standard deviation of "
+        f"the field error over the last {STEADY_ITERATIONS} iterations before the polish, also as a median. A lower "
+        "value is steadier."
     )
     title = "Success, speed and stability"
-    return listings.comparison(analysis.frame, analysis.sample, listings.CONVERGENCE, title, note, most)
+    return listings.comparison_table(
+        analysis.frame, analysis.sample, listings.CONVERGENCE_COLUMNS, title, note, max_rows
+    )
 
 
-def _leaderboard(analysis: Analysis) -> Section | None:
-    board = Leaderboard.of(analysis)
+def _leaderboard_section(analysis: MetricAnalysis) -> ReportSection | None:
+    board = Leaderboard.from_analysis(analysis)
     if board is None:
         return None
-    found = board.sentences()
-    if analysis.rivals:
-        found.append(conclusions.held_out_note(analysis))
-    named = {"leaderboard": board.methods_table(), "leaderboard_conditions": board.conditions_table()}
-    return _section("Where does each method win, at equal cost?", found, named, [leaderboard(board)])
+    sentences = board.sentences()
+    if analysis.held_out_analysis:
+        sentences.append(topic_tables.held_out_note(analysis))
+    tables = {"leaderboard": board.methods_table(), "leaderboard_conditions": board.conditions_table()}
+    return _make_section("Where does each method win, at equal cost?", sentences, tables, [plot_leaderboard(board)])
 
 
-def _cost(analysis: Analysis) -> Section:
-    reduced = _Reduced.at_best(analysis)
-    named = {"cost": conclusions.expected_costs(analysis)}
-    return _section("What does it cost?", [], named, map(reduced.noted, against_cost(reduced.sample)))
+def _cost_section(analysis: MetricAnalysis) -> ReportSection:
+    reduced = _ReducedSample.at_best(analysis)
+    tables = {"cost": topic_tables.expected_costs_table(analysis)}
+    return _make_section(
+        "What does each method cost?", [], tables, map(reduced.add_note, plot_against_cost(reduced.sample))
+    )
 
 
-def _verdict(analysis: Analysis, summary: Table) -> Section:
-    """Where parameters were chosen, the summary has a section of its own further down."""
-    reduced = _Reduced.at_best(analysis)
-    judged = analysis.rivals or analysis
-    found = [*leaders.verdicts(judged.sample), *findings.bound(analysis)]
-    named = {"summary": summary}
-    if table := conclusions.each_at_its_best(analysis):
-        named = {"each_at_its_best": listings.with_warnings(table, judged.frame, judged.sample)}
-    plates = [trials.distributions(reduced.sample), trials.profile(reduced.sample)]
-    title = "Which method is best?" if len(judged.sample.methods) > 1 else "How well does it do?"
-    return _section(title, found, named, map(reduced.noted, plates))
+def _verdict_section(analysis: MetricAnalysis, summary: Table) -> ReportSection:
+    """Build the section on which method is best.
+
+    If the methods are compared on held-out trials, this section shows that comparison, and the full summary is in the
+    last section.
+    """
+    reduced = _ReducedSample.at_best(analysis)
+    judged = analysis.held_out_analysis or analysis
+    sentences = [*verdict_sentences.describe_verdicts(judged.sample), *findings.describe_bound(analysis)]
+    tables = {"summary": summary}
+    if table := topic_tables.each_at_its_best_table(analysis):
+        tables = {"each_at_its_best": listings.add_warnings(table, judged.frame, judged.sample)}
+    figures = [trials.plot_distributions(reduced.sample), trials.plot_profile(reduced.sample)]
+    title = "Which method is best?" if len(judged.sample.methods) > 1 else "How well does the method do?"
+    return _make_section(title, sentences, tables, map(reduced.add_note, figures))
 
 
-def _wavefront(analysis: Analysis) -> Section | None:
-    whole = analysis.wavefront
-    if whole is None:
+def _wavefront_section(analysis: MetricAnalysis) -> ReportSection | None:
+    """Build the section on the wavefront error. If that is the report's metric, it shows only the polish."""
+    wavefront = analysis.wavefront_analysis
+    if wavefront is None:
         return None
-    reduced = _Reduced.at_best(whole)
-    plates = [reduced.noted(polish(reduced.sample))]
-    if whole is analysis:
-        return _section("What does the polish do?", [], {}, plates)
-    found = leaders.verdicts((whole.rivals or whole).sample)
-    return _section("And on the whole wavefront?", found, {"wavefront": conclusions.wavefront(analysis)}, plates)
+    reduced = _ReducedSample.at_best(wavefront)
+    figures = [reduced.add_note(plot_polish(reduced.sample))]
+    if wavefront is analysis:
+        return _make_section("What does the polish do?", [], {}, figures)
+    sentences = verdict_sentences.describe_verdicts((wavefront.held_out_analysis or wavefront).sample)
+    title = "What does the wavefront error show?"
+    return _make_section(title, sentences, {"wavefront": topic_tables.wavefront_table(analysis)}, figures)
 
 
-def _along(analysis: Analysis, reduced: _Reduced, key: str) -> Section:
-    """The metric and the success rate against a key."""
+def _dependence_title(sample: Sample, swept: str) -> str:
+    return f"How does the {metric_name(sample.metric)} depend on {swept}?"
+
+
+def _key_section(analysis: MetricAnalysis, reduced: _ReducedSample, key: str) -> ReportSection:
+    """Build the section on how the metric and the success rate depend on one swept key."""
     sample = reduced.sample
     threshold = analysis.threshold
-    plates = [axes.against(sample, key), axes.success_against(sample, key, threshold)]
-    found = []
-    named = {}
+    figures = [swept_keys.plot_metric_against(sample, key), swept_keys.plot_success_against(sample, key, threshold)]
+    sentences = []
+    tables = {}
     if key in numeric_axes(analysis.runs.sweep):
-        frame = crossing_table(sample, key, threshold, reduced.chosen)
-        found = findings.crossings(frame, sample, key)
-        table = conclusions.crossings(frame, sample, key, threshold)
-        # "Over 11" answers how hard a condition may be. Of a method's own key, no crossing at all says nothing.
-        if not is_method(key) or np.isfinite(frame["crossing"].astype(float)).any():
-            named[f"crossings_{dimension(key)}"] = dataclasses.replace(table, note=table.note + reduced.note)
-    return _section(f"How does it depend on {key}?", found, named, map(reduced.noted, plates))
+        frame = crossing_table(sample, key, threshold, reduced.fixed_parameters)
+        sentences = findings.describe_crossings(frame, sample, key)
+        table = topic_tables.crossings_table(frame, sample, key, threshold)
+        # Along a condition's key, such as wavefront.rms, even "over 11" tells how much a method can handle.
+        # Along a method's key, a table without any crossing tells nothing, so it is left out.
+        if not is_method_key(key) or np.isfinite(frame["crossing"].astype(float)).any():
+            tables[f"crossings_{dimension_name(key)}"] = dataclasses.replace(table, note=table.note + reduced.note)
+    return _make_section(_dependence_title(sample, key), sentences, tables, map(reduced.add_note, figures))
 
 
-def _parameter(analysis: Analysis, key: str) -> Section:
+def _parameter_section(analysis: MetricAnalysis, key: str) -> ReportSection:
+    """Build the section on the best value of one parameter, with the other parameters at their leading values."""
     runs = analysis.runs
-    others = [other for other in runs.parameters if other not in runs.moving_with([key])]
-    chosen = Optima(analysis.sample, others).chosen() if others else analysis.sample
-    reduced = _Reduced.on_all_trials(chosen, others)
-    along = _along(analysis, reduced, key)
+    others = [other for other in runs.tunable_parameters if other not in runs.with_zipped_axes([key])]
+    sample = ParameterOptima(analysis.sample, others).leader_sample() if others else analysis.sample
+    reduced = _ReducedSample.on_all_trials(sample, others)
+    key_section = _key_section(analysis, reduced, key)
     varied = [each for each in runs.sweep.condition_axes if len(runs.sweep.values(each)) > 1]
-    plates = [reduced.noted(maps.parameter_map(reduced.sample, analysis.optima.unbeaten, key, each)) for each in varied]
-    return _section(
+    figures = [
+        reduced.add_note(maps.plot_parameter_map(reduced.sample, analysis.optima.unbeaten, key, each))
+        for each in varied
+    ]
+    return _make_section(
         f"Which {key} is best for the {metric_name(analysis.sample.metric)}?",
-        [*findings.best_values(analysis, key), *along.findings],
-        {f"best_{dimension(key)}": conclusions.best_values(analysis, key), **along.tables},
-        [*along.plates, *plates],
+        [*findings.describe_best_values(analysis, key), *key_section.findings],
+        {f"best_{dimension_name(key)}": topic_tables.best_values_table(analysis, key), **key_section.tables},
+        [*key_section.figures, *figures],
     )
 
 
-def _keys(analysis: Analysis) -> Iterator[Section]:
-    """The methods' axes that are no scale are the lines of these figures."""
+def _swept_key_sections(analysis: MetricAnalysis) -> Iterator[ReportSection]:
+    """Yield a section for each parameter, one for departures from a baseline, and one for each other swept key.
+
+    A method's key that is not numeric, such as `algorithm`, gets no section. Its values are the lines in the figures.
+    """
     runs = analysis.runs
     sweep = runs.sweep
-    for key in runs.parameters:
-        yield _parameter(analysis, key)
-    baseline = Baseline.of(sweep)
-    if baseline.arms:
-        reduced = _Reduced.at_best(analysis)
-        plates = map(reduced.noted, axes.departures(reduced.sample, baseline))
-        yield _section("What does each departure from the baseline do?", [], {}, plates)
+    for key in runs.tunable_parameters:
+        yield _parameter_section(analysis, key)
+    baseline = Baseline.from_sweep(sweep)
+    if baseline.departures:
+        reduced = _ReducedSample.at_best(analysis)
+        figures = map(reduced.add_note, swept_keys.plot_departures(reduced.sample, baseline))
+        yield _make_section("What does each departure from the baseline do?", [], {}, figures)
     for key in (key for key in sweep.axes if key not in baseline.values):
-        is_scale = key in numeric_axes(sweep) and key not in runs.moving_with(runs.parameters)
-        if len(sweep.values(key)) > 1 and (is_scale or not is_method(key)):
-            yield _along(analysis, _Reduced.at_best(analysis), key)
+        is_numeric = key in numeric_axes(sweep) and key not in runs.with_zipped_axes(runs.tunable_parameters)
+        if len(sweep.values(key)) > 1 and (is_numeric or not is_method_key(key)):
+            yield _key_section(analysis, _ReducedSample.at_best(analysis), key)
 
 
-def _diversity(analysis: Analysis) -> Section | None:
-    sets = analysis.sets
+def _diversity_section(analysis: MetricAnalysis) -> ReportSection | None:
+    sets = analysis.diversity_sets
     if sets is None:
         return None
-    pairs = listings.paired(
+    pairs = listings.pairs_table(
         sets.pair_table(), analysis.runs.sweep, sets.other_axes, sets.axes, "Pairs of diversity sets"
     )
-    named = {"diversity": conclusions.diversity_sets(sets), "diversity_pairs": pairs}
-    return _section("Which diversity set is best?", leaders.set_verdicts(sets), named)
+    tables = {"diversity": topic_tables.diversity_sets_table(sets), "diversity_pairs": pairs}
+    return _make_section("Which diversity set is best?", verdict_sentences.describe_diversity_verdicts(sets), tables)
 
 
-def _shares(analysis: Analysis) -> Section | None:
+def _shares_section(analysis: MetricAnalysis) -> ReportSection | None:
     shares = analysis.shares
     if shares is None:
         return None
-    named = {"shares": conclusions.shares(shares, analysis.sample)}
-    return _section("What matters most?", findings.shares(shares, analysis.sample), named)
+    tables = {"shares": topic_tables.shares_table(shares, analysis.sample)}
+    return _make_section("Which keys matter most?", findings.describe_shares(shares, analysis.sample), tables)
 
 
-def _estimates(analysis: Analysis) -> Section:
+def _estimates_section(analysis: MetricAnalysis) -> ReportSection:
     title = "Are the Zernike coefficients biased?"
     if "zernike_error" in analysis.runs.dataset:
-        title += " Do their error bars hold?"
+        title += " Are their error bars right?"
     if not analysis.has_estimates:
-        return _section(
-            title, [f"That needs the coefficients, and a selection of at most {MOST_ESTIMATED:,} rows."], {}
+        reason = (
+            f"This section needs the Zernike coefficients, and a selection of at most {MAX_ROWS_WITH_ESTIMATES:,} rows."
         )
-    named = {"zernike": conclusions.estimates(analysis)}
-    return _section(title, findings.estimates(analysis), named, [estimates(analysis)])
+        return _make_section(title, [reason], {})
+    tables = {"zernike": topic_tables.estimates_table(analysis)}
+    return _make_section(title, findings.describe_estimates(analysis), tables, [plot_estimates(analysis)])
 
 
-def _convergence(analysis: Analysis) -> Section:
-    reduced = _Reduced.at_best(analysis)
-    named = {"speed": speed_table(analysis, listings.PAGE_ROWS), "rates": conclusions.rates(analysis)}
-    plates = [reduced.noted(trials.convergence(reduced.sample)), rates(analysis.sample)]
-    return _section("How do they converge?", findings.rates(analysis), named, plates)
+def _convergence_section(analysis: MetricAnalysis) -> ReportSection:
+    reduced = _ReducedSample.at_best(analysis)
+    tables = {"speed": speed_table(analysis, listings.MAX_PAGE_ROWS), "rates": topic_tables.rates_table(analysis)}
+    figures = [reduced.add_note(trials.plot_convergence(reduced.sample)), plot_rates(analysis.sample)]
+    return _make_section("How do the methods converge?", findings.describe_rates(analysis), tables, figures)
 
 
-def _details(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Section | None:
+def _pairs_section(analysis: MetricAnalysis, summary: Table, pairs: pd.DataFrame) -> ReportSection | None:
+    """Build the last section, with the pairs of methods, and the full summary if no earlier section has it."""
     sweep = analysis.runs.sweep
 
-    def table(frame: pd.DataFrame) -> Table:
-        return listings.paired(frame, sweep, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
+    def make_table(frame: pd.DataFrame) -> Table:
+        return listings.pairs_table(frame, sweep, sweep.condition_axes, sweep.method_axes, "Pairs of methods")
 
-    if analysis.rivals:
-        named = {"pairs_at_best": table(method_pairs(analysis.rivals.sample)), "summary": summary}
-        return _section("Pair by pair, and every row", [], named)
-    if pairs_are_of_sets(analysis.sample):  # which have a section of their own
+    if analysis.held_out_analysis:
+        tables = {"pairs_at_best": make_table(method_pairs(analysis.held_out_analysis.sample)), "summary": summary}
+        return _make_section("Pair by pair, and every row", [], tables)
+    if compares_only_sets(analysis.sample):  # the pairs are of diversity sets, which have a section of their own
         return None
-    return _section("Pair by pair", [], {"pairs": table(pairs)})
+    return _make_section("Pair by pair", [], {"pairs": make_table(pairs)})
 
 
-def _over_intervals(analysis: Analysis, surveyed: Landscape, summary: Table) -> Iterator[Section | None]:
-    """Points are too many, and too scattered, for the figures of a grid."""
-    plates = [landscape.surface(surveyed)]
-    against = {key: landscape.against(surveyed, key) for key in surveyed.spans}
-    if surveyed.is_judged:
-        table = listings.with_warnings(conclusions.leading_candidates(surveyed), analysis.frame, analysis.sample)
-        named = {"candidates": table}
-        yield _section("Where is the best?", surveyed.findings(), named, [*plates, *against.values()])
-        summary = dataclasses.replace(summary, warnings=())
-    yield _shares(analysis)
-    if not surveyed.is_judged:
-        yield _section(f"How does it depend on {listed(list(against))}?", [], {}, [*against.values(), *plates])
+def _interval_sections(analysis: MetricAnalysis, points: Landscape, summary: Table) -> Iterator[ReportSection | None]:
+    """Yield the sections of a study over intervals, whose points are too many and too scattered for grid figures."""
+    figures = [landscape.plot_surface(points)]
+    figures_by_key = {key: landscape.plot_against_interval(points, key) for key in points.intervals}
+    if points.points_are_rivals:
+        table = listings.add_warnings(topic_tables.leading_candidates_table(points), analysis.frame, analysis.sample)
+        tables = {"candidates": table}
+        yield _make_section("Which point is best?", points.findings(), tables, [*figures, *figures_by_key.values()])
+        summary = dataclasses.replace(summary, warnings=())  # the table of candidates has shown the warnings
+    yield _shares_section(analysis)
+    if not points.points_are_rivals:
+        title = _dependence_title(analysis.sample, format_list(list(figures_by_key)))
+        yield _make_section(title, [], {}, [*figures_by_key.values(), *figures])
         if len(analysis.sample.methods) > 1:
-            yield _section("Which method is best, point by point?", leaders.verdicts(analysis.sample), {})
-    yield _section("Every point", [], {"summary": summary})
+            yield _make_section(
+                "Which method is best, point by point?", verdict_sentences.describe_verdicts(analysis.sample), {}
+            )
+    yield _make_section("Every point", [], {"summary": summary})
 
 
-def _of_the_bound(analysis: Analysis, summary: Table) -> Iterator[Section | None]:
-    yield _diversity(analysis)
+def _bound_sections(analysis: MetricAnalysis, summary: Table) -> Iterator[ReportSection | None]:
+    """Yield the sections of a study in which runs have only the Cramér–Rao bound, and were not solved."""
+    yield _diversity_section(analysis)
     for key in analysis.runs.sweep.axes:
-        yield _section(f"How does it depend on {key}?", [], {}, [axes.against(analysis.sample, key)])
-    yield _section("Every row", [], {"summary": summary})
+        yield _make_section(
+            _dependence_title(analysis.sample, key), [], {}, [swept_keys.plot_metric_against(analysis.sample, key)]
+        )
+    yield _make_section("Every row", [], {"summary": summary})
 
 
-def _candidates(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section | None]:
+def _possible_sections(analysis: MetricAnalysis, summary: Table, pairs: pd.DataFrame) -> Iterator[ReportSection | None]:
+    """Yield every section that this kind of study can have, in order. Some may be None or empty."""
     if not analysis.sample.done.any():
-        yield _section("Results", [], {"summary": summary})
+        yield _make_section("Results", [], {"summary": summary})
         return
     if analysis.landscape:
-        yield from _over_intervals(analysis, analysis.landscape, summary)
+        yield from _interval_sections(analysis, analysis.landscape, summary)
         return
     if not analysis.sample.is_solved:
-        yield from _of_the_bound(analysis, summary)
+        yield from _bound_sections(analysis, summary)
         return
-    yield _leaderboard(analysis)
-    yield _verdict(analysis, summary)
-    yield _wavefront(analysis)
-    yield _cost(analysis)
-    yield _diversity(analysis)
-    yield from _keys(analysis)
-    yield _shares(analysis)
-    yield _convergence(analysis)
-    yield _estimates(analysis)
-    yield _details(analysis, summary, pairs)
+    yield _leaderboard_section(analysis)
+    yield _verdict_section(analysis, summary)
+    yield _wavefront_section(analysis)
+    yield _cost_section(analysis)
+    yield _diversity_section(analysis)
+    yield from _swept_key_sections(analysis)
+    yield _shares_section(analysis)
+    yield _convergence_section(analysis)
+    yield _estimates_section(analysis)
+    yield _pairs_section(analysis, summary, pairs)
 
 
-def sections(analysis: Analysis, summary: Table, pairs: pd.DataFrame) -> Iterator[Section]:
-    """`summary` is the main table, and `pairs` the rows of pairs.csv."""
+def build_sections(analysis: MetricAnalysis, summary: Table, pairs: pd.DataFrame) -> Iterator[ReportSection]:
+    """Return the report's sections that have any content. Each is built, figures and all, as the caller reaches it.
+
+    `summary` is the main table, and `pairs` holds the rows of pairs.csv.
+    """
     return (
         each
-        for each in filter(None, _candidates(analysis, summary, pairs))
-        if each.findings or each.tables or each.plates
+        for each in filter(None, _possible_sections(analysis, summary, pairs))
+        if each.findings or each.tables or each.figures
     )

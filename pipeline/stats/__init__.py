@@ -1,4 +1,8 @@
-"""Statistics of arrays, which know nothing of studies or datasets.
+"""Statistical tests and estimates on plain arrays, with no knowledge of studies or datasets.
 
-Start with `comparison`. The tests are defined in docs/methods/verdicts.md.
+Start with `descriptive` (means, quantiles and confidence intervals) and `paired` (tests of two methods that ran on the
+same image stacks). `comparison` combines the paired tests into verdicts on which method is best. `betting` has the
+sequential forms of the tests, and `variance` splits a variance among the swept keys.
+
+docs/methods/verdicts.md defines the tests and the verdicts.
 """

@@ -1,4 +1,17 @@
-"""Who is best: the verdicts on contenders that ran on the same stacks. docs/methods/verdicts.md gives the rules."""
+"""The verdicts on which of several contenders is best, from paired tests on the image stacks that they share.
+
+docs/methods/verdicts.md gives the rules. This module uses these terms:
+
+- A *contender* is one of the things that are compared, usually a method.
+- A *scenario* is a situation in which contenders are compared, such as one noise level. Each is judged separately.
+- A *loss* is the result of one run. Lower is better.
+- A run is *far off* if it failed, or is over `FAR_OFF_FACTOR` times worse than the best median in its scenario.
+- *Typical error* is what Wilcoxon's signed-rank test compares. The module `paired` defines it.
+- A *side* is one contender of a pair. An array "by side" has the shape 2 × pairs × scenarios, and reversing its first
+  axis, with `[::-1]`, gives each side its rival's value.
+- A side can be ahead on three *criteria*: typical error, reliability (fewer runs far off), and stacks won. It *beats*
+  its rival if it is significantly ahead on one of the first two, and the rival is ahead on none of the three.
+"""
 
 import enum
 import math
@@ -16,250 +29,324 @@ BEST = "best"
 TIED = "tied"
 TRADE_OFF = "trade-off"
 
-FAR_OFF = 3  # times the best median
-# Beyond either of these, only the pairs with the first few contenders are tested.
-_MOST_PAIRS = 200_000
-_MOST_DIFFERENCES = 100_000_000
-_DIFFERENCES_AT_ONCE = 1_000_000
+FAR_OFF_FACTOR = 3
+# If testing every pair would exceed either limit, only the pairs that include one of the leading contenders are tested.
+_MAX_PAIRS = 200_000
+_MAX_DIFFERENCES = 100_000_000
+_DIFFERENCES_AT_ONCE = 1_000_000  # about how many differences are held in memory at a time
 
 
-class Design(enum.Enum):
-    """What decided how many trials each contender has."""
+class TrialDesign(enum.Enum):
+    """The way in which each contender's number of trials was decided, which the tests must allow for."""
 
-    FIXED = enum.auto()  # the user, beforehand
-    STOPPED = enum.auto()  # a stopping rule, from the results
-    RACED = enum.auto()  # a race, from the results
+    FIXED = enum.auto()  # the user chose it beforehand
+    STOPPED = enum.auto()  # a stopping rule chose it from the results
+    RACED = enum.auto()  # a race, which drops the contenders that fall behind, chose it from the results
 
 
-def level(contenders: Array | int) -> RealArray:
-    """One-sided, at which one of so many is beaten: α for all its rivals together, and α/2 for any one at most."""
+def significance_level(contenders: Array | int) -> RealArray:
+    """Return the one-sided significance level at which one of this many contenders counts as beaten.
+
+    With m contenders and α = 0.05, the level is α / (m − 1), by Bonferroni's correction for m − 1 rivals. It is never
+    above α / 2.
+    """
     return np.asarray(ALPHA / np.maximum(contenders - 1, 2))
 
 
-def fewest_trials(contenders: int) -> int:
-    """With fewer, even losing on every stack does not put one of so many out."""
-    return math.ceil(-math.log2(level(contenders)))
+def min_trials_to_eliminate(contenders: int) -> int:
+    """Return the fewest trials with which a fixed study can rule out one of this many contenders.
+
+    Losing on all of n stacks has the p-value 2⁻ⁿ, which must not exceed the `significance_level`. The exception is a
+    contender that beats every rival: it needs no correction, and so only six trials.
+    """
+    return math.ceil(-math.log2(significance_level(contenders)))
 
 
-def _room_for_pairs(trials: int) -> int:
-    return min(_MOST_PAIRS, _MOST_DIFFERENCES // trials)
+def _max_pair_count(trials: int) -> int:
+    """Return the most pairs that one comparison tests, in all its scenarios together."""
+    return min(_MAX_PAIRS, _MAX_DIFFERENCES // trials)
 
 
-def fields_at_once(contenders: int, trials: int) -> int:
-    """So many can share a comparison, and each still get the verdicts that it would get alone."""
-    return max(1, _room_for_pairs(trials) // max(1, math.comb(contenders, 2)))
+def scenarios_per_comparison(contenders: int, trials: int) -> int:
+    """Return how many scenarios can share a `Comparison`, and each still get the verdicts that it would get alone."""
+    return max(1, _max_pair_count(trials) // max(1, math.comb(contenders, 2)))
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Contenders × fields × trials: methods in each condition, say. Contenders meet only within a field.
+    """The paired tests and the verdicts for some contenders, in each of several scenarios.
 
-    `outcomes` are losses, +∞ for a run that failed and NaN for one that was not tried. `incomplete` marks the fields
-    in which some finished runs have no value. Those get no verdicts, since the missing values might change them.
+    Arrays with a value for each contender have the shape contenders × scenarios.
+
+    Attributes:
+        outcomes: the losses, as contenders × scenarios × trials. A run that failed is +∞, and one not tried is NaN.
+        design: how the numbers of trials were decided.
+        incomplete: marks the scenarios that get no verdicts, because some of their finished runs have no value.
     """
 
     outcomes: RealArray
-    design: Design = Design.FIXED
+    design: TrialDesign = TrialDesign.FIXED
     incomplete: Mask | np.bool_ = np.False_
 
     @cached_property
-    def tried(self) -> Array:
+    def trial_counts(self) -> Array:
+        """The number of trials that each contender has tried, including those in which it failed."""
         return descriptive.count(self.outcomes)
 
     @cached_property
     def always_failed(self) -> Mask:
-        """The contenders that were tried, and failed in every run."""
-        return np.asarray((self.tried > 0) & ~np.isfinite(self.outcomes).any(axis=2))
+        """A mask of the contenders that were tried, and failed in every run."""
+        return np.asarray((self.trial_counts > 0) & ~np.isfinite(self.outcomes).any(axis=2))
 
     @cached_property
-    def entrants(self) -> Array:
-        """How many contenders each field has."""
-        return np.asarray(np.count_nonzero(self.tried, axis=0))
+    def contender_counts(self) -> Array:
+        """The number of contenders that were tried in each scenario."""
+        return np.asarray(np.count_nonzero(self.trial_counts, axis=0))
 
     @cached_property
-    def fields(self) -> Array:
+    def scenario_indices(self) -> Array:
+        """The indices of the scenarios, for use in advanced indexing."""
         return np.arange(self.outcomes.shape[1])
 
     @cached_property
     def medians(self) -> RealArray:
+        """Each contender's median loss, in which a failed run counts as +∞."""
         return descriptive.median(self.outcomes)
 
     @cached_property
-    def limit(self) -> RealArray:
-        """In each field, the loss beyond which a run is far off. Losses of both signs have no ratio, and no limit."""
-        established = 2 * self.tried >= self.tried.max(axis=0)  # a few easy stacks set no standard
-        best = np.fmin.reduce(np.where(established, self.medians, np.nan), axis=0)
+    def far_off_limit(self) -> RealArray:
+        """The loss beyond which a run is far off, for each scenario.
+
+        It is +∞ in a scenario with losses of both signs, because a ratio of such losses means nothing.
+        """
+        # A contender with under half of the most trials may have met only easy stacks, so it cannot set the limit.
+        has_enough_trials = 2 * self.trial_counts >= self.trial_counts.max(axis=0)
+        best = np.fmin.reduce(np.where(has_enough_trials, self.medians, np.nan), axis=0)
         finished = np.isfinite(self.outcomes)
-        signed = (self.outcomes < 0).any(axis=(0, 2)) & (finished & (self.outcomes > 0)).any(axis=(0, 2))
-        return np.where(signed, np.inf, np.maximum(best * FAR_OFF, best / FAR_OFF))
+        has_both_signs = (self.outcomes < 0).any(axis=(0, 2)) & (finished & (self.outcomes > 0)).any(axis=(0, 2))
+        # Losses are negative if higher values of the metric are better. The limit is then a third of the best median.
+        return np.where(has_both_signs, np.inf, np.maximum(best * FAR_OFF_FACTOR, best / FAR_OFF_FACTOR))
 
     @cached_property
     def far_off(self) -> Mask:
-        return np.asarray(np.isposinf(self.outcomes) | (self.outcomes > self.limit[:, None]))
+        """A mask of the runs that failed or are beyond the `far_off_limit`, in the shape of `outcomes`."""
+        return np.asarray(np.isposinf(self.outcomes) | (self.outcomes > self.far_off_limit[:, None]))
 
     @cached_property
-    def behind(self) -> RealArray:
-        """Each contender's mean loss, in which a run that is far off counts as the limit.
+    def mean_excess_loss(self) -> RealArray:
+        """Each contender's mean loss minus that of the contender with the most trials.
 
-        It is relative to the contender with most runs, on shared trials, so that easy stacks help nobody.
+        The mean is over the trials that the two share, so that no contender gains from having met easier stacks. It is
+        +∞ if they share none. A run that is far off counts as the `far_off_limit`, or as the scenario's worst finite
+        loss if there is no limit.
         """
         worst = np.fmax.reduce(np.where(np.isfinite(self.outcomes), self.outcomes, np.nan), axis=(0, 2))
-        cap = np.nan_to_num(np.where(np.isfinite(self.limit), self.limit, worst))
+        cap = np.nan_to_num(np.where(np.isfinite(self.far_off_limit), self.far_off_limit, worst))
         capped = np.minimum(self.outcomes, cap[:, None])
-        reference = capped[self.tried.argmax(axis=0), self.fields]
+        reference = capped[self.trial_counts.argmax(axis=0), self.scenario_indices]
         return np.asarray(np.nan_to_num(descriptive.mean(capped - reference), nan=np.inf))
 
     @cached_property
     def order(self) -> Array:
-        """Each field's contenders, by how far they are behind."""
-        far_share = descriptive.ratio(self.far_off.sum(axis=2), self.tried)
-        dropped = (self.design is Design.RACED) & (self.tried < self.tried.max(axis=0))
-        return np.asarray(np.lexsort((self.medians, far_share, self.behind, dropped), axis=0))  # the last key first
+        """The contenders' indices in each scenario, sorted by `mean_excess_loss` from best to worst.
+
+        Ties are broken by the share of runs that are far off, and then by the median. In a race, a contender with fewer
+        than the most trials counts as dropped, and comes after all those with the most.
+        """
+        far_share = descriptive.ratio(self.far_off.sum(axis=2), self.trial_counts)
+        dropped = (self.design is TrialDesign.RACED) & (self.trial_counts < self.trial_counts.max(axis=0))
+        # np.lexsort sorts by its last key first.
+        return np.asarray(np.lexsort((self.medians, far_share, self.mean_excess_loss, dropped), axis=0))
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
-        """The two contenders of each pair that is tested, as pairs × fields."""
-        contenders, fields, trials = self.outcomes.shape
-        room = _room_for_pairs(trials) // fields
-        if math.comb(contenders, 2) <= room:
-            a, b = (np.repeat(side[:, None], fields, axis=1) for side in np.triu_indices(contenders, 1))
+        """The indices a and b of the two contenders in each tested pair, as two arrays of pairs × scenarios.
+
+        If there are too many pairs, only those that include one of the first few contenders in `order` are tested.
+        """
+        contenders, scenarios, trials = self.outcomes.shape
+        max_pairs = _max_pair_count(trials) // scenarios
+        if math.comb(contenders, 2) <= max_pairs:
+            a, b = (np.repeat(side[:, None], scenarios, axis=1) for side in np.triu_indices(contenders, 1))
             return a, b
-        first, second = np.triu_indices(max(1, room // contenders), 1, contenders)
+        # Pair each of the first `max_pairs // contenders` contenders in `order` with all those that come after it.
+        first, second = np.triu_indices(max(1, max_pairs // contenders), 1, contenders)
         return self.order[first], self.order[second]
 
-    def in_parts(self) -> list[tuple[Array, Array, Array]]:
-        """The pairs as lists of a, b and the field, in parts whose differences fit in memory."""
+    def split_pairs(self) -> list[tuple[Array, Array, Array]]:
+        """Split the pairs into parts whose differences fit in memory. A part is three flat arrays: a, b, scenario."""
         a, b = self.pairs
-        columns = np.array([a, b, np.broadcast_to(self.fields, a.shape)]).reshape(3, -1)
+        columns = np.array([a, b, np.broadcast_to(self.scenario_indices, a.shape)]).reshape(3, -1)
         parts = np.array_split(columns, 1 + a.size * self.outcomes.shape[2] // _DIFFERENCES_AT_ONCE, axis=1)
-        return [(one, other, field) for one, other, field in parts]
+        return [(one, other, scenario) for one, other, scenario in parts]
 
-    def test_pairs(self, a: Array, b: Array, fields: Array) -> PairedTests:
-        sides = self.outcomes[a, fields], self.outcomes[b, fields], self.far_off[a, fields], self.far_off[b, fields]
-        return paired.paired_tests(*sides, sequential=self.design is not Design.FIXED)
+    def test_pairs(self, a: Array, b: Array, scenarios: Array) -> PairedTests:
+        """Run the paired tests of contender `a[i]` against contender `b[i]` in `scenarios[i]`, for each i."""
+        sides = (
+            self.outcomes[a, scenarios],
+            self.outcomes[b, scenarios],
+            self.far_off[a, scenarios],
+            self.far_off[b, scenarios],
+        )
+        return paired.paired_tests(*sides, sequential=self.design is not TrialDesign.FIXED)
 
     @cached_property
     def paired_tests(self) -> PairedTests:
-        """Of the `pairs`, as 2 × pairs × fields."""
-        parts = [self.test_pairs(*part) for part in self.in_parts()]
+        """The test results for all the `pairs`. Each of its arrays is by side, as 2 × pairs × scenarios."""
+        parts = [self.test_pairs(*part) for part in self.split_pairs()]
         shape = (2, *self.pairs[0].shape)
         return PairedTests(*(np.hstack(columns).reshape(shape) for columns in zip(*parts, strict=True)))
 
     @cached_property
-    def too_early(self) -> Mask:
-        """The sides of each pair that cannot win yet, because more stacks may put the rival ahead on some count.
+    def too_early_to_win(self) -> Mask:
+        """A mask of the sides that cannot win yet, because more stacks may put the rival ahead on some criterion.
 
         This applies only to a stopped study or a race, where the results decide how many stacks there are.
         """
-        if self.design is Design.FIXED:
+        if self.design is TrialDesign.FIXED:
             return np.zeros(self.paired_tests.p.shape, bool)
         parts = [
-            paired.objection_may_come(self.outcomes[a, field], self.outcomes[b, field], self.limit[field])
-            for a, b, field in self.in_parts()
+            paired.objection_may_come(
+                self.outcomes[a, scenario], self.outcomes[b, scenario], self.far_off_limit[scenario]
+            )
+            for a, b, scenario in self.split_pairs()
         ]
         return np.hstack(parts).reshape(self.paired_tests.p.shape)
 
-    def of_sides(self, values: Array) -> Array:
-        """Values of the contenders, for each of the sides of the pairs."""
-        return np.asarray(values[np.array(self.pairs), self.fields])
+    def gather_by_side(self, values: Array) -> Array:
+        """Return the value of each side's contender, from an array of contenders × scenarios."""
+        return np.asarray(values[np.array(self.pairs), self.scenario_indices])
 
-    def in_any(self, sides: Mask) -> Mask:
-        """The contenders that are one of those sides."""
-        return self._of_each(np.add, 0.0, sides) > 0
+    def any_by_contender(self, sides: Mask) -> Mask:
+        """Return a mask of the contenders that are a marked side in at least one pair."""
+        return self._reduce_by_contender(np.add, 0.0, sides) > 0
 
-    def _of_each(self, combine: np.ufunc, start: float, values: Array) -> RealArray:
-        """Values of the sides of the pairs, combined for each contender."""
-        found = np.full(self.tried.shape, start)
-        combine.at(found, (np.array(self.pairs), self.fields), values)
-        return found
-
-    @cached_property
-    def _p_wins(self) -> RealArray:
-        return np.where(self.paired_tests.opposed | self.too_early, 1, self.paired_tests.p)
+    def _reduce_by_contender(self, combine: np.ufunc, start: float, values: Array) -> RealArray:
+        """Reduce values by side to one value for each contender, with the ufunc `combine` and the initial `start`."""
+        result = np.full(self.trial_counts.shape, start)
+        combine.at(result, (np.array(self.pairs), self.scenario_indices), values)
+        return result
 
     @cached_property
-    def _won(self) -> Mask:
-        """The sides that would win if their pair were the only one."""
-        return np.asarray(self._p_wins <= level(2))
+    def _win_p_values(self) -> RealArray:
+        """The p-value that each side beats its rival.
 
-    def _outrun(self) -> Mask:
-        """Those that a rival beats, at a level that rises as contenders go out."""
-        p = self._of_each(np.minimum, 1.0, self._p_wins[::-1])
-        by_p = np.argsort(p, axis=0)
-        left = self.entrants - np.arange(len(p))[:, None]
-        out = np.logical_and.accumulate(np.take_along_axis(p, by_p, axis=0) <= level(left), axis=0)
-        return np.take_along_axis(out, np.argsort(by_p, axis=0), axis=0)
-
-    def _outclassed(self) -> Mask:
-        """Those that a champion beats: one that beats every rival, which needs no correction, or a race's winner."""
-        champion = self._of_each(np.add, 0.0, self._won) == self.entrants - 1
-        if self.design is Design.RACED:
-            champion[self.order[0], self.fields] = True
-        by_champion = self._won & self.of_sides(champion)
-        return self.in_any(by_champion[::-1])
-
-    def _reinstated(self, left: Mask) -> Mask:
-        """Those that are clearly ahead of one who is left, on some count, and that only the beaten have beaten.
-
-        Along a chain, each may beat the next on typical error and be only a little less reliable, while its two ends
-        are a trade-off.
+        It is 1 if the rival is ahead on some criterion, or if it is `too_early_to_win`.
         """
-        ahead = self.in_any((self.paired_tests.p <= level(2)) & self.of_sides(left)[::-1])
-        won = self._won & self.of_sides(left | ahead)
-        return np.asarray(ahead & ~self.in_any(won[::-1]))
+        return np.where(self.paired_tests.opposed | self.too_early_to_win, 1, self.paired_tests.p)
+
+    @cached_property
+    def _uncorrected_wins(self) -> Mask:
+        """A mask of the sides that beat their rival, without any correction for multiple comparisons."""
+        return np.asarray(self._win_p_values <= significance_level(2))
+
+    def _find_beaten_by_step_down(self) -> Mask:
+        """Return a mask of the contenders that are beaten in a step-down test of multiple comparisons with the best.
+
+        Each contender gets the smallest p-value of any rival's win over it. Contenders are eliminated from the smallest
+        p-value upwards, until a p-value exceeds the `significance_level` for the number of contenders that remain.
+        """
+        p = self._reduce_by_contender(np.minimum, 1.0, self._win_p_values[::-1])
+        by_p = np.argsort(p, axis=0)
+        remaining = self.contender_counts - np.arange(len(p))[:, None]
+        eliminated = np.logical_and.accumulate(
+            np.take_along_axis(p, by_p, axis=0) <= significance_level(remaining), axis=0
+        )
+        return np.take_along_axis(eliminated, np.argsort(by_p, axis=0), axis=0)
+
+    def _find_beaten_by_champion(self) -> Mask:
+        """Return a mask of the contenders that a champion beats, without correction for multiple comparisons.
+
+        A contender that beats every rival is a champion. In a race, so is the first contender in `order`.
+        """
+        champion = self._reduce_by_contender(np.add, 0.0, self._uncorrected_wins) == self.contender_counts - 1
+        if self.design is TrialDesign.RACED:
+            champion[self.order[0], self.scenario_indices] = True
+        by_champion = self._uncorrected_wins & self.gather_by_side(champion)
+        return self.any_by_contender(by_champion[::-1])
+
+    def _find_reinstated(self, remaining: Mask) -> Mask:
+        """Return a mask of the contenders that must stay in, even if the tests have eliminated them.
+
+        Such a contender is significantly ahead of a `remaining` contender on typical error or on reliability. It must
+        not be beaten by a remaining contender, nor by another that is ahead in the same way.
+
+        Suppose that a beats b and b beats c on typical error, each with a loss of reliability too small to detect,
+        while c is clearly more reliable than a. Without this rule, a would be called the best, although a and c are a
+        trade-off.
+        """
+        ahead = self.any_by_contender(
+            (self.paired_tests.p <= significance_level(2)) & self.gather_by_side(remaining)[::-1]
+        )
+        won = self._uncorrected_wins & self.gather_by_side(remaining | ahead)
+        return np.asarray(ahead & ~self.any_by_contender(won[::-1]))
 
     @cached_property
     def _beaten(self) -> Mask:
-        out = self._outrun() | self._outclassed()
-        return np.asarray(out & ~self._reinstated(~out))
+        eliminated = self._find_beaten_by_step_down() | self._find_beaten_by_champion()
+        return np.asarray(eliminated & ~self._find_reinstated(~eliminated))
 
     @cached_property
-    def _in_a_circle(self) -> Mask:
-        """The fields in which each is beaten by another, as rank tests allow."""
-        return np.asarray((self._beaten | self.always_failed | (self.tried == 0)).all(axis=0))
+    def _is_cyclic(self) -> Mask:
+        """A mask of the scenarios in which every contender is beaten by another, or failed in every run.
+
+        Rank tests are not transitive, so a can beat b, and b beat c, while c beats a.
+        """
+        return np.asarray((self._beaten | self.always_failed | (self.trial_counts == 0)).all(axis=0))
 
     @cached_property
     def unbeaten(self) -> Mask:
-        """The contenders that the tests do not rule out."""
-        return np.asarray((self.tried > 0) & (~self._beaten | self._in_a_circle))
+        """A mask of the contenders that the tests do not rule out. If they would rule out all, they rule out none."""
+        return np.asarray((self.trial_counts > 0) & (~self._beaten | self._is_cyclic))
 
     @cached_property
     def may_be_best(self) -> Mask:
-        """A 95% confidence set for the best. One that failed in every run is left out, however few those were."""
+        """A mask of the contenders in a 95% confidence set for the best.
+
+        A contender that failed in every run is left out, however few runs it had.
+        """
         return np.asarray(self.unbeaten & ~self.always_failed)
 
     @cached_property
     def trade_offs(self) -> Mask:
-        """The sides of the pairs that would put an unbeaten rival out, were it not ahead on another count."""
-        both_unbeaten = self.of_sides(self.unbeaten).all(axis=0)
+        """A mask of the unbeaten sides that are significantly ahead of an unbeaten rival, yet behind on a criterion."""
+        both_unbeaten = self.gather_by_side(self.unbeaten).all(axis=0)
         return np.asarray(
-            both_unbeaten & self.paired_tests.opposed & (self.paired_tests.p <= level(self.unbeaten.sum(axis=0)))
+            both_unbeaten
+            & self.paired_tests.opposed
+            & (self.paired_tests.p <= significance_level(self.unbeaten.sum(axis=0)))
         )
 
     @cached_property
     def wins_of_the_best(self) -> Mask:
-        """The sides of the pairs that are won by one whose verdict is that it is the best."""
-        return np.asarray(self._won & self.of_sides(self.verdicts == BEST))
+        """A mask of the sides that beat their rival and have the verdict "best"."""
+        return np.asarray(self._uncorrected_wins & self.gather_by_side(self.verdicts == BEST))
 
     @cached_property
     def ranks(self) -> Array:
-        """Each contender's place from 0, in `order` but with those that may be the best first."""
-        places = np.argsort(self.order, axis=0)
-        places[~self.may_be_best] += len(self.order)
-        return np.argsort(np.argsort(places, axis=0), axis=0)
+        """Each contender's rank, from 0. Ranks follow `order`, but the contenders that may be the best come first."""
+        positions = np.argsort(self.order, axis=0)
+        positions[~self.may_be_best] += len(self.order)
+        return np.argsort(np.argsort(positions, axis=0), axis=0)
 
     @cached_property
     def leaders(self) -> Array:
-        """The one to take in each field, where one must be taken. Only its verdict says whether it is the best."""
+        """The index of the contender to choose in each scenario, where one must be chosen.
+
+        The leader is not necessarily shown to be the best. Only its verdict says that.
+        """
         return np.asarray(self.ranks.argmin(axis=0))
 
     @cached_property
     def verdicts(self) -> Array:
-        """Each contender's verdict. It is blank for the beaten, and where the runs allow no verdict."""
+        """Each contender's verdict: "best", "tied" or "trade-off".
+
+        The verdict is "" for a contender that cannot be the best, and in a scenario whose runs allow no verdict.
+        """
         trades = self.trade_offs | self.trade_offs[::-1]
-        words = np.where(self.in_any(trades) | self._in_a_circle, TRADE_OFF, TIED)
-        words = np.where(self.may_be_best.sum(axis=0) == 1, BEST, words)
+        verdicts = np.where(self.any_by_contender(trades) | self._is_cyclic, TRADE_OFF, TIED)
+        verdicts = np.where(self.may_be_best.sum(axis=0) == 1, BEST, verdicts)
         # A rival that failed in too few runs to be beaten does not make the other one the best.
-        compared = self.entrants - (self.unbeaten & self.always_failed).sum(axis=0)
-        judged = (compared > 1) & (self.tried.max(axis=0) > 1) & ~self.incomplete
-        return np.where(self.may_be_best & judged, words, "")
+        compared = self.contender_counts - (self.unbeaten & self.always_failed).sum(axis=0)
+        has_verdicts = (compared > 1) & (self.trial_counts.max(axis=0) > 1) & ~self.incomplete
+        return np.where(self.may_be_best & has_verdicts, verdicts, "")

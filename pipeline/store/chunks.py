@@ -1,4 +1,4 @@
-"""Zarr stores for a study's files, in which a lost chunk is an error and every write is atomic.
+"""Zarr `Store` classes for a study's files, in which a lost chunk is an error and every write is atomic.
 
 This is the only module that may use an undocumented interface of Zarr. It has one such use, in `open_array`.
 """
@@ -18,49 +18,55 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.storage import MemoryStore, StorePath
 
-from drapsweep.pipeline.config.parse.arguments import study_file_words
+from drapsweep.pipeline.config.parse.arguments import study_file_arguments
 from drapsweep.pipeline.store.files import remove, write_atomically
 from drapsweep.pipeline.store.folder import STORE
-from drapsweep.pipeline.store.location import METADATA, Location
+from drapsweep.pipeline.store.location import METADATA, StoreLocation
 from drapsweep.solver.errors import InputError
 
-# What zarr and its codecs raise for a chunk that is cut short or fails its checksum.
-UNDECODABLE = (ValueError, RuntimeError, IndexError, EOFError)
+# The errors that Zarr and its codecs raise for a chunk that is cut short or fails its checksum.
+DECODE_ERRORS = (ValueError, RuntimeError, IndexError, EOFError)
 
+# The faults that a `DamageError` can name.
 MISSING = "is missing"
-SPOILT = "is cut short or fails its checksum"
+CORRUPT = "is cut short or fails its checksum"
 
 
 class DamageError(InputError):
-    """A file of a store is lost or spoilt, and `run` can make it again."""
+    """An error for a file of a store that is missing or corrupt, and that `drapsweep run` can make again."""
 
-    def __init__(self, location: Location, key: str, fault: str) -> None:
-        fix = f"Copy it again; or put it in a folder as {STORE}, where `drapsweep run` mends it"
+    def __init__(self, location: StoreLocation, key: str, fault: str) -> None:
+        fix = f"Copy the store again, or put it in a folder as {STORE} and repair it there with `drapsweep run`"
         if location.study:
-            command = shlex.join(["drapsweep", "run", *study_file_words(location.study)])
-            fix = f"`drapsweep run` mends it: repeat the study's own command, or use `{command}`"
-        super().__init__(f"{location} has a damaged chunk: {key} {fault}. {fix}. It computes only what was lost.")
+            command = shlex.join(["drapsweep", "run", *study_file_arguments(location.study)])
+            fix = f"To repair it, repeat the study's own command, or use `{command}`"
+        super().__init__(
+            f"{location} has a damaged chunk: {key} {fault}. {fix}. The repair computes only what was lost."
+        )
         self._parts = (location, key, fault)
 
-    def __reduce__(self) -> tuple[type["DamageError"], tuple[Location, str, str]]:
+    def __reduce__(self) -> tuple[type["DamageError"], tuple[StoreLocation, str, str]]:
         return DamageError, self._parts
 
 
 @contextlib.contextmanager
-def explaining_damage(source: object) -> Iterator[None]:
-    """Explain a chunk that cannot be decoded, in a dataset that xarray may have opened by itself."""
+def explain_damage(source: object) -> Iterator[None]:
+    """Turn the error of a chunk that cannot be decoded into an InputError that names the source and the fix.
+
+    This is for a dataset that may have been opened with plain xarray, which does not raise DamageError.
+    """
     try:
         yield
     except InputError:
         raise
-    except UNDECODABLE as error:
+    except DECODE_ERRORS as error:
         raise InputError(
-            f"{source} has a damaged chunk ({error}). In a study's store, `drapsweep run` mends it."
+            f"{source} has a damaged chunk ({error}). If this is a study's store, `drapsweep run` repairs it."
         ) from None
 
 
-class Files(Store):
-    """A read-only Zarr store of a folder or a zip. It raises DamageError if an `expected` key is missing.
+class CheckedStore(Store):
+    """A read-only Zarr store of a folder or a zip, which raises DamageError if a key in `expected` is missing.
 
     Zarr by itself takes a lost chunk for one that was never written, and returns the fill value.
     """
@@ -68,7 +74,7 @@ class Files(Store):
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, location: Location) -> None:
+    def __init__(self, location: StoreLocation) -> None:
         super().__init__(read_only=not self.supports_writes)
         self.location = location
         self.expected: set[str] = set()
@@ -100,7 +106,7 @@ class Files(Store):
         raise ValueError(f"{self.location} was opened read-only.")
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
-        for name in sorted(self.location.names(prefix.rstrip("/"))):
+        for name in sorted(self.location.list_names(prefix.rstrip("/"))):
             yield name
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
@@ -115,16 +121,17 @@ class Files(Store):
         return self.list_prefix("")
 
 
-class DurableStore(Files):
-    """A writable Zarr store of a folder. It syncs each file before it renames the file into place.
+class DurableStore(CheckedStore):
+    """A writable Zarr store of a folder, which syncs each file to disk before it renames the file into place.
 
-    It is no LocalStore, because that class also writes by other methods than `set`, and Zarr keeps adding more.
+    It does not derive from Zarr's LocalStore, because that class also writes by other methods than `set`, and Zarr
+    keeps adding more of them.
     """
 
     supports_writes = supports_deletes = True
 
     def __init__(self, path: Path) -> None:
-        super().__init__(Location(path))
+        super().__init__(StoreLocation(path))
 
     async def set(self, key: str, value: Buffer) -> None:
         await asyncio.to_thread(write_atomically, self.location.path / key, value.to_bytes())
@@ -135,27 +142,33 @@ class DurableStore(Files):
 
 @functools.lru_cache(maxsize=256)
 def _parse_metadata(text: str) -> Any:
-    """Parse an array's metadata. Parsing is most of the time that opening takes, and a command opens a store often."""
+    """Parse an array's metadata from JSON.
+
+    The result is cached, because parsing takes most of the time of opening a store, and a command opens one often.
+    """
     return zarr.Array.from_dict(StorePath(MemoryStore()), json.loads(text)).metadata
 
 
 def open_array(store: Any, path: str, metadata: Any) -> Any:
     """Open an array with the given metadata, without reading the array's own zarr.json.
 
-    Every chunk is written, even one of NaN alone, so that a missing chunk can be told from an empty one.
+    The array writes every chunk, even one that is all NaN, so that a lost chunk can be told from an empty one.
     """
     array = zarr.AsyncArray(_parse_metadata(json.dumps(metadata)), StorePath(store, path), {"write_empty_chunks": True})
-    # This constructor is undocumented. `Array.from_dict` would parse again, and takes no configuration.
+    # This constructor is undocumented. `Array.from_dict` would parse the metadata again, and takes no configuration.
     return zarr.Array(array)
 
 
-def fault_of_metadata(location: Location, path: str) -> str | None:
-    """Return what is wrong with an array's or a group's own zarr.json, if anything. We read the root's copy of it."""
+def find_metadata_fault(location: StoreLocation, path: str) -> str | None:
+    """Return what is wrong with the zarr.json of an array or a group, or None if it is valid JSON.
+
+    Opening a store does not reveal such damage, because that reads the copy in the root's consolidated metadata.
+    """
     content = location.read(f"{path}/{METADATA}")
     if content is None:
         return MISSING
     try:
         json.loads(content)
     except ValueError:
-        return "is cut short or spoilt"
+        return "is cut short or corrupt"
     return None

@@ -1,4 +1,9 @@
-"""Changes to files that happen wholly or not at all."""
+"""Atomic changes to files and folders, which happen either completely or not at all.
+
+A file is written under a temporary name, and then renamed. A folder is replaced by building a draft beside it, and then
+swapping the two. A fence is a check that runs just before each change, so that a process which has lost its lock on a
+folder cannot write there.
+"""
 
 import contextlib
 import ctypes
@@ -12,10 +17,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-PARTIAL = ".partial"
-_AT_FDCWD = -100  # Linux's names
+PARTIAL = ".partial"  # the suffix of a file that is still being written
+# The constants of Linux's renameat2 system call.
+_AT_FDCWD = -100
 _RENAME_EXCHANGE = 2
-_WRITER = secrets.token_hex(4)  # so that one who has lost a folder cannot spoil its next holder's partial file
+# Each process names its partial files with its own token, so that a writer that has lost its lock cannot corrupt a
+# partial file of the next writer.
+_WRITER_TOKEN = secrets.token_hex(4)
 _RETRY_PAUSES = (0.01, 0.02, 0.05, 0.1, 0.2, *[0.5] * 10)  # seconds
 
 Result = TypeVar("Result")
@@ -24,8 +32,11 @@ _fences: dict[Path, Callable[[], None]] = {}
 
 
 @contextlib.contextmanager
-def fenced(folder: Path, check: Callable[[], None]) -> Iterator[None]:
-    """Inside, `check` is called at the last moment before each change under the folder, and may raise OSError."""
+def fence_writes(folder: Path, check: Callable[[], None]) -> Iterator[None]:
+    """Call `check` just before each change that this module makes under the folder, while the context is open.
+
+    `check` prevents the change by raising OSError.
+    """
     folder = folder.absolute()
     _fences[folder] = check
     try:
@@ -41,7 +52,7 @@ def _check_fences(path: Path) -> None:
 
 
 def is_disk_full(error: OSError) -> bool:
-    """Return whether a write has failed for lack of space, or of the user's quota."""
+    """Return whether a write has failed because the disk is full or the user's quota is used up."""
     return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
@@ -57,10 +68,10 @@ def explain_file_error(name: object, error: OSError) -> str:
 
 
 def retry_if_denied(action: Callable[[], Result]) -> Result:
-    """Call the action, and call it again for up to five seconds while it raises PermissionError.
+    """Call the action, and call it again for about five seconds while it raises PermissionError.
 
     Windows refuses to rename, replace or delete a file while another program has it open, and likewise the folders
-    above that file. Readers and virus scanners soon let go.
+    above that file. Readers and virus scanners soon close it.
     """
     for pause in _RETRY_PAUSES:
         with contextlib.suppress(PermissionError):
@@ -69,19 +80,25 @@ def retry_if_denied(action: Callable[[], Result]) -> Result:
     return action()
 
 
-def _rename(source: Path, target: Path, within: Path) -> None:
-    """Rename a file or a folder, replacing a file at the target. The fences around `within` apply to every attempt."""
+def _rename(source: Path, target: Path, fenced_path: Path) -> None:
+    """Rename a file or a folder, replacing any file at the target.
+
+    The fences around `fenced_path` are checked before each attempt.
+    """
 
     def attempt() -> None:
-        _check_fences(within)
+        _check_fences(fenced_path)
         source.replace(target)
 
     retry_if_denied(attempt)
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """The data reach the disk before the name does, so not even a power cut leaves half a file."""
-    partial = path.with_name(f"{path.name}.{_WRITER}{PARTIAL}")
+    """Write a file so that it appears with all its content, or not at all.
+
+    The data are synced to disk before the file is renamed into place, so not even a power cut leaves half a file.
+    """
+    partial = path.with_name(f"{path.name}.{_WRITER_TOKEN}{PARTIAL}")
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with partial.open("wb") as file:
@@ -108,64 +125,72 @@ def remove(path: Path) -> None:
     retry_if_denied(attempt)
 
 
-def _exchanged(one: Path, other: Path) -> bool:
-    """Swap two folders in one step, where Linux and the file system can."""
+def _try_exchange(one: Path, other: Path) -> bool:
+    """Swap two folders atomically, and return whether that worked. It needs Linux and a file system that can do it."""
     try:
         return bool(ctypes.CDLL(None).renameat2(_AT_FDCWD, bytes(one), _AT_FDCWD, bytes(other), _RENAME_EXCHANGE) == 0)
     except (AttributeError, OSError, TypeError):
         return False
 
 
-def target_of(folder: Path) -> Path:
-    """A link stays as it is, and what it leads to is replaced."""
+def resolve_link(folder: Path) -> Path:
+    """Return the folder that a symbolic link leads to, or the path itself if it is not a link.
+
+    When a linked folder is replaced, the link stays as it is and this target is replaced.
+    """
     return Path(os.path.realpath(folder)) if folder.is_symlink() else folder
 
 
-def _beside(folder: Path, ending: str) -> Path:
-    """At a link's target the neighbours are the user's, who may well have a folder that ends in .old."""
-    target = target_of(folder)
+def _sibling_path(folder: Path, suffix: str) -> Path:
+    """Return the path of a temporary folder next to a folder, or next to its target if it is a link.
+
+    Next to a link's target, the name is hidden and includes "drapsweep". The other folders there are the user's, and
+    one of them may well end in .old.
+    """
+    target = resolve_link(folder)
     if target == folder:
-        return folder.with_name(f"{folder.name}.{ending}")
-    return target.with_name(f".{target.name}.drapsweep-{ending}")
+        return folder.with_name(f"{folder.name}.{suffix}")
+    return target.with_name(f".{target.name}.drapsweep-{suffix}")
 
 
-def draft_of(folder: Path) -> Path:
-    """Where a folder's replacement is built."""
-    return _beside(folder, "new")
+def draft_path(folder: Path) -> Path:
+    """Return the path at which a folder's replacement is built."""
+    return _sibling_path(folder, "new")
 
 
-def retired(folder: Path) -> Path:
-    """Where a folder lies for a moment while it is replaced, on systems that cannot swap."""
-    return _beside(folder, "old")
+def retired_path(folder: Path) -> Path:
+    """Return the path to which a folder is moved while it is replaced, on systems that cannot swap atomically."""
+    return _sibling_path(folder, "old")
 
 
-def adopt_draft(folder: Path) -> None:
+def replace_with_draft(folder: Path) -> None:
+    """Replace a folder with its draft, and delete the old folder."""
     _check_fences(folder)
-    target = target_of(folder)
+    target = resolve_link(folder)
     if not target.exists():
-        _rename(draft_of(folder), target, folder)
-    elif not _exchanged(target, draft_of(folder)):
-        _rename(target, retired(folder), folder)
-        _rename(draft_of(folder), target, folder)
+        _rename(draft_path(folder), target, folder)
+    elif not _try_exchange(target, draft_path(folder)):
+        _rename(target, retired_path(folder), folder)
+        _rename(draft_path(folder), target, folder)
     recover(folder)
 
 
 def recover(folder: Path) -> None:
-    """Undo a replacement that was cut short, and clear away what any write left behind."""
+    """Undo a folder's replacement if it was interrupted, and delete any leftover draft, old folder or partial file."""
     _check_fences(folder)
-    target = target_of(folder)
-    if retired(folder).exists() and not target.exists():
-        _rename(retired(folder), target, folder)
-    for leftover in (draft_of(folder), retired(folder)):
+    target = resolve_link(folder)
+    if retired_path(folder).exists() and not target.exists():
+        _rename(retired_path(folder), target, folder)
+    for leftover in (draft_path(folder), retired_path(folder)):
         with contextlib.suppress(OSError):
             retry_if_denied(functools.partial(shutil.rmtree, leftover))
-        shutil.rmtree(leftover, ignore_errors=True)  # as much of it as can go
+        shutil.rmtree(leftover, ignore_errors=True)  # if that failed, delete as much as possible
     for partial in target.rglob(f"*{PARTIAL}"):
         remove(partial)
 
 
 def is_writable(folder: Path) -> bool:
-    """Whether files can be made in it, or it can be made."""
+    """Return whether files can be created in a folder or, if it does not exist, whether it can be created."""
     nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
     return nearest.is_dir() and os.access(
         nearest, os.W_OK | os.X_OK, effective_ids=os.access in os.supports_effective_ids

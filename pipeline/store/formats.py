@@ -1,7 +1,8 @@
-"""How a store describes its study, in this format and in older ones.
+"""The attributes in which a store describes its study, in the present store format and in older ones.
 
-An older store lacks keys, variables and coordinates, and that is no damage. A key that it lacks has its default, which
-is what its release did without the key. A variable that it lacks reads as blank.
+A store from an earlier release lacks some keys, variables and coordinates, and that does not count as damage. A missing
+key gets its default, because each default does what drapsweep did before it had the key. A missing variable reads as
+NaN.
 """
 
 import dataclasses
@@ -9,24 +10,27 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from drapsweep.pipeline.config.study_file import study_file
-from drapsweep.pipeline.store.location import METADATA, Location
+from drapsweep.pipeline.config.study_file import format_study_file
+from drapsweep.pipeline.store.location import METADATA, StoreLocation
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.digest import later_defaults
+from drapsweep.pipeline.study.digest import added_parameter_defaults
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.settings import Choice, Metric
+from drapsweep.pipeline.study.settings import Choice, UserMetric
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import Value
 from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.moved import current_target
+from drapsweep.solver.legacy_modules import normalise_target
 
 FORMAT_VERSION = 2
-AS_OLD_AS_THE_COSTS = "fit_failed"  # a solved run that lacks this variable was done before transforms were counted
+# A solved run that has no value of this variable comes from a release that did not count the cost of runs yet. The
+# variable `transforms` cannot show that, because it is also NaN for an algorithm whose cost is unknown.
+COST_COUNTING_MARKER = "fit_failed"
 
 Attributes = Mapping[str, Any]
 
-# A store of format 1 does not list its variables. It holds those of these that its keys call for.
+# A store of format 1 does not list its variables. It has all of these, except the optional ones, such as `bound`, that
+# its study did not ask for.
 _FORMAT_1_VARIABLES = frozenset(
     """
     phase_error field_error residual seconds iterations_used zernike true_zernike
@@ -36,14 +40,14 @@ _FORMAT_1_VARIABLES = frozenset(
 )
 
 
-def _from_a_later_version(what: str) -> InputError:
+def _later_version_error(what: str) -> InputError:
     return InputError(
         f"The study has {what}, which this drapsweep does not know. It was left untouched: upgrade drapsweep."
     )
 
 
 def _to_json(sweep: Sweep) -> str:
-    """Return the sweep as text, since a store's attributes cannot hold an infinity."""
+    """Return the sweep as JSON text. It is stored as text because a Zarr attribute cannot hold an infinite number."""
     content = {
         "fixed": sweep.fixed,
         "axes": sweep.axes,
@@ -61,44 +65,50 @@ def _to_json(sweep: Sweep) -> str:
         "intervals": sweep.intervals,
         "is_sampled": bool(sweep.sample),
     }
+    # Without templates (see `intervals.fill_templates`), `sample` is the number of points, which `read_sweep` counts.
     if sweep.templates:
         content |= {"templates": sweep.templates, "sample": sweep.sample}
     return json.dumps(content, ensure_ascii=False, default=dataclasses.asdict)
 
 
 def sweep_attributes(sweep: Sweep) -> dict[str, Any]:
+    """Return the attributes that describe a sweep in its store."""
     return {
         "format_version": FORMAT_VERSION,
-        "config": study_file(sweep),
+        "config": format_study_file(sweep),
         "sweep": _to_json(sweep),
         "variables": list(sweep.variables.names),
     }
 
 
-def stored_choice(group: str, choice: Choice) -> Choice:
-    """Return a choice that any release has stored, with today's target and all of today's parameters."""
-    choice = dataclasses.replace(choice, target=current_target(choice.target))
+def upgrade_choice(group: str, choice: Choice) -> Choice:
+    """Return a stored choice, such as an algorithm, with this release's import path and parameters."""
+    choice = dataclasses.replace(choice, target=normalise_target(choice.target))
     try:
-        return dataclasses.replace(choice, parameters=later_defaults(group, choice) | dict(choice.parameters))
+        return dataclasses.replace(choice, parameters=added_parameter_defaults(group, choice) | dict(choice.parameters))
     except (ImportError, AttributeError):
-        raise _from_a_later_version(f"{group}={choice.name}") from None
+        raise _later_version_error(f"{group}={choice.name}") from None
 
 
-def with_later_keys(sweep: Sweep) -> Sweep:
-    """Return a stored sweep with the default of each key that its release did not know."""
-    held = {*sweep.fixed, *sweep.axes, *sweep.parameters}
-    if unknown := sorted(held - {*keys.KEYS, *keys.GROUPS, *sweep.parameters}):
-        raise _from_a_later_version(f"the key {unknown[0]}")
-    defaults = {key: keys.KEYS[key].default for key in keys.EXPERIMENT if key not in held}
+def add_missing_keys(sweep: Sweep) -> Sweep:
+    """Return a stored sweep with the default of each key that its release did not have.
+
+    Raise InputError if the sweep has a key that this release does not know.
+    """
+    stored_keys = {*sweep.fixed, *sweep.axes, *sweep.parameters}
+    if unknown := sorted(stored_keys - {*keys.KEYS, *keys.GROUPS, *sweep.parameters}):
+        raise _later_version_error(f"the key {unknown[0]}")
+    defaults = {key: keys.KEYS[key].default for key in keys.EXPERIMENT_KEYS if key not in stored_keys}
     return dataclasses.replace(sweep, fixed=sweep.fixed | defaults)
 
 
-def sweep_of(attributes: Attributes) -> Sweep:
+def read_sweep(attributes: Attributes) -> Sweep:
+    """Read the sweep from a store's attributes, in any format up to the present one."""
     content = json.loads(attributes["sweep"])
     intervals = {key: Span(**stored) for key, stored in content.get("intervals", {}).items()}
     points = len(content["axes"][content["zipped"][0]]) if content.get("is_sampled") else 0
 
-    def in_template(key: str, value: Value) -> Value:
+    def template_value(key: str, value: Value) -> Value:
         return Span(**value) if key in intervals and isinstance(value, dict) else value
 
     sweep = Sweep(
@@ -107,7 +117,7 @@ def sweep_of(attributes: Attributes) -> Sweep:
         fixed=content["fixed"],
         choices={
             group: {
-                name: stored_choice(group, Choice(name, each.pop("_target_"), each)) for name, each in named.items()
+                name: upgrade_choice(group, Choice(name, each.pop("_target_"), each)) for name, each in named.items()
             }
             for group, named in content["choices"].items()
         },
@@ -115,42 +125,42 @@ def sweep_of(attributes: Attributes) -> Sweep:
         first_trial=content.get("first_trial", 0),
         excluded=tuple(map(Exclusion, content.get("excluded", ()))),
         fingerprints=content["fingerprints"],
-        metrics={name: Metric(**stored) for name, stored in content.get("metrics", {}).items()},
+        metrics={name: UserMetric(**stored) for name, stored in content.get("metrics", {}).items()},
         intervals=intervals,
         templates=tuple(
-            {key: in_template(key, value) for key, value in each.items()} for each in content.get("templates", ())
+            {key: template_value(key, value) for key, value in each.items()} for each in content.get("templates", ())
         ),
         sample=content.get("sample", points),
     )
-    # Format 1 had lists for the relaxation alone.
+    # Format 1 had per-algorithm lists of values only for the relaxation.
     own_values = {keys.RELAXATION: content["relaxations"]} if "relaxations" in content else content["own_values"]
-    return with_later_keys(sweep).with_own_values(own_values)
+    return add_missing_keys(sweep).with_own_values(own_values)
 
 
-def held_variables(attributes: Attributes, sweep: Sweep) -> list[str]:
-    """Return those of the sweep's variables that the store has arrays for."""
-    held = attributes.get("variables", _FORMAT_1_VARIABLES)
-    if unknown := sorted(set(held) - VARIABLES.keys() - sweep.metrics.keys()):
-        raise _from_a_later_version(f"the variable {unknown[0]}")
-    return [name for name in sweep.variables.names if name in held]
+def stored_variable_names(attributes: Attributes, sweep: Sweep) -> list[str]:
+    """Return the names of the sweep's variables that have an array in the store."""
+    stored_names = attributes.get("variables", _FORMAT_1_VARIABLES)
+    if unknown := sorted(set(stored_names) - VARIABLES.keys() - sweep.metrics.keys()):
+        raise _later_version_error(f"the variable {unknown[0]}")
+    return [name for name in sweep.variables.names if name in stored_names]
 
 
-def read_root(store: Location) -> dict[str, Any]:
-    """Return the zarr.json of a store, if this version can read it."""
+def read_root(store: StoreLocation) -> dict[str, Any]:
+    """Return the parsed zarr.json of a store's root. Raise InputError if it is damaged or has a later format."""
     content = store.read(METADATA) or b""
     try:
         root: dict[str, Any] = json.loads(content)
-        written = int(root["attributes"]["format_version"])
-        if written <= FORMAT_VERSION:
+        format_version = int(root["attributes"]["format_version"])
+        if format_version <= FORMAT_VERSION:
             json.loads(root["attributes"]["sweep"])
     except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"{store} is not a drapsweep store, or its {METADATA} is missing or damaged, which `run` cannot mend. "
-            "It was left untouched: restore that file from a copy, or choose another folder."
+            f"{store} is not a drapsweep store, or its {METADATA} is missing or damaged. `drapsweep run` cannot repair "
+            "that file. The store was left untouched: restore the file from a copy, or choose another folder."
         ) from None
-    if written > FORMAT_VERSION:
+    if format_version > FORMAT_VERSION:
         raise InputError(
-            f"{store} has store format {written}, and this drapsweep reads up to {FORMAT_VERSION}. "
+            f"{store} has store format {format_version}, and this drapsweep reads up to {FORMAT_VERSION}. "
             "It was left untouched: upgrade drapsweep."
         )
     return root

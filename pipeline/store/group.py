@@ -1,4 +1,4 @@
-"""The Zarr group of a new store: its arrays, coordinates and attributes."""
+"""The creation of a new store's Zarr group, with its arrays, coordinates and attributes."""
 
 import warnings
 from pathlib import Path
@@ -15,12 +15,14 @@ from drapsweep.pipeline.store.formats import sweep_attributes
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import coordinate
+from drapsweep.pipeline.study.values import axis_labels
 from drapsweep.pipeline.study.variables import Status, TrailingDimension
 from drapsweep.solver.arrays import Array
 
 
 class Coordinate(NamedTuple):
+    """One coordinate of the dataset: the labels along a dimension, with their description and unit."""
+
     dimension: str
     values: Array
     long_name: str
@@ -28,41 +30,44 @@ class Coordinate(NamedTuple):
 
 
 def trailing_coordinates(dimension: TrailingDimension, sweep: Sweep) -> dict[str, Coordinate]:
-    labels = {dimension.name: (dimension.long_name, dimension.labels(sweep)), **dimension.others}
+    """Return, by name, the coordinates of a dimension within one run's value, such as `iteration` or `term`."""
+    labels = {dimension.name: (dimension.long_name, dimension.labels(sweep)), **dimension.extra_coordinates}
     return {
         name: Coordinate(dimension.name, np.array(values), long_name) for name, (long_name, values) in labels.items()
     }
 
 
 def coordinates(sweep: Sweep) -> dict[str, Coordinate]:
-    found = {}
+    """Return all the coordinates of a sweep's dataset, by name."""
+    by_name = {}
     for dimension in sweep.dimensions:
         if dimension.name == keys.POINT:
-            found[keys.POINT] = Coordinate(keys.POINT, np.arange(dimension.size), "place along the zipped axes")
+            by_name[keys.POINT] = Coordinate(keys.POINT, np.arange(dimension.size), "place along the zipped axes")
         for key in dimension.keys:
-            labels = coordinate(sweep.axes[key])
+            labels = axis_labels(sweep.axes[key])
             values = np.array(labels, object if isinstance(labels[0], str) else None)
-            found[keys.dimension(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
-    found["trial"] = Coordinate("trial", sweep.first_trial + np.arange(sweep.trials), "trial")
+            by_name[keys.dimension_name(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
+    by_name["trial"] = Coordinate("trial", sweep.first_trial + np.arange(sweep.trials), "trial")
     for trailing in sweep.variables.dimensions:
-        found |= trailing_coordinates(trailing, sweep)
-    return found
+        by_name |= trailing_coordinates(trailing, sweep)
+    return by_name
 
 
-def _create(group: zarr.Group, name: str, dtype: Any, **options: Any) -> Any:
+def _create_array(group: zarr.Group, name: str, dtype: Any, **options: Any) -> Any:
+    """Create an array whose chunks are compressed and have a checksum."""
     if np.dtype(dtype) == object:
         dtype = str
     return group.create_array(name, dtype=dtype, compressors=[ZstdCodec(level=1), Crc32cCodec()], **options)
 
 
 def _variable_attributes(name: str, sweep: Sweep) -> dict[str, Any]:
-    """As the CF conventions have them."""
+    """Return the attributes of a variable's array, which follow the CF (Climate and Forecast) conventions."""
     variable = sweep.variables[name]
     attributes: dict[str, Any] = {"long_name": variable.long_name, "units": variable.units}
-    beside = list(map(keys.dimension, sweep.zipped))  # coordinates that are no dimension
-    beside += [name for each in variable.dims for name in each.others]
-    if beside and not variable.group:
-        attributes["coordinates"] = " ".join(beside)
+    auxiliary = list(map(keys.dimension_name, sweep.zipped))  # the coordinates that are not dimensions themselves
+    auxiliary += [name for each in variable.dims for name in each.extra_coordinates]
+    if auxiliary and not variable.group:
+        attributes["coordinates"] = " ".join(auxiliary)
     if name == "status":
         attributes["flag_values"] = list(map(int, Status))
         attributes["flag_meanings"] = " ".join(each.name.lower() for each in Status)
@@ -70,11 +75,12 @@ def _variable_attributes(name: str, sweep: Sweep) -> dict[str, Any]:
 
 
 def create_group(path: Path, grid: BlockGrid, provenance: Provenance) -> None:
+    """Create a store's group, with its coordinates filled in and an empty array for each variable."""
     sweep = grid.sweep
     store = DurableStore(path)
     group = zarr.create_group(store, zarr_format=3, attributes=provenance.as_attributes() | sweep_attributes(sweep))
     for name, each in coordinates(sweep).items():
-        array = _create(
+        array = _create_array(
             group,
             name,
             each.values.dtype,
@@ -88,16 +94,17 @@ def create_group(path: Path, grid: BlockGrid, provenance: Provenance) -> None:
     for name in sweep.variables.names:
         variable = sweep.variables[name]
         value_shape = sweep.variables.value_shape(name)
-        _create(
+        _create_array(
             group,
             sweep.variables.path(name),
             variable.dtype,
             shape=grid.stored_shape + value_shape,
             chunks=grid.chunks + value_shape,
-            chunk_key_encoding={"name": "default", "separator": "."},  # no folder for each chunk
-            fill_value=variable.blank,
+            chunk_key_encoding={"name": "default", "separator": "."},  # "/" would create a folder for each chunk
+            fill_value=variable.fill_value,
             dimension_names=[*grid.sweep.dimension_names, *variable.dimension_names],
             attributes=_variable_attributes(name, sweep),
         )
-    with warnings.catch_warnings(action="ignore"):  # that format 3 has not standardised it; xarray warns without it
+    # xarray warns if the metadata are not consolidated. Zarr warns if they are, as its format 3 does not specify that.
+    with warnings.catch_warnings(action="ignore"):
         zarr.consolidate_metadata(store)

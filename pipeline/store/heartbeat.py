@@ -1,4 +1,8 @@
-"""Small files through which a running study tells `status` how it is doing, and `stop` tells it to end."""
+"""The small files through which other commands communicate with a study's driver, the process that runs it.
+
+The driver writes its progress to a heartbeat file, which `drapsweep status` reads. `drapsweep stop` creates another
+file, which asks the driver to stop.
+"""
 
 import contextlib
 import dataclasses
@@ -11,23 +15,25 @@ from pathlib import Path
 
 import psutil
 
-from drapsweep.pipeline.messages import counted, duration
-from drapsweep.pipeline.store.claim import is_in_use
+from drapsweep.pipeline.messages import format_count, format_duration
 from drapsweep.pipeline.store.files import retry_if_denied, write_atomically
+from drapsweep.pipeline.store.lock import is_in_use
 
-_FILE = ".progress.json"
+_HEARTBEAT_FILE = ".progress.json"
 _STOP_FILE = ".stop"
-_FRESH_SECONDS = 3  # after which the driver must show that it lives
+_FRESH_SECONDS = 3  # an older heartbeat is trusted only if the driver is still renewing its lock
 
 
 @dataclass(frozen=True)
 class Pace:
-    rate: float  # runs a second; 0 before the first
-    remaining: int
+    """The present speed and state of a running study. The heartbeat file holds these fields under their names."""
+
+    rate: float  # runs per second; 0 until the first run has finished
+    remaining: int  # the number of runs that are still to do
     workers: int
-    waiting: int  # jobs in the queue
-    overdue: str = ""  # the run that is, in words
-    is_preparing: bool = False  # it checks or widens the store, which for a large one takes long
+    waiting: int  # the number of jobs that are waiting in the cluster's queue
+    overdue: str = ""  # a description of the run that is taking far too long, if there is one
+    is_preparing: bool = False  # whether the driver is still checking or widening the store, which can take long
 
     def __str__(self) -> str:
         if self.is_preparing:
@@ -35,13 +41,13 @@ class Pace:
         parts = []
         if self.rate:
             decimals = 1 if self.rate > 1 else 3
-            parts += [f"{self.rate:,.{decimals}f} runs/s", f"{duration(self.remaining / self.rate)} left"]
+            parts += [f"{self.rate:,.{decimals}f} runs/s", f"{format_duration(self.remaining / self.rate)} left"]
         if self.workers or self.waiting:
-            parts.append(counted(self.workers, "worker"))
+            parts.append(format_count(self.workers, "worker"))
         else:
             parts.append("waiting for workers")
         if self.waiting:
-            parts.append(f"{counted(self.waiting, 'job')} waiting in the queue")
+            parts.append(f"{format_count(self.waiting, 'job')} waiting in the queue")
         if self.overdue:
             parts.append(f"overdue: {self.overdue}")
         return ", ".join(parts)
@@ -50,26 +56,28 @@ class Pace:
 PREPARING = Pace(rate=0, remaining=0, workers=0, waiting=0, is_preparing=True)
 
 
-def beat(output: Path, pace: Pace) -> None:
+def write_heartbeat(output: Path, pace: Pace) -> None:
+    """Write the heartbeat file of the study in a folder."""
     content = {"host": socket.gethostname(), "pid": os.getpid(), "time": time.time(), "pace": dataclasses.asdict(pace)}
-    with contextlib.suppress(PermissionError):  # a program that holds this file open must not end the study
-        write_atomically(output / _FILE, json.dumps(content).encode())
+    with contextlib.suppress(PermissionError):  # another program that has this file open must not end the study
+        write_atomically(output / _HEARTBEAT_FILE, json.dumps(content).encode())
 
 
-def stop_beating(output: Path) -> None:
-    with contextlib.suppress(PermissionError):  # `current_pace` can tell that a file left behind is stale
-        retry_if_denied(lambda: (output / _FILE).unlink(missing_ok=True))
+def remove_heartbeat(output: Path) -> None:
+    with contextlib.suppress(PermissionError):  # `read_pace` can tell that a leftover file is stale
+        retry_if_denied(lambda: (output / _HEARTBEAT_FILE).unlink(missing_ok=True))
 
 
-def stop_request(output: Path) -> Path:
-    """While this file is there, the driver is to stop."""
+def stop_request_path(output: Path) -> Path:
+    """Return the path of the file whose presence asks the driver to stop."""
     return output / _STOP_FILE
 
 
-def current_pace(output: Path) -> Pace | None:
-    """None unless a driver is running the study."""
+def read_pace(output: Path) -> Pace | None:
+    """Return the pace from the study's heartbeat file, or None if no driver is running the study."""
     try:
-        content = json.loads((output / _FILE).read_bytes())
+        content = json.loads((output / _HEARTBEAT_FILE).read_bytes())
+        # A driver on this host has ended if it is a zombie, or if `psutil.Process` raises because it is gone.
         if content["host"] == socket.gethostname() and psutil.Process(content["pid"]).status() == psutil.STATUS_ZOMBIE:
             return None
         if abs(time.time() - content["time"]) >= _FRESH_SECONDS and not is_in_use(output):

@@ -1,4 +1,7 @@
-"""The runs of several stores, as those of one."""
+"""The merging of several stores, called the parts, into one store.
+
+A block is a set of runs that share one chunk of each variable. Its records are an array of values for each variable.
+"""
 
 import dataclasses
 import functools
@@ -9,44 +12,46 @@ from typing import NamedTuple
 import numpy as np
 
 from drapsweep.pipeline.store.blocks import Block, BlockGrid
-from drapsweep.pipeline.store.building import Source
+from drapsweep.pipeline.store.building import SourceStore
 from drapsweep.pipeline.store.integrity import IntegrityCheck
 from drapsweep.pipeline.store.provenance import Invocation, Provenance
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.differences import ConflictError
 from drapsweep.pipeline.study.limits import check_dataset_names, check_size
-from drapsweep.pipeline.study.records import Records, is_blank
-from drapsweep.pipeline.study.rounding import as_known_in
+from drapsweep.pipeline.study.records import Records, is_missing
+from drapsweep.pipeline.study.rounding import snap_to_known
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.union import union
-from drapsweep.pipeline.study.variables import SOLVED, Status
+from drapsweep.pipeline.study.variables import SOLVED_MARKER, Status
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
-_ROOM = 2  # the parts make a grid if they fill over half of it
+_MAX_GRID_RATIO = 2  # the merged study has a dimension for each key if the parts fill over half of that grid
 
 
 class _PartRecords(NamedTuple):
-    """What one part has of a block."""
+    """The records that one part has for a block of the merged store."""
 
     part: Results
     records: Records
 
 
-def _union_of(parts: Sequence[Results]) -> Sweep:
+def _merge_sweeps(parts: Sequence[Results]) -> Sweep:
+    """Return the sweep of the merged study. Raise InputError if the parts cannot be merged."""
     for part in parts:
         if part.provenance.stop or part.provenance.was_raced:
             raise InputError(
-                f"{part.location.home} was tuned or stopped itself, so its results chose its trials, and it cannot be "
-                "merged. Only studies with a fixed number of trials can."
+                f"{part.location.home} was tuned or stopped itself, so its number of trials depends on its results, "
+                "and it cannot be merged. Only studies with a fixed number of trials can be merged."
             )
+    # Give each part the earlier parts' numbers, where they differ only by rounding.
     named: dict[str, Sweep] = {}
     for part in parts:
         named[f"{part.location.home} has"] = functools.reduce(
-            lambda sweep, earlier: as_known_in(earlier, sweep), named.values(), part.sweep
+            lambda sweep, earlier: snap_to_known(earlier, sweep), named.values(), part.sweep
         )
     try:
-        sweep = union(named, room=_ROOM)
+        sweep = union(named, max_grid_ratio=_MAX_GRID_RATIO)
     except ConflictError as conflict:
         raise InputError(f"{conflict} Run one of the parts again, in a new folder, to match the other.") from None
     check_size(sweep)
@@ -55,69 +60,75 @@ def _union_of(parts: Sequence[Results]) -> Sweep:
 
 
 def _completeness(records: Records) -> Array:
-    """Rank each run: solved, then failed, then with only its stack's variables, and last not tried."""
+    """Return a score for each run: 3 if solved, 2 if failed, 1 if simulated but not solved, and 0 if not tried."""
     status = records["status"]
     is_done = status == Status.DONE
-    return np.select([is_done & ~is_blank(records[SOLVED]), status == Status.FAILED, is_done], [3, 2, 1], 0)
+    return np.select([is_done & ~is_missing(records[SOLVED_MARKER]), status == Status.FAILED, is_done], [3, 2, 1], 0)
 
 
 class MergedStores:
-    """The union of several stores. If several have one run, a solved one counts before a failed one, as in resuming."""
+    """The union of several stores, which is read one block at a time.
+
+    If several parts have the same run, a solved one is preferred to a failed one, as it is when a study resumes.
+    """
 
     def __init__(self, parts: Sequence[Results]) -> None:
-        sweep = _union_of(parts)
+        sweep = _merge_sweeps(parts)
         for part in parts:
             IntegrityCheck(part).check()
         self._parts = parts
         self.grid = BlockGrid(sweep)
-        self._sources = [Source(part, self.grid) for part in parts]
+        self._sources = [SourceStore(part, self.grid) for part in parts]
 
     def provenance(self, command: str) -> Provenance:
+        """Return the provenance of the merged store: the history of all the parts, followed by the merge command."""
         sweep = self.grid.sweep
-        each = [part.provenance for part in self._parts]
-        invocations = [invocation for provenance in each for invocation in provenance.invocations]
+        provenances = [part.provenance for part in self._parts]
+        invocations = [invocation for provenance in provenances for invocation in provenance.invocations]
         return dataclasses.replace(
-            each[0],
-            invocations=[*invocations, Invocation.beginning(command, sweep, str(Path.cwd()))],
-            folders=list(dict.fromkeys(folder for provenance in each for folder in provenance.folders)),
+            provenances[0],
+            invocations=[*invocations, Invocation.start(command, sweep, str(Path.cwd()))],
+            folders=list(dict.fromkeys(folder for provenance in provenances for folder in provenance.folders)),
             incomplete=list(dict.fromkeys(name for part in self._parts for name in part.incomplete_in(sweep))),
             metric=next(part.provenance.metric for part in self._parts if part.sweep.solves == sweep.solves),
         )
 
     def _check_agreement(self, block: Block, one: _PartRecords, other: _PartRecords) -> None:
-        ours = one.records
-        theirs = other.records
-        both = (ours["status"] == Status.DONE) & (theirs["status"] == Status.DONE)
+        """Raise InputError if a run that is done in both parts has different values of a repeatable variable."""
+        first = one.records
+        second = other.records
+        both = (first["status"] == Status.DONE) & (second["status"] == Status.DONE)
         if not both.any():
             return
-        for name in [name for name in ours if self.grid.sweep.variables[name].repeatable]:
-            both_nan = (ours[name] != ours[name]) & (theirs[name] != theirs[name])
-            unequal = (ours[name] != theirs[name]) & ~both_nan
-            unequal[~both | is_blank(ours[name]) | is_blank(theirs[name])] = False
+        for name in [name for name in first if self.grid.sweep.variables[name].repeatable]:
+            both_nan = (first[name] != first[name]) & (second[name] != second[name])
+            unequal = (first[name] != second[name]) & ~both_nan
+            unequal[~both | is_missing(first[name]) | is_missing(second[name])] = False
             if unequal.any():
-                place = tuple(np.argwhere(unequal)[0])
-                run = self.grid.run_name(block.cells[place[0]], block.trials[place[1]])
+                index = tuple(np.argwhere(unequal)[0])
+                run = self.grid.run_name(block.cells[index[0]], block.trials[index[1]])
                 raise InputError(
-                    f"The run {run} has {name}={ours[name][place]} in {one.part.location.home}, but "
-                    f"{theirs[name][place]} in {other.part.location.home}. Unlike CPUs or libraries can do that: give "
-                    "each part trials of its own, with first_trial."
+                    f"The run {run} has {name}={first[name][index]} in {one.part.location.home}, but "
+                    f"{second[name][index]} in {other.part.location.home}. Different CPUs or libraries can cause that: "
+                    "give each part trials of its own, with first_trial."
                 )
 
     def records(self, block: Block) -> Records:
-        """Return a block's records. It raises InputError if a part is damaged there, or if two parts disagree."""
-        found: list[_PartRecords] = []
+        """Return a block's merged records. Raise InputError if a part is damaged there, or if two parts disagree."""
+        contributions: list[_PartRecords] = []
         for source in self._sources:
             records = source.records(block)
             if records is not None:
-                share = _PartRecords(source.old, records)
-                for earlier in found:
-                    self._check_agreement(block, earlier, share)
-                found.append(share)
-        joined = self.grid.blank(block)
-        for _, records in found:
+                contribution = _PartRecords(source.old, records)
+                for earlier in contributions:
+                    self._check_agreement(block, earlier, contribution)
+                contributions.append(contribution)
+        joined = self.grid.empty_records(block)
+        for _, records in contributions:
             both_done = (joined["status"] == Status.DONE) & (records["status"] == Status.DONE)
             taken = ~both_done & (_completeness(records) > _completeness(joined))
             for name, values in records.items():
-                chosen = taken | (both_done & is_blank(joined[name]))
+                # Take a more complete run whole. If the run is done in both, only fill in its missing variables.
+                chosen = taken | (both_done & is_missing(joined[name]))
                 joined[name][chosen] = values[chosen]
         return joined

@@ -1,4 +1,8 @@
-"""What a store remembers of the commands that have worked on it."""
+"""The attributes in which a store records how it came about: its commands, its stopping rule and its tuning.
+
+A race is the work of `drapsweep tune`, which drops candidates as they fall behind. A cell is one method (an algorithm
+with its parameters) under one condition (the optics, the wavefront and the noise).
+"""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -9,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.commands import ReportOptions
-from drapsweep.pipeline.config.study_file import as_yaml, study_file, whereabouts, with_rule
+from drapsweep.pipeline.config.study_file import format_search_path, format_study_file, format_yaml, with_stopping_rule
 from drapsweep.pipeline.store.formats import Attributes
 from drapsweep.pipeline.study.cells import CubeLayout
-from drapsweep.pipeline.study.settings import Reason, Stopping
+from drapsweep.pipeline.study.settings import StoppingOptions, StopReason
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.versions import library_versions
 from drapsweep.solver.arrays import Array
@@ -20,66 +24,73 @@ from drapsweep.solver.arrays import Array
 
 @dataclass
 class Invocation:
-    """One command's work on a store."""
+    """The record of one command's work on a store. The store saves these fields under their names."""
 
     command: str
-    started: str
-    versions: dict[str, str]
-    backend: str | None  # None if it is swept
-    runs: int = 0
+    started: str  # the time in UTC, in ISO 8601 format
+    versions: dict[str, str]  # the versions of drapsweep, its libraries and Python
+    backend: str | None  # None if the key `backend` is swept
+    runs: int = 0  # the number of runs that the command computed
     worker_seconds: float = 0.0
-    failed: int = 0  # of the runs that it asked for
-    race_finished: bool = False  # a `tune` that came to its end, and so left runs pending on purpose
-    directory: str = ""  # in which the command was given
-    resume: str = ""  # the command that goes on with its work, if that is a race or covers all the store's runs
+    failed: int = 0  # the number of failures among the runs that the command asked for
+    # Whether it finished a race, and so left runs pending on purpose. `fill_only=true` inherits the previous value.
+    race_finished: bool = False
+    directory: str = ""  # the working directory in which the command was given
+    # The command that continues this one. It is recorded only for `tune`, or if all the store's runs were asked for.
+    resume: str = ""
 
     @classmethod
-    def beginning(cls, command: str, sweep: Sweep, directory: str) -> "Invocation":
+    def start(cls, command: str, sweep: Sweep, directory: str) -> "Invocation":
+        """Return the record of a command that starts now."""
         started = datetime.now(UTC).isoformat(timespec="seconds")
         return cls(command, started, library_versions(), sweep.fixed.get("backend"), directory=directory)
 
     @property
     def verb(self) -> str:
-        """Such as run or tune."""
-        words = self.command.split()
-        return words[1] if len(words) > 1 else ""
+        """The name of the drapsweep command, such as `run` or `tune`."""
+        arguments = self.command.split()
+        return arguments[1] if len(arguments) > 1 else ""
 
     def as_mapping(self) -> dict[str, Any]:
-        """Return the fields by name. Those that are younger than format 1 are left out while they are empty."""
-        younger = ("failed", "race_finished", "directory", "resume")
-        return {name: value for name, value in vars(self).items() if value or name not in younger}
+        """Return the fields by name. A field that store format 1 did not have is left out if it is empty."""
+        later_fields = ("failed", "race_finished", "directory", "resume")
+        return {name: value for name, value in vars(self).items() if value or name not in later_fields}
 
 
-def _known(owner: Any, stored: Attributes) -> dict[str, Any]:
-    """A later release may have written more."""
+def _known_fields(owner: Any, stored: Attributes) -> dict[str, Any]:
+    """Return the stored items that are fields of a dataclass, ignoring any others that a later release wrote."""
     return {each.name: stored[each.name] for each in dataclasses.fields(owner) if each.name in stored}
 
 
 @dataclass
 class Provenance:
-    """What changes with each command, while the sweep stays as it is."""
+    """The attributes of a store that a command can change without changing the store's sweep."""
 
     invocations: list[Invocation] = field(default_factory=list)
     label: str = ""
     folders: list[str] = field(default_factory=list)  # where the user's code and files were found
-    incomplete: list[str] = field(default_factory=list)  # variables that were added after some runs were done
-    metric: str = ReportOptions.metric  # that the table and the report compare on, unless asked for another
-    stop: Stopping | None = None  # the latest rule, while any cell is under one
-    stopped: str = ""  # then, a `Reason` as a digit for each place in the dataset's cube
-    raced_axes: list[str] = field(default_factory=list)  # of the latest race
-    raced_trials: int = 0  # and its most trials, after which come the fresh ones
-    has_every_status: bool = False  # a chunk of it for each block, even one that is all pending
+    # The variables that some finished runs may lack, because they were added after those runs were done.
+    incomplete: list[str] = field(default_factory=list)
+    metric: str = ReportOptions.metric  # the metric that the table and the report compare on by default
+    stop: StoppingOptions | None = None  # the latest stopping rule, if any cell is subject to one
+    # Under a stopping rule, the `StopReason` at each position of the flattened dataset (without trials), as one digit.
+    stopped: str = ""
+    raced_axes: list[str] = field(default_factory=list)  # the keys whose values competed in the latest race
+    # That race's limit on the trials of a candidate. Any trials beyond the limit are fresh ones that score the winner.
+    raced_trials: int = 0
+    # Whether `status` has a chunk even where all the runs are pending, so that a missing chunk is known to be lost.
+    has_every_status: bool = False
 
     @classmethod
-    def of(cls, attributes: Attributes) -> "Provenance":
+    def from_attributes(cls, attributes: Attributes) -> "Provenance":
         stop = attributes.get("stop")
         return cls(
-            invocations=[Invocation(**_known(Invocation, each)) for each in attributes.get("invocations", [])],
+            invocations=[Invocation(**_known_fields(Invocation, each)) for each in attributes.get("invocations", [])],
             label=attributes.get("label", ""),
             folders=attributes.get("folders", []),
             incomplete=attributes.get("incomplete", []),
             metric=attributes.get("metric", ReportOptions.metric),
-            stop=Stopping(**_known(Stopping, stop)) if stop else None,
+            stop=StoppingOptions(**_known_fields(StoppingOptions, stop)) if stop else None,
             stopped=attributes.get("stopped", ""),
             raced_axes=attributes.get("raced_axes", []),
             raced_trials=attributes.get("raced_trials", 0),
@@ -87,24 +98,27 @@ class Provenance:
         )
 
     def reasons(self, layout: CubeLayout) -> Array:
-        """Return the `Reason` of each of the store's cells."""
+        """Return the `StopReason` of each of the store's cells."""
+        # Without a rule, `stopped` is empty. Padding it with zeros gives every cell `StopReason.FIXED`.
         digits = np.frombuffer(self.stopped.ljust(len(layout.cell), "0").encode(), np.uint8)
-        return np.asarray(digits[layout.first] - ord("0"))
+        return np.asarray(digits[layout.first_position] - ord("0"))
 
-    def set_reasons(self, rule: Stopping | None, reasons: Array, layout: CubeLayout) -> None:
+    def set_reasons(self, rule: StoppingOptions | None, reasons: Array, layout: CubeLayout) -> None:
+        """Record the stopping rule and the `StopReason` of each cell. If all are FIXED, record no rule."""
         self.stop = None
         self.stopped = ""
-        if reasons.any():
+        if reasons.any():  # `StopReason.FIXED` is 0
             self.stop = rule
-            self.stopped = (layout.spread(reasons, Reason.FIXED) + ord("0")).astype(np.uint8).tobytes().decode()
+            self.stopped = (layout.spread(reasons, StopReason.FIXED) + ord("0")).astype(np.uint8).tobytes().decode()
 
     @property
-    def race_is_finished(self) -> bool:
+    def ends_with_finished_race(self) -> bool:
+        """Whether a race has finished, and no command has worked on the store since, except with `fill_only=true`."""
         return bool(self.invocations) and self.invocations[-1].race_finished
 
     @property
     def unfinished_race(self) -> Invocation | None:
-        """The latest `tune`, unless it came to its end."""
+        """The latest `tune` command if it did not finish, even if other commands have followed it, or else None."""
         races = [each for each in self.invocations if each.verb == "tune"]
         return races[-1] if races and not races[-1].race_finished else None
 
@@ -126,17 +140,18 @@ class Provenance:
             "stopped": self.stopped,
             "raced_axes": self.raced_axes,
             "raced_trials": self.raced_trials,
-            "has_every_status": int(self.has_every_status),  # netCDF has no booleans
+            # Users may save the dataset as netCDF, which has no booleans.
+            "has_every_status": int(self.has_every_status),
         }
 
 
 def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
     """Return the content of a store's study.yaml."""
-    text = with_rule(study_file(sweep), provenance.stop)
+    text = with_stopping_rule(format_study_file(sweep), provenance.stop)
     if provenance.label:
-        text += as_yaml({"label": provenance.label})
-    # Without the key, a study that stops itself would compare on the metric of its rule.
+        text += format_yaml({"label": provenance.label})
+    # `report.metric` defaults to the stopping rule's metric. So write it unless both metrics are the usual default.
     stops_on = provenance.stop.metric if provenance.stop else None
     if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
-        text += as_yaml({"report.metric": provenance.metric})
-    return text + whereabouts(sweep, list(map(Path, provenance.folders)))
+        text += format_yaml({"report.metric": provenance.metric})
+    return text + format_search_path(sweep, list(map(Path, provenance.folders)))

@@ -1,4 +1,10 @@
-"""The store, read and written a block at a time."""
+"""Reading and writing of a study's store, one block at a time.
+
+A block is a set of runs that share one chunk of each variable. Its records are a dict with an array of cells × trials
+for each variable. A cell is one method (an algorithm with its parameters) under one condition (the optics, the
+wavefront and the noise). The chunks themselves are indexed by position, a flat index into the store's swept dimensions.
+A cell may lie at several positions, and its values are copied to each.
+"""
 
 import json
 from collections.abc import Callable, Iterable
@@ -10,44 +16,48 @@ import numpy as np
 
 from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.blocks import Block, BlockGrid, overlap
-from drapsweep.pipeline.store.chunks import SPOILT, UNDECODABLE, DamageError, DurableStore, Files, open_array
-from drapsweep.pipeline.store.formats import held_variables, read_root, sweep_of
+from drapsweep.pipeline.store.blocks import Block, BlockGrid, common_indices
+from drapsweep.pipeline.store.chunks import CORRUPT, DECODE_ERRORS, CheckedStore, DamageError, DurableStore, open_array
+from drapsweep.pipeline.store.formats import read_root, read_sweep, stored_variable_names
 from drapsweep.pipeline.store.group import coordinates
-from drapsweep.pipeline.store.location import METADATA, Location
+from drapsweep.pipeline.store.location import METADATA, StoreLocation
 from drapsweep.pipeline.store.provenance import Invocation, Provenance, study_file_text
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.cells import NOWHERE
-from drapsweep.pipeline.study.records import Records, is_blank
+from drapsweep.pipeline.study.cells import NO_CELL
+from drapsweep.pipeline.study.records import Records, is_missing
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.variables import SOLVED, Status
+from drapsweep.pipeline.study.variables import SOLVED_MARKER, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
-_WRITTEN_AT_ONCE = 8  # variables
+_WRITE_THREADS = 8  # the number of variables that are written in parallel
 
 
 def is_finished(status: Array) -> Mask:
+    """Return a mask of the runs that are done or have failed."""
     return np.asarray((status == Status.DONE) | (status == Status.FAILED))
 
 
 class Results:
-    """Only the holder of the folder's claim may write. Whatever reads a damaged chunk raises DamageError."""
+    """An open store of a study's results.
 
-    def __init__(self, location: Location, sweep: Sweep | None = None) -> None:
-        """Whoever has just written the store gives its `sweep`, which saves building the table of cells again."""
+    Only the process that holds the folder's lock may write to it. Reading a damaged chunk raises DamageError.
+    """
+
+    def __init__(self, location: StoreLocation, sweep: Sweep | None = None) -> None:
+        """Open the store. A caller that has just written it can pass its `sweep`, to avoid rebuilding the cells."""
         self.location = location
         self.path = location.path
         root = read_root(location)
         self.attributes = root["attributes"]
-        self.sweep = sweep or sweep_of(self.attributes)
-        self.provenance = Provenance.of(self.attributes)
-        self.held = held_variables(self.attributes, self.sweep)
-        self._files = Files(location)
+        self.sweep = sweep or read_sweep(self.attributes)
+        self.provenance = Provenance.from_attributes(self.attributes)
+        self.stored_variables = stored_variable_names(self.attributes, self.sweep)
+        self._files = CheckedStore(location)
         try:
             self._find_arrays(root)
-            self.arrays = self._opened(self._files)
-        except (*UNDECODABLE, KeyError, TypeError):
+            self.arrays = self._open_arrays(self._files)
+        except (*DECODE_ERRORS, KeyError, TypeError):
             raise InputError(
                 f"{location}/{METADATA} is damaged, or was not written by `drapsweep run`: restore it from a copy, "
                 "or choose another output=."
@@ -55,180 +65,214 @@ class Results:
         self.grid = BlockGrid(self.sweep, self.arrays["status"].chunks)
 
     def _find_arrays(self, root: dict[str, Any]) -> None:
-        """Read each array's metadata. The root has a copy of it all, unless zarr has dropped that in editing it."""
-        paths = {name: self.sweep.variables.path(name) for name in self.held}
+        """Read the metadata of each array, and find which coordinates the store has.
+
+        The root has a consolidated copy of all the metadata, unless Zarr dropped that copy when someone edited the
+        store.
+        """
+        paths = {name: self.sweep.variables.path(name) for name in self.stored_variables}
         wanted = coordinates(self.sweep)
         if consolidated := root.get("consolidated_metadata"):
             self.metadata: dict[str, Any] = consolidated["metadata"]
         else:
-            present = [*paths.values(), *(name for name in wanted if self.location.names(name))]
+            present = [*paths.values(), *(name for name in wanted if self.location.list_names(name))]
             self.metadata = {path: json.loads(self.location.read(f"{path}/{METADATA}") or b"") for path in present}
-        self.coordinates = {name: each for name, each in wanted.items() if name in self.metadata}  # others are younger
+        # A store from an earlier release lacks the coordinates that were introduced later.
+        self.coordinates = {name: each for name, each in wanted.items() if name in self.metadata}
         self._paths = paths | {name: name for name in self.coordinates}
 
     @property
-    def foreign(self) -> list[str]:
-        """The arrays that a user has appended with xarray."""
+    def appended_arrays(self) -> list[str]:
+        """The names of the arrays that a user has appended to the store with xarray."""
         arrays = [path for path, node in self.metadata.items() if node["node_type"] == "array" and "/" not in path]
         return [path for path in arrays if path not in self._paths.values()]
 
-    def _opened(self, store: object) -> dict[str, Any]:
+    def _open_arrays(self, store: object) -> dict[str, Any]:
         return {name: open_array(store, path, self.metadata[path]) for name, path in self._paths.items()}
 
     @cached_property
-    def writable(self) -> dict[str, Any]:
-        return self._opened(DurableStore(self.path))
+    def writable_arrays(self) -> dict[str, Any]:
+        """The store's arrays, by name, opened for writing."""
+        return self._open_arrays(DurableStore(self.path))
 
-    def key(self, name: str, block: Block) -> str:
-        """Of a variable's chunk."""
+    def chunk_key(self, name: str, block: Block) -> str:
+        """Return the Zarr key (the path within the store) of a variable's chunk for a block."""
         index = block.index + (0,) * len(self.sweep.variables.value_shape(name))
         return f"{self.sweep.variables.path(name)}/{'.'.join(['c', *map(str, index)])}"
 
-    def expect(self, names: Iterable[str], blocks: list[Block]) -> None:
-        """From now on, it is damage if one of those chunks is not there."""
-        self._files.expected.update(self.key(name, block) for name in names for block in blocks)
+    def expect_chunks(self, names: Iterable[str], blocks: list[Block]) -> None:
+        """Mark the chunks of these variables and blocks as required, so that a missing one raises DamageError."""
+        self._files.expected.update(self.chunk_key(name, block) for name in names for block in blocks)
 
     def read_chunk(self, name: str, block: Block) -> Array:
-        """Return a variable's chunk as it is stored, as places × trials."""
+        """Return a variable's chunk as it is stored, as positions × trials."""
         variables = self.sweep.variables
         try:
             values = self.arrays[name][block.region]
         except InputError:
             raise
-        except UNDECODABLE:
-            raise DamageError(self.location, self.key(name, block), SPOILT) from None
-        shape = (len(block.places), len(block.trials), *variables.value_shape(name))
+        except DECODE_ERRORS:
+            raise DamageError(self.location, self.chunk_key(name, block), CORRUPT) from None
+        shape = (len(block.positions), len(block.trials), *variables.value_shape(name))
         return np.asarray(values.reshape(shape), variables[name].dtype)
 
     def read_variable(self, name: str, block: Block) -> Array:
         """Return a variable's values for the runs of a block, as cells × trials."""
         values = self.read_chunk(name, block)
-        if len(block.cells) == len(block.places):
+        if len(block.cells) == len(block.positions):
             return values
-        return np.asarray(values[np.searchsorted(block.places, self.grid.layout.first[block.cells])])
+        return np.asarray(values[np.searchsorted(block.positions, self.grid.layout.first_position[block.cells])])
 
     def read(self, block: Block) -> Records:
-        """A block's records. Values that a kill left without their status are dropped."""
-        records = self.grid.blank(block)
+        """Return a block's records.
+
+        Values whose `status` was never written, because the writer was killed, are dropped.
+        """
+        records = self.grid.empty_records(block)
         status = self.read_variable("status", block)
-        records["status"][status == Status.SKIPPED] = Status.SKIPPED  # by a stopping rule
+        # keep the mark of runs that a stopping rule has skipped
+        records["status"][status == Status.SKIPPED] = Status.SKIPPED
         finished = is_finished(status)
         if finished.any():
-            self.expect(self.held, [block])
-            for name in self.held:
+            self.expect_chunks(self.stored_variables, [block])
+            for name in self.stored_variables:
                 records[name][finished] = self.read_variable(name, block)[finished]
         return records
 
     def _write_chunks(self, block: Block, names: Iterable[str], content: Callable[[str], Array]) -> None:
-        """Write `status` last, so that a run never counts as done before its values are there."""
+        """Write `content(name)` as the block's chunk of each variable.
+
+        `status` is written last, so that a run never counts as done before its values are on disk.
+        """
         shape = tuple(part.stop - part.start for part in block.region)
-        arrays = self.writable
+        arrays = self.writable_arrays
 
         def write_one(name: str) -> None:
             arrays[name][block.region] = content(name).reshape(shape + self.sweep.variables.value_shape(name))
 
-        with ThreadPoolExecutor(_WRITTEN_AT_ONCE) as threads:  # each mostly waits for the disk
+        with ThreadPoolExecutor(_WRITE_THREADS) as threads:  # each thread mostly waits for the disk
             list(threads.map(write_one, [name for name in names if name != "status"]))
-            threads.submit(write_one, "status").result()  # in the pool, so that Ctrl-C waits for this write too
+            threads.submit(write_one, "status").result()  # use the pool, so that Ctrl-C waits for this write too
 
-    def blank_chunk(self, name: str, block: Block) -> Array:
-        """Return a variable's chunk before any run is tried, as places × trials."""
+    def empty_chunk(self, name: str, block: Block) -> Array:
+        """Return a variable's chunk as it is before any run has been tried, as positions × trials."""
         variables = self.sweep.variables
-        shape = (len(block.places), len(block.trials), *variables.value_shape(name))
-        values = np.full(shape, variables[name].blank, variables[name].dtype)
+        shape = (len(block.positions), len(block.trials), *variables.value_shape(name))
+        values = np.full(shape, variables[name].fill_value, variables[name].dtype)
         if name == "status":
-            values[self.grid.layout.cell[block.places] == NOWHERE] = Status.SKIPPED
+            values[self.grid.layout.cell[block.positions] == NO_CELL] = Status.SKIPPED
         return values
 
     def write_into(self, target: Block, block: Block, records: Records) -> None:
-        """Write a block's records at the places that its cells have in the chunks of a target block."""
-        cells = self.grid.layout.cell[target.places]
-        places, rows = overlap(cells, block.cells)
-        has_other_cells = len(places) < np.count_nonzero(cells != NOWHERE)
+        """Write the records of `block` into the chunks of `target`, at the positions that its cells have there.
+
+        `target` is either the block itself or a block that holds copies of its cells.
+        """
+        cells = self.grid.layout.cell[target.positions]
+        positions, rows = common_indices(cells, block.cells)
+        has_other_cells = len(positions) < np.count_nonzero(cells != NO_CELL)
 
         def content(name: str) -> Array:
-            if len(cells) == len(places) == len(block.cells) and target is block:
+            # Usually each position of the chunk holds a different cell of the block, so the records are the chunk.
+            if len(cells) == len(positions) == len(block.cells) and target is block:
                 return records[name]
-            values = self.read_chunk(name, target).copy() if has_other_cells else self.blank_chunk(name, target)
-            values[places] = records[name][rows]
+            # Otherwise keep whatever the chunk holds of other blocks' cells.
+            values = self.read_chunk(name, target).copy() if has_other_cells else self.empty_chunk(name, target)
+            values[positions] = records[name][rows]
             return values
 
         self._write_chunks(target, records, content)
 
     def write(self, block: Block, records: Records, changed: Mask | slice = slice(None)) -> None:
-        """Write a block's records. Copies of its `changed` cells in other blocks go first, so none is left behind."""
+        """Write a block's records, and the copies of its `changed` cells in other blocks.
+
+        `changed` selects among `block.cells`. The copies are written first, so that none is missing once the block
+        itself says that a run is done.
+        """
         for target in (*self.grid.blocks_with_copies(block, block.cells[changed]), block):
             self.write_into(target, block, records)
 
-    def write_blank(self, block: Block) -> None:
-        """Write the status of a block in which nothing has been tried. Every block has one, so that its loss shows."""
-        self._write_chunks(block, ["status"], lambda name: self.blank_chunk(name, block))
+    def write_empty_status(self, block: Block) -> None:
+        """Write the `status` chunk of a block in which no run has been tried.
+
+        Every block has such a chunk, so that a missing one is known to be lost.
+        """
+        self._write_chunks(block, ["status"], lambda name: self.empty_chunk(name, block))
 
     def clear(self, block: Block) -> None:
-        """Make its runs pending. A kill halfway leaves it damaged, and never leaves a run done without its values."""
-        keys = [self.key(name, block) for name in self.held]
+        """Delete a block's chunks, and make its runs pending.
+
+        If the process is killed halfway, the block counts as damaged. No run is left as done without its values.
+        """
+        keys = [self.chunk_key(name, block) for name in self.stored_variables]
         self._files.expected.difference_update(keys)
         for key in keys:
             files.remove(self.path / key)
-        self.write_blank(block)
+        self.write_empty_status(block)
 
     def status(self) -> Array:
-        """Cells × trials, for one who has repaired the store. Any other takes it from a `IntegrityCheck`."""
+        """Return the status of each run, as cells × trials.
+
+        This assumes that the store has been repaired. Otherwise, take the status from an `IntegrityCheck`.
+        """
         status = np.zeros(self.grid.shape, np.int8)
         for block in self.grid.blocks:
             status[block.runs] = self.read_variable("status", block)
         return status
 
     def values(self, name: str) -> Array:
-        """A number for each run, as cells × trials."""
-        return np.asarray(self.arrays[name][...].reshape(-1, self.sweep.trials)[self.grid.layout.first])
+        """Return a variable that has one number for each run, as cells × trials."""
+        return np.asarray(self.arrays[name][...].reshape(-1, self.sweep.trials)[self.grid.layout.first_position])
 
     @property
     def incomplete(self) -> list[str]:
-        """The variables that some finished runs may lack."""
+        """The names of the variables that may be missing from some finished runs."""
         return self.incomplete_in(self.sweep)
 
     def incomplete_in(self, wider: Sweep) -> list[str]:
-        """Return the variables of a wider sweep that this store's finished runs would have in it, but may lack."""
-        added = [name for name in wider.variables.names if name not in self.held]
-        # A variable that comes with new runs, as those of refine=true do, is rightly blank in the old ones.
-        for_all = [
+        """Return the variables that may be missing from this store's finished runs, once they are in a wider sweep."""
+        added = [name for name in wider.variables.names if name not in self.stored_variables]
+        # An old run should have an added variable if the old sweep calls for it, if it is a user's metric, or if
+        # a key such as `bound` adds it. Other variables, such as those of refine=true, are rightly NaN in the old runs.
+        for_all_runs = [
             name
             for name in added
-            if name in (*self.sweep.variables.names, *wider.metrics) or wider.variables[name].needs in keys.SWITCHES
+            if name in (*self.sweep.variables.names, *wider.metrics)
+            or wider.variables[name].needs in keys.VARIABLE_SWITCHES
         ]
         if wider.solves and not self.sweep.solves:
-            for_all.append(SOLVED)
-        return list(dict.fromkeys([*self.provenance.incomplete, *for_all]))
+            for_all_runs.append(SOLVED_MARKER)
+        return list(dict.fromkeys([*self.provenance.incomplete, *for_all_runs]))
 
-    def lacking(self, names: Iterable[str], done: Mask) -> Mask:
-        """Those of the `done` runs in which one of the variables is blank."""
-        lacking = np.zeros(self.grid.shape, bool)
+    def runs_missing(self, names: Iterable[str], done: Mask) -> Mask:
+        """Return a mask, as cells × trials, of the `done` runs in which any of the variables is missing."""
+        missing = np.zeros(self.grid.shape, bool)
         for name in names:
-            if name not in self.held:
+            if name not in self.stored_variables:
                 return done.copy()
             for block in self.grid.blocks:
                 if done[block.runs].any():
-                    lacking[block.runs] |= is_blank(self.read_variable(name, block))
-        return lacking & done
+                    missing[block.runs] |= is_missing(self.read_variable(name, block))
+        return missing & done
 
-    def unsolved(self, done: Mask) -> Mask:
-        """Return those of the `done` runs that have only the variables of their stacks, such as the bound."""
-        if self.sweep.solves and SOLVED not in self.provenance.incomplete:
+    def unsolved_runs(self, done: Mask) -> Mask:
+        """Return a mask of the `done` runs that were simulated but not solved, as with `bound_only=true`."""
+        if self.sweep.solves and SOLVED_MARKER not in self.provenance.incomplete:
             return np.zeros_like(done)
-        return self.lacking([SOLVED], done)
+        return self.runs_missing([SOLVED_MARKER], done)
 
     @property
     def invocation(self) -> Invocation:
-        """What the store remembers of the latest command. `save_provenance` writes a change."""
+        """The record of the latest command. A change to it is saved only by `save_provenance`."""
         return self.provenance.invocations[-1]
 
     def save_study_file(self) -> None:
+        """Write study.yaml beside the store."""
         text = study_file_text(self.sweep, self.provenance)
         files.write_atomically(self.path.parent / STUDY_FILE, text.encode())
 
     def save_provenance(self) -> None:
-        """In one write, which leaves the consolidated metadata beside the attributes as it is."""
+        """Write the provenance to the root's attributes in one atomic write, which keeps the consolidated metadata."""
         root = json.loads((self.path / METADATA).read_bytes())
         root["attributes"] |= self.provenance.as_attributes()
         files.write_atomically(self.path / METADATA, json.dumps(root, indent=2).encode())

@@ -1,6 +1,15 @@
-"""Each run's own settings, as a variable of the dataset.
+"""The variables `run_settings` and `run_trial`, which say what each run of a dataset is.
 
-When datasets are joined, xarray keeps the attributes of the first alone. A variable stays with its runs.
+When datasets are joined, xarray keeps the attributes of only the first one. A variable stays with its runs, so these
+two still describe every run of a join.
+
+A value of `run_settings` is the JSON list [method, condition, study, stop reason]. The method says how the images were
+solved, and the condition how they were simulated. A method looks like this:
+
+    {"is":{"algorithm":["drap","drapsweep.solver.projection.algorithms.drap",{"relaxation":0.45}]},"keys":{"polish":1}}
+
+"is" has the name, the import path and the parameters of each config group's choice. "keys" has the other keys that are
+not at their defaults. Datasets that users have saved contain this text, so its form must not change.
 """
 
 import dataclasses
@@ -15,8 +24,8 @@ import xarray as xr
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.settings import Choice, Metric, Reason, Spec, Stopping
-from drapsweep.pipeline.study.sweep import ABSENT, Sweep, is_idle
+from drapsweep.pipeline.study.settings import Choice, Spec, StoppingOptions, StopReason, UserMetric
+from drapsweep.pipeline.study.sweep import ABSENT, Sweep, has_no_effect
 from drapsweep.pipeline.study.values import Value
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -24,32 +33,35 @@ from drapsweep.solver.errors import InputError
 SETTINGS = "run_settings"
 TRIAL = "run_trial"
 
-_compact = json.JSONEncoder(separators=(",", ":"), sort_keys=True).encode
+_to_compact_json = json.JSONEncoder(separators=(",", ":"), sort_keys=True).encode
 
 
 @dataclass(frozen=True)
 class SamplingDesign:
-    """How a study came by its points and its trials, which its statistics must allow for."""
+    """The way in which a study chose its points and its numbers of trials, which its statistics must allow for.
+
+    `run_settings` holds these fields under their names.
+    """
 
     intervals: dict[str, Span]
-    is_sampled: bool
-    stop: Stopping | None
-    raced_axes: list[str]
-    raced_trials: int  # 0 unless it was raced
+    is_sampled: bool  # whether the points are a Sobol sample of the intervals
+    stop: StoppingOptions | None
+    raced_axes: list[str]  # the keys whose values competed in a race, which is the work of `drapsweep tune`
+    raced_trials: int  # the race's limit on the trials of a candidate, or 0 if there was no race
 
     @classmethod
-    def of(cls, sweep: Sweep, provenance: Provenance) -> "SamplingDesign":
+    def from_study(cls, sweep: Sweep, provenance: Provenance) -> "SamplingDesign":
         trials = provenance.raced_trials
-        if provenance.was_raced and not trials:  # format 1 did not say
+        if provenance.was_raced and not trials:  # store format 1 did not record that limit
             trials = sweep.trials
         return cls(sweep.intervals, bool(sweep.sample), provenance.stop, provenance.raced_axes, trials)
 
     @classmethod
-    def read(cls, content: dict[str, Any]) -> "SamplingDesign":
+    def from_mapping(cls, content: dict[str, Any]) -> "SamplingDesign":
         return cls(
             intervals={key: Span(**span) for key, span in content.get("intervals", {}).items()},
             is_sampled=content.get("is_sampled", False),
-            stop=Stopping(**content["stop"]) if "stop" in content else None,
+            stop=StoppingOptions(**content["stop"]) if "stop" in content else None,
             raced_axes=content.get("raced_axes", []),
             raced_trials=content.get("raced_trials", 0),
         )
@@ -57,17 +69,21 @@ class SamplingDesign:
 
 @dataclass(frozen=True, eq=False)
 class RunSettings:
-    """All that decides a run but its trial. It is the same whatever else its study has swept."""
+    """The settings that determine a run, apart from its trial, and how its study came to run it.
 
-    choices: dict[str, Choice]  # by group
-    options: dict[str, Value]  # the keys that are not at their defaults
+    Only `design` and `reason` depend on what else the study swept.
+    """
+
+    choices: dict[str, Choice]  # by config group
+    options: dict[str, Value]  # the values of the keys that are not at their defaults
     sources: dict[str, str]  # the fingerprints of the user's code and files
-    metrics: dict[str, Metric]
+    metrics: dict[str, UserMetric]
     design: SamplingDesign
-    reason: Reason
+    reason: StopReason  # why no more trials were run with these settings
 
     @classmethod
-    def read(cls, text: str) -> "RunSettings":
+    def from_json(cls, text: str) -> "RunSettings":
+        """Parse one value of the variable `run_settings`."""
         try:
             method, condition, study, reason = json.loads(text)
             parts = (method, condition, study)
@@ -75,76 +91,88 @@ class RunSettings:
                 choices={group: Choice(*each) for part in (method, condition) for group, each in part["is"].items()},
                 options={key: value for part in parts for key, value in part.get("keys", {}).items()},
                 sources={name: source for part in parts for name, source in part.get("sources", {}).items()},
-                metrics={each[0]: Metric(*each) for each in study.get("metrics", ())},
-                design=SamplingDesign.read(study),
-                reason=Reason(reason),
+                metrics={each[0]: UserMetric(*each) for each in study.get("metrics", ())},
+                design=SamplingDesign.from_mapping(study),
+                reason=StopReason(reason),
             )
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
-                f"The dataset's {SETTINGS} has been changed, or is of a later drapsweep: open the study again."
+                f"The dataset's variable {SETTINGS} has been changed, or was written by a later drapsweep. "
+                "Open the study again and leave that variable as it is, or upgrade drapsweep."
             ) from None
 
     @cached_property
     def parameters(self) -> list[str]:
+        """The keys that are parameters of the run's choices."""
         return [keys.parameter_key(group, name) for group, each in self.choices.items() for name in each.parameters]
 
     def owner(self, key: str) -> Choice | None:
-        """The choice that has the key as a parameter."""
-        choice = self.choices.get(keys.group_of(key))
-        if choice is None or key in keys.GROUPS or not choice.has(keys.parameter_of(key)):
+        """Return the choice that has the key as a parameter, or None if there is none."""
+        choice = self.choices.get(keys.group_name(key))
+        if choice is None or key in keys.GROUPS or not choice.has(keys.parameter_name(key)):
             return None
         return choice
 
     def get(self, key: str) -> Value:
-        """ABSENT if the run does not depend on it."""
+        """Return the run's value of a key, or ABSENT if the key has no effect on the run."""
         if key in keys.GROUPS:
             return self.choices[key].name
         if choice := self.owner(key):
-            return choice.get(keys.parameter_of(key))
-        if key not in keys.KEYS or is_idle(key, self.get):
+            return choice.get(keys.parameter_name(key))
+        if key not in keys.KEYS or has_no_effect(key, self.get):
             return ABSENT
         return self.options.get(key, keys.KEYS[key].default)
 
 
-def _text(content: dict[str, Any]) -> str:
-    return _compact({name: part for name, part in content.items() if part})
+def _encode_nonempty(content: dict[str, Any]) -> str:
+    """Return a mapping as compact JSON, without its empty items."""
+    return _to_compact_json({name: part for name, part in content.items() if part})
 
 
-def _unusual(options: object) -> dict[str, Value]:
-    """A switch only adds a variable to the runs, so it does not count."""
-    declared = [keys.KEYS[name] for name in keys.NAMES[keys.Role(type(options))] if name not in keys.SWITCHES]
+def _non_default_values(options: object) -> dict[str, Value]:
+    """Return the values of an options dataclass that differ from their defaults, by key.
+
+    A key such as `bound` is left out, because it only adds a variable and does not change the run.
+    """
+    declared = [
+        keys.KEYS[name] for name in keys.NAMES[keys.KeyRole(type(options))] if name not in keys.VARIABLE_SWITCHES
+    ]
     return {each.name: value for each in declared if (value := each.value_in(options)) != each.default}
 
 
-def _sources(sweep: Sweep, names: list[str]) -> dict[str, str]:
+def _fingerprints(sweep: Sweep, names: list[str]) -> dict[str, str]:
     return {name: sweep.fingerprints[name] for name in names if name in sweep.fingerprints}
 
 
 def _spec_texts(sweep: Sweep, specs: list[Any]) -> Array:
-    unusual = {options: _unusual(options) for options in {spec.options for spec in specs}}
+    """Return the JSON text of each method or condition."""
+    non_default = {options: _non_default_values(options) for options in {spec.options for spec in specs}}
 
     def text(spec: Spec) -> str:
         names = [f"{group}={each.name}" for group, each in spec.choices.items()]
         files = [str(each.parameters.get("file")) for each in spec.choices.values()]
         chosen = {group: [each.name, each.target, each.parameters] for group, each in spec.choices.items()}
-        return _text({"is": chosen, "keys": unusual[spec.options], "sources": _sources(sweep, names + files)})
+        return _encode_nonempty(
+            {"is": chosen, "keys": non_default[spec.options], "sources": _fingerprints(sweep, names + files)}
+        )
 
     return np.array(list(map(text, specs)), object)
 
 
 def _study_text(sweep: Sweep, provenance: Provenance) -> str:
+    """Return the JSON text of the settings that all the runs of a study share."""
     content = {
-        "keys": _unusual(sweep.stored),
+        "keys": _non_default_values(sweep.storage_options),
         "metrics": [dataclasses.astuple(each) for each in sweep.metrics.values()],
-        "sources": _sources(sweep, [f"{keys.METRIC}={name}" for name in sweep.metrics]),
+        "sources": _fingerprints(sweep, [f"{keys.METRIC}={name}" for name in sweep.metrics]),
     }
-    return _text(content | dataclasses.asdict(SamplingDesign.of(sweep, provenance)))
+    return _encode_nonempty(content | dataclasses.asdict(SamplingDesign.from_study(sweep, provenance)))
 
 
 def settings_variables(sweep: Sweep, provenance: Provenance, reasons: Array, trials: Array) -> dict[str, xr.Variable]:
-    """Return the two variables that say what each run is. An excluded place has no text.
+    """Return the variables `run_settings` and `run_trial`. The settings of an excluded run are the empty string.
 
-    `reasons` has a value for each of the sweep's cells, and `trials` are the trials' numbers.
+    `reasons` has the `StopReason` of each of the sweep's cells, and `trials` has the trials' numbers.
     """
     cells = sweep.cells
     methods = _spec_texts(sweep, cells.methods)[cells.method]
@@ -153,14 +181,15 @@ def settings_variables(sweep: Sweep, provenance: Provenance, reasons: Array, tri
     parts = zip(methods, conditions, reasons.tolist(), strict=True)
     texts = np.array([f"[{method},{condition},{study},{reason}]" for method, condition, reason in parts], object)
 
-    def for_each_run(values: Array, long_name: str) -> xr.Variable:
-        """Broadcast the values, so that the runs which share one take no memory."""
+    def broadcast_to_runs(values: Array, long_name: str) -> xr.Variable:
+        """Return a variable with the values broadcast to all the runs, which copies nothing."""
         values = np.broadcast_to(values, (*sweep.shape, len(trials)))
+        # "1" is the CF conventions' way to say that there is no unit
         return xr.Variable(sweep.dimension_names, values, {"long_name": long_name, "units": "1"})
 
     return {
-        SETTINGS: for_each_run(
+        SETTINGS: broadcast_to_runs(
             sweep.layout.spread(texts, "").reshape(*sweep.shape, 1), "the settings of the run, as JSON"
         ),
-        TRIAL: for_each_run(trials, "the number of the trial that was run"),
+        TRIAL: broadcast_to_runs(trials, "the number of the trial that was run"),
     }

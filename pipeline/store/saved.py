@@ -1,8 +1,11 @@
-"""Datasets that xarray saves to netCDF or Zarr. They may be any selection or join of studies.
+"""Support for datasets that users save with xarray, as netCDF or Zarr, and then open again.
 
-netCDF's attributes hold only text and arrays of numbers, so a list or a mapping becomes JSON text. But programs read
-`attrs["invocations"][0]["runs"]`, so the attributes of format 1 stay what they are. To a netCDF writer, which asks
-NumPy, they are the bytes of their JSON.
+Such a dataset may be any selection or join of studies.
+
+A netCDF attribute can hold only text or an array of numbers. So when a study is opened, each attribute that is a list
+or a mapping is turned into JSON text. The attributes that store format 1 had are an exception, because users' programs
+read them, as in `attrs["invocations"][0]["runs"]`. They become subclasses of list and dict. NumPy sees such an object
+as the bytes of its JSON, and a netCDF writer saves those bytes.
 """
 
 import importlib.util
@@ -16,15 +19,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from drapsweep.pipeline.store.chunks import UNDECODABLE, Files
-from drapsweep.pipeline.store.location import Location
+from drapsweep.pipeline.store.chunks import DECODE_ERRORS, CheckedStore
+from drapsweep.pipeline.store.location import StoreLocation
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.errors import InputError
 
-_AS_TEXT = "_json"  # ends the name of an attribute that has become text
+_JSON_SUFFIX = "_json"  # the suffix of an attribute that has been turned into JSON text
 
 
 class _AsBytes:
+    """A mixin for a list or a dict, which makes NumPy convert it to an array of the bytes of its JSON."""
+
     @property
     def __array_interface__(self) -> dict[str, Any]:
         content = json.dumps(self).encode("ascii")
@@ -32,103 +37,117 @@ class _AsBytes:
 
 
 class _Text(str):
-    """h5py takes a list of plain strings for one without asking NumPy."""
+    """A string that h5py does not treat as a plain one.
+
+    h5py writes a list of plain strings by itself, without the conversion through NumPy that `_AsBytes` relies on.
+    """
 
     __slots__ = ()
 
 
 class _List(_AsBytes, list[Any]):
+    """A list that is saved to netCDF as the bytes of its JSON."""
+
     def __init__(self, items: Iterable[Any]) -> None:
         super().__init__(_Text(item) if isinstance(item, str) else item for item in items)
 
 
 class _Dict(_AsBytes, dict[str, Any]):
-    pass
+    """A dict that is saved to netCDF as the bytes of its JSON."""
 
 
-numbers.Number.register(_Dict)  # xarray lets lists and numbers through to its writers, but no mapping
+# xarray passes lists and numbers on to its netCDF writers, but refuses a mapping. So `_Dict` poses as a number.
+numbers.Number.register(_Dict)
 
-_KEPT = {"invocations": _List, "versions": _Dict, "folders": _List}
+_KEPT_TYPES = {"invocations": _List, "versions": _Dict, "folders": _List}  # the attributes that remain lists and dicts
 
 
-def portable(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def to_portable_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a store's attributes in a form that xarray can save to netCDF."""
+    converted: dict[str, Any] = {}
     for name, value in attributes.items():
-        if name in _KEPT:
-            found[name] = _KEPT[name](value)
+        if name in _KEPT_TYPES:
+            converted[name] = _KEPT_TYPES[name](value)
         elif isinstance(value, list | dict):
-            found[name + _AS_TEXT] = json.dumps(value)
+            converted[name + _JSON_SUFFIX] = json.dumps(value)
         else:
-            found[name] = value
-    return found
+            converted[name] = value
+    return converted
 
 
-def restored(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """As a store has them, also after a netCDF file."""
-    found = {}
+def from_portable_attributes(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return attributes as a store has them, undoing `to_portable_attributes` and any round trip through netCDF."""
+    converted = {}
     for name, value in attributes.items():
-        if name in _KEPT and isinstance(value, np.ndarray):
-            found[name] = json.loads(value.tobytes())
-        elif name.endswith(_AS_TEXT):
-            found[name.removesuffix(_AS_TEXT)] = json.loads(value)
+        if name in _KEPT_TYPES and isinstance(value, np.ndarray):
+            converted[name] = json.loads(value.tobytes())
+        elif name.endswith(_JSON_SUFFIX):
+            converted[name.removesuffix(_JSON_SUFFIX)] = json.loads(value)
         else:
-            found[name] = value.item() if isinstance(value, np.generic) else value
-    return found
+            converted[name] = value.item() if isinstance(value, np.generic) else value
+    return converted
 
 
-_CLASSIC = (b"CDF\x01", b"CDF\x02")  # what a netCDF 3 file begins with
-_NEVER_BLANK = ("phase_error", "field_error", "residual")  # in a run that is done
+_NETCDF3_SIGNATURES = (b"CDF\x01", b"CDF\x02")  # the first bytes of a netCDF 3 file
+_ALWAYS_PRESENT = ("phase_error", "field_error", "residual")  # every solved run has these variables
 
 
-def _unreadable(source: object, cause: object) -> InputError:
+def _unreadable_error(source: object, cause: object) -> InputError:
     return InputError(f"{source} is cut short or damaged ({cause}): copy it again, or save it again from its study.")
 
 
-def _engine(path: Path) -> str | None:
+def _choose_engine(path: Path) -> str | None:
+    """Return the xarray engine with which to read a netCDF file, or None to let xarray choose."""
     with path.open("rb") as file:
-        if file.read(4) in _CLASSIC:
-            return "scipy"  # netCDF's own library reads what is cut off as zeros
+        if file.read(4) in _NETCDF3_SIGNATURES:
+            return "scipy"  # the netCDF4 library would read the missing end of a truncated file as zeros
     if not any(map(importlib.util.find_spec, ("h5netcdf", "netCDF4"))):
         raise InputError(f'{path} needs a reader of netCDF 4: pip install "drapsweep[netcdf]".')
     return None
 
 
-def _as_opened(dataset: xr.Dataset, source: Path) -> xr.Dataset:
+def _as_study_dataset(dataset: xr.Dataset, source: Path) -> xr.Dataset:
+    """Give a saved dataset the attributes and encoding of an opened study. Raise InputError if it is not a study."""
     if "status" not in dataset:
         raise InputError(f"{source} holds no study (it has no variable status): save all of the study's dataset.")
     dataset = dataset.drop_encoding()
-    dataset.attrs = portable(restored(dataset.attrs))
+    dataset.attrs = to_portable_attributes(from_portable_attributes(dataset.attrs))
     dataset.encoding["source"] = str(source.absolute())
     return dataset
 
 
 def read_netcdf(path: Path) -> xr.Dataset:
     try:
-        dataset = xr.load_dataset(path, engine=_engine(path))
+        dataset = xr.load_dataset(path, engine=_choose_engine(path))
     except InputError:
         raise
-    except (*UNDECODABLE, OSError, TypeError, KeyError) as error:
-        raise _unreadable(path, str(error).partition("\n")[0]) from None
-    return _as_opened(dataset, path)
+    except (*DECODE_ERRORS, OSError, TypeError, KeyError) as error:
+        raise _unreadable_error(path, str(error).partition("\n")[0]) from None
+    return _as_study_dataset(dataset, path)
 
 
-def open_zarr(location: Location) -> xr.Dataset:
-    with warnings.catch_warnings(action="ignore"):  # of metadata that are not consolidated
-        source = Files(location) if location.is_zipped else location.path
+def open_zarr(location: StoreLocation) -> xr.Dataset:
+    """Open a Zarr store lazily with plain xarray, without any check for damage."""
+    with warnings.catch_warnings(action="ignore"):  # xarray warns if the metadata are not consolidated
+        source = CheckedStore(location) if location.is_zipped else location.path
         dataset: xr.Dataset = xr.open_zarr(source, chunks=None)
     return dataset
 
 
-def read_zarr(location: Location) -> xr.Dataset:
-    """Of such a copy, a lost chunk shows only by the runs that it leaves blank."""
+def read_zarr(location: StoreLocation) -> xr.Dataset:
+    """Load a dataset that xarray has saved as Zarr.
+
+    A lost chunk of such a copy reads as NaN. So the copy counts as damaged if some of its finished runs have a score
+    that others lack.
+    """
     try:
-        dataset = _as_opened(open_zarr(location).load(), location.path)
+        dataset = _as_study_dataset(open_zarr(location).load(), location.path)
     except InputError:
         raise
-    except (*UNDECODABLE, OSError, TypeError, KeyError) as error:
-        raise _unreadable(location, error) from None
+    except (*DECODE_ERRORS, OSError, TypeError, KeyError) as error:
+        raise _unreadable_error(location, error) from None
     done = dataset["status"] == Status.DONE
-    for name in set(_NEVER_BLANK) & set(dataset):
+    for name in set(_ALWAYS_PRESENT) & set(dataset):
         if 0 < (dataset[name].isnull() & done).sum() < done.sum():
-            raise _unreadable(location, f"some finished runs have no {name}")
+            raise _unreadable_error(location, f"some finished runs have no {name}")
     return dataset

@@ -1,23 +1,29 @@
-"""How sweeps differ in what they do not sweep, and which differences keep them from being one study."""
+"""The differences between sweeps that are to be joined, and the checks that refuse incompatible sweeps.
+
+The sweeps are called parts. If the parts differ in a key that can be swept, the key becomes an axis of the joined
+study. If they differ in anything else, such as the seed or a user's code, they are incompatible. A choice is the
+function or class that a config group selects, such as `drap` for `algorithm`, and a fingerprint is a hash of a user's
+code or file.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.sweep import Sweep, parameters_in
-from drapsweep.pipeline.study.values import Value, element_of, format_value, hashable
+from drapsweep.pipeline.study.values import Value, format_for_message, format_item, hashable, split_element
 from drapsweep.solver.errors import InputError
 
-Parts = Mapping[str, Sweep]  # by the words that begin a message about each, such as "outputs/a has"
+Parts = Mapping[str, Sweep]  # each sweep under the phrase that starts a message about it, such as "outputs/a has"
 
-_NO_SUCH_PARAMETER = "(none)"
-_OURS = "ours"
+_NO_SUCH_PARAMETER = "(none)"  # stands for the value of a parameter that a choice does not have
+_BUILT_IN = "ours"  # stands for the fingerprint of a built-in choice
 
 
 class ConflictError(InputError):
-    """Two sweeps cannot be one study. The message gives the cause, and whoever catches it adds the fix.
+    """An error that says why two sweeps cannot be one study. The code that catches it adds the fix to the message.
 
-    `key` is the key in which they differ. It is empty if no argument of a command can change the difference.
+    `key` is the key in which the sweeps differ. It is empty if no command-line argument can remove the difference.
     """
 
     def __init__(self, cause: str, key: str = "") -> None:
@@ -25,89 +31,102 @@ class ConflictError(InputError):
         self.key = key
 
 
-class Claim(NamedTuple):
-    """One part's value of something. Claims of the same key and the same owner should agree."""
+class StatedValue(NamedTuple):
+    """The value that one part gives to a key. Values with the same key and the same owner should agree."""
 
-    part: str
+    part: str  # the phrase that starts a message about the part
     key: str
     value: Value
-    owner: Hashable = None  # such as the choice whose parameter it is
+    owner: Hashable = None  # tells apart the things that share a key, such as two algorithms with the same parameter
 
 
 class Difference(NamedTuple):
-    one: Claim
-    other: Claim
+    """Two values of the same key and owner that disagree."""
+
+    one: StatedValue
+    other: StatedValue
 
     @property
     def key(self) -> str:
         return self.one.key
 
     def as_error(self) -> ConflictError:
-        one, other = (f"{each.part} {each.key}={format_value(each.value)}" for each in self)
-        can_be_typed = not self.key.endswith("_target_") and _NO_SUCH_PARAMETER not in (
-            self.one.value,
-            self.other.value,
-        )
+        one, other = (f"{each.part} {each.key}={format_for_message(each.value)}" for each in self)
+        values = (self.one.value, self.other.value)
+        can_be_typed = not self.key.endswith("_target_") and _NO_SUCH_PARAMETER not in values
         return ConflictError(f"{one}, but {other}.", self.key if can_be_typed else "")
 
 
-def disagreements(claims: Iterable[Claim]) -> Iterator[Difference]:
-    """Yield each claim that contradicts the first one about the same thing."""
-    firsts: dict[Hashable, Claim] = {}
-    for claim in claims:
-        first = firsts.setdefault((claim.key, claim.owner), claim)
-        if first.value is not claim.value and hashable(first.value) != hashable(claim.value):
-            yield Difference(first, claim)
+def find_differences(stated_values: Iterable[StatedValue]) -> Iterator[Difference]:
+    """Yield a `Difference` for each value that differs from the first value with the same key and owner."""
+    firsts: dict[Hashable, StatedValue] = {}
+    for stated in stated_values:
+        first = firsts.setdefault((stated.key, stated.owner), stated)
+        if first.value is not stated.value and hashable(first.value) != hashable(stated.value):
+            yield Difference(first, stated)
 
 
-def sources(sweep: Sweep) -> dict[str, str]:
-    """Return the fingerprints of the sweep's code and files. Our choices get a mark, as a user's may share a name."""
-    ours = [f"{group}={name}" for group, named in sweep.choices.items() for name in named if named[name].is_ours]
-    return dict.fromkeys(ours, _OURS) | sweep.fingerprints
+def source_fingerprints(sweep: Sweep) -> dict[str, str]:
+    """Return the fingerprints of the user's code and files, and a marker for each built-in choice.
+
+    The marker makes a built-in choice differ from a user's choice of the same name.
+    """
+    built_in = [
+        f"{group}={name}" for group, named in sweep.choices.items() for name in named if named[name].is_built_in
+    ]
+    return dict.fromkeys(built_in, _BUILT_IN) | sweep.fingerprints
 
 
-def _unswept_claims(parts: Parts) -> Iterator[Claim]:
+def _unswept_values(parts: Parts) -> Iterator[StatedValue]:
+    """Yield each part's values of the keys and parameters that no part sweeps, except `keys.VARIABLE_SELECTORS`."""
     swept = {key for each in parts.values() for key in each.axes}
     parameters = {key for each in parts.values() for key in each.parameters}
     for part, sweep in parts.items():
         for key, value in sweep.fixed.items():
-            if key not in swept and key not in parameters and key not in keys.SELECTORS:
-                yield Claim(part, key, value)
+            if key not in swept and key not in parameters and key not in keys.VARIABLE_SELECTORS:
+                yield StatedValue(part, key, value)
         for group, named in sweep.choices.items():
+            # Set each swept element of a list to None, so that only the rest of the list is compared.
             swept_elements = parameters_in(group, dict.fromkeys(filter(keys.is_element, swept)))
             for name, choice in named.items():
                 for parameter, value in choice.with_values(swept_elements).parameters.items():
                     if (key := keys.parameter_key(group, parameter)) not in swept:
-                        yield Claim(part, key, value, name)
+                        yield StatedValue(part, key, value, name)
 
 
 def unswept_differences(parts: Parts) -> Iterator[Difference]:
-    """Yield the keys that no part sweeps, but that have different values. Each choice's parameters count apart."""
-    return disagreements(_unswept_claims(parts))
+    """Yield the differences in keys that no part sweeps. A parameter is compared separately for each choice."""
+    return find_differences(_unswept_values(parts))
 
 
-def _definitions(parts: Parts) -> Iterator[Claim]:
-    """Yield each choice's function, and whether it has each parameter that any part gives it."""
+def _choice_definitions(parts: Parts) -> Iterator[StatedValue]:
+    """Yield values that differ between parts only if a choice has another function or other parameter names.
+
+    All the parts that have a parameter are given the same value for it, so only its presence is compared.
+    """
     for group in keys.GROUPS:
         choices = [(part, choice) for part, sweep in parts.items() for choice in sweep.choices[group].values()]
         parameters: dict[str, dict[str, Value]] = {}
         for _, choice in choices:
             parameters.setdefault(choice.name, {}).update(choice.parameters)
         for part, choice in choices:
-            yield Claim(part, f"{group}._target_", choice.function, choice.name)
+            yield StatedValue(part, f"{group}._target_", choice.function, choice.name)
             for name, value in parameters[choice.name].items():
                 stated = value if name in choice.parameters else _NO_SUCH_PARAMETER
-                yield Claim(part, keys.parameter_key(group, name), stated, choice.name)
+                yield StatedValue(part, keys.parameter_key(group, name), stated, choice.name)
 
 
 def _check_code(parts: Parts) -> None:
-    claims = [Claim(part, *each) for part, sweep in parts.items() for each in sources(sweep).items()]
-    claims += [
-        Claim(part, f"{keys.METRIC}={name}", [metric.function, metric.parameters, metric.better], "parameters")
+    """Raise ConflictError if the parts have different versions of a user's code, file or metric parameters."""
+    stated_values = [
+        StatedValue(part, *each) for part, sweep in parts.items() for each in source_fingerprints(sweep).items()
+    ]
+    stated_values += [
+        StatedValue(part, f"{keys.METRIC}={name}", [metric.function, metric.parameters, metric.better], "parameters")
         for part, sweep in parts.items()
         for name, metric in sweep.metrics.items()
     ]
-    for one, other in disagreements(claims):
+    for one, other in find_differences(stated_values):
         what = "parameters" if one.owner else "source"
         raise ConflictError(
             f"{one.part} one version of the {what} of {one.key}, but {other.part} another, and their results must not "
@@ -115,29 +134,31 @@ def _check_code(parts: Parts) -> None:
         )
 
 
-def _check_ownership(parts: Parts) -> None:
-    """Refuse a key that is a parameter of a user's choice in one part, and drapsweep's own key in use in another."""
-    theirs = {key: each for each in parts.values() for key in each.parameters & keys.KEYS.keys()}
+def _check_shadowed_keys(parts: Parts) -> None:
+    """Raise ConflictError if one part uses a built-in key whose name is a user's parameter in another part."""
+    shadowing_sweeps = {key: each for each in parts.values() for key in each.parameters & keys.KEYS.keys()}
     for part, sweep in parts.items():
-        for key in sorted(theirs.keys() - sweep.parameters):
+        for key in sorted(shadowing_sweeps.keys() - sweep.parameters):
             if key in sweep.axes or sweep.fixed.get(key, keys.KEYS[key].default) != keys.KEYS[key].default:
-                owner = f"{keys.group_of(key)}={theirs[key].choices_accepting(key)[0].name}"
+                owner = f"{keys.group_name(key)}={shadowing_sweeps[key].choices_accepting(key)[0].name}"
                 raise ConflictError(
-                    f"{key} is a parameter of your own {owner}, so it cannot be drapsweep's key of that name too, but "
-                    f"{part} {key}={','.join(map(format_value, sweep.values(key)))} as that key."
+                    f"{key} is a parameter of your own {owner}, so it cannot also be the built-in key of that name. "
+                    f"But {part} {key}={','.join(map(format_item, sweep.values(key)))} as the built-in key."
                 )
 
 
 def check_compatible(parts: Parts) -> None:
-    """Raise ConflictError if the parts differ in something that no axis can hold."""
-    _check_code(parts)  # first, since an edit may well have changed a default too
-    _check_ownership(parts)
-    for difference in disagreements(_definitions(parts)):
+    """Raise ConflictError if the parts differ in something that cannot become an axis."""
+    # Check the code first, because an edit to it may also have changed a parameter's default.
+    _check_code(parts)
+    _check_shadowed_keys(parts)
+    for difference in find_differences(_choice_definitions(parts)):
         raise difference.as_error()
     swept = {key for each in parts.values() for key in each.axes}
-    lists = {element_of(key)[0]: key for key in sorted(swept) if keys.is_element(key)}
-    for whole in sorted(lists.keys() & swept):
-        raise ConflictError(f"One study cannot hold sweeps both of {whole} and of its element {lists[whole]}.")
+    lists = {split_element(key)[0]: key for key in sorted(swept) if keys.is_element(key)}
+    for list_key in sorted(lists.keys() & swept):
+        raise ConflictError(f"One study cannot sweep both the list {list_key} and its element {lists[list_key]}.")
     for difference in unswept_differences(parts):
+        # A list cannot become an axis if one of its elements is swept.
         if difference.key in lists or not keys.can_be_swept(difference.key):
             raise difference.as_error()

@@ -1,4 +1,8 @@
-"""The digest of a sweep, which names its default folder."""
+"""The digest of a sweep: a short hash that names the study's default folder.
+
+A command must find the folder that it made under any earlier release. So nothing here may change the digest of a sweep
+that an earlier release could describe.
+"""
 
 import dataclasses
 import hashlib
@@ -14,9 +18,9 @@ from drapsweep.pipeline.study.values import Value, format_value
 
 DIGEST_DIGITS = 8
 
-# The first release's digests cover these keys at any value. Every later key stays out of a digest while it has its
-# default, so that an old command finds its old folder. This list must never change.
-_FIRST_KEYS = frozenset(
+# The keys of the first release, which a digest covers at any value. A key that was added later is left out of a digest
+# while it has its default, so that an old command finds its old folder. This list must never change.
+_FIRST_RELEASE_KEYS = frozenset(
     """
     relaxation iterations polish constraint start start_distance tolerance epsilon divergence backend
     refine refinement.terms refinement.amplitude_terms refinement.likelihood
@@ -32,34 +36,39 @@ _FIRST_KEYS = frozenset(
 )
 
 
-def later_defaults(group: str, choice: Choice) -> dict[str, Value]:
-    """Return the parameters of one of our choices that the first release lacked, each at the value that it implied."""
-    if not choice.is_ours:
+def added_parameter_defaults(group: str, choice: Choice) -> dict[str, Value]:
+    """Return the defaults of the parameters that a built-in choice has gained since the first release.
+
+    Each default is the value that the first release implied. A user's choice has no such parameters.
+    """
+    if not choice.is_built_in:
         return {}
     parameters = inspect.signature(pkgutil.resolve_name(choice.target)).parameters
     return {
         name: each.default
         for name, each in parameters.items()
-        if each.default is not each.empty and keys.parameter_key(group, name) not in _FIRST_KEYS
+        if each.default is not each.empty and keys.parameter_key(group, name) not in _FIRST_RELEASE_KEYS
     }
 
 
 def _is_digested(key: str, value: Value) -> bool:
-    return key in _FIRST_KEYS or key in keys.GROUPS or value != keys.KEYS[key].default
+    return key in _FIRST_RELEASE_KEYS or key in keys.GROUPS or value != keys.KEYS[key].default
 
 
-def _digested(group: str, choice: Choice) -> dict[str, Value]:
-    implied = later_defaults(group, choice)
+def _choice_content(group: str, choice: Choice) -> dict[str, Value]:
+    """Return a choice's function and parameters. One added after the first release is left out at its default."""
+    implied = added_parameter_defaults(group, choice)
     kept = {name: value for name, value in choice.parameters.items() if (name, value) not in implied.items()}
     return {"_target_": choice.function} | kept
 
 
-def _texts(lists: dict[str, list[Value]]) -> dict[str, list[str]]:
+def _sorted_texts(lists: dict[str, list[Value]]) -> dict[str, list[str]]:
+    """Return each list of values as sorted text, so that the order of the values does not affect the digest."""
     return {name: sorted(map(format_value, values)) for name, values in lists.items()}
 
 
 def _without_points(sweep: Sweep) -> Sweep:
-    """Return the sweep with each interval as an axis of its two ends, whatever points it has so far."""
+    """Return the sweep with the points of each interval replaced by the interval's two ends."""
     if not sweep.intervals:
         return sweep
     axes = {key: sweep.values(key) for key in sweep.axes}
@@ -68,31 +77,33 @@ def _without_points(sweep: Sweep) -> Sweep:
 
 
 def digest(sweep: Sweep) -> str:
-    """Return a short hash of the experiment.
+    """Return a short hash that identifies a sweep's experiment.
 
-    It does not depend on the number of trials, an interval's points, an axis's order, or what the user's files hold.
-    The first four parts are those of the first release. The rest count only where they are used, so no digest moves.
+    The hash does not depend on the number of trials, the points drawn from an interval, the order of an axis's values,
+    or the content of the user's files.
     """
     sweep = _without_points(sweep)
-    relaxed = [choice.name for choice in sweep.choices_accepting(keys.RELAXATION)]
+    with_relaxation = [choice.name for choice in sweep.choices_accepting(keys.RELAXATION)]
+    # The first release hashed only these four parts.
     parts: list[Any] = [
         {key: value for key, value in sweep.fixed.items() if _is_digested(key, value)},
-        _texts(sweep.axes),
+        _sorted_texts(sweep.axes),
         {
-            group: {name: _digested(group, choice) for name, choice in named.items()}
+            group: {name: _choice_content(group, choice) for name, choice in named.items()}
             for group, named in sweep.choices.items()
         },
-        {name: sorted(sweep.values_for(name, keys.RELAXATION)) for name in relaxed},
+        {name: sorted(sweep.values_for(name, keys.RELAXATION)) for name in with_relaxation},
     ]
-    later = {
-        "own_values": {key: _texts(lists) for key, lists in sweep.own_values.items() if key != keys.RELAXATION},
+    # Each of these is hashed only if it is not empty, so that the digests of older sweeps stay the same.
+    later_parts = {
+        "own_values": {key: _sorted_texts(lists) for key, lists in sweep.own_values.items() if key != keys.RELAXATION},
         "points": sorted(format_value(list(point.items())) for point in sweep.points(sweep.zipped) if point),
-        "excluded": sorted(json.dumps(_texts(each.values), sort_keys=True) for each in sweep.excluded),
+        "excluded": sorted(json.dumps(_sorted_texts(each.values), sort_keys=True) for each in sweep.excluded),
         "metrics": sorted(sweep.metrics),
         "intervals": {key: str(span) for key, span in sweep.intervals.items()},
         "is_sampled": bool(sweep.sample),
         "first_trial": sweep.first_trial,  # so that the parts of a split study get a folder each
         "templates": sorted(format_value(list(each.items())) for each in sweep.templates),
     }
-    parts += [{name: part} for name, part in later.items() if part]
+    parts += [{name: part} for name, part in later_parts.items() if part]
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:DIGEST_DIGITS]

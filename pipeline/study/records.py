@@ -1,4 +1,7 @@
-"""The variables that one study stores, and the arrays that hold their values."""
+"""The set of variables that one study stores, and the arrays (records) that hold their values for many runs.
+
+A trailing dimension is a dimension within one run's value, such as the iterations of a history.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,11 +12,14 @@ import numpy as np
 from drapsweep.pipeline.study.variables import VARIABLES, TrailingDimension, Variable
 from drapsweep.solver.arrays import Array, Mask
 
-Records = dict[str, Array]  # by variable
+Records = dict[str, Array]  # an array for each variable, by name, whose first axes index the runs
 
 
-def is_blank(values: Array, run_axes: int = 2) -> Mask:
-    """Return, for each run, whether its value is all NaN. The first axes count the runs: by default, cells × trials."""
+def is_missing(values: Array, run_axes: int = 2) -> Mask:
+    """Return, for each run, whether its value is all NaN. A value that is not a float is never missing.
+
+    The first `run_axes` axes index the runs. By default they are cells × trials.
+    """
     if values.dtype.kind != "f":
         return np.zeros(values.shape[:run_axes], bool)
     return np.asarray(np.isnan(values).all(axis=tuple(range(run_axes, values.ndim))))
@@ -21,39 +27,41 @@ def is_blank(values: Array, run_axes: int = 2) -> Mask:
 
 @dataclass(frozen=True)
 class VariableSet:
-    """The variables of one study, with the lengths that their trailing dimensions have in it."""
+    """The variables of one study, with the lengths that their trailing dimensions have in that study."""
 
-    ours: tuple[str, ...]
-    own: Mapping[str, Variable]  # the user's metrics
-    sizes: Mapping[str, int]  # by the name of the dimension
+    built_in: tuple[str, ...]  # the names of the built-in variables
+    user_metrics: Mapping[str, Variable]  # the user's metrics, by name
+    sizes: Mapping[str, int]  # the length of each trailing dimension, by name
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The names in the order in which they are written, so that `status` is the last."""
-        return *self.own, *self.ours
+        """The names of all the variables in the order in which they are written, which ends with `status`."""
+        return *self.user_metrics, *self.built_in
 
     @property
     def dimensions(self) -> list[TrailingDimension]:
-        found = {each.name: each for name in self.names for each in self[name].dims}
-        return [found[name] for name in sorted(found)]
+        """The trailing dimensions that any of the variables has, sorted by name."""
+        by_name = {each.name: each for name in self.names for each in self[name].dims}
+        return [by_name[name] for name in sorted(by_name)]
 
     def __getitem__(self, name: str) -> Variable:
-        return self.own.get(name) or VARIABLES[name]
+        return self.user_metrics.get(name) or VARIABLES[name]
 
     def path(self, name: str) -> str:
-        """Return where a variable lies in the store."""
+        """Return the path of a variable's array within the store."""
         return f"{self[name].group}/{name}".lstrip("/")
 
     def value_shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of one run's value."""
         return tuple(self.sizes[each] for each in self[name].dimension_names)
 
-    def blank(self, shape: tuple[int, ...]) -> Records:
-        """Return the records of pending runs."""
+    def empty_records(self, shape: tuple[int, ...]) -> Records:
+        """Return records for an array of pending runs of this shape, with every variable at its fill value."""
         return {
-            name: np.full(shape + self.value_shape(name), self[name].blank, self[name].dtype) for name in self.names
+            name: np.full(shape + self.value_shape(name), self[name].fill_value, self[name].dtype)
+            for name in self.names
         }
 
     @property
     def bytes_per_run(self) -> int:
-        return sum(values.nbytes for values in self.blank((1,)).values())
+        return sum(values.nbytes for values in self.empty_records((1,)).values())

@@ -1,4 +1,7 @@
-"""A finished run: all that its variables are computed from."""
+"""The data of one run, from which the functions in `variables` compute what is recorded.
+
+A run is one solve of one simulated stack of images.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -11,54 +14,60 @@ from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.projection.scheme import Method
 from drapsweep.solver.simulation.history import History
-from drapsweep.solver.simulation.scoring import Gap, Truth
+from drapsweep.solver.simulation.scoring import PhaseDifference, Truth
 from drapsweep.solver.simulation.stack import Simulator, Stack
 from drapsweep.solver.solve import Solution
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated:
-    """What a run has before it is solved."""
+class SimulatedRun:
+    """A run whose stack has been simulated, but which need not have been solved."""
 
     simulator: Simulator
     stack: Stack
-    shared: dict[Hashable, float]  # by all the runs on the stack
+    stack_cache: dict[Hashable, float]  # a cache of values that all the runs on this stack share
 
     @property
     def instrument(self) -> Instrument:
-        """As the solver was told it."""
+        """The instrument that the solver assumes, which may differ from the true one that made the images."""
         return self.simulator.instrument
 
     @property
     def truth(self) -> Truth:
         return self.stack.truth
 
-    def once_a_stack(self, name: Hashable, compute: Callable[[], float]) -> float:
-        if name not in self.shared:
-            self.shared[name] = compute()
-        return self.shared[name]
+    def compute_once_per_stack(self, name: Hashable, compute: Callable[[], float]) -> float:
+        """Return `compute()`, which is called only for the first run on this stack that asks for the name."""
+        if name not in self.stack_cache:
+            self.stack_cache[name] = compute()
+        return self.stack_cache[name]
 
 
 @dataclass(frozen=True, eq=False)
-class Run(Simulated):
+class Run(SimulatedRun):
+    """A run that has been solved."""
+
     method: Method
     solution: Solution
     history: History
-    rng: np.random.Generator  # the algorithm's
+    rng: np.random.Generator  # the algorithm's random number generator
 
     @cached_property
-    def gap(self) -> Gap:
-        return self.truth.gap(self.instrument, self.solution.field)
+    def phase_difference(self) -> PhaseDifference:
+        """The phase difference between the estimated field and the truth."""
+        return self.truth.phase_difference(self.instrument, self.solution.field)
 
     def as_history(self, values: ArrayLike) -> RealArray | None:
-        """One for each estimate; of more than there is room for, some that are evenly spread, and the last.
+        """Fit a series with a value for each of the solver's estimates into the length of a stored history.
 
-        A whole solver has no history, unless it reports its estimates.
+        A series that is too long is thinned to evenly spread values that include the last. Return None if no estimates
+        were seen, as with a solver that runs its own loop and does not report them.
         """
         if not self.history.length:
             return None
         values = np.asarray(values)
-        room = self.method.options.history_length
-        if len(values) <= room:
+        max_length = self.method.options.history_length
+        if len(values) <= max_length:
             return values
-        return np.asarray(values[np.linspace(len(values) - 1, 0, room)[::-1].round().astype(int)])
+        # Count down from the last index, so that the last value is kept even if there is room for only one.
+        return np.asarray(values[np.linspace(len(values) - 1, 0, max_length)[::-1].round().astype(int)])

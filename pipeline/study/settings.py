@@ -1,4 +1,9 @@
-"""The typed objects in which settings travel. The keys of a method and of a condition are declared by the solver."""
+"""The dataclasses that hold a study's settings.
+
+A method (`MethodSpec`) says how a stack of images is solved, and a condition (`ConditionSpec`) says how the stacks are
+simulated. Each is made of choices (`Choice`) and of options that the solver package declares. The options that apply to
+a study as a whole are declared here.
+"""
 
 import dataclasses
 import enum
@@ -7,42 +12,45 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
 
-from drapsweep.pipeline.study.values import Value, element_of, hashable
+from drapsweep.pipeline.study.values import Value, hashable, split_element
 from drapsweep.pipeline.study.variables import METRICS, REPEATABLE, Better, Variable
 from drapsweep.solver.keys import Key
 from drapsweep.solver.options import Options
 from drapsweep.solver.simulation.stack import StackOptions
 
 
-class Reason(enum.IntEnum):
-    """Why a cell has the trials that it has. A store holds these as digits, so the numbers must never change."""
+class StopReason(enum.IntEnum):
+    """The reason why a cell (a method under a condition) stopped at its number of trials.
 
-    FIXED = 0  # no rule has had a say
-    OPEN = 1
-    CAP = 2
-    PRECISE = 3
-    BEST = 4
-    BEATEN = 5
-    TRADE_OFF = 6
-    WITHIN_MARGIN = 7
-    NO_RIVAL = 8
-    EARLIER_RULE = 9  # than the one that the store remembers
+    A store saves each reason as one digit, so the numbers must never change. docs/methods/stopping.md gives the rules.
+    """
+
+    FIXED = 0  # no stopping rule applies to the cell
+    OPEN = 1  # the cell has not stopped yet
+    CAP = 2  # the study's `trials` ran out before the rule was met
+    PRECISE = 3  # its standard error is small enough
+    BEST = 4  # it has beaten every other method
+    BEATEN = 5  # it was dropped as a clear loser
+    TRADE_OFF = 6  # it is ahead of another method by one criterion, and behind by another
+    WITHIN_MARGIN = 7  # it is within `stop.margin` of the other remaining methods
+    NO_RIVAL = 8  # it is the only method in its condition
+    EARLIER_RULE = 9  # it stopped under a different rule from the one that the store now records
 
     @property
     def text(self) -> str:
-        """As tables have it."""
-        if self is Reason.FIXED:
+        """The reason as tables show it."""
+        if self is StopReason.FIXED:
             return ""
-        if self is Reason.TRADE_OFF:
+        if self is StopReason.TRADE_OFF:
             return "trade-off"
         return self.name.lower().replace("_", " ")
 
 
-FROM_PYTHON = "<python>."  # begins the target of a function that was given as one
-RUNS_A_KEY = 250  # of a search, unless tune.runs says otherwise
-_LAST_FIRST_TRIAL = 10**12
-_USUAL_PLANES = 5
-_LACKING = object()
+FROM_PYTHON = "<python>."  # the prefix of the target of a choice that was passed as a Python function
+RUNS_PER_INTERVAL = 250  # the default of `tune.runs`, for each interval that is searched
+_MAX_FIRST_TRIAL = 10**12
+_USUAL_PLANES = 5  # the number of planes that is assumed if a diversity's parameters do not tell
+_MISSING = object()
 
 
 @dataclass(frozen=True)
@@ -50,26 +58,26 @@ class Choice:
     """One entry of a config group, such as `algorithm=drap`: a function or class, and the values of its parameters."""
 
     name: str
-    target: str
+    target: str  # the dotted path of the function or class
     parameters: Mapping[str, Value]
 
     @property
-    def is_ours(self) -> bool:
+    def is_built_in(self) -> bool:
         return self.target.startswith("drapsweep.")
 
     @property
     def is_from_python(self) -> bool:
-        """Whether it was given as a function, and so has no file."""
+        """Whether the choice was passed as a Python function, and so has no config file."""
         return self.target.startswith(FROM_PYTHON)
 
     @property
     def function(self) -> str:
-        """The target without its module, since a function may move between modules."""
+        """The name of the target without its module, which stays the same if the function moves to another module."""
         return self.target.rpartition(".")[2]
 
     def get(self, parameter: str, default: Value = None) -> Value:
-        """A parameter's value; or, as for defocus.0, that of one element of a list."""
-        name, index = element_of(parameter)
+        """Return the value of a parameter, or of one element of a list if the name is like `defocus.0`."""
+        name, index = split_element(parameter)
         value = self.parameters.get(name, default)
         if index is None:
             return value
@@ -78,13 +86,13 @@ class Choice:
         return default
 
     def has(self, parameter: str) -> bool:
-        return self.get(parameter, _LACKING) is not _LACKING
+        return self.get(parameter, _MISSING) is not _MISSING
 
     def with_values(self, values: Mapping[str, Value]) -> Self:
-        """Those of the parameters and elements that it has get these values."""
+        """Return a copy with new values for some parameters or list elements. Unknown names are ignored."""
         parameters = dict(self.parameters)
         for parameter in filter(self.has, values):
-            name, index = element_of(parameter)
+            name, index = split_element(parameter)
             if index is None:
                 parameters[name] = values[parameter]
             else:
@@ -93,15 +101,15 @@ class Choice:
 
     @cached_property
     def identity(self) -> Hashable:
-        """Equal for choices that give equal results."""
+        """The name and the parameters, in a hashable form. Choices with the same identity count as one."""
         return self.name, hashable(dict(self.parameters))
 
 
 @dataclass(frozen=True)
-class Metric(Choice):
-    """A user's own: a function of a finished run."""
+class UserMetric(Choice):
+    """A metric that the user has written: a function that computes one number from a finished run."""
 
-    better: Better
+    better: Better  # whether lower or higher values are better
 
     @property
     def variable(self) -> Variable:
@@ -110,7 +118,7 @@ class Metric(Choice):
 
 @dataclass(frozen=True)
 class MethodSpec:
-    """How a stack is solved. Every method sees the same stacks."""
+    """A method, which says how a stack is solved. Every method is run on the same stacks."""
 
     algorithm: Choice
     options: Options
@@ -121,18 +129,18 @@ class MethodSpec:
 
     @property
     def identity(self) -> Hashable:
-        """A value that is equal for methods that give equal results."""
+        """A hashable value. Methods with the same identity give the same results, and count as one."""
         return self.algorithm.identity, self.options
 
     @property
     def prefix_key(self) -> Hashable:
-        """Equal for methods that begin alike."""
-        return self.algorithm.identity, self.options.beginning
+        """A value that is equal for methods that begin with the same steps, and so can share them."""
+        return self.algorithm.identity, self.options.prefix_key
 
 
 @dataclass(frozen=True)
 class ConditionSpec:
-    """What the stacks are."""
+    """A condition, which says how the stacks of images are simulated."""
 
     optics: Choice
     pupil: Choice
@@ -147,19 +155,19 @@ class ConditionSpec:
 
     @property
     def identity(self) -> Hashable:
-        """A value that is equal for conditions that give equal stacks."""
-        return self.scene, self.noise.identity
+        """A hashable value. Conditions with the same identity give the same stacks, and count as one."""
+        return self.scene_key, self.noise.identity
 
     @property
     def planes(self) -> int:
-        """The number of images in a stack. For a user's own diversity it is a guess from the parameters."""
+        """The number of images in a stack. For a user's own diversity, this is a guess from its parameters."""
         parameters = self.diversity.parameters
         lengths = [len(value) for value in parameters.values() if isinstance(value, list)]
         return int(parameters.get("planes", lengths[0] if lengths else _USUAL_PLANES))
 
     @property
-    def scene(self) -> Hashable:
-        """Equal for conditions that differ at most in their noise."""
+    def scene_key(self) -> Hashable:
+        """A value that is equal for conditions that differ at most in their noise."""
         return self.options, *(choice.identity for group, choice in self.choices.items() if group != "noise")
 
 
@@ -167,30 +175,46 @@ Spec = MethodSpec | ConditionSpec
 
 
 @dataclass(frozen=True)
-class Stored:
-    """What is recorded of each run. These keys belong to the experiment, but cannot be swept."""
+class StorageOptions:
+    """The keys that say what is recorded of each run. A store saves them with its sweep, but they cannot be swept."""
 
     history_stride: Annotated[
-        int, Key("iterations between stored phase errors; 0 keeps only the last", name="history.stride", least=0)
+        int,
+        Key(
+            "The number of iterations between stored phase errors. With 0, only the last one is stored.",
+            name="history.stride",
+            least=0,
+        ),
     ] = 10
-    spectral_gap: Annotated[bool, Key("store σ₂, and the rate and best λ that it predicts")] = False
-    bound: Annotated[bool, Key("store the Cramér–Rao bound")] = False
-    bound_only: Annotated[bool, Key("store the bound alone, and solve nothing")] = False
+    spectral_gap: Annotated[
+        bool, Key("Store the spectral gap σ₂, and the convergence rate and the best λ that it predicts.")
+    ] = False
+    bound: Annotated[bool, Key("Store the Cramér–Rao bound.")] = False
+    bound_only: Annotated[bool, Key("Store only the Cramér–Rao bound, and solve nothing.")] = False
 
 
 @dataclass(frozen=True)
-class Stopping:
-    """When a study has enough trials. docs/methods/stopping.md gives the rules."""
+class StoppingOptions:
+    """The `stop` keys, which say when a study has enough trials. docs/methods/stopping.md gives the rules."""
 
     mcse: Annotated[
-        float | None, Key("stop a cell once its standard error is under this share of its mean", above=0, most=1)
+        float | None, Key("Stop a cell once its standard error is below this fraction of its mean.", above=0, most=1)
     ] = None
-    settled: Annotated[bool, Key("stop a condition once its verdict is settled, and drop its clear losers")] = False
-    margin: Annotated[float, Key("the share within which methods are as good as each other", least=0, most=1)] = 0.05
+    settled: Annotated[
+        bool, Key("Stop a condition once its verdict is settled, and drop clearly beaten methods before then.")
+    ] = False
+    margin: Annotated[
+        float, Key("Methods that differ by less than this fraction count as equally good.", least=0, most=1)
+    ] = 0.05
     metric: Annotated[
-        str | None, Key("what it stops on; by default report.metric", choices=REPEATABLE, extensible=True)
+        str | None,
+        Key(
+            "The metric that the stopping rule tests. The default is report.metric.",
+            choices=REPEATABLE,
+            extensible=True,
+        ),
     ] = None
-    first_round: Annotated[int, Key("trials before anything stops", least=3)] = 8
+    first_round: Annotated[int, Key("The number of trials that are run before any cell can stop.", least=3)] = 8
 
     @property
     def is_on(self) -> bool:
@@ -198,41 +222,74 @@ class Stopping:
 
 
 @dataclass(frozen=True)
-class Tuning:
+class TuningOptions:
+    """The `tune` keys, which control how `drapsweep tune` races candidates and searches intervals."""
+
     metric: Annotated[
-        str, Key("what the candidates are raced on; bound needs no solves", choices=REPEATABLE, extensible=True)
+        str,
+        Key(
+            "The metric on which the candidates are raced. With tune.metric=bound, nothing needs to be solved.",
+            choices=REPEATABLE,
+            extensible=True,
+        ),
     ] = "phase_error"
     runs: Annotated[
         int | None,
-        Key(f"the most that a search of intervals spends in a condition; by default {RUNS_A_KEY} a key", least=1),
+        Key(
+            "The most runs that a search of intervals may spend in each condition. "
+            f"The default is {RUNS_PER_INTERVAL} for each interval.",
+            least=1,
+        ),
     ] = None
-    first_round: Annotated[int, Key("trials before any candidate is dropped", least=3)] = 8
-    holdout: Annotated[int, Key("fresh trials that score the winner", least=2)] = 32
-    alpha: Annotated[float, Key("the level of the tests that drop a candidate", above=0, most=0.5)] = 0.05
-    diversity: Annotated[bool, Key("race the diversity sets too")] = False
+    first_round: Annotated[int, Key("The number of trials that are run before any candidate is dropped.", least=3)] = 8
+    holdout: Annotated[int, Key("The number of fresh trials on which the winner is scored.", least=2)] = 32
+    alpha: Annotated[float, Key("The significance level of the tests that drop a candidate.", above=0, most=0.5)] = 0.05
+    diversity: Annotated[bool, Key("Race the diversity sets against each other too.")] = False
 
 
 @dataclass(frozen=True)
 class StudyOptions:
-    """The keys that leave each run's result as it is."""
+    """The keys of a study that do not change the result of any run."""
 
-    trials: Annotated[int, Key("stacks for each condition; with stop, the most", least=1)] = 16
+    trials: Annotated[
+        int, Key("The number of stacks for each condition. With a stopping rule, this is the maximum.", least=1)
+    ] = 16
     first_trial: Annotated[
-        int, Key("the first trial's number, to split a study between machines", least=0, most=_LAST_FIRST_TRIAL)
+        int,
+        Key("The number of the first trial. Use it to split a study between machines.", least=0, most=_MAX_FIRST_TRIAL),
     ] = 0
-    sample: Annotated[int | None, Key("Sobol points to draw from the keys that are intervals", least=2)] = None
-    zip: Annotated[tuple[str, ...] | None, Key("axes that step together, along one dimension `point`")] = None
-    exclude: Annotated[tuple[Any, ...] | None, Key("mappings of keys to values; runs that match are skipped")] = None
-    fill: Annotated[bool, Key("compute the variables that finished runs lack")] = False
-    fill_only: Annotated[bool, Key("as `fill`, but start no run that is pending or failed")] = False
-    metrics: Annotated[tuple[str, ...], Key("your own, each from metric/NAME.yaml in --config-dir")] = ()
-    recompute: Annotated[tuple[str, ...] | None, Key("algorithms or metrics whose stored results are replaced")] = None
+    sample: Annotated[
+        int | None, Key("The number of Sobol points to draw from the keys that are given as intervals.", least=2)
+    ] = None
+    zip: Annotated[
+        tuple[str, ...] | None, Key("The swept keys that step together, along one dimension named `point`.")
+    ] = None
+    exclude: Annotated[
+        tuple[Any, ...] | None, Key("A list of mappings from keys to values. Runs that match any of them are skipped.")
+    ] = None
+    fill: Annotated[bool, Key("Compute the variables that are missing from finished runs.")] = False
+    fill_only: Annotated[
+        bool, Key("Compute missing variables as `fill` does, but start no run that is pending or failed.")
+    ] = False
+    metrics: Annotated[
+        tuple[str, ...], Key("The names of your own metrics. Each is defined by metric/NAME.yaml in --config-dir.")
+    ] = ()
+    recompute: Annotated[
+        tuple[str, ...] | None, Key("The algorithms or metrics whose stored results are discarded and computed again.")
+    ] = None
     report_metric: Annotated[
         str | None,
-        Key("what the table and the report compare on", name="report.metric", choices=METRICS, extensible=True),
+        Key(
+            "The metric on which the printed table and the report compare methods.",
+            name="report.metric",
+            choices=METRICS,
+            extensible=True,
+        ),
     ] = None
-    timeout: Annotated[float | None, Key("seconds after which a run is marked failed", above=0, most=1e6)] = None
-    output: Annotated[str | None, Key("the study's folder; by default outputs/<study>-<digest>")] = None
-    label: Annotated[str | None, Key("the report's title")] = None
-    stop: Annotated[Stopping, Key("for drapsweep run")] = Stopping()
-    tune: Annotated[Tuning, Key("for drapsweep tune")] = Tuning()
+    timeout: Annotated[
+        float | None, Key("The number of seconds after which a run is marked as failed.", above=0, most=1e6)
+    ] = None
+    output: Annotated[str | None, Key("The study's folder. The default is outputs/<study>-<digest>.")] = None
+    label: Annotated[str | None, Key("The title of the report.")] = None
+    stop: Annotated[StoppingOptions, Key("The stopping rule of drapsweep run.")] = StoppingOptions()
+    tune: Annotated[TuningOptions, Key("The options of drapsweep tune.")] = TuningOptions()

@@ -1,7 +1,11 @@
-"""What is recorded of each run.
+"""The variables that are recorded of each run, which is one solve of one simulated stack of images.
 
-A function under `@variable` is all there is to one. Workers compute it, the store holds it, and with `better` it is a
-metric of every table, figure and race. Where the function returns None, the run's value stays blank.
+To add a variable, write a function under `@variable`. Workers then compute it and the store saves it. If it is declared
+with `better`, it is also a metric, on which methods can be compared. If the function returns None, the run's value
+stays NaN.
+
+A variable's description is saved in every store. Its docstring is written for users, and follows the description in
+docs/reference/variables.md.
 """
 
 import enum
@@ -13,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from drapsweep.pipeline.study.run import Run, Simulated
+from drapsweep.pipeline.study.run import Run, SimulatedRun
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.zernike import TERMS, fringe_terms
 from drapsweep.solver.options import ITERATION_COST
@@ -27,31 +31,38 @@ if TYPE_CHECKING:
 Better = Literal["lower", "higher"]
 Compute = TypeVar("Compute", bound=Callable[[Run], ArrayLike | None])
 BOUND_ADVICE = (
-    "The bound needs to know the noise. A noise model of your own must be a class with a method describe(images), "
-    "which takes the clean stack and returns drapsweep.solver.PixelNoise(per_photon, variance): two arrays with a "
-    "value for each plane, such that a pixel of intensity p has the variance per_photon * p + variance. "
-    "After that edit, run the study with another output=."
+    "The Cramér–Rao bound needs to know the variance of the noise. A noise model of your own must be a class with a "
+    "method describe(images), which takes the clean stack and returns drapsweep.solver.PixelNoise(per_photon, "
+    "variance). Both are arrays with a value for each plane, such that a pixel of intensity p has the variance "
+    "per_photon * p + variance. After that edit, run the study with another output=."
 )
 
 
 class Status(enum.IntEnum):
+    """The state of a run. Stores save both the numbers and the names, so neither may change."""
+
     PENDING = 0
     DONE = 1
     FAILED = 2
-    SKIPPED = 3
+    SKIPPED = 3  # the run is excluded, or a stopping rule has made it unnecessary
 
 
 @dataclass(frozen=True)
 class TrailingDimension:
-    """A dimension of one run's value. It is as long as the study's longest value, and shorter ones end in NaN."""
+    """A dimension within one run's value, such as the iterations of a history.
+
+    It is as long as the longest value in the study, and shorter values are padded with NaN.
+    """
 
     name: str
     long_name: str
-    labels: Callable[["Sweep"], Sequence[int]]
-    others: Mapping[str, tuple[str, Sequence[int]]] = field(default_factory=dict)  # further coordinates, by name
+    labels: Callable[["Sweep"], Sequence[int]]  # returns the dimension's coordinate for a sweep
+    # Further coordinates along the dimension, by name. Each is a long name and its values.
+    extra_coordinates: Mapping[str, tuple[str, Sequence[int]]] = field(default_factory=dict)
 
 
 def _iterations(sweep: "Sweep") -> range:
+    """Return the iteration numbers of the longest history that the sweep can store, from 0 for the start."""
     lengths = [budget // ITERATION_COST for budget in sweep.values("budget") if budget is not None]
     if None in sweep.values("budget"):
         lengths.append(max(sweep.values("iterations")) + max(sweep.values("polish")))
@@ -72,17 +83,19 @@ TERM = TrailingDimension(
 
 @dataclass(frozen=True)
 class Variable:
+    """The declaration of one quantity that is recorded of each run."""
+
     long_name: str
     units: str = "1"
     dtype: str = "float64"
-    dims: tuple[TrailingDimension, ...] = ()  # of one run's value
-    needs: str | None = None  # the key that switches it on
-    needs_solve: bool = True  # or else the stack alone gives it
-    better: Better | None = None  # for a metric
-    vanishes: bool = False  # at an exact solution, so that its smallest values are only rounding
+    dims: tuple[TrailingDimension, ...] = ()  # the dimensions of one run's value
+    needs: str | None = None  # the key that must be set for the variable to be recorded
+    needs_solve: bool = True  # False if the variable does not depend on solving the stack
+    better: Better | None = None  # which values are better, if the variable is a metric
+    vanishes: bool = False  # whether it is 0 at an exact solution, so that its smallest values are only rounding error
     repeatable: bool = True  # whether the same run always gives the same value
-    group: str = ""  # of the store; the dataset is its root
-    blank: float | str = math.nan
+    group: str = ""  # the Zarr group that holds its array; "" is the root, which is the dataset
+    fill_value: float | str = math.nan  # the value of a run for which it has not been computed
     compute: Callable[[Run], ArrayLike | None] | None = None
 
     @property
@@ -94,7 +107,10 @@ VARIABLES: dict[str, Variable] = {}
 
 
 def variable(long_name: str, **details: Any) -> Callable[[Compute], Compute]:
-    """Declare a variable of the function's name. The `details` are the fields of `Variable`."""
+    """Return a decorator that registers a function as the variable of the same name.
+
+    The `details` are passed to `Variable`.
+    """
 
     def declare(compute: Compute) -> Compute:
         VARIABLES[compute.__name__] = Variable(long_name, compute=compute, **details)
@@ -105,6 +121,7 @@ def variable(long_name: str, **details: Any) -> Callable[[Compute], Compute]:
 
 @variable("relative RMS error of the smoothed phase", better="lower", vanishes=True)
 def phase_error(run: Run) -> float:
+    """The phase is smoothed by a fit of 37 Zernike terms, and compared with the truth without piston."""
     return float(run.truth.phase_error(run.instrument, run.solution.zernike))
 
 
@@ -115,6 +132,7 @@ def field_error(run: Run) -> float:
 
 @variable("relative residual of the modulus", better="lower", vanishes=True)
 def residual(run: Run) -> float:
+    """The residual is ‖|Mx| − √r‖ / ‖√r‖, where M propagates the estimated field x to the planes of the images r."""
     if run.solution.refined:
         return run.stack.problem.residual(run.solution.field)
     return float(run.solution.projected.residuals[-1])
@@ -122,12 +140,12 @@ def residual(run: Run) -> float:
 
 @variable("RMS error of the phase, pixel by pixel", units="rad", better="lower", vanishes=True)
 def wavefront_error(run: Run) -> float:
-    return run.gap.wavefront_error
+    return run.phase_difference.wavefront_error
 
 
 @variable("Strehl ratio after a perfect correction with the estimate", better="higher")
 def strehl(run: Run) -> float:
-    return run.gap.strehl
+    return run.phase_difference.strehl
 
 
 @variable("phase error before the polish and the refinement", better="lower", vanishes=True)
@@ -137,28 +155,31 @@ def unpolished_phase_error(run: Run) -> float:
 
 @variable("wavefront error before the polish and the refinement", units="rad", better="lower", vanishes=True)
 def unpolished_wavefront_error(run: Run) -> float:
-    return run.truth.gap(run.instrument, run.solution.projected.unpolished).wavefront_error
+    return run.truth.phase_difference(run.instrument, run.solution.projected.unpolished).wavefront_error
 
 
 @variable("the least phase error that 37 terms allow", dtype="float32")
 def phase_error_floor(run: Run) -> float:
+    """The floor is the phase error of the best possible 37 Zernike coefficients, so no estimate can do better."""
     return run.truth.phase_error_floor(run.instrument)
 
 
 @variable("1 if the field is right but the fit of 37 terms to it is not", dtype="float32")
 def fit_failed(run: Run) -> bool:
+    """A failed Zernike fit makes `phase_error` measure that failure, and not the quality of the method."""
     return run.truth.fit_failed(run.instrument, run.solution.zernike, wavefront_error(run))
 
 
 @variable("time spent solving", units="s", better="lower", repeatable=False)
 def seconds(run: Run) -> float:
-    """With the refinement, and as if the run had shared no steps."""
+    """The time includes the refinement. Steps that the run shared with other runs count in full."""
+    # The time that went into scoring the history is not time spent solving.
     return run.solution.seconds - run.history.seconds
 
 
 @variable("applications of M or M* to the whole stack", better="lower")
 def transforms(run: Run) -> float | None:
-    """NaN if the algorithm has FFTs of its own."""
+    """The count is NaN if it cannot be known, as when an algorithm computes FFTs of its own."""
     if math.isnan(run.solution.transforms):
         return None
     return run.solution.transforms
@@ -171,7 +192,7 @@ def iterations_used(run: Run) -> int:
 
 @variable("retrieved Zernike coefficients", units="rad", dims=(TERM,))
 def zernike(run: Run) -> RealArray:
-    """RMS, of Fringe terms 1 to 37, whose `n` and `m` are coordinates."""
+    """The coefficients are the RMS amounts of Fringe terms 1 to 37, whose orders are the coordinates `n` and `m`."""
     return run.solution.zernike
 
 
@@ -182,7 +203,7 @@ def true_zernike(run: Run) -> RealArray:
 
 @variable("residual at each iteration", dtype="float32", dims=(ITERATION,))
 def residual_history(run: Run) -> RealArray | None:
-    """In every history, iteration 0 is the start, and values after the run's end are NaN."""
+    """Every history has the start at iteration 0, and NaN after the run's end."""
     return run.as_history(run.solution.projected.residuals)
 
 
@@ -193,7 +214,10 @@ def field_error_history(run: Run) -> RealArray | None:
 
 @variable("phase error at every stride", dtype="float32", dims=(ITERATION,))
 def phase_error_history(run: Run) -> RealArray | None:
-    """NaN between strides, and by a quicker fit that is good to a few percent."""
+    """The phase error is computed every `history.stride` iterations, by a quicker fit that is good to a few percent.
+
+    The values in between are NaN.
+    """
     return run.as_history(run.history.phase_errors(run.solution.projected_zernike))
 
 
@@ -216,7 +240,7 @@ def zernike_error(run: Run) -> RealArray | None:
 
 @variable("misfit of the refined model, in standard deviations", needs="refine")
 def misfit(run: Run) -> float | None:
-    """Above 5, the fit is at a local minimum or the model is wrong."""
+    """A value above 5 means that the fit is at a local minimum, or that the model is wrong."""
     if run.solution.refined is None:
         return None
     return run.solution.refined.misfit
@@ -224,6 +248,7 @@ def misfit(run: Run) -> float | None:
 
 @variable("values of the phase that the refinement fitted, in effect", dtype="float32", needs="refine")
 def refined_terms(run: Run) -> float | None:
+    """The count is the number of Zernike terms, plus the effective number of any values fitted pixel by pixel."""
     if run.solution.refined is None:
         return None
     return run.solution.refined.terms + run.solution.refined.detail
@@ -231,8 +256,9 @@ def refined_terms(run: Run) -> float | None:
 
 @variable("second singular value at the truth", needs="spectral_gap")
 def spectral_gap(run: Run) -> float:
+    """The spectral gap σ₂ sets the rate of convergence near the solution."""
     constraint = run.method.options.constraint
-    return run.once_a_stack(
+    return run.compute_once_per_stack(
         ("spectral_gap", constraint),
         lambda: spectral.second_singular_value(run.simulator.true_instrument, run.truth.field, constraint),
     )
@@ -240,7 +266,10 @@ def spectral_gap(run: Run) -> float:
 
 @variable("local rate predicted from the spectral gap", needs="spectral_gap")
 def predicted_rate(run: Run) -> float | None:
-    """Of the algorithm's last step. The prediction holds for five coefficients and an affine χ."""
+    """The rate is the factor by which the algorithm's last step would shrink the error near a noiseless solution.
+
+    It is NaN unless the algorithm is given by five coefficients and the constraint set χ is affine.
+    """
     options = run.method.options
     if run.method.scheme.kind != "coefficients" or options.constraint == "amplitude":
         return None
@@ -257,23 +286,25 @@ def predicted_relaxation(run: Run) -> float:
 
 
 @variable("Cramér–Rao bound on the phase error", needs="bound", needs_solve=False, better="lower")
-def bound(run: Simulated) -> float | None:
-    from drapsweep.solver.likelihood.bound import cramer_rao_bound  # SciPy is slow to import
+def bound(run: SimulatedRun) -> float | None:
+    from drapsweep.solver.likelihood.bound import cramer_rao_bound  # imported here because SciPy is slow to import
 
-    describe = getattr(run.simulator.noise, "describe", None)  # a user's noise model may have none
+    describe = getattr(run.simulator.noise, "describe", None)  # a user's noise model may not have this method
     if describe is None:
         return None
-    return run.once_a_stack(
+    return run.compute_once_per_stack(
         "bound", lambda: cramer_rao_bound(run.simulator.true_instrument, run.truth, describe(run.stack.clean))
     )
 
 
-# Text in the root would make Dataset.where fail for whoever opens the store with bare xarray.
-VARIABLES["failure"] = Variable("why the run failed", dtype="object", needs_solve=False, group="reasons", blank="")
-# `status` comes last, and is written last: nothing else says what is done.
-VARIABLES["status"] = Variable("state of the run", dtype="int8", needs_solve=False, blank=int(Status.PENDING))
+# Text in the root group would make `Dataset.where` fail for anyone who opens the store with plain xarray. So `failure`
+# has a group of its own.
+VARIABLES["failure"] = Variable("why the run failed", dtype="object", needs_solve=False, group="reasons", fill_value="")
+# `status` is declared last so that it is written last. It alone says whether a run is done.
+VARIABLES["status"] = Variable("state of the run", dtype="int8", needs_solve=False, fill_value=int(Status.PENDING))
 
 METRICS = tuple(name for name, each in VARIABLES.items() if each.better)
 REPEATABLE = tuple(name for name in METRICS if VARIABLES[name].repeatable)
-SCORES = tuple(name for name in REPEATABLE if not VARIABLES[name].needs)  # which every solve has
-SOLVED = "phase_error"  # every solve gives it, so a finished run that lacks it has only had its stack simulated
+SCORES = tuple(name for name in REPEATABLE if not VARIABLES[name].needs)  # the repeatable metrics that need no key
+# Every solve gives this variable. So if a finished run lacks it, the run's stack was simulated but not solved.
+SOLVED_MARKER = "phase_error"

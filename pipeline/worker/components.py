@@ -1,4 +1,8 @@
-"""From settings to the solver's objects."""
+"""Builders of the solver's objects, such as methods and simulators, from a study's plain settings.
+
+A choice is one option of a config group, such as `noise=paper`. Its target is the dotted name of a function or class,
+and its parameters are the arguments for that target.
+"""
 
 import contextlib
 import copy
@@ -13,87 +17,102 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec
-from drapsweep.pipeline.worker.usercode import Sources, imported, unpickled
+from drapsweep.pipeline.worker.usercode import Sources, import_target, unpickle_function
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.model.instrument import Instrument
-from drapsweep.solver.model.maps import values_of
+from drapsweep.solver.model.maps import map_values
 from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.simulation.stack import Simulator
 
-_INSTRUMENTS_KEPT = 16  # by each thread, since their tables take a while to make
-_DIVERSITY_BYTES_KEPT = 32 << 20
+# Each thread caches its latest instruments, because their tables are slow to compute. These are the cache's limits.
+_MAX_CACHED_INSTRUMENTS = 16
+_MAX_CACHED_DIVERSITY_BYTES = 32 << 20
 _thread = threading.local()
 
-Instruments = tuple[Instrument, Instrument]  # the stated and the true one
+Instruments = tuple[Instrument, Instrument]  # the stated instrument, which the solver is given, and the true one
 
 
 @dataclass(frozen=True)
 class Attachments:
-    """What workers need of the user's files. It travels with the tasks, so they need no shared file system."""
+    """The user's code and data files that workers need.
 
-    code: dict[str, Sources] = field(default_factory=dict)  # by target
+    They are sent with each task, so workers need no shared file system.
+    """
+
+    code: dict[str, Sources] = field(default_factory=dict)  # the source files of each target
     arrays: dict[str, Array] = field(default_factory=dict)  # by file name, as the user wrote it
-    fingerprint: str = ""
-    pickles: dict[str, bytes] = field(default_factory=dict)  # by target, of the functions that were given as such
-    warned: set[str] = field(default_factory=set)  # about the files, since a search checks them again at every step
+    fingerprint: str = ""  # changes with the code and the files, and is part of the key of cached instruments
+    pickles: dict[str, bytes] = field(default_factory=dict)  # the functions given as Python objects, by target
+    # The kinds of warning about the files that have been logged, so that each is logged once. A search in `tune` checks
+    # the files again at every step.
+    warned: set[str] = field(default_factory=set)
 
-    def imported(self, choice: Choice) -> AbstractContextManager[Any]:
+    def import_choice(self, choice: Choice) -> AbstractContextManager[Any]:
+        """Return a context manager that gives the choice's function or class.
+
+        Code that is attached here is loaded afresh each time.
+        """
         if choice.is_from_python:
-            return contextlib.nullcontext(unpickled(self.pickles[choice.target]))
-        return imported(choice.target, self.code.get(choice.target, {}))
+            return contextlib.nullcontext(unpickle_function(self.pickles[choice.target]))
+        return import_target(choice.target, self.code.get(choice.target, {}))
 
 
-def build(choice: Choice, attachments: Attachments) -> Any:
-    """A choice's class built from its parameters, or its function with them bound."""
+def build_choice(choice: Choice, attachments: Attachments) -> Any:
+    """Return an instance of the choice's class, or the choice's function with its parameters bound."""
     parameters = dict(choice.parameters)
     for name, value in choice.parameters.items():
         if name == "file":
             picture = attachments.arrays[value]
-            parameters[name] = picture if choice.is_ours else values_of(picture)
+            parameters[name] = picture if choice.is_built_in else map_values(picture)
         elif isinstance(value, list):
             parameters[name] = tuple(value)
-    with attachments.imported(choice) as target:
+    with attachments.import_choice(choice) as target:
         if inspect.isclass(target):
             return target(**parameters)
         return functools.partial(target, **parameters)
 
 
 @functools.cache
-def _our_scheme(target: str, given: frozenset[str]) -> Scheme:
-    return Scheme.of(pkgutil.resolve_name(target), given)
+def _builtin_scheme(target: str, parameter_names: frozenset[str]) -> Scheme:
+    """Return the `Scheme` of a built-in algorithm, given the names of the parameters that it is passed."""
+    return Scheme.from_callable(pkgutil.resolve_name(target), parameter_names)
 
 
 @contextlib.contextmanager
-def method_of(spec: MethodSpec, attachments: Attachments) -> Iterator[Method]:
-    """Inside, the user's modules are imported afresh."""
+def open_method(spec: MethodSpec, attachments: Attachments) -> Iterator[Method]:
+    """Yield the solver's method for these settings. A user's modules are imported afresh for the `with` block."""
     algorithm = spec.algorithm
     parameters = copy.deepcopy(algorithm.parameters)
-    if algorithm.is_ours:
-        yield Method(_our_scheme(algorithm.target, frozenset(parameters)), parameters, spec.options)
+    if algorithm.is_built_in:
+        yield Method(_builtin_scheme(algorithm.target, frozenset(parameters)), parameters, spec.options)
         return
-    with attachments.imported(algorithm) as target:
-        yield Method(Scheme.of(target, parameters), parameters, spec.options)
+    with attachments.import_choice(algorithm) as target:
+        yield Method(Scheme.from_callable(target, parameters), parameters, spec.options)
 
 
-def _too_many(kept: dict[Hashable, Instruments]) -> bool:
-    size = sum(stated.diversity.nbytes for stated, _ in kept.values())
-    return len(kept) > _INSTRUMENTS_KEPT or size > _DIVERSITY_BYTES_KEPT
+def _is_cache_too_large(cache: dict[Hashable, Instruments]) -> bool:
+    size = sum(stated.diversity.nbytes for stated, _ in cache.values())
+    return len(cache) > _MAX_CACHED_INSTRUMENTS or size > _MAX_CACHED_DIVERSITY_BYTES
 
 
-def _instruments(condition: ConditionSpec, attachments: Attachments) -> Instruments:
+def _get_instruments(condition: ConditionSpec, attachments: Attachments) -> Instruments:
+    """Return the stated and the true instrument of a condition, from this thread's cache if they are there."""
     parts = (condition.optics, condition.pupil, condition.diversity)
     choices = tuple((part.target, part.identity) for part in parts)
     key = (choices, dataclasses.replace(condition.options, seed=0), attachments.fingerprint)
-    kept: dict[Hashable, Instruments] = vars(_thread).setdefault("instruments", {})
-    pair = kept.pop(key, None) or condition.options.instruments(*(build(part, attachments) for part in parts))
-    kept[key] = pair  # the latest comes last
-    while len(kept) > 1 and _too_many(kept):
-        del kept[next(iter(kept))]
+    cache: dict[Hashable, Instruments] = vars(_thread).setdefault("instruments", {})
+    pair = cache.pop(key, None) or condition.options.build_instruments(
+        *(build_choice(part, attachments) for part in parts)
+    )
+    cache[key] = pair  # the most recently used entry comes last
+    while len(cache) > 1 and _is_cache_too_large(cache):
+        del cache[next(iter(cache))]
     return pair
 
 
-def simulator_of(condition: ConditionSpec, attachments: Attachments) -> Simulator:
-    stated, true = _instruments(condition, attachments)
-    wavefront = build(condition.wavefront, attachments)
-    noise = build(condition.noise, attachments)
+def build_simulator(condition: ConditionSpec, attachments: Attachments) -> Simulator:
+    """Return the simulator of a condition's image stacks."""
+    stated, true = _get_instruments(condition, attachments)
+    wavefront = build_choice(condition.wavefront, attachments)
+    noise = build_choice(condition.noise, attachments)
     return Simulator(condition.options.seed, stated, true, wavefront, noise)

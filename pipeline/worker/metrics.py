@@ -1,4 +1,4 @@
-"""Users' metrics: what a function of a finished run may ask for, and what it must return."""
+"""The calling of users' metrics. A metric is a function that computes one real number from a finished run."""
 
 import inspect
 import math
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.study.run import Run
-from drapsweep.pipeline.study.settings import Metric
-from drapsweep.solver.errors import described
+from drapsweep.pipeline.study.settings import UserMetric
+from drapsweep.solver.errors import describe_value
 
-# Copies, since a stack serves many runs.
-SUPPLIED: dict[str, Callable[[Run], Any]] = {
+# The arguments that a metric can ask for by name. Arrays are copied, because many runs use the same stack.
+METRIC_ARGUMENTS: dict[str, Callable[[Run], Any]] = {
     "zernike": lambda run: run.solution.zernike.copy(),
     "true_zernike": lambda run: run.truth.zernike(run.instrument),
     "field": lambda run: run.solution.field.astype(complex),
@@ -24,23 +24,27 @@ SUPPLIED: dict[str, Callable[[Run], Any]] = {
 }
 
 
-def failed_metric(reason: str) -> str | None:
+def parse_failed_metric(reason: str) -> str | None:
     """Return the name of the metric that a run's failure comes from, or None if the run failed in another way."""
-    found = re.match(r"ValueError: the metric (\w+) (raised|returned) ", reason)
-    return found[1] if found else None
+    match = re.match(r"ValueError: the metric (\w+) (raised|returned) ", reason)
+    return match[1] if match else None
 
 
-def measure(metric: Metric, function: Callable[..., Any], run: Run) -> float:
-    """It raises ValueError, with the metric's name, unless the function returns one finite real number."""
+def evaluate_metric(metric: UserMetric, function: Callable[..., Any], run: Run) -> float:
+    """Call a metric's function with the arguments that it names, and return its value for the run.
+
+    Raise ValueError, with the metric's name, unless the function returns one finite real number. `parse_failed_metric`
+    depends on the wording of these errors.
+    """
     wanted = inspect.signature(function).parameters
-    arguments = {name: supply(run) for name, supply in SUPPLIED.items() if name in wanted}
+    arguments = {name: supply(run) for name, supply in METRIC_ARGUMENTS.items() if name in wanted}
     try:
         result = function(**arguments, **metric.parameters)
     except (Exception, SystemExit) as error:
         raise ValueError(f"the metric {metric.name} raised {type(error).__name__}: {error}") from error
     is_real = not isinstance(result, list | tuple) and np.ndim(result) == 0 and np.asarray(result).dtype.kind in "biuf"
     if not is_real:
-        raise ValueError(f"the metric {metric.name} returned {described(result)}, not one real number")
+        raise ValueError(f"the metric {metric.name} returned {describe_value(result)}, not one real number")
     if not math.isfinite(result):
         raise ValueError(f"the metric {metric.name} returned {result}, not a finite number")
     return float(result)

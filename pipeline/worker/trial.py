@@ -1,4 +1,9 @@
-"""One trial: its stack, simulated once, and each method's run on it."""
+"""One trial on a worker: its image stack is simulated once, and then solved by each method.
+
+A trial is one random wavefront with its noise, under a condition (the optics and the noise level). A method is an
+algorithm with its parameters, and a run is one method applied to the stack. A run's record holds the values of the
+variables that a study saves.
+"""
 
 import contextlib
 import dataclasses
@@ -8,27 +13,30 @@ from typing import Any, cast
 
 import numpy as np
 
-from drapsweep.pipeline.study.run import Run, Simulated
-from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Metric, Stored
+from drapsweep.pipeline.study.run import Run, SimulatedRun
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StorageOptions, UserMetric
 from drapsweep.pipeline.study.variables import BOUND_ADVICE, SCORES, VARIABLES
-from drapsweep.pipeline.worker.components import Attachments, method_of, simulator_of
-from drapsweep.pipeline.worker.metrics import measure
+from drapsweep.pipeline.worker.components import Attachments, build_simulator, open_method
+from drapsweep.pipeline.worker.metrics import evaluate_metric
 from drapsweep.solver.errors import require_finite
 from drapsweep.solver.simulation.history import History
-from drapsweep.solver.simulation.stack import Scene, Stream
+from drapsweep.solver.simulation.stack import RandomStream, Scene
 from drapsweep.solver.solve import Solution, Solver
 
-Record = dict[str, Any]  # one run's values, by variable
+Record = dict[str, Any]  # the values of one run, by variable name
 
-_GLOBAL_SEEDS = 2**32
+_GLOBAL_SEED_LIMIT = 2**32
 
 
 @contextlib.contextmanager
-def _seeded_globals(rng: np.random.Generator) -> Iterator[None]:
-    """Users' code may draw from the global random states. A caller's own draws go on afterwards as they would have."""
+def _seed_global_states(rng: np.random.Generator) -> Iterator[None]:
+    """Seed the global random states of Python and NumPy from `rng`, and restore them after the `with` block.
+
+    Users' code may draw from those states. The caller's own draws go on afterwards as if nothing had happened.
+    """
     python_state = random.getstate()
     numpy_state = np.random.get_state()  # noqa: NPY002
-    seed = int(rng.integers(_GLOBAL_SEEDS))
+    seed = int(rng.integers(_GLOBAL_SEED_LIMIT))
     random.seed(seed)
     np.random.seed(seed)  # noqa: NPY002
     try:
@@ -38,7 +46,8 @@ def _seeded_globals(rng: np.random.Generator) -> Iterator[None]:
         np.random.set_state(numpy_state)  # noqa: NPY002
 
 
-def _record(run: Run, names: Iterable[str]) -> Record:
+def _compute_record(run: Run, names: Iterable[str]) -> Record:
+    """Compute the named built-in variables of a run. Raise an error if one of its scores is not finite."""
     record = {}
     for name in names:
         compute = VARIABLES[name].compute
@@ -49,34 +58,46 @@ def _record(run: Run, names: Iterable[str]) -> Record:
 
 
 class Trial:
+    """The simulated stack of one condition and trial number, on which methods can be run."""
+
     def __init__(
         self,
         condition: ConditionSpec,
         number: int,
-        stored: Stored,
+        storage_options: StorageOptions,
         attachments: Attachments,
         scene: Scene | None = None,
     ) -> None:
-        """The `scene` is that of the same number under a condition that differs at most in its noise."""
+        """Simulate the stack.
+
+        `scene` saves computing the images before noise again. It must come from the same trial number, under a
+        condition that differs at most in its noise.
+        """
         self.number = number
-        self.stored = stored
+        self.storage_options = storage_options
         self.attachments = attachments
-        self.shared: dict[Hashable, float] = {}
-        self.simulator = simulator_of(condition, attachments)
+        self.shared: dict[Hashable, float] = {}  # a cache of values that are the same for all runs on this stack
+        self.simulator = build_simulator(condition, attachments)
         self.scene = scene or self.simulator.scene(number)
         self.stack = self.simulator.stack(number, self.scene)
 
-    def rng(self, stream: Stream) -> np.random.Generator:
+    def rng(self, stream: RandomStream) -> np.random.Generator:
+        """Return this trial's random generator for one purpose, such as the starting field."""
         return self.simulator.rng(self.number, stream)
 
-    def run(self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[Metric] = ()) -> tuple[Record, Solution]:
-        """`SharedPrefix.run`, for a method alone."""
-        with contextlib.ExitStack() as held:
-            return SharedPrefix(self, spec, held).run(spec, names, metrics)
+    def run(
+        self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[UserMetric] = ()
+    ) -> tuple[Record, Solution]:
+        """Solve the stack with one method that shares no steps with others. See `SharedPrefix.run`."""
+        with contextlib.ExitStack() as exit_stack:
+            return SharedPrefix(self, spec, exit_stack).run(spec, names, metrics)
 
-    def unsolved(self, names: Iterable[str]) -> Record:
-        """Compute variables that need only the stack. It raises unless they all have finite values."""
-        record = _record(cast(Run, Simulated(self.simulator, self.stack, self.shared)), names)
+    def compute_without_solving(self, names: Iterable[str]) -> Record:
+        """Return a record of variables that need no solve, such as the Cramér–Rao bound.
+
+        Raise an error if none of them has a value, or if a value is not finite.
+        """
+        record = _compute_record(cast(Run, SimulatedRun(self.simulator, self.stack, self.shared)), names)
         if not record:
             raise TypeError(BOUND_ADVICE)
         for name, value in record.items():
@@ -86,44 +107,55 @@ class Trial:
 
 
 class SharedPrefix:
-    """The steps that a method takes on a trial's stack, which methods that begin alike go on from."""
+    """A solve in progress on a trial's stack, which other methods with the same first steps can continue."""
 
-    def __init__(self, trial: Trial, spec: MethodSpec, held: contextlib.ExitStack) -> None:
-        """The user's modules and the global random states are this object's until `held` is closed."""
+    def __init__(self, trial: Trial, spec: MethodSpec, exit_stack: contextlib.ExitStack) -> None:
+        """Prepare the solver, without taking a step.
+
+        A user's algorithm needs its modules imported and the global random states seeded. Both stay so until the caller
+        closes `exit_stack`.
+        """
         self._trial = trial
         self._algorithm = spec.algorithm
         stack = trial.stack
         problem = stack.problem
         options = spec.options
-        stride = trial.stored.history_stride
-        history = History(problem.instrument, stack.truth, problem.scale, stride, wavefront=options.budget is not None)
-        start = stack.start(options, lambda: trial.rng(Stream.START))
-        self._rng = trial.rng(Stream.ALGORITHM)
-        if not spec.algorithm.is_ours:
-            held.enter_context(_seeded_globals(self._rng))
-        self._method = held.enter_context(method_of(spec, trial.attachments))
+        stride = trial.storage_options.history_stride
+        history = History(
+            problem.instrument, stack.truth, problem.scale, stride, record_wavefront=options.budget is not None
+        )
+        start = stack.start(options, lambda: trial.rng(RandomStream.START))
+        self._rng = trial.rng(RandomStream.ALGORITHM)
+        if not spec.algorithm.is_built_in:
+            exit_stack.enter_context(_seed_global_states(self._rng))
+        self._method = exit_stack.enter_context(open_method(spec, trial.attachments))
         self._solver = Solver(problem, self._method, start, self._rng, history)
 
-    def reaches(self, spec: MethodSpec) -> bool:
-        """Whether a run of it from here would be the same as alone."""
-        if self._trial.stored.spectral_gap and not self._algorithm.is_ours:
-            return False  # `predicted_rate` has called the user's function, which may keep a state
-        return spec.algorithm.identity == self._algorithm.identity and self._solver.reaches(spec.options)
+    def can_continue_to(self, spec: MethodSpec) -> bool:
+        """Return whether continuing from here would give the same result as running that method alone."""
+        if self._trial.storage_options.spectral_gap and not self._algorithm.is_built_in:
+            return False  # computing the variable `predicted_rate` has called the user's function, which may keep state
+        return spec.algorithm.identity == self._algorithm.identity and self._solver.can_continue_to(spec.options)
 
-    def run(self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[Metric] = ()) -> tuple[Record, Solution]:
-        """Solve the stack, and compute those of our variables that are named. It raises if the run fails."""
+    def run(
+        self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[UserMetric] = ()
+    ) -> tuple[Record, Solution]:
+        """Solve the stack, and return the solution with a record of the named built-in variables and the metrics.
+
+        Raise an error if the run fails.
+        """
         trial = self._trial
         method = dataclasses.replace(self._method, options=spec.options)
-        solution = self._solver.solution(spec.options)
-        history = cast(History, solution.projected.watch)
+        solution = self._solver.solve_with(spec.options)
+        history = cast(History, solution.projected.watcher)
         run = Run(trial.simulator, trial.stack, trial.shared, method, solution, history, self._rng)
-        record = _record(run, names)
+        record = _compute_record(run, names)
         for metric in metrics:
-            record[metric.name] = self._measured(metric, run)
+            record[metric.name] = self._compute_metric(metric, run)
         return record, solution
 
-    def _measured(self, metric: Metric, run: Run) -> float:
-        """Its random numbers depend neither on the algorithm nor on the other metrics."""
+    def _compute_metric(self, metric: UserMetric, run: Run) -> float:
+        """Compute a user's metric, with random numbers that depend neither on the algorithm nor on other metrics."""
         trial = self._trial
-        with _seeded_globals(trial.rng(Stream.METRIC)), trial.attachments.imported(metric) as function:
-            return measure(metric, function, run)
+        with _seed_global_states(trial.rng(RandomStream.METRIC)), trial.attachments.import_choice(metric) as function:
+            return evaluate_metric(metric, function, run)

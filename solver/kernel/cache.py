@@ -1,4 +1,12 @@
-"""Compiled code on disk, in a folder that unlike machines can share."""
+"""This module caches compiled code on disk, in a folder that machines with different CPUs can share.
+
+An entry is found by all that its code depends on, so it never has to be invalidated:
+
+    path = root / hash(platform, CPU, vector width, llvmlite version, the kernel's sources) / hash(key).code
+
+The root is `NUMBA_CACHE_DIR` if that is set, and otherwise the user's cache folder. A file holds the SHA-256 of the key
+and the code, followed by the code. A corrupt file is therefore detected, and compiled again.
+"""
 
 import contextlib
 import functools
@@ -18,38 +26,42 @@ _NAME_LENGTH = 16
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _name(text: str) -> str:
+def _hash_name(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:_NAME_LENGTH]
 
 
 @functools.cache
 def _folder() -> Path:
-    """For this CPU and these sources."""
+    """Return the cache's subfolder for this CPU and this version of the kernel's sources."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("drapsweep")
     machine = binding.get_process_triple(), CPU, FEATURES, LANES, llvmlite.__version__
-    return Path(root, _name(f"{machine} {sources}"))
+    return Path(root, _hash_name(f"{machine} {sources}"))
 
 
 def _checksum(key: str, code: bytes) -> bytes:
     return hashlib.sha256(key.encode() + code).digest()
 
 
-def cached(key: str, make: Callable[[], bytes]) -> bytes:
-    """A cache that is damaged, full or not writable only costs the time to make the code."""
-    path = _folder() / f"{_name(key)}.code"
+def load_or_compile(key: str, make: Callable[[], bytes]) -> bytes:
+    """Return the code that is cached under `key`. If there is none, call `make` and cache its result.
+
+    A cache that is corrupt, full or not writable raises no error. It only costs the time to make the code again.
+    """
+    path = _folder() / f"{_hash_name(key)}.code"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
         code = stored[_CHECKSUM_BYTES:]
         if stored.startswith(_checksum(key, code)):
             return code
     code = make()
-    draft = path.with_suffix(f".{uuid.uuid4().hex}")
+    # Write under a unique name and then rename, so that no other process reads a partial file.
+    temporary = path.with_suffix(f".{uuid.uuid4().hex}")
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            draft.write_bytes(_checksum(key, code) + code)
-            draft.replace(path)
+            temporary.write_bytes(_checksum(key, code) + code)
+            temporary.replace(path)
         finally:
-            draft.unlink(missing_ok=True)
+            temporary.unlink(missing_ok=True)
     return code

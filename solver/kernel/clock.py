@@ -1,4 +1,9 @@
-"""A clock for a run's `seconds`, which stands still while the kernel is compiled or loaded."""
+"""This clock times runs, and stands still while the kernel is being compiled or loaded.
+
+    now() = time.perf_counter() − (the time that this thread has spent inside `paused()`)
+
+The first run in a process therefore records no more `seconds` for having had to compile the kernel.
+"""
 
 import contextlib
 import threading
@@ -6,21 +11,25 @@ import time
 from collections.abc import Iterator
 
 
-class _Pauses(threading.local):
+class _PausedTime(threading.local):
+    """The total time for which the current thread has paused the clock."""
+
     seconds = 0.0
 
 
-_pauses = _Pauses()
+_paused_time = _PausedTime()
 
 
 def now() -> float:
-    return time.perf_counter() - _pauses.seconds
+    """Return the time in seconds, without this thread's pauses. Only differences between two calls are meaningful."""
+    return time.perf_counter() - _paused_time.seconds
 
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
+    """Stop this thread's clock for the duration of a `with` block."""
     began = time.perf_counter()
     try:
         yield
     finally:
-        _pauses.seconds += time.perf_counter() - began
+        _paused_time.seconds += time.perf_counter() - began

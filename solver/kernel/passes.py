@@ -1,104 +1,128 @@
-"""M and M* on whole stacks, alone and fused with P_B. A function of a `Work` writes one compiled pass."""
+"""These passes apply M and M* to whole stacks, either alone or fused with the projection P_B.
+
+M is the propagator from a pupil field x to the image planes, and M* is its adjoint. P_B(y) = modulus · y / |y| is the
+projection on the measured modulus. The main pass is `project`, which does the image-plane work of one iteration:
+
+    p = Mx,    y = p + w,
+    out = M* P_B(y),
+    w ← c · P_B(y) + d · y + g · p,
+
+and returns ‖|p| − modulus‖². The stack w is the state that an algorithm carries from one iteration to the next, and the
+weights c, d and g select the algorithm.
+
+Stacks are in the kernel's own pixel order (see `planes`). The functions here write compiled code, and do not compute
+anything themselves (see `tracing`). Each one that takes a `PlanePass` writes one pass.
+"""
 
 from drapsweep.solver.kernel.machine import LANES
-from drapsweep.solver.kernel.planes import Work
-from drapsweep.solver.kernel.tracing import FLOAT, Floats, Index, cases, repeat
-from drapsweep.solver.kernel.vectors import ROOT_FACTOR, Point, Real, Total
+from drapsweep.solver.kernel.planes import PlanePass
+from drapsweep.solver.kernel.tracing import FLOAT, FloatPointer, TracedInt, cases, repeat
+from drapsweep.solver.kernel.vectors import RSQRT_FACTOR, ComplexVector, Float64Sum, RealVector
 
-# Added to Re y so that y = 0 gets phase 0. Its square is still a normal float32.
-_NUDGE = 1e-18
-
-
-def _nudged(y: Point) -> Point:
-    return Point(y.re + Real.of(_NUDGE), y.im)
+# This is added to Re y, so that y = 0 gets the phase 0. Its square is still a normal float32.
+_ZERO_OFFSET = 1e-18
 
 
-def onto_modulus(y: Point, modulus: Real) -> Point:
-    """P_B(y)."""
-    y = _nudged(y)
-    return y * modulus.over_sqrt(y.power()).settled()
+def _offset_from_zero(y: ComplexVector) -> ComplexVector:
+    return ComplexVector(y.re + RealVector.constant(_ZERO_OFFSET), y.im)
 
 
-def squared_gap(p: Point, modulus: Real) -> Real:
-    """(|p| − modulus)²."""
-    gap = p.power().sqrt() - modulus
-    return gap * gap
+def project_on_modulus(y: ComplexVector, modulus: RealVector) -> ComplexVector:
+    """Return P_B(y) = modulus · y / |y|, with the phase 0 where y is 0."""
+    y = _offset_from_zero(y)
+    return y * modulus.divide_by_sqrt(y.squared_modulus()).apply_factor()
+
+
+def squared_modulus_error(p: ComplexVector, modulus: RealVector) -> RealVector:
+    """Return (|p| − modulus)²."""
+    error = p.squared_modulus().sqrt() - modulus
+    return error * error
 
 
 def project(
-    work: Work,
-    x: Floats,
-    modulus: Floats,
-    out: Floats,
-    carries: Index,
-    carried: Floats,
-    c: Real,
-    d: Real,
-    g: Real,
-) -> Total:
-    """With p = Mx and y = p + w: set w to c·P_B(y) + d·y + g·p and `out` to M* P_B(y); return ‖|p| − modulus‖².
+    plane_pass: PlanePass,
+    x: FloatPointer,
+    modulus: FloatPointer,
+    out: FloatPointer,
+    has_state: TracedInt,
+    state: FloatPointer,
+    c: RealVector,
+    d: RealVector,
+    g: RealVector,
+) -> Float64Sum:
+    """Write the fused pass whose formulas open this module.
 
-    `carried` is w. Unless it `carries`, y = p, as in AP, which saves w's traffic.
+    `state` is w. If `has_state` is 0, then y = p, as in alternating projection. The pass then neither reads nor writes
+    w, which saves memory traffic.
     """
-    squares = Total()
-    line = work.line
-    # P_B(y) = ROOT_FACTOR · gain · y, and that factor is cheaper here and on the window than on every pixel.
-    c = (c * ROOT_FACTOR).settled()
-    for block in work.there_and_back(x, out, ROOT_FACTOR):
-        r = block.reals(modulus)
-        w = block.points(carried)
-        for has_w in cases(carries, 2):
-            for i, misfit in squares.over(work.layout.size):
+    squares = Float64Sum()
+    line = plane_pass.line
+    # Below, P_B(y) = RSQRT_FACTOR · gain · y. It is cheaper to apply that constant to c and to the output field than
+    # to every pixel of the stack.
+    c = (c * RSQRT_FACTOR).apply_factor()
+    for block in plane_pass.round_trip_blocks(x, out, RSQRT_FACTOR):
+        r = block.real_view(modulus)
+        w = block.complex_view(state)
+        for has_w in cases(has_state, 2):
+            for i, running_sum in squares.accumulate(plane_pass.layout.size):
                 p = line[i]
-                wanted = r[i]
-                y = _nudged(p + w[i] if has_w else p)
-                gain = wanted.over_sqrt(y.power()) * (1 / ROOT_FACTOR)
+                target = r[i]
+                y = _offset_from_zero(p + w[i] if has_w else p)
+                gain = target.divide_by_sqrt(y.squared_modulus()) * (1 / RSQRT_FACTOR)
                 if has_w:
                     w[i] = y * (c * gain + d) + p * g
                 line[i] = y * gain
-                misfit.add(squared_gap(p, wanted))
+                running_sum.add(squared_modulus_error(p, target))
     return squares
 
 
-def misfit_of(work: Work, x: Floats, modulus: Floats) -> Total:
-    """‖|Mx| − modulus‖², in half the time of `project`."""
-    squares = Total()
-    for block in work.there(x):
-        r = block.reals(modulus)
-        for i, misfit in squares.over(work.layout.size):
-            misfit.add(squared_gap(work.line[i], r[i]))
+def squared_residual(plane_pass: PlanePass, x: FloatPointer, modulus: FloatPointer) -> Float64Sum:
+    """Write the pass that returns ‖|Mx| − modulus‖². That pass takes about half the time of `project`."""
+    squares = Float64Sum()
+    for block in plane_pass.forward_blocks(x):
+        r = block.real_view(modulus)
+        for i, running_sum in squares.accumulate(plane_pass.layout.size):
+            running_sum.add(squared_modulus_error(plane_pass.line[i], r[i]))
     return squares
 
 
-def forward(work: Work, x: Floats, y: Floats) -> None:
-    """y = Mx."""
-    for block in work.there(x):
-        re, im = block.parts(y)
-        for i in repeat(work.layout.size):
-            value = work.line[i]
+def forward(plane_pass: PlanePass, x: FloatPointer, y: FloatPointer) -> None:
+    """Write the pass that computes y = Mx. Each plane of y holds its real parts and then its imaginary parts."""
+    for block in plane_pass.forward_blocks(x):
+        re, im = block.part_views(y)
+        for i in repeat(plane_pass.layout.size):
+            value = plane_pass.line[i]
             re[i] = value.re
             im[i] = value.im
 
 
-def sample(work: Work, x: Floats, firsts: Floats, places: Floats, re: Floats, im: Floats) -> None:
-    """Some pixels of Mx, in the stack's order, which spares storing the rest. The tables are of 32-bit integers.
+def sample(
+    plane_pass: PlanePass,
+    x: FloatPointer,
+    block_starts: FloatPointer,
+    offsets: FloatPointer,
+    re: FloatPointer,
+    im: FloatPointer,
+) -> None:
+    """Write the pass that stores only selected pixels of Mx, as their real parts `re` and imaginary parts `im`.
 
-    `firsts` has the number of the first pixel in each block of each plane, and of all. `places` has where each
-    pixel's real part lies in the line.
+    The selected pixels are numbered in the order of the stack, and two tables of 32-bit integers describe them.
+    `block_starts` holds the number of the first selected pixel in each block of each plane, followed by the total
+    count. `offsets` holds the offset of each pixel's real part in `plane_pass.line`, in floats.
     """
-    for block in work.there(x):
-        bounds = firsts + block.plane * work.layout.blocks + block.number
-        first = bounds.integer()
-        for i in repeat((bounds + 1).integer() - first):
+    for block in plane_pass.forward_blocks(x):
+        bounds = block_starts + block.plane * plane_pass.layout.blocks + block.number
+        first = bounds.load_int32()
+        for i in repeat((bounds + 1).load_int32() - first):
             pixel = first + i
-            value = work.line.start + (places + pixel).integer()
+            value = plane_pass.line.start + (offsets + pixel).load_int32()
             (re + pixel).store(value.load(FLOAT))
             (im + pixel).store((value + LANES).load(FLOAT))
 
 
-def adjoint(work: Work, y: Floats, x: Floats) -> None:
-    """x = M*y."""
-    for block in work.back(x):
-        re, im = block.parts(y)
-        for i in repeat(work.layout.size):
-            work.line[i] = Point(re[i], im[i])
+def adjoint(plane_pass: PlanePass, y: FloatPointer, x: FloatPointer) -> None:
+    """Write the pass that computes x = M*y, for a stack y that is laid out as `forward` leaves it."""
+    for block in plane_pass.adjoint_blocks(x):
+        re, im = block.part_views(y)
+        for i in repeat(plane_pass.layout.size):
+            plane_pass.line[i] = ComplexVector(re[i], im[i])

@@ -1,4 +1,16 @@
-"""SIMD values: a `Real` holds LANES floats and a `Point` LANES complex numbers. Both take the usual operators."""
+"""These classes are SIMD values, whose arithmetic operators write LLVM instructions (see `tracing`).
+
+A `RealVector` holds LANES floats, and a `ComplexVector` holds LANES complex numbers as two `RealVector`s.
+
+A `RealVector` stands for f · u, where u is an LLVM vector and f is a constant that is known while the code is written.
+Constants are folded by these rules:
+
+    (f·u) · g = (fg) · u                  needs no instruction,
+    (f·u) · (g·v) = (fg) · (u·v)          needs one multiplication,
+    f·u + g·v = f · (u + (g / f) · v)     needs one fused multiply-add, or one addition if g / f = ±1.
+
+A term with f = 0 needs no instruction at all. That rule alone prunes the arithmetic on the FFT's zero padding.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,14 +20,15 @@ from typing import Any
 from llvmlite import ir
 
 from drapsweep.solver.kernel.machine import LANES, has_feature
-from drapsweep.solver.kernel.tracing import FLOAT, Floats, Index, builder, repeat
+from drapsweep.solver.kernel.tracing import FLOAT, FloatPointer, TracedInt, builder, repeat
 
 _LANE = ir.IntType(32)
 _VECTOR = ir.VectorType(FLOAT, LANES)
-_FUSE = ("contract",)
-# LLVM finds such an instruction by itself, but then spends a product on the Newton step's factor.
-_ROOT_ESTIMATE = "llvm.x86.avx.rsqrt.ps.256" if LANES == 8 and has_feature("avx") else None
-ROOT_FACTOR = -0.5 if _ROOT_ESTIMATE else 1.0
+_FUSE = ("contract",)  # the flag that lets LLVM fuse a multiplication with an addition
+# This instruction estimates 1 / √x. LLVM would choose it by itself, but would then spend a multiplication on the
+# factor −1/2 of the Newton step that refines the estimate.
+_RSQRT_INTRINSIC = "llvm.x86.avx.rsqrt.ps.256" if LANES == 8 and has_feature("avx") else None
+RSQRT_FACTOR = -0.5 if _RSQRT_INTRINSIC else 1.0  # the constant that `divide_by_sqrt` leaves in `factor`
 
 
 def _constant(number: float) -> Any:
@@ -23,159 +36,173 @@ def _constant(number: float) -> Any:
 
 
 def _intrinsic(name: str, *arguments: Any, flags: tuple[str, ...] = ()) -> Any:
+    """Call an LLVM intrinsic on vectors, and declare it first if this is its first use in the module."""
     module = builder().module
     if name not in module.globals:
         ir.Function(module, ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments)), name)
     return builder().call(module.globals[name], arguments, fastmath=flags)
 
 
-def shuffled(first: Any, second: Any, lanes: Sequence[int]) -> Any:
-    """Those lanes of two LLVM vectors, the second's being numbered on from the first's."""
+def shuffle(first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    """Return a vector of the given `lanes` of two LLVM vectors. The second's lanes are numbered after the first's."""
     return builder().shuffle_vector(first, second, ir.Constant(ir.VectorType(_LANE, len(lanes)), list(lanes)))
 
 
 @dataclass(frozen=True)
-class Real:
-    """`factor` · `vector`.
+class RealVector:
+    """A SIMD vector of LANES floats, with the value `factor` · `vector`.
 
-    A constant factor costs nothing until the value is needed: a sum takes it into a fused multiply-add, and a factor of
-    0 leaves out the arithmetic. That is all the pruning that the FFT has.
+    The constant `factor` costs no instruction until the value is needed.
     """
 
     vector: Any
     factor: float = 1.0
 
     @classmethod
-    def of(cls, number: float) -> "Real":
+    def constant(cls, number: float) -> "RealVector":
+        """Return a vector with a constant in every lane."""
         return cls(_constant(number))
 
     @classmethod
-    def splat(cls, scalar: Any) -> "Real":
-        """An LLVM float in every lane."""
+    def splat(cls, scalar: Any) -> "RealVector":
+        """Return a vector with the LLVM float `scalar` in every lane."""
         first = builder().insert_element(_constant(0), scalar, _LANE(0))
-        return cls(shuffled(first, first, [0] * LANES))
+        return cls(shuffle(first, first, [0] * LANES))
 
     @property
     def value(self) -> Any:
+        """The LLVM vector with the factor multiplied in. Each access may write a multiplication."""
         if self.factor == 0:
             return _constant(0)
         if self.factor == 1:
             return self.vector
         return builder().fmul(self.vector, _constant(self.factor), flags=_FUSE)
 
-    def settled(self) -> "Real":
-        """With its factor multiplied in now, and so only once however often it is used."""
-        return Real(self.value)
+    def apply_factor(self) -> "RealVector":
+        """Return the same value with its factor multiplied in now, so that later uses do not each multiply again."""
+        return RealVector(self.value)
 
-    def __mul__(self, other: "Real | float") -> "Real":
-        if not isinstance(other, Real):
-            return Real(self.vector, self.factor * other)
+    def __mul__(self, other: "RealVector | float") -> "RealVector":
+        if not isinstance(other, RealVector):
+            return RealVector(self.vector, self.factor * other)
         if self.factor == 0 or other.factor == 0:
-            return NOTHING
-        return Real(builder().fmul(self.vector, other.vector, flags=_FUSE), self.factor * other.factor)
+            return REAL_ZERO
+        return RealVector(builder().fmul(self.vector, other.vector, flags=_FUSE), self.factor * other.factor)
 
-    def __add__(self, other: "Real") -> "Real":
-        """f·u + g·v = f·(u + (g / f)·v). It keeps a factor of 1 or −1 if there is one, or else the larger."""
+    def __add__(self, other: "RealVector") -> "RealVector":
+        """Return f·u + g·v as f·(u + (g / f)·v), where f is a factor of 1 or −1 if there is one, or else the larger."""
         kept, added = sorted((self, other), key=lambda each: (each.factor != 1, each.factor != -1, -abs(each.factor)))
         if added.factor == 0:
             return kept
         ratio = added.factor / kept.factor
         if math.isclose(ratio, 1):
-            return Real(builder().fadd(kept.vector, added.vector, flags=_FUSE), kept.factor)
+            return RealVector(builder().fadd(kept.vector, added.vector, flags=_FUSE), kept.factor)
         if math.isclose(ratio, -1):
-            return Real(builder().fsub(kept.vector, added.vector, flags=_FUSE), kept.factor)
-        return Real(_intrinsic(f"llvm.fmuladd.v{LANES}f32", added.vector, _constant(ratio), kept.vector), kept.factor)
+            return RealVector(builder().fsub(kept.vector, added.vector, flags=_FUSE), kept.factor)
+        return RealVector(
+            _intrinsic(f"llvm.fmuladd.v{LANES}f32", added.vector, _constant(ratio), kept.vector), kept.factor
+        )
 
-    def __neg__(self) -> "Real":
+    def __neg__(self) -> "RealVector":
         return self * -1
 
-    def __sub__(self, other: "Real") -> "Real":
+    def __sub__(self, other: "RealVector") -> "RealVector":
         return self + -other
 
-    def sqrt(self) -> "Real":
-        return Real(_intrinsic(f"llvm.sqrt.v{LANES}f32", self.value))
+    def sqrt(self) -> "RealVector":
+        return RealVector(_intrinsic(f"llvm.sqrt.v{LANES}f32", self.value))
 
-    def over_sqrt(self, square: "Real") -> "Real":
-        """self / √square, with the factor ROOT_FACTOR. An estimate and a Newton step are faster than dividing."""
-        if _ROOT_ESTIMATE is None:
+    def divide_by_sqrt(self, square: "RealVector") -> "RealVector":
+        """Return self / √square. The result's `factor` includes `RSQRT_FACTOR`.
+
+        An estimate e of 1 / √square with one Newton step, −e · (square · e² − 3) / 2, is faster than a division.
+        """
+        if _RSQRT_INTRINSIC is None:
             root = _intrinsic(f"llvm.sqrt.v{LANES}f32", square.value, flags=("fast",))
-            return self * Real(builder().fdiv(_constant(1), root, flags=("fast",)))
-        estimate = Real(_intrinsic(_ROOT_ESTIMATE, square.value))
-        return self * estimate * (square * estimate * estimate + Real.of(-3)) * ROOT_FACTOR
+            return self * RealVector(builder().fdiv(_constant(1), root, flags=("fast",)))
+        estimate = RealVector(_intrinsic(_RSQRT_INTRINSIC, square.value))
+        return self * estimate * (square * estimate * estimate + RealVector.constant(-3)) * RSQRT_FACTOR
 
 
-NOTHING = Real(None, 0.0)
+REAL_ZERO = RealVector(None, 0.0)
 
 
 @dataclass(frozen=True)
-class Point:
-    re: Real
-    im: Real
+class ComplexVector:
+    """A SIMD vector of LANES complex numbers."""
+
+    re: RealVector
+    im: RealVector
 
     @classmethod
-    def splat(cls, pair: Floats) -> "Point":
-        """One complex number in every lane."""
-        return cls(Real.splat(pair.load(FLOAT)), Real.splat((pair + 1).load(FLOAT)))
+    def splat(cls, pair: FloatPointer) -> "ComplexVector":
+        """Load the complex64 number at `pair`, and return a vector with that number in every lane."""
+        return cls(RealVector.splat(pair.load(FLOAT)), RealVector.splat((pair + 1).load(FLOAT)))
 
-    def __add__(self, other: "Point") -> "Point":
-        return Point(self.re + other.re, self.im + other.im)
+    def __add__(self, other: "ComplexVector") -> "ComplexVector":
+        return ComplexVector(self.re + other.re, self.im + other.im)
 
-    def __sub__(self, other: "Point") -> "Point":
-        return Point(self.re - other.re, self.im - other.im)
+    def __sub__(self, other: "ComplexVector") -> "ComplexVector":
+        return ComplexVector(self.re - other.re, self.im - other.im)
 
-    def __mul__(self, other: "Point | Real | complex") -> "Point":
-        if isinstance(other, Real):
-            return Point(self.re * other, self.im * other)
-        if isinstance(other, Point):
-            return Point(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
-        return Point(self.re * other.real - self.im * other.imag, self.re * other.imag + self.im * other.real)
+    def __mul__(self, other: "ComplexVector | RealVector | complex") -> "ComplexVector":
+        if isinstance(other, RealVector):
+            return ComplexVector(self.re * other, self.im * other)
+        if isinstance(other, ComplexVector):
+            return ComplexVector(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+        return ComplexVector(self.re * other.real - self.im * other.imag, self.re * other.imag + self.im * other.real)
 
-    def plus_product(self, z: "Point", w: "Point") -> "Point":
-        """self + z·w, in four fused multiply-adds."""
-        return Point(self.re + z.re * w.re - z.im * w.im, self.im + z.re * w.im + z.im * w.re)
+    def plus_product(self, z: "ComplexVector", w: "ComplexVector") -> "ComplexVector":
+        """Return self + z·w, in four fused multiply-adds."""
+        return ComplexVector(self.re + z.re * w.re - z.im * w.im, self.im + z.re * w.im + z.im * w.re)
 
-    def conjugate(self) -> "Point":
-        return Point(self.re, -self.im)
+    def conjugate(self) -> "ComplexVector":
+        return ComplexVector(self.re, -self.im)
 
-    def power(self) -> Real:
-        """|z|²."""
+    def squared_modulus(self) -> RealVector:
         return self.re * self.re + self.im * self.im
 
 
-ZERO = Point(NOTHING, NOTHING)
+COMPLEX_ZERO = ComplexVector(REAL_ZERO, REAL_ZERO)
 
 
 @dataclass
-class _Running:
-    so_far: Real
+class _RunningSum:
+    """The float32 partial sums, one in each lane, inside a loop of `Float64Sum.accumulate`."""
 
-    def add(self, term: Real) -> None:
+    so_far: RealVector
+
+    def add(self, term: RealVector) -> None:
         self.so_far += term
 
 
-class Total:
-    """A sum in float64."""
+class Float64Sum:
+    """A float64 variable of the compiled function, which starts at 0 and accumulates a sum."""
 
     def __init__(self) -> None:
-        self._place = builder().alloca(ir.DoubleType())
-        builder().store(ir.DoubleType()(0), self._place)
+        self._pointer = builder().alloca(ir.DoubleType())
+        builder().store(ir.DoubleType()(0), self._pointer)
 
     @property
     def value(self) -> Any:
-        return builder().load(self._place)
+        return builder().load(self._pointer)
 
-    def over(self, count: int) -> Iterator[tuple[Index, _Running]]:
-        """`repeat`, with a sum that stays in a register. All its lanes are added to the total at the end."""
+    def accumulate(self, count: int) -> Iterator[tuple[TracedInt, _RunningSum]]:
+        """Write a loop as `repeat` does, and yield its index with a running sum for the body to add to.
+
+        The running sum stays in a register. After the loop, all its lanes are added to this total.
+        """
         code = builder()
         before = code.block
         for index in repeat(count):
             carried = code.phi(_VECTOR)
             carried.add_incoming(_constant(0), before)
-            running = _Running(Real(carried))
+            running = _RunningSum(RealVector(carried))
             yield index, running
             vector = running.so_far.value
             carried.add_incoming(vector, code.block)
+        # Add up the lanes in log₂(LANES) rounds of pairwise sums.
         for bit in range(LANES.bit_length() - 1):
-            vector = code.fadd(vector, shuffled(vector, vector, [lane ^ (1 << bit) for lane in range(LANES)]))
+            vector = code.fadd(vector, shuffle(vector, vector, [lane ^ (1 << bit) for lane in range(LANES)]))
         added = code.fpext(code.extract_element(vector, _LANE(0)), ir.DoubleType())
-        code.store(code.fadd(self.value, added), self._place)
+        code.store(code.fadd(self.value, added), self._pointer)

@@ -1,4 +1,15 @@
-"""The Cramér–Rao bound on the phase error."""
+"""This module computes the Cramér–Rao bound on the phase error of a simulated stack.
+
+Let c hold the coefficients of Fringe terms 2 to 37, and let μ be a pixel's noiseless value. At the true wavefront,
+
+    F = Σ_pixels w · (∂μ/∂c)(∂μ/∂c)ᵀ,    w = k / (variance + per_photon · μ),
+    bound² = trace(C F⁻¹) / s² + e².
+
+F is the Fisher matrix, and `variance` and `per_photon` describe the noise. The factor k ≤ 1 is the share of a pixel's
+information that clipping leaves (see `censoring`). C is the covariance of the terms over the aperture, so the trace is
+the least mean square error of the phase, in rad². The bound applies to the score `phase_error`, which is relative to s.
+s is the RMS of the true phase, or 1 rad if that phase is flat. e is the `phase_error` of the best 37 coefficients.
+"""
 
 import dataclasses
 import math
@@ -6,43 +17,44 @@ import math
 import numpy as np
 
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.likelihood.camera_model import CameraModel
 from drapsweep.solver.likelihood.covariance import covariance_root
-from drapsweep.solver.likelihood.ideal import ImageModel
+from drapsweep.solver.likelihood.ideal_model import IdealModel
 from drapsweep.solver.likelihood.model import PupilModel
 from drapsweep.solver.likelihood.pixels import pixel_information
-from drapsweep.solver.likelihood.recorded import CameraModel
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.zernike import TERMS
-from drapsweep.solver.phase.coefficients import fit_of
+from drapsweep.solver.phase.coefficients import get_zernike_fit
 from drapsweep.solver.simulation.noise import PixelNoise
 from drapsweep.solver.simulation.scoring import Truth
 
-_LEAST_VARIANCE = 1e-12  # of the largest
+_MIN_RELATIVE_VARIANCE = 1e-12  # the floor on a pixel's variance, relative to the largest variance
 
 
-def _model_at(instrument: Instrument, truth: Truth) -> PupilModel:
+def _model_at_truth(instrument: Instrument, truth: Truth) -> PupilModel:
+    """Return a model whose parameters θ = 0 give the true pupil."""
     if instrument.is_ideal:
-        return ImageModel(instrument, instrument.windowed_transform, truth.field, TERMS, 1, np.float32)
+        return IdealModel(instrument, instrument.windowed_transform, truth.field, TERMS, 1, np.float32)
     camera = dataclasses.replace(instrument.camera, dtype=np.float32)
     return CameraModel(instrument, camera, TERMS, 1, truth.phase[instrument.aperture])
 
 
 def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise) -> float:
-    """The least RMS `phase_error` of any unbiased estimate of Fringe terms 2 to 37.
+    """Return the least RMS `phase_error` that any unbiased estimate of Fringe terms 2 to 37 can have.
 
-    All else (amplitude, flux, background, noise level) counts as known, so the bound holds whatever a method is told.
-    The part of the wavefront that 37 terms cannot express adds to it in quadrature, as it does to every score.
+    The amplitude, flux, background and noise level count as known, so the bound holds even for an algorithm that is
+    given their true values.
     """
-    unspanned = float(truth.phase_error(instrument, truth.zernike(instrument)))
+    error_floor = float(truth.phase_error(instrument, truth.zernike(instrument)))
     if not (noise.variance.any() or noise.per_photon.any()):
-        return unspanned
-    model = _model_at(instrument, truth)
+        return error_floor
+    model = _model_at_truth(instrument, truth)
     signal = model.signal(np.zeros(model.count))
     variance: RealArray = noise.variance[:, None] + noise.per_photon[:, None] * signal
     unit = float(variance.max())  # keeps the weights within float32
-    inverse_sigma = 1 / np.sqrt(np.maximum(variance, _LEAST_VARIANCE * unit))
+    inverse_sigma = 1 / np.sqrt(np.maximum(variance, _MIN_RELATIVE_VARIANCE * unit))
     weights = pixel_information(signal, inverse_sigma, noise.floor, noise.ceiling) * unit
     fisher = model.information(weights.astype(np.float32)) / unit
     root = covariance_root(fisher, np.eye(model.count)[:, model.phase])[model.phase]
-    variance_of_phase = float(np.sum(fit_of(instrument).covariance[1:, 1:] * (root @ root.T)))
-    return math.sqrt(variance_of_phase / truth.spread(instrument) ** 2 + unspanned**2)
+    variance_of_phase = float(np.sum(get_zernike_fit(instrument).covariance[1:, 1:] * (root @ root.T)))
+    return math.sqrt(variance_of_phase / truth.phase_rms(instrument) ** 2 + error_floor**2)

@@ -1,8 +1,28 @@
-"""A phase with one value a pixel: whether the images ask for it, and how rough they say that it is.
+"""This module tests whether the images need a phase for each pixel, and provides the prior for such a phase.
 
-Its prior is Gaussian, with the energy (α₁‖∇δ‖² + α₂‖∇∇δ‖²)/2 of whatever Zernike terms cannot express. So its
-spectrum lies between f⁻² and f⁻⁴, as those of polished glass and of turbulence do. The evidence for α₁ and α₂ is
-worked out frequency by frequency, as if the pupil had no rim.
+The *detail* δ is an extra phase for each pixel of the aperture, on top of the Zernike terms Z. Its prior is Gaussian,
+and penalises only the part that the terms cannot express:
+
+    −log p(δ) = min over c of (α₁‖∇(δ − Zc)‖² + α₂‖∇∇(δ − Zc)‖²) / 2.
+
+The *stiffness* (α₁, α₂) gives δ the power spectrum S = 1 / (α₁L + α₂L²), where L is the spectrum of −∇². That lies
+between f⁻² and f⁻⁴ in the spatial frequency f, as the spectra of polished glass and of turbulence do.
+
+Spectra are averaged over *bands*, which are rings of spatial frequency, as if the pupil had no rim. Band b holds n_b
+independent values, and the images give the Fisher information I_b about each value. The stiffness is chosen to maximise
+the marginal likelihood (the *evidence*), and so to minimise
+
+    Σ_b n_b · (log V_b + P_b / V_b),    V_b = S_b + 1 / I_b,
+
+where P_b is the power of the detail as the images alone would estimate it.
+
+The test for missing detail uses the power G_b of the cost's gradient with respect to each pixel's phase. Under noise
+alone G_b has the mean I_b, and I_b is itself estimated from K draws of noise. In standard deviations,
+
+    excess = max over b of (G_b / I_b − 1) / √(2 (1 + 1 / K) / n_b).
+
+The arguments `scores` and `weights` hold, for each pixel of the images, the cost's derivative with respect to the
+pixel's mean, and the Fisher information about that mean.
 """
 
 import math
@@ -14,23 +34,24 @@ from scipy import ndimage, sparse
 
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.likelihood.model import PupilModel
-from drapsweep.solver.phase.coefficients import fit_of
-from drapsweep.solver.phase.pixelwise import differences, steps
+from drapsweep.solver.phase.coefficients import get_zernike_fit
+from drapsweep.solver.phase.pixelwise import gradient_matrix, stencil_matrix
 
-_BANDS_AN_OCTAVE = 3
-_PADDING = 1.2  # of the pupil's window, so that its opposite rims are no neighbours
-_DRAWS = 3  # of noise, from which the images' information is read
-_FEWEST_MODES = 8  # in a band that is tested
-_TRIED = np.logspace(-4, 3, 57)  # each α's share of the precision, in the first band that is used
-_RESOLVED = 1.0  # the prior's power over the noise's, in a band that the α's are read from
-_RESOLVED_AT_FIRST = 3.0  # the same for the start, whose noise is not known
-_FEWEST_BANDS = 3
-_TAPER = 0.2  # of the pupil's radius
-_LEAST_INFORMATION = 1e-9  # of the most, at any frequency
+_BANDS_PER_OCTAVE = 3
+_PADDING = 1.2  # the FFT's size relative to the pupil's window, so that opposite rims do not become neighbours
+_NOISE_DRAWS = 3  # K, the number of draws of noise from which the information is estimated
+_MIN_MODES = 8  # a band with fewer independent values is not tested for an excess
+# These are the candidates for α₁L and for α₂L² in the first band that is used, relative to 1 / that band's power.
+_STIFFNESS_GRID = np.logspace(-4, 3, 57)
+_RESOLVED_SNR = 1.0  # a band is resolved if the prior's power exceeds the noise's by this factor
+_FIRST_RESOLVED_SNR = 3.0  # the same factor before there is a prior, for the starting phase, whose noise is unknown
+_MIN_BANDS = 3  # this many bands beyond the Zernike terms are used even if they are not resolved
+_TAPER = 0.2  # the width of the taper, in pupil radii
+_MIN_RELATIVE_INFORMATION = 1e-9  # the floor on a band's information, relative to the highest of any band
 
 
-class Bands:
-    """Rings of spatial frequency, for values on the pixels of a model's aperture."""
+class FrequencyBands:
+    """The bands of spatial frequency, for spectra of values that are given on the pixels of a model's aperture."""
 
     def __init__(self, model: PupilModel) -> None:
         optics = model.instrument.optics
@@ -39,24 +60,34 @@ class Bands:
         fy = np.fft.fftfreq(self._side)[:, None]
         fx = np.fft.rfftfreq(self._side)
         self.laplacian: RealArray = 4 * np.sin(np.pi * fy) ** 2 + 4 * np.sin(np.pi * fx) ** 2  # the spectrum of −∇²
-        self.cycles: RealArray = np.maximum(np.hypot(fy, fx) * 2 * optics.radius, 1)  # across the pupil
-        _, self._band = np.unique(np.floor(_BANDS_AN_OCTAVE * np.log2(self.cycles.ravel())), return_inverse=True)
-        self._counts = np.bincount(self._band)
-        self.modes = self._counts * (self.inside.sum() / self._counts.sum())  # independent values in each band
+        # The frequency of each entry of a spectrum, in cycles across the pupil.
+        self.cycles: RealArray = np.maximum(np.hypot(fy, fx) * 2 * optics.radius, 1)
+        _, self._band_indices = np.unique(
+            np.floor(_BANDS_PER_OCTAVE * np.log2(self.cycles.ravel())), return_inverse=True
+        )
+        self._counts = np.bincount(self._band_indices)
+        self.modes = self._counts * (self.inside.sum() / self._counts.sum())  # n_b for each band
 
-    def beyond(self, terms: int) -> Mask:
-        """The bands past so many Fringe terms, which reach the radial order 2√terms, or that over π cycles."""
+    def beyond_terms(self, terms: int) -> Mask:
+        """Return the mask of the bands that are too fine for that many Fringe terms.
+
+        The terms reach a radial order of about 2√terms, which is about 2√terms / π cycles across the pupil.
+        """
         return np.asarray(self.mean(self.cycles) > 2 * math.sqrt(terms) / math.pi)
 
     @cached_property
     def taper(self) -> RealArray:
-        """Towards every rim, whose step would leak into all bands. Its mean square is 1."""
+        """A window that falls towards 0 at every rim of the aperture, scaled to a mean square of 1.
+
+        Without it, the step at a rim would leak into all the bands.
+        """
         depth = ndimage.distance_transform_edt(np.pad(self.inside, 1))[1:-1, 1:-1][self.inside]
         taper = np.sin(np.pi / 2 * np.minimum(depth / (_TAPER * len(self.inside) / 2), 1)) ** 2
         return np.asarray(taper / np.sqrt(np.mean(taper**2)))
 
     def mean(self, spectrum: RealArray) -> RealArray:
-        return np.asarray(np.bincount(self._band, spectrum.ravel()) / self._counts)
+        """Return the mean of a two-dimensional spectrum over each band."""
+        return np.asarray(np.bincount(self._band_indices, spectrum.ravel()) / self._counts)
 
     def _spectrum(self, values: RealArray) -> RealArray:
         window = np.zeros(self.inside.shape, np.float32)
@@ -64,99 +95,121 @@ class Bands:
         return np.asarray(scipy.fft.rfft2(window, (self._side,) * 2))
 
     def power(self, values: RealArray) -> RealArray:
-        """In each band; white values have their variance."""
+        """Return the power of `values` in each band, scaled so that the power of white noise is its variance."""
         return self.mean(np.abs(self._spectrum(values)).astype(float) ** 2) / len(values)
 
-    def filtered(self, values: RealArray, gains: RealArray) -> RealArray:
+    def apply_filter(self, values: RealArray, gains: RealArray) -> RealArray:
+        """Return `values` with their two-dimensional spectrum multiplied by `gains`."""
         image = scipy.fft.irfft2(self._spectrum(values) * gains, (self._side,) * 2)
         return np.asarray(image[: len(self.inside), : len(self.inside)][self.inside])
 
     def information(self, model: PupilModel, weights: RealArray) -> RealArray:
-        """What the images say of a ripple in each band, in 1/rad²: the power of the gradient that noise alone gives."""
-        signs = np.random.default_rng(0).integers(2, size=(_DRAWS, *weights.shape), dtype=np.int8) * 2 - 1
+        """Return I_b, the images' Fisher information about a ripple of the phase in each band, in 1/rad².
+
+        It is estimated as the power of the gradient that noise alone would give.
+        """
+        signs = np.random.default_rng(0).integers(2, size=(_NOISE_DRAWS, *weights.shape), dtype=np.int8) * 2 - 1
         root = np.sqrt(weights)
-        powers = np.mean([self.power(model.pull(root * draw).imag) for draw in signs], axis=0)
-        return np.asarray(np.maximum(powers, _LEAST_INFORMATION * powers.max()))
+        powers = np.mean([self.power(model.pupil_gradient(root * draw).imag) for draw in signs], axis=0)
+        return np.asarray(np.maximum(powers, _MIN_RELATIVE_INFORMATION * powers.max()))
 
     def excess(self, model: PupilModel, scores: RealArray, weights: RealArray) -> float:
-        """By how many standard deviations the residuals pull harder on some band than noise would."""
-        ratios = self.power(model.pull(scores).imag) / self.information(model, weights)
-        deviations = (ratios - 1) / np.sqrt(2 * (1 + 1 / _DRAWS) / self.modes)
-        return float(deviations[self.modes >= _FEWEST_MODES].max(initial=0))
+        """Return the most standard deviations by which the gradient's power in any band exceeds the power of noise."""
+        ratios = self.power(model.pupil_gradient(scores).imag) / self.information(model, weights)
+        deviations = (ratios - 1) / np.sqrt(2 * (1 + 1 / _NOISE_DRAWS) / self.modes)
+        return float(deviations[self.modes >= _MIN_MODES].max(initial=0))
 
 
-class Roughness:
-    """The prior of a model's detail."""
+class RoughnessPrior:
+    """The Gaussian prior on a model's detail, whose stiffness is estimated from the images.
+
+    Call `adapt` before the other methods.
+    """
 
     def __init__(self, model: PupilModel) -> None:
-        self._bands = Bands(model)
+        self._bands = FrequencyBands(model)
         self._basis = model.basis[: model.terms - 1].astype(np.float32)
         inside = self._bands.inside
+        # These stencils give ‖∇∇δ‖² = ‖δ_xx‖² + ‖δ_yy‖² + 2‖δ_xy‖².
         bend = np.array([[1.0, -2.0, 1.0]])
         twist = math.sqrt(2) * np.array([[1.0, -1.0], [-1.0, 1.0]])
-        bends = sparse.vstack([differences(inside, stencil) for stencil in (bend, bend.T, twist)])
-        self._energies = [(operator.T @ operator).tocsr() for operator in (steps(inside), bends)]
+        bends = sparse.vstack([stencil_matrix(inside, stencil) for stencil in (bend, bend.T, twist)])
+        self._energies = [(operator.T @ operator).tocsr() for operator in (gradient_matrix(inside), bends)]
         self.stiffness = np.zeros(2)  # α₁ and α₂
-        self.freedom = 0.0  # how many of the detail's values the images decide, in effect
+        self.degrees_of_freedom = 0.0  # the effective number of the detail's values that the images determine
 
     @cached_property
-    def _of_terms(self) -> list[RealArray]:
-        """Each energy's matrix between the Zernike terms."""
+    def _term_energies(self) -> list[RealArray]:
+        """The matrices of the quadratic forms ‖∇·‖² and ‖∇∇·‖² in the basis of the Zernike terms."""
         basis = self._basis.astype(float)
         return [basis @ (energy @ basis.T) for energy in self._energies]
 
-    def _set(self, stiffness: RealArray) -> None:
+    def _set_stiffness(self, stiffness: RealArray) -> None:
         self.stiffness = stiffness
         self._energy = stiffness[0] * self._energies[0] + stiffness[1] * self._energies[1]
-        self._inverse = np.linalg.pinv(np.tensordot(stiffness, self._of_terms, 1), rcond=1e-10, hermitian=True)
+        self._inverse = np.linalg.pinv(np.tensordot(stiffness, self._term_energies, 1), rcond=1e-10, hermitian=True)
 
     def _precision(self, stiffness: RealArray, laplacian: RealArray) -> RealArray:
+        """Return α₁L + α₂L², which is the inverse of the prior's power spectrum."""
         return np.asarray(stiffness[..., :1] * laplacian + stiffness[..., 1:] * laplacian**2)
 
     def cost(self, detail: RealArray) -> tuple[float, RealArray]:
-        """The least energy of the detail with any Zernike terms added, and its gradient."""
-        along_terms = self._basis @ (self._energy @ detail).astype(np.float32)
-        rest = detail - (self._inverse @ along_terms).astype(np.float32) @ self._basis
-        gradient = self._energy @ rest
-        return float(rest @ gradient) / 2, gradient
+        """Return −log p(δ) for the detail δ, up to a constant, and its gradient.
 
-    def _likeliest(self, powers: RealArray, noise: RealArray, used: Mask) -> RealArray:
-        """The α's under which the used bands' powers are likeliest, with the noise's added to the prior's."""
+        The minimum over c is a weighted least-squares fit of the terms to δ, which leaves the `remainder` δ − Zc.
+        """
+        along_terms = self._basis @ (self._energy @ detail).astype(np.float32)
+        remainder = detail - (self._inverse @ along_terms).astype(np.float32) @ self._basis
+        gradient = self._energy @ remainder
+        return float(remainder @ gradient) / 2, gradient
+
+    def _most_likely_stiffness(self, powers: RealArray, noise: RealArray, used: Mask) -> RealArray:
+        """Return the stiffness, from a grid of candidates, under which the `powers` of the `used` bands are likeliest.
+
+        A band's expected power is the prior's power plus the `noise`.
+        """
         laplacian = self._bands.mean(self._bands.laplacian)[used]
-        tried = np.stack(np.meshgrid(_TRIED / laplacian[0], _TRIED / laplacian[0] ** 2), axis=-1).reshape(-1, 2)
-        tried /= max(powers[used][0], noise[used][0])
-        # From an octave past the last band, of which they say nothing, the spectrum falls as f⁻⁴.
-        tried[:, 1] = np.maximum(tried[:, 1], tried[:, 0] / (4 * laplacian[-1]))
-        expected = 1 / self._precision(tried, laplacian) + noise[used]
+        candidates = np.stack(
+            np.meshgrid(_STIFFNESS_GRID / laplacian[0], _STIFFNESS_GRID / laplacian[0] ** 2), axis=-1
+        ).reshape(-1, 2)
+        candidates /= max(powers[used][0], noise[used][0])
+        # The images say nothing about frequencies beyond the last band used. Keep α₂ large enough that the spectrum
+        # falls as f⁻⁴ from one octave above that band.
+        candidates[:, 1] = np.maximum(candidates[:, 1], candidates[:, 0] / (4 * laplacian[-1]))
+        expected = 1 / self._precision(candidates, laplacian) + noise[used]
         costs = (np.log(expected) + powers[used] / expected) @ self._bands.modes[used]
-        return np.asarray(tried[np.argmin(costs)])
+        return np.asarray(candidates[np.argmin(costs)])
 
     def adapt(self, model: PupilModel, detail: RealArray, scores: RealArray, weights: RealArray) -> None:
-        """Choose the α's anew, by the evidence of the bands that the images resolve.
+        """Choose the stiffness again, from the evidence of the bands that the images resolve.
 
-        The others are left to follow. Their power is speckle that a fit may have got wrong, and a prior that is too
-        weak would keep it so.
+        The prior in the unresolved bands follows by extrapolation. The fit may have got the speckle in those bands
+        wrong, and a prior fitted to them could be too weak to correct it. This also updates `degrees_of_freedom`, and
+        the filter that `apply_covariance_root` uses.
         """
         bands = self._bands
         information = bands.information(model, weights)
-        terms = fit_of(model.instrument, model.terms)
+        terms = get_zernike_fit(model.instrument, model.terms)
         powers = bands.power(bands.taper * (detail - terms.project(detail) @ terms.basis))
         if not detail.any():
-            powers = bands.power(model.pull(scores).imag) / information**2  # of a Newton step
-        resolved = powers * information > _RESOLVED_AT_FIRST
+            # Without any detail yet, use the power of a Newton step from δ = 0.
+            powers = bands.power(model.pupil_gradient(scores).imag) / information**2
+        resolved = powers * information > _FIRST_RESOLVED_SNR
         if self.stiffness.any():
             shrinkage = 1 + self._precision(self.stiffness, bands.mean(bands.laplacian)) / information
-            powers *= shrinkage**2
-            resolved = shrinkage < 1 + 1 / _RESOLVED
-        unspanned = bands.beyond(model.terms)
-        unspanned[-1] = True  # even on a grid that the terms nearly fill
-        used = unspanned & np.minimum.accumulate(resolved | (np.cumsum(unspanned) <= _FEWEST_BANDS))
-        self._set(self._likeliest(powers, 1 / information, used))
-        known = np.exp(np.interp(np.log(bands.cycles), np.log(bands.mean(bands.cycles)), np.log(information)))
-        precision = self._precision(self.stiffness, bands.laplacian.reshape(-1)).reshape(known.shape)
-        self._gains = (1 / np.sqrt(known + precision)).astype(np.float32)
-        self.freedom = float(np.mean(known / (known + precision)) * len(detail))
+            powers *= shrinkage**2  # undoes the shrinking of the detail by the current prior
+            resolved = shrinkage < 1 + 1 / _RESOLVED_SNR
+        beyond_terms = bands.beyond_terms(model.terms)
+        beyond_terms[-1] = True  # keeps one band even on a grid that the terms nearly fill
+        # Use the bands beyond the terms up to the first unresolved one, but at least `_MIN_BANDS` of them.
+        used = beyond_terms & np.minimum.accumulate(resolved | (np.cumsum(beyond_terms) <= _MIN_BANDS))
+        self._set_stiffness(self._most_likely_stiffness(powers, 1 / information, used))
+        # Interpolate I_b from the bands to every frequency, on logarithmic axes.
+        data_precision = np.exp(np.interp(np.log(bands.cycles), np.log(bands.mean(bands.cycles)), np.log(information)))
+        precision = self._precision(self.stiffness, bands.laplacian.reshape(-1)).reshape(data_precision.shape)
+        self._gains = (1 / np.sqrt(data_precision + precision)).astype(np.float32)
+        self.degrees_of_freedom = float(np.mean(data_precision / (data_precision + precision)) * len(detail))
 
-    def whitened(self, values: RealArray) -> RealArray:
-        """Times a symmetric root of the posterior's covariance, nearly."""
-        return self._bands.filtered(values, self._gains)
+    def apply_covariance_root(self, values: RealArray) -> RealArray:
+        """Multiply by an approximate symmetric root of the detail's posterior covariance: the filter 1 / √(I + 1/S)."""
+        return self._bands.apply_filter(values, self._gains)

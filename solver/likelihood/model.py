@@ -1,4 +1,23 @@
-"""A pupil's parameters θ, and what every model of its images offers a fit."""
+"""This module defines a pupil's parameters θ, and the interface of every model of its images.
+
+The pupil field x, and the mean μ_d of the image in plane d, are
+
+    x = x₀ · exp(Σ_j a_j Z_j + i Σ_j c_j Z_j + iδ),    j = 2, 3, ...
+    μ_d = exp(f_d) · I_d(x) + b_d.
+
+Here x₀ is a fixed base field, Z_j is Fringe Zernike term j, and I_d(x) is the image that a subclass computes. The
+*signal* is μ − b. The vector θ holds these parts in this order, and the model has a slice with each part's name:
+
+    phase         c, the coefficients of the phase, in radians RMS
+    amplitude     a, the coefficients of the log amplitude
+    flux          f, the log flux of each plane
+    background    b, the background of each plane
+    bench         the parameters of the instrument, if it is fitted too
+    detail        δ, an extra phase for each pixel of the aperture, if the model is *detailed*
+
+In this package a *stack* is an array of shape planes × pixels, with the pixels in the model's `order`. A *slope* is a
+stack that holds the derivative of some cost with respect to each pixel's μ.
+"""
 
 import abc
 import copy
@@ -10,26 +29,29 @@ from numpy.typing import DTypeLike
 
 from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
-from drapsweep.solver.model.phasors import turned_back
-from drapsweep.solver.phase.coefficients import fit_of
+from drapsweep.solver.model.phasors import subtract_phase
+from drapsweep.solver.phase.coefficients import get_zernike_fit
 
-_SUMMED_AT_ONCE = 4096  # short sums keep float32's digits
-_LOG_LIMIT = 8.0  # far beyond any fit; keeps a wild trial step within float32
+_COLUMNS_PER_SUM = 4096  # short sums limit the rounding error in float32
+_LOG_LIMIT = 8.0  # caps the log amplitude and log flux far above any fit, so a wild step cannot overflow float32
 
 
-def add_products(total: RealArray, rows: RealArray) -> None:
-    """total += rows · rowsᵀ."""
-    for start in range(0, rows.shape[1], _SUMMED_AT_ONCE):
-        part = rows[:, start : start + _SUMMED_AT_ONCE]
+def add_gram_matrix(total: RealArray, rows: RealArray) -> None:
+    """Add rows · rowsᵀ to `total`, in place."""
+    for start in range(0, rows.shape[1], _COLUMNS_PER_SUM):
+        part = rows[:, start : start + _COLUMNS_PER_SUM]
         total += part @ part.T
 
 
 class PupilModel(abc.ABC):
-    """μ_d = exp(f_d) · (image d of x) + b_d, for the pupil x = x₀ · exp(Σ a_j Z_j + i Σ c_j Z_j + iδ), with j from 2.
+    """A model of the images as a function of θ, with the derivatives that a fit needs.
 
-    The vector θ holds the phase coefficients c, the log-amplitude coefficients a, each plane's log flux f and
-    background b, and any parameters of the bench. Those are its first `count`; the Fisher matrix is theirs. Any
-    detail δ comes last, with a value for each pixel of the aperture. A stack is planes × the pixels in `order`.
+    Call `signal` first: the methods that give derivatives refer to the θ of its latest call.
+
+    Attributes:
+        count: the number of parameters without the detail. The Fisher matrix covers only these.
+        basis: the Zernike terms from term 2 on, with a row for each term and a column for each pixel of the aperture.
+        order: for each position in a stack, the index of its pixel in a flattened image.
     """
 
     _signal: RealArray
@@ -42,25 +64,30 @@ class PupilModel(abc.ABC):
         terms: int,
         amplitude_terms: int,
         dtype: DTypeLike,
-        bench: int = 0,
+        bench_count: int = 0,
     ) -> None:
-        """`base` is x₀, N × N, and `bench` the number of the bench's parameters."""
+        """Set up a model without detail. `base` is the N × N field x₀.
+
+        `terms` and `amplitude_terms` are the last Fringe terms of the phase and of the log amplitude, so 1 means that
+        none is fitted. `bench_count` is the number of the bench's parameters.
+        """
         self._base = base[instrument.aperture] + 0j
         self.instrument = instrument
         self.order = order
-        self._back = np.argsort(order)  # a crop's `order` has gaps, so it is no permutation
+        self._inverse_order = np.argsort(order)  # ranks the indices, since a cropped frame's `order` has gaps
         self.dtype = np.dtype(dtype)
-        self._spent = [0]  # shared with its copies
-        self._lay_out(terms, amplitude_terms, bench, detailed=False)
+        self._transform_count = [0]  # a list, so that copies of the model share the count
+        self._set_layout(terms, amplitude_terms, bench_count, detailed=False)
 
-    def _lay_out(self, terms: int, amplitude_terms: int, bench: int, *, detailed: bool) -> None:
-        most = max(terms, amplitude_terms)
+    def _set_layout(self, terms: int, amplitude_terms: int, bench_count: int, *, detailed: bool) -> None:
+        """Choose the Zernike basis, and the slice of θ for each of its parts."""
+        basis_terms = max(terms, amplitude_terms)
         self.terms = terms
         self.amplitude_terms = amplitude_terms
-        self.basis = fit_of(self.instrument, most).basis[1:most]
+        self.basis = get_zernike_fit(self.instrument, basis_terms).basis[1:basis_terms]
         planes = len(self.instrument.diversity)
         detail = self.basis.shape[1] if detailed else 0
-        sizes = [terms - 1, amplitude_terms - 1, planes, planes, bench, detail]
+        sizes = [terms - 1, amplitude_terms - 1, planes, planes, bench_count, detail]
         ends = np.cumsum([0, *sizes]).tolist()
         parts = map(slice, ends[:-1], ends[1:])
         self.phase, self.amplitude, self.flux, self.background, self.bench, self.detail = parts
@@ -68,80 +95,89 @@ class PupilModel(abc.ABC):
 
     @property
     def transforms(self) -> int:
-        """So far, by this model and all that were made from it."""
-        return self._spent[0]
+        """The number of transforms of the whole stack so far, by this model and all its copies together."""
+        return self._transform_count[0]
 
-    def _spend(self, transforms: int) -> None:
-        self._spent[0] += transforms
+    def _count_transforms(self, transforms: int) -> None:
+        self._transform_count[0] += transforms
 
     @property
     def is_detailed(self) -> bool:
         return bool(self.detail.stop > self.count)
 
-    def resized(
+    def with_terms(
         self, theta: RealArray, terms: int, amplitude_terms: int | None = None, *, detailed: bool = False
     ) -> tuple[Self, RealArray]:
-        """A model with other terms, and as much of θ as it has room for."""
+        """Return a copy of the model with other numbers of terms, and θ converted to the copy's layout.
+
+        Parameters that the copy lacks are dropped, and new ones are 0.
+        """
         other = copy.copy(self)
         amplitude_terms = amplitude_terms or self.amplitude_terms
-        other._lay_out(terms, amplitude_terms, len(theta[self.bench]), detailed=detailed)
-        carried = np.zeros(other.detail.stop)
+        other._set_layout(terms, amplitude_terms, len(theta[self.bench]), detailed=detailed)
+        new_theta = np.zeros(other.detail.stop)
         for name in ("phase", "amplitude", "flux", "background", "bench", "detail"):
             source = theta[getattr(self, name)]
-            target = carried[getattr(other, name)]
+            target = new_theta[getattr(other, name)]
             target[: len(source)] = source[: len(target)]
-        return other, carried
+        return other, new_theta
 
-    def phase_of(self, theta: RealArray) -> RealArray:
-        """On the aperture's pixels, in radians."""
+    def phase_at(self, theta: RealArray) -> RealArray:
+        """Return the phase Σ c_j Z_j + δ on the aperture's pixels, in radians."""
         phase = theta[self.phase] @ self.basis[: self.terms - 1]
         if self.is_detailed:
             phase += theta[self.detail]
         return np.asarray(phase)
 
-    def log_amplitude_of(self, theta: RealArray) -> RealArray:
+    def log_amplitude_at(self, theta: RealArray) -> RealArray:
         a = theta[self.amplitude]
         return np.asarray(np.minimum(a @ self.basis[: len(a)], _LOG_LIMIT))
 
     def pupil(self, theta: RealArray) -> ComplexArray:
-        """x on the aperture's pixels."""
-        return turned_back(self._base * np.exp(self.log_amplitude_of(theta)), -self.phase_of(theta))
+        """Return the field x on the aperture's pixels."""
+        return subtract_phase(self._base * np.exp(self.log_amplitude_at(theta)), -self.phase_at(theta))
 
     def as_stack(self, images: Array) -> Array:
+        """Convert images of shape planes × rows × columns to a stack."""
         return images.reshape(len(images), -1).take(self.order, axis=1)
 
     def last_images(self) -> RealArray:
-        """The last `signal`, on all the camera's pixels."""
+        """Return the latest `signal` as images that cover all the camera's pixels."""
         return self.as_images(self._signal)
 
     def as_images(self, stack: RealArray) -> RealArray:
-        """planes × rows × columns, of the square of pixels that the model covers."""
+        """Convert a stack to planes × rows × columns, for the square of pixels that the model covers."""
         side = math.isqrt(len(self.order))
-        return stack.take(self._back, axis=1).reshape(-1, side, side)
+        return stack.take(self._inverse_order, axis=1).reshape(-1, side, side)
 
-    def _gains_of(self, theta: RealArray) -> RealArray:
+    def _fluxes_at(self, theta: RealArray) -> RealArray:
+        """Return each plane's flux exp(f), as a column."""
         return np.asarray(np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).astype(self.dtype)[:, None])
 
     @abc.abstractmethod
     def signal(self, theta: RealArray) -> RealArray:
-        """μ − b. The derivatives refer to the parameters given here last."""
+        """Return the signal μ − b as a stack, and remember θ for the methods that give derivatives."""
 
     @abc.abstractmethod
-    def pull(self, slope: RealArray) -> ComplexArray:
-        """Σ slope · ∂μ by each pixel of the aperture: the real part by its log amplitude, the other by its phase."""
+    def pupil_gradient(self, slope: RealArray) -> ComplexArray:
+        """Return the gradient of Σ slope · μ with respect to each pixel of the aperture.
+
+        The real part is the derivative with respect to the pixel's log amplitude, and the imaginary part is the
+        derivative with respect to its phase.
+        """
 
     @abc.abstractmethod
     def information(self, weights: RealArray) -> RealArray:
-        """The Fisher matrix Σ weight · (∂μ/∂θ)(∂μ/∂θ)ᵀ."""
+        """Return the Fisher matrix Σ weight · (∂μ/∂θ)(∂μ/∂θ)ᵀ, where the sum is over the pixels of the stack."""
 
     def gradient(self, slope: RealArray) -> RealArray:
-        """Σ slope · ∂μ/∂θ."""
+        """Return Σ slope · ∂μ/∂θ, where the sum is over the pixels of the stack."""
         gradient = np.zeros(self.detail.stop)
         gradient[self.flux] = [np.dot(*pair) for pair in zip(slope, self._signal, strict=True)]
         gradient[self.background] = slope.sum(axis=1)
-        pulled = self.pull(slope)
-        for part, values in ((self.phase, pulled.imag), (self.amplitude, pulled.real)):
+        by_pixel = self.pupil_gradient(slope)
+        for part, values in ((self.phase, by_pixel.imag), (self.amplitude, by_pixel.real)):
             gradient[part] = self.basis[: part.stop - part.start] @ np.ascontiguousarray(values)
         if self.is_detailed:
-            gradient[self.detail] = pulled.imag
+            gradient[self.detail] = by_pixel.imag
         return gradient

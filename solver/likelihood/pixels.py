@@ -1,8 +1,20 @@
-"""The recorded pixels and their noise: a variance v_d + g · signal, censored at a floor and a ceiling.
+"""This module is the noise model: the likelihood of the recorded pixels, given a model's prediction of them.
 
-g = 0 is Gaussian noise. With g > 0 the weights follow the fit from round to round, and where they settle the fit
-maximises the likelihood of Poisson counts with read noise, in its shifted-Poisson form. Both v and g come from the
-residuals.
+A pixel in plane d has Gaussian noise, with the mean and the variance
+
+    μ = signal + b_d,    σ² = v_d + g · signal.
+
+Here b_d is the plane's background, v_d is its variance in the dark, and g is the *gain*, the signal of one photon. The
+data may be clipped at a floor and at a ceiling. With σ fixed, the negative log likelihood is, up to a constant,
+
+    cost = Σ_measured z² / 2 − Σ_clipped log Φ(−t),    z = (μ − data) / σ,
+
+where Φ is the normal distribution function. t is z at the floor and −z at the ceiling. The *hazard* is the derivative
+of −log Φ(−t) with respect to t (see `censoring`).
+
+Both v and g are estimated from the residuals, between the rounds of a fit. With g = 0 the noise is plain Gaussian. With
+g > 0 the fit is iteratively reweighted least squares. Its fixed point maximises the likelihood of Poisson counts with
+read noise, in the shifted-Poisson approximation.
 """
 
 import copy
@@ -10,80 +22,96 @@ import math
 
 import numpy as np
 
-from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.likelihood.censoring import censored_cost, information_kept
-from drapsweep.solver.likelihood.thinning import thinned
+from drapsweep.solver.likelihood.subsampling import subsample
 
-_SAMPLE = 16_384  # pixels of a plane, from the dim ones among which its noise level is read
-_DIM_SHARE = 0.6  # of a plane's pixels
+_SAMPLE_SIZE = 16_384  # a plane's noise level is estimated from a sample of at most this many pixels
+_DIM_SHARE = 0.6  # only this share of the sample is used, namely its dimmest pixels
 _VARIANCE_ROUNDS = 3
 _GAIN_ROUNDS = 5
-_PEDESTAL = 0.02  # of a plane's peak
-_FEWEST_CLIPPED = 10  # pixels at the lowest value, for it to be a floor
-_LEAST_CLIPPED_SHARE = 1e-3  # the same, of all pixels
-_MOST_TIES = 5  # pixels at the next value up; with more, the data are counts
-_SHAPE_STRIDE = 7  # pixels between those that a first guess reads the model's median from
-_DIM_STRIDE = 3  # and the background's
-_FAINTEST_PEAK = 1e-3  # of a plane in a first guess
-_LEAST_FREEDOM = 0.25  # of the measured pixels: what is left of them in the equation for σ
-_ABOVE_THE_FLOOR = 3  # standard deviations, from which clipping no longer biases a residual
-_BRIGHT = 3  # times the dim pixels' signal
-_SIGNIFICANT_GAIN = 3  # standard errors
-_PARTS_OF_A_PHOTON = 50  # no pixel may count for much more than one that expects a fiftieth of a photon
+_PEDESTAL = 0.02  # added under the square roots in `distance`, relative to the plane's peak
+_MIN_CLIPPED = 10  # the lowest value is a floor only if at least this many pixels have it
+_MIN_CLIPPED_SHARE = 1e-3  # those pixels must also be at least this share of all the pixels
+_MAX_TIES = 5  # if more pixels than this share the second lowest value, the data are discrete counts
+_SIGNAL_STRIDE = 7  # the first guess takes the signal's median from every seventh pixel
+_DIM_STRIDE = 3  # the first guess takes the background's median from every third dim pixel
+_MIN_PEAK = 1e-3  # the first guess gives each plane's signal at least this peak
+_MIN_DENOMINATOR_SHARE = 0.25  # the least denominator in the equation for σ², as a share of the measured pixels
+_UNCLIPPED_SIGMAS = 3  # clipping no longer biases a residual this many standard deviations above the floor
+_BRIGHT_FACTOR = 3  # a pixel is bright if its signal exceeds the mean signal of the dim pixels by this factor
+_SIGNIFICANT_GAIN = 3  # the gain is significant if it is this many standard errors above 0
+# Subtracting the dim pixels' shot noise does not take v below g² / 50, which is the variance of a pixel that expects a
+# fiftieth of a photon. Otherwise the darkest pixels could get a huge weight.
+_PHOTON_DIVISOR = 50
 
 
-def _floor(values: RealArray, likelihood: str) -> float:
-    """The level at which the data were clipped, or −∞. Few photons also pile up at 0, but then at 1 as well."""
+def _detect_floor(values: RealArray, likelihood: str) -> float:
+    """Return the level at which the data were clipped from below, or −∞ if they were not.
+
+    Clipping shows as many pixels at the lowest value. Photon counts pile up at 0 too, but unlike clipped data they also
+    pile up at the next value. Only the likelihood "auto" makes that test: "gaussian" takes the pile for a floor, and
+    "poisson" never has a floor.
+    """
     lowest = values.min()
     above = values.compress(values > lowest)
     piled_up = values.size - above.size
-    if likelihood == "poisson" or piled_up < max(_FEWEST_CLIPPED, _LEAST_CLIPPED_SHARE * values.size):
+    if likelihood == "poisson" or piled_up < max(_MIN_CLIPPED, _MIN_CLIPPED_SHARE * values.size):
         return -math.inf
-    counted = np.count_nonzero(above == above.min(initial=np.inf)) > _MOST_TIES
-    if counted and likelihood == "auto":
+    are_counts = np.count_nonzero(above == above.min(initial=np.inf)) > _MAX_TIES
+    if are_counts and likelihood == "auto":
         return -math.inf
     return float(lowest)
 
 
-class Pixels:
-    """A real stack of data, about 1 at its peak, of which only the `valid` pixels count."""
+class PixelLikelihood:
+    """The recorded data, and their likelihood under the current estimate of the noise.
 
-    def __init__(self, data: RealArray, valid: Mask, likelihood: str, precision: float) -> None:
-        """No noise is taken to be less than `precision`, a standard deviation."""
+    `data` has the shape planes × pixels, where each plane is a flattened square, and is about 1 at its peak. Only the
+    `valid` pixels count. A valid pixel is *measured* unless it is clipped. Call `estimate_noise` before `cost` or
+    `weights`.
+    """
+
+    def __init__(self, data: RealArray, valid: Mask, likelihood: str, min_sigma: float) -> None:
+        """Find the clipped pixels. `min_sigma` is the smallest standard deviation that the noise may be given.
+
+        `likelihood` is "gaussian", "poisson" or "auto".
+        """
         self.data = data
         self.valid = valid
         self._likelihood = likelihood
-        self._least = precision**2
+        self._min_variance = min_sigma**2
         values = data[valid]
-        self.floor = _floor(values, likelihood)
+        self.floor = _detect_floor(values, likelihood)
+        # A highest value that several pixels share is taken for saturation.
         self.ceiling = float(values.max()) if np.count_nonzero(values == values.max()) > 1 else math.inf
         low = valid & (data == self.floor)
         high = valid & (data == self.ceiling)
         self._measured = valid & ~low & ~high
         self._clipped = [(np.flatnonzero(low[d]), np.flatnonzero(high[d])) for d in range(len(data))]
-        self._thinned = [thinned(np.flatnonzero(plane), _SAMPLE).copy() for plane in valid]
-        self.variance = np.zeros(len(data))
-        self.gain = 0.0
+        self._samples = [subsample(np.flatnonzero(plane), _SAMPLE_SIZE).copy() for plane in valid]
+        self.variance = np.zeros(len(data))  # v for each plane
+        self.gain = 0.0  # g
 
-    def first_guess(self, shape: RealArray) -> tuple[RealArray, RealArray]:
-        """Each plane's flux and background, for images of roughly the given shape."""
+    def guess_flux_and_background(self, signal: RealArray) -> tuple[RealArray, RealArray]:
+        """Return a guess at each plane's flux and background, given a model's `signal` for a flux of 1."""
         fluxes = []
         backgrounds = []
-        for data, valid, model in zip(self.data, self.valid, shape, strict=True):
+        for data, valid, model in zip(self.data, self.valid, signal, strict=True):
             data = data[valid]
             model = model[valid]
-            dim = data.compress(model <= np.median(model[::_SHAPE_STRIDE]))
+            dim = data.compress(model <= np.median(model[::_SIGNAL_STRIDE]))
             background = float(dim.mean() if math.isinf(self.floor) else np.median(dim[::_DIM_STRIDE]))
             flux = np.dot(data - background, model) / np.dot(model, model)
-            fluxes.append(max(flux, _FAINTEST_PEAK / model.max()))
+            fluxes.append(max(flux, _MIN_PEAK / model.max()))
             backgrounds.append(background)
         return np.array(fluxes, float), np.array(backgrounds)
 
-    def reweigh(self, signal: RealArray, background: RealArray) -> None:
-        """Estimate the noise from the residuals of a model, and weigh the pixels by it."""
-        self.variance = np.empty(len(signal))  # a new one, since copies share the last
+    def estimate_noise(self, signal: RealArray, background: RealArray) -> None:
+        """Estimate v and g from a model's residuals, and set each pixel's σ from them."""
+        self.variance = np.empty(len(signal))  # a new array, since copies of this object share the old one
         dim_signal = np.empty(len(signal), signal.dtype)
-        for d, sample in enumerate(self._thinned):
+        for d, sample in enumerate(self._samples):
             values = signal[d].take(sample)
             rank = int(_DIM_SHARE * (len(values) - 1))
             dim = sample.compress(values <= np.partition(values, rank)[rank])
@@ -96,88 +124,106 @@ class Pixels:
         self._inverse_sigma = self.valid / np.sqrt(variance)
 
     @property
-    def are_met(self) -> bool:
-        """Whether the last residuals were only rounding."""
-        return bool(self.variance.max() + self.gain <= 2 * self._least)
+    def is_fitted_exactly(self) -> bool:
+        """Whether the residuals in the latest estimate of the noise were no more than rounding errors."""
+        # v + g is the variance at a signal of 1, which is about the peak.
+        return bool(self.variance.max() + self.gain <= 2 * self._min_variance)
 
-    def _dim_variance(self, d: int, dim: RealArray, mean: RealArray) -> float:
-        """The censored likelihood's equation for σ: σ² = Σ residual² / (measured pixels − Σ t · hazard(t))."""
-        measured = self._measured[d].take(dim)
-        data = self.data[d].take(dim)
+    def _dim_variance(self, d: int, dim_indices: Array, mean: RealArray) -> float:
+        """Return the variance of plane `d`'s dim pixels, whose indices are given, allowing for clipping at the floor.
+
+        It iterates the equation for the maximum of the censored likelihood,
+
+            σ² = Σ_measured (data − mean)² / (number of measured pixels − Σ_clipped t · hazard(t)).
+        """
+        measured = self._measured[d].take(dim_indices)
+        data = self.data[d].take(dim_indices)
         count = max(1, int(np.count_nonzero(measured)))
         squares = float(np.sum((data - mean).compress(measured) ** 2))
-        variance = max(squares / count, self._least)
-        beyond = (mean - self.floor).compress(data == self.floor)
-        if not len(beyond):
+        variance = max(squares / count, self._min_variance)
+        above_floor = (mean - self.floor).compress(data == self.floor)
+        if not len(above_floor):
             return float(variance)
         for _ in range(_VARIANCE_ROUNDS):
-            t = beyond / math.sqrt(variance)
+            t = above_floor / math.sqrt(variance)
             _, hazard = censored_cost(t)
-            freedom = max(count - float(t @ hazard), _LEAST_FREEDOM * count)
-            variance = max(squares / freedom, self._least)
+            denominator = max(count - float(t @ hazard), _MIN_DENOMINATOR_SHARE * count)
+            variance = max(squares / denominator, self._min_variance)
         return float(variance)
 
     def _estimate_gain(self, signal: RealArray, background: RealArray, dim_signal: RealArray) -> None:
-        """Regress the squared residuals of the bright pixels on the signal. Keep g only if it stands out."""
-        unclipped = self.floor - background + _ABOVE_THE_FLOOR * np.sqrt(self.variance)
-        margin = np.maximum(unclipped, _BRIGHT * dim_signal)
-        places = np.flatnonzero(self._measured & (signal > margin.astype(signal.dtype)[:, None]))
-        d = places // signal.shape[1]
-        bright = signal.take(places).astype(float)
-        excess = (self.data.take(places) - bright - background[d]) ** 2 - self.variance[d]
-        bright -= dim_signal[d]
+        """Estimate g by a weighted regression of the bright pixels' squared residuals on their signal.
+
+        Unless the likelihood is "poisson", g is set to 0 if it is not significant. At the end, the dim pixels' shot
+        noise is subtracted from each plane's variance v.
+        """
+        unclipped = self.floor - background + _UNCLIPPED_SIGMAS * np.sqrt(self.variance)
+        margin = np.maximum(unclipped, _BRIGHT_FACTOR * dim_signal)
+        indices = np.flatnonzero(self._measured & (signal > margin.astype(signal.dtype)[:, None]))
+        d = indices // signal.shape[1]
+        bright = signal.take(indices).astype(float)
+        excess = (self.data.take(indices) - bright - background[d]) ** 2 - self.variance[d]
+        bright -= dim_signal[d]  # at this point v still includes the dim pixels' shot noise
         gain = self.gain
         information = 0.0
         for _ in range(_GAIN_ROUNDS if len(bright) else 0):
             weight = bright / (self.variance[d] + gain * bright) ** 2
             information = float(weight @ bright)
             gain = max(float(weight @ excess) / information, 0)
-        stands_out = self._likelihood == "poisson" or gain * math.sqrt(information / 2) > _SIGNIFICANT_GAIN
-        self.gain = gain if stands_out and information else 0.0
-        least = max(self._least, min(self.gain**2 / _PARTS_OF_A_PHOTON, float(self.variance.min())))
-        self.variance = np.maximum(self.variance - self.gain * dim_signal, least)
+        # A squared Gaussian residual has the variance 2σ⁴, so the standard error of g is √(2 / information).
+        is_significant = self._likelihood == "poisson" or gain * math.sqrt(information / 2) > _SIGNIFICANT_GAIN
+        self.gain = gain if is_significant and information else 0.0
+        min_variance = max(self._min_variance, min(self.gain**2 / _PHOTON_DIVISOR, float(self.variance.min())))
+        self.variance = np.maximum(self.variance - self.gain * dim_signal, min_variance)
 
     def cost(self, signal: RealArray, background: RealArray) -> tuple[float, RealArray]:
-        """The negative log likelihood at the present weights, up to a constant, and its slope in each pixel's mean."""
+        """Return the cost at the current σ, and its derivative with respect to each pixel's mean."""
         total = 0.0
         slope = np.empty_like(signal)
+        # Each row of `slope` first holds z, and is then turned into the derivative in place.
         for d, z in enumerate(slope):
             np.subtract(signal[d], self.data[d], out=z)
             z += float(background[d])
             z *= self._inverse_sigma[d]
             costs = z * z
-            for side, places in zip((1, -1), self._clipped[d], strict=True):
-                if len(places):
-                    cost, hazard = censored_cost(side * z.take(places))
-                    costs[places] = 2 * cost
-                    z[places] = side * hazard
-            by_row = costs.reshape(-1, math.isqrt(costs.size)).sum(axis=1)  # short sums keep float32's digits
+            for side, indices in zip((1, -1), self._clipped[d], strict=True):
+                if len(indices):
+                    cost, hazard = censored_cost(side * z.take(indices))
+                    costs[indices] = 2 * cost
+                    z[indices] = side * hazard
+            by_row = costs.reshape(-1, math.isqrt(costs.size)).sum(axis=1)  # short sums limit float32's rounding
             total += float(by_row.sum(dtype=float)) / 2
             z *= self._inverse_sigma[d]
         return total, slope
 
     def distance(self, signal: RealArray, background: RealArray) -> float:
-        """Σ (√mean − √data)², both above the plane's background and a little more."""
+        """Return Σ (√(signal + p) − √(data − background + p))² over the measured pixels, which does not depend on σ.
+
+        p is a small pedestal. Negative values of the signal, and of the data minus the background, count as 0.
+        """
         above = self.data - background.astype(signal.dtype)[:, None]
         pedestal = np.float32(_PEDESTAL) * signal.max(axis=1, keepdims=True)
-        gap = np.sqrt(np.maximum(signal, 0) + pedestal) - np.sqrt(np.maximum(above, 0) + pedestal)
-        gap *= self._measured
-        return float(np.vdot(gap, gap))
+        difference = np.sqrt(np.maximum(signal, 0) + pedestal) - np.sqrt(np.maximum(above, 0) + pedestal)
+        difference *= self._measured
+        return float(np.vdot(difference, difference))
 
-    def of_planes(self, kept: Mask) -> "Pixels":
-        """With the same weights in some planes, and none in the rest. It cannot be weighed anew."""
+    def select_planes(self, kept: Mask) -> "PixelLikelihood":
+        """Return a copy that keeps the weights in the planes of the mask `kept`, and gives the others no weight.
+
+        Do not call `estimate_noise` on the copy, since that would give every plane a weight again.
+        """
         part = copy.copy(self)
         part._inverse_sigma = self._inverse_sigma * kept[:, None]
         return part
 
     def weights(self, signal: RealArray, background: RealArray) -> RealArray:
-        """Each pixel's Fisher information about its mean."""
+        """Return each pixel's Fisher information about its mean."""
         mean = signal + background.astype(signal.dtype)[:, None]
         return pixel_information(mean, self._inverse_sigma, self.floor, self.ceiling)
 
 
 def pixel_information(mean: RealArray, inverse_sigma: RealArray, floor: float, ceiling: float) -> RealArray:
-    """1 / σ², less what censoring at the floor and the ceiling takes away."""
+    """Return each pixel's Fisher information about its mean: 1 / σ², reduced by clipping at the floor and ceiling."""
     weights = inverse_sigma**2
     for side, limit in ((1, floor), (-1, ceiling)):
         if math.isfinite(limit):

@@ -1,4 +1,17 @@
-"""Refining an estimate by maximum likelihood."""
+"""This module is the entry point of the refinement, which improves an estimate of the pupil by maximum likelihood.
+
+The refinement finds the parameters θ that maximise p(data | θ), times a prior if the fit has one, for
+
+    data = (images − offset) / unit.
+
+The offset is the median pixel and the unit is the peak's height above it. So the data are about 0 in the dark and 1 at
+the peak, whatever the unit of the images. `refine` takes these steps:
+
+1. Choose the pixels to fit, and scale them.
+2. Choose the model of the images: an ideal instrument, a real camera, or a *bench*, whose instrument is fitted too.
+3. Maximise the likelihood. With `refinement.terms=auto`, also choose how much detail to fit.
+4. Convert the result back to the unit of the images.
+"""
 
 import dataclasses
 import math
@@ -7,31 +20,34 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.likelihood import ladder
-from drapsweep.solver.likelihood.bench.descent import BenchDescent
-from drapsweep.solver.likelihood.bench.findings import Findings, findings_of
+from drapsweep.solver.likelihood import model_selection
+from drapsweep.solver.likelihood.bench.descent import BenchFit
+from drapsweep.solver.likelihood.bench.findings import BenchFindings, collect_findings
 from drapsweep.solver.likelihood.bench.model import BenchModel
-from drapsweep.solver.likelihood.bench.search import fitted_bench
-from drapsweep.solver.likelihood.descent import Descent
-from drapsweep.solver.likelihood.estimates import Fits, coefficients, standard_errors
-from drapsweep.solver.likelihood.ideal import ImageModel
+from drapsweep.solver.likelihood.bench.strategy import fit_bench
+from drapsweep.solver.likelihood.camera_model import CameraModel
+from drapsweep.solver.likelihood.descent import LikelihoodFit
+from drapsweep.solver.likelihood.estimates import FitPair, coefficients, standard_errors
+from drapsweep.solver.likelihood.ideal_model import IdealModel
 from drapsweep.solver.likelihood.model import PupilModel
-from drapsweep.solver.likelihood.pixels import Pixels
-from drapsweep.solver.likelihood.recorded import CameraModel
-from drapsweep.solver.likelihood.refined import Refined
+from drapsweep.solver.likelihood.pixels import PixelLikelihood
+from drapsweep.solver.likelihood.result import RefinementResult
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.transforms import ScipyTransform
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import Options
-from drapsweep.solver.phase.coefficients import fit_of, phase_map
+from drapsweep.solver.phase.coefficients import get_zernike_fit, phase_map
 
-_FLOAT32_PRECISION = 2e-6  # of a pixel, relative to the peak: no noise is taken to be less
+# These are the smallest standard deviations that a pixel's noise is assumed to have, relative to the peak.
+_FLOAT32_PRECISION = 2e-6
 _FLOAT64_PRECISION = 1e-10
-_AUTO_PIXELS = 40_000  # in a Fisher matrix. A rough wavefront lights many more, of which this is a sample
-_MEDIAN_STRIDE = 7  # pixels between those that the offset is read from
+# With terms=auto, the Fisher matrix samples at most this many pixels, since a rough wavefront lights many more.
+_AUTO_PIXELS = 40_000
+_MEDIAN_STRIDE = 7  # the offset is the median of every seventh pixel
 
 
 def _fitted_pixels(problem: Problem, start: RealArray) -> Mask:
+    """Return the mask of the pixels to fit: the valid ones, and with `problem.lit_only` only those near the light."""
     instrument = problem.instrument
     fitted = np.ones(problem.images.shape, bool) if problem.valid is None else problem.valid
     if not problem.lit_only:
@@ -39,7 +55,7 @@ def _fitted_pixels(problem: Problem, start: RealArray) -> Mask:
     from drapsweep.solver.model.calibration import lit_region
 
     smooth = instrument.pupil * np.exp(1j * phase_map(instrument, start))
-    expected = np.abs(instrument.reference.forward(smooth)) ** 2
+    expected = np.abs(instrument.reference_propagator.forward(smooth)) ** 2
     fitted = fitted & lit_region(instrument, expected)
     usable = fitted.any(axis=(1, 2))
     if not usable.all():
@@ -50,7 +66,7 @@ def _fitted_pixels(problem: Problem, start: RealArray) -> Mask:
     return fitted
 
 
-def _model(problem: Problem, fitted: Mask, options: Options) -> PupilModel:
+def _build_model(problem: Problem, fitted: Mask, options: Options) -> PupilModel:
     instrument = problem.instrument
     settings = options.refinement
     terms = TERMS if settings.terms == "auto" else settings.terms
@@ -60,40 +76,52 @@ def _model(problem: Problem, fitted: Mask, options: Options) -> PupilModel:
     if not instrument.is_ideal:
         camera = dataclasses.replace(instrument.camera, dtype=dtype)
         return CameraModel(instrument, camera, terms, settings.amplitude_terms)
-    transform = ScipyTransform(instrument.pruned) if options.is_reference else instrument.windowed_transform
+    transform = (
+        ScipyTransform(instrument.float64_windowed_propagator)
+        if options.is_reference
+        else instrument.windowed_transform
+    )
+    # At this scale, the focused image of a flat wavefront peaks at 1 / planes.
     base = instrument.pupil * (instrument.optics.size / instrument.pupil.sum())
-    most_pixels = _AUTO_PIXELS if settings.terms == "auto" else math.inf
-    return ImageModel(instrument, transform, base, terms, settings.amplitude_terms, dtype, most_pixels)
+    max_pixels = _AUTO_PIXELS if settings.terms == "auto" else math.inf
+    return IdealModel(instrument, transform, base, terms, settings.amplitude_terms, dtype, max_pixels)
 
 
-def _first_fit(model: PupilModel, pixels: Pixels, start: RealArray, background: float | str) -> Descent:
+def _initial_fit(
+    model: PupilModel, pixels: PixelLikelihood, start: RealArray, background: float | str
+) -> LikelihoodFit:
+    """Return a fit at the Fringe coefficients `start`, with a first guess at the fluxes and the backgrounds."""
     theta = np.zeros(model.count)
-    known = min(model.phase.stop, len(start) - 1)
-    theta[:known] = start[1 : known + 1]
-    fit = Descent(model, pixels, theta, background)
+    count = min(model.phase.stop, len(start) - 1)
+    theta[:count] = start[1 : count + 1]
+    fit = LikelihoodFit(model, pixels, theta, background)
     if isinstance(model, BenchModel):
         theta[model.bench] = model.stated
-        fit = BenchDescent(model, pixels, theta, background)
-    fit.guess_light()
+        fit = BenchFit(model, pixels, theta, background)
+    fit.guess_flux_and_background()
     return fit
 
 
-def _maximised(
-    fit: Descent, field: ComplexArray, guide: RealArray, *, auto: bool
-) -> tuple[Descent, RealArray, Findings | None]:
-    """The finished fit, its coefficients' standard errors, and what it found of any bench."""
+def _run_fit(
+    fit: LikelihoodFit, field: ComplexArray, guide: RealArray, *, auto: bool
+) -> tuple[LikelihoodFit, RealArray, BenchFindings | None]:
+    """Run the fit to its end. Return it, its coefficients' standard errors, and the findings about any bench.
+
+    `field` is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase. Without `auto`,
+    the standard errors of the terms that were not fitted are NaN.
+    """
     findings = None
-    if isinstance(fit, BenchDescent):
-        fit, fullest = fitted_bench(fit, field, guide, auto=auto)
-        findings, errors = findings_of(fit, fullest)
+    if isinstance(fit, BenchFit):
+        fit, fullest = fit_bench(fit, field, guide, auto=auto)
+        findings, errors = collect_findings(fit, fullest)
     else:
-        fits = Fits(fit, fit)
+        fits = FitPair(fit, fit)
         if not auto:
             fit.maximise()
-        elif ladder.suffices(fit):
-            fits = ladder.pruned(fit)
+        elif model_selection.has_enough_terms(fit):
+            fits = model_selection.prune_terms(fit)
         else:
-            fits = ladder.climbed(fit, field, guide)
+            fits = model_selection.add_detail(fit, field, guide)
         fit = fits.chosen
         errors = standard_errors(fits)
     if not auto:
@@ -101,10 +129,11 @@ def _maximised(
     return fit, errors, findings
 
 
-def refine(problem: Problem, start: RealArray, options: Options, field: ComplexArray | None = None) -> Refined:
-    """Fit a pupil to the problem's images, from the Fringe coefficients `start`.
+def refine(problem: Problem, start: RealArray, options: Options, field: ComplexArray | None = None) -> RefinementResult:
+    """Fit a pupil to the problem's images by maximum likelihood, starting from the Fringe coefficients `start`.
 
-    `field` is the N × N estimate that they were fitted to. If the images ask for more detail, it starts from there.
+    `field` is the N × N estimate from the projections. If the images need more detail than 37 terms can express, its
+    phase is a start for the detailed fit.
     """
     instrument = problem.instrument
     images = problem.images
@@ -115,32 +144,32 @@ def refine(problem: Problem, start: RealArray, options: Options, field: ComplexA
     unit = float(images[fitted].max()) - offset
     if not unit > 0:
         raise ValueError("the images hold no light")
-    model = _model(problem, fitted, options)
+    model = _build_model(problem, fitted, options)
     data = model.as_stack(np.where(fitted, (images - offset) / unit, 0).astype(model.dtype))
     precision = _FLOAT64_PRECISION if options.is_reference else _FLOAT32_PRECISION
-    pixels = Pixels(data, model.as_stack(fitted), options.refinement.likelihood, precision)
+    pixels = PixelLikelihood(data, model.as_stack(fitted), options.refinement.likelihood, precision)
     background: float | str = problem.background
     if not isinstance(background, str):
         background = (background - offset) / unit
 
-    guide = start @ fit_of(instrument).basis
+    guide = start @ get_zernike_fit(instrument).basis
     on_aperture = np.exp(1j * guide) if field is None else field[instrument.aperture]
-    fit = _first_fit(model, pixels, start, background)
-    fit, errors, findings = _maximised(fit, on_aperture, guide, auto=options.refinement.terms == "auto")
+    fit = _initial_fit(model, pixels, start, background)
+    fit, errors, findings = _run_fit(fit, on_aperture, guide, auto=options.refinement.terms == "auto")
 
     model = fit.model
-    misfit = fit.misfit().significance
+    misfit = fit.misfit().significance  # also leaves the final θ's signal for `last_images`
     refined = np.zeros(instrument.aperture.shape, complex)
     refined[instrument.aperture] = model.pupil(fit.theta) * math.sqrt(unit * np.exp(fit.theta[model.flux]).mean())
-    return Refined(
+    return RefinementResult(
         field=refined,
         zernike=coefficients(fit),
         zernike_error=errors,
         misfit=misfit,
         terms=model.terms,
-        detail=fit.roughness.freedom if fit.roughness else 0.0,
-        model_images=(model.last_images() + fit.levels[:, None, None]) * unit + offset,
-        background=fit.levels * unit + offset,
+        detail=fit.roughness.degrees_of_freedom if fit.roughness else 0.0,
+        model_images=(model.last_images() + fit.backgrounds[:, None, None]) * unit + offset,
+        background=fit.backgrounds * unit + offset,
         likelihood="poisson" if fit.pixels.gain else "gaussian",
         fitted=fitted,
         transforms=model.transforms,

@@ -1,4 +1,4 @@
-"""What is known of a bench, as opposed to a simulation: nothing exactly."""
+"""The description of a measured stack's instrument, whose numbers are known only approximately."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,15 +6,21 @@ from dataclasses import dataclass
 from drapsweep.solver.model.diversity import Defocus, Stage
 
 
-def _silent(share: float, stage: str) -> None:
+def _ignore_progress(share: float, stage: str) -> None:
     pass
 
 
 @dataclass(frozen=True)
 class Bench:
-    """With it, a refinement fits the instrument too, near what the `Instrument` states."""
+    """What a refinement needs in order to fit the instrument as well as the wavefront.
 
-    planes: Defocus | Stage  # that gave the instrument's diversity
-    finds_focus: bool  # whether the planes' 0 is only a guess, and belongs where Fringe 4 vanishes
-    given: frozenset[str] = frozenset()  # the fields of `Imaging` that are known; the images decide the others
-    progress: Callable[[float, str], None] = _silent  # told the share of the work that is done, and what comes next
+    The refinement is the maximum-likelihood fit that ends a solve. The bench is the true focus, NA, shifts and blur of
+    a real instrument. The refinement looks for them near the values that the `Instrument` states.
+    """
+
+    planes: Defocus | Stage  # the plane positions from which the instrument's diversity was computed
+    # Whether position 0 is only a guess at the focus. If so, the fit puts the focus where the defocus term vanishes.
+    finds_focus: bool
+    known_imaging_keys: frozenset[str] = frozenset()  # the fields of `Imaging` that the fit need not find
+    # This is called with the fraction of the work that is done, and with the name of the next stage.
+    progress: Callable[[float, str], None] = _ignore_progress

@@ -1,4 +1,8 @@
-"""From what a camera recorded to a centred, square stack with its background and bad pixels known."""
+"""The preparation of measured frames: finding their background, bad pixels and centre, and cropping them to a square.
+
+`frames` are the images as the camera recorded them, indexed [plane, y, x]. `signal` is the frames minus their
+background, and `noise` is the standard deviation of that background.
+"""
 
 import math
 
@@ -10,44 +14,51 @@ from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 
-SMALLEST_GRID = 64
-AIRY_RADIUS = 0.61  # of wavelength / NA
-MARGIN = 3  # Airy radii, by which diffraction takes the light beyond the geometric blur
-_LARGEST_GRID = 1024
-_BLUR_RADII_A_GRID = 4
-_LEAST_PUPIL_RADIUS = 32  # pixels
-_LIT_SHARE = 0.9  # of a plane's light, which its lit region holds at least
+SMALLEST_GRID = 64  # pixels on a side
+AIRY_RADIUS = 0.61  # in units of wavelength / NA
+DIFFRACTION_MARGIN = 3  # how far diffraction carries light beyond the geometric blur, in Airy radii
+_LARGEST_GRID = 1024  # pixels on a side
+_BLUR_RADII_PER_GRID = 4
+_MIN_PUPIL_RADIUS = 32  # pixels
+_LIT_SHARE = 0.9  # A plane's lit region holds at least this fraction of the plane's light.
 
-_RIMS_A_SIDE = 12  # a frame's side over its rim's width
-_ONE_SIGMA = 0.841  # a Gaussian's quantile at +σ
-_TOP = 0.99  # a quantile that shows the noise even where most pixels have one count
-_SIGMAS_TO_THE_TOP = 3  # more than a Gaussian's, so that there the other quantile decides
+_SIDE_TO_RIM_RATIO = 12  # a frame's side divided by the width of the rim that the background is read from
+_ONE_SIGMA_QUANTILE = 0.841  # the quantile of a Gaussian at +σ
+_TOP_QUANTILE = 0.99  # a quantile that shows the noise even if most pixels have the same count
+_TOP_QUANTILE_SIGMAS = 3  # This is more than a Gaussian's 2.3, so that the +σ quantile decides for Gaussian noise.
 
-_FIRST_DARK_RING = 3.83  # of (2 J₁(v) / v)²
-_NEIGHBOURS = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4
-_COUNTED_PIXELS = 10_000  # that the step between counts is read from
-_LEAST_NOISE = 1e-4  # of the peak
-_HOT = 10  # standard deviations
-_SHARPER = 0.25  # a hot pixel's neighbours have less than this share of a perfect image's
+_FIRST_DARK_RING = 3.83  # the first zero of the Airy pattern (2 J₁(v) / v)²
+_NEIGHBOURS = np.array([[[0, 1, 0], [1, 0, 1], [0, 1, 0]]]) / 4  # the mean of a pixel's four neighbours in its plane
+_QUANTISATION_SAMPLE_SIZE = 10_000  # the number of pixels from which the camera's quantisation step is read
+_MIN_NOISE = 1e-4  # as a fraction of the peak signal
+_HOT_SIGMAS = 10  # A hot pixel is more than this many standard deviations above the background.
+# A hot pixel's neighbours have less than this fraction of the light that a perfect image would give them.
+_HOT_NEIGHBOUR_RATIO = 0.25
 
-_SMOOTHING = 1.5  # pixels, a Gaussian's σ
-_LEAST_PEAK = 2.5  # after that smoothing, in standard deviations of the noise before it
-_CORE = 0.3  # of the peak
+_SMOOTHING_SIGMA = 1.5  # the σ of a Gaussian filter, in pixels
+_MIN_PEAK = 2.5  # the smoothed peak that counts as light, in standard deviations of the unsmoothed noise
+_CORE_THRESHOLD = 0.3  # An image's bright core is above this fraction of the peak.
 
 
 def dark_level(frames: RealArray) -> tuple[float, float]:
-    """The background and its noise (a standard deviation), from the rim of the darkest frame. NaN is passed over."""
+    """Return the background level and the standard deviation of its noise.
+
+    Both are read from the rim of the frame whose rim is darkest. NaN pixels are ignored.
+    """
     rim = np.ones(frames.shape[1:], bool)
-    width = max(1, min(rim.shape) // _RIMS_A_SIDE)
+    width = max(1, min(rim.shape) // _SIDE_TO_RIM_RATIO)
     rim[width:-width, width:-width] = False
     rims = [values[np.isfinite(values)] for values in frames[:, rim]]
     values = min((values for values in rims if values.size), key=np.median, default=frames[np.isfinite(frames)])
-    level, upper, top = np.quantile(values, [0.5, _ONE_SIGMA, _TOP])
-    return float(level), float(max(upper - level, (top - level) / _SIGMAS_TO_THE_TOP))
+    level, upper, top = np.quantile(values, [0.5, _ONE_SIGMA_QUANTILE, _TOP_QUANTILE])
+    return float(level), float(max(upper - level, (top - level) / _TOP_QUANTILE_SIGMAS))
 
 
-def filled(frames: RealArray, valid: Mask) -> RealArray:
-    """The frames with each invalid pixel replaced by the nearest valid one in its frame."""
+def fill_invalid_pixels(frames: RealArray, valid: Mask) -> RealArray:
+    """Return a copy of the frames in which each invalid pixel has the value of the nearest valid one in its frame.
+
+    A frame with no valid pixel becomes 0.
+    """
     frames = np.array(frames, float)
     for frame, known in zip(frames, valid, strict=True):
         if not known.any():
@@ -58,59 +69,70 @@ def filled(frames: RealArray, valid: Mask) -> RealArray:
     return frames
 
 
-def hot_pixels(signal: RealArray, noise: float, optics: Optics) -> Mask:
-    """Pixels far above the noise and sharper than the optics allow. One that is so in most planes is so in all."""
-    v = 2 * np.pi * optics.radius / optics.size
-    airy = 0.0  # of a perfect image, one pixel from its peak
+def find_hot_pixels(signal: RealArray, noise: float, optics: Optics) -> Mask:
+    """Return a mask of the pixels that are far above the noise, and sharper than the optics allow.
+
+    A pixel that is hot in most planes is marked as hot in all planes.
+    """
+    v = 2 * np.pi * optics.radius / optics.size  # the Airy pattern's argument, one pixel from its peak
+    airy = 0.0  # the intensity of a perfect image one pixel from its peak, relative to the peak
     if v < _FIRST_DARK_RING:
         airy = (2 * special.j1(v) / v) ** 2
-    steps = np.diff(np.unique(signal[0].ravel()[:_COUNTED_PIXELS]))
-    noise = max(noise, steps.min() if steps.size else 0, _LEAST_NOISE * signal.max())
-    around = ndimage.correlate(signal, _NEIGHBOURS, mode="mirror")
-    spikes = (signal > _HOT * noise) & (around < _SHARPER * airy * signal)
+    # A frame with little noise may have a measured noise of 0. One step between the camera's counts is a lower limit.
+    steps = np.diff(np.unique(signal[0].ravel()[:_QUANTISATION_SAMPLE_SIZE]))
+    noise = max(noise, steps.min() if steps.size else 0, _MIN_NOISE * signal.max())
+    neighbour_mean = ndimage.correlate(signal, _NEIGHBOURS, mode="mirror")
+    spikes = (signal > _HOT_SIGMAS * noise) & (neighbour_mean < _HOT_NEIGHBOUR_RATIO * airy * signal)
     return np.asarray(spikes | (spikes.mean(axis=0) > 0.5))
 
 
 def holds_light(signal: RealArray, noise: float) -> bool:
-    """Whether any plane, lightly blurred, rises far above what noise alone would give."""
-    return bool(max(ndimage.gaussian_filter(frame, _SMOOTHING).max() for frame in signal) > _LEAST_PEAK * noise)
+    """Return whether any plane, after light smoothing, rises far above what noise alone would give."""
+    return bool(max(ndimage.gaussian_filter(frame, _SMOOTHING_SIGMA).max() for frame in signal) > _MIN_PEAK * noise)
 
 
 def sharpest_plane(signal: RealArray) -> int:
-    """The plane with the greatest Σ signal², lightly blurred: each has the same light, but this gathers it most."""
+    """Return the index of the plane with the greatest Σ signal², after light smoothing.
+
+    All planes hold the same amount of light, so this sum is greatest where the light is most concentrated.
+    """
     return int(np.argmax([np.sum(ndimage.gaussian_filter(frame, 1) ** 2) for frame in signal]))
 
 
-def centre_of(image: RealArray) -> tuple[int, int]:
-    """The pixel (y, x) nearest the centroid of the image's bright core."""
-    smooth = ndimage.gaussian_filter(image, _SMOOTHING)
-    labels, _ = ndimage.label(smooth > _CORE * smooth.max())
+def find_centre(image: RealArray) -> tuple[int, int]:
+    """Return the pixel (y, x) that is nearest to the centroid of the image's bright core."""
+    smooth = ndimage.gaussian_filter(image, _SMOOTHING_SIGMA)
+    labels, _ = ndimage.label(smooth > _CORE_THRESHOLD * smooth.max())
     y, x = ndimage.center_of_mass(smooth * (labels == labels.flat[np.argmax(smooth)]))
     return round(y), round(x)
 
 
 def power_of_two_grid(wanted: float) -> int:
-    """The smallest of at least that many pixels a side, within limits."""
+    """Return the smallest power of two that is at least `wanted`, within the limits on a grid's side."""
     return 1 << math.ceil(math.log2(min(max(wanted, SMALLEST_GRID), _LARGEST_GRID)))
 
 
 def grid_size(optics: Optics, blur_radius: float) -> int:
-    """A power of two that holds the most blurred image with room to spare, and samples the pupil well.
+    """Return the side of a grid that holds the most blurred image with room to spare, and samples the pupil well.
 
-    It does not depend on the frame, so that cropping a stack does not change the model.
+    `blur_radius` is that image's radius in pixels. The side is a power of two. It does not depend on the size of the
+    frames, so that cropping a stack does not change the model.
     """
-    wanted = max(_BLUR_RADII_A_GRID * blur_radius, _LEAST_PUPIL_RADIUS * optics.size / optics.radius)
+    wanted = max(_BLUR_RADII_PER_GRID * blur_radius, _MIN_PUPIL_RADIUS * optics.size / optics.radius)
     return power_of_two_grid(wanted)
 
 
-def centred(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:
-    """size × size pixels around the centre, which becomes pixel size // 2. Beyond the frames' edges they are NaN."""
-    if not all(0 <= place < length for place, length in zip(centre, frames.shape[1:], strict=True)):
+def crop_around_centre(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:
+    """Crop the frames to `size` × `size` pixels, so that the pixel `centre` becomes pixel size // 2.
+
+    Pixels beyond the edges of the frames are NaN.
+    """
+    if not all(0 <= index < length for index, length in zip(centre, frames.shape[1:], strict=True)):
         raise InputError(
             f"centre={list(centre)} lies outside the frames of {frames.shape[1]} × {frames.shape[2]} pixels: "
-            "give [y,x], from 0."
+            "give [y,x], counting pixels from 0."
         )
-    corner = [place - size // 2 for place in centre]
+    corner = [index - size // 2 for index in centre]
     source = [
         slice(max(start, 0), min(start + size, length)) for start, length in zip(corner, frames.shape[1:], strict=True)
     ]
@@ -121,16 +143,20 @@ def centred(frames: RealArray, centre: tuple[int, int], size: int) -> RealArray:
 
 
 def lit_region(instrument: Instrument, model_images: RealArray) -> Mask:
-    """In each plane, the disc where the light is: the geometric blur and three Airy radii, or more if aberrated.
+    """Return a mask of the disc in each plane that holds the light.
 
-    Far pixels say little about the pupil and much about stray light, which a fit would blame on the pupil's edge.
-    `model_images` are on the instrument's grid, and the result on the camera's pixels.
+    The disc's radius is the geometric blur plus three Airy radii, or more if aberrations spread the light further. The
+    reach of the camera's blurs is added to that. Pixels outside the disc say little about the pupil and much about
+    stray light, which a fit would wrongly attribute to the pupil's edge.
+
+    `model_images` are on the instrument's grid. The result is on the camera's pixels.
     """
     optics = instrument.camera_optics
     airy = AIRY_RADIUS * optics.size / optics.radius
-    rings = (instrument.optics.polar()[0] * optics.radius / instrument.fineness).astype(int).ravel()
+    # Each pixel's distance from the axis, in whole camera pixels.
+    rings = (instrument.optics.polar()[0] * optics.radius / instrument.upsampling).astype(int).ravel()
     enclosed = np.array([np.bincount(rings, image.ravel()).cumsum() for image in model_images])
     lit_radii = np.argmax(enclosed >= _LIT_SHARE * enclosed[:, -1:], axis=1)
-    ideal_reach = np.maximum(instrument.blur_radii + MARGIN * airy, lit_radii + airy)
-    reach = ideal_reach + instrument.imaging.reach(optics.pixel_size)
-    return np.asarray(optics.polar()[0] * optics.radius <= reach[:, None, None])
+    ideal_radii = np.maximum(instrument.blur_radii + DIFFRACTION_MARGIN * airy, lit_radii + airy)
+    radii = ideal_radii + instrument.imaging.reach(optics.pixel_size)
+    return np.asarray(optics.polar()[0] * optics.radius <= radii[:, None, None])

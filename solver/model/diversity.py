@@ -1,4 +1,8 @@
-"""Diversity sets: the known pupil phases φ_d, in radians, that tell the images apart."""
+"""The built-in values of the config group `diversity`: known phases φ_d in the pupil that make the images differ.
+
+Each is called with an `Optics`, and returns the phases in radians, as planes × N × N. The index d counts the planes,
+and ρ is the radius in the pupil, which is 1 at the pupil's edge.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,9 +34,12 @@ def _check_planes(key: str, values: Sequence[float]) -> None:
 
 @dataclass(frozen=True)
 class Defocus:
-    """φ_d = π z_d (2ρ² − 1), as from a phase modulator. z_d has no unit."""
+    """A diversity of pure defocus, such as a phase modulator adds.
 
-    defocus: Annotated[tuple[float, ...], Key("each plane's defocus z, in φ = πz(2ρ² − 1)")]
+    Plane d has the phase φ_d = π z_d (2ρ² − 1). The defocus z_d has no unit.
+    """
+
+    defocus: Annotated[tuple[float, ...], Key("The defocus z of each plane, which adds the phase φ = πz(2ρ² − 1).")]
 
     def __post_init__(self) -> None:
         _check_planes("diversity.defocus", self.defocus)
@@ -50,9 +57,12 @@ class Defocus:
 
 @dataclass(frozen=True)
 class Stage:
-    """φ_d = −2π z_d √((index / wavelength)² − k²), k = ρ · NA / wavelength, for stage positions z_d in µm."""
+    """A diversity that comes from moving a stage along the optical axis.
 
-    z: Annotated[tuple[float, ...], Key("each plane's stage position", unit="um")]
+    At the stage position z_d in µm, the phase is φ_d = −2π z_d √(index² − (NA · ρ)²) / wavelength.
+    """
+
+    z: Annotated[tuple[float, ...], Key("The stage position of each plane.", unit="um")]
 
     def __post_init__(self) -> None:
         _check_planes("diversity.z", self.z)
@@ -62,7 +72,8 @@ class Stage:
 
     @staticmethod
     def phase(position: RealArray | float, rho: RealArray, optics: Optics) -> RealArray:
-        # Evanescent waves exist only outside the pupil; they get no phase, so that M stays an isometry.
+        # Evanescent waves exist only outside the pupil. They get the phase 0 and do not decay, so that the propagator
+        # stays an isometry.
         axial = np.sqrt(np.maximum(optics.index**2 - (optics.na * rho) ** 2, 0)) / optics.wavelength
         return np.asarray(-2 * np.pi * position * axial)
 
@@ -72,10 +83,13 @@ class Stage:
 
 @dataclass(frozen=True)
 class ZernikeTerm:
-    """φ_d = a_d Z_j for one Fringe term j, with the amounts a_d in radians RMS."""
+    """A diversity that adds a different amount of one Zernike term to each plane.
 
-    term: Annotated[int, Key("the Fringe term that is added", least=4, most=400)]
-    amounts: Annotated[tuple[float, ...], Key("each plane's RMS of it", unit="rad")]
+    Plane d has the phase φ_d = a_d Z_j, where j is the Fringe number `term`. The amounts a_d are in radians RMS.
+    """
+
+    term: Annotated[int, Key("The Fringe number of the Zernike term that is added to each plane.", least=4, most=400)]
+    amounts: Annotated[tuple[float, ...], Key("The RMS amount of the Zernike term in each plane.", unit="rad")]
 
     def __post_init__(self) -> None:
         check_keys(self, "diversity.")
@@ -91,10 +105,13 @@ class ZernikeTerm:
 
 @dataclass(frozen=True)
 class RandomMasks:
-    """φ_d uniform on [0, 2π), pixel by pixel. The masks belong to the instrument, so every trial has the same."""
+    """A diversity of random phase masks, in which each pixel's phase is uniform on [0, 2π).
 
-    planes: Annotated[int, Key("the number of random masks", least=2, most=MAX_PLANES)]
-    seed: Annotated[int, Key("of the masks", least=0)]
+    The masks are part of the instrument, so every trial has the same masks.
+    """
+
+    planes: Annotated[int, Key("The number of random phase masks.", least=2, most=MAX_PLANES)]
+    seed: Annotated[int, Key("The seed from which the random phase masks are drawn.", least=0)]
 
     def __post_init__(self) -> None:
         check_keys(self, "diversity.")

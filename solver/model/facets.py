@@ -1,7 +1,7 @@
-"""A pupil's pixels as small, tilted squares.
+"""The subdivision of a pupil's pixels, each of which is treated as a small tilted square, or facet.
 
-Point samples of a pupil give an image that repeats, so light that leaves the frame comes back on its other side. Cut
-into several parts a side, the same pupil has an image that repeats only after as many frames.
+Point samples of a pupil give a periodic image, so light that leaves the frame comes back in on the other side. If each
+pixel is cut into k × k samples, the image repeats only after k frames.
 """
 
 import numpy as np
@@ -9,61 +9,79 @@ from scipy import sparse
 
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_ROUGH = 1.0  # radians: a phase whose third differences are mostly larger has no slope to speak of
+# A phase whose median third difference is larger than this, in radians, is too rough to have a meaningful slope.
+_ROUGHNESS_LIMIT = 1.0
 
 
-def _slopes(numbers: Array, axis: int) -> sparse.csr_array:
-    """Central differences along an axis, one-sided at a rim. `numbers` counts the pixels, and is −1 outside."""
-    padded = np.pad(numbers, 1, constant_values=-1)
+def _slope_matrix(indices: Array, axis: int) -> sparse.csr_array:
+    """Return the sparse matrix that takes the pixels' values to their slopes along an axis.
+
+    It uses central differences, and one-sided differences at a rim. `indices` holds each pixel's index in the list of
+    values, and is −1 outside the aperture.
+    """
+    padded = np.pad(indices, 1, constant_values=-1)
     inside = padded >= 0
     own = padded[inside]
     before = np.roll(padded, 1, axis)[inside]
     after = np.roll(padded, -1, axis)[inside]
+    # With two neighbours the weight is 1/2. With one neighbour it is 1, and the pixel stands in for the missing one.
     weight = 1 / np.maximum(np.add(before >= 0, after >= 0, dtype=int), 1)
     ends = np.concatenate([np.where(after >= 0, after, own), np.where(before >= 0, before, own)])
     return sparse.csr_array((np.concatenate([weight, -weight]), (np.tile(own, 2), ends)), shape=(len(own),) * 2)
 
 
 class Facets:
-    """From values on the pixels `inside` a pupil's window to a square of samples, `parts` a side in each pixel."""
+    """The linear maps from values on the aperture's pixels to a finer square grid of samples.
+
+    `inside` marks the aperture's pixels on the pupil's window, and `radius` is the pupil's radius in pixels. Each pixel
+    is cut into `parts` × `parts` samples.
+    """
 
     def __init__(self, inside: Mask, radius: float, parts: int) -> None:
         self.parts = parts
         self._inside = inside
         side = len(inside) * parts
-        places = (np.arange(side) + 0.5) / parts - len(inside) / 2
-        self.line = places / radius  # of the samples along either axis, in pupil radii
+        positions = (np.arange(side) + 0.5) / parts - len(inside) / 2
+        self.coordinates = positions / radius  # the samples' coordinates along either axis, in pupil radii
         self.spacing = 1 / (parts * radius)
-        numbers = np.full(inside.shape, -1)
-        numbers[inside] = np.arange(inside.sum())
-        owners = numbers.repeat(parts, axis=0).repeat(parts, axis=1).ravel()
+        indices = np.full(inside.shape, -1)
+        indices[inside] = np.arange(inside.sum())
+        # `owners` holds the index of the pixel that each sample lies in.
+        owners = indices.repeat(parts, axis=0).repeat(parts, axis=1).ravel()
         lit = np.flatnonzero(owners >= 0)
         self._flat = sparse.csr_array((np.ones(len(lit)), (lit, owners[lit])), shape=(side**2, inside.sum()))
-        offsets = places - np.rint(places)
-        down = sparse.diags_array(offsets.repeat(side)) @ self._flat @ _slopes(numbers, 0)
-        across = sparse.diags_array(np.tile(offsets, side)) @ self._flat @ _slopes(numbers, 1)
+        offsets = positions - np.rint(positions)  # each sample's distance from its pixel's centre, in pixels
+        down = sparse.diags_array(offsets.repeat(side)) @ self._flat @ _slope_matrix(indices, 0)
+        across = sparse.diags_array(np.tile(offsets, side)) @ self._flat @ _slope_matrix(indices, 1)
         self._tilted = self._flat + down + across
-        self._gathering = self._tilted.T.tocsr()
+        self._tilted_adjoint = self._tilted.T.tocsr()
 
-    def _squares(self, operator: sparse.csr_array, values: Array) -> Array:
-        return np.asarray((operator @ values.T).T.reshape(*values.shape[:-1], len(self.line), len(self.line)))
+    def _apply_operator(self, operator: sparse.csr_array, values: Array) -> Array:
+        """Apply a sparse operator to values of shape (…, pixels), and reshape the results to squares of samples."""
+        return np.asarray(
+            (operator @ values.T).T.reshape(*values.shape[:-1], len(self.coordinates), len(self.coordinates))
+        )
 
-    def flat(self, values: Array) -> Array:
-        """Each pixel's value all over it. `values` is … × pixels."""
-        return self._squares(self._flat, values)
+    def sample_flat(self, values: Array) -> Array:
+        """Give every sample the value of its pixel. `values` has the shape (…, pixels)."""
+        return self._apply_operator(self._flat, values)
 
-    def tilted(self, values: Array) -> Array:
-        """Each pixel's value, with the slope that its neighbours give it."""
-        return self._squares(self._tilted, values)
+    def sample_tilted(self, values: Array) -> Array:
+        """Give every sample the value of its pixel, tilted by the slope between that pixel's neighbours."""
+        return self._apply_operator(self._tilted, values)
 
-    def gathered(self, square: Array) -> Array:
-        """The adjoint of `tilted`."""
-        return np.asarray(self._gathering @ square.ravel())
+    def sample_tilted_adjoint(self, square: Array) -> Array:
+        """Apply the adjoint of `sample_tilted`, which takes a square of samples to one value for each pixel."""
+        return np.asarray(self._tilted_adjoint @ square.ravel())
 
-    def of_phase(self, phase: RealArray) -> RealArray:
-        """Of a phase on the window: tilted, unless it is a random mask."""
+    def sample_phase(self, phase: RealArray) -> RealArray:
+        """Return the samples of a phase that is given on the pupil's window, the smallest square that holds the pupil.
+
+        The pixels are tilted and the mean is removed. But a phase that is rough and spans at most 2π is taken as a
+        random mask, whose pixels stay flat.
+        """
         values = phase[self._inside]
-        third = np.diff(values, 3)  # along the rows, but for the few that span two
-        if np.median(np.abs(third)) > _ROUGH and np.ptp(values) <= 2 * np.pi:
-            return self.flat(values)
-        return self.tilted(values - values.mean())
+        third = np.diff(values, 3)  # These run along the rows, except for the few that span two rows.
+        if np.median(np.abs(third)) > _ROUGHNESS_LIMIT and np.ptp(values) <= 2 * np.pi:
+            return self.sample_flat(values)
+        return self.sample_tilted(values - values.mean())

@@ -1,4 +1,9 @@
-"""What a solver is told about the system that took the images."""
+"""The description of the system that took the images, with the propagators that are built from it.
+
+M is the propagator from a pupil field x to the fields in the image planes. The pupil's window is the smallest square of
+pixels that holds the pupil. The solver's N × N grid has the camera's pixels, or finer pixels if the camera undersamples
+the images.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,72 +17,77 @@ from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.propagator import Propagator, PrunedPropagator
-from drapsweep.solver.model.pupils import checked_amplitude
+from drapsweep.solver.model.pupils import check_amplitude
 from drapsweep.solver.model.sampling import phase_steps
 from drapsweep.solver.model.transforms import Transform, fastest_propagator, fastest_transform
 
 if TYPE_CHECKING:
     from drapsweep.solver.model.camera import Camera
 
-_FEWEST_FACETS = 2
-_MOST_FACETS = 8
+_MIN_FACET_PARTS = 2
+_MAX_FACET_PARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Instrument:
-    """Optics, pupil amplitude (N × N, 0 outside the aperture) and diversity phases (planes × N × N, radians).
+    """An imaging system with its pupil and its diversity phases, all on the solver's N × N grid.
 
-    It keeps the tables and work space that solves on it share, so one instrument serves one thread.
+    It caches the tables and the work space that its solves share, so only one thread may use an instrument.
     """
 
     optics: Optics
-    pupil: RealArray
-    diversity: RealArray
+    pupil: RealArray  # the amplitude, N × N, which is 0 outside the aperture
+    diversity: RealArray  # the phases in radians, planes × N × N
     imaging: Imaging = Imaging()
-    fineness: int = 1  # pixels of the N × N grid across one of the camera's
+    upsampling: int = 1  # the number of pixels of the N × N grid across one camera pixel
 
     @classmethod
-    def of(
+    def from_components(
         cls,
         optics: Optics,
         pupil: Callable[[Optics], RealArray],
         diversity: Callable[[Optics], RealArray],
         imaging: Imaging = Imaging(),
-        fineness: int | None = None,
+        upsampling: int | None = None,
     ) -> Self:
-        """From the camera's own optics, on a grid that is fine enough for them."""
-        fineness = fineness or optics.fineness
-        grid = optics.finer(fineness)
-        return cls(grid, checked_amplitude(pupil(grid), grid), np.asarray(diversity(grid)), imaging, fineness)
+        """Build an instrument from the camera's own optics, on a grid that is fine enough to hold the pupil."""
+        upsampling = upsampling or optics.fineness
+        grid = optics.finer(upsampling)
+        return cls(grid, check_amplitude(pupil(grid), grid), np.asarray(diversity(grid)), imaging, upsampling)
 
     @property
     def is_ideal(self) -> bool:
-        """Whether its images are |Mx|²."""
-        return self.imaging == Imaging() and self.fineness == 1
+        """Whether the images are exactly |Mx|², with no camera effects and no undersampling."""
+        return self.imaging == Imaging() and self.upsampling == 1
 
     @cached_property
     def camera_optics(self) -> Optics:
-        """`optics`, with the camera's own pixels."""
+        """The optics with the camera's own pixels, which may be larger than those of the solver's grid."""
         optics = self.optics
-        return replace(optics, pixel_size=optics.pixel_size * self.fineness, size=optics.size // self.fineness)
+        return replace(optics, pixel_size=optics.pixel_size * self.upsampling, size=optics.size // self.upsampling)
 
     @cached_property
     def blur_radii(self) -> RealArray:
-        """How far each plane's geometric image reaches from the axis, in the camera's pixels."""
+        """The radius of each plane's geometric image, in camera pixels."""
         window = self.optics.window
         steps = [phase_steps(phase[window], self.aperture[window]).max(initial=0) for phase in self.diversity]
+        # A slope of 2π per pupil pixel moves a ray by the width of the frame.
         return np.asarray(np.array(steps) * self.camera_optics.size / (2 * np.pi))
 
     @cached_property
     def camera(self) -> "Camera":
-        """What it records, unless it `is_ideal`. The pupil is cut so finely that no light wraps around the frame."""
+        """The model that computes the images when the instrument is not ideal.
+
+        It cuts the pupil's pixels finely enough that no geometric image wraps around the frame, up to a limit of 8 × 8
+        samples for each pixel.
+        """
         side = self.camera_optics.size
         parts = math.ceil(self.blur_radii.max() / side + 1)
-        return self.camera_with(int(np.clip(parts, _FEWEST_FACETS, _MOST_FACETS)))
+        return self.build_camera(int(np.clip(parts, _MIN_FACET_PARTS, _MAX_FACET_PARTS)))
 
-    def camera_with(self, parts: int) -> "Camera":
-        """With each pixel of the pupil in that many parts a side."""
-        from drapsweep.solver.model.camera import Camera, Sampling  # SciPy is slow to import
+    def build_camera(self, parts: int) -> "Camera":
+        """Build a camera model that cuts each pixel of the pupil into `parts` × `parts` samples."""
+        from drapsweep.solver.model.camera import Camera, CameraSampling  # SciPy is slow to import
         from drapsweep.solver.model.facets import Facets
 
         optics = self.camera_optics
@@ -88,10 +98,10 @@ class Instrument:
         return Camera(
             optics,
             self.imaging,
-            Sampling.of(optics, self.imaging, lit_radius),
+            CameraSampling.choose(optics, self.imaging, lit_radius),
             facets,
-            amplitude=facets.flat(self.pupil[self.aperture]),
-            diversity=np.array([facets.of_phase(phase[window]) for phase in self.diversity]),
+            amplitude=facets.sample_flat(self.pupil[self.aperture]),
+            diversity=np.array([facets.sample_phase(phase[window]) for phase in self.diversity]),
             frame=frame,
             boxes=[frame] * len(self.diversity),
         )
@@ -101,42 +111,42 @@ class Instrument:
         return np.asarray(self.pupil > 0)
 
     @cached_property
-    def reference(self) -> Propagator:
-        """M as the paper writes it, in float64."""
+    def reference_propagator(self) -> Propagator:
+        """The propagator M in plain float64 NumPy, written as in the DRAP paper."""
         return Propagator(self.diversity)
 
     @cached_property
-    def pruned(self) -> PrunedPropagator:
-        """M for fields that vanish outside the pupil's window, in float64."""
+    def float64_windowed_propagator(self) -> PrunedPropagator:
+        """The float64 propagator M for fields that are given on the pupil's window."""
         return PrunedPropagator(self.diversity, self.optics.window, np.complex128)
 
     @cached_property
     def windowed_transform(self) -> Transform:
-        """M for fields on the pupil's window, in float32, as fast as this size allows."""
+        """The fastest float32 form of M for fields on the pupil's window. Its stacks have their own pixel order."""
         return fastest_transform(self.diversity, self.optics.window)
 
     @cached_property
-    def confined_transform(self) -> Transform:
-        """`windowed_transform`, confined to the aperture."""
-        return self.windowed_transform.confined(self.aperture[self.optics.window])
+    def aperture_transform(self) -> Transform:
+        """The `windowed_transform` that also sets the field to 0 outside the aperture."""
+        return self.windowed_transform.restrict_to(self.aperture[self.optics.window])
 
     @cached_property
-    def whole_transform(self) -> Transform:
-        """`windowed_transform` for fields on the whole grid."""
+    def full_grid_transform(self) -> Transform:
+        """The counterpart of `windowed_transform` for fields on the whole grid."""
         return fastest_transform(self.diversity, self.optics.whole)
 
     @cached_property
     def windowed_propagator(self) -> PrunedPropagator:
-        """`windowed_transform`, with centred stacks."""
+        """The `windowed_transform` as a propagator, whose stacks are ordinary centred images."""
         return fastest_propagator(self.diversity, self.optics.window, self.windowed_transform)
 
     @cached_property
-    def whole_propagator(self) -> PrunedPropagator:
-        """`whole_transform`, with centred stacks."""
-        return fastest_propagator(self.diversity, self.optics.whole, self.whole_transform)
+    def full_grid_propagator(self) -> PrunedPropagator:
+        """The `full_grid_transform` as a propagator, whose stacks are ordinary centred images."""
+        return fastest_propagator(self.diversity, self.optics.whole, self.full_grid_transform)
 
     def is_within_window(self, x: ComplexArray) -> bool:
-        """Whether an N × N field vanishes outside the pupil's window."""
+        """Return whether an N × N field is 0 everywhere outside the pupil's window."""
         rows, columns = self.optics.window
         borders = x[: rows.start], x[rows.stop :], x[rows, : columns.start], x[rows, columns.stop :]
         return not any(border.any() for border in borders)

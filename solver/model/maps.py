@@ -1,4 +1,7 @@
-"""A user's square map of a pupil or a wavefront, and how it is laid on the grid."""
+"""The checking of a user's map of a pupil or a wavefront, and its resampling on the solver's grid.
+
+A map is a square array of any size. Its padding is the constant value, usually 0, that surrounds its disc of data.
+"""
 
 import numpy as np
 
@@ -6,9 +9,11 @@ from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.optics import Optics
 
-RIM = 1.5  # pixels of a map, by which a disc that was drawn on it may miss the exact circle
-_EXTENDED = 2  # pixels of a map, by which its values are carried past its edge
-_FILLED_SIDE = 0.6  # a well-sampled N × N map has its pupil within half of its side
+RIM_TOLERANCE = 1.5  # A disc that was drawn on a map may miss the exact circle by this many of the map's pixels.
+_EXTENSION_PIXELS = 2  # Before interpolation, a map's values are extended this many of its pixels into its NaN areas.
+# Data that span more than this fraction of a map's side fill the map. In contrast, the pupil of a well-sampled N × N
+# map spans at most half of the side.
+_FILLED_SIDE = 0.6
 
 
 def with_unit(values: RealArray, unit: str) -> Array:
@@ -16,54 +21,61 @@ def with_unit(values: RealArray, unit: str) -> Array:
     return np.array((values, unit), [("values", float, values.shape), ("unit", str, len(unit) + 1)])
 
 
-def values_of(picture: Array) -> RealArray:
+def map_values(map_or_record: Array) -> RealArray:
     """Return the values of a plain map, or of a record from `with_unit`."""
-    return picture["values"] if picture.dtype.names else picture
+    return map_or_record["values"] if map_or_record.dtype.names else map_or_record
 
 
-def unit_of(picture: Array) -> str:
-    """Return the unit of a record from `with_unit`, or an empty text for a plain map."""
-    return str(picture["unit"]) if picture.dtype.names else ""
+def map_unit(map_or_record: Array) -> str:
+    """Return the unit of a record from `with_unit`, or an empty string for a plain map."""
+    return str(map_or_record["unit"]) if map_or_record.dtype.names else ""
 
 
-def square_map(key: str, picture: Array) -> RealArray:
-    """Return the values of a map as floats, and refuse any that are not one real square."""
-    values = values_of(picture)
+def check_square_map(key: str, map_or_record: Array) -> RealArray:
+    """Return the values of a map as floats, or raise InputError unless they are one real, square array."""
+    values = map_values(map_or_record)
     if values.ndim != 2 or values.shape[0] != values.shape[1] or np.iscomplexobj(values):
-        raise InputError(f"{key} holds {values.dtype} of shape {values.shape}: give one square, real map.")
+        raise InputError(f"{key} holds a {values.dtype} array of shape {values.shape}: give one square, real map.")
     return np.asarray(values, float)
 
 
 def distances_from(middle: float, side: int) -> RealArray:
-    """Return each pixel's distance from (`middle`, `middle`) in a square of that side, in pixels."""
+    """Return each pixel's distance from the point (`middle`, `middle`), in a square of `side` × `side` pixels."""
     line = np.arange(side) - middle
     return np.asarray(np.hypot(line[:, None], line))
 
 
-def padding_of(values: RealArray) -> Mask:
-    """Return the areas of a map that have the one value, usually 0, that it has all around its inscribed disc."""
+def find_padding(values: RealArray) -> Mask:
+    """Return a mask of a map's padding.
+
+    A map is padded if it has one value, usually 0, everywhere outside its inscribed disc. The padding is then all the
+    areas that have that value. A constant map has no padding.
+    """
     from scipy import ndimage  # slow to import
 
     side = len(values)
     distances = distances_from((side - 1) / 2, side)
     same = values == values[0, 0]
-    corners = same[distances > side / 2 + RIM]
+    corners = same[distances > side / 2 + RIM_TOLERANCE]
     if not corners.size or not corners.all() or same.all():
         return np.zeros(values.shape, bool)
     # A line or a single pixel with that value is data, such as the line where a tilt crosses 0.
-    return np.asarray(ndimage.binary_opening(same, np.ones((2, 2))) | (same & (distances > side / 2 - RIM)))
+    return np.asarray(ndimage.binary_opening(same, np.ones((2, 2))) | (same & (distances > side / 2 - RIM_TOLERANCE)))
 
 
-def is_padded_to_its_edges(values: RealArray) -> bool:
-    """Return whether a map has padding around data that span most of its square."""
+def has_tight_padding(values: RealArray) -> bool:
+    """Return whether a map has padding, but only around data that span most of the map's side."""
     if values.ndim != 2 or values.shape[0] != values.shape[1]:
         return False
-    data = ~padding_of(values)
+    data = ~find_padding(values)
     return bool(not data.all() and max(map(np.ptp, data.nonzero())) > _FILLED_SIDE * len(values))
 
 
-def on_grid(values: RealArray, optics: Optics, *, order: int) -> RealArray:
-    """Return a square map as N × N. It is taken as it is at that size, and otherwise spans the pupil's diameter."""
+def resample_to_grid(values: RealArray, optics: Optics, *, order: int) -> RealArray:
+    """Resample a square map on the N × N grid, with a spline of the given `order`.
+
+    A map that is already N × N is returned as it is. A map of any other size is taken to span the pupil's diameter.
+    """
     if len(values) == optics.size:
         return values
     from scipy import ndimage
@@ -72,6 +84,7 @@ def on_grid(values: RealArray, optics: Optics, *, order: int) -> RealArray:
     if known.any() and not known.all() and order > 0:
         # Maps often have NaN outside the aperture, which interpolation would spread inwards.
         distance, nearest = ndimage.distance_transform_edt(~known, return_indices=True)
-        values = np.where(distance <= _EXTENDED, values[tuple(nearest)], np.nan)
-    places = (np.array(np.broadcast_arrays(*optics.cartesian())) + 1) * len(values) / 2 - 0.5
-    return np.asarray(ndimage.map_coordinates(values, places, order=order, mode="nearest"))
+        values = np.where(distance <= _EXTENSION_PIXELS, values[tuple(nearest)], np.nan)
+    # The pupil's coordinates −1 and 1 fall on the outer edges of the map's first and last pixels.
+    coordinates = (np.array(np.broadcast_arrays(*optics.cartesian())) + 1) * len(values) / 2 - 0.5
+    return np.asarray(ndimage.map_coordinates(values, coordinates, order=order, mode="nearest"))

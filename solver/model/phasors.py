@@ -1,4 +1,4 @@
-"""exp(iφ), from NumPy's real sine and cosine, which are many times faster than its complex exponential."""
+"""A fast exp(iφ), from NumPy's real sine and cosine, which are many times faster than its complex exponential."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -7,17 +7,17 @@ from drapsweep.solver.arrays import ComplexArray, RealArray
 
 
 def phasor(phase: RealArray, dtype: DTypeLike | None = None) -> ComplexArray:
-    """exp(iφ) for φ in radians, by default in φ's precision."""
+    """Return exp(iφ) for a phase φ in radians. By default, the result has the precision of φ."""
     if dtype is None:
         dtype = np.result_type(phase, np.complex64)
-    turn = np.empty(phase.shape, dtype)
-    turn.real = np.cos(phase)
-    turn.imag = np.sin(phase)
-    return turn
+    result = np.empty(phase.shape, dtype)
+    result.real = np.cos(phase)
+    result.imag = np.sin(phase)
+    return result
 
 
-def turned_back(fields: ComplexArray, phases: RealArray) -> ComplexArray:
-    """x · exp(−iΦ), with Φ's shape and x's precision."""
-    turn = phasor(-phases, fields.dtype)
-    turn *= fields
-    return turn
+def subtract_phase(fields: ComplexArray, phases: RealArray) -> ComplexArray:
+    """Return `fields` · exp(−i·`phases`), with the shape of `phases` and the precision of `fields`."""
+    result = phasor(-phases, fields.dtype)
+    result *= fields
+    return result

@@ -1,4 +1,8 @@
-"""Pupils: the amplitude across the aperture, N × N and 0 outside it."""
+"""The built-in values of the config group `pupil`, which give the amplitude of the light across the aperture.
+
+Each is called with an `Optics`, and returns the amplitude, which is N × N and 0 outside the aperture. ρ is the distance
+from the axis in pupil radii, and every pupil must lie within the unit disc ρ ≤ 1.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,32 +13,34 @@ import numpy as np
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import Key, check_keys
-from drapsweep.solver.model.maps import RIM, distances_from, on_grid, square_map
+from drapsweep.solver.model.maps import RIM_TOLERANCE, check_square_map, distances_from, resample_to_grid
 from drapsweep.solver.model.optics import Optics
 
-CUT_AT_THE_DISC = (
+CUT_AT_DISC_WARNING = (
     "pupil.file is lit up to its corners, so it is taken to have no outer edge, and is cut at the unit disc. For a "
-    "square aperture, pad the map with zeros until that disc encloses it, and raise optics.na by the same factor."
+    "square aperture, pad the map with zeros until the unit disc encloses the square, and raise optics.na by the same "
+    "factor as the map's side."
 )
-_OPEN_BORDER = 0.8  # A border is open if more than this share of it is lit, as where only spiders cross it.
+# A map shows no rim if more than this share of its border is lit. The rest of the border may be the ends of spiders.
+_OPEN_BORDER = 0.8
 _SHARP_STEP = 0.25  # A step between two pixels of this share of a map's peak is an edge.
-_ROUNDING = 1e-9  # pupil radii
-_LIT = 0.1  # A pixel is lit above this share of the peak. A measured mask has noise below it.
+_ROUNDING = 1e-9  # the tolerance on the edge of the unit disc, in pupil radii
+_LIT_THRESHOLD = 0.1  # A pixel is lit above this share of the peak. A measured mask has noise below it.
 _NEGLIGIBLE = 1e-3  # the share of a map's light that may lie outside the unit disc
 
 
-def _wider_disc(optics: Optics, factor: float) -> str:
-    """Return the advice that makes the unit disc so many times wider."""
+def _format_wider_disc_advice(optics: Optics, factor: float) -> str:
+    """Return the part of an error message that says how to make the unit disc `factor` times wider."""
     na = f"{optics.na * factor:.4g}"
     return f"raise optics.na to {na}" + (", and optics.index to at least that" if float(na) > optics.index else "")
 
 
-def checked_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
+def check_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
     """Return a pupil's amplitude, after checking that it is N × N, nowhere negative, and 0 outside the unit disc."""
     amplitude = np.asarray(amplitude)
     if amplitude.shape != (optics.size, optics.size) or amplitude.dtype.kind not in "biuf":
         raise InputError(
-            f"The pupil holds {amplitude.dtype} of shape {amplitude.shape}: return a real amplitude of shape "
+            f"The pupil is a {amplitude.dtype} array of shape {amplitude.shape}: return a real amplitude of shape "
             "(optics.size, optics.size)."
         )
     if not np.isfinite(amplitude).all() or amplitude.min() < 0:
@@ -42,19 +48,20 @@ def checked_amplitude(amplitude: RealArray, optics: Optics) -> RealArray:
             f"The pupil has values from {amplitude.min():g} to {amplitude.max():g}: return a finite amplitude that is "
             "nowhere negative, and 0 where it is opaque."
         )
-    reach = optics.polar()[0][amplitude > 0].max(initial=0)
-    if reach > 1 + _ROUNDING:
+    max_rho = optics.polar()[0][amplitude > 0].max(initial=0)
+    if max_rho > 1 + _ROUNDING:
         raise InputError(
-            f"The pupil reaches ρ = {reach:.4g}, but it must lie within the unit disc, whose radius optics.na sets and "
-            "on which the Zernike terms are defined. Multiply it by optics.disc() to cut it off there. To keep its "
-            f"shape, draw it smaller by that factor, and {_wider_disc(optics, reach)}."
+            f"The pupil reaches ρ = {max_rho:.4g}, but it must lie within the unit disc. optics.na sets the radius of "
+            "that disc, and the Zernike terms are defined on it. To cut the pupil off there, multiply it by "
+            f"optics.disc(). To keep its shape, draw it {max_rho:.4g} times smaller, and "
+            f"{_format_wider_disc_advice(optics, max_rho)}."
         )
     return amplitude
 
 
 @dataclass(frozen=True)
 class Circular:
-    """1 where ρ ≤ 1."""
+    """A clear circular pupil, whose amplitude is 1 where ρ ≤ 1."""
 
     def __call__(self, optics: Optics) -> RealArray:
         return optics.disc().astype(float)
@@ -62,11 +69,15 @@ class Circular:
 
 @dataclass(frozen=True)
 class Obscured:
-    """An annulus from ρ = `obscuration` to 1, crossed by radial spiders, the first along +x. Widths are in radii."""
+    """A circular pupil with a central obscuration and spiders, as in a reflecting telescope.
 
-    obscuration: Annotated[float, Key("the radius of the central obscuration, in pupil radii", least=0, most=0.9)]
-    spiders: Annotated[int, Key("how many spiders hold it", least=0, most=12)]
-    spider_width: Annotated[float, Key("in pupil radii", least=0, most=0.3)]
+    The clear part is the annulus from ρ = `obscuration` to ρ = 1. Radial spiders cross it, the first along +x. Widths
+    are in pupil radii.
+    """
+
+    obscuration: Annotated[float, Key("The radius of the central obscuration, in pupil radii.", least=0, most=0.9)]
+    spiders: Annotated[int, Key("The number of spiders that hold the central obscuration.", least=0, most=12)]
+    spider_width: Annotated[float, Key("The width of each spider, in pupil radii.", least=0, most=0.3)]
 
     def __post_init__(self) -> None:
         check_keys(self, "pupil.")
@@ -83,9 +94,15 @@ class Obscured:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """exp(−ρ² / waist²) where ρ ≤ 1: `waist` is the radius of 1/e² intensity, in pupil radii."""
+    """A circular pupil that is lit by a Gaussian beam.
 
-    waist: Annotated[float, Key("the radius of 1/e² intensity, in pupil radii", least=0.3)]
+    The amplitude is exp(−ρ² / waist²) where ρ ≤ 1. So `waist` is the radius at which the intensity falls to 1/e², in
+    pupil radii.
+    """
+
+    waist: Annotated[
+        float, Key("The radius at which the Gaussian beam's intensity falls to 1/e², in pupil radii.", least=0.3)
+    ]
 
     def __post_init__(self) -> None:
         check_keys(self, "pupil.")
@@ -95,50 +112,61 @@ class Gaussian:
 
 
 def _check_mask_fits(values: RealArray, optics: Optics) -> None:
+    """Raise InputError if more than a negligible share of a map's light lies outside the unit disc."""
     side = len(values)
     is_on_grid = side == optics.size
     radius = optics.radius if is_on_grid else side / 2
     distances = distances_from(side // 2 if is_on_grid else (side - 1) / 2, side)
-    light = np.where(values > _LIT * values.max(), (values / values.max()) ** 2, 0)
-    if light[distances > radius + RIM].sum() <= _NEGLIGIBLE * light.sum():
+    light = np.where(values > _LIT_THRESHOLD * values.max(), (values / values.max()) ** 2, 0)
+    if light[distances > radius + RIM_TOLERANCE].sum() <= _NEGLIGIBLE * light.sum():
         return
-    reach = distances[light > 0].max()
+    lit_radius = distances[light > 0].max()
     cause = "The map's side is taken as the disc's diameter."
     if is_on_grid:
-        cause = f"A map of {side} × {side} pixels is taken pixel for pixel, and the disc's radius is {radius:.4g}."
-    if is_on_grid and reach < side / 2:
-        fix = f"{_wider_disc(optics, reach / radius)}, or save a map of another size, which spans the disc"
+        cause = (
+            f"A map of {side} × {side} pixels is taken pixel for pixel, and the disc's radius is {radius:.4g} pixels."
+        )
+    if is_on_grid and lit_radius < side / 2:
+        fix = (
+            f"{_format_wider_disc_advice(optics, lit_radius / radius)}, or save the map at another size, so that it "
+            "spans the disc"
+        )
     else:
-        margin = max(1, math.ceil(reach - side / 2))
-        fix = f"pad the map with {margin} zeros on every side, and {_wider_disc(optics, 1 + 2 * margin / side)}"
+        margin = max(1, math.ceil(lit_radius - side / 2))
+        fix = (
+            f"pad the map with {margin} zeros on every side, and "
+            f"{_format_wider_disc_advice(optics, 1 + 2 * margin / side)}"
+        )
     raise InputError(
         f"pupil.file has {light[distances > radius].sum() / light.sum():.1%} of its light outside the unit disc, whose "
-        f"radius optics.na sets. {cause} To keep the whole mask, {fix}. To cut it, set it to 0 outside the disc."
+        f"radius is set by optics.na. {cause} To keep the whole mask, {fix}. To cut the mask, set it to 0 outside the "
+        "disc."
     )
 
 
 @dataclass(frozen=True, eq=False)
 class AmplitudeMap:
-    """A given mask or amplitude, scaled to a peak of 1. NaN is opaque.
+    """A pupil from a given mask or map of the amplitude, which is scaled to a peak of 1.
 
-    An aperture must lie within the unit disc. A map of only the obstructions or the illumination is cut at ρ = 1.
+    NaN pixels are opaque. A map that shows an aperture must lie within the unit disc. A map that shows only the
+    obstructions or the illumination is cut at ρ = 1.
     """
 
-    file: Annotated[RealArray, Key("a mask or an amplitude")]
+    file: Annotated[RealArray, Key("The file that holds the pupil's mask or amplitude.")]
 
     def _values(self) -> RealArray:
-        return np.nan_to_num(square_map("pupil.file", self.file), posinf=0, neginf=0)
+        return np.nan_to_num(check_square_map("pupil.file", self.file), posinf=0, neginf=0)
 
     @property
     def lacks_outer_edge(self) -> bool:
-        """True if the map shows only obstructions or a smooth illumination, and no rim of the aperture.
+        """Whether the map shows only obstructions or a smooth illumination, and not the rim of the aperture.
 
         A map that has one value everywhere is taken as a square aperture instead.
         """
         values = self._values()
         steepest = max(np.abs(np.diff(values, axis=axis)).max(initial=0) for axis in (0, 1))
         border = np.concatenate([values[0], values[-1], values[:, 0], values[:, -1]])
-        is_open = np.mean(border > _LIT * values.max()) > _OPEN_BORDER
+        is_open = np.mean(border > _LIT_THRESHOLD * values.max()) > _OPEN_BORDER
         is_smooth = values.min() > 0 and steepest < _SHARP_STEP * values.max()
         return bool(steepest > 0 and (is_open or is_smooth))
 
@@ -150,8 +178,9 @@ class AmplitudeMap:
 
     def within_disc(self, optics: Optics) -> RealArray:
         """Return the amplitude cut at ρ = 1, however far the map reaches."""
-        given = on_grid(square_map("pupil.file", self.file), optics, order=0)
-        amplitude = np.nan_to_num(given, nan=0, posinf=-1) * optics.disc()  # so that ∞ is refused too
+        resampled = resample_to_grid(check_square_map("pupil.file", self.file), optics, order=0)
+        # +∞ becomes negative, so that the check below refuses it too.
+        amplitude = np.nan_to_num(resampled, nan=0, posinf=-1) * optics.disc()
         if amplitude.min() < 0 or amplitude.max() == 0:
             raise InputError(
                 f"pupil.file has values from {amplitude.min():g} to {amplitude.max():g} inside the pupil: give a "

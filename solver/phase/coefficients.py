@@ -1,4 +1,12 @@
-"""Between a field and the Zernike coefficients of its phase, on an instrument's aperture."""
+"""These functions convert between a pupil field and the Zernike coefficients of its phase.
+
+On the pixels of an instrument's aperture, the phase is modelled as
+
+    Φ = Σ_j c_j Z_j,    j = 1, ..., 37,
+
+where Z_j is Fringe Zernike term j, with unit RMS over the disc, and c_j is its coefficient in radians RMS.
+`fit_coefficients` goes from a field to c, by the method in `smoothing`. `phase_map` goes from c to Φ.
+"""
 
 import weakref
 
@@ -10,30 +18,33 @@ from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.phase.smoothing import ZernikeFit
 
 _FLOAT32_TOLERANCE = 1e-4  # radians
-_FLOAT64_TOLERANCE = 1e-11
+_FLOAT64_TOLERANCE = 1e-11  # radians
 _fits: weakref.WeakKeyDictionary[Instrument, dict[int, ZernikeFit]] = weakref.WeakKeyDictionary()
 
 
-def fit_of(instrument: Instrument, terms: int = TERMS) -> ZernikeFit:
-    """A fit with that many terms, or the paper's 37 if that is more. Its tables are kept as long as the instrument."""
+def get_zernike_fit(instrument: Instrument, terms: int = TERMS) -> ZernikeFit:
+    """Return the instrument's `ZernikeFit` with `terms` terms, but never with fewer than 37.
+
+    The fit and its tables are cached for as long as the instrument exists.
+    """
     terms = max(terms, TERMS)
-    kept = _fits.setdefault(instrument, {})
-    if terms not in kept:
-        kept[terms] = ZernikeFit(instrument.optics, instrument.pupil, terms)
-    return kept[terms]
+    cached_fits = _fits.setdefault(instrument, {})
+    if terms not in cached_fits:
+        cached_fits[terms] = ZernikeFit(instrument.optics, instrument.pupil, terms)
+    return cached_fits[terms]
 
 
-def smoothed(instrument: Instrument, field: ComplexArray) -> RealArray:
-    """The 37 coefficients of an N × N field's phase, as precise as the field's type allows."""
+def fit_coefficients(instrument: Instrument, field: ComplexArray) -> RealArray:
+    """Fit 37 Zernike coefficients to the phase of an N × N field, as precisely as the field's dtype allows."""
     window = field[instrument.optics.window]
     tolerance = _FLOAT32_TOLERANCE if field.dtype == np.complex64 else _FLOAT64_TOLERANCE
-    return fit_of(instrument)(window / (np.abs(window).max() or 1), tolerance)
+    return get_zernike_fit(instrument)(window / (np.abs(window).max() or 1), tolerance)
 
 
 def phase_map(instrument: Instrument, coefficients: RealArray) -> RealArray:
-    """The N × N phase of 37 coefficients: piston removed, 0 outside the aperture."""
+    """Return the N × N phase of 37 coefficients, with the piston removed, and with 0 outside the aperture."""
     aperture = instrument.aperture
     phase = np.zeros(aperture.shape)
-    phase[aperture] = coefficients @ fit_of(instrument).basis
+    phase[aperture] = coefficients @ get_zernike_fit(instrument).basis
     phase[aperture] -= phase[aperture].mean()
     return phase

@@ -1,7 +1,21 @@
-"""Smoothing a field's phase with Zernike terms, without unwrapping it pixel by pixel, which now and then slips by 2π.
+"""This module fits Zernike terms to the phase of a noisy field, without unwrapping the phase.
 
-The coefficients c start from the field's local slopes, and then maximise |Σ x · exp(−iZc)| on the complex field
-itself. If any patch of the pupil is left out of phase, a second start is grown from the centre, and the better wins.
+Unwrapping pixel by pixel would now and then slip by 2π. Instead, the coefficients c maximise |S(c)|, with
+
+    S(c) = Σ_p x_p · exp(−i(Zc)_p),
+
+where x is the complex field, p runs over the pixels of the aperture, and the columns of Z are the Fringe terms. The
+*residual* is the field with the fitted phase taken out, x · exp(−iZc). Let r be the residual divided by S. The gradient
+of log|S| is then Zᵀ Im r, and each step of the fit is one of
+
+    Δc = G⁻¹ Zᵀ Im r,    G = Zᵀ diag(a / Σa) Z    (a Gram step; a is the pupil's amplitude),
+    Δc = H⁻¹ Zᵀ Im r,    H = Zᵀ diag(Re r) Z      (a Newton step).
+
+Gram steps are cheaper, because G is inverted only once. Newton steps follow if the Gram steps do not converge.
+
+The fit starts from the field's local slopes, and takes its first steps on *bins*, which are squares of a few pixels. If
+it leaves any bin out of phase, or if the pupil has dim parts, a second start is grown outwards from the centre. The
+result with the larger |S| is kept.
 """
 
 import math
@@ -12,45 +26,54 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.model.optics import Optics
-from drapsweep.solver.model.phasors import turned_back
+from drapsweep.solver.model.phasors import subtract_phase
 from drapsweep.solver.model.zernike import TERMS, fringe_terms, zernike_basis
-from drapsweep.solver.phase.unwrapping import Growth, Slopes
+from drapsweep.solver.phase.initial_guesses import OutwardFit, SlopeFit
 
-_CELL_STEPS = 3
-_QUICK_STEPS = 10
+_BINNED_STEPS = 3  # Gram steps on the bins
+_GRAM_STEPS = 10  # the most Gram steps on the pixels, before Newton's method takes over
 _NEWTON_STEPS = 40
-_RESEMBLANCE = 0.7  # the share of a field's light that must add up in phase with a guide's
-_SAME_FIT = 0.1  # radians RMS: a slip of 2π over a thousandth of the pupil is twice that
-_NOISE_REACHES = 3.5  # standard deviations
-_LEAST_LIGHT = 1e-15  # added to a sum that is divided by
-_LEAST_MATCH = 1e-30  # in place of a |Σ x · exp(−iZc)| of 0
-_LEAST_CURVATURE = 1e-3
-_RCOND = 1e-12  # of least squares on the terms, which a small aperture may not tell apart
-_STEP_RCOND = 1e-7  # the same for steps, whose gradients may be float32
-_DIM = 0.5  # of the pupil's highest amplitude
-_LEAST_SHARE = 0.25  # of what a cell should add to the sum
-_ROUNDINGS = 4  # by which a step may seem to lose
+# A field resembles a guide if the bins of its residual add up in phase: |Σ bins| / Σ |bins| must be at least this.
+_MIN_COHERENCE = 0.7
+# Fits that differ by less, in radians RMS, count as equal. A slip of 2π over a thousandth of the pupil is twice this.
+_SAME_FIT_RMS = 0.1
+_NOISE_SIGMAS = 3.5  # the largest shortfall of a bin that noise can explain, in standard deviations
+_SUM_OFFSET = 1e-15  # added to S before dividing by it, since S may be 0
+_MIN_OBJECTIVE = 1e-30  # replaces an |S| of 0 in a division
+_MIN_CURVATURE = 1e-3  # the smallest eigenvalue of H that a Newton step uses
+_RCOND = 1e-12  # the cutoff of pseudo-inverses, since a small aperture may not tell all the terms apart
+_STEP_RCOND = 1e-7  # the cutoff for G⁻¹, which is larger because the gradients may be float32
+_DIM_AMPLITUDE = 0.5  # a pixel is dim below this fraction of the pupil's highest amplitude
+_MIN_BIN_SHARE = 0.25  # a bin may be out of phase if it adds less than this fraction of its expected share to S
+_ROUNDING_SLACK = 4  # a Newton step is accepted even if it lowers |S| by this many rounding errors
 
 
-def _uphill(curvature: RealArray, gradient: RealArray) -> RealArray:
-    """Newton's step, with each curvature made positive. Mostly they are, which is far quicker to find out."""
+def _ascent_step(curvature: RealArray, gradient: RealArray) -> RealArray:
+    """Return Newton's step, with every eigenvalue of `curvature` made positive so that the step goes uphill.
+
+    Usually the eigenvalues are positive already. A Cholesky factorisation shows that far faster than computing them.
+    """
     try:
-        np.linalg.cholesky(curvature - _LEAST_CURVATURE * np.eye(len(gradient)))
+        np.linalg.cholesky(curvature - _MIN_CURVATURE * np.eye(len(gradient)))
     except np.linalg.LinAlgError:
         values, directions = np.linalg.eigh(curvature)
-        return np.asarray(directions @ (directions.T @ gradient / np.maximum(np.abs(values), _LEAST_CURVATURE)))
+        return np.asarray(directions @ (directions.T @ gradient / np.maximum(np.abs(values), _MIN_CURVATURE)))
     return np.linalg.solve(curvature, gradient)
 
 
 class ZernikeFit:
-    """Fits the first `count` Fringe terms over a pupil's aperture. Fields are given on the pupil's window."""
+    """A fitter of the first `count` Fringe terms over a pupil's aperture, with the tables that it needs.
+
+    Call it with a field to get the coefficients of the field's phase. Fields are given on the pupil's window, which is
+    the smallest square of pixels that holds the pupil.
+    """
 
     def __init__(self, optics: Optics, pupil: RealArray, count: int = TERMS) -> None:
         amplitude = pupil[optics.window]
         self.inside = amplitude > 0
         rho, theta = (coordinate[optics.window] for coordinate in optics.polar())
         maps = zernike_basis(fringe_terms(count), rho, theta)
-        self.basis = np.ascontiguousarray(maps[:, self.inside])  # terms × aperture pixels
+        self.basis = np.ascontiguousarray(maps[:, self.inside])  # Zᵀ, of shape terms × aperture pixels
         self._bases = {np.dtype(complex): self.basis, np.dtype(np.complex64): self.basis.astype(np.float32)}
         self._projector = np.linalg.pinv(self.basis @ self.basis.T, rcond=_RCOND, hermitian=True)
         self._amplitude = amplitude[self.inside]
@@ -58,33 +81,36 @@ class ZernikeFit:
         self._pixels = np.flatnonzero(self.inside)
         weights = self._amplitude / amplitude.sum()
         self._inverse_gram = np.linalg.pinv(self.basis * weights @ self.basis.T, rcond=_STEP_RCOND, hermitian=True)
-        self._slopes = Slopes(amplitude, maps, optics.radius)
+        self._slopes = SlopeFit(amplitude, maps, optics.radius)
         self._maps = (maps * self.inside).reshape(count, -1).astype(np.float32)
         self._mask = self.inside * np.complex64(1)
-        self._has_dim_parts = self._amplitude.min() < _DIM * self._amplitude.max()
-        self._cell_of = self._slopes.cell_of[self.inside]
-        self._shares = np.bincount(self._cell_of, weights)
-        self._root_counts = np.sqrt(np.bincount(self._cell_of))
+        self._has_dim_parts = self._amplitude.min() < _DIM_AMPLITUDE * self._amplitude.max()
+        self._bin_indices = self._slopes.bin_indices[self.inside]
+        self._bin_shares = np.bincount(self._bin_indices, weights)
+        self._sqrt_bin_counts = np.sqrt(np.bincount(self._bin_indices))
 
     @cached_property
-    def _growth(self) -> Growth:
-        return Growth(self._amplitude, self._rho, self.basis, [n for n, _ in fringe_terms(len(self.basis))])
+    def _outward_fit(self) -> OutwardFit:
+        return OutwardFit(self._amplitude, self._rho, self.basis, [n for n, _ in fringe_terms(len(self.basis))])
 
     @cached_property
     def covariance(self) -> RealArray:
-        """Of the terms over the aperture: cᵀ · covariance · c is the variance of the phase Zc."""
+        """The covariance matrix C of the terms over the aperture, so that cᵀCc is the variance of the phase Zc."""
         return np.cov(self.basis, bias=True)
 
     @cached_property
-    def onto_the_first(self) -> RealArray:
-        """For each term, as a column, its least-squares coefficients of the first 37, with piston 0."""
+    def projection_on_37_terms(self) -> RealArray:
+        """The 37 × `count` matrix that converts coefficients of all the terms to coefficients of the first 37.
+
+        Column j holds the least-squares coefficients of term j, with the piston set to 0.
+        """
         products = self.basis[:TERMS] @ self.basis.T
         matrix = np.linalg.pinv(products[:, :TERMS], rcond=_RCOND, hermitian=True) @ products
         matrix[0] = 0
         return np.asarray(matrix)
 
     def maps(self, dtype: np.dtype[Any]) -> RealArray:
-        """The terms on the window, 0 outside the aperture."""
+        """Return the terms as images on the pupil's window, with 0 outside the aperture."""
         if dtype == np.float32:
             return self._maps.reshape(-1, *self.inside.shape)
         maps = np.zeros((len(self.basis), *self.inside.shape))
@@ -92,82 +118,88 @@ class ZernikeFit:
         return maps
 
     def project(self, phase: RealArray) -> RealArray:
-        """The least-squares coefficients of an unwrapped phase, given on the aperture's pixels."""
+        """Return the least-squares coefficients of an unwrapped phase that is given on the aperture's pixels."""
         return np.asarray(self._projector @ (self.basis @ phase))
 
-    def weights(self) -> RealArray:
-        """`project` as a matrix: terms × aperture pixels."""
+    def projection_matrix(self) -> RealArray:
+        """Return the matrix that `project` applies, of shape terms × aperture pixels."""
         return np.asarray(self._projector @ self.basis)
 
     def __call__(self, field: ComplexArray, tolerance: float) -> RealArray:
-        """Coefficients in radians RMS, piston 0, to about `tolerance` radians."""
+        """Return the coefficients of a field's phase in radians RMS, with piston 0, to about `tolerance` radians."""
         x = field[self.inside]
         basis = self._bases[field.dtype]
-        (c,), settled = self._climb(x[None], basis, self._start(field[None]), tolerance, _QUICK_STEPS)
-        if not settled:
-            c = self._newton(x, c, basis, tolerance)
-        rest = turned_back(x, c.astype(basis.dtype) @ basis)
-        if self._has_dim_parts or self._out_of_phase(rest):  # a dim rim can hide a slip
-            other = self._growth(x, c)
-            if self._has_dim_parts or np.linalg.norm((other - c)[1:]) > _SAME_FIT:
-                other = self._newton(x, other, basis, tolerance)
-                if abs(turned_back(x, other @ self.basis).sum()) > abs(rest.sum()):
+        (c,), converged = self._take_gram_steps(
+            x[None], basis, self._initial_guess(field[None]), tolerance, _GRAM_STEPS
+        )
+        if not converged:
+            c = self._take_newton_steps(x, c, basis, tolerance)
+        residual = subtract_phase(x, c.astype(basis.dtype) @ basis)
+        if self._has_dim_parts or self._has_bin_out_of_phase(residual):  # dim parts can hide a slip of 2π
+            other = self._outward_fit(x, c)
+            if self._has_dim_parts or np.linalg.norm((other - c)[1:]) > _SAME_FIT_RMS:
+                other = self._take_newton_steps(x, other, basis, tolerance)
+                if abs(subtract_phase(x, other @ self.basis).sum()) > abs(residual.sum()):
                     c = other
         return np.concatenate([[0], c[1:]])
 
-    def roughly(self, fields: ComplexArray, guide: RealArray) -> RealArray:
-        """For a run's earlier fields, by one step on the pixels: good enough for a curve, and several times cheaper.
+    def fit_roughly(self, fields: ComplexArray, guide: RealArray) -> RealArray:
+        """Return rough coefficients for each of several fields, with only one Gram step on the pixels.
 
-        Those that resemble the `guide`, the fit of a later one, start from it.
+        This is meant for the early iterates of an algorithm. It is accurate enough for a convergence curve, and several
+        times cheaper than a full fit. `guide` holds the coefficients of a later iterate. Fields that resemble the guide
+        start from it, and the others start from their own slopes.
         """
-        cells = self._cells_left(fields, guide[None])
-        flat = cells.reshape(len(cells), -1)
-        unlike = np.abs(flat.sum(axis=1)) < _RESEMBLANCE * np.abs(flat).sum(axis=1)
+        bins = self._binned_residual(fields, guide[None])
+        flat = bins.reshape(len(bins), -1)
+        unlike_guide = np.abs(flat.sum(axis=1)) < _MIN_COHERENCE * np.abs(flat).sum(axis=1)
         c = np.tile(guide, (len(fields), 1))
-        if unlike.any():
-            c[unlike], cells[unlike] = self._from_slopes(fields[unlike])
-        c += self._on_cells(cells)
+        if unlike_guide.any():
+            c[unlike_guide], bins[unlike_guide] = self._guess_from_slopes(fields[unlike_guide])
+        c += self._fit_bins(bins)
         x = fields.reshape(len(fields), -1).take(self._pixels, axis=1)
-        return self._climb(x, self._bases[fields.dtype], c, tolerance=0, steps=1)[0]
+        return self._take_gram_steps(x, self._bases[fields.dtype], c, tolerance=0, steps=1)[0]
 
-    def _from_slopes(self, fields: ComplexArray) -> tuple[RealArray, ComplexArray]:
-        """A guess from the pixels' slopes, and the cells that it leaves."""
-        c = self._slopes.between_pixels(fields * self._mask)
-        return c, self._cells_left(fields, c)
+    def _guess_from_slopes(self, fields: ComplexArray) -> tuple[RealArray, ComplexArray]:
+        """Return coefficients guessed from the slopes between pixels, and the binned residual that they leave."""
+        c = self._slopes.fit_between_pixels(fields * self._mask)
+        return c, self._binned_residual(fields, c)
 
-    def _start(self, fields: ComplexArray) -> RealArray:
-        c, cells = self._from_slopes(fields)
-        return np.asarray(c + self._on_cells(cells))
+    def _initial_guess(self, fields: ComplexArray) -> RealArray:
+        c, bins = self._guess_from_slopes(fields)
+        return np.asarray(c + self._fit_bins(bins))
 
-    def _cells_left(self, fields: ComplexArray, c: RealArray) -> ComplexArray:
-        """The sum of x · exp(−iZc) over each cell."""
+    def _binned_residual(self, fields: ComplexArray, c: RealArray) -> ComplexArray:
+        """Return the sum of the residual x · exp(−iZc) over each bin."""
         phases = (c.astype(np.float32) @ self._maps).reshape(-1, *self.inside.shape)
-        return self._slopes.binned(fields * turned_back(self._mask, phases))
+        return self._slopes.sum_bins(fields * subtract_phase(self._mask, phases))
 
-    def _on_cells(self, cells: ComplexArray) -> RealArray:
-        start = self._slopes.between_cells(cells)
-        lit = cells.reshape(len(cells), -1).take(self._slopes.lit, axis=1)
-        return self._climb(lit, self._slopes.means, start, tolerance=0, steps=_CELL_STEPS)[0]
+    def _fit_bins(self, bins: ComplexArray) -> RealArray:
+        """Return the coefficients of the phase of binned fields: a guess from their slopes, improved by Gram steps."""
+        start = self._slopes.fit_between_bins(bins)
+        lit = bins.reshape(len(bins), -1).take(self._slopes.lit_bins, axis=1)
+        return self._take_gram_steps(lit, self._slopes.term_means, start, tolerance=0, steps=_BINNED_STEPS)[0]
 
-    def _out_of_phase(self, rest: ComplexArray) -> bool:
-        """Whether any cell adds far less than its share to Σ x · exp(−iZc), and more than noise explains."""
-        rest = rest * (1 / (complex(rest.sum()) or 1))
-        sums = np.bincount(self._cell_of, rest.real)
-        noise = _NOISE_REACHES * math.sqrt(rest.imag @ rest.imag / len(rest)) * self._root_counts
-        return bool((sums < np.minimum(_LEAST_SHARE * self._shares, self._shares - noise)).any())
+    def _has_bin_out_of_phase(self, residual: ComplexArray) -> bool:
+        """Return whether some bin adds far less than its share to S, by more than noise can explain."""
+        residual = residual * (1 / (complex(residual.sum()) or 1))
+        sums = np.bincount(self._bin_indices, residual.real)
+        noise = _NOISE_SIGMAS * math.sqrt(residual.imag @ residual.imag / len(residual)) * self._sqrt_bin_counts
+        return bool((sums < np.minimum(_MIN_BIN_SHARE * self._bin_shares, self._bin_shares - noise)).any())
 
-    def _climb(
+    def _take_gram_steps(
         self, x: ComplexArray, basis: RealArray, c: RealArray, tolerance: float, steps: int
     ) -> tuple[RealArray, bool]:
-        """Steps with the Gram matrix, which is nearly the Hessian while the amplitude is nearly the pupil's.
+        """Take at most `steps` Gram steps, and return the coefficients and whether every fit has converged.
 
-        Each row of x has its row of c, and a step is at most 1 rad. Returns them, and whether all have settled.
+        Each row of `x` is a field, whose fit starts from the same row of `c`. A step is limited to 1 rad RMS. The Gram
+        matrix G is close to Newton's H as long as the field's amplitude is close to the pupil's.
         """
         for _ in range(steps):
-            rest = turned_back(x, c.astype(basis.dtype) @ basis)
-            rest *= np.reciprocal(np.add.reduce(rest, axis=1, keepdims=True, initial=_LEAST_LIGHT))
-            step = rest.imag.copy() @ basis.T @ self._inverse_gram
-            moves = step[:, 1:]  # piston aside
+            residual = subtract_phase(x, c.astype(basis.dtype) @ basis)
+            residual *= np.reciprocal(np.add.reduce(residual, axis=1, keepdims=True, initial=_SUM_OFFSET))
+            step = residual.imag.copy() @ basis.T @ self._inverse_gram
+            moves = step[:, 1:]  # without the piston
             squares = np.vecdot(moves, moves)
             longest = max(squares.tolist())
             if longest > 1:
@@ -177,28 +209,32 @@ class ZernikeFit:
                 return c, True
         return c, False
 
-    def _newton(self, x: ComplexArray, c: RealArray, basis: RealArray, tolerance: float) -> RealArray:
-        """Newton's method, with the curvature kept positive and each step halved until it gains."""
+    def _take_newton_steps(self, x: ComplexArray, c: RealArray, basis: RealArray, tolerance: float) -> RealArray:
+        """Maximise |S| by Newton's method, starting from `c`, and return the coefficients.
 
-        def aligned(c: RealArray) -> tuple[ComplexArray, float]:
-            rest = turned_back(x, c.astype(basis.dtype) @ basis)
-            total = complex(rest.sum(dtype=complex))
-            return rest * (total.conjugate() / max(abs(total), _LEAST_MATCH) ** 2), abs(total)
+        The curvature is kept positive, and each step is halved until it no longer lowers |S|.
+        """
 
-        rest, match = aligned(c)
+        def evaluate(c: RealArray) -> tuple[ComplexArray, float]:
+            """Return r, which is the residual divided by S, and |S|."""
+            residual = subtract_phase(x, c.astype(basis.dtype) @ basis)
+            total = complex(residual.sum(dtype=complex))
+            return residual * (total.conjugate() / max(abs(total), _MIN_OBJECTIVE) ** 2), abs(total)
+
+        residual, objective = evaluate(c)
         for _ in range(_NEWTON_STEPS):
-            if not math.isfinite(match):
+            if not math.isfinite(objective):
                 break
-            step = _uphill((basis * rest.real @ basis.T).astype(float), basis @ rest.imag)
+            step = _ascent_step((basis * residual.real @ basis.T).astype(float), basis @ residual.imag)
             step /= max(1.0, float(np.linalg.norm(step)))
             while np.linalg.norm(step) > tolerance:
-                next_rest, next_match = aligned(c + step)
-                if next_match >= match * (1 - _ROUNDINGS * np.finfo(basis.dtype).eps):
+                next_residual, next_objective = evaluate(c + step)
+                if next_objective >= objective * (1 - _ROUNDING_SLACK * np.finfo(basis.dtype).eps):
                     break
                 step /= 2
-            else:
+            else:  # the step has shrunk to the tolerance, so the fit has converged
                 return np.asarray(c + step)
             c = c + step
-            rest = next_rest
-            match = next_match
+            residual = next_residual
+            objective = next_objective
         return c

@@ -1,9 +1,14 @@
-"""Which back end a method runs on, and on which pixels. The loop acts on the answer, and a study's plan prices it."""
+"""The choice of the back end that a method runs on, and of the pixels on which it holds the pupil field.
+
+A back end is a way to hold and update the iterate y, which is a stack of image-plane fields. The module `scheme`
+defines the kinds of algorithm that the choice depends on. A study's plan uses the same choice to estimate the time of a
+run.
+"""
 
 import enum
 
 from drapsweep.solver.arrays import Window
-from drapsweep.solver.kernel.radices import is_compiled
+from drapsweep.solver.kernel.radices import kernel_supports_size
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.transforms import Transform
 from drapsweep.solver.options import Options
@@ -12,16 +17,18 @@ from drapsweep.solver.projection.scheme import Scheme
 
 
 class Backend(enum.Enum):
-    FUSED = enum.auto()  # one float32 pass a step, without y as an array
-    SUMMED = enum.auto()  # y as a sum, and one such pass for each P_B
-    EXPLICIT = enum.auto()  # y as a float32 array
-    FIELD = enum.auto()  # no y, and one pass for each plane
-    REFERENCE = enum.auto()  # float64 arrays, with NumPy's transforms
-    OWN = enum.auto()  # a whole solver, which brings its own
+    """A way to hold the iterate y. A "pass" is a single call that transforms, projects and transforms back."""
+
+    FUSED = enum.auto()  # Each step is one float32 pass, and y is never stored as an array.
+    SUMMED = enum.auto()  # y is a `StackSum`, and each projection on the measured modulus is one float32 pass.
+    EXPLICIT = enum.auto()  # y is a float32 array.
+    FIELD = enum.auto()  # The iterate is the pupil field, in float32.
+    REFERENCE = enum.auto()  # The arrays are float64, and the transforms are NumPy's.
+    OWN = enum.auto()  # The algorithm has its own loop, and holds its iterate itself.
 
 
-def backend_of(scheme: Scheme, options: Options, size: int) -> Backend:
-    """`size` is the images' pixels a side."""
+def choose_backend(scheme: Scheme, options: Options, size: int) -> Backend:
+    """Return the back end for an algorithm with these options, on a grid of `size` × `size` pixels."""
     if scheme.kind == "solver":
         return Backend.OWN
     if options.is_reference:
@@ -30,21 +37,26 @@ def backend_of(scheme: Scheme, options: Options, size: int) -> Backend:
         return Backend.FIELD
     if scheme.kind == "coefficients" and not options.epsilon:
         return Backend.FUSED
+    # The lifted constraint and the Kullback–Leibler distance need the pixels of y, which a `StackSum` does not hold.
     needs_pixels = options.constraint == "lifted" or (options.epsilon and options.divergence == "kl")
-    if is_compiled(size) and not needs_pixels and scheme.can_take_sums:
+    if kernel_supports_size(size) and not needs_pixels and scheme.accepts_stack_sums:
         return Backend.SUMMED
     return Backend.EXPLICIT
 
 
-def is_pruned(options: Options) -> bool:
-    """Whether the estimate is held on the pupil's window only. χ must vanish outside it, and the reference never is."""
+def uses_pupil_window(options: Options) -> bool:
+    """Return whether the estimate is held only on the pupil's window, the smallest square that holds the pupil.
+
+    The constraint must then make the field 0 outside the window. The reference back end always uses the whole grid.
+    """
     return not options.is_reference and options.constraint not in UNCONSTRAINED
 
 
-def window_of(instrument: Instrument, options: Options) -> Window:
-    return instrument.optics.window if is_pruned(options) else instrument.optics.whole
+def estimate_window(instrument: Instrument, options: Options) -> Window:
+    """Return the pixels on which the estimate is held: the pupil's window, or the whole grid."""
+    return instrument.optics.window if uses_pupil_window(options) else instrument.optics.whole
 
 
-def transform_of(instrument: Instrument, options: Options) -> Transform:
-    """M for fields on that window."""
-    return instrument.windowed_transform if is_pruned(options) else instrument.whole_transform
+def choose_transform(instrument: Instrument, options: Options) -> Transform:
+    """Return the float32 propagator M for fields on the pixels that `estimate_window` gives."""
+    return instrument.windowed_transform if uses_pupil_window(options) else instrument.full_grid_transform

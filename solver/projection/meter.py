@@ -1,4 +1,10 @@
-"""What a run costs: the applications of M or M* that its algorithm asks for, whatever the back end makes of them."""
+"""The counting of a run's cost, and the enforcement of its budget.
+
+The unit of cost is the transform: one application of the propagator M, or of its adjoint M*, to the whole stack. A run
+is charged for the transforms that its algorithm asks for, even where the back end takes a shortcut.
+
+An inner solve is a solve that an algorithm starts itself, for example by calling `retrieve` for a first estimate.
+"""
 
 import contextlib
 import math
@@ -13,25 +19,31 @@ from drapsweep.solver.model.propagator import LinearMap
 
 
 class BudgetSpent(BaseException):
-    """It stops an algorithm. It is no Exception, so that it passes through one that catches those."""
+    """The signal that stops an algorithm when its budget runs out.
+
+    It does not derive from Exception, so that an `except Exception` in a user's algorithm does not catch it.
+    """
 
 
 class InnerSolveOverBudget(BudgetSpent):
-    """The budget cannot pay for a solve that the algorithm has started. Its one argument is that cost in transforms."""
+    """The signal that the budget cannot cover an inner solve. Its argument is that solve's cost in transforms."""
 
 
-class Meter:
-    """It counts in planes, which keeps it exact: one plane of m is 1/m of a transform."""
+class CostMeter:
+    """A counter of the cost that a run has spent, and of the budget that it has left.
+
+    `spent` and `left` are counted in planes, which keeps them exact. With m planes, one plane is 1/m of a transform.
+    """
 
     def __init__(self, planes: int, budget: int | None = None) -> None:
         self.planes = planes
         self.spent = 0
         self.left = math.inf if budget is None else budget * planes
-        self.has_run_out = False  # and so has stopped an algorithm in the middle of something
-        self.is_complete = True  # False once the algorithm has done work that cannot be given in transforms
+        self.has_run_out = False  # True once the budget has interrupted the algorithm
+        self.is_complete = True  # False once the algorithm has done work that cannot be counted in transforms
 
     def limit_to(self, budget: int) -> None:
-        """In all, with what is spent."""
+        """Set the total budget in transforms, including what has been spent already."""
         self.left = budget * self.planes - self.spent
 
     @property
@@ -39,6 +51,7 @@ class Meter:
         return self.spent / self.planes
 
     def spend_planes(self, count: int) -> None:
+        """Charge the transforms of `count` single planes, or raise BudgetSpent if the budget cannot cover them."""
         if count > self.left:
             self.has_run_out = True
             raise BudgetSpent
@@ -49,13 +62,13 @@ class Meter:
         self.spend_planes(transforms * self.planes)
 
 
-# The meter of the method whose code is running, and the shape of one of its images.
-_running: ContextVar[tuple[Meter, tuple[int, ...]] | None] = ContextVar("running", default=None)
+# The meter of the algorithm whose code is running, and the shape of one of its images.
+_running: ContextVar[tuple[CostMeter, tuple[int, ...]] | None] = ContextVar("running", default=None)
 
 
 @contextlib.contextmanager
-def counting_inner_solves(meter: Meter, images: RealArray) -> Iterator[None]:
-    """Charge to this meter any solve that a method starts itself, as by calling `retrieve`."""
+def count_inner_solves(meter: CostMeter, images: RealArray) -> Iterator[None]:
+    """Within this context, charge `meter` for any inner solve."""
     token = _running.set((meter, images.shape[1:]))
     try:
         yield
@@ -64,10 +77,10 @@ def counting_inner_solves(meter: Meter, images: RealArray) -> Iterator[None]:
 
 
 def charge_inner_solve(transforms: float, images: RealArray) -> None:
-    """Add the cost of a solve of these images to the method that called it, if one did.
+    """Charge a finished solve of these images to the algorithm that started it. Outside an algorithm, do nothing.
 
-    A solve that the budget cannot pay for uses up the budget and stops the method, which never gets its result.
-    A cost that is NaN, or that was spent on images of another size, makes the method's cost unknown.
+    If the budget cannot cover the solve, the budget is used up, and the algorithm is stopped before it gets the result.
+    A cost that is NaN, or that was spent on images of another size, makes the algorithm's cost unknown.
     """
     running = _running.get()
     if running is None:
@@ -85,20 +98,23 @@ def charge_inner_solve(transforms: float, images: RealArray) -> None:
 
 
 class CountedPropagator:
-    """M, with each application counted. The pupil plane of the lifted problem needs no transform, and is free."""
+    """A wrapper of the propagator M that charges each application to a meter.
 
-    def __init__(self, inner: LinearMap, meter: Meter) -> None:
+    With `constraint=lifted`, the last plane is the pupil itself. That plane needs no transform, so it costs nothing.
+    """
+
+    def __init__(self, inner: LinearMap, meter: CostMeter) -> None:
         self._inner = inner
         self._meter = meter
-        self._costs = np.arange(inner.planes) < meter.planes
+        self._is_charged = np.arange(inner.planes) < meter.planes  # True for each plane that needs a transform
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_inner"), name)
 
     def forward(self, x: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
-        self._meter.spend_planes(int(self._costs[planes].sum()))
+        self._meter.spend_planes(int(self._is_charged[planes].sum()))
         return self._inner.forward(x, planes)
 
     def adjoint(self, y: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
-        self._meter.spend_planes(int(self._costs[planes].sum()))
+        self._meter.spend_planes(int(self._is_charged[planes].sum()))
         return self._inner.adjoint(y, planes)

@@ -1,4 +1,8 @@
-"""The projectors of the feasibility problem: find y in A ∩ B, with A = M(χ) and B = {y : |y|² = r}."""
+"""The projectors of the feasibility problem, which is to find a stack of image-plane fields y in both A and B.
+
+A = M(χ) holds the stacks that the propagator M makes from a pupil field x in the constraint set χ. M* is the adjoint of
+M. B = {y : |y|² = r} holds the stacks whose intensity is the measured images r.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,62 +11,73 @@ from typing import cast
 
 import numpy as np
 
-from drapsweep.solver.arrays import ComplexArray, RealArray, Window, on_the_grid
+from drapsweep.solver.arrays import ComplexArray, RealArray, Window, pad_to_grid
 from drapsweep.solver.model.propagator import LinearMap
-from drapsweep.solver.model.transforms import fastest_onto_modulus, onto_modulus
+from drapsweep.solver.model.transforms import fast_project_on_modulus, project_on_modulus
 from drapsweep.solver.options import ITERATION_COST
-from drapsweep.solver.projection.meter import CountedPropagator, Meter
-from drapsweep.solver.projection.sums import Space, StackSum, is_sum
+from drapsweep.solver.projection.meter import CostMeter, CountedPropagator
+from drapsweep.solver.projection.stack_sum import StackSum, SumSpace, is_sum
 
 Projector = Callable[[ComplexArray], ComplexArray]
 
-UNCONSTRAINED = ("none", "lifted")  # the constraints for which χ is everything
-_KL_ROUNDINGS = 100  # to which the share is found
-_LEAST_SHARE = 1e-9  # that is told from 0
+UNCONSTRAINED = ("none", "lifted")  # the values of `constraint` for which χ holds every field
+_KL_TOLERANCE_IN_EPS = 100  # the relative tolerance of the root search in `_share_kept`, in machine epsilons
+_KL_ABSOLUTE_TOLERANCE = 1e-9  # the absolute tolerance of that search
 
 
 class ConstraintProjector:
-    """P_χ. For `none` χ is everything, as it is for `lifted`, which puts the amplitude among the data."""
+    """The projector P_χ on the constraint set of pupil fields.
+
+    With `support`, it sets the field to 0 outside the aperture. With `amplitude`, it imposes the pupil's amplitude.
+    With `none`, it changes nothing. Nor does it with `lifted`, which treats the amplitude as one more measurement.
+    """
 
     def __init__(self, constraint: str, amplitude: RealArray) -> None:
         self._constraint = constraint
         self._amplitude = amplitude
         self._support = (amplitude > 0).astype(amplitude.dtype)
-        self.dtype = np.result_type(amplitude, np.complex64)  # of a field in the back end's precision
-        self.free = (amplitude > 0) | (constraint in UNCONSTRAINED)  # the pixels at which χ's fields can differ
+        self.dtype = np.result_type(amplitude, np.complex64)  # the type of a field in the back end's precision
+        # the pixels at which χ does not force the field to 0
+        self.free_pixels = (amplitude > 0) | (constraint in UNCONSTRAINED)
 
     def __call__(self, x: ComplexArray) -> ComplexArray:
         if self._constraint == "amplitude":
-            return onto_modulus(x, self._amplitude)
+            return project_on_modulus(x, self._amplitude)
         if self._constraint == "support":
             return cast(ComplexArray, x * self._support)
         return x
 
-    def chained(self, x: ComplexArray, gradient: ComplexArray) -> ComplexArray:
-        """The gradient of f(P_χ(x)), from that of f at P_χ(x)."""
+    def chain_gradient(self, x: ComplexArray, gradient: ComplexArray) -> ComplexArray:
+        """Return the gradient of f(P_χ(x)) with respect to x, given the gradient of f at P_χ(x)."""
         if self._constraint != "amplitude":
             return self(gradient)
-        size = np.where(x == 0, np.inf, np.abs(x))
-        turning = 1j * x / size
-        return np.asarray(turning * (turning.conj() * gradient).real * (self._amplitude / size))
+        # P_χ keeps only the phase of x. So only the gradient's part along i·x remains, scaled by amplitude / |x|.
+        magnitude = np.where(x == 0, np.inf, np.abs(x))
+        tangent = 1j * x / magnitude
+        return np.asarray(tangent * (tangent.conj() * gradient).real * (self._amplitude / magnitude))
 
 
 @dataclass(frozen=True, eq=False)
 class ModelSet:
-    """A = M(χ), with M and P_χ for fields on a window that holds χ."""
+    """The set A = M(χ), given by M and P_χ for fields on a window. Every field in χ is 0 outside that window."""
 
     M: LinearMap
     constraint: Projector
     window: Window
 
     def field(self, y: ComplexArray) -> ComplexArray:
+        """Return the pupil field P_χ(M*y), on the window."""
         return self.constraint(self.M.adjoint(y))
 
 
 class ModelProjector:
-    """P_A(y) = M P_χ(M*y). Its `propagator` and its `constraint` are M and P_χ for N × N fields."""
+    """The projector P_A(y) = M P_χ(M*y), which charges its transforms to a meter.
 
-    def __init__(self, whole: ModelSet, pruned: ModelSet, meter: Meter, space: Space | None) -> None:
+    `whole` is the set A for N × N fields, and gives the attributes `propagator` and `constraint` that users' steps may
+    call. `pruned` is the same set on a window that may be smaller, and is used for the projection itself.
+    """
+
+    def __init__(self, whole: ModelSet, pruned: ModelSet, meter: CostMeter, space: SumSpace | None) -> None:
         self.propagator = CountedPropagator(whole.M, meter)
         self.constraint = whole.constraint
         self._pruned = pruned
@@ -70,18 +85,19 @@ class ModelProjector:
         self._space = space
 
     def field(self, y: ComplexArray) -> ComplexArray:
-        """The estimate x = P_χ(M*y), as N × N."""
+        """Return the estimate x = P_χ(M*y) as an N × N field."""
         self._meter.spend(1)
-        return on_the_grid(self._pruned.field(np.asarray(y)), self._pruned.window, np.shape(y)[-1])
+        return pad_to_grid(self._pruned.field(np.asarray(y)), self._pruned.window, np.shape(y)[-1])
 
     def __call__(self, y: ComplexArray) -> ComplexArray:
         self._meter.spend(ITERATION_COST)
         if is_sum(y, self._space):
-            return y.onto_model(self._pruned.constraint)  # type: ignore[return-value]
+            return y.project_on_model(self._pruned.constraint)  # type: ignore[return-value]
         return self._pruned.M.forward(self._pruned.field(np.asarray(y)))
 
 
 def _share_within(radius: float, distance: float) -> float:
+    """Return the largest factor, at most 1, that brings `distance` within `radius`."""
     if distance <= radius:
         return 1.0
     return radius / distance
@@ -89,23 +105,28 @@ def _share_within(radius: float, distance: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class DataProjector:
-    """P_B(y) = √r · y / |y|, or with ε > 0 an approximate projector on B_ε = {y : D(|y|, √r) ≤ ε}.
+    """The projector P_B(y) = √r · y / |y| on the measured modulus √r.
 
-    That moves y towards P_B(y) just until it is in B_ε. D is relative to the data, so that ε has no unit:
-    ‖u − v‖ / ‖v‖ for `euclidean`, and Σ(v log(v / u) − v + u) / Σv for `kl`, with u = |y| and v = √r.
+    With ε > 0, it is an approximate projector on B_ε = {y : D(|y|, √r) ≤ ε} instead. It then moves y towards P_B(y)
+    just until y is in B_ε.
+
+    The divergence D is relative to the data, so that ε has no unit. With u = |y| and v = √r, D is ‖u − v‖ / ‖v‖ for
+    `euclidean`, and Σ(v log(v / u) − v + u) / Σv for `kl`.
     """
 
     modulus: RealArray
     epsilon: float = 0.0
     divergence: str = "euclidean"
-    space: Space | None = None  # of the sums that it takes as they are; it needs only their ‖|y| − √r‖
+    # A `StackSum` in this space is projected without becoming an array. A sum gives only its Euclidean distance from B,
+    # so there must be no space if the divergence is `kl` and ε > 0.
+    space: SumSpace | None = None
 
     def __call__(self, y: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
         if is_sum(y, self.space) and isinstance(planes, slice) and planes == slice(None):
-            return self._of_sum(y)  # type: ignore[return-value]
+            return self._project_sum(y)  # type: ignore[return-value]
         y = np.asanyarray(y)
         modulus = self.modulus[planes]
-        projected = fastest_onto_modulus(y, modulus)
+        projected = fast_project_on_modulus(y, modulus)
         if self.epsilon == 0:
             return projected
         return np.asarray(projected + self._share_kept(np.abs(y), modulus) * (y - projected))
@@ -114,24 +135,29 @@ class DataProjector:
     def _radius(self) -> float:
         return self.epsilon * float(np.linalg.norm(self.modulus))
 
-    def _of_sum(self, y: StackSum) -> StackSum:
-        projected, distance = y.onto_data()
+    def _project_sum(self, y: StackSum) -> StackSum:
+        projected, distance = y.project_on_data()
         if self.epsilon == 0:
             return projected
         share = _share_within(self._radius, distance)
-        return projected.scaled(1 - share).plus(y, share)
+        return projected.times(1 - share).plus(y, share)
 
-    def _share_kept(self, size: RealArray, modulus: RealArray) -> float:
-        """The largest s ≤ 1 with D(√r + s·(|y| − √r), √r) ≤ ε."""
-        gap = size - modulus
+    def _share_kept(self, magnitude: RealArray, modulus: RealArray) -> float:
+        """Return the share of its distance from B that y may keep.
+
+        That is the largest s ≤ 1 with D(√r + s·(|y| − √r), √r) ≤ ε. `magnitude` is |y|, and `modulus` is √r.
+        """
+        difference = magnitude - modulus
         if self.divergence == "euclidean":
-            return _share_within(self.epsilon * float(np.linalg.norm(modulus)), float(np.linalg.norm(gap)))
+            return _share_within(self.epsilon * float(np.linalg.norm(modulus)), float(np.linalg.norm(difference)))
         from scipy.optimize import brentq
 
         precision = np.finfo(modulus.dtype).eps
-        gap = gap.astype(modulus.dtype, copy=False)
-        ratio = np.maximum(gap / np.where(modulus > 0, modulus, np.inf), precision - 1)
-        excess = float(gap.sum(dtype=float))
+        difference = difference.astype(modulus.dtype, copy=False)
+        # With u = v + s·(|y| − v), the sum in D is s·Σ(|y| − v) − Σ v·log(1 + s·ratio). The ratio is kept above −1, so
+        # that the logarithm is finite where y is 0.
+        ratio = np.maximum(difference / np.where(modulus > 0, modulus, np.inf), precision - 1)
+        excess = float(difference.sum(dtype=float))
         allowed = self.epsilon * float(modulus.sum(dtype=float))
 
         def overshoot(share: float) -> float:
@@ -139,4 +165,4 @@ class DataProjector:
 
         if overshoot(1) <= 0:
             return 1.0
-        return float(brentq(overshoot, 0, 1, xtol=_LEAST_SHARE, rtol=_KL_ROUNDINGS * precision))
+        return float(brentq(overshoot, 0, 1, xtol=_KL_ABSOLUTE_TOLERANCE, rtol=_KL_TOLERANCE_IN_EPS * precision))

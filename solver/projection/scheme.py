@@ -1,4 +1,14 @@
-"""The one door for algorithms, ours and users': what a function's signature says about how to run it."""
+"""The interface for all algorithms, built-in and users' own: a function's signature decides how it is run.
+
+There are four kinds of algorithm, which are told apart by their first arguments:
+
+- A "step" takes (y, P_A, P_B), a stack of image-plane fields and two projectors, and returns the next y.
+- A "field step" takes (x, P_chi, P_Omega), a pupil field and its projectors, and returns the next x.
+- A "solver", or whole solver, takes (images), runs its own loop, and returns the pupil field.
+- Any other function is of the kind "coefficients", and returns the five `Coefficients` of a step.
+
+docs/reference/own-code.md describes the kinds for users.
+"""
 
 import inspect
 import math
@@ -10,36 +20,39 @@ from typing import Any, Literal
 
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.options import Options
-from drapsweep.solver.projection import screening
-from drapsweep.solver.reach import Reach
+from drapsweep.solver.projection import code_analysis
+from drapsweep.solver.reachability import ReachableObjects
 
 Kind = Literal["coefficients", "step", "field step", "solver"]
 
-_OF_A_LOOP = ("iteration", "iterations", "rng")
-# Released solvers may have parameters of these names, so one with a default or a value stays the user's.
-_UNLESS_OWN = ("M", "M_adjoint", "P_chi", "callback")
-# The arguments that each kind is given, by name, if it asks for them.
+_LOOP_ARGUMENTS = ("iteration", "iterations", "rng")
+# A solver that was written for an earlier release may have its own parameters with these names. So such an argument
+# is not supplied if it has a default, or if the user gives it a value.
+_OVERRIDABLE_ARGUMENTS = ("M", "M_adjoint", "P_chi", "callback")
+# The keyword arguments that each kind of algorithm is given, if its signature names them.
 SUPPLIED: dict[Kind, tuple[str, ...]] = {
-    "coefficients": _OF_A_LOOP,
-    "step": _OF_A_LOOP,
-    "field step": _OF_A_LOOP,
-    "solver": ("optics", "pupil", "diversity", "start", "iterations", "rng", *_UNLESS_OWN),
+    "coefficients": _LOOP_ARGUMENTS,
+    "step": _LOOP_ARGUMENTS,
+    "field step": _LOOP_ARGUMENTS,
+    "solver": ("optics", "pupil", "diversity", "start", "iterations", "rng", *_OVERRIDABLE_ARGUMENTS),
 }
-_POSITIONAL: dict[Kind, int] = {"coefficients": 0, "step": 3, "field step": 3, "solver": 1}
-SIGNATURES = (
-    "A step begins with (y, P_A, P_B) or (x, P_chi, P_Omega), a whole solver with (images), and a function of five "
-    "coefficients with none of them."
+_POSITIONAL_COUNTS: dict[Kind, int] = {"coefficients": 0, "step": 3, "field step": 3, "solver": 1}
+SIGNATURE_HELP = (
+    "The arguments of a step function begin with (y, P_A, P_B) or (x, P_chi, P_Omega). Those of a whole solver begin "
+    "with (images). A function that returns five coefficients takes none of these."
 )
 
 
 @dataclass(frozen=True)
 class Interval:
-    """The values that an algorithm accepts for a parameter, as in `relaxation: Annotated[float, Interval(0, 1)]`.
+    """The range of values that an algorithm accepts for a parameter.
+
+    Use it in an annotation, as in `relaxation: Annotated[float, Interval(0, 1)]`.
 
     Attributes:
-        low: the least.
-        high: the greatest.
-        open_below: whether `low` itself is left out.
+        low: The lower bound.
+        high: The upper bound.
+        open_below: Whether `low` itself is excluded.
     """
 
     low: float
@@ -63,7 +76,7 @@ def _arguments(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def type_hints(target: Callable[..., Any]) -> dict[str, Any]:
-    """The annotations of a function's or constructor's arguments; none if they cannot be evaluated."""
+    """Return the annotations of a function or of a class's constructor, or {} if they cannot be evaluated."""
     function = target.__init__ if inspect.isclass(target) else target
     try:
         return typing.get_type_hints(function, include_extras=True)
@@ -71,12 +84,13 @@ def type_hints(target: Callable[..., Any]) -> dict[str, Any]:
         return {}
 
 
-def _spelled(name: str) -> str:
+def _normalise_name(name: str) -> str:
+    """Return an argument's name in lower case and without underscores, so that `P_A` and `pa` compare equal."""
     return name.lower().replace("_", "")
 
 
-def _kind(names: list[str]) -> Kind:
-    projectors = list(map(_spelled, names[1:3]))
+def _infer_kind(names: list[str]) -> Kind:
+    projectors = list(map(_normalise_name, names[1:3]))
     if names[:1] == ["y"] or sorted(projectors) == ["pa", "pb"]:
         return "step"
     if sorted(projectors) == ["pchi", "pomega"]:
@@ -86,100 +100,122 @@ def _kind(names: list[str]) -> Kind:
     return "coefficients"
 
 
-def name_of(target: Any) -> str:
+def callable_name(target: Any) -> str:
+    """Return the name of a function, class, partial or callable object."""
     return str(getattr(getattr(target, "func", target), "__name__", type(target).__name__))
 
 
-def _check(function: Any, name: str, arguments: list[inspect.Parameter], kind: Kind) -> None:
-    """That it can be called as its kind is: the first arguments by place, and the others by name."""
+def _check_signature(function: Any, name: str, arguments: list[inspect.Parameter], kind: Kind) -> None:
+    """Raise InputError unless the function can be called as an algorithm of its kind.
+
+    The kind's first arguments are passed by position, and all the others by keyword.
+    """
     names = [argument.name for argument in arguments]
     call = f"{name}({', '.join(names)})"
-    count = _POSITIONAL[kind]
-    deferring = (inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction)
-    if any(test(function) for test in deferring):
-        raise InputError(f"{call} yields or is async: make it a plain function that returns its result.")
+    count = _POSITIONAL_COUNTS[kind]
+    lazy_function_tests = (inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction)
+    if any(test(function) for test in lazy_function_tests):
+        raise InputError(f"{call} is a generator or is async: make it a plain function that returns its result.")
     if len(arguments) < count:
-        raise InputError(f"{call} is no step function: give it (y, P_A, P_B).")
-    if count > 1 and list(map(_spelled, names[1:3])) in (["pb", "pa"], ["pomega", "pchi"]):
-        raise InputError(f"{call} would get each projector under the other's name: put {names[2]} before {names[1]}.")
-    for place, argument in enumerate(arguments):
-        if place < count and argument.kind is argument.KEYWORD_ONLY:
-            raise InputError(f"{call} takes {argument.name} only by name: put it before the *.")
-        if place >= count and argument.kind is argument.POSITIONAL_ONLY:
-            raise InputError(f"{call} takes {argument.name} only by place: put it after the /.")
+        raise InputError(f"{call} has too few arguments for a step function: give it (y, P_A, P_B).")
+    if count > 1 and list(map(_normalise_name, names[1:3])) in (["pb", "pa"], ["pomega", "pchi"]):
+        raise InputError(f"{call} has its two projectors in the wrong order: put {names[2]} before {names[1]}.")
+    for position, argument in enumerate(arguments):
+        if position < count and argument.kind is argument.KEYWORD_ONLY:
+            raise InputError(
+                f"{call} takes {argument.name} only by keyword, but it is passed by position: put it before the *."
+            )
+        if position >= count and argument.kind is argument.POSITIONAL_ONLY:
+            raise InputError(
+                f"{call} takes {argument.name} only by position, but it is passed by keyword: put it after the /."
+            )
 
 
-def _ranges(target: Callable[..., Any]) -> dict[str, Interval]:
+def _parameter_ranges(target: Callable[..., Any]) -> dict[str, Interval]:
     hints = type_hints(target)
     return {name: note for name in hints for note in typing.get_args(hints[name]) if isinstance(note, Interval)}
 
 
 @dataclass(frozen=True)
 class Scheme:
-    """An algorithm's function or class, with its kind.
+    """An algorithm's function or class, with what its signature says about how to run it.
 
-    A first argument `y` makes it a step function of (y, P_A, P_B), (x, P_chi, P_Omega) a step on the field, and
-    `images` a whole solver; otherwise it gives the five coefficients. A class is built anew for each run from the
-    parameters, and its instance is the function.
+    If the algorithm is a class, a new instance is built from the parameters for each run. That instance is then called
+    as the function.
     """
 
     target: Callable[..., Any]
     kind: Kind
-    wants: tuple[str, ...]  # of what is SUPPLIED
-    parameters: Mapping[str, Any]  # defaults; inspect.Parameter.empty where there is none
-    ranges: Mapping[str, Interval]  # of the parameters that are annotated with one
+    requested_arguments: tuple[str, ...]  # the names in SUPPLIED that the signature asks for
+    parameters: Mapping[str, Any]  # the default of each of the algorithm's own parameters, or inspect.Parameter.empty
+    ranges: Mapping[str, Interval]  # the accepted values of each parameter that is annotated with an Interval
 
     @classmethod
-    def of(cls, target: Callable[..., Any], given: Collection[str] = ()) -> "Scheme":
-        """`given` are the names that the user has a value for. It raises InputError for a signature that cannot be."""
+    def from_callable(cls, target: Callable[..., Any], given_names: Collection[str] = ()) -> "Scheme":
+        """Inspect an algorithm's function or class, and raise InputError if its signature cannot be used.
+
+        `given_names` lists the parameters that the user has given a value.
+        """
         function = target
         if inspect.isclass(target):
             if not any("__call__" in vars(base) for base in target.__mro__):
-                raise InputError(f"The class {target.__name__} has no __call__, which is to be the algorithm: add one.")
+                raise InputError(
+                    f"The class {target.__name__} has no __call__ method: add one that carries out the algorithm."
+                )
             function = target.__call__
             arguments = _arguments(function)[1:]  # without self
         else:
             arguments = _arguments(target)
-        kind = _kind([argument.name for argument in arguments])
-        _check(function, name_of(target), arguments, kind)
-        named = arguments[_POSITIONAL[kind] :]
-        valued = {argument.name for argument in named if argument.default is not argument.empty} | set(given)
-        supplied = set(SUPPLIED[kind]) - (valued & set(_UNLESS_OWN))
-        wants = tuple(argument.name for argument in named if argument.name in supplied)
-        own = [argument for argument in named if argument.name not in wants]
+        kind = _infer_kind([argument.name for argument in arguments])
+        _check_signature(function, callable_name(target), arguments, kind)
+        named = arguments[_POSITIONAL_COUNTS[kind] :]
+        names_with_values = {argument.name for argument in named if argument.default is not argument.empty} | set(
+            given_names
+        )
+        supplied = set(SUPPLIED[kind]) - (names_with_values & set(_OVERRIDABLE_ARGUMENTS))
+        requested = tuple(argument.name for argument in named if argument.name in supplied)
+        own = [argument for argument in named if argument.name not in requested]
         if inspect.isclass(target):
             for argument in own:
                 if argument.default is argument.empty:
                     raise InputError(
-                        f"{target.__name__}.__call__ needs {argument.name}, which it would not get: parameters go to "
-                        f"__init__. {SIGNATURES}"
+                        f"{target.__name__}.__call__ needs the argument {argument.name}, which it would not be given. "
+                        f"The parameters of a class are passed to __init__. {SIGNATURE_HELP}"
                     )
             own = _arguments(target)
-        return cls(target, kind, wants, {argument.name: argument.default for argument in own}, _ranges(target))
+        return cls(
+            target, kind, requested, {argument.name: argument.default for argument in own}, _parameter_ranges(target)
+        )
 
     @property
-    def wants_transforms(self) -> bool:
-        return "M" in self.wants or "M_adjoint" in self.wants
+    def requests_transforms(self) -> bool:
+        return "M" in self.requested_arguments or "M_adjoint" in self.requested_arguments
 
     @cached_property
-    def _reach(self) -> Reach:
-        return Reach(self.target)
+    def _reachable(self) -> ReachableObjects:
+        return ReachableObjects(self.target)
 
     @cached_property
-    def can_take_sums(self) -> bool:
-        return self.kind == "coefficients" or (self.kind == "step" and screening.can_take_sums(self._reach))
+    def accepts_stack_sums(self) -> bool:
+        """Whether the algorithm can run on an iterate that is a `StackSum` in place of an array."""
+        return self.kind == "coefficients" or (
+            self.kind == "step" and code_analysis.accepts_stack_sums(self._reachable)
+        )
 
     @cached_property
     def is_counted(self) -> bool:
-        """Whether its cost can be known: it transforms only by what it is given, or by calling `retrieve`."""
-        if self.kind == "solver" and not self.wants_transforms and not screening.calls_retrieve(self._reach):
+        """Whether the algorithm's cost in Fourier transforms can be counted, as far as its code shows.
+
+        The algorithm must transform only with the operators that it is given, or by calling `retrieve`.
+        """
+        if self.kind == "solver" and not self.requests_transforms and not code_analysis.calls_retrieve(self._reachable):
             return False
-        return self.kind == "coefficients" or not screening.has_uncounted_transforms(self._reach)
+        return self.kind == "coefficients" or not code_analysis.has_uncounted_transforms(self._reachable)
 
 
 @dataclass(frozen=True)
 class Method:
-    """An algorithm, with its parameters and all else that decides how a stack is solved."""
+    """An algorithm with its parameters and options, which together decide how a stack is solved."""
 
     scheme: Scheme
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -187,21 +223,27 @@ class Method:
 
     def __post_init__(self) -> None:
         options = self.options
-        if self.scheme.kind != "solver" and not options.pays_for_the_polish:  # a whole solver gets none
+        if self.scheme.kind != "solver" and not options.budget_covers_polish:  # A whole solver gets no polish.
             raise InputError(
-                f"budget={options.budget} does not pay for polish={options.polish}, which costs {options.polish_cost} "
-                "transforms: raise the budget, or lower the polish, as with polish=0."
+                f"budget={options.budget} does not cover polish={options.polish}, which costs {options.polish_cost} "
+                "transforms: raise the budget, or lower the polish, for example with polish=0."
             )
 
     def bind(self) -> Callable[..., Any]:
-        """A fresh function for one run. Call it with the kind's positional arguments and all that is SUPPLIED."""
+        """Return a fresh function for one run, with the algorithm's parameters filled in.
+
+        Call it with the positional arguments of its kind, and with the SUPPLIED arguments as keywords. It passes on
+        only those keywords that the algorithm asks for.
+        """
         function: Any = self.scheme.target
         parameters = self.parameters
         if inspect.isclass(self.scheme.target):
             function = function(**parameters)
             parameters = {}
 
-        def bound(*given: Any, **supplied: Any) -> Any:
-            return function(*given, **{name: supplied[name] for name in self.scheme.wants}, **parameters)
+        def bound(*positional: Any, **supplied: Any) -> Any:
+            return function(
+                *positional, **{name: supplied[name] for name in self.scheme.requested_arguments}, **parameters
+            )
 
         return bound

@@ -1,4 +1,9 @@
-"""Local convergence: the paper's spectral gap σ₂, and what it predicts of a step's rate."""
+"""The spectral gap σ₂ of the DRAP paper, and the rates of local convergence that it predicts.
+
+M propagates a pupil field to a stack of image-plane fields, M* is its adjoint, and χ is the set of allowed pupil
+fields. The algorithms look for a stack that lies in A = M(χ) and also in B, the set of stacks with the measured
+modulus. λ is DRAP's relaxation. See "Local convergence" in docs/methods/model.md.
+"""
 
 import math
 
@@ -7,47 +12,55 @@ import numpy as np
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.propagator import LiftedPropagator, LinearMap
-from drapsweep.solver.model.transforms import onto_modulus
+from drapsweep.solver.model.transforms import project_on_modulus
 from drapsweep.solver.projection.algorithms import Coefficients
 
 _LANCZOS_VECTORS = 30
-_TOLERANCE = 1e-5  # of the eigenvalue, relative
+_TOLERANCE = 1e-5  # the relative tolerance of the eigenvalue
 
 
 def second_singular_value(instrument: Instrument, field: ComplexArray, constraint: str) -> float:
-    """σ₂: the root of the largest eigenvalue of v ↦ P M*(iY · Im(Y* Mv)) on the real space orthogonal to i·field.
+    """Return the spectral gap σ₂ at the solution `field`.
 
-    Y is the phase of M·field, and P the projector on χ's tangent space at the field. Lanczos needs only products.
+    σ₂ is the square root of the largest eigenvalue of the map v ↦ P M*(iY · Im(Y* Mv)), on the real space that is
+    orthogonal to i·field. Y is the phase factor of M·field, and P is the projector on χ's tangent space at the field.
+
+    The eigenvalue is found by the Lanczos method, which only applies the map and never builds its matrix.
     """
     from scipy.sparse.linalg import LinearOperator, eigsh
 
     M: LinearMap
     if constraint in ("support", "amplitude"):
         window = instrument.optics.window
-        M = instrument.pruned
+        M = instrument.float64_windowed_propagator
         x = field[window]
         free = instrument.aperture[window]
     else:
-        M = instrument.reference if constraint == "none" else LiftedPropagator(instrument.reference)
+        M = (
+            instrument.reference_propagator
+            if constraint == "none"
+            else LiftedPropagator(instrument.reference_propagator)
+        )
         x = field
         free = np.ones(field.shape, bool)
     x = x * free
-    phase = onto_modulus(M.forward(x), np.ones(1))
+    phase = project_on_modulus(M.forward(x), np.ones(1))
     piston = 1j * x[free] / np.linalg.norm(x)
-    turning = 1j * onto_modulus(x[free], np.ones(1))
+    phase_direction = 1j * project_on_modulus(x[free], np.ones(1))
 
-    def tangent(v: ComplexArray) -> ComplexArray:
+    def project_on_tangent(v: ComplexArray) -> ComplexArray:
+        """Project v on χ's tangent space, and remove the part that only changes the piston."""
         if constraint == "amplitude":
-            v = turning * (turning.conj() * v).real
+            v = phase_direction * (phase_direction.conj() * v).real
         return np.asarray(v - piston * np.vdot(piston, v).real)
 
-    def product(vector: RealArray) -> RealArray:
+    def apply_map(vector: RealArray) -> RealArray:
         v = np.zeros_like(x)
-        v[free] = tangent(np.ascontiguousarray(vector).ravel().view(complex))
-        return tangent(M.adjoint(1j * phase * (phase.conj() * M.forward(v)).imag)[free]).view(float)
+        v[free] = project_on_tangent(np.ascontiguousarray(vector).ravel().view(complex))
+        return project_on_tangent(M.adjoint(1j * phase * (phase.conj() * M.forward(v)).imag)[free]).view(float)
 
-    count = 2 * int(free.sum())
-    operator = LinearOperator((count, count), matvec=product, dtype=float)
+    count = 2 * int(free.sum())  # The map is linear only over the reals, so each pixel is two real unknowns.
+    operator = LinearOperator((count, count), matvec=apply_map, dtype=float)
     start = np.random.default_rng(0).standard_normal(count)
     vectors = min(count, _LANCZOS_VECTORS)
     (largest,) = eigsh(operator, k=1, which="LA", v0=start, ncv=vectors, tol=_TOLERANCE, return_eigenvectors=False)
@@ -55,10 +68,10 @@ def second_singular_value(instrument: Instrument, field: ComplexArray, constrain
 
 
 def predicted_rate(gap: float, step: Coefficients) -> float:
-    """The factor by which a step shrinks the error near a noiseless solution, for an affine χ.
+    """Return the factor by which a step shrinks the error near a noiseless solution, for an affine χ.
 
-    It is the spectral radius of the step linearised in the plane where A and B meet at their smallest angle, whose
-    cosine is σ₂. For DRAP the eigenvalues are the roots of μ² − (1 + λ)σ₂²μ + λσ₂² = 0.
+    `gap` is σ₂, the cosine of the smallest angle between A and B. The factor is the spectral radius of the step,
+    linearised in the plane of that angle. For DRAP, the eigenvalues are the roots of μ² − (1 + λ)σ₂²μ + λσ₂² = 0.
     """
     along = np.array([gap, math.sqrt(1 - gap**2)])
     P_A = np.diag([1.0, 0.0])
@@ -69,6 +82,9 @@ def predicted_rate(gap: float, step: Coefficients) -> float:
 
 
 def best_relaxation(gap: float) -> float:
-    """DRAP's fastest λ without noise: (1 − s) / (1 + s) with s = √(1 − σ₂²). Its rate is 1 − s."""
+    """Return the λ at which DRAP converges fastest without noise, for the spectral gap σ₂ = `gap`.
+
+    That λ is (1 − s) / (1 + s), with s = √(1 − σ₂²). Its rate of convergence is 1 − s.
+    """
     s = math.sqrt(1 - gap**2)
     return (1 - s) / (1 + s)

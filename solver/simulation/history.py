@@ -1,4 +1,10 @@
-"""A run's errors along the way. Estimates are scored several at a time, since each call of NumPy has its price."""
+"""The recording of a run's errors against the truth, at each iteration.
+
+The field error compares the complex pupil fields, and the wavefront error compares their phases pixel by pixel. The
+phase error compares a Zernike fit of the estimate with the true phase. The module `scoring` has the formulas.
+
+Estimates are buffered and scored several at a time, because each NumPy call has a fixed overhead.
+"""
 
 import copy
 import time
@@ -8,37 +14,41 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
-from drapsweep.solver.phase.coefficients import fit_of
-from drapsweep.solver.projection.projected import BranchingWatcher
-from drapsweep.solver.simulation.scoring import Truth, field_errors, phase_gaps
+from drapsweep.solver.phase.coefficients import get_zernike_fit
+from drapsweep.solver.projection.run_types import BranchingWatcher
+from drapsweep.solver.simulation.scoring import Truth, field_errors, phase_differences
 
-_ROUNDING = 1e-12  # of the share of the true light that lies outside the stated pupil's window
-_UNSCORED_BYTES = 1 << 20  # of estimates
-_MOST_UNFITTED = 16
-_GUIDE_TOLERANCE = 1e-3  # radians
+_ROUNDING = 1e-12  # A smaller share of the true field's energy counts as 0.
+_UNSCORED_BYTES = 1 << 20  # Buffered estimates are scored once they take up this much memory.
+_MAX_UNFITTED = 16  # the largest number of estimates that wait for their Zernike fit
+_GUIDE_TOLERANCE = 1e-3  # the tolerance, in radians, of the fit that guides the rough fits of the waiting estimates
 
 
 class History(BranchingWatcher):
-    """The field error at every iteration, and the phase error at every `stride`-th."""
+    """A watcher that records the field error at every iteration, and the phase error at every `stride`-th iteration.
+
+    It is called with estimates on the pupil's window, the smallest square that holds the stated pupil. The estimates
+    are in units of `scale`. With a `stride` of 0, only the final phase error is computed. With `record_wavefront`, the
+    wavefront error is recorded at every iteration too.
+    """
 
     def __init__(
-        self, instrument: Instrument, truth: Truth, scale: float, stride: int, *, wavefront: bool = False
+        self, instrument: Instrument, truth: Truth, scale: float, stride: int, *, record_wavefront: bool = False
     ) -> None:
-        """With `wavefront`, it keeps the wavefront error at every iteration too."""
-        self._scored = truth.on_the_window(instrument) if wavefront else None
+        self._scored_pixels = truth.scored_window_pixels(instrument) if record_wavefront else None
         self._instrument = instrument
         self._truth = truth
         self._stride = stride
         self._target = (truth.field[instrument.optics.window] / scale).ravel()
         self._energy = float(np.vdot(self._target, self._target).real)
-        self._outside = max(0.0, 1 - self._energy * scale**2 / truth.energy)
+        self._share_outside_window = max(0.0, 1 - self._energy * scale**2 / truth.energy)
         self._unscored: list[ComplexArray] = []
         self._unfitted: dict[int, ComplexArray] = {}
         self._field_errors: list[float] = []
         self._wavefront_errors: list[float] = []
         self._phase_errors: dict[int, float] = {}
-        self.length = 0  # estimates seen
-        self.seconds = 0.0  # spent on them, and so not on solving
+        self.length = 0  # the number of estimates seen so far
+        self.seconds = 0.0  # the time spent on those estimates, which is not time spent on solving
 
     def branch(self) -> Self:
         other = copy.copy(self)
@@ -54,25 +64,27 @@ class History(BranchingWatcher):
         if len(self._unscored) * estimate.nbytes >= _UNSCORED_BYTES:
             self._score()
         if self._stride and iteration % self._stride == 0:
-            if len(self._unfitted) == _MOST_UNFITTED:
-                self._fit(fit_of(self._instrument)(estimate, _GUIDE_TOLERANCE))
+            if len(self._unfitted) == _MAX_UNFITTED:
+                self._fit(get_zernike_fit(self._instrument)(estimate, _GUIDE_TOLERANCE))
             self._unfitted[iteration] = estimate
         self.seconds += time.perf_counter() - began
 
     def _score(self) -> None:
+        """Compute the field errors of the buffered estimates, and their wavefront errors if those are recorded."""
         if not self._unscored:
             return
         fields = np.array(self._unscored).reshape(len(self._unscored), -1)
         self._unscored.clear()
         self._target = self._target.astype(fields.dtype, copy=False)
         errors = field_errors(fields, self._target, self._energy)
-        if self._outside > _ROUNDING:
-            errors = np.sqrt(errors**2 * (1 - self._outside) + self._outside)
+        # A true pupil that is larger than the stated one has light outside the window. All of that light is error.
+        if self._share_outside_window > _ROUNDING:
+            errors = np.sqrt(errors**2 * (1 - self._share_outside_window) + self._share_outside_window)
         self._field_errors += errors.tolist()
-        if self._scored:
-            pixels, conjugate = self._scored
-            gaps = phase_gaps(fields.take(pixels, axis=1), conjugate.astype(fields.dtype))
-            self._wavefront_errors += np.sqrt(np.mean(gaps**2, axis=1)).tolist()
+        if self._scored_pixels:
+            pixels, conjugate = self._scored_pixels
+            differences = phase_differences(fields.take(pixels, axis=1), conjugate.astype(fields.dtype))
+            self._wavefront_errors += np.sqrt(np.mean(differences**2, axis=1)).tolist()
 
     @property
     def field_errors(self) -> list[float]:
@@ -85,13 +97,20 @@ class History(BranchingWatcher):
         return self._wavefront_errors
 
     def _fit(self, guide: RealArray) -> None:
-        coefficients = fit_of(self._instrument).roughly(np.array(list(self._unfitted.values())), guide)
+        """Fit Zernike terms to the waiting estimates, and record their phase errors.
+
+        `guide` holds the coefficients of a later estimate. The fits start from those coefficients where they can.
+        """
+        coefficients = get_zernike_fit(self._instrument).fit_roughly(np.array(list(self._unfitted.values())), guide)
         errors = self._truth.phase_error(self._instrument, coefficients)
         self._phase_errors.update(zip(self._unfitted, errors, strict=True))
         self._unfitted.clear()
 
     def phase_errors(self, final: RealArray) -> RealArray:
-        """One value for each iteration watched, NaN between the strides, ending with the `final` coefficients'."""
+        """Return one phase error for each iteration that was watched, with NaN between the strides.
+
+        The last value is the error of the `final` coefficients.
+        """
         self._unfitted.pop(self.length - 1, None)
         if self._unfitted:
             self._fit(final)

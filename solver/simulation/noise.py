@@ -1,4 +1,7 @@
-"""Noise models. Each turns clean images into recorded ones, in the same unit, so that fields stay comparable."""
+"""The noise models, which turn clean images into recorded ones.
+
+A model returns images in the same unit as the clean ones, so that an estimated field can be compared with the truth.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,15 +18,16 @@ _MAX_PHOTONS = 1e18  # NumPy draws Poisson counts as 64-bit integers
 
 @dataclass(frozen=True)
 class PixelNoise:
-    """The statistics of a noise model, which its method `describe(images)` returns for the Cramér–Rao bound.
+    """The statistics of a noise model, which the Cramér–Rao bound needs.
 
-    A pixel whose clean intensity is p has the variance `per_photon` · p + `variance`. All are in the images' unit.
+    A noise model returns them from its method `describe(images)`. A pixel whose clean intensity is p has the variance
+    `per_photon` · p + `variance`. Intensities are in the images' unit, and variances are in its square.
 
     Attributes:
-        per_photon: the intensity of one photon, in each plane; 0 where there is no shot noise.
-        variance: the variance of the noise that does not depend on the light, in each plane.
-        floor: the lowest value that a pixel can record.
-        ceiling: the highest value that a pixel can record.
+        per_photon: The intensity of one photon, for each plane. It is 0 where there is no shot noise.
+        variance: The variance of the noise that does not depend on the light, for each plane.
+        floor: The lowest value that a pixel can record.
+        ceiling: The highest value that a pixel can record.
     """
 
     per_photon: RealArray
@@ -34,6 +38,8 @@ class PixelNoise:
 
 @dataclass(frozen=True)
 class NoNoise:
+    """The noise model that leaves the images clean."""
+
     def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
         return images
 
@@ -42,23 +48,28 @@ class NoNoise:
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
-    """What is random in `PaperNoise`."""
+class PaperNoiseDraws:
+    """The random draws of `PaperNoise`, which do not depend on `snr_db` and so can be reused across noise levels."""
 
-    photons: float
-    counted: RealArray  # the images with their shot noise
-    white: RealArray  # N(0, 1)
+    photons: float  # the number of photons at each image's peak, for which the shot noise was drawn
+    with_shot_noise: RealArray  # the images with their shot noise
+    white: RealArray  # standard normal values, one for each pixel
 
 
 @dataclass(frozen=True)
 class PaperNoise:
-    """Image by image: Poisson counts with `photons` at the peak, plus white Gaussian noise, clipped at 0.
+    """The noise model of the DRAP paper, which is shot noise plus white Gaussian noise.
 
-    The Gaussian variance is mean(image²) / 10^(`snr_db` / 10).
+    Each image is turned into Poisson counts with `photons` at its peak, and scaled back. Gaussian noise of variance
+    mean(image²) / 10^(`snr_db` / 10) is added, and the result is clipped at 0.
     """
 
-    snr_db: Annotated[float, Key("the signal-to-noise ratio", unit="dB", least=-100, infinite=True)]
-    photons: Annotated[float, Key("with noise=paper, at each image's peak", above=0, infinite=True)]
+    snr_db: Annotated[
+        float, Key("The signal-to-noise ratio of the Gaussian noise.", unit="dB", least=-100, infinite=True)
+    ]
+    photons: Annotated[
+        float, Key("With noise=paper, this is the number of photons at each image's peak.", above=0, infinite=True)
+    ]
 
     def __post_init__(self) -> None:
         check_keys(self, "noise.")
@@ -68,19 +79,19 @@ class PaperNoise:
     def _variance(self, image: RealArray) -> float:
         return float(np.vdot(image, image)) / image.size * math.pow(0.1, self.snr_db / 10)
 
-    def draws(self, images: RealArray, rng: np.random.Generator) -> Draws:
-        # Separate streams give every noise level the same Gaussian draws, which pairs the levels too.
+    def draws(self, images: RealArray, rng: np.random.Generator) -> PaperNoiseDraws:
+        # With separate streams, every noise level gets the same Gaussian draws, so comparisons of levels are paired.
         shot, white = rng.spawn(2)
         counted = np.array(images)
         for image in counted:
-            if per_photon := image.max() / self.photons:
+            if per_photon := image.max() / self.photons:  # This is 0 for photons=inf, which has no shot noise.
                 np.multiply(shot.poisson(image / per_photon), per_photon, out=image)
-        return Draws(self.photons, counted, white.standard_normal(images.shape))
+        return PaperNoiseDraws(self.photons, counted, white.standard_normal(images.shape))
 
-    def recorded(self, draws: Draws) -> RealArray:
-        deviations = np.sqrt([self._variance(image) for image in draws.counted])
+    def recorded(self, draws: PaperNoiseDraws) -> RealArray:
+        deviations = np.sqrt([self._variance(image) for image in draws.with_shot_noise])
         recorded = draws.white * deviations[:, None, None]
-        recorded += draws.counted
+        recorded += draws.with_shot_noise
         return np.asarray(np.maximum(recorded, 0, out=recorded))
 
     def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
@@ -93,25 +104,37 @@ class PaperNoise:
 
 @dataclass(frozen=True)
 class CameraNoise:
-    """counts = min(round(`gain` · (Poisson(signal + `background`) + N(0, `read_noise`²))), `saturation`).
+    """The noise of a camera: shot noise, a background, read noise, rounding to whole counts, and saturation.
+
+        counts = min(round(gain · (Poisson(signal + background) + N(0, read_noise²))), saturation)
 
     `photons` is the signal of each image, or of the whole stack if `budget` is "stack". `background` and `read_noise`
-    are in electrons a pixel, `gain` in counts an electron, and `saturation` in counts. The solver gets the counts
-    with the gain and the mean background taken out, as after a dark frame.
+    are in electrons per pixel, `gain` is in counts per electron, and `saturation` is in counts. The solver gets the
+    counts with the gain and the mean background removed, as after subtracting a dark frame.
     """
 
-    photons: Annotated[float, Key("with noise=camera, in the stack or in each image", above=0, most=_MAX_PHOTONS)]
-    budget: Annotated[str, Key("what those photons are shared by", choices=("stack", "image"))]
-    background: Annotated[float, Key("electrons a pixel", least=0, most=_MAX_PHOTONS)]
-    read_noise: Annotated[float, Key("electrons RMS", least=0)]
-    gain: Annotated[float, Key("counts an electron", above=0)]
-    saturation: Annotated[float, Key("the highest count", infinite=True)]
+    photons: Annotated[
+        float,
+        Key(
+            "With noise=camera, this is the number of photons in the stack or in each image, as noise.budget says.",
+            above=0,
+            most=_MAX_PHOTONS,
+        ),
+    ]
+    budget: Annotated[
+        str, Key("This says whether noise.photons counts the whole stack or each image.", choices=("stack", "image"))
+    ]
+    background: Annotated[float, Key("The mean background, in electrons per pixel.", least=0, most=_MAX_PHOTONS)]
+    read_noise: Annotated[float, Key("The read noise, in electrons RMS.", least=0)]
+    gain: Annotated[float, Key("The camera's gain, in counts per electron.", above=0)]
+    saturation: Annotated[float, Key("The highest count that a pixel can record.", infinite=True)]
 
     def __post_init__(self) -> None:
         check_keys(self, "noise.")
         check_number("noise.saturation", self.saturation, above=self.gain * self.background, infinite=True)
 
     def _per_photon(self, images: RealArray) -> float:
+        """Return the intensity of one photon, in the images' unit."""
         photons = self.photons
         if self.budget == "image":
             photons *= len(images)
@@ -128,7 +151,7 @@ class CameraNoise:
         per_photon = self._per_photon(images)
         planes = np.ones(len(images))
         rounding = 0.0
-        if self.read_noise or self.gain % 1:  # otherwise the counts are whole already
+        if self.read_noise or self.gain % 1:  # Otherwise the counts are whole numbers already, and need no rounding.
             rounding = 1 / (12 * self.gain**2)  # the variance of an error that is uniform over one count
         variance = (self.background + self.read_noise**2 + rounding) * per_photon**2
         ceiling = (self.saturation / self.gain - self.background) * per_photon

@@ -1,4 +1,12 @@
-"""How far an estimate is from the truth. The truth enters only here, after the estimate is made."""
+"""The scores that say how far an estimate is from the truth of a simulation.
+
+In the formulas, x is the estimated pupil field, Φ is the true phase, and δ is the phase difference between them. The
+piston is a phase that is constant over the pupil, which the images cannot reveal.
+
+The stated aperture is the aperture that the solver is given, and the true aperture may differ from it. Phases are
+compared on the scored pixels, which are the pixels that lie in both. "Scores" in docs/methods/model.md defines each
+score.
+"""
 
 import dataclasses
 import math
@@ -9,27 +17,29 @@ import numpy as np
 
 from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
-from drapsweep.solver.phase.coefficients import fit_of
+from drapsweep.solver.phase.coefficients import get_zernike_fit
 
-_CANCELLATION = 0.01  # below this squared error, the quick formula would cost float32 too many digits
-_FLAT = 1e-12  # radians RMS
-_RIGHT_FIELD = 1.0  # radians of wavefront error, below which the Strehl ratio is above 1/e
-_LEAST_SLIP = 0.1  # radians RMS
+_CANCELLATION_LIMIT = 0.01  # A smaller squared field error is recomputed by subtracting the fields.
+_FLAT_RMS = 1e-12  # A true phase with a smaller RMS, in radians, counts as flat.
+# A field counts as right if its wavefront error is below this, in radians. The Strehl ratio is then above 1/e.
+_RIGHT_FIELD_LIMIT = 1.0
+_MIN_FAILED_DISTANCE = 0.1  # Coefficients within this many radians RMS of the best ones never count as a failed fit.
 
 
 def field_errors(fields: ComplexArray, truth: ComplexArray, energy: float) -> RealArray:
-    """The paper's dist_opt, relative, for each row x: the least ‖αx − truth‖ / ‖truth‖ over |α| = 1.
+    """Return the relative field error of each row x of `fields`, which is the DRAP paper's dist_opt.
 
-    `energy` is ‖truth‖².
+    The error is the smallest ‖αx − truth‖ / ‖truth‖ over all α with |α| = 1. `energy` is ‖truth‖².
     """
     overlaps = np.vecdot(fields, truth).astype(complex)
+    # Expanding the square saves a pass over the fields. For a small error, its terms nearly cancel in float32.
     squared = 1 + (np.vecdot(fields, fields).real - 2 * np.abs(overlaps)) / energy
-    close = squared <= _CANCELLATION
+    close = squared <= _CANCELLATION_LIMIT
     if close.any():
         pistons = overlaps[close] / np.abs(overlaps[close])
-        gaps = fields[close] * pistons[:, None].astype(np.result_type(fields, truth))
-        gaps -= truth
-        squared[close] = np.vecdot(gaps, gaps).real / energy
+        differences = fields[close] * pistons[:, None].astype(np.result_type(fields, truth))
+        differences -= truth
+        squared[close] = np.vecdot(differences, differences).real / energy
     return np.asarray(np.sqrt(squared))
 
 
@@ -37,67 +47,68 @@ def field_error(x: ComplexArray, truth: ComplexArray) -> float:
     return float(field_errors(x.reshape(1, -1), truth.ravel(), float(np.vdot(truth, truth).real))[0])
 
 
-def phase_gaps(x: ComplexArray, conjugate: ComplexArray) -> RealArray:
-    """δ = arg(x · exp(−iΦ)), less the argument of the sum along the last axis.
+def phase_differences(x: ComplexArray, conjugate: ComplexArray) -> RealArray:
+    """Return the phase difference δ = arg(x · exp(−iΦ)) at each pixel, without piston. `conjugate` is exp(−iΦ).
 
-    Where x is 0 its phase counts as 0. The product's would be 0 too, and an empty field would score as perfect.
+    The piston is the argument of the sum of x · exp(−iΦ) along the last axis.
+
+    Where x is 0, the phase of x counts as 0. Otherwise δ would be 0 there, and an empty field would score as perfect.
     """
-    turned = x * conjugate
-    total = turned.sum(axis=-1, keepdims=True)
+    product = x * conjugate
+    total = product.sum(axis=-1, keepdims=True)
     if not x.all():
-        turned = np.where(x == 0, conjugate, turned)
-    turned *= np.exp(-1j * np.arctan2(total.imag, total.real))
-    return np.asarray(np.arctan2(turned.imag, turned.real))
+        product = np.where(x == 0, conjugate, product)
+    product *= np.exp(-1j * np.arctan2(total.imag, total.real))
+    return np.asarray(np.arctan2(product.imag, product.real))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Gap:
-    """δ on the pixels that are scored, with the true amplitude A there."""
+class PhaseDifference:
+    """The phase difference δ between an estimate and the truth, on the pixels that are scored."""
 
-    phase: RealArray
-    amplitude: RealArray
+    phase: RealArray  # δ in radians, without piston
+    amplitude: RealArray  # the true amplitude A on the same pixels
 
     @property
     def wavefront_error(self) -> float:
-        """The RMS of δ in radians. A random phase has π / √3."""
+        """The RMS of δ in radians. A random phase scores π / √3."""
         return math.sqrt(self.phase @ self.phase / len(self.phase))
 
     @property
     def strehl(self) -> float:
-        """|Σ A · exp(iδ)|² / (Σ A)²."""
+        """The Strehl ratio after a correction with the estimate, which is |Σ A · exp(iδ)|² / (Σ A)²."""
         peak = math.hypot(self.amplitude @ np.cos(self.phase), self.amplitude @ np.sin(self.phase))
         return float(peak / self.amplitude.sum()) ** 2
 
 
-class _Target(NamedTuple):
-    """The true phase, as 37 terms see it."""
+class _ScoringTarget(NamedTuple):
+    """The true phase, expressed in 37 Zernike terms and prepared for scoring estimates from one instrument."""
 
-    zernike: RealArray  # its least-squares coefficients over the stated aperture
-    best: RealArray  # and over the part of it that is lit
-    covariance: RealArray  # of the terms over that part
-    unspanned: float  # the variance that `best` leaves
-    variance: float
-    pixels: Array  # that part, as flat indices of the N × N grid
-    amplitude: RealArray  # there
-    conjugate: ComplexArray  # exp(−iΦ) there
+    zernike: RealArray  # the least-squares coefficients of the true phase over the stated aperture
+    best: RealArray  # the least-squares coefficients over the scored pixels
+    covariance: RealArray  # the covariance of the terms over the scored pixels
+    residual_variance: float  # the variance of the phase that remains after the best fit, in rad²
+    variance: float  # the variance of the true phase over the scored pixels, in rad²
+    pixels: Array  # the scored pixels, as flat indices into the N × N grid
+    amplitude: RealArray  # the true amplitude on the scored pixels
+    conjugate: ComplexArray  # exp(−iΦ) on the scored pixels
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Truth:
-    """The field and the unwrapped phase behind a simulated stack, each N × N."""
+    """The true pupil field and unwrapped phase of a simulated stack, each N × N."""
 
     field: ComplexArray
     phase: RealArray
-    _targets: dict[Instrument, _Target] = dataclasses.field(default_factory=dict, init=False)
+    _targets: dict[Instrument, _ScoringTarget] = dataclasses.field(default_factory=dict, init=False)
 
     @cached_property
     def energy(self) -> float:
-        """‖field‖²."""
         return float(np.vdot(self.field, self.field).real)
 
-    def _target(self, instrument: Instrument) -> _Target:
+    def _target(self, instrument: Instrument) -> _ScoringTarget:
         if instrument not in self._targets:
-            fit = fit_of(instrument)
+            fit = get_zernike_fit(instrument)
             window = instrument.optics.window
             phase = self.phase[window][fit.inside]
             lit = self.field[window][fit.inside] != 0
@@ -106,59 +117,78 @@ class Truth:
                 basis = fit.basis
                 covariance = fit.covariance
                 best = zernike
-            else:  # under model error the true aperture may be smaller
+            else:  # With a model error, the true aperture may be smaller than the stated one.
                 basis = fit.basis[:, lit]
                 phase = phase[lit]
                 covariance = np.cov(basis, bias=True)
                 best = np.linalg.lstsq(basis.T, phase)[0]
-            unspanned = float(np.var(phase - best @ basis))
+            residual_variance = float(np.var(phase - best @ basis))
             pixels = np.flatnonzero(instrument.aperture)[lit]
             field = self.field.take(pixels)
             amplitude = np.abs(field)
-            self._targets[instrument] = _Target(
-                zernike, best, covariance, unspanned, float(phase.var()), pixels, amplitude, field.conj() / amplitude
+            self._targets[instrument] = _ScoringTarget(
+                zernike,
+                best,
+                covariance,
+                residual_variance,
+                float(phase.var()),
+                pixels,
+                amplitude,
+                field.conj() / amplitude,
             )
         return self._targets[instrument]
 
-    def spread(self, instrument: Instrument) -> float:
-        """The RMS of Φ over the aperture, piston removed; 1 rad if Φ is flat, so that errors are then absolute."""
-        spread = math.sqrt(self._target(instrument).variance)
-        return spread if spread > _FLAT else 1.0
+    def phase_rms(self, instrument: Instrument) -> float:
+        """Return the RMS of Φ over the scored pixels, in radians and without piston. Phase errors are divided by it.
+
+        If Φ is flat, return 1 rad, so that the phase errors are absolute.
+        """
+        rms = math.sqrt(self._target(instrument).variance)
+        return rms if rms > _FLAT_RMS else 1.0
 
     def phase_error(self, instrument: Instrument, coefficients: RealArray) -> RealArray:
-        """‖Zc − Φ‖ / ‖Φ‖ over the aperture, pistons removed, for each row c."""
+        """Return the relative phase error ‖Zc − Φ‖ / ‖Φ‖ for each row c of Zernike coefficients.
+
+        Z is the Zernike basis. The norms are taken over the scored pixels, with the pistons removed.
+        """
         target = self._target(instrument)
-        gap = (coefficients - target.best)[..., 1:]
-        squared = np.maximum(np.sum(gap @ target.covariance[1:, 1:] * gap, axis=-1), 0) + target.unspanned
-        return np.asarray(np.sqrt(squared) / self.spread(instrument))
+        difference = (coefficients - target.best)[..., 1:]
+        squared = (
+            np.maximum(np.sum(difference @ target.covariance[1:, 1:] * difference, axis=-1), 0)
+            + target.residual_variance
+        )
+        return np.asarray(np.sqrt(squared) / self.phase_rms(instrument))
 
     def phase_error_floor(self, instrument: Instrument) -> float:
-        """The phase error of the best 37 coefficients, which no estimate can get under."""
-        return math.sqrt(self._target(instrument).unspanned) / self.spread(instrument)
+        """Return the phase error of the best 37 coefficients, which is the lowest that any estimate can reach."""
+        return math.sqrt(self._target(instrument).residual_variance) / self.phase_rms(instrument)
 
-    def gap(self, instrument: Instrument, field: ComplexArray) -> Gap:
-        """Of an N × N field."""
+    def phase_difference(self, instrument: Instrument, field: ComplexArray) -> PhaseDifference:
+        """Return the phase difference between an N × N field and the truth, without piston."""
         target = self._target(instrument)
-        return Gap(phase_gaps(field.take(target.pixels), target.conjugate), target.amplitude)
+        return PhaseDifference(phase_differences(field.take(target.pixels), target.conjugate), target.amplitude)
 
-    def on_the_window(self, instrument: Instrument) -> tuple[Array, ComplexArray]:
-        """The pixels that are scored, as flat indices of the pupil's window; and exp(−iΦ) there."""
+    def scored_window_pixels(self, instrument: Instrument) -> tuple[Array, ComplexArray]:
+        """Return the scored pixels as flat indices into the pupil's window, and exp(−iΦ) on those pixels."""
         target = self._target(instrument)
         scored = np.zeros(self.field.shape, bool)
         scored.flat[target.pixels] = True
         return np.flatnonzero(scored[instrument.optics.window]), target.conjugate
 
     def fit_failed(self, instrument: Instrument, coefficients: RealArray, wavefront_error: float) -> bool:
-        """Whether a field is right, and the coefficients that were fitted to it are not.
+        """Return whether the estimated field is right, but the Zernike coefficients that were fitted to it are wrong.
 
-        A sound fit projects δ on 37 terms, so it is at most RMS(δ) from the best coefficients; what the terms cannot
-        express pulls it a little further. Twice as far is a slip.
+        A valid fit projects δ on 37 terms. So its distance from the best coefficients is at most the RMS of δ, which is
+        the `wavefront_error`. The part of the phase that the terms cannot express moves the fit a little further. A fit
+        has failed if its distance exceeds twice the `wavefront_error`, the RMS of that part, and 0.1 rad.
         """
-        floor = math.sqrt(self._target(instrument).unspanned)
-        error = float(self.phase_error(instrument, coefficients)) * self.spread(instrument)
-        from_the_best = math.sqrt(max(error**2 - floor**2, 0))
-        return wavefront_error < _RIGHT_FIELD and from_the_best > max(2 * wavefront_error, floor, _LEAST_SLIP)
+        floor = math.sqrt(self._target(instrument).residual_variance)
+        error = float(self.phase_error(instrument, coefficients)) * self.phase_rms(instrument)
+        distance_from_best = math.sqrt(max(error**2 - floor**2, 0))
+        return wavefront_error < _RIGHT_FIELD_LIMIT and distance_from_best > max(
+            2 * wavefront_error, floor, _MIN_FAILED_DISTANCE
+        )
 
     def zernike(self, instrument: Instrument) -> RealArray:
-        """The least-squares coefficients of the phase over the aperture, piston 0."""
+        """Return the least-squares Zernike coefficients of the true phase over the aperture, with the piston at 0."""
         return np.concatenate([[0], self._target(instrument).zernike[1:]])

@@ -1,4 +1,9 @@
-"""Simulating the stacks of one condition."""
+"""The simulation of the image stacks of one condition.
+
+A condition is a choice of optics, pupil, diversity, wavefront and noise. Each of its trials draws one random wavefront
+and its noise. The solver is given the stated instrument, but the images come from the true instrument, which may
+differ.
+"""
 
 import dataclasses
 import enum
@@ -17,12 +22,12 @@ from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.pupils import AmplitudeMap
 from drapsweep.solver.options import Options
-from drapsweep.solver.simulation.noise import Draws, PaperNoise
+from drapsweep.solver.simulation.noise import PaperNoise, PaperNoiseDraws
 from drapsweep.solver.simulation.scoring import Truth
 
 
-class Stream(enum.IntEnum):
-    """A trial's independent random streams. The numbers are part of every stored result: never change them."""
+class RandomStream(enum.IntEnum):
+    """The independent random streams of a trial. Every stored result depends on these numbers, so never change them."""
 
     WAVEFRONT = 0
     NOISE = 1
@@ -33,24 +38,25 @@ class Stream(enum.IntEnum):
 
 @dataclass(frozen=True)
 class ModelError:
-    """How the true instrument differs from the one that the solver is told of.
+    """The differences between the true instrument and the stated instrument.
 
-    Each true diversity is `defocus_scale` · φ_d + π · `defocus_offset` · (2ρ² − 1). The true NA is `na_scale` times
-    the stated one, and the true axis lies `shift_x`, `shift_y` pixels from pixel N // 2 of the images. Of m planes,
-    plane d lies a further `drift` · (d − (m − 1) / 2) pixels along x.
+    A stated diversity phase φ_d is really `defocus_scale` · φ_d + π · `defocus_offset` · (2ρ² − 1), where ρ is 1 at the
+    pupil's edge. The true NA is `na_scale` times the stated NA. The true optical axis lies `shift_x` and `shift_y`
+    pixels from the centre pixel of the images. With m planes, plane d is shifted along x by a further `drift` · (d − (m
+    − 1) / 2) pixels.
     """
 
-    defocus_scale: Annotated[float, Key("the true diversity over the stated one")] = 1.0
-    defocus_offset: Annotated[float, Key("a defocus that is added to every true plane")] = 0.0
-    na_scale: Annotated[float, Key("the true NA over the stated one", above=0)] = 1.0
-    shift_x: Annotated[float, Key("of the true axis, in pixels")] = 0.0
-    shift_y: Annotated[float, Key("of the true axis, in pixels")] = 0.0
-    drift: Annotated[float, Key("pixels along x from each plane to the next")] = 0.0
+    defocus_scale: Annotated[float, Key("The ratio of the true diversity phases to the stated ones.")] = 1.0
+    defocus_offset: Annotated[float, Key("A defocus z that is added to every plane of the true instrument.")] = 0.0
+    na_scale: Annotated[float, Key("The ratio of the true NA to the stated NA.", above=0)] = 1.0
+    shift_x: Annotated[float, Key("The shift of the true optical axis along x, in pixels.")] = 0.0
+    shift_y: Annotated[float, Key("The shift of the true optical axis along y, in pixels.")] = 0.0
+    drift: Annotated[float, Key("The drift of the image along x from each plane to the next, in pixels.")] = 0.0
 
     def __post_init__(self) -> None:
         check_keys(self, "model_error.")
 
-    def optics(self, stated: Optics) -> Optics:
+    def true_optics(self, stated: Optics) -> Optics:
         try:
             return dataclasses.replace(stated, na=stated.na * self.na_scale)
         except InputError as error:
@@ -59,25 +65,32 @@ class ModelError:
 
 @dataclass(frozen=True, kw_only=True)
 class StackOptions:
-    """The keys of a condition, apart from its choices. The order of the fields is that of a store's dimensions."""
+    """The config keys of a condition, apart from its choices of optics, pupil, diversity, wavefront and noise.
 
-    diversity_scale: Annotated[float, Key("multiplies every diversity phase", name="diversity.scale")] = 1.0
-    imaging: Annotated[Imaging, Key("what a camera records, beyond |Mx|²")] = Imaging()
-    model_error: Annotated[ModelError, Key("how the true instrument differs from the stated one")] = ModelError()
-    seed: Annotated[int, Key("with the trial's number, it decides every random draw", least=0)] = 0
+    The order of the fields sets the order of a store's dimensions.
+    """
+
+    diversity_scale: Annotated[
+        float, Key("A factor that multiplies every diversity phase.", name="diversity.scale")
+    ] = 1.0
+    imaging: Annotated[Imaging, Key("The effects that make a camera's images differ from the ideal |Mx|².")] = Imaging()
+    model_error: Annotated[ModelError, Key("The differences between the true instrument and the stated one.")] = (
+        ModelError()
+    )
+    seed: Annotated[int, Key("The seed that, with the trial's number, decides every random draw.", least=0)] = 0
 
     def __post_init__(self) -> None:
         check_keys(self)
         if self.diversity_scale == 0:
             raise InputError("diversity.scale=0 leaves no diversity: give another number, such as 0.5.")
 
-    def instruments(
+    def build_instruments(
         self, stated: Optics, pupil: Callable[[Optics], RealArray], diversity: Callable[[Optics], RealArray]
     ) -> tuple[Instrument, Instrument]:
-        """The instrument that the solver is told of, and the true one."""
+        """Return the stated instrument and the true instrument, on grids of the same size."""
         error = self.model_error
-        true = error.optics(stated)
-        fineness = max(stated.fineness, true.fineness)
+        true = error.true_optics(stated)
+        upsampling = max(stated.fineness, true.fineness)
 
         def stated_phases(optics: Optics) -> RealArray:
             return np.asarray(self.diversity_scale * np.asarray(diversity(optics)))
@@ -87,26 +100,32 @@ class StackOptions:
             y, x = optics.cartesian()
             drifts = error.drift * (np.arange(len(phases)) - (len(phases) - 1) / 2)
             shifts_x = error.shift_x + drifts[:, None, None]
+            # A tilt in the pupil shifts the image.
             tilt = 2 * np.pi * true.radius / true.size * (shifts_x * x + error.shift_y * y)
             offset = np.pi * error.defocus_offset * (2 * (x**2 + y**2) - 1)
             return np.asarray(phases + offset + tilt)
 
-        told = Instrument.of(stated, pupil, stated_phases, self.imaging, fineness)
+        stated_instrument = Instrument.from_components(stated, pupil, stated_phases, self.imaging, upsampling)
         if error == ModelError():
-            return told, told
-        # A mask that fits the stated NA is rightly cut by a true NA that is smaller.
+            return stated_instrument, stated_instrument
+        # A mask that fits the stated NA may not fit a smaller true NA. It is then cut, and not refused.
         true_pupil = pupil.within_disc if isinstance(pupil, AmplitudeMap) else pupil
-        return told, Instrument.of(true, true_pupil, true_phases, self.imaging, fineness)
+        return stated_instrument, Instrument.from_components(true, true_pupil, true_phases, self.imaging, upsampling)
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
+    """One simulated stack: the problem that the solver is given, the truth behind it, and its images without noise."""
+
     problem: Problem
     truth: Truth
     clean: RealArray
 
     def start(self, options: Options, rng: Callable[[], np.random.Generator]) -> ComplexArray:
-        """The first field that `options.start` names. A generator takes a while to make, so the flat one makes none."""
+        """Return the starting field that `options.start` names.
+
+        `rng` is a function that creates the generator. Creating one is slow, and the flat start does not need it.
+        """
         if options.start == "near":
             return self.near_start(options.start_distance, rng())
         if options.start == "random":
@@ -114,7 +133,7 @@ class Stack:
         return self.problem.flat_start()
 
     def near_start(self, distance: float, rng: np.random.Generator) -> ComplexArray:
-        """The truth plus complex white noise over the aperture, of norm `distance` · ‖truth‖."""
+        """Return the true field plus complex white noise over the aperture, whose norm is `distance` · ‖truth‖."""
         field = self.truth.field
         noise = rng.standard_normal((*field.shape, 2)).view(complex)[..., 0] * self.problem.instrument.aperture
         return np.asarray(field + noise * (distance * np.linalg.norm(field) / np.linalg.norm(noise)))
@@ -122,59 +141,66 @@ class Stack:
 
 @dataclass(eq=False)
 class Scene:
-    """A trial before its noise."""
+    """The truth and the clean images of one trial. Conditions that differ only in their noise can share a scene."""
 
     truth: Truth
     clean: RealArray
-    _draws: Draws | None = None  # the latest
+    _draws: PaperNoiseDraws | None = None  # the latest draws of a `PaperNoise`
 
-    def with_paper_noise(self, noise: PaperNoise, rng: np.random.Generator) -> RealArray:
-        """Most of a simulation's time goes on the draws, which are the same at every `snr_db`."""
+    def add_paper_noise(self, noise: PaperNoise, rng: np.random.Generator) -> RealArray:
+        """Return the images with the paper's noise, reusing the latest random draws if they have the same `photons`.
+
+        The draws take most of a simulation's time, and they are the same at every `snr_db`.
+        """
         if self._draws is None or self._draws.photons != noise.photons:
             self._draws = noise.draws(self.clean, rng)
         return noise.recorded(self._draws)
 
 
 def _ideal_images(instrument: Instrument, field: ComplexArray) -> RealArray:
-    """|Mx|², for x on the pupil's window."""
+    """Return the ideal intensities |Mx|² of a field x that is given on the pupil's window."""
     images = np.empty(instrument.diversity.shape)
-    for index, image in enumerate(images):  # a plane at a time stays in the cache
-        y = instrument.pruned.forward(field, slice(index, index + 1))[0]
+    for index, image in enumerate(images):  # One plane at a time fits in the CPU cache.
+        y = instrument.float64_windowed_propagator.forward(field, slice(index, index + 1))[0]
         np.add(y.real**2, y.imag**2, out=image)
     return images
 
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """Everything that a stack depends on, but for the trial's number."""
+    """The source of one condition's stacks. A stack depends only on the simulator and on the trial's number."""
 
     seed: int
-    instrument: Instrument  # what the solver is told
+    instrument: Instrument  # the stated instrument, which the solver is given
     true_instrument: Instrument
     wavefront: Callable[[Optics, Mask, np.random.Generator], RealArray]
     noise: Callable[[RealArray, np.random.Generator], RealArray]
 
-    def rng(self, trial: int, stream: Stream) -> np.random.Generator:
+    def rng(self, trial: int, stream: RandomStream) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, int(stream))))
 
     def scene(self, trial: int) -> Scene:
+        """Draw a trial's wavefront, and compute its images without noise."""
         true = self.true_instrument
         window = true.optics.window
-        phase = self.wavefront(true.optics, true.aperture, self.rng(trial, Stream.WAVEFRONT))
+        phase = self.wavefront(true.optics, true.aperture, self.rng(trial, RandomStream.WAVEFRONT))
         field = np.zeros(phase.shape, complex)
         field[window] = true.pupil[window] * np.exp(1j * phase[window])
         if true.is_ideal:
             clean = _ideal_images(true, field[window])
         else:
-            clean = true.camera.images(true.camera.expose(phase[true.aperture]))
+            clean = true.camera.images(true.camera.sample_pupil(phase[true.aperture]))
         return Scene(Truth(field, phase), clean)
 
     def stack(self, trial: int, scene: Scene | None = None) -> Stack:
-        """The `scene` may be that of the same trial under any other noise."""
+        """Simulate a trial's stack.
+
+        To save time, pass the `scene` of the same trial under a condition that differs only in its noise.
+        """
         scene = scene or self.scene(trial)
-        rng = self.rng(trial, Stream.NOISE)
+        rng = self.rng(trial, RandomStream.NOISE)
         if type(self.noise) is PaperNoise:
-            images = scene.with_paper_noise(self.noise, rng)
+            images = scene.add_paper_noise(self.noise, rng)
         else:
-            images = self.noise(scene.clean.copy(), rng)  # a user's may write into them
+            images = self.noise(scene.clean.copy(), rng)  # A user's noise model may write into its argument.
         return Stack(Problem(self.instrument, images), scene.truth, scene.clean)

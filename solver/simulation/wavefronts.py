@@ -1,4 +1,8 @@
-"""Wavefronts: the true pupil phase in radians, N × N, of which only the pupil's window matters."""
+"""The built-in values of the config group `wavefront`, which give the true phase in the pupil for a simulation.
+
+Each is called with the optics, the aperture and a random generator, and returns an N × N phase in radians. The pupil's
+window is the smallest square that holds the pupil. The values outside the window do not matter.
+"""
 
 import functools
 import math
@@ -12,16 +16,18 @@ from drapsweep.solver.errors import InputError, check_number
 from drapsweep.solver.keys import Key, check_keys
 from drapsweep.solver.model import maps
 from drapsweep.solver.model.optics import Optics
-from drapsweep.solver.model.units import radians_in
+from drapsweep.solver.model.units import radians_per_unit
 from drapsweep.solver.model.zernike import ORDERINGS, Term, fringe_terms, zernike_basis
 
 MAX_TERMS = 400
 _UNITS = ("auto", "file", "rad", "waves", "deg", "m", "mm", "um", "nm")
-_SCALE_TOLERANCE = 0.02  # how far a conversion factor that was typed may be from the exact one
+_SCALE_TOLERANCE = 0.02  # the relative difference within which a user's `scale` counts as a unit's conversion factor
 _DISC_FILL = 0.9  # A disc of pixels fills more than this share of the circle around it, and a hexagon less.
-_FRIED = 6.88  # rad²: the structure function at r₀
+_STRUCTURE_AT_R0 = 6.88  # Kolmogorov's structure function at the distance r₀, in rad²
 
-# Stein's covariance for r^(5/3): c₀ − r^(5/3) + c₂r² up to r = 1, then β(2 − r)³ / r up to r = 2, joined smoothly.
+# Stein's method draws a surface with the structure function r^(5/3) by one FFT. It draws a stationary field with the
+# covariance c₀ − r^(5/3) + c₂r² up to r = 1, and β(2 − r)³ / r from there to r = 2. A random tilt then cancels the term
+# c₂r². The constants, 18 included, follow from equating the two pieces' values and first two derivatives at r = 1.
 _POWER = 5 / 3
 _BETA = _POWER * (2 - _POWER) / 18
 _C2 = (_POWER - 4 * _BETA) / 2
@@ -30,6 +36,7 @@ _C0 = _BETA + 1 - _C2
 
 @functools.lru_cache(maxsize=2)
 def _basis(optics: Optics, terms: tuple[Term, ...]) -> RealArray:
+    """Return the Zernike terms on the pupil's window. Outside the unit disc, they keep their value at the rim."""
     rho, theta = (coordinate[optics.window] for coordinate in optics.polar())
     return zernike_basis(terms, np.minimum(rho, 1), theta)
 
@@ -47,11 +54,15 @@ def _sum_of_terms(optics: Optics, terms: list[Term], coefficients: RealArray) ->
 
 @dataclass(frozen=True)
 class RandomZernike:
-    """Fringe terms `first` to `last`, each N(0, 1) / n, the whole scaled to `rms` radians over the aperture."""
+    """A random sum of Zernike terms, which is drawn anew for each trial.
 
-    rms: Annotated[float, Key("the wavefront's RMS", unit="rad", least=0, most=100)]
-    first: Annotated[int, Key("the first Fringe term", least=2, most=MAX_TERMS)] = 4
-    last: Annotated[int, Key("the last Fringe term", most=MAX_TERMS)] = 37
+    Each Fringe term from `first` to `last` gets the coefficient N(0, 1) / n, where n is its radial order. The sum is
+    then scaled to `rms` radians over the aperture.
+    """
+
+    rms: Annotated[float, Key("The RMS of the wavefront over the aperture.", unit="rad", least=0, most=100)]
+    first: Annotated[int, Key("The first Fringe term of the random wavefront.", least=2, most=MAX_TERMS)] = 4
+    last: Annotated[int, Key("The last Fringe term of the random wavefront.", most=MAX_TERMS)] = 37
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")
@@ -65,10 +76,15 @@ class RandomZernike:
 
 @dataclass(frozen=True)
 class GivenZernike:
-    """Σ c_j Z_j in radians RMS, the same in every trial. The list starts with the ordering's piston."""
+    """A given sum of Zernike terms Σ c_j Z_j, which is the same in every trial.
 
-    coefficients: Annotated[tuple[float, ...], Key("RMS, from the piston on", unit="rad")]
-    ordering: Annotated[str, Key("of the coefficients", choices=tuple(ORDERINGS))]
+    The coefficients are in radians RMS. Their list follows `ordering`, and starts with the piston.
+    """
+
+    coefficients: Annotated[
+        tuple[float, ...], Key("The RMS coefficients of the Zernike terms, starting with the piston.", unit="rad")
+    ]
+    ordering: Annotated[str, Key("The ordering of the Zernike coefficients.", choices=tuple(ORDERINGS))]
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")
@@ -77,21 +93,27 @@ class GivenZernike:
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         first, term_at = ORDERINGS[self.ordering]
-        terms = [term_at(first + place) for place in range(len(self.coefficients))]
+        terms = [term_at(first + position) for position in range(len(self.coefficients))]
         return _sum_of_terms(optics, terms, np.array(self.coefficients))
 
 
 @functools.lru_cache(maxsize=2)
 def _embedding_spectrum(reach: int) -> RealArray:
-    """The roots of the eigenvalues of Stein's covariance on a periodic grid, with distances in units of `reach`."""
+    """Return the square roots of the eigenvalues of Stein's covariance on a periodic grid.
+
+    The distance r = 1 is `reach` pixels, and the grid has 4 · `reach` pixels on a side.
+    """
     line = np.fft.fftfreq(4 * reach, 1 / 4)
     r = np.hypot(line[:, None], line)
     covariance = np.where(r <= 1, _C0 - r**_POWER + _C2 * r**2, _BETA * np.maximum(2 - r, 0) ** 3 / np.maximum(r, 1))
     return np.asarray(np.sqrt(np.maximum(np.fft.fft2(covariance).real, 0)) / len(line))
 
 
-def _without(shapes: RealArray, screen: RealArray, optics: Optics, aperture: Mask) -> RealArray:
-    """A screen on the pupil's window, less the shapes' fit to it over the aperture, as N × N."""
+def _subtract_fit(shapes: RealArray, screen: RealArray, optics: Optics, aperture: Mask) -> RealArray:
+    """Subtract the least-squares fit of `shapes` over the aperture from a phase screen, and return it as N × N.
+
+    The shapes and the screen are given on the pupil's window.
+    """
     inside = aperture[optics.window]
     phase = np.zeros(aperture.shape)
     phase[optics.window] = screen - np.tensordot(np.linalg.lstsq(shapes[:, inside].T, screen[inside])[0], shapes, 1)
@@ -100,120 +122,145 @@ def _without(shapes: RealArray, screen: RealArray, optics: Optics, aperture: Mas
 
 @dataclass(frozen=True)
 class Kolmogorov:
-    """Turbulence with the structure function 6.88 (r / r₀)^(5/3), for a pupil of diameter `d_over_r0` · r₀.
+    """A random wavefront from Kolmogorov turbulence.
 
-    The screen is exact at every scale: Stein's circulant embedding of a fractional Brownian surface.
+    Its structure function is 6.88 (r / r₀)^(5/3), where r₀ is Fried's parameter. The phase screen is exact at every
+    scale, because it uses Stein's circulant embedding of a fractional Brownian surface.
     """
 
-    d_over_r0: Annotated[float, Key("the pupil's diameter over Fried's parameter", above=0, most=1000)]
-    tilt: Annotated[bool, Key("keep tip and tilt")]
+    d_over_r0: Annotated[float, Key("The pupil's diameter divided by Fried's parameter r₀.", above=0, most=1000)]
+    tilt: Annotated[bool, Key("Keep the tip and tilt of the turbulence.")]
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         side = _window_side(optics)
-        reach = side + 2  # the embedding is exact up to this distance, which spans the pupil
+        reach = side + 2  # The embedding is exact up to this distance in pixels, which spans the pupil.
         spectrum = _embedding_spectrum(reach)
         noise = rng.standard_normal((2, *spectrum.shape))
         screen = np.fft.fft2(spectrum * (noise[0] + 1j * noise[1])).real[:side, :side]
         y, x = np.mgrid[:side, :side] / reach
         slopes = math.sqrt(2 * _C2) * rng.standard_normal(2)
-        screen = screen + slopes[0] * y + slopes[1] * x  # now its structure function is 2 (r / reach)^(5/3)
-        screen *= math.sqrt(_FRIED / 2 * (self.d_over_r0 * reach / (2 * optics.radius)) ** _POWER)
+        # With this random tilt, the screen's structure function is 2 (r / reach)^(5/3).
+        screen = screen + slopes[0] * y + slopes[1] * x
+        screen *= math.sqrt(_STRUCTURE_AT_R0 / 2 * (self.d_over_r0 * reach / (2 * optics.radius)) ** _POWER)
         removed = np.stack([np.ones_like(x), y, x])
         if self.tilt:
-            removed = removed[:1]  # the piston alone
-        return _without(removed, screen, optics, aperture)
+            removed = removed[:1]  # Remove only the piston.
+        return _subtract_fit(removed, screen, optics, aperture)
 
 
 @dataclass(frozen=True)
 class PowerLaw:
-    """A polished surface: Gaussian, with the two-dimensional power spectrum f^(−`exponent`).
+    """A random wavefront like that of a polished surface.
 
-    It reaches from half a cycle across the pupil to the grid's limit. Piston and tilt are taken out, and the rest is
-    scaled to `rms` radians over the aperture.
+    It is Gaussian, with the two-dimensional power spectrum f^(−`exponent`). The frequencies f run from half a cycle
+    across the pupil up to the grid's limit. Piston and tilt are removed, and the rest is scaled to `rms` radians over
+    the aperture.
     """
 
-    rms: Annotated[float, Key("the wavefront's RMS", unit="rad", least=0, most=100)]
-    exponent: Annotated[float, Key("its power spectrum falls as f to the minus this", least=0, most=10)]
+    rms: Annotated[float, Key("The RMS of the wavefront over the aperture.", unit="rad", least=0, most=100)]
+    exponent: Annotated[
+        float, Key("The wavefront's power spectrum falls with the frequency f as f^(−exponent).", least=0, most=10)
+    ]
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
         side = _window_side(optics)
-        line = np.fft.fftfreq(2 * side)  # twice the pupil, so that its opposite rims are no neighbours
+        # The screen is periodic. It is twice as wide as the pupil, so that opposite rims are not neighbours.
+        line = np.fft.fftfreq(2 * side)
         frequency = np.hypot(line[:, None], line)
-        frequency[0, 0] = 1  # the piston, which is taken out
+        frequency[0, 0] = 1  # This avoids dividing by 0. It affects only the piston, which is removed.
         white = np.fft.fft2(rng.standard_normal(frequency.shape))
         screen = np.fft.ifft2(white * frequency ** (-self.exponent / 2)).real[:side, :side]
         y, x = np.mgrid[:side, :side] / side
-        phase = _without(np.stack([np.ones_like(x), y, x]), screen, optics, aperture)
+        phase = _subtract_fit(np.stack([np.ones_like(x), y, x]), screen, optics, aperture)
         return np.asarray(phase * (self.rms / phase[aperture].std()))
 
 
-def _surrounding_a_disc(values: RealArray, padding: Mask) -> Mask | None:
-    """Return the padding that surrounds a centred disc of data, or None if the data have another shape."""
+def _padding_around_disc(values: RealArray, padding: Mask) -> Mask | None:
+    """Return the padding that surrounds a centred disc of varying data, or None if the map shows no such disc."""
     from scipy import ndimage  # slow to import
 
-    inside = ndimage.binary_fill_holes(~padding)
+    inside = ndimage.binary_fill_holes(~padding)  # An annulus counts as a disc.
     distances = maps.distances_from((len(values) - 1) / 2, len(values))
     is_round = inside.sum() > _DISC_FILL * np.count_nonzero(distances <= distances[inside].max() - 1)
-    is_a_phase_dot = np.ptp(values[~padding]) == 0
-    return ~inside if is_round and not is_a_phase_dot else None
+    # A disc of one value is a phase step, such as a phase-contrast dot. The area around that step is data too.
+    is_constant = np.ptp(values[~padding]) == 0
+    return ~inside if is_round and not is_constant else None
 
 
-def _unpadded_on_grid(values: RealArray, optics: Optics, aperture: Mask) -> RealArray:
-    """Return a map as N × N, with its padding taken as NaN, so that interpolation does not mix it into the rim."""
+def _resample_without_padding(values: RealArray, optics: Optics, aperture: Mask) -> RealArray:
+    """Resample a wavefront map on the N × N grid, without mixing its padding into the aperture's rim.
 
-    def without(missing: Mask) -> RealArray:
-        return maps.on_grid(np.where(missing, np.nan, values), optics, order=1)
+    The padding is the constant value, usually 0, that surrounds the map's disc of data. The same value may also be real
+    data, so the cases below decide which pixels to treat as missing. If the data do not cover the aperture, the result
+    has NaN there, and the caller refuses the map.
+    """
 
-    padding = maps.padding_of(values)
+    def resample_without(missing: Mask) -> RealArray:
+        return maps.resample_to_grid(np.where(missing, np.nan, values), optics, order=1)
+
+    padding = maps.find_padding(values)
     if not padding.any():
-        return without(padding)
-    is_trimmed = maps.is_padded_to_its_edges(values)
-    if np.isfinite((phase := without(padding))[aperture]).all():
-        return phase if is_trimmed else maps.on_grid(values, optics, order=1)
-    # The padding's value occurs well inside the aperture. It is data there, as on a segment that was not moved,
-    # unless the map is a disc that is too small.
-    surrounding = _surrounding_a_disc(values, padding)
-    if surrounding is not None and not np.isfinite((phase := without(surrounding))[aperture]).all():
+        return resample_without(padding)
+    has_tight_padding = maps.has_tight_padding(values)
+    # Case 1: the data cover the aperture. A map with wide padding keeps that padding, as in earlier releases.
+    if np.isfinite((phase := resample_without(padding))[aperture]).all():
+        return phase if has_tight_padding else maps.resample_to_grid(values, optics, order=1)
+    # Case 2: the data are a disc that is too small for the aperture. The result keeps its NaNs.
+    surrounding = _padding_around_disc(values, padding)
+    if surrounding is not None and not np.isfinite((phase := resample_without(surrounding))[aperture]).all():
         return phase
+    # Case 3: the padding's value is data inside the aperture, as on a mirror segment that was not moved. It counts as
+    # missing only from the rim of the map's disc outwards, and only in a tightly padded map that is to be interpolated.
     side = len(values)
-    rim = maps.distances_from((side - 1) / 2, side) > side / 2 - maps.RIM / 2
-    return without(padding & rim & (is_trimmed and side != optics.size))
+    rim = maps.distances_from((side - 1) / 2, side) > side / 2 - maps.RIM_TOLERANCE / 2
+    return resample_without(padding & rim & (has_tight_padding and side != optics.size))
 
 
 @dataclass(frozen=True, eq=False)
 class PhaseMap:
-    """A given unwrapped wavefront, turned into radians and multiplied by `scale`. It is the same in every trial.
+    """A given unwrapped wavefront, which is the same in every trial.
 
-    A length L is an optical path difference, with the phase 2πL / λ. With `unit="file"` the unit is the one that the
-    file states, or else radians. `"auto"` is the same, but leaves the conversion to a `scale` that equals it.
+    The map is converted to radians and multiplied by `scale`. A length L is an optical path difference, which has the
+    phase 2πL / wavelength.
+
+    With `unit="file"` or `unit="auto"`, the file states the unit. Only "auto" also notices a `scale` that already
+    converts that unit to radians, and then does not convert a second time.
     """
 
-    file: Annotated[RealArray, Key("an unwrapped phase or path difference")]
-    scale: Annotated[float, Key("multiplies the map")]
-    unit: Annotated[str, Key("of the map; auto and file take the one that the file states", choices=_UNITS)] = "auto"
+    file: Annotated[RealArray, Key("The file that holds the wavefront, as an unwrapped phase or a path difference.")]
+    scale: Annotated[float, Key("A factor that multiplies the wavefront map.")]
+    unit: Annotated[
+        str,
+        Key("The unit of the wavefront map. With auto or file, it is the unit that the file states.", choices=_UNITS),
+    ] = "auto"
 
     def __post_init__(self) -> None:
         check_keys(self, "wavefront.")
 
     def _radians_per_unit(self, optics: Optics) -> float:
-        unit = maps.unit_of(self.file) if self.unit in ("auto", "file") else self.unit
-        return radians_in(unit, optics.wavelength) or 1.0
+        unit = maps.map_unit(self.file) if self.unit in ("auto", "file") else self.unit
+        return radians_per_unit(unit, optics.wavelength) or 1.0  # A map with no known unit is in radians.
 
     def scale_converts(self, optics: Optics) -> bool:
-        """Return whether `scale` is the factor from the file's unit to radians, or twice that, as for a mirror."""
+        """Return whether `scale` is taken as the user's own conversion of the map to radians.
+
+        That needs `unit="auto"`, and a `scale` within 2% of the factor from the file's unit to radians. Twice the
+        factor counts too, since a mirror doubles its surface error. For a map in nm at a wavelength of 500 nm, a scale
+        of 0.0126 or 0.0251 converts. A scale of ±1 never converts.
+        """
         factor = self._radians_per_unit(optics)
         if self.unit != "auto" or factor == 1 or abs(self.scale) == 1:
             return False
         return any(math.isclose(abs(self.scale), passes * factor, rel_tol=_SCALE_TOLERANCE) for passes in (1, 2))
 
     def __call__(self, optics: Optics, aperture: Mask, rng: np.random.Generator) -> RealArray:
-        phase = _unpadded_on_grid(maps.square_map("wavefront.file", self.file), optics, aperture)
+        phase = _resample_without_padding(maps.check_square_map("wavefront.file", self.file), optics, aperture)
         if holes := np.count_nonzero(~np.isfinite(phase[aperture])):
             raise InputError(
                 f"wavefront.file has no value, or only its padding, at {holes} pixels of the aperture. Crop the map to "

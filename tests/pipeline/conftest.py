@@ -1,3 +1,5 @@
+"""Fixtures for the pipeline's tests: a shared Dask cluster, small studies, the command line, and faster figures."""
+
 import logging
 import shutil
 import signal
@@ -13,8 +15,8 @@ from drapsweep.pipeline import run_study
 from drapsweep.pipeline.cli import main
 from drapsweep.pipeline.store import blocks
 
-# Left on, Dask's own watchers take an eighth of a core for each idle cluster.
-UNWATCHED = {
+# Dask's monitoring would take an eighth of a core for each idle cluster.
+NO_MONITORING = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "60s",
     "distributed.admin.tick.interval": "2s",
@@ -26,28 +28,30 @@ UNWATCHED = {
 
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
+    """Run each test in its own empty working directory."""
     monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture(scope="session")
 def client():
-    """Two real worker processes, started once."""
+    """Yield the client of a cluster of two worker processes, which is started once for all tests."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with dask.config.set(UNWATCHED):
+    with dask.config.set(NO_MONITORING):
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
-    with cluster, Client(cluster, set_as_default=False) as made:
-        yield made
+    with cluster, Client(cluster, set_as_default=False) as connected:
+        yield connected
 
 
 @pytest.fixture
 def run(client, caplog):
-    """A small study in ./out, unless the words say otherwise."""
-    caplog.set_level(logging.WARNING)  # the cluster silences every handler of Dask's log, and pytest's is one
+    """Return a function that runs a small study in ./out. Its arguments override those defaults."""
+    caplog.set_level(logging.WARNING)  # the cluster silences every handler of Dask's logger, including pytest's
 
-    def run(*words):
-        given = {word.partition("=")[0] for word in words}
+    def run(*arguments):
+        given = {argument.partition("=")[0] for argument in arguments}
         return run_study(
-            [*words, *(word for word in [*SMALL, "output=out"] if word.partition("=")[0] not in given)], client
+            [*arguments, *(argument for argument in [*SMALL, "output=out"] if argument.partition("=")[0] not in given)],
+            client,
         )
 
     return run
@@ -55,38 +59,40 @@ def run(client, caplog):
 
 @pytest.fixture(scope="session")
 def _originals():
+    """Return the cache of `copy_study`, which maps a study's arguments and block size to its folder."""
     return {}
 
 
 @pytest.fixture
-def copied(run, _originals, tmp_path_factory):
-    """A small study that many tests start from: it is run once, and each gets a copy in the folder."""
+def copy_study(run, _originals, tmp_path_factory):
+    """Return a function that puts a copy of a small, finished study in a folder. Each study is run only once."""
 
-    def copied(folder, *words):
-        key = (words, blocks._BLOCK_RUNS)
+    def copy_study(folder, *arguments):
+        key = (arguments, blocks._BLOCK_RUNS)
         if key not in _originals:
             output = tmp_path_factory.mktemp("original")
-            run(*words, f"output={output}")
+            run(*arguments, f"output={output}")
             _originals[key] = output
         shutil.copytree(_originals[key], folder)
 
-    return copied
+    return copy_study
 
 
 @pytest.fixture
 def on_client(client):
+    """Return the arguments that make a command use the shared cluster."""
     return ["cluster=existing", f"cluster.address={client.scheduler.address}"]
 
 
 @pytest.fixture
 def drapsweep(capsys):
-    """The command, in this process."""
+    """Return a function that runs the command in this process, and returns its `status`, `out` and `err`."""
 
-    def call(*words):
+    def call(*arguments):
         capsys.readouterr()
         handler = signal.getsignal(signal.SIGTERM)
         try:
-            status = main(list(map(str, words)))
+            status = main(list(map(str, arguments)))
         finally:
             signal.signal(signal.SIGTERM, handler)
         out, err = capsys.readouterr()
@@ -97,7 +103,10 @@ def drapsweep(capsys):
 
 @pytest.fixture
 def refusal(drapsweep):
-    """The message with which a command is refused before it makes any folder."""
+    """Return a function that runs a command line with bad input, and returns its error message.
+
+    The function checks that the exit status is 2, and that no default output folder was made.
+    """
 
     def call(line):
         result = drapsweep(*line.split())
@@ -110,24 +119,25 @@ def refusal(drapsweep):
 
 @pytest.fixture
 def several_blocks(monkeypatch):
+    """Make the store's blocks so small that a small study has several."""
     monkeypatch.setattr(blocks, "_BLOCK_RUNS", 6)
 
 
 @pytest.fixture
-def drafted(monkeypatch):
-    """Figures are rendered once, and coarsely."""
+def draft_figures(monkeypatch):
+    """Render figures only as PNG and at a low resolution, to save time."""
     monkeypatch.setattr("drapsweep.pipeline.report.figures.style._FORMATS", {"png": {}})
-    monkeypatch.setattr("drapsweep.pipeline.report.figures.style._DOTS_AN_INCH", 60)
+    monkeypatch.setattr("drapsweep.pipeline.report.figures.style._DPI", 60)
 
 
 @pytest.fixture
-def unrendered(monkeypatch):
-    """Figures are built but not rendered, which takes most of a report's time. Their files are left empty."""
+def unrendered_figures(monkeypatch):
+    """Build figures without rendering them, which takes most of a report's time. Their files are left empty."""
 
-    def saved(plate, folder):
+    def save_empty_figure(figure, folder):
         folder.mkdir(exist_ok=True)
-        (folder / f"{plate.name}.png").touch()
-        return {"name": plate.name, "caption": plate.caption, "png": ""}
+        (folder / f"{figure.name}.png").touch()
+        return {"name": figure.name, "caption": figure.caption, "png": ""}
 
-    for module in ("report.study", "api.inspect"):
-        monkeypatch.setattr(f"drapsweep.pipeline.{module}.saved", saved)
+    for module in ("report.folder", "api.inspect"):
+        monkeypatch.setattr(f"drapsweep.pipeline.{module}.save_figure", save_empty_figure)

@@ -1,3 +1,5 @@
+"""Tests of `retrieve`, the solver's public entry point, and of what importing the solver loads."""
+
 import subprocess
 import sys
 
@@ -8,15 +10,15 @@ from stacks import FIVE, optics, paper_noise, simulator
 from drapsweep.solver import InputError, retrieve
 from drapsweep.solver.model.diversity import Stage
 
-MADE = simulator()
-STACK = MADE.stack(0)
-TRUE = STACK.truth.zernike(MADE.instrument)
+SIMULATION = simulator()
+STACK = SIMULATION.stack(0)
+TRUE_ZERNIKE = STACK.truth.zernike(SIMULATION.instrument)
 
 
 @pytest.mark.parametrize("unit", [1, 1e-100, 1e100])
-def test_retrieve_in_any_unit(unit):
+def test_retrieve_works_with_images_in_any_unit(unit):
     estimate = retrieve(STACK.clean * unit, optics(), defocus=FIVE, iterations=200)
-    np.testing.assert_allclose(estimate.zernike, TRUE, atol=1e-4)
+    np.testing.assert_allclose(estimate.zernike, TRUE_ZERNIKE, atol=1e-4)
     assert np.sum(np.abs(estimate.field) ** 2) == pytest.approx(STACK.clean.sum() * unit, rel=1e-4)
     inside = optics().disc()
     assert not estimate.phase[~inside].any()
@@ -25,29 +27,29 @@ def test_retrieve_in_any_unit(unit):
     )
 
 
-def test_stage_positions_and_an_odd_size():
-    made = simulator(75, diversity=Stage((-30, 0, 30)))
-    stack = made.stack(0)
+def test_retrieve_takes_stage_positions_and_an_odd_size():
+    simulation = simulator(75, diversity=Stage((-30, 0, 30)))
+    stack = simulation.stack(0)
     estimate = retrieve(stack.clean, optics(75), z=np.array([-30, 0, 30]), iterations=300)
-    np.testing.assert_allclose(estimate.zernike, stack.truth.zernike(made.instrument), atol=1e-3)
+    np.testing.assert_allclose(estimate.zernike, stack.truth.zernike(simulation.instrument), atol=1e-3)
 
 
-def test_refinement_with_an_offset_and_holes():
+def test_a_refinement_copes_with_an_offset_and_nan_pixels():
     images = simulator(noise=paper_noise(30)).stack(0).problem.images + 0.2 * STACK.clean.max()
     images[:, 30, 35] = np.nan
     kept = images.copy()
     estimate = retrieve(images, optics(), defocus=FIVE, refine=True)
-    assert np.all(np.abs(estimate.zernike - TRUE)[1:] < 5 * estimate.zernike_error[1:])
+    assert np.all(np.abs(estimate.zernike - TRUE_ZERNIKE)[1:] < 5 * estimate.zernike_error[1:])
     assert estimate.zernike_error.max() < 0.005
     np.testing.assert_array_equal(images, kept)
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "message"),
     [
         ({"algorithm": "drpa"}, "Did you mean drap"),
         ({"relaxation": 1.5}, r"relaxation=1.5.*\[0, 1\]"),
-        ({"algorithm": "ap", "relaxation": 0.5}, "takes none"),
+        ({"algorithm": "ap", "relaxation": 0.5}, "ap has no relaxation parameter"),
         ({"defocus": [0, 1]}, "shape"),
         ({"z": FIVE}, "either defocus"),
         ({"iterations": -1}, "iterations=-1"),
@@ -56,12 +58,12 @@ def test_refinement_with_an_offset_and_holes():
         ({"images": STACK.clean.astype(complex)}, "real numbers"),
     ],
 )
-def test_bad_input(change, words):
-    with pytest.raises(InputError, match=words):
+def test_bad_input_is_refused(change, message):
+    with pytest.raises(InputError, match=message):
         retrieve(**{"images": STACK.clean, "optics": optics(), "defocus": FIVE} | change)
 
 
-def test_the_solver_stands_alone():
+def test_importing_the_solver_loads_neither_the_pipeline_nor_heavy_libraries():
     code = (
         "import sys, drapsweep.solver; print(*{'dask', 'hydra', 'xarray', 'pandas', 'llvmlite', 'drapsweep.pipeline'} "
         "& set(sys.modules))"

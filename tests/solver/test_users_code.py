@@ -1,4 +1,4 @@
-"""Which code is the user's own, and what is read of its objects."""
+"""Tests of telling a user's own code from installed packages, and of finding the objects that the code uses."""
 
 import dataclasses
 import importlib
@@ -7,15 +7,15 @@ import sys
 import pytest
 
 from drapsweep.solver.projection.scheme import Scheme
-from drapsweep.solver.reach import Reach, is_installed
+from drapsweep.solver.reachability import ReachableObjects, is_installed
 
 LIBRARY = ("library/__init__.py", "library/inner/__init__.py", "library/inner/gains.py", "lone.py")
 OWN = ("mine.py", "one.py", "editable/__init__.py")
 
 
 @pytest.fixture
-def target(tmp_path, monkeypatch):
-    """A folder as `pip install --target` leaves it, with the user's own files beside the packages."""
+def install_folder(tmp_path, monkeypatch):
+    """Make an importable folder as `pip install --target` leaves it, with the user's own files beside the packages."""
     files = dict.fromkeys(LIBRARY + OWN, "def gain():\n    return 0.125\n")
     files["library-1.0.dist-info/RECORD"] = "".join(f"{name},sha256=0,0\r\n" for name in LIBRARY)
     files["editable.egg-info/SOURCES.txt"] = "editable/__init__.py\n"
@@ -29,26 +29,26 @@ def target(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["library", "library.inner", "library.inner.gains", "lone"])
-def test_what_pip_has_put_in_any_folder_is_installed(target, name):
+def test_a_module_in_pips_record_counts_as_installed_in_any_folder(install_folder, name):
     gain = importlib.import_module(name).gain
     assert is_installed(name)
-    assert gain.__code__ not in Reach(lambda: gain()).codes
+    assert gain.__code__ not in ReachableObjects(lambda: gain()).codes
 
 
 @pytest.mark.parametrize("name", ["mine", "one", "editable"])
-def test_files_beside_it_are_the_users_own(target, name):
+def test_files_beside_installed_packages_are_the_users_own(install_folder, name):
     gain = importlib.import_module(name).gain
     assert not is_installed(name)
-    assert gain.__code__ in Reach(lambda: gain()).codes
+    assert gain.__code__ in ReachableObjects(lambda: gain()).codes
 
 
-def test_a_record_that_cannot_be_read_is_passed_over(target):
-    (target / "broken-1.0.dist-info" / "RECORD").mkdir(parents=True)
+def test_an_unreadable_install_record_is_ignored(install_folder):
+    (install_folder / "broken-1.0.dist-info" / "RECORD").mkdir(parents=True)
     assert not is_installed(importlib.import_module("mine").__name__)
 
 
 class Settings:
-    """Its `__getattr__` raises KeyError for a name that it lacks."""
+    """A callable object whose `__getattr__` raises KeyError, not AttributeError, for a missing name."""
 
     def __init__(self, **values):
         self.values = values
@@ -60,7 +60,7 @@ class Settings:
 
 
 class Proxy:
-    """It has no `__dict__`, and answers to every name."""
+    """An object that has no `__dict__`, and returns a value for any attribute name."""
 
     __slots__ = ("gain",)
 
@@ -89,12 +89,12 @@ class OneSlot:
 
 
 @pytest.mark.parametrize("kind", [Settings, Proxy, Derived, OneSlot])
-def test_what_an_object_holds_is_reached(kind):
+def test_an_objects_attributes_are_found_however_it_stores_them(kind):
     settings = kind(gain=0.375)
 
     def step(y, P_A, P_B):
         return settings.gain * P_A(P_B(y))
 
-    assert 0.375 in Reach(step).values
-    assert Scheme.of(step).can_take_sums
-    assert Scheme.of(step).is_counted
+    assert 0.375 in ReachableObjects(step).values
+    assert Scheme.from_callable(step).accepts_stack_sums
+    assert Scheme.from_callable(step).is_counted

@@ -1,4 +1,4 @@
-"""A real browser that can reach nothing."""
+"""A real Chromium browser without network access, for tests of HTML pages."""
 
 import contextlib
 import shutil
@@ -15,11 +15,14 @@ def chromium():
 
 
 def watched_page(browser, width):
-    """An offline page, with the lists that its complaints and its requests will fill."""
+    """Open an offline page of this width in pixels, and return it with two lists that fill as it is used.
+
+    The first list collects console messages and script errors, and the second collects requests.
+    """
     page = browser.new_page(viewport={"width": width, "height": 900}, offline=True)
-    complaints = []
+    messages = []
     requests = []
-    page.on("console", complaints.append)
-    page.on("pageerror", complaints.append)
+    page.on("console", messages.append)
+    page.on("pageerror", messages.append)
     page.on("request", requests.append)
-    return page, complaints, requests
+    return page, messages, requests

@@ -5,9 +5,12 @@
     NEW_PYTHON compare_release.py compare old new
     NEW_PYTHON compare_release.py reopen old
 
-A scenario is one command, or a few on one output. It depends only on the seed and on its number, so `--only` gives any
-of them again. The script uses only public names, so that it runs with any release. Results are compared bit for bit, so
-both recordings need the same kind of CPU and the same libraries. They are pickles: read only those that you made.
+A scenario is one command, or a few commands on one output. It depends only on the seed and on its number, so `--only`
+can repeat any scenario. A theme is a function that sets up the feature that a scenario tests. In a report, A is the
+first recording, and B is the second recording or the installation that reopens A.
+
+The script uses only public names, so that it runs with any release. Results are compared bit for bit, so both
+recordings need the same kind of CPU and the same libraries. Recordings are pickles: read only those that you made.
 """
 
 import argparse
@@ -48,7 +51,7 @@ from drapsweep.pipeline import (
     tune_study,
 )
 
-# The first value of each key is the one that a study has unless it says otherwise, so that a new axis can include it.
+# The first value of each key is the one that a study has by default, so that a new axis can include it.
 METHODS = {
     "algorithm": ["drap", "ap", "raar", "hio", "dr", "kmdr", "fast_ap", "admm", "cyclic"],
     "relaxation": [0.45, 0.8, 0.2, 0.3, 0.6, 1],
@@ -90,7 +93,7 @@ INTERVALS = {
 }
 SMALL = {"optics.size": 32, "diversity": "three", "iterations": 2, "polish": 1}
 RACE = {"trials": 3, "tune.first_round": 3, "tune.holdout": 2}
-MOST_CELLS = 12
+MAX_CELLS = 12
 USERS_FILES = {
     "conf/algorithm/mine.yaml": "_target_: their_algorithm.mine\nrelaxation_range: [0.1, 0.9]\n",
     "conf/metric/peak.yaml": "_target_: their_metric.peak\n",
@@ -106,8 +109,8 @@ def peak(zernike, true_zernike):
     return 0.9 * float(abs(zernike - true_zernike).max())
 """,
 }
-# Left on, Dask's own watchers take an eighth of a core.
-UNWATCHED = {
+# Dask's monitoring would take an eighth of a core.
+NO_MONITORING = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.admin.system-monitor.interval": "60s",
     "distributed.admin.tick.interval": "2s",
@@ -121,59 +124,66 @@ OUTCOMES = ["identical", "refused by both", "refused by A only", "refused by B o
 
 @dataclass
 class Draft:
-    """A scenario in the making holds its next command, which is changed in place, and the steps so far."""
+    """A scenario that is being built: the steps so far, and the next command, which is changed in place."""
 
     rng: random.Random
     verb: str = "run"
     output: str | None = "out"
-    fixed: dict = field(default_factory=lambda: dict(SMALL))
-    axes: dict = field(default_factory=dict)
+    fixed: dict = field(default_factory=lambda: dict(SMALL))  # keys that are written with one value
+    axes: dict = field(default_factory=dict)  # keys that are written with a list of values
     zipped: list = field(default_factory=list)
     excluded: list = field(default_factory=list)
-    taken: set = field(default_factory=set)  # keys that something other than `axes` sweeps
-    files: dict = field(default_factory=dict)
+    reserved: set = field(default_factory=set)  # keys that something other than `axes` sweeps
+    files: dict = field(default_factory=dict)  # the text of each of the user's files, by path
     steps: list = field(default_factory=list)
-    changes: list = field(default_factory=list)  # those that suit the scenario's themes
-    has_views: bool = False
+    changes: list = field(default_factory=list)  # the changes that suit the scenario's themes
+    has_views: bool = False  # whether `observe_views` is applied to the results
 
     def chance(self, share):
         return self.rng.random() < share
 
     def sweep(self, key, values=None):
+        """Make the key an axis, with the given values or two random ones."""
         self.axes[key] = list(values or self.rng.sample(VALUES[key], 2))
         self.fixed.pop(key, None)
 
-    def take(self, key, word=None):
-        self.taken.add(key)
+    def reserve(self, key, argument=None):
+        """Reserve a key that is swept by something other than an axis, such as an interval or a preset."""
+        self.reserved.add(key)
         self.axes.pop(key, None)
         self.fixed.pop(key, None)
-        if word is not None:
-            self.fixed[key] = word
+        if argument is not None:
+            self.fixed[key] = argument
 
-    def free(self, keys):
-        return [key for key in keys if key not in self.axes and key not in self.taken]
+    def unswept(self, keys):
+        """Return those of the keys that nothing sweeps yet."""
+        return [key for key in keys if key not in self.axes and key not in self.reserved]
 
-    def cells(self):
+    def count_cells(self):
+        """Return a rough count of the command's cells."""
         lengths = [len(values) for key, values in self.axes.items() if key not in self.zipped[1:]]
-        return int(np.prod(lengths)) * 2 ** len(self.taken)
+        return int(np.prod(lengths)) * 2 ** len(self.reserved)
 
-    def words(self):
-        words = ["--config-dir", "conf"] if self.files else []
-        words += [f"{key}={','.join(map(str, values))}" for key, values in self.axes.items()]
-        words += [f"{key}={value}" for key, value in self.fixed.items()]
+    def arguments(self):
+        arguments = ["--config-dir", "conf"] if self.files else []
+        arguments += [f"{key}={','.join(map(str, values))}" for key, values in self.axes.items()]
+        arguments += [f"{key}={value}" for key, value in self.fixed.items()]
         if self.zipped:
-            words.append(f"zip=[{','.join(self.zipped)}]")
+            arguments.append(f"zip=[{','.join(self.zipped)}]")
         if self.excluded:
-            words.append(f"exclude={flow(self.excluded)}")
-        return words
+            arguments.append(f"exclude={format_flow(self.excluded)}")
+        return arguments
 
-    def emit(self):
-        self.steps.append({"verb": self.verb, "words": self.words(), "output": self.output, "files": dict(self.files)})
+    def add_step(self):
+        """Append the command, as it is now, to the scenario's steps."""
+        self.steps.append(
+            {"verb": self.verb, "words": self.arguments(), "output": self.output, "files": dict(self.files)}
+        )
         self.fixed.pop("recompute", None)
 
 
-def flow(value):
-    """Lists and mappings are written as Hydra's command line takes them."""
+def format_flow(value):
+    """Return a list or a mapping as it is written on Hydra's command line."""
     return json.dumps(value, separators=(",", ":")).replace('"', "")
 
 
@@ -182,16 +192,17 @@ def flow(value):
 
 def plain_axes(draft):
     for keys in draft.rng.choice([[METHODS], [CONDITIONS], [METHODS, CONDITIONS]]):
-        draft.sweep(draft.rng.choice(draft.free(keys)))
+        draft.sweep(draft.rng.choice(draft.unswept(keys)))
 
 
-def lacking_parameter(draft):
+def missing_parameter(draft):
+    """Sweep a parameter that only one of two algorithms has."""
     has, key = draft.rng.choice([("drap", "relaxation"), ("raar", "relaxation"), ("fast_ap", "algorithm.momentum")])
     draft.sweep("algorithm", draft.rng.sample([has, draft.rng.choice(["ap", "ap", "dr", "admm"])], 2))
     draft.sweep(key)
 
 
-def idle_under_budget(draft):
+def iterations_under_budget(draft):
     draft.sweep("iterations")
     if draft.chance(0.5):
         draft.sweep("budget", draft.rng.choice([["null", 8], [6, 8]]))
@@ -199,7 +210,7 @@ def idle_under_budget(draft):
         draft.fixed["budget"] = 8
 
 
-def idle_method_key(draft):
+def unused_method_key(draft):
     if draft.chance(0.3):
         draft.sweep("start_distance")
         draft.sweep("start", ["flat", "near"])
@@ -211,7 +222,7 @@ def idle_method_key(draft):
         draft.fixed["trials"] = 1
 
 
-def idle_noise_key(draft):
+def unused_noise_key(draft):
     draft.sweep("noise", draft.rng.sample(["paper", draft.rng.choice(["none", "none", "camera"])], 2))
     draft.sweep("noise.snr_db")
 
@@ -220,7 +231,7 @@ def zipped(draft):
     pools = draft.rng.choice([[METHODS] * 2, [CONDITIONS] * 2, [METHODS, CONDITIONS], [PLAIN, METHODS, CONDITIONS]])
     length = draft.rng.choice([2, 3])
     for pool in pools:
-        key = draft.rng.choice([key for key in pool if key not in draft.taken and key not in draft.zipped])
+        key = draft.rng.choice([key for key in pool if key not in draft.reserved and key not in draft.zipped])
         if pool is METHODS and not draft.zipped and draft.chance(0.4):
             key = "algorithm"
         values = draft.rng.sample(VALUES[key], 2)
@@ -231,22 +242,24 @@ def zipped(draft):
 
 def excluded(draft):
     while len(draft.axes) < 2:
-        draft.sweep(draft.rng.choice(draft.free(PLAIN)))
+        draft.sweep(draft.rng.choice(draft.unswept(PLAIN)))
     exclude(draft)
     draft.changes += [lift_exclusions, exclude]
 
 
-def own_lists(draft):
+def lists_per_algorithm(draft):
+    """Give each algorithm its own list of relaxations."""
     draft.sweep("algorithm", ["drap", "raar", *["ap"] * draft.chance(0.4)])
-    draft.take("relaxation")
+    draft.reserve("relaxation")
     new_lists(draft)
     draft.changes += [new_lists]
 
 
-def own_default(draft):
+def value_per_algorithm(draft):
+    """Set the relaxation of one algorithm only."""
     draft.sweep("algorithm", ["drap", draft.rng.choice(["raar", "ap"])])
     draft.fixed["relaxation.drap"] = 0.3
-    draft.changes += [sweep_own_default]
+    draft.changes += [sweep_shared_relaxation]
 
 
 def out_of_range(draft):
@@ -266,13 +279,15 @@ def list_element(draft):
 
 def sampled(draft):
     for key in draft.rng.sample(list(INTERVALS), draft.rng.choice([1, 2])):
-        draft.take(key, INTERVALS[key])
+        draft.reserve(key, INTERVALS[key])
     draft.fixed["sample"] = draft.rng.choice([2, 3])
     draft.changes += [larger_sample]
 
 
 def raced(draft):
-    draft.rng.choice([lacking_parameter, out_of_range, own_lists, lambda draft: draft.sweep("relaxation")])(draft)
+    draft.rng.choice([missing_parameter, out_of_range, lists_per_algorithm, lambda draft: draft.sweep("relaxation")])(
+        draft
+    )
     draft.verb = "tune"
     draft.fixed |= RACE
     if draft.chance(0.25):
@@ -283,17 +298,17 @@ def raced(draft):
 
 def searched(draft):
     key = draft.rng.choice(["relaxation", "relaxation", "diversity.scale", "diversity.defocus.0"])
-    draft.take(key, INTERVALS[key])
+    draft.reserve(key, INTERVALS[key])
     draft.verb = "tune"
     draft.fixed |= RACE | {"tune.runs": 40}
     draft.changes += [longer_search]
 
 
 def swept_presets(draft):
-    keys = draft.rng.sample(draft.free(key for key in PLAIN if key != "optics.size"), 2)
+    keys = draft.rng.sample(draft.unswept(key for key in PLAIN if key != "optics.size"), 2)
     kind = draft.rng.choice(["one key", "several keys", "axes", "other axes"])
     for key in keys[: 1 if kind == "one key" else 2]:
-        draft.take(key)
+        draft.reserve(key)
     for number, name in enumerate("abc"):
         first, second = ((VALUES[key] * 2)[number : number + 2] for key in keys)
         settings = {
@@ -310,7 +325,8 @@ def swept_presets(draft):
     draft.changes += [other_presets]
 
 
-def follower(draft):
+def interpolated_key(draft):
+    """Make one key follow a swept key by interpolation."""
     leader, key = draft.rng.choice(
         [
             ("iterations", "polish"),
@@ -320,7 +336,7 @@ def follower(draft):
         ]
     )
     draft.sweep(leader)
-    draft.take(key, f"${{{leader}}}")
+    draft.reserve(key, f"${{{leader}}}")
 
 
 def late_trials(draft):
@@ -334,7 +350,7 @@ def later_bound(draft):
 
 def bound_only(draft):
     draft.fixed["bound_only"] = "true"
-    draft.sweep(draft.rng.choice(draft.free(CONDITIONS)))
+    draft.sweep(draft.rng.choice(draft.unswept(CONDITIONS)))
 
 
 def users_algorithm(draft):
@@ -366,7 +382,7 @@ def stopped(draft):
 
 
 def resume(draft):
-    """The command stays as it is."""
+    """Leave the command as it is."""
 
 
 def other_trials(draft):
@@ -396,13 +412,13 @@ def narrow(draft):
 
 
 def new_axis(draft):
-    key = draft.rng.choice(draft.free(CONDITIONS if "bound_only" in draft.fixed else PLAIN))
+    key = draft.rng.choice(draft.unswept(CONDITIONS if "bound_only" in draft.fixed else PLAIN))
     old = draft.fixed.get(key, VALUES[key][0])
     draft.sweep(key, [old, draft.rng.choice([value for value in VALUES[key] if value != old])])
 
 
 def other_fixed_value(draft):
-    key = draft.rng.choice(draft.free(PLAIN))
+    key = draft.rng.choice(draft.unswept(PLAIN))
     draft.fixed[key] = VALUES[key][1]
 
 
@@ -441,10 +457,10 @@ def lift_exclusions(draft):
 def new_lists(draft):
     names = draft.rng.choice([["drap", "raar"], ["drap", "raar"], ["drap"]])
     lists = {name: draft.rng.sample(VALUES["relaxation"], draft.rng.choice([1, 2, 2])) for name in names}
-    draft.fixed["sweep.relaxation"] = flow(lists)
+    draft.fixed["sweep.relaxation"] = format_flow(lists)
 
 
-def sweep_own_default(draft):
+def sweep_shared_relaxation(draft):
     draft.fixed.pop("relaxation.drap", None)
     draft.sweep("relaxation", [0.3, 0.8])
 
@@ -506,44 +522,72 @@ def other_stop(draft):
 
 
 def merged(draft):
+    """Run two ranges of trials in separate folders and merge them, and sometimes continue the merged study."""
     first = draft.fixed.get("first_trial", 0)
     for output, start in [("one", 0), ("other", draft.rng.choice([2, 2, 1, 3]))]:
         draft.output = output
         draft.fixed |= {"first_trial": first + start, "trials": 2}
-        draft.emit()
+        draft.add_step()
     parts = draft.rng.sample(["one", "other"], 2)
     draft.steps.append({"verb": "merge", "words": parts, "output": "out", "files": dict(draft.files)})
     if draft.chance(0.5):
         draft.output = "out"
         draft.fixed |= {"first_trial": first, "trials": 3}
         draft.rng.choice([resume, new_value, new_axis])(draft)
-        draft.emit()
+        draft.add_step()
 
 
 def joined(draft):
+    """Run two studies, whose datasets `observe_views` will concatenate."""
     draft.output, draft.has_views = "one", True
-    draft.emit()
+    draft.add_step()
     draft.output = "out"
     if draft.chance(0.3):
         draft.fixed["first_trial"] = draft.fixed.get("first_trial", 0) + draft.fixed["trials"]
-    elif "algorithm" in unzipped_axes(draft) and not draft.excluded and not draft.taken:
+    elif "algorithm" in unzipped_axes(draft) and not draft.excluded and not draft.reserved:
         draft.axes["algorithm"] = [name for name in ("hio", "kmdr", "dr", "ap") if name not in draft.axes["algorithm"]]
     else:
         other_fixed_value(draft)
-    draft.emit()
+    draft.add_step()
 
 
-MIXABLE = [plain_axes, lacking_parameter, idle_under_budget, idle_method_key, idle_noise_key, own_default, out_of_range]
+MIXABLE = [
+    plain_axes,
+    missing_parameter,
+    iterations_under_budget,
+    unused_method_key,
+    unused_noise_key,
+    value_per_algorithm,
+    out_of_range,
+]
 MIXABLE += [list_element, late_trials, users_metric, users_algorithm]
-THEMES = [*MIXABLE, own_lists, zipped, excluded, sampled, raced, searched, swept_presets, follower, later_bound]
+THEMES = [
+    *MIXABLE,
+    lists_per_algorithm,
+    zipped,
+    excluded,
+    sampled,
+    raced,
+    searched,
+    swept_presets,
+    interpolated_key,
+    later_bound,
+]
 THEMES += [bound_only, stopped, merged, joined, zipped, swept_presets]
 CHANGES = [resume, other_trials, new_value, new_value, narrow, new_axis, new_axis, other_fixed_value, zip_axes, exclude]
 # A study with two themes of one of these sets would mostly be refused at once, and so test little.
-CLASHES = [{own_default, out_of_range, own_lists, lacking_parameter}, {own_default, raced}, {late_trials, stopped}]
+CLASHES = [
+    {value_per_algorithm, out_of_range, lists_per_algorithm, missing_parameter},
+    {value_per_algorithm, raced},
+    {late_trials, stopped},
+]
 
 
-def scenario_of(seed, number):
-    """The themes take turns, so that even a few scenarios have them all, and each is mixed with random others."""
+def build_scenario(seed, number):
+    """Build the scenario with this number.
+
+    The themes take turns, so that a few dozen scenarios cover them all. Each is mixed with random others.
+    """
     theme = THEMES[number % len(THEMES)]
     draft = Draft(random.Random(f"{seed} {number}"))
     draft.fixed["trials"] = draft.rng.choice([1, 2, 2, 3])
@@ -559,25 +603,25 @@ def scenario_of(seed, number):
         if trial.chance(share):
             extra(trial)
         draft.rng = trial.rng
-        draft = trial if trial.cells() <= max(MOST_CELLS, draft.cells()) else draft
+        draft = trial if trial.count_cells() <= max(MAX_CELLS, draft.count_cells()) else draft
     if theme in (merged, joined):
         theme(draft)
     else:
         later = draft.rng.choice([0, 0, 1, 1, 1, 1, 1, 2] if own_changes else [0] * 8 + [1, 1, 2, 3])
         if theme is searched and not later:
             draft.output = None  # a search has no plan, so only running it shows its default folder
-        draft.emit()
+        draft.add_step()
         for step in range(later):
             is_own = own_changes and draft.chance(0.3 if step else 0.8)
             change = draft.rng.choice(own_changes if is_own else CHANGES)
-            (narrow if change is new_axis and draft.cells() > MOST_CELLS else change)(draft)
-            draft.emit()
-            if change is other_fixed_value:  # it is refused, and so would every later command be
+            (narrow if change is new_axis and draft.count_cells() > MAX_CELLS else change)(draft)
+            draft.add_step()
+            if change is other_fixed_value:  # this change is refused, and every later command would be too
                 break
     return {"number": number, "theme": theme.__name__, "steps": draft.steps, "has_views": draft.has_views}
 
 
-# What a command gave is a flat mapping from a kind of observation to plain values and arrays.
+# The observations of a command are a flat mapping from the kind of observation to plain values and arrays.
 
 
 def without_folder(text):
@@ -585,17 +629,21 @@ def without_folder(text):
 
 
 def attempt(function, *arguments):
-    """The result comes with no refusal, or the refusal with no result. An unexpected error counts as a refusal too."""
+    """Call the function, and return (result, None) or (None, error message).
+
+    The message of an unexpected error starts with CRASH.
+    """
     try:
         return function(*arguments), None
     except (InputError, StudyError) as error:
         return None, without_folder(f"{type(error).__name__}: {error}")
     except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        return None, without_folder(f"CRASH in {place.name}: {type(error).__name__}: {error}")
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        return None, without_folder(f"CRASH in {frame.name}: {type(error).__name__}: {error}")
 
 
-def plain(values):
+def plain_array(values):
+    """Return the values as an array, with the working directory removed from any text."""
     values = np.asarray(values)
     if values.dtype.kind in "OUT":
         return np.array([without_folder(str(each)) for each in values.ravel()], object).reshape(values.shape)
@@ -604,7 +652,9 @@ def plain(values):
 
 def observe_frame(name, frame):
     columns = [column for column in frame if "seconds" not in column]
-    return {f"{name}: columns": columns} | {f"{name}: column {column}": plain(frame[column]) for column in columns}
+    return {f"{name}: columns": columns} | {
+        f"{name}: column {column}": plain_array(frame[column]) for column in columns
+    }
 
 
 def observe_table(name, function, *arguments):
@@ -612,24 +662,26 @@ def observe_table(name, function, *arguments):
     return {f"{name}: refusal": refusal} if refusal else observe_frame(name, frame)
 
 
-def metric_of(results):
+def main_metric(results):
     return "bound" if "bound_only: true" in results.attrs["config"] else "phase_error"
 
 
 def observe_results(results):
-    seen = {
+    observations = {
         "dimensions": list(results.sizes.items()),
         "config": without_folder(results.attrs["config"]),
         "runs computed": computed(results),
     }
     for name, variable in results.variables.items():
         if name != "seconds":
-            seen[f"{'coordinate' if name in results.coords else 'variable'} {name}"] = plain(variable.values)
-    seen["dimensions of the variables"] = {name: variable.dims for name, variable in results.variables.items()}
-    seen |= observe_table("summary", summarize, results, metric_of(results))
+            observations[f"{'coordinate' if name in results.coords else 'variable'} {name}"] = plain_array(
+                variable.values
+            )
+    observations["dimensions of the variables"] = {name: variable.dims for name, variable in results.variables.items()}
+    observations |= observe_table("summary", summarize, results, main_metric(results))
     if "peak" in results:
-        seen |= observe_table("summary of a user's metric", summarize, results, "peak")
-    return seen
+        observations |= observe_table("summary of a user's metric", summarize, results, "peak")
+    return observations
 
 
 def observe_store(output):
@@ -638,21 +690,21 @@ def observe_store(output):
 
 
 def observe_views(results, other):
-    """Tables are made of selections, masks and joins of the results, and of their joins with another study."""
+    """Observe the tables of selections, masks and joins of the results, or of their joins with `other`."""
     swept = [name for name in results.status.dims if name != "trial"] or ["trial"]
     first, last = swept[0], swept[-1]
 
     def concat(parts, dimension):
         return xr.concat(parts, dimension, join="outer", data_vars="all", coords="different", compat="equals")
 
-    def places(dimension):
+    def indices(dimension):
         return xr.DataArray(np.arange(results.sizes[dimension]), dims=dimension)
 
     views = {
         "whole": lambda: results,
         "one value": lambda: results.isel({first: -1}),
         "reversed": lambda: results.isel({last: slice(None, None, -1)}),
-        "masked": lambda: results.where((places(first) > 0) | (places("trial") > 0)),
+        "masked": lambda: results.where((indices(first) > 0) | (indices("trial") > 0)),
         "rejoined": lambda: concat([results.isel({last: slice(1, None)}), results.isel({last: [0]})], last),
     }
     if other is not None:
@@ -661,74 +713,77 @@ def observe_views(results, other):
             "joined along trial": lambda: concat([other, results], "trial"),
             "joined along an axis": lambda: concat([other, results], "algorithm" if "algorithm" in swept else first),
         }
-    seen = {}
+    observations = {}
     for name, make in views.items():
         view, refusal = attempt(make)
         if refusal:
-            seen[f"view {name}: xarray's error"] = refusal.removeprefix("CRASH ")
+            observations[f"view {name}: xarray's error"] = refusal.removeprefix("CRASH ")
             continue
         for table in (compare,) if name == "whole" else (summarize, compare):
-            seen |= observe_table(f"view {name}, {table.__name__}", table, view, metric_of(results))
-    return seen
+            observations |= observe_table(f"view {name}, {table.__name__}", table, view, main_metric(results))
+    return observations
 
 
 def observe_plans(step):
     plan, refusal = attempt(plan_study, step["words"])
-    seen = {} if refusal else {"default folder": str(plan.output)}
+    observations = {} if refusal else {"default folder": str(plan.output)}
     if not refusal and step["output"] and Path(step["output"]).exists():
-        plan, refusal = attempt(plan_study, words_of(step))
-    return seen | ({"plan: refusal": refusal} if refusal else {"plan's runs": plan.runs, "plan's to_do": plan.to_do})
+        plan, refusal = attempt(plan_study, step_arguments(step))
+    return observations | (
+        {"plan: refusal": refusal} if refusal else {"plan's runs": plan.runs, "plan's to_do": plan.to_do}
+    )
 
 
 def computed(results):
+    """Return the number of runs that each invocation of the study computed."""
     return [invocation["runs"] for invocation in results.attrs["invocations"]]
 
 
-def words_of(step):
+def step_arguments(step):
     return [*step["words"], *([f"output={step['output']}"] if step["output"] else [])]
 
 
-def output_of(step):
+def step_output(step):
     return Path(step["output"]) if step["output"] else next(Path("outputs").glob("*"), Path("outputs"))
 
 
 def execute(step, client):
     if step["verb"] == "merge":
-        return attempt(merge_studies, words_of(step))
-    return attempt(tune_study if step["verb"] == "tune" else run_study, words_of(step), client)
+        return attempt(merge_studies, step_arguments(step))
+    return attempt(tune_study if step["verb"] == "tune" else run_study, step_arguments(step), client)
 
 
 def observe_step(step, client):
     for name, text in step["files"].items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text, "utf-8")
-    seen = {} if step["verb"] == "merge" else observe_plans(step)
-    result, seen["refusal"] = execute(step, client)
+    observations = {} if step["verb"] == "merge" else observe_plans(step)
+    result, observations["refusal"] = execute(step, client)
     if isinstance(result, xr.Dataset):
-        return seen | observe_results(result), result
+        return observations | observe_results(result), result
     if result is not None:
-        seen |= observe_frame("winners", result.winners) | {"tune's runs": [result.runs, result.failed]}
-        seen["best.yaml"] = without_folder(Path(result.best_file).read_text("utf-8"))
-        seen["tune's folder"] = without_folder(str(Path(result.best_file).parent))
-    return seen | observe_store(output_of(step)), None
+        observations |= observe_frame("winners", result.winners) | {"tune's runs": [result.runs, result.failed]}
+        observations["best.yaml"] = without_folder(Path(result.best_file).read_text("utf-8"))
+        observations["tune's folder"] = without_folder(str(Path(result.best_file).parent))
+    return observations | observe_store(step_output(step)), None
 
 
 def step_to_repeat(scenario):
-    """A merge needs a new folder, so the command of its last part stands in for it."""
+    """Return the last step. A merge needs a new folder, so it is replaced by the command of its last part."""
     *earlier, last = scenario["steps"]
     return earlier[-1] | {"output": last["output"]} if last["verb"] == "merge" else last
 
 
 def repeat(step, client, before):
-    """The last command runs again. This returns its refusal, the runs that it computed, and the store afterwards."""
+    """Run a step again, and return its refusal, the number of runs that it computed, and the store's observations."""
     result, refusal = execute(step, client)
-    after = observe_results(result) if isinstance(result, xr.Dataset) else observe_store(output_of(step))
+    after = observe_results(result) if isinstance(result, xr.Dataset) else observe_store(step_output(step))
     return refusal, sum(after.pop("runs computed", [])[len(before["runs computed"]) :]), after
 
 
 @contextlib.contextmanager
-def in_scratch(original=None):
-    """The work is done in a temporary folder, which starts empty or as a copy of another."""
+def scratch_folder(original=None):
+    """Work in a temporary folder, which starts empty or as a copy of `original`."""
     with tempfile.TemporaryDirectory(dir=IN_MEMORY if IN_MEMORY.is_dir() else None) as scratch:
         if original:
             shutil.copytree(original, scratch, dirs_exist_ok=True)
@@ -739,33 +794,36 @@ def in_scratch(original=None):
 def record_scenario(scenario, client):
     observed = []
     for step in scenario["steps"]:
-        seen, results = observe_step(step, client)
-        observed.append(seen)
+        observations, results = observe_step(step, client)
+        observed.append(observations)
     record = {"scenario": scenario, "steps": observed, "views": {}}
-    if "variable status" not in seen:
+    if "variable status" not in observations:
         return record
     if scenario["has_views"]:
         other = attempt(open_study, "one")[0] if scenario["theme"] == "joined" else None
-        record["views"] = observe_views(open_study(output_of(step)) if results is None else results, other)
-    # Repeats would add a quarter to the time, and a plain run that has finished all of its runs is known to do nothing.
-    is_plain = step["verb"] == "run" and not any(word.startswith(("stop.", "recompute=")) for word in step["words"])
-    if is_plain and not np.isin(seen["variable status"], (0, 2)).any():
-        record["repeat"] = seen["refusal"], 0
+        record["views"] = observe_views(open_study(step_output(step)) if results is None else results, other)
+    # Repeats would add a quarter to the time. A plain run with no pending (0) or failed (2) runs would do nothing.
+    is_plain = step["verb"] == "run" and not any(
+        argument.startswith(("stop.", "recompute=")) for argument in step["words"]
+    )
+    if is_plain and not np.isin(observations["variable status"], (0, 2)).any():
+        record["repeat"] = observations["refusal"], 0
     else:
-        with in_scratch(Path.cwd()):
-            record["repeat"] = repeat(step_to_repeat(scenario), client, seen)[:2]
+        with scratch_folder(Path.cwd()):
+            record["repeat"] = repeat(step_to_repeat(scenario), client, observations)[:2]
     return record
 
 
-# Differences are found between two such mappings.
+# The functions below find the differences between two mappings of observations.
 
 
-def short(value, width=300):
+def shorten(value, width=300):
     text = " ".join(str(value).split())
     return text if len(text) <= width else f"{text[:width]}…"
 
 
 def leaves(value, path=""):
+    """Return `path=value` for each leaf of nested lists and mappings."""
     if isinstance(value, dict | list) and value:
         items = value.items() if isinstance(value, dict) else enumerate(value)
         return [leaf for key, each in items for leaf in leaves(each, f"{path}/{key}")]
@@ -773,7 +831,7 @@ def leaves(value, path=""):
 
 
 def describe_texts(a, b):
-    """Of long texts and of JSON, only the lines or the leaves that differ are shown."""
+    """Describe how two texts differ. For long texts, show only the lines or the JSON leaves that differ."""
     if max(len(a), len(b)) < 80:
         return f"A has {a!r} | B has {b!r}"
     try:
@@ -783,7 +841,9 @@ def describe_texts(a, b):
     only_a, only_b = [each for each in one if each not in other], [each for each in other if each not in one]
     if not only_a and not only_b:
         return "the same entries in another order or spelling"
-    return f"A has {short('; '.join(only_a)) or 'nothing more'} | B has {short('; '.join(only_b)) or 'nothing more'}"
+    return (
+        f"A has {shorten('; '.join(only_a)) or 'nothing more'} | B has {shorten('; '.join(only_b)) or 'nothing more'}"
+    )
 
 
 def describe_arrays(a, b):
@@ -804,28 +864,33 @@ def describe_arrays(a, b):
 
 
 def describe(a, b):
+    """Describe how two observations differ, or return None if they are the same."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return describe_arrays(a, b)
     if a == b:
         return None
     if isinstance(a, dict) and isinstance(b, dict):
         return describe_texts(json.dumps(a), json.dumps(b))
-    return describe_texts(a, b) if isinstance(a, str) and isinstance(b, str) else f"A has {short(a)} | B has {short(b)}"
+    return (
+        describe_texts(a, b)
+        if isinstance(a, str) and isinstance(b, str)
+        else f"A has {shorten(a)} | B has {shorten(b)}"
+    )
 
 
 def is_crash(refusal):
     return refusal.startswith("CRASH")
 
 
-def differences(a, b):
-    """Each difference is its kind, its description and the outcome that it gives the scenario."""
-    # A table that one side refused has no columns there, which would be dozens of differences for one.
+def find_differences(a, b):
+    """Yield the kind and the description of each difference, and the outcome that it gives the scenario."""
+    # A table that one side refused has no columns there. Report that as one difference, not one for each column.
     refused = {kind.removesuffix("refusal") for kind in a.keys() ^ b.keys() if kind.endswith(": refusal")}
     refused |= {"plan's"} if "plan: " in refused else set()
     for kind in a | b:
         one, other = a.get(kind), b.get(kind)
         if kind.endswith("refusal"):
-            yield from refusals(kind, one, other)
+            yield from compare_refusals(kind, one, other)
         elif kind.startswith(tuple(refused)):
             continue
         elif one is None or other is None:
@@ -834,52 +899,53 @@ def differences(a, b):
             yield kind, description, "different"
 
 
-def refusals(kind, a, b):
-    # Only a command's refusal makes the scenario a refused one: many a table is rightly refused by both.
+def compare_refusals(kind, a, b):
+    """Yield the difference between two refusals, either of which may be None, as `find_differences` does."""
+    # A scenario counts as refused by both only if a command was refused, since both rightly refuse many tables.
     both = "refused by both" if kind == "refusal" else "identical"
     if b and is_crash(b) and not (a and is_crash(a)):
-        yield f"{kind}, a crash in B", short(b), "different"
+        yield f"{kind}, a crash in B", shorten(b), "different"
     elif a and b and is_crash(b):
-        yield f"{kind}, a crash in both", short(b), both
+        yield f"{kind}, a crash in both", shorten(b), both
     elif a and b:
         yield f"{kind}, in other words" if a != b else None, describe_texts(a, b), both
     elif a or b:
-        yield f"{kind} by {'A' if a else 'B'} only", short(a or b), f"refused by {'A' if a else 'B'} only"
+        yield f"{kind} by {'A' if a else 'B'} only", shorten(a or b), f"refused by {'A' if a else 'B'} only"
 
 
 class Report:
-    """A report gathers the differences by kind, and counts each scenario under its gravest outcome."""
+    """The differences grouped by kind, and a count of the scenarios by their worst outcome."""
 
     def __init__(self, options):
-        self.ignored, self.most = options.ignore, options.examples
+        self.ignored, self.max_examples = options.ignore, options.examples
         self.kinds, self.scenarios, self.counts = defaultdict(dict), {}, Counter()
 
-    def add(self, scenario, found):
+    def add(self, scenario, differences_found):
         outcome = "identical"
-        for where, kind, description, gives in found:
+        for where, kind, description, its_outcome in differences_found:
             if kind and any(fnmatch.fnmatchcase(kind, pattern) for pattern in self.ignored):
-                gives = gives if gives == "refused by both" else "identical"
+                its_outcome = its_outcome if its_outcome == "refused by both" else "identical"
             elif kind:
                 self.kinds[kind].setdefault(scenario["number"], f"{where}: {description}")
                 self.scenarios[scenario["number"]] = scenario
-            outcome = max(outcome, gives, key=OUTCOMES.index)
+            outcome = max(outcome, its_outcome, key=OUTCOMES.index)
         self.counts[outcome] += 1
 
     def show(self):
-        """The report is printed, and its exit status returned."""
+        """Print the report, and return the exit status."""
         shown = set()
         for kind, cases in sorted(self.kinds.items()):
             print(f"\n{kind}: {len(cases)} scenarios ({' '.join(map(str, cases))})")
-            for number, description in list(cases.items())[: self.most]:
+            for number, description in list(cases.items())[: self.max_examples]:
                 print(f"  scenario {number}, {description}")
                 shown.add(number)
         for number in sorted(shown):
-            print(f"\n{commands_of(self.scenarios[number])}")
+            print(f"\n{format_commands(self.scenarios[number])}")
         print(f"\n{' / '.join(f'{self.counts[outcome]} {outcome}' for outcome in OUTCOMES)}")
         return int(bool(self.counts["different"] or self.counts["refused by B only"]))
 
 
-def commands_of(scenario):
+def format_commands(scenario):
     lines = [f"Scenario {scenario['number']}, on {scenario['theme'].replace('_', ' ')}:"]
     files = {}
     for number, step in enumerate(scenario["steps"], 1):
@@ -889,54 +955,55 @@ def commands_of(scenario):
             elif name not in files and name not in USERS_FILES:
                 lines.append(f"     {name}: {text.splitlines()[-1]}")
         files = step["files"]
-        lines.append(f"  {number}. drapsweep {step['verb']} {shlex.join(words_of(step))}")
+        lines.append(f"  {number}. drapsweep {step['verb']} {shlex.join(step_arguments(step))}")
     return "\n".join(lines)
 
 
 def compare_records(a, b):
     for number, (one, other) in enumerate(zip(a["steps"], b["steps"], strict=True), 1):
-        has_parted = bool(one["refusal"]) != bool(other["refusal"])
-        if has_parted:  # from here on the two stores hold different runs, so nothing else can be compared
+        has_diverged = bool(one["refusal"]) != bool(other["refusal"])
+        if has_diverged:  # from here on the two stores hold different runs, so nothing else can be compared
             one, other = {"refusal": one["refusal"]}, {"refusal": other["refusal"]}
-        yield from ((f"step {number}", *each) for each in differences(one, other))
-        if has_parted:
+        yield from ((f"step {number}", *each) for each in find_differences(one, other))
+        if has_diverged:
             return
-    yield from (("at the end", *each) for each in differences(a["views"], b["views"]))
+    yield from (("at the end", *each) for each in find_differences(a["views"], b["views"]))
 
 
 def reopen_record(record, client):
+    """Open and resume a recorded store in the working directory, and yield how it differs from the record."""
     step = step_to_repeat(record["scenario"])
-    of_command = ("default folder", "plan", "refusal", "winners", "tune's", "best.yaml")
-    then = {kind: value for kind, value in record["steps"][-1].items() if not kind.startswith(of_command)}
-    now = observe_store(output_of(step))
+    command_kinds = ("default folder", "plan", "refusal", "winners", "tune's", "best.yaml")
+    then = {kind: value for kind, value in record["steps"][-1].items() if not kind.startswith(command_kinds)}
+    now = observe_store(step_output(step))
     if "opening: refusal" in now:
-        yield from (("opened", *each) for each in refusals("opening: refusal", None, now["opening: refusal"]))
+        yield from (("opened", *each) for each in compare_refusals("opening: refusal", None, now["opening: refusal"]))
         return
-    yield from (("opened", *each) for each in differences(then, now))
+    yield from (("opened", *each) for each in find_differences(then, now))
     refusal, runs, after = repeat(step, client, now)
     refusal_then, runs_then = record["repeat"]
-    yield from (("repeated", *each) for each in refusals("refusal", refusal_then, refusal))
+    yield from (("repeated", *each) for each in compare_refusals("refusal", refusal_then, refusal))
     if runs > runs_then:
         yield "repeated", "runs computed by the repeat", f"A has {runs_then} | B has {runs}", "different"
     elif not runs_then:
         del now["runs computed"]
-        for kind, description, gives in differences(now, after):
-            yield "repeated", kind and f"changed by the repeat: {kind}", description, gives
+        for kind, description, its_outcome in find_differences(now, after):
+            yield "repeated", kind and f"changed by the repeat: {kind}", description, its_outcome
 
 
-# The three modes follow.
+# The script's three modes are record, compare and reopen.
 
 
 @contextlib.contextmanager
 def quiet_client():
-    """One worker solves in this process, so that the script takes one core and starts no other process."""
+    """Yield a client whose one worker runs in this process, so that the script takes one core."""
     logging.disable(logging.CRITICAL)
     warnings.simplefilter("ignore")
     sys.dont_write_bytecode = True  # a user's file may be edited within the second in which it was cached
     threadpool_limits(1)
     options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0", "processes": False}
     with (
-        dask.config.set(UNWATCHED),
+        dask.config.set(NO_MONITORING),
         LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -953,7 +1020,7 @@ def with_progress(items):
             print(f"{done} of {len(items)} scenarios in {time.monotonic() - start:.0f} s", file=sys.stderr)
 
 
-def records_in(folder, only):
+def load_records(folder, only):
     records = [pickle.loads(path.read_bytes()) for path in sorted(folder.glob("*.pickle"))]
     records = {each["scenario"]["number"]: each for each in records if not only or each["scenario"]["number"] in only}
     if not records:
@@ -967,17 +1034,17 @@ def record_mode(options):
     with quiet_client() as client:
         for number in with_progress(options.only or range(options.count)):
             folder = options.folder / f"{number:04}"
-            with in_scratch():
-                record = record_scenario(scenario_of(options.seed, number), client)
+            with scratch_folder():
+                record = record_scenario(build_scenario(options.seed, number), client)
                 shutil.copytree(Path.cwd(), folder)
             folder.with_suffix(".pickle").write_bytes(pickle.dumps(record))
     return 0
 
 
 def compare_mode(options):
-    a, b = records_in(options.folder_a, options.only), records_in(options.folder_b, options.only)
+    a, b = load_records(options.folder_a, options.only), load_records(options.folder_b, options.only)
     shared = sorted(a.keys() & b.keys())
-    if not shared or any(a[number]["scenario"] != b[number]["scenario"] for number in shared):
+    if not shared or any(a[number]["scenario"]["steps"] != b[number]["scenario"]["steps"] for number in shared):
         sys.exit("The folders hold different scenarios. Record both with one seed and one version of this script.")
     if len(shared) < max(len(a), len(b)):
         print(f"A has {len(a)} scenarios and B has {len(b)}. The {len(shared)} that both have are compared.")
@@ -989,10 +1056,10 @@ def compare_mode(options):
 
 def reopen_mode(options):
     report = Report(options)
-    records = [record for record in records_in(options.folder_a, options.only).values() if "repeat" in record]
+    records = [record for record in load_records(options.folder_a, options.only).values() if "repeat" in record]
     with quiet_client() as client:
         for record in with_progress(records):
-            with in_scratch(options.folder_a / f"{record['scenario']['number']:04}"):
+            with scratch_folder(options.folder_a / f"{record['scenario']['number']:04}"):
                 report.add(record["scenario"], reopen_record(record, client))
     return report.show()
 
@@ -1001,21 +1068,22 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     modes = parser.add_subparsers(required=True)
     for name, function, folders, purpose in [
-        ("record", record_mode, ["folder"], "run the scenarios, and keep what they gave and their stores"),
-        ("compare", compare_mode, ["folder_a", "folder_b"], "report how two recordings differ"),
-        ("reopen", reopen_mode, ["folder_a"], "open and resume copies of a recording's stores, as B"),
+        ("record", record_mode, ["folder"], "Run the scenarios, and save their results and stores."),
+        ("compare", compare_mode, ["folder_a", "folder_b"], "Report how two recordings differ."),
+        ("reopen", reopen_mode, ["folder_a"], "Open and resume copies of a recording's stores with this installation."),
     ]:
         mode = modes.add_parser(name, help=purpose)
         mode.set_defaults(function=function)
         for folder in folders:
             mode.add_argument(folder, type=lambda path: Path(path).resolve())
-        mode.add_argument("--only", type=int, nargs="+", metavar="NUMBER", help="take only these scenarios")
+        mode.add_argument("--only", type=int, nargs="+", metavar="NUMBER", help="Use only these scenarios.")
         if name == "record":
             mode.add_argument("--count", type=int, default=300)
             mode.add_argument("--seed", type=int, default=0)
         else:
-            mode.add_argument("--ignore", nargs="+", default=[], metavar="KIND", help="leave out these; * is any text")
-            mode.add_argument("--examples", type=int, metavar="N", help="describe at most so many of each kind")
+            ignore_help = "Leave out these kinds of difference. A * matches any text."
+            mode.add_argument("--ignore", nargs="+", default=[], metavar="KIND", help=ignore_help)
+            mode.add_argument("--examples", type=int, metavar="N", help="Describe at most N differences of each kind.")
     options = parser.parse_args()
     return options.function(options)
 

@@ -1,4 +1,8 @@
-"""Real batch systems on our own hosts."""
+"""Real Slurm and Grid Engine installations on the virtual hosts of hosts.py.
+
+In each class, `needs` lists the programs that must be installed, and `words` the arguments that make a study use that
+batch system.
+"""
 
 import functools
 import os
@@ -8,7 +12,7 @@ from pathlib import Path
 import studies
 from hosts import LOCAL, NETWORK, SITE, Hosts
 
-# Each look starts a process, and the cores are needed for the clusters.
+# Poll slowly, because each poll starts a process and the clusters need the cores.
 wait_until = functools.partial(studies.wait_until, seconds=180, pause=0.5)
 
 _SLURM_CONF = f"""
@@ -37,8 +41,10 @@ PartitionName=hidden Nodes=ALL Hidden=YES State=UP
 
 
 class Slurm(Hosts):
+    """Virtual hosts that run Slurm, with a default partition and a hidden one."""
+
     needs = ("slurmctld", "slurmd", "sbatch", "munged")
-    words = ("cluster=slurm", f"cluster.interface={NETWORK}")
+    arguments = ("cluster=slurm", f"cluster.interface={NETWORK}")
 
     def __init__(self, folder, shares=True):
         super().__init__(folder, {"SLURM_CONF": SITE / "slurm.conf"}, shares)
@@ -59,7 +65,7 @@ class Slurm(Hosts):
         return dict(map(str.split, listing.stdout.splitlines()))
 
     def jobs(self, *options):
-        """By id, with their nodes."""
+        """Return a mapping from the id of each job in the queue to its nodes."""
         lines = self.login.run("squeue", "--all", "--noheader", "--format=%i:%N", *options).stdout.split()
         return dict(line.split(":") for line in lines)
 
@@ -84,16 +90,16 @@ scheduler_threads 1
 
 
 def _with_values(text, **values):
-    """One of Grid Engine's files of `name value` lines, with some changed."""
+    """Return the text of a Grid Engine file of `name value` lines, with the given values set."""
     lines = [line for line in text.replace("\\\n", "").splitlines() if line.split() and line.split()[0] not in values]
     return "\n".join([*lines, *(f"{name} {value}" for name, value in values.items())]) + "\n"
 
 
 class GridEngine(Hosts):
-    """Its queue has Grid Engine's default shell, csh."""
+    """Virtual hosts that run Grid Engine. The queue uses Grid Engine's default shell, csh."""
 
     needs = ("sge_qmaster", "sge_execd", "qsub")
-    words = ("cluster=sge", f"cluster.interface={NETWORK}")
+    arguments = ("cluster=sge", f"cluster.interface={NETWORK}")
 
     def __init__(self, folder, shares=True):
         super().__init__(folder, {"SGE_ROOT": _SGE_ROOT, "SGE_CELL": "default"}, shares)
@@ -144,5 +150,6 @@ class GridEngine(Hosts):
         wait_until(lambda: self.login.run("qhost").stdout.count(" lx-") == len(self.nodes))
 
     def jobs(self):
+        """Return the ids of the jobs in the queue."""
         lines = self.login.run("qstat", "-u", "*").stdout.splitlines()
         return [line.split()[0] for line in lines[2:]]

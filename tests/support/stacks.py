@@ -1,4 +1,4 @@
-"""Small simulated stacks."""
+"""Helpers that simulate small stacks, solve them and measure the error."""
 
 import numpy as np
 
@@ -6,14 +6,14 @@ from drapsweep.solver import Imaging, Optics
 from drapsweep.solver.model.diversity import Defocus
 from drapsweep.solver.model.pupils import Circular
 from drapsweep.solver.options import Options
-from drapsweep.solver.phase.coefficients import smoothed
+from drapsweep.solver.phase.coefficients import fit_coefficients
 from drapsweep.solver.projection.loop import project
 from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.simulation.noise import NoNoise, PaperNoise
 from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 
-FIVE = (-2, -1, 0, 1, 2)
+FIVE = (-2, -1, 0, 1, 2)  # the defocus of each of five planes
 
 
 def optics(size=64, na=0.25):
@@ -25,26 +25,29 @@ def paper_noise(snr_db=10):
 
 
 def simulator(size=64, noise=None, wavefront=None, pupil=None, diversity=None, error=None, na=0.25, imaging=None):
-    instruments = StackOptions(imaging=imaging or Imaging(), model_error=error or ModelError()).instruments(
+    """Return a simulator. By default it has a circular pupil, five planes, a random wavefront and no noise."""
+    instruments = StackOptions(imaging=imaging or Imaging(), model_error=error or ModelError()).build_instruments(
         optics(size, na), pupil or Circular(), diversity or Defocus(FIVE)
     )
     return Simulator(0, *instruments, wavefront or RandomZernike(1.0), noise or NoNoise())
 
 
-def solved(stack, algorithm, parameters=None, start=None, watch=None, **options):
-    method = Method(Scheme.of(algorithm), parameters or {}, Options(**options))
+def solve_stack(stack, algorithm, parameters=None, start=None, watch=None, **options):
+    """Run an algorithm on a stack, from a flat start unless one is given, and return the result."""
+    method = Method(Scheme.from_callable(algorithm), parameters or {}, Options(**options))
     start = stack.problem.flat_start() if start is None else start
     return project(stack.problem, method, start, np.random.default_rng(0), watch)
 
 
 def phase_error(stack, field):
     instrument = stack.problem.instrument
-    return float(stack.truth.phase_error(instrument, smoothed(instrument, field)))
+    return float(stack.truth.phase_error(instrument, fit_coefficients(instrument, field)))
 
 
 def random_field(shape, seed=0):
     return np.random.default_rng(seed).standard_normal((*shape, 2)).view(complex)[..., 0]
 
 
-def distance(a, b):
+def relative_distance(a, b):
+    """Return the norm of a − b, relative to the norm of b."""
     return np.linalg.norm(a - b) / np.linalg.norm(b)

@@ -1,7 +1,11 @@
-"""Warnings of pupils, wavefronts and diversity sets that the grid is too coarse for.
+"""Warnings about cameras, pupils, wavefronts and diversity sets that are sampled too coarsely.
 
-Such a study runs, but says more about the grid than about the methods. Only our own choices are looked at, because
-users' code runs on the workers alone.
+Such a study runs, but its results say more about the grid than about the methods. Only built-in choices are checked,
+because users' code is meant to run on the workers.
+
+A *group* is "pupil", "wavefront" or "diversity", and a *choice* is its setting, such as pupil=obscured. A *condition*
+has one choice for each group. A choice's *coarseness* is how many times finer the grid would have to be to sample it. A
+coarseness over 1 gets a warning.
 """
 
 import math
@@ -10,108 +14,120 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
-from drapsweep.pipeline.worker.components import Attachments, build
+from drapsweep.pipeline.worker.components import Attachments, build_choice
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.pupils import Obscured
 from drapsweep.solver.model.sampling import NYQUIST_STEP, phase_steps
 from drapsweep.solver.model.zernike import TERMS
 
-_PIXELS_TRIED = 1 << 22  # for each group, which keeps the check of a large sweep under a second
-_LEAST_COST = 1 << 14  # of a case, in pixels
-_DRAWS = 8  # of a random wavefront, and fewer on a large grid
-_DRAWN_PIXELS = 1 << 18
-_STEEPEST_SHARE = 0.02  # of a wavefront's steps; so few lie at the very rim, and do no harm
-_PIXELS_A_TERM = 2
+_PIXELS_TRIED = 1 << 22  # the most pixels checked for each group, which keeps a large sweep's check under a second
+_LEAST_PIXELS_PER_CASE = 1 << 14  # each case counts as at least this many pixels towards that limit
+_DRAWS = 8  # the most samples that are drawn of a random wavefront
+_DRAWN_PIXELS = 1 << 18  # the limit on the pixels of all those samples together, so a large grid gets fewer samples
+_STEEPEST_SHARE = 0.02  # the steepest 2% of a wavefront's steps are ignored, since a few at the rim do no harm
+_PIXELS_PER_TERM = 2  # the least number of pixels that the aperture needs for each Zernike term
 
 
 @dataclass(frozen=True)
-class _Case:
+class _SamplingCase:
+    """One combination of optics, a pupil and a group's choice, whose sampling is to be checked."""
+
     condition: ConditionSpec
-    optics: Optics  # of the solver's grid
-    size: int  # of the camera's
+    optics: Optics  # the optics on the solver's grid, which may be finer than the camera's
+    camera_size: int  # the side of the camera's grid in pixels, as the user's key optics.size gives it
     aperture: Mask
-    part: object  # the group's choice, built
+    component: object  # the pupil, wavefront or diversity that the group's choice builds
 
 
-def _pupil_coarseness(case: _Case) -> float:
-    """How many times finer the grid would have to be; so too for the others."""
-    needs = [math.sqrt(_PIXELS_A_TERM * TERMS / case.aperture.sum())]
-    if isinstance(case.part, Obscured):
-        widths = [2 * case.part.obscuration]
-        if case.part.spiders:
-            widths.append(case.part.spider_width)
+def _pupil_coarseness(case: _SamplingCase) -> float:
+    """Return how many times finer the grid must be to fit all the Zernike terms, and to resolve any obstructions."""
+    needs = [math.sqrt(_PIXELS_PER_TERM * TERMS / case.aperture.sum())]
+    if isinstance(case.component, Obscured):
+        widths = [2 * case.component.obscuration]
+        if case.component.spiders:
+            widths.append(case.component.spider_width)
+        # The widths are in pupil radii, and each must span at least one pixel.
         needs += [1 / (width * case.optics.radius) for width in widths if width]
     return max(needs)
 
 
-def _diversity_coarseness(case: _Case) -> float:
-    if case.condition.diversity.function == "RandomMasks":  # which are made pixel by pixel
-        return 0.0
-    assert callable(case.part)
+def _diversity_coarseness(case: _SamplingCase) -> float:
+    """Return the diversity's largest phase step between neighbouring pixels, relative to the Nyquist limit of π."""
+    if case.condition.diversity.function == "RandomMasks":
+        return 0.0  # random masks are drawn pixel by pixel, so they cannot alias
+    assert callable(case.component)
     window = case.optics.window
-    steps = phase_steps(case.part(case.optics)[:, *window], case.aperture[window])
+    steps = phase_steps(case.component(case.optics)[:, *window], case.aperture[window])
     return float(abs(case.condition.options.diversity_scale) * steps.max(initial=0) / NYQUIST_STEP)
 
 
-def _wavefront_coarseness(case: _Case) -> float:
-    assert callable(case.part)
+def _wavefront_coarseness(case: _SamplingCase) -> float:
+    """Return a high quantile of the wavefront's phase steps between pixels, relative to the Nyquist limit of π."""
+    assert callable(case.component)
     window = case.optics.window
     rng = np.random.default_rng(0)
     draws = np.clip(_DRAWN_PIXELS // case.optics.size**2, 1, _DRAWS)
-    phases = np.array([case.part(case.optics, case.aperture, rng)[window] for _ in range(draws)])
-    steps = np.append(phase_steps(phases, case.aperture[window]), 0)
+    phases = np.array([case.component(case.optics, case.aperture, rng)[window] for _ in range(draws)])
+    steps = np.append(phase_steps(phases, case.aperture[window]), 0)  # the 0 keeps the array from being empty
     return float(np.quantile(steps, 1 - _STEEPEST_SHARE) / NYQUIST_STEP)
 
 
 @dataclass(frozen=True)
-class _Check:
+class _SamplingCheck:
+    """The sampling check of one group, with the phrases that its warning is made of."""
+
     group: str
-    coarseness: Callable[[_Case], float]
-    what: str
-    harm: str
-    other_fix: str
+    coarseness: Callable[[_SamplingCase], float]
+    subject: str  # what is undersampled
+    consequence: str  # a sentence, without its full stop, that says what goes wrong
+    other_fix: str  # what the user can choose instead of a larger grid
 
 
 _CHECKS = (
-    _Check(
+    _SamplingCheck(
         "pupil",
         _pupil_coarseness,
         "The pupil",
-        f"it has a part narrower than a pixel, or too few pixels to fit {TERMS} terms",
+        f"The pupil has a part narrower than a pixel, or too few pixels to fit {TERMS} Zernike terms",
         "a simpler pupil",
     ),
-    _Check(
+    _SamplingCheck(
         "wavefront",
         _wavefront_coarseness,
         "The pupil",
-        "the wavefront changes by over π from pixel to pixel, so it is aliased, and the fit behind phase_error can "
-        "fail on a right field",
+        "The wavefront changes by over π from pixel to pixel, so it is aliased. The Zernike fit that phase_error is "
+        "computed from can then fail, even if the retrieved field is right",
         "a gentler wavefront",
     ),
-    _Check(
+    _SamplingCheck(
         "diversity",
         _diversity_coarseness,
         "The diversity",
-        "its phase changes by over π from pixel to pixel, so it is aliased: in the projections' model light wraps "
-        "around the frame, as it would not on a camera",
+        "The diversity phase changes by over π from pixel to pixel, so it is aliased. In the model that the projection "
+        "algorithms use, light then wraps around the frame, which it would not do on a camera",
         "a weaker diversity",
     ),
 )
 
 
 def _can_be_built(choice: Choice, attachments: Attachments) -> bool:
+    """Return whether a choice is built-in, and any file that it needs has been loaded."""
     file = choice.parameters.get("file")
-    return choice.is_ours and (file is None or file in attachments.arrays)
+    return choice.is_built_in and (file is None or file in attachments.arrays)
 
 
-def _cases(conditions: list[ConditionSpec], group: str, attachments: Attachments) -> Iterator[_Case]:
-    """Each that differs for the group. If there is no time for all, the ends of the sweep come first."""
+def _build_cases(conditions: list[ConditionSpec], group: str, attachments: Attachments) -> Iterator[_SamplingCase]:
+    """Yield a case for each distinct combination of optics, pupil and the group's choice.
+
+    It stops once the cases add up to `_PIXELS_TRIED` pixels. It works inwards from both ends of the sweep, so that the
+    extremes are checked.
+    """
     distinct: dict[Hashable, ConditionSpec] = {}
     for each in conditions:
         scale = each.options.diversity_scale if group == "diversity" else 1
@@ -124,17 +140,25 @@ def _cases(conditions: list[ConditionSpec], group: str, attachments: Attachments
     pixels = 0
     while waiting and pixels < _PIXELS_TRIED:
         condition = waiting.pop(0 if len(waiting) % 2 else -1)  # from either end in turn
-        camera = build(condition.optics, attachments)
+        camera = build_choice(condition.optics, attachments)
         optics = camera.finer()
-        pixels += max(optics.size**2, _LEAST_COST)
-        aperture = build(condition.pupil, attachments)(optics) > 0
-        yield _Case(condition, optics, camera.size, aperture, build(condition.choices[group], attachments))
+        pixels += max(optics.size**2, _LEAST_PIXELS_PER_CASE)
+        aperture = build_choice(condition.pupil, attachments)(optics) > 0
+        yield _SamplingCase(
+            condition, optics, camera.size, aperture, build_choice(condition.choices[group], attachments)
+        )
 
 
-def _name(sweep: Sweep, condition: ConditionSpec, group: str) -> str:
-    """By the swept keys that matter; the group's fixed ones stand in if it has none."""
-    point = {key: value for key, value in sweep.point_of(condition).items() if keys.group_of(key) in (group, "optics")}
-    if group not in map(keys.group_of, point):
+def _describe_condition(sweep: Sweep, condition: ConditionSpec, group: str) -> str:
+    """Return the keys that identify a condition in a warning, such as "(wavefront.rms=6 optics.size=64)".
+
+    They are the swept keys of the group and of the optics. If no key of the group is swept, its fixed parameters are
+    given instead.
+    """
+    point = {
+        key: value for key, value in sweep.point_for(condition).items() if keys.group_name(key) in (group, "optics")
+    }
+    if group not in map(keys.group_name, point):
         parameters = condition.choices[group].parameters
         point |= {keys.parameter_key(group, name): value for name, value in parameters.items()}
         if group == "diversity" and condition.options.diversity_scale != 1:
@@ -143,33 +167,37 @@ def _name(sweep: Sweep, condition: ConditionSpec, group: str) -> str:
     return f"({' '.join(f'{key}={format_value(value)}' for key, value in point.items())})"
 
 
-def _coarse_cameras(conditions: list[ConditionSpec], attachments: Attachments) -> list[str]:
-    choices = {each.optics.identity: each.optics for each in conditions if each.optics.is_ours}
-    coarse = [optics for choice in choices.values() if (optics := build(choice, attachments)).fineness > 1]
+def _camera_warnings(conditions: list[ConditionSpec], attachments: Attachments) -> list[str]:
+    """Return one warning if any camera's pixels are wider than wavelength / (2 NA), or else an empty list."""
+    choices = {each.optics.identity: each.optics for each in conditions if each.optics.is_built_in}
+    coarse = [optics for choice in choices.values() if (optics := build_choice(choice, attachments)).fineness > 1]
     if not coarse:
         return []
-    names = listed([f"(optics.pixel_size={each.pixel_size:g} optics.na={each.na:g})" for each in coarse])
+    names = format_list([f"(optics.pixel_size={each.pixel_size:g} optics.na={each.na:g})" for each in coarse])
     return [
-        f"The camera is undersampled with {names}: its pixels are wider than wavelength / (2 NA), so the projections "
-        "get interpolated images, and only refine=true uses the pixels as they are."
+        f"The camera is undersampled in these conditions: {names}. Its pixels are wider than wavelength / (2 NA). The "
+        "projection algorithms therefore get interpolated images. Only refine=true uses the pixels as they are."
     ]
 
 
-def undersampled(sweep: Sweep, attachments: Attachments) -> list[str]:
-    """A warning for each group that has such choices, with the worst first."""
+def undersampling_warnings(sweep: Sweep, attachments: Attachments) -> list[str]:
+    """Return a warning for the camera and for each group that is undersampled.
+
+    A group's warning names its worst conditions first.
+    """
     conditions = sweep.cells.conditions
-    warnings = _coarse_cameras(conditions, attachments)
+    warnings = _camera_warnings(conditions, attachments)
     for check in _CHECKS:
-        sizes: dict[str, float] = {}  # that would do, by the name of the case
-        for case in _cases(conditions, check.group, attachments):
+        sizes: dict[str, float] = {}  # the optics.size that each case would need, by the case's name
+        for case in _build_cases(conditions, check.group, attachments):
             if (coarseness := check.coarseness(case)) > 1:
-                name = _name(sweep, case.condition, check.group)
-                sizes[name] = max(coarseness * case.size, sizes.get(name, 0))
+                name = _describe_condition(sweep, case.condition, check.group)
+                sizes[name] = max(coarseness * case.camera_size, sizes.get(name, 0))
         if sizes:
-            names = listed(sorted(sizes, key=lambda name: -sizes[name]))
+            names = format_list(sorted(sizes, key=lambda name: -sizes[name]))
             enough = 2 ** math.ceil(math.log2(max(sizes.values())))
             warnings.append(
-                f"{check.what} is undersampled with {names}: {check.harm}. "
-                f"Raise optics.size to about {enough}, or take {check.other_fix}."
+                f"{check.subject} is undersampled in these conditions: {names}. {check.consequence}. "
+                f"Raise optics.size to about {enough}, or use {check.other_fix}."
             )
     return warnings

@@ -1,4 +1,8 @@
-"""Checking a whole sweep before any work starts. Each part is built once, and those of skipped cells not at all."""
+"""The validation of a whole sweep before any work starts, for faults that no single key shows.
+
+A *condition* is one combination of optics, pupil, diversity, wavefront and noise. Each of those is a *group*, whose
+*choice*, such as pupil=obscured, builds a *component*. Each component is built once, and only if some run will use it.
+"""
 
 import itertools
 from collections import defaultdict
@@ -7,43 +11,42 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.config.checks.maps import check_one_meaning, map_warnings
-from drapsweep.pipeline.config.parse.notes import log
+from drapsweep.pipeline.config.checks.maps import check_consistent_scale, map_warnings
+from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.study.variables import ITERATION
-from drapsweep.pipeline.worker.components import Attachments, build, method_of
+from drapsweep.pipeline.worker.components import Attachments, build_choice, open_method
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
-from drapsweep.solver.model.pupils import CUT_AT_THE_DISC, AmplitudeMap, checked_amplitude
+from drapsweep.solver.model.pupils import CUT_AT_DISC_WARNING, AmplitudeMap, check_amplitude
 from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import PhaseMap
 
 MAX_STACK_PIXELS = 1 << 27
-MAX_HISTORY = 100_000
+MAX_HISTORY = 100_000  # the most steps that a run's history may have
 _FEWEST_PLANES = 2
 _FEWEST_CLEAR_PIXELS = 9
-_OPTICS_TRIED = 8  # with their pupils and maps on a grid; those of the smallest radius, which fail first
-_MAPS_TRIED = 200
+_OPTICS_TRIED = 8  # pupils and maps are evaluated for this many optics, those of least pupil radius, which fail first
+_MAPS_TRIED = 200  # the most combinations of optics, pupil and wavefront file that are evaluated
 
 
-class _Parts:
-    """What each choice builds."""
-
+class _ComponentCache:
     def __init__(self, attachments: Attachments) -> None:
         self._attachments = attachments
         self._built: dict[Hashable, Any] = {}
 
-    def of(self, group: str, choice: Choice) -> Any:
+    def get(self, group: str, choice: Choice) -> Any:
+        """Return the component that a group's choice builds. Raise InputError if it cannot be built."""
         key = (group, choice.identity)
         if key not in self._built:
             try:
-                self._built[key] = build(choice, self._attachments)
+                self._built[key] = build_choice(choice, self._attachments)
             except InputError:
                 raise
             except Exception as error:
@@ -54,37 +57,42 @@ class _Parts:
         return self._built[key]
 
 
-def _planes(diversity: object) -> int:
+def _count_planes(diversity: object) -> int:
+    """Return the number of planes of a diversity, or the least possible number if it has no length."""
     return len(diversity) if isinstance(diversity, Sized) else _FEWEST_PLANES
 
 
 def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: float) -> None:
+    """Raise InputError if a stack is too large, or if the imaging effects or the NA error do not suit the optics."""
     if planes * optics.finer().size ** 2 > MAX_STACK_PIXELS:
         raise InputError(
-            f"{planes} planes at optics.size={optics.size} are over the limit of {MAX_STACK_PIXELS:,} pixels a stack: "
-            "take fewer, or smaller."
+            f"{planes} planes at optics.size={optics.size} are over the limit of {MAX_STACK_PIXELS:,} pixels for one "
+            "stack: use fewer planes, or lower optics.size."
         )
     imaging.check_reach(optics)
-    ModelError(na_scale=na_scale).optics(optics)
+    ModelError(na_scale=na_scale).true_optics(optics)  # raises if the true NA is invalid
 
 
-def _aperture(pupil: Choice, optics: Optics, parts: _Parts) -> Mask | None:
-    """Return the pupil's clear pixels, or None if a user's function fails here, as it may not on the workers."""
-    function = parts.of("pupil", pupil)
+def _evaluate_aperture(pupil: Choice, optics: Optics, components: _ComponentCache) -> Mask | None:
+    """Return a mask of the pupil's clear pixels. Raise InputError if the pupil is invalid or has too few of them.
+
+    Return None if the pupil is a user's function that fails here, because it may still work on the workers.
+    """
+    function = components.get("pupil", pupil)
     try:
         amplitude = function(optics)
     except Exception:
-        if pupil.is_ours:
+        if pupil.is_built_in:
             raise
         return None
     try:
-        aperture = checked_amplitude(amplitude, optics) > 0
+        aperture = check_amplitude(amplitude, optics) > 0
     except InputError as error:
         raise InputError(f"pupil={pupil.name}: {error}") from None
     if aperture.sum() < _FEWEST_CLEAR_PIXELS:
         raise InputError(
             f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: "
-            "raise that, or open the pupil."
+            "raise optics.size, or use a pupil that blocks less light."
         )
     return aperture
 
@@ -93,39 +101,44 @@ def _no_diversity(optics: Optics) -> RealArray:
     return np.zeros((1, optics.size, optics.size))
 
 
-def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts, warned: set[str]) -> None:
-    """Users' files and extreme pupils show their faults only on a grid."""
-    systems = {parts.of("optics", each.optics) for each in conditions}
-    tried = sorted(systems, key=lambda optics: optics.radius)[:_OPTICS_TRIED]
+def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache, warned: set[str]) -> None:
+    """Evaluate pupils and wavefront files on the grid, because some of their faults show only there.
+
+    `warned` holds the kinds of warning that have been logged already. Each new warning is logged and added to it.
+    """
+    all_optics = {components.get("optics", each.optics) for each in conditions}
+    tried = sorted(all_optics, key=lambda optics: optics.radius)[:_OPTICS_TRIED]
     cases: dict[Hashable, ConditionSpec] = {}
     conversions = defaultdict(set)
     for each in conditions:
-        optics = parts.of("optics", each.optics)
+        optics = components.get("optics", each.optics)
         name = each.wavefront.parameters.get("file")
         if optics in tried:
             na_scale = each.options.model_error.na_scale if name else 1
             cases[each.optics.identity, each.pupil.identity, name, na_scale] = each
-        if name and isinstance(wavefront := parts.of("wavefront", each.wavefront), PhaseMap):
+        if name and isinstance(wavefront := components.get("wavefront", each.wavefront), PhaseMap):
             conversions[str(name)].add(wavefront.scale_converts(optics))
-    for file, meanings in conversions.items():
-        check_one_meaning(file, meanings)
+    for file, outcomes in conversions.items():
+        check_consistent_scale(file, outcomes)
     for each in itertools.islice(cases.values(), _MAPS_TRIED):
-        optics = parts.of("optics", each.optics).finer()
-        aperture = _aperture(each.pupil, optics, parts)
+        optics = components.get("optics", each.optics).finer()
+        aperture = _evaluate_aperture(each.pupil, optics, components)
         if aperture is None:
             continue
         warnings = {}
-        pupil = parts.of("pupil", each.pupil)
+        pupil = components.get("pupil", each.pupil)
         if isinstance(pupil, AmplitudeMap) and pupil.lacks_outer_edge:
-            warnings["cut"] = CUT_AT_THE_DISC
+            warnings["cut"] = CUT_AT_DISC_WARNING
         if name := each.wavefront.parameters.get("file"):
-            wavefront = parts.of("wavefront", each.wavefront)
+            wavefront = components.get("wavefront", each.wavefront)
             if each.options.model_error.na_scale != 1:  # the map must cover the true pupil
-                _, true = each.options.instruments(parts.of("optics", each.optics), pupil, _no_diversity)
-                optics, aperture = true.optics, true.aperture
+                _, true_instrument = each.options.build_instruments(
+                    components.get("optics", each.optics), pupil, _no_diversity
+                )
+                optics, aperture = true_instrument.optics, true_instrument.aperture
             if isinstance(wavefront, PhaseMap):
-                found = map_warnings(str(name), wavefront, optics, aperture)
-                warnings |= {f"{name} {kind}": warning for kind, warning in found.items()}
+                warnings_by_kind = map_warnings(str(name), wavefront, optics, aperture)
+                warnings |= {f"{name} {kind}": warning for kind, warning in warnings_by_kind.items()}
             else:
                 wavefront(optics, aperture, np.random.default_rng(0))
         for kind in sorted(warnings.keys() - warned):
@@ -134,30 +147,35 @@ def _check_on_grids(conditions: list[ConditionSpec], parts: _Parts, warned: set[
 
 
 def _check_budgets(cells: CellTable, attachments: Attachments) -> None:
-    """One that is too small for the polish is no fault for a whole solver, so the algorithm must be looked at."""
-    doubtful = {each.algorithm.name: each for each in cells.methods if not each.options.pays_for_the_polish}
-    for spec in doubtful.values():
-        with method_of(spec, attachments):
-            pass  # making the method checks it
+    """Raise InputError if a method's budget of transforms is too small for its polish, the closing steps of `ap`.
+
+    An algorithm that does the whole solve by itself has no polish, so the method must be built to find out.
+    """
+    short_of_budget = {each.algorithm.name: each for each in cells.methods if not each.options.budget_covers_polish}
+    for spec in short_of_budget.values():
+        with open_method(spec, attachments):
+            pass  # building the method checks its budget
 
 
 def validate(sweep: Sweep, attachments: Attachments) -> None:
-    """What no single key shows. It raises InputError."""
+    """Raise InputError if the sweep has a fault that no single key shows, such as a stack that is too large."""
     longest = len(ITERATION.labels(sweep)) - 1
     budget = max(filter(None, sweep.values("budget")), default=0)
     if budget > ITERATION_COST * MAX_HISTORY:
         raise InputError(f"budget={budget} is over the limit of {ITERATION_COST * MAX_HISTORY:,}: give a smaller one.")
     if longest > MAX_HISTORY:
-        raise InputError(f"iterations and polish add up to {longest:,}, and the limit is {MAX_HISTORY:,}: take fewer.")
+        raise InputError(
+            f"iterations and polish add up to {longest:,} steps, but the limit is {MAX_HISTORY:,}: lower one of them."
+        )
     _check_budgets(sweep.cells, attachments)
     conditions = sweep.cells.conditions
-    parts = _Parts(attachments)
+    components = _ComponentCache(attachments)
     seen = set()
     for condition in conditions:
-        built = {group: parts.of(group, choice) for group, choice in condition.choices.items()}
+        built = {group: components.get(group, choice) for group, choice in condition.choices.items()}
         options = condition.options
-        instrument = built["optics"], _planes(built["diversity"]), options.imaging, options.model_error.na_scale
+        instrument = built["optics"], _count_planes(built["diversity"]), options.imaging, options.model_error.na_scale
         if instrument not in seen:
             seen.add(instrument)
             _check_instrument(*instrument)
-    _check_on_grids(conditions, parts, attachments.warned)
+    _check_on_grids(conditions, components, attachments.warned)

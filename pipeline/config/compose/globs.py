@@ -1,4 +1,8 @@
-"""Hydra's glob: among a group's choices or a key's own; and for a key such as wavefront.file, among files."""
+"""The expansion of Hydra's `glob(...)` into a list of values.
+
+A glob matches the choices of a group, or the allowed values of a key. For a key such as `wavefront.file`, it matches
+files.
+"""
 
 import dataclasses
 import fnmatch
@@ -9,7 +13,7 @@ from pathlib import Path
 from hydra.core.override_parser.types import Glob
 from natsort import natsorted
 
-from drapsweep.pipeline.config.compose.tree import Tree
+from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.paths import expand_user
 from drapsweep.pipeline.study import keys
@@ -17,11 +21,12 @@ from drapsweep.solver.errors import InputError
 
 
 def _is_excluded(name: str, pattern: Glob) -> bool:
+    """Return whether one of the glob's `exclude` patterns matches the file's path or its bare name."""
     return any(fnmatch.fnmatch(each, excluded) for each in (name, Path(name).name) for excluded in pattern.exclude)
 
 
-def _files(assignment: Assignment, folders: Sequence[Path]) -> list[str]:
-    """From the first of the folders that has any."""
+def _matching_files(assignment: Assignment, folders: Sequence[Path]) -> list[str]:
+    """Return the files that the glob matches, in natural order, from the first of the folders that has a match."""
     pattern: Glob = assignment.value
     for folder in folders:
         names = {
@@ -36,19 +41,23 @@ def _files(assignment: Assignment, folders: Sequence[Path]) -> list[str]:
     raise InputError(f"{assignment} matches no file in {searched}: correct the pattern.")
 
 
-def _names(key: str, tree: Tree) -> Sequence[str]:
+def _matchable_names(key: str, tree: ConfigTree) -> Sequence[str]:
+    """Return the names that a glob can match for a key: the key's allowed values, or the choices of its group."""
     if key in keys.KEYS:
         return keys.KEYS[key].key.choices
     return tree.names(key.partition("@")[0])
 
 
-def without_glob(assignment: Assignment, tree: Tree, folders: Sequence[Path]) -> Assignment:
-    """With its matches as a list, if the key has anything to match."""
+def expand_glob(assignment: Assignment, tree: ConfigTree, folders: Sequence[Path]) -> Assignment:
+    """Return the assignment with the list of matches in place of its glob.
+
+    It is returned unchanged if its value is not a glob, or if its key has no names that a glob could match.
+    """
     if not isinstance(assignment.value, Glob):
         return assignment
     if assignment.key.endswith(".file"):
-        return dataclasses.replace(assignment, value=_files(assignment, [assignment.folder, *folders]))
-    names = list(_names(assignment.key, tree))
+        return dataclasses.replace(assignment, value=_matching_files(assignment, [assignment.folder, *folders]))
+    names = list(_matchable_names(assignment.key, tree))
     if not names:
         return assignment
     if matches := assignment.value.filter(names):

@@ -1,4 +1,8 @@
-"""The config groups, ours and the user's."""
+"""The `ConfigTree`, which reads the choices of the config groups, both the built-in ones and the user's.
+
+A group, such as `algorithm`, is a folder of YAML files, and each file is one choice, such as `drap`. A choice's file
+names a function or class as its `_target_`, and gives values to the parameters of that target.
+"""
 
 import copy
 import functools
@@ -9,29 +13,33 @@ from typing import Any
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from drapsweep.pipeline.config.compose.composition import Context, Part, compose
-from drapsweep.pipeline.config.compose.functions import ByGroup
-from drapsweep.pipeline.config.parse.assignments import Assignment, typed_values
+from drapsweep.pipeline.config.compose.composition import CompositionContext, ConfigPart, compose
+from drapsweep.pipeline.config.compose.functions import FunctionsByGroup
+from drapsweep.pipeline.config.parse.assignments import Assignment, coerce_values
 from drapsweep.pipeline.config.parse.catalogue import CONF, catalogue, default_choices
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.keys import METRIC
-from drapsweep.solver.errors import InputError, suggestion
-from drapsweep.solver.moved import current_target
+from drapsweep.solver.errors import InputError, format_suggestion
+from drapsweep.solver.legacy_modules import normalise_target
 
 TARGET = "_target_"
 
-Content = dict[str, Any]  # of a choice's file, with all that it includes
+Content = dict[str, Any]  # the content of a choice's file, merged with all that the file includes
 
 
-def target_of(content: Content) -> str:
-    return current_target(str(content[TARGET]).replace(":", "."))
+def target_path(content: Content) -> str:
+    """Return the dotted import path of a choice's `_target_`, with an outdated built-in path brought up to date."""
+    return normalise_target(str(content[TARGET]).replace(":", "."))
 
 
-def _composed(group: str, path: Path, config_dirs: Sequence[Path]) -> Content:
+def _compose_choice(group: str, path: Path, config_dirs: Sequence[Path]) -> Content:
+    """Read a choice's file, merged with the files that its defaults list includes."""
     merged = OmegaConf.create({group: {}})
-    for part in compose(f"{group}/{path.name}", config_dirs[::-1], Context()).parts:
-        assert isinstance(part, Part)
-        content = part.file.nested()
+    # The last of the user's folders wins, but `compose` takes a file from the first folder that has it.
+    for part in compose(f"{group}/{path.name}", config_dirs[::-1], CompositionContext()).parts:
+        assert isinstance(part, ConfigPart)
+        content = part.file.nested_content()
+        # A package is the dotted key under which Hydra places a file's content.
         for name in filter(None, reversed(part.package.split("."))):
             content = {name: content}
         try:
@@ -40,54 +48,64 @@ def _composed(group: str, path: Path, config_dirs: Sequence[Path]) -> Content:
             raise InputError(f"{part.file.path} cannot be composed: {str(error).splitlines()[0]}") from None
     whole: Any = OmegaConf.to_container(merged)
     if others := [key for key in whole if key != group or not isinstance(whole[key], dict)]:
-        raise InputError(f"{path} sets {others[0]}, which is outside its group: put that in a study file.")
+        raise InputError(f"{path} sets {others[0]}, which is outside its group: put that key in a study file.")
     return dict(whole[group])
 
 
 @functools.cache
-def _ours(group: str, name: str) -> Content:
-    return _composed(group, CONF / group / f"{name}.yaml", ())
+def _read_builtin_choice(group: str, name: str) -> Content:
+    return _compose_choice(group, CONF / group / f"{name}.yaml", ())
 
 
-class Tree:
-    def __init__(self, config_dirs: Sequence[Path], functions: ByGroup | None = None) -> None:
+class ConfigTree:
+    """The choices that a command can use: the built-in files, the user's files, and a Python caller's functions."""
+
+    def __init__(self, config_dirs: Sequence[Path], functions: FunctionsByGroup | None = None) -> None:
         self.config_dirs = config_dirs
         self.functions = functions or {}
         self.files = catalogue(config_dirs)
         self.default_choices = default_choices()
         self._contents: dict[tuple[str, str], Content] = {}
 
-    def with_contents(self, contents: Mapping[tuple[str, str], Content]) -> "Tree":
-        """These take the place of what the files hold, by group and name."""
+    def with_contents(self, contents: Mapping[tuple[str, str], Content]) -> "ConfigTree":
+        """Return a copy of the tree in which these contents, keyed by group and name, replace those of the files."""
         tree = copy.copy(self)
         tree._contents = self._contents | dict(contents)
         return tree
 
-    def with_target(self, group: str, name: str, target: str) -> "Tree":
-        """Where several folders have a choice of one name, the one with this target is taken."""
-        for folders in ([], *([folder] for folder in self.config_dirs)):
+    def with_target(self, group: str, name: str, target: str) -> "ConfigTree":
+        """Return a copy of the tree that reads the choice from the file that has this `_target_`.
+
+        A config may state a choice's target, as in `algorithm._target_`, and several folders may have a choice of that
+        name. The built-in folder is tried first, and then each of the user's folders.
+        """
+        candidates = [[], *([folder] for folder in self.config_dirs)]  # an empty list stands for the built-in folder
+        for folders in candidates:
             path = catalogue(folders).get(group, {}).get(name)
             if path is None:
                 continue
-            content = Tree([*self.config_dirs, *folders] if folders else []).choice(group, name)
-            if target_of(content) == current_target(target):
+            content = ConfigTree([*self.config_dirs, *folders] if folders else []).choice(group, name)
+            if target_path(content) == normalise_target(target):
                 tree = self.with_contents({(group, name): content})
                 tree.files = self.files | {group: self.files[group] | {name: path}}
                 return tree
         raise InputError(f"No {group}/{name}.yaml has the {TARGET} {target}: add its folder with --config-dir.")
 
     def names(self, group: str) -> list[str]:
-        """Of its files, and of the functions that were given for it, which take a file's place."""
+        """Return the names of a group's choices, both files and functions. A function replaces a file of its name."""
         return list(dict.fromkeys([*self.files.get(group, ()), *self.functions.get(group, ())]))
 
-    def has_file(self, group: str, name: str) -> bool:
+    def is_defined_by_file(self, group: str, name: str) -> bool:
+        """Return whether an existing choice is defined by a file, and not by a Python caller's function."""
         return name not in self.functions.get(group, ())
 
-    def is_own_file(self, group: str, name: str) -> bool:
-        return not self.files[group].get(name, CONF).is_relative_to(CONF)
+    def has_users_file(self, group: str, name: str) -> bool:
+        """Return whether the choice has a file that is the user's, and not a built-in one."""
+        path = self.files[group].get(name)
+        return path is not None and not path.is_relative_to(CONF)
 
-    def spelling(self, group: str, name: str) -> str:
-        """A choice's name as its file has it."""
+    def canonical_name(self, group: str, name: str) -> str:
+        """Return a choice's name as its file spells it, ignoring case. Raise InputError if there is no such choice."""
         names = self.names(group)
         if name in names:
             return name
@@ -96,42 +114,52 @@ class Tree:
                 return known
         if group == METRIC:
             raise InputError(
-                f"metrics={name} is not one of your own. Add --config-dir DIR, with the file DIR/{METRIC}/{name}.yaml; "
-                f"or in Python, give the function in metrics=. {suggestion(name, names, listed=False)}".strip()
+                f"metrics={name} is not one of your own metrics. Add --config-dir DIR, with the file "
+                f"DIR/{METRIC}/{name}.yaml. Or, in Python, pass the function in the argument metrics=. "
+                f"{format_suggestion(name, names, list_all=False)}".strip()
             )
-        fix = "For your own, add --config-dir DIR"
+        fix = "For a choice of your own, add --config-dir DIR"
         if group == "algorithm":
             fix += "; or in Python, give the function in algorithms="
-        raise InputError(f"{group}={name} is not a choice. {suggestion(name, names)} {fix}.")
+        raise InputError(f"{group}={name} is not a choice. {format_suggestion(name, names)} {fix}.")
 
-    def for_one_choice(self, key: str) -> tuple[str, str] | None:
-        """Of a key such as relaxation.drap or noise.photons.camera, the parameter's key and the choice's name."""
-        group = keys.group_of(keys.canonical(key.partition(".")[0]))
+    def split_choice_key(self, key: str) -> tuple[str, str] | None:
+        """Split a key that ends in a choice's name into the parameter's key and that name. Other keys give None.
+
+        For example, `noise.photons.camera` sets noise.photons for noise=camera alone. It gives ("noise.photons",
+        "camera").
+        """
+        group = keys.group_name(keys.canonical_key(key.partition(".")[0]))
+        # A choice's name may have dots, so the longest name that fits is taken.
         for name in sorted(self.names(group) if group in keys.GROUPS else (), key=len, reverse=True):
             head = key[: -len(name) - 1]
             if key.lower().endswith(f".{name.lower()}") and head != group:
-                is_relaxation = keys.canonical(head) == keys.RELAXATION
-                return keys.RELAXATION if is_relaxation else head, self.spelling(group, key[-len(name) :])
+                is_relaxation = keys.canonical_key(head) == keys.RELAXATION  # it has several spellings, such as λ
+                return keys.RELAXATION if is_relaxation else head, self.canonical_name(group, key[-len(name) :])
         return None
 
-    def chosen(self, assignment: Assignment) -> list[str]:
-        """The names that an assignment to a group gives."""
-        return [self.spelling(assignment.key, name) for name in typed_values(assignment, str)]
+    def chosen_names(self, assignment: Assignment) -> list[str]:
+        """Return the names of the choices that an assignment to a group selects, as their files spell them."""
+        return [self.canonical_name(assignment.key, name) for name in coerce_values(assignment, str)]
 
     def choice(self, group: str, name: str) -> Content:
-        """A choice's `_target_` and parameters, with its interpolations as they are written."""
+        """Return a copy of a choice's `_target_` and parameters. Interpolations in its file are not resolved here."""
         if (group, name) not in self._contents:
             self._contents[group, name] = self._read(group, name)
         return copy.deepcopy(self._contents[group, name])
 
     def _read(self, group: str, name: str) -> Content:
-        """A file without a target changes the group's default choice."""
+        """Read a choice's file.
+
+        A user's file without a `_target_` is merged over the group's default choice. Metrics have no default, so there
+        it is an error.
+        """
         path = self.files[group][name]
         if path.is_relative_to(CONF):
-            return _ours(group, name)
-        own = _composed(group, path, self.config_dirs)
+            return _read_builtin_choice(group, name)
+        own = _compose_choice(group, path, self.config_dirs)
         if TARGET in own:
             return own
         if group == METRIC:
             raise InputError(f"{path} has no _target_: name the metric's function, as in _target_: my_metrics.{name}.")
-        return _ours(group, self.default_choices[group]) | own
+        return _read_builtin_choice(group, self.default_choices[group]) | own

@@ -1,161 +1,188 @@
-"""From what the user gave to a sweep: each key's winning assignment gets its type, and is put where it belongs."""
+"""The assembly of a `Sweep` from a resolved config.
+
+Each key's assignment is converted to the key's type, and becomes a fixed value, an axis, or a parameter of the choices
+that accept it. A choice is one option of a config group, as `drap` is of `algorithm`. Zipped keys and intervals share
+one dimension of the dataset, which is called `point`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from drapsweep.pipeline.config.compose.globs import without_glob
-from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_within, leave_out
-from drapsweep.pipeline.config.compose.tree import Tree
+from drapsweep.pipeline.config.compose.globs import expand_glob
+from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_within, warn_ignored
+from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.expand import intervals, per_choice, points
-from drapsweep.pipeline.config.expand.chosen import Chosen, refuse_unless_replaced
 from drapsweep.pipeline.config.expand.exclusions import read_exclusions
-from drapsweep.pipeline.config.expand.nested import merge_mappings
-from drapsweep.pipeline.config.expand.per_choice import replace_defaults
-from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, check_distinct, typed_values
-from drapsweep.pipeline.config.parse.notes import log
+from drapsweep.pipeline.config.expand.mapping_parameters import merge_mappings
+from drapsweep.pipeline.config.expand.per_choice import apply_per_choice_values
+from drapsweep.pipeline.config.expand.selected_choices import SelectedChoices, refuse_unless_replaced
+from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, check_distinct, coerce_values
+from drapsweep.pipeline.config.parse.config_log import log
+from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve import zipping
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice, fingerprint_of, load_choice
-from drapsweep.pipeline.config.resolve.metrics import load_metrics, recomputed
+from drapsweep.pipeline.config.resolve.choices import LoadedChoice, compute_fingerprint, load_choice
+from drapsweep.pipeline.config.resolve.metrics import load_metrics, names_to_recompute
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.limits import check_size
-from drapsweep.pipeline.study.rounding import KnownValues, without_roundings
-from drapsweep.pipeline.study.settings import Choice, Metric, StudyOptions
+from drapsweep.pipeline.study.rounding import KnownValues, drop_near_duplicates
+from drapsweep.pipeline.study.settings import Choice, StudyOptions, UserMetric
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import Value, distinct, element_of, format_value, ordered
+from drapsweep.pipeline.study.values import Value, distinct, sort_if_numeric, split_element
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice
 from drapsweep.solver.options import Options
-from drapsweep.solver.projection.scheme import SIGNATURES
+from drapsweep.solver.projection.scheme import SIGNATURE_HELP
 
-_STRUCTURE = ("zip", "exclude", "metrics", "recompute")  # keys about other keys, which have readers of their own
+_STRUCTURAL_KEYS = ("zip", "exclude", "metrics", "recompute")  # keys with their own syntax, which are read separately
 
 
 @dataclass(frozen=True)
-class Assembled:
+class AssembledStudy:
+    """A sweep that has not been validated yet, with the rest of what its config describes."""
+
     sweep: Sweep
     attachments: Attachments
     options: StudyOptions
     cluster: Choice
-    unswept: dict[str, Value]  # by key
-    ranges: intervals.Ranges  # of the keys that are intervals
-    data_folders: tuple[Path, ...]  # of the study files that name data files
+    unswept: dict[str, Value]  # the value of each key that is not swept, apart from the choices' parameters
+    ranges: intervals.Ranges  # for each key that is an interval, the values that each algorithm accepts
+    data_folders: tuple[Path, ...]  # the folders of the study files that name data files
 
 
-def assemble(tree: Tree, given: MergedConfig, folders: Sequence[Path]) -> Assembled:
-    """Return the sweep that a config describes, with its options. The user's code and files are sought in `folders`."""
-    return _Assembly(tree, given, folders).assembled()
+def assemble(tree: ConfigTree, config: MergedConfig, folders: Sequence[Path]) -> AssembledStudy:
+    """Return the sweep that a config describes, with its options.
+
+    The user's code and data files are looked for in `folders`.
+    """
+    return _StudyAssembler(tree, config, folders).build()
 
 
-class _Assembly:
-    def __init__(self, tree: Tree, given: MergedConfig, folders: Sequence[Path]) -> None:
+class _StudyAssembler:
+    """A builder that collects the fixed values, the axes and the choices of one sweep."""
+
+    def __init__(self, tree: ConfigTree, config: MergedConfig, folders: Sequence[Path]) -> None:
         self._tree = tree
-        self._given = given
+        self._config = config
         self._folders = folders
         self._fixed: dict[str, Value] = {}
         self._axes: dict[str, list[Value]] = {}
-        self._own_values: dict[str, per_choice.OwnValues] = {}
-        self._chosen = Chosen()
-        self._by_choice: dict[str, per_choice.OwnValues] = {}  # of the keys that vary along `point` with their group
-        self._zipped = zipping.zipped_keys(given.get("zip"))
-        self._metrics = load_metrics(tree, given.get("metrics"), folders)
+        # For each parameter of the algorithms, the values at which each algorithm runs. It is skipped at the others.
+        self._own_values: dict[str, per_choice.ValuesByChoice] = {}
+        self._chosen = SelectedChoices()
+        # The keys whose values lie along `point`, paired with their group's choices, with the values of each choice.
+        self._by_choice: dict[str, per_choice.ValuesByChoice] = {}
+        self._zipped = zipping.zipped_keys(config.get("zip"))
+        self._metrics = load_metrics(tree, config.get("metrics"), folders)
 
-    def assembled(self) -> Assembled:
+    def build(self) -> AssembledStudy:
         for group, default in self._tree.default_choices.items():
-            self._choose(self._given.get(group, default))
-        for group, choice in self._chosen.of_the_experiment():
+            self._load_group(self._config.get(group, default))
+        for group, choice in self._chosen.experiment_choices():
             for parameter in choice.parameters:
-                self._gather(keys.parameter_key(group, parameter))
-        self._set_our_keys()
+                self._gather_parameter(keys.parameter_key(group, parameter))
+        self._set_builtin_keys()
         self._set_parameters()
         self._check_parameters()
         arrays = self._read_files()
-        sweep = points.with_points(self._sweep(arrays), self._by_choice, self._given.get("zip"), self._typed_plainly)
-        ranges = {key: intervals.accepted(key, self._chosen.choices_accepting(key)) for key in sweep.intervals}
-        sweep = intervals.sampled(sweep, self._given, ranges)
+        sweep = points.with_points(
+            self._build_sweep(arrays), self._by_choice, self._config.get("zip"), self._convert_without_intervals
+        )
+        ranges = {key: intervals.accepted_ranges(key, self._chosen.choices_accepting(key)) for key in sweep.intervals}
+        sweep = intervals.sample_intervals(sweep, self._config, ranges)
         check_size(sweep)
         sweep = self._with_exclusions(sweep)
+        # A budget decides when a run stops, so `iterations` is unused if every run has a budget.
         if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):
-            log.warning(f"{self._given.get('iterations')} has no effect: {self._given.get('budget')} takes its place.")
+            log.warning(
+                f"{self._config.get('iterations')} has no effect: {self._config.get('budget')} takes its place."
+            )
         recomputable = [*self._chosen.by_group["algorithm"], *self._metrics]
-        self._fixed["recompute"] = recomputed(self._given.get("recompute"), recomputable)
+        self._fixed["recompute"] = names_to_recompute(self._config.get("recompute"), recomputable)
         cluster = self._cluster()
-        return Assembled(
+        return AssembledStudy(
             sweep=sweep,
             attachments=self._attachments(sweep, arrays),
-            options=keys.built(StudyOptions, self._fixed),
+            options=keys.build_options(StudyOptions, self._fixed),
             cluster=cluster,
             unswept=self._fixed,
             ranges=ranges,
-            data_folders=tuple(each.folder.absolute() for each in self._given if each.key.endswith(".file")),
+            data_folders=tuple(each.folder.absolute() for each in self._config if each.key.endswith(".file")),
         )
 
-    def _set_our_keys(self) -> None:
+    def _set_builtin_keys(self) -> None:
+        """Set each built-in key to its given value or its default, unless a choice has a parameter of that name."""
         for key, declaration in keys.KEYS.items():
-            if key not in _STRUCTURE and not self._chosen.choices_accepting(key):
-                self._set_key(self._given.get(key, declaration.default))
+            if key not in _STRUCTURAL_KEYS and not self._chosen.choices_accepting(key):
+                self._set_key(self._config.get(key, declaration.default))
 
     def _set_parameters(self) -> None:
-        """Whatever is neither a group nor one of our keys is taken for a parameter."""
-        others = replace_defaults(self._tree, self._given, self._chosen.by_group)
-        for assignment in sorted(others, key=lambda each: keys.is_element(each.key)):  # a list, then its elements
+        """Set the choices' parameters. Any key that is neither a group nor a built-in key is taken for a parameter."""
+        others = apply_per_choice_values(self._tree, self._config, self._chosen.by_group)
+        # A whole list is set before its elements.
+        for assignment in sorted(others, key=lambda each: keys.is_element(each.key)):
             is_key = assignment.key in keys.KEYS or assignment.key in self._chosen.by_group
             if self._chosen.choices_accepting(assignment.key) or not is_key:
-                with assignment.located():
+                with assignment.locate_errors():
                     self._set_parameter(assignment)
 
     def _cluster(self) -> Choice:
+        """Return the cluster's choice. Refuse `cluster.workers` if a job has more than one worker."""
         (cluster,) = self._chosen.by_group["cluster"].values()
         cores = cluster.parameters.get("cores", 1)
-        if "cluster.workers" in self._given and cores != 1:
+        if "cluster.workers" in self._config and cores != 1:
             raise InputError(
-                f"{self._given.get('cluster.workers')} cannot go with cluster.cores={cores}: give cluster.jobs, each "
+                f"{self._config.get('cluster.workers')} cannot go with cluster.cores={cores}: give cluster.jobs, each "
                 f"of which has {cores} workers."
             )
         return cluster.choice
 
     def _attachments(self, sweep: Sweep, arrays: dict[str, Array]) -> Attachments:
-        users = [each for _, each in self._with_code()]
+        user_choices = [each for _, each in self._user_choices()]
         return Attachments(
-            code={each.target: each.sources for each in users if each.sources},
+            code={each.target: each.sources for each in user_choices if each.sources},
             arrays=arrays,
             fingerprint=",".join(sweep.fingerprints.values()),
-            pickles={each.target: each.pickle for each in users if each.pickle},
+            pickles={each.target: each.pickle for each in user_choices if each.pickle},
         )
 
-    def _with_code(self) -> list[tuple[str, LoadedChoice]]:
-        """The user's choices and metrics."""
+    def _user_choices(self) -> list[tuple[str, LoadedChoice]]:
+        """Return the choices and metrics that have code of the user's, each with its group."""
         metrics = [(keys.METRIC, each) for each in self._metrics.values()]
-        return [(group, each) for group, each in (*self._chosen.of_the_experiment(), *metrics) if each.fingerprint]
+        return [(group, each) for group, each in (*self._chosen.experiment_choices(), *metrics) if each.fingerprint]
 
-    def _gather(self, key: str) -> None:
-        """Bring what is given of a choice's parameter under its own key, capitals and all."""
-        for assignment in self._given:
-            if key != key.lower() and is_within(assignment.key, keys.canonical(key)):
-                self._given.put(
+    def _gather_parameter(self, key: str) -> None:
+        """Collect the assignments to a choice's parameter under `key`, and merge those that are parts of a mapping.
+
+        Parsing put most keys in lower case, so this also restores any capitals in the parameter's name.
+        """
+        for assignment in self._config:
+            if key != key.lower() and is_within(assignment.key, keys.canonical_key(key)):
+                self._config.put(
                     dataclasses.replace(assignment, key=key + assignment.key[len(key) :]), in_place_of=assignment.key
                 )
-        self._zipped = tuple(key if each == keys.canonical(key) else each for each in self._zipped)
-        merge_mappings(self._given, key, self._chosen.choices_accepting(key), self._tree.names(keys.group_of(key)))
+        self._zipped = tuple(key if each == keys.canonical_key(key) else each for each in self._zipped)
+        merge_mappings(self._config, key, self._chosen.choices_accepting(key), self._tree.names(keys.group_name(key)))
 
-    def _typed_plainly(
-        self, assignment: Assignment, choices_accepting: per_choice.Accepting | None = None
+    def _convert_without_intervals(
+        self, assignment: Assignment, choices_accepting: per_choice.AcceptingChoices | None = None
     ) -> list[Value]:
-        """Return the values of an assignment to any key of this study. None may be an interval."""
+        """Return an assignment's values in its key's type, for any key of this study. Intervals are refused."""
         key = assignment.key
         if assignment.swept and not keys.can_be_swept(key):
             raise InputError(f"{assignment} cannot be swept: give one value, without commas.")
-        assignment = without_glob(assignment, self._tree, self._folders)
+        assignment = expand_glob(assignment, self._tree, self._folders)
         if key in self._tree.default_choices:
-            return self._tree.chosen(assignment)
+            return self._tree.chosen_names(assignment)
         if choices_accepting := choices_accepting or self._chosen.choices_accepting(key):
             first = next(iter(choices_accepting.values()))
-            return typed_values(assignment, first.hint(self._chosen.parameter(key)))
+            return coerce_values(assignment, first.hint(self._chosen.parameter(key)))
         declaration = keys.KEYS[key]
-        values = typed_values(assignment, declaration.kind)
+        values = coerce_values(assignment, declaration.kind)
+        # These are the key's allowed words, in any case. An `extensible` key also takes the name of a user's metric.
         if declaration.key.choices:
             values = [value if value is None or value in self._metrics else value.lower() for value in values]
         for value in values:
@@ -164,114 +191,143 @@ class _Assembly:
                 check_choice(key, value, [*declaration.key.choices, *self._metrics])
         return values
 
-    def _typed(self, assignment: Assignment, choices_accepting: per_choice.Accepting | None = None) -> list[Value]:
-        """Return the values of an assignment, for the choices that are given or else for all that accept its key."""
+    def _convert(
+        self, assignment: Assignment, choices_accepting: per_choice.AcceptingChoices | None = None
+    ) -> list[Value]:
+        """Return an assignment's values in its key's type, with a `Span` for each interval.
+
+        A parameter gets its type from `choices_accepting`, which are by default all the choices that have it.
+        """
         if assignment.key in keys.GROUPS or not keys.can_be_swept(assignment.key):
-            return self._typed_plainly(assignment)
+            return self._convert_without_intervals(assignment)
         accepting = choices_accepting or self._chosen.choices_accepting(assignment.key)
-        return intervals.typed_with_intervals(assignment, accepting, lambda each: self._typed_plainly(each, accepting))
+        return intervals.convert_with_intervals(
+            assignment, accepting, lambda each: self._convert_without_intervals(each, accepting)
+        )
 
     def _add_axis(self, key: str, values: list[Value]) -> None:
-        if key in self._zipped:  # their order pairs them, and a value may come at several points
+        if key in self._zipped:  # the order of zipped values pairs them, and a value may occur at several points
             self._axes[key] = values
         else:
             check_distinct(key, values)
-            self._axes[key] = ordered(without_roundings(values))
+            self._axes[key] = sort_if_numeric(drop_near_duplicates(values))
 
     def _set_key(self, assignment: Assignment) -> list[Value]:
-        with assignment.located():
-            values = self._typed(assignment)
+        """Record an assignment as an axis or as a fixed value, and return its typed values."""
+        with assignment.locate_errors():
+            values = self._convert(assignment)
             if assignment.swept:
                 self._add_axis(assignment.key, values)
             else:
                 self._fixed[assignment.key] = values[0]
         return values
 
-    def _choose(self, assignment: Assignment) -> None:
+    def _load_group(self, assignment: Assignment) -> None:
+        """Record an assignment to a group, and load the choices that it names."""
         group = assignment.key
         names = distinct(self._set_key(assignment))
-        assigned = self._given.parameters(group)
+        assigned = self._config.parameters(group)
         self._chosen.by_group[group] = {
             name: load_choice(self._tree, group, name, self._folders, assigned) for name in names
         }
 
     def _set_parameter(self, assignment: Assignment) -> None:
+        """Give a parameter's value to the choices that accept it, or add an axis if it is swept."""
         key = assignment.key
         parameter = self._chosen.parameter(key)
         choices_accepting = self._chosen.choices_accepting(key)
         are_none = choices_accepting and all(each.choice.get(parameter) is None for each in choices_accepting.values())
         if assignment.value is None and (key == keys.RELAXATION or are_none):
-            return  # each keeps its own
+            return  # null leaves each choice at its own value
         if keys.is_element(key):
             self._check_element(assignment)
         if not choices_accepting:
-            refuse_unless_replaced(assignment, self._given, self._chosen, self._tree, self._folders)
+            refuse_unless_replaced(assignment, self._config, self._chosen, self._tree, self._folders)
             return
-        if key in keys.KEYS and len(choices_accepting) < len(self._chosen.by_group[keys.group_of(key)]):
+        if key in keys.KEYS and len(choices_accepting) < len(self._chosen.by_group[keys.group_name(key)]):
             log.warning(
                 f"{key} is a parameter of your own {', '.join(choices_accepting)}, so the other choices do not get it."
             )
-        if self._has_own_lists(assignment):
-            self._set_own_lists(assignment)
+        if self._has_lists_by_choice(assignment):
+            self._set_lists_by_choice(assignment)
             value = None
         else:
-            values = self._typed(assignment)
+            values = self._convert(assignment)
             if keys.is_algorithm_parameter(key):
-                self._own_values[key] = per_choice.shared_values(key, distinct(values), choices_accepting)
+                self._own_values[key] = per_choice.accepted_values(key, distinct(values), choices_accepting)
             value = values[0]
             if assignment.swept:
                 self._add_axis(key, values)
                 value = None
-        if value is not None or not keys.is_element(key):  # a list keeps its own element beside a swept one
+        # A swept parameter is None in each choice, but a list keeps its value at an element that is swept.
+        if value is not None or not keys.is_element(key):
             for each in choices_accepting.values():
                 each.assign(parameter, value)
 
     def _check_element(self, assignment: Assignment) -> None:
-        whole, _ = element_of(assignment.key)
+        """Raise InputError if the assignment is to an element of a list that is swept, or that has no such element."""
+        whole, _ = split_element(assignment.key)
         if whole in self._axes:
             raise InputError(f"{assignment} is an element of {whole}, which is swept: keep one of the two.")
         for name, each in self._chosen.choices_accepting(whole).items():
-            if not each.choice.has(keys.parameter_of(assignment.key)):
+            if not each.choice.has(keys.parameter_name(assignment.key)):
                 raise InputError(
-                    f"{assignment} has no use: with {keys.group_of(whole)}={name}, {whole} is "
-                    f"{format_value(each.choice.get(keys.parameter_of(whole)))}. Elements count from 0; for a longer "
-                    f"list, give {whole} too."
+                    f"{assignment} has no use: with {keys.group_name(whole)}={name}, {whole} is "
+                    f"{format_as_typed(each.choice.get(keys.parameter_name(whole)))}. Elements count from 0; "
+                    f"for a longer list, give {whole} too."
                 )
 
-    def _has_own_lists(self, assignment: Assignment) -> bool:
-        """Return whether it maps choices to values. For a parameter that is no number, a mapping may be the value."""
+    def _has_lists_by_choice(self, assignment: Assignment) -> bool:
+        """Return whether the assignment maps choices' names to their values.
+
+        For a parameter that is not numeric, a mapping may instead be the value itself.
+        """
         key = assignment.key
         if not (keys.can_be_swept(key) and isinstance(assignment.value, dict)):
             return False
         accepting = self._chosen.choices_accepting(key).values()
-        is_numeric = any(each.is_numeric(keys.parameter_of(key)) for each in accepting)
+        is_numeric = any(each.is_numeric(keys.parameter_name(key)) for each in accepting)
         return assignment.swept or (is_numeric and keys.is_algorithm_parameter(key))
 
     def _lists_by_choice(self, assignment: Assignment) -> dict[str, Value]:
+        """Return the assignment's values by the name of each choice.
+
+        A list for a choice that the study lacks, or that does not have the parameter, is an error. It gets only a
+        warning if a later layer set the group, as `algorithm=ap` on the command line does over a file's lists.
+        """
         key = assignment.key
-        group = keys.group_of(key)
-        lists = {self._tree.spelling(group, name): values for name, values in assignment.value.items()}
+        group = keys.group_name(key)
+        lists = {self._tree.canonical_name(group, name): values for name, values in assignment.value.items()}
         for name in (each for each in lists if each not in self._chosen.choices_accepting(key)):
             why = f"is not among the study's {'algorithms' if group == 'algorithm' else f'choices of {group}'}"
             if name in self._chosen.by_group[group]:
-                why = f"takes no {keys.parameter_of(key)}"
-            if not self._given.is_later(group, f"{key}.{name.lower()}" if assignment.swept else key):
+                why = f"takes no {keys.parameter_name(key)}"
+            if not self._config.is_later(group, f"{key}.{name.lower()}" if assignment.swept else key):
                 raise InputError(
                     f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.{group}."
                 )
-            leave_out(dataclasses.replace(assignment, key=f"{key}.{name}", value=lists[name], text=""), f"{name} {why}")
+            warn_ignored(
+                dataclasses.replace(assignment, key=f"{key}.{name}", value=lists[name], text=""), f"{name} {why}"
+            )
         return lists
 
-    def _set_own_lists(self, assignment: Assignment) -> None:
-        """Give each choice its own values. Algorithms share an axis of all their lists; the rest lie along `point`."""
+    def _set_lists_by_choice(self, assignment: Assignment) -> None:
+        """Give each choice its own values of a parameter, as in `relaxation.drap=0.3,0.5 relaxation.raar=0.8,0.9`.
+
+        The algorithms share one axis with the values of all their lists, and each is skipped at the others' values. For
+        intervals, and in any other group, differing lists are instead paired with their choices along `point`.
+        """
         key = assignment.key
-        group = keys.group_of(key)
+        group = keys.group_name(key)
         if key in self._zipped:
-            raise InputError(f"{key} is zipped, so it cannot have a list for each {group}: give one value a point.")
+            raise InputError(
+                f"{key} is zipped, so it cannot have a list for each {group}: give one value for each point."
+            )
         lists = self._lists_by_choice(assignment)
-        own = per_choice.listed_values(key, lists, self._chosen.choices_accepting(key), self._typed)
-        known = KnownValues(without_roundings([value for values in own.values() for value in values]))
-        own = {name: list(map(known.version_of, values)) for name, values in own.items()}
+        own = per_choice.listed_values(key, lists, self._chosen.choices_accepting(key), self._convert)
+        # Numbers that differ only by rounding become one value of the axis.
+        known = KnownValues(drop_near_duplicates([value for values in own.values() for value in values]))
+        own = {name: list(map(known.match, values)) for name, values in own.items()}
         every = distinct([value for values in own.values() for value in values])
         self._add_axis(key, every)
         has_intervals = bool(intervals.spans_among(every))
@@ -283,12 +339,16 @@ class _Assembly:
             self._by_choice[key] = own
 
     def _check_parameters(self) -> None:
-        """Those that the user left to the choice's function or file."""
-        for group, each in self._chosen.of_the_experiment():
+        """Raise InputError if a parameter that was left to a choice's function or file is missing or out of range."""
+        for group, each in self._chosen.experiment_choices():
             for parameter, value in each.parameters.items():
                 key = keys.parameter_key(group, parameter)
                 if value == MISSING:
-                    hint = f" If it is no parameter, mend the signature. {SIGNATURES}" if group == "algorithm" else ""
+                    hint = (
+                        f" If it is not meant to be a parameter, correct the function's signature. {SIGNATURE_HELP}"
+                        if group == "algorithm"
+                        else ""
+                    )
                     raise InputError(f"{group}={each.name} needs a value for {key}: set it.{hint}")
                 if key in self._own_values:
                     continue
@@ -298,28 +358,33 @@ class _Assembly:
                     per_choice.check_accepted(key, value, {each.name: each})
 
     def _read_files(self) -> dict[str, Array]:
+        """Read the arrays that keys such as `pupil.file` name, and return them by file name."""
         arrays = {}
         for group in keys.CONDITION_GROUPS:
             key = f"{group}.file"
-            assignment = self._given.get(key)
+            assignment = self._config.get(key)
             own = [each.parameters["file"] for each in self._chosen.choices_accepting(key).values()]
             for name in self._axes.get(key, own):
-                with assignment.located():
+                with assignment.locate_errors():
                     arrays[name] = read_map(key, name, [assignment.folder, *self._folders])
         return arrays
 
-    def _sweep(self, arrays: dict[str, Array]) -> Sweep:
-        fingerprints = {f"{group}={each.name}": each.fingerprint for group, each in self._with_code()}
+    def _build_sweep(self, arrays: dict[str, Array]) -> Sweep:
+        """Build the sweep from what has been collected.
+
+        Its axes may still hold intervals, and it has no exclusions yet.
+        """
+        fingerprints = {f"{group}={each.name}": each.fingerprint for group, each in self._user_choices()}
         for name, array in arrays.items():
-            fingerprints[name] = fingerprint_of(array.tobytes())
-        with self._given.get("zip").located():
+            fingerprints[name] = compute_fingerprint(array.tobytes())
+        with self._config.get("zip").locate_errors():
             lengths = {key: len(values) for key, values in self._axes.items()}
             zipping.check_lengths(self._zipped, lengths, [*self._chosen.known_keys(self._tree), *lengths])
-        axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.rank)}
+        axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.sort_key)}
         return Sweep(
             axes,
             tuple(key for key in axes if key in self._zipped),
-            fixed={key: value for key, value in self._fixed.items() if key in (*keys.GROUPS, *keys.EXPERIMENT)},
+            fixed={key: value for key, value in self._fixed.items() if key in (*keys.GROUPS, *keys.EXPERIMENT_KEYS)},
             choices={
                 group: {name: each.choice for name, each in self._chosen.by_group[group].items()}
                 for group in keys.GROUPS
@@ -328,14 +393,17 @@ class _Assembly:
             first_trial=self._fixed["first_trial"],
             fingerprints=fingerprints,
             metrics={
-                name: Metric(name, each.target, each.parameters, each.better) for name, each in self._metrics.items()
+                name: UserMetric(name, each.target, each.parameters, each.better)
+                for name, each in self._metrics.items()
             },
             sample=self._fixed["sample"] or 0,
         ).with_own_values(self._own_values)
 
     def _with_exclusions(self, sweep: Sweep) -> Sweep:
-        exclude = self._given.get("exclude")
+        exclude = self._config.get("exclude")
         if not exclude.value:
             return sweep
-        with exclude.located():
-            return dataclasses.replace(sweep, excluded=read_exclusions(exclude.value, sweep, self._typed_plainly))
+        with exclude.locate_errors():
+            return dataclasses.replace(
+                sweep, excluded=read_exclusions(exclude.value, sweep, self._convert_without_intervals)
+            )

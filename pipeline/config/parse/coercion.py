@@ -1,4 +1,4 @@
-"""From what people type to a value of the key's type."""
+"""Functions that convert a value as people type it, such as `520nm`, `yes` or `1e3`, to the type of its key."""
 
 import math
 import re
@@ -8,20 +8,23 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from drapsweep.pipeline.config.parse.catalogue import unit_of
-from drapsweep.pipeline.study.values import Quoted, Value, format_value, is_number, with_texts
+from drapsweep.pipeline.config.parse.formatting import format_as_typed, format_items
+from drapsweep.pipeline.study.values import QuotedText, Value, format_value, is_number, map_strings
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.keys import kinds_in, words_in
+from drapsweep.solver.keys import literal_choices, union_member_types
 
+# The size of each unit of length, in µm. The two spellings of µm are the micro sign and the Greek letter.
 _MICRONS = {"nm": "1e-3", "um": "1", "µm": "1", "μm": "1", "micron": "1", "microns": "1", "mm": "1e3", "m": "1e6"}
-_TRUTHS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_PLAUSIBLE_MICRONS = (1e-3, 50)  # for a wavelength or a pixel
-_MOST_DIGITS = 40  # of a whole number
+_PLAUSIBLE_MICRONS = (1e-3, 50)  # the range, in µm, of a plausible wavelength or pixel size
+_MAX_EXPONENT = 40  # the largest decimal exponent that a whole number may have
 
 
-def _decimal(raw: Any) -> Decimal | None:
+def _parse_decimal(raw: Any) -> Decimal | None:
+    """Parse a value as a decimal number, or return None if it is not one. YAML's .inf and the signs − and ∞ work."""
     text = re.sub(r"^([-+]?)\.(inf|nan)$", r"\1\2", str(raw).strip().lower().replace("−", "-").replace("∞", "inf"))
-    if isinstance(raw, bool) or "snan" in text:
+    if isinstance(raw, bool) or "snan" in text:  # Decimal would accept "snan", a signalling NaN
         return None
     try:
         return Decimal(text)
@@ -29,18 +32,20 @@ def _decimal(raw: Any) -> Decimal | None:
         return None
 
 
-def _not_a_number(key: str, raw: Any) -> InputError:
-    text = format_value(raw)
+def _not_a_number_error(key: str, raw: Any) -> InputError:
+    """Return the error for a value that is not a number, with advice that fits the likely mistake."""
+    text = format_as_typed(raw)
     if re.fullmatch(r"-?\d+,\d+", text):
         fix = f"write the decimal point as in {text.replace(',', '.')}"
     elif steps := re.fullmatch(rf"({_NUMBER}):({_NUMBER})(?::({_NUMBER}))?", text):
         start, *others = (part for part in steps.groups() if part)
-        stop, *step = sorted(others, key=lambda part: -abs(float(part)))  # MATLAB puts the step in the middle
+        # Python writes start:stop:step and MATLAB start:step:stop, so the larger number is taken for the stop.
+        stop, *step = sorted(others, key=lambda part: -abs(float(part)))
         fix = f"write a range as 'range({','.join([start, stop, *step])})', which stops before {stop}"
     elif re.fullmatch(rf"{_NUMBER}([ ;]+{_NUMBER})+", text):
         fix = f"separate values with commas, as in {re.sub('[ ;]+', ',', text)}"
     elif "," in text or re.match(r"(range|linspace|logspace|geomspace|interval)\(", text):
-        fix = "give one value here; in a file, several go under sweep:"
+        fix = "give one value here, or in a file put several values under sweep:"
     elif unit_of(key) == "um":
         fix = "give a length such as 0.52, 0.52um or 520nm"
     else:
@@ -49,19 +54,22 @@ def _not_a_number(key: str, raw: Any) -> InputError:
 
 
 def needs_its_unit(key: str, value: Value) -> bool:
-    """Whether a wavelength or a pixel size is so unlikely in µm that it must be said."""
+    """Return whether the value is a wavelength or pixel size so implausible in µm that its unit must be written."""
     lowest, highest = _PLAUSIBLE_MICRONS
     if not (key.startswith("optics.") and unit_of(key) == "um" and is_number(value)):
         return False
     return bool(0 < value < lowest or highest < value < math.inf)
 
 
-def _length(key: str, raw: Any) -> float:
-    """In µm. A wavelength or pixel size with no unit must be plausible as one."""
+def _parse_length(key: str, raw: Any) -> float:
+    """Parse a length with an optional unit, and return it in µm.
+
+    A wavelength or a pixel size without a unit is refused unless it is plausible in µm.
+    """
     parts = re.fullmatch(rf"({_NUMBER})\s*(\w+)", str(raw).strip().replace("−", "-"))
     if parts and parts[2] in _MICRONS:
         return float(Decimal(parts[1]) * Decimal(_MICRONS[parts[2]]))
-    value = _float(key, raw)
+    value = _parse_float(key, raw)
     if needs_its_unit(key, value):
         meant = f"{format_value(value)}nm" if value > 1 else f"{format_value(value)}m"
         raise InputError(
@@ -71,100 +79,110 @@ def _length(key: str, raw: Any) -> float:
     return value
 
 
-def _float(key: str, raw: Any) -> float:
-    number = _decimal(raw)
+def _parse_float(key: str, raw: Any) -> float:
+    number = _parse_decimal(raw)
     if number is None or number.is_nan():
-        raise _not_a_number(key, raw)
-    return float(number) + 0.0  # −0 is 0
+        raise _not_a_number_error(key, raw)
+    return float(number) + 0.0  # adding 0.0 turns −0 into 0
 
 
-def _int(key: str, raw: Any) -> int:
-    number = _decimal(raw)
+def _parse_int(key: str, raw: Any) -> int:
+    number = _parse_decimal(raw)
     if number is None:
-        raise _not_a_number(key, raw)
-    if not number.is_finite() or number.adjusted() > _MOST_DIGITS or number != number.to_integral_value():
+        raise _not_a_number_error(key, raw)
+    if not number.is_finite() or number.adjusted() > _MAX_EXPONENT or number != number.to_integral_value():
         raise InputError(f"{key}={format_value(raw)} cannot be used: give a whole number of a sensible size.")
     return int(number)
 
 
-def inferred(raw: Any) -> Any:
-    """The value of a key that has no type, read as YAML 1.2 would."""
-    return with_texts(raw, _inferred)
+def infer_types(raw: Any) -> Any:
+    """Convert each text in a value to a boolean or a number if it spells one, for a key that has no declared type.
+
+    Text that was written in quotes stays text.
+    """
+    return map_strings(raw, _infer_type)
 
 
-def _inferred(raw: str) -> Value:
-    if isinstance(raw, Quoted):
+def _infer_type(raw: str) -> Value:
+    if isinstance(raw, QuotedText):
         return str(raw)
     if raw.lower() in ("true", "false"):
         return raw.lower() == "true"
-    number = _decimal(raw)
+    number = _parse_decimal(raw)
     if number is None or number.is_nan():
         return raw
     return int(number) if re.fullmatch(r"[-+]?\d+", raw) else float(number)
 
 
-def unannotated(hint: Any) -> Any:
+def strip_annotated(hint: Any) -> Any:
+    """Return `T` for the type hint `Annotated[T, ...]`, and any other hint as it is."""
     if typing.get_origin(hint) is typing.Annotated:
         return typing.get_args(hint)[0]
     return hint
 
 
 def item_type(hint: Any) -> Any:
-    """Of a list's or a tuple's items; None for any other type."""
+    """Return the type of the items of a list or tuple type, or None for any other type."""
     if typing.get_origin(hint) in (tuple, list) and typing.get_args(hint):
         return typing.get_args(hint)[0]
     return None
 
 
 def coerce(key: str, raw: Any, hint: Any) -> Value:
-    """The value in the type that `hint` names. Lists stay lists."""
-    hint = unannotated(hint)
+    """Convert a key's value to the type `hint`.
+
+    A tuple type gives a list. If `hint` is None, or a type that is not handled here, the type is inferred.
+    """
+    hint = strip_annotated(hint)
     if typing.get_origin(hint) in (types.UnionType, typing.Union):
-        return _of_a_union(key, raw, hint)
+        return _coerce_union(key, raw, hint)
     if items := item_type(hint):
-        return _list(key, raw, items)
+        return _coerce_list(key, raw, items)
     if hint in (bool, int, float, str):
-        return _scalar(key, raw, hint)
-    return inferred(raw)
+        return _coerce_scalar(key, raw, hint)
+    return infer_types(raw)
 
 
-def _of_a_union(key: str, raw: Any, union: Any) -> Value:
-    words = words_in(union)
-    if words and isinstance(raw, str) and raw.strip().isalpha():
+def _coerce_union(key: str, raw: Any, union: Any) -> Value:
+    """Convert a value to a union type, such as `float | None` or `int | Literal["auto"]`."""
+    literals = literal_choices(union)
+    if literals and isinstance(raw, str) and raw.strip().isalpha():
         word = raw.strip().lower()
-        if word not in words:
-            raise InputError(f"{key}={raw} cannot be used: give a number, or {' or '.join(words)}.")
+        if word not in literals:
+            raise InputError(f"{key}={raw} cannot be used: give a number, or {' or '.join(literals)}.")
         return word
-    if raw is None and not words:
+    if raw is None and not literals:
         return None
-    kind, *others = kinds_in(union)
-    return inferred(raw) if others else coerce(key, raw, kind)
+    kind, *others = union_member_types(union)
+    return infer_types(raw) if others else coerce(key, raw, kind)
 
 
-def _list(key: str, raw: Any, items: Any) -> list[Value]:
+def _coerce_list(key: str, raw: Any, items: Any) -> list[Value]:
     if items is str and isinstance(raw, str):
-        raw = raw.splitlines()
+        raw = raw.splitlines()  # such as the lines of cluster.prologue, written as one block of YAML text
     if not isinstance(raw, list):
-        raise InputError(f"{key}={format_value(raw)} is not a list: write it in brackets, as in '{key}=[-1,0,1]'.")
+        raise InputError(f"{key}={format_as_typed(raw)} is not a list: write it in brackets, as in '{key}=[-1,0,1]'.")
     return [coerce(key, item, items) for item in raw]
 
 
-def _scalar(key: str, raw: Any, hint: type) -> Value:
+def _coerce_scalar(key: str, raw: Any, hint: type) -> Value:
     if isinstance(raw, list):
         raise InputError(
-            f"{key}={format_value(raw)} is a list, but {key} takes one value. To sweep it, write "
-            f"{key}={format_value(raw)[1:-1]} on the command line, or put it under sweep: in a file."
+            f"{key}={format_as_typed(raw)} is a list, but {key} takes one value. To sweep it, write "
+            f"{key}={format_items(raw)} on the command line, or put it under sweep: in a file."
         )
+    if raw and isinstance(raw, dict):
+        raise InputError(f"{key}={format_as_typed(raw)} is a mapping: give {key} one value, without braces.")
     if raw is None or isinstance(raw, dict):
         raise InputError(f"{key} has no value: give one, or leave the key out.")
     if hint is bool:
-        if format_value(raw).lower() not in _TRUTHS:
-            raise InputError(f"{key}={format_value(raw)} cannot be used: give true or false.")
-        return _TRUTHS[format_value(raw).lower()]
+        if format_value(raw).lower() not in _BOOLEANS:
+            raise InputError(f"{key}={format_as_typed(raw)} cannot be used: give true or false.")
+        return _BOOLEANS[format_value(raw).lower()]
     if hint is str:
         return format_value(raw)
     if hint is int:
-        return _int(key, raw)
+        return _parse_int(key, raw)
     if unit_of(key) == "um":
-        return _length(key, raw)
-    return _float(key, raw)
+        return _parse_length(key, raw)
+    return _parse_float(key, raw)

@@ -1,4 +1,7 @@
-"""Hydra's value syntax: values, choices, ranges, intervals and globs, and our linspace, logspace and geomspace."""
+"""The parser of a value in Hydra's override syntax: single values, lists, sweeps, ranges, intervals and globs.
+
+It adds the functions linspace, logspace and geomspace to Hydra's own.
+"""
 
 import functools
 import re
@@ -11,26 +14,33 @@ from hydra.errors import HydraException
 
 from drapsweep.pipeline.config.parse.spacing import SPACINGS, exact_range
 from drapsweep.pipeline.study.intervals import SpacingError, Span
-from drapsweep.pipeline.study.values import Quoted, is_interpolated
+from drapsweep.pipeline.study.values import QuotedText, is_interpolated
 from drapsweep.solver.errors import InputError
 
-# Outside quotes, Hydra's lexer knows only ASCII, and few signs. A word with any other, such as µm, is quoted for it.
+# Outside quotes, Hydra's lexer accepts only ASCII letters, digits and a few signs. A word that has any other character
+# is put in quotes before Hydra reads it, so that 0.5µm,0.6µm becomes '0.5µm','0.6µm'.
 _WITHIN_A_WORD = r"""[^,\[\]{}()'"]*"""
 _UNKNOWN_SIGN = r"""[^\x00-\x21#$%()*+,\-./0-9:?@A-Z\[\\\]_a-z{|}'"]"""
-_AWKWARD_WORD = re.compile(_WITHIN_A_WORD + _UNKNOWN_SIGN + _WITHIN_A_WORD)
-_LEFT_TO_HYDRA = re.compile(r"""['"]|\w\(|\$\{""")  # a quote, a call or an interpolation
-_STRAY_COMMA = re.compile(r"^,|,\s*,|,$")
+_WORD_NEEDING_QUOTES = re.compile(_WITHIN_A_WORD + _UNKNOWN_SIGN + _WITHIN_A_WORD)
+_LEFT_TO_HYDRA = re.compile(r"""['"]|\w\(|\$\{""")  # text with a quote, a call or an interpolation is not changed
+_STRAY_COMMA = re.compile(r"^,|,\s*,|,$")  # as in "1,,2" or "1,2,"
 
 
-def _listed(argument: Any) -> Any:
+def _expand_range(argument: Any) -> Any:
+    """Return a Hydra range as an explicit sweep of its exact values, and anything else as it is."""
     if isinstance(argument, parsed.RangeSweep):
         return parsed.ChoiceSweep(list=list(exact_range(argument)))
     return argument
 
 
 def _sort(*arguments: Any, **options: Any) -> Any:
-    """Hydra's turns a range round by moving its ends, which gives other values unless the step divides it."""
-    return grammar_functions.sort(*map(_listed, arguments), **{name: _listed(each) for name, each in options.items()})
+    """Sort as Hydra's `sort` does, but expand each range to its values first.
+
+    Hydra reverses a range by moving its ends, which changes the values unless the step divides the range's length.
+    """
+    return grammar_functions.sort(
+        *map(_expand_range, arguments), **{name: _expand_range(each) for name, each in options.items()}
+    )
 
 
 @functools.cache
@@ -42,77 +52,81 @@ def _parser() -> OverridesParser:
     return OverridesParser(functions)
 
 
-def _plain(value: Any) -> Any:
+def _to_plain_value(value: Any) -> Any:
+    """Convert a value from Hydra's parser to plain Python values, with `QuotedText` for text that was in quotes."""
     if isinstance(value, parsed.QuotedString):
-        return Quoted(value.text)
+        return QuotedText(value.text)
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _to_plain_value(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
+        return [_to_plain_value(item) for item in value]
     return value
 
 
-def _advice(key: str, text: str) -> str:
-    """For a text that Hydra cannot read."""
+def _syntax_advice(key: str, text: str) -> str:
+    """Return the rest of the error message that begins with `key=text`, for a text that Hydra cannot parse."""
     if _STRAY_COMMA.search(text):
         return "has an empty value: remove the stray comma"
     if is_interpolated(text):
         return (
-            "cannot be read. Write ${KEY}, in quotes if it holds another. A function of one goes under sweep: in a file"
+            "cannot be read. Write an interpolation as ${KEY}, in quotes if it contains another one. To use it in a "
+            "function such as range, put the key under sweep: in a file"
         )
     if "interval(" in text:
         return (
-            f"cannot be read. Write '{key}=interval(LOW,HIGH)' with plain numbers, lengths in µm; around it may stand "
-            "int(...) and tag(log, ...)"
+            f"cannot be read. Write '{key}=interval(LOW,HIGH)' with plain numbers, and give lengths in µm. You can "
+            "wrap the interval in int(...) and tag(log, ...)"
         )
     for name in SPACINGS:
         if f"{name}(" in text:
             return f"cannot be read. Write '{key}={name}(START,STOP,COUNT)', with plain numbers"
     return (
         f"cannot be read. Write one value, a sweep such as {key}=a,b or '{key}=range(0,1,0.1)', "
-        f"or a list such as '{key}=[-1,0,1]'; put text with brackets in quotes"
+        f"or a list such as '{key}=[-1,0,1]'. Put text that has brackets in quotes"
     )
 
 
-def _hydras_value(key: str, text: str) -> Any:
+def _parse_with_hydra(key: str, text: str) -> Any:
+    """Parse the text with Hydra's override parser, and raise InputError with advice if that fails."""
     readable = text
     if not _LEFT_TO_HYDRA.search(text):
-        readable = _AWKWARD_WORD.sub(lambda word: f"'{word[0].strip()}'", text)
+        readable = _WORD_NEEDING_QUOTES.sub(lambda word: f"'{word[0].strip()}'", text)
     try:
         return _parser().parse_override(f"key={readable}")._value
     except (HydraException, RecursionError) as error:
         if isinstance(error.__cause__, SpacingError):
             raise error.__cause__ from None
-        raise InputError(f"{key}={text} {_advice(key, text)}.") from None
+        raise InputError(f"{key}={text} {_syntax_advice(key, text)}.") from None
 
 
-def _span(interval: parsed.IntervalSweep) -> Span:
+def _to_span(interval: parsed.IntervalSweep) -> Span:
     if unknown := sorted(interval.tags - {"log"}):
-        raise SpacingError(f"has the tag {unknown[0]}, which means nothing here: the only one is log")
+        raise SpacingError(f"has the tag {unknown[0]}, which means nothing here: the only supported tag is log")
     assert interval.start is not None and interval.end is not None
     return Span(interval.start, interval.end, log="log" in interval.tags, whole=isinstance(interval.start, int))
 
 
 def parse_value(key: str, text: str) -> tuple[Any, bool]:
-    """The value of `key=text`, and whether it is a sweep."""
+    """Parse the text of `key=text`, and return its value and whether that value is a sweep."""
     text = text.strip().replace("−", "-")
     try:
-        value = _hydras_value(key, text)
+        value = _parse_with_hydra(key, text)
         if isinstance(value, parsed.RangeSweep):
             return exact_range(value), True
         if isinstance(value, parsed.IntervalSweep):
-            return _span(value), True
+            return _to_span(value), True
     except SpacingError as error:
         raise InputError(f"{key}={text} {error}.") from None
     if isinstance(value, parsed.ChoiceSweep):
-        return _plain(value.list), True
-    return _plain(value), isinstance(value, parsed.Glob)
+        return _to_plain_value(value.list), True
+    return _to_plain_value(value), isinstance(value, parsed.Glob)
 
 
 def sweep_values(key: str, value: Any) -> Any:
-    """An entry under `sweep:` as a list, an interval or a glob; a mapping as one of those for each algorithm.
+    """Convert an entry under `sweep:` to a list, an interval or a glob.
 
-    A text with an interpolation stays as it is, until that is resolved.
+    A mapping, such as `{drap: "0.3,0.5", raar: 0.8}`, stays a mapping, and each of its values is converted. Text with
+    an interpolation is returned as it is, to be converted once the interpolation has been resolved.
     """
     if isinstance(value, dict):
         return {name: sweep_values(key, values) for name, values in value.items()}

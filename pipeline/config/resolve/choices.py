@@ -1,4 +1,8 @@
-"""A group's choice with its schema, which is the signature of its `_target_`."""
+"""The loading of a choice, such as `algorithm=drap`, with the names, types and defaults of its parameters.
+
+Those come from the signature of the function or class that the choice's file names as its `_target_`. For a user's own
+code, loading also collects the source files for the workers, and a fingerprint, which is a hash of that code.
+"""
 
 import hashlib
 import inspect
@@ -12,65 +16,77 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from drapsweep.pipeline.config.compose.functions import packed
-from drapsweep.pipeline.config.compose.tree import TARGET, Tree, target_of
+from drapsweep.pipeline.config.compose.functions import pack_function
+from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree, target_path
 from drapsweep.pipeline.config.parse.assignments import MISSING
-from drapsweep.pipeline.config.parse.coercion import coerce, item_type, unannotated
+from drapsweep.pipeline.config.parse.coercion import coerce, item_type, strip_annotated
+from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.study.keys import METRIC, RELAXATION
 from drapsweep.pipeline.study.settings import FROM_PYTHON, Choice
-from drapsweep.pipeline.study.values import Quoted, Value, element_of, format_value, is_number
+from drapsweep.pipeline.study.values import QuotedText, Value, format_value, is_number, split_element
 from drapsweep.pipeline.study.variables import Better
 from drapsweep.pipeline.worker import metrics
-from drapsweep.pipeline.worker.usercode import Sources, collect, imported
-from drapsweep.solver.errors import InputError, check_choice, suggestion
-from drapsweep.solver.projection.scheme import Interval, Scheme, name_of, type_hints
+from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
+from drapsweep.solver.errors import InputError, check_choice, format_suggestion
+from drapsweep.solver.projection.scheme import Interval, Scheme, callable_name, type_hints
 
-# How many arguments a user's function gets in each group, before its own parameters.
-_GIVEN = {"pupil": 1, "diversity": 1, "wavefront": 3, "noise": 2}
+# For each group, how many arguments drapsweep passes to a user's function before its own parameters. For example, a
+# noise function is called with (images, rng).
+_SUPPLIED_ARGUMENT_COUNTS = {"pupil": 1, "diversity": 1, "wavefront": 3, "noise": 2}
 
 
 @dataclass(frozen=True)
-class Signature:
-    defaults: Mapping[str, Any]  # inspect.Parameter.empty where there is none
+class TargetSignature:
+    """What the signature of a choice's function or class says about its parameters."""
+
+    defaults: Mapping[str, Any]  # inspect.Parameter.empty for a parameter that has no default
     hints: dict[str, Any]
-    ranges: dict[str, Interval]
-    takes_any: bool  # it has **keywords
-    better: Value = None  # as a metric's function says
+    ranges: dict[str, Interval]  # the values that each parameter of an algorithm accepts
+    has_var_keywords: bool  # whether the function has a **kwargs parameter
+    better: Value = None  # for a metric, whether "lower" or "higher" is better, as its function declares
 
 
 def _metric_defaults(function: Any, arguments: list[inspect.Parameter], given: Collection[str]) -> dict[str, Any]:
-    call = f"{name_of(function)}({', '.join(each.name for each in arguments)})"
-    offered = f"A metric is a function that names what it needs, among {', '.join(metrics.SUPPLIED)}."
+    """Return the defaults of a metric's own parameters, which are those that drapsweep does not supply.
+
+    Raise InputError if the function is not a valid metric.
+    """
+    call = f"{callable_name(function)}({', '.join(each.name for each in arguments)})"
+    offered = (
+        f"A metric is a function whose parameters name what it needs, among {', '.join(metrics.METRIC_ARGUMENTS)}."
+    )
     named = [each for each in arguments if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
     for each in named:
-        is_known = each.name in (*metrics.SUPPLIED, *given) or each.default is not each.empty
+        is_known = each.name in (*metrics.METRIC_ARGUMENTS, *given) or each.default is not each.empty
         if each.kind is each.POSITIONAL_ONLY or not is_known:
-            nearest = suggestion(each.name, metrics.SUPPLIED, listed=False)
+            nearest = format_suggestion(each.name, metrics.METRIC_ARGUMENTS, list_all=False)
             raise InputError(f"{call} needs {each.name}, which it would not get. {offered} {nearest}".strip())
-    if inspect.isclass(function) or not any(each.name in metrics.SUPPLIED for each in named):
-        raise InputError(f"{call} is no metric. {offered}")
-    return {each.name: each.default for each in named if each.name not in metrics.SUPPLIED}
+    if inspect.isclass(function) or not any(each.name in metrics.METRIC_ARGUMENTS for each in named):
+        raise InputError(f"{call} is not a metric. {offered}")
+    return {each.name: each.default for each in named if each.name not in metrics.METRIC_ARGUMENTS}
 
 
-def signature_of(group: str, function: Any, given: Collection[str]) -> Signature:
-    """`given` are the parameters that the user has a value for."""
+def read_signature(group: str, function: Any, given: Collection[str]) -> TargetSignature:
+    """Read the signature of a choice's function or class. `given` names the parameters that the user gives values."""
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
-        raise InputError(f"{function!r:.60} is no Python function or class: give one, or wrap it in one.") from None
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in arguments)
+        raise InputError(
+            f"{function!r:.60} is not a Python function or class: give one, or wrap it in a function."
+        ) from None
+    has_var_keywords = any(each.kind is each.VAR_KEYWORD for each in arguments)
     hints = type_hints(function)
     if group == "algorithm":
-        scheme = Scheme.of(function, given)
+        scheme = Scheme.from_callable(function, given)
         ranges = {RELAXATION: Interval(-math.inf, math.inf), **scheme.ranges}
-        return Signature(scheme.parameters, hints | {RELAXATION: float}, ranges, takes_any)
+        return TargetSignature(scheme.parameters, hints | {RELAXATION: float}, ranges, has_var_keywords)
     if group == METRIC:
         better = getattr(function, "better", "lower")
-        return Signature(_metric_defaults(function, arguments, given), hints, {}, takes_any, better)
+        return TargetSignature(_metric_defaults(function, arguments, given), hints, {}, has_var_keywords, better)
     if not inspect.isclass(function):
-        arguments = arguments[_GIVEN.get(group, 0) :]
+        arguments = arguments[_SUPPLIED_ARGUMENT_COUNTS.get(group, 0) :]
     defaults = {each.name: each.default for each in arguments if each.kind is not each.VAR_KEYWORD}
-    return Signature(defaults, hints | {"file": str}, {}, takes_any)
+    return TargetSignature(defaults, hints | {"file": str}, {}, has_var_keywords)
 
 
 _FINGERPRINT_DIGITS = 16
@@ -78,62 +94,68 @@ _FINGERPRINT_DIGITS = 16
 
 @dataclass
 class LoadedChoice:
-    """A choice while a study is assembled: its `parameters` take the values that the user assigns."""
+    """A choice whose code has been inspected. Its `parameters` take the user's values while the study is assembled."""
 
     name: str
     target: str
     parameters: dict[str, Value]
     hints: dict[str, Any]
-    ranges: dict[str, Interval]  # of an algorithm's parameters
-    sources: Sources
-    fingerprint: str  # of a user's code; empty for ours
-    pickle: bytes = b""  # of a function that was given as such
-    better: Value = None  # of a metric
+    ranges: dict[str, Interval]  # the values that each parameter of an algorithm accepts
+    sources: Sources  # the user's source files that the target needs
+    fingerprint: str  # a hash of the user's code; empty for a built-in choice
+    pickle: bytes = b""  # the pickled function, if a Python caller gave the choice as a function
+    better: Value = None  # for a metric, whether "lower" or "higher" is better
 
     @property
     def choice(self) -> Choice:
+        """The choice as plain data, with a copy of its current parameters."""
         return Choice(self.name, self.target, dict(self.parameters))
 
     def hint(self, parameter: str) -> Any:
-        """The type of a parameter, or of an element of one; None if it has none."""
-        name, index = element_of(parameter)
+        """Return the type hint of a parameter, or of an element such as `defocus.0`. Return None if it has none."""
+        name, index = split_element(parameter)
         hint = self.hints.get(name)
-        return hint if index is None else item_type(unannotated(hint))
+        return hint if index is None else item_type(strip_annotated(hint))
 
     def assign(self, parameter: str, value: Value) -> None:
         self.parameters = dict(self.choice.with_values({parameter: value}).parameters)
 
     def is_numeric(self, parameter: str) -> bool:
-        return unannotated(self.hint(parameter)) in (int, float) or is_number(self.choice.get(parameter))
+        return strip_annotated(self.hint(parameter)) in (int, float) or is_number(self.choice.get(parameter))
 
     def accepts(self, parameter: str, value: Value) -> bool:
+        """Return whether the value is in the parameter's range. A parameter without a range accepts any value."""
         return parameter not in self.ranges or (is_number(value) and value in self.ranges[parameter])
 
 
-class _Code(NamedTuple):
-    signature: Signature
+class _InspectedCode(NamedTuple):
+    """What inspecting a choice's code gives. The fields other than `signature` are empty for built-in code."""
+
+    signature: TargetSignature
     sources: Sources
     fingerprint: str
     pickle: bytes = b""
 
 
-def fingerprint_of(content: bytes) -> str:
+def compute_fingerprint(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:_FINGERPRINT_DIGITS]
 
 
-def _digest(text: str) -> str:
-    return fingerprint_of(text.encode(errors="backslashreplace"))
+def _text_fingerprint(text: str) -> str:
+    return compute_fingerprint(text.encode(errors="backslashreplace"))
 
 
 def _code_fingerprint(target: Any, sources: Sources) -> str:
+    """Return a hash of the target's source files, or of its module's file if it is installed and so has no sources."""
     texts = [text for _, (_, text) in sorted(sources.items())]
     installed_file = getattr(sys.modules.get(target.__module__), "__file__", None)
     if not texts and installed_file:
         texts = [Path(installed_file).read_bytes().hex()]
-    return _digest("\0".join(texts))
+    return _text_fingerprint("\0".join(texts))
 
 
 def _import_error(target: str, error: BaseException, folder: Path) -> InputError:
+    """Return the error for a `_target_` that cannot be imported. `folder` is where its module should be put."""
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
     cause = f"{type(error).__name__}: {error}"
     if frames:
@@ -144,8 +166,8 @@ def _import_error(target: str, error: BaseException, folder: Path) -> InputError
     return InputError(f"_target_ {target} cannot be imported ({cause}). {fix}")
 
 
-def _inspected(group: str, target: str, given: Collection[str], folders: Sequence[Path]) -> _Code:
-    """The target's signature, and the sources and the fingerprint of a user's."""
+def _inspect_target(group: str, target: str, given: Collection[str], folders: Sequence[Path]) -> _InspectedCode:
+    """Import a target and return its signature. For a user's target, also return its sources and its fingerprint."""
     if target.startswith("__main__"):
         raise InputError(
             f"workers cannot import _target_ {target}. Move it to a file in {folders[0]}, "
@@ -153,23 +175,27 @@ def _inspected(group: str, target: str, given: Collection[str], folders: Sequenc
         )
     try:
         if target.startswith("drapsweep."):
-            return _Code(signature_of(group, pkgutil.resolve_name(target), given), {}, "")
-        sources = collect(target, folders)
-        with imported(target, sources) as function:
-            return _Code(signature_of(group, function, given), sources, _code_fingerprint(function, sources))
+            return _InspectedCode(read_signature(group, pkgutil.resolve_name(target), given), {}, "")
+        sources = collect_sources(target, folders)
+        with import_target(target, sources) as function:
+            return _InspectedCode(read_signature(group, function, given), sources, _code_fingerprint(function, sources))
     except InputError:
         raise
     except (Exception, SystemExit) as error:
         raise _import_error(target, error, folders[0]) from None
 
 
-def _take_ranges(given: dict[str, Value], signature: Signature) -> dict[str, Interval]:
-    """Remove each NAME_range from what an algorithm's file gives, unless the function takes that name itself."""
+def _take_ranges(given: dict[str, Value], signature: TargetSignature) -> dict[str, Interval]:
+    """Remove each `NAME_range` from `given`, the values in an algorithm's file, and return the ranges by parameter.
+
+    Such a key stays if the function has no parameter NAME, or could take `NAME_range` itself, even through **kwargs.
+    `relaxation_range` is always removed.
+    """
     ranges = {}
     for key in list(given):
         parameter = key.removesuffix("_range")
         is_range = parameter != key and parameter in signature.defaults and key not in signature.defaults
-        if key == f"{RELAXATION}_range" or (is_range and not signature.takes_any):
+        if key == f"{RELAXATION}_range" or (is_range and not signature.has_var_keywords):
             bounds = coerce(key, given.pop(key), tuple[float, ...])
             if len(bounds) != 2 or not bounds[0] <= bounds[1]:
                 raise InputError(f"{key}={format_value(bounds)} cannot be used: give [lowest, highest].")
@@ -178,16 +204,21 @@ def _take_ranges(given: dict[str, Value], signature: Signature) -> dict[str, Int
 
 
 def _is_plain(value: Any) -> bool:
+    """Return whether a config file could hold the value: a scalar, None, or a list of such values."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     return isinstance(value, bool | int | float | str | None)
 
 
-def _parameters(group: str, target: str, signature: Signature, given: dict[str, Value]) -> dict[str, Value]:
-    """The function's defaults, under the file's values. A default that no file could hold is no key."""
+def _build_parameters(group: str, target: str, signature: TargetSignature, given: dict[str, Value]) -> dict[str, Value]:
+    """Return a choice's parameters in their types: the function's defaults, overridden by the file's values in `given`.
+
+    A parameter without a default is `???`. If no config file could hold a default, such as an array or a function, its
+    parameter is left out unless `given` has it.
+    """
     for name in given:
-        if name not in signature.defaults and not signature.takes_any:
-            fix = suggestion(name, signature.defaults) if signature.defaults else "Remove it."
+        if name not in signature.defaults and not signature.has_var_keywords:
+            fix = format_suggestion(name, signature.defaults) if signature.defaults else "Remove it."
             raise InputError(f"{target} has no parameter {name}. {fix}")
     parameters: dict[str, Value] = {}
     for name, default in signature.defaults.items():
@@ -199,46 +230,50 @@ def _parameters(group: str, target: str, signature: Signature, given: dict[str, 
     for name, value in parameters.items():
         left_at_none = value is None and name not in given
         if isinstance(value, str) and isinstance(signature.defaults.get(name), str):
-            value = Quoted(value)  # it stays text, even if it looks like a number
+            value = QuotedText(value)  # it stays text, even if it looks like a number
         if value != MISSING and not left_at_none:
             parameters[name] = coerce(f"{group}.{name}", value, signature.hints.get(name))
     return parameters
 
 
-def _loaded(group: str, name: str, target: str, code: _Code, given: dict[str, Value]) -> LoadedChoice:
+def _build_choice(group: str, name: str, target: str, code: _InspectedCode, given: dict[str, Value]) -> LoadedChoice:
     signature = code.signature
     ranges = signature.ranges
     better = None
     if group == "algorithm":
         ranges = ranges | _take_ranges(given, signature)
     if group == METRIC:
-        better = format_value(given.pop("better", signature.better)).lower()
+        better = format_as_typed(given.pop("better", signature.better)).lower()
         check_choice("better", better, typing.get_args(Better))
-    parameters = _parameters(group, target, signature, given)
+    parameters = _build_parameters(group, target, signature, given)
     return LoadedChoice(
         name, target, parameters, signature.hints, ranges, code.sources, code.fingerprint, code.pickle, better
     )
 
 
 def load_choice(
-    tree: Tree, group: str, name: str, folders: Sequence[Path], assigned: Collection[str] = ()
+    tree: ConfigTree, group: str, name: str, folders: Sequence[Path], assigned: Collection[str] = ()
 ) -> LoadedChoice:
-    """`assigned` are the group's parameters that the study gives values."""
+    """Load a choice from its file, or from the function that a Python caller gave under that name.
+
+    For DIR/GROUP/NAME.yaml, the user's code is looked for in DIR, then in DIR/GROUP, and then in `folders`. `assigned`
+    names the group's parameters to which the study gives values.
+    """
     if (function := tree.functions.get(group, {}).get(name)) is not None:
         try:
-            signature = signature_of(group, function, assigned)
-            package = packed(function)
-            code = _Code(signature, {}, _digest(package.text), package.content)
-            return _loaded(group, name, f"{FROM_PYTHON}{group}.{name}", code, {})
+            signature = read_signature(group, function, assigned)
+            packed_function = pack_function(function)
+            code = _InspectedCode(signature, {}, _text_fingerprint(packed_function.text), packed_function.content)
+            return _build_choice(group, name, f"{FROM_PYTHON}{group}.{name}", code, {})
         except InputError as error:
             raise InputError(f'{group}s["{name}"]: {error}') from None
     path = tree.files[group][name]
     given = tree.choice(group, name)
-    target = target_of(given)
+    target = target_path(given)
     del given[TARGET]
-    given.pop("_partial_", None)
+    given.pop("_partial_", None)  # Hydra users write this for a function; here it has no effect
     try:
-        code = _inspected(group, target, [*given, *assigned], [path.parent.parent, path.parent, *folders])
-        return _loaded(group, name, target, code, given)
+        code = _inspect_target(group, target, [*given, *assigned], [path.parent.parent, path.parent, *folders])
+        return _build_choice(group, name, target, code, given)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

@@ -1,83 +1,98 @@
-"""Interpolations, in what the user gave and in the chosen files. A key that follows a swept one steps with it."""
+"""The replacement of each `${...}` with its value, both in the user's config and in the files of the study's choices.
+
+A key whose value depends on a swept key "steps with" that key: it becomes an axis too, and the two are zipped, which
+means that they advance together. For example, `iterations=50,100 'polish=${iterations}'` has two points, not four.
+
+A user-defined key, such as `n: 50`, exists only for interpolations to refer to, and is removed afterwards.
+"""
 
 import dataclasses
 from collections.abc import Iterator
 
-from drapsweep.pipeline.config.compose.merged_config import leave_out
-from drapsweep.pipeline.config.compose.scope import UndecidedError, mentioned
-from drapsweep.pipeline.config.compose.tree import Content, Tree
-from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, Form
-from drapsweep.pipeline.config.parse.coercion import inferred
+from drapsweep.pipeline.config.compose.merged_config import warn_ignored
+from drapsweep.pipeline.config.compose.scope import UndecidedError, referenced_names
+from drapsweep.pipeline.config.compose.tree import ConfigTree, Content
+from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, AssignmentForm
+from drapsweep.pipeline.config.parse.coercion import infer_types
 from drapsweep.pipeline.config.resolve import zipping
 from drapsweep.pipeline.config.resolve.dependencies import DependencyResolver, DependentKey
 from drapsweep.pipeline.config.resolve.metrics import named_metrics
-from drapsweep.pipeline.config.resolve.study_scope import StudyScope, is_variable
-from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.config.resolve.study_scope import StudyScope, is_user_defined_key
+from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
-from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS, size_fault
-from drapsweep.pipeline.study.values import Point, Value, distinct, format_value, is_interpolated, texts_in
+from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS, size_limit_message
+from drapsweep.pipeline.study.values import Point, Value, distinct, format_value, is_interpolated, iter_strings
 from drapsweep.solver.errors import InputError
 
 
-class _Resolution:
-    """It changes what was given only at the end, since the scope reads that."""
+class _InterpolationResolver:
+    """One pass that resolves all the interpolations of a study.
+
+    It changes the config only at the end, since the scope reads the config while values are being resolved.
+    """
 
     def __init__(self, study: StudyScope) -> None:
         self._study = study
-        self._given = study.given
+        self._config = study.config
         self._tree = study.tree
         self._resolver = DependencyResolver(study)
         self._contents: dict[tuple[str, str], Content] = {
             (group, name): self._tree.choice(group, name)
             for group, name in self._choices()
-            if self._tree.has_file(group, name)
+            if self._tree.is_defined_by_file(group, name)
         }
-        self._settled: list[Assignment] = []
-        self._stepped: set[str] = set()  # the keys that others step with
+        self._resolved: list[Assignment] = []  # the resolved assignments, which go into the config at the end
+        self._stepped: set[str] = set()  # the keys that step with others, and the keys that they depend on
 
     def _values(self, key: str) -> list[Value]:
+        """Return the key's resolved value at each combination of the swept keys that it depends on."""
         return [point[key] for point in self._resolver.points(self._resolver.dependent(key))]
 
     def _choices(self) -> Iterator[tuple[str, str]]:
-        """Every one that the study has anywhere, with its group."""
+        """Yield the group and the name of every choice and metric that the study uses at any point."""
         for group, assignment in self._study.groups.items():
             if is_interpolated(assignment.value):
                 assignment = dataclasses.replace(assignment, value=self._values(group), swept=True)
-            with assignment.located():
-                names = self._tree.chosen(assignment)
+            with assignment.locate_errors():
+                names = self._tree.chosen_names(assignment)
             yield from ((group, name) for name in distinct(names))
-        metrics = self._given.get("metrics")
+        metrics = self._config.get("metrics")
         if is_interpolated(metrics.value):
             metrics = dataclasses.replace(metrics, value=self._values("metrics")[0])
         yield from ((keys.METRIC, name) for name in named_metrics(self._tree, metrics))
 
     def _dependents(self) -> list[DependentKey]:
-        every = [DependentKey(each) for each in self._given]
+        """Return every assignment that has an interpolation, in the config or in the file of a chosen choice."""
+        every = [DependentKey(each) for each in self._config]
         for (group, name), content in self._contents.items():
-            place = str(self._tree.files[group][name])
+            location = str(self._tree.files[group][name])
             every += [
-                DependentKey(Assignment(f"{group}.{each}", content[each], place=place), {group: name})
+                DependentKey(Assignment(f"{group}.{each}", content[each], location=location), {group: name})
                 for each in content
             ]
         return [each for each in every if is_interpolated(each.assignment.value)]
 
-    def _settle(self, dependent: DependentKey, value: Value) -> None:
+    def _record_value(self, dependent: DependentKey, value: Value) -> None:
+        """Record a key's resolved value, either for the config or in the content of its choice's file."""
         if not dependent.owner:
-            self._settled.append(dataclasses.replace(dependent.assignment, value=value, text=""))
+            self._resolved.append(dataclasses.replace(dependent.assignment, value=value, text=""))
             return
         ((group, name),) = dependent.owner.items()
-        self._contents[group, name][keys.parameter_of(dependent.key)] = inferred(value)
+        self._contents[group, name][keys.parameter_name(dependent.key)] = infer_types(value)
 
     def _is_replaced(self, dependent: DependentKey) -> bool:
-        """Whether it stands in a choice's file, and the study gives that parameter a value."""
-        replacing = self._given.get(keys.canonical(dependent.key))
+        """Return whether the key is in a choice's file, and the study overrides that parameter."""
+        replacing = self._config.get(keys.canonical_key(dependent.key))
         return bool(dependent.owner) and replacing.value is not None and not isinstance(replacing.value, dict)
 
-    def _settle_if_constant(self, dependent: DependentKey) -> bool:
-        """Returns whether it has one value throughout the study. A label lists its values."""
+    def _record_if_constant(self, dependent: DependentKey) -> bool:
+        """Record the key's value if it is the same throughout the study, and return whether it is.
+
+        `label` always counts as constant: if it has several values, they are joined into one text.
+        """
         if self._is_replaced(dependent):
-            self._settle(dependent, MISSING)
+            self._record_value(dependent, MISSING)  # the study's value replaces it, so it need not be resolvable
             return True
         try:
             values = [self._resolver.value_at(dependent, {})]
@@ -90,100 +105,113 @@ class _Resolution:
         if dependent.key == "label" and len(values) > 1:
             values = ["; ".join(map(format_value, values))]
         if len(values) == 1:
-            self._settle(dependent, values[0])
+            self._record_value(dependent, values[0])
         return len(values) == 1
 
     def _obstacle(self, dependent: DependentKey) -> str | None:
-        """Why it cannot step, with the fix."""
+        """Return the advice to give if the key cannot step with a swept key, or None if it can."""
         key = dependent.key
         if key == "output":
             return "a study has one folder, so refer to keys that have one value"
-        if not (is_variable(key) or keys.can_be_swept(key)) or self._tree.for_one_choice(key):
+        if not (is_user_defined_key(key) or keys.can_be_swept(key)) or self._tree.split_choice_key(key):
             return "refer to keys that have one value"
-        parameter = keys.parameter_of(key)
+        parameter = keys.parameter_name(key)
         for group, owner in dependent.owner.items():
             others = [name for each, name in self._choices() if each == group and name != owner]
             if any(parameter in self._study.parameters(group, name) for name in others):
                 return (
-                    f"other choices have {parameter} too, so give '{dependent.assignment}' to the study, for them all"
+                    f"other choices have {parameter} too, so give '{dependent.assignment}' to the study, where it "
+                    "applies to all of them"
                 )
         return None
 
     def _check_can_step(self, dependent: DependentKey) -> None:
         if obstacle := self._obstacle(dependent):
             point = self._resolver.first_point(dependent)
-            leaders = [key for key in point if key != dependent.key and self._study.assignment(key).swept]
-            with dependent.assignment.located():
-                raise InputError(f"{dependent.assignment} cannot step with {listed(leaders)}: {obstacle}.")
+            swept_keys = [key for key in point if key != dependent.key and self._study.assignment(key).swept]
+            with dependent.assignment.locate_errors():
+                raise InputError(f"{dependent.assignment} cannot step with {format_list(swept_keys)}: {obstacle}.")
 
-    def _zip(self, zipped: list[str], point: Point) -> None:
-        assignment = self._given.get("zip")
-        mistaken = [key for key in zipping.zipped_keys(assignment) if key not in point]  # and refused in their turn
-        names = [*mistaken, *map(keys.canonical, zipped)]
-        self._settled.append(dataclasses.replace(assignment, value=names if len(names) > 1 else None, text=""))
+    def _record_zip(self, zipped: list[str], point: Point) -> None:
+        """Record the new value of `zip`, which names the `zipped` keys. `point` has every key that takes part."""
+        assignment = self._config.get("zip")
+        # A key that `zip` names but that is not swept stays in the list, so that a later check refuses it.
+        mistaken = [key for key in zipping.zipped_keys(assignment) if key not in point]
+        names = [*mistaken, *map(keys.canonical_key, zipped)]
+        self._resolved.append(dataclasses.replace(assignment, value=names if len(names) > 1 else None, text=""))
 
-    def _step(self, dependents: list[DependentKey]) -> None:
-        """The dependent keys and the keys that they follow become axes."""
+    def _make_axes(self, dependents: list[DependentKey]) -> None:
+        """Turn the dependent keys, and the swept keys that they depend on, into axes that are zipped as needed."""
         for dependent in dependents:
             self._check_can_step(dependent)
         self._check_size(dependents)
-        points = self._resolver.together(dependents)
+        points = self._resolver.joint_points(dependents)
         self._stepped = set(points[0])
         sources = {key: self._study.assignment(key) for key in points[0] if self._study.assignment(key).swept}
         sources |= {each.key: dataclasses.replace(each.assignment, text="") for each in dependents}
-        axes = Axes.spanning(points, [key for key in sources if not is_variable(key)], self._resolver.zipped)
+        axes = Axes.from_points(points, [key for key in sources if not is_user_defined_key(key)], self._resolver.zipped)
         for key, values in axes.axes.items():
-            self._settled.append(dataclasses.replace(sources[key], key=keys.canonical(key), value=values, swept=True))
+            self._resolved.append(
+                dataclasses.replace(sources[key], key=keys.canonical_key(key), value=values, swept=True)
+            )
+        # A choice's file cannot hold a sweep. It gets the first value, which the new axis overrides.
         for dependent in (each for each in dependents if each.owner):
-            self._settle(dependent, points[0][dependent.key])
-        self._zip(list(axes.zipped), points[0])
+            self._record_value(dependent, points[0][dependent.key])
+        self._record_zip(list(axes.zipped), points[0])
 
-    def _remove_variables(self, dependents: list[DependentKey]) -> None:
-        """One that nothing refers to stays, to be refused as a mistake."""
-        written = [*self._given.written, *(each.assignment for each in dependents)]
-        used = mentioned(text for each in written for text in texts_in(each.value))
-        for assignment in (each for each in self._given if is_variable(each.key)):
-            if assignment.key.partition(".")[0] not in used and assignment.form is not Form.ANCHORED:
+    def _remove_user_defined_keys(self, dependents: list[DependentKey]) -> None:
+        """Remove the user-defined keys that an interpolation or a YAML alias refers to.
+
+        A key that nothing refers to stays, so that it is refused later as a mistake.
+        """
+        written = [*self._config.all_assignments, *(each.assignment for each in dependents)]
+        used = referenced_names(text for each in written for text in iter_strings(each.value))
+        for assignment in (each for each in self._config if is_user_defined_key(each.key)):
+            if assignment.key.partition(".")[0] not in used and assignment.form is not AssignmentForm.ANCHORED:
                 continue
             if assignment.swept and assignment.key not in self._stepped:
-                leave_out(assignment, "no key of the study changes with it")
-            self._given.remove(assignment.key)
+                warn_ignored(assignment, "no key of the study changes with it")
+            self._config.remove(assignment.key)
 
     def _check_size(self, dependents: list[DependentKey]) -> None:
         """Refuse a sweep that is sure to be too large, before the dependent keys are resolved at each of its points."""
         axes = {
             each.key: each.value
-            for each in self._given
+            for each in self._config
             if each.swept and isinstance(each.value, list) and keys.can_be_swept(each.key)
             if not is_interpolated(each.value)
         }
         zipped = tuple(key for key in axes if key in self._resolver.zipped)
-        trials = inferred(self._given.get("trials", keys.KEYS["trials"].default).value)
+        trials = infer_types(self._config.get("trials", keys.KEYS["trials"].default).value)
         trials = max(trials, 1) if isinstance(trials, int) else 1
         plain = Axes(axes, zipped)
-        if fault := size_fault(plain, trials):
+        if fault := size_limit_message(plain, trials):
             raise InputError(fault)
         runs = max(plain.size(), 1) * trials
-        room = MAX_RUNS // runs
+        max_values = MAX_RUNS // runs  # the most values that one more axis can have
         for dependent in (each for each in dependents if keys.can_be_swept(each.key) and not each.owner):
-            # One that follows only the user's own variables is an axis beside the plain ones.
-            is_an_axis = room < MAX_AXIS_VALUES and self._resolver.first_point(dependent).keys().isdisjoint(axes)
-            if is_an_axis and self._resolver.has_more_values(dependent, room):
+            # A key that depends only on user-defined keys is an axis of its own, which multiplies the number of runs.
+            is_an_axis = max_values < MAX_AXIS_VALUES and self._resolver.first_point(dependent).keys().isdisjoint(axes)
+            if is_an_axis and self._resolver.has_more_values(dependent, max_values):
                 raise InputError(
-                    f"{dependent.assignment.cited} has over {counted(room, 'value')}, with {counted(runs, 'run')} for "
-                    f"each, and the limit is {MAX_RUNS:,} runs. Split the sweep into several studies."
+                    f"{dependent.assignment.text_with_location} has over {format_count(max_values, 'value')}, with "
+                    f"{format_count(runs, 'run')} for each, and the limit is {MAX_RUNS:,} runs. Split the sweep into "
+                    "several studies."
                 )
 
-    def resolve(self) -> Tree:
+    def resolve(self) -> ConfigTree:
         dependents = self._dependents()
-        if stepping := [each for each in dependents if not self._settle_if_constant(each)]:
-            self._step(stepping)
-        for assignment in self._settled:
-            self._given.put(assignment)
-        self._remove_variables(dependents)
+        if stepping := [each for each in dependents if not self._record_if_constant(each)]:
+            self._make_axes(stepping)
+        for assignment in self._resolved:
+            self._config.put(assignment)
+        self._remove_user_defined_keys(dependents)
         return self._tree.with_contents(self._contents)
 
 
-def resolve(study: StudyScope) -> Tree:
-    """Put values in the place of the interpolations that were given, and return the tree with the same done to it."""
-    return _Resolution(study).resolve()
+def resolve(study: StudyScope) -> ConfigTree:
+    """Replace the interpolations in the study's config with their values, in place.
+
+    Return a tree in which the interpolations in the chosen files are replaced too.
+    """
+    return _InterpolationResolver(study).resolve()

@@ -1,100 +1,119 @@
-"""All of a study's keys as a scope for interpolations, at one point of its axes."""
+"""The `StudyScope`, which gives interpolations the values of all a study's keys at one point of its axes.
+
+A point maps some of the swept keys to one value each. A swept key that is not in the point is undecided there, and an
+interpolation that refers to it raises `UndecidedError`.
+"""
 
 import functools
 from collections.abc import Sequence
 from pathlib import Path
 
+from drapsweep.pipeline.config.compose.alternatives import ConfigAlternative
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig
-from drapsweep.pipeline.config.compose.presets import Alternative
-from drapsweep.pipeline.config.compose.scope import CHOICES, Scope, undecided
-from drapsweep.pipeline.config.compose.tree import TARGET, Tree
+from drapsweep.pipeline.config.compose.scope import CHOICES, InterpolationScope, undecided_placeholder
+from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import is_key_or_section
+from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve.choices import load_choice
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.values import Point, Value, format_value, is_interpolated
+from drapsweep.pipeline.study.values import Point, Value, is_interpolated
 
 
-def is_variable(key: str) -> bool:
-    """Whether it is the user's own, for others to refer to, and so no key of the study."""
+def is_user_defined_key(key: str) -> bool:
+    """Return whether the key is not a built-in one, like `n` in `n: 50`. Only interpolations can use such a key."""
     return not is_key_or_section(key.partition(".")[0])
 
 
 class StudyScope:
-    def __init__(self, given: MergedConfig, alternative: Alternative, tree: Tree, folders: Sequence[Path]) -> None:
-        self.given = given
+    """A study's config and choices, from which it builds the `InterpolationScope` for any point."""
+
+    def __init__(
+        self, config: MergedConfig, alternative: ConfigAlternative, tree: ConfigTree, folders: Sequence[Path]
+    ) -> None:
+        self.config = config
         self.tree = tree
         self.folders = folders
-        self.groups = {group: given.get(group, default) for group, default in tree.default_choices.items()}
+        self.groups = {group: config.get(group, default) for group, default in tree.default_choices.items()}
         self.parameters = functools.cache(self._parameters)
         self._alternative = alternative
-        self._scopes: dict[frozenset[tuple[str, str]], Scope] = {}  # by the choices
-        self._swept_values: dict[tuple[frozenset[tuple[str, str]], str], str] = {}  # that each of those scopes has now
+        # There is one scope for each combination of choices, which is a set of (group, name) pairs.
+        self._scopes: dict[frozenset[tuple[str, str]], InterpolationScope] = {}
+        # The repr of the value that each swept key now has in each of those scopes.
+        self._swept_values: dict[tuple[frozenset[tuple[str, str]], str], str] = {}
 
     def assignment(self, key: str) -> Assignment:
-        return self.groups.get(key) or self.given.get(key)
+        """Return the study's assignment to a key. A group that is not set has its default choice."""
+        return self.groups.get(key) or self.config.get(key)
 
     def _parameters(self, group: str, name: str) -> dict[str, Value]:
-        """A choice's: its function's defaults, under its file's values as they are written."""
-        content = self.tree.choice(group, name) if self.tree.has_file(group, name) else {}
+        """Return a choice's parameters: its function's defaults, overridden by its file's unresolved values."""
+        content = self.tree.choice(group, name) if self.tree.is_defined_by_file(group, name) else {}
         if is_interpolated(content.get(TARGET)):
             return content
+        # An unresolved value cannot be converted to its type, so the choice is loaded without those values.
         plain = {parameter: value for parameter, value in content.items() if not is_interpolated(value)}
-        assigned = self.given.parameters(group)
+        assigned = self.config.parameters(group)
         tree = self.tree.with_contents({(group, name): plain})
         return load_choice(tree, group, name, self.folders, [*assigned, *content]).parameters | content
 
     def _chosen_at(self, point: Point) -> dict[str, str]:
+        """Return the name of the choice from each group whose choice is known at the point."""
         chosen = {group: point[group] for group in (*self.groups, keys.METRIC) if group in point}
         for group, assignment in self.groups.items():
             if not assignment.swept and isinstance(assignment.value, str) and not is_interpolated(assignment.value):
                 chosen.setdefault(group, assignment.value)
-        return {group: self.tree.spelling(group, format_value(name)) for group, name in chosen.items()}
+        return {group: self.tree.canonical_name(group, format_as_typed(name)) for group, name in chosen.items()}
 
-    def _set(self, scope: Scope, chosen: dict[str, str], key: str, value: Value) -> None:
-        if own := self.tree.for_one_choice(key):
+    def _set(self, scope: InterpolationScope, chosen: dict[str, str], key: str, value: Value) -> None:
+        """Set a key in the scope for the `chosen` choices. A value that is meant for another choice is skipped."""
+        if own := self.tree.split_choice_key(key):
             key, name = own
-            if chosen.get(keys.group_of(key)) != name or self.given.get(key).value is not None:
+            # This is a key such as relaxation.drap. A value for all the choices overrides it.
+            if chosen.get(keys.group_name(key)) != name or self.config.get(key).value is not None:
                 return
-        group = keys.group_of(key)
+        group = keys.group_name(key)
         if key in self.groups or (key == keys.RELAXATION and value is None):
-            return
+            return  # `set_choice` sets a group, and relaxation=null keeps each algorithm's own value
         if key == keys.RELAXATION or group not in self.groups:
             scope.set(key, value)
         if group in self.groups and group in chosen:
+            # Parsing put the key in lower case, but a user's parameter may have capitals.
             spellings = {name.lower(): name for name in self.parameters(group, chosen[group])}
-            parameter = keys.parameter_of(key)
+            parameter = keys.parameter_name(key)
             scope.set(f"{group}.{spellings.get(parameter, parameter)}", value)
 
-    def _with_choices(self, chosen: dict[str, str]) -> Scope:
-        """The defaults, then the choices' parameters, then what the user gave."""
+    def _build_scope(self, chosen: dict[str, str]) -> InterpolationScope:
+        """Build the scope for some choices, from the defaults, then the choices' parameters, then the user's config."""
         name = self._alternative.name
         presets = self._alternative.presets
-        variables = {each.key.partition(".")[0] for each in self.given if is_variable(each.key)}
-        scope = Scope([*self.groups, *(presets.keys() - variables)], variables)
+        user_defined = {each.key.partition(".")[0] for each in self.config if is_user_defined_key(each.key)}
+        scope = InterpolationScope([*self.groups, *(presets.keys() - user_defined)], user_defined)
         scope.set("hydra.job", {"name": name, "config_name": name})
-        scope.set(CHOICES, presets | {group: undecided(group) for group in self.groups})
+        scope.set(CHOICES, presets | {group: undecided_placeholder(group) for group in self.groups})
         for key, declaration in keys.KEYS.items():
             scope.set(key, declaration.default)
         for group in self.groups:
-            scope.set(group, undecided(group))
+            scope.set(group, undecided_placeholder(group))
         for group, choice in chosen.items():
-            ours = {keys.parameter_of(key): keys.KEYS[key].default for key in keys.KEYS if keys.group_of(key) == group}
-            scope.set_choice(group, choice, ours | self.parameters(group, choice))
+            builtin_defaults = {
+                keys.parameter_name(key): keys.KEYS[key].default for key in keys.KEYS if keys.group_name(key) == group
+            }
+            scope.set_choice(group, choice, builtin_defaults | self.parameters(group, choice))
         scope.set(keys.RELAXATION, "${.algorithm.relaxation}")
-        for each in self.given:
-            self._set(scope, chosen, each.key, undecided(each.key) if each.swept else each.value)
+        for each in self.config:
+            self._set(scope, chosen, each.key, undecided_placeholder(each.key) if each.swept else each.value)
         return scope
 
-    def at(self, point: Point) -> Scope:
-        """A swept key that the point lacks is undecided there."""
+    def at(self, point: Point) -> InterpolationScope:
+        """Return the scope at a point. It is reused for other points, so it is valid only until the next call."""
         chosen = self._chosen_at(point)
         names = frozenset(chosen.items())
         if names not in self._scopes:
-            self._scopes[names] = self._with_choices(chosen)
+            self._scopes[names] = self._build_scope(chosen)
         scope = self._scopes[names]
-        for key in (each.key for each in self.given if each.swept):
-            value = point.get(key, undecided(key))
+        for key in (each.key for each in self.config if each.swept):
+            value = point.get(key, undecided_placeholder(key))
             if self._swept_values.get((names, key)) != repr(value):  # OmegaConf is slow to set a key
                 self._set(scope, chosen, key, value)
                 self._swept_values[names, key] = repr(value)

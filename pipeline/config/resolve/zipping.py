@@ -1,10 +1,10 @@
-"""The key `zip`: axes that step together."""
+"""The reading and checking of the key `zip`, which names axes that advance together and are not crossed."""
 
 from collections.abc import Collection
 
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
-from drapsweep.pipeline.messages import counted
+from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.errors import InputError
@@ -13,23 +13,26 @@ _EXAMPLE = "'zip=[noise.snr_db,iterations]'"
 
 
 def zipped_keys(assignment: Assignment) -> tuple[str, ...]:
-    """The keys that `zip` names, in the order that they were typed."""
+    """Return the keys that `zip` names, in the order in which they were typed."""
     names = assignment.value or []
     if isinstance(names, str):
         names = names.split(",")
-    with assignment.located():
+    with assignment.locate_errors():
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise InputError(f"{assignment} cannot be used: give one list of keys, as in {_EXAMPLE}.")
-        found = tuple(map(keys.canonical, names))
-        if len(found) == 1 or len(set(found)) < len(found):
+        zipped = tuple(map(keys.canonical_key, names))
+        if len(zipped) == 1 or len(set(zipped)) < len(zipped):
             raise InputError(
-                f"zip={format_value(found)} cannot be used: name two keys or more, each once, as in {_EXAMPLE}."
+                f"zip={format_value(zipped)} cannot be used: name two keys or more, each once, as in {_EXAMPLE}."
             )
-    return found
+    return zipped
 
 
 def check_lengths(zipped: tuple[str, ...], lengths: dict[str, int], known: Collection[str]) -> None:
-    """`lengths` are those of the swept keys, and `known` all the keys of the study."""
+    """Raise InputError unless the zipped keys all exist, can be swept, and have equally many values.
+
+    `lengths` has the number of values of each swept key, and `known` has all the keys of the study.
+    """
     for key in zipped:
         if key not in known:
             raise InputError(
@@ -37,14 +40,16 @@ def check_lengths(zipped: tuple[str, ...], lengths: dict[str, int], known: Colle
             )
         if not keys.can_be_swept(key):
             raise InputError(f"zip={format_value(zipped)} names {key}, which cannot be swept: leave it out.")
-    check_equal(zipped, lengths)
+    check_equal_lengths(zipped, lengths)
 
 
-def check_equal(zipped: tuple[str, ...], lengths: dict[str, int]) -> None:
+def check_equal_lengths(zipped: tuple[str, ...], lengths: dict[str, int]) -> None:
+    """Raise InputError unless the zipped keys have equally many values."""
     if len({lengths.get(key, 0) for key in zipped}) > 1:
-        each = ", ".join(_length(key, lengths) for key in zipped)
+        each = ", ".join(_describe_length(key, lengths) for key in zipped)
         raise InputError(
-            f"zip={format_value(zipped)} needs axes of equal length, but {each}. Give each one value for every point."
+            f"zip={format_value(zipped)} needs axes of equal length, but {each}. Give each key one value for every "
+            "point."
         )
 
 
@@ -54,7 +59,7 @@ def _hint(key: str, swept: Collection[str]) -> str:
     return swept_key_suggestion(key, swept)
 
 
-def _length(key: str, lengths: dict[str, int]) -> str:
+def _describe_length(key: str, lengths: dict[str, int]) -> str:
     if key not in lengths:
         return f"{key} is not swept"
-    return f"{key} has {counted(lengths[key], 'value')}"
+    return f"{key} has {format_count(lengths[key], 'value')}"

@@ -1,4 +1,10 @@
-"""Figures of a study over intervals: the metric against each key, and over each pair of keys."""
+"""Figures of a study whose keys are sampled or searched over intervals.
+
+They show the metric against each such key, and as a map over each pair of keys. A point is one set of values of those
+keys. Its height is its median metric or, if `tune` raced the points, its result relative to the leading point. A `view`
+holds the points of one condition, such as one noise level. Points get verdicts only if they are rivals: points that
+differ in the noise, for example, are different problems unless the user raced them.
+"""
 
 import contextlib
 import itertools
@@ -9,50 +15,59 @@ from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, QhullError
 
-from drapsweep.pipeline.analysis.arrangement import Label, grouped
-from drapsweep.pipeline.analysis.landscape import ConditionView, Landscape
-from drapsweep.pipeline.analysis.names import algorithm_of, label_name, method_name
-from drapsweep.pipeline.report.figures.lines import MOST_LINES, left_out, shown_panels
-from drapsweep.pipeline.report.figures.scales import title_of
+from drapsweep.pipeline.analysis.arrangement import Label, group_labels
+from drapsweep.pipeline.analysis.display_names import algorithm_name, label_name, method_name
+from drapsweep.pipeline.analysis.landscape import ConditionCandidates, Landscape
+from drapsweep.pipeline.report.figures.lines import MAX_LINES, choose_panels, omission_note
+from drapsweep.pipeline.report.figures.scales import axis_title
 from drapsweep.pipeline.report.figures.style import (
     NamedFigure,
+    add_labels_and_legend,
     add_legend,
     colour_scale,
-    drawable,
-    finish,
+    create_panels,
+    is_drawable,
     line_styles,
-    logarithmic,
-    panels,
+    set_log_scale,
 )
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.keys import dimension
+from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_MOST_PANELS = 6
-_POINTS_A_BIN = 16  # of a trend, at least
-_MOST_BINS = 12
-_COLOURED_SHARE = 0.9  # of the points, so that a few disasters do not use up the colours
-_SHADES = 17
-_STAR: dict[str, Any] = {"marker": "*", "markersize": 13, "color": "white", "markeredgecolor": "black", "linestyle": ""}
-_REGION: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
+_MAX_PANELS = 6
+_MIN_POINTS_PER_BIN = 16  # the fewest points in each bin of a trend line
+_MAX_BINS = 12
+_COLOURED_SHARE = 0.9  # the colour scale spans the best 90% of the points, so that a few outliers do not stretch it
+_CONTOUR_LEVELS = 17
+_LEADER_STYLE: dict[str, Any] = {
+    "marker": "*",
+    "markersize": 13,
+    "color": "white",
+    "markeredgecolor": "black",
+    "linestyle": "",
+}
+_REGION_STYLE: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
 
 
-class _Map(NamedTuple):
-    """One panel of the surface: some of one condition's cells, over two keys."""
+class _SurfacePanel(NamedTuple):
+    """The data of one panel of the surface figure: some of one condition's points, over two keys."""
 
-    view: ConditionView
-    label: Label  # what those cells share
-    members: Array
+    view: ConditionCandidates
+    label: Label  # the keys and values that the points have in common
+    members: Array  # the points' indices in the view
     keys: tuple[str, str]
 
     @property
     def heights(self) -> RealArray:
-        return self.view.heights[self.members]
+        return self.view.typical_values[self.members]
 
 
-def _scaled(axis: Any, span: Span) -> None:
-    """To the whole interval, so that what was not tried shows too."""
+def _fit_axis_to_interval(axis: Any, span: Span) -> None:
+    """Extend an axis to the key's whole interval, so that the parts that were not tried show too.
+
+    The axis is logarithmic if the interval is.
+    """
     if span.log:
         axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     axis.axes.update_datalim(
@@ -60,144 +75,170 @@ def _scaled(axis: Any, span: Span) -> None:
     )
     axis.axes.autoscale_view()
     if span.log:
-        logarithmic(axis)
+        set_log_scale(axis)
 
 
-def _variants(landscape: Landscape, view: ConditionView) -> list[tuple[Label, Array]]:
-    """The cells that differ only in the intervals; of too many such groups, the user's and the leading ones."""
+def _group_variants(landscape: Landscape, view: ConditionCandidates) -> list[tuple[Label, Array]]:
+    """Group the points that differ only in the intervals' keys, and return each group's label and indices.
+
+    If there are too many groups, the groups of the user's own algorithms are kept first, and then the best-ranked.
+    """
     sweep = landscape.sample.runs.sweep
-    groups = grouped(view.labels, landscape.spans)
-    own = sweep.own_choices("algorithm")
-    places = np.argsort(view.comparison.order[:, 0])
-    standing = [(algorithm_of(sweep, label) not in own, places[members].min()) for label, members in groups]
-    kept = sorted(range(len(groups)), key=standing.__getitem__)[:MOST_LINES]
+    groups = group_labels(view.labels, landscape.intervals)
+    own = sweep.user_choices("algorithm")
+    ranks = np.argsort(view.comparison.order[:, 0])
+    priority = [(algorithm_name(sweep, label) not in own, ranks[members].min()) for label, members in groups]
+    kept = sorted(range(len(groups)), key=priority.__getitem__)[:MAX_LINES]
     return [groups[index] for index in sorted(kept)]
 
 
 def _trend(x: RealArray, y: RealArray, geometric: bool) -> tuple[list[float], RealArray]:
-    """The means of bins that hold equally many points. Unlike medians, they gain from the points' even spread."""
-    y = np.where(drawable(y, by_ratio=geometric), y, np.nan)
-    bins = np.array_split(np.argsort(x), np.clip(len(x) // _POINTS_A_BIN, 1, _MOST_BINS))
+    """Return a trend line: the median x and the mean y of bins that hold equal numbers of points.
+
+    It uses means of y because, unlike medians, they gain precision from the even spread of the points. They are
+    geometric means if `geometric` is true.
+    """
+    y = np.where(is_drawable(y, by_ratio=geometric), y, np.nan)
+    bins = np.array_split(np.argsort(x), np.clip(len(x) // _MIN_POINTS_PER_BIN, 1, _MAX_BINS))
     middles = [float(np.median(x[each])) for each in bins]
     if geometric:
         return middles, np.exp([descriptive.mean(np.log(y[each])) for each in bins])
     return middles, np.array([descriptive.mean(y[each]) for each in bins])
 
 
-def _draw_against(panel: Axes, landscape: Landscape, view: ConditionView, key: str) -> None:
+def _draw_against(panel: Axes, landscape: Landscape, view: ConditionCandidates, key: str) -> None:
+    """Draw one condition's points against a key, and mark the leader and the range that may be the best."""
     sweep = landscape.sample.runs.sweep
     x = view.values(key)
-    y = view.heights
-    beaten = ~view.unbeaten if landscape.is_judged else np.zeros(len(x), bool)
-    variants = _variants(landscape, view)
-    styles = line_styles([algorithm_of(sweep, label) for label, _ in variants], list(sweep.choices["algorithm"]))
+    y = view.typical_values
+    beaten = ~view.unbeaten if landscape.points_are_rivals else np.zeros(len(x), bool)
+    variants = _group_variants(landscape, view)
+    styles = line_styles([algorithm_name(sweep, label) for label, _ in variants], list(sweep.choices["algorithm"]))
     for (label, members), style in zip(variants, styles, strict=True):
         name = method_name(sweep, label)
         line: dict[str, Any] = style | {"marker": None, "linewidth": 2}
         dots: dict[str, Any] = style | {"linestyle": "", "markersize": 3.5, "alpha": 0.7}
         if np.isnan(x[members]).all():
-            if len(members) == 1 and np.isfinite(y[members[0]]):  # it depends on no interval
+            if len(members) == 1 and np.isfinite(y[members[0]]):  # the method depends on none of the intervals' keys
                 panel.axhline(y[members[0]], label=name, **line)
             continue
-        standing = members[~beaten[members]]
-        out = members[beaten[members]]
-        panel.plot(x[standing], y[standing], label=name, **dots)
-        panel.plot(x[out], y[out], markerfacecolor="none", **dots)
-        if not landscape.is_race and len(landscape.spans) > 1:
+        unbeaten_members = members[~beaten[members]]
+        beaten_members = members[beaten[members]]
+        panel.plot(x[unbeaten_members], y[unbeaten_members], label=name, **dots)
+        panel.plot(x[beaten_members], y[beaten_members], markerfacecolor="none", **dots)
+        if not landscape.is_race and len(landscape.intervals) > 1:
             panel.plot(*_trend(x[members], y[members], landscape.sample.has_ratios), **line)
     tied = x[~beaten & np.isfinite(x)]
-    if landscape.is_judged and tied.size:
-        panel.axvspan(tied.min(), tied.max(), color=_REGION["color"], alpha=0.1, linewidth=0, label="may be the best")
-        panel.plot(x[view.leader], y[view.leader], label="leader", fillstyle="none", **_STAR)  # its own dot shows
+    if landscape.points_are_rivals and tied.size:
+        panel.axvspan(
+            tied.min(), tied.max(), color=_REGION_STYLE["color"], alpha=0.1, linewidth=0, label="may be the best"
+        )
+        # The star is hollow, so that the leader's own dot shows through it.
+        panel.plot(x[view.leader], y[view.leader], label="leader", fillstyle="none", **_LEADER_STYLE)
 
 
-def against(landscape: Landscape, key: str) -> NamedFigure:
-    every = landscape.by_condition
-    shown = shown_panels(landscape.sample.runs, [each.condition for each in every], _MOST_PANELS)
-    figure, axes = panels([label_name(every[index].condition) for index in shown], sharex=True, sharey=True)
+def plot_against_interval(landscape: Landscape, key: str) -> NamedFigure:
+    """Draw the points' heights against one key, with a panel for each condition."""
+    views = landscape.by_condition
+    shown = choose_panels(landscape.sample.runs, [each.condition for each in views], _MAX_PANELS)
+    figure, axes = create_panels([label_name(views[index].condition) for index in shown], sharex=True, sharey=True)
     for panel, index in zip(axes, shown, strict=True):
-        _draw_against(panel, landscape, every[index], key)
-    _scaled(axes[0].xaxis, landscape.spans[key])
+        _draw_against(panel, landscape, views[index], key)
+    _fit_axis_to_interval(axes[0].xaxis, landscape.intervals[key])
     if landscape.sample.has_ratios:
-        logarithmic(axes[0].yaxis)
-    finish(figure, title_of(key), landscape.height_name)
-    caption = f"Against {key}: the {landscape.height_name}. A dot is a point."
-    if len(landscape.spans) > 1:
-        caption += " The other intervals' keys vary from dot to dot."
+        set_log_scale(axes[0].yaxis)
+    add_labels_and_legend(figure, axis_title(key), landscape.typical_value_name)
+    caption = f"The {landscape.typical_value_name}, against {key}. Each dot is one point that was tried."
+    if len(landscape.intervals) > 1:
+        caption += " The other keys that have intervals vary from dot to dot."
         if not landscape.is_race:
             caption += " The line joins averages of neighbouring dots."
-    if landscape.is_judged:
-        caption += " Hollow dots are beaten, and the band spans the others."
+    if landscape.points_are_rivals:
+        caption += " Hollow dots are beaten, and the shaded band spans the dots that are not."
     if landscape.sample.failed.any():
         caption += " A point is missing where most runs failed."
     stem = "landscape" if landscape.is_race else "against"
-    return NamedFigure(f"{stem}_{dimension(key)}", figure, caption + left_out(panels=len(shown), of_panels=len(every)))
+    return NamedFigure(
+        f"{stem}_{dimension_name(key)}", figure, caption + omission_note(panels=len(shown), total_panels=len(views))
+    )
 
 
-def _draw_region(panel: Axes, places: RealArray, x: RealArray, y: RealArray, tied: Mask) -> None:
-    panel.scatter(x[tied], y[tied], 45, "none", edgecolors=_REGION["color"], linewidths=1, label="may be the best")
-    with contextlib.suppress(QhullError, ValueError):  # fewer than three, or in a line
-        corners = ConvexHull(places[tied]).vertices
-        panel.fill(x[tied][corners], y[tied][corners], fill=False, linestyle="--", **_REGION)
+def _draw_region(panel: Axes, positions: RealArray, x: RealArray, y: RealArray, tied: Mask) -> None:
+    """Circle the points that may be the best, and outline their convex hull.
+
+    `positions` are the points' coordinates as fractions of the two intervals.
+    """
+    panel.scatter(
+        x[tied], y[tied], 45, "none", edgecolors=_REGION_STYLE["color"], linewidths=1, label="may be the best"
+    )
+    with contextlib.suppress(QhullError, ValueError):  # fewer than three points, or points in a line, have no hull
+        corners = ConvexHull(positions[tied]).vertices
+        panel.fill(x[tied][corners], y[tied][corners], fill=False, linestyle="--", **_REGION_STYLE)
 
 
-def _draw_map(panel: Axes, landscape: Landscape, shown: _Map, colours: dict[str, Any]) -> Any:
-    """Returns its dots, for the colour bar."""
-    view, _, members, pair = shown
+def _draw_map(panel: Axes, landscape: Landscape, surface: _SurfacePanel, colours: dict[str, Any]) -> Any:
+    """Draw one panel of the surface figure, and return its scatter plot for the colour bar."""
+    view, _, members, pair = surface
     x, y = (view.values(key)[members] for key in pair)
     norm = colours["norm"]
-    heights = np.clip(shown.heights, norm.vmin, norm.vmax)
-    places = np.column_stack([landscape.spans[key].shares(values) for key, values in zip(pair, (x, y), strict=True)])
-    if len(landscape.spans) == 2:  # or neighbours on the page need not be neighbours
-        with contextlib.suppress(RuntimeError, ValueError):  # fewer than three points, or in a line
-            mesh = Triangulation(x, y, Triangulation(*places.T).triangles)
-            levels = norm.inverse(np.linspace(0, 1, _SHADES))
+    heights = np.clip(surface.heights, norm.vmin, norm.vmax)
+    positions = np.column_stack(
+        [landscape.intervals[key].fractions(values) for key, values in zip(pair, (x, y), strict=True)]
+    )
+    if len(landscape.intervals) == 2:  # with more keys, points that are close on the page may be far apart
+        with contextlib.suppress(RuntimeError, ValueError):  # fewer than three points, or all in a line
+            # Triangulate in fractions of the intervals, so that the keys' units do not distort the triangles.
+            mesh = Triangulation(x, y, Triangulation(*positions.T).triangles)
+            levels = norm.inverse(np.linspace(0, 1, _CONTOUR_LEVELS))
             panel.tricontourf(mesh, heights, levels=levels, extend="both", **colours)
     dots = panel.scatter(x, y, 16, heights, edgecolors="black", linewidths=0.3, **colours)
-    if landscape.is_judged:
-        _draw_region(panel, places, x, y, view.unbeaten[members])
+    if landscape.points_are_rivals:
+        _draw_region(panel, positions, x, y, view.unbeaten[members])
         is_leader = members == view.leader
-        panel.plot(x[is_leader], y[is_leader], label="leader", **_STAR)
+        panel.plot(x[is_leader], y[is_leader], label="leader", **_LEADER_STYLE)
     for axis, key in zip((panel.xaxis, panel.yaxis), pair, strict=True):
-        axis.set_label_text(title_of(key))
-        _scaled(axis, landscape.spans[key])
+        axis.set_label_text(axis_title(key))
+        _fit_axis_to_interval(axis, landscape.intervals[key])
     panel.grid(False)
     return dots
 
 
-def _colours(landscape: Landscape, heights: RealArray) -> dict[str, Any]:
+def _height_colour_scale(landscape: Landscape, heights: RealArray) -> dict[str, Any]:
+    """Return Matplotlib's keywords for a colour scale that spans all but the worst heights."""
     sample = landscape.sample
     ends = (0, _COLOURED_SHARE) if sample.sign > 0 else (1 - _COLOURED_SHARE, 1)
     low, high = np.quantile(heights, ends)
     return colour_scale(low, high, by_ratio=sample.has_ratios, lower_is_better=sample.sign > 0)
 
 
-def surface(landscape: Landscape) -> NamedFigure | None:
-    """None unless some method depends on two of the keys."""
+def plot_surface(landscape: Landscape) -> NamedFigure | None:
+    """Draw a map of the heights over each pair of keys. Return None unless some method depends on two keys."""
     sample = landscape.sample
-    every = [
-        _Map(view, view.condition | label, members, pair)
+    all_panels = [
+        _SurfacePanel(view, view.condition | label, members, pair)
         for view in landscape.by_condition
-        for label, members in _variants(landscape, view)
-        for pair in itertools.combinations(landscape.spans, 2)
+        for label, members in _group_variants(landscape, view)
+        for pair in itertools.combinations(landscape.intervals, 2)
         if set(pair) <= view.labels[members[0]].keys()
     ]
-    shown = [every[index] for index in shown_panels(sample.runs, [each.label for each in every], _MOST_PANELS)]
+    shown = [
+        all_panels[index] for index in choose_panels(sample.runs, [each.label for each in all_panels], _MAX_PANELS)
+    ]
     heights = np.concatenate([[], *(each.heights for each in shown)])
-    heights = heights[drawable(heights, by_ratio=sample.has_ratios)]
+    heights = heights[is_drawable(heights, by_ratio=sample.has_ratios)]
     if not heights.size:
         return None
-    colours = _colours(landscape, heights)
-    figure, axes = panels([label_name(each.label) for each in shown], height=4.2 if len(shown) == 1 else 0)
+    colours = _height_colour_scale(landscape, heights)
+    figure, axes = create_panels([label_name(each.label) for each in shown], height=4.2 if len(shown) == 1 else 0)
     for panel, each in zip(axes, shown, strict=True):
         dots = _draw_map(panel, landscape, each, colours)
     add_legend(figure)
-    bar = figure.colorbar(dots, ax=axes, label=landscape.height_name, extend="max" if sample.sign > 0 else "min")
+    bar = figure.colorbar(dots, ax=axes, label=landscape.typical_value_name, extend="max" if sample.sign > 0 else "min")
     if sample.has_ratios:
-        logarithmic(bar.ax.yaxis)
-    caption = f"The landscape over two keys: the {landscape.height_name}."
-    if len(landscape.spans) == 2:
+        set_log_scale(bar.ax.yaxis)
+    caption = f"The {landscape.typical_value_name}, as a map over two keys."
+    if len(landscape.intervals) == 2:
         caption += " The colours between the points are interpolated."
-    if landscape.is_judged:
-        caption += " The dashed line holds the region that ties with the best: all the points that are not beaten."
-    return NamedFigure("landscape", figure, caption + left_out(panels=len(shown), of_panels=len(every)))
+    if landscape.points_are_rivals:
+        caption += " The dashed line encloses all the points that are not beaten. Any of them may be the best."
+    return NamedFigure("landscape", figure, caption + omission_note(panels=len(shown), total_panels=len(all_panels)))

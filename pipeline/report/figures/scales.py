@@ -1,4 +1,7 @@
-"""A swept key as an axis of a figure."""
+"""The use of a swept key as an axis of a figure: its label, its ticks and the positions of its values.
+
+A cell is one method under one condition. Keys are zipped if their values change together, instead of forming a grid.
+"""
 
 import math
 from typing import Any
@@ -6,12 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from drapsweep.pipeline.analysis.names import value_name
+from drapsweep.pipeline.analysis.display_names import value_name
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.config.parse.catalogue import unit_of
-from drapsweep.pipeline.messages import listed
-from drapsweep.pipeline.report.figures.style import logarithmic
-from drapsweep.pipeline.study.values import coordinate, is_number, ordered
+from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.report.figures.style import set_log_scale
+from drapsweep.pipeline.study.values import axis_labels, is_number, sort_if_numeric
 from drapsweep.solver.arrays import Array, RealArray
 
 _TITLES = {
@@ -19,12 +22,13 @@ _TITLES = {
     "noise.snr_db": "signal-to-noise ratio (dB)",
     "wavefront.rms": "wavefront RMS (rad)",
 }
-_LOG_SPAN = 50  # an axis is logarithmic from this ratio of its ends, unless it is evenly spaced
-_LEVEL_CHARACTERS = 30  # of tick labels, beyond which they slant
-_MOST_TICKS = 24
+_LOG_SPAN = 50  # an axis is logarithmic if its ends differ by at least this factor, unless its values are evenly spaced
+_MAX_UNSLANTED_CHARACTERS = 30  # tick labels are slanted if together they have more characters than this
+_MAX_TICKS = 24
 
 
-def title_of(key: str) -> str:
+def axis_title(key: str) -> str:
+    """Return the axis label for a key, with its unit if it has one."""
     if key in _TITLES:
         return _TITLES[key]
     if unit := unit_of(key):
@@ -32,61 +36,68 @@ def title_of(key: str) -> str:
     return key
 
 
-def _zipped_with(sample: Sample, key: str) -> str:
-    return listed([other for other in sample.runs.sweep.with_companions([key]) if other != key])
+def _zipped_key_names(sample: Sample, key: str) -> str:
+    """Return the names of the keys that are zipped with this one, as text, or "" if there are none."""
+    return format_list([other for other in sample.runs.sweep.with_zipped_partners([key]) if other != key])
 
 
-class Scale:
-    """Where an axis's values lie on the page: at their size if they are finite numbers, otherwise evenly."""
+class KeyScale:
+    """The positions of a swept key's values along an axis of a figure.
+
+    If all the values are finite numbers, each is its own position. Otherwise they are placed at 0, 1, 2 and so on.
+    """
 
     def __init__(self, sample: Sample, key: str) -> None:
         self._sample = sample
         self._key = key
-        self.values = coordinate(ordered(sample.runs.sweep.values(key)))
+        self.values = axis_labels(sort_if_numeric(sample.runs.sweep.values(key)))
         self.numeric = all(is_number(value) and math.isfinite(value) for value in self.values)
-        self.title = title_of(key)
-        if zipped := _zipped_with(sample, key):
+        self.title = axis_title(key)
+        if zipped := _zipped_key_names(sample, key):
             self.title += f", zipped with {zipped}"
         self._indices = {value: index for index, value in enumerate(self.values)}
 
     def cells(self, methods: Array, conditions: Array) -> tuple[Array, Array]:
-        """Of those methods under those conditions, the cells that have runs."""
-        rows, columns = np.nonzero(self._sample.tried[np.ix_(methods, conditions)])
+        """Return the method and condition indices of the cells that have runs, among those methods and conditions."""
+        rows, columns = np.nonzero(self._sample.trial_counts[np.ix_(methods, conditions)])
         return methods[rows], conditions[columns]
 
     def indices(self, methods: Array, conditions: Array) -> RealArray:
-        """Each cell's index into `values`; NaN if it does not depend on the key."""
+        """Return each cell's index into `values`, or NaN if the cell does not depend on the key."""
         labels = map(self._sample.label, methods, conditions)
         return np.array([self._indices.get(label.get(self._key), np.nan) for label in labels], float)
 
-    def places(self, methods: Array, conditions: Array) -> RealArray:
+    def positions(self, methods: Array, conditions: Array) -> RealArray:
+        """Return each cell's position along the axis, or NaN if the cell does not depend on the key."""
         indices = self.indices(methods, conditions)
         if not self.numeric:
             return indices
-        return np.interp(indices, range(len(self.values)), self.values)
+        return np.interp(indices, range(len(self.values)), self.values)  # a look-up that lets NaN through
 
-    def mark(self, panel: Axes) -> None:
+    def set_ticks(self, panel: Axes) -> None:
+        """Set up a panel's x axis: named ticks if the key is not numeric, or a log scale if its range is wide."""
         if not self.numeric:
-            mark_evenly(panel.xaxis, self.values, _MOST_TICKS)
+            set_even_ticks(panel.xaxis, self.values, _MAX_TICKS)
             panel.set_xlim(-0.5, len(self.values) - 0.5)
             return
         steps = np.diff(self.values)
         evenly_spaced = len(steps) > 1 and np.allclose(steps, steps[0], atol=0)
         if 0 < _LOG_SPAN * self.values[0] <= self.values[-1] and not evenly_spaced:
-            logarithmic(panel.xaxis)
+            set_log_scale(panel.xaxis)
 
 
-def mark_evenly(axis: Any, values: list[Any], most: int) -> None:
-    places = range(0, len(values), math.ceil(len(values) / most))
-    names = [value_name(values[place]) for place in places]
+def set_even_ticks(axis: Any, values: list[Any], max_ticks: int) -> None:
+    """Label an axis whose values are at 0, 1, 2 and so on, with at most `max_ticks` evenly spaced ticks."""
+    positions = range(0, len(values), math.ceil(len(values) / max_ticks))
+    names = [value_name(values[index]) for index in positions]
     slant = {}
-    if axis.axis_name == "x" and sum(map(len, names)) > _LEVEL_CHARACTERS:
+    if axis.axis_name == "x" and sum(map(len, names)) > _MAX_UNSLANTED_CHARACTERS:
         slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
-    axis.set_ticks(places, names, **slant)
+    axis.set_ticks(positions, names, **slant)
 
 
-def stepping(sample: Sample, key: str) -> str:
-    """A caption's sentence on the axes that are zipped with the key."""
-    if zipped := _zipped_with(sample, key):
-        return f" {key} is zipped with {zipped}, so a change along it is not due to it alone."
+def zipped_keys_note(sample: Sample, key: str) -> str:
+    """Return a caption's warning that other keys change with this one, with a space in front, or "" if none do."""
+    if zipped := _zipped_key_names(sample, key):
+        return f" {key} is zipped with {zipped}, so a change along this axis is not due to {key} alone."
     return ""

@@ -1,4 +1,7 @@
-"""Tables as text for a terminal, Markdown, LaTeX or CSV. Whatever a user wrote stays text in each."""
+"""The `Table` class, and its rendering as text for a terminal, Markdown or LaTeX. DataFrames are written as CSV.
+
+Each format escapes its text, so that nothing a user wrote is taken for markup, a control code or a formula.
+"""
 
 import re
 from collections.abc import Callable
@@ -7,73 +10,82 @@ from dataclasses import dataclass, replace
 import pandas as pd
 from rich.cells import cell_len
 
-from drapsweep.pipeline.encoding import printable
+from drapsweep.pipeline.encoding import to_printable
 from drapsweep.pipeline.report.tables.latex import escape_latex
 
 
 @dataclass(frozen=True)
 class Table:
+    """A table whose cells are already formatted as text, with the remarks that go under it."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
-    labels: int  # how many of the first columns name the row; the rest hold numbers
+    label_columns: int  # the number of leading columns that name the row; they are aligned left, and the others right
     note: str = ""
-    legend: tuple[str, ...] = ()  # of words that other tables use too
+    legend: tuple[str, ...] = ()  # explanations of terms that other tables also use
     warnings: tuple[str, ...] = ()
 
     @property
     def remarks(self) -> list[str]:
-        """What stands under it, a line each."""
-        return [_one_line(text) for text in (self.note, *self.legend, *self.warnings) if text]
+        """The lines that go under the table: its note, its legend and its warnings."""
+        return [_to_one_line(text) for text in (self.note, *self.legend, *self.warnings) if text]
 
 
-def _one_line(text: str) -> str:
+def _to_one_line(text: str) -> str:
+    """Replace line breaks and other control characters with spaces."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
 
 
-def _aligned(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
-    lines = [[escape(_one_line(cell)) for cell in row] for row in (table.header, *table.rows)]
+def _align_cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    """Return the header and the rows, with each cell escaped and padded to the width of its column."""
+    lines = [[escape(_to_one_line(cell)) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
-    def padded(column: int, cell: str) -> str:
+    def pad(column: int, cell: str) -> str:
         space = " " * (widths[column] - cell_len(cell))
-        return cell + space if column < table.labels else space + cell
+        return cell + space if column < table.label_columns else space + cell
 
-    return [[padded(*each) for each in enumerate(line)] for line in lines]
+    return [[pad(*each) for each in enumerate(line)] for line in lines]
 
 
-def terminal(table: Table) -> str:
-    """Never cropped to the window: a wrapped line is better than a lost digit."""
-    header, *rows = _aligned(table, printable)
+def to_terminal(table: Table) -> str:
+    """Render a table for a terminal.
+
+    It is never cropped to the window, because a wrapped line is better than a lost digit.
+    """
+    header, *rows = _align_cells(table, to_printable)
     lines = ["  ".join(row).rstrip() for row in (header, ["─" * cell_len(cell) for cell in header], *rows)]
-    return "\n".join(filter(None, [_one_line(table.title), *lines, *table.remarks])) + "\n"
+    return "\n".join(filter(None, [_to_one_line(table.title), *lines, *table.remarks])) + "\n"
 
 
-def terminal_list(title: str, sentences: list[str]) -> str:
-    """To follow a table, after a blank line."""
-    return "\n".join(["", _one_line(title), *(f"- {_one_line(each)}" for each in sentences), ""])
+def format_terminal_list(title: str, sentences: list[str]) -> str:
+    """Render a titled list for a terminal. It starts with a blank line, so that it can follow a table."""
+    return "\n".join(["", _to_one_line(title), *(f"- {_to_one_line(each)}" for each in sentences), ""])
 
 
-def _markdown_text(text: str) -> str:
+def _escape_markdown(text: str) -> str:
     text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    # Escape markup characters, the "]" of "[text](link)", and any underscore that is not inside a word like snr_db.
     return re.sub(r"[\\`*|$~]|(?<![^\W_])_|_(?![^\W_])|\](?=\()", r"\\\g<0>", text)
 
 
-def markdown(table: Table) -> str:
-    header, *rows = _aligned(table, _markdown_text)
+def to_markdown(table: Table) -> str:
+    header, *rows = _align_cells(table, _escape_markdown)
     rule = [
-        "-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.labels else ":") for index, cell in enumerate(header)
+        "-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.label_columns else ":")
+        for index, cell in enumerate(header)
     ]
     lines = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    title = _markdown_text(_one_line(table.title))
-    return "\n\n".join([f"**{title}**", lines, *map(_markdown_text, table.remarks)]) + "\n"
+    title = _escape_markdown(_to_one_line(table.title))
+    return "\n\n".join([f"**{title}**", lines, *map(_escape_markdown, table.remarks)]) + "\n"
 
 
-def latex(table: Table) -> str:
-    """A `table` float. It needs the booktabs package."""
-    header, *rows = (" & ".join(row) + r" \\" for row in _aligned(table, escape_latex))
-    caption = escape_latex(" ".join([_one_line(f"{table.title}."), *table.remarks]))
-    columns = "l" * table.labels + "r" * (len(table.header) - table.labels)
+def to_latex(table: Table) -> str:
+    """Render a table as a LaTeX `table` float, which needs the booktabs package."""
+    header, *rows = (" & ".join(row) + r" \\" for row in _align_cells(table, escape_latex))
+    caption = escape_latex(" ".join([_to_one_line(f"{table.title}."), *table.remarks]))
+    columns = "l" * table.label_columns + "r" * (len(table.header) - table.label_columns)
     opening = [
         r"\begin{table}",
         r"\centering\footnotesize",
@@ -85,24 +97,27 @@ def latex(table: Table) -> str:
     )
 
 
-def in_a_row(render: Callable[[Table], str], tables: list[Table]) -> str:
-    """Several tables, with each warning and each line of a legend once."""
-    given: set[str] = set()
+def render_tables(render: Callable[[Table], str], tables: list[Table]) -> str:
+    """Render several tables one after another, without repeating any warning or line of a legend."""
+    seen: set[str] = set()
     texts = []
     for table in tables:
         legend, warnings = (
-            tuple(line for line in lines if line not in given) for lines in (table.legend, table.warnings)
+            tuple(line for line in lines if line not in seen) for lines in (table.legend, table.warnings)
         )
         texts.append(render(replace(table, legend=legend, warnings=warnings)))
-        given.update(table.legend, table.warnings)
+        seen.update(table.legend, table.warnings)
     return "\n".join(texts)
 
 
-def csv(frame: pd.DataFrame) -> str:
-    """With every digit. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def to_csv(frame: pd.DataFrame) -> str:
+    """Render a DataFrame as CSV, at full precision.
 
-    def guarded(cell: object) -> object:
+    Text that a spreadsheet would run as a formula, such as "=1+2", gets a leading apostrophe.
+    """
+
+    def escape_formula(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
-    texts = {name: frame[name].map(guarded) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
-    return str(frame.assign(**texts).rename(columns=guarded).to_csv(index=False, lineterminator="\n"))
+    texts = {name: frame[name].map(escape_formula) for name in frame if not pd.api.types.is_numeric_dtype(frame[name])}
+    return str(frame.assign(**texts).rename(columns=escape_formula).to_csv(index=False, lineterminator="\n"))

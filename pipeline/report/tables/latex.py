@@ -1,10 +1,14 @@
-"""Text as LaTeX source. The result is ASCII, and pdflatex sets it with its default fonts and no package."""
+"""The escaping of text as LaTeX source.
+
+The result is ASCII, and pdflatex can typeset it with its default fonts and without any package.
+"""
 
 import re
 import unicodedata
 
 from drapsweep.pipeline.encoding import decode_escaped_bytes, greek_name, to_ascii
 
+# The LaTeX for characters that are set in text mode.
 _TEXT = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
@@ -13,6 +17,7 @@ _TEXT = {
     **{"ß": r"\ss{}", "æ": r"\ae{}", "Æ": r"\AE{}", "œ": r"\oe{}", "Œ": r"\OE{}", "ø": r"\o{}", "Ø": r"\O{}"},
     **{"ł": r"\l{}", "Ł": r"\L{}", "ı": r"\i{}", "¿": "?`", "¡": "!`", "©": r"\copyright{}"},
 }
+# The LaTeX for characters that are set in math mode, without the dollar signs.
 _MATH = {
     **{"−": "-", "±": r"\pm", "∓": r"\mp", "×": r"\times", "÷": r"\div", "·": r"\cdot", "⋅": r"\cdot", "•": r"\bullet"},
     **{"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "≃": r"\simeq", "∼": r"\sim", "≡": r"\equiv"},
@@ -35,6 +40,7 @@ _ACCENTS = {
 
 
 def _escape_character(character: str) -> str:
+    """Return the LaTeX for one character. An accented letter is split up: é becomes an acute accent on e."""
     if character in _TEXT:
         return _TEXT[character]
     if character in _MATH:
@@ -55,5 +61,5 @@ def _escape_character(character: str) -> str:
 def escape_latex(text: str) -> str:
     """Return LaTeX that prints the text. A character that pdflatex cannot set is spelled in ASCII."""
     composed = unicodedata.normalize("NFC", decode_escaped_bytes(text))
-    with_minus_signs = re.sub(r"(?<![\w-])-(?=\d)", "−", composed)
+    with_minus_signs = re.sub(r"(?<![\w-])-(?=\d)", "−", composed)  # as in "-0.5", but not in "1e-6" or "--1"
     return "".join(map(_escape_character, with_minus_signs))

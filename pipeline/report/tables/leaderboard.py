@@ -1,4 +1,9 @@
-"""Where each method wins, among methods that had one budget."""
+"""The leaderboard, which shows the conditions in which each method wins when all methods have the same budget.
+
+A method is an algorithm with its parameters, and a condition is the optics and the noise. A budget is the number of
+transforms (propagations of a stack) that a run may spend. A label is a dictionary of swept keys and their values. In
+some studies the first condition is a baseline, and each other condition is a departure from it in a key or two.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -6,69 +11,81 @@ from functools import cached_property
 import numpy as np
 
 from drapsweep.pipeline.analysis import costs, missing
-from drapsweep.pipeline.analysis.analysis import Analysis
-from drapsweep.pipeline.analysis.arrangement import Label, grouped
+from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.arrangement import Label, group_labels
 from drapsweep.pipeline.analysis.baseline import Baseline
-from drapsweep.pipeline.analysis.names import label_name, method_name, metric_name
-from drapsweep.pipeline.digits import MISSING, plain, plus_minus, whole
-from drapsweep.pipeline.messages import counted, listed
+from drapsweep.pipeline.analysis.display_names import label_name, method_name, metric_name
+from drapsweep.pipeline.messages import format_count, format_list
+from drapsweep.pipeline.number_format import MISSING, format_number, format_plus_minus, format_rounded_up
 from drapsweep.pipeline.report.tables import listings
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF, Comparison
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_MOST_CONDITIONS = 40
-_MOST_METHODS = 40
+_MAX_CONDITIONS = 40
+_MAX_METHODS = 40
 
 
-def regions(labels: list[Label], members: Mask) -> Iterator[Label]:
-    """Short labels that together match just the `members`: a key is dropped wherever it makes no difference."""
+def covering_labels(labels: list[Label], members: Mask) -> Iterator[Label]:
+    """Yield a few short labels that describe the labels marked in `members`, and no others.
+
+    If `members` marks every label with b=1, whatever its other keys, the only result is {"b": 1}.
+    """
 
     def matching(region: Label) -> Mask:
         return np.array([region.items() <= label.items() for label in labels])
 
-    left = members.copy()
-    while left.any():
-        region = labels[left.argmax()]
+    uncovered = members.copy()
+    while uncovered.any():
+        region = labels[uncovered.argmax()]
         for key in list(region):
             wider = {name: value for name, value in region.items() if name != key}
             if members[matching(wider)].all():
                 region = wider
         yield region
-        left &= ~matching(region)
+        uncovered &= ~matching(region)
 
 
 class Leaderboard:
-    def __init__(self, analysis: Analysis) -> None:
+    """The ranking of the methods over several conditions, as sentences and as two tables."""
+
+    def __init__(self, analysis: MetricAnalysis) -> None:
         self._analysis = analysis
         self.sample = analysis.sample
         self.comparison = self.sample.comparison
-        self.conditions = np.flatnonzero(self.comparison.entrants)
-        self.baseline = Baseline.of(analysis.runs.sweep)
+        self.conditions = np.flatnonzero(self.comparison.contender_counts)
+        self.baseline = Baseline.from_sweep(analysis.runs.sweep)
         self.names = [method_name(analysis.runs.sweep, label) for label in self.sample.methods]
-        for method in np.flatnonzero(costs.uncounted(self.sample).sum(axis=1)):
+        for method in np.flatnonzero(costs.has_unknown_cost(self.sample).sum(axis=1)):
             self.names[method] += " (cost unknown)"
 
     @classmethod
-    def of(cls, analysis: Analysis) -> "Leaderboard | None":
-        """For several methods with one budget under several conditions, if they fit on a page."""
+    def from_analysis(cls, analysis: MetricAnalysis) -> "Leaderboard | None":
+        """Return the leaderboard, or None if the study does not suit one.
+
+        The study needs a single budget and some finished runs. It also needs several methods and several conditions,
+        but no more than fit on a page.
+        """
         budget, *others = analysis.runs.sweep.values("budget")
         if budget is None or others:
             return None
-        board = cls(analysis.rivals or analysis)
-        fits = 1 < len(board.conditions) <= _MOST_CONDITIONS and 1 < len(board.names) <= _MOST_METHODS
+        board = cls(analysis.held_out_analysis or analysis)
+        fits = 1 < len(board.conditions) <= _MAX_CONDITIONS and 1 < len(board.names) <= _MAX_METHODS
         if not fits or not board.sample.done.any():
             return None
         return board
 
     @cached_property
     def _ranks(self) -> RealArray:
-        """Methods × trials: the mean over the conditions, on the stacks that all of a condition's methods tried."""
-        from scipy import stats  # it takes most of a second, which a study without a leaderboard need not wait
+        """Each method's rank in each trial, averaged over the conditions, as methods × trials.
+
+        Only the stacks that all of a condition's methods have tried are ranked.
+        """
+        from scipy import stats  # imported late: it takes most of a second, and only a leaderboard needs it
 
         outcomes = self.sample.outcomes
-        shared = (~np.isnan(outcomes)).sum(axis=0) == self.comparison.entrants[:, None]
+        shared = (~np.isnan(outcomes)).sum(axis=0) == self.comparison.contender_counts[:, None]
         ranks = stats.rankdata(np.where(shared, outcomes, np.nan), axis=0, nan_policy="omit")
         return descriptive.mean(ranks.transpose(0, 2, 1))
 
@@ -78,136 +95,150 @@ class Leaderboard:
 
     @cached_property
     def order(self) -> Array:
-        """The methods that have runs, by mean rank."""
+        """The indices of the methods that have runs, from the best mean rank to the worst."""
         order = np.argsort(self.mean_ranks, kind="stable")
-        return np.asarray(order[self.sample.tried.sum(axis=1)[order] > 0])
+        return np.asarray(order[self.sample.trial_counts.sum(axis=1)[order] > 0])
 
     @cached_property
-    def sprint(self) -> Comparison | None:
-        """Where the leading error is only rounding, the comparison for the least cost of getting there."""
+    def cost_comparison(self) -> Comparison | None:
+        """The comparison of the methods by the transforms that they spend until only rounding error is left.
+
+        It covers only the conditions in which some method's median gets that low. It is None if there is no such
+        condition, or if the metric was not recorded at each iteration.
+        """
         sample = self.sample
         rounding = sample.runs.rounding
         solved = np.fmin.reduce(self.comparison.medians, axis=0) == rounding
         if not (sample.variable.vanishes and solved.any() and costs.has_history(sample.runs, sample.metric)):
             return None
-        outcomes = np.where(sample.failed, np.inf, costs.cost_to(sample, rounding))
+        outcomes = np.where(sample.failed, np.inf, costs.cost_to_threshold(sample, rounding))
         entered = (np.isfinite(sample.read("transforms")) | sample.failed) & solved[:, None]
         return Comparison(np.where(entered, outcomes, np.nan), sample.runs.design, sample.incomplete)
 
     def sentences(self) -> list[str]:
-        """Where each wins, for those that do."""
-        found = []
+        """Return a finding for each method that wins anywhere. The finding names the conditions in which it wins."""
+        findings = []
         for method in self.order.tolist():
             wins = []
-            if where := self._where(self.comparison, method):
-                wins.append(f"is best with {where}")
-            if self.sprint and (where := self._where(self.sprint, method)):
-                wins.append(f"gets the error down to rounding at the least cost with {where}")
+            name = self.names[method]
+            if where := self._describe_wins(self.comparison, method, ", and with "):
+                wins.append(f"{name} is the best method with {where}.")
+            if self.cost_comparison and (where := self._describe_wins(self.cost_comparison, method, ", and with ")):
+                wins.append(f"{name} gets down to rounding error at the least cost with {where}.")
             if wins:
-                found.append(f"{self.names[method]} {', and '.join(wins)}.")
-        return found or ["In no condition is one method shown to be the best."]
+                findings.append(" ".join(wins))
+        return findings or ["In no condition is one method shown to be the best."]
 
-    def _where(self, comparison: Comparison, method: int) -> str:
-        """The conditions under which it is the best."""
+    def _describe_wins(self, comparison: Comparison, method: int, separator: str = "; ") -> str:
+        """Describe the conditions in which a method is the best, or return "" if there are none."""
         labels = [self.sample.runs.conditions[each] for each in self.conditions]
         wins = comparison.verdicts[method, self.conditions] == BEST
-        if self.baseline.values:  # whose keys do not vary apart
-            return self._at_points(labels, wins)
-        return "; ".join(label_name(region) or "any condition" for region in regions(labels, wins))
+        if self.baseline.values:  # departures from a baseline form no grid, so short labels cannot cover them
+            return self._describe_baseline_wins(labels, wins, separator)
+        return separator.join(label_name(region) or "any condition" for region in covering_labels(labels, wins))
 
-    def _at_points(self, labels: list[Label], wins: Mask) -> str:
+    def _describe_baseline_wins(self, labels: list[Label], wins: Mask, separator: str) -> str:
+        """Describe the wins in a study with a baseline, as in "the baseline and 3 of 8 departures"."""
         parts = []
-        for others, members in grouped(labels, self.baseline.values):
-            at_rest = np.array([self.baseline.values.items() <= labels[each].items() for each in members])
+        for others, members in group_labels(labels, self.baseline.values):
+            is_baseline = np.array([self.baseline.values.items() <= labels[each].items() for each in members])
             won = wins[members]
-            places = []
-            if won[at_rest].any():
-                places.append("the baseline")
-            if count := won[~at_rest].sum():
-                places.append(f"{count} of {counted(int(np.sum(~at_rest)), 'departure')}")
-            if places:
-                parts.append(listed(places) + (f" at {label_name(others)}" if others else ""))
-        return "; ".join(parts)
+            phrases = []
+            if won[is_baseline].any():
+                phrases.append("the baseline")
+            if count := won[~is_baseline].sum():
+                phrases.append(f"{count} of {format_count(int(np.sum(~is_baseline)), 'departure')}")
+            if phrases:
+                parts.append(format_list(phrases) + (f" at {label_name(others)}" if others else ""))
+        return separator.join(parts)
 
     def methods_table(self) -> Table:
+        """Return the table with a row for each method, in order of mean rank."""
         verdicts = self.comparison.verdicts
         errors = descriptive.standard_error(self._ranks)
         rows = [
             [
                 self.names[method],
-                self._where(self.comparison, method) or MISSING,
+                self._describe_wins(self.comparison, method) or MISSING,
                 str(np.count_nonzero(verdicts[method] == BEST)),
                 str(np.count_nonzero((verdicts[method] != "") & (verdicts[method] != BEST))),
                 str(self.sample.failed[method].sum()),
-                plus_minus(self.mean_ranks[method], errors[method]),
+                format_plus_minus(self.mean_ranks[method], errors[method]),
             ]
             for method in self.order
         ]
         (budget,) = self.sample.runs.sweep.values("budget")
-        title = f"Leaderboard: the {metric_name(self.sample.metric)} after {counted(budget, 'transform')}"
+        title = f"Leaderboard: the {metric_name(self.sample.metric)} after {format_count(budget, 'transform')}"
         note = (
-            f"Of {len(self.conditions)} conditions, each judged by itself. The mean rank is taken stack by stack, "
-            "with 1 the best; it depends on who else is in the study."
+            f"Each of the {len(self.conditions)} conditions is judged separately. The methods are ranked on each "
+            "stack, with 1 as the best, and the mean rank is the average of those ranks. It depends on which other "
+            "methods are in the study."
         )
-        if not self.sample.runs.parameters:
-            note += " Each method has one setting of its parameters, and another may change its place."
+        if not self.sample.runs.tunable_parameters:
+            note += " Each method was run with one setting of its parameters. Another setting may change its rank."
         header = ["method", "where it is best", "best in", "may be best in", "failed runs", "mean rank ± MCSE"]
         table = Table(title, header, rows, 2, note)
-        return listings.with_warnings(table, self._analysis.frame, self.sample)
+        return listings.add_warnings(table, self._analysis.frame, self.sample)
 
-    def _median(self, method: int, condition: int) -> str:
+    def _format_median(self, method: int, condition: int) -> str:
         median = self.sample.sign * self.comparison.medians[method, condition]
         if self.sample.is_rounding(median):
-            return f"<{plain(median, 1)}"
-        return plain(median) if np.isfinite(median) else "failed"
+            return f"<{format_number(median, 1)}"
+        return format_number(median) if np.isfinite(median) else "failed"
 
-    def _soonest(self, condition: int) -> list[str]:
-        """A cell, or none if the table has no such column."""
-        sprint = self.sprint
-        if sprint is None:
+    def _soonest_exact_cells(self, condition: int) -> list[str]:
+        """Return a list of one table cell, on the cheapest way to rounding error, or [] if there is no such column."""
+        comparison = self.cost_comparison
+        if comparison is None:
             return []
-        count = np.count_nonzero(sprint.verdicts[:, condition])
+        count = np.count_nonzero(comparison.verdicts[:, condition])
         if not count:
             return [MISSING]
-        leader = sprint.leaders[condition]
+        leader = comparison.leaders[condition]
         rivals = f" and {count - 1} more" if count > 1 else ""
-        return [f"{self.names[leader]}{rivals}, {whole(sprint.medians[leader, condition])}"]
+        return [f"{self.names[leader]}{rivals}, {format_rounded_up(comparison.medians[leader, condition])}"]
 
-    def _of_a_condition(self, condition: int) -> list[str]:
+    def _condition_cells(self, condition: int) -> list[str]:
+        """Return the cells of a condition's row, apart from those that name the condition."""
         comparison = self.comparison
         verdicts = comparison.verdicts[:, condition]
-        by_rank = np.argsort(comparison.ranks[:, condition])[: comparison.entrants[condition]].tolist()
+        by_rank = np.argsort(comparison.ranks[:, condition])[: comparison.contender_counts[condition]].tolist()
         count = int(comparison.may_be_best[:, condition].sum())
         if self.sample.incomplete[condition] or not count:
             why = "values are missing" if self.sample.incomplete[condition] else "every run failed"
-            return [why, MISSING, MISSING, *self._soonest(condition), ""]
-        beaten = [f"{self.names[each]}, {self._median(each, condition)}" for each in by_rank[count : count + 1]]
+            return [why, MISSING, MISSING, *self._soonest_exact_cells(condition), ""]
+        beaten = [f"{self.names[each]}, {self._format_median(each, condition)}" for each in by_rank[count : count + 1]]
         return [
-            listed([self.names[each] for each in by_rank[:count]]),
-            self._median(by_rank[0], condition),
+            format_list([self.names[each] for each in by_rank[:count]]),
+            self._format_median(by_rank[0], condition),
             *(beaten or [MISSING]),
-            *self._soonest(condition),
+            *self._soonest_exact_cells(condition),
             TRADE_OFF if TRADE_OFF in verdicts else str(verdicts[by_rank[0]]),
         ]
 
     def conditions_table(self) -> Table:
+        """Return the table with a row for each condition, which names its unbeaten methods."""
         runs = self.sample.runs
         labels = [
             {key: runs.conditions[each].get(key, np.nan) for key in runs.sweep.condition_axes}
             for each in self.conditions
         ]
         rows = [
-            [*self.baseline.cells(label), *self._of_a_condition(each)]
+            [*self.baseline.row_entries(label), *self._condition_cells(each)]
             for label, each in zip(labels, self.conditions.tolist(), strict=True)
         ]
         axes = self.baseline.headings(runs.sweep.condition_axes)
-        header = [*axes, "unbeaten", "first's median", "first beaten"]
-        note = ""
-        if self.sprint:
+        header = [*axes, "unbeaten", "leader's median", "first beaten"]
+        note = (
+            "The leader is the first of the unbeaten methods. “First beaten” gives the highest-ranked beaten method "
+            "and its median."
+        )
+        if self.cost_comparison:
             header.append("soonest exact")
-            note = (
-                "Soonest exact: unbeaten on the transforms spent until the error is rounding, and the first's median."
+            note += (
+                " “Soonest exact” compares the transforms that are spent until only rounding error is left. It gives"
+                " the leader on that cost, the number of other unbeaten methods, and the leader's median cost."
             )
         legend = (listings.verdicts_note(self._analysis.frame, self.sample),)
-        warnings = tuple(missing.in_verdicts(runs, self.sample.metric))
+        warnings = tuple(missing.verdict_warnings(runs, self.sample.metric))
         return Table("Condition by condition", [*header, "verdict"], rows, len(axes) + 1, note, legend, warnings)

@@ -1,74 +1,110 @@
-"""Tables of a summary's rows, and of pairs."""
+"""Tables that list the rows of a DataFrame: the summary, with its legend and warnings, and the table of pairs.
+
+The summary has a row for each method (an algorithm with its parameters) under each condition (the optics and the
+noise). An axis is a swept key. Columns are given by their names in `columns.COLUMNS`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 
 import pandas as pd
 
-from drapsweep.pipeline.analysis import missing, scores, stops
+from drapsweep.pipeline.analysis import missing, score_checks, stop_reasons
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
-from drapsweep.pipeline.analysis.names import algorithm_of, capitalised, label_name, metric_name
+from drapsweep.pipeline.analysis.display_names import algorithm_name, capitalise, label_name, metric_name
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.digits import plain
-from drapsweep.pipeline.messages import listed
+from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.number_format import format_number
 from drapsweep.pipeline.report.tables.columns import COLUMNS, Row
 from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.pipeline.stats.comparison import FAR_OFF, TIED, fewest_trials
+from drapsweep.pipeline.stats.comparison import FAR_OFF_FACTOR, TIED, min_trials_to_eliminate
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.keys import dimension
+from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.pipeline.study.sweep import Sweep
 
-DIGEST_ROWS = 64  # of a table that is printed
-PAGE_ROWS = 300  # and of one in the report
-_UNEQUAL = 1.25  # times the cheapest algorithm's cost
-_CHECKS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
-_COUNTS = ("n", "failed", "missing", "stopped")
-BRIEF = (*_COUNTS, "mean", "median", "q90", *_CHECKS, "transforms", "seconds", "verdict")
-ACCURACY = (*_COUNTS, "mean", "median_low", "q10", "q90", "worst", *_CHECKS, "transforms", "verdict")
-CONVERGENCE = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
-_PAIRS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
-_ALWAYS_SHOWN = ("median_low", "mean", "crossing")
-FAR_OFF_RULE = f"Far off: failed, or over {FAR_OFF} times worse than the condition's best median."
-_OTHER_SCORES = "Other scores are medians. Wavefront error is in rad; unpolished is before the polish and refinement."
-VERDICTS = (
-    "best: every other is beaten; tied: may be the best; trade-off: ahead on one of typical error, reliability and "
-    "stacks won, but behind on another (paired tests, 95%)."
+MAX_PRINTED_ROWS = 64  # the most rows in a printed table
+MAX_PAGE_ROWS = 300  # the most rows in a table of the HTML report
+# Costs are unequal if one algorithm spends more than this many times the transforms of the cheapest algorithm.
+_UNEQUAL_COST_RATIO = 1.25
+_CHECK_COLUMNS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
+_COUNT_COLUMNS = ("n", "failed", "missing", "stopped")
+BRIEF_COLUMNS = (*_COUNT_COLUMNS, "mean", "median", "q90", *_CHECK_COLUMNS, "transforms", "seconds", "verdict")
+ACCURACY_COLUMNS = (
+    *_COUNT_COLUMNS,
+    "mean",
+    "median_low",
+    "q10",
+    "q90",
+    "worst",
+    *_CHECK_COLUMNS,
+    "transforms",
+    "verdict",
+)
+CONVERGENCE_COLUMNS = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
+_PAIR_COLUMNS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
+_ALWAYS_SHOWN = ("median_low", "mean", "crossing")  # these are shown even if they have no values
+FAR_OFF_LEGEND = (
+    f"A run is far off if it failed, or is over {FAR_OFF_FACTOR} times worse than the best median in its condition."
+)
+_SCORES_LEGEND = (
+    "The other scores are medians. The phase error is relative to the true phase's RMS. The wavefront error is in rad, "
+    "and “unpolished” gives it before the polish and the refinement."
+)
+# Each sentence is shown only under a table that has the column.
+_COLUMN_LEGENDS = {
+    "mean": "MCSE is the Monte Carlo standard error, which falls with more trials.",
+    "q90": "A heading such as “90%” is a percentile of the runs.",
+    "bound_ratio": "“× bound” is the RMS error divided by the Cramér–Rao bound.",
+    "flagged": "“Flagged” counts the refined runs that fit their images badly.",
+    "transforms": "A transform propagates one whole stack, forwards or backwards.",
+}
+# A pivot table replaces each quoted verdict in this text with its mark.
+VERDICTS_LEGEND = (
+    "The verdicts come from paired tests at 95% confidence. “best” means that every rival is beaten. “tied” marks an "
+    "entry that may be the best. “trade-off” marks an entry that is ahead of a rival on typical error, reliability or "
+    "stacks won, but behind on another of those."
 )
 
 
-def rows_of(frame: pd.DataFrame) -> list[Row]:
+def to_rows(frame: pd.DataFrame) -> list[Row]:
     return list(frame.to_dict("records"))
 
 
 def row_label(row: Row, axes: Sequence[str], suffix: str = "") -> Label:
-    return {key: row[dimension(key) + suffix] for key in axes}
+    """Return a row's value of each axis. In a table of pairs, the `suffix` "_a" or "_b" chooses the side."""
+    return {key: row[dimension_name(key) + suffix] for key in axes}
 
 
 def _has_values(frame: pd.DataFrame, name: str) -> bool:
+    """Return whether the frame has anything to show in a column. An unknown cost is shown, as "unknown"."""
     if name == "transforms" and name in frame and frame["cost_unknown"].any():
         return True
     return name in frame and (name in _ALWAYS_SHOWN or bool(frame[name].replace("", None).notna().any()))
 
 
-def listing(
+def build_table(
     frame: pd.DataFrame,
     sweep: Sweep,
     axes: Sequence[str],
     names: Sequence[str],
     title: str,
     note: str = "",
-    most: int = PAGE_ROWS,
+    max_rows: int = MAX_PAGE_ROWS,
 ) -> Table:
-    """A row for each of the frame's first `most`. Columns that it lacks, or has no value in, are left out."""
+    """Return a table of the frame's first `max_rows` rows, with a column for each axis and each of the `names`.
+
+    A column is left out if the frame does not have it, or has no value in it.
+    """
     shown = [COLUMNS[name] for name in names if _has_values(frame, name)]
-    baseline = Baseline.of(sweep)
+    baseline = Baseline.from_sweep(sweep)
     rows = [
-        baseline.cells(row_label(row, axes)) + [column.text(row) for column in shown] for row in rows_of(frame[:most])
+        baseline.row_entries(row_label(row, axes)) + [column.text(row) for column in shown]
+        for row in to_rows(frame[:max_rows])
     ]
     axes = baseline.headings(axes)
-    if len(frame) > most:
-        note = f"The first {most} of {len(frame):,} rows. {note}".strip()
+    if len(frame) > max_rows:
+        note = f"The table shows the first {max_rows} of {len(frame):,} rows. {note}".strip()
     if "algorithm" in sweep.fixed and sweep.solves:
         axes = ["algorithm", *axes]
         rows = [[sweep.fixed["algorithm"], *row] for row in rows]
@@ -79,138 +115,175 @@ def all_axes(sweep: Sweep) -> list[str]:
     return sweep.condition_axes + sweep.method_axes
 
 
-def _leading(frame: pd.DataFrame, sample: Sample, within: list[str], count: int) -> pd.Index:
-    """The `count` rows of each group that rank first in their conditions."""
+def _leading_rows(frame: pd.DataFrame, sample: Sample, within: list[str], count: int) -> pd.Index:
+    """Return the index of the `count` best-ranked rows in each group of rows that agree on the keys `within`.
+
+    A row's rank is that of its method in its condition.
+    """
     ranked = frame.assign(rank=sample.comparison.ranks[sample.rows]).sort_values("rank", kind="stable")
     if within:
-        ranked = ranked.groupby(list(map(dimension, within)), dropna=False)
+        ranked = ranked.groupby(list(map(dimension_name, within)), dropna=False)
     return ranked.head(count).index
 
 
-def _digest(frame: pd.DataFrame, sample: Sample, most: int) -> tuple[pd.DataFrame, str]:
-    """The rows to show, and a note on those that are left out."""
-    if len(frame) <= most:
+def _select_rows(frame: pd.DataFrame, sample: Sample, max_rows: int) -> tuple[pd.DataFrame, str]:
+    """Return the rows to show, and a note on how they were chosen if there are more than `max_rows` in all.
+
+    The first choice is each method at its leading parameter values. If those rows are still too many, the leading
+    methods of each condition fill about half of the table, and the user's own algorithms are added.
+    """
+    if len(frame) <= max_rows:
         return frame, ""
     runs = sample.runs
     sweep = runs.sweep
-    note = f"A digest of {len(frame):,} rows: {{}}. `drapsweep report` writes them all to summary.csv."
-    free = runs.moving_with(runs.parameters)
+    note = f"Of the {len(frame):,} rows, the table shows {{}}. `drapsweep report` writes all the rows to summary.csv."
+    free = runs.with_zipped_axes(runs.tunable_parameters)
     if free and set(sweep.method_axes) - set(free):
-        kept = _leading(frame, sample, [key for key in sweep.axes if key not in free], 1)
-        if len(kept) <= most:
-            return frame.loc[sorted(kept)], note.format(f"each method at its leading {listed(runs.parameters)}")
-    count = max(1, most // 2 // len(_leading(frame, sample, sweep.condition_axes, 1)))
-    kept = _leading(frame, sample, sweep.condition_axes, count)
-    which = f"the leading {count if count > 1 else 'method'} in each condition"
-    if "algorithm" in sweep.axes and (own := sweep.own_choices("algorithm")):
-        of_each = _leading(frame, sample, [*sweep.condition_axes, "algorithm"], 1)
-        kept = kept.union(of_each[frame.loc[of_each, "algorithm"].isin(own)])
-        which += ", and yours"
+        kept = _leading_rows(frame, sample, [key for key in sweep.axes if key not in free], 1)
+        if len(kept) <= max_rows:
+            return frame.loc[sorted(kept)], note.format(
+                f"each method at its leading {format_list(runs.tunable_parameters)}"
+            )
+    count = max(1, max_rows // 2 // len(_leading_rows(frame, sample, sweep.condition_axes, 1)))
+    kept = _leading_rows(frame, sample, sweep.condition_axes, count)
+    which = f"the leading {f'{count} methods' if count > 1 else 'method'} in each condition"
+    if "algorithm" in sweep.axes and (own := sweep.user_choices("algorithm")):
+        algorithm_leaders = _leading_rows(frame, sample, [*sweep.condition_axes, "algorithm"], 1)
+        kept = kept.union(algorithm_leaders[frame.loc[algorithm_leaders, "algorithm"].isin(own)])
+        which += ", and your own algorithms"
     return frame.loc[sorted(kept)], note.format(which)
 
 
 def _cost_matters(frame: pd.DataFrame, sample: Sample) -> bool:
-    """It does not where all runs cost the same, and nobody asked for that."""
+    """Return whether the cost deserves a column: if it varies or is unknown, or if the study has a budget."""
     differs = frame["transforms"].nunique() > 1 or frame["cost_unknown"].any()
     return bool(differs) or any(sample.runs.sweep.values("budget"))
 
 
 def cost_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
-    """Where a verdict is not one at equal cost, though it looks it."""
+    """Return warnings if the methods seem to be compared at equal cost, but their costs are unknown or unequal."""
     sweep = sample.runs.sweep
     has_budget = any(sweep.values("budget"))
     if sample.metric == "transforms":  # then the cost is what is compared, and an unknown one is a missing value
         return []
     warnings = []
-    unknown = rows_of(frame[frame["cost_unknown"]])
-    if names := list(dict.fromkeys(algorithm_of(sweep, row) for row in unknown)):
-        text = f"The cost of {listed(names)} is unknown, because some transforms cannot be counted."
+    unknown = to_rows(frame[frame["cost_unknown"]])
+    if names := list(dict.fromkeys(algorithm_name(sweep, row) for row in unknown)):
+        text = f"The cost of {format_list(names)} is unknown, because some transforms cannot be counted."
         if has_budget:
-            text += " The budget cannot hold such a method, so the verdict is not one at equal cost."
+            text += " The budget cannot limit such a method, so the verdict is not at equal cost."
         warnings.append(f"{text} {missing.COUNTING_ADVICE}")
     if "algorithm" in sweep.axes and not has_budget and not any(sweep.values("tolerance")):
-        alike = [dimension(key) for key in sweep.axes if keys.group_of(key) != "algorithm"]
-        costs = frame.assign(all=0).groupby([*alike, "all"], dropna=False)["transforms"]  # pandas needs one key
-        if (costs.max() > _UNEQUAL * costs.min()).any():
-            warnings.append("These algorithms spend unequal numbers of transforms: budget= gives each the same.")
+        shared_axes = [dimension_name(key) for key in sweep.axes if keys.group_name(key) != "algorithm"]
+        # "all" is there because pandas needs at least one key to group by.
+        costs = frame.assign(all=0).groupby([*shared_axes, "all"], dropna=False)["transforms"]
+        if (costs.max() > _UNEQUAL_COST_RATIO * costs.min()).any():
+            warnings.append(
+                "These algorithms spend unequal numbers of transforms. Set budget= to give each the same number."
+            )
     return warnings
 
 
-def informative(frame: pd.DataFrame, sample: Sample, names: Sequence[str]) -> list[str]:
-    """Without the columns that would only repeat another, or check a score that is not the table's."""
-    idle = {sample.metric} - sample.runs.sweep.metrics.keys()
+def informative_columns(frame: pd.DataFrame, sample: Sample, names: Sequence[str]) -> list[str]:
+    """Return the `names`, without the columns that would repeat another column or do not apply to the metric."""
+    # A built-in metric's own column would repeat the main statistics. The time is kept even if it is the metric.
+    omitted = {sample.metric} - sample.runs.sweep.metrics.keys()
     if "verdict" in names and not _cost_matters(frame, sample):
-        idle.add("transforms")
+        omitted.add("transforms")
     if not (frame["fit_failed"].any() and sample.metric == "phase_error"):
-        idle.add("fit_failed")
+        omitted.add("fit_failed")
     for score in ("phase_error", "wavefront_error"):
         if frame[score].equals(frame[f"unpolished_{score}"]):
-            idle.add(f"unpolished_{score}")
-    return [name for name in names if name not in idle or name == "seconds"]
+            omitted.add(f"unpolished_{score}")
+    return [name for name in names if name not in omitted or name == "seconds"]
 
 
 def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
-    """Nothing if there are no verdicts. It says so where a tie is for want of trials or of precision."""
+    """Return the legend that explains the verdicts, or "" if the frame has none.
+
+    It also says so if a tie may be due to too few trials, or to errors that are only rounding error.
+    """
     if not frame["verdict"].any():
         return ""
     comparison = sample.comparison
     tied = (comparison.verdicts == TIED).any(axis=0)
-    needed = fewest_trials(int(comparison.entrants.max()))
-    note = VERDICTS
-    if (comparison.tried.max(axis=0)[tied] < needed).any():
-        note += f" So few trials can rule out little: that takes {needed} for each method."
+    needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
+    note = VERDICTS_LEGEND
+    if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
+        note += f" So few trials can rule out little. Ruling a method out takes {needed} trials for each method."
     if (sample.outcomes[:, tied] == sample.runs.rounding).any():
-        note += f" Errors under {plain(sample.runs.rounding, 1)} are rounding, and count as equal."
+        note += f" Errors under {format_number(sample.runs.rounding, 1)} are only rounding error, and count as equal."
     return note
 
 
-def comparison(
+def comparison_table(
     frame: pd.DataFrame,
     sample: Sample,
-    names: Sequence[str] = BRIEF,
+    names: Sequence[str] = BRIEF_COLUMNS,
     title: str = "",
     note: str = "",
-    most: int = PAGE_ROWS,
+    max_rows: int = MAX_PAGE_ROWS,
 ) -> Table:
+    """Return a table of the summary's rows, with a legend if it shows verdicts.
+
+    If there are more than `max_rows` rows, it shows only the leading methods.
+    """
     sweep = sample.runs.sweep
-    frame, digest = _digest(frame, sample, most)
-    title = title or capitalised(metric_name(sample.metric))
-    note = f"{note} {digest}".strip()
-    table = listing(frame, sweep, all_axes(sweep), informative(frame, sample, names), title, note, most)
+    frame, selection_note = _select_rows(frame, sample, max_rows)
+    title = title or capitalise(metric_name(sample.metric))
+    note = f"{note} {selection_note}".strip()
+    table = build_table(frame, sweep, all_axes(sweep), informative_columns(frame, sample, names), title, note, max_rows)
     if "verdict" not in names:
         return table
-    legend = (_OTHER_SCORES, FAR_OFF_RULE, verdicts_note(frame, sample), stops.legend(frame, sample))
-    return dataclasses.replace(table, legend=legend, warnings=tuple(missing.in_verdicts(sample.runs, sample.metric)))
-
-
-def with_warnings(table: Table, frame: pd.DataFrame, sample: Sample) -> Table:
-    """With what a reader must know before trusting the score."""
-    checks = (scores.fit_warnings, scores.polish_warnings, cost_warnings)
-    found = [text for check in checks for text in check(frame, sample)]
-    return dataclasses.replace(table, warnings=(*found, *missing.in_tables(sample.runs, sample.metric)))
-
-
-def summary(frame: pd.DataFrame, sample: Sample, names: Sequence[str] = BRIEF, most: int = DIGEST_ROWS) -> Table:
-    return with_warnings(comparison(frame, sample, names, most=most), frame, sample)
-
-
-def paired(frame: pd.DataFrame, sweep: Sweep, shared: list[str], differing: list[str], title: str) -> Table:
-    """The two sides of a pair have the `shared` axes in common, and are named by the `differing` ones."""
-    columns = [COLUMNS[name] for name in _PAIRS]
-    baseline = Baseline.of(sweep)
-    rows = [
-        baseline.cells(row_label(row, shared))
-        + [label_name(row_label(row, differing, side)) for side in ("_a", "_b")]
-        + [column.text(row) for column in columns]
-        for row in rows_of(frame[:PAGE_ROWS])
-    ]
-    shared = baseline.headings(shared)
-    header = [*shared, "a", "b", *(column.heading for column in columns)]
-    note = (
-        "On the stacks that both tried; a failed run is the worst. p is for a difference in typical error or in "
-        "reliability. A pair is settled under 5%, or where one side is the best, which needs no correction. "
-        "Trials to settle: for 80% power, if the observed difference is the true one."
+    legend = (
+        " ".join(text for name, text in _COLUMN_LEGENDS.items() if COLUMNS[name].heading in table.header),
+        _SCORES_LEGEND,
+        FAR_OFF_LEGEND,
+        verdicts_note(frame, sample),
+        stop_reasons.legend(frame, sample),
     )
-    if len(frame) > PAGE_ROWS:
-        note += f" The first {PAGE_ROWS} of {len(frame):,} pairs."
-    return Table(title, header, rows, len(shared) + 2, note)
+    return dataclasses.replace(
+        table, legend=legend, warnings=tuple(missing.verdict_warnings(sample.runs, sample.metric))
+    )
+
+
+def add_warnings(table: Table, frame: pd.DataFrame, sample: Sample) -> Table:
+    """Return the table with its warnings set: those about the Zernike fit, the polish, costs and missing runs."""
+    checks = (score_checks.fit_warnings, score_checks.polish_warnings, cost_warnings)
+    warnings = [text for check in checks for text in check(frame, sample)]
+    return dataclasses.replace(table, warnings=(*warnings, *missing.table_warnings(sample.runs, sample.metric)))
+
+
+def summary_table(
+    frame: pd.DataFrame, sample: Sample, names: Sequence[str] = BRIEF_COLUMNS, max_rows: int = MAX_PRINTED_ROWS
+) -> Table:
+    """Return the study's main table, which is the comparison of the methods with all its warnings."""
+    return add_warnings(comparison_table(frame, sample, names, max_rows=max_rows), frame, sample)
+
+
+def pairs_table(
+    frame: pd.DataFrame, sweep: Sweep, shared_axes: list[str], differing_axes: list[str], title: str
+) -> Table:
+    """Return the table of paired comparisons.
+
+    The two sides of a pair have the same values on the `shared_axes`, and are named by the `differing_axes`.
+    """
+    columns = [COLUMNS[name] for name in _PAIR_COLUMNS]
+    baseline = Baseline.from_sweep(sweep)
+    rows = [
+        baseline.row_entries(row_label(row, shared_axes))
+        + [label_name(row_label(row, differing_axes, side)) for side in ("_a", "_b")]
+        + [column.text(row) for column in columns]
+        for row in to_rows(frame[:MAX_PAGE_ROWS])
+    ]
+    shared_axes = baseline.headings(shared_axes)
+    header = [*shared_axes, "a", "b", *(column.heading for column in columns)]
+    note = (
+        "Each pair is compared on the stacks that both sides tried. A failed run counts as the worst result. The "
+        "p-value is for a difference in typical error or in reliability. A pair is settled if p is under 5%. It is "
+        "also settled if one side is the best, which needs no correction. “Trials to settle” is the number of trials "
+        "for 80% power, if the observed difference is the true one."
+    )
+    if len(frame) > MAX_PAGE_ROWS:
+        note += f" The table shows the first {MAX_PAGE_ROWS} of {len(frame):,} pairs."
+    return Table(title, header, rows, len(shared_axes) + 2, note)

@@ -1,4 +1,8 @@
-"""The table that a user lays out with `rows=` and `columns=`."""
+"""The pivot table that a user lays out with `rows=` and `columns=`.
+
+An axis is a swept key, and a statistic is a column of the summary, such as the median. Axes are zipped if their values
+change together, instead of forming a grid.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -7,48 +11,51 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.analysis.names import capitalised, label_name, metric_name, value_name
+from drapsweep.pipeline.analysis.display_names import capitalise, label_name, metric_name, value_name
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.selection import axis_named
-from drapsweep.pipeline.digits import MISSING
+from drapsweep.pipeline.analysis.selection import find_axis
+from drapsweep.pipeline.number_format import MISSING
 from drapsweep.pipeline.report.tables import listings
-from drapsweep.pipeline.report.tables.columns import COLUMNS, STATISTICS, Column, Row
+from drapsweep.pipeline.report.tables.columns import COLUMNS, STATISTICS, Row, TableColumn
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.stats.comparison import BEST, TIED, TRADE_OFF
-from drapsweep.pipeline.study.keys import POINT, canonical, dimension
+from drapsweep.pipeline.study.keys import POINT, canonical_key, dimension_name
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import coordinate
-from drapsweep.solver.errors import InputError, suggestion
+from drapsweep.pipeline.study.values import axis_labels
+from drapsweep.solver.errors import InputError, format_suggestion
 
 _MARKS = {BEST: " *", TIED: " =", TRADE_OFF: " ~"}
 
 
-def _named(key: str, text: str, sweep: Sweep, statistics: Collection[str] = ()) -> tuple[list[str], list[str]]:
-    """The axes and the statistics in a list of names."""
+def _parse_names(key: str, text: str, sweep: Sweep, statistics: Collection[str] = ()) -> tuple[list[str], list[str]]:
+    """Return the axes and the statistics in the `text` of rows= or columns=, such as "noise.snr_db,median"."""
     axes = []
     columns = []
-    for name in (canonical(word.strip(" '\"")) for word in text.strip("[]").split(",") if word.strip()):
-        if axis := axis_named(sweep, name):
+    for name in (canonical_key(word.strip(" '\"")) for word in text.strip("[]").split(",") if word.strip()):
+        if axis := find_axis(sweep, name):
             axes.append(axis)
         elif name == POINT and sweep.zipped:
             axes += sweep.zipped
         elif name in statistics:
             columns.append(STATISTICS[name])
-        elif name != "algorithm":  # which heads the rows even if it is not swept
-            hint = suggestion(name, [*sweep.axes, *statistics])
+        elif name != "algorithm":  # the algorithm has a column even if it is not swept, so it may always be named
+            hint = format_suggestion(name, [*sweep.axes, *statistics])
             raise InputError(f"{key}={text} names {name}, which the study does not sweep. {hint}")
     return list(dict.fromkeys(axes)), list(dict.fromkeys(columns))
 
 
-def _in_order(frame: pd.DataFrame, sweep: Sweep, axes: list[str]) -> pd.DataFrame:
-    """Sorted by the axes, with each one's values in the study's own order."""
+def _sort_by_axes(frame: pd.DataFrame, sweep: Sweep, axes: list[str]) -> pd.DataFrame:
+    """Return the frame sorted by the axes, with the values of each axis in the study's own order."""
     if not axes:
         return frame
-    places = [pd.Index(coordinate(sweep.values(key))).get_indexer(frame[dimension(key)]) for key in reversed(axes)]
-    return frame.iloc[np.lexsort(places)]
+    positions = [
+        pd.Index(axis_labels(sweep.values(key))).get_indexer(frame[dimension_name(key)]) for key in reversed(axes)
+    ]
+    return frame.iloc[np.lexsort(positions)]  # np.lexsort sorts by its last key first, hence `reversed`
 
 
-def _marks(row: Row) -> str:
+def _format_marks(row: Row) -> str:
+    """Return the text that follows a cell's number: the mark for its verdict, and its count of failed runs."""
     marks = _MARKS.get(row["verdict"], "")
     if row["failed"]:
         marks += f" ({row['failed']} failed)"
@@ -56,24 +63,29 @@ def _marks(row: Row) -> str:
 
 
 @dataclass(frozen=True)
-class Pivot:
-    """An axis that is not named goes down, or across with one zipped to it: nothing is averaged over."""
+class PivotLayout:
+    """The layout of a pivot table: the axes that go down and across it, and the statistics that it shows.
+
+    Nothing is averaged over. An axis that the user did not name goes down the table, unless it is zipped with an axis
+    that goes across.
+    """
 
     down: list[str]
     across: list[str]
     statistics: list[str]
 
     @classmethod
-    def named(cls, rows: str, columns: str, sweep: Sweep) -> "Pivot":
-        down, _ = _named("rows", rows, sweep)
-        across, statistics = _named("columns", columns, sweep, STATISTICS)
+    def from_options(cls, rows: str, columns: str, sweep: Sweep) -> "PivotLayout":
+        """Build the layout from the values of rows= and columns=."""
+        down, _ = _parse_names("rows", rows, sweep)
+        across, statistics = _parse_names("columns", columns, sweep, STATISTICS)
         if both := set(down) & set(across):
             raise InputError(f"{both.pop()} is in both rows and columns: keep it in one.")
-        across += [key for key in sweep.with_companions(across) if key not in down + across]
+        across += [key for key in sweep.with_zipped_partners(across) if key not in down + across]
         return cls(down, across, statistics)
 
-    def table(self, frame: pd.DataFrame, sample: Sample) -> Table | None:
-        """None if nothing was named."""
+    def build_table(self, frame: pd.DataFrame, sample: Sample) -> Table | None:
+        """Return the summary `frame` in this layout, or None if the user named no axis or statistic."""
         if not (self.down or self.across or self.statistics):
             return None
         for name in self.statistics:
@@ -85,36 +97,40 @@ class Pivot:
         sweep = sample.runs.sweep
         metric = metric_name(sample.metric)
         down = self.down + [key for key in listings.all_axes(sweep) if key not in self.down + self.across]
-        frame = _in_order(frame, sweep, down)
+        frame = _sort_by_axes(frame, sweep, down)
         if self.across:
-            return listings.with_warnings(self._crossed(frame, sweep, down, metric), frame, sample)
+            return listings.add_warnings(self._build_cross_table(frame, sweep, down, metric), frame, sample)
         names = list(
-            dict.fromkeys([*(self.statistics or listings.informative(frame, sample, listings.ACCURACY)), "failed"])
+            dict.fromkeys(
+                [*(self.statistics or listings.informative_columns(frame, sample, listings.ACCURACY_COLUMNS)), "failed"]
+            )
         )
-        notes = {"far_off": listings.FAR_OFF_RULE, "verdict": listings.verdicts_note(frame, sample)}
+        notes = {"far_off": listings.FAR_OFF_LEGEND, "verdict": listings.verdicts_note(frame, sample)}
         note = " ".join(notes[name] for name in names if name in notes)
-        table = listings.listing(frame, sweep, down, names, capitalised(metric), note, len(frame))
-        return listings.with_warnings(table, frame, sample)
+        table = listings.build_table(frame, sweep, down, names, capitalise(metric), note, len(frame))
+        return listings.add_warnings(table, frame, sample)
 
-    def _headings(self, row: Row, columns: list[Column]) -> list[str]:
-        place = label_name(listings.row_label(row, self.across)) or "any"
+    def _headings(self, row: Row, columns: list[TableColumn]) -> list[str]:
+        """Return the headings of the columns that a row of the summary goes into, one for each statistic."""
+        label = label_name(listings.row_label(row, self.across)) or "any"
         if len(columns) == 1:
-            return [place]
-        return [f"{place}, {column.heading}" for column in columns]
+            return [label]
+        return [f"{label}, {column.heading}" for column in columns]
 
-    def _crossed(self, frame: pd.DataFrame, sweep: Sweep, down: list[str], metric: str) -> Table:
+    def _build_cross_table(self, frame: pd.DataFrame, sweep: Sweep, down: list[str], metric: str) -> Table:
+        """Return the table for a layout that has axes across it, with the verdicts as marks beside the numbers."""
         columns = [COLUMNS[name] for name in self.statistics or ["mean"]]
         cells: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
-        for row in listings.rows_of(frame):
+        for row in listings.to_rows(frame):
             texts = [column.text(row) for column in columns]
-            texts[0] += _marks(row)
-            label = tuple(value_name(row[dimension(key)]) for key in down)
+            texts[0] += _format_marks(row)
+            label = tuple(value_name(row[dimension_name(key)]) for key in down)
             cells[label].update(zip(self._headings(row, columns), texts, strict=True))
-        left_to_right = listings.rows_of(_in_order(frame, sweep, self.across))
+        left_to_right = listings.to_rows(_sort_by_axes(frame, sweep, self.across))
         headings = list(dict.fromkeys(heading for row in left_to_right for heading in self._headings(row, columns)))
         body = [[*label, *(line.get(heading, MISSING) for heading in headings)] for label, line in cells.items()]
-        title = f"{capitalised(metric)}: {', '.join(column.heading for column in columns)}"
-        note = listings.VERDICTS
+        title = f"{capitalise(metric)}: {', '.join(column.heading for column in columns)}"
+        note = listings.VERDICTS_LEGEND
         for verdict, mark in _MARKS.items():
-            note = note.replace(f"{verdict}:", f"{mark.strip()}:")
+            note = note.replace(f"“{verdict}”", f"“{mark.strip()}”")
         return Table(title, down + headings, body, len(down), f"The marks are verdicts on the {metric}. {note}")

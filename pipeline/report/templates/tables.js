@@ -1,4 +1,5 @@
-// A click on a heading sorts by its column; a second reverses that, and a third brings back the study's order.
+// Makes the tables sortable. A click on a heading sorts the table by that column. A second click reverses the order,
+// and a third restores the original order.
 const number = (text) => {
   const plain = text.replace(/^[<>]/, "").replace(/,(?=\d{3})/g, "").replace(/∞|^never$/, "Infinity");
   return parseFloat(plain);
@@ -24,7 +25,8 @@ for (const table of document.querySelectorAll("table")) {
   }
 }
 
-// A table whose verdict stays in sight can look whole when it is not.
+// Show the hint to scroll whenever a table is too wide. The verdict column is pinned to the right edge, so such a table
+// could otherwise look complete.
 for (const frame of document.querySelectorAll(".wide")) {
   new ResizeObserver(() => frame.previousElementSibling.toggleAttribute("hidden", frame.scrollWidth <= frame.clientWidth)).observe(frame);
 }

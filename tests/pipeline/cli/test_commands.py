@@ -1,3 +1,9 @@
+"""Tests of the command line itself: help, wrong commands, shell completion and Ctrl-C.
+
+A command exits with 2 if it refuses its input, and with 130 (128 + SIGINT) after Ctrl-C. A store is created or widened
+as a draft, results.zarr.new, which then takes its place.
+"""
+
 import contextlib
 import os
 import shutil
@@ -9,31 +15,31 @@ import time
 from pathlib import Path
 
 import pytest
-from studies import SMALL, started, wait_until
+from studies import SMALL, start_command, wait_until
 
 from drapsweep.pipeline.cli import main
-from drapsweep.pipeline.cli.completion import candidates
+from drapsweep.pipeline.cli.completion import complete_line
 from drapsweep.pipeline.commands import COMMANDS
-from drapsweep.pipeline.execution.signals import stop_requests
+from drapsweep.pipeline.execution.signals import defer_interrupts
 from drapsweep.pipeline.store import chunks
 
 
-def test_help_and_version_load_nothing_heavy():
+def test_help_and_version_import_no_heavy_library():
     code = f"""
 import sys
 from drapsweep.pipeline.cli import main
-for words in [["--version"], ["--help"], *([name, "--help"] for name in {list(COMMANDS)})]:
-    assert main(words) == 0
+for arguments in [["--version"], ["--help"], *([name, "--help"] for name in {list(COMMANDS)})]:
+    assert main(arguments) == 0
 print("loaded:", *{{"dask", "llvmlite", "xarray", "hydra"}} & set(sys.modules))
 """
     out = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert out.endswith("loaded:\n")
     assert out.count("examples:") == len(COMMANDS)
-    assert "camera, none, paper" in out
+    assert "camera, none, paper" in out  # the choices of noise
 
 
 @pytest.mark.parametrize(
-    ("words", "message"),
+    ("arguments", "message"),
     [
         (["rnu"], "Did you mean run"),
         (["study=paper"], "drapsweep run study=paper"),
@@ -41,8 +47,8 @@ print("loaded:", *{{"dask", "llvmlite", "xarray", "hydra"}} & set(sys.modules))
         (["report", "nowhere"], "nowhere"),
     ],
 )
-def test_a_wrong_command(drapsweep, words, message):
-    result = drapsweep(*words)
+def test_a_wrong_command_is_refused(drapsweep, arguments, message):
+    result = drapsweep(*arguments)
     assert result.status == 2
     assert message in result.err
 
@@ -59,14 +65,14 @@ def test_a_wrong_command(drapsweep, words, message):
         ("run --config-dir . algorithm=m", ["algorithm=mine", "algorithm=misell"]),
     ],
 )
-def test_completion(line, expected):
+def test_completion_offers_commands_keys_and_choices(line, expected):
     Path("algorithm").mkdir()
     Path("algorithm/mine.yaml").touch()
-    assert candidates(f"drapsweep {line}") == expected
+    assert complete_line(f"drapsweep {line}") == expected
 
 
 @pytest.mark.skipif(not shutil.which("bash"), reason="no bash")
-def test_completion_in_bash():
+def test_completion_works_in_bash():
     script = (
         'eval "$(drapsweep completion bash)"; COMP_LINE="drapsweep run study=pa"; COMP_POINT=99; _drapsweep; '
         'echo "${COMPREPLY[@]}"'
@@ -81,15 +87,18 @@ def press_ctrl_c():
 
 @pytest.fixture
 def interruptible():
-    """A shell's background job starts with Ctrl-C ignored, and so would these tests."""
+    """Install Python's default handler for Ctrl-C, and check afterwards that the test has left it in place.
+
+    Without this, the tests would ignore Ctrl-C when pytest runs as a shell's background job.
+    """
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("context", [contextlib.nullcontext, stop_requests])
+@pytest.mark.parametrize("context", [contextlib.nullcontext, defer_interrupts])
 def test_a_second_ctrl_c_does_not_cut_the_clean_up_short(interruptible, capsys, context):
-    def command(words):
+    def command(arguments):
         try:
             with context():
                 press_ctrl_c()
@@ -103,7 +112,7 @@ def test_a_second_ctrl_c_does_not_cut_the_clean_up_short(interruptible, capsys, 
 
 @pytest.mark.parametrize("error", [RuntimeError("release unlocked lock"), FileNotFoundError()])
 def test_an_error_that_ctrl_c_has_caused_counts_as_the_interruption(interruptible, error):
-    def command(words):
+    def command(arguments):
         try:
             press_ctrl_c()
         finally:
@@ -113,11 +122,12 @@ def test_an_error_that_ctrl_c_has_caused_counts_as_the_interruption(interruptibl
 
 
 def test_ctrl_c_inside_a_finaliser_is_not_lost(interruptible, capsys):
+    # Python does not propagate an exception from __del__, so the command would otherwise go on waiting.
     class Finalised:
         def __del__(self):
             press_ctrl_c()
 
-    def command(words):
+    def command(arguments):
         Finalised()
         wait_until(lambda: False, seconds=30)
 
@@ -131,17 +141,17 @@ def test_ctrl_c_during_a_write_leaves_no_draft(interruptible, run, monkeypatch, 
     write = chunks.write_atomically
     has_ended = threading.Event()
 
-    def interrupted(path, data):
+    def write_with_ctrl_c(path, data):
         if file not in path.as_posix():
             return write(path, data)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-        time.sleep(0.3)  # long enough for a clean-up that does not wait
+        time.sleep(0.3)  # a clean-up that did not wait for this write would be over by now
         try:
             return write(path, data)
         finally:
             has_ended.set()
 
-    monkeypatch.setattr(chunks, "write_atomically", interrupted)
+    monkeypatch.setattr(chunks, "write_atomically", write_with_ctrl_c)
     with pytest.raises(KeyboardInterrupt):
         run("trials=2")
     assert has_ended.wait(30)
@@ -150,9 +160,9 @@ def test_ctrl_c_during_a_write_leaves_no_draft(interruptible, run, monkeypatch, 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends signals")
-def test_ctrl_c_again_and_again_while_a_store_is_widened(interruptible, run):
+def test_repeated_ctrl_c_while_a_store_is_widened_loses_no_result(interruptible, run):
     before = run("trials=2")
-    driver = started("run", *SMALL, "algorithm=ap,drap,raar", "trials=20000", "output=out")
+    driver = start_command("run", *SMALL, "algorithm=ap,drap,raar", "trials=20000", "output=out")
     wait_until(Path("out/results.zarr.new").exists, pause=0.002)
     for _ in range(20):
         driver.send_signal(signal.SIGINT)

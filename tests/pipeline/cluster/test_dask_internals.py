@@ -1,4 +1,7 @@
-"""The effect of each use of Dask's internals, on a real scheduler and real workers. A rename in Dask fails here."""
+"""Tests of the effect of each use of Dask's internals, on a real scheduler and real workers.
+
+If a new release of Dask renames one of those internals, a test here fails.
+"""
 
 import asyncio
 import contextlib
@@ -14,24 +17,24 @@ import pytest
 from distributed import Client, get_worker
 from distributed.batched import BatchedSend
 from distributed.comm import connect
-from studies import listening, wait_until
+from studies import listening_addresses, wait_until
 
 from drapsweep.pipeline.cluster import dask_internals
 from drapsweep.pipeline.cluster.network import LOOPBACK
 from drapsweep.pipeline.cluster.pools import open_pool
-from drapsweep.pipeline.cluster.servers import DASK_SETTINGS, running_scheduler, worker_for
-from drapsweep.pipeline.cluster.tls import new_key, security_of
+from drapsweep.pipeline.cluster.servers import DASK_SETTINGS, make_worker, run_scheduler
+from drapsweep.pipeline.cluster.tls import make_security, new_key
 from drapsweep.pipeline.config.clusters import Local
 
 
 @contextlib.contextmanager
-def cluster_of(count, folder):
+def run_cluster(count, folder):
     """Run a study's scheduler, its workers and a client, all in this process."""
     key = new_key()
-    with running_scheduler(LOOPBACK, key, None) as cluster, Client(cluster, set_as_default=False) as client:
+    with run_scheduler(LOOPBACK, key, None) as cluster, Client(cluster, set_as_default=False) as client:
 
         async def start():
-            return await worker_for(cluster.scheduler_address, key, f"test.{len(workers)}", str(folder))
+            return await make_worker(cluster.scheduler_address, key, f"test.{len(workers)}", str(folder))
 
         workers = []
         try:
@@ -47,18 +50,18 @@ def cluster_of(count, folder):
 
 @pytest.fixture
 def cluster(tmp_path):
-    with cluster_of(2, tmp_path) as running:
+    with run_cluster(2, tmp_path) as running:
         yield running
 
 
 @pytest.fixture
 def event(cluster):
     """Return an event for tasks to wait for. It is set when the test ends, so that the workers can close."""
-    made = threading.Event()  # Dask's own would leave a default client in this process
+    shared = threading.Event()  # Dask's own Event would leave a default client in this process
     for worker in cluster.workers:
-        worker.event = made
-    yield made
-    made.set()
+        worker.event = shared
+    yield shared
+    shared.set()
 
 
 def test_every_setting_is_one_that_dask_has():
@@ -67,9 +70,9 @@ def test_every_setting_is_one_that_dask_has():
 
 
 def test_the_scheduler_and_each_worker_open_one_port(tmp_path):
-    before = set(listening([psutil.Process()]))
-    with cluster_of(1, tmp_path) as cluster:
-        opened = {f"tls://{each.ip}:{each.port}" for each in set(listening([psutil.Process()])) - before}
+    before = set(listening_addresses([psutil.Process()]))
+    with run_cluster(1, tmp_path) as cluster:
+        opened = {f"tls://{each.ip}:{each.port}" for each in set(listening_addresses([psutil.Process()])) - before}
         assert opened == {cluster.scheduler.address, cluster.workers[0].address}
 
 
@@ -87,10 +90,10 @@ def test_no_worker_is_told_that_another_has_left(cluster):
     leaving, staying = cluster.workers
     received = []
 
-    def recording(name, handler):
+    def record_calls(name, handler):
         return lambda **message: received.append(name) or handler(**message)
 
-    staying.stream_handlers.update({name: recording(name, each) for name, each in staying.stream_handlers.items()})
+    staying.stream_handlers.update({name: record_calls(name, each) for name, each in staying.stream_handlers.items()})
     cluster.sync(leaving.close)
     wait_until(lambda: len(cluster.client.nthreads()) == 1)
     future = cluster.client.submit(abs, -1)  # its message follows any about the other worker
@@ -102,6 +105,7 @@ def test_heartbeats_are_seconds_apart(cluster):
     time.sleep(1.2)  # a worker's first heartbeat is due after a second, and the reply sets the interval
     states = cluster.scheduler.workers.values()
     seen = set()
+    # Count the heartbeats in 2.5 s. drapsweep asks for one every 8 × 0.5 = 4 s.
     for _ in range(25):
         seen |= {(each.name, each.last_seen) for each in states}
         time.sleep(0.1)
@@ -109,11 +113,12 @@ def test_heartbeats_are_seconds_apart(cluster):
 
 
 def test_a_worker_stops_running_before_its_task_ends(tmp_path):
+    # A worker that the scheduler has removed must count as stopped, even while its task still hangs.
     def hang():
         get_worker().began.set()
         get_worker().may_end.wait(30)
 
-    with cluster_of(1, tmp_path) as cluster:
+    with run_cluster(1, tmp_path) as cluster:
         (worker,) = cluster.workers
         worker.began, worker.may_end = threading.Event(), threading.Event()
         future = cluster.client.submit(hang)
@@ -129,7 +134,7 @@ def test_a_worker_stops_running_before_its_task_ends(tmp_path):
 
 def test_a_client_notices_that_its_scheduler_is_gone(tmp_path):
     # The client tries to reconnect for this long.
-    with dask.config.set({"distributed.comm.timeouts.connect": "2s"}), cluster_of(0, tmp_path) as cluster:
+    with dask.config.set({"distributed.comm.timeouts.connect": "2s"}), run_cluster(0, tmp_path) as cluster:
         assert dask_internals.is_connected(cluster.client)
         cluster.sync(cluster.scheduler.close)
         wait_until(lambda: not dask_internals.is_connected(cluster.client), seconds=10)
@@ -138,10 +143,10 @@ def test_a_client_notices_that_its_scheduler_is_gone(tmp_path):
 
 def test_a_pool_counts_workers_as_they_come_and_go(tmp_path):
     with open_pool(Local(1, None), None, tmp_path, 1) as pool:
-        wait_until(lambda: pool.tend().workers == 1)
-        pool.workers.cancel()
-        pool.workers = SimpleNamespace(tend=lambda connected: 0)  # or it would replace the worker
-        wait_until(lambda: pool.tend().workers == 0, seconds=10)
+        wait_until(lambda: pool.maintain().workers == 1)
+        pool.manager.cancel()
+        pool.manager = SimpleNamespace(maintain=lambda connected: 0)  # the real one would replace the worker
+        wait_until(lambda: pool.maintain().workers == 0, seconds=10)
 
 
 def test_a_result_is_awaited_while_another_is_still_pending(cluster, event):
@@ -159,7 +164,7 @@ def test_a_result_is_awaited_while_another_is_still_pending(cluster, event):
 
 def test_a_closed_connection_logs_no_traceback(cluster, caplog):
     async def send_after_closing():
-        comm = await connect(cluster.scheduler.address, **security_of(cluster.key).get_connection_args("client"))
+        comm = await connect(cluster.scheduler.address, **make_security(cluster.key).get_connection_args("client"))
         stream = BatchedSend(interval="1ms")
         stream.send({"op": "keep-alive"})
         comm.abort()

@@ -1,3 +1,5 @@
+"""Tests of connecting to an existing Dask cluster, and of starting the right number of local workers."""
+
 import json
 import subprocess
 import sys
@@ -9,12 +11,12 @@ from distributed import Client, LocalCluster, Security
 from studies import SMALL, assert_same_results
 
 from drapsweep.pipeline import InputError, run_study
-from drapsweep.pipeline.cluster.processes import Processes
+from drapsweep.pipeline.cluster.processes import WorkerProcesses
 from drapsweep.pipeline.config import clusters
 from drapsweep.pipeline.config.clusters import Local, worker_count
 
 
-def test_a_scheduler_file_and_a_client_that_stays_open(client, run):
+def test_a_study_connects_through_a_scheduler_file_and_leaves_the_cluster_running(client, run):
     # Dask's write_scheduler_file fails while the workers' metrics have tuples for keys, as they do just after a task.
     Path("scheduler.json").write_text(json.dumps({"address": client.scheduler.address}))
     client.scheduler_file = None
@@ -23,7 +25,7 @@ def test_a_scheduler_file_and_a_client_that_stays_open(client, run):
     assert client.submit(abs, -1).result() == 1
 
 
-def test_tls(run):
+def test_a_study_connects_to_an_existing_cluster_over_tls(run):
     certificate = "openssl req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=localhost"
     subprocess.run(certificate.split(), check=True, capture_output=True)
     files = {
@@ -38,16 +40,16 @@ def test_tls(run):
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
     ) as cluster:
-        words = [
+        arguments = [
             f"cluster.address={cluster.scheduler_address}",
             "cluster.tls_ca_file=cert.pem",
             "cluster.tls_cert=cert.pem",
             "cluster.tls_key=key.pem",
         ]
-        assert_same_results(run_study([*SMALL, "trials=2", "cluster=existing", *words]), run("trials=2"))
+        assert_same_results(run_study([*SMALL, "trials=2", "cluster=existing", *arguments]), run("trials=2"))
 
 
-def test_a_worker_without_our_version_is_named():
+def test_a_worker_with_another_version_of_drapsweep_or_none_is_refused():
     def pretend_another_version():
         from drapsweep.pipeline import versions
 
@@ -60,12 +62,12 @@ def test_a_worker_without_our_version_is_named():
         LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        for change, words in (
+        for change, message in (
             (pretend_another_version, "has drapsweep 0.0.1"),
             (lose_drapsweep, "cannot import drapsweep"),
         ):
             client.run(change)
-            with pytest.raises(InputError, match=words):
+            with pytest.raises(InputError, match=message):
                 run_study([*SMALL, "trials=1"], client)
 
 
@@ -80,7 +82,7 @@ def test_the_local_default_respects_affinity():
 
 @pytest.fixture
 def large_node(monkeypatch):
-    """A node of 64 cores, outside any job, whose cgroups are files in the test's folder."""
+    """Pretend to be on a node of 64 cores, outside any job, whose cgroups are files in the test's folder."""
     monkeypatch.setattr("psutil.Process.cpu_affinity", lambda process: list(range(64)), raising=False)
     monkeypatch.setattr(clusters, "_OWN_CGROUPS", Path("own"))
     monkeypatch.setattr(clusters, "_CGROUP_ROOT", Path())
@@ -92,12 +94,15 @@ def large_node(monkeypatch):
     "name", ["SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC"]
 )
 def test_the_local_default_keeps_to_a_jobs_cores(large_node, monkeypatch, name):
+    # A job's count is capped at the node's 64 cores, and is ignored unless it is a positive integer.
     for value, workers in {"4": 4, "128": 64, "0": 64, "": 64, "4(x2)": 64}.items():
         monkeypatch.setenv(name, value)
         assert worker_count(Local(None, None)) == workers
-        assert worker_count(Local(9, None)) == 9
+        assert worker_count(Local(9, None)) == 9  # an explicit number of workers always wins
 
 
+# `own` stands for /proc/self/cgroup. A quota in cores is CPU time / period, rounded up, and the least along the path
+# applies: 2.5 → 3; the lesser of 3 and 8; and 150000 / 50000 = 3 in cgroup v1. "max" and -1 mean no quota.
 @pytest.mark.parametrize(
     "files",
     [
@@ -122,6 +127,6 @@ def test_the_local_default_keeps_to_a_parent_cgroups_quota(large_node, files):
 def test_workers_ask_windows_for_a_process_group_of_their_own():
     with mock.patch("subprocess.Popen") as popen, mock.patch("subprocess.CREATE_NEW_PROCESS_GROUP", 512, create=True):
         with mock.patch("sys.platform", "win32"):
-            workers = Processes("tls://127.0.0.1:1", "key", 1)
+            workers = WorkerProcesses("tls://127.0.0.1:1", "key", 1)
         workers.cancel()
     assert popen.call_args.kwargs["creationflags"] == 512

@@ -1,4 +1,7 @@
-"""For generated files and overrides, a study's cells are the jobs that Hydra's own sweeper and compose give."""
+"""Tests that a study's cells are the jobs of Hydra's own multirun, for random config files and overrides.
+
+A cell is one combination of the swept values.
+"""
 
 import shutil
 from pathlib import Path
@@ -17,7 +20,9 @@ from studies import ROOT
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.study import keys
 
-OWN_KEYS = ["iterations", "polish", "seed"]
+# The keys whose defaults are declared in Python, and so are in none of the built-in config files.
+PYTHON_KEYS = ["iterations", "polish", "seed"]
+# The single values that a file or an override may give to each key. `n` is a user's own key, for interpolations.
 VALUES = {
     "iterations": [5, 8, 12, "${oc.decode:${oc.env:STEPS}}", "${n}"],
     "polish": [0, 1, 3, "${iterations}", "${n}"],
@@ -27,6 +32,7 @@ VALUES = {
     "optics.size": [64, 128],
     "wavefront.rms": [0.5, 2, "${.first}"],
 }
+# The sweeps that an override may give to each key or group.
 SWEEPS = {
     "iterations": ["5,9", "range(4,9,4)", "sort(9,3)", "int(2.5,7.5)", "shuffle(range(2,4))", "tag(a,choice(6,7))"],
     "polish": ["0,2", "${iterations},30", "sort(range(0,4,2),reverse=true)"],
@@ -38,7 +44,7 @@ SWEEPS = {
     "+experiment": ["a", "a,b", "[a,b]", "glob(*)"],
 }
 COMPARED = [
-    *OWN_KEYS,
+    *PYTHON_KEYS,
     "noise.snr_db",
     "noise.photons",
     "optics.size",
@@ -46,99 +52,110 @@ COMPARED = [
     "wavefront.rms",
     "diversity.defocus",
 ]
-FUNCTION_DEFAULTS = {key: keys.KEYS[key].default for key in OWN_KEYS}
-MOST_JOBS = 4
+PYTHON_DEFAULTS = {key: keys.KEYS[key].default for key in PYTHON_KEYS}
+MAX_JOBS = 4  # a larger sweep is drawn again, because Hydra composes each job separately
 
 
 def pick(rng, items, count=None):
+    """Return one random item, or with `count`, a list of that many distinct items in random order."""
     order = rng.permutation(len(items))
     return items[order[0]] if count is None else [items[index] for index in order[:count]]
 
 
 def random_keys(rng):
+    """Return the content of a config file that sets one to three keys."""
     content = OmegaConf.create()
     for key in pick(rng, list(VALUES), rng.integers(1, 4)):
         OmegaConf.update(content, key, pick(rng, VALUES[key]))
     return OmegaConf.to_container(content)
 
 
-def write(name, content, header=""):
+def write_config(name, content, header=""):
     path = Path("mine", f"{name}.yaml")
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(header + yaml.safe_dump(content))
 
 
 def write_files(rng):
-    write("noise/low", {"defaults": ["paper", "_self_"], "snr_db": 3, "photons": pick(rng, [1e5, "${optics.size}"])})
-    write("common", {"n": 9, "label": "n is ${n}"})
-    write("base", {"defaults": pick(rng, ["common", "_self_"], 2), **random_keys(rng)})
-    write("sizes/small", {"size": 32})
+    """Write a random tree of config files to ./mine, with main.yaml as its primary config."""
+    write_config(
+        "noise/low", {"defaults": ["paper", "_self_"], "snr_db": 3, "photons": pick(rng, [1e5, "${optics.size}"])}
+    )
+    write_config("common", {"n": 9, "label": "n is ${n}"})
+    write_config("base", {"defaults": pick(rng, ["common", "_self_"], 2), **random_keys(rng)})
+    write_config("sizes/small", {"size": 32})
     for name in "ab":
         defaults = pick(rng, [[], [{"override /noise": "low"}], [{"override /sizes@optics": "small"}]])
-        write(f"experiment/{name}", {"defaults": defaults, **random_keys(rng)}, "# @package _global_\n")
+        write_config(f"experiment/{name}", {"defaults": defaults, **random_keys(rng)}, "# @package _global_\n")
     entries = pick(rng, ["base", "_self_", {"sizes@optics": pick(rng, ["small", None])}, {"optional sizes@x": "no"}], 4)
     entries.insert(pick(rng, [0, 0, 1]), "config")
     main = {"defaults": entries + pick(rng, [[], [{"override diversity": "three"}]]), **random_keys(rng)}
     if rng.random() < 0.3:
         key = pick(rng, ["iterations", "noise", "+experiment"])
         main["hydra"] = {"mode": "MULTIRUN", "sweeper": {"params": {key: pick(rng, SWEEPS[key])}}}
-    write("main", main)
+    write_config("main", main)
 
 
 def random_overrides(rng):
-    words = [f"{key}={pick(rng, SWEEPS[key])}" for key in pick(rng, list(SWEEPS), rng.integers(1, 4))]
+    arguments = [f"{key}={pick(rng, SWEEPS[key])}" for key in pick(rng, list(SWEEPS), rng.integers(1, 4))]
     for key in pick(rng, list(VALUES), rng.integers(3)):
-        if not any(word.startswith(f"{key}=") for word in words):
-            words += [f"{pick(rng, ['++'] if key == 'n' else ['', '++'])}{key}='{pick(rng, VALUES[key])}'"]
-    words = pick(rng, words, len(words))
-    if rng.random() < 0.2 and not any("seed" in word for word in words):
-        words.append("~seed")
-    return words
+        if not any(argument.startswith(f"{key}=") for argument in arguments):
+            arguments += [f"{pick(rng, ['++'] if key == 'n' else ['', '++'])}{key}='{pick(rng, VALUES[key])}'"]
+    arguments = pick(rng, arguments, len(arguments))
+    if rng.random() < 0.2 and not any("seed" in argument for argument in arguments):
+        arguments.append("~seed")
+    return arguments
 
 
-def hydras_jobs(words):
-    """Hydra has no schema of ours, so its copy of our config has the defaults written in, beneath everything."""
-    shutil.copytree(ROOT / "conf", "hydras", ignore=shutil.ignore_patterns("__*"))
-    shutil.copytree("mine", "hydras", dirs_exist_ok=True)
-    main = yaml.safe_load(Path("hydras/main.yaml").read_text())
-    Path("hydras/schema.yaml").write_text(yaml.safe_dump(FUNCTION_DEFAULTS))
-    Path("hydras/main.yaml").write_text(yaml.safe_dump(main | {"defaults": ["schema", *main["defaults"]]}))
-    with initialize_config_dir(str(Path("hydras").absolute()), version_base="1.3"):
+def compose_hydra_jobs(arguments):
+    """Return the values of `COMPARED` in each job of Hydra's multirun, or an empty set if there are too many jobs.
+
+    Hydra does not know the defaults that are declared in Python. So it gets a copy of the config files, with those
+    defaults in a file that has the lowest priority.
+    """
+    shutil.copytree(ROOT / "conf", "for_hydra", ignore=shutil.ignore_patterns("__*"))
+    shutil.copytree("mine", "for_hydra", dirs_exist_ok=True)
+    main = yaml.safe_load(Path("for_hydra/main.yaml").read_text())
+    Path("for_hydra/schema.yaml").write_text(yaml.safe_dump(PYTHON_DEFAULTS))
+    Path("for_hydra/main.yaml").write_text(yaml.safe_dump(main | {"defaults": ["schema", *main["defaults"]]}))
+    with initialize_config_dir(str(Path("for_hydra").absolute()), version_base="1.3"):
         loader = GlobalHydra.instance().config_loader()
-        whole = loader.load_configuration("main", words, RunMode.MULTIRUN)
+        whole = loader.load_configuration("main", arguments, RunMode.MULTIRUN)
         parameters = [f"{key}={text}" for key, text in (whole.hydra.sweeper.params or {}).items()]
-        overrides = OverridesParser.create(loader).parse_overrides(parameters + words)
+        overrides = OverridesParser.create(loader).parse_overrides(parameters + arguments)
         (jobs,) = BasicSweeper.split_arguments(overrides, None)
-        configs = [compose("main", job) for job in jobs] if len(jobs) <= MOST_JOBS else []
+        configs = [compose("main", job) for job in jobs] if len(jobs) <= MAX_JOBS else []
         return {
-            tuple(plain(OmegaConf.select(config, key, default=FUNCTION_DEFAULTS.get(key))) for key in COMPARED)
+            tuple(to_comparable(OmegaConf.select(config, key, default=PYTHON_DEFAULTS.get(key))) for key in COMPARED)
             for config in configs
         }
 
 
-def plain(value):
+def to_comparable(value):
+    """Return a list as a tuple and a number as a float, so that values from Hydra and from drapsweep compare equal."""
     return tuple(value) if OmegaConf.is_list(value) or isinstance(value, list) else float(value)
 
 
-def our_cells(words):
-    sweep = load_study(["--config-path", "mine", "--config-name", "main", *words]).sweep
+def load_cells(arguments):
+    """Return the values of `COMPARED` in each cell of the study that drapsweep loads."""
+    sweep = load_study(["--config-path", "mine", "--config-name", "main", *arguments]).sweep
     cells = sweep.cells
 
     def value(cell, key):
         method, condition = cells.specs(cell)
-        return plain(sweep.value_in(method if keys.is_method(key) else condition, key))
+        return to_comparable(sweep.value_in(method if keys.is_method_key(key) else condition, key))
 
     return [tuple(value(cell, key) for key in COMPARED) for cell in range(len(cells))]
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_our_study_is_hydras_multirun(seed, monkeypatch):
+def test_the_cells_of_a_study_are_the_jobs_of_hydras_multirun(seed, monkeypatch):
     monkeypatch.setenv("STEPS", "11")
     rng = np.random.default_rng(seed)
     jobs = set()
     while not jobs:
-        shutil.rmtree("hydras", ignore_errors=True)
+        shutil.rmtree("for_hydra", ignore_errors=True)
         write_files(rng)
-        words = random_overrides(rng)
-        jobs = hydras_jobs(words)
-    assert sorted(our_cells(words)) == sorted(jobs), words
+        arguments = random_overrides(rng)
+        jobs = compose_hydra_jobs(arguments)
+    assert sorted(load_cells(arguments)) == sorted(jobs), arguments

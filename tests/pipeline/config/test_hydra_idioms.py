@@ -1,4 +1,8 @@
-"""Configs as Hydra's users write them."""
+"""Tests that Hydra's idioms work: defaults lists, packages, presets, interpolations, deletions and flags.
+
+An expected value that is not in the test or in `FILES` is a built-in default: algorithm=drap, iterations=100,
+trials=16, noise.snr_db=10, optics.size=256, optics.na=0.25, and a relaxation of 0.45 for drap and 0.8 for raar.
+"""
 
 from pathlib import Path
 
@@ -6,13 +10,13 @@ import numpy as np
 import pytest
 import yaml
 from omegaconf import OmegaConf
-from studies import SMALL, computed, own_algorithm, snapshot
+from studies import SMALL, runs_per_invocation, snapshot, write_algorithm
 
 from drapsweep.pipeline import InputError, plan_study
-from drapsweep.pipeline.config.parse.mappings import words_of
+from drapsweep.pipeline.config.parse.python_arguments import to_arguments
 from drapsweep.pipeline.config.study import load_study
 
-GLOBAL = "# @package _global_\n"
+GLOBAL = "# @package _global_\n"  # the header that puts a file's keys at the top level of the config
 FILES = {
     "base.yaml": "trials: 3\niterations: 7\nnoise: {snr_db: 20}",
     "experiment/a.yaml": f"{GLOBAL}label: A\nnoise.snr_db: 5\niterations: 11",
@@ -28,28 +32,29 @@ FILES = {
     "imaging/blurred.yaml": "blur: 0.1",
     "loop.yaml": "defaults: [loop]",
 }
+# a user's algorithm, whose parameters are keys
 STEP = "def mine(y, P_A, P_B, relaxation=0.5, switch=1, table=None):\n    return P_A(P_B(y))"
 
 
 @pytest.fixture(autouse=True)
-def _files(_own_folder):
+def _config_files(_own_folder):
     for name, text in FILES.items():
         Path(name).parent.mkdir(exist_ok=True)
         Path(name).write_text(text)
 
 
-def study(line, text=None):
-    """The line's words, after a study file with that text."""
+def load_line(line, text=None):
+    """Load the study of a command line. Any `text` is written to a study file that comes first on the line."""
     if text is not None:
         Path("s.yaml").write_text(text, "utf-8")
         line = f"s.yaml {line}"
-    return load_study(words_of(f"--config-dir=. {line}"))
+    return load_study(to_arguments(f"--config-dir=. {line}"))
 
 
-def cells(sweep, *keys):
-    """Each distinct cell's values of the keys."""
+def cell_values(sweep, *keys):
+    """Return the values of the keys in each distinct cell."""
     specs = map(sweep.cells.specs, range(len(sweep.cells)))
-    points = [sweep.fixed | sweep.point_of(method) | sweep.point_of(condition) for method, condition in specs]
+    points = [sweep.fixed | sweep.point_for(method) | sweep.point_for(condition) for method, condition in specs]
     return [tuple(point.get(key) for key in keys) for point in points]
 
 
@@ -92,6 +97,7 @@ def cells(sweep, *keys):
         (None, "relaxation=sort(range(0.1,1,0.25),reverse=true)", "relaxation", [0.1, 0.35, 0.6, 0.85]),
         (None, "iterations=sort(range(10,0,-4))", "iterations", [2, 6, 10]),
         (None, "iterations=2 iterations=4", "iterations", [4]),
+        # Values that differ only by rounding error are one value.
         (None, "relaxation=0.1,0.30000000000000004,0.3", "relaxation", [0.1, 0.3]),
         (None, "tolerance=0,5.551115123125783e-17,3.1622776601683795e-14", "tolerance", [0, 3.1622776601683795e-14]),
         (None, "polish=${iterations}", "polish", [100]),
@@ -103,8 +109,8 @@ def cells(sweep, *keys):
         (None, "base.yaml +experiment=a", "iterations", [7]),
     ],
 )
-def test_the_values_are_those_meant(text, line, key, values):
-    assert study(line, text).sweep.values(key) == values
+def test_each_idiom_gives_a_key_the_expected_values(text, line, key, values):
+    assert load_line(line, text).sweep.values(key) == values
 
 
 @pytest.mark.parametrize(
@@ -151,61 +157,64 @@ def test_the_values_are_those_meant(text, line, key, values):
     ],
 )
 def test_keys_that_change_together_give_only_their_own_runs(text, line, keys, expected):
-    assert cells(study(line, text).sweep, *keys) == expected
+    assert cell_values(load_line(line, text).sweep, *keys) == expected
 
 
-def test_an_axis_that_nothing_follows_stays_a_dimension():
-    sweep = study("+experiment=a,b seed=1,2 polish=${iterations}").sweep
+def test_an_axis_that_no_key_refers_to_stays_a_dimension():
+    # The two experiments set several keys together, so they become the dimension `point`.
+    sweep = load_line("+experiment=a,b seed=1,2 polish=${iterations}").sweep
     assert sweep.dimension_names == ("point", "seed", "trial")
 
 
-def test_a_choices_file_sees_the_whole_study():
-    own_algorithm(Path(), STEP, more="switch: ${iterations}\ntable: {rate: '${..relaxation}', kept: 1}")
-    sweep = study("algorithm=mine,ap iterations=4,8 relaxation=0.25 algorithm.table={new:2}").sweep
-    assert cells(sweep, "algorithm", "iterations", "algorithm.switch") == [
+def test_the_file_of_a_choice_can_refer_to_any_key_of_the_study():
+    write_algorithm(Path(), STEP, more="switch: ${iterations}\ntable: {rate: '${..relaxation}', kept: 1}")
+    sweep = load_line("algorithm=mine,ap iterations=4,8 relaxation=0.25 algorithm.table={new:2}").sweep
+    assert cell_values(sweep, "algorithm", "iterations", "algorithm.switch") == [
         ("mine", 4, 4),
         ("mine", 8, 8),
         ("ap", 4, None),
         ("ap", 8, None),
     ]
     assert sweep.values("algorithm.table") == [{"rate": 0.25, "kept": 1, "new": 2}]
-    assert study("algorithm=mine algorithm.switch=3 iterations=4,8").sweep.zipped == ()
-    assert study("algorithm=mine ~algorithm.switch").sweep.values("algorithm.switch") == [1]
+    # with a fixed switch, nothing follows iterations
+    assert load_line("algorithm=mine algorithm.switch=3 iterations=4,8").sweep.zipped == ()
+    # the function's own default
+    assert load_line("algorithm=mine ~algorithm.switch").sweep.values("algorithm.switch") == [1]
 
 
-def test_the_algorithms_lists_merge():
+def test_lists_for_single_algorithms_merge_between_file_and_command_line():
     text = "sweep: {algorithm: [raar, drap], relaxation: {raar: [0.6, 0.7], drap: [0.1]}}"
-    sweep = study("sweep.relaxation.drap=[0.2,0.3]", text).sweep
-    assert cells(sweep, "relaxation") == [(0.6,), (0.7,), (0.2,), (0.3,)]
+    sweep = load_line("sweep.relaxation.drap=[0.2,0.3]", text).sweep
+    assert cell_values(sweep, "relaxation") == [(0.6,), (0.7,), (0.2,), (0.3,)]
 
 
 def test_glob_matches_files():
     for name in ("m10", "m2", "m3", "other"):
         np.save(name, np.zeros((8, 8)))
-    sweep = study("optics.size=32 wavefront=file 'wavefront.file=glob(m*.npy,exclude=m3*)'").sweep
-    assert sweep.values("wavefront.file") == ["m2.npy", "m10.npy"]
+    sweep = load_line("optics.size=32 wavefront=file 'wavefront.file=glob(m*.npy,exclude=m3*)'").sweep
+    assert sweep.values("wavefront.file") == ["m2.npy", "m10.npy"]  # sorted by number, not as text
 
 
-def test_the_folder_may_name_any_key():
-    assert study("noise.snr_db=20 output=out/${algorithm}/${noise.snr_db}").output == Path("out/drap/20")
-    assert study("+experiment=a output=${hydra:runtime.choices.experiment}").output == Path("a")
+def test_the_output_folder_may_refer_to_any_key():
+    assert load_line("noise.snr_db=20 output=out/${algorithm}/${noise.snr_db}").output == Path("out/drap/20")
+    assert load_line("+experiment=a output=${hydra:runtime.choices.experiment}").output == Path("a")
 
 
 def test_a_dated_folder_is_found_again_by_the_recorded_command():
-    first = study("output=out/${now:%H%M%S%f}")
-    assert load_study(words_of(first.command)[2:]).output == first.output
+    first = load_line("output=out/${now:%H%M%S%f}")
+    assert load_study(to_arguments(first.command)[2:]).output == first.output
 
 
-def test_the_shells_variables_and_latex_stay_as_they_are(monkeypatch):
+def test_shell_variables_and_latex_are_not_interpolated(monkeypatch):
     monkeypatch.setenv("SITE", "/apps")
-    found = study(
+    loaded = load_line(
         "", "label: ${\\lambda}$ at ${trials}\ncluster: slurm\ncluster.prologue: ['. ${oc.env:SITE}/${USER}']"
     )
-    assert found.options.label == "${\\lambda}$ at 16"
-    assert list(found.cluster.prologue) == [". /apps/${USER}"]
+    assert loaded.options.label == "${\\lambda}$ at 16"
+    assert list(loaded.cluster.prologue) == [". /apps/${USER}"]
 
 
-def test_a_file_with_a_defaults_list_has_its_groups_beside_it(monkeypatch):
+def test_a_file_with_a_defaults_list_finds_groups_in_its_own_folder(monkeypatch):
     Path("conf/noise").mkdir(parents=True)
     Path("conf/noise/paper.yaml").write_text("snr_db: 33")
     Path("conf/s.yaml").write_text("defaults: [{noise: paper}]")
@@ -215,27 +224,27 @@ def test_a_file_with_a_defaults_list_has_its_groups_beside_it(monkeypatch):
     assert load_study(["conf/plain.yaml", "hydra.searchpath=[file://conf]"]).sweep.values("noise.snr_db") == [33]
 
 
-def test_a_mapping_may_include_files_and_refer_to_our_defaults():
+def test_a_mapping_may_include_files_and_refer_to_built_in_defaults():
     config = OmegaConf.create({"defaults": ["base", "_self_"], "polish": "${iterations}", "seed": "${optics.size}"})
-    assert cells(load_study(words_of(config)).sweep, "polish", "seed") == [(7, 256)]
+    assert cell_values(load_study(to_arguments(config)).sweep, "polish", "seed") == [(7, 256)]
 
 
 @pytest.mark.parametrize(
     ("text", "line", "note"),
     [
-        (None, "trials=2 trials=4", "the later, trials=4, wins over trials=2"),
+        (None, "trials=2 trials=4", "The later setting, trials=4, wins over trials=2"),
         ("noise.snr_db: 3", "noise=none", "noise.snr_db=3 (s.yaml, line 1) is left out"),
         ("relaxation.raar: 0.3", "algorithm=drap", "relaxation.raar=0.3 (s.yaml, line 1) is left out"),
         ("defaults: [_self_, {noise: paper}]\nnoise.snr_db: 3", "", "put _self_ or its file last"),
         ("iterations: 3", "+experiment=a", "name the file with --config-name"),
         ("n: 1\npolish: ${n}", "n=1,2 polish=3", "n=1,2 is left out"),
-        ("hydra.searchpath: [file://gone]", "", "file://gone, which is not there"),
+        ("hydra.searchpath: [file://gone]", "", "file://gone, which does not exist"),
         ("noise.snr_db: 3", "noise=none seed=1,2 optics={size:16},{size:32}", "is left out"),
     ],
 )
-def test_what_does_not_count_is_said_once(text, line, note, caplog):
+def test_a_setting_that_has_no_effect_gets_one_warning(text, line, note, caplog):
     caplog.set_level("WARNING")  # a Dask cluster of an earlier test may have silenced pytest's handler
-    study(line, text)
+    load_line(line, text)
     assert [note in message for message in caplog.messages] == [True], caplog.messages
 
 
@@ -246,7 +255,7 @@ def test_what_does_not_count_is_said_once(text, line, note, caplog):
         ("defaults: [{experiment: c}]", "", "line 1: .*experiment/c.yaml"),
         ("defaults: [loop]", "", "includes itself"),
         ("defaults: base", "", "line 1: defaults must be a list"),
-        ("defaults: [[base]]", "", "no entry of a defaults list"),
+        ("defaults: [[base]]", "", "not a valid entry of a defaults list"),
         ("defaults: [_self_, _self_]", "", "Duplicate _self_"),
         ("defaults: [{experiment: '???'}]", "", "add experiment=NAME"),
         ("defaults: [{override hydra/launcher: joblib}]", "", "hydra/launcher: joblib has no use here.*cluster="),
@@ -287,24 +296,24 @@ def test_what_does_not_count_is_said_once(text, line, note, caplog):
         (None, "--package optics", "--cfg job"),
     ],
 )
-def test_the_rest_is_refused_by_name(text, line, message):
+def test_a_wrong_or_unsupported_idiom_is_refused_in_one_line(text, line, message):
     with pytest.raises(InputError, match=message) as refusal:
-        study(line, text)
+        load_line(line, text)
     assert "\n" not in str(refusal.value)
 
 
 def test_cfg_prints_a_study_file_and_runs_nothing(drapsweep):
-    words = ["--config-path", ".", "--config-name", "base", "algorithm=raar,drap", "polish=${iterations}"]
+    arguments = ["--config-path", ".", "--config-name", "base", "algorithm=raar,drap", "polish=${iterations}"]
     before = snapshot(Path())
-    printed = drapsweep("run", *words, "--cfg", "job", "--resolve").out
+    printed = drapsweep("run", *arguments, "--cfg", "job", "--resolve").out
     config = yaml.safe_load(printed)
     assert snapshot(Path()) == before
     assert config["polish"] == 7
     assert config["noise"] == {"name": "paper", "snr_db": 20, "photons": 1e12}
-    assert study("", printed).sweep == load_study(words).sweep
-    assert yaml.safe_load(drapsweep("run", *words, "-c", "job", "-p", "noise").out) == config["noise"]
+    assert load_line("", printed).sweep == load_study(arguments).sweep
+    assert yaml.safe_load(drapsweep("run", *arguments, "-c", "job", "-p", "noise").out) == config["noise"]
     with pytest.raises(InputError, match="plan_study"):
-        plan_study([*words, "--cfg", "job"])
+        plan_study([*arguments, "--cfg", "job"])
 
 
 @pytest.mark.parametrize(("first", "second"), [(0.1 + 0.2, 0.3), (0.3, float(np.float32(0.3)))])
@@ -312,4 +321,4 @@ def test_a_value_that_differs_only_by_rounding_is_the_stored_one(run, first, sec
     run(*SMALL, "trials=1", f"relaxation={first}", "output=o")
     results = run(*SMALL, "trials=1", f"relaxation={second},0.5", "output=o")
     assert results["relaxation"].values.tolist() == [first, 0.5]
-    assert computed(results) == [1, 1]
+    assert runs_per_invocation(results) == [1, 1]  # the second command computes only 0.5

@@ -1,4 +1,7 @@
-"""After any series of widenings, study.yaml alone describes exactly the study in the store: a seeded property test."""
+"""Seeded property tests that study.yaml alone describes exactly the study in a store, however often it was widened.
+
+A store is widened when a later command in the same folder asks for values that it does not have yet.
+"""
 
 from pathlib import Path
 
@@ -8,12 +11,13 @@ from studies import identities
 
 from drapsweep.pipeline import InputError
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.config.study_file import study_file, whereabouts
-from drapsweep.pipeline.execution.resume import widened
-from drapsweep.pipeline.store.formats import sweep_attributes, sweep_of
-from drapsweep.pipeline.study.rounding import as_known_in
+from drapsweep.pipeline.config.study_file import format_search_path, format_study_file
+from drapsweep.pipeline.execution.resume import widen_sweep
+from drapsweep.pipeline.store.formats import read_sweep, sweep_attributes
+from drapsweep.pipeline.study.rounding import snap_to_known
 from drapsweep.pipeline.study.variables import Status
 
+# A user's algorithm and noise. Their parameters become keys, with names and values that are awkward to write as YAML.
 STEP = """
 def step(y, P_A, P_B, relaxation={value}, Gain=1.5, mode="1e3", window=(1, {value}), table=None, cap: float = None):
     return P_A(P_B(y))
@@ -22,7 +26,7 @@ NOISE = """
 def hiss(images, rng, Level=0.1, photons=5.0, note="costs ${5}"):
     return images
 """
-# Each key's values, of which a command takes some.
+# The possible values of each key. A random command takes some of them.
 VALUES = {
     "algorithm": ["drap", "raar", "ap", "mine", "my.other"],
     "relaxation": [0.2, 0.5, 0],
@@ -41,6 +45,7 @@ VALUES = {
     "polish": [20, 0, "${iterations}"],
     "iterations": [100, 7],
 }
+# Settings that give a sweep another shape than a plain grid, and last, the settings that undo them.
 SHAPES = [
     {"relaxation": "interval(0,1)", "sample": 3},
     {"algorithm": "raar,mine,drap", "relaxation": "0.5,0.5,0", "zip": "[algorithm,relaxation]"},
@@ -53,7 +58,10 @@ SHAPES = [
 
 @pytest.fixture
 def home():
-    """The user's folder. Its raar.yaml hides ours only from the commands that are given `shadow`."""
+    """Create the user's folder, with their own choices and code.
+
+    Its raar.yaml replaces the built-in one only for commands that are given `--config-dir=shadow`.
+    """
     files = {
         "conf/algorithm/mine.yaml": "_target_: mine.step\ntable: {a: 1, B: x}\nrelaxation_range: [0.1, 1]",
         "conf/algorithm/my.other.yaml": "_target_: other.step\ntable: {a: 2}\nmode: slow",
@@ -74,8 +82,8 @@ def home():
     return Path("home").absolute()
 
 
-def random_words(rng, earlier):
-    """Mostly the earlier words, with a few keys changed."""
+def random_settings(rng, earlier):
+    """Return the settings of the next command: the earlier ones, with a few keys changed, added or removed."""
     chosen = dict(earlier)
     for key in rng.choice(list(VALUES), rng.integers(1, 4), replace=False):
         values = VALUES[key]
@@ -83,20 +91,23 @@ def random_words(rng, earlier):
     if rng.random() < 0.4:
         chosen |= SHAPES[rng.integers(len(SHAPES))]
     if rng.random() < 0.3:
-        chosen.pop(rng.choice(list(chosen)[1:]))
+        chosen.pop(rng.choice(list(chosen)[1:]))  # never the first key, optics.size
     return chosen
 
 
-def described(sweep):
-    """All that decides the results of its runs, whatever the order of its values."""
+def describe(sweep):
+    """Return everything that decides the results of a sweep's runs, in a form that ignores the order of its values."""
     runs = set(identities(sweep.cells))
     targets = {(group, each.name): each.target for group, named in sweep.choices.items() for each in named.values()}
     return runs, targets, sweep.fingerprints, sweep.trial_numbers
 
 
-def stored_with(stored, requested):
+def widen_stored_sweep(stored, requested):
+    """Return the sweep that a finished store would record after the requested sweep is run in it."""
     status = np.full((len(stored.cells), 1), Status.DONE)
-    return sweep_of(sweep_attributes(widened(stored, as_known_in(stored, requested), Path("out"), lambda: status)))
+    return read_sweep(
+        sweep_attributes(widen_sweep(stored, snap_to_known(stored, requested), Path("out"), lambda: status))
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -108,31 +119,32 @@ def test_the_file_alone_gives_the_stored_study(seed, home, monkeypatch):
     widenings = 0
     while widenings < 4:
         monkeypatch.chdir(home)
-        asked = random_words(rng, chosen)
+        asked = random_settings(rng, chosen)
         config_dirs = ["--config-dir=conf", "--config-dir=shadow"][: rng.choice([1, 1, 1, 2])]
         try:
             study = load_study([*config_dirs, *(f"{key}={values}" for key, values in asked.items())])
-            stored = stored_with(stored or study.sweep, study.sweep)
-        except InputError:  # such as a fixed key that has changed
+            stored = widen_stored_sweep(stored or study.sweep, study.sweep)
+        except InputError:  # the random command is refused, for example because it changes a fixed key
             continue
         chosen = asked
         widenings += 1
         folders = list(dict.fromkeys([*study.needed_folders, *folders]))
+        # From another folder and without --config-dir, the file must give the same study, and widen it no further.
         monkeypatch.chdir(home.parent / "elsewhere")
-        Path("study.yaml").write_text(study_file(stored) + whereabouts(stored, folders), "utf-8")
+        Path("study.yaml").write_text(format_study_file(stored) + format_search_path(stored, folders), "utf-8")
         alone = load_study(["study.yaml"]).sweep
-        assert described(alone) == described(stored)
-        assert described(stored_with(stored, alone)) == described(stored)
+        assert describe(alone) == describe(stored)
+        assert describe(widen_stored_sweep(stored, alone)) == describe(stored)
 
 
-def test_a_real_store_writes_that_file(run, home, monkeypatch):
+def test_a_real_run_writes_a_file_that_gives_the_stored_study(run, home, monkeypatch):
     monkeypatch.chdir(home)
     shared = ["--config-dir=conf", "trials=2", "optics=bench", "label=first try", "report.metric=field_error"]
     run(*shared, "algorithm=drap,ap,mine", "relaxation=0.2")
-    stored = sweep_of(run(*shared, "algorithm=raar").attrs)
+    stored = read_sweep(run(*shared, "algorithm=raar").attrs)
     assert stored.values_for("drap", "algorithm.relaxation") == [0.2]
     monkeypatch.chdir(home.parent / "elsewhere")
     alone = load_study([str(home / "out/study.yaml")])
-    assert described(alone.sweep) == described(stored)
+    assert describe(alone.sweep) == describe(stored)
     assert alone.options.label == "first try"
     assert alone.options.report_metric == "field_error"

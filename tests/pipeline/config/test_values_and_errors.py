@@ -1,3 +1,5 @@
+"""Tests of how values and study files are read, and of the messages for common mistakes in them."""
+
 import math
 import re
 from pathlib import Path
@@ -7,21 +9,21 @@ from studies import ROOT
 
 from drapsweep.pipeline import InputError
 from drapsweep.pipeline.config.study import load_study
-from drapsweep.pipeline.config.study_file import study_file
+from drapsweep.pipeline.config.study_file import format_study_file
 
 STUDY = (
     "# étude\ntrials: 5\nnoise:\n  snr_db: 20\nlabel: Café\nsweep:\n  algorithm: [ap, drap]\n  relaxation: "
     "range(0.1, 0.4, 0.1)\n"
 )
-WORDS = ["trials=5", "noise.snr_db=20", "algorithm=ap,drap", "relaxation=0.3,0.1,0.2"]
+ARGUMENTS = ["trials=5", "noise.snr_db=20", "algorithm=ap,drap", "relaxation=0.3,0.1,0.2"]  # the same sweep as STUDY
 
 
-def sweep(*words):
-    return load_study(words).sweep
+def load_sweep(*arguments):
+    return load_study(arguments).sweep
 
 
 @pytest.mark.parametrize(
-    ("word", "key", "values"),
+    ("argument", "key", "values"),
     [
         ("algorithm=DRAP", "algorithm", ["drap"]),
         *((f"{name}=0.4", "relaxation", [0.4]) for name in ("λ", "lambda", "beta", "+relaxation")),
@@ -37,16 +39,16 @@ def sweep(*words):
         ("refine=true,false", "refine", [False, True]),
     ],
 )
-def test_values_as_people_type_them(word, key, values):
-    assert sweep("-m", word).values(key) == values
+def test_values_are_read_as_people_type_them(argument, key, values):
+    assert load_sweep("-m", argument).values(key) == values
 
 
-def test_an_output_with_accents_and_spaces():
+def test_an_output_may_have_accents_and_spaces():
     assert load_study(["output=/data/josé/my run"]).output == Path("/data/josé/my run")
 
 
 @pytest.mark.parametrize(
-    ("words", "message"),
+    ("arguments", "message"),
     [
         (["trails=3"], "Did you mean trials"),
         (["snr_db=3"], "Did you mean noise.snr_db"),
@@ -59,7 +61,7 @@ def test_an_output_with_accents_and_spaces():
         (["relaxation=range(1,0,0.1)"], "0 values"),
         (["optics.pixel_size=0.44,6.5"], "too undersampled"),
         (["optics.wavelength=633"], "633nm"),
-        (["relaxation=0,45"], "0.45"),
+        (["relaxation=0,45"], "0.45"),  # taken for a decimal comma
         (["epsilon=choice(1,5, 2,7)"], "ambiguous"),
         (["relaxation=0:1:0.1"], r"range\(0,1,0.1\)"),
         (["algorithm=ap,", "drap"], "algorithm=ap,drap"),
@@ -71,10 +73,10 @@ def test_an_output_with_accents_and_spaces():
         (["missing.yaml"], "missing.yaml"),
     ],
 )
-def test_bad_input_gets_one_message_and_leaves_nothing(drapsweep, words, message):
+def test_bad_input_gets_one_message_and_leaves_nothing(drapsweep, arguments, message):
     with pytest.raises(InputError, match=message):
-        load_study(words)
-    result = drapsweep("run", *words)
+        load_study(arguments)
+    result = drapsweep("run", *arguments)
     assert result.status == 2
     assert result.out == ""
     assert result.err.count("\n") == 1
@@ -82,7 +84,7 @@ def test_bad_input_gets_one_message_and_leaves_nothing(drapsweep, words, message
 
 
 @pytest.mark.parametrize(
-    ("words", "meant"),
+    ("arguments", "suggestions"),
     [
         ("algorithm.polish=3", ["polish"]),
         ("algorithm.lambda=0.3", ["relaxation"]),
@@ -100,19 +102,19 @@ def test_bad_input_gets_one_message_and_leaves_nothing(drapsweep, words, message
         ("algorithm=ap,drap polish=1,2 exclude=[{algorithm.polish:1}]", ["polish"]),
     ],
 )
-def test_a_key_is_suggested_for_its_name_and_not_for_its_section(words, meant):
+def test_a_key_is_suggested_for_its_name_and_not_for_its_section(arguments, suggestions):
     with pytest.raises(InputError) as refusal:
-        load_study(words.split())
-    assert re.findall(r"Did you mean (\S+)\?", str(refusal.value)) == meant
+        load_study(arguments.split())
+    assert re.findall(r"Did you mean (\S+)\?", str(refusal.value)) == suggestions
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 @pytest.mark.parametrize("text", [STUDY, STUDY.replace("\n", "\r\n"), STUDY.replace("noise:\n  ", "noise.")])
-def test_a_study_file_however_it_is_saved(encoding, text):
+def test_a_study_file_is_read_in_any_encoding_and_with_any_line_endings(encoding, text):
     (path := Path("mes études", "s.yaml")).parent.mkdir()
     path.write_bytes(text.encode(encoding))
     study = load_study([str(path)])
-    assert study.sweep == sweep(*WORDS)
+    assert study.sweep == load_sweep(*ARGUMENTS)
     assert study.options.label == "Café"
 
 
@@ -128,7 +130,7 @@ def test_a_study_file_however_it_is_saved(encoding, text):
         ("algorithm: [ap, drap]\n", "line 1.*sweep:"),
     ],
 )
-def test_a_fault_in_a_file_is_placed(text, message):
+def test_an_error_in_a_file_names_its_line(text, message):
     Path("s.yaml").write_text(text)
     with pytest.raises(InputError, match=f"s.yaml, {message}"):
         load_study(["s.yaml"])
@@ -142,19 +144,19 @@ def test_an_empty_file_is_not_the_default_study():
 
 def test_the_command_line_wins_over_the_file():
     Path("s.yaml").write_text(STUDY, "utf-8")
-    assert sweep("algorithm=raar", "s.yaml").fixed["algorithm"] == "raar"
+    assert load_sweep("algorithm=raar", "s.yaml").fixed["algorithm"] == "raar"
 
 
 def test_each_algorithm_may_have_its_own_relaxations():
     Path("s.yaml").write_text(
         "sweep:\n  algorithm: [raar, drap]\n  relaxation:\n    raar: [0.8, 0.9]\n    drap: range(0, 0.2, 0.1)\n"
     )
-    found = sweep("s.yaml")
-    assert found.values_for("raar", "relaxation") == [0.8, 0.9]
-    assert found.values_for("drap", "relaxation") == [0, 0.1]
+    loaded = load_sweep("s.yaml")
+    assert loaded.values_for("raar", "relaxation") == [0.8, 0.9]
+    assert loaded.values_for("drap", "relaxation") == [0, 0.1]
 
 
-def test_a_choices_file_is_read_anew_each_time(monkeypatch):
+def test_the_file_of_a_choice_is_read_again_each_time(monkeypatch):
     Path("optics").mkdir()
     for text, variable, na in [
         ("0.1", "", 0.1),
@@ -164,10 +166,11 @@ def test_a_choices_file_is_read_anew_each_time(monkeypatch):
     ]:
         Path("optics/bench.yaml").write_text(f"na: {text}")
         monkeypatch.setenv("NA", variable)
-        assert sweep("--config-dir=.", "optics=bench").values("optics.na") == [na]
+        assert load_sweep("--config-dir=.", "optics=bench").values("optics.na") == [na]
 
 
 def test_the_digest_covers_the_experiment_alone():
+    # The default output folder is named after a digest of the study.
     output = load_study(["algorithm=ap,drap"]).output
     assert load_study(["algorithm=drap,ap", "trials=3", "cluster.workers=1"]).output == output
     assert load_study(["algorithm=ap,drap", "seed=1"]).output != output
@@ -175,5 +178,5 @@ def test_the_digest_covers_the_experiment_alone():
 
 @pytest.mark.parametrize("preset", sorted(path.stem for path in (ROOT / "conf" / "study").iterdir()))
 def test_a_preset_written_out_is_the_same_study(preset):
-    Path("s.yaml").write_text(study_file(original := sweep(f"study={preset}")), "utf-8")
-    assert sweep("s.yaml") == original
+    Path("s.yaml").write_text(format_study_file(original := load_sweep(f"study={preset}")), "utf-8")
+    assert load_sweep("s.yaml") == original

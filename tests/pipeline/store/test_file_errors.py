@@ -1,4 +1,4 @@
-"""Renames and deletions that Windows refuses for a moment, and disks that are full."""
+"""Tests of renames and deletions that Windows refuses for a moment, and of disks that are full."""
 
 import errno
 import os
@@ -18,9 +18,9 @@ from drapsweep.pipeline.store import files
 
 @pytest.fixture
 def deny(monkeypatch):
-    """Make calls on a file fail, as they do on Windows while a reader has the file open."""
+    """Return a function that makes calls on a file fail, as they do on Windows while a reader has the file open."""
     monkeypatch.setattr(files, "_RETRY_PAUSES", (0, 0))
-    monkeypatch.setattr(files, "_exchanged", lambda one, other: False)  # only Linux can swap two folders
+    monkeypatch.setattr(files, "_try_exchange", lambda one, other: False)  # only Linux can swap two folders
 
     def start(is_denied, names=("replace", "rename")):
         def wrap(function):
@@ -37,8 +37,8 @@ def deny(monkeypatch):
     return start
 
 
-def every_other_time():
-    """Return a test that denies each first attempt on a path, and the list of the paths that it has denied."""
+def deny_every_other_attempt():
+    """Return a predicate that denies every other attempt on each path, and the list of the paths that were tried."""
     denied = []
 
     def is_denied(path):
@@ -48,9 +48,9 @@ def every_other_time():
     return is_denied, denied
 
 
-def test_a_study_is_made_widened_and_reported_though_each_rename_fails_once(run, deny, unrendered):
+def test_a_study_is_made_widened_and_reported_though_each_rename_fails_once(run, deny, unrendered_figures):
     expected = run("algorithm=ap,drap", "trials=2", "output=undisturbed")
-    is_denied, denied = every_other_time()
+    is_denied, denied = deny_every_other_attempt()
     deny(is_denied)
     run("algorithm=ap", "trials=2")
     assert_same_results(run("algorithm=ap,drap", "trials=2"), expected)
@@ -58,12 +58,12 @@ def test_a_study_is_made_widened_and_reported_though_each_rename_fails_once(run,
     assert {Path("out/results.zarr"), Path("out/results.zarr.new")} <= set(denied)
 
 
-def test_a_leftover_folder_goes_though_a_deletion_fails_once(deny):
+def test_a_leftover_folder_is_removed_though_a_deletion_fails_once(deny):
     Path("store.old").mkdir()
     Path("store.old/chunk").touch()
     Path("store").mkdir()
     Path("store/chunk.partial").touch()
-    deny(every_other_time()[0], ["unlink"])
+    deny(deny_every_other_attempt()[0], ["unlink"])
     files.recover(Path("store"))
     assert list(Path().rglob("*")) == [Path("store")]
 
@@ -79,10 +79,10 @@ def test_a_file_that_stays_open_is_named_and_kept(deny):
 
 def test_a_progress_file_that_stays_open_does_not_end_the_study(run, deny):
     deny(lambda path: path.name.startswith(".progress.json"))
-    assert (run("trials=1").status == 1).all()
+    assert (run("trials=1").status == 1).all()  # 1 is Status.DONE
 
 
-def test_a_report_names_the_file_that_did_not_fit(run, drapsweep, unrendered, monkeypatch):
+def test_a_report_names_the_file_that_did_not_fit(run, drapsweep, unrendered_figures, monkeypatch):
     def fsync(descriptor):
         raise OSError(errno.EDQUOT, "Disk quota exceeded")
 
@@ -107,8 +107,9 @@ def test_commands_on_a_full_disk_name_the_file_and_work_once_there_is_room(run, 
         "merge": ["merge", "out", "more", "output=disk/merged"],
         "run": ["run", *SMALL, "trials=3", "output=disk/out", *on_client],
     }
+    # The disk exists only in the shell's mount namespace, so one script fills it, tries each command, and frees it.
     lines = [mount, "cp -r out disk/out", "cat /dev/zero > disk/filler"]
-    lines += [f"{shlex.join([*COMMAND, *words])} 2> {name}.err" for name, words in commands.items()]
+    lines += [f"{shlex.join([*COMMAND, *arguments])} 2> {name}.err" for name, arguments in commands.items()]
     lines += [f"{shlex.join([*COMMAND, '--help'])} > disk/help 2> help.err", "rm disk/filler"]
     lines += [shlex.join([*COMMAND, *commands["run"]]), "cp -r disk/out resumed"]
     subprocess.run(["unshare", "--mount", "sh", "-c", "\n".join(lines)], check=True, capture_output=True)
@@ -116,11 +117,11 @@ def test_commands_on_a_full_disk_name_the_file_and_work_once_there_is_room(run, 
     for name in commands:
         assert re.search(rf"drapsweep: \S*disk/\w+/\S+ {cause}$", Path(f"{name}.err").read_text())
     assert re.fullmatch(f"drapsweep: Standard output {cause}", Path("help.err").read_text())
-    assert open_study("resumed").status.values.tolist() == [1, 1, 1]
+    assert open_study("resumed").status.values.tolist() == [1, 1, 1]  # all three runs are Status.DONE
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the advice is quoted for a Unix shell")
-def test_the_advice_for_a_damaged_store_mends_it(run, drapsweep, on_client):
+def test_the_advice_for_a_damaged_store_repairs_it(run, drapsweep, on_client):
     run("trials=2", "output=my study")
     next(Path("my study/results.zarr/status").glob("c*")).unlink()
     advice = re.search(r"`drapsweep (run [^`]+)`", drapsweep("status", "my study").err)[1]

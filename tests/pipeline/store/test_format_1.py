@@ -1,4 +1,16 @@
-"""Stores that the release of format 1 really wrote. tests/support/format-1/write.py says how."""
+"""Tests on stores that the release with format 1 really wrote. tests/support/format-1/write.py says how.
+
+commands.json has the commands that wrote the five stores in stores.zip:
+
+- refined: runs with and without `refine`, with their bounds.
+- failed: a user's algorithm, `flaky`, raises an error at gain=2.
+- tuned: a race, which is tuning that drops candidates as they fall behind.
+- interrupted: a study that was terminated part way. Beside it is `finished`, a copy that the same release completed.
+- scaled: `diversity.scale` is a parameter of a user's own diversity set.
+
+The sixth store, plain.zip, has two trials of ap, and of drap at two relaxations. To widen a store is to add values,
+swept keys or trials to it. To fill it in is to solve its finished runs again, for variables that they are missing.
+"""
 
 import io
 import json
@@ -10,14 +22,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from studies import ROOT, SMALL, assert_same_results, computed, snapshot
+from studies import ROOT, SMALL, assert_same_results, runs_per_invocation, snapshot
 
 from drapsweep.pipeline import inspect_run, open_study, plan_study, run_study, summarize, tune_study, write_report
 from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.study.variables import Status
 
 FORMAT_1 = ROOT / "tests" / "support" / "format-1"
 COMMANDS = json.loads((FORMAT_1 / "commands.json").read_text())
-YOUNGER = [
+# The variables that were introduced after that release.
+NEWER_VARIABLES = [
     "wavefront_error",
     "strehl",
     "unpolished_phase_error",
@@ -27,13 +41,13 @@ YOUNGER = [
     "transforms",
     "transforms_history",
 ]
-ADDED = ["failure", "run_settings", "run_trial"]  # by open_study
-BETWEEN_CPUS = 0.02  # the stores were written on one kind, and rounding differs on others
+ADDED_ON_OPENING = ["failure", "run_settings", "run_trial"]  # variables that open_study adds
+CPU_TOLERANCE = 0.02  # relative; the stores were written on one kind of CPU, and rounding differs on others
 
 
 @pytest.fixture
-def released(tmp_path, monkeypatch):
-    """Enter the folder in which a command ran. Returns its words and its output."""
+def enter_study(tmp_path, monkeypatch):
+    """Return a function that enters the folder in which a command ran, and returns its arguments and output folder."""
 
     def enter(name):
         shutil.unpack_archive(FORMAT_1 / "stores.zip", tmp_path)
@@ -45,94 +59,94 @@ def released(tmp_path, monkeypatch):
 
 
 def assert_kept(old, new):
-    """Every value of every run that was done, its time included."""
-    done = old.status == 1
-    old = old.drop_vars("run_settings")  # which says how far a race went
+    """Assert that every run that is done in `old` has the same values in `new`, even its time."""
+    done = old.status == Status.DONE
+    old = old.drop_vars("run_settings")  # this describes the study too, and so changes when a race goes further
     xr.testing.assert_equal(new[list(old)].where(done), old.where(done))
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_it_opens_whole_and_its_command_finds_it(released, name):
-    words, output = released(name)
+def test_an_old_store_opens_with_all_its_values_and_its_command_finds_it(enter_study, name):
+    arguments, output = enter_study(name)
     before = snapshot(output)
     opened = open_study(output)
     assert opened.attrs["format_version"] == 1
-    younger = [*YOUNGER, "refined_terms"] if name == "refined" else YOUNGER
-    xr.testing.assert_equal(opened.drop_vars([*ADDED, *younger]), xr.open_zarr(output / "results.zarr"))
-    assert opened[younger].to_dataarray().isnull().all()
-    assert plan_study(words).output == output
+    newer = [*NEWER_VARIABLES, "refined_terms"] if name == "refined" else NEWER_VARIABLES
+    xr.testing.assert_equal(opened.drop_vars([*ADDED_ON_OPENING, *newer]), xr.open_zarr(output / "results.zarr"))
+    assert opened[newer].to_dataarray().isnull().all()
+    assert plan_study(arguments).output == output
     table = pd.read_csv(io.StringIO(summarize(output).to_csv(index=False)))
-    then = pd.read_csv("summary.csv")
-    assert list(table)[: len(then.columns)] == list(then)
-    then = then.drop(columns="verdict")  # which t-tests gave
-    pd.testing.assert_frame_equal(table[list(then)], then)
+    old_table = pd.read_csv("summary.csv")
+    assert list(table)[: len(old_table.columns)] == list(old_table)
+    old_table = old_table.drop(columns="verdict")  # that release took its verdicts from t-tests
+    pd.testing.assert_frame_equal(table[list(old_table)], old_table)
     assert snapshot(output) == before
 
 
 @pytest.mark.parametrize("name", ["refined", "scaled"])
-def test_a_finished_one_has_nothing_to_do_and_its_runs_come_again(released, client, name):
-    words, output = released(name)
+def test_a_finished_store_has_nothing_to_do_and_a_fresh_study_reproduces_it(enter_study, client, name):
+    arguments, output = enter_study(name)
     old = open_study(output)
-    again = run_study(words, client)
-    assert computed(again)[1:] == [0]
+    again = run_study(arguments, client)
+    assert runs_per_invocation(again)[1:] == [0]  # the second invocation computed no runs
     assert again.attrs["format_version"] == 1
     assert_kept(old, again)
-    fresh = run_study([*words, "output=fresh"], client)
+    fresh = run_study([*arguments, "output=fresh"], client)
     np.testing.assert_allclose(fresh.true_zernike, old.true_zernike, atol=1e-9)
-    np.testing.assert_allclose(fresh.phase_error, old.phase_error, rtol=BETWEEN_CPUS)
+    np.testing.assert_allclose(fresh.phase_error, old.phase_error, rtol=CPU_TOLERANCE)
 
 
-def test_an_interrupted_one_resumes_with_the_numbers_of_its_release(released, client):
-    words, output = released("interrupted")
+def test_an_interrupted_store_resumes_with_the_numbers_of_its_release(enter_study, client):
+    arguments, output = enter_study("interrupted")
     old = open_study(output)
-    pending = int((old.status == 0).sum())
+    pending = int((old.status == Status.PENDING).sum())
     assert 0 < pending < old.status.size
-    resumed = run_study(words, client)
-    assert computed(resumed)[-1] == pending
+    resumed = run_study(arguments, client)
+    assert runs_per_invocation(resumed)[-1] == pending
     assert_kept(old, resumed)
     finished = open_study("finished")
     for name in ("phase_error", "field_error", "residual", "spectral_gap", "predicted_rate"):
-        np.testing.assert_allclose(resumed[name], finished[name], rtol=BETWEEN_CPUS, err_msg=name)
+        np.testing.assert_allclose(resumed[name], finished[name], rtol=CPU_TOLERANCE, err_msg=name)
 
 
-def test_failed_runs_keep_their_reasons_and_are_tried_again(released, client):
-    words, output = released("failed")
+def test_failed_runs_keep_their_reasons_and_are_tried_again(enter_study, client):
+    arguments, output = enter_study("failed")
     old = open_study(output)
     assert set(old.failure.values.ravel()) == {"", "ValueError: too much gain"}
-    again = run_study(words, client)
-    assert computed(again)[-1] == 2
+    again = run_study(arguments, client)
+    assert runs_per_invocation(again)[-1] == 2  # `flaky` at gain=2, in each of two trials
     assert_same_results(again, old)
     assert inspect_run(output, "algorithm=my_raar trial=0").recomputed["phase_error"] == pytest.approx(
-        old.phase_error.sel(algorithm="my_raar")[0, 0].item(), rel=BETWEEN_CPUS
+        old.phase_error.sel(algorithm="my_raar")[0, 0].item(), rel=CPU_TOLERANCE
     )
 
 
-def test_the_younger_scores_are_filled_in(released, client, unrendered):
-    words, output = released("refined")
+def test_the_newer_variables_are_filled_in(enter_study, client, unrendered_figures):
+    arguments, output = enter_study("refined")
     old = open_study(output)
-    assert "fill=true" in str(write_report(output, "rows=refine"))
-    filled = run_study([*words, "fill=true"], client)
-    assert_kept(old.drop_vars([*YOUNGER, "refined_terms"]), filled)
-    assert (filled.refined_terms.sel(refine=True) == 37).all()
-    xr.testing.assert_equal(filled[YOUNGER], run_study([*words, "output=fresh"], client)[YOUNGER])
-    assert filled[YOUNGER].to_dataarray().notnull().all()
+    assert "fill=true" in str(write_report(output, "rows=refine"))  # the report advises it
+    filled = run_study([*arguments, "fill=true"], client)
+    assert_kept(old.drop_vars([*NEWER_VARIABLES, "refined_terms"]), filled)
+    assert (filled.refined_terms.sel(refine=True) == 37).all()  # the number of Zernike terms that were fitted
+    xr.testing.assert_equal(filled[NEWER_VARIABLES], run_study([*arguments, "output=fresh"], client)[NEWER_VARIABLES])
+    assert filled[NEWER_VARIABLES].to_dataarray().notnull().all()
 
 
-def test_a_tuned_one_keeps_its_runs_and_names_its_winner_again(released, client):
-    words, output = released("tuned")
+def test_a_tuned_store_keeps_its_runs_and_gives_the_same_winner(enter_study, client):
+    arguments, output = enter_study("tuned")
     winner = load_study([str(output / "best.yaml")]).sweep
     old = open_study(output)
-    tuned = tune_study(words, client)
+    tuned = tune_study(arguments, client)
     assert_kept(old, open_study(output))
     assert load_study([str(tuned.best_file)]).sweep == winner
 
 
 @pytest.mark.parametrize("name", ["refined", "failed", "tuned", "interrupted"])
-def test_it_widens_along_a_key_that_its_release_never_knew(released, client, name):
-    words, output = released(name)
+def test_an_old_store_widens_along_a_key_that_its_release_did_not_have(enter_study, client, name):
+    arguments, output = enter_study(name)
     old = open_study(output)
-    words = [word for word in words if not word.startswith("trials=")]
-    wide = run_study([*words, "diversity.scale=1,1.5", "trials=1", f"output={output}"], client)
+    arguments = [argument for argument in arguments if not argument.startswith("trials=")]
+    wide = run_study([*arguments, "diversity.scale=1,1.5", "trials=1", f"output={output}"], client)
     assert wide.attrs["format_version"] == 2
     assert_kept(old, wide.sel(diversity_scale=1, drop=True))
     first, second = (wide.phase_error.sel(diversity_scale=scale, trial=0) for scale in (1, 1.5))
@@ -140,17 +154,18 @@ def test_it_widens_along_a_key_that_its_release_never_knew(released, client, nam
     assert first.count() == second.count() > 0
 
 
-def test_the_plain_one_goes_on_and_gets_a_report(run, unrendered):
+def test_the_plain_store_gets_a_report_and_takes_more_trials(run, unrendered_figures):
     shutil.unpack_archive(FORMAT_1 / "plain.zip", "out")
     old = open_study("out")
     assert write_report("out").summary.n.tolist() == [2, 2, 2]
     new = run("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=3")
-    assert computed(new) == [6, 3]
+    # The three cells (ap, and drap at two relaxations) had two trials each, and now get one more each.
+    assert runs_per_invocation(new) == [6, 3]
     assert_kept(old, new.isel(trial=slice(2)))
 
 
 @pytest.mark.parametrize(
-    ("words", "folder"),
+    ("arguments", "folder"),
     [
         ("", "study-9f4fce6d"),
         ("study=paper", "paper-30e8cc68"),
@@ -161,8 +176,9 @@ def test_the_plain_one_goes_on_and_gets_a_report(run, unrendered):
         ("diversity=astigmatism,five,random,seven,stage,three,two", "study-a297a906"),
     ],
 )
-def test_a_default_folder_is_where_that_release_had_it(words, folder):
-    assert load_study(words.split()).output == Path("outputs", folder)
+def test_a_default_folder_is_where_that_release_had_it(arguments, folder):
+    # The name ends in a hash of the settings. If that changed, a command would no longer find its old store.
+    assert load_study(arguments.split()).output == Path("outputs", folder)
 
 
 @pytest.mark.parametrize(
@@ -181,4 +197,5 @@ def test_a_default_folder_is_where_that_release_had_it(words, folder):
     ],
 )
 def test_a_target_of_that_release_resolves(target):
+    """A target is the import path in a config file's `_target_`. Old stores and users' files still have these."""
     assert pkgutil.resolve_name(f"drapsweep.{target}").__name__ == target.rpartition(".")[2]

@@ -1,10 +1,16 @@
+"""Tests of `drapsweep merge`, and of studies that are run in parts.
+
+A run's `status` is 0 (pending), 1 (done) or 2 (failed). A command's exit status is 2 for bad input. The users'
+algorithms here return the coefficients (1, 1, 0, 0, 0), which are those of alternating projection, or nearly those.
+"""
+
 import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
-from studies import SMALL, assert_same_results, computed, own_algorithm, snapshot
+from studies import SMALL, assert_same_results, runs_per_invocation, snapshot, write_algorithm
 
 from drapsweep.pipeline import InputError, inspect_run, merge_studies, open_study, plan_study, simulate, summarize
 
@@ -12,13 +18,14 @@ SWEEP = ["algorithm=ap,drap", "relaxation=0.3,0.6", "noise.snr_db=10,20"]
 
 
 @pytest.fixture
-def parts(copied, several_blocks):
-    copied("a", *SWEEP, "trials=2")
-    copied("b", *SWEEP, "trials=3", "first_trial=2")
-    copied("whole", *SWEEP, "trials=5")
+def parts(copy_study, several_blocks):
+    """Put a study's trials 0 to 1 in ./a, its trials 2 to 4 in ./b, and all five trials in ./whole."""
+    copy_study("a", *SWEEP, "trials=2")
+    copy_study("b", *SWEEP, "trials=3", "first_trial=2")
+    copy_study("whole", *SWEEP, "trials=5")
 
 
-def test_the_merged_parts_are_the_study_run_whole(parts, run, drapsweep):
+def test_merged_parts_equal_the_study_run_in_one_piece(parts, run, drapsweep):
     before = snapshot("a") | snapshot("b")
     merged = drapsweep("merge", "b", "a", "output=merged")
     assert merged.status == 0
@@ -26,10 +33,10 @@ def test_the_merged_parts_are_the_study_run_whole(parts, run, drapsweep):
     assert_same_results(open_study("merged"), open_study("whole"))
     assert Path("merged/study.yaml").read_text() == Path("whole/study.yaml").read_text()
     assert snapshot("a") | snapshot("b") == before
-    assert computed(run(*SWEEP, "trials=5", "output=merged"))[-1] == 0
+    assert runs_per_invocation(run(*SWEEP, "trials=5", "output=merged"))[-1] == 0  # nothing was left to compute
 
 
-def test_parts_that_were_split_by_algorithm_are_the_study_run_whole(parts, run):
+def test_parts_that_were_split_by_algorithm_merge_into_the_whole_study(parts, run):
     run("algorithm=ap", "noise.snr_db=10,20", "trials=5", "output=ap")
     run("algorithm=drap", *SWEEP[1:], "trials=5", "output=drap")
     assert_same_results(merge_studies("ap drap output=merged"), open_study("whole"))
@@ -45,13 +52,15 @@ def test_parts_with_other_variables_merge_and_the_advice_fills_the_gaps(tmp_path
     run(*with_metric, "trials=1", "first_trial=1", "output=b")
     warning = drapsweep("merge", "a", "b", "output=merged").err
     merged = open_study("merged")
+    # trial 0 has only the bound, and trial 1 only the peak
     assert merged.bound.notnull().values.tolist() == merged.peak.isnull().values.tolist() == [True, False]
-    command = warning.partition("what they lack: drapsweep ")[2].splitlines()[0]
+    command = warning.partition("To compute the missing values: drapsweep ")[2].splitlines()[0]
     assert drapsweep(*shlex.split(command), *on_client).status == 0
     assert_same_results(open_study("merged"), run(*with_metric, "bound=true", "trials=2"))
 
 
 def test_parts_that_would_leave_their_grid_mostly_empty_become_points(run):
+    # The parts cover 3 of the 3 × 3 pairs of polish and seed, so one dimension, `point`, lists those three.
     parts = [run(f"polish={value}", f"seed={value}", "trials=1", f"output={value}") for value in (1, 2, 3)]
     merged = merge_studies("1 2 3 output=merged")
     assert merged.phase_error.dims == ("point", "trial")
@@ -60,17 +69,19 @@ def test_parts_that_would_leave_their_grid_mostly_empty_become_points(run):
     assert plan_study(["merged/study.yaml", "output=merged"]).to_do == 0
 
 
-def test_a_part_knows_its_trials_numbers(run, unrendered):
+def test_a_part_numbers_its_trials_from_first_trial(run, unrendered_figures):
     part = run("trials=2", "first_trial=1000")
     assert part.trial.values.tolist() == [1000, 1001]
     np.testing.assert_allclose(part.true_zernike.sel(trial=1001), simulate(SMALL, trial=1001).true_zernike, atol=1e-6)
     assert inspect_run("out", ["trial=1001"]).matches
     assert plan_study(["out/study.yaml", "output=out"]).to_do == 0
+    # A part gets a default folder of its own, unless it starts at trial 0.
     assert plan_study(["first_trial=16"]).output != plan_study(["first_trial=0"]).output == plan_study([]).output
 
 
 def test_a_study_is_widened_to_earlier_trials(parts, run):
     widened = run(*SWEEP, "trials=1", "output=b")
+    # Trial 0 is new, nothing has asked for trial 1, and b already had trials 2 to 4.
     assert widened.status.isel(algorithm=1, relaxation=0, noise_snr_db=0).values.tolist() == [1, 0, 1, 1, 1]
     assert_same_results(run(*SWEEP, "trials=5", "output=b"), open_study("whole"))
 
@@ -80,52 +91,58 @@ def test_parts_may_overlap_and_list_their_values_in_any_order(parts, run):
     assert_same_results(merge_studies(["a", "c", Path("b")], output="merged"), open_study("whole"))
 
 
-def test_a_gap_stays_pending_until_it_is_run(run, drapsweep, on_client):
+def test_trials_that_no_part_has_stay_pending_until_they_are_run(run, drapsweep, on_client):
     run("trials=1", "output=a")
     run("trials=1", "first_trial=3", "output=b")
     assert "trials 1 to 2" in drapsweep("merge", "a", "b", "output=merged").err
     assert summarize("merged").n.tolist() == [2]
-    command = drapsweep("status", "merged").out.partition("To go on: drapsweep ")[2]
+    command = drapsweep("status", "merged").out.partition("To resume the study: drapsweep ")[2]
     assert drapsweep(*shlex.split(command), *on_client).status == 0
     assert_same_results(open_study("merged"), run("trials=4"))
 
 
-def test_a_finished_run_counts_before_a_failed_one(tmp_path, run):
+def test_a_finished_run_takes_precedence_over_a_failed_one(tmp_path, run):
+    # At relaxation=1, the algorithm divides by zero until the file `repaired` exists.
     source = f"""
         import os
         def mine(relaxation=0.5):
-            return 1, 1, 0, 0, 0 / (relaxation < 1 or os.path.exists({str(tmp_path / "mended")!r}))
+            return 1, 1, 0, 0, 0 / (relaxation < 1 or os.path.exists({str(tmp_path / "repaired")!r}))
     """
-    words = [*own_algorithm(tmp_path / "code", source), "algorithm=mine", "relaxation=0.5,1"]
-    run(*words, "trials=2", "output=a")
-    (tmp_path / "mended").touch()
-    run(*words, "trials=1", "first_trial=1", "output=b")
+    arguments = [*write_algorithm(tmp_path / "code", source), "algorithm=mine", "relaxation=0.5,1"]
+    run(*arguments, "trials=2", "output=a")
+    (tmp_path / "repaired").touch()
+    run(*arguments, "trials=1", "first_trial=1", "output=b")
     for order in ("a b", "b a"):
         merged = merge_studies(f"{order} output={order[0]}_first").sel(relaxation=1)
+        # trial 0 is only in a, where it failed; trial 1 failed in a, but is done in b
         assert merged.status.values.tolist() == [2, 1]
         assert [reason.partition(":")[0] for reason in merged.failure.values] == ["ZeroDivisionError", ""]
 
 
 @pytest.mark.parametrize(
-    ("ours", "theirs", "message"),
+    ("first", "second", "message"),
     [
         ("history.stride=1", "history.stride=2", "a has history.stride=1, but b has history.stride=2"),
-        ("diversity.defocus=[0,1],[0,2]", "diversity.defocus.1=1,2", "both of diversity.defocus and of its element"),
+        (
+            "diversity.defocus=[0,1],[0,2]",
+            "diversity.defocus.1=1,2",
+            "both the list diversity.defocus and its element diversity.defocus.1",
+        ),
         ("seed=1", "seed=1 stop.mcse=0.5", "b was tuned or stopped itself"),
     ],
 )
-def test_other_settings_are_refused_with_the_difference(run, ours, theirs, message):
-    run(*ours.split(), "trials=1", "output=a")
-    run(*theirs.split(), "trials=1", "output=b")
+def test_parts_with_different_settings_are_refused_and_the_difference_is_named(run, first, second, message):
+    run(*first.split(), "trials=1", "output=a")
+    run(*second.split(), "trials=1", "output=b")
     with pytest.raises(InputError, match=message):
         merge_studies("a", "b", output="merged")
     assert not Path("merged").exists()
 
 
-def test_other_code_is_refused(tmp_path, run):
+def test_parts_with_different_code_are_refused(tmp_path, run):
     for name, last in (("a", 0), ("b", 0.1)):
-        words = own_algorithm(tmp_path / "code", f"def mine(): return 1, 1, 0, 0, {last}")
-        run(*words, "algorithm=mine", "trials=1", f"output={name}")
+        arguments = write_algorithm(tmp_path / "code", f"def mine(): return 1, 1, 0, 0, {last}")
+        run(*arguments, "algorithm=mine", "trials=1", f"output={name}")
     with pytest.raises(InputError, match="source of algorithm=mine"):
         merge_studies("a b output=merged")
 
@@ -133,7 +150,7 @@ def test_other_code_is_refused(tmp_path, run):
 def test_a_disagreement_or_damage_is_refused(run):
     run("trials=3", "output=a")
     run("trials=2", "first_trial=2", "output=b")
-    zarr.open_array("b/results.zarr/zernike")[0, 7] = 5
+    zarr.open_array("b/results.zarr/zernike")[0, 7] = 5  # this alters trial 2, which both parts have
     before = snapshot(".")
     with pytest.raises(InputError, match=r"algorithm=drap trial=2 has zernike=.* in a, but 5.0 in b"):
         merge_studies("a b output=merged")
@@ -145,7 +162,7 @@ def test_a_disagreement_or_damage_is_refused(run):
 
 
 @pytest.mark.parametrize(
-    ("words", "message"),
+    ("arguments", "message"),
     [
         ("a b", "and output="),
         ("a output=c", "two or more"),
@@ -156,17 +173,17 @@ def test_a_disagreement_or_damage_is_refused(run):
         ("a b trials=3 output=c", "leave out trials=3"),
     ],
 )
-def test_a_bad_merge_changes_nothing(copied, drapsweep, words, message):
-    copied("a", "trials=1")
-    copied("b", "trials=1", "first_trial=1")
+def test_a_bad_merge_changes_nothing(copy_study, drapsweep, arguments, message):
+    copy_study("a", "trials=1")
+    copy_study("b", "trials=1", "first_trial=1")
     before = snapshot(".")
-    refused = drapsweep("merge", *words.split())
+    refused = drapsweep("merge", *arguments.split())
     assert refused.status == 2
     assert message in refused.err
     assert snapshot(".") == before
 
 
-def test_what_decides_on_all_trials_cannot_be_split(refusal):
+def test_first_trial_is_refused_with_a_stopping_rule_or_tuning_or_if_negative(refusal):
     assert "first_trial=8" in refusal("run first_trial=8 stop.mcse=0.1")
     assert "first_trial=8" in refusal("tune first_trial=8 relaxation=0.3,0.5")
     assert "first_trial" in refusal("run first_trial=-1")

@@ -1,4 +1,4 @@
-"""Stores that were renamed, linked, zipped, made read-only or saved by xarray."""
+"""Tests of stores that were renamed, linked, zipped, made read-only or saved by xarray."""
 
 import contextlib
 import json
@@ -17,38 +17,40 @@ from studies import SMALL, assert_same_results, snapshot
 
 from drapsweep.pipeline import inspect_run, open_study, run_study, study_status, summarize, write_report
 from drapsweep.pipeline.store import files
-from drapsweep.pipeline.store.claim import claimed
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.folder import find_store
+from drapsweep.pipeline.store.lock import lock_folder
 from drapsweep.pipeline.store.results import Results
 from drapsweep.solver import InputError
 
-WORDS = ("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=4")
-NOBODY = 65534
+ARGUMENTS = ("algorithm=ap,drap", "relaxation=0.3,0.6", "trials=4")  # ap has no relaxation, so (1 + 2) × 4 = 12 runs
+NOBODY = 65534  # the id of the user "nobody"
 
 
 @pytest.fixture
-def results(copied):
-    copied("out", *WORDS)
+def results(copy_study):
+    copy_study("out", *ARGUMENTS)
     return open_study("out")
 
 
 @pytest.fixture
-def plain(copied):
-    """Its report is quick."""
-    copied("out", "trials=1")
+def one_run_study(copy_study):
+    """Put a study of one run in ./out, whose report is quick to write, and return its results."""
+    copy_study("out", "trials=1")
     return open_study("out")
 
 
-def zipped(folder, name_of, compression=zipfile.ZIP_DEFLATED):
+def make_zip(folder, names_for, compression=zipfile.ZIP_DEFLATED):
+    """Zip a folder as study.zip, storing each file under every name that `names_for` returns for its relative path."""
     with zipfile.ZipFile("study.zip", "w", compression) as archive:
         for path in Path(folder).rglob("*"):
-            for name in name_of(path.relative_to(folder).as_posix()) if path.is_file() else ():
+            for name in names_for(path.relative_to(folder).as_posix()) if path.is_file() else ():
                 archive.writestr(name, path.read_bytes())
     return "study.zip"
 
 
-def as_finder_does(name):
+def finder_names(name):
+    """Return the names under which macOS's Finder zips a file: its own, and that of its metadata file."""
     folder, _, file = f"my study/{name}".rpartition("/")
     return f"{folder}/{file}", f"__MACOSX/{folder}/._{file}"
 
@@ -57,20 +59,20 @@ MOVES = {
     "store renamed": lambda: Path("out/results.zarr").rename("out/foo.zarr").parent,
     "store alone": lambda: Path("out/results.zarr").rename("foo.zarr"),
     "zip of the folder": lambda: shutil.make_archive("study", "zip", ".", "out"),
-    "zip of the store's contents": lambda: zipped("out/results.zarr", lambda name: [name], zipfile.ZIP_STORED),
-    "zip by Finder": lambda: zipped("out", as_finder_does),
-    "zip by PowerShell": lambda: zipped("out", lambda name: [name.replace("/", "\\")]),
+    "zip of the store's contents": lambda: make_zip("out/results.zarr", lambda name: [name], zipfile.ZIP_STORED),
+    "zip by Finder": lambda: make_zip("out", finder_names),
+    "zip by PowerShell": lambda: make_zip("out", lambda name: [name.replace("/", "\\")]),
 }
 
 
 @pytest.mark.parametrize("move", MOVES)
-def test_it_is_read_wherever_it_lies(results, move):
+def test_a_renamed_or_zipped_store_is_read(results, move):
     moved = MOVES[move]()
     xr.testing.assert_identical(open_study(moved), results)
     assert study_status(moved).done == 12
 
 
-def test_it_is_read_after_zarr_has_edited_its_attributes(results):
+def test_a_store_is_read_after_zarr_has_edited_its_attributes(results):
     zarr.open_group("out/results.zarr", mode="r+", use_consolidated=False).attrs["note"] = "for the thesis"
     xr.testing.assert_identical(open_study("out"), results.assign_attrs(note="for the thesis"))
 
@@ -82,53 +84,56 @@ def test_a_zip_is_read_lazily_in_another_process_too(results):
 
 def test_a_bad_zip_is_refused_with_the_cause(results):
     with pytest.raises(InputError, match="several studies"):
-        open_study(zipped("out", lambda name: [f"a/{name}", f"b/{name}"]))
+        open_study(make_zip("out", lambda name: [f"a/{name}", f"b/{name}"]))
     with pytest.raises(InputError, match=r"zernike/c\.0\.0\.0\.0 is missing"):
-        study_status(zipped("out", lambda name: [] if "/zernike/c" in name else [name]))
+        study_status(make_zip("out", lambda name: [] if "/zernike/c" in name else [name]))
     Path("study.zip").write_bytes(Path("study.zip").read_bytes()[:-100])
     with pytest.raises(InputError, match="cut short"):
         summarize("study.zip")
 
 
 @pytest.mark.parametrize(
-    ("move", "way_on"),
+    ("move", "advice"),
     [("store renamed", "as results.zarr"), ("store alone", "as results.zarr"), ("zip of the folder", "unzip it")],
 )
-def test_a_run_into_it_is_refused_with_the_way_on(results, move, way_on):
+def test_running_into_a_renamed_or_zipped_store_is_refused_with_advice(results, move, advice):
     moved = MOVES[move]()
     before = snapshot(".")
-    with pytest.raises(InputError, match=way_on):
-        run_study([*SMALL, *WORDS, f"output={moved}"])
+    with pytest.raises(InputError, match=advice):
+        run_study([*SMALL, *ARGUMENTS, f"output={moved}"])
     assert snapshot(".") == before
 
 
-def test_status_goes_on_in_the_folders_new_name(plain):
+def test_status_uses_the_folders_new_name_in_its_advice(one_run_study):
     store = Results(find_store(Path("out")))
-    store.clear(store.grid.blocks[0])
+    store.clear(store.grid.blocks[0])  # its run is pending again, so `status` advises a command to resume
     Path("out").rename("thesis")
     assert study_status("thesis").text.endswith("output=thesis")
 
 
-def test_a_linked_store_is_widened_at_its_target(plain, run, monkeypatch):
-    Path("disk/big.zarr.old").mkdir(parents=True)  # the user's own
+def test_a_linked_store_is_widened_at_its_target(one_run_study, run, monkeypatch):
+    Path("disk/big.zarr.old").mkdir(parents=True)  # a folder of the user's, which must not be taken for a leftover
     link = Path("out/results.zarr")
     link.rename("disk/big.zarr")
     link.symlink_to("../disk/big.zarr")
+    # Adding trials replaces the store with a wider one: first by an atomic swap, where the system has one.
     run("trials=2")
-    monkeypatch.setattr(files, "_exchanged", lambda *_: False)
+    monkeypatch.setattr(files, "_try_exchange", lambda *_: False)  # so the store is replaced by two renames
     wide = run("trials=3")
     assert link.is_symlink()
     assert sorted(os.listdir("disk")) == ["big.zarr", "big.zarr.old"]  # noqa: PTH208
     assert_same_results(open_study("disk/big.zarr"), wide)
-    assert_same_results(wide.isel(trial=[0]), plain)
+    assert_same_results(wide.isel(trial=[0]), one_run_study)
 
-    Path("disk/big.zarr").rename(files.retired(link))  # as a kill between the two renames leaves it
+    Path("disk/big.zarr").rename(files.retired_path(link))  # as a kill between the two renames leaves it
     assert study_status("out").done == 3
+    # The copy links to the same store, so the original's lock must keep it out too.
     shutil.copytree("out", "copy", symlinks=True)
-    with claimed(Path("out")), pytest.raises(InputError, match="locked"), claimed(Path("copy")):
+    with lock_folder(Path("out")), pytest.raises(InputError, match="locked"), lock_folder(Path("copy")):
         pass
-    assert link.is_dir()
+    assert link.is_dir()  # taking the lock has put the store back
 
+    # A link whose target is gone is refused, for reading and for running.
     shutil.rmtree("disk")
     for use in (lambda: open_study("out"), lambda: run("trials=3")):
         with pytest.raises(InputError, match=r"is a link to \.\./disk/big\.zarr, which is not there"):
@@ -136,8 +141,11 @@ def test_a_linked_store_is_widened_at_its_target(plain, run, monkeypatch):
 
 
 @contextlib.contextmanager
-def read_only(study):
-    """Its copy in a shared folder. Root may write anywhere, so it becomes another user meanwhile."""
+def read_only_copy(study):
+    """Yield the path of a read-only copy of the study, in a folder that anyone can enter.
+
+    Root may write anywhere, so a process of root's acts as another user inside the context.
+    """
     with tempfile.TemporaryDirectory() as shared:
         copy = Path(shutil.copytree(study, Path(shared, "study")))
         for path in (copy, *copy.rglob("*")):
@@ -152,21 +160,23 @@ def read_only(study):
                 os.seteuid(user)
 
 
-def test_a_read_only_study_gives_its_tables_and_output_takes_the_files(plain, unrendered, drapsweep):
+def test_a_read_only_study_prints_its_tables_and_writes_files_only_to_another_output(
+    one_run_study, unrendered_figures, drapsweep
+):
     # These also load what the commands import, which another user may not be allowed to read.
     tables = drapsweep("report", "out", "output=elsewhere").out
     inspect_run("out", "output=elsewhere")
-    with read_only("out") as study:
+    with read_only_copy("out") as study:
         printed = drapsweep("report", study)
         assert printed.status == 0, printed.err
         assert printed.out == tables
-        assert "name one with output=" in printed.err
+        assert "Name a folder with output=" in printed.err
         assert inspect_run(study).figure is None
         assert inspect_run(study, "output=files").figure.exists()
         assert study_status(study).done == 1
         with pytest.raises(InputError, match="cannot be written"):
             write_report(study, "output=study/report")
-        with pytest.raises(InputError, match="study is read-only"), claimed(Path(study)):
+        with pytest.raises(InputError, match="study is read-only"), lock_folder(Path(study)):
             pass
     assert Path("elsewhere/report.html").exists()
     assert not Path("out/report").exists()
@@ -174,6 +184,7 @@ def test_a_read_only_study_gives_its_tables_and_output_takes_the_files(plain, un
 
 @pytest.mark.parametrize("engine", ["scipy", "h5netcdf"])
 def test_netcdf_gives_the_same_table_with_or_without_attributes(results, engine):
+    # netCDF cannot hold nested attributes as they are, so check that lists and dictionaries survive.
     store = Results(find_store(Path("out")))
     store.provenance.folders = ["conf"]
     store.save_provenance()
@@ -208,7 +219,7 @@ def test_a_selection_saved_to_zarr_is_read_and_never_run_into(results, run):
     pd.testing.assert_frame_equal(summarize("part"), summarize(part))
     before = snapshot("part")
     with pytest.raises(InputError, match="not written by `drapsweep run`"):
-        run(*WORDS, "output=part")
+        run(*ARGUMENTS, "output=part")
     assert snapshot("part") == before
 
 

@@ -1,51 +1,61 @@
+"""Tests of the maximum-likelihood refinement: its derivatives, accuracy, standard errors and misfit.
+
+The misfit measures the structure that a fit leaves in its residuals. Above MISFIT_LIMIT, the fit is flagged.
+"""
+
 import numpy as np
 import pytest
 from scipy import stats
-from stacks import paper_noise, simulator, solved
+from stacks import paper_noise, simulator, solve_stack
 
 from drapsweep.solver.likelihood.bound import cramer_rao_bound
 from drapsweep.solver.likelihood.censoring import censored_cost
-from drapsweep.solver.likelihood.ideal import ImageModel
-from drapsweep.solver.likelihood.pixels import Pixels
+from drapsweep.solver.likelihood.ideal_model import IdealModel
+from drapsweep.solver.likelihood.pixels import PixelLikelihood
 from drapsweep.solver.likelihood.refine import refine
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.model.transforms import ScipyTransform, arranged
+from drapsweep.solver.model.transforms import ScipyTransform, reorder_pixels
 from drapsweep.solver.options import MISFIT_LIMIT, Options
-from drapsweep.solver.phase.coefficients import smoothed
+from drapsweep.solver.phase.coefficients import fit_coefficients
 from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.simulation.noise import CameraNoise
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 
+# 10⁶ photons in the stack, a background of 5 electrons, a read noise of 2, a gain of 1, and no saturation.
 CAMERA = CameraNoise(1e6, "stack", 5, 2, 1, np.inf)
 
 
-def refined(stack, images=None, valid=None, **options):
+def solve_and_refine(stack, images=None, valid=None, **options):
+    """Return the refinement of DRAP's estimate. It fits `images` in place of the stack's own, if they are given."""
     instrument = stack.problem.instrument
-    start = smoothed(instrument, solved(stack, drap).field)
+    start = fit_coefficients(instrument, solve_stack(stack, drap).field)
     problem = Problem(instrument, stack.problem.images if images is None else images, valid=valid)
     return refine(problem, start, Options(**options))
 
 
-def error(stack, result):
+def phase_error(stack, result):
     return float(stack.truth.phase_error(stack.problem.instrument, result.zernike))
 
 
-def model_of(made, stack):
-    transform = ScipyTransform(made.instrument.pruned)
-    return ImageModel(made.instrument, transform, stack.truth.field / np.sqrt(stack.clean.max()), 9, 6, np.float64)
+def build_model(simulation, stack):
+    """Return a float64 model around the true field, with 9 phase terms and 6 amplitude terms."""
+    transform = ScipyTransform(simulation.instrument.float64_windowed_propagator)
+    return IdealModel(
+        simulation.instrument, transform, stack.truth.field / np.sqrt(stack.clean.max()), 9, 6, np.float64
+    )
 
 
 @pytest.mark.parametrize("noise", [paper_noise(), CameraNoise(1e5, "stack", 5, 2, 1, 400)])
-def test_the_gradient_is_that_of_the_cost(noise):
-    made = simulator(32, noise)
-    stack = made.stack(0)
-    model = model_of(made, stack)
-    data = arranged(stack.problem.images / stack.clean.max(), model.transform)
-    pixels = Pixels(data, np.ones(data.shape, bool), "auto", 1e-10)
-    assert np.isfinite([pixels.floor, pixels.ceiling]).any()
+def test_the_gradient_matches_finite_differences_of_the_cost(noise):
+    simulation = simulator(32, noise)
+    stack = simulation.stack(0)
+    model = build_model(simulation, stack)
+    data = reorder_pixels(stack.problem.images / stack.clean.max(), model.transform)
+    pixels = PixelLikelihood(data, np.ones(data.shape, bool), "auto", 1e-10)
+    assert np.isfinite([pixels.floor, pixels.ceiling]).any()  # some pixels are clipped, so their cost is tested too
     theta = np.random.default_rng(0).normal(0, 0.003, model.count)
-    pixels.reweigh(model.signal(theta), theta[model.background])
+    pixels.estimate_noise(model.signal(theta), theta[model.background])
 
     def cost(theta):
         return pixels.cost(model.signal(theta), theta[model.background])
@@ -54,9 +64,9 @@ def test_the_gradient_is_that_of_the_cost(noise):
     np.testing.assert_allclose(model.gradient(cost(theta)[1]), differences, rtol=1e-4, atol=1e-2)
 
 
-def test_the_fisher_matrix_is_that_of_the_jacobian():
-    made = simulator(32)
-    model = model_of(made, made.stack(0))
+def test_the_fisher_matrix_matches_that_of_a_numerical_jacobian():
+    simulation = simulator(32)
+    model = build_model(simulation, simulation.stack(0))
 
     def mean(theta):
         return (model.signal(theta) + theta[model.background, None]).ravel()
@@ -68,7 +78,7 @@ def test_the_fisher_matrix_is_that_of_the_jacobian():
     np.testing.assert_allclose(model.information(weights) / scale, dense / scale, atol=0.01)
 
 
-def test_a_censored_pixels_cost():
+def test_a_censored_pixels_cost_and_hazard_match_scipy():
     t = np.linspace(-6, 30, 500)
     cost, hazard = censored_cost(t)
     np.testing.assert_allclose(cost, -stats.norm.logsf(t), atol=1e-5)
@@ -77,39 +87,39 @@ def test_a_censored_pixels_cost():
 
 @pytest.mark.parametrize(("noise", "likelihood"), [(paper_noise(), "gaussian"), (CAMERA, "poisson")])
 @pytest.mark.slow
-def test_it_reaches_the_bound_and_knows_its_errors(noise, likelihood):
-    made = simulator(128, noise)
+def test_the_refinement_reaches_the_bound_and_its_intervals_cover_the_truth(noise, likelihood):
+    simulation = simulator(128, noise)
     errors = []
     bounds = []
     covered = []
     chosen = []
-    for stack in map(made.stack, range(24)):
-        result = refined(stack)
-        errors.append(error(stack, result))
-        bounds.append(cramer_rao_bound(made.instrument, stack.truth, noise.describe(stack.clean)))
+    for stack in map(simulation.stack, range(24)):
+        result = solve_and_refine(stack)
+        errors.append(phase_error(stack, result))
+        bounds.append(cramer_rao_bound(simulation.instrument, stack.truth, noise.describe(stack.clean)))
         covered.append(
-            np.abs(result.zernike - stack.truth.zernike(made.instrument))[1:] < 1.96 * result.zernike_error[1:]
+            np.abs(result.zernike - stack.truth.zernike(simulation.instrument))[1:] < 1.96 * result.zernike_error[1:]
         )
         chosen.append(result.likelihood)
         assert result.misfit < MISFIT_LIMIT
     assert 0.88 < np.linalg.norm(errors) / np.linalg.norm(bounds) < 1.15
-    assert 0.92 < np.mean(covered) < 0.98
-    assert chosen.count(likelihood) > 20
+    assert 0.92 < np.mean(covered) < 0.98  # ±1.96 standard errors should cover 95%
+    assert chosen.count(likelihood) > 20  # of the 24 stacks
 
 
 def test_the_unit_of_the_images_changes_nothing():
     stack = simulator(noise=paper_noise()).stack(0)
     for factor in (1e-20, 3e15):
         np.testing.assert_allclose(
-            refined(stack, stack.problem.images * factor).zernike, refined(stack).zernike, atol=1e-4
+            solve_and_refine(stack, stack.problem.images * factor).zernike, solve_and_refine(stack).zernike, atol=1e-4
         )
 
 
 @pytest.mark.parametrize(("backend", "limit"), [("auto", 1e-4), ("numpy", 1e-6)])
-def test_noiseless_images(backend, limit):
+def test_noiseless_images_are_fitted_to_rounding_error(backend, limit):
     stack = simulator().stack(0)
-    result = refined(stack, backend=backend)
-    assert error(stack, result) < limit
+    result = solve_and_refine(stack, backend=backend)
+    assert phase_error(stack, result) < limit
     assert result.misfit < MISFIT_LIMIT
 
 
@@ -117,18 +127,23 @@ def test_saturated_and_masked_pixels_do_no_harm():
     stack = simulator(128, CAMERA).stack(0)
     images = stack.problem.images
     valid = np.random.default_rng(0).random(stack.clean.shape) > 0.05
-    assert error(stack, refined(stack, np.minimum(images, 0.15 * images.max()))) < 2 * error(stack, refined(stack))
-    assert error(stack, refined(stack, np.where(valid, images, 1e9), valid=valid)) < 1.5 * error(stack, refined(stack))
+    assert phase_error(stack, solve_and_refine(stack, np.minimum(images, 0.15 * images.max()))) < 2 * phase_error(
+        stack, solve_and_refine(stack)
+    )
+    assert phase_error(stack, solve_and_refine(stack, np.where(valid, images, 1e9), valid=valid)) < 1.5 * phase_error(
+        stack, solve_and_refine(stack)
+    )
 
 
 @pytest.mark.parametrize("wrong", [{"error": ModelError(defocus_scale=1.1)}, {"wavefront": RandomZernike(1, last=49)}])
 def test_a_wrong_model_is_flagged(wrong):
-    assert refined(simulator(128, paper_noise(20), **wrong).stack(0)).misfit > MISFIT_LIMIT
+    assert solve_and_refine(simulator(128, paper_noise(20), **wrong).stack(0)).misfit > MISFIT_LIMIT
 
 
 def test_a_local_minimum_is_flagged():
-    made = simulator(128, paper_noise(), RandomZernike(3))
-    stack = made.stack(0)
-    result = refine(stack.problem, -stack.truth.zernike(made.instrument), Options())
-    assert error(stack, result) > 0.1
+    simulation = simulator(128, paper_noise(), RandomZernike(3))
+    stack = simulation.stack(0)
+    # Start from the opposite of the true wavefront.
+    result = refine(stack.problem, -stack.truth.zernike(simulation.instrument), Options())
+    assert phase_error(stack, result) > 0.1
     assert result.misfit > MISFIT_LIMIT

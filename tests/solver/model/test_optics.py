@@ -1,7 +1,9 @@
+"""Tests of the optics, the propagators, the diversity phases and the Zernike terms."""
+
 import numpy as np
 import pytest
 from scipy import special
-from stacks import FIVE, distance, optics, random_field
+from stacks import FIVE, optics, random_field, relative_distance
 
 from drapsweep.solver import InputError, Optics
 from drapsweep.solver.model.diversity import Defocus, RandomMasks, Stage, ZernikeTerm
@@ -10,16 +12,16 @@ from drapsweep.solver.model.zernike import (
     ansi_term,
     fringe_term,
     fringe_terms,
-    index_of,
     noll_term,
+    term_index,
     term_name,
     zernike_basis,
 )
 
 
-def test_the_papers_pupil():
-    assert optics(256).radius == pytest.approx(44.487, abs=1e-3)
-    assert optics(256).disc().sum() == 6221
+def test_the_papers_pupil_has_the_expected_radius_and_pixel_count():
+    assert optics(256).radius == pytest.approx(44.487, abs=1e-3)  # NA · pixel size · N / λ = 0.25 · 0.44 · 256 / 0.633
+    assert optics(256).disc().sum() == 6221  # close to π · 44.487² = 6218
 
 
 @pytest.mark.parametrize("size", [32, 45])
@@ -30,7 +32,7 @@ def test_the_propagator_is_an_isometry(size, diversity, lifted):
     M = LiftedPropagator(M) if lifted else M
     x = random_field((size, size))
     y = random_field(M.forward(x).shape, 1)
-    assert distance(M.adjoint(M.forward(x)), x) < 1e-14
+    assert relative_distance(M.adjoint(M.forward(x)), x) < 1e-14
     assert np.vdot(M.forward(x), y) == pytest.approx(np.vdot(x, M.adjoint(y)))
 
 
@@ -41,9 +43,9 @@ def test_pruning_changes_nothing(size):
     x = random_field((size, size)) * system.disc()
     whole = Propagator(phases)
     pruned = PrunedPropagator(phases, system.window, complex)
-    assert distance(pruned.forward(x[system.window]), whole.forward(x)) < 1e-13
+    assert relative_distance(pruned.forward(x[system.window]), whole.forward(x)) < 1e-13
     y = random_field(phases.shape)
-    assert distance(pruned.adjoint(y), whole.adjoint(y)[system.window]) < 1e-13
+    assert relative_distance(pruned.adjoint(y), whole.adjoint(y)[system.window]) < 1e-13
 
 
 @pytest.mark.parametrize("size", [256, 255])
@@ -57,9 +59,9 @@ def test_a_perfect_pupil_gives_the_airy_pattern(size):
 
 def test_a_stage_and_a_modulator_agree_at_low_na():
     system = Optics(na=0.05, wavelength=0.5, pixel_size=2, size=64)
-    z = 2 * system.wavelength / system.na**2
-    gap = (Stage((0, z))(system) - Defocus((0, 1))(system))[1][system.disc()]
-    assert np.ptp(gap) < 5e-3
+    z = 2 * system.wavelength / system.na**2  # one wave of defocus at the rim
+    difference = (Stage((0, z))(system) - Defocus((0, 1))(system))[1][system.disc()]
+    assert np.ptp(difference) < 5e-3
 
 
 def test_zernike_terms_are_orthonormal():
@@ -68,20 +70,21 @@ def test_zernike_terms_are_orthonormal():
     np.testing.assert_allclose(basis @ basis.T / basis.shape[1], np.eye(37), atol=0.01)
 
 
-def test_the_orderings_and_names():
+def test_zernike_terms_have_the_standard_indices_and_names():
+    # Each index maps to the term's radial and azimuthal orders (n, m).
     fringe = {4: (2, 0), 5: (2, 2), 6: (2, -2), 7: (3, 1), 9: (4, 0), 16: (6, 0), 36: (10, 0), 37: (12, 0)}
     noll = {2: (1, 1), 3: (1, -1), 5: (2, -2), 6: (2, 2), 7: (3, -1), 8: (3, 1), 11: (4, 0), 16: (5, 1), 22: (6, 0)}
     ansi = {0: (0, 0), 1: (1, -1), 3: (2, -2), 4: (2, 0), 12: (4, 0)}
     assert {j: fringe_term(j) for j in fringe} == fringe
     assert {j: noll_term(j) for j in noll} == noll
     assert {j: ansi_term(j) for j in ansi} == ansi
-    assert [index_of(term, "fringe") for term in fringe_terms(64)] == list(range(1, 65))
+    assert [term_index(term, "fringe") for term in fringe_terms(64)] == list(range(1, 65))
     assert len(set(map(term_name, fringe_terms()))) == 37
     assert term_name((5, 1)) == "secondary coma x"
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "message"),
     [
         ({"pixel_size": 6.5}, "undersampled"),
         ({"na": 1.2}, "optics.index"),
@@ -89,6 +92,6 @@ def test_the_orderings_and_names():
         ({"wavelength": 633}, "at least 2"),
     ],
 )
-def test_impossible_optics_are_refused(change, words):
-    with pytest.raises(InputError, match=words):
+def test_impossible_optics_are_refused(change, message):
+    with pytest.raises(InputError, match=message):
         Optics(**{"na": 0.25, "wavelength": 0.633, "pixel_size": 0.44, "size": 64} | change)

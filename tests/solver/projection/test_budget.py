@@ -1,4 +1,9 @@
-"""What a run costs, and where a budget ends it."""
+"""Tests of how a run's cost is counted, in transforms, and of where a budget ends the run.
+
+A transform is one application of the propagator M, or of its adjoint, to all five planes. The polish is the closing
+steps of alternating projection (AP), at 2 transforms each. A whole solver is an algorithm with its own loop, and gets
+no polish. `costs` holds the running total at each estimate. A whole solver's last entry is all that it has spent.
+"""
 
 import asyncio
 import math
@@ -6,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from stacks import FIVE, distance, optics, paper_noise, random_field, simulator, solved
+from stacks import FIVE, optics, paper_noise, random_field, relative_distance, simulator, solve_stack
 
 import drapsweep.solver
 from drapsweep.solver import InputError, retrieve, spectral_gap
@@ -17,44 +22,48 @@ from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.solve import solve
 
 STACK = simulator(noise=paper_noise()).stack(0)
-DEAR = {"cdr": 4, "difference_map": 4}
-LOOPS = [name for name, each in ALGORITHMS.items() if Scheme.of(each).kind != "solver"]
+COSTLY_STEPS = {"cdr": 4, "difference_map": 4}  # transforms per step, which are 2 for every other algorithm
+AP_COEFFICIENTS = (1, 1, 0, 0, 0)  # what an algorithm returns to take a step of AP
+STEPPED_ALGORITHMS = [name for name, each in ALGORITHMS.items() if Scheme.from_callable(each).kind != "solver"]
 
 
 @pytest.mark.parametrize("options", [{}, {"backend": "numpy"}, {"constraint": "lifted"}, {"epsilon": 0.1}])
-@pytest.mark.parametrize("name", LOOPS)
-def test_the_cost_is_that_of_the_mathematics(name, options):
-    each = DEAR.get(name, 2)
-    costs = solved(STACK, ALGORITHMS[name], iterations=2, polish=2, **options).costs
-    assert costs.tolist() == [0, each, 2 * each, 2 * each + 2, 2 * each + 4]
+@pytest.mark.parametrize("name", STEPPED_ALGORITHMS)
+def test_a_step_costs_the_transforms_in_its_formula_whatever_the_options(name, options):
+    each = COSTLY_STEPS.get(name, 2)
+    costs = solve_stack(STACK, ALGORITHMS[name], iterations=2, polish=2, **options).costs
+    assert costs.tolist() == [0, each, 2 * each, 2 * each + 2, 2 * each + 4]  # the start, 2 steps, and 2 polish steps
 
 
-@pytest.mark.parametrize("name", LOOPS)
+@pytest.mark.parametrize("name", STEPPED_ALGORITHMS)
 def test_a_budget_takes_the_place_of_the_iterations(name):
-    each = DEAR.get(name, 2)
-    within = solved(STACK, ALGORITHMS[name], budget=27, polish=2, iterations=1)
-    counted = solved(STACK, ALGORITHMS[name], iterations=23 // each, polish=2)
-    np.testing.assert_array_equal(within.field, counted.field)
-    assert 27 - each < within.costs[-1] <= 27
+    each = COSTLY_STEPS.get(name, 2)
+    budgeted = solve_stack(STACK, ALGORITHMS[name], budget=27, polish=2, iterations=1)
+    # The polish takes 4 of the 27 transforms.
+    counted = solve_stack(STACK, ALGORITHMS[name], iterations=23 // each, polish=2)
+    np.testing.assert_array_equal(budgeted.field, counted.field)
+    assert 27 - each < budgeted.costs[-1] <= 27
 
 
 @pytest.mark.parametrize("name", ["lbfgs", "wirtinger"])
 def test_a_descent_spends_the_whole_budget(name):
-    within = solved(STACK, ALGORITHMS[name], budget=21)
-    assert within.costs[-1] > 19
-    assert within.costs[-1] <= 21
-    np.testing.assert_array_equal(within.field, solved(STACK, ALGORITHMS[name], iterations=within.iterations).field)
+    budgeted = solve_stack(STACK, ALGORITHMS[name], budget=21)
+    assert budgeted.costs[-1] > 19
+    assert budgeted.costs[-1] <= 21
+    np.testing.assert_array_equal(
+        budgeted.field, solve_stack(STACK, ALGORITHMS[name], iterations=budgeted.iterations).field
+    )
 
 
-def test_a_function_is_told_what_the_budget_buys():
-    told = []
-    solved(STACK, lambda iterations: told.append(iterations) or (1, 1, 0, 0, 0), budget=21, polish=3)
-    assert told == [7] * 7
-    solved(STACK, lambda images, start, iterations: told.append(iterations) or start, budget=21, polish=3)
-    assert told[-1] == 10
+def test_a_function_is_given_the_iterations_that_the_budget_allows():
+    received = []
+    solve_stack(STACK, lambda iterations: received.append(iterations) or AP_COEFFICIENTS, budget=21, polish=3)
+    assert received == [7] * 7  # (21 − 6 for the polish) // 2
+    solve_stack(STACK, lambda images, start, iterations: received.append(iterations) or start, budget=21, polish=3)
+    assert received[-1] == 10  # 21 // 2, because a whole solver gets no polish
 
 
-def test_a_step_that_the_budget_ends_leaves_no_trace():
+def test_a_step_that_the_budget_interrupts_is_discarded():
     def step(y, P_A, P_B, iteration):
         y[:] = P_A(P_B(y))
         if iteration == 3:
@@ -62,33 +71,35 @@ def test_a_step_that_the_budget_ends_leaves_no_trace():
             P_A(y)
         return y
 
-    within = solved(STACK, step, budget=10, polish=1)
-    assert within.costs[-1] == 8
-    np.testing.assert_array_equal(within.field, solved(STACK, step, iterations=3, polish=1).field)
+    budgeted = solve_stack(STACK, step, budget=10, polish=1)
+    # 3 steps and the polish; the fourth step needs more than the 2 transforms that are left for it
+    assert budgeted.costs[-1] == 8
+    np.testing.assert_array_equal(budgeted.field, solve_stack(STACK, step, iterations=3, polish=1).field)
 
 
 def test_a_cheap_step_gets_the_whole_budget():
     def one_plane(x, P_chi, P_Omega, iteration):
         return P_chi(P_Omega[iteration % len(P_Omega)](x))
 
-    within = solved(STACK, one_plane, budget=12, polish=0)
-    assert within.iterations == 30
-    assert within.costs[[1, -1]].tolist() == [0.4, 12]
-    np.testing.assert_array_equal(within.field, solved(STACK, ALGORITHMS["misell"], budget=12, polish=0).field)
+    budgeted = solve_stack(STACK, one_plane, budget=12, polish=0)
+    assert budgeted.iterations == 30  # 12 / 0.4, since a step transforms one of the five planes there and back
+    assert budgeted.costs[[1, -1]].tolist() == [0.4, 12]
+    np.testing.assert_array_equal(budgeted.field, solve_stack(STACK, ALGORITHMS["misell"], budget=12, polish=0).field)
 
 
-def test_a_step_that_costs_nothing_ends_too():
-    within = solved(STACK, lambda y, P_A, P_B: P_B(y), budget=20, polish=1)
-    assert within.iterations == 9
-    assert within.costs[-1] == 2
+def test_a_budget_also_ends_a_run_whose_steps_cost_nothing():
+    budgeted = solve_stack(STACK, lambda y, P_A, P_B: P_B(y), budget=20, polish=1)
+    assert budgeted.iterations == 9  # as many as at the usual cost of a step: (20 − 2 for the polish) // 2
+    assert budgeted.costs[-1] == 2  # only the polish costs anything
 
 
-def test_a_budget_must_pay_for_the_polish():
-    with pytest.raises(InputError, match="budget=30 does not pay for polish=20, which costs 40"):
-        solved(STACK, ALGORITHMS["drap"], budget=30)
+def test_a_budget_must_cover_the_polish():
+    with pytest.raises(InputError, match="budget=30 does not cover polish=20, which costs 40"):
+        solve_stack(STACK, ALGORITHMS["drap"], budget=30)
 
 
 def endless(images, start, M, M_adjoint, P_chi, callback):
+    """Run alternating projection for ever, as a whole solver that swallows every Exception."""
     x = start
     while True:
         try:
@@ -97,48 +108,49 @@ def endless(images, start, M, M_adjoint, P_chi, callback):
             continue
         callback(x)
         kept = x.copy()
-        x *= np.nan  # what was reported is not the solver's to change
+        x *= np.nan  # must not change the estimate that was just reported
         x[:] = kept
 
 
 @pytest.mark.parametrize("backend", ["auto", "numpy"])
 def test_a_solver_is_stopped_with_the_latest_estimate_that_it_reported(backend):
-    within = solved(STACK, endless, budget=7, polish=1, backend=backend)
-    same = solved(STACK, ALGORITHMS["ap"], iterations=3, polish=0, backend=backend)
-    assert distance(within.field, same.field) < 1e-3
-    np.testing.assert_allclose(within.residuals, same.residuals, rtol=1e-4)
-    assert within.costs.tolist() == [0, 2, 4, 7]
+    budgeted = solve_stack(STACK, endless, budget=7, polish=1, backend=backend)
+    same = solve_stack(STACK, ALGORITHMS["ap"], iterations=3, polish=0, backend=backend)
+    assert relative_distance(budgeted.field, same.field) < 1e-3
+    np.testing.assert_allclose(budgeted.residuals, same.residuals, rtol=1e-4)
+    # The third estimate was reported at 6. The last entry also counts the M of the fourth, which was interrupted.
+    assert budgeted.costs.tolist() == [0, 2, 4, 7]
 
 
 def test_a_solver_stops_at_the_tolerance():
-    assert 3 < solved(STACK, endless, budget=2000, tolerance=0.01).iterations < 200
+    assert 3 < solve_stack(STACK, endless, budget=2000, tolerance=0.01).iterations < 200
 
 
-def test_a_solver_that_reports_nothing_cannot_be_stopped():
+def test_a_solver_that_has_reported_nothing_when_its_budget_ends_raises():
     def silent(images, start, M):
         while True:
             M(start)
 
-    with pytest.raises(ValueError, match="budget=6 was spent: give it an argument `callback`"):
-        solved(STACK, silent, budget=6, polish=0)
+    with pytest.raises(ValueError, match="budget=6 was spent: give the solver an argument `callback`"):
+        solve_stack(STACK, silent, budget=6, polish=0)
 
 
 @pytest.mark.parametrize("size", [64, 45])
 def test_a_solvers_transforms_are_m_and_its_adjoint(size):
     stack = simulator(size).stack(0)
-    reference = stack.problem.instrument.reference
+    reference = stack.problem.instrument.reference_propagator
 
     def checking(images, start, pupil, M, M_adjoint):
         y = random_field(images.shape)
         for x in (random_field(start.shape), random_field(start.shape) * pupil):
-            assert distance(M(x), reference.forward(x)) < 1e-6
-        assert distance(M_adjoint(y), reference.adjoint(y)) < 1e-6
-        assert distance(M(x, 2), reference.forward(x)[2]) < 1e-6
-        assert distance(M_adjoint(y[-2:], slice(3, 5)), reference.adjoint(y[3:], slice(3, 5))) < 1e-6
+            assert relative_distance(M(x), reference.forward(x)) < 1e-6
+        assert relative_distance(M_adjoint(y), reference.adjoint(y)) < 1e-6
+        assert relative_distance(M(x, 2), reference.forward(x)[2]) < 1e-6
+        assert relative_distance(M_adjoint(y[-2:], slice(3, 5)), reference.adjoint(y[3:], slice(3, 5))) < 1e-6
         assert M(x).dtype == M_adjoint(y).dtype == complex
         return start
 
-    assert solved(stack, checking).costs.tolist() == [5.6]
+    assert solve_stack(stack, checking).costs.tolist() == [5.6]  # 5 whole transforms, and 3 single planes at 0.2 each
 
 
 def by_numpy(x):
@@ -154,8 +166,8 @@ def by_numpy(x):
         lambda y, P_A, P_B: P_A(by_numpy(P_B(y))),
     ],
 )
-def test_ffts_of_ones_own_have_no_known_cost(algorithm):
-    assert math.isnan(solved(STACK, algorithm, budget=10, polish=1).costs[-1])
+def test_an_algorithm_that_may_compute_its_own_ffts_has_an_unknown_cost(algorithm):
+    assert math.isnan(solve_stack(STACK, algorithm, budget=10, polish=1).costs[-1])
 
 
 def warm_started(images, optics, M, M_adjoint, callback):
@@ -182,35 +194,41 @@ class RetrievingOnce:
         retrieve(STACK.problem.images, optics(), FIVE, iterations=3, polish=0)
 
     def __call__(self):
-        return 1, 1, 0, 0, 0
+        return AP_COEFFICIENTS
 
 
 @pytest.mark.parametrize(
     ("algorithm", "costs"),
     [
-        (warm_started, [0, 22, 24]),
-        (only_retrieving, [8]),  # two planes of five
-        (nested, [24]),
-        (retrieving_step, [0, 8, 16, 18]),
-        (RetrievingOnce, [0, 8, 10, 12]),
+        (warm_started, [0, 22, 24]),  # 10 steps and 1 polish step before the callback, and then M and its adjoint
+        (only_retrieving, [8]),  # 20 transforms of two of the five planes
+        (nested, [24]),  # the whole cost of warm_started
+        (retrieving_step, [0, 8, 16, 18]),  # each step costs 6 for retrieve and 2 itself; the polish costs 2
+        (RetrievingOnce, [0, 8, 10, 12]),  # 6 in __init__, and then 2 for each step and for the polish
     ],
 )
 def test_a_solve_inside_a_method_counts_toward_it(algorithm, costs):
-    assert solved(STACK, algorithm, iterations=2, polish=1).costs.tolist() == costs
+    assert solve_stack(STACK, algorithm, iterations=2, polish=1).costs.tolist() == costs
 
 
-def test_a_method_does_not_get_a_solve_that_its_budget_cannot_pay_for():
+def test_an_inner_solve_that_the_budget_cannot_cover_stops_the_algorithm():
     def twice(images, optics, callback):
         callback(retrieve(images, optics, FIVE, budget=6, polish=0).field)
         return retrieve(images, optics, FIVE).field
 
-    stopped = solved(STACK, twice, budget=20)
+    stopped = solve_stack(STACK, twice, budget=20)
+    # the first solve costs 6, and the second uses up the rest without a result
     assert stopped.costs.tolist() == [0, 20]
-    assert distance(stopped.field, retrieve(STACK.problem.images, optics(), FIVE, budget=6, polish=0).field) < 1e-6
-    assert solved(STACK, retrieving_step, budget=20, polish=0).costs.tolist() == [0, 8, 16]
+    assert (
+        relative_distance(stopped.field, retrieve(STACK.problem.images, optics(), FIVE, budget=6, polish=0).field)
+        < 1e-6
+    )
+    # A step costs 8, so a third one does not fit.
+    assert solve_stack(STACK, retrieving_step, budget=20, polish=0).costs.tolist() == [0, 8, 16]
+    # A solver that has reported no estimate yet has nothing to fall back on.
     for algorithm, cost in ((warm_started, 22), (only_retrieving, 8)):
-        with pytest.raises(ValueError, match=f"`retrieve` costs {cost} transforms, and budget=7 cannot pay"):
-            solved(STACK, algorithm, budget=7)
+        with pytest.raises(ValueError, match=f"`retrieve` costs {cost} transforms, and budget=7 cannot cover it"):
+            solve_stack(STACK, algorithm, budget=7)
 
 
 def through_asyncio(images, optics, M, M_adjoint):
@@ -236,38 +254,42 @@ def after_a_divergence(images, optics, start, M, M_adjoint):
     return M_adjoint(M(start))
 
 
-def with_the_gap(images, optics, start, M, M_adjoint):
+def with_the_spectral_gap(images, optics, start, M, M_adjoint):
     return M_adjoint(M(start)) * spectral_gap(start, optics, FIVE)
 
 
-@pytest.mark.parametrize("algorithm", [in_a_thread, through_asyncio, on_a_crop, after_a_divergence, with_the_gap])
+@pytest.mark.parametrize(
+    "algorithm", [in_a_thread, through_asyncio, on_a_crop, after_a_divergence, with_the_spectral_gap]
+)
 def test_inner_work_that_cannot_be_counted_makes_the_cost_unknown(algorithm):
-    assert math.isnan(solved(STACK, algorithm).costs[-1])
+    assert math.isnan(solve_stack(STACK, algorithm).costs[-1])
 
 
-def test_a_name_with_a_default_or_a_value_stays_the_users():
-    def released(images, start, M, callback=None): ...
+def test_an_argument_with_a_default_or_a_given_value_is_the_users_parameter():
+    def older_solver(images, start, M, callback=None): ...
 
-    assert Scheme.of(released).wants == ("start", "M")
-    assert Scheme.of(released, given=["M"]).wants == ("start",)
-    assert list(Scheme.of(released, given=["M"]).parameters) == ["M", "callback"]
+    assert Scheme.from_callable(older_solver).requested_arguments == ("start", "M")
+    assert Scheme.from_callable(older_solver, given_names=["M"]).requested_arguments == ("start",)
+    assert list(Scheme.from_callable(older_solver, given_names=["M"]).parameters) == ["M", "callback"]
 
 
-def test_a_refinement_adds_what_it_takes_outside_the_budget(monkeypatch):
-    method = Method(Scheme.of(ALGORITHMS["drap"]), options=Options(budget=100, refine=True))
+def test_a_refinements_transforms_are_counted_on_top_of_the_budget(monkeypatch):
+    method = Method(Scheme.from_callable(ALGORITHMS["drap"]), options=Options(budget=100, refine=True))
     solve(STACK.problem, method)  # loads the kernel
     calls = []
     run = FusedTransform._run
-    monkeypatch.setattr(FusedTransform, "_run", lambda *given: calls.append(given[1].__name__) or run(*given))
+    monkeypatch.setattr(
+        FusedTransform, "_run", lambda *arguments: calls.append(arguments[1].__name__) or run(*arguments)
+    )
     transforms = solve(STACK.problem, method).transforms
     assert transforms == 100 + sum(map(calls.count, ("forward", "adjoint", "sample")))
-    assert transforms > 100 + 36
+    assert transforms > 100 + 36  # the Fisher matrix takes a transform for each of the 37 Zernike terms but piston
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e-8, 1e17, 1e30])
 @pytest.mark.parametrize("name", ["lbfgs", "wirtinger", "cdr"])
-def test_retrieve_takes_a_rival_in_any_unit(name, unit):
+def test_descents_and_cdr_work_with_images_in_any_unit(name, unit):
     images = simulator().stack(0).problem.images
     usual, scaled = (retrieve(each * images, optics(), FIVE, algorithm=name, budget=20, polish=0) for each in (1, unit))
-    assert distance(scaled.field / math.sqrt(unit), usual.field) < 1e-2
+    assert relative_distance(scaled.field / math.sqrt(unit), usual.field) < 1e-2
     assert 18 < scaled.transforms <= 20

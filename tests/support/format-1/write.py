@@ -1,7 +1,9 @@
-"""Writes stores.zip with the release of store format 1 (commit f65f2d8): python write.py PATH_OF_ITS_DRAPSWEEP.
+"""This script writes stores.zip with the release of store format 1 (commit f65f2d8).
+
+    python write.py PATH_OF_ITS_DRAPSWEEP
 
 Each command of commands.json runs in a folder of its own, into its default output. Beside the interrupted store lies
-`finished`, a copy that the same release took to its end.
+`finished`, a copy that the same release resumed and completed.
 """
 
 import json
@@ -46,6 +48,7 @@ def stretched(optics, scale=1.0):
 
 
 def interrupt(command, folder):
+    """Terminate a study once it has saved some runs, and then complete a copy of it in `finished`."""
     driver = subprocess.Popen(["env", "DAWDLE=1", *command], cwd=folder)
     while not list(folder.glob("outputs/*/results.zarr/status/c.*")):
         time.sleep(0.05)
@@ -58,16 +61,16 @@ def interrupt(command, folder):
 
 
 def main(drapsweep, scratch):
-    for name, words in json.loads((HERE / "commands.json").read_text()).items():
+    for name, arguments in json.loads((HERE / "commands.json").read_text()).items():
         folder = scratch / name
         folder.mkdir(parents=True)
-        for file, text in USERS_FILES.items() if "mine" in words else ():
+        for file, text in USERS_FILES.items() if "mine" in arguments else ():
             (folder / "mine" / file).parent.mkdir(parents=True, exist_ok=True)
             (folder / "mine" / file).write_text(text)
         if name == "interrupted":
-            interrupt([drapsweep, *words, *SMALL], folder)
+            interrupt([drapsweep, *arguments, *SMALL], folder)
         else:
-            subprocess.run([drapsweep, *words, *SMALL], cwd=folder, check=name != "failed")
+            subprocess.run([drapsweep, *arguments, *SMALL], cwd=folder, check=name != "failed")
         (output,) = folder.glob("outputs/*")
         with (folder / "summary.csv").open("w") as table:
             subprocess.run([drapsweep, "report", output, "format=csv"], stdout=table, check=True)

@@ -3,8 +3,8 @@
     python write.py PATH_OF_ITS_DRAPSWEEP
 
 Each command of commands.json runs in a folder of its own, into its default output. The merged store is made of two
-halves of its command's trials. Beside the interrupted store lies `finished`, a copy that the same release took to its
-end. The search is too short for a second generation, whose points would depend on the version of Optuna.
+halves of its command's trials. Beside the interrupted store lies `finished`, a copy that the same release resumed and
+completed. The search is too short for a second generation, whose points would depend on the version of Optuna.
 """
 
 import json
@@ -37,6 +37,7 @@ def peak(zernike, true_zernike):
 
 
 def interrupt(command, folder):
+    """Terminate a study once it has saved some runs, and then complete a copy of it in `finished`."""
     driver = subprocess.Popen(["env", "DAWDLE=1", *command], cwd=folder)
     # Every block has its `status` from the start, so the first scores are the sign that runs are being saved.
     while driver.poll() is None and not list(folder.glob("outputs/*/results.zarr/phase_error/c.*")):
@@ -50,25 +51,26 @@ def interrupt(command, folder):
 
 
 def merge(command, folder):
-    # The number of trials is no part of a default folder's name, so the first half shows where the whole belongs.
+    """Run a study as two halves of two trials each, and merge them into its default folder."""
+    # A default folder's name does not depend on the number of trials, so the first half gives the name for the whole.
     subprocess.run([*command, "trials=2"], cwd=folder, check=True)
     (output,) = folder.glob("outputs/*")
     output.rename(folder / "first")
     subprocess.run([*command, "first_trial=2", "trials=2", "output=second"], cwd=folder, check=True)
-    words = ["merge", "first", "second", f"output={output.relative_to(folder)}"]
-    subprocess.run([command[0], *words], cwd=folder, check=True)
+    arguments = ["merge", "first", "second", f"output={output.relative_to(folder)}"]
+    subprocess.run([command[0], *arguments], cwd=folder, check=True)
     for half in ("first", "second"):
         shutil.rmtree(folder / half)
 
 
 def main(drapsweep, scratch):
-    for name, words in json.loads((HERE / "commands.json").read_text()).items():
+    for name, arguments in json.loads((HERE / "commands.json").read_text()).items():
         folder = scratch / name
         folder.mkdir(parents=True)
-        for file, text in USERS_FILES.items() if "mine" in words else ():
+        for file, text in USERS_FILES.items() if "mine" in arguments else ():
             (folder / "mine" / file).parent.mkdir(parents=True, exist_ok=True)
             (folder / "mine" / file).write_text(text)
-        command = [drapsweep, words[0], *SMALL, *words[1:], "cluster.workers=1"]
+        command = [drapsweep, arguments[0], *SMALL, *arguments[1:], "cluster.workers=1"]
         if name == "interrupted":
             interrupt(command, folder)
         elif name == "merged":

@@ -1,17 +1,20 @@
+"""Fixtures that run a study on a real batch system, whose hosts are Linux namespaces on this machine."""
+
 import os
 import shutil
 import subprocess
 
 import psutil
 import pytest
-from hosts import LOCAL, SHARED, USERS, why_not
+from hosts import LOCAL, SHARED, USERS, unavailable_reason
 from sites import wait_until
-from studies import COMMAND, SMALL, assert_same_results, done, own_algorithm
+from studies import COMMAND, SMALL, assert_same_results, count_finished_runs, write_algorithm
 
 from drapsweep.pipeline import open_study, run_study
 
 TRIALS = 400
-WORDS = ["algorithm=mine", *SMALL, f"trials={TRIALS}"]
+ARGUMENTS = ["algorithm=mine", *SMALL, f"trials={TRIALS}"]
+# This algorithm takes two seconds for each run, until `QueuedStudy.hurry` deletes a file on the host.
 SLOW_UNTIL_HURRIED = f"""
     import os, time
     def mine(iteration):
@@ -23,84 +26,95 @@ SLOW_UNTIL_HURRIED = f"""
 
 @pytest.fixture(scope="session")
 def undisturbed(tmp_path_factory):
-    if reason := why_not():
+    """Return the results that the study has when it runs locally, and nothing goes wrong."""
+    if reason := unavailable_reason():
         pytest.skip(reason)
     folder = tmp_path_factory.mktemp("undisturbed")
-    words = [*own_algorithm(folder, SLOW_UNTIL_HURRIED), *WORDS, f"output={folder / 'out'}", "cluster.workers=1"]
-    return run_study(words)
+    arguments = [
+        *write_algorithm(folder, SLOW_UNTIL_HURRIED),
+        *ARGUMENTS,
+        f"output={folder / 'out'}",
+        "cluster.workers=1",
+    ]
+    return run_study(arguments)
 
 
-class Study:
-    """One study of an ordinary user's, on a batch system."""
+class QueuedStudy:
+    """A study that an ordinary user runs on a batch system."""
 
     def __init__(self, site, undisturbed):
         self.site = site
         self.output = site.shared / "out"
         self._undisturbed = undisturbed
-        own_algorithm(site.login.local / "mine", SLOW_UNTIL_HURRIED)
+        write_algorithm(site.login.local / "mine", SLOW_UNTIL_HURRIED)
         for host in site.all:
             (host.local / "dawdle").touch()
             for path in host.local.rglob("*"):
                 os.chown(path, USERS["owner"], USERS["owner"])
 
-    def words(self, *more):
-        return [*COMMAND, "run", "--config-dir=mine", *WORDS, f"output={SHARED}/out", *self.site.words, *more]
+    def command(self, *more):
+        return [*COMMAND, "run", "--config-dir=mine", *ARGUMENTS, f"output={SHARED}/out", *self.site.arguments, *more]
 
     def start(self, *more, before="", **environment):
-        """`before` is shell code."""
-        words = ["bash", "-c", f'{before}\nexec "$@"', "-", *self.words(*more)]
+        """Start the study in the background on the login node, after running the shell code in `before`."""
+        arguments = ["bash", "-c", f'{before}\nexec "$@"', "-", *self.command(*more)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        self.driver = psutil.Popen(self.site.login.command(words, "owner", **environment), text=True, **pipes)
+        self.driver = psutil.Popen(self.site.login.command(arguments, "owner", **environment), text=True, **pipes)
 
     def run(self, *more):
-        return self.site.login.run(*self.words(*more), user="owner", check=False)
+        """Run the study's command on the login node, and return the completed process."""
+        return self.site.login.run(*self.command(*more), user="owner", check=False)
 
     def ask(self, command):
+        """Return what a command such as `status` or `stop` prints for the study."""
         return self.site.login.run(*COMMAND, command, f"{SHARED}/out", user="owner").stdout
 
     def workers_on(self, host):
         return [each for each in host.processes() if "drapsweep.pipeline.cluster.servers:serve" in each.info["cmdline"]]
 
     def wait_for_workers(self, count):
-        """Until the driver has just said that it has so many."""
-        beat = self.output / ".progress.json"
+        """Wait until the driver's heartbeat file reports exactly this number of workers."""
+        heartbeat = self.output / ".progress.json"
 
         def has_them():
             try:
-                return f'"workers": {count},' in beat.read_text()
+                return f'"workers": {count},' in heartbeat.read_text()
             except FileNotFoundError:
                 return False
 
         wait_until(has_them)
 
     def wait_for_progress(self):
-        before = done(self.output)
-        wait_until(lambda: done(self.output) > before)
+        before = count_finished_runs(self.output)
+        wait_until(lambda: count_finished_runs(self.output) > before)
 
     def driver_log(self):
         return (self.output / "logs" / "driver.log").read_text()
 
     def hurry(self):
-        assert done(self.output) < TRIALS, "it ended before it was disturbed"
+        """Let the remaining runs go at full speed."""
+        assert count_finished_runs(self.output) < TRIALS, "it ended before it was disturbed"
         for host in self.site.all:
             (host.local / "dawdle").unlink()
 
-    def assert_whole(self):
+    def assert_complete(self):
+        """Wait until the queue is empty, and assert that the results are those of the undisturbed study."""
         wait_until(lambda: not self.site.jobs())
         assert_same_results(open_study(self.output), self._undisturbed)
 
     def finish(self):
-        """Returns what the driver wrote."""
+        """Let the driver finish, check its exit status and results, and return what it printed."""
         self.hurry()
         out, err = self.driver.communicate(timeout=180)
         assert self.driver.returncode == 0, err
         assert "Traceback" not in err
-        self.assert_whole()
+        self.assert_complete()
         return out + err
 
 
 @pytest.fixture
 def study_on(tmp_path, undisturbed):
+    """Yield a function that starts a batch system of the given class, and returns a `QueuedStudy` on it."""
     sites = []
 
     def make(kind, **options):
@@ -108,7 +122,7 @@ def study_on(tmp_path, undisturbed):
             pytest.skip(f"{missing[0]} is not installed")
         sites.append(site := kind(tmp_path, **options))
         site.start()
-        return Study(site, undisturbed)
+        return QueuedStudy(site, undisturbed)
 
     yield make
     for site in sites:

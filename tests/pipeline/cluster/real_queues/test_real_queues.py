@@ -1,4 +1,11 @@
-"""The longest come first, so that they all end together."""
+"""Tests of studies on a real SLURM and a real Grid Engine.
+
+The driver is the process that feeds the workers and writes the store. In a detached study it is job 1, and first queues
+job 2 as its successor, which takes over when it ends. The workers' jobs follow. The key is the study's private TLS key.
+The exit status is 1 after a failure, and 2 for bad input.
+
+The longest tests come first, so that parallel test processes all end at about the same time.
+"""
 
 import re
 import time
@@ -6,21 +13,23 @@ import time
 import pytest
 from hosts import SHARED
 from sites import GridEngine, Slurm, wait_until
-from studies import done
+from studies import count_finished_runs
 
 from drapsweep.pipeline import open_study
 
 pytestmark = pytest.mark.cluster
 
-WHOLE_NODES = ("cluster.jobs=3", "cluster.memory=6GB")  # so that each node gets one
+WHOLE_NODES = ("cluster.jobs=3", "cluster.memory=6GB")  # a node has 9 GB, so each gets one job
 PRIVATE = "PRIVATE KEY"
 
 
 def secret_line(script):
+    """Return one line of the private key in a text, to search for elsewhere."""
     return re.search(rf"BEGIN {PRIVATE}-+\n.*\n(.*)", script)[1]
 
 
 def drivers(study):
+    """Return the host and the process of each running driver job."""
     return [(host, each) for host in study.site.nodes for each in host.processes() if is_a_driver(each)]
 
 
@@ -28,10 +37,10 @@ def is_a_driver(process):
     return "drapsweep.pipeline.cli.in_job" in process.info["cmdline"]
 
 
-def recorded_jobs(study, *words, **environment):
+def recorded_jobs(study, *arguments, **environment):
     """Return what SLURM has recorded of a detached driver, of its successor and of a job of workers."""
     login = study.site.login
-    login.run(*study.words("cluster.jobs=1", "cluster.detach=true", *words), user="owner", **environment)
+    login.run(*study.command("cluster.jobs=1", "cluster.detach=true", *arguments), user="owner", **environment)
     study.wait_for_progress()
     lines = [login.run("scontrol", "--oneliner", "show", "job", job).stdout for job in "123"]
     return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines]
@@ -55,7 +64,7 @@ SITE_VARIABLES = {
 RECORDED = ("JobName", "Partition", "Account", "TimeLimit", "NumCPUs", "MinMemoryNode", "MinMemoryCPU")
 
 
-def test_jobs_reach_their_walltime(study_on):
+def test_jobs_that_reach_their_walltime_are_replaced(study_on):
     study = study_on(Slurm)
     study.start("cluster.jobs=2", "cluster.walltime=00:01:00")
     study.wait_for_workers(2)
@@ -66,7 +75,7 @@ def test_jobs_reach_their_walltime(study_on):
     study.finish()
 
 
-def test_a_node_is_cut_off_and_restored(study_on):
+def test_a_study_survives_a_node_that_is_cut_off_and_restored(study_on):
     study = study_on(Slurm)
     node = study.site.nodes[0]
     study.start(*WHOLE_NODES)
@@ -80,7 +89,7 @@ def test_a_node_is_cut_off_and_restored(study_on):
     study.finish()
 
 
-def test_a_detached_driver_hands_on_before_its_walltime(study_on):
+def test_a_detached_driver_hands_over_before_its_walltime(study_on):
     study = study_on(Slurm)
     submitted = study.run("cluster.jobs=2", "cluster.detach=true", "cluster.driver_walltime=00:01:00")
     assert submitted.returncode == 0, submitted.stderr
@@ -88,13 +97,14 @@ def test_a_detached_driver_hands_on_before_its_walltime(study_on):
     assert not study.site.login.processes()
     (study.site.login.local / "mine" / "their_code.py").write_text("edits reach no driver")
     study.wait_for_progress()
-    assert re.search(r"Running: .*\nDetached: .*job 1 is running, job \d+ is waiting", study.ask("status"))
+    expected = r"Running: .*\nThe study is detached\. .*job 1 is running, job \d+ is waiting"
+    assert re.search(expected, study.ask("status"))
     wait_until(lambda: study.driver_log().count("drives the study") == 2)
     assert "goes on from here" in study.driver_log()
     assert "1" in study.site.jobs("--states=COMPLETED")
     study.wait_for_progress()
     study.hurry()
-    study.assert_whole()
+    study.assert_complete()
     assert "mean ± MCSE" in study.driver_log()
     assert "Finished." in study.ask("status")
 
@@ -107,16 +117,16 @@ def test_sbatchs_variables_apply_where_no_key_is_given(study_on):
         assert values(driver, *RECORDED) == ["drapsweep-driver", "hidden", "site", "00:01:00", "1", "2G", None]
     assert values(workers, *RECORDED) == ["drapsweep", "hidden", "site", "00:01:00", "1", "1500M", None]
     wait_until(lambda: "1" not in study.site.jobs())
-    assert "goes on from here" in study.driver_log()  # it has handed on, and was not killed at the site's limit
+    assert "goes on from here" in study.driver_log()  # it handed over before the site's time limit could kill it
     assert "1" in study.site.jobs("--states=COMPLETED")
 
 
-def test_a_detached_driver_is_killed(study_on):
+def test_a_killed_detached_driver_is_followed_by_its_successor(study_on):
     study = study_on(Slurm)
     study.run("cluster.jobs=4", "cluster.memory=6GB", "cluster.detach=true")
     study.wait_for_progress()
     left_behind = study.site.jobs("--name=drapsweep")
-    assert "" in left_behind.values()  # one has no node, and would wait for long
+    assert "" in left_behind.values()  # one job has no node yet, and would stay in the queue
     ((node, driver),) = drivers(study)
     study.site.login.run("scontrol", "update", f"NodeName={node.name}", "State=DRAIN", "Reason=test")
     driver.kill()
@@ -126,15 +136,15 @@ def test_a_detached_driver_is_killed(study_on):
     ((successors_node, _),) = drivers(study)
     assert successors_node is not node
     study.hurry()
-    study.assert_whole()
+    study.assert_complete()
 
 
-def test_a_node_is_killed(study_on):
+def test_a_study_survives_a_node_that_loses_power(study_on):
     study = study_on(Slurm)
     study.start("cluster.jobs=2", "cluster.memory=6GB")
     study.wait_for_workers(2)
     node = next(each for each in study.site.nodes if study.workers_on(each))
-    study.site.cut_off(node)  # or its kernel would close the connections
+    study.site.cut_off(node)  # otherwise its kernel would close the connections cleanly
     node.power_off()
     study.wait_for_workers(1)
     study.wait_for_workers(2)
@@ -149,7 +159,7 @@ def test_a_hidden_partition_is_waited_for(study_on):
     wait_until(lambda: len(study.site.jobs()) == 4)
     queued = study.site.jobs()
     assert login.run("squeue", "--noheader", user="owner").stdout == ""
-    time.sleep(12)  # the driver looks at the queue twice
+    time.sleep(12)  # long enough for the driver to list the queue twice
     assert study.site.jobs() == queued
     login.run("scontrol", "update", "PartitionName=hidden", "State=UP")
     study.wait_for_workers(4)
@@ -163,14 +173,16 @@ def test_without_a_common_disk_the_key_reaches_the_workers_and_nobody_else(study
     study.wait_for_workers(4)
     jobs = study.site.jobs()
     assert len(jobs) == 2
-    ports = {host.address: [address for address, _ in host.listening()] for host in study.site.all}
+    # The login node listens on one port, for the scheduler, and each other node on one port for each worker.
+    ports = {host.address: [address for address, _ in host.listening_addresses()] for host in study.site.all}
     expected = {node.address: [node.address] * len(study.workers_on(node)) for node in study.site.nodes}
     assert ports == expected | {login.address: [login.address]}
+    # The job's owner can read the key in its script. Another user finds it nowhere, and it is in no output.
     job = next(iter(jobs))
     script = ["scontrol", "write", "batch_script", job, "-"]
     secret = secret_line(login.run(*script, user="owner").stdout)
-    for words in (script, ["scontrol", "--details", "show", "job", job], ["squeue", "--format=%all"]):
-        assert secret not in login.run(*words, user="other", check=False).stdout
+    for arguments in (script, ["scontrol", "--details", "show", "job", job], ["squeue", "--format=%all"]):
+        assert secret not in login.run(*arguments, user="other", check=False).stdout
     for host in study.site.all:
         search = ["grep", "-rlsF", "--devices=skip", "-e", secret, "/run/spool", "/run/state", "/run/local", "/tmp"]
         assert host.run(*search, user="other", check=False).stdout == ""
@@ -183,29 +195,30 @@ def test_without_a_common_disk_the_key_reaches_the_workers_and_nobody_else(study
 
 def test_stop_ends_a_detached_study_and_the_same_command_resumes_it(study_on):
     study = study_on(Slurm)
-    words = ("cluster.jobs=1", "cluster.detach=true", "cluster.prologue=set -xv; env")
-    study.run(*words)
+    arguments = ("cluster.jobs=1", "cluster.detach=true", "cluster.prologue=set -xv; env")
+    study.run(*arguments)
     study.wait_for_progress()
-    second = study.run(*words)
+    second = study.run(*arguments)
     assert second.returncode == 2
     assert "another drapsweep" in second.stderr
-    assert "3 jobs cancelled" in study.ask("stop")
+    assert "cancelled 3 jobs." in study.ask("stop")  # the driver, its successor and the job of workers
     wait_until(lambda: not study.site.jobs(), seconds=20)
     assert PRIVATE not in "".join(log.read_text() for log in study.output.glob("logs/*"))
-    saved = done(study.output)
+    saved = count_finished_runs(study.output)
     study.hurry()
-    study.run(*words)
-    study.assert_whole()
+    study.run(*arguments)
+    study.assert_complete()
     results = open_study(study.output)
     assert results.attrs["invocations"][-1]["runs"] == results.sizes["trial"] - saved
 
 
-def test_grid_engine(study_on):
+def test_a_detached_study_on_grid_engine_keeps_its_key_private_and_replaces_a_deleted_job(study_on):
     study = study_on(GridEngine)
     login = study.site.login
     slots = ("cluster.cores=2", "cluster.directives=-pe smp 2")
     study.run("cluster.jobs=1", *slots, "cluster.detach=true", f"cluster.key_folder={SHARED}/keys")
     study.wait_for_workers(2)
+    # The last column is the slots: of the driver, of the workers' job, and of the waiting successor.
     assert [line.split()[-1] for line in login.run("qstat", "-u", "*").stdout.splitlines()[2:]] == ["1", "2", "1"]
     (key,) = (study.site.shared / "keys").iterdir()
     assert key.stat().st_mode & 0o777 == 0o600
@@ -213,12 +226,12 @@ def test_grid_engine(study_on):
     assert secret not in login.run("qstat", "-j", "*", user="other").stdout
     assert secret not in "".join(path.read_text() for path in study.site.site.glob("sge/qmaster/job_scripts/*"))
     assert re.search(r"job 1 is running, job 2 is waiting", study.ask("status"))
-    login.run("qdel", "3")
+    login.run("qdel", "3")  # delete the workers' job, which job 4 then replaces
     wait_until(lambda: "4" in study.site.jobs())
     study.wait_for_workers(2)
     study.wait_for_progress()
     study.hurry()
-    study.assert_whole()
+    study.assert_complete()
     assert not key.exists()
 
 

@@ -1,0 +1,115 @@
+"""The link between races and a session, whose workers and store compute the runs that the races ask for.
+
+A race runs its candidates on a few more trials in each round, and drops those that fall clearly behind. Each candidate
+is a *cell* of the sweep: one method under one condition (the optics and the noise). A *run* is one trial of a cell. The
+*fresh* trials come after the trials that are raced on, and are held out to score the winner.
+"""
+
+import dataclasses
+import logging
+
+import numpy as np
+
+from drapsweep.pipeline.analysis.missing import require_values
+from drapsweep.pipeline.analysis.runs import rounding_level
+from drapsweep.pipeline.analysis.sample import to_outcomes
+from drapsweep.pipeline.execution.session import Session
+from drapsweep.pipeline.messages import format_count
+from drapsweep.pipeline.store.blocks import runs_among
+from drapsweep.pipeline.study.settings import TuningOptions
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.variables import Status
+from drapsweep.solver.arrays import Array, Mask, RealArray
+
+log = logging.getLogger(__name__)
+
+
+def with_holdout(sweep: Sweep, tuning: TuningOptions) -> Sweep:
+    """Return the sweep with `tune.holdout` more trials, which are the fresh ones."""
+    return dataclasses.replace(sweep, trials=sweep.trials + tuning.holdout)
+
+
+class RaceRunner:
+    """An object that computes the runs that races ask for, and reads their results from the store.
+
+    Cells are numbered as in `sweep`, which may be only a part of the store's sweep.
+
+    Attributes:
+        trials: the number of trials that are raced on, without the fresh ones.
+        used: a mask of the runs that have been asked for so far, as cells × trials, including the fresh trials.
+    """
+
+    def __init__(self, session: Session, max_runs: int | None = None) -> None:
+        """Set up the runner for a session whose sweep already includes the fresh trials.
+
+        If `max_runs` is given, all rounds share one progress display for that many runs.
+        """
+        self._session = session
+        self._max_runs = max_runs
+        self.tuning = session.study.options.tune
+        self.trials = session.requested.trials - self.tuning.holdout
+        self.sweep = session.requested
+        self.used = np.zeros((len(self.sweep.cells), self.sweep.trials), bool)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of cells, and the number of trials that are raced on."""
+        return len(self.sweep.cells), self.trials
+
+    def widen(self, sweep: Sweep) -> Array:
+        """Switch to a sweep that has more candidates, and return the new index of each earlier cell.
+
+        The sweep is given without the fresh trials, which are added here.
+        """
+        before = self.sweep
+        self._session.widen(with_holdout(sweep, self.tuning))
+        self.sweep = self._session.requested
+        self.used = runs_among(self.sweep, before, self.used)  # the same runs, indexed by the wider sweep
+        return before.cells.indices_in(self.sweep.cells)
+
+    def values(self) -> RealArray:
+        """Return the metric as cells × trials, including the fresh trials. It is NaN for a failed or unrequested run.
+
+        Raise InputError if a finished run has no value of the metric.
+        """
+        session = self._session
+        in_store = self.sweep.cells.indices_in(session.results.sweep.cells), slice(self.sweep.trials)
+        done = self.used & (session.buffer.status[in_store] == Status.DONE)
+        values = np.where(done, session.results.values(self.tuning.metric)[in_store], np.nan)
+        require_values("tune.metric", self.tuning.metric, self.sweep.cells, (done & np.isnan(values)).any(axis=1))
+        return values
+
+    def outcomes(self) -> RealArray:
+        """Return the outcomes on the trials that are raced on. An outcome is the metric, signed so that lower is
+        better.
+
+        It is +∞ for a failed run, and NaN for a run that was not asked for.
+        """
+        values = self.values()
+        sweep = self.sweep
+        failed = self.used & np.isnan(values)
+        return to_outcomes(sweep.variables[self.tuning.metric], values, failed, rounding_level(sweep))[:, : self.trials]
+
+    def compute(self, wanted: Mask, *, is_last: bool = False) -> None:
+        """Compute the `wanted` runs that have not been asked for before.
+
+        `wanted` is cells × trials, including the fresh trials. `is_last` tells the progress display that no more runs
+        will follow.
+        """
+        new = wanted & ~self.used  # a run that failed is tried once, not in every round
+        if not new.any():
+            return
+        self.used |= wanted
+        later = None  # the most runs that later calls may ask for, if the calls share a progress display
+        if self._max_runs is None:
+            trials = np.flatnonzero(new.any(axis=0))
+            candidates = format_count(int(new.any(axis=1).sum()), "candidate")
+            log.info(f"Trials {trials[0]} to {trials[-1]} are being run for {candidates}.")
+        else:
+            later = 0 if is_last else self._max_runs - int(self.used.sum())
+        self._session.compute(runs_among(self._session.results.sweep, self.sweep, new), later_runs=later)
+
+    def measure(self, wanted: Mask) -> RealArray:
+        """Compute the `wanted` runs, and return the outcomes of all runs. Both arrays leave out the fresh trials."""
+        self.compute(np.pad(wanted, [(0, 0), (0, self.tuning.holdout)]))
+        return self.outcomes()

@@ -1,0 +1,121 @@
+"""Summary columns and warnings for two cases in which `phase_error`, the main score, is misleading.
+
+First, `phase_error` is measured after a fit of Zernike terms to the retrieved field. If those terms cannot express the
+wavefront, or the fit fails, the score says more about the fit than about the method. The *floor* is the error that even
+the best coefficients leave.
+
+Second, the *polish*, which is the closing steps of alternating projection, can lower `phase_error` while it makes the
+field worse pixel by pixel.
+"""
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.analysis.baseline import Baseline
+from drapsweep.pipeline.analysis.display_names import method_name
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.messages import format_count
+from drapsweep.pipeline.number_format import format_number, format_percent
+from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.study.keys import dimension_name
+from drapsweep.solver.arrays import Array
+from drapsweep.solver.model.zernike import TERMS
+
+_MEDIAN_SCORES = (
+    "phase_error",
+    "wavefront_error",
+    "strehl",
+    "unpolished_phase_error",
+    "unpolished_wavefront_error",
+    "phase_error_floor",
+)
+_FITTED_METRICS = ("phase_error", "unpolished_phase_error")  # the metrics that depend on the Zernike fit
+_UNPOLISHED_METRICS = ("unpolished_phase_error", "unpolished_wavefront_error")
+_FLOOR_SHARE = 0.5  # a run is at the floor if the squared floor is over this share of its squared phase error
+_FAILED_SHARE = 0.05  # failed fits distort a row's score if they are over this share of its runs
+_HARM_FACTOR = 1.5  # warn if the median wavefront error ends over this many times as high as it was before the polish
+
+
+def summary_columns(sample: Sample) -> dict[str, Array]:
+    """Return the summary's columns of median scores, and its counts of runs at the floor and of failed fits."""
+    each_run = {name: sample.read(name) for name in (*_MEDIAN_SCORES, "fit_failed")}
+    floor = each_run["phase_error_floor"]
+    at_floor = (floor**2 > _FLOOR_SHARE * each_run["phase_error"] ** 2) & (floor > sample.runs.rounding)
+    checked = descriptive.count(floor) > 0
+    return {
+        **{name: descriptive.median(each_run[name]) for name in _MEDIAN_SCORES},
+        "at_floor": np.where(checked, at_floor.sum(axis=2), np.nan),
+        "fit_failed": np.where(checked, np.nansum(each_run["fit_failed"], axis=2), np.nan),
+    }
+
+
+def _rows_at_floor(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the summary's rows in which at least half of the runs are at the floor."""
+    return frame[(2 * frame["at_floor"] >= frame["n"]) & (frame["n"] > 0)]
+
+
+def is_limited_by_zernike_fit(frame: pd.DataFrame, sample: Sample) -> bool:
+    """Return whether, in some row of the summary, the metric reflects the Zernike fit more than the method.
+
+    The wavefront error is then a better guide.
+    """
+    fit_often_failed = frame["fit_failed"] > _FAILED_SHARE * frame["n"]
+    return sample.metric in _FITTED_METRICS and bool(len(_rows_at_floor(frame)) or fit_often_failed.any())
+
+
+def _format_row_count(part: pd.DataFrame, frame: pd.DataFrame) -> str:
+    """Return a phrase such as " in 2 of 6 rows", or "" if the summary has only one row."""
+    if len(frame) == 1:
+        return ""
+    return f" in {len(part):,} of {len(frame):,} rows"
+
+
+def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
+    """Return warnings if the metric depends on the Zernike fit, and that fit has reached its floor or has failed."""
+    if sample.metric not in _FITTED_METRICS:
+        return []
+    warnings = []
+    if len(limited := _rows_at_floor(frame)):
+        floors = limited["phase_error_floor"]
+        floor = " to ".join(dict.fromkeys(format_number(each, 2) for each in (floors.min(), floors.max())))
+        warnings.append(
+            f"The Zernike fit, not the method, sets phase_error{_format_row_count(limited, frame)}. A fit of {TERMS} "
+            f"terms cannot express the wavefront, so even the best coefficients leave a phase_error of about {floor}. "
+            "Compare on wavefront_error, which needs no fit."
+        )
+    if failed := int(frame["fit_failed"].sum()):
+        warnings.append(
+            f"In {format_count(failed, 'run')} ({format_percent(failed / frame['n'].sum())}) the field is right but "
+            "the Zernike fit to it failed, so the fit, not the method, sets their phase_error. The variable "
+            "fit_failed marks those runs. The metric wavefront_error needs no fit."
+        )
+    return warnings
+
+
+def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
+    """Return a warning if the polish or the refinement makes the wavefront error much worse, with the worst row."""
+    before = frame["unpolished_wavefront_error"].clip(lower=sample.runs.rounding)
+    factors = frame["wavefront_error"] / before
+    harmed = frame[factors > _HARM_FACTOR]
+    if harmed.empty or sample.metric in _UNPOLISHED_METRICS:
+        return []
+    sweep = sample.runs.sweep
+    row = frame.loc[factors.idxmax()]
+    name = method_name(
+        sweep, Baseline.from_sweep(sweep).strip_baseline({key: row[dimension_name(key)] for key in sweep.axes})
+    )
+    cause = "The polish makes"
+    fix = "polish=0"
+    if row.get("refine", sweep.fixed.get("refine")):
+        cause = "The polish and the refinement make"
+        fix = "polish=0 refine=false, or refinement.terms=auto"
+    text = (
+        f"{cause} the field worse{_format_row_count(harmed, frame)}: for {name}, the median wavefront_error goes from "
+        f"{format_number(row['unpolished_wavefront_error'], 2)} to {format_number(row['wavefront_error'], 2)} rad"
+    )
+    if sample.metric == "phase_error":
+        text += (
+            f", and phase_error from {format_number(row['unpolished_phase_error'], 2)} to "
+            f"{format_number(row['phase_error'], 2)}"
+        )
+    return [f"{text}. If you need the field to be accurate pixel by pixel, try {fix}."]

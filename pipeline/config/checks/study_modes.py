@@ -1,0 +1,195 @@
+"""The defaults and the checks for studies that stop themselves, tune a method, or compute only the bound.
+
+The keys of those modes are `stop.*`, `tune.*` and `bound_only`. A *method* is an algorithm with its parameters, a
+*condition* is what the images are made from (the optics, the noise and so on), and a *cell* is one method under one
+condition. The *bound* is the Cramér–Rao lower bound on the error. It depends on no method, so it needs no solver.
+"""
+
+import dataclasses
+
+from drapsweep.pipeline.commands import ReportOptions
+from drapsweep.pipeline.config.compose.merged_config import Layer, MergedConfig
+from drapsweep.pipeline.config.parse.assignments import Assignment
+from drapsweep.pipeline.config.parse.coercion import coerce
+from drapsweep.pipeline.config.parse.config_log import log
+from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.settings import Choice, StudyOptions
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import format_value
+from drapsweep.pipeline.study.variables import BOUND_ADVICE, REPEATABLE
+from drapsweep.pipeline.worker.components import Attachments, build_choice
+from drapsweep.solver.errors import InputError
+
+BOUND = "bound"
+
+
+def implied_defaults(given: MergedConfig, command: str) -> Layer:
+    """Return the defaults that tune.metric=bound or bound_only=true implies. The user's own keys override them."""
+    values: dict[str, object] = {}
+    if command == "tune" and format_value(given.get("tune.metric").value).lower() == BOUND:
+        values = {"bound_only": True, "tune.diversity": True}
+        if "noise.snr_db" not in given:  # giving noise.snr_db asks for the paper's noise model
+            values["noise"] = "camera"
+    bound_only = given.get("bound_only", False)
+    with bound_only.locate_errors():
+        if values or (not bound_only.swept and coerce(bound_only.key, bound_only.value, bool)):
+            values |= {BOUND: True, "report.metric": BOUND}
+    return [Assignment(key, value) for key, value in values.items()]
+
+
+def fill_in_metrics(options: StudyOptions, sweep: Sweep, command: str) -> StudyOptions:
+    """Return the options with the metrics of the stopping rule and of the report filled in, where those are not given.
+
+    A stopping rule and the report each default to the other's metric. The report of a search over intervals defaults to
+    tune.metric.
+    """
+    if options.stop.is_on:
+        metric = options.stop.metric or options.report_metric or ReportOptions.metric
+        stop = dataclasses.replace(options.stop, metric=metric)
+        return dataclasses.replace(options, stop=stop, report_metric=options.report_metric or metric)
+    if command == "tune" and sweep.intervals:
+        return dataclasses.replace(options, report_metric=options.report_metric or options.tune.metric)
+    return options
+
+
+def _check_stop(options: StudyOptions, sweep: Sweep, given: MergedConfig, command: str) -> None:
+    """Raise InputError if the stopping rule cannot work in this study, and warn about settings that have no effect."""
+    stop = options.stop
+    if "stop.margin" in given and not stop.settled and "stop.settled" not in given:
+        log.warning(f"{given.get('stop.margin')} has no effect without stop.settled=true.")
+    if not stop.is_on:
+        return
+    rule = given.get("stop.settled" if stop.settled else "stop.mcse")
+    if command == "tune":
+        off = "stop.settled=false" if stop.settled else "stop.mcse=null"
+        raise InputError(
+            f"{rule} applies only to drapsweep run, because tune decides by itself when to stop. Leave it out, or "
+            f"write {off}."
+        )
+    if stop.metric not in (*REPEATABLE, *sweep.metrics):
+        raise InputError(
+            f"{rule} cannot stop on report.metric={stop.metric}, because that metric differs each time that a run is "
+            "repeated. Give a repeatable metric as stop.metric, such as transforms."
+        )
+    if stop.settled and len(sweep.cells) == len(sweep.cells.conditions):
+        raise InputError(
+            f"{rule} compares methods, but this study has only one method in each condition. Sweep several methods, as "
+            "in algorithm=raar,drap. For one method, use stop.mcse=0.02. To compare diversity sets, use drapsweep tune."
+        )
+    if sweep.trials <= stop.first_round:
+        log.warning(
+            f"With trials={sweep.trials} nothing stops early. That is the maximum number of trials, and the stopping "
+            f"rule is first checked after stop.first_round={stop.first_round} trials."
+        )
+
+
+def _check_first_trial(options: StudyOptions, given: MergedConfig, command: str) -> None:
+    """Raise InputError if first_trial is set for tune or with a stopping rule, both of which need all the trials."""
+    if options.first_trial and (command == "tune" or options.stop.is_on):
+        subject = "tune" if command == "tune" else "A study that stops itself"
+        raise InputError(
+            f"{subject} bases its decisions on all the trials so far, so it cannot be split with "
+            f"{given.get('first_trial')}. Leave first_trial out, or run a fixed number of trials."
+        )
+
+
+def _check_intervals(sweep: Sweep, command: str) -> None:
+    """Raise InputError if tune is given an interval for a key that affects no run. For other commands, only warn."""
+    if not sweep.intervals:
+        return
+    sweep = sweep.without_interval_filters()
+    for key, span in sweep.intervals.items():
+        if sweep.depends_on(key):
+            continue
+        cause = "exclude leaves out every run that has that key. Leave out the interval, or change exclude"
+        if not dataclasses.replace(sweep, excluded=()).depends_on(key):
+            other, _ = keys.KEYS[key].key.unused_while or ("", ())
+            cause = (
+                f"{key} is not used with {other}={','.join(map(format_value, sweep.values(other)))}. Leave out the "
+                f"interval, or change {other}"
+            )
+        message = f"{key}={span} has no effect on any run: {cause}."
+        if command == "tune":
+            raise InputError(message)
+        log.warning(message)
+
+
+def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None], command: str) -> None:
+    """Raise InputError if a study of the bound alone also asks for something that needs a solve, or sets bound=false.
+
+    `metrics` holds the metric that each key, such as report.metric, asks for.
+    """
+    conflicts = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, BOUND)]
+    conflicts += [f"metrics={name}" for name in sweep.metrics]
+    if command == "tune":  # all methods have the same bound, so tune would name a winner by chance
+        conflicts += [f"a sweep of {key}" for key in sweep.method_axes]
+    if sweep.storage_options.spectral_gap:
+        conflicts.append("spectral_gap=true")
+    if not sweep.storage_options.bound:
+        conflicts.append("bound=false")
+    if conflicts:
+        raise InputError(
+            "A study of the Cramér–Rao bound alone (tune.metric=bound or bound_only=true) solves nothing, so it "
+            f"cannot use {conflicts[0]}. Leave that out."
+        )
+
+
+def _noise_models(sweep: Sweep) -> dict[str, Choice]:
+    return {each.noise.name: each.noise for each in sweep.cells.conditions}
+
+
+def _undescribed_noises(sweep: Sweep, attachments: Attachments) -> list[str]:
+    """Return "noise=NAME" for each of the user's noise models that has no `describe` method, which the bound needs."""
+    if not sweep.user_choices("noise"):
+        return []
+    return [
+        f"noise={name}"
+        for name, each in _noise_models(sweep).items()
+        if not hasattr(build_choice(each, attachments), "describe")
+    ]
+
+
+def _check_noise(sweep: Sweep, attachments: Attachments) -> None:
+    """Raise InputError if a noise model has no bound. Warn if diversity sets may get unequal numbers of photons."""
+    if undescribed := _undescribed_noises(sweep, attachments):
+        raise InputError(f"{format_list(undescribed)} gives no Cramér–Rao bound to compare. {BOUND_ADVICE}")
+    noises = _noise_models(sweep)
+    for name, noise in noises.items():
+        if noise.function == "NoNoise":
+            raise InputError(f"noise={name} gives no Cramér–Rao bound to compare: take noise=camera.")
+    if any(noise.function == "PaperNoise" for noise in noises.values()) or "image" in sweep.values("noise.budget"):
+        log.warning(
+            "This noise model sets the light level image by image, so the diversity sets may get different total "
+            "numbers of photons. To give them the same total, use noise=camera noise.budget=stack."
+        )
+
+
+def check_study_modes(
+    options: StudyOptions, sweep: Sweep, attachments: Attachments, given: MergedConfig, command: str
+) -> None:
+    """Raise InputError if the keys for stopping, tuning or the bound conflict with the study. Warn of unused ones."""
+    _check_stop(options, sweep, given, command)
+    _check_first_trial(options, given, command)
+    _check_intervals(sweep, command)
+    if options.fill_only and command == "tune":
+        raise InputError(
+            "fill_only=true starts no new run, so tune cannot compare its candidates. Leave it out, or write fill=true."
+        )
+    metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
+    if command == "tune":
+        metrics = {"tune.metric": options.tune.metric} | metrics
+        if options.tune.runs is not None and not sweep.is_searched:
+            log.warning(
+                f"{given.get('tune.runs')} has no effect, because it limits only a search over intervals. This study "
+                "has a fixed list of candidates."
+            )
+    if not sweep.solves:
+        _check_bound_only(sweep, metrics, command)
+    if BOUND in metrics.values():
+        if not sweep.storage_options.bound:
+            key = next(key for key, metric in metrics.items() if metric == BOUND and key in given)
+            raise InputError(f"{key}=bound needs the bound to be stored: add bound=true.")
+        _check_noise(sweep, attachments)
+    elif sweep.storage_options.bound and (undescribed := _undescribed_noises(sweep, attachments)):
+        log.warning(f"With {format_list(undescribed)}, the bound will be missing (NaN). {BOUND_ADVICE}")

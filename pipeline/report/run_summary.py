@@ -1,0 +1,72 @@
+"""The tables and the conclusion that `drapsweep run` prints when it ends."""
+
+import dataclasses
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from drapsweep.pipeline.analysis import score_checks
+from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.landscape import Landscape
+from drapsweep.pipeline.analysis.missing import remedy
+from drapsweep.pipeline.analysis.runs import Runs
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.commands import ReportOptions
+from drapsweep.pipeline.report.conclusion import format_conclusion
+from drapsweep.pipeline.report.tables import formats, listings, topic_tables
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
+from drapsweep.pipeline.study.variables import Status
+
+log = logging.getLogger(__name__)
+
+_MAX_ROWS = 21  # the most rows in a secondary table (a longer one is left out), or in a summary of sampled points
+
+
+def _secondary_tables(analysis: MetricAnalysis) -> Iterator[Table | None]:
+    """Yield the tables that may follow the main comparison, with None for a table that does not apply."""
+    if analysis.sample.variable.needs_solve:  # otherwise no parameter of a method changes the metric
+        for key in analysis.runs.tunable_parameters:
+            yield topic_tables.best_values_table(analysis, key)
+        yield topic_tables.each_at_its_best_table(analysis)
+    if analysis.diversity_sets:
+        yield topic_tables.diversity_sets_table(analysis.diversity_sets)
+    yield topic_tables.rates_table(analysis)
+    if "zernike_error" in analysis.runs.dataset and len(analysis.frame) <= _MAX_ROWS:
+        yield topic_tables.estimates_table(analysis)
+
+
+def interval_tables(analysis: MetricAnalysis, landscape: Landscape) -> Iterator[Table]:
+    """Yield the tables to print for a study whose keys are sampled or searched over intervals."""
+    sample = analysis.sample
+    if landscape.points_are_rivals:
+        table = listings.add_warnings(topic_tables.leading_candidates_table(landscape), analysis.frame, sample)
+        yield dataclasses.replace(table, note=" ".join([*landscape.findings(), table.note]))
+    else:
+        yield listings.summary_table(analysis.frame, sample, max_rows=_MAX_ROWS)
+    if shares := analysis.shares:
+        yield topic_tables.shares_table(shares, sample)
+
+
+def format_run_summary(results: xr.Dataset) -> str:
+    """Return the text to print: the main comparison, the other tables that are short, and the conclusion."""
+    runs = Runs(results)
+    metric = runs.provenance.metric
+    if (runs.status == Status.DONE).any() and np.isnan(runs.read_arranged(metric)).all():
+        # The study itself has succeeded, so this is a warning and not an error.
+        log.warning(f"No run has a value of {metric}, so the tables compare on another metric. {remedy(runs, metric)}")
+        metric = ReportOptions.metric
+    analysis = MetricAnalysis(Sample.from_runs(runs, metric))
+    if analysis.landscape:
+        return formats.render_tables(formats.to_terminal, list(interval_tables(analysis, analysis.landscape)))
+    tables: list[Table | None] = [listings.summary_table(analysis.frame, analysis.sample)]
+    if score_checks.is_limited_by_zernike_fit(analysis.frame, analysis.sample):
+        tables.append(topic_tables.wavefront_table(analysis, listings.MAX_PRINTED_ROWS))
+    tables += [table for table in _secondary_tables(analysis) if table and 0 < len(table.rows) <= _MAX_ROWS]
+    if board := Leaderboard.from_analysis(analysis):
+        if len(analysis.frame) > listings.MAX_PRINTED_ROWS:  # the summary would be cut short, and this table says more
+            tables[0] = board.conditions_table()
+        tables.append(board.methods_table())
+    return formats.render_tables(formats.to_terminal, list(filter(None, tables))) + format_conclusion(analysis)

@@ -1,0 +1,145 @@
+"""This module implements `refinement.terms=auto`, which fits as much detail as the images support.
+
+The models range from 9 Zernike terms to a *detailed* one, with a phase for each pixel. They are chosen as follows:
+
+1. `has_enough_terms` fits 37 terms. It then tests whether the residuals show a phase that the fit lacks. The
+   *excess* is the evidence for such a phase, in standard deviations (see `detail`), and five are enough.
+2. If they do not, `prune_terms` keeps the number of terms k that minimises Akaike's criterion, which is given below.
+3. If they do, `add_detail` fits the detailed model. If 100 or 225 terms can express nearly all of that phase and pass
+   the test of step 1, they replace the detailed model, and are pruned as in step 2.
+
+Akaike's criterion is evaluated without fitting again, as
+
+    AIC(k) = cᵀ C⁻¹ c + 2k,
+
+where c holds the fitted coefficients beyond term k, and C is their covariance.
+"""
+
+import numpy as np
+
+from drapsweep.solver.arrays import ComplexArray, RealArray
+from drapsweep.solver.likelihood.descent import LikelihoodFit
+from drapsweep.solver.likelihood.detail import FrequencyBands
+from drapsweep.solver.likelihood.estimates import FitPair, FitT
+from drapsweep.solver.model.zernike import TERMS
+from drapsweep.solver.options import MAX_REFINED_TERMS, MISFIT_LIMIT
+from drapsweep.solver.phase.coefficients import get_zernike_fit
+from drapsweep.solver.phase.pixelwise import unwrap_phase
+
+# These are the numbers of terms that may be chosen. Each square number completes a ring of the Fringe ordering.
+_TERM_COUNTS = (9, 16, 25, TERMS, *(ring**2 for ring in range(7, 16)))
+_MIN_PIXELS_PER_TERM = 4  # a larger model is tried only if the aperture has this many pixels for each term
+_ROUNDS = 8
+# The projection algorithms assume an ideal instrument, and give a poor start for any other. With such an instrument, a
+# fit gets this many more rounds before a hopeless excess ends it.
+_EXTRA_ROUNDS = 2
+_DETAILED_ROUNDS = 3
+_GRADIENTS = 14  # the limit on evaluations of the gradient in one round
+_HOPELESS_EXCESS = 40.0  # an excess that no further rounds will remove, in standard deviations
+# Each number of terms is tried only if it leaves less than this share of the variance that 37 terms leave. Turbulence
+# therefore keeps its detail: there, 100 terms leave 0.4 and 225 terms leave 0.2.
+_LARGER_MODELS = {100: 0.15, MAX_REFINED_TERMS: 0.04}
+_AIC_PENALTY = 2.0  # Akaike's penalty for each term, in units of χ²
+
+
+def excess_evidence(fit: LikelihoodFit) -> float:
+    """Return the evidence that the images show a phase which the fit lacks, in standard deviations."""
+    _, scores, weights = fit.residuals()
+    return FrequencyBands(fit.model).excess(fit.model, scores, weights)
+
+
+def has_enough_terms(fit: LikelihoodFit) -> bool:
+    """Return whether the fit's terms express all of the phase that the images show.
+
+    This changes the fit: it is maximised for as many rounds as it takes to decide.
+    """
+    extra_rounds = 0 if fit.model.instrument.is_ideal else _EXTRA_ROUNDS
+    for number in range(_ROUNDS):
+        converged = fit.maximise(1, _GRADIENTS)
+        excess = excess_evidence(fit)
+        if converged or (excess > _HOPELESS_EXCESS and number >= extra_rounds):
+            break
+    return excess < MISFIT_LIMIT
+
+
+def _chi_square_from_zero(fit: LikelihoodFit, part: slice) -> float:
+    """Return the χ² by which the parameters θ[part] differ from 0, given their covariance."""
+    values = fit.theta[part]
+    return float(values @ np.linalg.lstsq(fit.root[part] @ fit.root[part].T, values)[0])
+
+
+def prune_terms(fit: FitT) -> FitPair[FitT]:
+    """Return the fit reduced to the number of terms that Akaike's criterion chooses, and maximised again.
+
+    If the same criterion prefers the amplitude that the user stated, all the amplitude's terms are dropped too.
+    """
+    model = fit.model
+    counts = [count for count in _TERM_COUNTS if count <= model.terms]
+    terms = min(
+        counts, key=lambda count: _chi_square_from_zero(fit, slice(count - 1, model.phase.stop)) + _AIC_PENALTY * count
+    )
+    amplitude_terms = model.amplitude_terms
+    if _chi_square_from_zero(fit, model.amplitude) < _AIC_PENALTY * (amplitude_terms - 1):
+        amplitude_terms = 1
+    if (terms, amplitude_terms) == (model.terms, model.amplitude_terms):
+        return FitPair(fit, fit)
+    fewer = fit.with_terms(terms, amplitude_terms)
+    fewer.maximise()
+    if TERMS <= terms < model.terms:
+        return FitPair(fewer, fewer)  # none of the 37 reported terms was dropped
+    return FitPair(fewer, fit)
+
+
+def _restart_from_phase(fit: FitT, phase: RealArray) -> FitT:
+    """Return a copy of the fit that starts again from a phase on the aperture's pixels, with the stated amplitude."""
+    fresh = fit.copy()
+    model = fresh.model
+    terms = get_zernike_fit(model.instrument, model.terms)
+    coefficients = terms.project(phase)
+    fresh.theta[model.phase] = coefficients[1:]
+    fresh.theta[model.amplitude] = 0
+    if model.is_detailed:
+        fresh.theta[model.detail] = phase - coefficients @ terms.basis
+    fresh.guess_flux_and_background()
+    return fresh
+
+
+def _fit_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
+    """Return a fit with a phase for each pixel, from whichever of three starts is nearest to the images.
+
+    The starts are the coarse fit, and the unwrapped phase of the projections' `field` with and without smoothing.
+    """
+    instrument = coarse.model.instrument
+    smooth = unwrap_phase(instrument.aperture[instrument.optics.window], field, guide)
+    phases = [smooth, smooth + np.angle(field * np.exp(-1j * smooth))]
+    extended = coarse.with_terms(TERMS, detailed=True)
+    fit = min([extended, *(_restart_from_phase(extended, phase) for phase in phases)], key=LikelihoodFit.distance)
+    fit.pixels.estimate_noise(fit.model.signal(fit.theta), fit.backgrounds)
+    if fit.pixels.is_fitted_exactly:  # a prior could only blur an exact solution
+        fit.update_weights()
+        fit.correct_flux_and_background()
+    else:
+        fit.maximise(_DETAILED_ROUNDS, _GRADIENTS)
+    return fit
+
+
+def add_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitPair[FitT]:
+    """Return a fit with more detail, for a `coarse` fit that has too few terms.
+
+    The result has a phase for each pixel, unless more Zernike terms can express the same phase with less noise. `field`
+    is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase.
+    """
+    detailed = _fit_detail(coarse, field, guide)
+    phase = detailed.model.phase_at(detailed.theta)
+
+    def variance_left_by(terms: int) -> float:
+        fit = get_zernike_fit(detailed.model.instrument, terms)
+        return float(np.var(phase - fit.project(phase) @ fit.basis))
+
+    for terms, share in _LARGER_MODELS.items():
+        if _MIN_PIXELS_PER_TERM * terms <= len(phase) and variance_left_by(terms) < share * variance_left_by(TERMS):
+            wider = _restart_from_phase(detailed.with_terms(terms), phase)
+            if has_enough_terms(wider):
+                return prune_terms(wider)
+            break
+    return FitPair(detailed, detailed)
