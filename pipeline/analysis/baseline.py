@@ -1,7 +1,8 @@
 """Short names for the conditions of a study that changes one or two things at a time.
 
 Such a study zips several condition keys, so that they change together along a list of *points*. The first point is the
-*baseline*, and each other point departs from it in a key or two. Tables name a point by those keys alone.
+*baseline*, and each other point departs from it in a key or two. Tables name a point by those keys alone, and
+figures draw one curve for each key that departs.
 """
 
 from collections.abc import Sequence
@@ -37,8 +38,9 @@ class Baseline:
     def from_sweep(cls, sweep: Sweep) -> Self:
         """Return the sweep's baseline, which is empty unless the sweep has the right form.
 
-        The sweep must have no intervals, and must zip at least three keys. Each zipped key must be a condition key, and
-        keep its first value at more than half of the points.
+        The sweep must zip at least three keys, and draw no key from an `interval(a,b)`. Each zipped key must describe
+        the simulated condition and not the method, and must keep its first value at more than half of the points. No
+        two groups of departures may fall under the same key.
         """
         zipped = {key: axis_labels(sweep.axes[key]) for key in sweep.zipped}
         is_of_conditions = set(zipped) <= set(sweep.condition_axes) and not sweep.intervals
@@ -65,7 +67,8 @@ class Baseline:
     def format_label(self, label: Label) -> str:
         """Return the label as text, without its baseline values. The first point itself is called "baseline"."""
         stripped = self.strip_baseline(label)
-        if self.values and self.values.keys() <= label.keys() - stripped.keys():
+        at_baseline = label.keys() - stripped.keys()
+        if self.values and at_baseline == self.values.keys():
             return ", ".join(filter(None, [_NAME, label_name(stripped)]))
         return label_name(stripped)
 

@@ -1,7 +1,11 @@
 """The values of a swept key at which the success rate crosses 50%, with their confidence intervals.
 
 A *curve* is the success rate along that key, with the other swept keys held fixed. Its arrays have an entry for each
-value x of the key. A rate is *clear* if an exact binomial test puts it on one side of 50%.
+value x of the key. A rate is *clear* if an exact binomial test puts it on one side of 50%. A run
+*succeeds* if its metric is better than the threshold.
+
+`sequential` says that a stopping rule chose the numbers of trials from the results. The tests then use a stricter
+level, which holds wherever the rule stops.
 """
 
 import itertools
@@ -96,8 +100,9 @@ def _crossing_beyond_sweep(curve: pd.DataFrame, directions: set[str], sequential
     """Return the `Crossing` for a curve that stays on one side of ½, with the end beyond which it would cross.
 
     `directions` are those of the other curves' crossings. If they all agree, this curve is taken to go the same way.
-    Otherwise its direction is known only if the intervals of its median loss, `low` to `high`, do not overlap at the
-    two ends of the sweep.
+    Otherwise its direction is known only if its median loss differs clearly between the two ends of the sweep. The
+    loss is the metric, signed so that lower is better, and the columns `low` and `high` bound its median. The success
+    rate falls where the loss rises.
     """
     x, successes, tried, low, high = (curve[name].to_numpy() for name in ("x", "successes", "tried", "low", "high"))
     is_above = 2 * successes[0] >= tried[0]
@@ -118,10 +123,11 @@ def crossing_table(sample: Sample, key: str, threshold: float, chosen_parameters
     """Return a row for each crossing along `key`, and a row for each curve that has no crossing.
 
     The columns `first` and `last` give the range of `key` that the curve covers. `chosen_parameters` have been set to
-    their best values in each condition, so they are allowed to change along a curve.
+    their best values in each condition, so they are allowed to change along a curve. A curve is left out if it has
+    only one value of `key`, or if `zip` makes it repeat a value.
     """
     sweep = sample.runs.sweep
-    sequential = sample.runs.is_stopped
+    sequential = sample.runs.has_stopping_rule
     moving = [*sample.runs.with_zipped_axes([key, *chosen_parameters]), key]
     others = [dimension_name(axis) for axis in sweep.method_axes + sweep.condition_axes if axis not in moving]
     low, high = descriptive.median_interval(sample.outcomes, sequential)
@@ -130,8 +136,7 @@ def crossing_table(sample: Sample, key: str, threshold: float, chosen_parameters
     )
     cells = cells.assign(x=cells[dimension_name(key)].astype(float), all=0).sort_values("x", kind="stable")
     cells = cells[np.isfinite(cells["x"]) & (cells["tried"] > 0)]
-    # The constant column "all" is there because groupby needs at least one key. A group in which a zipped value of x
-    # occurs at several points is not one curve, and is left out.
+    # The constant column "all" is there because groupby needs at least one key.
     groups = cells.groupby(["all", *others], dropna=False, sort=False)
     curves = [curve for _, curve in groups if len(curve) > 1 and curve["x"].is_unique]
     crossings_by_curve = [

@@ -73,8 +73,8 @@ def summary(
     failed = sample.failed.sum(axis=2)
     successes = sample.successes(threshold)
     median, *quantiles = descriptive.quantiles(values, [0.5, *_QUANTILES.values()])
-    median_low, median_high = descriptive.median_interval(values, sample.runs.is_stopped)
-    success_low, success_high = descriptive.wilson_interval(successes, n + failed, sample.runs.is_stopped)
+    median_low, median_high = descriptive.median_interval(values, sample.runs.has_stopping_rule)
+    success_low, success_high = descriptive.wilson_interval(successes, n + failed, sample.runs.has_stopping_rule)
     return sample.to_frame(
         {
             "n": n,

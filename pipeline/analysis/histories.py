@@ -1,7 +1,11 @@
 """Measures of each run's history of errors: how soon it passed a threshold, how steady it was, and its rate.
 
 Each measure is an array of methods × conditions × trials. The *polish* is the closing steps of alternating projection,
-which follow the algorithm's own iterations.
+which follow the algorithm's own iterations. Index k of a history holds the error after k iterations, so index 0 is
+the start.
+
+Every measure is NaN for a run with more iterations than its history has room for. Such a history was thinned, so its
+indices are not iterations.
 """
 
 from collections.abc import Callable
@@ -20,9 +24,7 @@ _PARTS_OF_A_DESCENT = 5  # `observed_rate` uses the last of this many equal part
 def _measure_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Array], RealArray]) -> RealArray:
     """Apply `measure` to every run's history of the metric, one chunk of the store at a time.
 
-    `measure` is given the histories, and the number of iterations that each run took before the polish. The result is
-    NaN for a run with more iterations than its history has room for. Such a history was thinned, so its indices are not
-    iterations.
+    `measure` is given the histories, and the number of iterations that each run took before the polish.
     """
     results = np.empty(runs.stored_shape)
     for region, (history, used) in runs.read_chunks(f"{metric}_history", "iterations_used"):
@@ -35,7 +37,7 @@ def _measure_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Arr
 def iterations_to_threshold(runs: Runs, metric: str, threshold: float) -> RealArray:
     """Return the first recorded iteration at which the metric is better than the threshold.
 
-    It is +∞ if there is no such iteration, and NaN for a run without a history.
+    The steps of the polish count too. It is +∞ if there is no such iteration, and NaN for a run without a history.
     """
     sign = loss_sign(runs.sweep.variables[metric])
 
@@ -54,9 +56,9 @@ def stability(runs: Runs) -> RealArray:
     """
 
     def fluctuation(history: RealArray, used: Array) -> RealArray:
-        last = used - np.arange(STEADY_ITERATIONS)
-        errors = np.take_along_axis(history, np.maximum(last, 0), axis=-1)
-        return descriptive.standard_deviation(np.where(last > 0, errors, np.nan))
+        iterations = used - np.arange(STEADY_ITERATIONS)
+        errors = np.take_along_axis(history, np.maximum(iterations, 0), axis=-1)
+        return descriptive.standard_deviation(np.where(iterations > 0, errors, np.nan))  # the start does not count
 
     return _measure_each_run(runs, "field_error", fluctuation)
 

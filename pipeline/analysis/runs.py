@@ -171,7 +171,7 @@ class Runs:
         return TrialDesign.FIXED
 
     @property
-    def is_stopped(self) -> bool:
+    def has_stopping_rule(self) -> bool:
         """Whether a stopping rule decided the numbers of trials."""
         return self.design is TrialDesign.STOPPED
 

@@ -19,7 +19,7 @@ _TEXTS = np.array([reason.text for reason in StopReason], object)  # indexed by 
 
 def summary_columns(sample: Sample) -> dict[str, Array]:
     """Return the summary's column `stopped`, with each cell's reason, or no column if no stopping rule was used."""
-    if not sample.runs.is_stopped:
+    if not sample.runs.has_stopping_rule:
         return {}
     reasons = sample.runs.stop_reasons
     return {"stopped": _TEXTS[reasons[sample.method_index, np.arange(reasons.shape[1])]]}

@@ -49,7 +49,7 @@ class ZernikeEstimates:
         Both arrays end in the dimensions trials × terms, and are NaN where there is no value.
         """
         names = ["zernike", "true_zernike", "status"]
-        if "zernike_error" in self._runs.dataset:
+        if "zernike_error" in self._runs.dataset:  # the standard error that the fit states, here called `model_se`
             names.append("zernike_error")
         for region, (retrieved, true, status, *stated) in self._runs.read_chunks(*names):
             errors = np.where(status[..., None] == Status.DONE, retrieved - true, np.nan)[..., 1:]
@@ -59,8 +59,9 @@ class ZernikeEstimates:
     def _moments(self, measure: Measure, quantity_count: int) -> RealArray:
         """Return the count, mean and variance over the trials, for each of the quantities that `measure` returns.
 
-        The result is quantities × 3 × the dataset's cells × (terms + 1). The variance has the divisor n. For the pooled
-        value, the terms are averaged within each run first, since they are not independent.
+        The result is quantities × 3 × the dataset's cells × TERMS. The last axis has each term but piston, and then
+        the value that is pooled over the terms. For that value, the terms are averaged within each run first, since
+        they are not independent. The variance has the divisor n.
         """
         sums = np.zeros((quantity_count, 3, *self._runs.stored_shape[:-1], TERMS))
         for cells, errors, model_se in self._read_chunks():
@@ -75,7 +76,7 @@ class ZernikeEstimates:
 
     @cached_property
     def _measures(self) -> dict[str, RealArray]:
-        """Each measure by its column's name, as methods × conditions × (terms + 1)."""
+        """Each measure by its column's name, as methods × conditions × TERMS, with the last axis of `_moments`."""
         ((n, bias, _),) = self._moments(lambda cells, errors, model: [errors], 1)
         z = special.ndtri(1 - descriptive.ALPHA / 2)
 
@@ -89,7 +90,7 @@ class ZernikeEstimates:
         empirical = np.sqrt(descriptive.ratio(n * square, n - 1))
         square_mcse = np.where(n >= _MIN_RUNS_FOR_SPREAD, np.sqrt(descriptive.ratio(square_variance, n - 1)), np.nan)
         model = np.sqrt(stated_square)
-        n_if_several = np.where(stated_n > 1, stated_n, 0)
+        n_if_several = np.where(stated_n > 1, stated_n, 0)  # `ratio` gives NaN for a divisor of 0
         # Each kind of standard error is the root of a mean square m. By the delta method, its MCSE is MCSE(m) / (2√m).
         measures = {
             "n": n.astype(int),

@@ -12,9 +12,11 @@ from drapsweep.solver.errors import InputError
 def parse_folder_arguments(command: str, study: Overrides, overrides: Overrides = ()) -> tuple[Path, Arguments]:
     """Return the study's folder and the command's parsed arguments.
 
-    `study` is the folder, or all the command's arguments, or a mapping that has the folder under `output`.
+    `study` has one of three forms: a folder such as "outputs/a", all the command's arguments such as
+    "outputs/a algorithm=ap", or a mapping such as {"output": "outputs/a"}. `overrides` are further arguments.
     """
     arguments = read_arguments(command, to_arguments_with_subject(study, overrides))
+    # The subject is the positional argument. If there is none, output= names the folder in its place.
     for setting in arguments.settings:
         if setting.key == "output" and arguments.subject is None:
             arguments.subject = expand_user(parse_free_text(setting.text) or "", "output")

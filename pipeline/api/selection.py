@@ -60,7 +60,7 @@ def _default_report_folder(study: Path) -> Path | None:
     if not study.is_dir():
         return None
     store = find_store(study)
-    if store.study:
+    if store.study:  # the study's folder, which holds the store
         folder = store.study / _REPORT_FOLDER
     else:  # this store is not in a study's folder, and may lie beside other stores: a.zarr gets a_report
         folder = store.path.resolve().with_name(f"{store.path.resolve().stem}_{_REPORT_FOLDER}")
@@ -89,11 +89,13 @@ def _origin(dataset: xr.Dataset) -> Path | None:
 def open_selection(command: str, study: Overrides | xr.Dataset, overrides: Overrides) -> RunSelection:
     """Open a study, and keep only the runs that have the values given for swept keys.
 
-    `command` is the command's name. Its own keys, such as `metric`, select nothing and are kept apart.
+    `command` is the command's name. Its own keys, such as `metric`, select nothing and are kept apart. `study` is a
+    dataset, a path, or any other form that `parse_folder_arguments` takes.
     """
     if isinstance(study, xr.Dataset):
         dataset, _ = as_one_study(study)
-        # None for a join: `as_one_study` drops the source that xarray kept from the first part
+        # The origin is None if the user combined several datasets with xarray. xarray keeps the first one's source,
+        # and `as_one_study` drops it.
         origin = _origin(dataset)
         _, arguments = parse_folder_arguments(command, origin or _NO_FOLDER, overrides)
     else:

@@ -126,7 +126,7 @@ def _saved_dataset_status(path: Path) -> StudyStatus:
 
     runs = Runs(open_dataset(path))
     status = runs.status[runs.present]
-    tally = _count_runs(status if runs.is_stopped else status[status != Status.SKIPPED])
+    tally = _count_runs(status if runs.has_stopping_rule else status[status != Status.SKIPPED])
     return replace(tally, text=f"{tally}\nThis is a saved dataset, so it cannot be run.")
 
 

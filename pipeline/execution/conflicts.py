@@ -31,6 +31,8 @@ def _find_resolving_arguments(
     _, verb, *typed = shlex.split(study.command)
     arguments: dict[str, str] = {}
     conflicts = [first]
+    # Give up on a conflict that has no key, or that the advice did not resolve. Give up on a zipped key too, since
+    # new values would no longer pair with those of the other zipped keys.
     while (key := conflicts[-1].key) and key not in (*arguments, *study.sweep.zipped):
         values = stored.values(key)
         if sweeps_both and keys.can_be_swept(key) and study.sweep.depends_on(key):
@@ -59,8 +61,8 @@ def explain_conflict(study: Study, stored: Sweep, conflict: ConflictError, join:
         if not arguments:
             continue
         # A key that has no effect on the command, such as iterations under a budget, is not what the user changed.
-        swept = [each for each in conflicts if keys.can_be_swept(each.key) and study.sweep.depends_on(each.key)]
-        cause = (swept or conflicts)[0]
-        action = "sweep both with" if sweeps_both and swept else "keep"
+        sweepable = [each for each in conflicts if keys.can_be_swept(each.key) and study.sweep.depends_on(each.key)]
+        cause = (sweepable or conflicts)[0]
+        action = "sweep both with" if sweeps_both and sweepable else "match the store with"
         return InputError(f"{cause} Either {action} {shlex.join(arguments)}, or choose another output=.")
     return InputError(f"{conflict} Choose another output=.")

@@ -33,8 +33,7 @@ def _is_evenly_spaced(positions: RealArray) -> bool:
 def _format_z_list(positions: RealArray) -> str:
     """Format the positions as a value for z=, measured from the lowest one.
 
-    `retrieve` takes 0 for the focus if a z list has values on both sides of 0. This list has no negative value, so the
-    focus is still fitted.
+    The shift makes `retrieve` fit the focus. With values on both sides of 0, it would take the focus to be at 0.
     """
     return f"[{','.join(f'{z:zg}' for z in (positions - positions.min()).round(6))}]"
 

@@ -62,7 +62,7 @@ def _select_channel(path: Path, given: str | None, count: int, channels: Sequenc
     names = [channel.name.casefold() for channel in channels[:count]]
     matches = [number for number, name in enumerate(names) if name == given.casefold()]
     matches = matches or [number for number, name in enumerate(names) if name.startswith(given.casefold())]
-    # A number is never the start of a name: channel=5 must not select a channel called "520nm".
+    # A number is never matched as a prefix: channel=5 must not select a channel called "520nm".
     if len(matches) != 1 or (given.isdecimal() and given not in names):
         raise InputError(f"channel={given} does not name one channel of {path}. Choose from: {choices}.")
     return matches[0]
@@ -204,6 +204,8 @@ def select_stack(path: Path, array: FileArray, recording: Recording) -> Selected
     slices[AxisKind.X] = slice(box.columns.start, box.columns.stop)
 
     size_advice = "read fewer planes with planes=, or fewer pixels with centre=[y,x] and crop=256"
+    if len(numbers) < len(span):  # the planes in between are read too
+        size_advice = "give planes= evenly spaced planes, or read fewer pixels with centre=[y,x] and crop=256"
     check_size(path, (len(span), len(box.rows), len(box.columns)), size_advice)
     values = array.read(tuple(slices[axis] for axis in axes))
     stack_axes = [axes.index(axis) for axis in (AxisKind.PLANE, AxisKind.Y, AxisKind.X)]
@@ -220,6 +222,8 @@ def select_stack(path: Path, array: FileArray, recording: Recording) -> Selected
         if _is_grey(colours):
             treatment = "they hold only grey values"
         notes.append(f"The images are saved in colour, and {treatment}.")
+    # If neither the user nor the file says that this axis holds planes, it may hold the colours of one image. The check
+    # goes by the length of the axis, so it needs the whole axis.
     if recording.plane_axis is None and array.axes[stack_axes[0]] is not AxisKind.PLANE and len(span) == count:
         _check_not_colours(path, planes, stack_axes[0])
     if len(numbers) < len(span):

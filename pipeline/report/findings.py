@@ -62,7 +62,7 @@ def describe_progress(sample: Sample) -> str:
         text += (
             f" {format_count(pending, 'run')} {'is' if pending == 1 else 'are'} not done, so these results may change."
         )
-    if runs.is_stopped:
+    if runs.has_stopping_rule:
         text += f" {stop_reasons.describe_savings(runs)}"
     if runs.design is TrialDesign.RACED:
         text += " The verdicts allow for the race's repeated interim analyses, but the intervals do not."

@@ -4,6 +4,10 @@ A cell is one method (an algorithm with its parameters) under one condition (the
 position is a flat index into the array that a sweep's dimensions span. Zipped keys step together, along one dimension
 named `point`.
 
+Positions and cells do not pair off. A position is empty if an exclusion (an entry of `exclude=`) matches it, or if its
+algorithm does not run at its values. Several positions repeat one cell if they differ only in a key that the cell
+ignores, as alternating projection ignores `relaxation`.
+
 Resuming, widening, `merge`, swept presets and joins of datasets all use `union`. Its work is to choose the dataset's
 dimensions for the parts' cells, and there are two layouts:
 
@@ -36,13 +40,13 @@ from drapsweep.solver.arrays import Array, Mask
 
 Values = dict[str, list[Value]]  # the values of each key
 
-# Counting a grid's cells is costly, so its positions are counted first. This many positions are taken to hold at least
-# one cell, since few are empty or repeat a cell. A grid that is too large by that estimate is rejected at once.
+# Counting a grid's cells is costly, so its positions are counted first. A grid is assumed to have at most this many
+# positions for each cell, which is generous. A grid that is too large even by that estimate is rejected at once.
 _MAX_POSITIONS_PER_CELL = 64
 
 
 def _build_sweep(sweeps: Sequence[Sweep], axes: Values, zipped: Collection[str]) -> Sweep:
-    """Return a sweep over these axes, with all the choices, trials and variables of the parts, and with no filters."""
+    """Return a sweep over these axes, with all the choices, trials and variables of the parts, and no exclusions."""
     axes = {key: axes[key] for key in sorted(axes, key=keys.sort_key)}
     parameters = frozenset().union(*(each.parameters for each in sweeps))
     fixed = {key: value for each in sweeps for key, value in each.fixed.items() if key not in (*axes, *parameters)}
@@ -75,7 +79,9 @@ def _projection(sweep: Axes, names: Collection[str]) -> list[Point]:
 def _with_intervals(joined: Sweep, sweeps: Sequence[Sweep]) -> Sweep:
     """Return the joined sweep with a record of the intervals that its points come from.
 
-    The result counts as a Sobol sample only if all its points come from the same sample.
+    A key such as `relaxation=interval(0,1)` has its values drawn from a Sobol sequence. A sweep records the ranges in
+    `intervals` and the number of values drawn in `sample`. The result keeps `sample` only if all its points come from
+    the same draw.
     """
     points = {key: joined.axes[key] for key in joined.zipped}
     # If a part has the same points as the union, that part's record still holds.
@@ -88,7 +94,8 @@ def _with_intervals(joined: Sweep, sweeps: Sequence[Sweep]) -> Sweep:
     if not (others and joined.intervals):
         return joined
     # Other keys are zipped with the intervals. The points are still one sample if every part drew the same values, and
-    # if each combination of the other keys (a template) occurs with each drawn value.
+    # if each combination of the other keys (a template) occurs with each drawn value. No template may have an
+    # interval of its own, as it does when only one algorithm has the interval.
     templates = _projection(joined, others)
     drawn = _projection(joined, spans)
     has_own_spans = any(Span in map(type, template.values()) for each in sweeps for template in each.templates)
@@ -191,12 +198,14 @@ def _with_exclusions(grid: Sweep, sweeps: Sequence[Sweep], needed: Sequence[Cell
         return grid
     is_needed = np.zeros(grid.size(), bool)
     for sweep, cells in zip(sweeps, needed, strict=True):
-        is_wanted = grid.cells.isin(cells)
-        positions = grid.layout.spread(is_wanted, False) & ~grid.excluded_by(sweep.excluded)
-        # `positions` may miss a wanted cell altogether. That happens if a key without effect in this part has become an
-        # axis, and the part's own exclusion of the key matches the cell everywhere. Then all its positions are needed.
-        is_wanted[grid.layout.cell[positions]] = False
-        is_needed |= positions | grid.layout.spread(is_wanted, False)
+        # A part needs the positions of its cells, except those that it excludes itself.
+        lacks_position = grid.cells.isin(cells)
+        positions = grid.layout.spread(lacks_position, False) & ~grid.excluded_by(sweep.excluded)
+        lacks_position[grid.layout.cell[positions]] = False
+        # That can leave a cell with no position, and then all its positions are needed. For example, a part runs only
+        # `ap` and excludes relaxation=0.5, which has no effect there. Another part makes relaxation an axis with only
+        # that value, so in the grid the exclusion matches every position of `ap`.
+        is_needed |= positions | grid.layout.spread(lacks_position, False)
     kept = []
     covered = np.zeros(grid.size(), bool)
     for exclusion in exclusions:

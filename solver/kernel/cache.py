@@ -4,8 +4,9 @@ An entry is found by all that its code depends on, so it never has to be invalid
 
     path = root / hash(platform, CPU, vector width, llvmlite version, the kernel's sources) / hash(key).code
 
-The root is `NUMBA_CACHE_DIR` if that is set, and otherwise the user's cache folder. A file holds the SHA-256 of the key
-and the code, followed by the code. A corrupt file is therefore detected, and compiled again.
+The root is the user's cache folder. `NUMBA_CACHE_DIR` overrides it, so that one setting moves both this cache and
+Numba's. A file holds the SHA-256 of the key and the code, followed by the code. A corrupt file is therefore detected,
+and compiled again.
 """
 
 import contextlib

@@ -1,4 +1,7 @@
-"""This module writes a mixed-radix FFT that transforms LANES lines at once, one in each lane of a SIMD vector.
+"""This module generates a mixed-radix FFT that transforms several lines at once, one in each lane of a SIMD vector.
+
+Running this Python emits machine code (see `tracing`). A loop over `range` is unrolled, `repeat` emits a real loop, and
+a `@subroutine` is emitted once and then called.
 
 For a line x of N points, the forward transform is X_f = Σ_j x_j · exp(−2πi jf / N), and the inverse is its adjoint.
 Neither is normalised.
@@ -110,8 +113,8 @@ class FFT:
         """
         tables = []
         for number, radix in enumerate(self.radices):
-            lowest = self.frequencies(number)
-            tables.append(np.exp(-2j * np.pi * np.outer(lowest, range(1, radix)) / (len(lowest) * radix)).ravel())
+            f = self.frequencies(number)  # the frequency of each part that this stage splits
+            tables.append(np.exp(-2j * np.pi * np.outer(f, range(1, radix)) / (len(f) * radix)).ravel())
         return np.concatenate(tables)
 
     def _first_stage(self, unpadded: FloatPointer, line: FloatPointer) -> Iterator[tuple[_Butterfly, _Butterfly]]:

@@ -1,4 +1,4 @@
-"""This module decides which image sizes the kernel supports, and how it factors their FFTs.
+"""This module decides which image sizes the compiled kernel supports, and how it factors their FFTs.
 
 An FFT of N points runs in stages, whose radices multiply to N = r_1 · r_2 · ... · r_k. The chosen radices minimise
 

@@ -33,8 +33,8 @@ def _slope_matrix(indices: Array, axis: int) -> sparse.csr_array:
 class Facets:
     """The linear maps from values on the aperture's pixels to a finer square grid of samples.
 
-    `inside` marks the aperture's pixels on the pupil's window, and `radius` is the pupil's radius in pixels. Each pixel
-    is cut into `parts` × `parts` samples.
+    `inside` marks the aperture's pixels on the pupil's window, the smallest square that holds the pupil. `radius` is
+    the pupil's radius in pixels. Each pixel is cut into `parts` × `parts` samples.
     """
 
     def __init__(self, inside: Mask, radius: float, parts: int) -> None:
@@ -50,7 +50,8 @@ class Facets:
         owners = indices.repeat(parts, axis=0).repeat(parts, axis=1).ravel()
         lit = np.flatnonzero(owners >= 0)
         self._flat = sparse.csr_array((np.ones(len(lit)), (lit, owners[lit])), shape=(side**2, inside.sum()))
-        offsets = positions - np.rint(positions)  # each sample's distance from its pixel's centre, in pixels
+        # The window's side is odd, so the pixels' centres lie at whole positions.
+        offsets = positions - np.rint(positions)  # each sample's offset from its pixel's centre, in pixels
         down = sparse.diags_array(offsets.repeat(side)) @ self._flat @ _slope_matrix(indices, 0)
         across = sparse.diags_array(np.tile(offsets, side)) @ self._flat @ _slope_matrix(indices, 1)
         self._tilted = self._flat + down + across
@@ -75,10 +76,10 @@ class Facets:
         return np.asarray(self._tilted_adjoint @ square.ravel())
 
     def sample_phase(self, phase: RealArray) -> RealArray:
-        """Return the samples of a phase that is given on the pupil's window, the smallest square that holds the pupil.
+        """Return the samples of a phase that is given on the pupil's window, in radians.
 
-        The pixels are tilted and the mean is removed. But a phase that is rough and spans at most 2π is taken as a
-        random mask, whose pixels stay flat.
+        A smooth phase must be unwrapped. Its pixels are tilted, and its mean is removed. A phase that is rough and
+        spans at most 2π is taken as a random mask, since such masks are drawn from one turn. Its pixels stay flat.
         """
         values = phase[self._inside]
         third = np.diff(values, 3)  # These run along the rows, except for the few that span two rows.

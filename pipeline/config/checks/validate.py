@@ -64,10 +64,12 @@ def _count_planes(diversity: object) -> int:
 
 def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: float) -> None:
     """Raise InputError if a stack is too large, or if the imaging effects or the NA error do not suit the optics."""
-    if planes * optics.finer().size ** 2 > MAX_STACK_PIXELS:
+    side = optics.finer().size
+    if planes * side**2 > MAX_STACK_PIXELS:
+        reason = f" The images are undersampled, so they are solved on {side} × {side} pixels."
         raise InputError(
             f"{planes} planes at optics.size={optics.size} are over the limit of {MAX_STACK_PIXELS:,} pixels for one "
-            "stack: use fewer planes, or lower optics.size."
+            f"stack: use fewer planes, or lower optics.size.{reason if side > optics.size else ''}"
         )
     imaging.check_reach(optics)
     ModelError(na_scale=na_scale).true_optics(optics)  # raises if the true NA is invalid
@@ -76,9 +78,11 @@ def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: f
 def _evaluate_aperture(pupil: Choice, optics: Optics, components: _ComponentCache) -> Mask | None:
     """Return a mask of the pupil's clear pixels. Raise InputError if the pupil is invalid or has too few of them.
 
-    Return None if the pupil is a user's function that fails here, because it may still work on the workers.
+    The mask is on the solver's grid, which is finer than the camera's if the images are undersampled. Return None if
+    the pupil is a user's function that fails here, because it may still work on the workers.
     """
     function = components.get("pupil", pupil)
+    camera_size, optics = optics.size, optics.finer()
     try:
         amplitude = function(optics)
     except Exception:
@@ -91,7 +95,7 @@ def _evaluate_aperture(pupil: Choice, optics: Optics, components: _ComponentCach
         raise InputError(f"pupil={pupil.name}: {error}") from None
     if aperture.sum() < _FEWEST_CLEAR_PIXELS:
         raise InputError(
-            f"The pupil has only {aperture.sum()} clear pixels at optics.size={optics.size}: "
+            f"The pupil has only {aperture.sum()} clear pixels at optics.size={camera_size}: "
             "raise optics.size, or use a pupil that blocks less light."
         )
     return aperture
@@ -101,6 +105,17 @@ def _no_diversity(optics: Optics) -> RealArray:
     return np.zeros((1, optics.size, optics.size))
 
 
+def _check_map_scales(conditions: list[ConditionSpec], components: _ComponentCache) -> None:
+    """Raise InputError if `wavefront.scale` converts a file's unit to radians in some conditions but not in others."""
+    conversions = defaultdict(set)
+    for each in conditions:
+        file = each.wavefront.parameters.get("file")
+        if file and isinstance(wavefront := components.get("wavefront", each.wavefront), PhaseMap):
+            conversions[str(file)].add(wavefront.scale_converts(components.get("optics", each.optics)))
+    for name, outcomes in conversions.items():
+        check_consistent_scale(name, outcomes)
+
+
 def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache, warned: set[str]) -> None:
     """Evaluate pupils and wavefront files on the grid, because some of their faults show only there.
 
@@ -108,21 +123,17 @@ def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache
     """
     all_optics = {components.get("optics", each.optics) for each in conditions}
     tried = sorted(all_optics, key=lambda optics: optics.radius)[:_OPTICS_TRIED]
-    cases: dict[Hashable, ConditionSpec] = {}
-    conversions = defaultdict(set)
+    _check_map_scales(conditions, components)
+    cases: dict[Hashable, ConditionSpec] = {}  # one condition for each combination of optics, pupil and file
     for each in conditions:
-        optics = components.get("optics", each.optics)
         name = each.wavefront.parameters.get("file")
-        if optics in tried:
+        if components.get("optics", each.optics) in tried:
             na_scale = each.options.model_error.na_scale if name else 1
             cases[each.optics.identity, each.pupil.identity, name, na_scale] = each
-        if name and isinstance(wavefront := components.get("wavefront", each.wavefront), PhaseMap):
-            conversions[str(name)].add(wavefront.scale_converts(optics))
-    for file, outcomes in conversions.items():
-        check_consistent_scale(file, outcomes)
     for each in itertools.islice(cases.values(), _MAPS_TRIED):
-        optics = components.get("optics", each.optics).finer()
-        aperture = _evaluate_aperture(each.pupil, optics, components)
+        camera_optics = components.get("optics", each.optics)
+        optics = camera_optics.finer()
+        aperture = _evaluate_aperture(each.pupil, camera_optics, components)
         if aperture is None:
             continue
         warnings = {}
@@ -132,9 +143,7 @@ def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache
         if name := each.wavefront.parameters.get("file"):
             wavefront = components.get("wavefront", each.wavefront)
             if each.options.model_error.na_scale != 1:  # the map must cover the true pupil
-                _, true_instrument = each.options.build_instruments(
-                    components.get("optics", each.optics), pupil, _no_diversity
-                )
+                _, true_instrument = each.options.build_instruments(camera_optics, pupil, _no_diversity)
                 optics, aperture = true_instrument.optics, true_instrument.aperture
             if isinstance(wavefront, PhaseMap):
                 warnings_by_kind = map_warnings(str(name), wavefront, optics, aperture)
@@ -147,9 +156,10 @@ def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache
 
 
 def _check_budgets(cells: CellTable, attachments: Attachments) -> None:
-    """Raise InputError if a method's budget of transforms is too small for its polish, the closing steps of `ap`.
+    """Raise InputError if a method's budget of Fourier transforms is too small for its polish.
 
-    An algorithm that does the whole solve by itself has no polish, so the method must be built to find out.
+    The polish is the closing steps of alternating projection. An algorithm that does the whole solve by itself has
+    none, and only building the method shows whether the algorithm is of that kind.
     """
     short_of_budget = {each.algorithm.name: each for each in cells.methods if not each.options.budget_covers_polish}
     for spec in short_of_budget.values():

@@ -2,7 +2,8 @@
 
 Each key's assignment is converted to the key's type, and becomes a fixed value, an axis, or a parameter of the choices
 that accept it. A choice is one option of a config group, as `drap` is of `algorithm`. Zipped keys and intervals share
-one dimension of the dataset, which is called `point`.
+one dimension of the dataset, which is called `point`. An element is one entry of a parameter that is a list, as
+`diversity.defocus.0` is of `diversity.defocus`.
 """
 
 import dataclasses
@@ -70,10 +71,12 @@ class _StudyAssembler:
         self._folders = folders
         self._fixed: dict[str, Value] = {}
         self._axes: dict[str, list[Value]] = {}
-        # For each parameter of the algorithms, the values at which each algorithm runs. It is skipped at the others.
+        # The algorithms share a parameter's axis, but each runs only at its own values and is skipped at the others.
+        # An example is {"relaxation": {"drap": [0.3, 0.5], "raar": [0.9]}}.
         self._own_values: dict[str, per_choice.ValuesByChoice] = {}
         self._chosen = SelectedChoices()
-        # The keys whose values lie along `point`, paired with their group's choices, with the values of each choice.
+        # Skipping is not possible for intervals, or in a group other than `algorithm`. The values of such a parameter
+        # are listed here by choice, and `points.with_points` zips each choice with its values.
         self._by_choice: dict[str, per_choice.ValuesByChoice] = {}
         self._zipped = zipping.zipped_keys(config.get("zip"))
         self._metrics = load_metrics(tree, config.get("metrics"), folders)
@@ -259,7 +262,8 @@ class _StudyAssembler:
             if assignment.swept:
                 self._add_axis(key, values)
                 value = None
-        # A swept parameter is None in each choice, but a list keeps its value at an element that is swept.
+        # The axis holds the values of a swept parameter, so each choice stores None for it. If only an element is
+        # swept, the choice keeps its whole list, and the axis overrides that element.
         if value is not None or not keys.is_element(key):
             for each in choices_accepting.values():
                 each.assign(parameter, value)
@@ -293,7 +297,8 @@ class _StudyAssembler:
         """Return the assignment's values by the name of each choice.
 
         A list for a choice that the study lacks, or that does not have the parameter, is an error. It gets only a
-        warning if a later layer set the group, as `algorithm=ap` on the command line does over a file's lists.
+        warning if the group was overridden afterwards, as when `algorithm=ap` on the command line overrides a study
+        file that has lists for other algorithms.
         """
         key = assignment.key
         group = keys.group_name(key)
@@ -303,9 +308,7 @@ class _StudyAssembler:
             if name in self._chosen.by_group[group]:
                 why = f"takes no {keys.parameter_name(key)}"
             if not self._config.is_later(group, f"{key}.{name.lower()}" if assignment.swept else key):
-                raise InputError(
-                    f"sweep.{key} has a list for {name}, which {why}. Remove the list, or change sweep.{group}."
-                )
+                raise InputError(f"{key} has a list for {name}, which {why}. Remove the list, or change {group}=.")
             warn_ignored(
                 dataclasses.replace(assignment, key=f"{key}.{name}", value=lists[name], text=""), f"{name} {why}"
             )
@@ -332,6 +335,7 @@ class _StudyAssembler:
         self._add_axis(key, every)
         has_intervals = bool(intervals.spans_among(every))
         if group == "algorithm":
+            # Even an empty entry tells `_check_parameters` that the key has been given values.
             self._own_values[key] = {} if has_intervals else own
         if (has_intervals or group != "algorithm") and any(values != every for values in own.values()):
             for name in (each for each in own if not own[each]):

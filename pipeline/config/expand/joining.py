@@ -50,6 +50,7 @@ def _join_sweeps(alternatives: Mapping[str, AssembledStudy]) -> Sweep:
     try:
         for difference in find_differences(stated for part in parts.items() for stated in _command_settings(*part)):
             raise difference.as_error()
+        # A ratio of 0 asks for exactly the alternatives' cells, so that a grid is only the last resort.
         sweep = union({name: each.sweep for name, each in parts.items()}, max_grid_ratio=0)
     except ConflictError as conflict:
         fix = f"Give {conflict.key}= on the command line" if conflict.key else "Make them alike"
@@ -61,17 +62,20 @@ def _join_sweeps(alternatives: Mapping[str, AssembledStudy]) -> Sweep:
             f"{names} differ in keys that need over {MAX_AXIS_VALUES:,} points together: sweep fewer values, or "
             f"{_RUN_SEPARATELY}."
         )
-    # The joined sweep must draw the same points from its intervals as each alternative would.
+    # The values of a key such as `relaxation=interval(0,1)` are drawn at random, and the joined sweep must draw the
+    # same values as each alternative would. Any other key that it zips must be crossed with every drawn value, which
+    # the sweep records in `templates`.
     draws = distinct([[each.intervals, each.sample] for each in (sweep, *sweeps)])
-    if len(draws) > 1 or (sweep.intervals and not sweep.templates and len(sweep.zipped) > len(sweep.intervals)):
+    has_uncrossed_keys = sweep.intervals and not sweep.templates and len(sweep.zipped) > len(sweep.intervals)
+    if len(draws) > 1 or has_uncrossed_keys:
         if len(distinct(list(map(sampling_seed, sweeps)))) > 1:
             raise InputError(
                 f"{names} have different seeds to draw points from: give them the same seed, or {_RUN_SEPARATELY}."
             )
         together = format_list([key for key in sweep.zipped if key not in sweep.intervals])
         raise InputError(
-            f"{names} do not fit one dataset, whose dimension point would have to hold both the intervals and the keys "
-            f"that change together ({together}): let them differ in fewer keys, or {_RUN_SEPARATELY}."
+            f"{names} do not fit one dataset. The intervals and the keys that change together ({together}) would have "
+            f"to share one dimension. Let them differ in fewer keys, or {_RUN_SEPARATELY}."
         )
     return sweep
 

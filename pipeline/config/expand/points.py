@@ -1,8 +1,10 @@
 """The construction of the dataset's dimension `point`, along which several keys vary together.
 
 Those are the keys that `zip` names, the keys that are intervals, and keys that have different values for each choice of
-a group. A template is one combination of their values, in which an interval is still a `Span` and has no drawn value
-yet. An example is {algorithm: raar, relaxation: interval(0.5,1)}.
+a group. A choice is one option of a config group, as `raar` is of `algorithm`.
+
+A template is one combination of these keys' values, in which an interval is still a `Span` and has no drawn value yet.
+An example is {algorithm: raar, relaxation: interval(0.5,1)}.
 """
 
 import dataclasses
@@ -32,9 +34,13 @@ def _check_zipped(sweep: Sweep, points: list[Point]) -> None:
         name = _format_point(points[labels.index(label)])
         raise InputError(f"zip={format_value(sweep.zipped)} has the point {name} more than once: give each point once.")
     for point in points:
-        if not sweep.runs_at({key: value for key, value in point.items() if not isinstance(value, Span)}):
+        values = {key: value for key, value in point.items() if not isinstance(value, Span)}
+        if not sweep.runs_at(values):
+            algorithm = {key: value for key, value in values.items() if key == "algorithm"}
+            refused = {key: value for key, value in values.items() if not sweep.runs_at(algorithm | {key: value})}
             raise InputError(
-                f"zip has the point {_format_point(point)}, which is out of that algorithm's range: change the point."
+                f"zip has the point {_format_point(point)}, but that algorithm does not run with "
+                f"{_format_point(refused)}: change the point."
             )
 
 
@@ -61,9 +67,9 @@ def with_points(
 ) -> Sweep:
     """Return the sweep with all the keys that vary together zipped along `point`.
 
-    The axes of the given sweep may still hold a `Span` in place of a value. In the result, each interval is at its low
-    end until its points are drawn. `by_choice` has the keys with values for each choice, and `zip_assignment` gives
-    errors their location.
+    The axes of the given sweep may still hold a `Span` in place of a value. In the result, each interval's low end is a
+    placeholder for the values that `sample_intervals` draws later. `by_choice` has the keys with values for each
+    choice, and `zip_assignment` gives errors their location.
     """
     templates = list(sweep.points(sweep.zipped))
     with zip_assignment.locate_errors():

@@ -36,7 +36,7 @@ def parse_free_text(text: str) -> str | None:
 def holds_keys(key: str, value: object) -> bool:
     """Return whether the value is a mapping of further keys, as in `optics={na:0.2}`.
 
-    For `exclude` and for a choice's parameter, a mapping is the value itself.
+    For `exclude`, and for a parameter under a config group such as `algorithm.weights`, a mapping is the value itself.
     """
     is_parameter = keys.group_name(key) in keys.GROUPS and key not in keys.GROUPS
     return isinstance(value, dict) and key != "exclude" and not is_parameter
@@ -67,7 +67,7 @@ def normalise_assignment(written: Assignment) -> list[Assignment]:
     assignment for each key in it.
     """
     name = written.key.lstrip("+")
-    setting = Setting(name, "")
+    setting = Setting(name, "")  # its `key` is the name in canonical spelling, without `sweep.`
     if holds_keys(setting.key, written.value):
         pieces = [
             dataclasses.replace(written, key=f"{name}.{inner}", value=value, text="")
@@ -84,7 +84,8 @@ def normalise_assignment(written: Assignment) -> list[Assignment]:
             raise InputError("sweep must hold keys, each on a line of its own, such as '  algorithm: [ap, drap]'.")
     if setting.key == "sweep":
         return []
-    # A single value in a file is never split at its commas, so its text is not needed to detect decimal commas.
+    # A later check reads `text` to see whether a sweep such as 0,5 was meant as 0.5. A single value in a file is never
+    # split at its commas, so its text is blanked to exempt it.
     if written.location and not (written.swept or isinstance(written.value, list)):
         return [dataclasses.replace(assignment, text="")]
     return [assignment]

@@ -138,7 +138,7 @@ def _draw_curves(
 def _median_curves(sample: Sample) -> _IntervalCurves:
     """Return the metric's medians and their 95% intervals. A failed run counts as the worst; infinities become NaN."""
     losses = np.where(sample.failed, np.inf, sample.losses)
-    interval = descriptive.median_interval(losses, sample.runs.is_stopped)
+    interval = descriptive.median_interval(losses, sample.runs.has_stopping_rule)
     ends = sample.sign * np.array([descriptive.median(losses), *interval])
     return _IntervalCurves(*np.where(np.isfinite(ends), ends, np.nan))
 
@@ -197,7 +197,7 @@ def plot_success_against(sample: Sample, key: str, threshold: float) -> NamedFig
     successes = sample.successes(threshold)
     if successes.sum() in (0, sample.trial_counts.sum()):
         return None
-    low, high = descriptive.wilson_interval(successes, sample.trial_counts, sample.runs.is_stopped)
+    low, high = descriptive.wilson_interval(successes, sample.trial_counts, sample.runs.has_stopping_rule)
     percentages = _IntervalCurves(100 * descriptive.ratio(successes, sample.trial_counts), 100 * low, 100 * high)
     no_bounds = np.full(len(sample.runs.conditions), np.nan)
     figure, axes, ending = _draw_curves(sample, key, percentages, no_bounds, "success (%)")

@@ -157,7 +157,8 @@ _SUMMARY_COLUMNS = {
     # This is the RMS error divided by the bound.
     "bound_ratio": TableColumn("× bound", lambda row: format_number(row["bound_ratio"])),
     "flagged": TableColumn("flagged", lambda row: format_rounded_up(row["flagged"])),  # refined runs that fit badly
-    # σ₂ is the spectral gap, and λ the relaxation. A rate is the factor by which an iteration multiplies the error.
+    # σ₂ is the second singular value of the linearised iteration, which the DRAP paper calls the spectral gap. λ is
+    # the relaxation. A rate is the factor by which an iteration multiplies the error.
     "spectral_gap": TableColumn("σ₂", lambda row: format_number(row["spectral_gap"])),
     "predicted_relaxation": TableColumn("predicted best λ", lambda row: format_number(row["predicted_relaxation"], 2)),
     "predicted_rate": TableColumn("predicted rate", lambda row: format_number(row["predicted_rate"])),
@@ -170,7 +171,8 @@ _SUMMARY_COLUMNS = {
     "verdict": TableColumn("verdict", lambda row: row["verdict"]),
 }
 _OTHER_COLUMNS = {
-    # The best value of a parameter, and the points of a study over intervals. "Relative" is to the leading point.
+    # The best value of a parameter, and the candidates drawn from a range such as `relaxation=interval(0,1)`.
+    # "Relative" is the ratio to the best candidate, or the difference from it if the metric can be negative.
     "tied_low": TableColumn("value", format_best_range),
     "typical": _median_column("typical", "median"),
     "relative": TableColumn("relative", lambda row: format_number(row["relative"], 4)),
@@ -184,7 +186,8 @@ _OTHER_COLUMNS = {
     "p_holm": TableColumn("p (Holm)", _format_p_value),
     "better": TableColumn("better", lambda row: row["better"]),
     "trials_needed": TableColumn("trials to settle", _format_trials_needed),
-    "ranks": TableColumn("rank", lambda row: row["ranks"]),  # a diversity set's ranks
+    # A diversity set's place among the sets, by each of several measures, as in "1 / 2 / 1".
+    "ranks": TableColumn("rank", lambda row: row["ranks"]),
     # The Zernike coefficients. Biases and standard errors (SE) are in radians.
     "bias": TableColumn("largest bias", _format_bias),
     "biased_terms": TableColumn("biased terms", lambda row: format_rounded_up(row["biased_terms"])),

@@ -400,7 +400,7 @@ def test_the_advice_to_keep_a_stored_setting_works_for_more_trials_an_interval_a
     run_tiny("trials=1", "relaxation=0.3", "history.stride=1")
     # A command that leaves out history.stride is refused, with the advice to keep the stored value.
     arguments = split_in_shell(
-        extract_advice(run_tiny("trials=2", "relaxation=0.3").err, r"Either keep (.*), or choose")
+        extract_advice(run_tiny("trials=2", "relaxation=0.3").err, r"Either match the store with (.*), or choose")
     )
     assert run_tiny("trials=2", "relaxation=0.3", *arguments).status == 0
     for asked in (

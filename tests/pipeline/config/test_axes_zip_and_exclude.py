@@ -82,7 +82,7 @@ def test_a_spaced_axis_matches_numpy(name):
         ("seed=1,2 zip=[seed]", "two keys or more"),
         ("seed=1,2 zip=[seed,trials]", "trials, which cannot be swept"),
         ("seed=1,1 polish=0,0 zip=[seed,polish]", "polish=0, seed=1 more than once"),
-        ("algorithm=raar,drap λ=0,0.5 zip=[algorithm,λ]", "algorithm=raar, relaxation=0, which is out of"),
+        ("algorithm=raar,drap λ=0,0.5 zip=[algorithm,λ]", "algorithm=raar, relaxation=0, but .* with relaxation=0:"),
         ("algorithm=raar,drap λ={raar:[1]} zip=[algorithm,λ]", "is zipped"),
         ("algorithm=raar,drap exclude=[{algorithm:ap}]", "algorithm=ap, which matches no run.*raar, drap"),
         ("seed=1,2 exclude=[{seed:[1,3]}]", "seed=3, which matches no run"),

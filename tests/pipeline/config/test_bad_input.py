@@ -170,3 +170,13 @@ def test_retrieve_refuses_a_sweep_for_one_algorithm_and_shows_it_as_typed(refusa
 def test_retrieve_takes_its_settings_from_a_file_of_any_name(encoding):
     Path("bench.txt").write_text("# my bench\n\nλ: 0.4\n", encoding)
     assert read_arguments("retrieve", ["a.tif", "bench.txt"]).files == [Path("bench.txt")]
+
+
+def test_limits_on_an_undersampled_camera_quote_the_size_that_was_given(tmp_path):
+    with pytest.raises(InputError, match=r"9 planes at optics\.size=2048 .* solved on 4096 × 4096 pixels"):
+        load_study(["optics.size=2048", "optics.na=0.9", "diversity.defocus=[1,2,3,4,5,6,7,8,9]"])
+    pinhole = np.zeros((101, 101))
+    pinhole[48:53, 48:53] = 1
+    np.save(tmp_path / "pinhole.npy", pinhole)
+    with pytest.raises(InputError, match=r"clear pixels at optics\.size=16:"):
+        load_study(["optics.size=16", "optics.na=0.9", "pupil=file", f"pupil.file={tmp_path / 'pinhole.npy'}"])

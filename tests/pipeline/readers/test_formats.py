@@ -181,6 +181,14 @@ def test_ome_is_read_in_any_order_of_axes(axes):
     assert images.notes[0].startswith("Channel 1 (GFP) is used. The file has 2 channels")
 
 
+def test_too_many_pixels_between_uneven_planes_get_advice_that_works(monkeypatch):
+    monkeypatch.setattr("drapsweep.pipeline.readers.files.MAX_PIXELS", 3 * STACK[0].size)
+    tifffile.imwrite("a.tif", STACK, photometric="minisblack")
+    with pytest.raises(InputError, match="give planes= evenly spaced planes"):
+        read("a.tif", planes=(0, 1, 10))
+    np.testing.assert_array_equal(read("a.tif", planes=(0, 5, 10)).values, STACK[::5])
+
+
 def write_labelled_hdf5(path):
     with h5py.File(path, "w") as file:
         dataset = file.create_dataset("frames", data=reorder_hyperstack("XCYTZ"))
