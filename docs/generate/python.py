@@ -93,9 +93,8 @@ def render_page() -> Blocks:
     yield _INTRODUCTION
     for package in (pipeline, solver):
         yield f"## `{package.__name__}`"
-        for name in sorted(
-            package.__all__, key=str.swapcase
-        ):  # lower case sorts first, so functions come before classes
+        # Lower case sorts first, so functions come before classes.
+        for name in sorted(package.__all__, key=str.swapcase):
             target = getattr(package, name)
             yield f"### `{name}`"
             if inspect.isclass(target):

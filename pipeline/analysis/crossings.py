@@ -1,8 +1,8 @@
 """The values of a swept key at which the success rate crosses 50%, with their confidence intervals.
 
 A *curve* is the success rate along that key, with the other swept keys held fixed. Its arrays have an entry for each
-value x of the key. A rate is *clear* if an exact binomial test puts it on one side of 50%. A run
-*succeeds* if its metric is better than the threshold.
+value x of the key. A rate is *clear* if an exact binomial test puts it on one side of 50%. A run *succeeds* if its
+metric is better than the threshold.
 
 `sequential` says that a stopping rule chose the numbers of trials from the results. The tests then use a stricter
 level, which holds wherever the rule stops.

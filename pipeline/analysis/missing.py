@@ -100,9 +100,8 @@ def _masked_run_warnings(runs: Runs) -> list[str]:
     """Return a message about the runs that are absent although another method has tried the same stack, if any."""
     finished = is_finished(runs.status)
     holes = (runs.status == Status.SKIPPED) & runs.present[..., None] & finished.any(axis=0)
-    if (
-        runs.has_stopping_rule
-    ):  # runs after a cell's last finished run were skipped by the stopping rule, and not masked
+    if runs.has_stopping_rule:
+        # The runs after a cell's last finished run were skipped by the stopping rule, and not masked.
         holes &= np.logical_or.accumulate(finished[..., ::-1], axis=2)[..., ::-1]
     totals = _total_by_method(runs, holes.sum(axis=2))
     if not totals:

@@ -4,9 +4,9 @@ A cell is one method (an algorithm with its parameters) under one condition (the
 position is a flat index into the array that a sweep's dimensions span. Zipped keys step together, along one dimension
 named `point`.
 
-Positions and cells do not pair off. A position is empty if an exclusion (an entry of `exclude=`) matches it, or if its
-algorithm does not run at its values. Several positions repeat one cell if they differ only in a key that the cell
-ignores, as alternating projection ignores `relaxation`.
+A position has no cell if an exclusion (an entry of `exclude=`) matches it, or if its algorithm does not run at its
+values. Several positions have the same cell if they differ only in a key that the cell ignores, as alternating
+projection ignores `relaxation`.
 
 Resuming, widening, `merge`, swept presets and joins of datasets all use `union`. Its work is to choose the dataset's
 dimensions for the parts' cells, and there are two layouts:
@@ -202,9 +202,9 @@ def _with_exclusions(grid: Sweep, sweeps: Sequence[Sweep], needed: Sequence[Cell
         lacks_position = grid.cells.isin(cells)
         positions = grid.layout.spread(lacks_position, False) & ~grid.excluded_by(sweep.excluded)
         lacks_position[grid.layout.cell[positions]] = False
-        # That can leave a cell with no position, and then all its positions are needed. For example, a part runs only
-        # `ap` and excludes relaxation=0.5, which has no effect there. Another part makes relaxation an axis with only
-        # that value, so in the grid the exclusion matches every position of `ap`.
+        # That can leave a cell with no position, and then all its positions are needed. For example, the part
+        # `algorithm=ap,drap relaxation=0.6 exclude=[{relaxation:0.6}]` keeps `ap`, which has no relaxation. If another
+        # part makes relaxation an axis with only that value, the exclusion matches every position of `ap` in the grid.
         is_needed |= positions | grid.layout.spread(lacks_position, False)
     kept = []
     covered = np.zeros(grid.size(), bool)

@@ -107,9 +107,8 @@ class ScipyTransform:
         c, d, g = weights
         back_propagated = np.zeros_like(x)
         squares = 0.0
-        for index, plane_modulus in enumerate(
-            modulus.reshape(self._shape)
-        ):  # One plane at a time fits in the CPU cache.
+        # One plane at a time fits in the CPU cache.
+        for index, plane_modulus in enumerate(modulus.reshape(self._shape)):
             plane = slice(index, index + 1)
             p = self.propagator.forward(x, plane)
             difference = np.abs(p) - plane_modulus

@@ -75,14 +75,14 @@ def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: f
     ModelError(na_scale=na_scale).true_optics(optics)  # raises if the true NA is invalid
 
 
-def _evaluate_aperture(pupil: Choice, optics: Optics, components: _ComponentCache) -> Mask | None:
+def _evaluate_aperture(pupil: Choice, camera_optics: Optics, components: _ComponentCache) -> Mask | None:
     """Return a mask of the pupil's clear pixels. Raise InputError if the pupil is invalid or has too few of them.
 
     The mask is on the solver's grid, which is finer than the camera's if the images are undersampled. Return None if
     the pupil is a user's function that fails here, because it may still work on the workers.
     """
     function = components.get("pupil", pupil)
-    camera_size, optics = optics.size, optics.finer()
+    optics = camera_optics.finer()
     try:
         amplitude = function(optics)
     except Exception:
@@ -95,7 +95,7 @@ def _evaluate_aperture(pupil: Choice, optics: Optics, components: _ComponentCach
         raise InputError(f"pupil={pupil.name}: {error}") from None
     if aperture.sum() < _FEWEST_CLEAR_PIXELS:
         raise InputError(
-            f"The pupil has only {aperture.sum()} clear pixels at optics.size={camera_size}: "
+            f"The pupil has only {aperture.sum()} clear pixels at optics.size={camera_optics.size}: "
             "raise optics.size, or use a pupil that blocks less light."
         )
     return aperture

@@ -95,9 +95,8 @@ class _DefaultsRepository(ConfigRepository):
         self._context = context
         self._loaded: dict[str, ConfigResult] = {}
         self.files: dict[str, YamlFile] = {}
-        self.builtin_choices: dict[
-            str, Assignment
-        ] = {}  # the choices from built-in groups, by their placeholders' names
+        # These are the choices from built-in groups, by their placeholders' names.
+        self.builtin_choices: dict[str, Assignment] = {}
         # The entries of each file's defaults list, each with the assignment that gives its line.
         self.entries: dict[str, list[tuple[InputDefault, Assignment]]] = {}
         self.referenced_groups: set[str] = set()

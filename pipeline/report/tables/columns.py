@@ -157,8 +157,8 @@ _SUMMARY_COLUMNS = {
     # This is the RMS error divided by the bound.
     "bound_ratio": TableColumn("× bound", lambda row: format_number(row["bound_ratio"])),
     "flagged": TableColumn("flagged", lambda row: format_rounded_up(row["flagged"])),  # refined runs that fit badly
-    # σ₂ is the second singular value of the linearised iteration, which the DRAP paper calls the spectral gap. λ is
-    # the relaxation. A rate is the factor by which an iteration multiplies the error.
+    # σ₂ is the DRAP paper's spectral gap. It is a second singular value, and not 1 minus that value. λ is the
+    # relaxation. A rate is the factor by which an iteration multiplies the error.
     "spectral_gap": TableColumn("σ₂", lambda row: format_number(row["spectral_gap"])),
     "predicted_relaxation": TableColumn("predicted best λ", lambda row: format_number(row["predicted_relaxation"], 2)),
     "predicted_rate": TableColumn("predicted rate", lambda row: format_number(row["predicted_rate"])),

@@ -215,9 +215,8 @@ class BenchModel(CameraModel):
         size = camera.optics.size
         phase_gradients = np.array(np.gradient(phases, axis=(1, 2)))[..., inner]
         rays = np.rint(phase_gradients * size / (2 * np.pi)).astype(int)  # in pixels from the axis
-        used_pixels = np.pad(
-            self._used_pixels, ((0, 0), (1, 1), (1, 1))
-        )  # the border catches rays that leave the frame
+        # The border catches rays that leave the frame.
+        used_pixels = np.pad(self._used_pixels, ((0, 0), (1, 1), (1, 1)))
         y, x = np.clip(rays + size // 2 + 1, 0, size + 1)
         return np.asarray(~used_pixels[np.arange(self.planes)[:, None], y, x])
 

@@ -133,6 +133,7 @@ def test_points_hold_exactly_the_cells_of_the_parts_and_a_grid_holds_at_least_th
             "relaxation=0.6,0.7 polish=0",
         ),
         ("budget=null,60 exclude=[{iterations:100}]", "budget=60 iterations=100,50"),
+        ("algorithm=ap,drap relaxation=0.6 exclude=[{relaxation:0.6}]", "sweep.relaxation=[0.6]"),
     ],
 )
 def test_a_new_axis_leaves_a_position_for_every_stored_cell(stored, requested):
