@@ -14,11 +14,11 @@ from drapsweep.solver.errors import check_user_array
 from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import ITERATION_COST, Options
+from drapsweep.solver.projection.counted_transforms import CountedTransforms, needs_float64
 from drapsweep.solver.projection.explicit_iterate import estimate_residual
 from drapsweep.solver.projection.meter import (
     BudgetSpent,
     CostMeter,
-    CountedPropagator,
     InnerSolveOverBudget,
     count_inner_solves,
 )
@@ -29,50 +29,6 @@ from drapsweep.solver.projection.scheme import Method
 
 class _Converged(BaseException):
     """The signal that stops a solver once its estimate changes by less than the `tolerance`."""
-
-
-def _needs_float64(problem: Problem, options: Options) -> bool:
-    """Return whether a whole solver must work in float64.
-
-    A whole solver gets the images unscaled, so its values may be too large or too small for float32.
-    """
-    return options.is_reference or not problem.fits_float32
-
-
-class CountedTransforms:
-    """The functions `M` and `M_adjoint` that a whole solver is given, which charge their cost to a meter.
-
-    They map between N × N fields and centred stacks. `planes` is a slice, or the index of one plane. A result has the
-    same precision as the argument.
-    """
-
-    def __init__(self, problem: Problem, options: Options, meter: CostMeter) -> None:
-        self._instrument = problem.instrument
-        self._meter = meter
-        self._uses_float64 = _needs_float64(problem, options)
-        whole = self._instrument.reference_propagator if self._uses_float64 else self._instrument.full_grid_propagator
-        self._grid_propagator = CountedPropagator(whole, meter)
-
-    def forward(self, x: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
-        instrument = self._instrument
-        x = check_user_array(x, "M was given", "a field", instrument.pupil.shape, None)
-        if self._uses_float64 or not instrument.is_within_window(x):
-            y = self._grid_propagator.forward(x, self._as_slice(planes))
-        else:
-            pruned = CountedPropagator(instrument.windowed_propagator, self._meter)
-            y = pruned.forward(x[instrument.optics.window], self._as_slice(planes))
-        return np.asarray(y[0] if isinstance(planes, int | np.integer) else y, np.result_type(x, np.complex64))
-
-    def adjoint(self, y: ComplexArray, planes: slice = slice(None)) -> ComplexArray:
-        y = check_user_array(y, "M_adjoint was given", "a stack", self._instrument.diversity[planes].shape, None)
-        x = self._grid_propagator.adjoint(y.reshape(-1, *y.shape[-2:]), self._as_slice(planes))
-        return np.asarray(x, np.result_type(y, np.complex64))
-
-    def _as_slice(self, planes: slice) -> slice:
-        if isinstance(planes, int | np.integer):
-            plane = range(self._meter.planes)[planes]
-            return slice(plane, plane + 1)
-        return planes
 
 
 class _ReportedEstimates:
@@ -116,7 +72,7 @@ def _build_constraint_projector(problem: Problem, options: Options) -> Constrain
     which has the same solutions.
     """
     name = "amplitude" if options.constraint == "lifted" else options.constraint
-    dtype = np.float64 if _needs_float64(problem, options) else np.float32
+    dtype = np.float64 if needs_float64(problem, options) else np.float32
     return ConstraintProjector(name, (problem.amplitude * problem.scale).astype(dtype))
 
 
