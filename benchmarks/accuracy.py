@@ -14,10 +14,10 @@ from benchmarks import peers
 from benchmarks.harness import make_simulator
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.algorithms import drap
-from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.solve import solve
 
 _STACKS = 8
@@ -26,7 +26,7 @@ _STACKS = 8
 def _solve_with_drap(original: Problem, refine: bool = False) -> RealArray:
     """Solve a problem with DRAP, and return the Zernike coefficients."""
     problem = Problem(original.instrument, original.images)  # a new Problem has no cached arrays from earlier solves
-    return solve(problem, Method(Scheme.from_callable(drap), options=Options(refine=refine))).zernike
+    return solve(problem, Method.from_algorithm(drap, Options(refine=refine))).zernike
 
 
 def _solve_with_refinement(problem: Problem) -> RealArray:

@@ -13,18 +13,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
 
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.worker.components import build_simulator
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.algorithms import drap
-from drapsweep.solver.projection.loop import project
-from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.projection.warmup import warm_up
 from drapsweep.solver.simulation.stack import Simulator
+from drapsweep.solver.solve import solve
 
 # The `drapsweep` command, run by this interpreter.
 DRAPSWEEP = [sys.executable, "-c", "import sys; from drapsweep.pipeline.cli import main; sys.exit(main())"]
@@ -42,10 +41,9 @@ def make_job(problem: Problem, algorithm: Callable[..., object], iterations: int
 
     The job uses the solver's own loop, so that the time includes the loop's Python overhead and its residuals.
     """
-    method = Method(Scheme.from_callable(algorithm), options=Options(iterations=iterations, polish=0, **options))
-    start = problem.flat_start()
-    warm_up(problem, method)
-    return lambda: project(problem, method, start, np.random.default_rng(0)), iterations
+    method = Method.from_algorithm(algorithm, Options(iterations=iterations, polish=0, **options))
+    warm_up(problem, method.stages[0])
+    return lambda: solve(problem, method), iterations
 
 
 def make_drap_job(problem: Problem) -> Job:

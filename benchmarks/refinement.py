@@ -10,9 +10,9 @@ from benchmarks.harness import make_simulator
 from drapsweep.pipeline.number_format import format_number, format_percent
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.solver.likelihood.bound import cramer_rao_bound
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.options import Options, Refinement
 from drapsweep.solver.projection.algorithms import drap
-from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.solve import solve
 
 _SEED = 2000  # this seed was not used to develop the method
@@ -27,8 +27,8 @@ _WAVEFRONTS = {
     "f⁻², 0.5 rad": "wavefront=power_law wavefront.exponent=2",
     "f⁻²·⁵, 0.1 rad": "wavefront=power_law wavefront.exponent=2.5 wavefront.rms=0.1",
 }
-_WITHOUT_REFINEMENT = Method(Scheme.from_callable(drap), options=Options())
-_WITH_REFINEMENT = Method(Scheme.from_callable(drap), options=Options(refine=True, refinement=Refinement("auto")))
+_WITHOUT_REFINEMENT = Method.from_algorithm(drap, Options())
+_WITH_REFINEMENT = Method.from_algorithm(drap, Options(refine=True, refinement=Refinement("auto")))
 
 
 class _RefinementRun(NamedTuple):
@@ -60,7 +60,7 @@ def _measure_row(name: str, snr_db: int) -> list[str]:
         coefficient_errors = np.abs(refined.zernike - truth.zernike(instrument))[1:]
         runs.append(
             _RefinementRun(
-                before=truth.phase_difference(instrument, solution.projected.unpolished).wavefront_error,
+                before=truth.phase_difference(instrument, solution.unpolished.field).wavefront_error,
                 after=truth.phase_difference(instrument, solution.field).wavefront_error,
                 phase_error=float(truth.phase_error(instrument, solution.zernike)),
                 bound=cramer_rao_bound(instrument, truth, simulator.noise.describe(stack.clean)),

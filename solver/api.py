@@ -3,17 +3,23 @@
 They check their arguments, so that the rest of the solver can trust its input.
 """
 
+import inspect
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drapsweep.solver.arrays import Array, ComplexArray, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice, check_number
+from drapsweep.solver.method.auto import auto
+from drapsweep.solver.method.definition import FLAT_START, Method
+from drapsweep.solver.method.fits import likelihood
+from drapsweep.solver.method.preprocessors import PREPROCESSORS
+from drapsweep.solver.method.starts import STARTS
 from drapsweep.solver.model.diversity import Defocus, Stage
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
@@ -23,9 +29,13 @@ from drapsweep.solver.model.pupils import CUT_AT_DISC_WARNING, AmplitudeMap, Cir
 from drapsweep.solver.options import Options, Refinement
 from drapsweep.solver.phase.coefficients import phase_map
 from drapsweep.solver.projection.builtin import ALGORITHMS
-from drapsweep.solver.projection.scheme import Method, Scheme, callable_name
+from drapsweep.solver.projection.scheme import SIGNATURE_HELP_BY_GROUP, Component, MethodStage, Scheme, callable_name
 from drapsweep.solver.projection.spectral import second_singular_value
 from drapsweep.solver.solve import solve
+
+Function = Callable[..., Any]
+ALL_ALGORITHMS: dict[str, Function] = {**ALGORITHMS, "likelihood": likelihood, "auto": auto}
+_GIVEN_START = Scheme.from_callable(lambda flat_start, field: field, group="start")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +46,14 @@ class Estimate:
         field: The complex pupil field x, N × N. Its unit is the square root of the images' unit.
         phase: The smoothed wavefront in radians, N × N. Its piston is removed, and it is 0 outside the aperture.
         zernike: The coefficients of Fringe terms 1 to 37, in radians RMS. The piston is 0.
-        residuals: The relative residual ‖|Mx| − √r‖ / ‖√r‖ at the start and after each projection step. M propagates
-            the field to the image planes, and r is the images.
-        zernike_error: The standard errors of the coefficients. None unless the estimate was refined.
+        residuals: The relative residual ‖|Mx| − √r‖ / ‖√r‖ at the start and after each step. M propagates the
+            field to the image planes, and r is the images that the step saw.
+        zernike_error: The standard errors of the coefficients. None unless the method ends with maximum likelihood,
+            and NaN if the iterations or the budget cut that fit short.
         misfit: How much structure the refinement left in its residuals. Noise alone gives about N(0, 1). A value above
-            5 means a local minimum or a wrong model. None unless the estimate was refined.
+            5 means a local minimum or a wrong model. None unless the method ends with maximum likelihood.
         transforms: The cost of the solve, in applications of M or its adjoint M* to the whole stack. It is NaN for an
-            algorithm that computes its own FFTs.
+            algorithm that computes its own FFTs and does not declare their cost.
     """
 
     field: ComplexArray
@@ -109,26 +120,62 @@ def _check_images(argument: ArrayLike, instrument: Instrument) -> tuple[RealArra
     return images, valid
 
 
-def _build_method(algorithm: str | Callable[..., Any], relaxation: float | None, options: Options) -> Method:
-    if not callable(algorithm):
-        check_choice("algorithm", str(algorithm).lower(), ALGORITHMS)
-        algorithm = ALGORITHMS[algorithm.lower()]
-    scheme = Scheme.from_callable(algorithm)
-    if relaxation is None:
-        return Method(scheme, {}, options)
+def _find_function(group: str, given: object, built_in: Mapping[str, Function]) -> Function:
+    """Return the function that an argument gives, either as itself or by the name of a built-in one."""
+    if callable(given):
+        return given
+    check_choice(group, str(given).strip().lower(), built_in)
+    return built_in[str(given).strip().lower()]
+
+
+def _build_component(group: str, given: object, built_in: Mapping[str, Function]) -> Component:
+    scheme = Scheme.from_callable(_find_function(group, given, built_in), group=group)
+    missing = [name for name, default in scheme.parameters.items() if default is inspect.Parameter.empty]
+    for name in (*missing, *{"truth"}.intersection(scheme.requested_arguments)):
+        raise InputError(
+            f"{group}={callable_name(scheme.target)} needs the argument {name}, which retrieve cannot give it. "
+            f"{SIGNATURE_HELP_BY_GROUP[group]}"
+        )
+    return Component(scheme)
+
+
+def _build_start(start: object, instrument: Instrument) -> Component:
+    if start is None:
+        return FLAT_START
+    if isinstance(start, str) or callable(start):
+        return _build_component("start", start, {name: each for name, each in STARTS.items() if name != "near"})
+    field = _check_field("start", cast(ArrayLike, start), instrument)
+    return Component(_GIVEN_START, {"field": field})
+
+
+def _check_relaxation(relaxation: float, schemes: list[Scheme]) -> None:
     check_number("relaxation", relaxation)
-    if "relaxation" not in scheme.parameters:
+    if not any("relaxation" in scheme.parameters for scheme in schemes):
+        name = "+".join(callable_name(scheme.target) for scheme in schemes)
         raise InputError(
-            f"relaxation={relaxation:g} has no effect, because {callable_name(algorithm)} has no relaxation parameter. "
-            "Leave it out."
+            f"relaxation={relaxation:g} has no effect, because {name} has no relaxation parameter. Leave it out."
         )
-    accepted = scheme.ranges.get("relaxation")
-    if accepted and relaxation not in accepted:
-        raise InputError(
-            f"relaxation={relaxation:g} is outside the range that {callable_name(algorithm)} accepts: "
-            f"give a value in {accepted}."
-        )
-    return Method(scheme, {"relaxation": relaxation}, options)
+    for scheme in schemes:
+        accepted = scheme.ranges.get("relaxation")
+        if accepted and relaxation not in accepted:
+            raise InputError(
+                f"relaxation={relaxation:g} is outside the range that {callable_name(scheme.target)} accepts: "
+                f"give a value in {accepted}."
+            )
+
+
+def _build_stages(algorithm: object, relaxation: float | None, options: Options) -> tuple[MethodStage, ...]:
+    if isinstance(algorithm, str):
+        algorithm = algorithm.split("+")
+    listed = algorithm if isinstance(algorithm, list | tuple) and algorithm else [algorithm]
+    schemes = [Scheme.from_callable(_find_function("algorithm", each, ALL_ALGORITHMS)) for each in listed]
+    if relaxation is None:
+        return tuple(MethodStage(scheme, {}, options) for scheme in schemes)
+    _check_relaxation(relaxation, schemes)
+    return tuple(
+        MethodStage(scheme, {"relaxation": relaxation} if "relaxation" in scheme.parameters else {}, options)
+        for scheme in schemes
+    )
 
 
 def retrieve(
@@ -137,7 +184,7 @@ def retrieve(
     defocus: Sequence[float] | None = None,
     *,
     z: Sequence[float] | None = None,
-    algorithm: str | Callable[..., Any] = "drap",
+    algorithm: str | Function | Sequence[str | Function] = "drap",
     relaxation: float | None = None,
     iterations: int = Options.iterations,
     polish: int = Options.polish,
@@ -145,12 +192,15 @@ def retrieve(
     refine: bool | Refinement = Options.refine,
     backend: str = Options.backend,
     pupil: ArrayLike | None = None,
-    start: ArrayLike | None = None,
+    start: ArrayLike | str | Function | None = None,
     tolerance: float = Options.tolerance,
     epsilon: float = Options.epsilon,
     divergence: str = Options.divergence,
     budget: int | None = Options.budget,
     imaging: Imaging = Imaging(),
+    preprocess: str | Function = "none",
+    switch: int = Options.switch,
+    restarts: int = Options.restarts,
 ) -> Estimate:
     """Retrieve the pupil field and its wavefront from a stack of intensity images.
 
@@ -160,25 +210,32 @@ def retrieve(
         optics: The imaging system. If its images are undersampled, all fields are on the grid of `optics.finer()`.
         defocus: The defocus z of each plane, which adds the phase φ = πz(2ρ² − 1). ρ is 1 at the pupil's edge.
         z: The stage position of each plane in µm. Give either `z` or `defocus`.
-        algorithm: The name of a built-in algorithm, or a function or class of your own.
-        relaxation: The algorithm's main parameter, λ or β. None keeps the algorithm's default.
-        iterations: The number of steps that the algorithm takes.
+        algorithm: The name of a built-in algorithm, or a function or class of your own. "auto" is the recommended
+            method. Several stages are given as a list, or by names joined with +, as in "hio+likelihood".
+        relaxation: The algorithm's main parameter, λ or β, for every stage that has one. None keeps the algorithm's
+            default.
+        iterations: The number of steps that the algorithm takes, in all its stages together.
         polish: The number of steps of alternating projection (AP) that follow the algorithm's steps.
         constraint: The set χ that the field must lie in: "none", "support", "amplitude" or "lifted".
         refine: Whether to refine the estimate by maximum likelihood. A `Refinement` turns the refinement on, and also
-            says what it fits.
+            says what it fits. If the algorithm has a likelihood stage, it says what that stage fits.
         backend: "auto" computes in float32. "numpy" uses the float64 reference implementation.
         pupil: The amplitude across the aperture. The default is the unit disc.
-        start: The N × N field that the algorithm starts from. The default is flat over the aperture.
+        start: The N × N field that the algorithm starts from; or "flat", "random", "spectral" or a function of your
+            own that makes the field. The default is flat over the aperture.
         tolerance: The algorithm stops once a step changes the estimate by less than this fraction of the estimate's
             norm. With 0 it never stops early.
         epsilon: How far the modulus may stay from the measured one, relative to the data. This is the radius of the
             set B_ε. With 0, the projection is on the measured modulus itself, which is the set B.
         divergence: How the distance `epsilon` is measured: "euclidean", or "kl" for Kullback–Leibler.
-        budget: The number of transforms that the algorithm and the polish may spend together. A transform is one
+        budget: The number of transforms that the whole method may spend, apart from `refine`. A transform is one
             propagation of the whole stack, forwards or backwards. A budget replaces `iterations`.
         imaging: The model of the light, the source and the pixels that the refinement uses. The projections treat the
             images as ideal.
+        preprocess: What is done to the images before the projections see them: "none", "threshold", "mask", or a
+            function of your own. Maximum likelihood always sees the raw images.
+        switch: The number of steps of each stage but the last.
+        restarts: The number of starts to run from. The estimate with the least residual is returned.
 
     Raises:
         InputError: if an argument cannot be used.
@@ -190,6 +247,8 @@ def retrieve(
     images, valid = _check_images(images, instrument)
     options = Options(
         iterations=iterations,
+        switch=switch,
+        restarts=restarts,
         budget=budget,
         polish=polish,
         constraint=constraint,
@@ -197,22 +256,23 @@ def retrieve(
         epsilon=epsilon,
         divergence=divergence,
         refine=bool(refine),
-        refinement=refine if isinstance(refine, Refinement) else Refinement(),
+        refinement=refine if isinstance(refine, Refinement) else Refinement(terms=None),
         backend=backend,
     )
-    method = _build_method(algorithm, relaxation, options)
-    start_field = None if start is None else _check_field("start", start, instrument)
+    stages = _build_stages(algorithm, relaxation, options)
+    preprocessor = _build_component("preprocess", preprocess, PREPROCESSORS)
+    method = Method(stages, options, preprocessor, _build_start(start, instrument))
     images = fill_invalid_pixels(images, valid)
     level = 0.0
-    if refine:  # The refinement fits a background itself, but it needs a start that the background has not biased.
+    # A likelihood fits a background itself, but it needs a start that the background has not biased.
+    if any(stage.scheme.kind == "fit" for stage in method.all_stages):
         level, _ = dark_level(images)
 
-    solution = solve(Problem(instrument, images, level, valid), method, start_field)
+    solution = solve(Problem(instrument, images, level, valid), method)
 
     phase = phase_map(instrument, solution.zernike)
-    estimate = Estimate(
-        solution.field, phase, solution.zernike, solution.projected.residuals, transforms=solution.transforms
-    )
+    residuals = np.array(solution.final.residuals or [solution.given.problem.residual(solution.unrefined.field)])
+    estimate = Estimate(solution.field, phase, solution.zernike, residuals, transforms=solution.transforms)
     if solution.refined is None:
         return estimate
     return replace(estimate, zernike_error=solution.refined.zernike_error, misfit=solution.refined.misfit)

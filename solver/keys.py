@@ -21,10 +21,12 @@ from drapsweep.solver.errors import check_choice, check_number
 
 @dataclass(frozen=True)
 class AnyValue:
-    """A container that holds every value except None, for use in `Key.unused_while`."""
+    """A container that holds every value except one, for use in `Key.unused_while`."""
+
+    but: object = None
 
     def __contains__(self, value: object) -> bool:
-        return value is not None
+        return value != self.but
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Key:
     most: float | None = None  # the inclusive upper bound
     infinite: bool = False  # whether +∞ is allowed
     name: str = ""  # the name that users type, if it differs from the field's name
-    # This key has no effect while another key has one of some values, as in ("start", ("flat", "random")).
+    # This key has no effect while another key has one of some values, as in ("epsilon", (0,)).
     unused_while: tuple[str, Container[object]] | None = None
 
     @property
@@ -102,7 +104,7 @@ def check_value(name: str, value: Any, kind: Any, key: Key) -> None:
         literals = literal_choices(kind)
         if literals and isinstance(value, str):
             check_choice(name, value, literals)
-        elif (literals or value is not None) and len(kinds) == 1:
+        elif (value is not None or types.NoneType not in typing.get_args(kind)) and len(kinds) == 1:
             check_value(name, value, kinds[0], key)
     elif origin is tuple:
         for item in value:

@@ -4,6 +4,7 @@ Costs are counted in transforms. A transform is one application of the propagato
 stack. The polish is the steps of alternating projection (AP) that follow the algorithm's steps.
 """
 
+import dataclasses
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -13,12 +14,14 @@ from drapsweep.solver.keys import AnyValue, Key, check_keys
 MAX_ITERATIONS = 1_000_000
 ITERATION_COST = 2  # transforms in one iteration: one M* and one M
 MAX_BUDGET = ITERATION_COST * MAX_ITERATIONS
+MAX_RESTARTS = 10_000
+REFINED_TERMS = 37  # the default of `refinement.terms` for refine=true
 MAX_REFINED_TERMS = 225
 # The misfit measures the structure left in a refinement's residuals, and is about N(0, 1) for noise alone. A misfit
 # above this limit means a local minimum or a wrong model.
 MISFIT_LIMIT = 5.0
 # The keys that only decide where the algorithm's steps end and what follows them. See `Options.prefix_key`.
-_END_OF_RUN_KEYS = ("iterations", "budget", "polish", "refine", "refinement")
+_END_OF_RUN_KEYS = ("iterations", "switch", "budget", "polish", "refine", "refinement")
 
 
 @dataclass(frozen=True)
@@ -29,14 +32,15 @@ class Refinement:
     """
 
     terms: Annotated[
-        int | Literal["auto"],
+        int | Literal["auto"] | None,
         Key(
             "The number of Fringe terms that the refinement fits to the phase. With auto, the data decide how much "
-            "detail is fitted, up to one value for each pixel.",
+            "detail is fitted, up to one value for each pixel. The default is 37 for refine=true, and auto for a "
+            "likelihood stage.",
             least=4,
             most=MAX_REFINED_TERMS,
         ),
-    ] = 37
+    ] = REFINED_TERMS
     amplitude_terms: Annotated[
         int,
         Key(
@@ -55,12 +59,18 @@ class Refinement:
     def __post_init__(self) -> None:
         check_keys(self, "refinement.")
 
+    def with_default_terms(self, *, is_stage: bool) -> "Refinement":
+        """Return the settings with `terms=None` replaced by its default: auto for a stage, and 37 for refine=true."""
+        if self.terms is not None:
+            return self
+        return dataclasses.replace(self, terms="auto" if is_stage else REFINED_TERMS)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The settings of a solve, apart from the algorithm and its own parameters.
+    """The settings of a solve, apart from its preprocessor, its start, its algorithm and their own parameters.
 
-    A solve takes `iterations` steps of the algorithm and then `polish` steps of AP. If `refine` is set, a
+    A solve takes `iterations` steps of the algorithm's stages and then `polish` steps of AP. If `refine` is set, a
     maximum-likelihood fit follows.
 
     The order of the fields sets the order of a store's dimensions.
@@ -69,16 +79,35 @@ class Options:
     iterations: Annotated[
         int,
         Key(
-            "The number of steps that the algorithm takes.",
+            "The number of steps that the algorithm takes, in all its stages together.",
             least=0,
             most=MAX_ITERATIONS,
             unused_while=("budget", AnyValue()),
         ),
     ] = 100
+    switch: Annotated[
+        int,
+        Key(
+            "The number of steps of each stage but the last, in an algorithm such as hio+lbfgs. The last stage gets "
+            "the rest of the iterations or of the budget.",
+            least=1,
+            most=MAX_ITERATIONS,
+        ),
+    ] = 20
+    restarts: Annotated[
+        int,
+        Key(
+            "The number of starts that the method runs from. They share one budget, and the result with the least "
+            "residual is kept.",
+            least=1,
+            most=MAX_RESTARTS,
+        ),
+    ] = 1
     budget: Annotated[
         int | None,
         Key(
-            "The number of transforms that a run may spend, including the polish. A budget replaces iterations.",
+            "The number of transforms that a run may spend, in its start, stages, restarts and polish together. A "
+            "budget replaces iterations.",
             least=0,
             most=MAX_BUDGET,
         ),
@@ -94,19 +123,12 @@ class Options:
     constraint: Annotated[
         str, Key("The set χ that the pupil field must lie in.", choices=("none", "support", "amplitude", "lifted"))
     ] = "support"
-    start: Annotated[
-        str,
-        Key(
-            "The field that the algorithm starts from: a flat phase, a random phase, or a field near the truth.",
-            choices=("flat", "random", "near"),
-        ),
-    ] = "flat"
     start_distance: Annotated[
         float,
         Key(
             "The distance of the start from the truth with start=near, as a fraction of the truth's norm.",
             least=0,
-            unused_while=("start", ("flat", "random")),
+            unused_while=("start", AnyValue(but="near")),
         ),
     ] = 0.01
     tolerance: Annotated[
@@ -186,7 +208,3 @@ class Options:
         if self.budget is None:
             return 1 + self.iterations + self.polish
         return 1 + self.budget // ITERATION_COST
-
-    @property
-    def budget_covers_polish(self) -> bool:
-        return self.budget is None or self.budget >= self.polish_cost

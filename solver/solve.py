@@ -1,11 +1,13 @@
-"""The solve of one stack of images with one method, which is an algorithm with its parameters and options.
+"""The solve of one stack of images with one method.
 
-A solve has three stages. First the projections estimate the pupil field: the algorithm takes its steps, and a polish of
-alternating projection follows. Then smoothing fits Zernike terms to the field's phase. Last, an optional refinement
-maximises the likelihood of the images.
+The method's preprocessor runs once. Its start and its stages then run once for each restart, and the estimate with the
+least residual is kept. Last, smoothing fits Zernike terms to the phase of that estimate.
 """
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,139 +15,215 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
-from drapsweep.solver.errors import require_finite
-from drapsweep.solver.kernel import clock
-from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.method import preparation
+from drapsweep.solver.method.definition import RANDOM_START, Method
+from drapsweep.solver.method.fits import FittedProgress, smoothed_phase
+from drapsweep.solver.method.stages import StageSequence
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.options import Options
 from drapsweep.solver.phase.coefficients import fit_coefficients
-from drapsweep.solver.projection.loop import start_projection
 from drapsweep.solver.projection.meter import charge_inner_solve
-from drapsweep.solver.projection.run_types import ProjectionResult, Watcher
-from drapsweep.solver.projection.scheme import Method
-from drapsweep.solver.projection.warmup import warm_up
+from drapsweep.solver.projection.run_types import Progress, StageInput, Watcher
+from drapsweep.solver.simulation.stack import RandomStream
 
 if TYPE_CHECKING:
     from drapsweep.solver.likelihood.result import RefinementResult
 
-
-@dataclass(frozen=True, eq=False)
-class SmoothedField:
-    """A field with the Zernike coefficients of its phase, which are fitted on first use."""
-
-    instrument: Instrument
-    field: ComplexArray
-
-    @cached_property
-    def zernike(self) -> RealArray:
-        return fit_coefficients(self.instrument, self.field)
+Generators = Callable[[RandomStream], np.random.Generator]  # returns a new generator for each purpose
+_KEPT_FITS = 2  # the number of smoothed fields that are remembered: one before the polish, and one after it
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The final estimate of a solve, with the results of the stages that led to it."""
+    """The final estimate of a solve, with the progress at the stages that led to it.
 
-    field: ComplexArray  # N × N; its unit is the square root of the images' unit
-    zernike: RealArray  # Fringe terms 1 to 37 of the field's phase, in radians RMS
-    projected: ProjectionResult
-    projected_zernike: RealArray  # the same terms before the refinement
-    unpolished: SmoothedField  # the estimate before the polish
-    refined: "RefinementResult | None"
-    seconds: float  # the time for the projections and the refinement, without loading the kernel or smoothing
+    With restarts, the stages are those of the restart that was kept. The cost of all the other restarts is then counted
+    as if it had been spent before its start.
+    """
+
+    given: StageInput  # the input of the first stage
+    unpolished: Progress  # the progress before the polish and the refinement
+    unrefined: Progress  # the progress before the refinement
+    final: Progress
+
+    @property
+    def field(self) -> ComplexArray:
+        """The N × N estimate. Its unit is the square root of the images' unit."""
+        return self.final.field
+
+    @cached_property
+    def zernike(self) -> RealArray:
+        """The coefficients of Fringe terms 1 to 37 of the field's phase, in radians RMS."""
+        return self.smooth(self.final)
+
+    def smooth(self, progress: Progress) -> RealArray:
+        """Return the Zernike coefficients of the estimate at one of the stages."""
+        return smoothed_phase(self.given, progress)
+
+    @property
+    def refined(self) -> "RefinementResult | None":
+        """The maximum-likelihood fit that gave the estimate, or None if the last stage was not such a fit."""
+        return self.final.fit if isinstance(self.final, FittedProgress) else None
+
+    @cached_property
+    def residual(self) -> float:
+        """The relative residual ‖|Mx| − √r‖ / ‖√r‖ of the estimate x, where r is the raw images."""
+        if self.final.residuals and not self.refined and self.given.problem is self.given.raw:
+            return self.final.residuals[-1]
+        return self.given.raw.residual(self.field)
 
     @property
     def transforms(self) -> float:
-        """The cost of the projections and the refinement, or NaN if it cannot be known.
+        """The cost of the whole method, or NaN if it cannot be known.
 
         The unit is one application of the propagator M, or of its adjoint, to the whole stack.
         """
-        refining = self.refined.transforms if self.refined else 0
-        return float(self.projected.costs[-1]) + refining
+        planes = len(self.given.raw.images)
+        if not self.final.is_counted:
+            return math.nan
+        return self.unrefined.spent / planes + (self.final.spent - self.unrefined.spent) // planes
+
+    def with_total_work(self, total: Progress) -> "Solution":
+        """Return the solution with the cost and the time of `total`, as if the excess had come before its start."""
+        spent = total.spent - self.final.spent
+        seconds = total.seconds - self.final.seconds
+
+        def shift(progress: Progress) -> Progress:
+            return dataclasses.replace(
+                progress,
+                spent=progress.spent + spent,
+                costs=tuple(cost + spent for cost in progress.costs),
+                seconds=progress.seconds + seconds,
+                is_counted=total.is_counted,
+            )
+
+        return Solution(self.given, shift(self.unpolished), shift(self.unrefined), shift(self.final))
+
+
+class _Smoother:
+    """A function that fits Zernike terms to a field's phase, and remembers its latest fits so that none is repeated."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._instrument = problem.instrument
+        self._fits: dict[int, tuple[ComplexArray, RealArray]] = {}  # Holding each field keeps its id from being reused.
+
+    def __call__(self, field: ComplexArray) -> RealArray:
+        entry = self._fits.pop(id(field), None) or (field, fit_coefficients(self._instrument, field))
+        self._fits[id(field)] = entry
+        if len(self._fits) > _KEPT_FITS:
+            del self._fits[next(iter(self._fits))]
+        return entry[1]
 
 
 class Solver:
-    """A solve in progress, which can serve several methods that share their first steps.
+    """A solve in progress, which can serve several methods that begin alike.
 
-    For example, after a solve with `iterations=50`, a solve with `iterations=80` takes only 30 more steps of the
-    algorithm. `can_continue_to` says which options can follow.
+    For example, after a solve with `iterations=50`, a solve with `iterations=80` takes only 30 more steps. And
+    `drap+lbfgs` takes no step of DRAP after `drap+likelihood`. `can_continue_to` says which methods can follow.
     """
 
     def __init__(
-        self, problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watcher: Watcher | None
+        self,
+        problem: Problem,
+        method: Method,
+        generators: Generators,
+        watcher: Watcher | None = None,
+        truth: ComplexArray | None = None,
     ) -> None:
-        warm_up(problem, method)
-        self._problem = problem
-        self._prefix_key = method.options.prefix_key
-        self._projection = start_projection(problem, method, start, rng, watcher)
-        self._latest: tuple[Options, ProjectionResult] | None = None
-        self._fits: list[SmoothedField] = []  # the fits of the latest unpolished and polished fields
+        """Run the method's preprocessor and its first start. `truth` is for a start that asks for the true field."""
+        self._method = method
+        # Creating a generator is slow, and most preprocessors and starts need none.
+        generator = functools.cache(generators)
+        self._start_arguments = {"rng": lambda: generator(RandomStream.START), "truth": lambda: np.array(truth)}
+        self._nothing = Progress(np.zeros(0, complex), watcher)
+        preprocessed, progress = preparation.preprocess(
+            method.preprocess,
+            problem,
+            method.options,
+            self._nothing,
+            {"rng": lambda: generator(RandomStream.PREPROCESS)},
+        )
+        self._given = StageInput(preprocessed, problem, progress, generator(RandomStream.ALGORITHM), _Smoother(problem))
+        self._first = self._begin_restart(0, self._share_of_budget(method))
 
-    def can_continue_to(self, options: Options) -> bool:
-        """Return whether `solve_with(options)` would give the same result as a fresh solve, bit for bit."""
-        return options.prefix_key == self._prefix_key and self._projection.can_continue_to(options)
+    def _share_of_budget(self, method: Method, restart: int = 0, spent: int = 0) -> int | None:
+        """Return a restart's budget: an equal share of what is left after the earlier restarts have `spent` planes."""
+        budget = method.options.budget
+        if budget is None:
+            return None
+        return int((budget - spent / len(self._given.raw.images)) // (method.options.restarts - restart))
 
-    def _run_projections(self, options: Options) -> ProjectionResult:
-        """Run the projections to where `options` end, or reuse the latest result if it ended at the same point."""
-        if self._latest:
-            latest, projected = self._latest
-            if (latest.transforms_before_polish, latest.polish) == (options.transforms_before_polish, options.polish):
-                return projected
-        projected = self._projection.run_until(options)
-        require_finite(projected.field, projected.residuals[-1])
-        self._latest = options, projected
-        return projected
+    def _begin_restart(self, restart: int, budget: int | None) -> StageSequence:
+        """Run the start of a restart, and return its stages, of which none has run yet."""
+        start = self._method.start
+        if restart and "rng" not in start.scheme.requested_arguments:  # It would give the same field again.
+            start = RANDOM_START
+        given = self._given
+        before = self._nothing if restart else given.before  # The first restart bears the preprocessor's cost.
+        started = preparation.start(start, given.problem, self._method.options, before, budget, self._start_arguments)
+        return StageSequence(dataclasses.replace(given, before=started), restart)
 
-    def _smooth(self, *fields: ComplexArray) -> list[SmoothedField]:
-        """Return a `SmoothedField` for each field, reusing any from the previous call so that no fit is repeated."""
-        known = {id(fit.field): fit for fit in self._fits}
-        self._fits = [known.setdefault(id(field), SmoothedField(self._problem.instrument, field)) for field in fields]
-        return self._fits
+    def can_continue_to(self, method: Method) -> bool:
+        """Return whether `solve_with(method)` would give the same result as a fresh solve, bit for bit.
 
-    def solve_with(self, options: Options) -> Solution:
-        """Continue the projections to where `options` end, smooth the estimate, and refine it if `options.refine`."""
-        projected = self._run_projections(options)
-        unpolished, polished = self._smooth(projected.unpolished, projected.field)
-        zernike = polished.zernike
-        if not options.refine:
-            return Solution(projected.field, zernike, projected, zernike, unpolished, None, projected.seconds)
+        The method must have the same preprocessor and the same start as the first one.
+        """
+        options = method.options
+        is_alike = options.restarts == 1 and options.prefix_key == self._method.options.prefix_key
+        # A start that fitted into one budget may not fit into a smaller one.
+        is_affordable = options.budget is None or self._first.start_cost <= options.budget
+        return is_alike and is_affordable and self._first.can_continue_to(method)
 
-        from drapsweep.solver.likelihood import refine  # scipy.optimize is slow to import
+    def run_first_stage(self, method: Method) -> None:
+        """Take the steps of the method's first stage, which `solve_with` then does not repeat."""
+        self._first.run(method, self._share_of_budget(method), count=1)
 
-        began = clock.now()
-        refined = refine.refine(self._problem, zernike, options, projected.unpolished)
-        seconds = projected.seconds + clock.now() - began
-        return Solution(refined.field, refined.zernike, projected, zernike, unpolished, refined, seconds)
+    def _run_stages(self, sequence: StageSequence, method: Method, budget: int | None) -> Solution:
+        progress = sequence.run(method, budget)
+        last = len(method.stages) - 1
+        return Solution(self._given, progress[last], progress[last + bool(method.polish)], progress[-1])
+
+    def solve_with(self, method: Method) -> Solution:
+        """Run the method's stages from each of its starts, and return the solution with the least residual."""
+        best = self._run_stages(self._first, method, self._share_of_budget(method))
+        if method.options.restarts == 1:
+            return best
+        total = best.final
+        budgeted = best.unrefined.spent  # The refinement is outside the budget.
+        for restart in range(1, method.options.restarts):
+            budget = self._share_of_budget(method, restart, budgeted)
+            solution = self._run_stages(self._begin_restart(restart, budget), method, budget)
+            best = min(best, solution, key=lambda each: each.residual)
+            budgeted += solution.unrefined.spent
+            total = dataclasses.replace(
+                total,
+                spent=total.spent + solution.final.spent,
+                seconds=total.seconds + solution.final.seconds,
+                is_counted=total.is_counted and solution.final.is_counted,
+            )
+        return best.with_total_work(total)
 
 
-def solve(
-    problem: Problem,
-    method: Method,
-    start: ComplexArray | None = None,
-    rng: np.random.Generator | None = None,
-    watcher: Watcher | None = None,
-) -> Solution:
-    """Retrieve the pupil field from a problem's images.
+def _fixed_generators(stream: RandomStream) -> np.random.Generator:
+    return np.random.default_rng(0 if stream is RandomStream.ALGORITHM else int(stream))
+
+
+def solve(problem: Problem, method: Method, watcher: Watcher | None = None) -> Solution:
+    """Retrieve the pupil field from a problem's images. Any random numbers come from fixed seeds.
 
     Studies, the function `retrieve` and the command `drapsweep retrieve` all solve through a `Solver`. If a user's
     algorithm calls this function, the cost is charged to that algorithm's run.
 
     Args:
         problem: The images, the instrument that took them, and what is known about their pixels.
-        method: The algorithm, its parameters and the options.
-        start: The N × N field that the algorithm starts from. The default is flat over the aperture.
-        rng: The generator for an algorithm that asks for one. The default has the seed 0.
+        method: The preprocessor, the start, the stages and the options.
         watcher: A function that is called with the iteration number and the estimate, at the start and after each
             step. Its time counts in `seconds`.
 
     Raises:
-        FloatingPointError: if the algorithm diverges. An exception from a user's algorithm is not caught.
+        FloatingPointError: if an algorithm diverges. An exception from a user's code is not caught.
     """
-    if start is None:
-        start = problem.flat_start()
-    if rng is None:
-        rng = np.random.default_rng(0)
     try:
-        solution = Solver(problem, method, start, rng, watcher).solve_with(method.options)
+        solution = Solver(problem, method, _fixed_generators, watcher).solve_with(method)
     except Exception:
         # If a user's algorithm called this solve, it may catch the error and go on. Its cost is then unknown.
         charge_inner_solve(math.nan, problem.images)

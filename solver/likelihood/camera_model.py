@@ -57,7 +57,7 @@ class CameraModel(PupilModel):
 
         The camera need not be the model's own, but it must have the same frame.
         """
-        self._count_transforms(camera.field_count)
+        self.monitor.spend(camera.field_count)
         images = camera.images(sampled_pupil)
         return np.asarray(images.reshape(len(images), -1) * self._fluxes)
 
@@ -69,7 +69,7 @@ class CameraModel(PupilModel):
 
     def pupil_gradient(self, slope: RealArray) -> ComplexArray:
         # The image-plane fields are too many to keep, so each takes a forward transform as well as the adjoint.
-        self._count_transforms(2 * self.camera.field_count)
+        self.monitor.spend(2 * self.camera.field_count)
         return self.camera.pupil_gradient(self._sampled_pupil, self._as_squares(slope * self._fluxes))
 
     def _other_derivatives(self, plane: int) -> tuple[Array, RealArray]:
@@ -85,7 +85,7 @@ class CameraModel(PupilModel):
         camera = self.camera
         maps = camera.facets.sample_tilted(self.basis).astype(self.dtype, order="C")
         amplitude_count = self.amplitude.stop - self.amplitude.start
-        self._count_transforms(camera.field_count * (len(maps) + 1))
+        self.monitor.spend(camera.field_count * (len(maps) + 1))
         fisher = np.zeros((self.count,) * 2)
         for plane in np.flatnonzero(weights.any(axis=1)).tolist():
             window = camera.window(plane)

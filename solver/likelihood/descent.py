@@ -98,6 +98,12 @@ class LikelihoodFit:
         other.theta = self.theta.copy()
         return other
 
+    def moved_to(self, theta: RealArray) -> Self:
+        """Return a copy with another θ."""
+        other = self.copy()
+        other.theta = theta
+        return other
+
     def with_terms(self, terms: int, amplitude_terms: int | None = None, *, detailed: bool = False) -> Self:
         """Return a copy with other numbers of terms, and with a phase for each pixel if `detailed`."""
         other = self.copy()
@@ -220,6 +226,7 @@ class LikelihoodFit:
         length = float(np.linalg.norm(newton))
         if not length > self.widening:
             self.theta = theta + preconditioner.step(newton)
+            self.model.monitor.report(self.copy)
             return
         precomputed = [(0.0, -newton / length)]  # L-BFGS first asks for the cost and gradient at the start
 
@@ -230,9 +237,12 @@ class LikelihoodFit:
             value, gradient = self.cost_and_gradient(theta + preconditioner.step(move, length))
             return (value - start) / length**2, preconditioner.transform_gradient(gradient) / length
 
+        def report(move: RealArray) -> None:
+            self.model.monitor.report(lambda: self.moved_to(theta + preconditioner.step(move, length)))
+
         tolerance = max(_TOLERANCE * self.widening / length, _MIN_RELATIVE_TOLERANCE)
         options = {"maxfun": gradients, "maxcor": _GRADIENTS, "ftol": 0, "gtol": tolerance}
-        result = minimize(scaled_cost, 0 * newton, jac=True, method="L-BFGS-B", options=options)
+        result = minimize(scaled_cost, 0 * newton, jac=True, method="L-BFGS-B", callback=report, options=options)
         self.theta = theta + preconditioner.step(result.x, length)
 
     def maximise(self, rounds: int = _ROUNDS, gradients: int = _GRADIENTS) -> bool:

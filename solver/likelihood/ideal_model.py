@@ -62,8 +62,8 @@ class IdealModel(PupilModel):
     def signal(self, theta: RealArray) -> RealArray:
         self._x = self.pupil(theta)
         self._fluxes = self._fluxes_at(theta)
+        self.monitor.spend(1)
         self.transform.forward(self._on_window(self._x), self._y)
-        self._count_transforms(1)
         self._signal = np.einsum("dkp,dkp->dp", self._y, self._y)
         self._signal *= self._fluxes
         return np.asarray(self._signal)
@@ -71,7 +71,7 @@ class IdealModel(PupilModel):
     def pupil_gradient(self, slope: RealArray) -> ComplexArray:
         np.multiply(self._y, slope[:, None], out=self._scratch)
         self._scratch *= self._fluxes[:, None]
-        self._count_transforms(1)
+        self.monitor.spend(1)
         return np.asarray(2 * self.transform.adjoint(self._scratch)[self._inside] * self._x.conj())
 
     def _pupil_derivatives(self, indices: Array, factors: RealArray) -> RealArray:
@@ -109,7 +109,7 @@ class IdealModel(PupilModel):
         importance = weights * self._signal  # a pixel's information about the pupil grows with this product
         chosen, counts = sample_by_importance(importance.ravel(), self._max_pixels)
         pupil = slice(self.flux.start)
-        self._count_transforms(len(self.basis))  # counted once, although each batch repeats the transforms
+        self.monitor.spend(len(self.basis))  # counted once, although each batch repeats the transforms
         fisher = np.zeros((self.count,) * 2)
         for first in range(0, len(chosen), _PIXELS_PER_BATCH):
             batch = chosen[first : first + _PIXELS_PER_BATCH]

@@ -22,7 +22,8 @@ stack that holds the derivative of some cost with respect to each pixel's μ.
 import abc
 import copy
 import math
-from typing import Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -31,6 +32,9 @@ from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.phasors import subtract_phase
 from drapsweep.solver.phase.coefficients import get_zernike_fit
+
+if TYPE_CHECKING:
+    from drapsweep.solver.likelihood.descent import LikelihoodFit
 
 _COLUMNS_PER_SUM = 4096  # short sums limit the rounding error in float32
 _LOG_LIMIT = 8.0  # caps the log amplitude and log flux far above any fit, so a wild step cannot overflow float32
@@ -41,6 +45,20 @@ def add_gram_matrix(total: RealArray, rows: RealArray) -> None:
     for start in range(0, rows.shape[1], _COLUMNS_PER_SUM):
         part = rows[:, start : start + _COLUMNS_PER_SUM]
         total += part @ part.T
+
+
+class FitMonitor:
+    """A counter of the transforms that a model and its copies make. A subclass can also follow a fit, and stop it."""
+
+    def __init__(self) -> None:
+        self.transforms = 0
+
+    def spend(self, transforms: int) -> None:
+        """Count transforms of the whole stack that are about to be made."""
+        self.transforms += transforms
+
+    def report(self, fit_so_far: Callable[[], "LikelihoodFit"]) -> None:
+        """Take note that a fit has made a step. Calling `fit_so_far` gives a copy of the fit after that step."""
 
 
 class PupilModel(abc.ABC):
@@ -76,7 +94,7 @@ class PupilModel(abc.ABC):
         self.order = order
         self._inverse_order = np.argsort(order)  # ranks the indices, since a cropped frame's `order` has gaps
         self.dtype = np.dtype(dtype)
-        self._transform_count = [0]  # a list, so that copies of the model share the count
+        self.monitor = FitMonitor()  # copies of the model share it
         self._set_layout(terms, amplitude_terms, bench_count, detailed=False)
 
     def _set_layout(self, terms: int, amplitude_terms: int, bench_count: int, *, detailed: bool) -> None:
@@ -92,14 +110,6 @@ class PupilModel(abc.ABC):
         parts = map(slice, ends[:-1], ends[1:])
         self.phase, self.amplitude, self.flux, self.background, self.bench, self.detail = parts
         self.count: int = self.detail.start
-
-    @property
-    def transforms(self) -> int:
-        """The number of transforms of the whole stack so far, by this model and all its copies together."""
-        return self._transform_count[0]
-
-    def _count_transforms(self, transforms: int) -> None:
-        self._transform_count[0] += transforms
 
     @property
     def is_detailed(self) -> bool:

@@ -5,7 +5,7 @@ The refinement finds the parameters θ that maximise p(data | θ), times a prior
     data = (images − offset) / unit.
 
 The offset is the median pixel and the unit is the peak's height above it. So the data are about 0 in the dark and 1 at
-the peak, whatever the unit of the images. `refine` takes these steps:
+the peak, whatever the unit of the images. A `Refiner` takes these steps:
 
 1. Choose the pixels to fit, and scale them.
 2. Choose the model of the images: an ideal instrument, a real camera, or a *bench*, whose instrument is fitted too.
@@ -69,7 +69,7 @@ def _fitted_pixels(problem: Problem, start: RealArray) -> Mask:
 def _build_model(problem: Problem, fitted: Mask, options: Options) -> PupilModel:
     instrument = problem.instrument
     settings = options.refinement
-    terms = TERMS if settings.terms == "auto" else settings.terms
+    terms = settings.terms if isinstance(settings.terms, int) else TERMS
     dtype = np.float64 if options.is_reference else np.float32
     if problem.bench:
         return BenchModel(instrument, problem.bench, fitted, terms, settings.amplitude_terms, dtype)
@@ -129,49 +129,64 @@ def _run_fit(
     return fit, errors, findings
 
 
-def refine(problem: Problem, start: RealArray, options: Options, field: ComplexArray | None = None) -> RefinementResult:
-    """Fit a pupil to the problem's images by maximum likelihood, starting from the Fringe coefficients `start`.
+class Refiner:
+    """The refinement of one problem: its model and its scaled data, and the conversion of a fit to a result."""
 
-    `field` is the N × N estimate from the projections. If the images need more detail than 37 terms can express, its
-    phase is a start for the detailed fit.
-    """
-    instrument = problem.instrument
-    images = problem.images
+    def __init__(self, problem: Problem, start: RealArray, options: Options) -> None:
+        """Choose the pixels and the model for a fit that starts from the Fringe coefficients `start`."""
+        self._problem = problem
+        self._start = start
+        self._chooses_terms = options.refinement.terms == "auto"
+        images = problem.images
+        # The fit sees data that are about 0 in the dark and 1 at the peak.
+        self._fitted = fitted = _fitted_pixels(problem, start)
+        self._offset = float(np.median(images[fitted][::_MEDIAN_STRIDE]))
+        self._unit = float(images[fitted].max()) - self._offset
+        if not self._unit > 0:
+            raise ValueError("the images hold no light")
+        self.model = model = _build_model(problem, fitted, options)
+        data = model.as_stack(np.where(fitted, (images - self._offset) / self._unit, 0).astype(model.dtype))
+        precision = _FLOAT64_PRECISION if options.is_reference else _FLOAT32_PRECISION
+        self._pixels = PixelLikelihood(data, model.as_stack(fitted), options.refinement.likelihood, precision)
 
-    # The fit sees data that are about 0 in the dark and 1 at the peak.
-    fitted = _fitted_pixels(problem, start)
-    offset = float(np.median(images[fitted][::_MEDIAN_STRIDE]))
-    unit = float(images[fitted].max()) - offset
-    if not unit > 0:
-        raise ValueError("the images hold no light")
-    model = _build_model(problem, fitted, options)
-    data = model.as_stack(np.where(fitted, (images - offset) / unit, 0).astype(model.dtype))
-    precision = _FLOAT64_PRECISION if options.is_reference else _FLOAT32_PRECISION
-    pixels = PixelLikelihood(data, model.as_stack(fitted), options.refinement.likelihood, precision)
-    background: float | str = problem.background
-    if not isinstance(background, str):
-        background = (background - offset) / unit
+    def run(self, field: ComplexArray | None = None) -> RefinementResult:
+        """Maximise the likelihood, and return the result.
 
-    guide = start @ get_zernike_fit(instrument).basis
-    on_aperture = np.exp(1j * guide) if field is None else field[instrument.aperture]
-    fit = _initial_fit(model, pixels, start, background)
-    fit, errors, findings = _run_fit(fit, on_aperture, guide, auto=options.refinement.terms == "auto")
+        `field` is the N × N estimate from the projections. If the images need more detail than 37 terms can express,
+        its phase is a start for the detailed fit.
+        """
+        instrument = self._problem.instrument
+        background: float | str = self._problem.background
+        if not isinstance(background, str):
+            background = (background - self._offset) / self._unit
+        guide = self._start @ get_zernike_fit(instrument).basis
+        on_aperture = np.exp(1j * guide) if field is None else field[instrument.aperture]
+        fit = _initial_fit(self.model, self._pixels, self._start, background)
+        return self.to_result(*_run_fit(fit, on_aperture, guide, auto=self._chooses_terms))
 
-    model = fit.model
-    misfit = fit.misfit().significance  # also leaves the final θ's signal for `last_images`
-    refined = np.zeros(instrument.aperture.shape, complex)
-    refined[instrument.aperture] = model.pupil(fit.theta) * math.sqrt(unit * np.exp(fit.theta[model.flux]).mean())
-    return RefinementResult(
-        field=refined,
-        zernike=coefficients(fit),
-        zernike_error=errors,
-        misfit=misfit,
-        terms=model.terms,
-        detail=fit.roughness.degrees_of_freedom if fit.roughness else 0.0,
-        model_images=(model.last_images() + fit.backgrounds[:, None, None]) * unit + offset,
-        background=fit.backgrounds * unit + offset,
-        likelihood="poisson" if fit.pixels.gain else "gaussian",
-        fitted=fitted,
-        transforms=model.transforms,
-        findings=findings,
-    )
+    def to_field(self, fit: LikelihoodFit) -> ComplexArray:
+        """Return a fit's N × N pupil field, in the square root of the images' unit."""
+        model = fit.model
+        aperture = self._problem.instrument.aperture
+        field = np.zeros(aperture.shape, complex)
+        field[aperture] = model.pupil(fit.theta) * math.sqrt(self._unit * np.exp(fit.theta[model.flux]).mean())
+        return field
+
+    def to_result(self, fit: LikelihoodFit, errors: RealArray, findings: BenchFindings | None) -> RefinementResult:
+        """Return the result of a fit, whose coefficients have the standard `errors`."""
+        model = fit.model
+        misfit = fit.misfit().significance  # also leaves the final θ's signal for `last_images`
+        return RefinementResult(
+            field=self.to_field(fit),
+            zernike=coefficients(fit),
+            zernike_error=errors,
+            misfit=misfit,
+            terms=model.terms,
+            detail=fit.roughness.degrees_of_freedom if fit.roughness else 0.0,
+            model_images=(model.last_images() + fit.backgrounds[:, None, None]) * self._unit + self._offset,
+            background=fit.backgrounds * self._unit + self._offset,
+            likelihood="poisson" if fit.pixels.gain else "gaussian",
+            fitted=self._fitted,
+            transforms=model.monitor.transforms,
+            findings=findings,
+        )

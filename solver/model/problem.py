@@ -100,11 +100,6 @@ class Problem:
         aperture = self.instrument.aperture
         return np.asarray(aperture * complex(self.scale * math.sqrt(self.signal.size / aperture.sum())))
 
-    def random_start(self, rng: np.random.Generator) -> ComplexArray:
-        """Return the flat start with a random phase, which is uniform on [0, 2π) in each pixel."""
-        start = self.flat_start()
-        return np.asarray(start * np.exp(2j * np.pi * rng.random(start.shape)))
-
     def residual(self, x: ComplexArray) -> float:
         """Return the relative residual ‖|Mx| − √r‖ / ‖√r‖ of any N × N field x, computed in float64."""
         difference = np.abs(self.instrument.reference_propagator.forward(x / self.scale)) - self.modulus

@@ -58,6 +58,9 @@ class Transform(Protocol):
     def squared_residual(self, x: ComplexArray, modulus: RealArray) -> float:
         """Return ‖|Mx| − modulus‖²."""
 
+    def as_centred(self, stored: RealArray) -> ComplexArray:
+        """Convert a stack in the layout of `carried` to centred planes."""
+
 
 def project_on_modulus(y: ComplexArray, modulus: RealArray) -> ComplexArray:
     """Return modulus · y / |y|, which has the given modulus and the phase of y. Where y is 0, the phase is 0."""
@@ -123,6 +126,9 @@ class ScipyTransform:
                 w += c * projected + g * p
             back_propagated += self.propagator.adjoint(projected, plane)
         return back_propagated, squares
+
+    def as_centred(self, stored: RealArray) -> ComplexArray:
+        return stored.view(np.complex64).reshape(self._shape)
 
     def squared_residual(self, x: ComplexArray, modulus: RealArray) -> float:
         squares = 0.0

@@ -29,7 +29,7 @@ class Backend(enum.Enum):
 
 def choose_backend(scheme: Scheme, options: Options, size: int) -> Backend:
     """Return the back end for an algorithm with these options, on a grid of `size` × `size` pixels."""
-    if scheme.kind == "solver":
+    if scheme.has_own_loop:
         return Backend.OWN
     if options.is_reference:
         return Backend.REFERENCE

@@ -52,8 +52,8 @@ class ExplicitIterate:
     def __init__(self, problem: Problem, options: Options, start: ComplexArray, meter: CostMeter) -> None:
         instrument = problem.instrument
         optics = instrument.optics
-        self._problem = problem
-        self._options = options
+        self.problem = problem
+        self.options = options
         reference = options.is_reference
         propagator = instrument.reference_propagator if reference else instrument.full_grid_propagator
         real_dtype = propagator.factors.real.dtype
@@ -83,12 +83,19 @@ class ExplicitIterate:
         self.y = y
         self.estimate = self._A.field(y)
 
+    def copy_y(self) -> ComplexArray:
+        return self.y.copy()
+
+    def restart_from(self, y: ComplexArray) -> None:
+        """Replace the iterate with the y of an earlier stage."""
+        self._set_y(y)
+
     def _check_next_y(self, next_y: object) -> ComplexArray:
         """Return a step's result as an array, or raise ValueError if it cannot be the next y."""
         return check_user_array(next_y, "the step returned", "the next y", self.P_B.modulus.shape, self.estimate.dtype)
 
     def residual(self) -> float:
-        return estimate_residual(self._problem, self.estimate, self._options)
+        return estimate_residual(self.problem, self.estimate, self.options)
 
     def branch(self, meter: CostMeter) -> Self:
         """Return an independent iterate in the same state, for steps that are given as `Coefficients` only."""
@@ -114,7 +121,7 @@ class ExplicitIterate:
             B = P_B(y)
             self._set_y(e * P_A(a * B + b * y) + c * B + d * y)
             return residual
-        if self._options.budget is not None:
+        if self.options.budget is not None:
             # The step may write into y and then be stopped by the budget of transforms. The run's closing steps of
             # alternating projection then need y as it was.
             self.y = y.copy()

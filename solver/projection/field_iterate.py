@@ -66,8 +66,8 @@ class FieldIterate:
     """
 
     def __init__(self, problem: Problem, options: Options, start: ComplexArray, meter: CostMeter) -> None:
-        self._problem = problem
-        self._options = options
+        self.problem = problem
+        self.options = options
         self.window = estimate_window(problem.instrument, options)
         self.x = start.astype(complex if options.is_reference else np.complex64)
         amplitude = problem.amplitude.astype(self.x.real.dtype)
@@ -79,16 +79,16 @@ class FieldIterate:
         self.estimate = self._P_chi_on_window(self.x[self.window].copy())
 
     def residual(self) -> float:
-        return estimate_residual(self._problem, self.estimate, self._options)
+        return estimate_residual(self.problem, self.estimate, self.options)
 
     def branch(self, meter: CostMeter) -> ExplicitIterate:
-        return ExplicitIterate(self._problem, self._options, self.x, meter)
+        return ExplicitIterate(self.problem, self.options, self.x, meter)
 
     def advance(self, update: Coefficients | Step) -> float:
         assert not isinstance(update, Coefficients)
         residual = self.residual()
         x = self.x
-        if self._options.budget is not None:
+        if self.options.budget is not None:
             # The step may write into x and then run out of budget. The polish then needs x as it was.
             self.x = x.copy()
         next_x = update(x, self._P_chi, self._P_Omega)

@@ -23,6 +23,7 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray, aligned_copy, aligned_zeros
 from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.model.propagator import LiftedPropagator
 from drapsweep.solver.model.transforms import fast_project_on_modulus
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.algorithms import Coefficients
@@ -47,6 +48,10 @@ class _PupilPlane:
         self._share = 1 / (planes + 1)
         self._w: ComplexArray = np.zeros(amplitude.shape, np.complex64)
 
+    def y(self, t: ComplexArray, has_w: bool) -> ComplexArray:
+        """Return this plane's part of y / α."""
+        return t + self._w if has_w else t
+
     def project_and_combine(
         self, u: ComplexArray, t: ComplexArray, weights: tuple[float, ...], has_w: bool
     ) -> ComplexArray:
@@ -56,7 +61,7 @@ class _PupilPlane:
         the iterate has a carried stack w at all.
         """
         c, d, g = weights
-        y = t + self._w if has_w else t
+        y = self.y(t, has_w)
         projected = fast_project_on_modulus(y, self._amplitude)
         self._w = c * projected + d * y + g * t if has_w else np.zeros_like(t)
         return (1 - self._share) * u + self._share * projected
@@ -66,6 +71,8 @@ class FusedIterate:
     """An `Iterate` for five-coefficient steps, in float32. The module's docstring defines its symbols."""
 
     def __init__(self, problem: Problem, options: Options, start: ComplexArray, meter: CostMeter) -> None:
+        self.problem = problem
+        self.options = options
         self.window = estimate_window(problem.instrument, options)
         self._meter = meter
         transform = choose_transform(problem.instrument, options)
@@ -76,7 +83,6 @@ class FusedIterate:
         self._constraint = ConstraintProjector(options.constraint, amplitude)
         self._linear = options.constraint != "amplitude"
         self._pupil_plane = _PupilPlane(amplitude, meter.planes) if options.constraint == "lifted" else None
-        # Unlike the other back ends, this one drops any part of the start that lies outside the support.
         self._t: ComplexArray = start[self.window].astype(np.complex64) * self._constraint.free_pixels
         self._v: ComplexArray = self._t
         self._alpha = 1.0
@@ -93,6 +99,17 @@ class FusedIterate:
         if self._w is not None:
             other._w = aligned_copy(self._w)
         return other
+
+    def copy_y(self) -> ComplexArray:
+        instrument = self.problem.instrument
+        M = instrument.windowed_propagator if uses_pupil_window(self.options) else instrument.full_grid_propagator
+        y = M.forward(self._t)
+        if self._w is not None:
+            y += self._transform.as_centred(self._w)
+        if self._pupil_plane:
+            in_pupil = self._pupil_plane.y(self._t, self._w is not None)
+            y = LiftedPropagator(M).weights * np.concatenate([y, in_pupil[None]])
+        return self._alpha * y
 
     def advance(self, update: Coefficients | Step) -> float:
         assert isinstance(update, Coefficients)

@@ -8,6 +8,7 @@ An inner solve is a solve that an algorithm starts itself, for example by callin
 
 import contextlib
 import math
+import numbers
 from collections.abc import Iterator
 from contextvars import ContextVar
 from typing import Any
@@ -16,6 +17,8 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.model.propagator import LinearMap
+
+_DECLARED_DECIMALS = 6  # Rounding to this many decimals keeps 3/5 of a transform of five planes at three planes.
 
 
 class BudgetSpent(BaseException):
@@ -35,16 +38,17 @@ class CostMeter:
     `spent` and `left` are counted in planes, which keeps them exact. With m planes, one plane is 1/m of a transform.
     """
 
-    def __init__(self, planes: int, budget: int | None = None) -> None:
+    def __init__(self, planes: int, spent: int = 0, budget: int | None = None) -> None:
+        """Start at `spent`, the cost of a method's earlier parts. The `budget` in transforms includes that cost."""
         self.planes = planes
-        self.spent = 0
-        self.left = math.inf if budget is None else budget * planes
+        self.spent = spent
+        self.limit_to(budget)
         self.has_run_out = False  # True once the budget has interrupted the algorithm
         self.is_complete = True  # False once the algorithm has done work that cannot be counted in transforms
 
-    def limit_to(self, budget: int) -> None:
-        """Set the total budget in transforms, including what has been spent already."""
-        self.left = budget * self.planes - self.spent
+    def limit_to(self, budget: int | None) -> None:
+        """Set the total budget in transforms, including what has been spent already. None means no limit."""
+        self.left: float = math.inf if budget is None else max(budget * self.planes - self.spent, 0)
 
     @property
     def transforms(self) -> float:
@@ -60,6 +64,12 @@ class CostMeter:
 
     def spend(self, transforms: int) -> None:
         self.spend_planes(transforms * self.planes)
+
+    def declare(self, transforms: float) -> None:
+        """Charge the transforms that a user's code says it makes by itself, rounded up to a whole number of planes."""
+        if not (isinstance(transforms, numbers.Real) and 0 <= float(transforms) < math.inf):
+            raise ValueError(f"declare_cost was given {transforms!r:.60}, not a number of transforms that is 0 or more")
+        self.spend_planes(math.ceil(round(float(transforms) * self.planes, _DECLARED_DECIMALS)))
 
 
 # The meter of the algorithm whose code is running, and the shape of one of its images.

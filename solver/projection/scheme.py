@@ -1,4 +1,4 @@
-"""The interface for all algorithms, built-in and users' own: a function's signature decides how it is run.
+"""The interface for the parts of a method, built-in and users' own: a function's signature decides how it is run.
 
 There are four kinds of algorithm, which are told apart by their first arguments:
 
@@ -6,6 +6,9 @@ There are four kinds of algorithm, which are told apart by their first arguments
 - A "field step" takes (x, P_chi, P_Omega), a pupil field and its projectors, and returns the next x.
 - A "solver", or whole solver, takes (images), runs its own loop, and returns the pupil field.
 - Any other function is of the kind "coefficients", and returns the five `Coefficients` of a step.
+
+The other parts of a method have a kind each. A "preprocess" returns new images, and a "start" returns the first pupil
+field. A "fit" is a built-in algorithm that ends with a maximum-likelihood fit to the raw images.
 
 docs/reference/own-code.md describes the kinds for users.
 """
@@ -16,31 +19,55 @@ import typing
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection import code_analysis
 from drapsweep.solver.reachability import ReachableObjects
 
-Kind = Literal["coefficients", "step", "field step", "solver"]
+Kind = Literal["coefficients", "step", "field step", "solver", "fit", "preprocess", "start"]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LOOP_ARGUMENTS = ("iteration", "iterations", "rng")
 # A solver that was written for an earlier release may have its own parameters with these names. So such an argument
 # is not supplied if it has a default, or if the user gives it a value.
-_OVERRIDABLE_ARGUMENTS = ("M", "M_adjoint", "P_chi", "callback")
-# The keyword arguments that each kind of algorithm is given, if its signature names them.
+_OVERRIDABLE_ARGUMENTS = ("M", "M_adjoint", "P_chi", "callback", "declare_cost", "start_distance")
+_INSTRUMENT_ARGUMENTS = ("optics", "pupil", "diversity", "M", "M_adjoint", "P_chi", "declare_cost")
+# The keyword arguments that each kind of function is given, if its signature names them.
 SUPPLIED: dict[Kind, tuple[str, ...]] = {
     "coefficients": _LOOP_ARGUMENTS,
-    "step": _LOOP_ARGUMENTS,
-    "field step": _LOOP_ARGUMENTS,
-    "solver": ("optics", "pupil", "diversity", "start", "iterations", "rng", *_OVERRIDABLE_ARGUMENTS),
+    "step": (*_LOOP_ARGUMENTS, "declare_cost"),
+    "field step": (*_LOOP_ARGUMENTS, "declare_cost"),
+    "solver": (*_INSTRUMENT_ARGUMENTS, "start", "iterations", "rng", "callback"),
+    "fit": (),
+    "preprocess": ("images", *_INSTRUMENT_ARGUMENTS, "rng"),
+    "start": ("images", *_INSTRUMENT_ARGUMENTS, "rng", "flat_start", "truth", "start_distance"),
 }
-_POSITIONAL_COUNTS: dict[Kind, int] = {"coefficients": 0, "step": 3, "field step": 3, "solver": 1}
+_POSITIONAL_COUNTS: dict[Kind, int] = dict.fromkeys(SUPPLIED, 0) | {"step": 3, "field step": 3, "solver": 1, "fit": 3}
+_fits: set[int] = set()  # the id of each function of the kind "fit"
 SIGNATURE_HELP = (
     "The arguments of a step function begin with (y, P_A, P_B) or (x, P_chi, P_Omega). Those of a whole solver begin "
     "with (images). A function that returns five coefficients takes none of these."
 )
+# The expected signature of a function in each config group of a method.
+SIGNATURE_HELP_BY_GROUP = {
+    "algorithm": SIGNATURE_HELP,
+    "preprocess": (
+        "A preprocessor has the signature f(images), and returns new images of the same shape. It may also name "
+        "optics, pupil, diversity, rng, M, M_adjoint, P_chi and declare_cost."
+    ),
+    "start": (
+        "A start has the signature f(images, pupil), and returns the first field, N × N. It may also name optics, "
+        "diversity, rng, flat_start, truth, M, M_adjoint, P_chi and declare_cost."
+    ),
+}
+
+
+def fit_stage(function: Function) -> Function:
+    """Mark a built-in algorithm as being of the kind "fit", which takes a `StageInput`, its stage and a `Limit`."""
+    _fits.add(id(function))
+    return function
 
 
 @dataclass(frozen=True)
@@ -116,6 +143,10 @@ def _check_signature(function: Any, name: str, arguments: list[inspect.Parameter
     lazy_function_tests = (inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction)
     if any(test(function) for test in lazy_function_tests):
         raise InputError(f"{call} is a generator or is async: make it a plain function that returns its result.")
+    if kind in SIGNATURE_HELP_BY_GROUP:
+        needed = ("images",) if kind == "preprocess" else SUPPLIED[kind]
+        if set(needed).isdisjoint(names):
+            raise InputError(f"{call} has the wrong signature. {SIGNATURE_HELP_BY_GROUP[kind]}")
     if len(arguments) < count:
         raise InputError(f"{call} has too few arguments for a step function: give it (y, P_A, P_B).")
     if count > 1 and list(map(_normalise_name, names[1:3])) in (["pb", "pa"], ["pomega", "pchi"]):
@@ -138,9 +169,9 @@ def _parameter_ranges(target: Callable[..., Any]) -> dict[str, Interval]:
 
 @dataclass(frozen=True)
 class Scheme:
-    """An algorithm's function or class, with what its signature says about how to run it.
+    """The function or class of one part of a method, with what its signature says about how to run it.
 
-    If the algorithm is a class, a new instance is built from the parameters for each run. That instance is then called
+    If the target is a class, a new instance is built from the parameters for each run. That instance is then called
     as the function.
     """
 
@@ -151,10 +182,13 @@ class Scheme:
     ranges: Mapping[str, Interval]  # the accepted values of each parameter that is annotated with an Interval
 
     @classmethod
-    def from_callable(cls, target: Callable[..., Any], given_names: Collection[str] = ()) -> "Scheme":
-        """Inspect an algorithm's function or class, and raise InputError if its signature cannot be used.
+    def from_callable(
+        cls, target: Callable[..., Any], given_names: Collection[str] = (), group: str = "algorithm"
+    ) -> "Scheme":
+        """Inspect a function or class, and raise InputError if its signature cannot be used.
 
-        `given_names` lists the parameters that the user has given a value.
+        `given_names` lists the parameters that the user has given a value. `group` is "algorithm", "preprocess" or
+        "start".
         """
         function = target
         if inspect.isclass(target):
@@ -166,7 +200,9 @@ class Scheme:
             arguments = _arguments(function)[1:]  # without self
         else:
             arguments = _arguments(target)
-        kind = _infer_kind([argument.name for argument in arguments])
+        kind = typing.cast(Kind, group)
+        if group == "algorithm":
+            kind = "fit" if id(target) in _fits else _infer_kind([argument.name for argument in arguments])
         _check_signature(function, callable_name(target), arguments, kind)
         named = arguments[_POSITIONAL_COUNTS[kind] :]
         names_with_values = {argument.name for argument in named if argument.default is not argument.empty} | set(
@@ -180,12 +216,21 @@ class Scheme:
                 if argument.default is argument.empty:
                     raise InputError(
                         f"{target.__name__}.__call__ needs the argument {argument.name}, which it would not be given. "
-                        f"The parameters of a class are passed to __init__. {SIGNATURE_HELP}"
+                        f"The parameters of a class are passed to __init__. {SIGNATURE_HELP_BY_GROUP[group]}"
                     )
             own = _arguments(target)
         return cls(
             target, kind, requested, {argument.name: argument.default for argument in own}, _parameter_ranges(target)
         )
+
+    @property
+    def has_own_loop(self) -> bool:
+        """Whether the algorithm runs its own loop. Such an algorithm cannot be continued, and gets no polish."""
+        return self.kind in ("solver", "fit")
+
+    @property
+    def declares_cost(self) -> bool:
+        return "declare_cost" in self.requested_arguments
 
     @property
     def requests_transforms(self) -> bool:
@@ -204,36 +249,29 @@ class Scheme:
 
     @cached_property
     def is_counted(self) -> bool:
-        """Whether the algorithm's cost in Fourier transforms can be counted, as far as its code shows.
+        """Whether the function's cost in Fourier transforms can be known, as far as its code shows.
 
-        The algorithm must transform only with the operators that it is given, or by calling `retrieve`.
+        It must transform only with the operators that it is given, or by calling `retrieve`, or else declare its cost.
         """
+        if self.declares_cost or self.kind == "fit":
+            return True
         if self.kind == "solver" and not self.requests_transforms and not code_analysis.calls_retrieve(self._reachable):
             return False
         return self.kind == "coefficients" or not code_analysis.has_uncounted_transforms(self._reachable)
 
 
-@dataclass(frozen=True)
-class Method:
-    """An algorithm with its parameters and options, which together decide how a stack is solved."""
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One part of a method: a function or class, with the values of its parameters."""
 
     scheme: Scheme
     parameters: Mapping[str, Any] = field(default_factory=dict)
-    options: Options = field(default_factory=Options)
-
-    def __post_init__(self) -> None:
-        options = self.options
-        if self.scheme.kind != "solver" and not options.budget_covers_polish:  # A whole solver gets no polish.
-            raise InputError(
-                f"budget={options.budget} does not cover polish={options.polish}, which costs {options.polish_cost} "
-                "transforms: raise the budget, or lower the polish, for example with polish=0."
-            )
 
     def bind(self) -> Callable[..., Any]:
-        """Return a fresh function for one run, with the algorithm's parameters filled in.
+        """Return a fresh function for one run, with the parameters filled in.
 
         Call it with the positional arguments of its kind, and with the SUPPLIED arguments as keywords. It passes on
-        only those keywords that the algorithm asks for.
+        only those keywords that the function asks for.
         """
         function: Any = self.scheme.target
         parameters = self.parameters
@@ -247,3 +285,12 @@ class Method:
             )
 
         return bound
+
+
+@dataclass(frozen=True, eq=False)
+class MethodStage(Component):
+    """One stage of a method: an algorithm, with its parameters and the options that it runs under."""
+
+    options: Options = field(default_factory=Options)
+    iterations: int | None = None  # the stage's own number of steps, in place of `switch` or of the rest
+    is_closing: bool = False  # whether the stage is the polish or the refinement, which close a method

@@ -35,18 +35,21 @@ class SummedIterate(ExplicitIterate):
     def __init__(self, problem: Problem, options: Options, start: ComplexArray, meter: CostMeter) -> None:
         instrument = problem.instrument
         transform = cast("FusedTransform", choose_transform(instrument, options))
-        self._support = instrument.aperture | (options.constraint in UNCONSTRAINED)
+        support = instrument.aperture | (options.constraint in UNCONSTRAINED)
         self._space = SumSpace(
-            transform, problem.reordered_modulus(transform), self._support[estimate_window(instrument, options)]
+            transform, problem.reordered_modulus(transform), support[estimate_window(instrument, options)]
         )
         super().__init__(problem, options, start, meter)
 
     def _initial_y(self, M: LinearMap, start: ComplexArray) -> Any:
-        inside = start[self.window] * self._space.mask
-        # The pupil field of a sum must lie within the support. A start with values outside it becomes a stored term.
-        if start[~self._support].any():
-            return StackSum.from_array(self._space, M.forward(start), inside)
-        return StackSum(self._space, inside)
+        return StackSum(self._space, start[self.window] * self._space.mask)
+
+    def copy_y(self) -> ComplexArray:
+        # Converting a sum to an array changes how its space goes on, so a copy in another space is converted.
+        return np.array(self.branch(CostMeter(0)).y)
+
+    def restart_from(self, y: ComplexArray) -> None:
+        self._set_y(StackSum.from_array(self._space, y, self._A.M.adjoint(y) * self._space.mask))
 
     def _set_y(self, y: Any) -> None:
         if self._space.needs_arrays or not is_sum(y, self._space):

@@ -17,7 +17,7 @@ from drapsweep.solver.projection.backends import Backend, choose_backend, choose
 from drapsweep.solver.projection.explicit_iterate import ExplicitIterate
 from drapsweep.solver.projection.fused_iterate import FusedIterate
 from drapsweep.solver.projection.meter import CostMeter
-from drapsweep.solver.projection.scheme import Method
+from drapsweep.solver.projection.scheme import MethodStage
 from drapsweep.solver.projection.summed_iterate import SummedIterate
 
 _LARGEST_HEAP_BLOCK = 31 << 20  # bytes; just under the largest block that glibc will learn to keep on its heap
@@ -35,9 +35,9 @@ def _raise_mmap_threshold() -> None:
     np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
 
 
-def _exercise_backend(problem: Problem, method: Method, backend: Backend) -> None:
+def _exercise_backend(problem: Problem, stage: MethodStage, backend: Backend) -> None:
     """Take one step of alternating projection, to run the code that this back end needs, but no code of the user's."""
-    arguments = problem, method.options, problem.amplitude.astype(complex), CostMeter(len(problem.images))
+    arguments = problem, stage.options, problem.amplitude.astype(complex), CostMeter(len(problem.images))
     # A FIELD run projects with the same kernel pass as a FUSED run, and its polish uses an `ExplicitIterate`.
     if backend in (Backend.FUSED, Backend.FIELD):
         fused = FusedIterate(*arguments)
@@ -51,12 +51,12 @@ def _exercise_backend(problem: Problem, method: Method, backend: Backend) -> Non
         ExplicitIterate(*arguments).advance(ap())
 
 
-def warm_up(problem: Problem, method: Method) -> None:
-    """Build the tables that a run of this method needs, and exercise its back end once for each instrument."""
+def warm_up(problem: Problem, stage: MethodStage) -> None:
+    """Build the tables that a run of this stage needs, and exercise its back end once for each instrument."""
     instrument = problem.instrument
-    options = method.options
-    backend = choose_backend(method.scheme, options, instrument.optics.size)
-    if options.is_reference or (backend is Backend.OWN and not method.scheme.is_counted):
+    options = stage.options
+    backend = choose_backend(stage.scheme, options, instrument.optics.size)
+    if options.is_reference or (backend is Backend.OWN and not stage.scheme.is_counted):
         return
     _raise_mmap_threshold()
     problem.reordered_modulus(choose_transform(instrument, options))
@@ -64,5 +64,5 @@ def warm_up(problem: Problem, method: Method) -> None:
         problem.reordered_modulus(instrument.full_grid_transform)
     exercised = _warmed_up.setdefault(instrument, set())
     if (backend, options.constraint) not in exercised:
-        _exercise_backend(problem, method, backend)
+        _exercise_backend(problem, stage, backend)
         exercised.add((backend, options.constraint))

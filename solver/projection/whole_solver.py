@@ -5,7 +5,9 @@ transforms of the whole stack. The solver reports its estimates through a callba
 when its budget of transforms is spent.
 """
 
-import math
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,53 +15,35 @@ from drapsweep.solver.arrays import ComplexArray
 from drapsweep.solver.errors import check_user_array
 from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.options import ITERATION_COST, Options
+from drapsweep.solver.options import Options
 from drapsweep.solver.projection.counted_transforms import CountedTransforms, needs_float64
-from drapsweep.solver.projection.explicit_iterate import estimate_residual
-from drapsweep.solver.projection.meter import (
-    BudgetSpent,
-    CostMeter,
-    InnerSolveOverBudget,
-    count_inner_solves,
-)
+from drapsweep.solver.projection.meter import BudgetSpent, CostMeter, InnerSolveOverBudget, count_inner_solves
 from drapsweep.solver.projection.projectors import ConstraintProjector
-from drapsweep.solver.projection.run_types import ProjectionResult, Watcher
-from drapsweep.solver.projection.scheme import Method
+from drapsweep.solver.projection.run_types import Limit, Progress, StageInput
+from drapsweep.solver.projection.scheme import Component, MethodStage
+from drapsweep.solver.projection.trajectory import Trajectory
 
 
 class _Converged(BaseException):
     """The signal that stops a solver once its estimate changes by less than the `tolerance`."""
 
 
-class _ReportedEstimates:
-    """The record of the estimates that a solver has reported: the residual and cost of each, and the latest field."""
+class _Callback:
+    """The function through which a solver reports its estimates. It keeps the latest one."""
 
-    def __init__(self, problem: Problem, options: Options, meter: CostMeter, watcher: Watcher | None) -> None:
-        self._problem = problem
+    def __init__(self, trajectory: Trajectory, options: Options, start: ComplexArray) -> None:
+        self._trajectory = trajectory
         self._options = options
-        self._meter = meter
-        self._watcher = watcher
-        self._dtype = complex if options.is_reference else np.complex64
-        self.latest: ComplexArray = np.zeros(0)
-        self.residuals: list[float] = []
-        self.costs: list[float] = []
+        self.latest = start
 
-    def add(self, field: ComplexArray) -> None:
-        problem = self._problem
-        estimate = (field * (1 / problem.scale)).astype(self._dtype, copy=False)
-        if self._watcher:
-            self._watcher(len(self.residuals), estimate[problem.instrument.optics.window].copy())
-        self.residuals.append(estimate_residual(problem, estimate, self._options))
-        self.costs.append(self._meter.transforms)
-        self.latest = field
-
-    def callback(self, x: ComplexArray) -> None:
+    def __call__(self, x: ComplexArray) -> None:
         """Record an estimate from the solver, and raise _Converged if it has changed by less than the tolerance.
 
         An estimate that has not changed at all does not count as converged. So a solver may report its start.
         """
         before = self.latest
-        self.add(check_user_array(x, "callback was given", "a field", before.shape, None).copy())
+        self.latest = check_user_array(x, "callback was given", "a field", before.shape, None).copy()
+        self._trajectory.add_field(self.latest, self._options)
         tolerance = self._options.tolerance
         if tolerance and 0 < np.linalg.norm(self.latest - before) < tolerance * np.linalg.norm(before):
             raise _Converged
@@ -76,79 +60,64 @@ def _build_constraint_projector(problem: Problem, options: Options) -> Constrain
     return ConstraintProjector(name, (problem.amplitude * problem.scale).astype(dtype))
 
 
-def _run_whole_solver(
-    problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watcher: Watcher | None
-) -> ProjectionResult:
-    """Run a whole solver to its end, and return the result.
+def instrument_arguments(component: Component, problem: Problem, options: Options, meter: CostMeter) -> dict[str, Any]:
+    """Return those arguments that describe the instrument and that the component asks for, by name.
 
-    No polish of alternating projection follows, so the solver may spend the whole budget.
+    Whole solvers, starts and preprocessors are all given these. Arrays are copied, because many runs use the same ones.
     """
-    began = clock.now()
     instrument = problem.instrument
-    options = method.options
-    requested = method.scheme.requested_arguments
-    meter = CostMeter(len(problem.images), options.budget)
-    reports = _ReportedEstimates(problem, options, meter, watcher)
-    iterations = options.iterations if options.budget is None else options.budget // ITERATION_COST
-    supplied = {}
-    if method.scheme.requests_transforms:
-        transforms = CountedTransforms(problem, options, meter)
-        supplied = {"M": transforms.forward, "M_adjoint": transforms.adjoint}
-    if "callback" in requested:
-        reports.add(start)
+    transforms = functools.cache(lambda: CountedTransforms(problem, options, meter))
+    makers: dict[str, Callable[[], Any]] = {
+        "optics": lambda: instrument.optics,
+        "pupil": instrument.pupil.copy,
+        "diversity": instrument.diversity.copy,
+        "M": lambda: transforms().forward,
+        "M_adjoint": lambda: transforms().adjoint,
+        "P_chi": lambda: _build_constraint_projector(problem, options),
+        "declare_cost": lambda: meter.declare,
+    }
+    return {name: makers[name]() for name in component.scheme.requested_arguments if name in makers}
+
+
+def run_whole_solver(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
+    """Run a whole solver to its end, and return the progress."""
+    began = clock.now()
+    problem = given.problem
+    options = stage.options
+    start = np.asarray(given.before.field, complex)
+    meter = given.create_meter(limit.budget)
+    trajectory = Trajectory(given, problem, meter)
+    reports = "callback" in stage.scheme.requested_arguments
+    if reports and not trajectory.costs:
+        trajectory.add_field(start, options)
+    callback = _Callback(trajectory, options, start)
     try:
         with count_inner_solves(meter, problem.images):
-            returned = method.bind()(
+            returned = stage.bind()(
                 problem.signal.copy(),
-                optics=instrument.optics,
-                pupil=instrument.pupil.copy(),
-                diversity=instrument.diversity.copy(),
                 start=start.copy(),
-                iterations=iterations,
-                rng=rng,
-                P_chi=_build_constraint_projector(problem, options),
-                callback=reports.callback,
-                **supplied,
+                iterations=limit.nominal_steps,
+                rng=given.rng,
+                callback=callback,
+                **instrument_arguments(stage, problem, options, meter),
             )
     except (BudgetSpent, _Converged) as stop:
-        has_only_the_start = len(reports.residuals) <= 1
-        if isinstance(stop, InnerSolveOverBudget) and has_only_the_start:
+        if isinstance(stop, InnerSolveOverBudget) and not trajectory.steps:
             raise ValueError(
                 f"the solver's call of `retrieve` costs {stop.args[0]:g} transforms, and budget={options.budget} "
                 "cannot cover it: raise the budget, or give that call a smaller `budget=` and `polish=0`"
             ) from None
-        if "callback" not in requested:
+        if not reports:
             raise ValueError(
                 f"the solver had returned nothing when budget={options.budget} was spent: give the solver an argument "
                 "`callback`, without a default, and call it with each new estimate"
             ) from None
-        returned = reports.latest
+        returned = callback.latest
     field = check_user_array(returned, "the solver returned", "the field", start.shape, complex)
-    if "callback" in requested and not np.array_equal(field, reports.latest):
-        reports.add(field)
-    # The last entries are for the final field. They have its float64 residual, and all that the solver has spent.
-    residuals = np.array([*reports.residuals[:-1], problem.residual(field)])
-    costs = np.array([*reports.costs[:-1], meter.transforms])
-    went_uncounted = iterations > 0 and not meter.spent  # Any transforms were then its own.
-    if went_uncounted or not (method.scheme.is_counted and meter.is_complete):
-        costs[:] = math.nan
-    return ProjectionResult(field, residuals, costs, len(residuals) - 1, field, clock.now() - began, watcher)
-
-
-class WholeSolverRun:
-    """A `ProjectionRun` for a whole solver, which runs to its end as soon as this object is created.
-
-    A whole solver cannot be resumed, so its result serves only options with the same iterations and budget.
-    """
-
-    def __init__(
-        self, problem: Problem, method: Method, start: ComplexArray, rng: np.random.Generator, watcher: Watcher | None
-    ) -> None:
-        self._options = method.options
-        self._result = _run_whole_solver(problem, method, start, rng, watcher)
-
-    def can_continue_to(self, options: Options) -> bool:
-        return (options.iterations, options.budget) == (self._options.iterations, self._options.budget)
-
-    def run_until(self, options: Options) -> ProjectionResult:
-        return self._result
+    if trajectory.costs:
+        if not np.array_equal(field, callback.latest):
+            trajectory.add_field(field, options)
+        trajectory.residuals[-1] = problem.residual(field)  # the final residual is in float64
+    went_uncounted = limit.nominal_steps > 0 and meter.spent == given.before.spent  # Any transforms were then its own.
+    is_counted = stage.scheme.is_counted and not went_uncounted
+    return trajectory.to_progress(field, meter.spent, clock.now() - began, is_counted=is_counted)

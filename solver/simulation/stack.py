@@ -21,7 +21,6 @@ from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.pupils import AmplitudeMap
-from drapsweep.solver.options import Options
 from drapsweep.solver.simulation.noise import PaperNoise, PaperNoiseDraws
 from drapsweep.solver.simulation.scoring import Truth
 
@@ -34,6 +33,7 @@ class RandomStream(enum.IntEnum):
     START = 2
     ALGORITHM = 3
     METRIC = 4
+    PREPROCESS = 5
 
 
 @dataclass(frozen=True)
@@ -120,23 +120,6 @@ class Stack:
     problem: Problem
     truth: Truth
     clean: RealArray
-
-    def start(self, options: Options, rng: Callable[[], np.random.Generator]) -> ComplexArray:
-        """Return the starting field that `options.start` names.
-
-        `rng` is a function that creates the generator. Creating one is slow, and the flat start does not need it.
-        """
-        if options.start == "near":
-            return self.near_start(options.start_distance, rng())
-        if options.start == "random":
-            return self.problem.random_start(rng())
-        return self.problem.flat_start()
-
-    def near_start(self, distance: float, rng: np.random.Generator) -> ComplexArray:
-        """Return the true field plus complex white noise over the aperture, whose norm is `distance` · ‖truth‖."""
-        field = self.truth.field
-        noise = rng.standard_normal((*field.shape, 2)).view(complex)[..., 0] * self.problem.instrument.aperture
-        return np.asarray(field + noise * (distance * np.linalg.norm(field) / np.linalg.norm(noise)))
 
 
 @dataclass(eq=False)

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from stacks import paper_noise, simulator
 
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection import loop
 from drapsweep.solver.projection.algorithms import cyclic, drap
 from drapsweep.solver.projection.backends import Backend, choose_backend
-from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.solve import solve
 
 STACK = simulator(noise=paper_noise()).stack(0)
@@ -50,18 +50,16 @@ def test_a_method_runs_on_the_back_end_that_is_chosen_for_it(monkeypatch, algori
         return created[-1]
 
     monkeypatch.setattr(loop, "_create_iterate", create_and_record)
-    method = Method(Scheme.from_callable(algorithm), options=Options(iterations=2, polish=0, **options))
-    assert choose_backend(method.scheme, method.options, 64) is backend  # 64 is the stack's size in pixels
+    method = Method.from_algorithm(algorithm, Options(iterations=2, polish=0, **options))
+    assert choose_backend(method.stages[0].scheme, method.options, 64) is backend  # 64 is the stack's size in pixels
     assert solve(STACK.problem, method).field.dtype == dtype
     assert [type(each).__name__ for each in created] == iterates
 
 
 def test_a_refinement_keeps_the_projections_estimate_and_halves_its_error():
-    plain, refined = (
-        solve(STACK.problem, Method(Scheme.from_callable(drap), options=Options(refine=each))) for each in (False, True)
-    )
+    plain, refined = (solve(STACK.problem, Method.from_algorithm(drap, Options(refine=each))) for each in (False, True))
     assert plain.refined is None
-    np.testing.assert_array_equal(refined.projected_zernike, plain.zernike)
+    np.testing.assert_array_equal(refined.smooth(refined.unrefined), plain.zernike)
     errors = [STACK.truth.phase_error(STACK.problem.instrument, each.zernike) for each in (plain, refined)]
     assert errors[1] < errors[0] / 2
 
@@ -69,4 +67,4 @@ def test_a_refinement_keeps_the_projections_estimate_and_halves_its_error():
 def test_an_iterate_that_is_not_finite_raises():
     # These are the coefficients of alternating projection, (1, 1, 0, 0, 0), with one of them replaced by NaN.
     with pytest.raises(FloatingPointError, match="not finite"):
-        solve(STACK.problem, Method(Scheme.from_callable(lambda: (1, np.nan, 0, 0, 0))))
+        solve(STACK.problem, Method.from_algorithm(lambda: (1, np.nan, 0, 0, 0), Options()))

@@ -1,17 +1,22 @@
 """Helpers that simulate small stacks, solve them and measure the error."""
 
+import dataclasses
+from types import SimpleNamespace
+
 import numpy as np
 
 from drapsweep.solver import Imaging, Optics
+from drapsweep.solver.method.definition import Method
+from drapsweep.solver.method.starts import near
 from drapsweep.solver.model.diversity import Defocus
 from drapsweep.solver.model.pupils import Circular
 from drapsweep.solver.options import Options
 from drapsweep.solver.phase.coefficients import fit_coefficients
-from drapsweep.solver.projection.loop import project
-from drapsweep.solver.projection.scheme import Method, Scheme
+from drapsweep.solver.projection.scheme import Component, Scheme
 from drapsweep.solver.simulation.noise import NoNoise, PaperNoise
 from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
 from drapsweep.solver.simulation.wavefronts import RandomZernike
+from drapsweep.solver.solve import solve
 
 FIVE = (-2, -1, 0, 1, 2)  # the defocus of each of five planes
 
@@ -33,10 +38,29 @@ def simulator(size=64, noise=None, wavefront=None, pupil=None, diversity=None, e
 
 
 def solve_stack(stack, algorithm, parameters=None, start=None, watch=None, **options):
-    """Run an algorithm on a stack, from a flat start unless one is given, and return the result."""
-    method = Method(Scheme.from_callable(algorithm), parameters or {}, Options(**options))
-    start = stack.problem.flat_start() if start is None else start
-    return project(stack.problem, method, start, np.random.default_rng(0), watch)
+    """Run an algorithm on a stack, from a flat start unless one is given, and return the result with its history."""
+    method = Method.from_algorithm(algorithm, Options(**options), parameters)
+    if start is not None:
+        method = dataclasses.replace(method, start=Component(Scheme.from_callable(lambda pupil: start, group="start")))
+    return summarise(solve(stack.problem, method, watch))
+
+
+def summarise(solution):
+    """Return a solution's estimates and history. If it has no history, the final values stand in for one."""
+    final = solution.final
+    costs = final.transforms_history(len(solution.given.raw.images))
+    return SimpleNamespace(
+        field=solution.field,
+        unpolished=solution.unpolished.field,
+        iterations=solution.unpolished.steps,
+        residuals=np.array(final.residuals or [solution.residual]),
+        costs=costs if len(costs) else np.array([solution.transforms]),
+        watcher=final.watcher,
+    )
+
+
+def near_start(stack, distance):
+    return near(stack.truth.field, stack.problem.instrument.pupil, np.random.default_rng(0), distance)
 
 
 def phase_error(stack, field):

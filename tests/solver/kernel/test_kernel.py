@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from stacks import optics, paper_noise, random_field, relative_distance, simulator, solve_stack
+from stacks import near_start, optics, paper_noise, random_field, relative_distance, simulator, solve_stack
 
 from drapsweep.solver.arrays import aligned_zeros, pad_to_grid
 from drapsweep.solver.kernel import cache, compiler, fft
@@ -49,7 +49,7 @@ CASES = [
 def test_the_fast_back_end_matches_the_reference(size, na, planes):
     stack = simulator(size, paper_noise(), diversity=Defocus(tuple(np.linspace(-1, 1, planes))), na=na).stack(0)
     assert isinstance(stack.problem.instrument.windowed_transform, FusedTransform) == (size != 34)
-    start = stack.near_start(0.3, np.random.default_rng(0))
+    start = near_start(stack, 0.3)
     fast, exact = (
         solve_stack(stack, raar, start=start, iterations=2, polish=1, backend=each) for each in ("auto", "numpy")
     )

@@ -9,11 +9,11 @@ import pytest
 from stacks import paper_noise, simulator
 
 from drapsweep.solver import InputError, Refinement
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.model.pupils import Obscured
 from drapsweep.solver.options import MISFIT_LIMIT, Options
 from drapsweep.solver.phase.pixelwise import unwrap_phase
 from drapsweep.solver.projection.algorithms import ap, drap
-from drapsweep.solver.projection.scheme import Method, Scheme
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, PowerLaw, RandomZernike
 from drapsweep.solver.solve import solve
 
@@ -21,7 +21,7 @@ from drapsweep.solver.solve import solve
 def solve_and_refine(stack, terms="auto", algorithm=drap):
     return solve(
         stack.problem,
-        Method(Scheme.from_callable(algorithm), options=Options(refine=True, refinement=Refinement(terms))),
+        Method.from_algorithm(algorithm, Options(refine=True, refinement=Refinement(terms))),
     )
 
 
@@ -38,9 +38,7 @@ def test_auto_beats_the_unpolished_field_and_its_intervals_cover_the_truth(wavef
     covered = []
     for stack in map(simulation.stack, range(4)):
         solution = solve_and_refine(stack)
-        error_ratios.append(
-            wavefront_error(stack, solution.field) / wavefront_error(stack, solution.projected.unpolished)
-        )
+        error_ratios.append(wavefront_error(stack, solution.field) / wavefront_error(stack, solution.unpolished.field))
         deviations = np.abs(solution.zernike - stack.truth.zernike(simulation.instrument))
         covered.append(deviations[1:] < 1.96 * solution.refined.zernike_error[1:])  # within the 95% interval
         assert solution.refined.detail > 100
@@ -67,7 +65,7 @@ def test_auto_chooses_the_terms_that_the_wavefront_has(last, terms):
 def test_auto_does_as_well_from_a_noisy_estimate():
     stack = simulator(128, paper_noise(), Kolmogorov(3, False)).stack(0)
     from_ap = solve_and_refine(stack, algorithm=ap)
-    assert wavefront_error(stack, from_ap.projected.unpolished) > 0.4
+    assert wavefront_error(stack, from_ap.unpolished.field) > 0.4
     assert wavefront_error(stack, from_ap.field) < 1.1 * wavefront_error(stack, solve_and_refine(stack).field)
 
 
@@ -87,7 +85,7 @@ def test_the_pieces_of_an_aperture_are_unwrapped_together(rng):
     assert np.std(unwrap_phase(instrument.aperture[instrument.optics.window], field, guide) - truth) < 0.3
 
 
-@pytest.mark.parametrize("terms", ["many", 3, 2.5, None])
+@pytest.mark.parametrize("terms", ["many", 3, 2.5])
 def test_invalid_values_of_terms_are_refused(terms):
     with pytest.raises(InputError, match=r"refinement\.terms"):
         Refinement(terms)

@@ -12,7 +12,7 @@ from drapsweep.solver.likelihood.bound import cramer_rao_bound
 from drapsweep.solver.likelihood.censoring import censored_cost
 from drapsweep.solver.likelihood.ideal_model import IdealModel
 from drapsweep.solver.likelihood.pixels import PixelLikelihood
-from drapsweep.solver.likelihood.refine import refine
+from drapsweep.solver.likelihood.refine import Refiner
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.transforms import ScipyTransform, reorder_pixels
 from drapsweep.solver.options import MISFIT_LIMIT, Options
@@ -31,7 +31,7 @@ def solve_and_refine(stack, images=None, valid=None, **options):
     instrument = stack.problem.instrument
     start = fit_coefficients(instrument, solve_stack(stack, drap).field)
     problem = Problem(instrument, stack.problem.images if images is None else images, valid=valid)
-    return refine(problem, start, Options(**options))
+    return Refiner(problem, start, Options(**options)).run()
 
 
 def phase_error(stack, result):
@@ -144,6 +144,6 @@ def test_a_local_minimum_is_flagged():
     simulation = simulator(128, paper_noise(), RandomZernike(3))
     stack = simulation.stack(0)
     # Start from the opposite of the true wavefront.
-    result = refine(stack.problem, -stack.truth.zernike(simulation.instrument), Options())
+    result = Refiner(stack.problem, -stack.truth.zernike(simulation.instrument), Options()).run()
     assert phase_error(stack, result) > 0.1
     assert result.misfit > MISFIT_LIMIT

@@ -6,7 +6,7 @@ stacks of the allowed fields χ, and P_B projects y on the measured modulus. The
 
 import numpy as np
 import pytest
-from stacks import paper_noise, phase_error, random_field, relative_distance, simulator, solve_stack
+from stacks import near_start, paper_noise, phase_error, random_field, relative_distance, simulator, solve_stack
 
 from drapsweep.solver.model.transforms import project_on_modulus
 from drapsweep.solver.options import Options
@@ -91,7 +91,7 @@ class TestEveryAlgorithm:
     def test_the_back_ends_agree(self, algorithm, constraint):
         # Few steps, from near the truth: the phase of a dark pixel magnifies any rounding.
         options = {
-            "start": CLEAN.near_start(0.3, np.random.default_rng(0)),
+            "start": near_start(CLEAN, 0.3),
             "iterations": 2,
             "polish": 1,
             "constraint": constraint,

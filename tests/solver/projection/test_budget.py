@@ -16,9 +16,10 @@ from stacks import FIVE, optics, paper_noise, random_field, relative_distance, s
 import drapsweep.solver
 from drapsweep.solver import InputError, retrieve, spectral_gap
 from drapsweep.solver.kernel.transform import FusedTransform
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.builtin import ALGORITHMS
-from drapsweep.solver.projection.scheme import Method, Scheme
+from drapsweep.solver.projection.scheme import Scheme
 from drapsweep.solver.solve import solve
 
 STACK = simulator(noise=paper_noise()).stack(0)
@@ -274,7 +275,7 @@ def test_an_argument_with_a_default_or_a_given_value_is_the_users_parameter():
 
 
 def test_a_refinements_transforms_are_counted_on_top_of_the_budget(monkeypatch):
-    method = Method(Scheme.from_callable(ALGORITHMS["drap"]), options=Options(budget=100, refine=True))
+    method = Method.from_algorithm(ALGORITHMS["drap"], Options(budget=100, refine=True))
     solve(STACK.problem, method)  # loads the kernel
     calls = []
     run = FusedTransform._run

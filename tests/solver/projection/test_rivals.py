@@ -8,7 +8,7 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
-from stacks import paper_noise, random_field, relative_distance, simulator, solve_stack
+from stacks import near_start, paper_noise, random_field, relative_distance, simulator, solve_stack
 
 from drapsweep.solver.projection.algorithms import ap, dr, raar
 from drapsweep.solver.projection.descents import lbfgs, wirtinger
@@ -20,7 +20,7 @@ M = STACK.problem.instrument.reference_propagator
 APERTURE = STACK.problem.instrument.aperture
 DATA = STACK.problem.images
 PLANES = len(DATA)
-START = STACK.near_start(0.5, np.random.default_rng(0)) * APERTURE
+START = near_start(STACK, 0.5) * APERTURE
 
 
 def P_A(y):

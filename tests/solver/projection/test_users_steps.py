@@ -16,7 +16,7 @@ import numba
 import numpy as np
 import pytest
 import scipy.fft
-from stacks import paper_noise, random_field, relative_distance, simulator, solve_stack
+from stacks import near_start, paper_noise, random_field, relative_distance, simulator, solve_stack
 
 from drapsweep.solver import InputError
 from drapsweep.solver.kernel.transform import FusedTransform
@@ -28,7 +28,7 @@ from drapsweep.solver.simulation.scoring import field_error
 CLEAN = simulator().stack(0)
 NOISY = simulator(noise=paper_noise()).stack(0)
 # The true field, plus noise of 0.2 times its norm.
-NEAR = CLEAN.near_start(0.2, np.random.default_rng(0)) * CLEAN.problem.instrument.aperture
+NEAR = near_start(CLEAN, 0.2) * CLEAN.problem.instrument.aperture
 
 
 def drap_step(y, P_A, P_B):
@@ -107,6 +107,8 @@ def test_random_steps_give_the_same_result_on_every_back_end(constraint, epsilon
     rng = np.random.default_rng([len(constraint), bool(epsilon), writes])  # a seed that differs from case to case
     options = {"start": NEAR, "iterations": 5, "polish": 1, "constraint": constraint, "epsilon": epsilon}
     assert Scheme.from_callable(Program).accepts_stack_sums
+    solve_stack(CLEAN, drap_step, **options)  # The first solve warms up the back end, which makes an array.
+    arrays_made.clear()
     for _ in range(8):
         lines = random_lines(rng, 6 if writes else 5)  # with or without WRITE_PLANE
         fast = solve_stack(CLEAN, Program, {"lines": lines}, **options)
@@ -128,6 +130,7 @@ def rrr(y, P_A, P_B):
 
 @pytest.mark.parametrize("step", [drap_step, rrr])
 def test_a_linear_step_takes_one_kernel_pass_and_reuses_its_buffers(step, monkeypatch):
+    solve_stack(NOISY, step, iterations=1)  # The first solve warms up the back end, with a pass of its own.
     calls = []
     for name in ("project_sum", "new_stored", "centred_forward", "centred_adjoint"):
         method = getattr(FusedTransform, name)
@@ -304,7 +307,7 @@ def test_a_schedule_may_use_math_and_numpy(arrays_made):
 @pytest.mark.parametrize("options", [{}, {"constraint": "lifted"}, {"constraint": "amplitude"}, {"epsilon": 0.05}])
 def test_cyclic_on_the_field_is_cyclic_on_y(size, options):
     stack = simulator(size).stack(0)
-    options = options | {"start": stack.near_start(0.2, np.random.default_rng(0)), "iterations": 3, "polish": 2}
+    options = options | {"start": near_start(stack, 0.2), "iterations": 3, "polish": 2}
     exact = solve_stack(stack, cyclic_on_y, backend="numpy", **options)
     assert relative_distance(solve_stack(stack, cyclic, backend="numpy", **options).field, exact.field) < 1e-12
     assert relative_distance(solve_stack(stack, cyclic, **options).field, exact.field) < 1e-4

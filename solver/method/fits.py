@@ -1,0 +1,134 @@
+"""Maximum likelihood as a stage of a method.
+
+`likelihood` is the algorithm that users can choose. It keeps to the iterations or the budget, and has a history.
+`refinement` is the closing stage that refine=true adds. It runs the same fit to its end, and has no history.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drapsweep.solver.arrays import ComplexArray, RealArray
+from drapsweep.solver.kernel import clock
+from drapsweep.solver.likelihood.model import FitMonitor
+from drapsweep.solver.model.zernike import TERMS
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.meter import BudgetSpent
+from drapsweep.solver.projection.run_types import Limit, Progress, StageInput
+from drapsweep.solver.projection.scheme import MethodStage, fit_stage
+from drapsweep.solver.projection.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from drapsweep.solver.likelihood.descent import LikelihoodFit
+    from drapsweep.solver.likelihood.refine import Refiner
+    from drapsweep.solver.likelihood.result import RefinementResult
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedProgress(Progress):
+    """The progress after a stage whose estimate is a maximum-likelihood fit."""
+
+    fit: "RefinementResult"
+
+    @classmethod
+    def from_progress(cls, progress: Progress, fit: "RefinementResult") -> "FittedProgress":
+        values: dict[str, Any] = {each.name: getattr(progress, each.name) for each in dataclasses.fields(Progress)}
+        values.update(field=fit.field, iterate=None)
+        return cls(**values, fit=fit)
+
+
+def smoothed_phase(given: StageInput, progress: Progress) -> RealArray:
+    """Return the coefficients of Fringe terms 1 to 37 of an estimate's phase, in radians RMS."""
+    if isinstance(progress, FittedProgress):
+        return progress.fit.zernike
+    return given.smooth(progress.field)
+
+
+def _with_default_terms(options: Options, *, is_stage: bool) -> Options:
+    return dataclasses.replace(options, refinement=options.refinement.with_default_terms(is_stage=is_stage))
+
+
+@fit_stage
+def refinement(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
+    """Fit a pupil to the raw images by maximum likelihood, whatever that costs."""
+    from drapsweep.solver.likelihood.refine import Refiner  # scipy.optimize is slow to import
+
+    before = given.before
+    start = smoothed_phase(given, before)
+    began = clock.now()
+    # The polish spoils the single pixels, so any detail starts from the field before it.
+    unpolished = before.field if before.unpolished is None else before.unpolished
+    fit = Refiner(given.raw, start, _with_default_terms(stage.options, is_stage=False)).run(unpolished)
+    spent = before.spent + fit.transforms * len(given.raw.images)
+    after = dataclasses.replace(before, spent=spent, seconds=before.seconds + clock.now() - began)
+    return FittedProgress.from_progress(after, fit)
+
+
+class _StageMonitor(FitMonitor):
+    """A monitor that records each step of a fit in a stage's history, and stops the fit at the stage's limit."""
+
+    def __init__(self, refiner: "Refiner", trajectory: Trajectory, options: Options, iterations: int | None) -> None:
+        super().__init__()
+        self._refiner = refiner
+        self._trajectory = trajectory
+        self._options = options
+        self._iterations = iterations
+        self.latest_fit: LikelihoodFit | None = None
+        self.latest_field: ComplexArray | None = None
+
+    def spend(self, transforms: int) -> None:
+        if self._iterations is not None and self._trajectory.steps >= self._iterations:
+            raise BudgetSpent
+        self._trajectory.meter.spend(transforms)
+        super().spend(transforms)
+
+    def report(self, fit_so_far: Callable[[], "LikelihoodFit"]) -> None:
+        self.latest_fit = fit_so_far()
+        self.latest_field = self._refiner.to_field(self.latest_fit)
+        self._trajectory.add_field(self.latest_field, self._options)
+
+    def result_so_far(self) -> "RefinementResult | None":
+        """Return the result of the latest step, or None if there was none.
+
+        A fit that was cut short is not at the maximum, so it has no standard errors.
+        """
+        if self.latest_fit is None:
+            return None
+        # The transform that scores the fit does not change the estimate, so it is not charged.
+        self.latest_fit.model.monitor = FitMonitor()
+        return self._refiner.to_result(self.latest_fit, np.full(TERMS, np.nan), None)
+
+
+@fit_stage
+def likelihood(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
+    """Fit a pupil to the raw images by maximum likelihood, starting from the smoothed phase of the estimate so far.
+
+    A step is one iteration of L-BFGS, and costs 2 transforms or more. Each round of steps first computes a Fisher
+    matrix, which costs one transform for each term. The fit ends by itself once it has converged. It takes the
+    `refinement.*` keys, and its default is `refinement.terms=auto`.
+    """
+    from drapsweep.solver.likelihood.refine import Refiner  # scipy.optimize is slow to import
+
+    before = given.before
+    start = smoothed_phase(given, before)
+    began = clock.now()
+    meter = given.create_meter(limit.budget)
+    trajectory = Trajectory(given, given.raw, meter)
+    if not trajectory.costs:
+        trajectory.add_field(before.field, stage.options)
+    refiner = Refiner(given.raw, start, _with_default_terms(stage.options, is_stage=True))
+    # The fit of a measured stack's instrument takes many hundreds of steps, and is of no use unless it is finished.
+    iterations = None if given.raw.bench else limit.iterations
+    monitor = refiner.model.monitor = _StageMonitor(refiner, trajectory, stage.options, iterations)
+    fit: RefinementResult | None
+    try:
+        fit = refiner.run(before.field)
+    except BudgetSpent:
+        fit = monitor.result_so_far()
+    if fit and not (monitor.latest_field is not None and np.array_equal(fit.field, monitor.latest_field)):
+        trajectory.add_field(fit.field, stage.options)
+    progress = trajectory.to_progress(before.field, meter.spent, clock.now() - began, is_counted=True)
+    return FittedProgress.from_progress(progress, fit) if fit else progress
