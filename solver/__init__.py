@@ -13,8 +13,10 @@ docs/methods/model.md defines the notation.
 """
 
 from drapsweep.solver.api import Estimate, retrieve, spectral_gap
+from drapsweep.solver.data_file import DataFile
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.legacy_modules import register_legacy_modules
+from drapsweep.solver.loading import load_once
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.options import Refinement
@@ -24,6 +26,7 @@ from drapsweep.solver.simulation.noise import PixelNoise
 
 __all__ = [
     "Coefficients",
+    "DataFile",
     "Estimate",
     "Imaging",
     "InputError",
@@ -31,6 +34,7 @@ __all__ = [
     "Optics",
     "PixelNoise",
     "Refinement",
+    "load_once",
     "retrieve",
     "spectral_gap",
 ]

@@ -148,7 +148,8 @@ def inspect_run(
     seed = RunSettings.from_json(str(read_value(SETTINGS))).get("seed")
     condition = dataclasses.replace(condition, options=dataclasses.replace(condition.options, seed=seed))
     folders = [*selection.arguments.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
-    attachments = load_attachments(method.choices | condition.choices, folders, group_functions(algorithms, None))
+    functions = group_functions(algorithms, None)
+    attachments = load_attachments(method.choices | condition.choices, folders, functions, runs.sweep.fingerprints)
     try:
         # The workers solve with these settings, so the result is the same bit for bit.
         with threadpool_limits(1), np.errstate(all="ignore"):

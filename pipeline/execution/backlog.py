@@ -16,8 +16,9 @@ from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
 from drapsweep.pipeline.store.blocks import Block, BlockGrid
 from drapsweep.pipeline.study.records import Records
-from drapsweep.pipeline.study.settings import MethodSpec
+from drapsweep.pipeline.study.settings import MethodSpec, Spec
 from drapsweep.pipeline.worker.batch import Batch
+from drapsweep.pipeline.worker.data_files import select_files
 from drapsweep.solver.arrays import Array, Mask
 
 # The target duration of a batch. Dask's overhead of 2 ms a task is then negligible, and a lost batch costs little.
@@ -177,6 +178,11 @@ def build_batch(study: Study, grid: BlockGrid, runs: Array) -> Batch:
     conditions = {index: grid.cells.conditions[index] for index in np.unique(condition).tolist()}
     files = {choice.parameters.get("file") for spec in conditions.values() for choice in spec.choices.values()}
     arrays = {name: array for name, array in study.attachments.arrays.items() if name in files}
+    specs: list[Spec] = [*methods.values(), *conditions.values()]
+    choices = [*(choice for spec in specs for choice in spec.choices.values()), *study.sweep.metrics.values()]
+    attachments = dataclasses.replace(
+        study.attachments, arrays=arrays, files=select_files(study.attachments.files, choices)
+    )
     return Batch(
         runs=np.column_stack([method, condition, sweep.first_trial + runs[:, TRIAL]]),
         methods=methods,
@@ -184,7 +190,7 @@ def build_batch(study: Study, grid: BlockGrid, runs: Array) -> Batch:
         storage_options=sweep.storage_options,
         variables=sweep.variables,
         computed_names=tuple(filter(study.sweep.computes, sweep.variables.built_in)),
-        attachments=dataclasses.replace(study.attachments, arrays=arrays),
+        attachments=attachments,
         metrics=tuple(study.sweep.metrics.values()),
         timeout=study.options.timeout,
     )

@@ -2,7 +2,7 @@
 
 Results of the old and the new version must not mix. So an edit is refused, unless `recompute=` names the algorithm or
 metric, whose old results are then replaced. An edit shows as a new fingerprint (a hash) under a name such as
-`algorithm=mine`, or under a file's name.
+`algorithm=mine`, under a map's file name, or under the name of a `NamedFile`.
 
 Throughout, `stored` is the store's sweep, `requested` is the command's sweep, and `replaced` holds the names from
 `recompute=`. An axis is a key that is swept, and zipped axes advance together.
@@ -16,8 +16,9 @@ from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.differences import source_fingerprints
+from drapsweep.pipeline.study.named_files import NamedFile
 from drapsweep.pipeline.study.sweep import Sweep, with_swept_parameters
-from drapsweep.pipeline.study.values import sort_if_numeric
+from drapsweep.pipeline.study.values import distinct, sort_if_numeric
 from drapsweep.solver.errors import InputError
 
 
@@ -41,22 +42,32 @@ def check_edits(stored: Sweep, requested: Sweep, done: CellTable, output: Path, 
         return
     before = source_fingerprints(stored)
     edited = []
+    edited_files = []
     for name, fingerprint in source_fingerprints(requested).items():
-        group, _, choice = name.partition("=")
+        file = NamedFile.parse(name)
+        group, _, choice = (file.owner if file else name).partition("=")
         is_unused = not done.uses_choice(group, [choice]).any() if group in keys.GROUPS else False
         if before.get(name, fingerprint) == fingerprint or is_unused or (group == keys.METRIC and choice in replaced):
+            continue
+        if file:
+            if group not in ("algorithm", keys.METRIC):
+                raise _edit_error(f"The {file.description}", output)
+            edited_files.append(file)
             continue
         if group in keys.CONDITION_GROUPS:
             raise _edit_error(f"The source of {name}", output)
         if group not in ("algorithm", keys.METRIC):
             raise _edit_error(f"The file {name}, or the way that its unit or padding is read,", output)
         edited.append(name)
+    owners = [*edited, *(file.owner for file in edited_files)]
+    names = distinct([*replaced, *(owner.partition("=")[2] for owner in owners)])
     if edited:
         note = ""
         if any(name not in stored.fingerprints or name not in requested.fingerprints for name in edited):
             note = "One version is drapsweep's own, and the other is yours."  # built-in code has no fingerprint
-        names = [*replaced, *(name.partition("=")[2] for name in edited)]
         raise _edit_error(f"The source of {format_list(edited)}", output, names, note)
+    if edited_files:
+        raise _edit_error(f"The {edited_files[0].description}", output, names)
     for name, metric in requested.metrics.items():
         if stored.metrics.get(name, metric).identity != metric.identity and name not in replaced:
             raise _edit_error(f"A parameter of the metric {name}", output, [*replaced, name])
@@ -93,12 +104,22 @@ def _replace_algorithm(stored: Sweep, requested: Sweep, name: str) -> Sweep:
     ).with_own_values({key: lists for key, lists in stored.own_values.items() if key not in own_keys})
 
 
+def _is_file_of(name: str, replaced: Collection[str]) -> bool:
+    """Return whether a fingerprint's name is that of a data file of one of the replaced algorithms or metrics."""
+    file = NamedFile.parse(name)
+    return file is not None and file.group in ("algorithm", keys.METRIC) and file.choice in replaced
+
+
 def apply_edits(stored: Sweep, requested: Sweep, replaced: Collection[str]) -> Sweep:
     """Return the stored sweep with the requested version of all code. Call `check_edits` first."""
     for name in (each for each in replaced if each in stored.choices["algorithm"]):
         stored = _replace_algorithm(stored, requested, name)
     shared = source_fingerprints(stored).keys() & source_fingerprints(requested).keys()
-    fingerprints = {name: each for name, each in stored.fingerprints.items() if name not in shared}
+    fingerprints = {
+        name: each
+        for name, each in stored.fingerprints.items()
+        if name not in shared and not _is_file_of(name, replaced)
+    }
     fingerprints |= {name: each for name, each in requested.fingerprints.items() if name in shared}
     metrics = {name: requested.metrics.get(name, metric) for name, metric in stored.metrics.items()}
     edited = dataclasses.replace(stored, fingerprints=fingerprints, metrics=metrics)

@@ -20,6 +20,7 @@ from drapsweep.pipeline.cluster.pools import WorkerPool
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution import remote_function
 from drapsweep.pipeline.execution.backlog import Backlog, RunGroup
+from drapsweep.pipeline.execution.file_sender import FileSender
 from drapsweep.pipeline.execution.pending_tasks import PendingTasks, Task, TaskResult
 from drapsweep.pipeline.execution.progress import Progress
 from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
@@ -28,6 +29,7 @@ from drapsweep.pipeline.store.heartbeat import Pace
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.versions import version
 from drapsweep.pipeline.worker.batch import Batch, BatchOutcome, failure_record
+from drapsweep.pipeline.worker.data_files import MissingFiles
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
 
@@ -68,6 +70,7 @@ class Driver:
 
     def __post_init__(self) -> None:
         self._pending = PendingTasks(self.pool.client)
+        self._file_sender = FileSender(self.pool.client)
         self._slowest_run_seconds = 0.0  # the longest mean time per run in any batch so far
         self._last_without_workers = time.monotonic()  # the last time at which no worker was connected
         self._next_save = 0.0  # a command's first results are saved at once
@@ -107,6 +110,7 @@ class Driver:
             self._send_batches()
             for result in self._pending.collect_finished():
                 self._handle_result(result)
+            self._file_sender.send_requested(stop)
             self.backlog.update_needed_runs()
             if self.progress.finished:
                 self._save()
@@ -179,6 +183,10 @@ class Driver:
                 f"{answer}. Install drapsweep {version()} for every worker, or set cluster.python or cluster.prologue."
             )
         outcome = pickle.loads(answer)
+        if isinstance(outcome, MissingFiles):
+            self._file_sender.add_request(outcome)
+            self.backlog.put_back(run_group)
+            return
         self._slowest_run_seconds = max(self._slowest_run_seconds, outcome.seconds / outcome.count)
         if not run_group.deaths:
             self.backlog.update_batch_size(outcome.seconds / outcome.count)

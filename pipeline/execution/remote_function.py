@@ -14,9 +14,9 @@ SOLVE_GUARDED = "drapsweep.pipeline.worker.guard:solve_guarded"
 def make_task_function() -> Callable[..., bytes | str]:
     """Return the function to submit to Dask.
 
-    That function takes a pickled batch, and returns the pickled outcome, so the scheduler sees only bytes. If the
-    worker lacks this version of drapsweep, it returns a `str` that says what is wrong. While a run is taking long, it
-    logs Dask events under `topic`, marked with the batch's `tag`.
+    That function takes a pickled batch, and returns the pickled outcome or `MissingFiles`, so the scheduler sees only
+    bytes. If the worker lacks this version of drapsweep, it returns a `str` that says what is wrong. While a run is
+    taking long, it logs Dask events under `topic`, marked with the batch's `tag`.
     """
 
     def drapsweep_batch(function: str, batch: bytes, tag: str, *, version: str, topic: str) -> bytes | str:
@@ -35,10 +35,12 @@ def make_task_function() -> Callable[..., bytes | str]:
                 return f"{worker} has drapsweep {worker_version}, but the driver has {version}"
             solve = pkgutil.resolve_name(function)
             report_long_runs = pkgutil.resolve_name("drapsweep.pipeline.worker.long_runs:report_long_runs")
+            solve_with_files = pkgutil.resolve_name("drapsweep.pipeline.worker.batch:solve_with_files")
         except ImportError as error:
             return f"{worker} cannot import drapsweep ({error})"
-        log_event = get_worker().log_event
-        with report_long_runs(lambda index, seconds: log_event(topic, (tag, index, seconds))) as on_begin:
-            return pickle.dumps(solve(pickle.loads(batch), on_begin), protocol=5)
+        here = get_worker()
+        with report_long_runs(lambda index, seconds: here.log_event(topic, (tag, index, seconds))) as on_begin:
+            answer = solve_with_files(solve, pickle.loads(batch), on_begin, here.address, here.local_directory)
+        return pickle.dumps(answer, protocol=5)
 
     return drapsweep_batch

@@ -14,14 +14,17 @@ import numpy as np
 
 from drapsweep.pipeline.config.compose.functions import FunctionsByGroup, pack_function
 from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
+from drapsweep.pipeline.config.expand.data_files import existing_versions
 from drapsweep.pipeline.config.parse.config_log import suppress_log
 from drapsweep.pipeline.config.resolve.choices import LoadedChoice, compute_fingerprint, load_choice
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.named_files import NamedFile, possible_files
 from drapsweep.pipeline.study.settings import Choice, Spec
 from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.pipeline.worker.data_files import AttachedFile, file_key
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
@@ -39,16 +42,30 @@ def _collect_choice_sources(group: str, choice: Choice, folders: Sequence[Path])
         ) from None
 
 
+def _file_versions(file: NamedFile, folders: Sequence[Path]) -> Iterator[AttachedFile]:
+    return existing_versions(file, [place for folder in folders for place in (folder, folder / file.group)])
+
+
+def _find_closest_version(file: NamedFile, folders: Sequence[Path], fingerprint: str) -> AttachedFile:
+    """Return the version of a data file that has the fingerprint, or else the first. Raise InputError if it is gone."""
+    versions = list(_file_versions(file, folders))
+    if not versions:
+        raise InputError(f"The {file.description} is not found: name the folder that holds it with --config-dir.")
+    return next((each for each in versions if each.fingerprint == fingerprint), versions[0])
+
+
 def load_attachments(
-    choices: Mapping[str, Choice], folders: Sequence[Path], functions: FunctionsByGroup
+    choices: Mapping[str, Choice], folders: Sequence[Path], functions: FunctionsByGroup, fingerprints: Mapping[str, str]
 ) -> Attachments:
     """Load the current version of the code and files that some choices need. `choices` has one choice for each group.
 
-    Raise InputError if something cannot be found.
+    `fingerprints` are the store's, and show which parameters name data files. Raise InputError if something cannot be
+    found.
     """
     code = {}
     pickles = {}
     arrays = {}
+    files = {}
     for group, choice in choices.items():
         if choice.is_from_python:
             if choice.name not in functions[group]:
@@ -59,10 +76,13 @@ def load_attachments(
             pickles[choice.target] = pack_function(functions[group][choice.name]).content
         elif not choice.is_built_in:
             code[choice.target] = _collect_choice_sources(group, choice, folders)
-        if group != "algorithm" and (name := choice.parameters.get("file")):
+        for file in possible_files(group, choice):
+            if fingerprint := fingerprints.get(file.name):
+                files[file_key(choice, file.parameter, file.text)] = _find_closest_version(file, folders, fingerprint)
+        if group in keys.CONDITION_GROUPS and (name := choice.parameters.get("file")):
             arrays[name] = read_map(f"{group}.file", name, folders)
     # Instruments are cached under this fingerprint. The files may have changed since the last call, so it is random.
-    return Attachments(code, arrays, uuid.uuid4().hex, pickles)
+    return Attachments(code, arrays, uuid.uuid4().hex, pickles, files=files)
 
 
 class StoredCode:
@@ -81,6 +101,7 @@ class StoredCode:
         self._code = dict(study.attachments.code)
         self._arrays = dict(study.attachments.arrays)
         self._pickles = dict(study.attachments.pickles)
+        self._files = dict(study.attachments.files)
         self._is_found = dict.fromkeys(study.sweep.fingerprints, True)  # keyed like `Sweep.fingerprints`
 
     @property
@@ -98,6 +119,7 @@ class StoredCode:
             arrays=self._arrays,
             pickles=self._pickles,
             fingerprint=fingerprint,
+            files=self._files,
         )
         sweep = dataclasses.replace(self._study.sweep, metrics=dict(sorted(self._metrics.items())))
         return dataclasses.replace(self._study, sweep=sweep, attachments=attachments)
@@ -126,12 +148,21 @@ class StoredCode:
         return False
 
     def _load_file(self, group: str, name: str) -> bool:
-        """Load the version of a data file that has the stored fingerprint, and return whether it was found."""
+        """Load the version of a map that has the stored fingerprint, and return whether it was found."""
         for folder in self._folders:
             with contextlib.suppress(InputError):
                 array = read_map(f"{group}.file", name, [folder])
                 if compute_fingerprint(array.tobytes()) == self._fingerprints[name]:
                     self._arrays[name] = array
+                    return True
+        return False
+
+    def _load_data_file(self, choice: Choice, file: NamedFile) -> bool:
+        """Find the version of a `DataFile` that has the stored fingerprint, and return whether it was found."""
+        with contextlib.suppress(InputError):
+            for version in _file_versions(file, self._folders):
+                if version.fingerprint == self._fingerprints[file.name]:
+                    self._files[file_key(choice, file.parameter, file.text)] = version
                     return True
         return False
 
@@ -144,7 +175,12 @@ class StoredCode:
                 self._is_found[name] = self._load_code(group, choice, self._fingerprints[name])
             if file and file not in self._is_found:
                 self._is_found[file] = self._load_file(group, file)
-        return self._is_found.get(name, True) and (not file or self._is_found[file])
+        data_files = [each for each in possible_files(group, choice) if each.name in self._fingerprints]
+        for each in data_files:
+            if each.name not in self._is_found:
+                self._is_found[each.name] = self._load_data_file(choice, each)
+        needed = [name, *(each.name for each in data_files)]
+        return all(self._is_found.get(each, True) for each in needed) and (not file or self._is_found[file])
 
     def load_metric(self, name: str) -> bool:
         """Load one of the store's metrics, and return whether it was found."""

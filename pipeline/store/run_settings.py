@@ -24,6 +24,7 @@ import xarray as xr
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
+from drapsweep.pipeline.study.named_files import possible_files
 from drapsweep.pipeline.study.settings import Choice, Spec, StoppingOptions, StopReason, UserMetric
 from drapsweep.pipeline.study.sweep import ABSENT, Sweep, has_no_effect
 from drapsweep.pipeline.study.values import Value
@@ -151,6 +152,7 @@ def _spec_texts(sweep: Sweep, specs: list[Any]) -> Array:
     def text(spec: Spec) -> str:
         names = [f"{group}={each.name}" for group, each in spec.choices.items()]
         files = [str(each.parameters.get("file")) for each in spec.choices.values()]
+        files += [file.name for each in spec.choices.items() for file in possible_files(*each)]
         chosen = {group: [each.name, each.target, each.parameters] for group, each in spec.choices.items()}
         return _encode_nonempty(
             {"is": chosen, "keys": non_default[spec.options], "sources": _fingerprints(sweep, names + files)}
@@ -161,10 +163,11 @@ def _spec_texts(sweep: Sweep, specs: list[Any]) -> Array:
 
 def _study_text(sweep: Sweep, provenance: Provenance) -> str:
     """Return the JSON text of the settings that all the runs of a study share."""
+    files = [file.name for metric in sweep.metrics.values() for file in possible_files(keys.METRIC, metric)]
     content = {
         "keys": _non_default_values(sweep.storage_options),
         "metrics": [dataclasses.astuple(each) for each in sweep.metrics.values()],
-        "sources": _fingerprints(sweep, [f"{keys.METRIC}={name}" for name in sweep.metrics]),
+        "sources": _fingerprints(sweep, [f"{keys.METRIC}={name}" for name in sweep.metrics] + files),
     }
     return _encode_nonempty(content | dataclasses.asdict(SamplingDesign.from_study(sweep, provenance)))
 

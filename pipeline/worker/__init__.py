@@ -9,6 +9,7 @@ This package imports neither Hydra, nor Dask, nor the store. Read the modules in
 - `trial` simulates one stack, and solves it with each method.
 - `components` builds the solver's objects from the settings.
 - `usercode` brings users' code to the workers, and `metrics` calls users' metrics.
+- `data_files` finds users' data files on a worker, or receives them.
 - `guard` and `guard_child` solve in a child process, for runs that may hang or crash.
 - `long_runs` tells the driver, which sent the batch, about runs that take long.
 - `child_processes` starts and kills child processes.

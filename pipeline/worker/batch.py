@@ -12,7 +12,7 @@ import math
 import time
 import traceback
 from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from drapsweep.pipeline.study.records import Records, VariableSet
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StorageOptions, UserMetric
 from drapsweep.pipeline.study.variables import VARIABLES, Status
 from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.pipeline.worker.data_files import MissingFiles, find_on_worker
 from drapsweep.pipeline.worker.trial import Record, SharedPrefix, Trial
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.simulation.stack import Scene
@@ -196,3 +197,23 @@ def solve_batch(batch: Batch, on_begin: OnBegin) -> BatchOutcome:
     """Solve the runs of a batch in this process. `guard.solve_guarded` does the same in a child process."""
     keep_freed_memory()
     return gather_records(batch, generate_records(batch), on_begin)
+
+
+def solve_with_files(
+    solve: Callable[[Batch, OnBegin], BatchOutcome], batch: Batch, on_begin: OnBegin, worker: str, scratch: str
+) -> BatchOutcome | MissingFiles:
+    """Solve a batch with this worker's copies of its data files, or return the files that the worker must be sent.
+
+    `worker` is the worker's address, and `scratch` is its own folder.
+    """
+    wanted = batch.attachments.files
+    found = {key: find_on_worker(file, scratch) for key, file in wanted.items()}
+    files = {key: file for key, file in found.items() if file}
+    missing = {wanted[key] for key in wanted if key not in files}
+    if not missing:
+        outcome = solve(replace(batch, attachments=replace(batch.attachments, files=files)), on_begin)
+        # If a file was edited during the batch, some runs may have read the new content, so none is kept.
+        missing = {wanted[key] for key, file in files.items() if not file.is_intact()}
+        if not missing:
+            return outcome
+    return MissingFiles(worker, missing)

@@ -14,11 +14,14 @@ import threading
 from collections.abc import Hashable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec
+from drapsweep.pipeline.study.values import map_strings
+from drapsweep.pipeline.worker.data_files import AttachedFile, FileKey, file_key
 from drapsweep.pipeline.worker.usercode import Sources, import_target, unpickle_function
 from drapsweep.solver.arrays import Array
+from drapsweep.solver.data_file import DataFile
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.maps import map_values
 from drapsweep.solver.projection.scheme import Method, Scheme
@@ -30,13 +33,15 @@ _MAX_CACHED_DIVERSITY_BYTES = 32 << 20
 _thread = threading.local()
 
 Instruments = tuple[Instrument, Instrument]  # the stated instrument, which the solver is given, and the true one
+_ChoiceT = TypeVar("_ChoiceT", bound=Choice)
 
 
 @dataclass(frozen=True)
 class Attachments:
     """The user's code and data files that workers need.
 
-    They are sent with each task, so workers need no shared file system.
+    They are sent with each task, so workers need no shared file system. Only `files` may be large, so a task has their
+    paths and hashes, and a worker asks for those that it lacks: see `data_files`.
     """
 
     code: dict[str, Sources] = field(default_factory=dict)  # the source files of each target
@@ -46,6 +51,7 @@ class Attachments:
     # The kinds of warning about the files that have been logged, so that each is logged once. A search in `tune` checks
     # the files again at every step.
     warned: set[str] = field(default_factory=set)
+    files: dict[FileKey, AttachedFile] = field(default_factory=dict)  # the files that `DataFile` parameters name
 
     def import_choice(self, choice: Choice) -> AbstractContextManager[Any]:
         """Return a context manager that gives the choice's function or class.
@@ -56,12 +62,27 @@ class Attachments:
             return contextlib.nullcontext(unpickle_function(self.pickles[choice.target]))
         return import_target(choice.target, self.code.get(choice.target, {}))
 
+    def with_paths(self, choice: _ChoiceT) -> _ChoiceT:
+        """Return the choice as its function must get it, with each data file's name replaced by its path here."""
+        if not self.files:
+            return choice
+
+        def locate(parameter: str, text: str) -> str | DataFile:
+            file = self.files.get(file_key(choice, parameter, text))
+            return DataFile(file.path) if file else text
+
+        parameters = {
+            name: map_strings(value, functools.partial(locate, name)) for name, value in choice.parameters.items()
+        }
+        return dataclasses.replace(choice, parameters=parameters)
+
 
 def build_choice(choice: Choice, attachments: Attachments) -> Any:
     """Return an instance of the choice's class, or the choice's function with its parameters bound."""
+    choice = attachments.with_paths(choice)
     parameters = dict(choice.parameters)
     for name, value in choice.parameters.items():
-        if name == "file":
+        if name == "file" and not isinstance(value, DataFile):
             picture = attachments.arrays[value]
             parameters[name] = picture if choice.is_built_in else map_values(picture)
         elif isinstance(value, list):
@@ -82,7 +103,7 @@ def _builtin_scheme(target: str, parameter_names: frozenset[str]) -> Scheme:
 def open_method(spec: MethodSpec, attachments: Attachments) -> Iterator[Method]:
     """Yield the solver's method for these settings. A user's modules are imported afresh for the `with` block."""
     algorithm = spec.algorithm
-    parameters = copy.deepcopy(algorithm.parameters)
+    parameters = copy.deepcopy(attachments.with_paths(algorithm).parameters)
     if algorithm.is_built_in:
         yield Method(_builtin_scheme(algorithm.target, frozenset(parameters)), parameters, spec.options)
         return

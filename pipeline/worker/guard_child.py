@@ -1,7 +1,8 @@
 """The child process that `guard` starts, which solves runs on request.
 
 It reads pickled requests from standard input, and writes pickled replies to standard output. It also tells the parent
-which time counts towards a run's timeout. Importing and compiling happen only once, and must not be taken for a hang.
+which time counts towards a run's timeout. Importing, compiling and `load_once` happen only once, and must not be taken
+for a hang.
 """
 
 import contextlib
@@ -18,6 +19,7 @@ import numba.core.event
 from drapsweep.pipeline.worker.batch import generate_records, keep_freed_memory
 from drapsweep.pipeline.worker.trial import Record
 from drapsweep.solver.kernel.compiler import add_compile_listener
+from drapsweep.solver.loading import add_load_listener
 
 # The standard file descriptors.
 _STDIN = 0
@@ -60,7 +62,7 @@ class _ReplySender:
         self._pid = os.getpid()
         self._lock = threading.Lock()
         self._is_solving = False
-        self._compilations = 0  # the number of compilations in progress
+        self._compilations = 0  # the number of compilations and loads in progress
         self._imported: set[str] = set()
 
     def _send(self, reply: Record | ClockMessage) -> None:
@@ -102,6 +104,7 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), _STDIN)  # users' code must not read the requests
     sys.meta_path.insert(0, replies)
     add_compile_listener(replies.note_compiling)
+    add_load_listener(replies.note_compiling)
     numba.core.event.register("numba:compiler_lock", _NumbaListener(replies.note_compiling))
     keep_freed_memory()
     records: Iterator[Record] = iter(())

@@ -7,8 +7,7 @@ variables that a study saves.
 
 import contextlib
 import dataclasses
-import random
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -19,6 +18,7 @@ from drapsweep.pipeline.study.variables import BOUND_ADVICE, SCORES, VARIABLES
 from drapsweep.pipeline.worker.components import Attachments, build_simulator, open_method
 from drapsweep.pipeline.worker.metrics import evaluate_metric
 from drapsweep.solver.errors import require_finite
+from drapsweep.solver.global_random import seed_global_states
 from drapsweep.solver.simulation.history import History
 from drapsweep.solver.simulation.stack import RandomStream, Scene
 from drapsweep.solver.solve import Solution, Solver
@@ -28,22 +28,8 @@ Record = dict[str, Any]  # the values of one run, by variable name
 _GLOBAL_SEED_LIMIT = 2**32
 
 
-@contextlib.contextmanager
-def _seed_global_states(rng: np.random.Generator) -> Iterator[None]:
-    """Seed the global random states of Python and NumPy from `rng`, and restore them after the `with` block.
-
-    Users' code may draw from those states. The caller's own draws go on afterwards as if nothing had happened.
-    """
-    python_state = random.getstate()
-    numpy_state = np.random.get_state()  # noqa: NPY002
-    seed = int(rng.integers(_GLOBAL_SEED_LIMIT))
-    random.seed(seed)
-    np.random.seed(seed)  # noqa: NPY002
-    try:
-        yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)  # noqa: NPY002
+def _seed_global_states(rng: np.random.Generator) -> contextlib.AbstractContextManager[None]:
+    return seed_global_states(int(rng.integers(_GLOBAL_SEED_LIMIT)))
 
 
 def _compute_record(run: Run, names: Iterable[str]) -> Record:
@@ -158,4 +144,4 @@ class SharedPrefix:
         """Compute a user's metric, with random numbers that depend neither on the algorithm nor on other metrics."""
         trial = self._trial
         with _seed_global_states(trial.rng(RandomStream.METRIC)), trial.attachments.import_choice(metric) as function:
-            return evaluate_metric(metric, function, run)
+            return evaluate_metric(trial.attachments.with_paths(metric), function, run)

@@ -76,7 +76,9 @@ class _SourceImporter(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     def find_spec(self, fullname: str, path: Any, target: ModuleType | None = None) -> ModuleSpec | None:
         if fullname not in self._sources:
             return None
-        return ModuleSpec(fullname, self, is_package=self._sources[fullname][0].endswith("__init__.py"))
+        is_package = self._sources[fullname][0].endswith("__init__.py")
+        # `load_once` reads this state, to notice an edit of a module that a loader imports only in its body.
+        return ModuleSpec(fullname, self, loader_state=dict(self._sources), is_package=is_package)
 
     def exec_module(self, module: ModuleType) -> None:
         module.__file__, text = self._sources[module.__name__]

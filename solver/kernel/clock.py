@@ -1,4 +1,4 @@
-"""This clock times runs, and stands still while the kernel is being compiled or loaded.
+"""This clock times runs, and stands still while the kernel is being compiled, or it or a user's model is loaded.
 
     now() = time.perf_counter() − (the time that this thread has spent inside `paused()`)
 
@@ -27,9 +27,9 @@ def now() -> float:
 
 @contextlib.contextmanager
 def paused() -> Iterator[None]:
-    """Stop this thread's clock for the duration of a `with` block."""
-    began = time.perf_counter()
+    """Stop this thread's clock for the duration of a `with` block. Pauses may be nested."""
+    began = now()
     try:
         yield
     finally:
-        _paused_time.seconds += time.perf_counter() - began
+        _paused_time.seconds = time.perf_counter() - began

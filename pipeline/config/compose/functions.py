@@ -1,36 +1,24 @@
 """The algorithms and metrics that a Python caller gives as functions, in place of config files.
 
-Each function is pickled for the workers. It is also described by a text, whose hash shows whether it has changed. The
-text covers the function's `ReachableObjects`: its code, and the values, functions and classes that the code uses. A
-function or class from an installed library is described only by its name.
+Each function is pickled for the workers. It is also described by a text, whose hash shows whether it has changed.
 """
 
-import hashlib
-import logging
-import numbers
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
-
-import numpy as np
 
 from drapsweep.pipeline.study.keys import METRIC
 from drapsweep.pipeline.worker.usercode import pickle_function
+from drapsweep.solver.description import describe_reachable
 from drapsweep.solver.errors import InputError, describe_value
 from drapsweep.solver.projection.scheme import callable_name
-from drapsweep.solver.reachability import ReachableObjects, defining_module
+from drapsweep.solver.reachability import ReachableObjects
 
 Function = Callable[..., Any]
 # A mapping gives the functions their names in the study. In a list, each function keeps its own name.
 Functions = Mapping[str, Function] | Iterable[Function] | None
 FunctionsByGroup = Mapping[str, Mapping[str, Function]]  # by group ("algorithm" or "metric"), and then by name
-
-# A value of these types is described by its repr.
-_PLAIN_TYPES = (numbers.Number, str, bytes, type(None), range, slice, np.dtype)
-# A value of these types is described by its module and name, unless it is the user's own.
-_NAMED_TYPES = (ModuleType, type, FunctionType, BuiltinFunctionType, np.ufunc)
 
 
 def _functions_by_name(argument: str, given: Functions) -> dict[str, Function]:
@@ -65,46 +53,6 @@ def group_functions(algorithms: Functions, metrics: Functions) -> FunctionsByGro
     return {"algorithm": _functions_by_name("algorithms", algorithms), METRIC: _functions_by_name("metrics", metrics)}
 
 
-def _describe_code(code: CodeType) -> str:
-    """Describe a code object, without its file and line numbers, which change each time that a notebook's cell runs."""
-    constants = [
-        sorted(each, key=repr) if isinstance(each, frozenset) else each  # a set's order can differ between processes
-        for each in code.co_consts
-        if not isinstance(each, CodeType)
-    ]
-    arguments = code.co_argcount, code.co_kwonlyargcount, code.co_varnames, code.co_freevars
-    return repr((code.co_code, code.co_exceptiontable, constants, code.co_names, arguments))
-
-
-def _describe_value(value: Any, reach: ReachableObjects) -> str:
-    """Describe one value. If `reach` lists the value's parts too, the type and any length are enough."""
-    from dask.base import tokenize
-
-    if isinstance(value, CodeType):
-        return _describe_code(value)
-    if isinstance(value, _PLAIN_TYPES):
-        return repr(value)
-    if isinstance(value, Sized) and reach.is_traversed(value) and not reach.is_own(value):
-        return f"{type(value).__name__} of {len(value)}"
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return repr((value.dtype, value.shape, hashlib.sha256(value.tobytes()).digest()))
-    if reach.is_traversed(value) or isinstance(value, logging.Logger):
-        return type(value).__name__
-    if isinstance(value, _NAMED_TYPES):
-        return f"{defining_module(value)} {value.__name__}"
-    return tokenize(value)
-
-
-def _describe_values(reach: ReachableObjects) -> Iterator[str]:
-    """Yield a description of each value that a function uses, and indices that show which are the same object."""
-    first_indices: dict[int, int] = {}
-    for index, value in enumerate(reach.values):
-        yield _describe_value(value, reach)
-        # Python may or may not share equal plain values and tuples, so their identity must not count.
-        if not isinstance(value, (*_PLAIN_TYPES, tuple)):
-            yield str(first_indices.setdefault(id(value), index))
-
-
 @dataclass(frozen=True)
 class PackedFunction:
     """A function that has been pickled for the workers, with a text to compute its fingerprint from."""
@@ -115,9 +63,11 @@ class PackedFunction:
 
 def pack_function(function: Function) -> PackedFunction:
     """Pickle and describe a function, or raise InputError if it cannot be sent to the workers."""
+    from dask.base import tokenize
+
     try:
         reach = ReachableObjects(function)
-        return PackedFunction(pickle_function(function, reach), "\0".join(_describe_values(reach)))
+        return PackedFunction(pickle_function(function, reach), describe_reachable(reach, tokenize))
     except Exception as error:
         raise InputError(
             f"the function cannot be sent to the workers ({type(error).__name__}: {error}). It may use numbers, "

@@ -15,6 +15,7 @@ from drapsweep.pipeline.config.compose.globs import expand_glob
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_within, warn_ignored
 from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.expand import intervals, per_choice, points
+from drapsweep.pipeline.config.expand.data_files import FoundFiles, find_data_files
 from drapsweep.pipeline.config.expand.exclusions import read_exclusions
 from drapsweep.pipeline.config.expand.mapping_parameters import merge_mappings
 from drapsweep.pipeline.config.expand.per_choice import apply_per_choice_values
@@ -106,14 +107,18 @@ class _StudyAssembler:
         recomputable = [*self._chosen.by_group["algorithm"], *self._metrics]
         self._fixed["recompute"] = names_to_recompute(self._config.get("recompute"), recomputable)
         cluster = self._cluster()
+        files = find_data_files(sweep, self._user_choices(), self._tree, self._config, self._folders)
+        if files.fingerprints:  # a new sweep would have to build its table of cells again
+            sweep = dataclasses.replace(sweep, fingerprints=sweep.fingerprints | files.fingerprints)
+        map_folders = [each.folder.absolute() for each in self._config if each.key.endswith(".file")]
         return AssembledStudy(
             sweep=sweep,
-            attachments=self._attachments(sweep, arrays),
+            attachments=self._attachments(sweep, arrays, files),
             options=keys.build_options(StudyOptions, self._fixed),
             cluster=cluster,
             unswept=self._fixed,
             ranges=ranges,
-            data_folders=tuple(each.folder.absolute() for each in self._config if each.key.endswith(".file")),
+            data_folders=(*map_folders, *files.folders),
         )
 
     def _set_builtin_keys(self) -> None:
@@ -143,13 +148,14 @@ class _StudyAssembler:
             )
         return cluster.choice
 
-    def _attachments(self, sweep: Sweep, arrays: dict[str, Array]) -> Attachments:
+    def _attachments(self, sweep: Sweep, arrays: dict[str, Array], files: FoundFiles) -> Attachments:
         user_choices = [each for _, each in self._user_choices()]
         return Attachments(
             code={each.target: each.sources for each in user_choices if each.sources},
             arrays=arrays,
             fingerprint=",".join(sweep.fingerprints.values()),
             pickles={each.target: each.pickle for each in user_choices if each.pickle},
+            files=files.attached,
         )
 
     def _user_choices(self) -> list[tuple[str, LoadedChoice]]:

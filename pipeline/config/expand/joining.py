@@ -91,6 +91,7 @@ def join_alternatives(alternatives: Mapping[str, AssembledStudy]) -> AssembledSt
         arrays={key: value for each in every for key, value in each.attachments.arrays.items()},
         fingerprint=",".join(sweep.fingerprints.values()),
         pickles={key: value for each in every for key, value in each.attachments.pickles.items()},
+        files={key: value for each in every for key, value in each.attachments.files.items()},
     )
     labels = distinct([each.options.label for each in every if each.options.label])
     return dataclasses.replace(

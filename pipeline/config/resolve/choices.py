@@ -4,6 +4,7 @@ Those come from the signature of the function or class that the choice's file na
 code, loading also collects the source files for the workers, and a fingerprint, which is a hash of that code.
 """
 
+import dataclasses
 import hashlib
 import inspect
 import math
@@ -21,11 +22,13 @@ from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree, target_pa
 from drapsweep.pipeline.config.parse.assignments import MISSING
 from drapsweep.pipeline.config.parse.coercion import coerce, item_type, strip_annotated
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
+from drapsweep.pipeline.config.resolve.file_parameters import file_parameter_hints, path_as_text
 from drapsweep.pipeline.study.keys import METRIC, RELAXATION
 from drapsweep.pipeline.study.settings import FROM_PYTHON, Choice
 from drapsweep.pipeline.study.values import QuotedText, Value, format_value, is_number, split_element
 from drapsweep.pipeline.study.variables import Better
 from drapsweep.pipeline.worker import metrics
+from drapsweep.pipeline.worker.data_files import FINGERPRINT_DIGITS
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.errors import InputError, check_choice, format_suggestion
 from drapsweep.solver.projection.scheme import Interval, Scheme, callable_name, type_hints
@@ -44,6 +47,7 @@ class TargetSignature:
     ranges: dict[str, Interval]  # the values that each parameter of an algorithm accepts
     has_var_keywords: bool  # whether the function has a **kwargs parameter
     better: Value = None  # for a metric, whether "lower" or "higher" is better, as its function declares
+    file_parameters: tuple[str, ...] = ()  # the parameters that name data files
 
 
 def _metric_defaults(function: Any, arguments: list[inspect.Parameter], given: Collection[str]) -> dict[str, Any]:
@@ -66,8 +70,7 @@ def _metric_defaults(function: Any, arguments: list[inspect.Parameter], given: C
     return {each.name: each.default for each in named if each.name not in metrics.METRIC_ARGUMENTS}
 
 
-def read_signature(group: str, function: Any, given: Collection[str]) -> TargetSignature:
-    """Read the signature of a choice's function or class. `given` names the parameters that the user gives values."""
+def _read_parameters(group: str, function: Any, given: Collection[str]) -> TargetSignature:
     try:
         arguments = list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
@@ -89,7 +92,14 @@ def read_signature(group: str, function: Any, given: Collection[str]) -> TargetS
     return TargetSignature(defaults, hints | {"file": str}, {}, has_var_keywords)
 
 
-_FINGERPRINT_DIGITS = 16
+def read_signature(group: str, function: Any, given: Collection[str]) -> TargetSignature:
+    """Read the signature of a choice's function or class. `given` names the parameters that the user gives values."""
+    signature = _read_parameters(group, function, given)
+    hints = file_parameter_hints(group, function, signature.defaults)
+    defaults = {name: path_as_text(each) if name in hints else each for name, each in signature.defaults.items()}
+    return dataclasses.replace(
+        signature, defaults=defaults, hints=signature.hints | hints, file_parameters=tuple(hints)
+    )
 
 
 @dataclass
@@ -105,6 +115,7 @@ class LoadedChoice:
     fingerprint: str  # a hash of the user's code; empty for a built-in choice
     pickle: bytes = b""  # the pickled function, if a Python caller gave the choice as a function
     better: Value = None  # for a metric, whether "lower" or "higher" is better
+    file_parameters: tuple[str, ...] = ()  # the parameters that name data files
 
     @property
     def choice(self) -> Choice:
@@ -138,7 +149,7 @@ class _InspectedCode(NamedTuple):
 
 
 def compute_fingerprint(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:_FINGERPRINT_DIGITS]
+    return hashlib.sha256(content).hexdigest()[:FINGERPRINT_DIGITS]
 
 
 def _text_fingerprint(text: str) -> str:
@@ -247,7 +258,16 @@ def _build_choice(group: str, name: str, target: str, code: _InspectedCode, give
         check_choice("better", better, typing.get_args(Better))
     parameters = _build_parameters(group, target, signature, given)
     return LoadedChoice(
-        name, target, parameters, signature.hints, ranges, code.sources, code.fingerprint, code.pickle, better
+        name,
+        target,
+        parameters,
+        signature.hints,
+        ranges,
+        code.sources,
+        code.fingerprint,
+        code.pickle,
+        better,
+        signature.file_parameters,
     )
 
 
