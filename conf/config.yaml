@@ -1,6 +1,8 @@
 # The default choice of each group. `drapsweep run --help` lists the other keys with their defaults.
 defaults:
   - algorithm: drap
+  - preprocess: none
+  - start: flat
   - optics: paper
   - pupil: circular
   - diversity: five

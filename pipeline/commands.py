@@ -169,12 +169,12 @@ class Recording:
 
 
 # The config groups and the keys that `retrieve` shares with a study. Each key maps to its default in `retrieve`. The
-# `start` keys are left out, because a measured stack has no known truth to start near.
-RETRIEVE_GROUPS = ("algorithm", "optics", "pupil")
+# key `start_distance` is left out, because a measured stack has no known truth to start near.
+RETRIEVE_GROUPS = (*keys.METHOD_GROUPS, "optics", "pupil")
 RETRIEVE_KEYS = {
     name: keys.KEYS[name].default
     for name in (*keys.declarations(Options), "output", "label")
-    if not name.startswith("start")
+    if name != "start_distance"
 } | {"refine": True, "refinement.terms": "auto"}
 # The `imaging` keys have no defaults in `retrieve`, which finds them from the images unless they are given.
 RETRIEVE_IMAGING = keys.declarations(Imaging, "imaging.")

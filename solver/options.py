@@ -193,18 +193,3 @@ class Options:
         if self.budget is None:
             return ITERATION_COST * self.iterations
         return self.budget - self.polish_cost
-
-    @property
-    def steps(self) -> int:
-        """The nominal number of the algorithm's steps: `iterations`, or what the budget buys before the polish.
-
-        It assumes 2 transforms for each step. Under a budget, an algorithm with costlier steps takes fewer.
-        """
-        return self.transforms_before_polish // ITERATION_COST
-
-    @property
-    def history_length(self) -> int:
-        """The length of a run's history: one entry for the start, and one for each step, including the polish."""
-        if self.budget is None:
-            return 1 + self.iterations + self.polish
-        return 1 + self.budget // ITERATION_COST

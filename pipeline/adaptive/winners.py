@@ -20,8 +20,8 @@ from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.listings import MAX_PRINTED_ROWS, VERDICTS_LEGEND, to_rows
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.keys import dimension_name
-from drapsweep.pipeline.study.settings import Choice
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep, parameters_in
 from drapsweep.pipeline.study.values import Point, Value, distinct
 

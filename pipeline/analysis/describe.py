@@ -113,7 +113,7 @@ def _iterations_to_success(sample: Sample, threshold: float) -> RealArray:
     """
     runs = sample.runs
     reached = sample.take(histories.iterations_to_threshold(runs, sample.metric, threshold))
-    last = runs.read_arranged("iterations_used") + runs.map_methods(lambda method: method.options.polish)[..., None]
+    last = runs.read_arranged("iterations_used") + runs.map_methods(lambda method: method.polish)[..., None]
     by_refinement = np.isinf(reached) & sample.succeeded(threshold)
     reached = np.where(by_refinement, sample.take(last), reached)
     has_histories = descriptive.count(reached) > 0

@@ -30,7 +30,7 @@ def _measure_each_run(runs: Runs, metric: str, measure: Callable[[RealArray, Arr
     for region, (history, used) in runs.read_chunks(f"{metric}_history", "iterations_used"):
         last = np.minimum(np.nan_to_num(used), history.shape[-1] - 1)
         results[region] = measure(history, last.astype(int)[..., None])
-    history_length = runs.map_methods(lambda method: method.options.history_length)
+    history_length = runs.map_methods(lambda method: method.history_length)
     return np.where(runs.read_arranged("iterations_used") >= history_length[..., None], np.nan, runs.arrange(results))
 
 

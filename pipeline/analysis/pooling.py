@@ -18,6 +18,7 @@ from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.store.run_settings import SETTINGS, TRIAL, RunSettings
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import Difference, StatedValue, find_differences
+from drapsweep.pipeline.study.effects import TERMS, default_terms
 from drapsweep.pipeline.study.sweep import ABSENT, parameters_in
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.pipeline.study.variables import Status
@@ -187,6 +188,11 @@ class _SettingDifferences:
 
     def find(self, key: str) -> Difference | None:
         """Return the first difference in `key` between two runs at the same position, or None if there is none."""
+        if key == TERMS and all(
+            settings.get(key) in (ABSENT, default_terms(settings.choices["algorithm"]))
+            for _, settings in self._settings_by_position
+        ):
+            return None  # Its default depends on the algorithm.
         stated_values = []
         for position, settings in self._settings_by_position:
             owner = settings.owner(key)

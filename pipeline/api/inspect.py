@@ -15,7 +15,7 @@ from drapsweep.pipeline.analysis.display_names import method_name
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.api.selection import RunSelection, open_selection
-from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
 from drapsweep.pipeline.config.parse.python_arguments import Overrides
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution.stored_code import load_attachments
@@ -114,7 +114,11 @@ def _save_run_figure(
 
 
 def inspect_run(
-    study: Overrides | xr.Dataset, overrides: Overrides = (), *, algorithms: Functions = None
+    study: Overrides | xr.Dataset,
+    overrides: Overrides = (),
+    *,
+    algorithms: Functions = None,
+    components: Components = None,
 ) -> Inspection:
     """Compute one run again, check it against the store and draw it, as `drapsweep inspect` does.
 
@@ -123,6 +127,7 @@ def inspect_run(
         overrides: `trial` and the values of swept keys, as command-line arguments or a mapping. If several runs
             match, the worst one is taken. `output` names another folder for the figure.
         algorithms: your own algorithms, as for `run_study`. They are needed if the run's algorithm was given that way.
+        components: your own functions for other groups, as for `run_study`.
 
     Raises:
         StudyError: if a run that is stored as done now fails.
@@ -148,7 +153,7 @@ def inspect_run(
     seed = RunSettings.from_json(str(read_value(SETTINGS))).get("seed")
     condition = dataclasses.replace(condition, options=dataclasses.replace(condition.options, seed=seed))
     folders = [*selection.arguments.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
-    functions = group_functions(algorithms, None)
+    functions = group_functions(algorithms, None, components)
     attachments = load_attachments(method.choices | condition.choices, folders, functions, runs.sweep.fingerprints)
     try:
         # The workers solve with these settings, so the result is the same bit for bit.

@@ -15,7 +15,7 @@ import numpy as np
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
 from drapsweep.pipeline.config.clusters import Queue, worker_count
-from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
 from drapsweep.pipeline.config.parse.python_arguments import Overrides, to_arguments
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.config.study_file import format_study_file, with_stopping_rule
@@ -134,15 +134,22 @@ def _format_scripts(queue: Queue, output: Path) -> list[str]:
     return lines
 
 
-def plan_study(overrides: Overrides = (), *, algorithms: Functions = None, metrics: Functions = None) -> Plan:
+def plan_study(
+    overrides: Overrides = (),
+    *,
+    algorithms: Functions = None,
+    metrics: Functions = None,
+    components: Components = None,
+) -> Plan:
     """Check a study and say what `run_study` would do with the same arguments, as `drapsweep plan` does.
 
     Args:
         overrides: the study, as for `run_study`.
         algorithms: your own algorithms, as for `run_study`.
         metrics: your own metrics, as for `run_study`.
+        components: your own functions for other groups, as for `run_study`.
     """
-    study = load_study(to_arguments(overrides), "plan", group_functions(algorithms, metrics))
+    study = load_study(to_arguments(overrides), "plan", group_functions(algorithms, metrics, components))
     resumed = plan_resumption(study)
     sweep = resumed.requested
     runs = len(sweep.cells) * sweep.trials

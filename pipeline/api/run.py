@@ -4,7 +4,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
 from drapsweep.pipeline.config.parse.python_arguments import Overrides, to_arguments
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.execution.session import DriverNeeded, Session, open_session
@@ -58,6 +58,7 @@ def run_study(
     load: bool = True,
     algorithms: Functions = None,
     metrics: Functions = None,
+    components: Components = None,
 ) -> "xr.Dataset":
     """Run or resume a study, as `drapsweep run` does, and return everything in its store as a dataset.
 
@@ -72,13 +73,15 @@ def run_study(
             by name. If you do not give `algorithm=`, they are added to the study's algorithms. The store does not keep
             them, so pass them to every call that solves.
         metrics: your own metrics, as a mapping from names to functions. Each one is stored for every run.
+        components: your own functions for any config group, by group and then by name, as in
+            `{"start": {"learned": learned}}`. They are chosen by name, or else added to the group, as `algorithms` are.
 
     Raises:
         InputError: for bad input, before any work starts.
         StudyError: if the study had to stop. The finished runs are saved. A run that fails raises nothing, and shows
             only in `status`.
     """
-    study = load_study(to_arguments(overrides), "run", group_functions(algorithms, metrics))
+    study = load_study(to_arguments(overrides), "run", group_functions(algorithms, metrics, components))
     receipt = None
     try:
         run_loaded_study(study, client)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
 from drapsweep.pipeline.config.parse.python_arguments import Overrides, sweep_argument, to_arguments
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import format_study_file
@@ -36,7 +36,12 @@ def _only_condition(sweep: Sweep) -> ConditionSpec:
 
 
 def simulate(
-    overrides: Overrides = (), trial: int = 0, *, algorithms: Functions = None, metrics: Functions = None
+    overrides: Overrides = (),
+    trial: int = 0,
+    *,
+    algorithms: Functions = None,
+    metrics: Functions = None,
+    components: Components = None,
 ) -> xr.Dataset:
     """Return exactly the stack that a study with these `overrides` solves in one trial. Nothing is written.
 
@@ -50,9 +55,10 @@ def simulate(
         trial: the trial's number, which may lie beyond `trials`.
         algorithms: your own algorithms, as for `run_study`. They are needed if `overrides` names them.
         metrics: your own metrics, as for `run_study`. They are needed if `overrides` names them.
+        components: your own functions for other groups, as for `run_study`.
     """
     check_number("trial", trial, least=0, whole=True)
-    study = load_study(to_arguments(overrides), "run", group_functions(algorithms, metrics))
+    study = load_study(to_arguments(overrides), "run", group_functions(algorithms, metrics, components))
     with threadpool_limits(1):  # the workers' setting, so that the stack is the same bit for bit
         simulator = build_simulator(_only_condition(study.sweep), study.attachments)
         stack = simulator.stack(int(trial))

@@ -23,7 +23,7 @@ from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
-from drapsweep.pipeline.config.compose.functions import Functions, group_functions
+from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
 from drapsweep.pipeline.config.parse.python_arguments import Overrides, to_arguments
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.errors import StudyError
@@ -142,6 +142,7 @@ def tune_study(
     *,
     algorithms: Functions = None,
     metrics: Functions = None,
+    components: Components = None,
 ) -> TuningResult:
     """Race the methods of a study in each condition and write best.yaml, as `drapsweep tune` does.
 
@@ -154,8 +155,9 @@ def tune_study(
         client: a Dask client, as for `run_study`.
         algorithms: your own algorithms, as for `run_study`.
         metrics: your own metrics, as for `run_study`.
+        components: your own functions for other groups, as for `run_study`.
     """
-    study = load_study(to_arguments(overrides), "tune", group_functions(algorithms, metrics))
+    study = load_study(to_arguments(overrides), "tune", group_functions(algorithms, metrics, components))
     try:
         return tune_loaded_study(study, client)
     except DriverNeeded:  # cluster.detach=true: the store is ready, and a job in the queue must do the work

@@ -4,6 +4,7 @@ A sweep is the experiment as plain data. A study is a validated sweep together w
 the user's files. A choice is one option of a config group, as `drap` is of the group `algorithm`.
 """
 
+import dataclasses
 import re
 import shlex
 from collections.abc import Sequence
@@ -11,27 +12,28 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drapsweep.pipeline.config.checks.study_modes import check_study_modes, fill_in_metrics, implied_defaults
-from drapsweep.pipeline.config.checks.validate import validate
+from drapsweep.pipeline.config.checks.validate import find_unaffordable, validate
 from drapsweep.pipeline.config.clusters import Cluster
 from drapsweep.pipeline.config.compose.alternatives import read_alternatives
 from drapsweep.pipeline.config.compose.functions import FunctionsByGroup
-from drapsweep.pipeline.config.compose.merged_config import MergedConfig
+from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_from_builtin_preset
 from drapsweep.pipeline.config.compose.search_path import build_search_path
 from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.expand import joining
 from drapsweep.pipeline.config.expand.assemble import AssembledStudy, assemble
 from drapsweep.pipeline.config.expand.intervals import Ranges, at_the_ends, check_sample
 from drapsweep.pipeline.config.parse.arguments import Arguments, output_argument, read_arguments, without_recompute
-from drapsweep.pipeline.config.parse.config_log import log_each_message_once
+from drapsweep.pipeline.config.parse.config_log import log, log_each_message_once
 from drapsweep.pipeline.config.resolve.metrics import check_metrics_against_parameters
 from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.paths import expand_user
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.digest import digest
 from drapsweep.pipeline.study.limits import check_dataset_names
-from drapsweep.pipeline.study.settings import Choice, StudyOptions
+from drapsweep.pipeline.study.settings import StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import format_value
+from drapsweep.pipeline.study.values import distinct, format_value
 from drapsweep.pipeline.worker.components import Attachments, build_choice
 from drapsweep.solver.errors import InputError
 
@@ -87,6 +89,26 @@ def _validate_intervals(assembled: AssembledStudy) -> None:
         raise InputError(f"The study is invalid at an end of {spans}: {error}") from None
 
 
+def _assemble_affordable(tree: ConfigTree, config: MergedConfig, folders: Sequence[Path]) -> AssembledStudy:
+    """Assemble the study, without any algorithm of several stages that a built-in preset lists but cannot afford.
+
+    So a preset still runs under a small budget. If the user lists such an algorithm, it is refused later.
+    """
+    assembled = assemble(tree, config, folders)
+    listed = config.get("algorithm")
+    if not is_from_builtin_preset(listed) or assembled.sweep.intervals:
+        return assembled
+    unaffordable = find_unaffordable(assembled.sweep.cells, assembled.attachments)
+    names = distinct([method.algorithm.name for method, _ in unaffordable if method.algorithm.stages])
+    if not names:
+        return assembled
+    log.warning(
+        f"The preset's {format_list(names)} would not reach the last stage in so short a run, and are left out."
+    )
+    config.put(dataclasses.replace(listed, value=[name for name in listed.value if name not in names]))
+    return assemble(tree, config, folders)
+
+
 def _repeatable_command(arguments: Arguments, config: MergedConfig, output: Path) -> str:
     """Return the command in a form that finds the same output folder when it is run again.
 
@@ -107,7 +129,7 @@ def _without_recompute(command: str, config: MergedConfig) -> str:
 def build_study(arguments: Arguments, command: str, functions: FunctionsByGroup | None = None) -> Study:
     """Build and check the study that the parsed arguments describe, by running the stages of this package in order.
 
-    `command` is the name of the command, such as "run". `functions` holds the algorithms and metrics that a Python
+    `command` is the name of the command, such as "run". `functions` holds the choices and metrics that a Python
     caller gave. A sweep such as `+experiment=a,b` changes which keys are set. Each of its values is then an alternative
     config, whose sweep is assembled separately and joined with the others.
     """
@@ -122,7 +144,7 @@ def build_study(arguments: Arguments, command: str, functions: FunctionsByGroup 
                 [implied_defaults(MergedConfig(alternative.layers, tree), command), *alternative.layers], tree
             )
             resolved_tree = resolve_config(config, alternative, tree, search.folders)
-            assembled_by_name[str(alternative)] = assemble(resolved_tree, config, search.folders)
+            assembled_by_name[str(alternative)] = _assemble_affordable(resolved_tree, config, search.folders)
             names.add(alternative.name)
     assembled = joining.join_alternatives(assembled_by_name)
     sweep = assembled.sweep

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import yaml
 
+from drapsweep.pipeline.config.compose.functions import argument_name
 from drapsweep.pipeline.config.parse.arguments import escape_interpolations
 from drapsweep.pipeline.config.parse.catalogue import catalogue
 from drapsweep.pipeline.config.parse.coercion import infer_types, needs_its_unit
@@ -162,9 +163,8 @@ def study_content(sweep: Sweep) -> dict[str, Value]:
 def format_study_file(sweep: Sweep) -> str:
     """Return the text of the sweep's study file. A comment names any choices and metrics that are Python functions."""
     text = format_yaml(study_content(sweep))
-    for argument, named in (("algorithms", sweep.choices["algorithm"]), ("metrics", sweep.metrics)):
-        if functions := [name for name, each in named.items() if each.is_from_python]:
-            text += f"# Given as functions, in run_study's {argument}=: {', '.join(functions)}\n"
+    for group, names in sweep.python_functions().items():
+        text += f"# Given as functions, in run_study's {argument_name(group)}=: {', '.join(names)}\n"
     return text
 
 
@@ -178,7 +178,7 @@ def format_search_path(sweep: Sweep, folders: Sequence[Path]) -> str:
     content: dict[str, Value] = {}
     catalogues = [catalogue(), *(catalogue([folder]) for folder in folders)]
     for group, named in sweep.choices.items():
-        for name, choice in named.items():
+        for name, choice in {each.name: each for whole in named.values() for each in (whole, *whole.parts)}.items():
             if not choice.is_from_python and len({each.get(group, {}).get(name) for each in catalogues} - {None}) > 1:
                 content[f"{group}._target_.{name}"] = choice.target
     content["hydra"] = {"searchpath": [f"file://{folder}" for folder in folders]}

@@ -16,7 +16,7 @@ from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
 from drapsweep.pipeline.store.blocks import Block, BlockGrid
 from drapsweep.pipeline.study.records import Records
-from drapsweep.pipeline.study.settings import MethodSpec, Spec
+from drapsweep.pipeline.study.settings import MethodSpec, Spec, code_parts
 from drapsweep.pipeline.worker.batch import Batch
 from drapsweep.pipeline.worker.data_files import select_files
 from drapsweep.solver.arrays import Array, Mask
@@ -162,7 +162,7 @@ def _with_requested_backend(study: Study, method: MethodSpec) -> MethodSpec:
     backend = study.sweep.fixed.get("backend", method.options.backend)
     if backend == method.options.backend:
         return method
-    return MethodSpec(method.algorithm, dataclasses.replace(method.options, backend=backend))
+    return dataclasses.replace(method, options=dataclasses.replace(method.options, backend=backend))
 
 
 def build_batch(study: Study, grid: BlockGrid, runs: Array) -> Batch:
@@ -179,7 +179,7 @@ def build_batch(study: Study, grid: BlockGrid, runs: Array) -> Batch:
     files = {choice.parameters.get("file") for spec in conditions.values() for choice in spec.choices.values()}
     arrays = {name: array for name, array in study.attachments.arrays.items() if name in files}
     specs: list[Spec] = [*methods.values(), *conditions.values()]
-    choices = [*(choice for spec in specs for choice in spec.choices.values()), *study.sweep.metrics.values()]
+    choices = [*(part for spec in specs for _, part in code_parts(spec.choices)), *study.sweep.metrics.values()]
     attachments = dataclasses.replace(
         study.attachments, arrays=arrays, files=select_files(study.attachments.files, choices)
     )

@@ -1,14 +1,15 @@
 """The handling of edits that the user has made to code or data files since a store was written.
 
-Results of the old and the new version must not mix. So an edit is refused, unless `recompute=` names the algorithm or
-metric, whose old results are then replaced. An edit shows as a new fingerprint (a hash) under a name such as
-`algorithm=mine`, under a map's file name, or under the name of a `NamedFile`.
+Results of the old and the new version must not mix. So an edit is refused, unless `recompute=` names the part of a
+method or the metric, whose old results are then replaced. An edit shows as a new fingerprint (a hash) under a name such
+as `algorithm=mine`, under a map's file name, or under the name of a `NamedFile`.
 
 Throughout, `stored` is the store's sweep, `requested` is the command's sweep, and `replaced` holds the names from
 `recompute=`. An axis is a key that is swept, and zipped axes advance together.
 """
 
 import dataclasses
+import itertools
 from collections.abc import Collection
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from drapsweep.pipeline.study.named_files import NamedFile
 from drapsweep.pipeline.study.sweep import Sweep, with_swept_parameters
 from drapsweep.pipeline.study.values import distinct, sort_if_numeric
 from drapsweep.solver.errors import InputError
+
+_REPLACEABLE_GROUPS = (*keys.METHOD_GROUPS, keys.METRIC)  # the groups whose results `recompute=` can replace
 
 
 def _edit_error(what: str, output: Path, names: Collection[str] = (), note: str = "") -> InputError:
@@ -50,13 +53,13 @@ def check_edits(stored: Sweep, requested: Sweep, done: CellTable, output: Path, 
         if before.get(name, fingerprint) == fingerprint or is_unused or (group == keys.METRIC and choice in replaced):
             continue
         if file:
-            if group not in ("algorithm", keys.METRIC):
+            if group not in _REPLACEABLE_GROUPS:
                 raise _edit_error(f"The {file.description}", output)
             edited_files.append(file)
             continue
         if group in keys.CONDITION_GROUPS:
             raise _edit_error(f"The source of {name}", output)
-        if group not in ("algorithm", keys.METRIC):
+        if group not in _REPLACEABLE_GROUPS:
             raise _edit_error(f"The file {name}, or the way that its unit or padding is read,", output)
         edited.append(name)
     owners = [*edited, *(file.owner for file in edited_files)]
@@ -73,32 +76,36 @@ def check_edits(stored: Sweep, requested: Sweep, done: CellTable, output: Path, 
             raise _edit_error(f"A parameter of the metric {name}", output, [*replaced, name])
 
 
-def _replace_algorithm(stored: Sweep, requested: Sweep, name: str) -> Sweep:
-    """Return the stored sweep with one algorithm replaced by the requested version.
+def _replace_choice(stored: Sweep, requested: Sweep, group: str, name: str) -> Sweep:
+    """Return the stored sweep with one choice of a method's group replaced by the requested version.
 
-    An axis that only this algorithm used takes the requested values, unless it is zipped. If the request has no values
+    An axis that only this choice used takes the requested values, unless it is zipped. If the request has no values
     for that axis, the axis is dropped, with the exclusions and the interval that name it.
     """
+
+    def is_parameter(key: str) -> bool:
+        return key != group and keys.group_name(key) == group and key not in keys.KEYS
+
     own_keys = [
         key
-        for key in filter(keys.is_algorithm_parameter, stored.axes)
+        for key in filter(is_parameter, stored.axes)
         if [choice.name for choice in stored.choices_accepting(key)] == [name]
     ]
     axes = stored.axes | {key: sort_if_numeric(requested.values(key)) for key in own_keys if key not in stored.zipped}
     axes = {key: values for key, values in axes.items() if key not in own_keys or requested.values(key)}
-    choice = requested.choices["algorithm"][name]
+    choice = requested.choices[group][name]
     requested_values = {
-        keys.parameter_name(key): requested.values_for(name, key)
+        keys.parameter_name(key): requested.values_for(name, key) if group == "algorithm" else requested.values(key)
         for key in requested.axes
-        if keys.is_algorithm_parameter(key)
+        if is_parameter(key)
     }
     choice = choice.with_values({parameter: values[0] for parameter, values in requested_values.items() if values})
-    algorithms = stored.choices["algorithm"] | {name: with_swept_parameters("algorithm", choice, axes)}
+    choices = stored.choices[group] | {name: with_swept_parameters(group, choice, axes)}
     return dataclasses.replace(
         stored,
         axes=axes,
         zipped=tuple(key for key in stored.zipped if key in axes),
-        choices=stored.choices | {"algorithm": algorithms},
+        choices=stored.choices | {group: choices},
         excluded=tuple(each for each in stored.excluded if not (each.values.keys() & stored.axes.keys()) - axes.keys()),
         intervals={key: span for key, span in stored.intervals.items() if key in axes},
     ).with_own_values({key: lists for key, lists in stored.own_values.items() if key not in own_keys})
@@ -107,13 +114,14 @@ def _replace_algorithm(stored: Sweep, requested: Sweep, name: str) -> Sweep:
 def _is_file_of(name: str, replaced: Collection[str]) -> bool:
     """Return whether a fingerprint's name is that of a data file of one of the replaced algorithms or metrics."""
     file = NamedFile.parse(name)
-    return file is not None and file.group in ("algorithm", keys.METRIC) and file.choice in replaced
+    return file is not None and file.group in _REPLACEABLE_GROUPS and file.choice in replaced
 
 
 def apply_edits(stored: Sweep, requested: Sweep, replaced: Collection[str]) -> Sweep:
     """Return the stored sweep with the requested version of all code. Call `check_edits` first."""
-    for name in (each for each in replaced if each in stored.choices["algorithm"]):
-        stored = _replace_algorithm(stored, requested, name)
+    for group, name in itertools.product(keys.METHOD_GROUPS, replaced):
+        if name in stored.choices[group].keys() & requested.choices[group].keys():
+            stored = _replace_choice(stored, requested, group, name)
     shared = source_fingerprints(stored).keys() & source_fingerprints(requested).keys()
     fingerprints = {
         name: each
@@ -131,11 +139,12 @@ def drop_old_values(merged: Sweep, requested: Sweep, replaced: Collection[str]) 
 
     The old values may be invalid for the algorithm's new version.
     """
-    if not replaced:
+    algorithms = [name for name in replaced if name in requested.choices["algorithm"]]
+    if not algorithms:
         return merged
     return merged.with_own_values(
         {
-            key: merged.own_values.get(key, {}) | {name: requested.values_for(name, key) for name in replaced}
+            key: merged.own_values.get(key, {}) | {name: requested.values_for(name, key) for name in algorithms}
             for key in filter(keys.is_algorithm_parameter, sorted(merged.parameters))
         }
     )

@@ -146,21 +146,24 @@ def _field_cost(size: int) -> float:
 class _AddedSteps(NamedTuple):
     """The steps that a run takes beyond those that it shares with the run before it."""
 
-    steps: int  # steps of the algorithm
+    stages: list[int]  # the steps of each of the algorithm's stages
     polish: int  # closing steps of alternating projection
 
 
-def _added_steps(before: MethodSpec | None, method: MethodSpec, scheme: Scheme) -> _AddedSteps:
-    """Return the steps that a method takes if it is solved straight after the method `before`, on the same stack."""
-    options = method.options
-    if before is None or before.prefix_key != method.prefix_key:
-        return _AddedSteps(options.steps, options.polish)
-    if before.options.transforms_before_polish == options.transforms_before_polish:  # only the polish is longer
-        return _AddedSteps(0, options.polish - before.options.polish)
+def _added_steps(before: MethodSpec | None, method: MethodSpec, first: Scheme) -> _AddedSteps:
+    """Return the steps that a method takes if it is solved straight after the method `before`, on the same stack.
+
+    `first` is the scheme of the method's first stage.
+    """
+    steps = method.stage_steps
+    if before is None or before.prefix_key != method.prefix_key or method.options.restarts > 1:
+        return _AddedSteps(steps, method.polish)
+    if (before.algorithm.identity, before.stage_steps) == (method.algorithm.identity, steps):
+        return _AddedSteps([0] * len(steps), method.polish - before.polish)  # only the polish is longer
     # A whole solver cannot be continued. An algorithm that is told `iterations` may start differently in a longer run.
-    if scheme.kind == "solver" or "iterations" in scheme.requested_arguments:
-        return _AddedSteps(options.steps, options.polish)
-    return _AddedSteps(options.steps - before.options.steps, options.polish)
+    if steps[0] != before.stage_steps[0] and (first.has_own_loop or "iterations" in first.requested_arguments):
+        return _AddedSteps(steps, method.polish)
+    return _AddedSteps([steps[0] - before.stage_steps[0], *steps[1:]], method.polish)
 
 
 def _added_steps_by_method(cells: CellTable, runs: Array, schemes: dict[str, Scheme]) -> dict[int, _AddedSteps]:
@@ -173,31 +176,46 @@ def _added_steps_by_method(cells: CellTable, runs: Array, schemes: dict[str, Sch
     added = {}
     before = None
     for index in with_runs[np.argsort(cells.method_rank[with_runs])].tolist():
-        added[index] = _added_steps(before, methods[index], schemes[methods[index].algorithm.name])
+        added[index] = _added_steps(before, methods[index], schemes[methods[index].algorithm.parts[0].name])
         before = methods[index]
     return added
 
 
-def _run_cost(options: Options, added: _AddedSteps, scheme: Scheme, size: int, fields: int) -> float:
-    """Return the cost of one run: its added steps, its scoring and any refinement."""
+def _fused_cost(size: int) -> float:
+    return (_COMPILED[Backend.FUSED] if kernel_supports_size(size) else _UNCOMPILED_FUSED).at_size(size)
+
+
+def _iteration_cost(scheme: Scheme, options: Options, size: int) -> float:
     backend = choose_backend(scheme, options, size)
-    fused = _COMPILED[Backend.FUSED] if kernel_supports_size(size) else _UNCOMPILED_FUSED
     if options.is_reference or (backend is Backend.OWN and not scheme.is_counted):
-        iteration = _REFERENCE.at_size(size)
-    elif backend is Backend.FUSED:
-        iteration = fused.at_size(size) * (1 if options.constraint == "support" else _OTHER_CONSTRAINT_FACTOR)
-    else:
-        iteration = (_COMPILED[backend] if kernel_supports_size(size) else _UNCOMPILED).at_size(size)
-    units = added.steps * iteration + _SCORING * fused.at_size(size)
+        return _REFERENCE.at_size(size)
+    if backend is Backend.FUSED:
+        return _fused_cost(size) * (1 if options.constraint == "support" else _OTHER_CONSTRAINT_FACTOR)
+    return (_COMPILED[backend] if kernel_supports_size(size) else _UNCOMPILED).at_size(size)
+
+
+def _fit_cost(options: Options, size: int, fields: int) -> float:
+    """Return the cost of one maximum-likelihood fit."""
+    cost = _FIELDS_TO_REFINE * fields * _field_cost(size) if fields else _REFINEMENT * _fused_cost(size)
+    return cost * (_AUTO_TERMS_FACTOR if options.refinement.terms == "auto" else 1)
+
+
+def _run_cost(method: MethodSpec, added: _AddedSteps, schemes: dict[str, Scheme], size: int, fields: int) -> float:
+    """Return the cost of one run: its added steps and any fits, in all its restarts, and its scoring."""
+    options = method.options
+    stages = [schemes[part.name] for part in method.algorithm.parts]
+    units = 0.0
+    for scheme, steps in zip(stages, added.stages, strict=True):
+        if scheme.kind == "fit":
+            units += _fit_cost(options, size, fields)
+        else:
+            units += steps * _iteration_cost(scheme, options, size)
     # An algorithm with its own loop gets no polish, but under a budget it may spend the polish's share itself.
-    if backend is not Backend.OWN or options.budget is not None:
-        units += added.polish * iteration
+    if not stages[-1].has_own_loop or options.budget is not None:
+        units += added.polish * _iteration_cost(stages[-1], options, size)
     if options.refine:
-        refinement = _REFINEMENT * fused.at_size(size)
-        if fields:
-            refinement = _FIELDS_TO_REFINE * fields * _field_cost(size)
-        units += refinement * (_AUTO_TERMS_FACTOR if options.refinement.terms == "auto" else 1)
-    return units
+        units += _fit_cost(options, size, fields)
+    return options.restarts * units + _SCORING * _fused_cost(size)
 
 
 def _stack_cost(storage_options: StorageOptions, size: int, fields: int) -> float:
@@ -213,10 +231,11 @@ def _stack_cost(storage_options: StorageOptions, size: int, fields: int) -> floa
 
 
 def load_schemes(sweep: Sweep, attachments: Attachments) -> dict[str, Scheme]:
+    """Return the scheme of each algorithm that the sweep runs, by itself or as a stage, by name."""
     schemes = {}
-    for name, choice in sweep.choices["algorithm"].items():
+    for choice in (part for whole in sweep.choices["algorithm"].values() for part in whole.parts):
         with attachments.import_choice(choice) as target:
-            schemes[name] = Scheme.from_callable(target, choice.parameters)
+            schemes[choice.name] = Scheme.from_callable(target, choice.parameters)
     return schemes
 
 
@@ -238,7 +257,7 @@ def count_operations(sweep: Sweep, runs: Array, schemes: dict[str, Scheme]) -> f
         by_method = np.zeros(len(cells.methods))
         for index, steps in added.items():
             method = cells.methods[index]
-            by_method[index] = _run_cost(method.options, steps, schemes[method.algorithm.name], size, fields)
+            by_method[index] = _run_cost(method, steps, schemes, size, fields)
         solving = runs * by_method[cells.method] @ planes_here[cells.condition]
         if not sweep.solves:
             solving = 0

@@ -25,7 +25,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import ConflictError, check_compatible, unswept_differences
 from drapsweep.pipeline.study.limits import check_dataset_names, check_size
 from drapsweep.pipeline.study.rounding import snap_to_known
-from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.sweep import Sweep, align_default_terms
 from drapsweep.pipeline.study.union import union
 from drapsweep.pipeline.study.variables import SOLVED_MARKER, VARIABLES, Status
 from drapsweep.pipeline.versions import version
@@ -72,7 +72,7 @@ class ResumptionPlan:
 
     def replaced_runs(self, sweep: Sweep) -> Mask:
         """Return a mask of the sweep's runs that use a replaced algorithm. Its shape is cells × 1, to broadcast."""
-        return sweep.cells.uses_choice("algorithm", self.replaced)[:, None]
+        return sweep.cells.uses_replaced(self.replaced)[:, None]
 
 
 def _variables_needed_everywhere(study: Study, old: "Results", merged: Sweep) -> tuple[str, ...]:
@@ -156,12 +156,13 @@ def widen_sweep(
     if requested.with_trials_covering([stored]) == stored:  # the request differs at most in its trials
         merged = stored.with_trials_covering([stored, requested])
     else:
-        kept = np.where(stored.cells.uses_choice("algorithm", replaced)[:, None], Status.PENDING, status())
+        kept = np.where(stored.cells.uses_replaced(replaced)[:, None], Status.PENDING, status())
         is_done = (kept == Status.DONE).any(axis=1)
         check_edits(stored, requested, stored.cells.filter(is_done), output, replaced)
         started = stored.cells.filter(is_done | (kept == Status.FAILED).any(axis=1))
+        edited, requested = align_default_terms([apply_edits(stored, requested, replaced), requested])
         # The keys are the words with which an error message introduces each sweep's value.
-        parts = {f"{output} holds runs with": apply_edits(stored, requested, replaced), "this command has": requested}
+        parts = {f"{output} holds runs with": edited, "this command has": requested}
         check_compatible(parts)
         # A new value of a key that is not swept is more often a mistake than a wish for a new axis.
         for difference in unswept_differences(parts):
@@ -187,7 +188,7 @@ def plan_resumption(study: Study) -> ResumptionPlan:
     from drapsweep.pipeline.store.results import Results
 
     old = Results(store)
-    stored_names = (*old.sweep.choices["algorithm"], *old.sweep.metrics)
+    stored_names = old.sweep.replaceable_names
     replaced = tuple(name for name in study.options.recompute or () if name in stored_names)
     if replaced and old.sweep.solves and not study.sweep.solves:
         raise InputError(

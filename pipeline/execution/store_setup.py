@@ -119,7 +119,7 @@ def rebuild_store(output: Path, plan: ResumptionPlan, provenance: Provenance) ->
         return build_store(output / STORE, grid, provenance)
     if provenance.stop:
         positions = grid.cells.indices_in(plan.old.grid.cells)
-        is_new = (positions == NO_CELL) | grid.cells.uses_choice("algorithm", plan.replaced)
+        is_new = (positions == NO_CELL) | grid.cells.uses_replaced(plan.replaced)
         reasons = np.where(is_new, StopReason.FIXED, provenance.reasons(plan.old.grid.layout)[positions])
         provenance.set_reasons(provenance.stop, reasons, grid.layout)
     return build_store(output / STORE, grid, provenance, SourceStore(plan.old, grid, plan.replaced).records)

@@ -12,17 +12,19 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.config.compose.functions import FunctionsByGroup, pack_function
+from drapsweep.pipeline.config.compose.functions import FunctionsByGroup, format_function_arguments, pack_function
 from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
 from drapsweep.pipeline.config.expand.data_files import existing_versions
 from drapsweep.pipeline.config.parse.config_log import suppress_log
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice, compute_fingerprint, load_choice
+from drapsweep.pipeline.config.resolve.choices import load_choice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.named_files import NamedFile, possible_files
-from drapsweep.pipeline.study.settings import Choice, Spec
+from drapsweep.pipeline.study.settings import Spec, code_parts
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.data_files import AttachedFile, file_key
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
@@ -66,12 +68,12 @@ def load_attachments(
     pickles = {}
     arrays = {}
     files = {}
-    for group, choice in choices.items():
+    for group, choice in code_parts(choices):
         if choice.is_from_python:
             if choice.name not in functions[group]:
                 raise InputError(
                     f"{group}={choice.name} was given as a Python function, and a store does not keep functions. In "
-                    f'Python, call inspect_run(..., algorithms={{"{choice.name}": {choice.name}}}).'
+                    f"Python, call inspect_run(..., {format_function_arguments({group: [choice.name]})})."
                 )
             pickles[choice.target] = pack_function(functions[group][choice.name]).content
         elif not choice.is_built_in:
@@ -192,7 +194,7 @@ class StoredCode:
 
     def _load_specs(self, specs: Iterable[Spec]) -> list[bool]:
         """Load what each method or condition needs, and return for each whether all of it was found."""
-        return [all(self._load(*each) for each in spec.choices.items()) for spec in specs]
+        return [all(self._load(*each) for each in code_parts(spec.choices)) for spec in specs]
 
     def load_cells(self, wanted: Mask) -> Mask:
         """Load what the store's wanted cells need, and return a mask of those that can now be solved."""

@@ -85,7 +85,7 @@ def _build_problem(
     # The projections take every positive pixel for light, so the noise must be subtracted along with the dark level.
     threshold = stack.dark_level + _NOISE_CUT_SIGMAS * stack.noise
     # Without refinement, background= is subtracted exactly as given. The refinement gets it as `background` below.
-    if given is not None and not request.method.options.refine:
+    if given is not None and not (request.method.options.refine or request.method.algorithm.ends_with_fit):
         threshold = given
     if not stack.images.max() > threshold:
         raise InputError(
@@ -107,7 +107,12 @@ def _run_solver(request: RetrievalRequest, problem: Problem) -> Solution:
     name = request.method.algorithm.name
     try:
         with open_method(request.method, request.attachments) as method:
-            return solve(problem, method)
+            if "truth" in method.start.scheme.requested_arguments:
+                raise InputError(
+                    f"start={request.method.start.name} needs the true field, which a measured stack does not have: "
+                    "choose another start."
+                )
+            solution = solve(problem, method)
     except InputError:
         raise
     except FloatingPointError:
@@ -119,6 +124,12 @@ def _run_solver(request: RetrievalRequest, problem: Problem) -> Solution:
             f"algorithm={name} failed on this stack ({type(error).__name__}: {error}). "
             "Correct its code, or choose another algorithm."
         ) from None
+    if request.method.algorithm.ends_with_fit and not (solution.refined and solution.refined.findings):
+        raise InputError(
+            f"budget={request.method.options.budget} ran out before algorithm={name} had fitted this stack, and an "
+            "unfinished fit cannot be trusted: leave the budget out."
+        )
+    return solution
 
 
 def _build_unrefined_fit(

@@ -23,8 +23,9 @@ from drapsweep.pipeline.config.resolve.resolution import resolve_config
 from drapsweep.pipeline.config.study import output_folder
 from drapsweep.pipeline.measured.parsers import PARSERS
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.digest import DIGEST_DIGITS, digest
-from drapsweep.pipeline.study.settings import Choice, MethodSpec
+from drapsweep.pipeline.study.settings import MethodSpec
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.errors import InputError

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import yaml
 
+from drapsweep.pipeline.config.compose.functions import format_function_arguments
 from drapsweep.pipeline.config.parse.arguments import (
     STUDY_FILE,
     Arguments,
@@ -36,15 +37,11 @@ def format_command(command: str, sweep: Sweep) -> str:
 
     The call looks like `run_study(["trials=8"], algorithms={"mine": mine})`.
     """
-    arguments = []
-    for argument, named in (("algorithms", sweep.choices["algorithm"]), ("metrics", sweep.metrics)):
-        if names := [name for name, each in named.items() if each.is_from_python]:
-            entries = ", ".join(f'"{name}": {name.replace("-", "_")}' for name in names)
-            arguments.append(f"{argument}={{{entries}}}")
+    arguments = format_function_arguments(sweep.python_functions())
     if not arguments:
         return command
     _, verb, *shell_arguments = shlex.split(command)
-    return f"{verb}_study({json.dumps(shell_arguments, ensure_ascii=False)}, {', '.join(arguments)})"
+    return f"{verb}_study({json.dumps(shell_arguments, ensure_ascii=False)}, {arguments})"
 
 
 def _parse_invocation(invocation: Invocation) -> Arguments | None:

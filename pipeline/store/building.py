@@ -36,7 +36,7 @@ class SourceStore:
         self.old = old
         self._grid = grid
         self._old_cell_indices = grid.cells.indices_in(snap_to_known(grid.sweep, old.sweep).cells)
-        self._old_cell_indices[grid.cells.uses_choice("algorithm", replaced)] = NO_CELL
+        self._old_cell_indices[grid.cells.uses_replaced(replaced)] = NO_CELL
         self._trial_offset = grid.sweep.first_trial - old.sweep.first_trial
         self._variables = set(grid.sweep.variables.names) - (grid.sweep.metrics.keys() & set(replaced))
         self._read = functools.lru_cache(maxsize=_CACHED_BLOCKS)(old.read)

@@ -13,19 +13,21 @@ from typing import Any
 from drapsweep.pipeline.config.study_file import format_study_file
 from drapsweep.pipeline.store.location import METADATA, StoreLocation
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.digest import added_parameter_defaults
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.digest import ADDED_GROUPS, added_parameter_defaults, former_choice
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.settings import Choice, UserMetric
+from drapsweep.pipeline.study.settings import UserMetric
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import Value
 from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.solver.errors import InputError
-from drapsweep.solver.legacy_modules import normalise_target
 
 FORMAT_VERSION = 2
 # A solved run that has no value of this variable comes from a release that did not count the cost of runs yet. The
 # variable `transforms` cannot show that, because it is also NaN for an algorithm whose cost is unknown.
 COST_COUNTING_MARKER = "fit_failed"
+
+_OTHERS = "_others_"  # the entry of a stored choice that holds its stages, and whether it declares its cost
 
 Attributes = Mapping[str, Any]
 
@@ -46,13 +48,23 @@ def _later_version_error(what: str) -> InputError:
     )
 
 
+def _choice_to_json(choice: Choice) -> dict[str, Any]:
+    _, target, parameters, *others = choice.to_plain()
+    return {"_target_": target, **parameters, **({_OTHERS: others[0]} if others else {})}
+
+
+def _choice_from_json(name: str, content: dict[str, Any]) -> Choice:
+    parameters = {key: value for key, value in content.items() if key not in ("_target_", _OTHERS)}
+    return Choice.from_plain(name, content["_target_"], parameters, content.get(_OTHERS))
+
+
 def _to_json(sweep: Sweep) -> str:
     """Return the sweep as JSON text. It is stored as text because a Zarr attribute cannot hold an infinite number."""
     content = {
         "fixed": sweep.fixed,
         "axes": sweep.axes,
         "choices": {
-            group: {name: {"_target_": choice.target, **choice.parameters} for name, choice in named.items()}
+            group: {name: _choice_to_json(choice) for name, choice in named.items()}
             for group, named in sweep.choices.items()
         },
         "own_values": sweep.own_values,
@@ -61,7 +73,10 @@ def _to_json(sweep: Sweep) -> str:
         "first_trial": sweep.first_trial,
         "zipped": sweep.zipped,
         "excluded": [exclusion.values for exclusion in sweep.excluded],
-        "metrics": sweep.metrics,
+        "metrics": {
+            name: dict(zip(("name", "target", "parameters", "better"), metric.to_plain(), strict=True))
+            for name, metric in sweep.metrics.items()
+        },
         "intervals": sweep.intervals,
         "is_sampled": bool(sweep.sample),
     }
@@ -82,8 +97,7 @@ def sweep_attributes(sweep: Sweep) -> dict[str, Any]:
 
 
 def upgrade_choice(group: str, choice: Choice) -> Choice:
-    """Return a stored choice, such as an algorithm, with this release's import path and parameters."""
-    choice = dataclasses.replace(choice, target=normalise_target(choice.target))
+    """Return a stored choice, such as an algorithm, with the parameters that it has in this release."""
     try:
         return dataclasses.replace(choice, parameters=added_parameter_defaults(group, choice) | dict(choice.parameters))
     except (ImportError, AttributeError):
@@ -91,7 +105,7 @@ def upgrade_choice(group: str, choice: Choice) -> Choice:
 
 
 def add_missing_keys(sweep: Sweep) -> Sweep:
-    """Return a stored sweep with the default of each key that its release did not have.
+    """Return a stored sweep with the default of each key and group that its release did not have.
 
     Raise InputError if the sweep has a key that this release does not know.
     """
@@ -99,7 +113,13 @@ def add_missing_keys(sweep: Sweep) -> Sweep:
     if unknown := sorted(stored_keys - {*keys.KEYS, *keys.GROUPS, *sweep.parameters}):
         raise _later_version_error(f"the key {unknown[0]}")
     defaults = {key: keys.KEYS[key].default for key in keys.EXPERIMENT_KEYS if key not in stored_keys}
-    return dataclasses.replace(sweep, fixed=sweep.fixed | defaults)
+    sweep = dataclasses.replace(sweep, fixed=sweep.fixed | defaults)
+    if "start" in sweep.choices:
+        return sweep
+    sweep = dataclasses.replace(sweep, fixed=sweep.fixed | {"preprocess": "none"})
+    added = {group: {name: former_choice(group, name) for name in sweep.values(group)} for group in ADDED_GROUPS}
+    choices = sweep.choices | added
+    return dataclasses.replace(sweep, choices={group: choices[group] for group in keys.GROUPS})
 
 
 def read_sweep(attributes: Attributes) -> Sweep:
@@ -116,9 +136,7 @@ def read_sweep(attributes: Attributes) -> Sweep:
         tuple(content.get("zipped", ())),
         fixed=content["fixed"],
         choices={
-            group: {
-                name: upgrade_choice(group, Choice(name, each.pop("_target_"), each)) for name, each in named.items()
-            }
+            group: {name: upgrade_choice(group, _choice_from_json(name, each)) for name, each in named.items()}
             for group, named in content["choices"].items()
         },
         trials=content["trials"],

@@ -9,7 +9,8 @@ solved, and the condition how they were simulated. A method looks like this:
     {"is":{"algorithm":["drap","drapsweep.solver.projection.algorithms.drap",{"relaxation":0.45}]},"keys":{"polish":1}}
 
 "is" has the name, the import path and the parameters of each config group's choice. "keys" has the other keys that are
-not at their defaults. Datasets that users have saved contain this text, so its form must not change.
+not at their defaults. A preprocessor or a start that earlier releases had is written as they wrote it: under "keys", or
+not at all if it is the default. Datasets that users have saved contain this text, so its form must not change.
 """
 
 import dataclasses
@@ -23,10 +24,13 @@ import xarray as xr
 
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.digest import ADDED_GROUPS, former_choice, is_former_choice
+from drapsweep.pipeline.study.effects import has_no_effect
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.named_files import possible_files
-from drapsweep.pipeline.study.settings import Choice, Spec, StoppingOptions, StopReason, UserMetric
-from drapsweep.pipeline.study.sweep import ABSENT, Sweep, has_no_effect
+from drapsweep.pipeline.study.settings import Spec, StoppingOptions, StopReason, UserMetric, code_parts
+from drapsweep.pipeline.study.sweep import ABSENT, Sweep
 from drapsweep.pipeline.study.values import Value
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -88,9 +92,12 @@ class RunSettings:
         try:
             method, condition, study, reason = json.loads(text)
             parts = (method, condition, study)
+            options = {key: value for part in parts for key, value in part.get("keys", {}).items()}
+            choices = {group: former_choice(group, options.pop(group, name)) for group, name in ADDED_GROUPS.items()}
+            choices |= {group: Choice.from_plain(*each) for part in parts[:2] for group, each in part["is"].items()}
             return cls(
-                choices={group: Choice(*each) for part in (method, condition) for group, each in part["is"].items()},
-                options={key: value for part in parts for key, value in part.get("keys", {}).items()},
+                choices={group: choices[group] for group in keys.GROUPS},
+                options=options,
                 sources={name: source for part in parts for name, source in part.get("sources", {}).items()},
                 metrics={each[0]: UserMetric(*each) for each in study.get("metrics", ())},
                 design=SamplingDesign.from_mapping(study),
@@ -120,9 +127,13 @@ class RunSettings:
             return self.choices[key].name
         if choice := self.owner(key):
             return choice.get(keys.parameter_name(key))
-        if key not in keys.KEYS or has_no_effect(key, self.get):
+        if key not in keys.KEYS or has_no_effect(key, self._stated, self.choices["algorithm"]):
             return ABSENT
-        return self.options.get(key, keys.KEYS[key].default)
+        return self._stated(key)
+
+    def _stated(self, key: str) -> Value:
+        """Return the run's value of a built-in key or a group, whether or not it has an effect."""
+        return self.choices[key].name if key in keys.GROUPS else self.options.get(key, keys.KEYS[key].default)
 
 
 def _encode_nonempty(content: dict[str, Any]) -> str:
@@ -150,13 +161,14 @@ def _spec_texts(sweep: Sweep, specs: list[Any]) -> Array:
     non_default = {options: _non_default_values(options) for options in {spec.options for spec in specs}}
 
     def text(spec: Spec) -> str:
-        names = [f"{group}={each.name}" for group, each in spec.choices.items()]
+        parts = code_parts(spec.choices)
+        names = [f"{group}={each.name}" for group, each in (*spec.choices.items(), *parts)]
         files = [str(each.parameters.get("file")) for each in spec.choices.values()]
-        files += [file.name for each in spec.choices.items() for file in possible_files(*each)]
-        chosen = {group: [each.name, each.target, each.parameters] for group, each in spec.choices.items()}
-        return _encode_nonempty(
-            {"is": chosen, "keys": non_default[spec.options], "sources": _fingerprints(sweep, names + files)}
-        )
+        files += [file.name for each in parts for file in possible_files(*each)]
+        former = {group: each.name for group, each in spec.choices.items() if is_former_choice(group, each)}
+        chosen = {group: each.to_plain() for group, each in spec.choices.items() if group not in former}
+        values = non_default[spec.options] | dict(former.items() - ADDED_GROUPS.items())
+        return _encode_nonempty({"is": chosen, "keys": values, "sources": _fingerprints(sweep, names + files)})
 
     return np.array(list(map(text, specs)), object)
 
@@ -166,7 +178,7 @@ def _study_text(sweep: Sweep, provenance: Provenance) -> str:
     files = [file.name for metric in sweep.metrics.values() for file in possible_files(keys.METRIC, metric)]
     content = {
         "keys": _non_default_values(sweep.storage_options),
-        "metrics": [dataclasses.astuple(each) for each in sweep.metrics.values()],
+        "metrics": [each.to_plain() for each in sweep.metrics.values()],
         "sources": _fingerprints(sweep, [f"{keys.METRIC}={name}" for name in sweep.metrics] + files),
     }
     return _encode_nonempty(content | dataclasses.asdict(SamplingDesign.from_study(sweep, provenance)))

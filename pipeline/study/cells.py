@@ -100,9 +100,25 @@ class CellTable:
         return self.methods[self.method[cell]], self.conditions[self.condition[cell]]
 
     def uses_choice(self, group: str, names: Collection[str]) -> Mask:
-        """Return a mask of the cells whose choice in a config group, such as `algorithm`, has one of the names."""
+        """Return a mask of the cells whose choice in a config group, such as `algorithm`, has one of the names.
+
+        The name of one of an algorithm's stages counts too.
+        """
         specs, index = (self.methods, self.method) if keys.is_method_key(group) else (self.conditions, self.condition)
-        return np.asarray(np.array([spec.choices[group].name in names for spec in specs], bool)[index])
+        choices = [spec.choices[group] for spec in specs]
+        is_used = [any(each.name in names for each in (choice, *choice.parts)) for choice in choices]
+        return np.asarray(np.array(is_used, bool)[index])
+
+    def uses_replaced(self, names: Collection[str]) -> Mask:
+        """Return a mask of the cells that `recompute=` replaces if it lists these names.
+
+        Those are the cells with such an algorithm, or with such a preprocessor or start of the user's.
+        """
+        is_used = [
+            any(each.name in names and not each.is_built_in for each in (method.preprocess, method.start))
+            for method in self.methods
+        ]
+        return np.asarray(self.uses_choice("algorithm", names) | np.array(is_used, bool)[self.method])
 
     def indices_in(self, other: "CellTable") -> Array:
         """Return the index that each cell has in another table, or NO_CELL if that table does not have the cell."""
@@ -141,9 +157,16 @@ class CellTable:
     @cached_property
     def method_rank(self) -> Array:
         """The rank of each method, in an order that groups methods with the same first steps, shortest first."""
-        allowance = np.array([spec.options.transforms_before_polish for spec in self.methods])
-        polish = np.array([spec.options.polish for spec in self.methods])
-        return np.argsort(np.lexsort((polish, allowance, number_groups(spec.prefix_key for spec in self.methods))))
+        methods = self.methods
+        # The last of these keys decides first.
+        order = (
+            [spec.polish for spec in methods],
+            [spec.options.transforms_before_polish for spec in methods],
+            number_groups(spec.algorithm.identity for spec in methods),
+            [spec.stage_steps[0] for spec in methods],
+            number_groups(spec.prefix_key for spec in methods),
+        )
+        return np.argsort(np.lexsort(np.array(order)))
 
     @cached_property
     def rank(self) -> Array:

@@ -12,7 +12,7 @@ import pkgutil
 from typing import Any
 
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.settings import Choice
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import Value, format_value
 
@@ -34,6 +34,20 @@ _FIRST_RELEASE_KEYS = frozenset(
     noise.snr_db noise.photons noise.budget noise.background noise.read_noise noise.gain noise.saturation
     """.split()  # noqa: SIM905
 )
+# The groups that earlier releases lacked, with their defaults. `start` was then a key, and nothing was preprocessed.
+ADDED_GROUPS = {"preprocess": "none", "start": "flat"}
+_FORMER_TARGETS = {("preprocess", "none"): "drapsweep.solver.method.preprocessors.none"} | {
+    ("start", name): f"drapsweep.solver.method.starts.{name}" for name in ("flat", "random", "near")
+}
+
+
+def former_choice(group: str, name: str) -> Choice:
+    """Return the choice of one of the `ADDED_GROUPS` that does what an earlier release did under that name."""
+    return Choice(name, _FORMER_TARGETS[group, name], {})
+
+
+def is_former_choice(group: str, choice: Choice) -> bool:
+    return _FORMER_TARGETS.get((group, choice.name)) == choice.target
 
 
 def added_parameter_defaults(group: str, choice: Choice) -> dict[str, Value]:
@@ -41,7 +55,7 @@ def added_parameter_defaults(group: str, choice: Choice) -> dict[str, Value]:
 
     Each default is the value that the first release implied. A user's choice has no such parameters.
     """
-    if not choice.is_built_in:
+    if not choice.is_built_in or choice.stages:
         return {}
     parameters = inspect.signature(pkgutil.resolve_name(choice.target)).parameters
     return {
@@ -52,14 +66,26 @@ def added_parameter_defaults(group: str, choice: Choice) -> dict[str, Value]:
 
 
 def _is_digested(key: str, value: Value) -> bool:
-    return key in _FIRST_RELEASE_KEYS or key in keys.GROUPS or value != keys.KEYS[key].default
+    if key in keys.GROUPS:
+        return (key, value) != ("preprocess", "none")
+    return key in _FIRST_RELEASE_KEYS or value != keys.KEYS[key].default
+
+
+def _digested_choices(sweep: Sweep) -> dict[str, dict[str, Choice]]:
+    """Return the choices that a digest covers, by group. The names alone cover those that were not always choices."""
+    digested = {
+        group: {name: each for name, each in named.items() if not is_former_choice(group, each)}
+        for group, named in sweep.choices.items()
+    }
+    return {group: named for group, named in digested.items() if named}
 
 
 def _choice_content(group: str, choice: Choice) -> dict[str, Value]:
     """Return a choice's function and parameters. One added after the first release is left out at its default."""
     implied = added_parameter_defaults(group, choice)
     kept = {name: value for name, value in choice.parameters.items() if (name, value) not in implied.items()}
-    return {"_target_": choice.function} | kept
+    stages = [[_choice_content(group, stage.choice), stage.options] for stage in choice.stages]
+    return {"_target_": stages or choice.function} | kept
 
 
 def _sorted_texts(lists: dict[str, list[Value]]) -> dict[str, list[str]]:
@@ -90,9 +116,12 @@ def digest(sweep: Sweep) -> str:
         _sorted_texts(sweep.axes),
         {
             group: {name: _choice_content(group, choice) for name, choice in named.items()}
-            for group, named in sweep.choices.items()
+            for group, named in _digested_choices(sweep).items()
         },
-        {name: sorted(sweep.values_for(name, keys.RELAXATION)) for name in with_relaxation},
+        {
+            name: sorted(sweep.values_for(name, keys.RELAXATION), key=lambda value: value or 0)
+            for name in with_relaxation
+        },
     ]
     # Each of these is hashed only if it is not empty, so that the digests of older sweeps stay the same.
     later_parts = {

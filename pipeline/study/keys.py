@@ -24,12 +24,14 @@ from drapsweep.solver.simulation.stack import StackOptions
 
 Settings = TypeVar("Settings")
 
-METHOD_GROUPS = ("algorithm",)
+METHOD_GROUPS = ("algorithm", "preprocess", "start")
 CONDITION_GROUPS = ("optics", "pupil", "diversity", "wavefront", "noise")
 GROUPS = (*METHOD_GROUPS, *CONDITION_GROUPS)
 RELAXATION = "relaxation"  # the one parameter of an algorithm whose key does not begin with "algorithm."
 METRIC = "metric"  # the config folder of users' metrics, which is not one of a sweep's groups
 POINT = "point"  # the name of the dimension that zipped axes share
+# The names that the latest release left free for users' own metrics and for the variables in their config files.
+NEWER_NAMES = frozenset(("preprocess", "restarts", "switch"))
 
 _ALIASES = {
     **dict.fromkeys(("λ", "β", "lambda", "beta", "algorithm.relaxation"), RELAXATION),
@@ -110,7 +112,11 @@ EXPERIMENT_KEYS = tuple(name for name in KEYS if ROLES[name] is not KeyRole.OTHE
 VARIABLE_SWITCHES = frozenset(NAMES[KeyRole.STORED]) & {variable.needs for variable in VARIABLES.values()}
 # The keys that only select which variables are computed, and do not change their values.
 VARIABLE_SELECTORS = VARIABLE_SWITCHES | {"bound_only"}
-_ORDER = (*METHOD_GROUPS, *NAMES[KeyRole.METHOD], *CONDITION_GROUPS, *NAMES[KeyRole.CONDITION])
+# The order of a dataset's dimensions. The group `start` stands before `start_distance`, where stores have always had
+# it.
+_METHOD_ORDER = list(NAMES[KeyRole.METHOD])
+_METHOD_ORDER.insert(_METHOD_ORDER.index("start_distance"), "start")
+_ORDER = ("algorithm", "preprocess", *_METHOD_ORDER, *CONDITION_GROUPS, *NAMES[KeyRole.CONDITION])
 
 
 def canonical_key(key: str) -> str:

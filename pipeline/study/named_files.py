@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
-from drapsweep.pipeline.study.settings import Choice
+from drapsweep.pipeline.study.choice import Choice
 
 
 class NamedFile(NamedTuple):

@@ -13,7 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.settings import Choice
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import Value, is_number
 

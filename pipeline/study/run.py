@@ -6,17 +6,21 @@ A run is one solve of one simulated stack of images.
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.model.instrument import Instrument
-from drapsweep.solver.projection.scheme import Method
 from drapsweep.solver.simulation.history import History
 from drapsweep.solver.simulation.scoring import PhaseDifference, Truth
 from drapsweep.solver.simulation.stack import Simulator, Stack
 from drapsweep.solver.solve import Solution
+
+if TYPE_CHECKING:
+    from drapsweep.pipeline.study.settings import MethodSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class SimulatedRun:
 class Run(SimulatedRun):
     """A run that has been solved."""
 
+    spec: "MethodSpec"
     method: Method
     solution: Solution
     history: History
@@ -66,7 +71,7 @@ class Run(SimulatedRun):
         if not self.history.length:
             return None
         values = np.asarray(values)
-        max_length = self.method.options.history_length
+        max_length = self.spec.history_length
         if len(values) <= max_length:
             return values
         # Count down from the last index, so that the last value is kept even if there is room for only one.

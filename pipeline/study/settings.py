@@ -5,17 +5,16 @@ simulated. Each is made of choices (`Choice`) and of options that the solver pac
 a study as a whole are declared here.
 """
 
-import dataclasses
 import enum
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
-from drapsweep.pipeline.study.values import Value, hashable, split_element
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.variables import METRICS, REPEATABLE, Better, Variable
 from drapsweep.solver.keys import Key
-from drapsweep.solver.options import Options
+from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.simulation.stack import StackOptions
 
 
@@ -46,63 +45,9 @@ class StopReason(enum.IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-FROM_PYTHON = "<python>."  # the prefix of the target of a choice that was passed as a Python function
 RUNS_PER_INTERVAL = 250  # the default of `tune.runs`, for each interval that is searched
 _MAX_FIRST_TRIAL = 10**12
 _USUAL_PLANES = 5  # the number of planes that is assumed if a diversity's parameters do not tell
-_MISSING = object()
-
-
-@dataclass(frozen=True)
-class Choice:
-    """One entry of a config group, such as `algorithm=drap`: a function or class, and the values of its parameters."""
-
-    name: str
-    target: str  # the dotted path of the function or class
-    parameters: Mapping[str, Value]
-
-    @property
-    def is_built_in(self) -> bool:
-        return self.target.startswith("drapsweep.")
-
-    @property
-    def is_from_python(self) -> bool:
-        """Whether the choice was passed as a Python function, and so has no config file."""
-        return self.target.startswith(FROM_PYTHON)
-
-    @property
-    def function(self) -> str:
-        """The name of the target without its module, which stays the same if the function moves to another module."""
-        return self.target.rpartition(".")[2]
-
-    def get(self, parameter: str, default: Value = None) -> Value:
-        """Return the value of a parameter, or of one element of a list if the name is like `defocus.0`."""
-        name, index = split_element(parameter)
-        value = self.parameters.get(name, default)
-        if index is None:
-            return value
-        if isinstance(value, list) and index < len(value):
-            return value[index]
-        return default
-
-    def has(self, parameter: str) -> bool:
-        return self.get(parameter, _MISSING) is not _MISSING
-
-    def with_values(self, values: Mapping[str, Value]) -> Self:
-        """Return a copy with new values for some parameters or list elements. Unknown names are ignored."""
-        parameters = dict(self.parameters)
-        for parameter in filter(self.has, values):
-            name, index = split_element(parameter)
-            if index is None:
-                parameters[name] = values[parameter]
-            else:
-                parameters[name] = [*parameters[name][:index], values[parameter], *parameters[name][index + 1 :]]
-        return dataclasses.replace(self, parameters=parameters)
-
-    @cached_property
-    def identity(self) -> Hashable:
-        """The name and the parameters, in a hashable form. Choices with the same identity count as one."""
-        return self.name, hashable(dict(self.parameters))
 
 
 @dataclass(frozen=True)
@@ -115,27 +60,57 @@ class UserMetric(Choice):
     def variable(self) -> Variable:
         return Variable(self.name.replace("_", " "), better=self.better)
 
+    def to_plain(self) -> list[Any]:
+        return [self.name, self.target, self.parameters, self.better]
+
 
 @dataclass(frozen=True)
 class MethodSpec:
     """A method, which says how a stack is solved. Every method is run on the same stacks."""
 
     algorithm: Choice
+    preprocess: Choice
+    start: Choice
     options: Options
 
     @property
     def choices(self) -> dict[str, Choice]:
-        return {"algorithm": self.algorithm}
+        return {"algorithm": self.algorithm, "preprocess": self.preprocess, "start": self.start}
 
     @property
     def identity(self) -> Hashable:
         """A hashable value. Methods with the same identity give the same results, and count as one."""
-        return self.algorithm.identity, self.options
+        return self.algorithm.identity, self.preprocess.identity, self.start.identity, self.options
 
     @property
     def prefix_key(self) -> Hashable:
         """A value that is equal for methods that begin with the same steps, and so can share them."""
-        return self.algorithm.identity, self.options.prefix_key
+        first = self.algorithm.resolved_stages[0]
+        own = tuple(sorted((key, value) for key, value in first.options.items() if key != "iterations"))
+        return self.preprocess.identity, self.start.identity, first.choice.identity, own, self.options.prefix_key
+
+    @property
+    def polish(self) -> int:
+        """The number of steps in the polish, unless the last stage is a whole solver, which gets none."""
+        return 0 if self.algorithm.ends_with_fit else self.options.polish
+
+    @cached_property
+    def stage_steps(self) -> list[int]:
+        """The nominal number of steps of each stage in one restart. It assumes 2 transforms for each step."""
+        options = self.options
+        *early, last = self.algorithm.resolved_stages
+        steps = [stage.options.get("iterations", options.switch) for stage in early]
+        if options.budget is None:
+            return [*steps, last.options.get("iterations", options.iterations - sum(steps))]
+        rest = options.budget // options.restarts // ITERATION_COST - self.polish - sum(steps)
+        return [*steps, min(rest, last.options.get("iterations", rest))]
+
+    @property
+    def history_length(self) -> int:
+        """The length of a run's history: one entry for the start, and one for each step, including the polish."""
+        if self.options.budget is None:
+            return 1 + sum(self.stage_steps) + self.polish
+        return 1 + self.options.budget // ITERATION_COST
 
 
 @dataclass(frozen=True)
@@ -172,6 +147,11 @@ class ConditionSpec:
 
 
 Spec = MethodSpec | ConditionSpec
+
+
+def code_parts(choices: Mapping[str, Choice]) -> list[tuple[str, Choice]]:
+    """Return the choices with their groups, with the stages of an algorithm in place of that algorithm."""
+    return [(group, part) for group, choice in choices.items() for part in choice.parts]
 
 
 @dataclass(frozen=True)

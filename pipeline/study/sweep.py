@@ -7,7 +7,7 @@ of some swept keys. A choice is what a config group selects, such as `drap` for 
 """
 
 import dataclasses
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -17,21 +17,20 @@ import numpy as np
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
 from drapsweep.pipeline.study.cells import NO_CELL, CellTable, CubeLayout
+from drapsweep.pipeline.study.choice import STAGES, Choice
+from drapsweep.pipeline.study.effects import TERMS, default_terms, has_no_effect
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.records import VariableSet
-from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec, Spec, StorageOptions, UserMetric
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Spec, StorageOptions, UserMetric
 from drapsweep.pipeline.study.values import Point, Value, distinct, format_item, hashable, sort_if_numeric
 from drapsweep.pipeline.study.variables import VARIABLES
 from drapsweep.solver.arrays import Mask
-from drapsweep.solver.options import Options
+from drapsweep.solver.options import REFINED_TERMS, Options
 from drapsweep.solver.simulation.stack import StackOptions
 
 OptionsT = TypeVar("OptionsT")
 
 ABSENT = object()  # stands for the value of a key that a method or a condition does not depend on
-# For each key that can have no effect: another key, and the values of that key at which the first has none. An example
-# is {"refinement.terms": ("refine", (False,))}.
-_UNUSED_WHILE = {name: each.key.unused_while for name, each in keys.KEYS.items() if each.key.unused_while}
 
 
 def parameters_in(group: str, point: Point) -> dict[str, Value]:
@@ -44,14 +43,6 @@ def with_swept_parameters(group: str, choice: Choice, axes: Collection[str]) -> 
     """Return the choice in the form that a sweep keeps, with None for each parameter that is swept."""
     swept = {name: None for name in choice.parameters if keys.parameter_key(group, name) in axes}
     return dataclasses.replace(choice, parameters={**choice.parameters, **swept})
-
-
-def has_no_effect(key: str, get_value: Callable[[str], Value]) -> bool:
-    """Return whether a built-in key has no effect, given the values that `get_value` returns for the other keys."""
-    if key not in _UNUSED_WHILE:
-        return False
-    other, values = _UNUSED_WHILE[key]
-    return get_value(other) in values
 
 
 @dataclass(frozen=True)
@@ -126,6 +117,27 @@ class Sweep(Axes):
         )
         return parameter_keys.union(filter(keys.is_element, self.axes))
 
+    @property
+    def has_only_plain_algorithms(self) -> bool:
+        return all(choice.is_plain for choice in self.choices["algorithm"].values())
+
+    @property
+    def replaceable_names(self) -> list[str]:
+        """The names that `recompute=` can list: algorithms and their stages, and the user's other parts and metrics."""
+        algorithms = [each.name for whole in self.choices["algorithm"].values() for each in (whole, *whole.parts)]
+        return distinct([*algorithms, *self.user_choices("preprocess"), *self.user_choices("start"), *self.metrics])
+
+    def python_functions(self) -> dict[str, list[str]]:
+        """Return the names of the choices and metrics that were given as Python functions, by group."""
+        named = {
+            group: [part for each in named.values() for part in each.parts] for group, named in self.choices.items()
+        }
+        named[keys.METRIC] = list(self.metrics.values())
+        names = {
+            group: distinct([each.name for each in parts if each.is_from_python]) for group, parts in named.items()
+        }
+        return {group: each for group, each in names.items() if each}
+
     def user_choices(self, group: str) -> list[str]:
         """Return the names of the group's choices that are not built in."""
         return [name for name, choice in self.choices[group].items() if not choice.is_built_in]
@@ -154,9 +166,11 @@ class Sweep(Axes):
             return spec.choices[key].name
         if key in self.parameters or key not in keys.KEYS:
             return spec.choices[keys.group_name(key)].get(keys.parameter_name(key), ABSENT)
-        if has_no_effect(key, lambda other: keys.KEYS[other].value_in(spec.options)):
-            return ABSENT
-        return keys.KEYS[key].value_in(spec.options)
+
+        def get_value(name: str) -> Value:
+            return spec.choices[name].name if name in keys.GROUPS else keys.KEYS[name].value_in(spec.options)
+
+        return ABSENT if has_no_effect(key, get_value, spec.choices.get("algorithm")) else get_value(key)
 
     def point_for(self, spec: Spec) -> Point:
         """Return a method's or a condition's value on each axis that it depends on."""
@@ -182,8 +196,13 @@ class Sweep(Axes):
         """
         values = self.fixed | point
         built_in = [name for name in keys.NAMES[keys.KeyRole(owner)] if name not in self.parameters]
+        algorithm = None
+        if owner is Options:
+            algorithm = self.choices["algorithm"][values["algorithm"]]
+            if values[TERMS] is None:
+                values[TERMS] = default_terms(algorithm)
         return keys.build_options(
-            owner, {name: values[name] for name in built_in if not has_no_effect(name, values.get)}
+            owner, {name: values[name] for name in built_in if not has_no_effect(name, values.get, algorithm)}
         )
 
     def _spec_parts(self, axes: list[str], groups: tuple[str, ...], owner: type) -> Iterator[list[Any]]:
@@ -194,7 +213,9 @@ class Sweep(Axes):
         makers: list[Callable[[Point], Any]] = [partial(self._choice_at, group) for group in groups]
         makers.append(partial(self._options_at, owner))
         relevant = [[key for key in axes if keys.group_name(key) == group] for group in groups]
-        relevant.append([key for key in axes if key in keys.KEYS])
+        # Which keys have an effect depends on the start, and on the algorithm unless all algorithms are plain.
+        deciding = ("start",) if self.has_only_plain_algorithms else ("start", "algorithm")
+        relevant.append([key for key in axes if key in keys.KEYS or key in deciding])
         caches: list[dict[Hashable, Any]] = [{} for _ in makers]
         for point in self.points(axes):
             parts = []
@@ -330,9 +351,40 @@ class Sweep(Axes):
         """Return whether the sweep's runs can give a variable or a user's metric, which may need a solve."""
         return self.solves or (name in VARIABLES and not VARIABLES[name].needs_solve)
 
+    def _provides(self, need: str) -> bool:
+        """Return whether any run has what a variable `needs`."""
+        algorithms = self.choices["algorithm"].values()
+        if need == STAGES:
+            return any(each.stages or each.stops_by_itself for each in algorithms)
+        return any(self.values(need)) or (need == "refine" and any(each.ends_with_fit for each in algorithms))
+
     @cached_property
     def variables(self) -> VariableSet:
         """The variables that a store of this sweep has arrays for."""
-        built_in = [name for name, each in VARIABLES.items() if not each.needs or any(self.values(each.needs))]
+        built_in = [name for name, each in VARIABLES.items() if not each.needs or self._provides(each.needs)]
         sizes = {each.name: len(each.labels(self)) for name in built_in for each in VARIABLES[name].dims}
         return VariableSet(tuple(built_in), {name: each.variable for name, each in self.metrics.items()}, sizes)
+
+
+def shared_default_terms(sweeps: Collection[Sweep]) -> Value:
+    """Return the value that leaves `refinement.terms` at its default in all the sweeps.
+
+    That is 37 for refine=true, and auto for a likelihood stage. If the sweeps have both, it is None.
+    """
+    algorithms = [each for sweep in sweeps for each in sweep.choices["algorithm"].values()]
+    is_refined = any(True in sweep.values("refine") for sweep in sweeps)
+    defaults = distinct([default_terms(each) for each in algorithms])
+    if "auto" not in defaults:
+        return REFINED_TERMS
+    return None if is_refined and len(defaults) > 1 else "auto"
+
+
+def align_default_terms(sweeps: Sequence[Sweep]) -> list[Sweep]:
+    """Return the sweeps with one value of `refinement.terms`, if each of them leaves that key at its own default."""
+    if not all(each.fixed.get(TERMS, ABSENT) in (None, shared_default_terms([each])) for each in sweeps):
+        return list(sweeps)
+    terms = shared_default_terms(sweeps)
+    return [
+        each if each.fixed[TERMS] == terms else dataclasses.replace(each, fixed=each.fixed | {TERMS: terms})
+        for each in sweeps
+    ]

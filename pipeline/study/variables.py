@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drapsweep.pipeline.study.choice import STAGES
 from drapsweep.pipeline.study.run import Run, SimulatedRun
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.model.zernike import TERMS, fringe_terms
@@ -66,6 +67,8 @@ def _iterations(sweep: "Sweep") -> range:
     lengths = [budget // ITERATION_COST for budget in sweep.values("budget") if budget is not None]
     if None in sweep.values("budget"):
         lengths.append(max(sweep.values("iterations")) + max(sweep.values("polish")))
+    if not sweep.has_only_plain_algorithms:  # Their stages may have lengths of their own.
+        lengths += [method.history_length - 1 for method in sweep.cells.methods]
     return range(max(lengths) + 1)
 
 
@@ -89,7 +92,7 @@ class Variable:
     units: str = "1"
     dtype: str = "float64"
     dims: tuple[TrailingDimension, ...] = ()  # the dimensions of one run's value
-    needs: str | None = None  # the key that must be set for the variable to be recorded
+    needs: str | None = None  # the key that must be set for the variable to be recorded, or "stages"
     needs_solve: bool = True  # False if the variable does not depend on solving the stack
     better: Better | None = None  # which values are better, if the variable is a metric
     vanishes: bool = False  # whether it is 0 at an exact solution, so that its smallest values are only rounding error
@@ -132,10 +135,8 @@ def field_error(run: Run) -> float:
 
 @variable("relative residual of the modulus", better="lower", vanishes=True)
 def residual(run: Run) -> float:
-    """The residual is ‖|Mx| − √r‖ / ‖√r‖, where M propagates the estimated field x to the planes of the images r."""
-    if run.solution.refined:
-        return run.stack.problem.residual(run.solution.field)
-    return float(run.solution.projected.residuals[-1])
+    """The residual is ‖|Mx| − √r‖ / ‖√r‖, where M propagates the estimate x to the planes of the raw images r."""
+    return run.solution.residual
 
 
 @variable("RMS error of the phase, pixel by pixel", units="rad", better="lower", vanishes=True)
@@ -150,12 +151,12 @@ def strehl(run: Run) -> float:
 
 @variable("phase error before the polish and the refinement", better="lower", vanishes=True)
 def unpolished_phase_error(run: Run) -> float:
-    return float(run.truth.phase_error(run.instrument, run.solution.unpolished.zernike))
+    return float(run.truth.phase_error(run.instrument, run.solution.smooth(run.solution.unpolished)))
 
 
 @variable("wavefront error before the polish and the refinement", units="rad", better="lower", vanishes=True)
 def unpolished_wavefront_error(run: Run) -> float:
-    return run.truth.phase_difference(run.instrument, run.solution.projected.unpolished).wavefront_error
+    return run.truth.phase_difference(run.instrument, run.solution.unpolished.field).wavefront_error
 
 
 @variable("the least phase error that 37 terms allow", dtype="float32")
@@ -174,12 +175,12 @@ def fit_failed(run: Run) -> bool:
 def seconds(run: Run) -> float:
     """The time includes the refinement. Steps that the run shared with other runs count in full."""
     # The time that went into scoring the history is not time spent solving.
-    return run.solution.seconds - run.history.seconds
+    return run.solution.final.seconds - run.history.seconds
 
 
 @variable("applications of M or M* to the whole stack", better="lower")
 def transforms(run: Run) -> float | None:
-    """The count is NaN if it cannot be known, as when an algorithm computes FFTs of its own."""
+    """The count is NaN if it cannot be known, as when an algorithm has FFTs of its own and declares no cost."""
     if math.isnan(run.solution.transforms):
         return None
     return run.solution.transforms
@@ -187,7 +188,7 @@ def transforms(run: Run) -> float | None:
 
 @variable("iterations before the polish", dtype="float32")
 def iterations_used(run: Run) -> int:
-    return run.solution.projected.iterations
+    return run.solution.unpolished.steps
 
 
 @variable("retrieved Zernike coefficients", units="rad", dims=(TERM,))
@@ -203,8 +204,11 @@ def true_zernike(run: Run) -> RealArray:
 
 @variable("residual at each iteration", dtype="float32", dims=(ITERATION,))
 def residual_history(run: Run) -> RealArray | None:
-    """Every history has the start at iteration 0, and NaN after the run's end."""
-    return run.as_history(run.solution.projected.residuals)
+    """Every history has the start at iteration 0, and NaN after the run's end.
+
+    This residual is on the images that the step saw, which may be preprocessed.
+    """
+    return run.as_history(run.solution.final.residuals)
 
 
 @variable("field error at each iteration", dtype="float32", dims=(ITERATION,))
@@ -218,7 +222,7 @@ def phase_error_history(run: Run) -> RealArray | None:
 
     The values in between are NaN.
     """
-    return run.as_history(run.history.phase_errors(run.solution.projected_zernike))
+    return run.as_history(run.history.phase_errors(run.solution.smooth(run.solution.unrefined)))
 
 
 @variable("wavefront error at each iteration", units="rad", dtype="float32", dims=(ITERATION,), needs="budget")
@@ -228,7 +232,14 @@ def wavefront_error_history(run: Run) -> RealArray | None:
 
 @variable("transforms spent by each iteration", dtype="float32", dims=(ITERATION,))
 def transforms_history(run: Run) -> RealArray | None:
-    return run.as_history(run.solution.projected.costs)
+    return run.as_history(run.solution.final.transforms_history(len(run.stack.problem.images)))
+
+
+@variable("number of the stage that took each iteration", dtype="float32", dims=(ITERATION,), needs=STAGES)
+def stage_history(run: Run) -> RealArray | None:
+    """The start is 0, the first stage is 1, and the polish counts as a stage."""
+    final = run.solution.final
+    return run.as_history(np.searchsorted(final.stage_starts, np.arange(len(final.costs))))
 
 
 @variable("standard errors of the refined coefficients", units="rad", dtype="float32", dims=(TERM,), needs="refine")
@@ -257,7 +268,7 @@ def refined_terms(run: Run) -> float | None:
 @variable("second singular value at the truth", needs="spectral_gap")
 def spectral_gap(run: Run) -> float:
     """The spectral gap σ₂ sets the rate of convergence near the solution."""
-    constraint = run.method.options.constraint
+    constraint = run.method.stages[-1].options.constraint
     return run.compute_once_per_stack(
         ("spectral_gap", constraint),
         lambda: spectral.second_singular_value(run.simulator.true_instrument, run.truth.field, constraint),
@@ -268,13 +279,13 @@ def spectral_gap(run: Run) -> float:
 def predicted_rate(run: Run) -> float | None:
     """The rate is the factor by which the algorithm's last step would shrink the error near a noiseless solution.
 
-    It is NaN unless the algorithm is given by five coefficients and the constraint set χ is affine.
+    It is NaN unless the algorithm's last stage is given by five coefficients and the constraint set χ is affine.
     """
-    options = run.method.options
-    if run.method.scheme.kind != "coefficients" or options.constraint == "amplitude":
+    stage = run.method.stages[-1]
+    if stage.scheme.kind != "coefficients" or stage.options.constraint == "amplitude":
         return None
-    last = max(options.steps - 1, 0)
-    step = as_coefficients(run.method.bind()(iteration=last, iterations=options.steps, rng=run.rng))
+    steps = run.spec.stage_steps[-1]
+    step = as_coefficients(stage.bind()(iteration=max(steps - 1, 0), iterations=steps, rng=run.rng))
     if not np.isfinite(step).all():
         return None
     return spectral.predicted_rate(spectral_gap(run), step)

@@ -11,20 +11,24 @@ import functools
 import inspect
 import pkgutil
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from drapsweep.pipeline.study.settings import Choice, ConditionSpec, MethodSpec
-from drapsweep.pipeline.study.values import map_strings
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec
+from drapsweep.pipeline.study.values import Value, map_strings
 from drapsweep.pipeline.worker.data_files import AttachedFile, FileKey, file_key
 from drapsweep.pipeline.worker.usercode import Sources, import_target, unpickle_function
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.data_file import DataFile
+from drapsweep.solver.method.definition import Method
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.maps import map_values
-from drapsweep.solver.projection.scheme import Method, Scheme
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.scheme import Component, MethodStage, Scheme
 from drapsweep.solver.simulation.stack import Simulator
 
 # Each thread caches its latest instruments, because their tables are slow to compute. These are the cache's limits.
@@ -94,21 +98,45 @@ def build_choice(choice: Choice, attachments: Attachments) -> Any:
 
 
 @functools.cache
-def _builtin_scheme(target: str, parameter_names: frozenset[str]) -> Scheme:
-    """Return the `Scheme` of a built-in algorithm, given the names of the parameters that it is passed."""
-    return Scheme.from_callable(pkgutil.resolve_name(target), parameter_names)
+def _builtin_scheme(group: str, target: str, parameter_names: frozenset[str]) -> Scheme:
+    """Return the `Scheme` of a built-in part of a method, given the names of the parameters that it is passed."""
+    return Scheme.from_callable(pkgutil.resolve_name(target), parameter_names, group)
+
+
+def _stage_options(options: Options, own: Mapping[str, Value]) -> Options:
+    """Return the options that a stage runs under: the method's, with the stage's `own` keys in their place."""
+    if not own:
+        return options
+    values = {name: keys.KEYS[name].value_in(options) for name in keys.NAMES[keys.KeyRole.METHOD]}
+    return keys.build_options(Options, values | dict(own))
 
 
 @contextlib.contextmanager
-def open_method(spec: MethodSpec, attachments: Attachments) -> Iterator[Method]:
-    """Yield the solver's method for these settings. A user's modules are imported afresh for the `with` block."""
-    algorithm = spec.algorithm
-    parameters = copy.deepcopy(attachments.with_paths(algorithm).parameters)
-    if algorithm.is_built_in:
-        yield Method(_builtin_scheme(algorithm.target, frozenset(parameters)), parameters, spec.options)
-        return
-    with attachments.import_choice(algorithm) as target:
-        yield Method(Scheme.from_callable(target, parameters), parameters, spec.options)
+def open_method(spec: MethodSpec, attachments: Attachments, shared: Method | None = None) -> Iterator[Method]:
+    """Yield the solver's method for these settings. A user's modules are imported afresh for the `with` block.
+
+    `shared` is an open method with the same `prefix_key`. Its preprocessor, its start and the code of its first stage
+    are then used again.
+    """
+    with contextlib.ExitStack() as imports:
+
+        def open_part(group: str, choice: Choice, scheme: Scheme | None = None) -> tuple[Scheme, Mapping[str, Any]]:
+            parameters = copy.deepcopy(attachments.with_paths(choice).parameters)
+            if choice.is_built_in:
+                scheme = _builtin_scheme(group, choice.target, frozenset(parameters))
+            elif scheme is None:
+                target = imports.enter_context(attachments.import_choice(choice))
+                scheme = Scheme.from_callable(target, parameters, group)
+            return scheme, parameters
+
+        preprocess = shared.preprocess if shared else Component(*open_part("preprocess", spec.preprocess))
+        start = shared.start if shared else Component(*open_part("start", spec.start))
+        stages: list[MethodStage] = []
+        for stage in spec.algorithm.resolved_stages:
+            part = open_part("algorithm", stage.choice, shared.stages[0].scheme if shared and not stages else None)
+            options = _stage_options(spec.options, stage.options)
+            stages.append(MethodStage(*part, options, stage.options.get("iterations")))
+        yield Method(tuple(stages), spec.options, preprocess, start)
 
 
 def _is_cache_too_large(cache: dict[Hashable, Instruments]) -> bool:

@@ -14,8 +14,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.named_files import text_values
-from drapsweep.pipeline.study.settings import Choice
 
 FINGERPRINT_DIGITS = 16
 FileKey = tuple[str, str, str, str]  # a choice's name and target, a parameter, and the file's name as it was written

@@ -6,12 +6,12 @@ variables that a study saves.
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Hashable, Iterable
 from typing import Any, cast
 
 import numpy as np
 
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.run import Run, SimulatedRun
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StorageOptions, UserMetric
 from drapsweep.pipeline.study.variables import BOUND_ADVICE, SCORES, VARIABLES
@@ -96,32 +96,47 @@ class SharedPrefix:
     """A solve in progress on a trial's stack, which other methods with the same first steps can continue."""
 
     def __init__(self, trial: Trial, spec: MethodSpec, exit_stack: contextlib.ExitStack) -> None:
-        """Prepare the solver, without taking a step.
+        """Run the method's preprocessor and its start, without taking a step.
 
-        A user's algorithm needs its modules imported and the global random states seeded. Both stay so until the caller
-        closes `exit_stack`.
+        A user's first stage needs its modules imported and the global random states seeded. Both stay so until the
+        caller closes `exit_stack`.
         """
         self._trial = trial
-        self._algorithm = spec.algorithm
+        self._spec = spec
         stack = trial.stack
         problem = stack.problem
-        options = spec.options
         stride = trial.storage_options.history_stride
         history = History(
-            problem.instrument, stack.truth, problem.scale, stride, record_wavefront=options.budget is not None
+            problem.instrument, stack.truth, problem.scale, stride, record_wavefront=spec.options.budget is not None
         )
-        start = stack.start(options, lambda: trial.rng(RandomStream.START))
         self._rng = trial.rng(RandomStream.ALGORITHM)
-        if not spec.algorithm.is_built_in:
+        if not spec.algorithm.parts[0].is_built_in:
             exit_stack.enter_context(_seed_global_states(self._rng))
         self._method = exit_stack.enter_context(open_method(spec, trial.attachments))
-        self._solver = Solver(problem, self._method, start, self._rng, history)
+
+        def generators(stream: RandomStream) -> np.random.Generator:
+            return self._rng if stream is RandomStream.ALGORITHM else trial.rng(stream)
+
+        with self._seed_for([spec.preprocess, spec.start], RandomStream.PREPARATION_GLOBALS):
+            self._solver = Solver(problem, self._method, generators, history, stack.truth.field)
+
+    def _seed_for(self, parts: list[Choice], stream: RandomStream) -> contextlib.AbstractContextManager[None]:
+        """Return a context in which any of these parts that is a user's has global random states of its own.
+
+        So a start gives the same field to every algorithm, and no part changes what the first stage draws.
+        """
+        if all(part.is_built_in for part in parts):
+            return contextlib.nullcontext()
+        return _seed_global_states(self._trial.rng(stream))
 
     def can_continue_to(self, spec: MethodSpec) -> bool:
         """Return whether continuing from here would give the same result as running that method alone."""
-        if self._trial.storage_options.spectral_gap and not self._algorithm.is_built_in:
+        if self._trial.storage_options.spectral_gap and not self._spec.algorithm.parts[0].is_built_in:
             return False  # computing the variable `predicted_rate` has called the user's function, which may keep state
-        return spec.algorithm.identity == self._algorithm.identity and self._solver.can_continue_to(spec.options)
+        if spec.prefix_key != self._spec.prefix_key:
+            return False
+        with open_method(spec, self._trial.attachments, self._method) as method:
+            return self._solver.can_continue_to(method)
 
     def run(
         self, spec: MethodSpec, names: Iterable[str], metrics: Iterable[UserMetric] = ()
@@ -131,11 +146,16 @@ class SharedPrefix:
         Raise an error if the run fails.
         """
         trial = self._trial
-        method = dataclasses.replace(self._method, options=spec.options)
-        solution = self._solver.solve_with(spec.options)
-        history = cast(History, solution.projected.watcher)
-        run = Run(trial.simulator, trial.stack, trial.shared, method, solution, history, self._rng)
-        record = _compute_record(run, names)
+        later_parts = spec.algorithm.parts[1:]
+        if spec.options.restarts > 1:
+            later_parts.append(spec.start)
+        with open_method(spec, trial.attachments, self._method) as method:
+            self._solver.run_first_stage(method)
+            with self._seed_for(later_parts, RandomStream.LATER_GLOBALS):
+                solution = self._solver.solve_with(method)
+                history = cast(History, solution.final.watcher)
+                run = Run(trial.simulator, trial.stack, trial.shared, spec, method, solution, history, self._rng)
+                record = _compute_record(run, names)
         for metric in metrics:
             record[metric.name] = self._compute_metric(metric, run)
         return record, solution

@@ -1,7 +1,6 @@
 """The running of a method's stages, one after another."""
 
 import dataclasses
-from collections.abc import Hashable
 
 import numpy as np
 
@@ -17,18 +16,13 @@ from drapsweep.solver.projection.whole_solver import run_whole_solver
 _LATER_STAGES_KEY = 2**31
 
 
-def _identity(stage: MethodStage) -> Hashable:
-    """Return a value that is equal for stages that take the same steps from the same input."""
-    fit_settings = stage.options.refinement if stage.scheme.kind == "fit" else None
-    return id(stage.scheme.target), repr(stage.parameters), stage.options.prefix_key, stage.is_closing, fit_settings
-
-
 class StageRun:
     """One stage of a solve, with the progress that it has reached."""
 
     def __init__(self, given: StageInput, stage: MethodStage, limit: Limit) -> None:
         """Run the stage to the limit."""
-        self._stage = stage
+        self._stage = stage  # Holding it keeps the id in its identity from being reused.
+        self._identity = stage.identity
         self._limit = limit
         self._stepped = None
         if stage.scheme.kind == "fit":
@@ -48,7 +42,7 @@ class StageRun:
 
     def can_continue_to(self, stage: MethodStage, limit: Limit) -> bool:
         """Return whether `continue_to(limit)` would give the same result as a fresh run of `stage`, bit for bit."""
-        if _identity(stage) != _identity(self._stage):
+        if stage.identity != self._identity:
             return False
         return limit == self._limit or (self._stepped is not None and self._stepped.can_continue_to(limit))
 

@@ -104,7 +104,7 @@ class Progress:
 
     def transforms_history(self, planes: int) -> RealArray:
         """Return the total cost at each entry of the history in transforms, or NaN if the cost cannot be known."""
-        return np.array(self.costs) / (planes if self.is_counted else np.nan)
+        return np.asarray(np.array(self.costs) / (planes if self.is_counted else np.nan))
 
 
 @dataclass(frozen=True, eq=False)

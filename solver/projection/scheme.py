@@ -16,7 +16,7 @@ docs/reference/own-code.md describes the kinds for users.
 import inspect
 import math
 import typing
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, TypeVar
@@ -294,3 +294,12 @@ class MethodStage(Component):
     options: Options = field(default_factory=Options)
     iterations: int | None = None  # the stage's own number of steps, in place of `switch` or of the rest
     is_closing: bool = False  # whether the stage is the polish or the refinement, which close a method
+
+    @cached_property
+    def identity(self) -> Hashable:
+        """A value that is equal for stages that take the same steps from the same input.
+
+        It is kept from its first use, since a user's code may change a parameter that is a list.
+        """
+        fit_settings = self.options.refinement if self.scheme.kind == "fit" else None
+        return id(self.scheme.target), repr(self.parameters), self.options.prefix_key, self.is_closing, fit_settings

@@ -34,6 +34,8 @@ class RandomStream(enum.IntEnum):
     ALGORITHM = 3
     METRIC = 4
     PREPROCESS = 5
+    PREPARATION_GLOBALS = 6  # seeds the global random states for a user's preprocessor and first start
+    LATER_GLOBALS = 7  # seeds them for the user's code that runs after the first stage
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,8 @@ from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.settings import Choice, StudyOptions
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.settings import StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.study.variables import BOUND_ADVICE, REPEATABLE

@@ -16,7 +16,8 @@ import numpy as np
 
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.settings import Choice, ConditionSpec
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.settings import ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.worker.components import Attachments, build_choice

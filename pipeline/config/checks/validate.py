@@ -6,7 +6,7 @@ A *condition* is one combination of optics, pupil, diversity, wavefront and nois
 
 import itertools
 from collections import defaultdict
-from collections.abc import Hashable, Sized
+from collections.abc import Hashable, Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ import numpy as np
 from drapsweep.pipeline.config.checks.maps import check_consistent_scale, map_warnings
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.study.cells import CellTable
-from drapsweep.pipeline.study.settings import Choice, ConditionSpec
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.study.variables import ITERATION
@@ -155,16 +156,34 @@ def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache
             warned.add(kind)
 
 
-def _check_budgets(cells: CellTable, attachments: Attachments) -> None:
-    """Raise InputError if a method's budget of Fourier transforms is too small for its polish.
+def _check_preparations(cells: CellTable, components: _ComponentCache) -> None:
+    """Raise InputError if a built-in preprocessor or start does not accept the values of its parameters."""
+    for method in cells.methods:
+        for group in ("preprocess", "start"):
+            if method.choices[group].is_built_in:
+                components.get(group, method.choices[group])
 
-    The polish is the closing steps of alternating projection. An algorithm that does the whole solve by itself has
-    none, and only building the method shows whether the algorithm is of that kind.
+
+def find_unaffordable(cells: CellTable, attachments: Attachments) -> Iterator[tuple[MethodSpec, InputError]]:
+    """Yield each method whose iterations or budget cannot cover its parts, with the error that says so.
+
+    Only building a method shows that, since a whole solver gets no polish. One method stands for all that differ only
+    in keys which cannot matter.
     """
-    short_of_budget = {each.algorithm.name: each for each in cells.methods if not each.options.budget_covers_polish}
-    for spec in short_of_budget.values():
-        with open_method(spec, attachments):
-            pass  # building the method checks its budget
+    candidates = {}
+    for each in cells.methods:
+        options = each.options
+        if each.algorithm.stages or options.budget is not None:
+            lengths = options.iterations, options.switch, options.restarts, options.budget, options.polish
+            candidates[each.algorithm.name, each.start.identity, lengths] = each
+    for spec in candidates.values():
+        if spec.stage_steps[-1] > 0 and not spec.start.parameters:
+            continue
+        try:
+            with open_method(spec, attachments):
+                pass
+        except InputError as error:
+            yield spec, error
 
 
 def validate(sweep: Sweep, attachments: Attachments) -> None:
@@ -177,9 +196,11 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
         raise InputError(
             f"iterations and polish add up to {longest:,} steps, but the limit is {MAX_HISTORY:,}: lower one of them."
         )
-    _check_budgets(sweep.cells, attachments)
-    conditions = sweep.cells.conditions
     components = _ComponentCache(attachments)
+    _check_preparations(sweep.cells, components)
+    for method, error in find_unaffordable(sweep.cells, attachments):
+        raise InputError(f"algorithm={method.algorithm.name}: {error}") if method.algorithm.stages else error
+    conditions = sweep.cells.conditions
     seen = set()
     for condition in conditions:
         built = {group: components.get(group, choice) for group, choice in condition.choices.items()}

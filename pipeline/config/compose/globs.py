@@ -7,6 +7,7 @@ files.
 import dataclasses
 import fnmatch
 import glob
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -48,6 +49,23 @@ def _matchable_names(key: str, tree: ConfigTree) -> Sequence[str]:
     return tree.names(key.partition("@")[0])
 
 
+def _matching_names(key: str, pattern: Glob, names: list[str]) -> list[str]:
+    """Return the names that a glob matches.
+
+    For algorithms, a pattern with + matches each stage separately, so `*+likelihood` is every algorithm followed by
+    maximum likelihood. A bare * leaves out start=spectral, so that a command keeps the runs that it had without it.
+    """
+    if key == "start":
+        skipped = ["spectral"] * (not Glob([each for each in pattern.include if each != "*"]).filter(["spectral"]))
+        names = [name for name in dict.fromkeys(["flat", "random", "near", *names]) if name not in skipped]
+    matches = pattern.filter(names)
+    for included in pattern.include if key == "algorithm" else ():
+        if "+" in included:
+            stages = itertools.product(*(fnmatch.filter(names, each) for each in included.split("+")))
+            matches += Glob(["*"], pattern.exclude).filter(list(map("+".join, stages)))
+    return list(dict.fromkeys(matches))
+
+
 def expand_glob(assignment: Assignment, tree: ConfigTree, folders: Sequence[Path]) -> Assignment:
     """Return the assignment with the list of matches in place of its glob.
 
@@ -60,6 +78,6 @@ def expand_glob(assignment: Assignment, tree: ConfigTree, folders: Sequence[Path
     names = list(_matchable_names(assignment.key, tree))
     if not names:
         return assignment
-    if matches := assignment.value.filter(names):
+    if matches := _matching_names(assignment.key, assignment.value, names):
         return dataclasses.replace(assignment, value=matches)
     raise InputError(f"{assignment} has 0 values: it matches none of {', '.join(names)}.")

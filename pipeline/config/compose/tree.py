@@ -18,6 +18,7 @@ from drapsweep.pipeline.config.compose.functions import FunctionsByGroup
 from drapsweep.pipeline.config.parse.assignments import Assignment, coerce_values
 from drapsweep.pipeline.config.parse.catalogue import CONF, catalogue, default_choices
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import STAGES
 from drapsweep.pipeline.study.keys import METRIC
 from drapsweep.solver.errors import InputError, format_suggestion
 from drapsweep.solver.legacy_modules import normalise_target
@@ -85,7 +86,7 @@ class ConfigTree:
             if path is None:
                 continue
             content = ConfigTree([*self.config_dirs, *folders] if folders else []).choice(group, name)
-            if target_path(content) == normalise_target(target):
+            if target_path({TARGET: STAGES} | content) == normalise_target(target):
                 tree = self.with_contents({(group, name): content})
                 tree.files = self.files | {group: self.files[group] | {name: path}}
                 return tree
@@ -112,6 +113,8 @@ class ConfigTree:
         for known in names:
             if known.lower() == name.lower():
                 return known
+        if group == "algorithm" and "+" in name:
+            return "+".join(self._stage_name(name, stage.strip()) for stage in name.split("+"))
         if group == METRIC:
             raise InputError(
                 f"metrics={name} is not one of your own metrics. Add --config-dir DIR, with the file "
@@ -119,9 +122,27 @@ class ConfigTree:
                 f"{format_suggestion(name, names, list_all=False)}".strip()
             )
         fix = "For a choice of your own, add --config-dir DIR"
-        if group == "algorithm":
-            fix += "; or in Python, give the function in algorithms="
+        if group in keys.GROUPS:
+            fix += f"; or in Python, give the function in {'algorithms' if group == 'algorithm' else 'components'}="
         raise InputError(f"{group}={name} is not a choice. {format_suggestion(name, names)} {fix}.")
+
+    def _stage_name(self, algorithm: str, stage: str) -> str:
+        """Return the name of one stage of an algorithm such as `hio+lbfgs`, as its file spells it."""
+        if not stage:
+            raise InputError(f"algorithm={algorithm} has an empty stage: join two names with each +, as in hio+lbfgs.")
+        try:
+            return self.canonical_name("algorithm", stage)
+        except InputError as error:
+            raise InputError(f"algorithm={algorithm} has the unknown stage {stage}: {error}") from None
+
+    def has_stages(self, group: str, name: str) -> bool:
+        """Return whether an existing choice is an algorithm that is made of stages."""
+        return group == "algorithm" and self.is_defined_by_file(group, name) and TARGET not in self.choice(group, name)
+
+    def defining_files(self, group: str, name: str) -> list[str]:
+        """Return the names of the choices whose files define a choice: its own, or those of its stages."""
+        names = [name] if name in self.names(group) else name.split("+")
+        return [each for each in names if self.is_defined_by_file(group, each)]
 
     def split_choice_key(self, key: str) -> tuple[str, str] | None:
         """Split a key that ends in a choice's name into the parameter's key and that name. Other keys give None.
@@ -130,8 +151,11 @@ class ConfigTree:
         "camera").
         """
         group = keys.group_name(keys.canonical_key(key.partition(".")[0]))
+        names = self.names(group) if group in keys.GROUPS else []
+        if group == "algorithm" and "+" in key:
+            names.append(key.rpartition(".")[2])
         # A choice's name may have dots, so the longest name that fits is taken.
-        for name in sorted(self.names(group) if group in keys.GROUPS else (), key=len, reverse=True):
+        for name in sorted(names, key=len, reverse=True):
             head = key[: -len(name) - 1]
             if key.lower().endswith(f".{name.lower()}") and head != group:
                 is_relaxation = keys.canonical_key(head) == keys.RELAXATION  # it has several spellings, such as λ
@@ -152,13 +176,15 @@ class ConfigTree:
         """Read a choice's file.
 
         A user's file without a `_target_` is merged over the group's default choice. Metrics have no default, so there
-        it is an error.
+        it is an error. An algorithm may have `stages` in place of a `_target_`, and a name with + stands for those.
         """
+        if group == "algorithm" and name not in self.files[group]:
+            return {STAGES: name.split("+")}
         path = self.files[group][name]
         if path.is_relative_to(CONF):
             return _read_builtin_choice(group, name)
         own = _compose_choice(group, path, self.config_dirs)
-        if TARGET in own:
+        if TARGET in own or (group == "algorithm" and STAGES in own):
             return own
         if group == METRIC:
             raise InputError(f"{path} has no _target_: name the metric's function, as in _target_: my_metrics.{name}.")

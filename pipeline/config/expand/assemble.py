@@ -24,20 +24,22 @@ from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, che
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve import zipping
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice, compute_fingerprint, load_choice
+from drapsweep.pipeline.config.resolve.choices import SIGNATURES, load_choice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
 from drapsweep.pipeline.config.resolve.metrics import load_metrics, names_to_recompute
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.effects import TERMS
 from drapsweep.pipeline.study.limits import check_size
 from drapsweep.pipeline.study.rounding import KnownValues, drop_near_duplicates
-from drapsweep.pipeline.study.settings import Choice, StudyOptions, UserMetric
-from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.settings import StudyOptions, UserMetric
+from drapsweep.pipeline.study.sweep import Sweep, shared_default_terms
 from drapsweep.pipeline.study.values import Value, distinct, sort_if_numeric, split_element
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice
 from drapsweep.solver.options import Options
-from drapsweep.solver.projection.scheme import SIGNATURE_HELP
 
 _STRUCTURAL_KEYS = ("zip", "exclude", "metrics", "recompute")  # keys with their own syntax, which are read separately
 
@@ -98,14 +100,15 @@ class _StudyAssembler:
         ranges = {key: intervals.accepted_ranges(key, self._chosen.choices_accepting(key)) for key in sweep.intervals}
         sweep = intervals.sample_intervals(sweep, self._config, ranges)
         check_size(sweep)
+        if TERMS not in self._config:
+            sweep = dataclasses.replace(sweep, fixed=sweep.fixed | {TERMS: shared_default_terms([sweep])})
         sweep = self._with_exclusions(sweep)
         # A budget decides when a run stops, so `iterations` is unused if every run has a budget.
         if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):
             log.warning(
                 f"{self._config.get('iterations')} has no effect: {self._config.get('budget')} takes its place."
             )
-        recomputable = [*self._chosen.by_group["algorithm"], *self._metrics]
-        self._fixed["recompute"] = names_to_recompute(self._config.get("recompute"), recomputable)
+        self._fixed["recompute"] = names_to_recompute(self._config.get("recompute"), sweep)
         cluster = self._cluster()
         files = find_data_files(sweep, self._user_choices(), self._tree, self._config, self._folders)
         if files.fingerprints:  # a new sweep would have to build its table of cells again
@@ -161,7 +164,8 @@ class _StudyAssembler:
     def _user_choices(self) -> list[tuple[str, LoadedChoice]]:
         """Return the choices and metrics that have code of the user's, each with its group."""
         metrics = [(keys.METRIC, each) for each in self._metrics.values()]
-        return [(group, each) for group, each in (*self._chosen.experiment_choices(), *metrics) if each.fingerprint]
+        chosen = [(group, each) for group, whole in self._chosen.experiment_choices() for each in (whole, *whole.parts)]
+        return [(group, each) for group, each in (*chosen, *metrics) if each.fingerprint]
 
     def _gather_parameter(self, key: str) -> None:
         """Collect the assignments to a choice's parameter under `key`, and merge those that are parts of a mapping.
@@ -309,7 +313,14 @@ class _StudyAssembler:
         key = assignment.key
         group = keys.group_name(key)
         lists = {self._tree.canonical_name(group, name): values for name, values in assignment.value.items()}
-        for name in (each for each in lists if each not in self._chosen.choices_accepting(key)):
+        accepting = self._chosen.choices_accepting(key)
+        # A list for an algorithm also applies where it is a stage, unless the whole algorithm has a list of its own.
+        without_list = {name: each for name, each in accepting.items() if name not in lists}
+        for name in list(lists):
+            if wholes := per_choice.algorithms_with_stage(assignment, key, name, without_list):
+                values = lists[name] if name in self._chosen.by_group[group] else lists.pop(name)
+                lists |= {each.name: values for each in wholes}
+        for name in (each for each in lists if each not in accepting):
             why = f"is not among the study's {'algorithms' if group == 'algorithm' else f'choices of {group}'}"
             if name in self._chosen.by_group[group]:
                 why = f"takes no {keys.parameter_name(key)}"
@@ -354,15 +365,14 @@ class _StudyAssembler:
             for parameter, value in each.parameters.items():
                 key = keys.parameter_key(group, parameter)
                 if value == MISSING:
-                    hint = (
-                        f" If it is not meant to be a parameter, correct the function's signature. {SIGNATURE_HELP}"
-                        if group == "algorithm"
-                        else ""
-                    )
+                    hint = ""
+                    if group in SIGNATURES and not each.choice.is_built_in:
+                        hint = " If it is not meant to be a parameter, correct the function's signature. "
+                        hint += SIGNATURES[group]
                     raise InputError(f"{group}={each.name} needs a value for {key}: set it.{hint}")
                 if key in self._own_values:
                     continue
-                if value is None and key == keys.RELAXATION:
+                if value is None and key == keys.RELAXATION and not each.stages:
                     raise InputError(f"algorithm={each.name} has no {key} of its own: set one, as in {key}=0.5.")
                 if value is not None:
                     per_choice.check_accepted(key, value, {each.name: each})

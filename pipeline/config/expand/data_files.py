@@ -6,12 +6,13 @@ from pathlib import Path
 
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig
 from drapsweep.pipeline.config.compose.tree import ConfigTree
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.paths import expand_user
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.named_files import NamedFile, possible_files
-from drapsweep.pipeline.study.settings import Choice, Spec
+from drapsweep.pipeline.study.settings import Spec, code_parts
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.worker.data_files import AttachedFile, FileKey, file_key, fingerprint_file
 from drapsweep.solver.errors import InputError
@@ -65,7 +66,7 @@ def _used_choices(sweep: Sweep) -> Iterator[tuple[str, Choice]]:
     """Yield each choice with its group, at each combination of values that the sweep gives it."""
     specs: list[Spec] = [*sweep.cells.methods, *sweep.cells.conditions]
     for spec in specs:
-        yield from spec.choices.items()
+        yield from code_parts(spec.choices)
     for metric in sweep.metrics.values():
         yield keys.METRIC, metric
 

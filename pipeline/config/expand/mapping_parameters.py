@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_within
 from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, raw_values
 from drapsweep.pipeline.config.parse.coercion import infer_types
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.values import QuotedText, Value, distinct, map_strings, merge_values
 from drapsweep.solver.errors import InputError

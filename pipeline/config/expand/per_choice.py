@@ -11,7 +11,7 @@ from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, check_distinct, coerce_values
 from drapsweep.pipeline.config.parse.expressions import sweep_values
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.values import Value
@@ -98,7 +98,9 @@ def _set_for_one_choice(
         warn_ignored(assignment, why)
         return
     # A built-in preset's value is meant for the built-in choice, and not for a user's choice of the same name.
-    if is_from_builtin_preset(assignment) and not chosen.choice.is_built_in:
+    if is_from_builtin_preset(assignment) and any(
+        each.name == name and not each.is_built_in for each in (chosen.choice, *chosen.choice.parts)
+    ):
         return
     parameter = keys.parameter_name(key)
     if parameter not in chosen.parameters:
@@ -118,16 +120,44 @@ def _set_for_one_choice(
     chosen.parameters[parameter] = value
 
 
+def algorithms_with_stage(
+    assignment: Assignment, key: str, name: str, algorithms: Mapping[str, LoadedChoice]
+) -> list[LoadedChoice]:
+    """Return the algorithms in which the parameter `key` belongs to a stage of this name, and to no other stage."""
+    parameter = keys.parameter_name(key)
+    found = []
+    for algorithm in algorithms.values():
+        stages = [each for each in algorithm.stages if parameter in each.choice.parameters]
+        owners = {each.choice.name for each in stages if parameter not in each.own_parameters}
+        if owners == {name}:
+            found.append(algorithm)
+        elif name in owners and not is_from_builtin_preset(assignment):
+            raise InputError(
+                f"{key}.{name} cannot be given to one stage of {algorithm.name}, whose other stages have {parameter} "
+                f"too. Give {key} to all of them, or list the stages with their own values in a file."
+            )
+    return found
+
+
 def apply_per_choice_values(
     tree: ConfigTree, config: MergedConfig, choices: Mapping[str, Mapping[str, LoadedChoice]]
 ) -> list[Assignment]:
-    """Apply each assignment that is for one choice, such as `relaxation.drap=0.3`, and return all the others."""
-    others = []
-    for assignment in config:
-        if own := tree.split_choice_key(assignment.key):
-            key, name = own
-            with assignment.locate_errors():
-                _set_for_one_choice(assignment, key, name, config, choices[keys.group_name(key)].get(name))
-        else:
-            others.append(assignment)
-    return others
+    """Apply each assignment that is for one choice, such as `relaxation.drap=0.3`, and return all the others.
+
+    A value for an algorithm also applies where that algorithm is a stage, as in `drap+likelihood`. A value for the
+    whole of such an algorithm wins over that.
+    """
+    split = [(assignment, tree.split_choice_key(assignment.key)) for assignment in config]
+    for_one_choice = [(assignment, *own) for assignment, own in split if own]
+    given = {(key, name) for _, key, name in for_one_choice}
+    for assignment, key, name in for_one_choice:
+        named = choices[keys.group_name(key)]
+        with assignment.locate_errors():
+            open_choices = {each: choice for each, choice in named.items() if (key, each) not in given}
+            targets = [named[name]] if name in named else []
+            targets += algorithms_with_stage(assignment, key, name, open_choices)
+            if not targets:
+                _set_for_one_choice(assignment, key, name, config, None)
+            for target in targets:
+                _set_for_one_choice(assignment, key, name, config, target)
+    return [assignment for assignment, own in split if not own]

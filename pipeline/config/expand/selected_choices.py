@@ -8,7 +8,8 @@ from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import CONF, key_suggestion
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice, load_choice
+from drapsweep.pipeline.config.resolve.choices import load_choice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.values import split_element
 from drapsweep.solver.errors import InputError

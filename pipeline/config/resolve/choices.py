@@ -5,8 +5,8 @@ code, loading also collects the source files for the workers, and a fingerprint,
 """
 
 import dataclasses
-import hashlib
 import inspect
+import json
 import math
 import pkgutil
 import sys
@@ -17,25 +17,36 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from drapsweep.pipeline.config.compose.functions import pack_function
+from drapsweep.pipeline.config.compose.functions import argument_name, pack_function
 from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree, target_path
 from drapsweep.pipeline.config.parse.assignments import MISSING
-from drapsweep.pipeline.config.parse.coercion import coerce, item_type, strip_annotated
+from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve.file_parameters import file_parameter_hints, path_as_text
-from drapsweep.pipeline.study.keys import METRIC, RELAXATION
-from drapsweep.pipeline.study.settings import FROM_PYTHON, Choice
-from drapsweep.pipeline.study.values import QuotedText, Value, format_value, is_number, split_element
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
+from drapsweep.pipeline.config.resolve.stages import load_stages
+from drapsweep.pipeline.study.choice import FROM_PYTHON
+from drapsweep.pipeline.study.keys import METHOD_GROUPS, METRIC, RELAXATION
+from drapsweep.pipeline.study.values import QuotedText, Value, format_value
 from drapsweep.pipeline.study.variables import Better
 from drapsweep.pipeline.worker import metrics
-from drapsweep.pipeline.worker.data_files import FINGERPRINT_DIGITS
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.errors import InputError, check_choice, format_suggestion
-from drapsweep.solver.projection.scheme import Interval, Scheme, callable_name, type_hints
+from drapsweep.solver.projection.scheme import SIGNATURE_HELP_BY_GROUP, Interval, Scheme, callable_name, type_hints
 
-# For each group, how many arguments drapsweep passes to a user's function before its own parameters. For example, a
-# noise function is called with (images, rng).
-_SUPPLIED_ARGUMENT_COUNTS = {"pupil": 1, "diversity": 1, "wavefront": 3, "noise": 2}
+# For each group of a condition: the arguments that drapsweep passes to a user's function by position, before its own
+# parameters, and what the function returns.
+_CONDITION_CALLS = {
+    "pupil": (("optics",), "the amplitude, N × N"),
+    "diversity": (("optics",), "the phases, planes × N × N"),
+    "wavefront": (("optics", "aperture", "rng"), "the phase, N × N"),
+    "noise": (("images", "rng"), "the noisy images"),
+}
+# A sentence with the expected signature, for each group whose functions drapsweep calls.
+SIGNATURES = SIGNATURE_HELP_BY_GROUP | {
+    group: f"A function for {group} has the signature f({', '.join(names)}), and returns {result}."
+    for group, (names, result) in _CONDITION_CALLS.items()
+}
 
 
 @dataclass(frozen=True)
@@ -48,6 +59,7 @@ class TargetSignature:
     has_var_keywords: bool  # whether the function has a **kwargs parameter
     better: Value = None  # for a metric, whether "lower" or "higher" is better, as its function declares
     file_parameters: tuple[str, ...] = ()  # the parameters that name data files
+    declares_cost: bool = False
 
 
 def _metric_defaults(function: Any, arguments: list[inspect.Parameter], given: Collection[str]) -> dict[str, Any]:
@@ -79,15 +91,24 @@ def _read_parameters(group: str, function: Any, given: Collection[str]) -> Targe
         ) from None
     has_var_keywords = any(each.kind is each.VAR_KEYWORD for each in arguments)
     hints = type_hints(function)
-    if group == "algorithm":
-        scheme = Scheme.from_callable(function, given)
-        ranges = {RELAXATION: Interval(-math.inf, math.inf), **scheme.ranges}
-        return TargetSignature(scheme.parameters, hints | {RELAXATION: float}, ranges, has_var_keywords)
+    if group in METHOD_GROUPS:
+        scheme = Scheme.from_callable(function, given, group)
+        ranges = dict(scheme.ranges)
+        if group == "algorithm":
+            ranges.setdefault(RELAXATION, Interval(-math.inf, math.inf))
+            hints[RELAXATION] = float
+        return TargetSignature(scheme.parameters, hints, ranges, has_var_keywords, declares_cost=scheme.declares_cost)
     if group == METRIC:
         better = getattr(function, "better", "lower")
         return TargetSignature(_metric_defaults(function, arguments, given), hints, {}, has_var_keywords, better)
-    if not inspect.isclass(function):
-        arguments = arguments[_SUPPLIED_ARGUMENT_COUNTS.get(group, 0) :]
+    if group in _CONDITION_CALLS and not inspect.isclass(function):
+        supplied, _ = _CONDITION_CALLS[group]
+        try:
+            inspect.signature(function).bind_partial(*supplied)
+        except TypeError:
+            call = f"{callable_name(function)}({', '.join(each.name for each in arguments)})"
+            raise InputError(f"{call} has the wrong signature. {SIGNATURES[group]}") from None
+        arguments = arguments[len(supplied) :]
     defaults = {each.name: each.default for each in arguments if each.kind is not each.VAR_KEYWORD}
     return TargetSignature(defaults, hints | {"file": str}, {}, has_var_keywords)
 
@@ -102,43 +123,6 @@ def read_signature(group: str, function: Any, given: Collection[str]) -> TargetS
     )
 
 
-@dataclass
-class LoadedChoice:
-    """A choice whose code has been inspected. Its `parameters` take the user's values while the study is assembled."""
-
-    name: str
-    target: str
-    parameters: dict[str, Value]
-    hints: dict[str, Any]
-    ranges: dict[str, Interval]  # the values that each parameter of an algorithm accepts
-    sources: Sources  # the user's source files that the target needs
-    fingerprint: str  # a hash of the user's code; empty for a built-in choice
-    pickle: bytes = b""  # the pickled function, if a Python caller gave the choice as a function
-    better: Value = None  # for a metric, whether "lower" or "higher" is better
-    file_parameters: tuple[str, ...] = ()  # the parameters that name data files
-
-    @property
-    def choice(self) -> Choice:
-        """The choice as plain data, with a copy of its current parameters."""
-        return Choice(self.name, self.target, dict(self.parameters))
-
-    def hint(self, parameter: str) -> Any:
-        """Return the type hint of a parameter, or of an element such as `defocus.0`. Return None if it has none."""
-        name, index = split_element(parameter)
-        hint = self.hints.get(name)
-        return hint if index is None else item_type(strip_annotated(hint))
-
-    def assign(self, parameter: str, value: Value) -> None:
-        self.parameters = dict(self.choice.with_values({parameter: value}).parameters)
-
-    def is_numeric(self, parameter: str) -> bool:
-        return strip_annotated(self.hint(parameter)) in (int, float) or is_number(self.choice.get(parameter))
-
-    def accepts(self, parameter: str, value: Value) -> bool:
-        """Return whether the value is in the parameter's range. A parameter without a range accepts any value."""
-        return parameter not in self.ranges or (is_number(value) and value in self.ranges[parameter])
-
-
 class _InspectedCode(NamedTuple):
     """What inspecting a choice's code gives. The fields other than `signature` are empty for built-in code."""
 
@@ -146,10 +130,6 @@ class _InspectedCode(NamedTuple):
     sources: Sources
     fingerprint: str
     pickle: bytes = b""
-
-
-def compute_fingerprint(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:FINGERPRINT_DIGITS]
 
 
 def _text_fingerprint(text: str) -> str:
@@ -268,7 +248,30 @@ def _build_choice(group: str, name: str, target: str, code: _InspectedCode, give
         code.pickle,
         better,
         signature.file_parameters,
+        signature.declares_cost,
     )
+
+
+def _load_staged_algorithm(
+    tree: ConfigTree, name: str, folders: Sequence[Path], assigned: Collection[str]
+) -> LoadedChoice:
+    """Load an algorithm that is made of stages, which either its file or its name lists."""
+    group = "algorithm"
+    names = [name]
+
+    def load_stage(written: str, given: list[str]) -> LoadedChoice:
+        names.append(tree.canonical_name(group, written))
+        if tree.has_stages(group, names[-1]):
+            raise InputError(f"{names[-1]} has stages itself, so it cannot be one stage: list its stages in its place.")
+        return load_choice(tree, group, names[-1], folders, [*assigned, *given])
+
+    try:
+        algorithm = load_stages(name, tree.choice(group, name), load_stage)
+    except InputError as error:
+        raise InputError(f"{tree.files[group].get(name, f'{group}={name}')}: {error}") from None
+    if any(tree.has_users_file(group, each) for each in names):  # An edit to a file may then change the stages.
+        algorithm.fingerprint = _text_fingerprint(json.dumps(algorithm.choice.to_plain()[-1], sort_keys=True))
+    return algorithm
 
 
 def load_choice(
@@ -286,7 +289,9 @@ def load_choice(
             code = _InspectedCode(signature, {}, _text_fingerprint(packed_function.text), packed_function.content)
             return _build_choice(group, name, f"{FROM_PYTHON}{group}.{name}", code, {})
         except InputError as error:
-            raise InputError(f'{group}s["{name}"]: {error}') from None
+            raise InputError(f'{argument_name(group)}["{name}"]: {error}') from None
+    if tree.has_stages(group, name):
+        return _load_staged_algorithm(tree, name, folders, assigned)
     path = tree.files[group][name]
     given = tree.choice(group, name)
     target = target_path(given)

@@ -39,8 +39,8 @@ class _InterpolationResolver:
         self._resolver = DependencyResolver(study)
         self._contents: dict[tuple[str, str], Content] = {
             (group, name): self._tree.choice(group, name)
-            for group, name in self._choices()
-            if self._tree.is_defined_by_file(group, name)
+            for group, chosen in self._choices()
+            for name in self._tree.defining_files(group, chosen)
         }
         self._resolved: list[Assignment] = []  # the resolved assignments, which go into the config at the end
         self._stepped: set[str] = set()  # the keys that step with others, and the keys that they depend on

@@ -9,7 +9,8 @@ from hydra.core.override_parser.types import Glob
 from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
-from drapsweep.pipeline.config.resolve.choices import LoadedChoice, load_choice
+from drapsweep.pipeline.config.resolve.choices import load_choice
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.limits import RESERVED_NAMES
 from drapsweep.pipeline.study.sweep import Sweep
@@ -27,15 +28,17 @@ def listed_names(assignment: Assignment, known: Sequence[str]) -> list[str]:
     return distinct(list(map(format_as_typed, value if isinstance(value, list | tuple) else [value])))
 
 
-def names_to_recompute(assignment: Assignment, known: Sequence[str]) -> list[str]:
-    """Return the names that `recompute` lists. Each must be among `known`, the command's algorithms and metrics."""
+def names_to_recompute(assignment: Assignment, sweep: Sweep) -> list[str]:
+    """Return the names that `recompute` lists, and those of the sweep's algorithms that have one of them as a stage."""
+    known = sweep.replaceable_names
     names = listed_names(assignment, known)
     with assignment.locate_errors():
         for name in names:
             if name not in known:
                 hint = format_suggestion(name, known)
                 raise InputError(f"recompute={name} is not one of this command's algorithms or metrics. {hint}")
-    return names
+    algorithms = sweep.choices["algorithm"].values()
+    return distinct(names + [each.name for each in algorithms if any(part.name in names for part in each.parts)])
 
 
 def named_metrics(tree: ConfigTree, assignment: Assignment) -> list[str]:
@@ -86,9 +89,10 @@ def check_metric_name(name: str) -> None:
         raise InputError(f"A metric cannot be named {name}: begin with a letter, and use letters, digits and _.")
     if name.lower() in RESERVED_NAMES or name.endswith("_history"):
         raise InputError(f"A metric cannot be named {name}, because the dataset uses that name. Choose another name.")
-    _check_no_key_is_named(name, (*keys.GROUPS, keys.RELAXATION, *keys.EXPERIMENT_KEYS))
+    # Earlier releases allowed metrics with the names of the newer keys. Those clash only if the key is really swept.
+    _check_no_key_is_named(name, sorted({*keys.GROUPS, keys.RELAXATION, *keys.EXPERIMENT_KEYS} - keys.NEWER_NAMES))
     group, _, parameter = name.lower().partition("_")
-    if group in keys.GROUPS and parameter:
+    if group in ("algorithm", *keys.CONDITION_GROUPS) and parameter:
         _check_no_key_is_named(name, _builtin_parameter_keys(group))
 
 

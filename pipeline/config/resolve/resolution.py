@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from drapsweep.pipeline.config.compose.alternatives import ConfigAlternative
+from drapsweep.pipeline.config.compose.functions import argument_name
 from drapsweep.pipeline.config.compose.globs import expand_glob
 from drapsweep.pipeline.config.compose.merged_config import (
     MergedConfig,
@@ -26,6 +27,7 @@ from drapsweep.pipeline.config.resolve.study_scope import StudyScope
 from drapsweep.pipeline.config.resolve.zipping import zipped_keys
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.digest import ADDED_GROUPS
 from drapsweep.pipeline.study.values import is_interpolated
 from drapsweep.solver.errors import InputError, format_suggestion
 
@@ -40,20 +42,27 @@ def _chosen_file_names(config: MergedConfig, tree: ConfigTree, group: str) -> li
 
 
 def _add_functions(config: MergedConfig, tree: ConfigTree) -> None:
-    """Add the algorithms that a Python caller gave as functions to the default algorithm or a built-in preset's list.
+    """Add the choices that a Python caller gave as functions to their group's default or to a built-in preset's list.
 
-    If the user has listed the algorithms, that list is kept, with a warning about any function that it leaves out.
+    If the user has listed a group's choices, that list is kept, with a warning about any function that it leaves out.
     """
-    assignment = config.get("algorithm", tree.default_choices["algorithm"])
-    if is_interpolated(assignment.value):
-        return
-    with assignment.locate_errors():
-        chosen = tree.chosen_names(assignment)
-    others = [name for name in tree.functions.get("algorithm", ()) if name not in chosen]
-    if others and assignment.key in config and not is_from_builtin_preset(assignment):
-        log.warning(f"{assignment} leaves out {format_list(others)}, which algorithms= gives: add the name to run it.")
-    elif others:
-        config.put(dataclasses.replace(assignment, value=[*chosen, *others], swept=True))
+    for group in keys.GROUPS:
+        assignment = config.get(group, tree.default_choices[group])
+        if is_interpolated(assignment.value) or not tree.functions.get(group):
+            continue
+        with assignment.locate_errors():
+            chosen = tree.chosen_names(assignment)
+        used = {*chosen, *(stage for name in chosen for stage in name.split("+"))}
+        others = [name for name in tree.functions[group] if name not in used]
+        if others and group in config and not is_from_builtin_preset(assignment):
+            # A function may be there for a file that lists it as a stage.
+            if not any(tree.has_stages(group, name) and name in tree.names(group) for name in chosen):
+                argument = argument_name(group)
+                log.warning(
+                    f"{assignment} leaves out {format_list(others)}, which {argument}= gives: add the name to run it."
+                )
+        elif others:
+            config.put(dataclasses.replace(assignment, value=[*chosen, *others], swept=True))
 
 
 def _check_zip_not_shuffled(config: MergedConfig) -> None:
@@ -128,6 +137,9 @@ def _apply_deletion(
     key = deletion.key
     group = keys.group_name(key)
     parameter = keys.parameter_name(key)
+    if key in ADDED_GROUPS and not deletion.swept:  # Like a key, such a group goes back to its default.
+        _check_deleted_value(deletion, [each.value for each in deleted] or [ADDED_GROUPS[key]])
+        return tree
     if key in tree.default_choices and not deletion.swept:
         raise InputError(
             f"{deletion} would leave the study without a choice of {key}. {format_suggestion('', tree.names(key))}"

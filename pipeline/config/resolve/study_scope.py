@@ -100,6 +100,8 @@ class StudyScope:
                 keys.parameter_name(key): keys.KEYS[key].default for key in keys.KEYS if keys.group_name(key) == group
             }
             scope.set_choice(group, choice, builtin_defaults | self.parameters(group, choice))
+        if "start" in chosen and not self.parameters("start", chosen["start"]):
+            scope.set("start", chosen["start"])  # Config files from when this was a key may have ${start}.
         scope.set(keys.RELAXATION, "${.algorithm.relaxation}")
         for each in self.config:
             self._set(scope, chosen, each.key, undecided_placeholder(each.key) if each.swept else each.value)

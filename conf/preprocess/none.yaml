@@ -1,0 +1,2 @@
+# The images as they were recorded.
+_target_: drapsweep.solver.method.preprocessors.none

@@ -1,0 +1,2 @@
+# A flat phase over the aperture.
+_target_: drapsweep.solver.method.starts.flat
