@@ -38,6 +38,12 @@ class Invocation:
     directory: str = ""  # the working directory in which the command was given
     # The command that continues this one. It is recorded only for `tune`, or if all the store's runs were asked for.
     resume: str = ""
+    thresholds: dict[str, float] = field(default_factory=dict)  # the command's `threshold`, under its metric's name
+    # What `tune` raced on, in words. It is recorded only for the cost to reach a threshold, and by `tune.separately`.
+    tuned_on: str = ""
+    # After `tune.separately`, the label of each algorithm's winner in each condition, and the number of fresh trials.
+    winners: list[str] = field(default_factory=list)
+    fresh_trials: int = 0
 
     @classmethod
     def start(cls, command: str, sweep: Sweep, directory: str) -> "Invocation":
@@ -53,8 +59,8 @@ class Invocation:
 
     def as_mapping(self) -> dict[str, Any]:
         """Return the fields by name. A field that store format 1 did not have is left out if it is empty."""
-        later_fields = ("failed", "race_finished", "directory", "resume")
-        return {name: value for name, value in vars(self).items() if value or name not in later_fields}
+        first_fields = ("command", "started", "versions", "backend", "runs", "worker_seconds")
+        return {name: value for name, value in vars(self).items() if value or name in first_fields}
 
 
 def _known_fields(owner: Any, stored: Attributes) -> dict[str, Any]:
@@ -78,6 +84,8 @@ class Provenance:
     raced_axes: list[str] = field(default_factory=list)  # the keys whose values competed in the latest race
     # That race's limit on the trials of a candidate. Any trials beyond the limit are fresh ones that score the winner.
     raced_trials: int = 0
+    # Whether each algorithm then had a race of its own. It is None, and is not saved, if that has never been so.
+    raced_separately: bool | None = None
     # Whether `status` has a chunk even where all the runs are pending, so that a missing chunk is known to be lost.
     has_every_status: bool = False
 
@@ -94,6 +102,7 @@ class Provenance:
             stopped=attributes.get("stopped", ""),
             raced_axes=attributes.get("raced_axes", []),
             raced_trials=attributes.get("raced_trials", 0),
+            raced_separately=bool(attributes["raced_separately"]) if "raced_separately" in attributes else None,
             has_every_status=bool(attributes.get("has_every_status")),
         )
 
@@ -115,6 +124,22 @@ class Provenance:
     def ends_with_finished_race(self) -> bool:
         """Whether a race has finished, and no command has worked on the store since, except with `fill_only=true`."""
         return bool(self.invocations) and self.invocations[-1].race_finished
+
+    @property
+    def finished_tuning(self) -> Invocation | None:
+        """The `tune` command with which the store `ends_with_finished_race`, or None if it does not."""
+        races = [each for each in self.invocations if each.verb == "tune"]
+        return races[-1] if races and self.ends_with_finished_race else None
+
+    def threshold_for(self, metric: str) -> float | None:
+        """Return the latest `threshold` that a command gave for this metric, or None if none did."""
+        return next((each.thresholds[metric] for each in self.invocations[::-1] if metric in each.thresholds), None)
+
+    def record_race(self, axes: list[str], trials: int, *, separately: bool) -> None:
+        self.raced_axes = axes
+        self.raced_trials = trials
+        if separately or self.raced_separately:
+            self.raced_separately = separately
 
     @property
     def unfinished_race(self) -> Invocation | None:
@@ -142,6 +167,7 @@ class Provenance:
             "raced_trials": self.raced_trials,
             # Users may save the dataset as netCDF, which has no booleans.
             "has_every_status": int(self.has_every_status),
+            **({} if self.raced_separately is None else {"raced_separately": int(self.raced_separately)}),
         }
 
 
@@ -154,4 +180,6 @@ def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
     stops_on = provenance.stop.metric if provenance.stop else None
     if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
         text += format_yaml({"report.metric": provenance.metric})
+    if (threshold := provenance.threshold_for(provenance.metric)) is not None:
+        text += format_yaml({"threshold": threshold})
     return text + format_search_path(sweep, list(map(Path, provenance.folders)))

@@ -6,7 +6,7 @@ a study as a whole are declared here.
 """
 
 import enum
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any
@@ -46,6 +46,7 @@ class StopReason(enum.IntEnum):
 
 
 RUNS_PER_INTERVAL = 250  # the default of `tune.runs`, for each interval that is searched
+COST_TO_THRESHOLD = "cost_to_threshold"  # the value of `tune.metric` that is derived from histories, and not stored
 _MAX_FIRST_TRIAL = 10**12
 _USUAL_PLANES = 5  # the number of planes that is assumed if a diversity's parameters do not tell
 
@@ -208,8 +209,9 @@ class TuningOptions:
     metric: Annotated[
         str,
         Key(
-            "The metric on which the candidates are raced. With tune.metric=bound, nothing needs to be solved.",
-            choices=REPEATABLE,
+            "The metric on which the candidates are raced. With tune.metric=bound, nothing needs to be solved. "
+            f"{COST_TO_THRESHOLD} is the number of transforms until report.metric is first under threshold.",
+            choices=(*REPEATABLE, COST_TO_THRESHOLD),
             extensible=True,
         ),
     ] = "phase_error"
@@ -217,7 +219,8 @@ class TuningOptions:
         int | None,
         Key(
             "The most runs that a search of intervals may spend in each condition. "
-            f"The default is {RUNS_PER_INTERVAL} for each interval.",
+            f"The default is {RUNS_PER_INTERVAL} for each interval. With tune.separately, it is the most for each "
+            "algorithm, and limits listed candidates too.",
             least=1,
         ),
     ] = None
@@ -225,6 +228,13 @@ class TuningOptions:
     holdout: Annotated[int, Key("The number of fresh trials on which the winner is scored.", least=2)] = 32
     alpha: Annotated[float, Key("The significance level of the tests that drop a candidate.", above=0, most=0.5)] = 0.05
     diversity: Annotated[bool, Key("Race the diversity sets against each other too.")] = False
+    separately: Annotated[
+        bool, Key("Tune each algorithm with the same number of runs, then compare the winners on fresh stacks.")
+    ] = False
+
+    def is_on_cost(self, user_metrics: Collection[str]) -> bool:
+        """Return whether the metric is the cost to reach the threshold, and not a user's metric of the same name."""
+        return self.metric == COST_TO_THRESHOLD and self.metric not in user_metrics
 
 
 @dataclass(frozen=True)
@@ -264,6 +274,13 @@ class StudyOptions:
             name="report.metric",
             choices=METRICS,
             extensible=True,
+        ),
+    ] = None
+    threshold: Annotated[
+        float | None,
+        Key(
+            "A run reaches the threshold when report.metric is under this value, or over it if higher is better. "
+            f"tune.metric={COST_TO_THRESHOLD} needs it, and the report takes it as its default."
         ),
     ] = None
     timeout: Annotated[
