@@ -86,6 +86,8 @@ def _variables_needed_everywhere(study: Study, old: "Results", merged: Sweep) ->
     compared = {options.report_metric or old.provenance.metric, options.stop.metric, options.tune.metric} - {
         SOLVED_MARKER
     }
+    if options.tune.is_on_cost(study.sweep.metrics):
+        compared |= {"transforms", "transforms_history", f"{options.report_metric}_history"}
     return tuple(name for name in merged.variables.names if name in compared or options.fill or options.fill_only)
 
 

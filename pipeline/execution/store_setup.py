@@ -56,6 +56,8 @@ def _updated_provenance(study: Study, plan: ResumptionPlan) -> Provenance:
         invocation.race_finished = earlier.ends_with_finished_race
     elif invocation.verb == "tune" or _asks_for_all_runs(plan):
         invocation.resume = study.resume_command
+    if study.options.threshold is not None:
+        invocation.thresholds = {_default_metric(study, plan, earlier): study.options.threshold}
     folders = list(map(str, study.needed_folders))
     return dataclasses.replace(
         earlier,

@@ -53,13 +53,15 @@ class SamplingDesign:
     stop: StoppingOptions | None
     raced_axes: list[str]  # the keys whose values competed in a race, which is the work of `drapsweep tune`
     raced_trials: int  # the race's limit on the trials of a candidate, or 0 if there was no race
+    raced_separately: bool  # whether each algorithm had a race of its own
 
     @classmethod
     def from_study(cls, sweep: Sweep, provenance: Provenance) -> "SamplingDesign":
         trials = provenance.raced_trials
         if provenance.was_raced and not trials:  # store format 1 did not record that limit
             trials = sweep.trials
-        return cls(sweep.intervals, bool(sweep.sample), provenance.stop, provenance.raced_axes, trials)
+        separately = bool(provenance.raced_separately)
+        return cls(sweep.intervals, bool(sweep.sample), provenance.stop, provenance.raced_axes, trials, separately)
 
     @classmethod
     def from_mapping(cls, content: dict[str, Any]) -> "SamplingDesign":
@@ -69,6 +71,7 @@ class SamplingDesign:
             stop=StoppingOptions(**content["stop"]) if "stop" in content else None,
             raced_axes=content.get("raced_axes", []),
             raced_trials=content.get("raced_trials", 0),
+            raced_separately=content.get("raced_separately", False),
         )
 
 
