@@ -62,7 +62,13 @@ class ReportOptions:
     metric: Annotated[str, Key("The metric on which methods are compared.", choices=METRICS, extensible=True)] = (
         "phase_error"
     )
-    threshold: Annotated[float, Key("A run counts as a success if its metric is better than this value.")] = 0.1
+    threshold: Annotated[
+        float,
+        Key(
+            "A run counts as a success if its metric is better than this value. If the study gave a threshold for "
+            "that metric, it is the default."
+        ),
+    ] = 0.1
     rows: Annotated[str, Key("The swept keys that run down the table, in order.")] = ""
     columns: Annotated[
         str,
@@ -258,6 +264,8 @@ COMMANDS = {
             "'relaxation=range(0.2,1,0.05)' trials=64",
             "algorithm=raar,drap diversity=three,five tune.diversity=true",
             "'relaxation=interval(0,1)' 'diversity.scale=interval(0.2,2.5)' tune.runs=500",
+            "algorithm=ap,raar,drap 'relaxation=interval(0,1)' tune.separately=true",
+            "'relaxation=range(0.2,1,0.1)' noise=none tune.metric=cost_to_threshold threshold=1e-3 history.stride=1",
             "tune.metric=bound diversity=three 'diversity.defocus.0=interval(-3,0)'",
         ),
     ),

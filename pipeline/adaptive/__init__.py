@@ -4,8 +4,9 @@ For a study that stops itself, read `stopping`, which decides when to examine th
 Then read `stopping_rules`, which has the statistical tests that say whether the trials so far are enough.
 
 For the `tune` command, read `race`, which drops candidates as they fall behind, and then `tuner`, which sets up the
-races and picks the winners. `race_runner` gets the runs done, and `winners` presents the result. `search` tunes keys
-that are given as intervals, with candidates from `proposals`.
+races and picks the winners. `race_runner` gets the runs done, and `objective` reads what they are raced on.
+`winners`, `winners_table` and `tuning_warnings` present the result. `search` tunes keys that are given as intervals,
+with candidates from `proposals`.
 
 docs/methods/stopping.md and docs/methods/tuning.md describe the methods.
 """

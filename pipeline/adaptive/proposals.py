@@ -54,10 +54,12 @@ def _distribution(span: Span) -> BaseDistribution:
 class Proposer:
     """A source of candidates for one condition, which learns from the scores of its earlier proposals.
 
-    It is seeded and keeps nothing on disk. Given the same scores, it proposes the same candidates again.
+    It is seeded and keeps nothing on disk. Given the same scores, it proposes the same candidates again. A key of
+    `base_point` that is not among the `spans` has its value from that point in every proposal.
     """
 
-    def __init__(self, spans: Mapping[str, Span], variant_count: int, seed: int) -> None:
+    def __init__(self, spans: Mapping[str, Span], variant_count: int, seed: int, base_point: Point) -> None:
+        self._base_point = base_point
         self._spans = spans
         self._distributions = {key: _distribution(span) for key, span in spans.items()}
         self._distributions[_VARIANT] = CategoricalDistribution(range(variant_count))
@@ -68,14 +70,14 @@ class Proposer:
 
     def enqueue(self, point: Point, variant: int) -> None:
         """Queue a candidate, which `ask` will return before any that Optuna chooses itself."""
-        self._study.enqueue_trial(point | {_VARIANT: variant})
+        self._study.enqueue_trial({key: point[key] for key in self._spans} | {_VARIANT: variant})
 
     def ask(self) -> Proposal:
         """Return the next candidate to try."""
         with _silence_optuna():
             trial = self._study.ask(self._distributions)
         point = {key: span.nearest_value(trial.params[key]) for key, span in self._spans.items()}
-        return Proposal(trial.number, point, trial.params[_VARIANT])
+        return Proposal(trial.number, self._base_point | point, trial.params[_VARIANT])
 
     def tell(self, proposal: Proposal, score: float) -> None:
         """Report a proposal's score to Optuna. Lower is better, and only the order of the scores matters."""

@@ -32,11 +32,13 @@ class Race:
     trials: Array  # the number of trials that the candidate has run
     ranks: Array  # the candidate's rank, from 0, in the last round that it took part in
     max_runs: float = math.inf  # the most runs that all the candidates together may take
+    censored: bool = False  # as in `Comparison`
 
     @classmethod
-    def from_cells(cls, cells: Array, max_runs: float = math.inf) -> "Race":
+    def from_cells(cls, cells: Array, max_runs: float = math.inf, *, censored: bool = False) -> "Race":
         """Return a race in which none of the cells has run a trial yet."""
-        return cls(cells, np.ones(len(cells), bool), np.zeros(len(cells), int), np.zeros(len(cells), int), max_runs)
+        count = len(cells)
+        return cls(cells, np.ones(count, bool), np.zeros(count, int), np.zeros(count, int), max_runs, censored)
 
     def add_candidates(self, cells: Array) -> None:
         newcomers = Race.from_cells(cells)
@@ -73,7 +75,7 @@ class Race:
         has_more_trials = self.trials[remaining] > outcomes.shape[1]
         self.trials[remaining[~has_more_trials]] = outcomes.shape[1]
         outcomes = outcomes[self.cells[remaining]]
-        comparison = Comparison(outcomes[:, None])
+        comparison = Comparison(outcomes[:, None], censored=self.censored)
         self.ranks[remaining] = np.argsort(comparison.order[:, 0])
         leader = comparison.order[0, 0]
         to_beat = (1 - MARGIN * np.sign(outcomes[leader])) * outcomes[leader]
@@ -85,7 +87,8 @@ class Race:
     def comparison(self, outcomes: RealArray) -> Comparison:
         """Return the comparison of all the candidates, dropped or not, on the trials that each ran in this race."""
         ran = np.arange(outcomes.shape[1]) < self.trials[:, None]
-        return Comparison(np.where(ran, outcomes[self.cells], np.nan)[:, None], TrialDesign.RACED)
+        outcomes = np.where(ran, outcomes[self.cells], np.nan)
+        return Comparison(outcomes[:, None], TrialDesign.RACED, censored=self.censored)
 
 
 def _select_tied(race: Race, outcomes: RealArray) -> tuple[Array, Array]:

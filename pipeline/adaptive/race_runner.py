@@ -10,6 +10,7 @@ import logging
 
 import numpy as np
 
+from drapsweep.pipeline.adaptive.objective import Objective
 from drapsweep.pipeline.analysis.missing import require_values
 from drapsweep.pipeline.analysis.runs import rounding_level
 from drapsweep.pipeline.analysis.sample import to_outcomes
@@ -35,6 +36,7 @@ class RaceRunner:
     Cells are numbered as in `sweep`, which may be only a part of the store's sweep.
 
     Attributes:
+        objective: the quantity that is raced on.
         trials: the number of trials that are raced on, without the fresh ones.
         used: a mask of the runs that have been asked for so far, as cells × trials, including the fresh trials.
     """
@@ -47,6 +49,7 @@ class RaceRunner:
         self._session = session
         self._max_runs = max_runs
         self.tuning = session.study.options.tune
+        self.objective = Objective.from_study(session.study)
         self.trials = session.requested.trials - self.tuning.holdout
         self.sweep = session.requested
         self.used = np.zeros((len(self.sweep.cells), self.sweep.trials), bool)
@@ -67,28 +70,49 @@ class RaceRunner:
         self.used = runs_among(self.sweep, before, self.used)  # the same runs, indexed by the wider sweep
         return before.cells.indices_in(self.sweep.cells)
 
-    def values(self) -> RealArray:
-        """Return the metric as cells × trials, including the fresh trials. It is NaN for a failed or unrequested run.
-
-        Raise InputError if a finished run has no value of the metric.
-        """
+    def _done_runs(self) -> Mask:
+        """Return a mask of the runs that were asked for and are done, as the store's cells × trials."""
         session = self._session
-        in_store = self.sweep.cells.indices_in(session.results.sweep.cells), slice(self.sweep.trials)
-        done = self.used & (session.buffer.status[in_store] == Status.DONE)
-        values = np.where(done, session.results.values(self.tuning.metric)[in_store], np.nan)
-        require_values("tune.metric", self.tuning.metric, self.sweep.cells, (done & np.isnan(values)).any(axis=1))
+        return np.asarray(
+            runs_among(session.results.sweep, self.sweep, self.used) & (session.buffer.status == Status.DONE)
+        )
+
+    def _from_store(self, array: Array) -> Array:
+        """Return this sweep's part of an array whose last two axes are the store's cells × trials."""
+        return array[..., self.sweep.cells.indices_in(self._session.results.sweep.cells), : self.sweep.trials]
+
+    def values(self) -> RealArray:
+        """Return the objective as cells × trials, with the fresh trials. It is NaN for a failed or unrequested run.
+
+        Raise InputError if a finished run has no value of it.
+        """
+        done = self._done_runs()
+        values = self._from_store(self.objective.read(self._session.results, done))
+        is_missing = np.asarray((self._from_store(done) & np.isnan(values)).any(axis=1))
+        require_values("tune.metric", self.tuning.metric, self.sweep.cells, is_missing, is_cost=self.objective.is_cost)
         return values
 
-    def outcomes(self) -> RealArray:
-        """Return the outcomes on the trials that are raced on. An outcome is the metric, signed so that lower is
-        better.
+    def cost_bounds(self) -> RealArray:
+        """Return the bounds on each run's cost to reach the threshold, as 2 × cells × trials, with the fresh trials."""
+        return self._from_store(self.objective.read_cost_bounds(self._session.results, self._done_runs()))
 
-        It is +∞ for a failed run, and NaN for a run that was not asked for.
+    def lowest_error(self, cells: Array) -> float:
+        """Return the lowest final value of the stored metric in these cells' runs, or NaN if none is done."""
+        errors = np.where(self._done_runs(), self._session.results.values(self.objective.metric), np.nan)
+        return float(np.fmin.reduce(self._from_store(errors)[cells], axis=None))
+
+    def all_outcomes(self) -> RealArray:
+        """Return the outcomes on all trials. An outcome is the objective, signed so that lower is better.
+
+        It is +∞ for a run that failed or never reached the threshold, and NaN for a run that was not asked for.
         """
         values = self.values()
-        sweep = self.sweep
         failed = self.used & np.isnan(values)
-        return to_outcomes(sweep.variables[self.tuning.metric], values, failed, rounding_level(sweep))[:, : self.trials]
+        return to_outcomes(self.objective.variable(self._session.results), values, failed, rounding_level(self.sweep))
+
+    def outcomes(self) -> RealArray:
+        """Return the outcomes on the trials that are raced on."""
+        return self.all_outcomes()[:, : self.trials]
 
     def compute(self, wanted: Mask, *, is_last: bool = False) -> None:
         """Compute the `wanted` runs that have not been asked for before.

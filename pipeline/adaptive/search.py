@@ -2,27 +2,31 @@
 
 Candidates are proposed in *generations*, and each generation races against the survivors of the earlier ones. A
 candidate is a *point* together with a *variant*. The point has a value for each interval, and the variant is everything
-else that is raced, such as the algorithm. Each condition (the optics and the noise) has a search of its own. A *cell*
-is a candidate's entry in the study, and a *run* is one trial of a cell. docs/methods/tuning.md describes the method.
+else that is raced, such as the algorithm. Each condition (the optics and the noise) has a search of its own, and with
+`tune.separately` so has each algorithm there. A *cell* is a candidate's entry in the study, and a *run* is one trial of
+a cell. docs/methods/tuning.md describes the method.
 """
 
 import logging
 import math
 from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 
+from drapsweep.pipeline.adaptive.objective import Objective
 from drapsweep.pipeline.adaptive.proposals import Proposal, Proposer
 from drapsweep.pipeline.adaptive.race import Race, narrow_ties, round_ends, run_races
 from drapsweep.pipeline.adaptive.race_runner import RaceRunner
-from drapsweep.pipeline.adaptive.tuner import ConditionRace, race_all, raced_axes
-from drapsweep.pipeline.analysis.arrangement import Label, cell_label, number_label_groups
+from drapsweep.pipeline.adaptive.tuner import ConditionRace, candidate_axes, check_first_round, race_all
+from drapsweep.pipeline.analysis.arrangement import Label, cell_label, group_labels
+from drapsweep.pipeline.analysis.display_names import label_name
 from drapsweep.pipeline.config.checks.validate import validate
 from drapsweep.pipeline.config.expand import intervals
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.study.cells import NO_CELL, CubeLayout
-from drapsweep.pipeline.study.intervals import fill_templates, sobol_points
+from drapsweep.pipeline.study.intervals import Span, fill_templates, sobol_points
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS
 from drapsweep.pipeline.study.settings import RUNS_PER_INTERVAL
 from drapsweep.pipeline.study.sweep import Sweep
@@ -49,16 +53,16 @@ _SEED_LIMIT = 2**32  # Optuna's sampler takes only seeds below this
 class _ConditionSearch:
     """The state of the search in one condition: its race, its proposer and the scores so far."""
 
-    def __init__(self, variants: Array, proposer: Proposer, max_runs: int) -> None:
-        self.variants = variants  # a row for each variant, as `_find_variants` describes
+    def __init__(self, space: "_SearchSpace", proposer: Proposer, race: Race) -> None:
+        self.space = space
         self.proposer = proposer
-        self.race = Race.from_cells(np.empty(0, int), max_runs)
+        self.race = race
         self.scores = np.empty(0)  # the score of each of the race's candidates, as told to the proposer
         self.empty_generations = 0  # how many generations in a row have had no new candidate
 
     def next_generation_size(self, first_round: int) -> int:
         """Return how many candidates to propose next, at `first_round` runs each. With 0, the search is over."""
-        if self.empty_generations >= _MAX_EMPTY_GENERATIONS:
+        if self.empty_generations >= _MAX_EMPTY_GENERATIONS or not self.space.spans:
             return 0
         size = max(_SMALLEST_GENERATION, math.ceil(_GENERATION_SHARE * len(self.race.cells)))
         spare = self.race.runs_left(first_round) - _CLOSING_SHARE * self.race.max_runs
@@ -76,7 +80,7 @@ class _ConditionSearch:
         A new candidate is scored against the best one so far, on the stacks that they share, so that all scores are on
         one scale. A proposal that could not run has the cell None, and scores +∞.
         """
-        excess_loss = self.race.comparison(outcomes).mean_excess_loss[:, 0]
+        excess_loss = self.race.comparison(outcomes).mean_excess_loss[:, 0] if len(self.race.cells) else np.empty(0)
         scored_count = len(self.scores)
         if scored_count:
             best = self.scores.argmin()
@@ -94,18 +98,41 @@ def _listed_axes(sweep: Sweep) -> list[str]:
     return [key for key in sweep.axes if key not in sweep.zipped]
 
 
-def _find_variants(study: Study) -> list[tuple[Label, Array]]:
-    """Return each condition's label, with the variants that are raced in that condition.
+@dataclass(frozen=True)
+class _SearchSpace:
+    """The candidates among which one race's search may choose."""
 
-    A variant is a row of two indices. The first is a position along the `_listed_axes`. The second picks one of the
-    sweep's *templates*, each of which is one combination of the zipped keys' values, before the intervals are filled
-    in.
-    """
+    condition: Label
+    # A row of two indices for each variant. The first is a position along the `_listed_axes`. The second picks one of
+    # the sweep's *templates*, each of which is one combination of the zipped keys' values, before the intervals are
+    # filled in.
+    variants: Array
+    spans: dict[str, Span]  # the intervals that are searched
+
+
+def _find_search_spaces(study: Study) -> list[_SearchSpace]:
+    """Return what is searched in each condition, or with `tune.separately` for each algorithm in each condition."""
     sweep = study.sweep.without_interval_filters()  # before the search, a sweep has one point for each template
-    cells = range(len(sweep.cells))
-    labels, condition = number_label_groups([cell_label(sweep, cell) for cell in cells], raced_axes(study))
+    labels = [cell_label(sweep, cell) for cell in range(len(sweep.cells))]
     indices = [sweep.index_along(axes)[sweep.layout.first_position] for axes in (_listed_axes(sweep), sweep.zipped)]
-    return [(label, np.column_stack(indices)[condition == number]) for number, label in enumerate(labels)]
+    variants = np.column_stack(indices)
+
+    def varies_with(cell: int, key: str) -> bool:
+        template = sweep.templates[variants[cell, 1]] if sweep.templates else {}
+        return key in labels[cell] and (key not in template or isinstance(template[key], Span))
+
+    spaces = []
+    for condition, cells in group_labels(labels, candidate_axes(study)):
+        spans = sweep.intervals
+        if study.options.tune.separately:  # a key that the algorithm lacks would only mislead its search
+            spans = {key: span for key, span in spans.items() if any(varies_with(cell, key) for cell in cells)}
+        spaces.append(_SearchSpace(condition, variants[cells], spans))
+    return spaces
+
+
+def _fewest_points(variants: int, intervals: int) -> int:
+    """Return the fewest points that give two candidates. Without an interval, there is only one point."""
+    return math.ceil(2 / variants) if intervals else 1
 
 
 class IntervalSearch:
@@ -119,32 +146,40 @@ class IntervalSearch:
         self._study = study
         self._tuning = study.options.tune
         self._first_round = min(self._tuning.first_round, study.sweep.trials)
-        self.runs_per_condition = self._tuning.runs or RUNS_PER_INTERVAL * len(study.sweep.intervals)
-        self._conditions = _find_variants(study)
-        self.max_runs = self.runs_per_condition * len(self._conditions)
+        self._spaces = _find_search_spaces(study)
+        most_intervals = max(1, *(len(space.spans) for space in self._spaces))
+        self.runs_per_race = self._tuning.runs or RUNS_PER_INTERVAL * most_intervals
+        self.max_runs = self.runs_per_race * len(self._spaces)
         self._seed = int(min(study.sweep.values("seed")))
+        (self._base_point,) = sobol_points(study.sweep.intervals, 1, self._seed)
+        self._first_points = self._draw_first_points()
         self._points: dict[Hashable, Point] = {}
-        self._add_points(sobol_points(study.sweep.intervals, self._count_first_points(), self._seed))
+        self._add_points([point for points in self._first_points for point in points])
         self._check_size()
         validate(self.sweep, study.attachments)
 
-    def _count_first_points(self) -> int:
-        """Return the number of Sobol points in the first generation, at each of which every variant runs.
+    def _draw_first_points(self) -> list[list[Point]]:
+        """Return the Sobol points of each search's first generation, at each of which every variant runs.
 
         Raise InputError if `tune.runs` is too small for two candidates to race.
         """
-        variants = max(len(condition_variants) for _, condition_variants in self._conditions)
-        fewest = math.ceil(2 / variants)  # the fewest points that give two candidates
-        affordable = (self.runs_per_condition - self._tuning.holdout) // (self._first_round * variants)
-        if affordable < fewest:
-            needed = fewest * variants * self._first_round + self._tuning.holdout
-            raise InputError(
-                f"tune.runs={self.runs_per_condition} is too few for one round. Running {fewest * variants} candidates "
-                f"on {self._first_round} trials (tune.first_round), and the winner on {self._tuning.holdout} fresh "
-                f"trials (tune.holdout), takes {needed} runs. Give tune.runs={needed} at least. "
-                f"The usual number is {RUNS_PER_INTERVAL} runs for each interval."
-            )
-        return int(np.clip(affordable // 2, fewest, _FIRST_POINTS_PER_KEY * len(self._study.sweep.intervals)))
+        sizes = [(len(space.variants), len(space.spans)) for space in self._spaces]
+        if not self._tuning.separately:  # all the conditions start from the same points
+            sizes = [max(sizes)] * len(sizes)
+        check_first_round(
+            self.runs_per_race,
+            max(variants * _fewest_points(variants, spans) for variants, spans in sizes),
+            self._first_round,
+            self._tuning.holdout,
+            f" The usual number is {RUNS_PER_INTERVAL} runs for each interval.",
+        )
+        first_points = []
+        for space, (variants, spans) in zip(self._spaces, sizes, strict=True):
+            affordable = (self.runs_per_race - self._tuning.holdout) // (self._first_round * variants)
+            count = max(_fewest_points(variants, spans), min(affordable // 2, _FIRST_POINTS_PER_KEY * spans))
+            drawn = sobol_points(space.spans, count, self._seed) if spans else [{}]
+            first_points.append([self._base_point | point for point in drawn])
+        return first_points
 
     def _check_size(self) -> None:
         """Raise InputError if the search could make the store too large.
@@ -155,8 +190,9 @@ class IntervalSearch:
         points = self.max_runs // self._first_round
         runs = points * sweep.size() * (sweep.trials + self._tuning.holdout)
         if points * sweep.size(sweep.zipped) > MAX_AXIS_VALUES or runs > MAX_RUNS:
+            races = format_count(len(self._spaces), "separate race" if self._tuning.separately else "condition")
             raise InputError(
-                f"tune.runs={self.runs_per_condition} in {format_count(len(self._conditions), 'condition')} may try "
+                f"tune.runs={self.runs_per_race} in {races} may try "
                 f"{points:,} points, which would need a store of {runs:,} runs. The limits are {MAX_AXIS_VALUES:,} "
                 f"points and {MAX_RUNS:,} runs. Give fewer tune.runs or trials, a larger tune.first_round, or fewer "
                 "conditions at once."
@@ -197,20 +233,22 @@ class IntervalSearch:
         def find_cell(search: _ConditionSearch, proposal: Proposal) -> int | None:
             if tuple(proposal.point.values()) not in self._points:
                 return None
-            row, template = search.variants[proposal.variant]
+            row, template = search.space.variants[proposal.variant]
             (point,) = fill_templates(sweep.templates[template : template + 1], sweep.intervals, [proposal.point])
             cell = int(table[row, point_indices[hashable(point)]])
             return None if cell == NO_CELL else cell
 
         return {search: [find_cell(search, each) for each in proposals] for search, proposals in proposed.items()}
 
-    def _start_condition_search(self, variants: Array) -> _ConditionSearch:
+    def _start_condition_search(self, space: _SearchSpace, points: list[Point]) -> _ConditionSearch:
         """Start the search of one condition, with every variant queued at every point of the first generation."""
-        proposer = Proposer(self.sweep.intervals, len(variants), self._seed % _SEED_LIMIT)
-        for point in self._points.values():
-            for variant in range(len(variants)):
+        proposer = Proposer(space.spans, len(space.variants), self._seed % _SEED_LIMIT, self._base_point)
+        for point in points:
+            for variant in range(len(space.variants)):
                 proposer.enqueue(point, variant)
-        return _ConditionSearch(variants, proposer, self.runs_per_condition - self._tuning.holdout)
+        max_runs = self.runs_per_race - self._tuning.holdout
+        race = Race.from_cells(np.empty(0, int), max_runs, censored=Objective.from_study(self._study).is_cost)
+        return _ConditionSearch(space, proposer, race)
 
     def _widen_sweep(self, runner: RaceRunner, searches: list[_ConditionSearch], proposals: list[Proposal]) -> None:
         """Add the proposals' new, valid points to the sweep and the store, and renumber the races' cells to match."""
@@ -239,8 +277,10 @@ class IntervalSearch:
         The runner must have been set up with `sweep`. A resumed search gets the same scores from the store, and so
         tries the same points.
         """
-        searches = [self._start_condition_search(variants) for _, variants in self._conditions]
-        sizes = [len(self._points) * len(search.variants) for search in searches]
+        searches = list(map(self._start_condition_search, self._spaces, self._first_points))
+        sizes = [
+            len(points) * len(space.variants) for space, points in zip(self._spaces, self._first_points, strict=True)
+        ]
         while any(sizes):
             proposed = {
                 search: [search.proposer.ask() for _ in range(size)]
@@ -250,10 +290,12 @@ class IntervalSearch:
             self._widen_sweep(runner, searches, [each for proposals in proposed.values() for each in proposals])
             self._race_generation(runner, proposed)
             sizes = [search.next_generation_size(self._first_round) for search in searches]
-        condition_races = [
-            ConditionRace(label, search.race) for (label, _), search in zip(self._conditions, searches, strict=True)
-        ]
-        condition_races = [each for each in condition_races if len(each.race.cells)]
+        condition_races = [ConditionRace(each.space.condition, each.race) for each in searches if len(each.race.cells)]
+        if self._tuning.separately and (untried := [each.space for each in searches if not len(each.race.cells)]):
+            raise InputError(
+                f"tune.separately=true found no point of the intervals at which {label_name(untried[0].condition)} can "
+                "run. Give that algorithm values that it accepts, as in relaxation.NAME=0.5, or leave it out."
+            )
         race_all(runner, condition_races)
         narrow_ties([each.race for each in condition_races], runner.outcomes(), runner.measure)
         return condition_races

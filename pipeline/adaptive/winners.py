@@ -1,6 +1,6 @@
-"""The three forms in which `tune` gives its winners: a DataFrame, a printed table, and the study file best.yaml.
+"""The winners of `tune` as a DataFrame, and as the study file best.yaml.
 
-Each condition has one winner. An *axis* is a swept key, and is *raced* if the candidates differ in it. *Zipped* axes
+Each race has one winner. An *axis* is a swept key, and is *raced* if the candidates differ in it. *Zipped* axes
 change together along a list of points. *Fresh* trials took no part in the race.
 """
 
@@ -9,15 +9,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.adaptive.race import MARGIN
+from drapsweep.pipeline.adaptive.objective import Objective
 from drapsweep.pipeline.adaptive.tuner import RaceWinner, raced_axes
-from drapsweep.pipeline.analysis.display_names import label_name, metric_name, value_name
-from drapsweep.pipeline.analysis.landscape import TRIED_POINTS_CAVEAT
+from drapsweep.pipeline.analysis.display_names import label_name
 from drapsweep.pipeline.config.study import Study
-from drapsweep.pipeline.config.study_file import format_search_path, format_study_file
-from drapsweep.pipeline.number_format import format_number, format_plus_minus
-from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.pipeline.report.tables.listings import MAX_PRINTED_ROWS, VERDICTS_LEGEND, to_rows
+from drapsweep.pipeline.config.study_file import format_search_path, format_study_file, format_yaml
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
@@ -26,52 +22,35 @@ from drapsweep.pipeline.study.sweep import Exclusion, Sweep, parameters_in
 from drapsweep.pipeline.study.values import Point, Value, distinct
 
 
-def winners_frame(winners: list[RaceWinner], axes: list[str], metric: str) -> pd.DataFrame:
+def winners_frame(study: Study, winners: list[RaceWinner], axes: list[str]) -> pd.DataFrame:
     """Return a row for each winner, with its values on the `axes` and its statistics on the fresh trials."""
+    tuning = study.options.tune
+    objective = Objective.from_study(study)
     rows = []
     for each in winners:
         label = each.condition | each.raced_values
+        # A mean of the runs that reached the threshold would favour a winner that reaches it only on easy stacks.
+        averaged = np.empty(0) if objective.is_cost and not np.isfinite(each.scores).all() else each.scores
         row = {dimension_name(key): label.get(key, np.nan) for key in axes}
-        row["metric"] = metric
+        row["metric"] = tuning.metric
         row["n"] = int(descriptive.count(each.scores))
         row["failed"] = int(np.isnan(each.scores).sum())
-        row["mean"] = float(descriptive.mean(each.scores))
-        row["mcse"] = float(descriptive.standard_error(each.scores))
-        row["rivals"] = each.rivals
+        row["mean"] = float(descriptive.mean(averaged))
+        row["mcse"] = float(descriptive.standard_error(averaged))
+        row["rivals"] = len(each.candidates) - 1
         row["rivals_left"] = each.rivals_left
-        row["median"] = float(descriptive.median(each.scores))
+        ranked = np.where(np.isnan(each.scores), np.inf, each.scores) if objective.is_cost else each.scores
+        row["median"] = float(descriptive.median(ranked)) if len(ranked) else np.nan
         row["verdict"] = each.verdict
         row["may_be_best"] = each.range_of_best
+        if objective.is_cost:
+            row["threshold"] = objective.threshold
+            row["reached"] = float(descriptive.mean(np.isfinite(each.scores).astype(float)))
+        if tuning.separately:
+            row["runs"] = each.runs
+            row["runs_allowed"] = int(each.runs_allowed)
         rows.append(row)
     return pd.DataFrame(rows)
-
-
-def winners_table(study: Study, frame: pd.DataFrame, axes: list[str], note: str) -> Table:
-    """Return the table that `tune` prints, from the first rows of the `winners_frame`."""
-    tuning = study.options.tune
-    rows = [
-        [
-            *(value_name(row[dimension_name(key)]) for key in axes),
-            format_plus_minus(row["mean"], row["mcse"]),
-            format_number(row["median"]),
-            str(row["failed"]),
-            f"{row['rivals_left']} of {row['rivals']}",
-            row["verdict"],
-            row["may_be_best"],
-        ]
-        for row in to_rows(frame[:MAX_PRINTED_ROWS])
-    ]
-    title = f"The winner, with its {metric_name(tuning.metric)} on {tuning.holdout} fresh trials"
-    if len(frame) > MAX_PRINTED_ROWS:
-        note += f" The table shows {MAX_PRINTED_ROWS} of {len(frame):,} conditions."
-    header = [*axes, "mean ± MCSE", "median", "failed", "rivals left", "verdict", "may be best"]
-    legend = (
-        f"A rival is dropped once the trials show that it will not beat the leader by {MARGIN:.0%}. "
-        "A dropped rival may still be as good as the leader.",
-        VERDICTS_LEGEND,
-        TRIED_POINTS_CAVEAT if study.sweep.intervals else "",
-    )
-    return Table(title, header, rows, len(axes), note, legend)
 
 
 _MAX_LISTED_WINNERS = 1000  # the most winners that the comments of best.yaml list
@@ -125,6 +104,7 @@ def winning_sweep(study: Study, winners: list[RaceWinner]) -> Sweep:
     """
     sweep = study.sweep
     raced = raced_axes(study)
+    winners = [each for each in winners if each.exists]
     specs = [sweep.cells.specs(each.cell) for each in winners]
     points = [sweep.point_for(method) | sweep.point_for(condition) for method, condition in specs]
     axes = _winning_axes(sweep, winners, points, raced)
@@ -151,7 +131,27 @@ def winning_sweep(study: Study, winners: list[RaceWinner]) -> Sweep:
         for key in filter(keys.is_algorithm_parameter, narrowed.axes)
     }
     narrowed = narrowed.with_own_values(own_values)
-    return dataclasses.replace(narrowed, excluded=_remaining_exclusions(sweep, narrowed))
+    excluded = _remaining_exclusions(sweep, narrowed)
+    if study.options.tune.separately:
+        excluded += _exclude_rivals_values(narrowed, points, raced)
+    return dataclasses.replace(narrowed, excluded=excluded)
+
+
+def _exclude_rivals_values(narrowed: Sweep, points: list[Point], raced: list[str]) -> tuple[Exclusion, ...]:
+    """Return exclusions that keep each algorithm from the values, such as of `polish`, with which only others won.
+
+    `points` are as in `_winning_axes`. An algorithm's own parameters need no exclusion, because they have `own_values`.
+    """
+    exclusions = []
+    for algorithm in distinct(narrowed.axes.get("algorithm", [])):
+        own = [point for point in points if point["algorithm"] == algorithm]
+        for key in raced:
+            if key in narrowed.axes and keys.group_name(key) != "algorithm" and all(key in point for point in own):
+                others = [value for value in narrowed.values(key) if all(point[key] != value for point in own)]
+                exclusion = Exclusion({"algorithm": [algorithm], key: others})
+                if narrowed.excluded_by([exclusion]).any():
+                    exclusions.append(exclusion)
+    return tuple(exclusions)
 
 
 def _remaining_exclusions(sweep: Sweep, narrowed: Sweep) -> tuple[Exclusion, ...]:
@@ -166,14 +166,27 @@ def _remaining_exclusions(sweep: Sweep, narrowed: Sweep) -> tuple[Exclusion, ...
     return tuple(remaining)
 
 
+def _describe_winner(winner: RaceWinner, *, separately: bool) -> str:
+    """Return the line about one winner in the comments of best.yaml."""
+    line = f"  {label_name(winner.condition) or 'winner'}: "
+    if not winner.exists:
+        return f"{line}none, because no run reached the threshold"
+    line += label_name(winner.raced_values) or ("nothing to tune" if separately else "")
+    verdict = "beaten" if winner.is_beaten else winner.verdict or "no verdict"
+    if separately:
+        line += f" (among the algorithms: {verdict})"
+        return f"{line}; its best may be any of {winner.range_of_best}" if winner.range_of_best else line
+    return f"{line} ({verdict}; the best may be any of {winner.range_of_best})" if winner.range_of_best else line
+
+
 def best_file_text(study: Study, winners: list[RaceWinner]) -> str:
-    """Return the text of best.yaml: comments that name each condition's winner, and then a study of the winners."""
+    """Return the text of best.yaml: comments that name each winner, and then a study of the winners."""
+    separately = study.options.tune.separately
     lines = [f"The winners of: {study.command}"]
-    for each in winners[:_MAX_LISTED_WINNERS]:
-        line = f"  {label_name(each.condition) or 'winner'}: {label_name(each.raced_values)}"
-        if each.range_of_best:
-            line += f" ({each.verdict or 'no verdict'}; the best may be any of {each.range_of_best})"
-        lines.append(line)
+    lines += [_describe_winner(each, separately=separately) for each in winners[:_MAX_LISTED_WINNERS]]
     comments = "".join(f"# {' '.join(line.splitlines())}\n" for line in lines)
     sweep = winning_sweep(study, winners)
-    return comments + format_study_file(sweep) + format_search_path(sweep, study.needed_folders)
+    text = comments + format_study_file(sweep)
+    if (objective := Objective.from_study(study)).is_cost:  # so that the winners' report gives the same cost
+        text += format_yaml({"report.metric": objective.metric, "threshold": objective.threshold})
+    return text + format_search_path(sweep, study.needed_folders)

@@ -12,6 +12,7 @@ from drapsweep.pipeline.analysis import best_parameters, describe
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, diversity_set_axes
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares, compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
 from drapsweep.pipeline.commands import ReportOptions
@@ -39,6 +40,11 @@ class MetricAnalysis:
     def optima(self) -> best_parameters.ParameterOptima:
         """The best values of the algorithms' swept parameters, chosen on all the trials."""
         return best_parameters.ParameterOptima(self.sample, self.runs.tunable_parameters)
+
+    @cached_property
+    def tuned_winners(self) -> TunedWinners | None:
+        """The algorithms' winners on the fresh trials, or None unless the runs are those of `tune.separately`."""
+        return TunedWinners.from_sample(self.sample)
 
     @cached_property
     def is_held_out(self) -> bool:

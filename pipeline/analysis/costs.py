@@ -47,6 +47,17 @@ def cost_to_target(costs: RealArray, errors: RealArray, target: float) -> RealAr
     return np.asarray(np.fmin.reduce(np.where(errors < target, costs, np.inf), axis=-1, initial=np.inf))
 
 
+def bracket_cost(costs: RealArray, errors: RealArray, target: float) -> tuple[RealArray, RealArray]:
+    """Return the cost at each run's last record before it reached the target, and its `cost_to_target`.
+
+    The true cost lies between the two. The first is NaN if there is no earlier record. Each run's history lies along
+    the last axis, and ends with its final values. If the final cost is unknown, both results are NaN.
+    """
+    reached = np.where(np.isnan(costs[..., -1]), np.nan, cost_to_target(costs, errors, target))
+    is_earlier = (costs < reached[..., None]) & ~np.isnan(errors)
+    return np.fmax.reduce(np.where(is_earlier, costs, np.nan), axis=-1), reached
+
+
 def cost_to_threshold(sample: Sample, threshold: float) -> RealArray:
     """Return the cost at which each run first passed the threshold, or +∞ if it never did.
 

@@ -94,6 +94,11 @@ def label_name(label: Label) -> str:
     return algorithm or rest
 
 
+def format_label(label: Label) -> str:
+    """Return a label as text that identifies it: with every digit, and with its keys in alphabetical order."""
+    return " ".join(f"{key}={format_value(label[key])}" for key in sorted(label))
+
+
 def algorithm_name(sweep: Sweep, label: Label) -> str:
     """Return the name of the label's algorithm, or of the study's only one if the algorithm is not swept."""
     return str(label.get("algorithm", sweep.fixed.get("algorithm")))

@@ -220,6 +220,7 @@ def _merge_provenance(runs: DatasetRuns, layout: CubeLayout, cells: Array) -> Pr
         metric=recorded.metric,
         raced_axes=race.raced_axes,
         raced_trials=race.raced_trials,
+        raced_separately=any(settings.design.raced_separately for settings in runs.distinct_settings) or None,
     )
     done = runs.status == Status.DONE
     if SOLVED_MARKER in runs.dataset and (

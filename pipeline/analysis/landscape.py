@@ -101,6 +101,8 @@ class Landscape:
         if self.is_race:
             self._candidate_keys = {*self._candidate_keys, *runs.provenance.raced_axes}
             self._trials = runs.dataset["trial"].values < runs.provenance.raced_trials
+        if runs.provenance.raced_separately:  # a candidate's rivals were those of its own algorithm
+            self._candidate_keys = set(self._candidate_keys) - {"algorithm"}
         self._outcomes = sample.outcomes[sample.rows][:, self._trials]
 
     @classmethod
@@ -197,7 +199,8 @@ class Landscape:
         described = self.by_condition[:_MAX_DESCRIBED_CONDITIONS]
         leaders = [candidates.labels[candidates.leader] for candidates in self.by_condition]
         sentences = list(map(self._describe_condition, described))
-        if other_count := len(self._groups) - len(described):
+        groups = self.by_condition if self.sample.runs.provenance.raced_separately else self._groups
+        if other_count := len(groups) - len(described):  # an algorithm with one candidate had no race to describe
             sentences.append(
                 f"For the other {format_count(other_count, 'condition')}, see summary.csv, which the report writes."
             )

@@ -145,16 +145,16 @@ def table_warnings(runs: Runs, metric: str) -> list[str]:
     return messages
 
 
-def require_values(key: str, metric: str, cells: CellTable, has_missing_value: Mask) -> None:
+def require_values(key: str, metric: str, cells: CellTable, has_missing_value: Mask, *, is_cost: bool = False) -> None:
     """Raise InputError if a race or a stopping rule uses a metric of which some finished runs have no value.
 
     The method of those runs would otherwise be dropped as a loser. `key` is the config key that chose the metric, and
-    `has_missing_value` marks the cells that have such runs.
+    `has_missing_value` marks the cells that have such runs. `is_cost` says that the metric is derived from transforms.
     """
     names = dict.fromkeys(cells.specs(cell)[0].algorithm.name for cell in np.flatnonzero(has_missing_value).tolist())
     if not names:
         return
     text = f"{key}={metric} cannot be used, because finished runs of {format_list(list(names))} have no value of it."
-    if metric == "transforms":
+    if is_cost or metric == "transforms":
         text += f" The cost of those runs is unknown. {COUNTING_ADVICE}"
     raise InputError(f"{text} Leave that algorithm out, or choose another {key}. The finished runs are kept.")

@@ -16,7 +16,8 @@ from drapsweep.pipeline.analysis import missing
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.number_format import format_number
-from drapsweep.pipeline.stats.comparison import Comparison
+from drapsweep.pipeline.stats.comparison import Comparison, TrialDesign
+from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD
 from drapsweep.pipeline.study.variables import METRICS, Status, Variable
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice, check_number
@@ -60,6 +61,11 @@ class Sample:
     @classmethod
     def from_runs(cls, runs: Runs, metric: str) -> "Sample":
         """Return the sample of all the methods. Raise InputError if the runs do not have this metric."""
+        if metric == COST_TO_THRESHOLD and metric not in runs.sweep.metrics:
+            raise InputError(
+                f"metric={metric} is only for tune. Give the error and its threshold, as in metric=phase_error "
+                "threshold=0.1, and read the cost in the columns reached and expected_cost."
+            )
         check_choice("metric", metric, [*METRICS, *runs.sweep.metrics])
         if metric not in runs.sweep.variables.names:
             raise InputError(f"metric={metric} is not stored: run the study again with {metric}=true to compute it.")
@@ -115,7 +121,11 @@ class Sample:
     @cached_property
     def comparison(self) -> Comparison:
         """The paired tests and verdicts of the methods, in each condition."""
-        return Comparison(self.outcomes, self.runs.design, self.incomplete)
+        design = self.runs.design
+        if design is TrialDesign.RACED and self.runs.provenance.raced_separately:
+            # The algorithms never raced each other, so the one with the most trials has no claim to be the leader.
+            design = TrialDesign.STOPPED
+        return Comparison(self.outcomes, design, self.incomplete)
 
     @cached_property
     def trial_counts(self) -> Array:

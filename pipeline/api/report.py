@@ -26,6 +26,7 @@ from drapsweep.pipeline.report.sections import speed_table
 from drapsweep.pipeline.report.tables import formats, listings
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.pivot import PivotLayout
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError
 
@@ -54,17 +55,23 @@ class StudyReport(CommandResult):
         return str(self.page)
 
 
-def _parse_options(settings: list[Setting], metric: str) -> ReportOptions:
-    """Return the report's options from the command's keys. `metric` is the study's own, and is the default."""
+def _parse_options(settings: list[Setting], provenance: Provenance) -> ReportOptions:
+    """Return the report's options from the command's keys. The study's own metric and threshold are the defaults."""
     declarations = keys.declarations(ReportOptions)
     values = {each.key: coerce(each.key, parse_free_text(each.text), declarations[each.key].kind) for each in settings}
     if name := values.get("format"):
         values["format"] = _FORMAT_NAMES.get(name.lower(), name.lower())
-    return keys.build_options(ReportOptions, {"metric": metric} | values)
+    metric = values.setdefault("metric", provenance.metric)
+    if (threshold := provenance.threshold_for(metric)) is not None:
+        values.setdefault("threshold", threshold)
+    return keys.build_options(ReportOptions, values)
 
 
 def _tables_to_print(analysis: MetricAnalysis, tables: dict[str, Table]) -> list[Table]:
     """Return the tables to print: the summary with the warnings, and then the report's other tables that are short."""
+    if "each_at_its_best" in tables and analysis.tuned_winners:
+        names = ("each_at_its_best", "cost", "pairs_at_best")
+        return [tables[name] for name in names if name in tables]
     if analysis.landscape:
         return list(interval_tables(analysis, analysis.landscape))
     summary = listings.summary_table(analysis.frame, analysis.sample, listings.ACCURACY_COLUMNS)
@@ -88,7 +95,7 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> St
     """
     selection = open_selection("report", study, overrides)
     provenance = selection.runs.provenance
-    options = _parse_options(selection.command_settings, provenance.metric)
+    options = _parse_options(selection.command_settings, provenance)
     pivot = PivotLayout.from_options(options.rows, options.columns, selection.runs.sweep)
     sample = Sample.from_runs(selection.runs, options.metric)
     frame = describe.full_summary(sample, options.threshold)

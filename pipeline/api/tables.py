@@ -17,6 +17,7 @@ from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.selection import find_axis
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
 from drapsweep.pipeline.commands import ReportOptions
@@ -91,6 +92,8 @@ def summarize(
 def compare(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, between: str | None = None) -> pd.DataFrame:
     """Return a row for each pair of methods in each condition, compared on the stacks that both have tried.
 
+    After `tune.separately=true`, the methods are the algorithms' winners, and the stacks are the fresh ones.
+
     Args:
         results: a dataset, or anything that `open_study` takes.
         metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
@@ -102,7 +105,8 @@ def compare(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, betwee
         between = "diversity" if compares_only_sets(sample) else "methods"
     check_choice("between", between, ("methods", "diversity"))
     if between == "methods":
-        return method_pairs(sample)
+        winners = TunedWinners.from_sample(sample)
+        return winners.pair_table() if winners else method_pairs(sample)
     if not diversity_set_axes(sample.runs.sweep):
         raise InputError("between=diversity needs several diversity sets: sweep some, as in diversity=three,five.")
     return DiversitySets(sample).pair_table()
@@ -153,6 +157,8 @@ def each_at_its_best(
 ) -> pd.DataFrame:
     """Return statistics of the odd trials, with each algorithm at the parameter values that led on the even trials.
 
+    After `tune.separately=true`, they are those of the fresh trials, with each algorithm at its winner.
+
     Args:
         results: a dataset, or anything that `open_study` takes.
         metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
@@ -160,6 +166,8 @@ def each_at_its_best(
             default is the relaxation if it is swept, and "all" otherwise.
     """
     sample = _load_sample(results, metric)
+    if parameters is None and (winners := TunedWinners.from_sample(sample)):
+        return describe.winners_summary(winners)
     return describe.summary(best_parameters.held_out_sample(sample, _resolve_parameters(sample, parameters)))
 
 

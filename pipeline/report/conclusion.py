@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from drapsweep.pipeline.analysis import missing, score_checks
+from drapsweep.pipeline.analysis import describe, missing, score_checks
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.display_names import metric_name
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.report import findings, verdict_sentences
 from drapsweep.pipeline.report.tables import listings
 from drapsweep.pipeline.report.tables.formats import format_terminal_list
@@ -84,11 +85,25 @@ def _collect_findings(analysis: MetricAnalysis) -> list[str]:
     return sentences
 
 
+def _format_winners_conclusion(winners: TunedWinners) -> str:
+    """Return the conclusion of a study whose algorithms were tuned separately."""
+    sample = winners.sample
+    frame = describe.winners_summary(winners)
+    sentences = [*verdict_sentences.describe_winner_verdicts(winners), *listings.tuning_warnings(sample)]
+    if score_checks.is_limited_by_zernike_fit(frame, sample):
+        sentences.append(_FIT_CAVEAT)
+    if listings.cost_warnings(frame, sample):
+        sentences.append(_COST_CAVEAT)
+    return format_terminal_list(f"Conclusion, based on the {metric_name(sample.metric)} in the fresh trials", sentences)
+
+
 def format_conclusion(analysis: MetricAnalysis) -> str:
     """Return the conclusion as text for a terminal, or "" if the study compares nothing.
 
     It is also empty for a study over intervals, whose findings are in the note under its table.
     """
+    if analysis.tuned_winners:
+        return _format_winners_conclusion(analysis.tuned_winners)
     if analysis.landscape or not analysis.sample.done.any():
         return ""
     caveats = []
@@ -98,7 +113,7 @@ def format_conclusion(analysis: MetricAnalysis) -> str:
     runs = analysis.runs
     if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
         caveats.append(_UNFINISHED_CAVEAT)
-    caveats += missing.verdict_warnings(runs, analysis.sample.metric)
+    caveats += missing.verdict_warnings(runs, analysis.sample.metric) + listings.tuning_warnings(analysis.sample)
     if sentences := _collect_findings(analysis):
         return format_terminal_list(
             f"Conclusion, based on the {metric_name(analysis.sample.metric)}", [*sentences, *caveats]

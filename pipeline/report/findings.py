@@ -23,6 +23,7 @@ from drapsweep.pipeline.analysis.display_names import (
     value_name,
 )
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares
 from drapsweep.pipeline.analysis.zernike_estimates import NOMINAL_COVERAGE
 from drapsweep.pipeline.messages import format_count, format_list
@@ -64,7 +65,9 @@ def describe_progress(sample: Sample) -> str:
         )
     if runs.has_stopping_rule:
         text += f" {stop_reasons.describe_savings(runs)}"
-    if runs.design is TrialDesign.RACED:
+    if TunedWinners.from_sample(sample):
+        text += " Each algorithm was tuned separately, and only their winners' fresh trials compare the algorithms."
+    elif runs.design is TrialDesign.RACED:
         text += " The verdicts allow for the race's repeated interim analyses, but the intervals do not."
     if excluded := runs.sweep.excluded:
         text += f" The study excludes {format_list([f'({each})' for each in excluded])}."

@@ -56,10 +56,12 @@ def _csv_frames(analysis: MetricAnalysis) -> dict[str, pd.DataFrame]:
     frames = {"summary": analysis.frame}
     if analysis.diversity_sets:
         frames["diversity_pairs"] = DiversitySets(sample).pair_table()
-    # If the study has one method and several diversity sets, pairs.csv compares the sets.
-    frames["pairs"] = (
-        frames["diversity_pairs"] if analysis.diversity_sets and compares_only_sets(sample) else method_pairs(sample)
-    )
+    if analysis.tuned_winners:
+        frames["pairs"] = analysis.tuned_winners.pair_table()
+    elif analysis.diversity_sets and compares_only_sets(sample):  # one method and several sets, so compare the sets
+        frames["pairs"] = frames["diversity_pairs"]
+    else:
+        frames["pairs"] = method_pairs(sample)
     if analysis.landscape and analysis.landscape.points_are_rivals:  # a study over intervals, whose points compete
         frames["candidates"] = analysis.landscape.frame.rename(columns={"typical": "median"})
     if analysis.has_estimates:

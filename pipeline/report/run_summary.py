@@ -59,6 +59,9 @@ def format_run_summary(results: xr.Dataset) -> str:
         log.warning(f"No run has a value of {metric}, so the tables compare on another metric. {remedy(runs, metric)}")
         metric = ReportOptions.metric
     analysis = MetricAnalysis(Sample.from_runs(runs, metric))
+    if analysis.tuned_winners:
+        table = topic_tables.tuned_winners_table(analysis.tuned_winners)
+        return formats.to_terminal(table) + format_conclusion(analysis)
     if analysis.landscape:
         return formats.render_tables(formats.to_terminal, list(interval_tables(analysis, analysis.landscape)))
     tables: list[Table | None] = [listings.summary_table(analysis.frame, analysis.sample)]

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.analysis import describe
 from drapsweep.pipeline.analysis.analysis import MAX_ROWS_WITH_ESTIMATES, MetricAnalysis
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.best_parameters import ParameterOptima
@@ -25,6 +26,7 @@ from drapsweep.pipeline.analysis.histories import STEADY_ITERATIONS
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.report import findings, verdict_sentences
 from drapsweep.pipeline.report.figures import landscape, maps, swept_keys, trials
@@ -281,11 +283,32 @@ def _interval_sections(analysis: MetricAnalysis, points: Landscape, summary: Tab
     if not points.points_are_rivals:
         title = _dependence_title(analysis.sample, format_list(list(figures_by_key)))
         yield _make_section(title, [], {}, [*figures_by_key.values(), *figures])
-        if len(analysis.sample.methods) > 1:
+        if len(analysis.sample.methods) > 1 and not analysis.tuned_winners:
             yield _make_section(
                 "Which method is best, point by point?", verdict_sentences.describe_verdicts(analysis.sample), {}
             )
     yield _make_section("Every point", [], {"summary": summary})
+
+
+def _tuned_sections(
+    analysis: MetricAnalysis, winners: TunedWinners, summary: Table, pairs: pd.DataFrame
+) -> Iterator[ReportSection | None]:
+    """Yield the sections of a study whose algorithms were tuned separately: their winners, and then their races."""
+    pairs_table = listings.pairs_table(
+        pairs, analysis.runs.sweep, winners.shared_axes, winners.raced_axes, "Pairs of winners, on the fresh trials"
+    )
+    tables = {"each_at_its_best": topic_tables.tuned_winners_table(winners), "pairs_at_best": pairs_table}
+    yield _make_section("Which algorithm is best?", verdict_sentences.describe_winner_verdicts(winners), tables)
+    fresh = MetricAnalysis(
+        winners.sample, describe.full_summary(winners.sample, analysis.threshold), analysis.threshold
+    )
+    yield _make_section("What does each winner cost?", [], {"cost": topic_tables.expected_costs_table(fresh)})
+    if analysis.landscape:
+        yield from _interval_sections(analysis, analysis.landscape, summary)
+        return
+    if not analysis.runs.sweep.intervals:
+        yield from (_parameter_section(analysis, key) for key in analysis.runs.tunable_parameters)
+    yield _make_section("Every row", [], {"summary": summary})
 
 
 def _bound_sections(analysis: MetricAnalysis, summary: Table) -> Iterator[ReportSection | None]:
@@ -302,6 +325,9 @@ def _possible_sections(analysis: MetricAnalysis, summary: Table, pairs: pd.DataF
     """Yield every section that this kind of study can have, in order. Some may be None or empty."""
     if not analysis.sample.done.any():
         yield _make_section("Results", [], {"summary": summary})
+        return
+    if analysis.tuned_winners:
+        yield from _tuned_sections(analysis, analysis.tuned_winners, summary, pairs)
         return
     if analysis.landscape:
         yield from _interval_sections(analysis, analysis.landscape, summary)

@@ -16,6 +16,7 @@ from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.display_names import capitalise, label_name, method_name, metric_name
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import format_percent
 from drapsweep.pipeline.stats import descriptive
@@ -231,6 +232,21 @@ def describe_verdicts(sample: Sample) -> list[str]:
     condition_names = list(map(Baseline.from_sweep(runs.sweep).format_label, runs.conditions))
     return _VerdictWriter(
         sample.comparison, sample, sample.values, "method", name, methods, condition_names
+    ).sentences()
+
+
+def describe_winner_verdicts(winners: TunedWinners) -> list[str]:
+    """Return sentences on which algorithm's winner is the best in each condition, on the fresh trials."""
+    sample = winners.sample
+
+    def name(algorithm: int, condition: int) -> str:
+        label = winners.labels[winners.rows[algorithm, condition]]
+        return label_name({key: value for key, value in label.items() if key in winners.raced_axes})
+
+    conditions = list(map(label_name, winners.conditions))
+    values = winners.arrange(sample.values)
+    return _VerdictWriter(
+        winners.comparison, sample, values, "method", name, winners.algorithms, conditions
     ).sentences()
 
 

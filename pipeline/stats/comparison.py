@@ -82,11 +82,14 @@ class Comparison:
         outcomes: the losses, as contenders × scenarios × trials. A run that failed is +∞, and one not tried is NaN.
         design: how the numbers of trials were decided.
         incomplete: marks the scenarios that get no verdicts, because some of their finished runs have no value.
+        censored: whether each loss is the cost of reaching a target, and so is also +∞ for a run that never reached it.
+            Only the runs at +∞ are then far off, so that no run that reached the target counts as equal to them.
     """
 
     outcomes: RealArray
     design: TrialDesign = TrialDesign.FIXED
     incomplete: Mask | np.bool_ = np.False_
+    censored: bool = False
 
     @cached_property
     def trial_counts(self) -> Array:
@@ -117,7 +120,7 @@ class Comparison:
     def far_off_limit(self) -> RealArray:
         """The loss beyond which a run is far off, for each scenario.
 
-        It is +∞ in a scenario with losses of both signs, because a ratio of such losses means nothing.
+        It is +∞ if `censored`, and in a scenario with losses of both signs, whose ratios mean nothing.
         """
         # A contender with under half of the most trials may have met only easy stacks, so it cannot set the limit.
         has_enough_trials = 2 * self.trial_counts >= self.trial_counts.max(axis=0)
@@ -125,7 +128,9 @@ class Comparison:
         finished = np.isfinite(self.outcomes)
         has_both_signs = (self.outcomes < 0).any(axis=(0, 2)) & (finished & (self.outcomes > 0)).any(axis=(0, 2))
         # Losses are negative if higher values of the metric are better. The limit is then a third of the best median.
-        return np.where(has_both_signs, np.inf, np.maximum(best * FAR_OFF_FACTOR, best / FAR_OFF_FACTOR))
+        return np.where(
+            has_both_signs | self.censored, np.inf, np.maximum(best * FAR_OFF_FACTOR, best / FAR_OFF_FACTOR)
+        )
 
     @cached_property
     def far_off(self) -> Mask:
@@ -138,9 +143,11 @@ class Comparison:
 
         The mean is over the trials that the two share, so that no contender gains from having met easier stacks. It is
         +∞ if they share none. A run that is far off counts as the `far_off_limit`, or as the scenario's worst finite
-        loss if there is no limit.
+        loss if there is no limit. If `censored`, it counts as `FAR_OFF_FACTOR` times that loss.
         """
         worst = np.fmax.reduce(np.where(np.isfinite(self.outcomes), self.outcomes, np.nan), axis=(0, 2))
+        if self.censored:
+            worst = FAR_OFF_FACTOR * worst
         cap = np.nan_to_num(np.where(np.isfinite(self.far_off_limit), self.far_off_limit, worst))
         capped = np.minimum(self.outcomes, cap[:, None])
         reference = capped[self.trial_counts.argmax(axis=0), self.scenario_indices]

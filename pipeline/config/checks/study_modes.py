@@ -15,12 +15,12 @@ from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
-from drapsweep.pipeline.study.settings import StudyOptions
+from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD, StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import format_value
-from drapsweep.pipeline.study.variables import BOUND_ADVICE, REPEATABLE
+from drapsweep.pipeline.study.variables import BOUND_ADVICE, REPEATABLE, VARIABLES
 from drapsweep.pipeline.worker.components import Attachments, build_choice
-from drapsweep.solver.errors import InputError
+from drapsweep.solver.errors import InputError, check_number
 
 BOUND = "bound"
 
@@ -43,12 +43,14 @@ def fill_in_metrics(options: StudyOptions, sweep: Sweep, command: str) -> StudyO
     """Return the options with the metrics of the stopping rule and of the report filled in, where those are not given.
 
     A stopping rule and the report each default to the other's metric. The report of a search over intervals defaults to
-    tune.metric.
+    tune.metric. The cost to reach a threshold needs an error to hold against it, which is the report's usual metric.
     """
     if options.stop.is_on:
         metric = options.stop.metric or options.report_metric or ReportOptions.metric
         stop = dataclasses.replace(options.stop, metric=metric)
         return dataclasses.replace(options, stop=stop, report_metric=options.report_metric or metric)
+    if command == "tune" and options.tune.is_on_cost(sweep.metrics):
+        return dataclasses.replace(options, report_metric=options.report_metric or ReportOptions.metric)
     if command == "tune" and sweep.intervals:
         return dataclasses.replace(options, report_metric=options.report_metric or options.tune.metric)
     return options
@@ -116,6 +118,50 @@ def _check_intervals(sweep: Sweep, command: str) -> None:
         log.warning(message)
 
 
+def _check_separately(sweep: Sweep, given: MergedConfig) -> None:
+    """Raise InputError unless the study has several algorithms for tune.separately to compare."""
+    names = {method.algorithm.name for method in sweep.without_interval_filters().cells.methods}
+    if len(names) < 2:
+        raise InputError(
+            f"{given.get('tune.separately')} compares algorithms, but this study has only {format_list(list(names))}. "
+            "List several, as in algorithm=raar,drap, or leave tune.separately out."
+        )
+
+
+def _longest_run(sweep: Sweep) -> int:
+    """Return the most iterations that any run of the study can take, including the polish."""
+    longest = max(method.options.history_length for method in sweep.cells.methods) - 1
+    # Before a search, the sweep has only one point of each interval.
+    lengths = [key for key in ("iterations", "polish", "budget") if key in sweep.intervals and sweep.is_searched]
+    return longest + sum(int(sweep.intervals[key].high) - min(sweep.values(key)) for key in lengths)
+
+
+def _check_cost_to_threshold(options: StudyOptions, sweep: Sweep) -> None:
+    """Raise InputError unless the runs will have the history from which the cost to reach the threshold is found."""
+    subject = f"tune.metric={COST_TO_THRESHOLD}"
+    error = options.report_metric
+    history = VARIABLES.get(f"{error}_history")
+    if history is None or error == "transforms":
+        raise InputError(
+            f"{subject} needs an error that is recorded while a run goes on, and report.metric={error} is not one. "
+            "Give report.metric=phase_error, field_error or residual, or wavefront_error with a budget."
+        )
+    if options.threshold is None:
+        raise InputError(f"{subject} needs the value that {error} must fall below. Add one, such as threshold=0.1.")
+    if history.needs and None in sweep.values(history.needs):
+        raise InputError(
+            f"{subject} needs the history of report.metric={error}, which is recorded only under a budget. Add one, "
+            "such as budget=200, or give report.metric=field_error."
+        )
+    stride = sweep.storage_options.history_stride
+    if error == "phase_error" and stride != 1 and not 0 < stride < _longest_run(sweep.without_interval_filters()):
+        raise InputError(
+            f"{subject} cannot tell when a run reaches the threshold, because with history.stride={stride} no phase "
+            "error is recorded between a run's start and its end. Give history.stride=1, or report.metric=field_error, "
+            "which is recorded at every iteration."
+        )
+
+
 def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None], command: str) -> None:
     """Raise InputError if a study of the bound alone also asks for something that needs a solve, or sets bound=false.
 
@@ -180,13 +226,19 @@ def check_study_modes(
     metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
     if command == "tune":
         metrics = {"tune.metric": options.tune.metric} | metrics
-        if options.tune.runs is not None and not sweep.is_searched:
+        if options.tune.runs is not None and not (sweep.is_searched or options.tune.separately):
             log.warning(
                 f"{given.get('tune.runs')} has no effect, because it limits only a search over intervals. This study "
                 "has a fixed list of candidates."
             )
     if not sweep.solves:
         _check_bound_only(sweep, metrics, command)
+    if options.threshold is not None and options.report_metric not in sweep.metrics:
+        check_number("threshold", options.threshold, above=0)  # only a user's metric can be 0 or negative
+    if command == "tune" and options.tune.separately:
+        _check_separately(sweep, given)
+    if command == "tune" and options.tune.is_on_cost(sweep.metrics):
+        _check_cost_to_threshold(options, sweep)
     if BOUND in metrics.values():
         if not sweep.storage_options.bound:
             key = next(key for key, metric in metrics.items() if metric == BOUND and key in given)

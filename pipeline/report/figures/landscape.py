@@ -92,6 +92,11 @@ def _group_variants(landscape: Landscape, view: ConditionCandidates) -> list[tup
     return [groups[index] for index in sorted(kept)]
 
 
+def _with_algorithm(view: ConditionCandidates, label: Label) -> Label:
+    """Return a point's label with its algorithm, which is in the view's label if each algorithm had its own race."""
+    return {key: value for key, value in view.condition.items() if key == "algorithm"} | label
+
+
 def _trend(x: RealArray, y: RealArray, geometric: bool) -> tuple[list[float], RealArray]:
     """Return a trend line: the median x and the mean y of bins that hold equal numbers of points.
 
@@ -113,9 +118,11 @@ def _draw_against(panel: Axes, landscape: Landscape, view: ConditionCandidates, 
     y = view.typical_values
     beaten = ~view.unbeaten if landscape.points_are_rivals else np.zeros(len(x), bool)
     variants = _group_variants(landscape, view)
-    styles = line_styles([algorithm_name(sweep, label) for label, _ in variants], list(sweep.choices["algorithm"]))
+    styles = line_styles(
+        [algorithm_name(sweep, view.condition | label) for label, _ in variants], list(sweep.choices["algorithm"])
+    )
     for (label, members), style in zip(variants, styles, strict=True):
-        name = method_name(sweep, label)
+        name = method_name(sweep, _with_algorithm(view, label))
         line: dict[str, Any] = style | {"marker": None, "linewidth": 2}
         dots: dict[str, Any] = style | {"linestyle": "", "markersize": 3.5, "alpha": 0.7}
         if np.isnan(x[members]).all():

@@ -14,6 +14,7 @@ from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.display_names import algorithm_name, capitalise, label_name, metric_name
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.number_format import format_number
 from drapsweep.pipeline.report.tables.columns import COLUMNS, Row
@@ -205,13 +206,16 @@ def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
     """
     if not frame["verdict"].any():
         return ""
-    comparison = sample.comparison
+    winners = TunedWinners.from_sample(sample)
+    comparison = (winners or sample).comparison
     tied = (comparison.verdicts == TIED).any(axis=0)
     needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
     note = VERDICTS_LEGEND
+    if winners:
+        note += " Only each algorithm's winner is judged, and only on the fresh trials."
     if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
         note += f" So few trials can rule out little. Ruling a method out takes {needed} trials for each method."
-    if (sample.outcomes[:, tied] == sample.runs.rounding).any():
+    if (comparison.outcomes[:, tied] == sample.runs.rounding).any():
         note += f" Errors under {format_number(sample.runs.rounding, 1)} are only rounding error, and count as equal."
     return note
 
@@ -247,10 +251,28 @@ def comparison_table(
     )
 
 
+def tuning_warnings(sample: Sample) -> list[str]:
+    """Return a warning if the tables of a tuned study do not judge its methods as `tune` did."""
+    provenance = sample.runs.provenance
+    if provenance.raced_separately and not TunedWinners.from_sample(sample):
+        return [
+            "The algorithms were tuned separately, but these runs are not just those of one finished tune command with "
+            "a winner for every algorithm. So the verdicts here also use the tuning trials. For the comparison on "
+            "fresh trials alone, repeat the tune command and read its table."
+        ]
+    tuning = provenance.finished_tuning
+    if tuning and tuning.tuned_on not in ("", metric_name(sample.metric)):
+        return [
+            f"tune judged the candidates on the {tuning.tuned_on}. These verdicts are on the final "
+            f"{metric_name(sample.metric)}, so they may differ from those of tune."
+        ]
+    return []
+
+
 def add_warnings(table: Table, frame: pd.DataFrame, sample: Sample) -> Table:
-    """Return the table with its warnings set: those about the Zernike fit, the polish, costs and missing runs."""
+    """Return the table with its warnings set: those about the fit, the polish, costs, tuning and missing runs."""
     checks = (score_checks.fit_warnings, score_checks.polish_warnings, cost_warnings)
-    warnings = [text for check in checks for text in check(frame, sample)]
+    warnings = [text for check in checks for text in check(frame, sample)] + tuning_warnings(sample)
     return dataclasses.replace(table, warnings=(*warnings, *missing.table_warnings(sample.runs, sample.metric)))
 
 

@@ -16,6 +16,7 @@ from drapsweep.pipeline.analysis.display_names import metric_name, value_name
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.report.tables import listings
@@ -54,6 +55,16 @@ def each_at_its_best_table(analysis: MetricAnalysis) -> Table | None:
             rivals.frame, rivals.sample, listings.BRIEF_COLUMNS, title, held_out_note(analysis)
         )
     return None
+
+
+def tuned_winners_table(winners: TunedWinners) -> Table:
+    """Return the comparison of the algorithms' winners on the fresh trials of `tune.separately`, with its warnings."""
+    sample = winners.sample
+    frame = describe.winners_summary(winners)
+    title = f"Each algorithm's winner, with its {metric_name(sample.metric)} on the fresh trials"
+    note = "Each algorithm was tuned with the same allowance of runs. The fresh trials took no part in that."
+    table = listings.comparison_table(frame, sample, listings.BRIEF_COLUMNS, title, note)
+    return listings.add_warnings(table, frame, sample)
 
 
 def wavefront_table(analysis: MetricAnalysis, max_rows: int = listings.MAX_PAGE_ROWS) -> Table | None:
@@ -208,10 +219,14 @@ def leading_candidates_table(landscape: Landscape) -> Table:
         "has them all. The number of runs includes failed runs."
     )
     if landscape.is_race:
-        note += (
-            f" “Relative” is the {landscape.typical_value_name}, as a median over the stacks. The leader looks a "
-            "little too good on the trials that chose it, so tune has also scored it on fresh trials."
-        )
+        note += f" “Relative” is the {landscape.typical_value_name}, as a median over the stacks."
+        if not listings.tuning_warnings(landscape.sample):  # otherwise the leader need not be the winner of tune
+            note += (
+                " The leader looks a little too good on the trials that chose it, so tune has also scored it on fresh "
+                "trials."
+            )
+        if landscape.sample.runs.provenance.raced_separately:
+            note += " Each algorithm has its own leader, and the verdicts compare its candidates only with each other."
     names = ("n", "failed", "stopped", "typical", "relative", "far_off", "verdict")
     table = listings.build_table(leading, sweep, listings.all_axes(sweep), names, "The leading candidates", note)
     legend = listings.FAR_OFF_LEGEND, listings.VERDICTS_LEGEND, stop_reasons.legend(leading, landscape.sample)
