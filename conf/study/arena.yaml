@@ -11,8 +11,11 @@ relaxation.raar: 0.9
 relaxation.hio: 0.9
 relaxation.kmdr: 0.85
 sweep:
-  algorithm: glob(*)
+  algorithm: glob([*, drap+likelihood, drap+wirtinger])
+  preprocess: [none, mask]
   pupil: [circular, obscured]
   diversity: [two, five]
   wavefront: [zernike, kolmogorov]
   noise: [none, paper]
+exclude:
+  - {preprocess: mask, noise: none} # there is no noise to mask

@@ -13,6 +13,7 @@ import numpy as np
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.study.settings import code_parts
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 _TARGETS_PER_DECADE = 5
@@ -24,6 +25,14 @@ TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_PER_DECADE) / _TARGETS_
 def has_unknown_cost(sample: Sample) -> Mask:
     """Return a mask of the sample's cells whose cost is unknown, as methods × conditions."""
     return np.asarray(sample.runs.has_unknown_cost[sample.method_index, np.arange(sample.method_index.shape[1])])
+
+
+def has_declared_cost(sample: Sample) -> Mask:
+    """Return a mask of the sample's cells in which some part of the method states its own cost."""
+    runs = sample.runs
+    declares = runs.map_methods(lambda method: any(part.declares_cost for _, part in code_parts(method.choices)))
+    columns = np.arange(sample.method_index.shape[1])
+    return np.asarray(declares[sample.method_index, columns] & ~has_unknown_cost(sample) & (sample.trial_counts > 0))
 
 
 def _total_costs(sample: Sample) -> RealArray:
@@ -103,8 +112,13 @@ def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
 
 
 def summary_columns(sample: Sample) -> dict[str, Array]:
-    """Return the summary's columns on cost: each cell's mean number of transforms, and whether that is unknown."""
-    return {"transforms": descriptive.mean(_total_costs(sample)), "cost_unknown": has_unknown_cost(sample)}
+    """Return the summary's columns on cost: each cell's mean number of transforms, and whether that is unknown.
+
+    If any method declares its own cost, a further column says which.
+    """
+    columns = {"transforms": descriptive.mean(_total_costs(sample)), "cost_unknown": has_unknown_cost(sample)}
+    declared = has_declared_cost(sample)
+    return columns | {"cost_declared": declared} if declared.any() else columns
 
 
 class CostCurves(NamedTuple):

@@ -25,7 +25,7 @@ from drapsweep.solver.errors import InputError
 _OTHER_COLUMN_VARIABLES = ("wavefront_error", "bound", "spectral_gap")
 COUNTING_ADVICE = (
     "A method's cost can be counted only if it makes all its transforms by P_A, by M and M_adjoint, "
-    "or by calling retrieve."
+    "or by calling retrieve. Otherwise it can declare its cost, through an argument named declare_cost."
 )
 
 

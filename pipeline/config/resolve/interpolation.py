@@ -17,7 +17,7 @@ from drapsweep.pipeline.config.parse.coercion import infer_types
 from drapsweep.pipeline.config.resolve import zipping
 from drapsweep.pipeline.config.resolve.dependencies import DependencyResolver, DependentKey
 from drapsweep.pipeline.config.resolve.metrics import named_metrics
-from drapsweep.pipeline.config.resolve.study_scope import StudyScope, is_user_defined_key
+from drapsweep.pipeline.config.resolve.study_scope import StudyScope
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
@@ -113,7 +113,7 @@ class _InterpolationResolver:
         key = dependent.key
         if key == "output":
             return "a study has one folder, so refer to keys that have one value"
-        if not (is_user_defined_key(key) or keys.can_be_swept(key)) or self._tree.split_choice_key(key):
+        if not (self._study.is_user_defined_key(key) or keys.can_be_swept(key)) or self._tree.split_choice_key(key):
             return "refer to keys that have one value"
         parameter = keys.parameter_name(key)
         for group, owner in dependent.owner.items():
@@ -149,7 +149,9 @@ class _InterpolationResolver:
         self._stepped = set(points[0])
         sources = {key: self._study.assignment(key) for key in points[0] if self._study.assignment(key).swept}
         sources |= {each.key: dataclasses.replace(each.assignment, text="") for each in dependents}
-        axes = Axes.from_points(points, [key for key in sources if not is_user_defined_key(key)], self._resolver.zipped)
+        axes = Axes.from_points(
+            points, [key for key in sources if not self._study.is_user_defined_key(key)], self._resolver.zipped
+        )
         for key, values in axes.axes.items():
             self._resolved.append(
                 dataclasses.replace(sources[key], key=keys.canonical_key(key), value=values, swept=True)
@@ -166,7 +168,7 @@ class _InterpolationResolver:
         """
         written = [*self._config.all_assignments, *(each.assignment for each in dependents)]
         used = referenced_names(text for each in written for text in iter_strings(each.value))
-        for assignment in (each for each in self._config if is_user_defined_key(each.key)):
+        for assignment in (each for each in self._config if self._study.is_user_defined_key(each.key)):
             if assignment.key.partition(".")[0] not in used and assignment.form is not AssignmentForm.ANCHORED:
                 continue
             if assignment.swept and assignment.key not in self._stepped:

@@ -10,19 +10,31 @@ from pathlib import Path
 
 from drapsweep.pipeline.config.compose.alternatives import ConfigAlternative
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig
-from drapsweep.pipeline.config.compose.scope import CHOICES, InterpolationScope, undecided_placeholder
+from drapsweep.pipeline.config.compose.scope import CHOICES, InterpolationScope, referenced_names, undecided_placeholder
 from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import is_key_or_section
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve.choices import load_choice
 from drapsweep.pipeline.study import keys
-from drapsweep.pipeline.study.values import Point, Value, is_interpolated
+from drapsweep.pipeline.study.values import Point, Value, is_interpolated, iter_strings
 
 
-def is_user_defined_key(key: str) -> bool:
-    """Return whether the key is not a built-in one, like `n` in `n: 50`. Only interpolations can use such a key."""
-    return not is_key_or_section(key.partition(".")[0])
+def _passed_to_parameters(config: MergedConfig, tree: ConfigTree) -> set[str]:
+    """Return the newer keys that are set, and that an interpolation passes to a parameter of the same name.
+
+    An example is `restarts: 5` with `algorithm.restarts: ${restarts}`. In a file from before drapsweep had that key,
+    it is the user's own variable, and must not also restart the whole method.
+    """
+    names = {name for name in keys.NEWER_NAMES if name in config and name not in keys.GROUPS}
+    if not names:
+        return names
+    values = [(keys.parameter_name(each.key), each.value) for each in config if each.key.startswith("algorithm.")]
+    algorithm = config.get("algorithm")
+    for chosen in algorithm.value if isinstance(algorithm.value, list) else [algorithm.value]:
+        if isinstance(chosen, str) and tree.has_users_file("algorithm", chosen):
+            values += tree.choice("algorithm", chosen).items()
+    return {name for name, value in values if name in names & referenced_names(iter_strings(value))}
 
 
 class StudyScope:
@@ -37,10 +49,15 @@ class StudyScope:
         self.groups = {group: config.get(group, default) for group, default in tree.default_choices.items()}
         self.parameters = functools.cache(self._parameters)
         self._alternative = alternative
+        self._users_names = _passed_to_parameters(config, tree)
         # There is one scope for each combination of choices, which is a set of (group, name) pairs.
         self._scopes: dict[frozenset[tuple[str, str]], InterpolationScope] = {}
         # The repr of the value that each swept key now has in each of those scopes.
         self._swept_values: dict[tuple[frozenset[tuple[str, str]], str], str] = {}
+
+    def is_user_defined_key(self, key: str) -> bool:
+        """Return whether the key is the user's own, like `n` in `n: 50`. Only interpolations can use such a key."""
+        return key in self._users_names or not is_key_or_section(key.partition(".")[0])
 
     def assignment(self, key: str) -> Assignment:
         """Return the study's assignment to a key. A group that is not set has its default choice."""
@@ -87,7 +104,7 @@ class StudyScope:
         """Build the scope for some choices, from the defaults, then the choices' parameters, then the user's config."""
         name = self._alternative.name
         presets = self._alternative.presets
-        user_defined = {each.key.partition(".")[0] for each in self.config if is_user_defined_key(each.key)}
+        user_defined = {each.key.partition(".")[0] for each in self.config if self.is_user_defined_key(each.key)}
         scope = InterpolationScope([*self.groups, *(presets.keys() - user_defined)], user_defined)
         scope.set("hydra.job", {"name": name, "config_name": name})
         scope.set(CHOICES, presets | {group: undecided_placeholder(group) for group in self.groups})

@@ -11,9 +11,17 @@ import numpy as np
 from drapsweep.pipeline.analysis import costs
 from drapsweep.pipeline.analysis.costs import TARGETS, CostCurves
 from drapsweep.pipeline.analysis.display_names import metric_name
+from drapsweep.pipeline.analysis.histories import stage_starts
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count, format_list
-from drapsweep.pipeline.report.figures.lines import MethodLine, choose_conditions, choose_lines, sample_omission_note
+from drapsweep.pipeline.report.figures.lines import (
+    STAGES_CAPTION,
+    MethodLine,
+    choose_conditions,
+    choose_lines,
+    mark_stages,
+    sample_omission_note,
+)
 from drapsweep.pipeline.report.figures.style import NamedFigure, add_labels_and_legend, create_panels, set_log_scale
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.solver.arrays import RealArray
@@ -33,6 +41,7 @@ class _CostFigureData:
     lines: list[MethodLine]
     titles: list[str]  # the panel title of each condition
     curves: list[list[CostCurves]]  # indexed by line and then by condition
+    stage_costs: list[list[list[float]]]  # the cost at which each later stage begins, indexed like `curves`
     grid: RealArray  # the costs at which the curves are evaluated
     caption_ending: str  # the last sentences of both captions
 
@@ -63,6 +72,10 @@ def _read_histories(sample: Sample) -> _CostFigureData | None:
         [CostCurves.from_sample(sample, metric, line.members[0], each, _MAX_TRIALS) for each in conditions]
         for line in lines
     ]
+    stage_costs = [
+        [stage_starts(sample, line.members[0], each, _MAX_TRIALS, "transforms_history") for each in conditions]
+        for line in lines
+    ]
     ending = sample_omission_note(sample, all_lines, conditions)
     if metric == "phase_error":
         ending += f" The error is recorded with history.stride={sample.runs.sweep.storage_options.history_stride}."
@@ -71,15 +84,15 @@ def _read_histories(sample: Sample) -> _CostFigureData | None:
     if unknown := [line.name for line in all_lines if np.isnan(spent[line.members]).all()]:
         ending += f" Methods whose cost is unknown are not drawn: {format_list(unknown)}."
     return _CostFigureData(
-        metric, lines, titles, curves, np.geomspace(ITERATION_COST, np.nanmax(spent), _GRID_POINTS), ending
+        metric, lines, titles, curves, stage_costs, np.geomspace(ITERATION_COST, np.nanmax(spent), _GRID_POINTS), ending
     )
 
 
 def _plot_errors(data: _CostFigureData) -> NamedFigure:
     """Draw the median error against the cost, with a panel for each condition."""
     figure, axes = create_panels(data.titles, columns=4 if len(data.titles) >= _MANY_PANELS else 0, sharex=True)
-    for line, row in zip(data.lines, data.curves, strict=True):
-        for panel, curves in zip(axes, row, strict=True):
+    for line, row, row_starts in zip(data.lines, data.curves, data.stage_costs, strict=True):
+        for panel, curves, starts in zip(axes, row, row_starts, strict=True):
             end = np.nanmax(curves.costs, initial=0)
             grid = np.append(data.grid[data.grid < end], end)
             # Each failed run adds a row of infinite errors, so that it counts as the worst in the median.
@@ -87,6 +100,8 @@ def _plot_errors(data: _CostFigureData) -> NamedFigure:
             median = descriptive.median(errors.T) if len(errors) else np.full(len(grid), np.nan)
             style = line.plot_keywords(markevery=[-1], linewidth=1.1, markersize=3)
             panel.plot(grid, np.where(np.isfinite(median), median, np.nan), drawstyle="steps-post", **style)
+            if starts and len(curves.costs):
+                mark_stages(panel, line, starts, descriptive.median(curves.errors_at(np.array(starts)).T))
     for panel in axes:
         panel.set_xlim(0, data.grid[-1] * 1.04)
         set_log_scale(panel.yaxis)
@@ -96,6 +111,8 @@ def _plot_errors(data: _CostFigureData) -> NamedFigure:
         f"The median {name} against the cost. A marker shows where the longest run ends. A failed run counts as the "
         "worst result."
     )
+    if any(starts for row in data.stage_costs for starts in row):
+        caption += STAGES_CAPTION
     return NamedFigure("cost", figure, caption + data.caption_ending)
 
 

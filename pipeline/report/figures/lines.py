@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from drapsweep.pipeline.analysis.arrangement import Label, group_labels
 from drapsweep.pipeline.analysis.baseline import Baseline
@@ -123,3 +125,12 @@ def sample_omission_note(sample: Sample, lines: Sequence[MethodLine], conditions
         panels=len(conditions),
         total_panels=len(sample.runs.conditions),
     )
+
+
+STAGES_CAPTION = " A short vertical bar on a curve shows where a new stage begins, in the median run."
+
+
+def mark_stages(panel: Axes, line: MethodLine, positions: Sequence[float], heights: ArrayLike) -> None:
+    """Draw a short vertical bar on a method's curve wherever a stage begins."""
+    if positions:
+        panel.plot(positions, heights, "|", color=line.style["color"], markersize=10, markeredgewidth=1.4)

@@ -10,11 +10,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from drapsweep.pipeline.analysis.display_names import metric_name
+from drapsweep.pipeline.analysis.histories import stage_starts
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report.figures.lines import (
+    STAGES_CAPTION,
     MethodLine,
     choose_conditions,
     choose_lines,
+    mark_stages,
     omission_note,
     sample_omission_note,
 )
@@ -71,6 +74,8 @@ def _draw_history(panel: Axes, sample: Sample, metric: str, line: MethodLine, co
     if recorded.size:
         panel.plot(recorded, median[recorded], **style)
         panel.fill_between(recorded, low[recorded], high[recorded], color=line.style["color"], alpha=0.12, linewidth=0)
+        starts = stage_starts(sample, method, condition, _MAX_TRIALS)
+        mark_stages(panel, line, starts, np.interp(starts, recorded, median[recorded]))
     else:
         panel.axhline(float(descriptive.median(sample.runs.read_cell(metric, *cell)[done])), **style)
     return not recorded.size
@@ -83,6 +88,7 @@ def plot_convergence(sample: Sample) -> NamedFigure:
     conditions, titles = choose_conditions(sample, _MAX_CONVERGENCE_ROWS)
     iterations = sweep.values("iterations")
     marks_polish = len(iterations) == 1 and any(sweep.values("polish")) and sweep.values("budget") == [None]
+    marks_polish = marks_polish and sweep.has_only_plain_algorithms  # Otherwise it may begin elsewhere, or not at all.
     metrics = ["phase_error", "field_error"]
     # With history.stride=0 the phase error has no history, so the residual takes its place.
     if sample.metric == "residual" or not sweep.storage_options.history_stride:
@@ -103,6 +109,8 @@ def plot_convergence(sample: Sample) -> NamedFigure:
         caption += f" The figure uses only the first {_MAX_TRIALS} trials."
     if marks_polish:
         caption += " The polish starts at the dotted line."
+    if "stage_history" in sample.runs.dataset:
+        caption += STAGES_CAPTION
     if has_horizontal_lines:
         caption += " A horizontal line is the final median of a solver that keeps no history."
     if any(sweep.values("refine")):

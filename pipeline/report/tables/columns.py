@@ -56,9 +56,10 @@ def _format_iterations_to_threshold(row: Row) -> str:
 def _format_transforms(row: Row) -> str:
     if row["cost_unknown"]:
         return "unknown"
+    mark = " (declared)" if row.get("cost_declared") else ""
     if row["transforms"] < _MIN_ROUNDED_COST and row["transforms"] % 1:  # transforming a single plane costs a fraction
-        return format_number(row["transforms"])
-    return format_rounded_up(row["transforms"])
+        return format_number(row["transforms"]) + mark
+    return format_rounded_up(row["transforms"]) + mark
 
 
 def _format_expected_cost(row: Row) -> str:

@@ -24,7 +24,7 @@ from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF, Comparison
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 _MAX_CONDITIONS = 40
-_MAX_METHODS = 40
+_MAX_METHODS = 80
 
 
 def covering_labels(labels: list[Label], members: Mask) -> Iterator[Label]:
@@ -59,6 +59,8 @@ class Leaderboard:
         self.names = [method_name(analysis.runs.sweep, label) for label in self.sample.methods]
         for method in np.flatnonzero(costs.has_unknown_cost(self.sample).sum(axis=1)):
             self.names[method] += " (cost unknown)"
+        for method in np.flatnonzero(costs.has_declared_cost(self.sample).sum(axis=1)):
+            self.names[method] += " (cost declared)"
 
     @classmethod
     def from_analysis(cls, analysis: MetricAnalysis) -> "Leaderboard | None":
@@ -80,13 +82,17 @@ class Leaderboard:
     def _ranks(self) -> RealArray:
         """Each method's rank in each trial, averaged over the conditions, as methods × trials.
 
-        Only the stacks that all of a condition's methods have tried are ranked.
+        Only the stacks that all of a condition's methods have tried are ranked. In a condition with fewer methods than
+        the fullest one, the ranks are stretched to the same range. Otherwise a low rank would be easier to get there.
         """
         from scipy import stats  # imported late: it takes most of a second, and only a leaderboard needs it
 
         outcomes = self.sample.outcomes
         shared = (~np.isnan(outcomes)).sum(axis=0) == self.comparison.contender_counts[:, None]
         ranks = stats.rankdata(np.where(shared, outcomes, np.nan), axis=0, nan_policy="omit")
+        counts = self.comparison.contender_counts
+        stretch = (counts.max() - 1) / np.maximum(counts - 1, 1)
+        ranks = 1 + (ranks - 1) * stretch[:, None]
         return descriptive.mean(ranks.transpose(0, 2, 1))
 
     @cached_property
@@ -174,6 +180,11 @@ class Leaderboard:
             "stack, with 1 as the best, and the mean rank is the average of those ranks. It depends on which other "
             "methods are in the study."
         )
+        if np.ptp(self.comparison.contender_counts[self.conditions]):
+            note += (
+                " Some methods ran in only some conditions, and their mean rank covers only those. Where fewer methods "
+                "ran, the ranks are stretched to the same range."
+            )
         if not self.sample.runs.tunable_parameters:
             note += " Each method was run with one setting of its parameters. Another setting may change its rank."
         header = ["method", "where it is best", "best in", "may be best in", "failed runs", "mean rank ± MCSE"]

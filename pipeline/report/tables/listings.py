@@ -156,8 +156,8 @@ def _select_rows(frame: pd.DataFrame, sample: Sample, max_rows: int) -> tuple[pd
 
 
 def _cost_matters(frame: pd.DataFrame, sample: Sample) -> bool:
-    """Return whether the cost deserves a column: if it varies or is unknown, or if the study has a budget."""
-    differs = frame["transforms"].nunique() > 1 or frame["cost_unknown"].any()
+    """Return whether the cost deserves a column: if it varies, is unknown or declared, or has a budget."""
+    differs = frame["transforms"].nunique() > 1 or frame["cost_unknown"].any() or "cost_declared" in frame
     return bool(differs) or any(sample.runs.sweep.values("budget"))
 
 
@@ -165,22 +165,29 @@ def cost_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     """Return warnings if the methods seem to be compared at equal cost, but their costs are unknown or unequal."""
     sweep = sample.runs.sweep
     has_budget = any(sweep.values("budget"))
-    if sample.metric == "transforms":  # then the cost is what is compared, and an unknown one is a missing value
-        return []
     warnings = []
+    declared = to_rows(frame[frame["cost_declared"]]) if "cost_declared" in frame else []
+    if names := list(dict.fromkeys(algorithm_name(sweep, row) for row in declared)):
+        warnings.append(
+            f"The cost of some runs of {format_list(names)} is declared by their own code, and not counted."
+        )
+    if sample.metric == "transforms":  # then the cost is what is compared, and an unknown one is a missing value
+        return warnings
     unknown = to_rows(frame[frame["cost_unknown"]])
     if names := list(dict.fromkeys(algorithm_name(sweep, row) for row in unknown)):
         text = f"The cost of {format_list(names)} is unknown, because some transforms cannot be counted."
         if has_budget:
             text += " The budget cannot limit such a method, so the verdict is not at equal cost."
         warnings.append(f"{text} {missing.COUNTING_ADVICE}")
-    if "algorithm" in sweep.axes and not has_budget and not any(sweep.values("tolerance")):
-        shared_axes = [dimension_name(key) for key in sweep.axes if keys.group_name(key) != "algorithm"]
+    method_parts = {"algorithm", "start", "restarts"}  # the keys in which methods may differ in cost unawares
+    if method_parts & sweep.axes.keys() and not has_budget and not any(sweep.values("tolerance")):
+        shared_axes = [dimension_name(key) for key in sweep.axes if keys.group_name(key) not in method_parts]
         # "all" is there because pandas needs at least one key to group by.
         costs = frame.assign(all=0).groupby([*shared_axes, "all"], dropna=False)["transforms"]
         if (costs.max() > _UNEQUAL_COST_RATIO * costs.min()).any():
             warnings.append(
-                "These algorithms spend unequal numbers of transforms. Set budget= to give each the same number."
+                f"These {'algorithms' if 'algorithm' in sweep.axes else 'methods'} spend unequal numbers of "
+                f"transforms. Set budget= to give each the same number."
             )
     return warnings
 
