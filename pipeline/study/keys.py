@@ -31,7 +31,7 @@ RELAXATION = "relaxation"  # the one parameter of an algorithm whose key does no
 METRIC = "metric"  # the config folder of users' metrics, which is not one of a sweep's groups
 POINT = "point"  # the name of the dimension that zipped axes share
 # The names that the latest release left free for users' own metrics and for the variables in their config files.
-NEWER_NAMES = frozenset(("preprocess", "restarts", "switch"))
+NEWER_NAMES = frozenset(("preprocess", "restarts", "switch", "threshold"))
 
 _ALIASES = {
     **dict.fromkeys(("λ", "β", "lambda", "beta", "algorithm.relaxation"), RELAXATION),

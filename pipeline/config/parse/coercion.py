@@ -151,7 +151,7 @@ def _coerce_union(key: str, raw: Any, union: Any) -> Value:
         if word not in literals:
             raise InputError(f"{key}={raw} cannot be used: give a number, or {' or '.join(literals)}.")
         return word
-    if raw is None and not literals:
+    if raw is None and type(None) in typing.get_args(union):
         return None
     kind, *others = union_member_types(union)
     return infer_types(raw) if others else coerce(key, raw, kind)

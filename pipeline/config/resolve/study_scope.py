@@ -29,11 +29,12 @@ def _passed_to_parameters(config: MergedConfig, tree: ConfigTree) -> set[str]:
     names = {name for name in keys.NEWER_NAMES if name in config and name not in keys.GROUPS}
     if not names:
         return names
-    values = [(keys.parameter_name(each.key), each.value) for each in config if each.key.startswith("algorithm.")]
-    algorithm = config.get("algorithm")
-    for chosen in algorithm.value if isinstance(algorithm.value, list) else [algorithm.value]:
-        if isinstance(chosen, str) and tree.has_users_file("algorithm", chosen):
-            values += tree.choice("algorithm", chosen).items()
+    values = [(keys.parameter_name(each.key), each.value) for each in config if "." in each.key]
+    for group in keys.GROUPS:
+        chosen = config.get(group).value
+        for name in chosen if isinstance(chosen, list) else [chosen]:
+            if isinstance(name, str) and tree.has_users_file(group, name):
+                values += tree.choice(group, name).items()
     return {name for name, value in values if name in names & referenced_names(iter_strings(value))}
 
 

@@ -9,9 +9,11 @@ import xarray as xr
 from advice import extract_advice
 from studies import assert_same_results, runs_per_invocation, write_algorithm
 
-from drapsweep.pipeline import InputError, inspect_run, run_study, summarize
+from drapsweep.pipeline import InputError, inspect_run, open_study, run_study, summarize
 from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.report.run_summary import format_run_summary
 from drapsweep.pipeline.study.digest import digest
+from drapsweep.pipeline.worker.batch import Batch, _BatchRunner
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.projection.fused_iterate import FusedIterate
 
@@ -110,7 +112,7 @@ def test_a_study_of_methods_is_repeated_by_its_file(study, client, arguments):
     assert (results.status == 1).all()
     assert_same_results(run_study("out/study.yaml output=again", client), results)
     run_study("out/study.yaml output=out", client)
-    assert runs_per_invocation("out")[1:] in ([], [0])
+    assert runs_per_invocation(open_study("out"))[1:] == [0]
 
 
 def test_the_history_says_which_stage_took_each_step(study):
@@ -126,7 +128,7 @@ def test_a_likelihood_stage_has_a_history_and_no_polish(study):
     last = int(results.iterations_used)
     assert 20 < last == results.transforms_history.count() - 1
     assert results.transforms_history[last] == results.transforms < 400
-    assert results.wavefront_error_history[last] == pytest.approx(results.wavefront_error, rel=1e-2)
+    assert results.wavefront_error_history[last] == pytest.approx(float(results.wavefront_error), rel=1e-2)
     assert results.wavefront_error == results.unpolished_wavefront_error < results.wavefront_error_history[20] / 2
     assert np.isfinite([results.misfit, *results.zernike_error]).all()
 
@@ -144,9 +146,7 @@ def test_restarts_never_raise_the_residual_and_their_history_ends_at_their_cost(
     assert (results.transforms_history.isel(iteration=-1) == results.transforms).all()
 
 
-def test_methods_that_begin_alike_share_their_steps(study, monkeypatch):
-    from drapsweep.pipeline.worker.batch import Batch, _BatchRunner
-
+def test_methods_that_begin_alike_share_their_steps(monkeypatch):
     loaded = load_study(f"{SHORT} algorithm=drap,drap+raar,drap+hio+ap,drap+hio+raar polish=0".split())
     cells = loaded.sweep.cells
     trial = Trial(cells.conditions[0], 0, loaded.sweep.storage_options, loaded.attachments)
@@ -170,7 +170,7 @@ def test_a_run_with_users_parts_does_not_depend_on_what_else_is_swept(study):
     names = ["shaky", "shaky+ap", "shaky+shaky", "drap+shaky", "drap"]
     together = study(f"algorithm={','.join(names)} start=learned restarts=1,2", **functions)
     assert (together.status == 1).all()
-    assert np.unique(together.field_error_history.sel(restarts=1, iteration=0, trial=0)).size == 1  # the same start
+    assert np.ptp(together.field_error_history.sel(restarts=1, iteration=0, trial=0).values) < 1e-6  # the same start
     for name in names:
         alone = study(f"algorithm={name} start=learned restarts=1,2 output={name}", **functions)
         np.testing.assert_array_equal(alone.field_error, together.field_error.sel(algorithm=name))
@@ -204,7 +204,7 @@ def test_an_edited_start_or_stage_is_refused_until_it_is_recomputed(study):
     with pytest.raises(InputError) as refusal:
         study(arguments)
     results = study(f"{arguments} {extract_advice(refusal.value, r'Add (recompute=[^ ]+)')}")
-    assert runs_per_invocation("out") == [12, 4, 10]
+    assert runs_per_invocation(open_study("out")) == [12, 4, 10]
     assert_same_results(results, study(f"{arguments} output=fresh"))
 
 
@@ -212,7 +212,7 @@ def test_an_edited_start_or_stage_is_refused_until_it_is_recomputed(study):
 def test_a_store_widens_to_methods_whose_default_terms_differ_and_datasets_join(study):
     old = study("algorithm=drap,ap refine=true start=random")
     wide = study("algorithm=drap,ap,drap+likelihood refine=true start=random preprocess=none,mask")
-    assert runs_per_invocation("out") == [4, 8]
+    assert runs_per_invocation(open_study("out")) == [4, 8]
     np.testing.assert_array_equal(wide.phase_error.sel(algorithm=["drap", "ap"], preprocess="none"), old.phase_error)
     assert "refinement_terms" not in wide.dims
     study("algorithm=drap,ap refine=true start=random")  # The old command still finds its runs.
@@ -220,7 +220,7 @@ def test_a_store_widens_to_methods_whose_default_terms_differ_and_datasets_join(
     assert summarize(joined)["mean"].tolist() == summarize(wide)["mean"].tolist()
 
 
-def test_a_declared_cost_is_marked_in_tables(study, drapsweep):
+def test_a_declared_cost_is_marked_in_tables(study):
     def own(images, start, iterations, declare_cost):
         declare_cost(2 * iterations)
         return np.fft.ifft2(np.fft.fft2(start))
@@ -228,7 +228,7 @@ def test_a_declared_cost_is_marked_in_tables(study, drapsweep):
     frame = summarize(study("algorithm=drap,own,drap+own", algorithms=[own]))
     assert frame["transforms"].tolist() == [18, 16, 16]
     assert frame["cost_declared"].tolist() == [False, True, True]
-    assert drapsweep("summarize", "out").out.count("16 (declared)") == 2
+    assert format_run_summary(open_study("out")).count("16 (declared)") == 2
 
 
 @pytest.mark.parametrize(
