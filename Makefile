@@ -5,7 +5,7 @@ BIN := .venv/bin
 PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest
 SLOW = slow
 
-.PHONY: paper test test-slow test-cluster test-arm test-docs lint docs tutorial benchmarks
+.PHONY: paper test test-slow test-autodiff test-cluster test-arm test-docs lint docs tutorial benchmarks
 
 paper: .venv/.has-images
 	$(BIN)/drapsweep run study=paper trials=200 output=outputs/paper
@@ -17,6 +17,11 @@ test: .venv/.has-test
 
 test-slow: .venv/.has-test
 	$(PYTEST) -n 3 -q --dist worksteal -m "$(SLOW)"
+
+# test-slow skips these tests if JAX or PyTorch is missing. This installs both, and fails if either cannot be imported.
+test-autodiff: .venv/.has-test .venv/.has-autodiff
+	$(BIN)/python -c "import jax, torch"
+	$(PYTEST) -n 2 -q -rs --dist worksteal -m autodiff
 
 # These mostly wait, each on a cluster of its own.
 test-cluster: .venv/.has-test

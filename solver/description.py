@@ -7,6 +7,7 @@ its name. Stores keep hashes of these texts, so the text for a given function mu
 import hashlib
 import logging
 import numbers
+import sys
 from collections.abc import Callable, Iterator, Sized
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -32,6 +33,20 @@ def _describe_code(code: CodeType) -> str:
     return repr((code.co_code, code.co_exceptiontable, constants, code.co_names, arguments))
 
 
+def _describe_tensors(value: Any) -> str:
+    """Describe a PyTorch tensor, or a network that has some, by content. Return "" for anything else.
+
+    The pickle of a tensor holds a memory address, so it differs between equal tensors.
+    """
+    torch = sys.modules.get("torch")
+    if torch and isinstance(value, torch.Tensor) and value.layout == torch.strided:
+        content = value.detach().resolve_conj().resolve_neg().cpu().flatten().contiguous().view(torch.uint8).numpy()
+        return repr((value.dtype, value.shape, value.requires_grad, hashlib.sha256(content).digest()))
+    if torch and isinstance(value, torch.nn.Module) and (state := value.state_dict()):
+        return repr((value, value.training, {name: _describe_tensors(each) for name, each in state.items()}))
+    return ""
+
+
 def _describe_value(value: Any, reach: ReachableObjects, describe_other: Callable[[Any], str]) -> str:
     """Describe one value. If `reach` lists the value's parts too, the type and any length are enough."""
     if isinstance(value, CodeType):
@@ -46,7 +61,7 @@ def _describe_value(value: Any, reach: ReachableObjects, describe_other: Callabl
         return type(value).__name__
     if isinstance(value, _NAMED_TYPES):
         return f"{defining_module(value)} {value.__name__}"
-    return describe_other(value)
+    return _describe_tensors(value) or describe_other(value)
 
 
 def _describe_values(reach: ReachableObjects, describe_other: Callable[[Any], str]) -> Iterator[str]:

@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Iterable
 
 import numpy as np
@@ -96,6 +97,8 @@ def check_user_array(
     The error message begins with `source`, such as "the step returned". `expected` names what the value should have
     been, such as "the next y". A `dtype` of None keeps the value's own type.
     """
+    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):
+        value = value.numpy(force=True)  # NumPy refuses a tensor that requires a gradient, or is a conjugate view
     with contextlib.suppress(TypeError, ValueError):
         array = np.asarray(value)
         if array.shape == shape and array.dtype.kind in "biufc":

@@ -59,8 +59,6 @@ def _describe_object(value: Any) -> str:
     if dataclasses.is_dataclass(value):  # its pickle would also hold whichever properties it has cached so far
         fields = [type(value), *(getattr(value, each.name) for each in dataclasses.fields(value))]
         return describe_reachable(ReachableObjects(fields), _describe_object)
-    if (torch := sys.modules.get("torch")) and isinstance(value, torch.Tensor):  # its pickle holds a memory address
-        value = (str(value.dtype), value.tolist())
     return hashlib.sha256(pickle.dumps(value)).hexdigest()
 
 

@@ -12,4 +12,5 @@ Read the modules in this order:
    its record and `meter` for its cost. `whole_solver` runs an algorithm that has its own loop.
 4. `backends` chooses how the iterate y is held. `explicit_iterate` is the plain way, and `field_iterate` is for steps
    on the pupil field. `fused_iterate` and `summed_iterate` are the fast ways, and the latter builds on `stack_sum`.
+5. `counted_transforms` gives a whole solver its M, and `array_libraries` lets JAX and PyTorch differentiate that.
 """

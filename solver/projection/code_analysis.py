@@ -13,6 +13,7 @@ them. Its "own" objects are the user's, as opposed to those of an installed libr
 import builtins
 import dis
 import functools
+import itertools
 import math
 import numbers
 import re
@@ -40,8 +41,9 @@ _CODE_WRAPPER_TYPES = (CodeType, MethodType, functools.partial, property, static
 _OPAQUE_OPCODES = frozenset(dis.opmap[name] for name in ("IMPORT_NAME", "MATCH_CLASS"))
 _UNSAFE_NUMPY_NAMES = frozenset(dir(np)) - frozenset(_SAFE_NUMPY_NAMES)
 # This matches fft2, ifftn, rfft2, ifft, irfft and pyfftw. It does not match rfft, or plain fft, which is also the name
-# of the module in `np.fft.fftshift`.
-_FFT = re.compile(r"i?r?fft[2n]|ir?fft|(py)?fftw", re.IGNORECASE)
+# of the module in `np.fft.fftshift`. PyTorch's functions have real names such as fft_fft2.
+_FFT = re.compile(r"(fft_)?(i?r?fft[2n]|ir?fft)|(py)?fftw", re.IGNORECASE)
+_ATTRIBUTE_OPNAMES = ("LOAD_ATTR", "LOAD_METHOD")
 # These drapsweep functions and these optics libraries propagate fields without charging the meter.
 _UNCOUNTED = frozenset(
     ("spectral_gap", "retrieve_file", "inspect_run", "run_study", "hcipy", "poppy", "prysm", "pyotf", "solvephase")
@@ -109,6 +111,17 @@ def calls_retrieve(reachable: ReachableObjects) -> bool:
     return "retrieve" in _referenced_names(reachable)
 
 
+def _uses_plain_fft(reachable: ReachableObjects) -> bool:
+    """Return whether the code uses a function named `fft`, as opposed to the module in `fft.fftshift`."""
+    if any(_real_name(value, reachable) in ("fft", "fft_fft") for value in reachable.values if callable(value)):
+        return True
+    return any(
+        this.opname in _ATTRIBUTE_OPNAMES and this.argval == "fft" and following.opname not in _ATTRIBUTE_OPNAMES
+        for code in reachable.codes
+        for this, following in itertools.pairwise(dis.get_instructions(code))
+    )
+
+
 def has_uncounted_transforms(reachable: ReachableObjects) -> bool:
     """Return whether the code names anything that could compute a transform without charging the meter.
 
@@ -116,5 +129,8 @@ def has_uncounted_transforms(reachable: ReachableObjects) -> bool:
     """
     names = _referenced_names(reachable)
     if "retrieve" in names and any(map(_CONCURRENCY.fullmatch, names)):
+        return True
+    # Other code that propagates with 1-D FFTs also names ifft. These libraries derive the inverse by themselves.
+    if not names.isdisjoint(("jax", "torch")) and _uses_plain_fft(reachable):
         return True
     return any(name in _UNCOUNTED or _FFT.fullmatch(name) for name in names)

@@ -15,6 +15,7 @@ from drapsweep.solver.arrays import ComplexArray, RealArray, Window, pad_to_grid
 from drapsweep.solver.model.propagator import LinearMap
 from drapsweep.solver.model.transforms import fast_project_on_modulus, project_on_modulus
 from drapsweep.solver.options import ITERATION_COST
+from drapsweep.solver.projection.array_libraries import find_adapter
 from drapsweep.solver.projection.meter import CostMeter, CountedPropagator
 from drapsweep.solver.projection.stack_sum import StackSum, SumSpace, is_sum
 
@@ -30,6 +31,7 @@ class ConstraintProjector:
 
     With `support`, it sets the field to 0 outside the aperture. With `amplitude`, it imposes the pupil's amplitude.
     With `none`, it changes nothing. Nor does it with `lifted`, which treats the amplitude as one more measurement.
+    A JAX array or a PyTorch tensor is projected by its own library, which can then differentiate the result.
     """
 
     def __init__(self, constraint: str, amplitude: RealArray) -> None:
@@ -41,10 +43,12 @@ class ConstraintProjector:
         self.free_pixels = (amplitude > 0) | (constraint in UNCONSTRAINED)
 
     def __call__(self, x: ComplexArray) -> ComplexArray:
+        adapter = find_adapter(x)
         if self._constraint == "amplitude":
-            return project_on_modulus(x, self._amplitude)
+            project = adapter.project_on_modulus if adapter else project_on_modulus
+            return project(x, self._amplitude)
         if self._constraint == "support":
-            return cast(ComplexArray, x * self._support)
+            return cast(ComplexArray, adapter.multiply(x, self._support) if adapter else x * self._support)
         return x
 
     def chain_gradient(self, x: ComplexArray, gradient: ComplexArray) -> ComplexArray:
