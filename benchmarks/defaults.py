@@ -15,7 +15,7 @@ import pandas as pd
 from drapsweep.pipeline import run_study
 from drapsweep.pipeline.report.tables.formats import Table
 
-_STUDY_ARGUMENTS = ["study=arena", "seed=1000", "trials=4", "history.stride=0"]
+_STUDY_ARGUMENTS = ["study=arena", "preprocess=none", "seed=1000", "trials=4", "history.stride=0"]
 _STACK_COLUMNS = ["pupil", "diversity", "wavefront", "noise", "trial"]  # the columns that identify a stack
 _ROUNDING = 1e-5  # radians; smaller errors are rounding, and count as equal
 _CANDIDATES_SHOWN = 6  # the number of candidates that are listed for each algorithm

@@ -4,6 +4,7 @@ Only the names in `__all__` are public. Start reading at `api`, which checks the
 The packages do the work:
 
 - `model` describes the optics and the stack of images to be solved.
+- `method` holds the recipe of a solve: a preprocessor, a start and a sequence of stages.
 - `projection` runs the algorithms, and `phase` fits Zernike terms to their estimate.
 - `likelihood` refines that estimate by maximum likelihood, and computes the Cramér–Rao bound.
 - `simulation` makes stacks from a seed, and scores estimates against the truth.

@@ -17,5 +17,3 @@ sweep:
   diversity: [two, five]
   wavefront: [zernike, kolmogorov]
   noise: [none, paper]
-exclude:
-  - {preprocess: mask, noise: none} # there is no noise to mask

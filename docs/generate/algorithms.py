@@ -5,7 +5,7 @@ import inspect
 from docs.generate.markdown import Blocks, escape_prose, format_code, format_table
 from drapsweep.pipeline.study.keys import parameter_key
 from drapsweep.pipeline.study.values import format_value
-from drapsweep.solver.projection.builtin import ALGORITHMS
+from drapsweep.solver.api import ALL_ALGORITHMS
 from drapsweep.solver.projection.scheme import Kind, Scheme
 
 _KIND_DESCRIPTIONS: dict[Kind, str] = {
@@ -20,15 +20,17 @@ def render_page() -> Blocks:
     yield "# Algorithms"
     yield (
         "The choices of `algorithm`, in the notation of [the model](../methods/model.md#algorithms), with B = P_B(y), "
-        "A = P_A(y) and R = 2P − Id. λ and β are both `relaxation`. Each is written as one of "
+        "A = P_A(y) and R = 2P − Id. λ and β are both `relaxation`. Any of them can be "
+        "[a stage](../methods/pipelines.md#stages), as in `hio+lbfgs`. All but the last two are written as one of "
         "[the kinds that yours can be](own-code.md#the-kinds). [The arena](../findings/arena.md#the-rivals) says what "
         "a step costs, and how the defaults were found."
     )
-    for name, target in ALGORITHMS.items():
+    for name, target in ALL_ALGORITHMS.items():
         scheme = Scheme.from_callable(target)
         yield f"## `{name}`"
         yield escape_prose(inspect.getdoc(target) or "")
-        yield f"It is written as {_KIND_DESCRIPTIONS[scheme.kind]}."
+        if scheme.kind in _KIND_DESCRIPTIONS:
+            yield f"It is written as {_KIND_DESCRIPTIONS[scheme.kind]}."
         rows = [
             (
                 format_code(parameter_key("algorithm", parameter)),

@@ -17,8 +17,9 @@ _REQUIRED = "???"  # Hydra's mark for a value that the user must give
 _ROLE_SECTIONS = {  # the heading and the introduction of the section for each role of key
     KeyRole.METHOD: (
         "The method",
-        "Each can be swept. So can `algorithm`, `relaxation` and [an algorithm's other keys](algorithms.md). "
-        "[The model](../methods/model.md#algorithms) defines them.",
+        "Each can be swept. So can the groups `preprocess` and `start` below, `algorithm`, `relaxation` and "
+        "[an algorithm's other keys](algorithms.md). [Methods](../methods/pipelines.md) and "
+        "[the model](../methods/model.md#algorithms) define them.",
     ),
     KeyRole.CONDITION: (
         "The condition",
@@ -42,10 +43,13 @@ def _render_choice(group: str, file: Path) -> Blocks:
     yield f"### `{group}={file.stem}`"
     yield _read_description(file)
     values: dict[str, Any] = yaml.safe_load(file.read_text("utf-8"))
-    if "_target_" not in values:
+    target = pkgutil.resolve_name(values["_target_"]) if "_target_" in values else None
+    if not dataclasses.is_dataclass(target):
         return
-    declared = keys.declarations(pkgutil.resolve_name(values["_target_"]), f"{group}.")
+    declared = keys.declarations(target, f"{group}.")
     defaults = {f"{group}.{name}": value for name, value in values.items() if value != _REQUIRED}
+    if group in keys.METHOD_GROUPS:  # Their defaults are in the code, where `retrieve` finds them too.
+        defaults = {name: each.default for name, each in declared.items()}
     yield format_key_table(dataclasses.replace(each, default=defaults.get(name)) for name, each in declared.items())
 
 
@@ -70,7 +74,7 @@ def render_page() -> Blocks:
         yield introduction
         yield format_key_table(keys.KEYS[name] for name in keys.NAMES[role])
     for group, default in default_choices().items():
-        if group in keys.METHOD_GROUPS:
+        if group == "algorithm":  # It has a page of its own.
             continue
         yield f"## `{group}`"
         yield f"By default `{default}`."

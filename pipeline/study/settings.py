@@ -265,7 +265,11 @@ class StudyOptions:
         tuple[str, ...], Key("The names of your own metrics. Each is defined by metric/NAME.yaml in --config-dir.")
     ] = ()
     recompute: Annotated[
-        tuple[str, ...] | None, Key("The algorithms or metrics whose stored results are discarded and computed again.")
+        tuple[str, ...] | None,
+        Key(
+            "The algorithms, metrics, or your own starts or preprocessors, whose stored results are discarded and "
+            "computed again."
+        ),
     ] = None
     report_metric: Annotated[
         str | None,

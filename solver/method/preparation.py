@@ -15,6 +15,7 @@ from drapsweep.solver.kernel import clock
 from drapsweep.solver.method.definition import NO_PREPROCESSOR
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
+from drapsweep.solver.projection.array_libraries import finish_compiled_code
 from drapsweep.solver.projection.meter import BudgetSpent, CostMeter, count_inner_solves
 from drapsweep.solver.projection.projectors import UNCONSTRAINED
 from drapsweep.solver.projection.run_types import Progress
@@ -34,7 +35,7 @@ def _call(
     meter = CostMeter(len(problem.images), before.spent, budget)
     arguments = {name: makers[name]() for name in scheme.requested_arguments if name in makers}
     try:
-        with count_inner_solves(meter, problem.images):
+        with count_inner_solves(meter, problem.images), finish_compiled_code(meter):
             result = component.bind()(**arguments, **instrument_arguments(component, problem, options, meter))
     except BudgetSpent:
         raise ValueError(f"budget={options.budget} ran out in the method's {scheme.kind}: raise the budget") from None

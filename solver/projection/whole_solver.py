@@ -16,6 +16,7 @@ from drapsweep.solver.errors import check_user_array
 from drapsweep.solver.kernel import clock
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.options import Options
+from drapsweep.solver.projection.array_libraries import accept_any_array, finish_compiled_code
 from drapsweep.solver.projection.counted_transforms import CountedTransforms, needs_float64
 from drapsweep.solver.projection.meter import BudgetSpent, CostMeter, InnerSolveOverBudget, count_inner_solves
 from drapsweep.solver.projection.projectors import ConstraintProjector
@@ -92,13 +93,13 @@ def run_whole_solver(given: StageInput, stage: MethodStage, limit: Limit) -> Pro
         trajectory.add_field(start, options)
     callback = _Callback(trajectory, options, start)
     try:
-        with count_inner_solves(meter, problem.images):
+        with count_inner_solves(meter, problem.images), finish_compiled_code(meter):
             returned = stage.bind()(
                 problem.signal.copy(),
                 start=start.copy(),
                 iterations=limit.nominal_steps,
                 rng=given.rng,
-                callback=callback,
+                callback=accept_any_array(callback, meter),
                 **instrument_arguments(stage, problem, options, meter),
             )
     except (BudgetSpent, _Converged) as stop:
