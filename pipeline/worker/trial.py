@@ -153,7 +153,8 @@ class SharedPrefix:
             self._solver.run_first_stage(method)
             with self._seed_for(later_parts, RandomStream.LATER_GLOBALS):
                 solution = self._solver.solve_with(method)
-                history = cast(History, solution.final.watcher)
+                # Reading a history changes it, and a later run may continue from this one.
+                history = cast(History, solution.final.watcher).branch()
                 run = Run(trial.simulator, trial.stack, trial.shared, spec, method, solution, history, self._rng)
                 record = _compute_record(run, names)
         for metric in metrics:

@@ -129,7 +129,7 @@ def test_a_larger_sample_reuses_the_first_points_and_shows_what_matters(run, unr
         ("tune relaxation=interval(0,1) tune.runs=40", "Give tune.runs=48 at least"),
         ("tune relaxation=interval(0,1) tune.runs=1e6", "Give fewer tune.runs"),
         ("tune iterations=interval(0.2,1.9)", "fewer than two whole numbers"),
-        ("tune start=interval(0,1)", "start is not a number"),
+        ("tune constraint=interval(0,1)", "constraint is not a number"),
         ("tune optics.na=interval(0.1,1.5)", "exceeds optics.index"),
         ("tune diversity.defocus=interval(0,1)", "'diversity.defocus.0=interval(0,1)'"),
         ("tune diversity=three diversity.defocus.3=interval(0,1)", "Elements count from 0"),

@@ -20,7 +20,7 @@ from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.worker import components
 from drapsweep.pipeline.worker.batch import Batch, solve_batch
 from drapsweep.solver.kernel import cache, compiler
-from drapsweep.solver.projection.trajectory import Trajectory
+from drapsweep.solver.projection.loop import SteppedRun
 from drapsweep.solver.simulation.noise import PaperNoise
 from drapsweep.solver.simulation.stack import Simulator
 
@@ -157,13 +157,13 @@ def test_a_failing_step_does_not_fail_the_runs_that_end_before_it():
     ],
 )
 def test_no_step_is_taken_twice(arguments, steps, monkeypatch):
-    taken = count_calls(monkeypatch, Trajectory, "take_step")
+    taken = count_calls(monkeypatch, SteppedRun, "_take_step")
     solve_to_records(make_batch(*arguments.split()))
     assert len(taken) == steps
 
 
 def test_a_runs_seconds_include_its_shared_steps_and_no_steps_of_other_runs(monkeypatch):
-    taken = count_calls(monkeypatch, Trajectory, "take_step")
+    taken = count_calls(monkeypatch, SteppedRun, "_take_step")
     monkeypatch.setattr("time.perf_counter", lambda: float(len(taken)))  # each step takes one second
     records = solve_to_records(make_batch("iterations=9,3", "polish=4,0,2"))
     assert records["seconds"].tolist() == [3, 5, 7, 9, 11, 13]  # 3 or 9 iterations, plus 0, 2 or 4 polish steps
@@ -209,7 +209,7 @@ def test_the_time_estimate_counts_shared_steps_once(monkeypatch):
 
 
 def test_a_deadline_waits_for_shared_steps_but_not_for_long(monkeypatch):
-    taken = count_calls(monkeypatch, Trajectory, "take_step")
+    taken = count_calls(monkeypatch, SteppedRun, "_take_step")
     monkeypatch.setattr("time.perf_counter", lambda: float(len(taken)))  # each step takes one second
 
     def count_finished_runs(*arguments):

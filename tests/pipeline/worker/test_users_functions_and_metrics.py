@@ -104,8 +104,8 @@ def test_functions_are_added_to_the_default_or_a_preset_but_not_to_an_explicit_l
 
     assert count_runs("") == 2  # the default algorithm and mine
     assert count_runs("study=paper") == 7  # the paper's six algorithms and mine
-    assert count_runs("study=arena") == 16 * 16  # the 15 built-in algorithms and mine, under 16 conditions
-    assert plan_study("study=arena trials=1", algorithms={"drap": fixed_drap(0.1)}).runs == 15 * 16
+    assert count_runs("study=arena") == 20 * 2 * 16  # 19 algorithms and mine, with and without a mask, 16 conditions
+    assert plan_study("study=arena trials=1", algorithms={"drap": fixed_drap(0.1)}).runs == 19 * 2 * 16
     assert not caplog.messages
     assert count_runs("algorithm=ap,raar") == 2
     assert "leaves out mine" in caplog.text
