@@ -130,7 +130,7 @@ def _check_separately(sweep: Sweep, given: MergedConfig) -> None:
 
 def _longest_run(sweep: Sweep) -> int:
     """Return the most iterations that any run of the study can take, including the polish."""
-    longest = max(method.options.history_length for method in sweep.cells.methods) - 1
+    longest = max(method.history_length for method in sweep.cells.methods) - 1
     # Before a search, the sweep has only one point of each interval.
     lengths = [key for key in ("iterations", "polish", "budget") if key in sweep.intervals and sweep.is_searched]
     return longest + sum(int(sweep.intervals[key].high) - min(sweep.values(key)) for key in lengths)

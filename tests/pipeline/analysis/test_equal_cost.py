@@ -24,7 +24,7 @@ from drapsweep.pipeline.report.figures.costs import plot_against_cost
 from drapsweep.pipeline.report.figures.trials import plot_convergence
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard, covering_labels
 from drapsweep.pipeline.study.variables import Status
-from drapsweep.solver.projection.builtin import ALGORITHMS
+from drapsweep.solver.api import ALL_ALGORITHMS
 
 EXAMPLE = ["--config-dir", str(ROOT / "docs" / "example")]
 
@@ -48,7 +48,7 @@ def budget_study(client, tmp_path_factory):
 
 
 def test_every_built_in_algorithm_has_a_config_file():
-    assert catalogue()["algorithm"].keys() == ALGORITHMS.keys()
+    assert catalogue()["algorithm"].keys() == ALL_ALGORITHMS.keys()
 
 
 def test_every_method_gets_the_same_budget(budget_study):
