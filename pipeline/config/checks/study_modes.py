@@ -107,7 +107,9 @@ def _check_intervals(sweep: Sweep, command: str) -> None:
             continue
         cause = "exclude leaves out every run that has that key. Leave out the interval, or change exclude"
         if not dataclasses.replace(sweep, excluded=()).depends_on(key):
-            other, _ = keys.KEYS[key].key.unused_while or ("", ())
+            other, values = keys.KEYS[key].key.unused_while or ("algorithm", ())
+            if not all(value in values for value in sweep.values(other)):
+                other = "algorithm"
             cause = (
                 f"{key} is not used with {other}={','.join(map(format_value, sweep.values(other)))}. Leave out the "
                 f"interval, or change {other}"

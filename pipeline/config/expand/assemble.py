@@ -12,7 +12,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from drapsweep.pipeline.config.compose.globs import expand_glob
-from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_within, warn_ignored
+from drapsweep.pipeline.config.compose.merged_config import (
+    MergedConfig,
+    is_from_builtin_preset,
+    is_within,
+    warn_ignored,
+)
 from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.expand import intervals, per_choice, points
 from drapsweep.pipeline.config.expand.data_files import FoundFiles, find_data_files
@@ -39,7 +44,6 @@ from drapsweep.pipeline.study.values import Value, distinct, sort_if_numeric, sp
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice
-from drapsweep.solver.options import Options
 
 _STRUCTURAL_KEYS = ("zip", "exclude", "metrics", "recompute")  # keys with their own syntax, which are read separately
 
@@ -103,11 +107,7 @@ class _StudyAssembler:
         if TERMS not in self._config:
             sweep = dataclasses.replace(sweep, fixed=sweep.fixed | {TERMS: shared_default_terms([sweep])})
         sweep = self._with_exclusions(sweep)
-        # A budget decides when a run stops, so `iterations` is unused if every run has a budget.
-        if sweep.values("iterations") != [Options.iterations] and None not in sweep.values("budget"):
-            log.warning(
-                f"{self._config.get('iterations')} has no effect: {self._config.get('budget')} takes its place."
-            )
+        self._warn_of_unused_lengths(sweep)
         self._fixed["recompute"] = names_to_recompute(self._config.get("recompute"), sweep)
         cluster = self._cluster()
         files = find_data_files(sweep, self._user_choices(), self._tree, self._config, self._folders)
@@ -123,6 +123,17 @@ class _StudyAssembler:
             ranges=ranges,
             data_folders=(*map_folders, *files.folders),
         )
+
+    def _warn_of_unused_lengths(self, sweep: Sweep) -> None:
+        """Warn if the user has set a number of steps that no run uses."""
+        for key in ("iterations", "switch", "polish"):
+            assignment = self._config.get(key)
+            if sweep.values(key) == [keys.KEYS[key].default] or key in sweep.intervals:
+                continue
+            if key == "iterations" and None not in sweep.values("budget"):
+                log.warning(f"{assignment} has no effect: {self._config.get('budget')} takes its place.")
+            elif any(sweep.values(key)) and not is_from_builtin_preset(assignment) and not sweep.depends_on(key):
+                log.warning(f"{assignment} has no effect on algorithm={','.join(sweep.choices['algorithm'])}.")
 
     def _set_builtin_keys(self) -> None:
         """Set each built-in key to its given value or its default, unless a choice has a parameter of that name."""
