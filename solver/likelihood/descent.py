@@ -173,6 +173,16 @@ class LikelihoodFit:
         """Return a distance between the model and the data that uses no weights, so any two fits can be compared."""
         return self.pixels.distance(self.model.signal(self.theta), self.backgrounds)
 
+    def is_likelier_than(self, other: RealArray) -> bool:
+        """Return whether the model's latest signal explains the data better than an `other` signal does.
+
+        The other signal gets the fluxes that suit it best, and this fit's backgrounds and weights.
+        """
+        fluxes, _ = self.pixels.guess_flux_and_background(other)
+        signals = self.model.last_signal, other * fluxes.astype(other.dtype)[:, None]
+        own_cost, other_cost = (self.pixels.cost(signal, self.backgrounds)[0] for signal in signals)
+        return own_cost < other_cost
+
     def _misfit_from(self, signal: RealArray) -> Misfit:
         images, scores, weights = map(self.model.as_images, self._residuals_from(signal))
         return measure_misfit(scores, images, weights)

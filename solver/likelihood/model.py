@@ -151,6 +151,11 @@ class PupilModel(abc.ABC):
         """Convert images of shape planes × rows × columns to a stack."""
         return images.reshape(len(images), -1).take(self.order, axis=1)
 
+    @property
+    def last_signal(self) -> RealArray:
+        """The stack that the latest call of `signal` returned."""
+        return self._signal
+
     def last_images(self) -> RealArray:
         """Return the latest `signal` as images that cover all the camera's pixels."""
         return self.as_images(self._signal)

@@ -33,7 +33,7 @@ _ROUNDS = 8
 # The projection algorithms assume an ideal instrument, and give a poor start for any other. With such an instrument, a
 # fit gets this many more rounds before a hopeless excess ends it.
 _EXTRA_ROUNDS = 2
-_DETAILED_ROUNDS = 3
+DETAILED_ROUNDS = 3
 _GRADIENTS = 14  # the limit on evaluations of the gradient in one round
 _HOPELESS_EXCESS = 40.0  # an excess that no further rounds will remove, in standard deviations
 # Each number of terms is tried only if it leaves less than this share of the variance that 37 terms leave. Turbulence
@@ -104,7 +104,7 @@ def _restart_from_phase(fit: FitT, phase: RealArray) -> FitT:
     return fresh
 
 
-def _fit_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
+def fit_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
     """Return a fit with a phase for each pixel, from whichever of three starts is nearest to the images.
 
     The starts are the coarse fit, and the unwrapped phase of the projections' `field` with and without smoothing.
@@ -119,17 +119,12 @@ def _fit_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
         fit.update_weights()
         fit.correct_flux_and_background()
     else:
-        fit.maximise(_DETAILED_ROUNDS, _GRADIENTS)
+        fit.maximise(DETAILED_ROUNDS, _GRADIENTS)
     return fit
 
 
-def add_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitPair[FitT]:
-    """Return a fit with more detail, for a `coarse` fit that has too few terms.
-
-    The result has a phase for each pixel, unless more Zernike terms can express the same phase with less noise. `field`
-    is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase.
-    """
-    detailed = _fit_detail(coarse, field, guide)
+def restart_with_more_terms(detailed: FitT) -> FitT | None:
+    """Return a start with 100 or 225 terms if they can express nearly all of a detailed fit's phase, or else None."""
     phase = detailed.model.phase_at(detailed.theta)
 
     def variance_left_by(terms: int) -> float:
@@ -138,8 +133,18 @@ def add_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitPair[F
 
     for terms, share in _LARGER_MODELS.items():
         if _MIN_PIXELS_PER_TERM * terms <= len(phase) and variance_left_by(terms) < share * variance_left_by(TERMS):
-            wider = _restart_from_phase(detailed.with_terms(terms), phase)
-            if has_enough_terms(wider):
-                return prune_terms(wider)
-            break
+            return _restart_from_phase(detailed.with_terms(terms), phase)
+    return None
+
+
+def add_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitPair[FitT]:
+    """Return a fit with more detail, for a `coarse` fit that has too few terms.
+
+    The result has a phase for each pixel, unless more Zernike terms can express the same phase with less noise. `field`
+    is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase.
+    """
+    detailed = fit_detail(coarse, field, guide)
+    wider = restart_with_more_terms(detailed)
+    if wider and has_enough_terms(wider):
+        return prune_terms(wider)
     return FitPair(detailed, detailed)

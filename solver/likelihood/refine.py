@@ -27,10 +27,12 @@ from drapsweep.solver.likelihood.bench.model import BenchModel
 from drapsweep.solver.likelihood.bench.strategy import fit_bench
 from drapsweep.solver.likelihood.camera_model import CameraModel
 from drapsweep.solver.likelihood.descent import LikelihoodFit
+from drapsweep.solver.likelihood.estimate_first import fit_estimate_first
 from drapsweep.solver.likelihood.estimates import FitPair, coefficients, standard_errors
 from drapsweep.solver.likelihood.ideal_model import IdealModel
 from drapsweep.solver.likelihood.model import PupilModel
 from drapsweep.solver.likelihood.pixels import PixelLikelihood
+from drapsweep.solver.likelihood.quick import QuickFit
 from drapsweep.solver.likelihood.result import RefinementResult
 from drapsweep.solver.model.problem import Problem
 from drapsweep.solver.model.transforms import ScipyTransform
@@ -88,13 +90,13 @@ def _build_model(problem: Problem, fitted: Mask, options: Options) -> PupilModel
 
 
 def _initial_fit(
-    model: PupilModel, pixels: PixelLikelihood, start: RealArray, background: float | str
+    model: PupilModel, pixels: PixelLikelihood, start: RealArray, background: float | str, *, is_stage: bool
 ) -> LikelihoodFit:
     """Return a fit at the Fringe coefficients `start`, with a first guess at the fluxes and the backgrounds."""
     theta = np.zeros(model.count)
     count = min(model.phase.stop, len(start) - 1)
     theta[:count] = start[1 : count + 1]
-    fit = LikelihoodFit(model, pixels, theta, background)
+    fit = (QuickFit if is_stage else LikelihoodFit)(model, pixels, theta, background)
     if isinstance(model, BenchModel):
         theta[model.bench] = model.stated
         fit = BenchFit(model, pixels, theta, background)
@@ -116,7 +118,9 @@ def _run_fit(
         findings, errors = collect_findings(fit, fullest)
     else:
         fits = FitPair(fit, fit)
-        if not auto:
+        if isinstance(fit, QuickFit):
+            fits = fit_estimate_first(fit, field, guide, auto=auto)
+        elif not auto:
             fit.maximise()
         elif model_selection.has_enough_terms(fit):
             fits = model_selection.prune_terms(fit)
@@ -149,11 +153,12 @@ class Refiner:
         precision = _FLOAT64_PRECISION if options.is_reference else _FLOAT32_PRECISION
         self._pixels = PixelLikelihood(data, model.as_stack(fitted), options.refinement.likelihood, precision)
 
-    def run(self, field: ComplexArray | None = None) -> RefinementResult:
+    def run(self, field: ComplexArray | None = None, *, is_stage: bool = False) -> RefinementResult:
         """Maximise the likelihood, and return the result.
 
         `field` is the N × N estimate from the projections. If the images need more detail than 37 terms can express,
-        its phase is a start for the detailed fit.
+        its phase is a start for the detailed fit. With `is_stage`, the work is ordered for a fit that may be stopped
+        early (see `estimate_first`).
         """
         instrument = self._problem.instrument
         background: float | str = self._problem.background
@@ -161,8 +166,18 @@ class Refiner:
             background = (background - self._offset) / self._unit
         guide = self._start @ get_zernike_fit(instrument).basis
         on_aperture = np.exp(1j * guide) if field is None else field[instrument.aperture]
-        fit = _initial_fit(self.model, self._pixels, self._start, background)
+        fit = _initial_fit(self.model, self._pixels, self._start, background, is_stage=is_stage)
         return self.to_result(*_run_fit(fit, on_aperture, guide, auto=self._chooses_terms))
+
+    def signal_of_phase(self, field: ComplexArray) -> RealArray:
+        """Return the model's signal, at a flux of 1, for the stated amplitude and the phase of an N × N field."""
+        instrument = self._problem.instrument
+        guide = self._start @ get_zernike_fit(instrument).basis
+        remainder = field[instrument.aperture] * np.exp(-1j * guide)
+        model, theta = self.model.with_terms(np.zeros(self.model.count), TERMS, detailed=True)
+        theta[model.phase] = self._start[1:]
+        theta[model.detail] = np.angle(remainder * remainder.sum().conjugate())
+        return model.signal(theta)
 
     def to_field(self, fit: LikelihoodFit) -> ComplexArray:
         """Return a fit's N × N pupil field, in the square root of the images' unit."""
@@ -181,6 +196,7 @@ class Refiner:
             zernike=coefficients(fit),
             zernike_error=errors,
             misfit=misfit,
+            distance=fit.pixels.distance(model.last_signal, fit.backgrounds),
             terms=model.terms,
             detail=fit.roughness.degrees_of_freedom if fit.roughness else 0.0,
             model_images=(model.last_images() + fit.backgrounds[:, None, None]) * self._unit + self._offset,

@@ -21,6 +21,7 @@ class RefinementResult:
     zernike: RealArray  # the coefficients of Fringe terms 1 to 37 of the phase, in radians RMS
     zernike_error: RealArray  # the standard errors of those coefficients
     misfit: float  # about N(0, 1) if only noise is left; above MISFIT_LIMIT at a local minimum or with a wrong model
+    distance: float  # from the images; it uses no weights, so it can compare two fits of the same images
     terms: int  # the number of Zernike terms in the fitted phase
     detail: float  # the effective number of further parameters, if each pixel has its own phase; otherwise 0
     model_images: RealArray  # planes × rows × columns

@@ -1,18 +1,190 @@
-"""The recommended algorithm, which chooses its stages as it goes."""
+"""The recommended algorithm, which chooses its stages as it goes.
+
+An *attempt* is a run of projections that ends with DRAP, and then a likelihood fit. The projections find roughly the
+right field from far away, at little cost. The fit makes that field accurate, and its misfit says whether it is right.
+docs/methods/auto.md gives the rules and what they achieve.
+"""
 
 import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from drapsweep.solver.method.fits import likelihood
+import numpy as np
+
+from drapsweep.solver.arrays import ComplexArray
+from drapsweep.solver.method import starts
+from drapsweep.solver.method.fits import FittedProgress, likelihood
 from drapsweep.solver.method.stages import StageRun
-from drapsweep.solver.projection.algorithms import drap
+from drapsweep.solver.options import ITERATION_COST, MISFIT_LIMIT, Options
+from drapsweep.solver.projection.algorithms import drap, raar
 from drapsweep.solver.projection.run_types import Limit, Progress, StageInput
 from drapsweep.solver.projection.scheme import MethodStage, Scheme, fit_stage
+from drapsweep.solver.projection.trajectory import Trajectory
+
+# These two relaxations are the arena's.
+_DRAP_RELAXATION = 0.6
+_RAAR_RELAXATION = 0.9
+_BLOCK_STEPS = 10  # DRAP's progress is judged after each block of this many steps
+_MAX_BLOCKS = 30
+_CLEARLY_LOWER = 0.9  # a residual has fallen only if it is under this share of an earlier one
+_CLEARLY_HIGHER = 1.05  # projections whose residual exceeds the lowest by this factor are not worth a fit
+_SAME_FIELD = 0.1  # fields that differ by less than this share of their norm are at the same optimum
+_MIN_RETRY_BUDGET = 40  # with fewer transforms left, another attempt has no chance
+
+
+class _Retry(NamedTuple):
+    """The steps of RAAR with which an attempt after the first begins."""
+
+    steps: int
+    constraint: str
+    is_restart: bool = True  # whether it starts from a random phase, or else from the first attempt's projections
+
+
+# The stated amplitude rules out many false solutions. It may be wrong, so some attempts use only the support.
+_RETRIES = (
+    _Retry(100, "amplitude", is_restart=False),
+    _Retry(100, "amplitude"),
+    _Retry(200, "support"),
+    _Retry(200, "amplitude"),
+    _Retry(400, "support"),
+    _Retry(400, "amplitude"),
+)
+
+
+class _Estimate(NamedTuple):
+    """A field, with its residual on the images that the projections see."""
+
+    field: ComplexArray
+    residual: float
+
+    def agrees_with(self, other: "_Estimate") -> bool:
+        """Return whether the two fields are nearly the same, apart from a constant factor."""
+        one, two = (np.asarray(each.field, complex) / np.abs(each.field).max() for each in (self, other))
+        overlap = abs(np.vdot(one, two)) / (np.linalg.norm(one) * np.linalg.norm(two))
+        return bool(2 * (1 - overlap) < _SAME_FIELD**2)
+
+
+class _Attempt(NamedTuple):
+    """The estimate of some projections, and the progress after the fit that started from it."""
+
+    projected: _Estimate
+    progress: Progress
+
+    @property
+    def is_good(self) -> bool:
+        """Whether the fit leaves nothing but noise in its residuals."""
+        return isinstance(self.progress, FittedProgress) and self.progress.fit.misfit < MISFIT_LIMIT
+
+    def is_better_than(self, other: "_Attempt") -> bool:
+        if isinstance(self.progress, FittedProgress) and isinstance(other.progress, FittedProgress):
+            return self.is_good or self.progress.fit.distance < other.progress.fit.distance
+        # The budget has left one of the two without a fit.
+        return self.projected.residual < _CLEARLY_LOWER * other.projected.residual
+
+
+class _StageChain:
+    """Stages that run one after another, with one history and one budget."""
+
+    def __init__(self, given: StageInput, options: Options, budget: int | None) -> None:
+        self._given = given
+        self._options = dataclasses.replace(options, constraint="support", tolerance=0.0, epsilon=0.0)
+        self._budget = budget
+        self.progress = given.before
+
+    @property
+    def transforms_left(self) -> float:
+        return math.inf if self._budget is None else self._budget - self.progress.spent / len(self._given.raw.images)
+
+    @property
+    def _input(self) -> StageInput:
+        return dataclasses.replace(self._given, before=self.progress)
+
+    def _stage(self, algorithm: Callable[..., Any], constraint: str = "support", **parameters: float) -> MethodStage:
+        options = dataclasses.replace(self._options, constraint=constraint)
+        return MethodStage(Scheme.from_callable(algorithm), parameters, options)
+
+    def _limit(self, steps: int) -> Limit:
+        return Limit(steps, self._budget, steps)
+
+    def _affordable(self, steps: int) -> int:
+        """Return `steps`, or fewer if they would take more than half of the budget that is left."""
+        return math.ceil(max(min(steps, self.transforms_left / 2 / ITERATION_COST), 0))
+
+    def run_raar(self, steps: int, constraint: str) -> None:
+        stage = self._stage(raar, constraint, relaxation=_RAAR_RELAXATION)
+        self.progress = StageRun(self._input, stage, self._limit(self._affordable(steps))).progress
+
+    def run_drap(self) -> _Estimate:
+        """Take blocks of DRAP's steps until one no longer lowers the residual clearly, and return the estimate."""
+        most = self._affordable(_MAX_BLOCKS * _BLOCK_STEPS)
+        steps = min(_BLOCK_STEPS, most)
+        run = StageRun(self._input, self._stage(drap, relaxation=_DRAP_RELAXATION), self._limit(steps))
+        earlier = math.inf
+        while steps < most and run.progress.residuals[-1] < _CLEARLY_LOWER * earlier:
+            earlier = run.progress.residuals[-1]
+            steps = min(steps + _BLOCK_STEPS, most)
+            run.continue_to(self._limit(steps))
+        self.progress = run.progress
+        return _Estimate(run.progress.field, run.progress.residuals[-1])
+
+    def run_fit(self) -> Progress:
+        self.progress = StageRun(self._input, self._stage(likelihood), Limit(None, self._budget, 0)).progress
+        return self.progress
+
+    def move_to(self, field: ComplexArray) -> None:
+        """Make a field the current estimate, as one more entry of the history that costs nothing."""
+        given = self._input
+        trajectory = Trajectory(given, given.raw, given.create_meter())
+        trajectory.add_field(field, self._options)
+        moved = trajectory.to_progress(field, given.before.spent, 0.0, is_counted=True)
+        self.progress = dataclasses.replace(moved, stage_starts=given.before.stage_starts)
+
+    def end_with(self, chosen: Progress) -> Progress:
+        """Return the progress of all the stages, with the estimate of the `chosen` one."""
+        if chosen is self.progress:
+            return chosen
+        self.move_to(chosen.field)
+        if isinstance(chosen, FittedProgress):
+            return FittedProgress.from_progress(self.progress, chosen.fit)
+        return self.progress
+
+
+def _retry(chain: _StageChain, first: _Attempt, given: StageInput) -> _Attempt:
+    """Make further attempts until one is good, or until a restart confirms the best, and return the best."""
+    best = first
+    fitted = [first.projected]
+    for retry in _RETRIES:
+        if best.is_good or chain.transforms_left < _MIN_RETRY_BUDGET:
+            break
+        chain.move_to(starts.random(given.problem.flat_start(), given.rng) if retry.is_restart else fitted[0].field)
+        chain.run_raar(retry.steps, retry.constraint)
+        projected = chain.run_drap()
+        if retry.is_restart and projected.agrees_with(best.projected):
+            break  # Two independent starts have led to the same field, so the fault is in the model.
+        is_promising = projected.residual < _CLEARLY_HIGHER * min(each.residual for each in fitted)
+        if is_promising and not any(map(projected.agrees_with, fitted)):
+            fitted.append(projected)
+            attempt = _Attempt(projected, chain.run_fit())
+            best = attempt if attempt.is_better_than(best) else best
+    return best
 
 
 @fit_stage
 def auto(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
-    """Take a few steps of DRAP, and then fit a pupil by maximum likelihood."""
-    first = MethodStage(Scheme.from_callable(drap), {}, stage.options)
-    projected = StageRun(given, first, Limit(20, limit.budget, 20)).progress
-    last = MethodStage(Scheme.from_callable(likelihood), {}, stage.options)
-    return StageRun(dataclasses.replace(given, before=projected), last, Limit(None, limit.budget, 0)).progress
+    """Run DRAP and a maximum-likelihood fit, and try harder only if that fit leaves more than noise.
+
+    DRAP runs until its residual stops falling, which takes 20 steps on most noisy stacks. The fit is that of
+    `likelihood`, and takes the `refinement.*` keys. If its misfit is above 5, up to six more attempts follow. Each
+    begins with 100 to 400 steps of RAAR, and all but the first start from a random phase. They end once a fit is good,
+    or once two independent starts agree. The result is the good fit, or else the fit that is nearest to the images, so
+    check its misfit.
+
+    It has no settings, and ignores `iterations`, `constraint`, `tolerance` and `epsilon`. It stops by itself, and never
+    exceeds a budget. If the budget cuts its fit short, the standard errors are NaN.
+    """
+    chain = _StageChain(given, stage.options, limit.budget)
+    best = _Attempt(chain.run_drap(), chain.run_fit())
+    if not given.raw.bench:  # The fit of a bench is slow, and tries other starts by itself.
+        best = _retry(chain, best, given)
+    return chain.end_with(best.progress)

@@ -90,25 +90,30 @@ class _StageMonitor(FitMonitor):
         self.latest_field = self._refiner.to_field(self.latest_fit)
         self._trajectory.add_field(self.latest_field, self._options)
 
-    def result_so_far(self) -> "RefinementResult | None":
-        """Return the result of the latest step, or None if there was none.
+    def result_so_far(self, start_signal: RealArray | None) -> "RefinementResult | None":
+        """Return the result of the latest step, or None if there was none or if the start explains the images better.
 
-        A fit that was cut short is not at the maximum, so it has no standard errors.
+        A fit that was cut short is not known to be at the maximum, so it has no standard errors.
         """
-        if self.latest_fit is None:
+        fit = self.latest_fit
+        if fit is None:
             return None
-        # The transform that scores the fit does not change the estimate, so it is not charged.
-        self.latest_fit.model.monitor = FitMonitor()
-        return self._refiner.to_result(self.latest_fit, np.full(TERMS, np.nan), None)
+        fit.model.monitor = FitMonitor()  # The step has already paid for the transform that scores it.
+        result = self._refiner.to_result(fit, np.full(TERMS, np.nan), None)
+        # Zernike terms lose the start's detail, and the fit may have been stopped before it could add that again.
+        is_worse = start_signal is not None and not fit.roughness and not fit.is_likelier_than(start_signal)
+        return None if is_worse else result
 
 
 @fit_stage
 def likelihood(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     """Fit a pupil to the raw images by maximum likelihood, starting from the smoothed phase of the estimate so far.
 
-    A step is one iteration of L-BFGS, and costs 2 transforms or more. Each round of steps first computes a Fisher
-    matrix, which costs one transform for each term. The fit ends by itself once it has converged. It takes the
-    `refinement.*` keys, and its default is `refinement.terms=auto`.
+    A step is one iteration of L-BFGS, and costs 2 transforms or more. The fit ends by itself once it has converged. It
+    takes the `refinement.*` keys, and its default is `refinement.terms=auto`.
+
+    The standard errors come last, and need a Fisher matrix, which costs one transform for each term. They are NaN if
+    the iterations or the budget cut the fit short. Such a fit is dropped if its start explains the images better.
     """
     from drapsweep.solver.likelihood.refine import Refiner  # scipy.optimize is slow to import
 
@@ -124,11 +129,15 @@ def likelihood(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     iterations = None if given.raw.bench else limit.iterations
     monitor = refiner.model.monitor = _StageMonitor(refiner, trajectory, stage.options, iterations)
     fit: RefinementResult | None
+    start_signal = None
     try:
-        fit = refiner.run(before.field)
+        if not given.raw.bench:  # The start says nothing about a bench's instrument, so the two cannot be compared.
+            start_signal = refiner.signal_of_phase(before.field)
+        fit = refiner.run(before.field, is_stage=True)
     except BudgetSpent:
-        fit = monitor.result_so_far()
-    if fit and not (monitor.latest_field is not None and np.array_equal(fit.field, monitor.latest_field)):
-        trajectory.add_field(fit.field, stage.options)
+        fit = monitor.result_so_far(start_signal)
+    field = fit.field if fit else before.field
+    if not np.array_equal(field, before.field if monitor.latest_field is None else monitor.latest_field):
+        trajectory.add_field(field, stage.options)
     progress = trajectory.to_progress(before.field, meter.spent, clock.now() - began, is_counted=True)
     return FittedProgress.from_progress(progress, fit) if fit else progress

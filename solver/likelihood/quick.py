@@ -1,0 +1,59 @@
+"""This module is a fit whose rounds need no transforms for their Fisher matrix.
+
+The Fisher matrix costs one transform for each term, but a descent needs only a rough likeness of it. Suppose that a
+small change of the pupil spreads its light over the images as the pupil itself does, with a random phase. Then
+
+    F_jk ≈ 2 · Σ w s² · Cov(Z_j, Z_k)
+
+for two terms of the phase, or two of the log amplitude. The sum is over the pixels, with the signal s and the weights
+w, and the covariance is over the pupil's light. With this matrix as the metric, the cost's Hessian typically has a
+condition number of 10 to 100. The fit has the same optimum as any other, but its matrix gives no standard errors.
+"""
+
+import numpy as np
+
+from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.likelihood.descent import LikelihoodFit
+
+_STEADY_WIDENING = 0.8  # a fit has not converged while a round shrinks its widening below this share
+
+
+class QuickFit(LikelihoodFit):
+    """A fit that is preconditioned with an approximate Fisher matrix.
+
+    It converges only as closely as its model is right: its tolerances grow with the structure in its residuals. So it
+    spends little on a model that is going to be replaced.
+    """
+
+    def information(self, weights: RealArray) -> RealArray:
+        model = self.model
+        signal = model.last_signal
+        weighted = weights * signal
+        fisher = np.zeros((model.count,) * 2)
+        flux, background = (np.arange(model.count)[part] for part in (model.flux, model.background))
+        fisher[flux, flux] = (weighted * signal).sum(axis=1)
+        fisher[flux, background] = fisher[background, flux] = weighted.sum(axis=1)
+        fisher[background, background] = weights.sum(axis=1)
+        # The stated amplitude is used because a poor fit may have darkened a part of the pupil that it must recover.
+        light = model.instrument.pupil[model.instrument.aperture] ** 2
+        by_terms = 2 * fisher[flux, flux].sum() * np.cov(model.basis, aweights=light, bias=True)
+        for part in (model.phase, model.amplitude):
+            count = part.stop - part.start
+            fisher[part, part] = by_terms[:count, :count]
+        return fisher
+
+    def update_weights(self) -> None:
+        signal = self.model.signal(self.theta)
+        self._update_weights_from(signal)
+        self.widening = self._misfit_from(signal).widening
+
+    def has_converged(self, before: RealArray) -> bool:
+        """Return whether the structure in the residuals has stopped shrinking, or without any, the phase moving."""
+        if _STEADY_WIDENING * self.widening < 1:
+            return super().has_converged(before)
+        return self.misfit().widening > _STEADY_WIDENING * self.widening
+
+    def to_exact(self) -> LikelihoodFit:
+        """Return a copy that computes the true Fisher matrix from its next round on."""
+        other = self.copy()
+        return LikelihoodFit(other.model, other.pixels, other.theta, other.background, other.roughness)
