@@ -210,6 +210,12 @@ class RoughnessPrior:
         self._gains = (1 / np.sqrt(data_precision + precision)).astype(np.float32)
         self.degrees_of_freedom = float(np.mean(data_precision / (data_precision + precision)) * len(detail))
 
+    def slope_kurtosis(self, model: PupilModel, detail: RealArray) -> float:
+        """Return mean(g⁴) / mean(g²)² for the slopes g of the detail beyond the terms. The prior expects 3."""
+        terms = get_zernike_fit(model.instrument, model.terms)
+        squares = (gradient_matrix(self._bands.inside) @ (detail - terms.project(detail) @ terms.basis)) ** 2
+        return float(np.mean(squares**2) / np.mean(squares) ** 2) if squares.any() else 0.0
+
     def apply_covariance_root(self, values: RealArray) -> RealArray:
         """Multiply by an approximate symmetric root of the detail's posterior covariance: the filter 1 / √(I + 1/S)."""
         return self._bands.apply_filter(values, self._gains)

@@ -5,16 +5,19 @@ true Fisher matrix only for the model that it has chosen. A fit that is stopped 
 errors, and little of its accuracy.
 """
 
+import numpy as np
+
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.likelihood import model_selection
 from drapsweep.solver.likelihood.descent import LikelihoodFit
-from drapsweep.solver.likelihood.estimates import FitPair
+from drapsweep.solver.likelihood.estimates import FitPair, standard_errors
 from drapsweep.solver.likelihood.quick import QuickFit
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import MISFIT_LIMIT
 
 _ROUNDS = 8
 _GRADIENTS = 14  # the limit on evaluations of the gradient in one round
+_MAX_KURTOSIS = 4.5  # Turbulence and polished surfaces give 2.8 to 3.5, and local minima mostly 5 or more.
 
 
 def _finish(quick: QuickFit) -> LikelihoodFit:
@@ -38,26 +41,62 @@ def _has_enough_terms(fit: QuickFit) -> bool:
 def _add_detail(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> QuickFit:
     """Return a fit with a phase for each pixel."""
     if coarse.misfit().significance > MISFIT_LIMIT:
-        return model_selection.fit_detail(coarse, field, guide)
-    # Little is missing. The projections' phase might be nearer to the images, but only by having fitted their noise.
-    detailed = coarse.with_terms(TERMS, detailed=True)
-    detailed.maximise(model_selection.DETAILED_ROUNDS, _GRADIENTS)
+        detailed = model_selection.start_detail(coarse, field, guide)
+        detailed.refit_flux_and_background()  # With only a guess at these, an exact start would not be recognised.
+    else:  # Little is missing. The projections' phase might be nearer to the images, but only by fitting their noise.
+        detailed = coarse.with_terms(TERMS, detailed=True)
+    model_selection.maximise_detail(detailed)
     return detailed
 
 
-def fit_estimate_first(fit: QuickFit, field: ComplexArray, guide: RealArray, *, auto: bool) -> FitPair[LikelihoodFit]:
-    """Maximise the likelihood. With `auto`, the images decide how much detail to fit.
+def _is_worth_its_values(detailed: QuickFit, coarse: QuickFit) -> bool:
+    """Return whether Akaike's criterion prefers the detailed fit: it must lower χ² by 2 for each effective value."""
+    assert detailed.roughness
+    coarse_cost, detailed_cost = (
+        detailed.pixels.cost(fit.model.signal(fit.theta), fit.backgrounds)[0] for fit in (coarse, detailed)
+    )
+    return coarse_cost - detailed_cost > detailed.roughness.degrees_of_freedom
 
-    `field` is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase.
+
+def _has_uneven_detail(fit: LikelihoodFit) -> bool:
+    """Return whether the fit's detail is gathered in a few places, although its prior is the same everywhere.
+
+    Detail can imitate a piece of the wavefront that has slipped by 2π, and so hide a local minimum from the misfit.
     """
-    if not auto:
-        fit.maximise(_ROUNDS, _GRADIENTS)
-    elif _has_enough_terms(fit):
-        return model_selection.prune_terms(_finish(fit))
+    prior = fit.roughness
+    return prior is not None and prior.slope_kurtosis(fit.model, fit.theta[fit.model.detail]) > _MAX_KURTOSIS
+
+
+def _choose_model(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> QuickFit:
+    """Return a maximised fit with as much detail as the images show."""
+    if _has_enough_terms(coarse):
+        return coarse
+    detailed = _add_detail(coarse, field, guide)
+    if not _is_worth_its_values(detailed, coarse):  # The test for an excess has given a false alarm.
+        return coarse
+    wider = model_selection.restart_with_more_terms(detailed)
+    return wider if wider and _has_enough_terms(wider) else detailed
+
+
+def fit_estimate_first(
+    fit: QuickFit, field: ComplexArray, guide: RealArray, *, auto: bool, thorough: bool
+) -> tuple[LikelihoodFit, RealArray]:
+    """Maximise the likelihood, and return the fit and its coefficients' standard errors, or NaN if it has none.
+
+    `field` is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase. With `auto`, the
+    images decide how much detail to fit. A `thorough` fit begins with the true Fisher matrix. That costs several times
+    as much, but it corrects a start whose rim is wrong more often.
+    """
+    if thorough:
+        exact = fit.to_exact()
+        exact.maximise(gradients=_GRADIENTS)
+        fit = fit.moved_to(exact.theta)
+    if auto:
+        fit = _choose_model(fit, field, guide)
     else:
-        fit = _add_detail(fit, field, guide)
-        wider = model_selection.restart_with_more_terms(fit)
-        if wider and _has_enough_terms(wider):
-            return model_selection.prune_terms(_finish(wider))
+        fit.maximise(_ROUNDS, _GRADIENTS)
     finished = _finish(fit)
-    return FitPair(finished, finished)
+    if _has_uneven_detail(finished):
+        return finished, np.full(TERMS, np.nan)
+    fits = model_selection.prune_terms(finished) if auto and not finished.roughness else FitPair(finished, finished)
+    return fits.chosen, standard_errors(fits)

@@ -33,7 +33,7 @@ _ROUNDS = 8
 # The projection algorithms assume an ideal instrument, and give a poor start for any other. With such an instrument, a
 # fit gets this many more rounds before a hopeless excess ends it.
 _EXTRA_ROUNDS = 2
-DETAILED_ROUNDS = 3
+_DETAILED_ROUNDS = 3
 _GRADIENTS = 14  # the limit on evaluations of the gradient in one round
 _HOPELESS_EXCESS = 40.0  # an excess that no further rounds will remove, in standard deviations
 # Each number of terms is tried only if it leaves less than this share of the variance that 37 terms leave. Turbulence
@@ -104,8 +104,8 @@ def _restart_from_phase(fit: FitT, phase: RealArray) -> FitT:
     return fresh
 
 
-def fit_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
-    """Return a fit with a phase for each pixel, from whichever of three starts is nearest to the images.
+def start_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
+    """Return whichever of three starts with a phase for each pixel is nearest to the images.
 
     The starts are the coarse fit, and the unwrapped phase of the projections' `field` with and without smoothing.
     """
@@ -113,14 +113,17 @@ def fit_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitT:
     smooth = unwrap_phase(instrument.aperture[instrument.optics.window], field, guide)
     phases = [smooth, smooth + np.angle(field * np.exp(-1j * smooth))]
     extended = coarse.with_terms(TERMS, detailed=True)
-    fit = min([extended, *(_restart_from_phase(extended, phase) for phase in phases)], key=LikelihoodFit.distance)
+    return min([extended, *(_restart_from_phase(extended, phase) for phase in phases)], key=LikelihoodFit.distance)
+
+
+def maximise_detail(fit: LikelihoodFit) -> None:
+    """Maximise a fit that has a phase for each pixel, unless it explains the images exactly already."""
     fit.pixels.estimate_noise(fit.model.signal(fit.theta), fit.backgrounds)
     if fit.pixels.is_fitted_exactly:  # a prior could only blur an exact solution
         fit.update_weights()
         fit.correct_flux_and_background()
     else:
-        fit.maximise(DETAILED_ROUNDS, _GRADIENTS)
-    return fit
+        fit.maximise(_DETAILED_ROUNDS, _GRADIENTS)
 
 
 def restart_with_more_terms(detailed: FitT) -> FitT | None:
@@ -143,7 +146,8 @@ def add_detail(coarse: FitT, field: ComplexArray, guide: RealArray) -> FitPair[F
     The result has a phase for each pixel, unless more Zernike terms can express the same phase with less noise. `field`
     is the projections' estimate on the aperture's pixels, and `guide` is its smoothed phase.
     """
-    detailed = fit_detail(coarse, field, guide)
+    detailed = start_detail(coarse, field, guide)
+    maximise_detail(detailed)
     wider = restart_with_more_terms(detailed)
     if wider and has_enough_terms(wider):
         return prune_terms(wider)

@@ -53,6 +53,14 @@ class QuickFit(LikelihoodFit):
             return super().has_converged(before)
         return self.misfit().widening > _STEADY_WIDENING * self.widening
 
+    def refit_flux_and_background(self) -> None:
+        """Correct the fluxes and the backgrounds, even before the prior of any detail has been chosen."""
+        plain = self.copy()
+        plain.roughness = None
+        plain.update_weights()
+        plain.correct_flux_and_background()
+        self.theta = plain.theta
+
     def to_exact(self) -> LikelihoodFit:
         """Return a copy that computes the true Fisher matrix from its next round on."""
         other = self.copy()

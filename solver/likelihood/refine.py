@@ -15,6 +15,7 @@ the peak, whatever the unit of the images. A `Refiner` takes these steps:
 
 import dataclasses
 import math
+from typing import Literal
 
 import numpy as np
 
@@ -39,6 +40,10 @@ from drapsweep.solver.model.transforms import ScipyTransform
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import Options
 from drapsweep.solver.phase.coefficients import get_zernike_fit, phase_map
+
+# A refinement always runs to its end. The other two strategies are for a stage, which may be stopped early, and are
+# described in `estimate_first`. A bench has a strategy of its own.
+Strategy = Literal["refinement", "quick", "thorough"]
 
 # These are the smallest standard deviations that a pixel's noise is assumed to have, relative to the peak.
 _FLOAT32_PRECISION = 2e-6
@@ -90,13 +95,13 @@ def _build_model(problem: Problem, fitted: Mask, options: Options) -> PupilModel
 
 
 def _initial_fit(
-    model: PupilModel, pixels: PixelLikelihood, start: RealArray, background: float | str, *, is_stage: bool
+    model: PupilModel, pixels: PixelLikelihood, start: RealArray, background: float | str, strategy: Strategy
 ) -> LikelihoodFit:
     """Return a fit at the Fringe coefficients `start`, with a first guess at the fluxes and the backgrounds."""
     theta = np.zeros(model.count)
     count = min(model.phase.stop, len(start) - 1)
     theta[:count] = start[1 : count + 1]
-    fit = (QuickFit if is_stage else LikelihoodFit)(model, pixels, theta, background)
+    fit = (LikelihoodFit if strategy == "refinement" else QuickFit)(model, pixels, theta, background)
     if isinstance(model, BenchModel):
         theta[model.bench] = model.stated
         fit = BenchFit(model, pixels, theta, background)
@@ -105,7 +110,7 @@ def _initial_fit(
 
 
 def _run_fit(
-    fit: LikelihoodFit, field: ComplexArray, guide: RealArray, *, auto: bool
+    fit: LikelihoodFit, field: ComplexArray, guide: RealArray, strategy: Strategy, *, auto: bool
 ) -> tuple[LikelihoodFit, RealArray, BenchFindings | None]:
     """Run the fit to its end. Return it, its coefficients' standard errors, and the findings about any bench.
 
@@ -116,11 +121,11 @@ def _run_fit(
     if isinstance(fit, BenchFit):
         fit, fullest = fit_bench(fit, field, guide, auto=auto)
         findings, errors = collect_findings(fit, fullest)
+    elif isinstance(fit, QuickFit):
+        fit, errors = fit_estimate_first(fit, field, guide, auto=auto, thorough=strategy == "thorough")
     else:
         fits = FitPair(fit, fit)
-        if isinstance(fit, QuickFit):
-            fits = fit_estimate_first(fit, field, guide, auto=auto)
-        elif not auto:
+        if not auto:
             fit.maximise()
         elif model_selection.has_enough_terms(fit):
             fits = model_selection.prune_terms(fit)
@@ -153,12 +158,11 @@ class Refiner:
         precision = _FLOAT64_PRECISION if options.is_reference else _FLOAT32_PRECISION
         self._pixels = PixelLikelihood(data, model.as_stack(fitted), options.refinement.likelihood, precision)
 
-    def run(self, field: ComplexArray | None = None, *, is_stage: bool = False) -> RefinementResult:
+    def run(self, field: ComplexArray | None = None, strategy: Strategy = "refinement") -> RefinementResult:
         """Maximise the likelihood, and return the result.
 
         `field` is the N × N estimate from the projections. If the images need more detail than 37 terms can express,
-        its phase is a start for the detailed fit. With `is_stage`, the work is ordered for a fit that may be stopped
-        early (see `estimate_first`).
+        its phase is a start for the detailed fit.
         """
         instrument = self._problem.instrument
         background: float | str = self._problem.background
@@ -166,8 +170,8 @@ class Refiner:
             background = (background - self._offset) / self._unit
         guide = self._start @ get_zernike_fit(instrument).basis
         on_aperture = np.exp(1j * guide) if field is None else field[instrument.aperture]
-        fit = _initial_fit(self.model, self._pixels, self._start, background, is_stage=is_stage)
-        return self.to_result(*_run_fit(fit, on_aperture, guide, auto=self._chooses_terms))
+        fit = _initial_fit(self.model, self._pixels, self._start, background, strategy)
+        return self.to_result(*_run_fit(fit, on_aperture, guide, strategy, auto=self._chooses_terms))
 
     def signal_of_phase(self, field: ComplexArray) -> RealArray:
         """Return the model's signal, at a flux of 1, for the stated amplitude and the phase of an N × N field."""

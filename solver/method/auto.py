@@ -14,10 +14,11 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray
 from drapsweep.solver.method import starts
-from drapsweep.solver.method.fits import FittedProgress, likelihood
+from drapsweep.solver.method.fits import FittedProgress, run_fit_stage
 from drapsweep.solver.method.stages import StageRun
 from drapsweep.solver.options import ITERATION_COST, MISFIT_LIMIT, Options
 from drapsweep.solver.projection.algorithms import drap, raar
+from drapsweep.solver.projection.descents import wirtinger
 from drapsweep.solver.projection.run_types import Limit, Progress, StageInput
 from drapsweep.solver.projection.scheme import MethodStage, Scheme, fit_stage
 from drapsweep.solver.projection.trajectory import Trajectory
@@ -30,57 +31,52 @@ _MAX_BLOCKS = 30
 _CLEARLY_LOWER = 0.9  # a residual has fallen only if it is under this share of an earlier one
 _CLEARLY_HIGHER = 1.05  # projections whose residual exceeds the lowest by this factor are not worth a fit
 _SAME_FIELD = 0.1  # fields that differ by less than this share of their norm are at the same optimum
-_MIN_RETRY_BUDGET = 40  # with fewer transforms left, another attempt has no chance
-
-
-class _Retry(NamedTuple):
-    """The steps of RAAR with which an attempt after the first begins."""
-
-    steps: int
-    constraint: str
-    is_restart: bool = True  # whether it starts from a random phase, or else from the first attempt's projections
-
-
-# The stated amplitude rules out many false solutions. It may be wrong, so some attempts use only the support.
-_RETRIES = (
-    _Retry(100, "amplitude", is_restart=False),
-    _Retry(100, "amplitude"),
-    _Retry(200, "support"),
-    _Retry(200, "amplitude"),
-    _Retry(400, "support"),
-    _Retry(400, "amplitude"),
+_MIN_RESTART_BUDGET = 40  # with fewer transforms left, another attempt has no chance
+_WIRTINGER_STEPS = 20
+# Each restart has a number of RAAR's steps, and a constraint. The stated amplitude rules out many false solutions, but
+# it may be wrong.
+_RESTARTS = (
+    (100, "amplitude"),
+    (100, "amplitude"),
+    (200, "support"),
+    (200, "amplitude"),
+    (400, "support"),
+    (400, "amplitude"),
 )
 
 
-class _Estimate(NamedTuple):
-    """A field, with its residual on the images that the projections see."""
-
-    field: ComplexArray
-    residual: float
-
-    def agrees_with(self, other: "_Estimate") -> bool:
-        """Return whether the two fields are nearly the same, apart from a constant factor."""
-        one, two = (np.asarray(each.field, complex) / np.abs(each.field).max() for each in (self, other))
-        overlap = abs(np.vdot(one, two)) / (np.linalg.norm(one) * np.linalg.norm(two))
-        return bool(2 * (1 - overlap) < _SAME_FIELD**2)
+def _are_alike(one: ComplexArray, other: ComplexArray) -> bool:
+    """Return whether two fields are nearly the same, apart from a constant factor."""
+    one, other = (np.asarray(field, complex) for field in (one, other))
+    overlap = abs(np.vdot(one, other)) / (np.linalg.norm(one) * np.linalg.norm(other))
+    return bool(2 * (1 - overlap) < _SAME_FIELD**2)
 
 
 class _Attempt(NamedTuple):
-    """The estimate of some projections, and the progress after the fit that started from it."""
+    """The progress after an attempt's DRAP, and after its fit."""
 
-    projected: _Estimate
-    progress: Progress
+    projected: Progress
+    fitted: Progress  # a `FittedProgress`, unless the budget ran out before the fit could improve on its start
+
+    @property
+    def residual(self) -> float:
+        return self.projected.residuals[-1]
 
     @property
     def is_good(self) -> bool:
-        """Whether the fit leaves nothing but noise in its residuals."""
-        return isinstance(self.progress, FittedProgress) and self.progress.fit.misfit < MISFIT_LIMIT
+        """Whether the fit leaves nothing but noise in its residuals, and has standard errors."""
+        if not isinstance(self.fitted, FittedProgress):
+            return False
+        return self.fitted.fit.misfit < MISFIT_LIMIT and not np.isnan(self.fitted.fit.zernike_error).all()
 
     def is_better_than(self, other: "_Attempt") -> bool:
-        if isinstance(self.progress, FittedProgress) and isinstance(other.progress, FittedProgress):
-            return self.is_good or self.progress.fit.distance < other.progress.fit.distance
-        # The budget has left one of the two without a fit.
-        return self.projected.residual < _CLEARLY_LOWER * other.projected.residual
+        if isinstance(self.fitted, FittedProgress) and isinstance(other.fitted, FittedProgress):
+            return self.is_good or self.fitted.fit.distance < other.fitted.fit.distance
+        return self.residual < _CLEARLY_LOWER * other.residual
+
+    def confirms(self, other: "_Attempt") -> bool:
+        """Return whether the two attempts' projections or fits have found the same field."""
+        return any(_are_alike(mine.field, theirs.field) for mine, theirs in zip(self, other, strict=True))
 
 
 class _StageChain:
@@ -115,8 +111,8 @@ class _StageChain:
         stage = self._stage(raar, constraint, relaxation=_RAAR_RELAXATION)
         self.progress = StageRun(self._input, stage, self._limit(self._affordable(steps))).progress
 
-    def run_drap(self) -> _Estimate:
-        """Take blocks of DRAP's steps until one no longer lowers the residual clearly, and return the estimate."""
+    def run_drap(self) -> Progress:
+        """Take blocks of DRAP's steps until one no longer lowers the residual clearly, and return the progress."""
         most = self._affordable(_MAX_BLOCKS * _BLOCK_STEPS)
         steps = min(_BLOCK_STEPS, most)
         run = StageRun(self._input, self._stage(drap, relaxation=_DRAP_RELAXATION), self._limit(steps))
@@ -126,10 +122,19 @@ class _StageChain:
             steps = min(steps + _BLOCK_STEPS, most)
             run.continue_to(self._limit(steps))
         self.progress = run.progress
-        return _Estimate(run.progress.field, run.progress.residuals[-1])
+        return self.progress
 
-    def run_fit(self) -> Progress:
-        self.progress = StageRun(self._input, self._stage(likelihood), Limit(None, self._budget, 0)).progress
+    def run_fit(self, *, thorough: bool) -> Progress:
+        """Fit a pupil by maximum likelihood, and return the progress.
+
+        A `thorough` fit follows steps of Wirtinger flow. These give the noise in dark pixels less weight than
+        projections do, and so improve the start at the pupil's rim, whose light is spread the most.
+        """
+        if thorough:
+            limit = self._limit(self._affordable(_WIRTINGER_STEPS))
+            self.progress = StageRun(self._input, self._stage(wirtinger), limit).progress
+        limit = Limit(None, self._budget, 0)
+        self.progress = run_fit_stage(self._input, self._options, limit, "thorough" if thorough else "quick")
         return self.progress
 
     def move_to(self, field: ComplexArray) -> None:
@@ -150,23 +155,24 @@ class _StageChain:
         return self.progress
 
 
-def _retry(chain: _StageChain, first: _Attempt, given: StageInput) -> _Attempt:
-    """Make further attempts until one is good, or until a restart confirms the best, and return the best."""
+def _restart(chain: _StageChain, first: _Attempt, given: StageInput) -> _Attempt:
+    """Make attempts from random phases until one is good or confirms the best so far, and return the best."""
     best = first
-    fitted = [first.projected]
-    for retry in _RETRIES:
-        if best.is_good or chain.transforms_left < _MIN_RETRY_BUDGET:
+    lowest_residual = first.residual
+    for steps, constraint in _RESTARTS:
+        if best.is_good or chain.transforms_left < _MIN_RESTART_BUDGET:
             break
-        chain.move_to(starts.random(given.problem.flat_start(), given.rng) if retry.is_restart else fitted[0].field)
-        chain.run_raar(retry.steps, retry.constraint)
+        chain.move_to(starts.random(given.problem.flat_start(), given.rng))
+        chain.run_raar(steps, constraint)
         projected = chain.run_drap()
-        if retry.is_restart and projected.agrees_with(best.projected):
-            break  # Two independent starts have led to the same field, so the fault is in the model.
-        is_promising = projected.residual < _CLEARLY_HIGHER * min(each.residual for each in fitted)
-        if is_promising and not any(map(projected.agrees_with, fitted)):
-            fitted.append(projected)
-            attempt = _Attempt(projected, chain.run_fit())
-            best = attempt if attempt.is_better_than(best) else best
+        if projected.residuals[-1] > _CLEARLY_HIGHER * lowest_residual:
+            continue
+        attempt = _Attempt(projected, chain.run_fit(thorough=True))
+        lowest_residual = min(lowest_residual, attempt.residual)
+        is_confirmed = attempt.confirms(best)
+        best = attempt if attempt.is_better_than(best) else best
+        if is_confirmed:  # Independent starts agree, so what is left is a fault of the model.
+            break
     return best
 
 
@@ -184,7 +190,7 @@ def auto(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     exceeds a budget. If the budget cuts its fit short, the standard errors are NaN.
     """
     chain = _StageChain(given, stage.options, limit.budget)
-    best = _Attempt(chain.run_drap(), chain.run_fit())
+    best = _Attempt(chain.run_drap(), chain.run_fit(thorough=False))
     if not given.raw.bench:  # The fit of a bench is slow, and tries other starts by itself.
-        best = _retry(chain, best, given)
-    return chain.end_with(best.progress)
+        best = _restart(chain, best, given)
+    return chain.end_with(best.fitted)

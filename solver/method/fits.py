@@ -23,7 +23,7 @@ from drapsweep.solver.projection.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from drapsweep.solver.likelihood.descent import LikelihoodFit
-    from drapsweep.solver.likelihood.refine import Refiner
+    from drapsweep.solver.likelihood.refine import Refiner, Strategy
     from drapsweep.solver.likelihood.result import RefinementResult
 
 
@@ -105,6 +105,36 @@ class _StageMonitor(FitMonitor):
         return None if is_worse else result
 
 
+def run_fit_stage(given: StageInput, options: Options, limit: Limit, strategy: "Strategy") -> Progress:
+    """Run a likelihood fit to its end or to the limit, and return the progress."""
+    from drapsweep.solver.likelihood.refine import Refiner  # scipy.optimize is slow to import
+
+    before = given.before
+    start = smoothed_phase(given, before)
+    began = clock.now()
+    meter = given.create_meter(limit.budget)
+    trajectory = Trajectory(given, given.raw, meter)
+    if not trajectory.costs:
+        trajectory.add_field(before.field, options)
+    refiner = Refiner(given.raw, start, _with_default_terms(options, is_stage=True))
+    # The fit of a measured stack's instrument takes many hundreds of steps, and is of no use unless it is finished.
+    iterations = None if given.raw.bench else limit.iterations
+    monitor = refiner.model.monitor = _StageMonitor(refiner, trajectory, options, iterations)
+    fit: RefinementResult | None
+    start_signal = None
+    try:
+        if not given.raw.bench:  # The start says nothing about a bench's instrument, so the two cannot be compared.
+            start_signal = refiner.signal_of_phase(before.field)
+        fit = refiner.run(before.field, strategy)
+    except BudgetSpent:
+        fit = monitor.result_so_far(start_signal)
+    field = fit.field if fit else before.field
+    if not np.array_equal(field, before.field if monitor.latest_field is None else monitor.latest_field):
+        trajectory.add_field(field, options)
+    progress = trajectory.to_progress(before.field, meter.spent, clock.now() - began, is_counted=True)
+    return FittedProgress.from_progress(progress, fit) if fit else progress
+
+
 @fit_stage
 def likelihood(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     """Fit a pupil to the raw images by maximum likelihood, starting from the smoothed phase of the estimate so far.
@@ -114,30 +144,7 @@ def likelihood(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
 
     The standard errors come last, and need a Fisher matrix, which costs one transform for each term. They are NaN if
     the iterations or the budget cut the fit short. Such a fit is dropped if its start explains the images better.
+    They are also NaN if the phase of single pixels is far rougher in a few places than elsewhere, which can hide a
+    local minimum.
     """
-    from drapsweep.solver.likelihood.refine import Refiner  # scipy.optimize is slow to import
-
-    before = given.before
-    start = smoothed_phase(given, before)
-    began = clock.now()
-    meter = given.create_meter(limit.budget)
-    trajectory = Trajectory(given, given.raw, meter)
-    if not trajectory.costs:
-        trajectory.add_field(before.field, stage.options)
-    refiner = Refiner(given.raw, start, _with_default_terms(stage.options, is_stage=True))
-    # The fit of a measured stack's instrument takes many hundreds of steps, and is of no use unless it is finished.
-    iterations = None if given.raw.bench else limit.iterations
-    monitor = refiner.model.monitor = _StageMonitor(refiner, trajectory, stage.options, iterations)
-    fit: RefinementResult | None
-    start_signal = None
-    try:
-        if not given.raw.bench:  # The start says nothing about a bench's instrument, so the two cannot be compared.
-            start_signal = refiner.signal_of_phase(before.field)
-        fit = refiner.run(before.field, is_stage=True)
-    except BudgetSpent:
-        fit = monitor.result_so_far(start_signal)
-    field = fit.field if fit else before.field
-    if not np.array_equal(field, before.field if monitor.latest_field is None else monitor.latest_field):
-        trajectory.add_field(field, stage.options)
-    progress = trajectory.to_progress(before.field, meter.spent, clock.now() - began, is_counted=True)
-    return FittedProgress.from_progress(progress, fit) if fit else progress
+    return run_fit_stage(given, stage.options, limit, "quick")
