@@ -17,6 +17,9 @@ from drapsweep.solver.options import MISFIT_LIMIT
 
 _ROUNDS = 8
 _GRADIENTS = 14  # the limit on evaluations of the gradient in one round
+# Noise alone sometimes gives an excess a little above MISFIT_LIMIT. A larger excess that detail cannot remove means a
+# local minimum.
+_MAX_FALSE_ALARM = 2 * MISFIT_LIMIT
 _MAX_KURTOSIS = 4.5  # Turbulence and polished surfaces give 2.8 to 3.5, and local minima mostly 5 or more.
 
 
@@ -32,10 +35,10 @@ def _finish(quick: QuickFit) -> LikelihoodFit:
     return fit
 
 
-def _has_enough_terms(fit: QuickFit) -> bool:
-    """Maximise the fit, and return whether its terms express all of the phase that the images show."""
+def _maximise_and_test(fit: QuickFit) -> float:
+    """Maximise the fit, and return the evidence for a phase that its terms lack, in standard deviations."""
     fit.maximise(_ROUNDS, _GRADIENTS)
-    return model_selection.excess_evidence(fit) < MISFIT_LIMIT
+    return model_selection.excess_evidence(fit)
 
 
 def _add_detail(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> QuickFit:
@@ -67,15 +70,16 @@ def _has_uneven_detail(fit: LikelihoodFit) -> bool:
     return prior is not None and prior.slope_kurtosis(fit.model, fit.theta[fit.model.detail]) > _MAX_KURTOSIS
 
 
-def _choose_model(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> QuickFit:
-    """Return a maximised fit with as much detail as the images show."""
-    if _has_enough_terms(coarse):
-        return coarse
+def _choose_model(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> tuple[QuickFit, bool]:
+    """Return a maximised fit with as much detail as the images show, and whether they show a phase that it lacks."""
+    excess = _maximise_and_test(coarse)
+    if excess < MISFIT_LIMIT:
+        return coarse, False
     detailed = _add_detail(coarse, field, guide)
-    if not _is_worth_its_values(detailed, coarse):  # The test for an excess has given a false alarm.
-        return coarse
+    if not _is_worth_its_values(detailed, coarse):
+        return coarse, excess > _MAX_FALSE_ALARM
     wider = model_selection.restart_with_more_terms(detailed)
-    return wider if wider and _has_enough_terms(wider) else detailed
+    return wider if wider and _maximise_and_test(wider) < MISFIT_LIMIT else detailed, False
 
 
 def fit_estimate_first(
@@ -91,12 +95,13 @@ def fit_estimate_first(
         exact = fit.to_exact()
         exact.maximise(gradients=_GRADIENTS)
         fit = fit.moved_to(exact.theta)
+    lacks_phase = False
     if auto:
-        fit = _choose_model(fit, field, guide)
+        fit, lacks_phase = _choose_model(fit, field, guide)
     else:
         fit.maximise(_ROUNDS, _GRADIENTS)
     finished = _finish(fit)
-    if _has_uneven_detail(finished):
+    if lacks_phase or _has_uneven_detail(finished):
         return finished, np.full(TERMS, np.nan)
     fits = model_selection.prune_terms(finished) if auto and not finished.roughness else FitPair(finished, finished)
     return fits.chosen, standard_errors(fits)

@@ -31,7 +31,7 @@ _MAX_BLOCKS = 30
 _CLEARLY_LOWER = 0.9  # a residual has fallen only if it is under this share of an earlier one
 _CLEARLY_HIGHER = 1.05  # projections whose residual exceeds the lowest by this factor are not worth a fit
 _SAME_FIELD = 0.1  # fields that differ by less than this share of their norm are at the same optimum
-_MIN_RESTART_BUDGET = 40  # with fewer transforms left, another attempt has no chance
+_MIN_ATTEMPT_BUDGET = 40  # with fewer transforms left, another attempt has no chance
 _WIRTINGER_STEPS = 20
 # Each restart has a number of RAAR's steps, and a constraint. The stated amplitude rules out many false solutions, but
 # it may be wrong.
@@ -63,11 +63,15 @@ class _Attempt(NamedTuple):
         return self.projected.residuals[-1]
 
     @property
+    def has_standard_errors(self) -> bool:
+        """Whether the fit has standard errors. A finished fit withholds them if it may be at a local minimum."""
+        return isinstance(self.fitted, FittedProgress) and not np.isnan(self.fitted.fit.zernike_error[1:]).all()
+
+    @property
     def is_good(self) -> bool:
         """Whether the fit leaves nothing but noise in its residuals, and has standard errors."""
-        if not isinstance(self.fitted, FittedProgress):
-            return False
-        return self.fitted.fit.misfit < MISFIT_LIMIT and not np.isnan(self.fitted.fit.zernike_error).all()
+        is_noise = isinstance(self.fitted, FittedProgress) and self.fitted.fit.misfit < MISFIT_LIMIT
+        return is_noise and self.has_standard_errors
 
     def is_better_than(self, other: "_Attempt") -> bool:
         if isinstance(self.fitted, FittedProgress) and isinstance(other.fitted, FittedProgress):
@@ -160,7 +164,7 @@ def _restart(chain: _StageChain, first: _Attempt, given: StageInput) -> _Attempt
     best = first
     lowest_residual = first.residual
     for steps, constraint in _RESTARTS:
-        if best.is_good or chain.transforms_left < _MIN_RESTART_BUDGET:
+        if best.is_good or chain.transforms_left < _MIN_ATTEMPT_BUDGET:
             break
         chain.move_to(starts.random(given.problem.flat_start(), given.rng))
         chain.run_raar(steps, constraint)
@@ -176,21 +180,35 @@ def _restart(chain: _StageChain, first: _Attempt, given: StageInput) -> _Attempt
     return best
 
 
+def _repeat(chain: _StageChain, best: _Attempt) -> _Attempt:
+    """Make one attempt from the best fit, if that may be at a local minimum, and return the better of the two.
+
+    Such a fit is often right except at a piece of the rim, which DRAP can change without losing the rest.
+    """
+    if best.has_standard_errors or chain.transforms_left < _MIN_ATTEMPT_BUDGET:
+        return best
+    chain.move_to(best.fitted.field)
+    attempt = _Attempt(chain.run_drap(), chain.run_fit(thorough=True))
+    return attempt if attempt.is_better_than(best) else best
+
+
 @fit_stage
 def auto(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     """Run DRAP and a maximum-likelihood fit, and try harder only if that fit leaves more than noise.
 
     DRAP runs until its residual stops falling, which takes 20 steps on most noisy stacks. The fit is that of
-    `likelihood`, and takes the `refinement.*` keys. If its misfit is above 5, up to six more attempts follow. Each
-    begins with 100 to 400 steps of RAAR, and all but the first start from a random phase. They end once a fit is good,
-    or once two independent starts agree. The result is the good fit, or else the fit that is nearest to the images, so
-    check its misfit.
+    `likelihood`, and takes the `refinement.*` keys. If the fit has a misfit above 5 or seems to be at a local minimum,
+    up to six restarts follow. Each takes 100 to 400 steps of RAAR from a random phase, then steps of DRAP and of
+    Wirtinger flow, and fits again. They end once a fit is good, or once two starts have led to the same field.
+
+    If no fit is good, the result is the one that is nearest to the images. Its misfit is then above 5, or its standard
+    errors are NaN. They are also NaN if a budget cuts the fit short.
 
     It has no settings, and ignores `iterations`, `constraint`, `tolerance` and `epsilon`. It stops by itself, and never
-    exceeds a budget. If the budget cuts its fit short, the standard errors are NaN.
+    exceeds a budget.
     """
     chain = _StageChain(given, stage.options, limit.budget)
     best = _Attempt(chain.run_drap(), chain.run_fit(thorough=False))
     if not given.raw.bench:  # The fit of a bench is slow, and tries other starts by itself.
-        best = _restart(chain, best, given)
+        best = _repeat(chain, _restart(chain, best, given))
     return chain.end_with(best.fitted)
