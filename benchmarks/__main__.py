@@ -16,6 +16,7 @@ NAMES = (
     "sizes",
     "accuracy",
     "refinement",
+    "auto",
     "benches",
     "study",
     "sharing",

@@ -11,7 +11,8 @@ Start at `refine`, the entry point, and at `result`, which holds what it returns
 3. `descent` is the optimiser.
 4. `covariance`, `estimates` and `misfit` give the standard errors and the goodness of fit.
 5. `model_selection` and `detail` let the images decide how much detail to fit.
-6. The package `bench` fits the instrument too, for a measured stack.
+6. `estimate_first` and `quick` order that work for a fit that a budget may stop.
+7. The package `bench` fits the instrument too, for a measured stack.
 
 `bound` computes the Cramér–Rao bound from the same models.
 """

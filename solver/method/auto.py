@@ -27,10 +27,11 @@ from drapsweep.solver.projection.trajectory import Trajectory
 _DRAP_RELAXATION = 0.6
 _RAAR_RELAXATION = 0.9
 _BLOCK_STEPS = 10  # DRAP's progress is judged after each block of this many steps
-_MAX_BLOCKS = 30
+_MAX_DRAP_STEPS = 300
 _CLEARLY_LOWER = 0.9  # a residual has fallen only if it is under this share of an earlier one
 _CLEARLY_HIGHER = 1.05  # projections whose residual exceeds the lowest by this factor are not worth a fit
 _SAME_FIELD = 0.1  # fields that differ by less than this share of their norm are at the same optimum
+_MIN_FIT_BUDGET = 10  # with fewer transforms, a fit cannot take its first steps
 _MIN_ATTEMPT_BUDGET = 40  # with fewer transforms left, another attempt has no chance
 _WIRTINGER_STEPS = 20
 # Each restart has a number of RAAR's steps, and a constraint. The stated amplitude rules out many false solutions, but
@@ -108,8 +109,10 @@ class _StageChain:
         return Limit(steps, self._budget, steps)
 
     def _affordable(self, steps: int) -> int:
-        """Return `steps`, or fewer if they would take more than half of the budget that is left."""
-        return math.ceil(max(min(steps, self.transforms_left / 2 / ITERATION_COST), 0))
+        """Return `steps`, or fewer so that half of what is left of the budget remains for a fit, if that can help."""
+        left = self.transforms_left
+        available = left / 2 if left / 2 >= _MIN_FIT_BUDGET else left
+        return int(max(min(steps, available / ITERATION_COST), 0))
 
     def run_raar(self, steps: int, constraint: str) -> None:
         stage = self._stage(raar, constraint, relaxation=_RAAR_RELAXATION)
@@ -117,14 +120,19 @@ class _StageChain:
 
     def run_drap(self) -> Progress:
         """Take blocks of DRAP's steps until one no longer lowers the residual clearly, and return the progress."""
-        most = self._affordable(_MAX_BLOCKS * _BLOCK_STEPS)
-        steps = min(_BLOCK_STEPS, most)
+        affordable = self._affordable(_MAX_DRAP_STEPS)
+        steps = min(_BLOCK_STEPS, affordable)
         run = StageRun(self._input, self._stage(drap, relaxation=_DRAP_RELAXATION), self._limit(steps))
-        earlier = math.inf
-        while steps < most and run.progress.residuals[-1] < _CLEARLY_LOWER * earlier:
+        most = affordable
+        while steps < most:
             earlier = run.progress.residuals[-1]
             steps = min(steps + _BLOCK_STEPS, most)
             run.continue_to(self._limit(steps))
+            residual = run.progress.residuals[-1]
+            if not residual < _CLEARLY_LOWER * earlier:
+                break
+            # Only images with almost no noise let DRAP converge this fast. A fit would use the budget less well.
+            most = _MAX_DRAP_STEPS if residual < earlier / 2 else affordable
         self.progress = run.progress
         return self.progress
 
