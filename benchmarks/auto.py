@@ -35,18 +35,17 @@ _FAR_OFF = 3  # a run is far off if its error exceeds its bound by this factor
 _SUCCESS = 0.2  # solvephase's limit on the error, as a share of the aberration
 _WAVELENGTH = 1e-6  # metres
 _SIDE = 64  # the number of samples across solvephase's pupil, and of pixels across its images
+_ONE_RADIAN = RandomZernike(1)
+_TEN_DECIBELS = PaperNoise(10, 1e12)
+_CLEAR_PUPIL = Circular()
 _AUTO = Method.from_algorithm(auto, Options(refinement=Refinement(terms=None)))
-
-
-def _paper_noise(snr_db: float) -> PaperNoise:
-    return PaperNoise(snr_db, 1e12)
 
 
 def _make_simulator(
     size: int = 128,
-    wavefront: Callable[..., RealArray] = RandomZernike(1),
-    noise: Callable[..., RealArray] = _paper_noise(10),
-    pupil: Callable[[Optics], RealArray] = Circular(),
+    wavefront: Callable[..., RealArray] = _ONE_RADIAN,
+    noise: Callable[..., RealArray] = _TEN_DECIBELS,
+    pupil: Callable[[Optics], RealArray] = _CLEAR_PUPIL,
     defocus: tuple[float, ...] = (-2, -1, 0, 1, 2),
     **options: Any,
 ) -> Simulator:
@@ -66,7 +65,7 @@ def _format_costs(costs: RealArray) -> str:
 
 
 def _bound_row(rms: float, snr_db: float) -> list[str]:
-    noise = _paper_noise(snr_db)
+    noise = dataclasses.replace(_TEN_DECIBELS, snr_db=snr_db)
     simulator = _make_simulator(256, RandomZernike(rms), noise)
     runs = []
     for stack in map(simulator.stack, range(_BOUND_STACKS)):
