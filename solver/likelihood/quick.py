@@ -40,6 +40,9 @@ class QuickFit(LikelihoodFit):
         for part in (model.phase, model.amplitude):
             count = part.stop - part.start
             fisher[part, part] = by_terms[:count, :count]
+        # If a plane's signal is far too faint, a Newton step in its log flux would be huge. This keeps it under 2.
+        overlaps = (weighted * self.pixels.data).sum(axis=1) - self.backgrounds * fisher[flux, background]
+        fisher[flux, flux] = np.maximum(fisher[flux, flux], np.abs(overlaps))
         return fisher
 
     def update_weights(self) -> None:

@@ -188,7 +188,7 @@ class Refiner:
         model = fit.model
         aperture = self._problem.instrument.aperture
         field = np.zeros(aperture.shape, complex)
-        field[aperture] = model.pupil(fit.theta) * math.sqrt(self._unit * np.exp(fit.theta[model.flux]).mean())
+        field[aperture] = model.pupil(fit.theta) * math.sqrt(self._unit * model.mean_flux(fit.theta))
         return field
 
     def to_result(self, fit: LikelihoodFit, errors: RealArray, findings: BenchFindings | None) -> RefinementResult:
