@@ -27,7 +27,7 @@ from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOption
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
 from drapsweep.solver.solve import Solution, solve
 
-_SEED = 3000  # this seed was not used to develop the method
+_SEED = 7300  # this seed was not used to develop the method
 _BOUND_STACKS = 32
 _CONDITION_STACKS = 12
 _CAPTURE_STACKS = 50
