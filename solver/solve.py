@@ -20,6 +20,7 @@ from drapsweep.solver.method.definition import RANDOM_START, Method
 from drapsweep.solver.method.fits import FittedProgress, smoothed_phase
 from drapsweep.solver.method.stages import StageSequence
 from drapsweep.solver.model.problem import Problem
+from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.phase.coefficients import fit_coefficients
 from drapsweep.solver.projection.meter import charge_inner_solve
 from drapsweep.solver.projection.run_types import Progress, StageInput, Watcher
@@ -140,6 +141,7 @@ class Solver:
             problem,
             method.options,
             self._nothing,
+            method.budget_before_stages(method.options.budget, method.options.restarts),
             {"rng": lambda: generator(RandomStream.PREPROCESS)},
         )
         self._given = StageInput(preprocessed, problem, progress, generator(RandomStream.ALGORITHM), _Smoother(problem))
@@ -150,7 +152,10 @@ class Solver:
         budget = method.options.budget
         if budget is None:
             return None
-        return int((budget - spent / len(self._given.raw.images)) // (method.options.restarts - restart))
+        planes = len(self._given.raw.images)
+        # The preprocessor serves all the restarts, but the first restart's meter counts it.
+        common = 0 if restart else self._given.before.spent
+        return int((common + (budget * planes - spent - common) / (method.options.restarts - restart)) // planes)
 
     def _begin_restart(self, restart: int, budget: int | None) -> StageSequence:
         """Run the start of a restart, and return its stages, of which none has run yet."""
@@ -159,6 +164,7 @@ class Solver:
             start = RANDOM_START
         given = self._given
         before = self._nothing if restart else given.before  # The first restart bears the preprocessor's cost.
+        budget = self._method.budget_before_stages(budget)
         started = preparation.start(start, given.problem, self._method.options, before, budget, self._start_arguments)
         return StageSequence(dataclasses.replace(given, before=started), restart)
 
@@ -170,12 +176,14 @@ class Solver:
         options = method.options
         is_alike = options.restarts == 1 and options.prefix_key == self._method.options.prefix_key
         # A start that fitted into one budget may not fit into a smaller one.
-        is_affordable = options.budget is None or self._first.start_cost <= options.budget
+        allowed = method.budget_before_stages(options.budget)
+        is_affordable = allowed is None or self._first.start_cost <= allowed
         return is_alike and is_affordable and self._first.can_continue_to(method)
 
     def run_first_stage(self, method: Method) -> None:
         """Take the steps of the method's first stage, which `solve_with` then does not repeat."""
-        self._first.run(method, self._share_of_budget(method), count=1)
+        if method.options.restarts == 1:  # With restarts, a first stage that diverges does not end the solve.
+            self._first.run(method, self._share_of_budget(method), count=1)
 
     def _run_stages(self, sequence: StageSequence, method: Method, budget: int | None) -> Solution:
         progress = sequence.run(method, budget)
@@ -183,23 +191,37 @@ class Solver:
         return Solution(self._given, progress[last], progress[last + bool(method.polish)], progress[-1])
 
     def solve_with(self, method: Method) -> Solution:
-        """Run the method's stages from each of its starts, and return the solution with the least residual."""
-        best = self._run_stages(self._first, method, self._share_of_budget(method))
-        if method.options.restarts == 1:
-            return best
-        total = best.final
-        budgeted = best.unrefined.spent  # The refinement is outside the budget.
-        for restart in range(1, method.options.restarts):
+        """Run the method's stages from each of its starts, and return the solution with the least residual.
+
+        A restart that diverges is left out, unless they all do. It is charged all that it was allowed to spend.
+        """
+        options = method.options
+        if options.restarts == 1:
+            return self._run_stages(self._first, method, self._share_of_budget(method))
+        best = None
+        total = self._nothing
+        budgeted = 0  # the planes that count towards the budget, which does not cover the refinement
+        for restart in range(options.restarts):
             budget = self._share_of_budget(method, restart, budgeted)
-            solution = self._run_stages(self._begin_restart(restart, budget), method, budget)
-            best = min(best, solution, key=lambda each: each.residual)
-            budgeted += solution.unrefined.spent
+            sequence = self._begin_restart(restart, budget) if restart else self._first
+            try:
+                solution = self._run_stages(sequence, method, budget)
+            except FloatingPointError:
+                if best is None and restart == options.restarts - 1:
+                    raise
+                allowed = budget or sequence.start_cost + ITERATION_COST * (options.iterations + method.polish)
+                unrefined = final = dataclasses.replace(self._nothing, spent=int(allowed * len(self._given.raw.images)))
+            else:
+                best = solution if best is None or solution.residual < best.residual else best
+                unrefined, final = solution.unrefined, solution.final
+            budgeted += unrefined.spent
             total = dataclasses.replace(
                 total,
-                spent=total.spent + solution.final.spent,
-                seconds=total.seconds + solution.final.seconds,
-                is_counted=total.is_counted and solution.final.is_counted,
+                spent=total.spent + final.spent,
+                seconds=total.seconds + final.seconds,
+                is_counted=total.is_counted and final.is_counted,
             )
+        assert best is not None
         return best.with_total_work(total)
 
 

@@ -25,7 +25,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import ConflictError, check_compatible, unswept_differences
 from drapsweep.pipeline.study.limits import check_dataset_names, check_size
 from drapsweep.pipeline.study.rounding import snap_to_known
-from drapsweep.pipeline.study.sweep import Sweep, align_default_terms
+from drapsweep.pipeline.study.sweep import Sweep, align_method_keys
 from drapsweep.pipeline.study.union import union
 from drapsweep.pipeline.study.variables import SOLVED_MARKER, VARIABLES, Status
 from drapsweep.pipeline.versions import version
@@ -162,7 +162,7 @@ def widen_sweep(
         is_done = (kept == Status.DONE).any(axis=1)
         check_edits(stored, requested, stored.cells.filter(is_done), output, replaced)
         started = stored.cells.filter(is_done | (kept == Status.FAILED).any(axis=1))
-        edited, requested = align_default_terms([apply_edits(stored, requested, replaced), requested])
+        edited, requested = align_method_keys([apply_edits(stored, requested, replaced), requested])
         # The keys are the words with which an error message introduces each sweep's value.
         parts = {f"{output} holds runs with": edited, "this command has": requested}
         check_compatible(parts)

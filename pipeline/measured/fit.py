@@ -119,10 +119,11 @@ def _run_solver(request: RetrievalRequest, problem: Problem) -> Solution:
         raise InputError(
             f"algorithm={name} diverged on this stack: choose another algorithm, or another value of relaxation."
         ) from None
-    except Exception as error:  # the algorithm may be the user's own code, which can raise anything
+    except Exception as error:  # a part of the method may be the user's own code, which can raise anything
+        own = [f"{group}={each.name}" for group, each in request.method.choices.items() if not each.is_built_in]
         raise InputError(
-            f"algorithm={name} failed on this stack ({type(error).__name__}: {error}). "
-            "Correct its code, or choose another algorithm."
+            f"{' or '.join(own) or f'algorithm={name}'} failed on this stack ({type(error).__name__}: {error}). "
+            "Correct its code, or choose another method."
         ) from None
     if request.method.algorithm.ends_with_fit and not (solution.refined and solution.refined.findings):
         raise InputError(

@@ -6,7 +6,7 @@ function or class that a config group selects, such as `drap` for `algorithm`, a
 code or file.
 """
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 from drapsweep.pipeline.study import keys
@@ -147,6 +147,18 @@ def _check_shadowed_keys(parts: Parts) -> None:
                 )
 
 
+def _check_stages_agree(parts: Parts, varied: Collection[str]) -> None:
+    """Raise ConflictError if a key would become an axis although an algorithm's stages have different values of it."""
+    for part, sweep in parts.items():
+        for key in sorted(filter(keys.is_algorithm_parameter, (sweep.parameters - sweep.axes.keys()) & set(varied))):
+            for choice in sweep.choices_accepting(key):
+                if choice.stages and choice.get(keys.parameter_name(key)) is None:
+                    raise ConflictError(
+                        f"{part} algorithm={choice.name}, whose stages each have their own {key}, so {key} cannot "
+                        "become a dimension."
+                    )
+
+
 def check_compatible(parts: Parts) -> None:
     """Raise ConflictError if the parts differ in something that cannot become an axis."""
     # Check the code first, because an edit to it may also have changed a parameter's default.
@@ -158,7 +170,9 @@ def check_compatible(parts: Parts) -> None:
     lists = {split_element(key)[0]: key for key in sorted(swept) if keys.is_element(key)}
     for list_key in sorted(lists.keys() & swept):
         raise ConflictError(f"One study cannot sweep both the list {list_key} and its element {lists[list_key]}.")
-    for difference in unswept_differences(parts):
+    differences = list(unswept_differences(parts))
+    _check_stages_agree(parts, swept | {each.key for each in differences})
+    for difference in differences:
         # A list cannot become an axis if one of its elements is swept.
         if difference.key in lists or not keys.can_be_swept(difference.key):
             raise difference.as_error()

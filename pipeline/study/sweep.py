@@ -18,7 +18,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
 from drapsweep.pipeline.study.cells import NO_CELL, CellTable, CubeLayout
 from drapsweep.pipeline.study.choice import STAGES, Choice
-from drapsweep.pipeline.study.effects import TERMS, default_terms, has_no_effect
+from drapsweep.pipeline.study.effects import STAGE_KEYS, TERMS, default_terms, has_no_effect
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.records import VariableSet
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Spec, StorageOptions, UserMetric
@@ -379,12 +379,28 @@ def shared_default_terms(sweeps: Collection[Sweep]) -> Value:
     return None if is_refined and len(defaults) > 1 else "auto"
 
 
-def align_default_terms(sweeps: Sequence[Sweep]) -> list[Sweep]:
-    """Return the sweeps with one value of `refinement.terms`, if each of them leaves that key at its own default."""
-    if not all(each.fixed.get(TERMS, ABSENT) in (None, shared_default_terms([each])) for each in sweeps):
-        return list(sweeps)
-    terms = shared_default_terms(sweeps)
-    return [
-        each if each.fixed[TERMS] == terms else dataclasses.replace(each, fixed=each.fixed | {TERMS: terms})
-        for each in sweeps
-    ]
+def _with_fixed(sweep: Sweep, key: str, value: Value) -> Sweep:
+    return sweep if sweep.fixed[key] == value else dataclasses.replace(sweep, fixed=sweep.fixed | {key: value})
+
+
+def align_method_keys(sweeps: Sequence[Sweep]) -> list[Sweep]:
+    """Return the sweeps with the same cells as before, but without differences in method keys that mean nothing.
+
+    If each sweep leaves `refinement.terms` at its own default, they get one value that means so. And a sweep on which a
+    key has no effect takes that key's value from a sweep on which it has. So a study of `drap` can be widened with
+    `algorithm=hio+ap switch=5`.
+    """
+    aligned = list(sweeps)
+    if all(each.fixed.get(TERMS, ABSENT) in (None, shared_default_terms([each])) for each in sweeps):
+        aligned = [_with_fixed(each, TERMS, shared_default_terms(sweeps)) for each in sweeps]
+    # Between sweeps of plain algorithms, earlier releases made a dimension of any older key that differed.
+    are_plain = all(each.has_only_plain_algorithms for each in sweeps)
+    for key in ("switch",) if are_plain else ("switch", "polish", "refine", *STAGE_KEYS):
+        if len(distinct([each.values(key) for each in aligned])) > 1:
+            is_unused = [key in each.fixed and not each.depends_on(key) for each in aligned]
+            source = aligned[is_unused.index(False) if False in is_unused else 0]
+            aligned = [
+                _with_fixed(each, key, source.values(key)[0]) if unused else each
+                for each, unused in zip(aligned, is_unused, strict=True)
+            ]
+    return aligned

@@ -34,7 +34,7 @@ from drapsweep.pipeline.study.differences import (
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, size_limit_message
 from drapsweep.pipeline.study.settings import Spec
-from drapsweep.pipeline.study.sweep import ABSENT, Exclusion, Sweep, align_default_terms, with_swept_parameters
+from drapsweep.pipeline.study.sweep import ABSENT, Exclusion, Sweep, align_method_keys, with_swept_parameters
 from drapsweep.pipeline.study.values import Point, Value, distinct, hashable, sort_if_numeric, split_element
 from drapsweep.solver.arrays import Array, Mask
 
@@ -319,7 +319,7 @@ def union(
     Raises:
         ConflictError: if the parts differ in something that cannot be swept.
     """
-    sweeps = align_default_terms(list(parts.values()))
+    sweeps = align_method_keys(list(parts.values()))
     parts = dict(zip(parts, sweeps, strict=True))
     first = sweeps[0]
     # If the parts differ only in their trials, there is no layout to choose.

@@ -14,7 +14,7 @@ import numpy as np
 
 from drapsweep.solver.arrays import ComplexArray
 from drapsweep.solver.method import starts
-from drapsweep.solver.method.fits import FittedProgress, run_fit_stage
+from drapsweep.solver.method.fits import MIN_FIT_BUDGET, FittedProgress, run_fit_stage
 from drapsweep.solver.method.stages import StageRun
 from drapsweep.solver.options import ITERATION_COST, MISFIT_LIMIT, Options
 from drapsweep.solver.projection.algorithms import drap, raar
@@ -31,7 +31,6 @@ _MAX_DRAP_STEPS = 300
 _CLEARLY_LOWER = 0.9  # a residual has fallen only if it is under this share of an earlier one
 _CLEARLY_HIGHER = 1.05  # projections whose residual exceeds the lowest by this factor are not worth a fit
 _SAME_FIELD = 0.1  # fields that differ by less than this share of their norm are at the same optimum
-_MIN_FIT_BUDGET = 10  # with fewer transforms, a fit cannot take its first steps
 _MIN_ATTEMPT_BUDGET = 40  # with fewer transforms left, another attempt has no chance
 _WIRTINGER_STEPS = 20
 # Each restart has a number of RAAR's steps, and a constraint. The stated amplitude rules out many false solutions, but
@@ -111,7 +110,7 @@ class _StageChain:
     def _affordable(self, steps: int) -> int:
         """Return `steps`, or fewer so that half of what is left of the budget remains for a fit, if that can help."""
         left = self.transforms_left
-        available = left / 2 if left / 2 >= _MIN_FIT_BUDGET else left
+        available = left / 2 if left / 2 >= MIN_FIT_BUDGET else left
         return int(max(min(steps, available / ITERATION_COST), 0))
 
     def run_raar(self, steps: int, constraint: str) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.method import preprocessors, starts
-from drapsweep.solver.method.fits import refinement
+from drapsweep.solver.method.fits import MIN_FIT_BUDGET, refinement
 from drapsweep.solver.options import ITERATION_COST, Options
 from drapsweep.solver.projection.algorithms import ap
 from drapsweep.solver.projection.run_types import Limit
@@ -70,6 +70,12 @@ class Method:
         """The number of steps of each stage but the last."""
         return [stage.iterations or self.options.switch for stage in self.stages[:-1]]
 
+    def budget_before_stages(self, budget: int | None, restarts: int = 1) -> int | None:
+        """Return what a preprocessor or a start may spend of a budget, so that the stages and the polish can follow."""
+        if budget is None:
+            return None
+        return max(budget - restarts * ITERATION_COST * (len(self.stages) + self.polish), 0)
+
     def limit(self, index: int, budget: int | None, spent: float) -> Limit:
         """Return the limit of the stage that has this index in `all_stages`.
 
@@ -113,7 +119,8 @@ class Method:
             "the stages before the last": ITERATION_COST * sum(self._early_steps),
         }
         if any(costs.values()) or restarts > 1:
-            costs["one step of the last stage"] = ITERATION_COST
+            is_fit = self.stages[-1].scheme.kind == "fit"
+            costs["one step of the last stage"] = MIN_FIT_BUDGET if is_fit else ITERATION_COST
         costs[f"polish={self.polish}"] = ITERATION_COST * self.polish
         costs = {part: cost for part, cost in costs.items() if cost}
         needed = restarts * sum(costs.values())

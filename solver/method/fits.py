@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from drapsweep.solver.likelihood.refine import Refiner, Strategy
     from drapsweep.solver.likelihood.result import RefinementResult
 
+MIN_FIT_BUDGET = 10  # With fewer transforms, a fit cannot take its first steps.
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedProgress(Progress):

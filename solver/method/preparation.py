@@ -38,14 +38,16 @@ def _call(
         with count_inner_solves(meter, problem.images), finish_compiled_code(meter):
             result = component.bind()(**arguments, **instrument_arguments(component, problem, options, meter))
     except BudgetSpent:
-        raise ValueError(f"budget={options.budget} ran out in the method's {scheme.kind}: raise the budget") from None
+        raise ValueError(
+            f"the method's {scheme.kind} left too little of budget={options.budget} for the stages: raise the budget"
+        ) from None
     is_counted = before.is_counted and scheme.is_counted and meter.is_complete
     seconds = before.seconds + clock.now() - began
     return result, dataclasses.replace(before, spent=meter.spent, is_counted=is_counted, seconds=seconds)
 
 
 def preprocess(
-    component: Component, raw: Problem, options: Options, before: Progress, makers: Makers
+    component: Component, raw: Problem, options: Options, before: Progress, budget: int | None, makers: Makers
 ) -> tuple[Problem, Progress]:
     """Return the problem that the projections see, and the progress after the preprocessor.
 
@@ -54,7 +56,7 @@ def preprocess(
     if component.scheme.target is NO_PREPROCESSOR.scheme.target:
         return raw, before  # This keeps the arrays that `raw` has cached for all methods.
     makers = {**makers, "images": lambda: raw.images - raw.dark_level}
-    result, progress = _call(component, raw, options, before, options.budget, makers)
+    result, progress = _call(component, raw, options, before, budget, makers)
     images = np.asarray(result)
     if images.shape != raw.images.shape or images.dtype.kind not in "biuf":
         raise ValueError(

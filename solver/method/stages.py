@@ -6,6 +6,7 @@ import numpy as np
 
 from drapsweep.solver.errors import require_finite
 from drapsweep.solver.method.definition import Method
+from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.projection.loop import SteppedRun
 from drapsweep.solver.projection.run_types import Limit, Progress, StageInput
 from drapsweep.solver.projection.scheme import MethodStage
@@ -39,6 +40,11 @@ class StageRun:
     def _set_progress(self, progress: Progress) -> None:
         require_finite(progress.field, progress.residuals[-1:])
         self.progress = progress
+
+    @property
+    def has_taken_no_step(self) -> bool:
+        """Whether the stage runs step by step, and its history has nothing after the entry that it started from."""
+        return self._stepped is not None and self.progress.steps == self.progress.stage_starts[-1]
 
     def can_continue_to(self, stage: MethodStage, limit: Limit) -> bool:
         """Return whether `continue_to(limit)` would give the same result as a fresh run of `stage`, bit for bit."""
@@ -99,9 +105,16 @@ class StageSequence:
                 rng = given.rng if stage.is_closing else _later_stage_rng(self._first.rng, self._restart, index)
                 given = dataclasses.replace(given, before=runs[index - 1].progress, rng=rng)
             limit = self._limit(method, index, budget, given.before)
-            if index >= len(runs) or not runs[index].can_continue_to(stage, limit):
+            # A user's later stage may draw from the global random states, which are seeded anew for each method.
+            is_repeatable = index == 0 or stage.scheme.is_built_in
+            if index >= len(runs) or not (is_repeatable and runs[index].can_continue_to(stage, limit)):
                 del runs[index:]
                 runs.append(StageRun(given, stage, limit))
             elif runs[index].continue_to(limit):
                 del runs[index + 1 :]  # They began where this stage ended before.
+            if index and not stage.is_closing and runs[index].has_taken_no_step:
+                raise ValueError(
+                    f"budget={method.options.budget} ran out before stage {index + 1} had finished one step, which "
+                    f"costs more than {ITERATION_COST} transforms: raise the budget"
+                )
         return [run.progress for run in runs[: len(stages)]]

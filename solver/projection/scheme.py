@@ -229,6 +229,10 @@ class Scheme:
         return self.kind in ("solver", "fit")
 
     @property
+    def is_built_in(self) -> bool:
+        return str(getattr(self.target, "__module__", "")).startswith("drapsweep.")
+
+    @property
     def declares_cost(self) -> bool:
         return "declare_cost" in self.requested_arguments
 

@@ -22,6 +22,7 @@ from drapsweep.pipeline.study.variables import ITERATION
 from drapsweep.pipeline.worker.components import Attachments, build_choice, open_method
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
+from drapsweep.solver.method.fits import MIN_FIT_BUDGET
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.pupils import CUT_AT_DISC_WARNING, AmplitudeMap, check_amplitude
@@ -177,7 +178,7 @@ def find_unaffordable(cells: CellTable, attachments: Attachments) -> Iterator[tu
             lengths = options.iterations, options.switch, options.restarts, options.budget, options.polish
             candidates[each.algorithm.name, each.start.identity, lengths] = each
     for spec in candidates.values():
-        if spec.stage_steps[-1] > 0 and not spec.start.parameters:
+        if ITERATION_COST * spec.stage_steps[-1] >= MIN_FIT_BUDGET and not spec.start.parameters:
             continue
         try:
             with open_method(spec, attachments):

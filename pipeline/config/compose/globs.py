@@ -49,7 +49,7 @@ def _matchable_names(key: str, tree: ConfigTree) -> Sequence[str]:
     return tree.names(key.partition("@")[0])
 
 
-def _matching_names(key: str, pattern: Glob, names: list[str]) -> list[str]:
+def _matching_names(key: str, pattern: Glob, names: list[str], tree: ConfigTree) -> list[str]:
     """Return the names that a glob matches.
 
     For algorithms, a pattern with + matches each stage separately, so `*+likelihood` is every algorithm followed by
@@ -61,7 +61,8 @@ def _matching_names(key: str, pattern: Glob, names: list[str]) -> list[str]:
     matches = pattern.filter(names)
     for included in pattern.include if key == "algorithm" else ():
         if "+" in included:
-            stages = itertools.product(*(fnmatch.filter(names, each) for each in included.split("+")))
+            single = [name for name in names if not tree.has_stages(key, name)]
+            stages = itertools.product(*(fnmatch.filter(single, each) for each in included.split("+")))
             matches += Glob(["*"], pattern.exclude).filter(list(map("+".join, stages)))
     return list(dict.fromkeys(matches))
 
@@ -78,6 +79,6 @@ def expand_glob(assignment: Assignment, tree: ConfigTree, folders: Sequence[Path
     names = list(_matchable_names(assignment.key, tree))
     if not names:
         return assignment
-    if matches := _matching_names(assignment.key, assignment.value, names):
+    if matches := _matching_names(assignment.key, assignment.value, names, tree):
         return dataclasses.replace(assignment, value=matches)
     raise InputError(f"{assignment} has 0 values: it matches none of {', '.join(names)}.")

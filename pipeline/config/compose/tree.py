@@ -139,11 +139,6 @@ class ConfigTree:
         """Return whether an existing choice is an algorithm that is made of stages."""
         return group == "algorithm" and self.is_defined_by_file(group, name) and TARGET not in self.choice(group, name)
 
-    def defining_files(self, group: str, name: str) -> list[str]:
-        """Return the names of the choices whose files define a choice: its own, or those of its stages."""
-        names = [name] if name in self.names(group) else name.split("+")
-        return [each for each in names if self.is_defined_by_file(group, each)]
-
     def split_choice_key(self, key: str) -> tuple[str, str] | None:
         """Split a key that ends in a choice's name into the parameter's key and that name. Other keys give None.
 

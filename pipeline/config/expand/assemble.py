@@ -133,7 +133,9 @@ class _StudyAssembler:
             if key == "iterations" and None not in sweep.values("budget"):
                 log.warning(f"{assignment} has no effect: {self._config.get('budget')} takes its place.")
             elif any(sweep.values(key)) and not is_from_builtin_preset(assignment) and not sweep.depends_on(key):
-                log.warning(f"{assignment} has no effect on algorithm={','.join(sweep.choices['algorithm'])}.")
+                parameter = f"algorithm.{key}"
+                hint = f" Did you mean {parameter}?" if parameter in sweep.parameters else ""
+                log.warning(f"{assignment} has no effect on algorithm={','.join(sweep.choices['algorithm'])}.{hint}")
 
     def _set_builtin_keys(self) -> None:
         """Set each built-in key to its given value or its default, unless a choice has a parameter of that name."""
@@ -328,7 +330,7 @@ class _StudyAssembler:
         # A list for an algorithm also applies where it is a stage, unless the whole algorithm has a list of its own.
         without_list = {name: each for name, each in accepting.items() if name not in lists}
         for name in list(lists):
-            if wholes := per_choice.algorithms_with_stage(assignment, key, name, without_list):
+            if wholes := per_choice.algorithms_with_stage(assignment, key, name, without_list, self._config):
                 values = lists[name] if name in self._chosen.by_group[group] else lists.pop(name)
                 lists |= {each.name: values for each in wholes}
         for name in (each for each in lists if each not in accepting):

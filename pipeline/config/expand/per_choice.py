@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from drapsweep.pipeline.config.compose.merged_config import MergedConfig, is_from_builtin_preset, warn_ignored
 from drapsweep.pipeline.config.compose.tree import ConfigTree
 from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, check_distinct, coerce_values
+from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.config.parse.expressions import sweep_values
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
@@ -121,7 +122,7 @@ def _set_for_one_choice(
 
 
 def algorithms_with_stage(
-    assignment: Assignment, key: str, name: str, algorithms: Mapping[str, LoadedChoice]
+    assignment: Assignment, key: str, name: str, algorithms: Mapping[str, LoadedChoice], config: MergedConfig
 ) -> list[LoadedChoice]:
     """Return the algorithms in which the parameter `key` belongs to a stage of this name, and to no other stage."""
     parameter = keys.parameter_name(key)
@@ -131,11 +132,15 @@ def algorithms_with_stage(
         owners = {each.choice.name for each in stages if parameter not in each.own_parameters}
         if owners == {name}:
             found.append(algorithm)
-        elif name in owners and not is_from_builtin_preset(assignment):
-            raise InputError(
+        elif name in owners:
+            message = (
                 f"{key}.{name} cannot be given to one stage of {algorithm.name}, whose other stages have {parameter} "
                 f"too. Give {key} to all of them, or list the stages with their own values in a file."
             )
+            if not is_from_builtin_preset(assignment):
+                raise InputError(message)
+            if config.get(key).value is None:
+                log.warning(f"The preset's {message}")
     return found
 
 
@@ -155,7 +160,7 @@ def apply_per_choice_values(
         with assignment.locate_errors():
             open_choices = {each: choice for each, choice in named.items() if (key, each) not in given}
             targets = [named[name]] if name in named else []
-            targets += algorithms_with_stage(assignment, key, name, open_choices)
+            targets += algorithms_with_stage(assignment, key, name, open_choices, config)
             if not targets:
                 _set_for_one_choice(assignment, key, name, config, None)
             for target in targets:

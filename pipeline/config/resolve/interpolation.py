@@ -21,6 +21,7 @@ from drapsweep.pipeline.config.resolve.study_scope import StudyScope
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
+from drapsweep.pipeline.study.choice import STAGES
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS, size_limit_message
 from drapsweep.pipeline.study.values import Point, Value, distinct, format_value, is_interpolated, iter_strings
 from drapsweep.solver.errors import InputError
@@ -40,7 +41,7 @@ class _InterpolationResolver:
         self._contents: dict[tuple[str, str], Content] = {
             (group, name): self._tree.choice(group, name)
             for group, chosen in self._choices()
-            for name in self._tree.defining_files(group, chosen)
+            for name in study.defining_files(group, chosen)
         }
         self._resolved: list[Assignment] = []  # the resolved assignments, which go into the config at the end
         self._stepped: set[str] = set()  # the keys that step with others, and the keys that they depend on
@@ -117,6 +118,8 @@ class _InterpolationResolver:
             return "refer to keys that have one value"
         parameter = keys.parameter_name(key)
         for group, owner in dependent.owner.items():
+            if parameter == STAGES and self._tree.has_stages(group, owner):
+                return "refer to keys that have one value, or leave the value out of the stage and sweep its own key"
             others = [name for each, name in self._choices() if each == group and name != owner]
             if any(parameter in self._study.parameters(group, name) for name in others):
                 return (

@@ -4,6 +4,7 @@ A parameter that a stage does not set itself is a parameter of the whole algorit
 `relaxation` and `algorithm.memory`, and a value applies to every stage that has the parameter.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -49,6 +50,16 @@ def _split_entry(entry: Value) -> tuple[str, dict[str, Value]]:
     raise InputError(f"{format_as_typed(entry)} names no algorithm. {_EXAMPLE}")
 
 
+def stage_names(content: Mapping[str, Value]) -> list[str]:
+    """Return the names of the stages that `content` lists. A wrong entry is skipped, since `load_stages` refuses it."""
+    entries = content.get(STAGES)
+    names = []
+    for entry in entries if isinstance(entries, list) else ():
+        with contextlib.suppress(InputError):
+            names.append(_split_entry(entry)[0])
+    return names
+
+
 def _convert_option(key: str, value: Value) -> Value:
     declaration = keys.KEYS[key]
     (value,) = coerce_values(Assignment(key, value), declaration.kind)
@@ -74,6 +85,11 @@ def _load_stage(entry: Value, load: Load) -> tuple[LoadedChoice, StageSpec]:
     stage = load(name, list(settings))
     options = {}
     for key, value in settings.items():
+        if isinstance(value, list) and (key in STAGE_KEYS or stage.is_numeric(key)):
+            raise InputError(
+                f"{key}={format_as_typed(value)} is a list, but a stage takes one value. To sweep {key}, leave it out "
+                "of the stage, and sweep it in the study."
+            )
         if key in stage.parameters:
             _set_parameter(stage, key, value)
         elif key in STAGE_KEYS:
@@ -81,7 +97,7 @@ def _load_stage(entry: Value, load: Load) -> tuple[LoadedChoice, StageSpec]:
         else:
             raise InputError(f"{stage.name} takes no {key}. {format_suggestion(key, [*stage.parameters, *STAGE_KEYS])}")
     for key in options:
-        # Any epsilon may come from the study, but no key of the study adds a refinement to a single stage.
+        # These values are the most favourable to the key, except that refine=true cannot apply to a single stage.
         if has_no_effect(key, {"budget": None, "refine": False, "epsilon": 1}.get, stage.choice):
             raise InputError(f"{key} has no effect on {stage.name}: leave it out.")
     return stage, StageSpec(stage.choice, options, tuple(key for key in settings if key in stage.parameters))

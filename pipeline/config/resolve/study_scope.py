@@ -16,7 +16,9 @@ from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.catalogue import is_key_or_section
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve.choices import load_choice
+from drapsweep.pipeline.config.resolve.stages import stage_names
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.choice import STAGES
 from drapsweep.pipeline.study.values import Point, Value, is_interpolated, iter_strings
 
 
@@ -64,16 +66,28 @@ class StudyScope:
         """Return the study's assignment to a key. A group that is not set has its default choice."""
         return self.groups.get(key) or self.config.get(key)
 
+    def defining_files(self, group: str, name: str) -> list[str]:
+        """Return the names of the choices whose files define a choice: its own, and those of any stages."""
+        stages = stage_names(self.tree.choice(group, name)) if self.tree.has_stages(group, name) else []
+        written = {each.lower() for each in stages}
+        used = [each for each in self.tree.names(group) if each == name or each.lower() in written]
+        return [each for each in used if self.tree.is_defined_by_file(group, each)]
+
     def _parameters(self, group: str, name: str) -> dict[str, Value]:
-        """Return a choice's parameters: its function's defaults, overridden by its file's unresolved values."""
-        content = self.tree.choice(group, name) if self.tree.is_defined_by_file(group, name) else {}
-        if is_interpolated(content.get(TARGET)):
+        """Return a choice's parameters: its function's defaults, overridden by its files' unresolved values."""
+        contents = {each: self.tree.choice(group, each) for each in self.defining_files(group, name)}
+        content = contents.get(name, {})
+        if any(is_interpolated(each.get(TARGET, each.get(STAGES))) for each in contents.values()):
             return content
         # An unresolved value cannot be converted to its type, so the choice is loaded without those values.
-        plain = {parameter: value for parameter, value in content.items() if not is_interpolated(value)}
-        assigned = self.config.parameters(group)
-        tree = self.tree.with_contents({(group, name): plain})
-        return load_choice(tree, group, name, self.folders, [*assigned, *content]).parameters | content
+        plain = {
+            (group, each): {key: value for key, value in values.items() if not is_interpolated(value)}
+            for each, values in contents.items()
+        }
+        unresolved = {key: value for each in contents.values() for key, value in each.items() if is_interpolated(value)}
+        assigned = [*self.config.parameters(group), *content, *unresolved]
+        loaded = load_choice(self.tree.with_contents(plain), group, name, self.folders, assigned)
+        return loaded.parameters | unresolved | content
 
     def _chosen_at(self, point: Point) -> dict[str, str]:
         """Return the name of the choice from each group whose choice is known at the point."""
