@@ -135,12 +135,12 @@ class Solver:
         # Creating a generator is slow, and most preprocessors and starts need none.
         generator = functools.cache(generators)
         self._start_arguments = {"rng": lambda: generator(RandomStream.START), "truth": lambda: np.array(truth)}
-        self._nothing = Progress(np.zeros(0, complex), watcher)
+        self._no_progress = Progress(np.zeros(0, complex), watcher)  # no field yet, and no cost
         preprocessed, progress = preparation.preprocess(
             method.preprocess,
             problem,
             method.options,
-            self._nothing,
+            self._no_progress,
             method.budget_before_stages(method.options.budget, method.options.restarts),
             {"rng": lambda: generator(RandomStream.PREPROCESS)},
         )
@@ -163,7 +163,7 @@ class Solver:
         if restart and "rng" not in start.scheme.requested_arguments:  # It would give the same field again.
             start = RANDOM_START
         given = self._given
-        before = self._nothing if restart else given.before  # The first restart bears the preprocessor's cost.
+        before = self._no_progress if restart else given.before  # The first restart bears the preprocessor's cost.
         budget = self._method.budget_before_stages(budget)
         started = preparation.start(start, given.problem, self._method.options, before, budget, self._start_arguments)
         return StageSequence(dataclasses.replace(given, before=started), restart)
@@ -199,7 +199,7 @@ class Solver:
         if options.restarts == 1:
             return self._run_stages(self._first, method, self._share_of_budget(method))
         best = None
-        total = self._nothing
+        total = self._no_progress
         budgeted = 0  # the planes that count towards the budget, which does not cover the refinement
         for restart in range(options.restarts):
             budget = self._share_of_budget(method, restart, budgeted)
@@ -210,7 +210,9 @@ class Solver:
                 if best is None and restart == options.restarts - 1:
                     raise
                 allowed = budget or sequence.start_cost + ITERATION_COST * (options.iterations + method.polish)
-                unrefined = final = dataclasses.replace(self._nothing, spent=int(allowed * len(self._given.raw.images)))
+                unrefined = final = dataclasses.replace(
+                    self._no_progress, spent=int(allowed * len(self._given.raw.images))
+                )
             else:
                 best = solution if best is None or solution.residual < best.residual else best
                 unrefined, final = solution.unrefined, solution.final

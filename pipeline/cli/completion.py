@@ -85,7 +85,8 @@ def _unfiltered_candidates(command: str, before: list[str], word: str) -> list[s
     key, equals, _ = word.partition("=")
     if not equals:
         return [f"{each}=" for each in known]
-    typed = word[: max(word.rfind(","), len(key)) + 1]  # up to the last comma or the "=", such as "algorithm=ap,"
+    # This is the word up to its last comma, plus sign or "=", such as "algorithm=ap,".
+    typed = word[: max(word.rfind(","), word.rfind("+") if key == "algorithm" else 0, len(key)) + 1]
     return [typed + value for value in known.get(key, ())]
 
 

@@ -72,7 +72,10 @@ def _is_digested(key: str, value: Value) -> bool:
 
 
 def _digested_choices(sweep: Sweep) -> dict[str, dict[str, Choice]]:
-    """Return the choices that a digest covers, by group. The names alone cover those that were not always choices."""
+    """Return the choices whose function and parameters a digest covers, by group.
+
+    A choice such as `start=random` was a key's value in earlier releases, so a digest covers only its name.
+    """
     digested = {
         group: {name: each for name, each in named.items() if not is_former_choice(group, each)}
         for group, named in sweep.choices.items()

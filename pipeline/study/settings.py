@@ -92,7 +92,10 @@ class MethodSpec:
 
     @property
     def polish(self) -> int:
-        """The number of steps in the polish, unless the last stage is a whole solver, which gets none."""
+        """The most steps that the polish can have.
+
+        A whole solver gets no polish either, but only its code shows that an algorithm is one.
+        """
         return 0 if self.algorithm.ends_with_fit else self.options.polish
 
     @cached_property

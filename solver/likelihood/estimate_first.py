@@ -14,6 +14,7 @@ from drapsweep.solver.likelihood.estimates import FitPair, standard_errors
 from drapsweep.solver.likelihood.quick import QuickFit
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import MISFIT_LIMIT
+from drapsweep.solver.phase.coefficients import get_zernike_fit
 
 _ROUNDS = 8
 _GRADIENTS = 14  # the limit on evaluations of the gradient in one round
@@ -61,6 +62,20 @@ def _is_worth_its_values(detailed: QuickFit, coarse: QuickFit) -> bool:
     return coarse_cost - detailed_cost > detailed.roughness.degrees_of_freedom
 
 
+def _without_negligible_detail(detailed: QuickFit) -> QuickFit | None:
+    """Return the fit with only its Zernike terms if the images decide few values of its detail, and otherwise None.
+
+    The excess then came from a coarse fit that had stopped too soon. A prior cannot be estimated from so little detail.
+    """
+    assert detailed.roughness
+    if detailed.roughness.degrees_of_freedom >= TERMS:
+        return None
+    model = detailed.model
+    plain = detailed.with_terms(TERMS)
+    plain.theta[model.phase] = get_zernike_fit(model.instrument).project(model.phase_at(detailed.theta))[1:]
+    return plain
+
+
 def _has_uneven_detail(fit: LikelihoodFit) -> bool:
     """Return whether the fit's detail is gathered in a few places, although its prior is the same everywhere.
 
@@ -78,8 +93,8 @@ def _choose_model(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> tu
     detailed = _add_detail(coarse, field, guide)
     if not _is_worth_its_values(detailed, coarse):
         return coarse, excess > _MAX_FALSE_ALARM
-    wider = model_selection.restart_with_more_terms(detailed)
-    return wider if wider and _maximise_and_test(wider) < MISFIT_LIMIT else detailed, False
+    simpler = _without_negligible_detail(detailed) or model_selection.restart_with_more_terms(detailed)
+    return simpler if simpler and _maximise_and_test(simpler) < MISFIT_LIMIT else detailed, False
 
 
 def fit_estimate_first(

@@ -79,7 +79,7 @@ class SteppedRun:
         self._scheme = stage.scheme
         self._tolerance = 0 if stage.is_closing else stage.options.tolerance
         self._unpolished = given.before.field if stage.is_closing else None
-        self._nominal_steps = limit.nominal_steps  # that of the latest limit
+        self._nominal_steps = limit.nominal_steps  # the steps that the latest limit expects
         self._meter = given.create_meter()
         with count_inner_solves(self._meter, given.problem.images):
             self._algorithm = functools.partial(

@@ -119,6 +119,7 @@ def run_whole_solver(given: StageInput, stage: MethodStage, limit: Limit) -> Pro
         if not np.array_equal(field, callback.latest):
             trajectory.add_field(field, options)
         trajectory.residuals[-1] = problem.residual(field)  # the final residual is in float64
-    went_uncounted = limit.nominal_steps > 0 and meter.spent == given.before.spent  # Any transforms were then its own.
+    # A solver that was asked for steps and never called M must have used transforms of its own.
+    went_uncounted = limit.nominal_steps > 0 and meter.spent == given.before.spent
     is_counted = stage.scheme.is_counted and not went_uncounted
     return trajectory.to_progress(field, meter.spent, clock.now() - began, is_counted=is_counted)

@@ -5,6 +5,7 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from studies import ROOT
@@ -90,3 +91,9 @@ def test_the_files_that_pages_and_docstrings_name_exist():
         }
     assert len(named) > 40
     assert [name for name in named if not (ROOT / name).exists() and not (ROOT / "pipeline" / name).exists()] == []
+
+
+def test_an_installed_copy_has_every_package():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {path.parent for top in ("conf", "pipeline", "solver") for path in (ROOT / top).rglob("*.py")}
+    assert {".".join(["drapsweep", *folder.relative_to(ROOT).parts]) for folder in folders} <= set(listed)

@@ -9,8 +9,10 @@ from drapsweep.pipeline.report.figures.style import NamedFigure, create_panels, 
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
 
 _MAX_FACTOR = 10  # the colour scale ends at this many times the best median
-_ROW_HEIGHT = 0.2  # inches
-_LABELS_HEIGHT = 1.0  # inches
+_ROW_HEIGHT = 0.17  # inches
+_MIN_ROWS = 12  # The map is at least this many rows high, so that the colour bar's label fits.
+_CHARACTER_WIDTH = 0.065  # inches
+_MANY = 20  # More conditions than this get smaller labels.
 
 
 def plot_leaderboard(board: Leaderboard) -> NamedFigure | None:
@@ -22,14 +24,14 @@ def plot_leaderboard(board: Leaderboard) -> NamedFigure | None:
     factors = sample.factors_from_the_best(sample.sign * board.comparison.medians)[cells]
     # A median is +∞ if at least half of the runs failed. Such a square gets the worst colour.
     factors = np.where(np.isposinf(board.comparison.medians[cells]), _MAX_FACTOR, factors)
-    figure, (panel,) = create_panels([""], height=_LABELS_HEIGHT + _ROW_HEIGHT * len(board.conditions))
-    image = panel.imshow(factors.T, aspect="auto", origin="upper", norm=LogNorm(1, _MAX_FACTOR), cmap="viridis_r")
-    mark_unbeaten(panel, board.comparison.verdicts[cells].T != "")
-    labels = [sample.runs.conditions[each] for each in board.conditions]
-    panel.set_yticks(range(len(labels)), [", ".join(board.baseline.row_entries(label)) for label in labels])
-    panel.set_ylabel(", ".join(board.baseline.headings(sample.runs.sweep.condition_axes)))
-    names = [board.names[each] for each in board.order]
-    panel.set_xticks(range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor")
+    labels = [", ".join(board.baseline.row_entries(sample.runs.conditions[each])) for each in board.conditions]
+    height = _ROW_HEIGHT * max(len(board.order), _MIN_ROWS) + _CHARACTER_WIDTH * max(map(len, labels))
+    figure, (panel,) = create_panels([""], height=height)
+    image = panel.imshow(factors, aspect="auto", origin="upper", norm=LogNorm(1, _MAX_FACTOR), cmap="viridis_r")
+    mark_unbeaten(panel, board.comparison.verdicts[cells] != "", axis=0)
+    panel.set_yticks(range(len(board.order)), [board.names[each] for each in board.order])
+    panel.set_xticks(range(len(labels)), labels, rotation=90, fontsize="x-small" if len(labels) > _MANY else None)
+    panel.set_xlabel(", ".join(board.baseline.headings(sample.runs.sweep.condition_axes)))
     panel.grid(False)
     set_log_scale(figure.colorbar(image, ax=panel, label="factor from the best median", extend="max").ax.yaxis)
     caption = (

@@ -22,9 +22,9 @@ from drapsweep.solver.arrays import Mask
 _MAX_MAPS = 6
 
 
-def mark_unbeaten(panel: Axes, unbeaten: Mask) -> None:
-    """Mark the unbeaten squares of a heat map. A row's only unbeaten square gets a star, and several get dots."""
-    alone = unbeaten.sum(axis=1, keepdims=True) == 1
+def mark_unbeaten(panel: Axes, unbeaten: Mask, axis: int = 1) -> None:
+    """Mark the unbeaten squares of a heat map with dots, or with a star if one is alone along `axis`."""
+    alone = unbeaten.sum(axis=axis, keepdims=True) == 1
     for marked, marker, size in ((unbeaten & alone, "*", 10), (unbeaten & ~alone, "o", 3.5)):
         rows, columns = np.nonzero(marked)
         panel.plot(columns, rows, marker, color="white", markeredgecolor="black", markeredgewidth=0.6, markersize=size)

@@ -59,6 +59,7 @@ def test_a_wrong_command_is_refused(drapsweep, arguments, message):
         ("re", ["report", "retrieve"]),
         ("run noise.s", ["noise.saturation=", "noise.snr_db="]),
         ("run algorithm=ap,r", ["algorithm=ap,raar"]),
+        ("run algorithm=hio+lb", ["algorithm=hio+lbfgs"]),
         ("plan constraint=a", ["constraint=amplitude"]),
         ("report out for", ["format="]),
         ("report ", []),

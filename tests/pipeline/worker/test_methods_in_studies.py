@@ -1,5 +1,6 @@
 """Tests of studies whose methods have preprocessors, starts, stages and restarts, on real workers."""
 
+import logging
 import textwrap
 from pathlib import Path
 
@@ -7,15 +8,23 @@ import numpy as np
 import pytest
 import xarray as xr
 from advice import extract_advice
+from stacks import simulator
 from studies import assert_same_results, runs_per_invocation, write_algorithm
 
 from drapsweep.pipeline import InputError, inspect_run, open_study, run_study, summarize
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.report.run_summary import format_run_summary
 from drapsweep.pipeline.study.digest import digest
+from drapsweep.pipeline.study.union import union
 from drapsweep.pipeline.worker.batch import Batch, _BatchRunner
 from drapsweep.pipeline.worker.trial import Trial
+from drapsweep.solver.global_random import seed_global_states
+from drapsweep.solver.method.definition import Method
+from drapsweep.solver.options import Options
+from drapsweep.solver.projection.algorithms import ap
 from drapsweep.solver.projection.fused_iterate import FusedIterate
+from drapsweep.solver.projection.scheme import MethodStage, Scheme
+from drapsweep.solver.solve import Solver
 
 SHORT = "optics.size=32 iterations=8 switch=3 polish=1 trials=2"
 STAGES = """
@@ -261,6 +270,7 @@ def test_a_method_that_cannot_work_is_refused(arguments, message):
         ("stages: [{algorithm: hio, iterations: 0}, ap]", "iterations=0"),
         ("stages: [{algorithm: hio, refinement.terms: 9}]", "no effect on hio"),
         ("stages: [{_target_: a.b}]", "names no algorithm"),
+        ("stages: [{algorithm: hio, relaxation: [0.5, 1]}]", "sweep it in the study"),
         ("stages: [hio, staged]", "has stages itself"),
         ("stages: [hio, ap]\npolish: 3", "polish is not a parameter"),
     ],
@@ -300,3 +310,70 @@ def test_a_users_variable_or_metric_keeps_the_name_of_a_newer_key():
     (method,) = loaded.sweep.cells.methods
     assert (method.algorithm.parameters["restarts"], method.options.restarts) == (5, 1)
     assert loaded.options.label == "from flat"
+
+
+def test_an_installed_later_stage_is_never_shared_between_methods():
+    stack = simulator(32).stack(0)
+
+    def method(*algorithms):
+        options = Options(iterations=9, switch=3, polish=0)
+        return Method(tuple(MethodStage(Scheme.from_callable(each), {}, options) for each in algorithms), options)
+
+    def field_after(*methods):
+        solver = Solver(stack.problem, methods[0], np.random.default_rng)
+        for each in methods:
+            with seed_global_states(1):
+                field = solver.solve_with(each).field
+        return field
+
+    wanted = method(ap, shaky, shaky)
+    np.testing.assert_array_equal(field_after(method(ap, shaky, ap), wanted), field_after(wanted))
+
+
+@pytest.mark.slow
+def test_a_key_without_an_effect_on_the_stored_runs_neither_blocks_widening_nor_becomes_a_dimension(study, client):
+    study("algorithm=auto polish=0")
+    study("algorithm=auto,drap switch=20")
+    wide = study("algorithm=auto,drap,hio+ap")
+    assert runs_per_invocation(open_study("out")) == [2, 2, 2]
+    assert wide.phase_error.dims == ("algorithm", "trial")
+    assert_same_results(run_study("out/study.yaml output=again", client), open_study("out"))
+    with pytest.raises(InputError, match="switch=3, but this command has switch=4"):
+        study("algorithm=auto,drap,hio+ap switch=4")
+
+
+def test_a_union_takes_each_key_from_the_part_that_uses_it():
+    parts = {"a": sweep_of("algorithm=drap"), "b": sweep_of("algorithm=hio+ap switch=5")}
+    joined = union(parts, max_grid_ratio=2)
+    assert (list(joined.axes), joined.fixed["switch"]) == (["algorithm"], 5)
+    parts = {"a has": sweep_of("algorithm=drap+raar"), "b has": sweep_of("algorithm=drap relaxation=0.3,0.5")}
+    with pytest.raises(InputError, match="stages each have their own relaxation"):
+        union(parts, max_grid_ratio=2)
+
+
+def test_stages_and_their_files_can_have_interpolations():
+    arguments = write_stages("stages:\n- algorithm: raar\n  iterations: ${n}\n- mine")
+    write_stages("_target_: drapsweep.solver.projection.algorithms.drap\nrelaxation: ${weight}", "mine")
+    (method,) = sweep_of(f"{arguments} +n=3 +weight=0.3").cells.methods
+    assert method.stage_steps == [3, 97]
+    assert method.algorithm.parts[1].parameters == {"relaxation": 0.3}
+    with pytest.raises(InputError, match="leave the value out of the stage"):
+        sweep_of(f"{arguments} +n=3,4 +weight=0.3")
+
+
+def test_a_glob_with_a_plus_skips_files_of_stages():
+    write_stages()
+    assert sweep_of("--config-dir own algorithm=glob(s*+ap)").axes["algorithm"] == ["scheduled_raar+ap"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("algorithm=scheduled_raar switch=2", "Did you mean algorithm.switch?"),
+        ("study=arena algorithm=hio+raar", "relaxation.hio cannot be given to one stage"),
+    ],
+)
+def test_a_value_that_reaches_no_stage_gets_a_warning(arguments, message, caplog):
+    caplog.set_level(logging.WARNING)
+    sweep_of(arguments)
+    assert message in caplog.text

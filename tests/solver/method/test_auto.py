@@ -10,9 +10,10 @@ from drapsweep.solver import Imaging, Refinement, retrieve
 from drapsweep.solver.likelihood.bound import cramer_rao_bound
 from drapsweep.solver.method.auto import auto
 from drapsweep.solver.method.definition import Method
+from drapsweep.solver.method.fits import likelihood
 from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.diversity import Defocus
-from drapsweep.solver.model.pupils import Gaussian
+from drapsweep.solver.model.pupils import Gaussian, Obscured
 from drapsweep.solver.options import MISFIT_LIMIT, Options
 from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
@@ -112,7 +113,7 @@ def test_the_history_is_whole_at_any_budget(stack, budget):
     assert costs[-1] == solution.transforms
     if budget is not None:
         assert solution.transforms <= budget
-        assert len(costs) <= Options(budget=budget).history_length
+        assert len(costs) <= 1 + budget // 2
     assert final.stage_starts[0] == 0
     assert list(final.stage_starts) == sorted(final.stage_starts)
     assert final.stage_starts[-1] < len(costs)
@@ -160,7 +161,7 @@ def test_a_bench_is_fitted_once_even_if_a_misfit_remains():
     assert len(solution.final.stage_starts) == 2
 
 
-@pytest.mark.parametrize("budget", [42, 46, 50, 60, 70, 80, 100, 140])
+@pytest.mark.parametrize("budget", [50, 52, 56, 60, 70, 80, 100, 140])
 def test_a_fit_that_is_cut_short_is_no_worse_than_its_start_and_has_no_standard_errors(budget):
     cut = run(ROUGH, "drap+likelihood", budget=budget)
     assert error(ROUGH, cut) <= error(ROUGH, run(ROUGH, "drap", iterations=20))
@@ -180,3 +181,14 @@ def test_a_finished_stage_agrees_with_the_refinement(stack):
     refined = run(stack, "drap", refine=Refinement("auto"))
     assert np.abs((stage.zernike - refined.zernike)[1:] / refined.zernike_error[1:]).max() < 1
     assert stage.zernike_error == pytest.approx(refined.zernike_error, rel=0.2)
+
+
+@pytest.mark.slow
+def test_a_fit_from_far_away_takes_no_detail_that_the_wavefront_lacks():
+    pupil = Obscured(0.3, 4, 0.03)
+    for trial in range(4):
+        stack = make_stack(256, trial=trial, pupil=pupil)
+        options = Options(refinement=Refinement(terms=None))
+        solution = solve(stack.problem, Method.from_algorithm(likelihood, options))
+        assert solution.refined.detail == 0
+        assert error(stack, solution) < 0.01

@@ -185,3 +185,62 @@ def test_a_method_that_cannot_work_is_refused(arguments, message):
 def test_a_wrong_result_of_a_start_or_a_preprocessor_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         run(CLEAN, **arguments)
+
+
+def spend(M, M_adjoint, field, transforms):
+    for _ in range(transforms // 2):
+        M_adjoint(M(field))
+
+
+@pytest.mark.parametrize("cost", range(0, 44, 4))
+def test_a_costly_start_never_takes_a_run_over_its_budget(cost):
+    def costly(pupil, M, M_adjoint):
+        spend(M, M_adjoint, pupil, cost)
+        return pupil
+
+    if cost <= 28:  # The polish and one step need the other 12.
+        assert run(CLEAN, start=costly, budget=40, polish=5).transforms == 40
+    else:
+        with pytest.raises(ValueError, match="start left too little of budget=40"):
+            run(CLEAN, start=costly, budget=40, polish=5)
+
+
+def test_all_the_restarts_share_the_cost_of_the_preprocessor():
+    def costly(images, pupil, M, M_adjoint):
+        spend(M, M_adjoint, pupil, 40)
+        return images
+
+    estimate = run(CLEAN, preprocess=costly, restarts=3, budget=100, polish=2)
+    assert estimate.transforms == 100
+    assert len(estimate.residuals) == 11
+
+
+@pytest.mark.parametrize("budget", [None, 60])
+@pytest.mark.parametrize("diverging", [{0}, {2}, {0, 1}, {0, 1, 2}])
+def test_a_solve_fails_only_if_all_its_restarts_diverge(diverging, budget):
+    restarts = []
+
+    def start(pupil, rng):
+        restarts.append(len(restarts))
+        return pupil
+
+    def fragile(y, P_A, P_B):
+        return P_A(P_B(y)) * (np.nan if restarts[-1] in diverging else 1)
+
+    arguments = {"algorithm": fragile, "start": start, "restarts": 3, "iterations": 10, "budget": budget, "polish": 0}
+    if len(diverging) == 3:
+        with pytest.raises(FloatingPointError):
+            run(CLEAN, **arguments)
+        return
+    estimate = run(CLEAN, **arguments)
+    assert estimate.transforms == 60
+    alone = run(CLEAN, algorithm="ap", start=lambda pupil: pupil, iterations=10, polish=0)
+    assert relative_distance(estimate.field, alone.field) < 1e-5
+
+
+def test_a_stage_that_cannot_take_one_step_is_never_passed_over_in_silence():
+    with pytest.raises(ValueError, match="ran out before stage 2 had finished one step"):
+        run(CLEAN, algorithm="ap+difference_map", switch=3, budget=8, polish=0)
+    with pytest.raises(InputError, match="raise the budget to 16"):
+        run(CLEAN, algorithm="ap+likelihood", switch=3, budget=15)
+    assert len(run(CLEAN, algorithm="ap+likelihood", switch=3, budget=16).residuals) > 4
