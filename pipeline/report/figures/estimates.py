@@ -35,6 +35,8 @@ def plot_estimates(analysis: MetricAnalysis) -> NamedFigure | None:
     for panel, (condition, name) in zip(axes, itertools.product(conditions, _MEASURES), strict=True):
         title, factor, ideal = _MEASURES[name]
         panel.axhline(factor * ideal, **GUIDE_STYLE)
+        if name == "coverage" and np.isnan(of_each_term(name)[:, condition]).all():
+            panel.text(0.5, 0.5, "no run has standard errors", ha="center", transform=panel.transAxes)
         for line, shift in zip(lines, dodge_offsets(len(lines), _DODGE_WIDTH), strict=True):
             terms = np.arange(2, TERMS + 1) + shift
             value, error = (factor * of_each_term(each)[line.members[0], condition] for each in (name, f"{name}_mcse"))

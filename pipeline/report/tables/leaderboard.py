@@ -122,8 +122,14 @@ class Leaderboard:
         return Comparison(np.where(entered, outcomes, np.nan), sample.runs.design, sample.incomplete)
 
     def sentences(self) -> list[str]:
-        """Return a finding for each method that wins anywhere. The finding names the conditions in which it wins."""
+        """Return a finding for each method that wins anywhere, which names the conditions in which it wins.
+
+        A method that is never beaten comes first if it is the only one, even if it ties in every condition.
+        """
         findings = []
+        never_beaten = np.flatnonzero(self.comparison.may_be_best[:, self.conditions].all(axis=1))
+        if len(never_beaten) == 1 and (self.comparison.verdicts[never_beaten[0], self.conditions] != BEST).any():
+            findings.append(f"{self.names[never_beaten[0]]} is the only method that is never beaten.")
         for method in self.order.tolist():
             wins = []
             name = self.names[method]

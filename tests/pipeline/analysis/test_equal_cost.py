@@ -159,6 +159,15 @@ def test_methods_that_all_end_at_rounding_are_judged_on_the_cost_of_getting_ther
     assert "cdr gets down to rounding error at the least cost with noise=none." in board.sentences()
 
 
+def test_the_only_method_that_is_never_beaten_is_named_although_it_always_ties(budget_study):
+    study = budget_study.sel(algorithm=["drap", "cdr", "lbfgs"]).copy(deep=True)
+    study["wavefront_error"][:] = 0.1
+    study["wavefront_error"].loc[{"algorithm": "cdr", "noise": "none"}] = 1
+    study["wavefront_error"].loc[{"algorithm": "lbfgs", "noise": "paper"}] = 1
+    board = Leaderboard.from_analysis(MetricAnalysis(Sample.from_runs(Runs(study), "wavefront_error")))
+    assert board.sentences() == ["drap is the only method that is never beaten."]
+
+
 def test_a_run_that_has_ended_stays_in_the_convergence_figure(budget_study):
     cell = budget_study.sel(algorithm=["lbfgs"], noise=["none"]).copy(deep=True)
     histories = cell["field_error_history"].values[0, 0]
