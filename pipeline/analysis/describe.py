@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis import costs, histories, score_checks, stop_reasons
+from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.commands import ReportOptions
@@ -31,10 +32,18 @@ def is_noiseless(condition: ConditionSpec) -> bool:
     return noise.function == "NoNoise" or noise.parameters.get("snr_db") == noise.parameters.get("photons") == np.inf
 
 
+def _lacks_standard_errors(runs: Runs) -> RealArray:
+    """Return 1 for each run that has no standard errors, and 0 for the others, as methods × conditions × trials."""
+    lacks = np.zeros(runs.stored_shape, np.float32)
+    for region, (errors,) in runs.read_chunks("zernike_error"):
+        lacks[region] = np.isnan(errors[..., 1:]).all(axis=-1)
+    return runs.arrange(lacks)
+
+
 def _theory_columns(sample: Sample) -> dict[str, Any]:
     """Return the columns that compare the runs with theory, as far as the dataset has the variables for them.
 
-    They cover the Cramér–Rao bound, the refinements with too large a misfit, and the local rate of convergence.
+    They cover the Cramér–Rao bound, the fits that cannot be trusted, and the local rate of convergence.
     """
     runs = sample.runs
     columns = {}
@@ -48,6 +57,10 @@ def _theory_columns(sample: Sample) -> dict[str, Any]:
     if "misfit" in runs.dataset:
         misfit = sample.take(runs.read_arranged("misfit"))
         columns["flagged"] = np.where(descriptive.count(misfit), (misfit > MISFIT_LIMIT).sum(axis=2), np.nan)
+        if "zernike_error" in runs.dataset and not runs.sweep.has_only_plain_algorithms:
+            counts = ((sample.take(_lacks_standard_errors(runs)) == 1) & ~np.isnan(misfit)).sum(axis=2)
+            if counts.any():
+                columns["no_standard_errors"] = np.where(descriptive.count(misfit), counts, np.nan)
     if "spectral_gap" in runs.dataset:
         for name in ("spectral_gap", "predicted_relaxation", "predicted_rate"):
             columns[name] = descriptive.mean(sample.take(runs.read_arranged(name)))

@@ -158,6 +158,7 @@ _SUMMARY_COLUMNS = {
     # This is the RMS error divided by the bound.
     "bound_ratio": TableColumn("× bound", lambda row: format_number(row["bound_ratio"])),
     "flagged": TableColumn("flagged", lambda row: format_rounded_up(row["flagged"])),  # refined runs that fit badly
+    "no_standard_errors": TableColumn("no SE", lambda row: format_rounded_up(row["no_standard_errors"])),
     # σ₂ is the DRAP paper's spectral gap. It is a second singular value, and not 1 minus that value. λ is the
     # relaxation. A rate is the factor by which an iteration multiplies the error.
     "spectral_gap": TableColumn("σ₂", lambda row: format_number(row["spectral_gap"])),

@@ -28,7 +28,15 @@ MAX_PRINTED_ROWS = 64  # the most rows in a printed table
 MAX_PAGE_ROWS = 300  # the most rows in a table of the HTML report
 # Costs are unequal if one algorithm spends more than this many times the transforms of the cheapest algorithm.
 _UNEQUAL_COST_RATIO = 1.25
-_CHECK_COLUMNS = ("far_off", "fit_failed", "wavefront_error", "unpolished_wavefront_error", "bound_ratio", "flagged")
+_CHECK_COLUMNS = (
+    "far_off",
+    "fit_failed",
+    "wavefront_error",
+    "unpolished_wavefront_error",
+    "bound_ratio",
+    "flagged",
+    "no_standard_errors",
+)
 _COUNT_COLUMNS = ("n", "failed", "missing", "stopped")
 BRIEF_COLUMNS = (*_COUNT_COLUMNS, "mean", "median", "q90", *_CHECK_COLUMNS, "transforms", "seconds", "verdict")
 ACCURACY_COLUMNS = (
@@ -58,6 +66,10 @@ _COLUMN_LEGENDS = {
     "q90": "A heading such as “90%” is a percentile of the runs.",
     "bound_ratio": "“× bound” is the RMS error divided by the Cramér–Rao bound.",
     "flagged": "“Flagged” counts the refined runs that fit their images badly.",
+    "no_standard_errors": (
+        "“No SE” counts the fits that state no standard errors, because they were cut short or may be at a local "
+        "minimum."
+    ),
     "transforms": "A transform propagates one whole stack, forwards or backwards.",
 }
 # A pivot table replaces each quoted verdict in this text with its mark.

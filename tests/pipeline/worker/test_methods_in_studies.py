@@ -229,6 +229,15 @@ def test_a_store_widens_to_methods_whose_default_terms_differ_and_datasets_join(
     assert summarize(joined)["mean"].tolist() == summarize(wide)["mean"].tolist()
 
 
+def test_tables_count_the_fits_that_have_no_standard_errors(study):
+    results = study("algorithm=drap,drap+likelihood optics.size=64 switch=20 budget=60,400")
+    counts = summarize(results).set_index(["algorithm", "budget"])["no_standard_errors"]
+    assert counts["drap+likelihood"].tolist() == [2, 0]
+    assert counts["drap"].isna().all()
+    assert "“No SE” counts" in format_run_summary(open_study("out"))
+    assert "no_standard_errors" not in summarize(results.sel(budget=400))
+
+
 def test_a_declared_cost_is_marked_in_tables(study):
     def own(images, start, iterations, declare_cost):
         declare_cost(2 * iterations)
