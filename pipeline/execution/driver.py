@@ -22,7 +22,7 @@ from drapsweep.pipeline.execution import remote_function
 from drapsweep.pipeline.execution.backlog import Backlog, RunGroup
 from drapsweep.pipeline.execution.file_sender import FileSender
 from drapsweep.pipeline.execution.pending_tasks import PendingTasks, Task, TaskResult
-from drapsweep.pipeline.execution.progress import Progress
+from drapsweep.pipeline.execution.progress import RunCounter
 from drapsweep.pipeline.execution.write_buffer import CELL, TRIAL, WriteBuffer
 from drapsweep.pipeline.messages import format_duration
 from drapsweep.pipeline.store.heartbeat import Pace
@@ -62,7 +62,7 @@ class Driver:
     pool: WorkerPool
     buffer: WriteBuffer
     backlog: Backlog
-    progress: Progress
+    progress: RunCounter
     make_batch: Callable[[Array], Batch]  # packs rows of (cell, trial) for a worker
     report: Callable[[Pace], None]  # called with the current progress at each check on the workers
     solve: str = remote_function.SOLVE  # the "module:function" that solves a batch on a worker

@@ -23,7 +23,7 @@ class _Checkpoint(NamedTuple):
     finished: int
 
 
-class Progress:
+class RunCounter:
     """A counter of finished and failed runs, which shows them on a display with the rate and the time left.
 
     With `is_open_ended`, the results decide how many runs there will be, so the total is shown as an upper limit.
@@ -81,6 +81,6 @@ class Progress:
 
 
 @contextlib.contextmanager
-def open_progress(is_open_ended: bool) -> Iterator[Progress]:
+def open_progress(is_open_ended: bool) -> Iterator[RunCounter]:
     with contextlib.closing(choose_display()) as display:
-        yield Progress(display, is_open_ended)
+        yield RunCounter(display, is_open_ended)

@@ -26,7 +26,7 @@ from drapsweep.pipeline.execution import remote_function
 from drapsweep.pipeline.execution.adaptive_backlog import AdaptiveBacklog, TrialAllocator
 from drapsweep.pipeline.execution.backlog import Backlog, build_batch
 from drapsweep.pipeline.execution.filling import find_runs_to_fill, finish_filling
-from drapsweep.pipeline.execution.progress import Progress, open_progress
+from drapsweep.pipeline.execution.progress import RunCounter, open_progress
 from drapsweep.pipeline.execution.resume import ResumptionPlan, plan_resumption
 from drapsweep.pipeline.execution.signals import defer_interrupts
 from drapsweep.pipeline.execution.store_setup import open_store, rebuild_store
@@ -77,7 +77,7 @@ class Session:
         self._pool_stack = contextlib.ExitStack()
         self._is_cluster_checked = False
         self._next_heartbeat = 0.0
-        self._progress: Progress | None = None
+        self._progress: RunCounter | None = None
         self._stack = stack
         # Everything that can be refused is refused before the folder is touched.
         is_new = plan_resumption(study).old is None
@@ -243,7 +243,7 @@ class Session:
         self.runs_to_fill = np.zeros_like(self.runs_to_fill)
         finish_filling(self.results, self.buffer)
 
-    def _open_progress(self, backlog: Backlog, later_runs: int | None) -> AbstractContextManager[Progress]:
+    def _open_progress(self, backlog: Backlog, later_runs: int | None) -> AbstractContextManager[RunCounter]:
         """Return a context manager for a new progress display, or for the session's shared one if `later` is given."""
         if later_runs is None:
             return open_progress(backlog.is_open_ended)
