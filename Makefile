@@ -57,7 +57,10 @@ tutorial: docs
 benchmarks: .venv/.has-peers
 	$(BIN)/python -m benchmarks
 
+# PyTorch depends on setuptools, and alone it would replace the older version that the tests need for prysm.
+.venv/.has-autodiff: WITH = ,test
+
 .venv/.has-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --prefer-binary --editable ".[$*]"
+	$(BIN)/pip install --quiet --prefer-binary --editable ".[$*$(WITH)]"
 	touch $@

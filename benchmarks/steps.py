@@ -64,7 +64,7 @@ def make_tables() -> Iterator[Table]:
     }
     jobs = {name: make_job(problem, algorithm, _ITERATIONS, **options) for name, (algorithm, options) in cases.items()}
     # A descent method may stop early, so count the iterations that each job really does.
-    jobs = {name: (function, function().iterations) for name, (function, _) in jobs.items()}
+    jobs = {name: (function, function().final.steps) for name, (function, _) in jobs.items()}
     times = time_jobs(jobs, rounds=15)
     rows = [
         [name, f"{1e3 * seconds:.2f}", f"{seconds / times['built-in DRAP']:.1f}"] for name, seconds in times.items()
