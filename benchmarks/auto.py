@@ -5,26 +5,23 @@ The last table needs solvephase, from the `peers` extra, which simulates its sta
 
 import dataclasses
 import importlib.util
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks.harness import make_simulator
 from drapsweep.pipeline.number_format import format_number
 from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.solver import Imaging, Optics, retrieve
+from drapsweep.solver import Optics, retrieve
 from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.likelihood.bound import cramer_rao_bound
 from drapsweep.solver.method.auto import auto
 from drapsweep.solver.method.definition import Method
-from drapsweep.solver.model.diversity import Defocus
-from drapsweep.solver.model.pupils import Circular, Gaussian
 from drapsweep.solver.options import MISFIT_LIMIT, Options, Refinement
 from drapsweep.solver.phase.pixelwise import unwrap_phase
-from drapsweep.solver.simulation.noise import CameraNoise, NoNoise, PaperNoise
-from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
-from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
+from drapsweep.solver.simulation.noise import PaperNoise
+from drapsweep.solver.simulation.stack import Simulator
 from drapsweep.solver.solve import Solution, solve
 
 _SEED = 7300  # this seed was not used to develop the method
@@ -35,23 +32,12 @@ _FAR_OFF = 3  # a run is far off if its error exceeds its bound by this factor
 _SUCCESS = 0.2  # solvephase's limit on the error, as a share of the aberration
 _WAVELENGTH = 1e-6  # metres
 _SIDE = 64  # the number of samples across solvephase's pupil, and of pixels across its images
-_ONE_RADIAN = RandomZernike(1)
-_TEN_DECIBELS = PaperNoise(10, 1e12)
-_CLEAR_PUPIL = Circular()
 _AUTO = Method.from_algorithm(auto, Options(refinement=Refinement(terms=None)))
 
 
-def _make_simulator(
-    size: int = 128,
-    wavefront: Callable[..., RealArray] = _ONE_RADIAN,
-    noise: Callable[..., RealArray] = _TEN_DECIBELS,
-    pupil: Callable[[Optics], RealArray] = _CLEAR_PUPIL,
-    defocus: tuple[float, ...] = (-2, -1, 0, 1, 2),
-    **options: Any,
-) -> Simulator:
-    optics = Optics(na=0.25, wavelength=0.633, pixel_size=0.44, size=size)
-    instruments = StackOptions(**options).build_instruments(optics, pupil, Defocus(defocus))
-    return Simulator(_SEED, *instruments, wavefront, noise)
+def _simulate(arguments: str = "", size: int = 128) -> Simulator:
+    """Return the simulator of the paper's setting with this benchmark's seed, changed by some `key=value` arguments."""
+    return make_simulator(f"seed={_SEED}", f"optics.size={size}", *arguments.split())
 
 
 def _is_flagged(solution: Solution) -> bool:
@@ -65,8 +51,9 @@ def _format_costs(costs: RealArray) -> str:
 
 
 def _bound_row(rms: float, snr_db: float) -> list[str]:
-    noise = dataclasses.replace(_TEN_DECIBELS, snr_db=snr_db)
-    simulator = _make_simulator(256, RandomZernike(rms), noise)
+    simulator = _simulate(f"wavefront.rms={rms} noise.snr_db={snr_db}", size=256)
+    noise = simulator.noise
+    assert isinstance(noise, PaperNoise)
     runs = []
     for stack in map(simulator.stack, range(_BOUND_STACKS)):
         solution = solve(stack.problem, _AUTO)
@@ -91,22 +78,21 @@ def _bound_table() -> Table:
 
 
 def _conditions() -> dict[str, Simulator]:
-    turbulence = Kolmogorov(3, tilt=False)
-    clear = _make_simulator()
+    clear = _simulate()
     return {
         "37 terms, 1 rad, 10 dB": clear,
-        "no noise": _make_simulator(noise=NoNoise()),
-        "camera noise": _make_simulator(noise=CameraNoise(1e6, "stack", 0, 2, 1, math.inf)),
-        "a flat wavefront": _make_simulator(wavefront=RandomZernike(0)),
-        "turbulence, D/r₀ = 3": _make_simulator(wavefront=turbulence),
-        "turbulence, no noise": _make_simulator(wavefront=turbulence, noise=NoNoise()),
-        "two planes, 3 rad": _make_simulator(wavefront=RandomZernike(3), defocus=(0, 1)),
-        "32 × 32 pixels": _make_simulator(32),
+        "no noise": _simulate("noise=none"),
+        "camera noise": _simulate("noise=camera"),
+        "a flat wavefront": _simulate("wavefront.rms=0"),
+        "turbulence, D/r₀ = 3": _simulate("wavefront=kolmogorov"),
+        "turbulence, no noise": _simulate("wavefront=kolmogorov noise=none"),
+        "two planes, 3 rad": _simulate("wavefront.rms=3 diversity=two"),
+        "32 × 32 pixels": _simulate(size=32),
         "a Gaussian beam, stated as even": dataclasses.replace(
-            _make_simulator(pupil=Gaussian(1)), instrument=clear.instrument
+            _simulate("pupil=gaussian"), instrument=clear.instrument
         ),
-        "10% bandwidth": _make_simulator(imaging=Imaging(bandwidth=0.1)),
-        "an NA 10% under the stated one": _make_simulator(model_error=ModelError(na_scale=0.9)),
+        "10% bandwidth": _simulate("imaging.bandwidth=0.1"),
+        "an NA 10% under the stated one": _simulate("model_error.na_scale=0.9"),
     }
 
 

@@ -182,13 +182,19 @@ class Solver:
 
     def run_first_stage(self, method: Method) -> None:
         """Take the steps of the method's first stage, which `solve_with` then does not repeat."""
-        if method.options.restarts == 1:  # With restarts, a first stage that diverges does not end the solve.
+        # With restarts, `solve_with` must run this stage itself, so that it can go on if the stage diverges.
+        if method.options.restarts == 1:
             self._first.run(method, self._share_of_budget(method), count=1)
 
     def _run_stages(self, sequence: StageSequence, method: Method, budget: int | None) -> Solution:
         progress = sequence.run(method, budget)
         last = len(method.stages) - 1
         return Solution(self._given, progress[last], progress[last + bool(method.polish)], progress[-1])
+
+    def _charge_for_divergence(self, sequence: StageSequence, method: Method, budget: int | None) -> Progress:
+        """Return a progress that has spent all that a restart was allowed, since its true cost is lost with it."""
+        allowed = budget or sequence.start_cost + ITERATION_COST * (method.options.iterations + method.polish)
+        return dataclasses.replace(self._no_progress, spent=int(allowed * len(self._given.raw.images)))
 
     def solve_with(self, method: Method) -> Solution:
         """Run the method's stages from each of its starts, and return the solution with the least residual.
@@ -209,10 +215,7 @@ class Solver:
             except FloatingPointError:
                 if best is None and restart == options.restarts - 1:
                     raise
-                allowed = budget or sequence.start_cost + ITERATION_COST * (options.iterations + method.polish)
-                unrefined = final = dataclasses.replace(
-                    self._no_progress, spent=int(allowed * len(self._given.raw.images))
-                )
+                unrefined = final = self._charge_for_divergence(sequence, method, budget)
             else:
                 best = solution if best is None or solution.residual < best.residual else best
                 unrefined, final = solution.unrefined, solution.final

@@ -180,9 +180,7 @@ class _VerdictWriter:
             text += f" One {self.kind} is the best in {wins.total():,} of these conditions: {each}."
         else:
             text += f" In none of these conditions is one {self.kind} shown to be the best."
-        never_beaten = [
-            self.general_names[each] for each in np.flatnonzero(comparison.may_be_best[:, scenarios].all(axis=1))
-        ]
+        never_beaten = [self.general_names[each] for each in comparison.never_beaten(scenarios)]
         if never_beaten and wins.total() < len(scenarios):
             text += f" {format_list(never_beaten)} {'is' if len(never_beaten) == 1 else 'are'} never beaten."
         if trade_offs := int(np.count_nonzero((comparison.verdicts == TRADE_OFF).any(axis=0))):

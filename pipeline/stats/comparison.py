@@ -314,6 +314,10 @@ class Comparison:
         """
         return np.asarray(self.unbeaten & ~self.always_failed)
 
+    def never_beaten(self, scenarios: Array | list[int]) -> Array:
+        """Return the indices of the contenders that may be the best in each one of these scenarios."""
+        return np.flatnonzero(self.may_be_best[:, scenarios].all(axis=1))
+
     @cached_property
     def trade_offs(self) -> Mask:
         """A mask of the unbeaten sides that are significantly ahead of an unbeaten rival, yet behind on a criterion."""

@@ -92,9 +92,9 @@ class MethodSpec:
 
     @property
     def polish(self) -> int:
-        """The most steps that the polish can have.
+        """The most steps that the polish can have, which is 0 after a maximum-likelihood fit.
 
-        A whole solver gets no polish either, but only its code shows that an algorithm is one.
+        A whole solver also gets no polish. That is not known here, because it takes importing the algorithm's code.
         """
         return 0 if self.algorithm.ends_with_fit else self.options.polish
 

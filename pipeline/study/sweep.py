@@ -384,11 +384,11 @@ def _with_fixed(sweep: Sweep, key: str, value: Value) -> Sweep:
 
 
 def align_method_keys(sweeps: Sequence[Sweep]) -> list[Sweep]:
-    """Return the sweeps with the same cells as before, but without differences in method keys that mean nothing.
+    """Return the sweeps with the same cells, but made to agree on each method key whose difference changes no run.
 
-    If each sweep leaves `refinement.terms` at its own default, they get one value that means so. And a sweep on which a
-    key has no effect takes that key's value from a sweep on which it has. So a study of `drap` can be widened with
-    `algorithm=hio+ap switch=5`.
+    A sweep on which a key has no effect takes that key's value from a sweep on which it has one. So a study of `drap`
+    can be widened with `algorithm=hio+ap switch=5`. Likewise, the default of `refinement.terms` depends on the
+    algorithm. If every sweep leaves that key at its default, they all get the value from `shared_default_terms`.
     """
     aligned = list(sweeps)
     if all(each.fixed.get(TERMS, ABSENT) in (None, shared_default_terms([each])) for each in sweeps):

@@ -1,8 +1,11 @@
-"""This module orders the work of a fit that may be stopped at any time, as a stage of a method may be.
+"""This module runs a fit that a budget may stop at any time, so it finds the estimate before its standard errors.
 
 It has the models and the tests of `model_selection`. But it finds the estimate with a `QuickFit`, and computes the
 true Fisher matrix only for the model that it has chosen. A fit that is stopped near its end thus loses its standard
 errors, and little of its accuracy.
+
+The *detail* is a phase for each pixel, on top of the Zernike terms. The *excess* is the evidence for a phase that a fit
+lacks, in standard deviations.
 """
 
 import numpy as np
@@ -11,13 +14,12 @@ from drapsweep.solver.arrays import ComplexArray, RealArray
 from drapsweep.solver.likelihood import model_selection
 from drapsweep.solver.likelihood.descent import LikelihoodFit
 from drapsweep.solver.likelihood.estimates import FitPair, standard_errors
+from drapsweep.solver.likelihood.model_selection import GRADIENTS_PER_ROUND, ROUNDS
 from drapsweep.solver.likelihood.quick import QuickFit
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.options import MISFIT_LIMIT
 from drapsweep.solver.phase.coefficients import get_zernike_fit
 
-_ROUNDS = 8
-_GRADIENTS = 14  # the limit on evaluations of the gradient in one round
 # Noise alone sometimes gives an excess a little above MISFIT_LIMIT. A larger excess that detail cannot remove means a
 # local minimum.
 _MAX_FALSE_ALARM = 2 * MISFIT_LIMIT
@@ -32,13 +34,13 @@ def _finish(quick: QuickFit) -> LikelihoodFit:
     elif fit.pixels.is_fitted_exactly:  # a prior could only blur an exact solution
         fit.update_weights()
     else:
-        fit.maximise(1, _GRADIENTS)
+        fit.maximise(1, GRADIENTS_PER_ROUND)
     return fit
 
 
 def _maximise_and_test(fit: QuickFit) -> float:
     """Maximise the fit, and return the evidence for a phase that its terms lack, in standard deviations."""
-    fit.maximise(_ROUNDS, _GRADIENTS)
+    fit.maximise(ROUNDS, GRADIENTS_PER_ROUND)
     return model_selection.excess_evidence(fit)
 
 
@@ -53,8 +55,8 @@ def _add_detail(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> Quic
     return detailed
 
 
-def _is_worth_its_values(detailed: QuickFit, coarse: QuickFit) -> bool:
-    """Return whether Akaike's criterion prefers the detailed fit: it must lower χ² by 2 for each effective value."""
+def _is_detail_justified(detailed: QuickFit, coarse: QuickFit) -> bool:
+    """Return whether Akaike's criterion prefers the detail, which must lower χ² by 2 for each degree of freedom."""
     assert detailed.roughness
     coarse_cost, detailed_cost = (
         detailed.pixels.cost(fit.model.signal(fit.theta), fit.backgrounds)[0] for fit in (coarse, detailed)
@@ -63,9 +65,10 @@ def _is_worth_its_values(detailed: QuickFit, coarse: QuickFit) -> bool:
 
 
 def _without_negligible_detail(detailed: QuickFit) -> QuickFit | None:
-    """Return the fit with only its Zernike terms if the images decide few values of its detail, and otherwise None.
+    """Return the fit without its detail if that has fewer than 37 degrees of freedom, and otherwise None.
 
-    The excess then came from a coarse fit that had stopped too soon. A prior cannot be estimated from so little detail.
+    So little detail means that the excess came from a coarse fit that had stopped too soon. It must be dropped, because
+    its prior cannot be estimated, and would then let it fit the noise.
     """
     assert detailed.roughness
     if detailed.roughness.degrees_of_freedom >= TERMS:
@@ -91,7 +94,7 @@ def _choose_model(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> tu
     if excess < MISFIT_LIMIT:
         return coarse, False
     detailed = _add_detail(coarse, field, guide)
-    if not _is_worth_its_values(detailed, coarse):
+    if not _is_detail_justified(detailed, coarse):
         return coarse, excess > _MAX_FALSE_ALARM
     simpler = _without_negligible_detail(detailed) or model_selection.restart_with_more_terms(detailed)
     return simpler if simpler and _maximise_and_test(simpler) < MISFIT_LIMIT else detailed, False
@@ -108,13 +111,13 @@ def fit_estimate_first(
     """
     if thorough:
         exact = fit.to_exact()
-        exact.maximise(gradients=_GRADIENTS)
+        exact.maximise(gradients=GRADIENTS_PER_ROUND)
         fit = fit.moved_to(exact.theta)
     lacks_phase = False
     if auto:
         fit, lacks_phase = _choose_model(fit, field, guide)
     else:
-        fit.maximise(_ROUNDS, _GRADIENTS)
+        fit.maximise(ROUNDS, GRADIENTS_PER_ROUND)
     finished = _finish(fit)
     if lacks_phase or _has_uneven_detail(finished):
         return finished, np.full(TERMS, np.nan)

@@ -165,13 +165,13 @@ class PupilModel(abc.ABC):
         side = math.isqrt(len(self.order))
         return stack.take(self._inverse_order, axis=1).reshape(-1, side, side)
 
-    def mean_flux(self, theta: RealArray) -> float:
-        """Return the mean of the planes' fluxes exp(f)."""
-        return float(np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).mean())
+    def fluxes(self, theta: RealArray) -> RealArray:
+        """Return each plane's flux exp(f)."""
+        return np.asarray(np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)))
 
     def _fluxes_at(self, theta: RealArray) -> RealArray:
-        """Return each plane's flux exp(f), as a column."""
-        return np.asarray(np.exp(np.minimum(theta[self.flux], _LOG_LIMIT)).astype(self.dtype)[:, None])
+        """Return the `fluxes` as a column, in the model's precision."""
+        return self.fluxes(theta).astype(self.dtype)[:, None]
 
     @abc.abstractmethod
     def signal(self, theta: RealArray) -> RealArray:

@@ -29,12 +29,12 @@ from drapsweep.solver.phase.pixelwise import unwrap_phase
 # These are the numbers of terms that may be chosen. Each square number completes a ring of the Fringe ordering.
 _TERM_COUNTS = (9, 16, 25, TERMS, *(ring**2 for ring in range(7, 16)))
 _MIN_PIXELS_PER_TERM = 4  # a larger model is tried only if the aperture has this many pixels for each term
-_ROUNDS = 8
+ROUNDS = 8  # the most rounds in which a model is maximised before it is judged
 # The projection algorithms assume an ideal instrument, and give a poor start for any other. With such an instrument, a
 # fit gets this many more rounds before a hopeless excess ends it.
 _EXTRA_ROUNDS = 2
 _DETAILED_ROUNDS = 3
-_GRADIENTS = 14  # the limit on evaluations of the gradient in one round
+GRADIENTS_PER_ROUND = 14  # the limit on evaluations of the gradient in one round
 _HOPELESS_EXCESS = 40.0  # an excess that no further rounds will remove, in standard deviations
 # Each number of terms is tried only if it leaves less than this share of the variance that 37 terms leave. Turbulence
 # therefore keeps its detail: there, 100 terms leave 0.4 and 225 terms leave 0.2.
@@ -54,8 +54,8 @@ def has_enough_terms(fit: LikelihoodFit) -> bool:
     This changes the fit: it is maximised for as many rounds as it takes to decide.
     """
     extra_rounds = 0 if fit.model.instrument.is_ideal else _EXTRA_ROUNDS
-    for number in range(_ROUNDS):
-        converged = fit.maximise(1, _GRADIENTS)
+    for number in range(ROUNDS):
+        converged = fit.maximise(1, GRADIENTS_PER_ROUND)
         excess = excess_evidence(fit)
         if converged or (excess > _HOPELESS_EXCESS and number >= extra_rounds):
             break
@@ -123,7 +123,7 @@ def maximise_detail(fit: LikelihoodFit) -> None:
         fit.update_weights()
         fit.correct_flux_and_background()
     else:
-        fit.maximise(_DETAILED_ROUNDS, _GRADIENTS)
+        fit.maximise(_DETAILED_ROUNDS, GRADIENTS_PER_ROUND)
 
 
 def restart_with_more_terms(detailed: FitT) -> FitT | None:

@@ -145,6 +145,7 @@ class Refiner:
         """Choose the pixels and the model for a fit that starts from the Fringe coefficients `start`."""
         self._problem = problem
         self._start = start
+        self._guide = start @ get_zernike_fit(problem.instrument).basis  # the start's phase on the aperture's pixels
         self._chooses_terms = options.refinement.terms == "auto"
         images = problem.images
         # The fit sees data that are about 0 in the dark and 1 at the peak.
@@ -168,16 +169,13 @@ class Refiner:
         background: float | str = self._problem.background
         if not isinstance(background, str):
             background = (background - self._offset) / self._unit
-        guide = self._start @ get_zernike_fit(instrument).basis
-        on_aperture = np.exp(1j * guide) if field is None else field[instrument.aperture]
+        on_aperture = np.exp(1j * self._guide) if field is None else field[instrument.aperture]
         fit = _initial_fit(self.model, self._pixels, self._start, background, strategy)
-        return self.to_result(*_run_fit(fit, on_aperture, guide, strategy, auto=self._chooses_terms))
+        return self.to_result(*_run_fit(fit, on_aperture, self._guide, strategy, auto=self._chooses_terms))
 
     def signal_of_phase(self, field: ComplexArray) -> RealArray:
         """Return the model's signal, at a flux of 1, for the stated amplitude and the phase of an N × N field."""
-        instrument = self._problem.instrument
-        guide = self._start @ get_zernike_fit(instrument).basis
-        remainder = field[instrument.aperture] * np.exp(-1j * guide)
+        remainder = field[self._problem.instrument.aperture] * np.exp(-1j * self._guide)
         model, theta = self.model.with_terms(np.zeros(self.model.count), TERMS, detailed=True)
         theta[model.phase] = self._start[1:]
         theta[model.detail] = np.angle(remainder * remainder.sum().conjugate())
@@ -188,7 +186,7 @@ class Refiner:
         model = fit.model
         aperture = self._problem.instrument.aperture
         field = np.zeros(aperture.shape, complex)
-        field[aperture] = model.pupil(fit.theta) * math.sqrt(self._unit * model.mean_flux(fit.theta))
+        field[aperture] = model.pupil(fit.theta) * math.sqrt(self._unit * model.fluxes(fit.theta).mean())
         return field
 
     def to_result(self, fit: LikelihoodFit, errors: RealArray, findings: BenchFindings | None) -> RefinementResult:

@@ -108,7 +108,10 @@ class _StageChain:
         return Limit(steps, self._budget, steps)
 
     def _affordable(self, steps: int) -> int:
-        """Return `steps`, or fewer so that half of what is left of the budget remains for a fit, if that can help."""
+        """Return how many of these steps the budget allows.
+
+        Half of the remaining budget is kept for a fit, unless that half is too small for one.
+        """
         left = self.transforms_left
         available = left / 2 if left / 2 >= MIN_FIT_BUDGET else left
         return int(max(min(steps, available / ITERATION_COST), 0))
@@ -187,7 +190,7 @@ def _restart(chain: _StageChain, first: _Attempt, given: StageInput) -> _Attempt
     return best
 
 
-def _repeat(chain: _StageChain, best: _Attempt) -> _Attempt:
+def _retry_from_best(chain: _StageChain, best: _Attempt) -> _Attempt:
     """Make one attempt from the best fit, if that may be at a local minimum, and return the better of the two.
 
     Such a fit is often right except at a piece of the rim, which DRAP can change without losing the rest.
@@ -217,5 +220,5 @@ def auto(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     chain = _StageChain(given, stage.options, limit.budget)
     best = _Attempt(chain.run_drap(), chain.run_fit(thorough=False))
     if not given.raw.bench:  # The fit of a bench is slow, and tries other starts by itself.
-        best = _repeat(chain, _restart(chain, best, given))
+        best = _retry_from_best(chain, _restart(chain, best, given))
     return chain.end_with(best.fitted)

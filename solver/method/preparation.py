@@ -38,8 +38,9 @@ def _call(
         with count_inner_solves(meter, problem.images), finish_compiled_code(meter):
             result = component.bind()(**arguments, **instrument_arguments(component, problem, options, meter))
     except BudgetSpent:
+        part = "preprocessor" if scheme.kind == "preprocess" else "start"
         raise ValueError(
-            f"the method's {scheme.kind} left too little of budget={options.budget} for the stages: raise the budget"
+            f"the method's {part} left too little of budget={options.budget} for the stages: raise the budget"
         ) from None
     is_counted = before.is_counted and scheme.is_counted and meter.is_complete
     seconds = before.seconds + clock.now() - began

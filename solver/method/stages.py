@@ -106,8 +106,8 @@ class StageSequence:
                 given = dataclasses.replace(given, before=runs[index - 1].progress, rng=rng)
             limit = self._limit(method, index, budget, given.before)
             # A user's later stage may draw from the global random states, which are seeded anew for each method.
-            is_repeatable = index == 0 or stage.scheme.is_built_in
-            if index >= len(runs) or not (is_repeatable and runs[index].can_continue_to(stage, limit)):
+            may_be_reused = index == 0 or stage.scheme.is_built_in
+            if index >= len(runs) or not (may_be_reused and runs[index].can_continue_to(stage, limit)):
                 del runs[index:]
                 runs.append(StageRun(given, stage, limit))
             elif runs[index].continue_to(limit):

@@ -178,6 +178,7 @@ def find_unaffordable(cells: CellTable, attachments: Attachments) -> Iterator[tu
             lengths = options.iterations, options.switch, options.restarts, options.budget, options.polish
             candidates[each.algorithm.name, each.start.identity, lengths] = each
     for spec in candidates.values():
+        # Building a method imports the user's code, so skip those that leave enough for any kind of last stage.
         if ITERATION_COST * spec.stage_steps[-1] >= MIN_FIT_BUDGET and not spec.start.parameters:
             continue
         try:

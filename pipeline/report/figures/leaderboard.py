@@ -12,7 +12,7 @@ _MAX_FACTOR = 10  # the colour scale ends at this many times the best median
 _ROW_HEIGHT = 0.17  # inches
 _MIN_ROWS = 12  # The map is at least this many rows high, so that the colour bar's label fits.
 _CHARACTER_WIDTH = 0.065  # inches
-_MANY = 20  # More conditions than this get smaller labels.
+_MAX_FULL_SIZE_LABELS = 20  # More conditions than this get smaller labels.
 
 
 def plot_leaderboard(board: Leaderboard) -> NamedFigure | None:
@@ -30,7 +30,9 @@ def plot_leaderboard(board: Leaderboard) -> NamedFigure | None:
     image = panel.imshow(factors, aspect="auto", origin="upper", norm=LogNorm(1, _MAX_FACTOR), cmap="viridis_r")
     mark_unbeaten(panel, board.comparison.verdicts[cells] != "", axis=0)
     panel.set_yticks(range(len(board.order)), [board.names[each] for each in board.order])
-    panel.set_xticks(range(len(labels)), labels, rotation=90, fontsize="x-small" if len(labels) > _MANY else None)
+    panel.set_xticks(
+        range(len(labels)), labels, rotation=90, fontsize="x-small" if len(labels) > _MAX_FULL_SIZE_LABELS else None
+    )
     panel.set_xlabel(", ".join(board.baseline.headings(sample.runs.sweep.condition_axes)))
     panel.grid(False)
     set_log_scale(figure.colorbar(image, ax=panel, label="factor from the best median", extend="max").ax.yaxis)

@@ -127,7 +127,7 @@ class Leaderboard:
         A method that is never beaten comes first if it is the only one, even if it ties in every condition.
         """
         findings = []
-        never_beaten = np.flatnonzero(self.comparison.may_be_best[:, self.conditions].all(axis=1))
+        never_beaten = self.comparison.never_beaten(self.conditions)
         if len(never_beaten) == 1 and (self.comparison.verdicts[never_beaten[0], self.conditions] != BEST).any():
             findings.append(f"{self.names[never_beaten[0]]} is the only method that is never beaten.")
         for method in self.order.tolist():
