@@ -18,9 +18,12 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it calls Linux'
 
 # With way=3, this algorithm hangs in C. PyDLL keeps the GIL, as most compiled code does, so no thread and no signal
 # handler can run. With way=5, it hangs in Python until a file appears. With any other value, it does not hang.
+# Every run lasts at least `pause` seconds.
 HANGING = """
     import ctypes, os, time
-    def mine(iteration, way=0):
+    def mine(iteration, way=0, pause=0):
+        if iteration == 1:
+            time.sleep(pause)
         if way == 3:
             ctypes.PyDLL(None).sleep(600)
         while way == 5 and not os.path.exists({released!r}):
@@ -94,7 +97,9 @@ def test_an_overdue_run_is_named(hanging, client, monkeypatch, caplog, tmp_path)
 
 @pytest.mark.slow
 def test_a_run_that_freezes_its_worker_is_named_too_and_the_study_can_be_stopped(hanging):
-    running = start_command("run", *hanging, *SMALL, "algorithm.way=0,1,2,3,4", "trials=1", "output=out")
+    # The pause makes each run a batch of its own. A quicker run could share a batch with the frozen one, and wait too.
+    runs = ["algorithm.way=0,1,2,3,4", "algorithm.pause=0.2", "trials=1"]
+    running = start_command("run", *hanging, *SMALL, *runs, "output=out")
     try:
         warning = next(line for line in running.stderr if "overdue" in line)
         assert "algorithm=mine algorithm.way=3 trial=0" in warning
