@@ -43,7 +43,7 @@ def _simulate(arguments: str = "", size: int = 128) -> Simulator:
 def _is_flagged(solution: Solution) -> bool:
     """Return whether the result warns its user, by a high misfit or by having no standard errors."""
     fit = solution.refined
-    return fit is None or fit.misfit > MISFIT_LIMIT or bool(np.isnan(fit.zernike_error).all())
+    return fit is None or fit.misfit > MISFIT_LIMIT or not fit.has_standard_errors
 
 
 def _format_costs(costs: RealArray) -> str:

@@ -392,7 +392,8 @@ def align_method_keys(sweeps: Sequence[Sweep]) -> list[Sweep]:
     """
     aligned = list(sweeps)
     if all(each.fixed.get(TERMS, ABSENT) in (None, shared_default_terms([each])) for each in sweeps):
-        aligned = [_with_fixed(each, TERMS, shared_default_terms(sweeps)) for each in sweeps]
+        terms = shared_default_terms(sweeps)
+        aligned = [_with_fixed(each, TERMS, terms) for each in sweeps]
     # Between sweeps of plain algorithms, earlier releases made a dimension of any older key that differed.
     are_plain = all(each.has_only_plain_algorithms for each in sweeps)
     for key in ("switch",) if are_plain else ("switch", "polish", "refine", *STAGE_KEYS):

@@ -97,7 +97,9 @@ def _choose_model(coarse: QuickFit, field: ComplexArray, guide: RealArray) -> tu
     if not _is_detail_justified(detailed, coarse):
         return coarse, excess > _MAX_FALSE_ALARM
     simpler = _without_negligible_detail(detailed) or model_selection.restart_with_more_terms(detailed)
-    return simpler if simpler and _maximise_and_test(simpler) < MISFIT_LIMIT else detailed, False
+    if simpler and _maximise_and_test(simpler) < MISFIT_LIMIT:
+        return simpler, False
+    return detailed, False
 
 
 def fit_estimate_first(

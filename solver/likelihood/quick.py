@@ -1,4 +1,4 @@
-"""This module is a fit whose rounds need no transforms for their Fisher matrix.
+"""This module holds a likelihood fit that approximates its Fisher matrix, and so spends no transforms on it.
 
 The Fisher matrix costs one transform for each term, but a descent needs only a rough likeness of it. Suppose that a
 small change of the pupil spreads its light over the images as the pupil itself does, with a random phase. Then
@@ -51,7 +51,10 @@ class QuickFit(LikelihoodFit):
         self.widening = self._misfit_from(signal).widening
 
     def has_converged(self, before: RealArray) -> bool:
-        """Return whether the structure in the residuals has stopped shrinking, or without any, the phase moving."""
+        """Return whether the structure in the residuals has stopped shrinking.
+
+        If the residuals have almost no structure, return instead whether the phase has stopped moving from `before`.
+        """
         if _STEADY_WIDENING * self.widening < 1:
             return super().has_converged(before)
         return self.misfit().widening > _STEADY_WIDENING * self.widening

@@ -9,6 +9,8 @@ In each plane, the fit models the recorded image as
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from drapsweep.solver.arrays import ComplexArray, Mask, RealArray
 from drapsweep.solver.likelihood.bench.findings import BenchFindings
 
@@ -21,7 +23,7 @@ class RefinementResult:
     zernike: RealArray  # the coefficients of Fringe terms 1 to 37 of the phase, in radians RMS
     zernike_error: RealArray  # the standard errors of those coefficients
     misfit: float  # about N(0, 1) if only noise is left; above MISFIT_LIMIT at a local minimum or with a wrong model
-    distance: float  # from the images; it uses no weights, so it can compare two fits of the same images
+    distance: float  # the unweighted distance between the model and the images, which can compare any two fits
     terms: int  # the number of Zernike terms in the fitted phase
     detail: float  # the effective number of further parameters, if each pixel has its own phase; otherwise 0
     model_images: RealArray  # planes × rows × columns
@@ -30,3 +32,8 @@ class RefinementResult:
     transforms: int  # how many times the refinement applied the propagator M or its adjoint to the stack
     fitted: Mask  # the pixels of the images that the fit used
     findings: BenchFindings | None  # what was found about the instrument, if that was fitted too
+
+    @property
+    def has_standard_errors(self) -> bool:
+        """Whether the fit has standard errors. A stage that was cut short or may be at a local minimum has none."""
+        return not np.isnan(self.zernike_error[1:]).all()

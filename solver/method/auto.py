@@ -64,8 +64,7 @@ class _Attempt(NamedTuple):
 
     @property
     def has_standard_errors(self) -> bool:
-        """Whether the fit has standard errors. A finished fit withholds them if it may be at a local minimum."""
-        return isinstance(self.fitted, FittedProgress) and not np.isnan(self.fitted.fit.zernike_error[1:]).all()
+        return isinstance(self.fitted, FittedProgress) and self.fitted.fit.has_standard_errors
 
     @property
     def is_good(self) -> bool:

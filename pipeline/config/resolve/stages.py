@@ -97,7 +97,8 @@ def _load_stage(entry: Value, load: Load) -> tuple[LoadedChoice, StageSpec]:
         else:
             raise InputError(f"{stage.name} takes no {key}. {format_suggestion(key, [*stage.parameters, *STAGE_KEYS])}")
     for key in options:
-        # These values are the most favourable to the key, except that refine=true cannot apply to a single stage.
+        # The study's other keys are not known yet, so assume values that let this key have an effect. The exception is
+        # refine=true, which never applies to a single stage.
         if has_no_effect(key, {"budget": None, "refine": False, "epsilon": 1}.get, stage.choice):
             raise InputError(f"{key} has no effect on {stage.name}: leave it out.")
     return stage, StageSpec(stage.choice, options, tuple(key for key in settings if key in stage.parameters))
