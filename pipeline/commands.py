@@ -8,9 +8,9 @@ import enum
 from dataclasses import dataclass, fields
 from typing import Annotated
 
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.settings import StudyOptions
-from drapsweep.pipeline.study.variables import METRICS
 from drapsweep.solver.errors import InputError, check_number
 from drapsweep.solver.keys import Key, check_keys
 from drapsweep.solver.model.imaging import Imaging
@@ -54,34 +54,6 @@ class Size:
 
 def _overlap(one: range, other: range) -> range:
     return range(max(one.start, other.start), min(one.stop, other.stop))
-
-
-@dataclass(frozen=True)
-class ReportOptions:
-    """The options of `drapsweep report`."""
-
-    metric: Annotated[str, Key("The metric on which methods are compared.", choices=METRICS, extensible=True)] = (
-        "phase_error"
-    )
-    threshold: Annotated[
-        float,
-        Key(
-            "A run counts as a success if its metric is better than this value. If the study gave a threshold for "
-            "that metric, it is the default."
-        ),
-    ] = 0.1
-    rows: Annotated[str, Key("The swept keys that run down the table, in order.")] = ""
-    columns: Annotated[
-        str,
-        Key("The swept keys that run across the table, and the statistics to show, such as mean,median,q90,success."),
-    ] = ""
-    format: Annotated[
-        str, Key("The format in which tables are printed.", choices=("terminal", "csv", "markdown", "latex"))
-    ] = "terminal"
-    output: Annotated[str | None, Key("The folder for the report's files. The default is DIR/report.")] = None
-
-    def __post_init__(self) -> None:
-        check_keys(self)
 
 
 @dataclass(frozen=True)

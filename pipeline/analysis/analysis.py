@@ -15,7 +15,7 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares, compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
-from drapsweep.pipeline.commands import ReportOptions
+from drapsweep.pipeline.report_options import ReportOptions
 
 MAX_ROWS_WITH_ESTIMATES = 2000  # with more summary rows, the statistics of each Zernike term are too many to list
 

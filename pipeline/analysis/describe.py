@@ -13,7 +13,7 @@ from drapsweep.pipeline.analysis import costs, histories, score_checks, stop_rea
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
-from drapsweep.pipeline.commands import ReportOptions
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.settings import ConditionSpec
 from drapsweep.solver.arrays import RealArray

@@ -13,7 +13,6 @@ from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.api.selection import open_selection
-from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.overrides import parse_free_text
@@ -25,14 +24,16 @@ from drapsweep.pipeline.report.run_summary import interval_tables
 from drapsweep.pipeline.report.sections import speed_table
 from drapsweep.pipeline.report.tables import formats, listings
 from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.latex_layout import to_latex
 from drapsweep.pipeline.report.tables.pivot import PivotLayout
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_RENDERERS = {"terminal": formats.to_terminal, "markdown": formats.to_markdown, "latex": formats.to_latex}
+_RENDERERS = {"terminal": formats.to_terminal, "markdown": formats.to_markdown, "latex": to_latex}
 _FORMAT_NAMES = {"md": "markdown", "tex": "latex"}
 
 

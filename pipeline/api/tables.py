@@ -20,10 +20,10 @@ from drapsweep.pipeline.analysis.selection import find_axis
 from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
-from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.parse.python_arguments import StrPath
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.paths import expand_user
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats.variance import MIN_TRIALS
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.study import keys

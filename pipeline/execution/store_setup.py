@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.resume import ResumptionPlan
 from drapsweep.pipeline.messages import format_count, format_list
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.store.advice import study_file_command
 from drapsweep.pipeline.store.blocks import BlockGrid, runs_among
 from drapsweep.pipeline.store.building import SourceStore, build_store

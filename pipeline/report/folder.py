@@ -18,6 +18,7 @@ from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.sections import ReportSection, build_sections
 from drapsweep.pipeline.report.tables import formats, listings
 from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.latex_layout import to_latex
 from drapsweep.pipeline.store.files import remove, write_atomically
 from drapsweep.pipeline.worker.components import Attachments
 
@@ -111,7 +112,7 @@ def write_folder(
     texts = {f"{stem}.csv": formats.to_csv(add_label_column(frame, label)) for stem, frame in frames.items()}
     for stem, table in tables.items():
         texts[f"{stem}.md"] = formats.to_markdown(add_label_to_title(table, label))
-        texts[f"{stem}.tex"] = formats.to_latex(add_label_to_title(table, label))
+        texts[f"{stem}.tex"] = to_latex(add_label_to_title(table, label))
     for file, text in texts.items():
         write_atomically(folder / file, text.encode(errors="replace"))
     write_page(

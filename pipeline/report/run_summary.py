@@ -13,12 +13,12 @@ from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.missing import remedy
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.report.conclusion import format_conclusion
 from drapsweep.pipeline.report.tables import formats, listings, topic_tables
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.study.variables import Status
 
 log = logging.getLogger(__name__)

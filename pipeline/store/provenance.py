@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.study_file import format_search_path, format_study_file, format_yaml, with_stopping_rule
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.store.formats import Attributes
 from drapsweep.pipeline.study.cells import CubeLayout
 from drapsweep.pipeline.study.settings import StoppingOptions, StopReason

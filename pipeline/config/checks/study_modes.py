@@ -7,12 +7,12 @@ condition. The *bound* is the Cramér–Rao lower bound on the error. It depends
 
 import dataclasses
 
-from drapsweep.pipeline.commands import ReportOptions
 from drapsweep.pipeline.config.compose.merged_config import Layer, MergedConfig
 from drapsweep.pipeline.config.parse.assignments import Assignment
 from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD, StudyOptions

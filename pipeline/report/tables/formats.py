@@ -11,7 +11,6 @@ import pandas as pd
 from rich.cells import cell_len
 
 from drapsweep.pipeline.encoding import to_printable
-from drapsweep.pipeline.report.tables.latex import escape_latex
 
 
 @dataclass(frozen=True)
@@ -29,17 +28,17 @@ class Table:
     @property
     def remarks(self) -> list[str]:
         """The lines that go under the table: its note, its legend and its warnings."""
-        return [_to_one_line(text) for text in (self.note, *self.legend, *self.warnings) if text]
+        return [to_one_line(text) for text in (self.note, *self.legend, *self.warnings) if text]
 
 
-def _to_one_line(text: str) -> str:
+def to_one_line(text: str) -> str:
     """Replace line breaks and other control characters with spaces."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f]+", " ", text)
 
 
-def _align_cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+def align_cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
     """Return the header and the rows, with each cell escaped and padded to the width of its column."""
-    lines = [[escape(_to_one_line(cell)) for cell in row] for row in (table.header, *table.rows)]
+    lines = [[escape(to_one_line(cell)) for cell in row] for row in (table.header, *table.rows)]
     widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
 
     def pad(column: int, cell: str) -> str:
@@ -54,14 +53,14 @@ def to_terminal(table: Table) -> str:
 
     It is never cropped to the window, because a wrapped line is better than a lost digit.
     """
-    header, *rows = _align_cells(table, to_printable)
+    header, *rows = align_cells(table, to_printable)
     lines = ["  ".join(row).rstrip() for row in (header, ["─" * cell_len(cell) for cell in header], *rows)]
-    return "\n".join(filter(None, [_to_one_line(table.title), *lines, *table.remarks])) + "\n"
+    return "\n".join(filter(None, [to_one_line(table.title), *lines, *table.remarks])) + "\n"
 
 
 def format_terminal_list(title: str, sentences: list[str]) -> str:
     """Render a titled list for a terminal. It starts with a blank line, so that it can follow a table."""
-    return "\n".join(["", _to_one_line(title), *(f"- {_to_one_line(each)}" for each in sentences), ""])
+    return "\n".join(["", to_one_line(title), *(f"- {to_one_line(each)}" for each in sentences), ""])
 
 
 def _escape_markdown(text: str) -> str:
@@ -71,30 +70,14 @@ def _escape_markdown(text: str) -> str:
 
 
 def to_markdown(table: Table) -> str:
-    header, *rows = _align_cells(table, _escape_markdown)
+    header, *rows = align_cells(table, _escape_markdown)
     rule = [
         "-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.label_columns else ":")
         for index, cell in enumerate(header)
     ]
     lines = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
-    title = _escape_markdown(_to_one_line(table.title))
+    title = _escape_markdown(to_one_line(table.title))
     return "\n\n".join([f"**{title}**", lines, *map(_escape_markdown, table.remarks)]) + "\n"
-
-
-def to_latex(table: Table) -> str:
-    """Render a table as a LaTeX `table` float, which needs the booktabs package."""
-    header, *rows = (" & ".join(row) + r" \\" for row in _align_cells(table, escape_latex))
-    caption = escape_latex(" ".join([_to_one_line(f"{table.title}."), *table.remarks]))
-    columns = "l" * table.label_columns + "r" * (len(table.header) - table.label_columns)
-    opening = [
-        r"\begin{table}",
-        r"\centering\footnotesize",
-        rf"\caption{{{caption}}}",
-        rf"\begin{{tabular}}{{{columns}}}",
-    ]
-    return "\n".join(
-        [*opening, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""]
-    )
 
 
 def render_tables(render: Callable[[Table], str], tables: list[Table]) -> str:

@@ -14,6 +14,7 @@ from drapsweep.pipeline import open_study
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.report.tables import formats
 from drapsweep.pipeline.report.tables.latex import escape_latex
+from drapsweep.pipeline.report.tables.latex_layout import to_latex
 
 # An environment in which Python uses ASCII for its streams and for file names.
 STRICT_ASCII = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0"}
@@ -88,7 +89,7 @@ def test_pdflatex_compiles_a_table_of_any_characters():
     # Latin, Greek and Cyrillic; more letters and symbols; full-width forms; a CJK character, surrogates and an emoji.
     codes = [*range(0x500), *range(0x1E00, 0x2400), *range(0xFF00, 0xFF60), 0x4E2D, 0xD800, 0xDCE9, 0x1F600]
     texts = ["".join(map(chr, codes[start : start + 16])) for start in range(0, len(codes), 16)]
-    tables = "".join(formats.to_latex(formats.Table(text, [text], [[text]], 1)) + r"\clearpage" for text in texts)
+    tables = "".join(to_latex(formats.Table(text, [text], [[text]], 1)) + r"\clearpage" for text in texts)
     document = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{tables}\end{{document}}"
     Path("paper.tex").write_text(document, "ascii")
     process = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], stdin=subprocess.DEVNULL, capture_output=True)
