@@ -4,18 +4,24 @@ A *method* is an algorithm with its parameters, and a *condition* is the optics 
 the one to choose if one must be chosen, even if it is not shown to be the best.
 """
 
+from collections.abc import Collection
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis import best_parameters, describe
+from drapsweep.pipeline.analysis.answers import Answer, find_answers
+from drapsweep.pipeline.analysis.arrangement import group_labels
+from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders, tuned_winners
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, diversity_set_axes
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares, compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
 from drapsweep.pipeline.report_options import ReportOptions
+from drapsweep.pipeline.stats.comparison import TrialDesign
+from drapsweep.solver.arrays import Mask
 
 MAX_ROWS_WITH_ESTIMATES = 2000  # with more summary rows, the statistics of each Zernike term are too many to list
 
@@ -23,62 +29,74 @@ MAX_ROWS_WITH_ESTIMATES = 2000  # with more summary rows, the statistics of each
 class MetricAnalysis:
     """The summary of one metric of a study, with further results that are computed once, on first use.
 
-    `frame` is the summary, with a row for each method under each condition. A run counts as a success if it is better
-    than `threshold`.
+    Attributes:
+        frame: the summary, with a row for each method under each condition.
+        threshold: a run counts as a success if its metric is better than this value.
+        has_threshold: whether the user gave that value. If not, success answers no question of theirs.
     """
 
-    def __init__(
-        self, sample: Sample, frame: pd.DataFrame | None = None, threshold: float = ReportOptions.threshold
-    ) -> None:
+    def __init__(self, sample: Sample, frame: pd.DataFrame | None = None, threshold: float | None = None) -> None:
         """Summarise the sample, unless its summary is passed in as `frame`."""
         self.sample = sample
         self.runs = sample.runs
-        self.threshold = threshold
-        self.frame = describe.summary(sample, threshold) if frame is None else frame
+        self.has_threshold = threshold is not None
+        self.threshold = ReportOptions.threshold if threshold is None else threshold
+        self.frame = describe.summary(sample, self.threshold) if frame is None else frame
+
+    @cached_property
+    def contenders(self) -> Contenders:
+        """The comparison from which the answers and the summary's verdicts come."""
+        return find_contenders(self.sample)
+
+    @cached_property
+    def answers(self) -> list[Answer]:
+        """The method to use in each of the contenders' conditions."""
+        return find_answers(self.sample, self.contenders)
+
+    def is_answer(self, sample: Sample) -> Mask:
+        """Return a mask of a sample's cells that are the method to use, and have a rival, as methods × conditions."""
+        marked = np.zeros(self.runs.present.shape, bool)
+        for method, condition in (each.cell for each in self.answers if each.cell and each.rivals):
+            marked[self.sample.method_index[method, condition], condition] = True
+        return np.asarray(marked[sample.method_index, np.arange(marked.shape[1])])
+
+    def leading_sample(self, parameters: Collection[str]) -> Sample:
+        """Return the sample with each method at the values of `parameters` that rank highest in each condition.
+
+        So an answer is always among its methods. The sample's own verdicts have fewer rivals, and must not be shown.
+        """
+        if not parameters:
+            return self.sample
+        groups = group_labels(self.sample.methods, self.runs.with_zipped_axes(parameters))
+        # A cell that does not compete, as after `tune.separately`, still comes before one that has no runs.
+        ranks = self.contenders.cell_ranks
+        ranks = np.where(self.sample.trial_counts, np.minimum(ranks, ranks.size), np.inf)
+        rows = [members[ranks[members].argmin(axis=0)] for _, members in groups]
+        return self.sample.select([label for label, _ in groups], np.array(rows))
 
     @cached_property
     def optima(self) -> best_parameters.ParameterOptima:
-        """The best values of the algorithms' swept parameters, chosen on all the trials."""
+        """The comparisons of each algorithm's parameter values among themselves."""
         return best_parameters.ParameterOptima(self.sample, self.runs.tunable_parameters)
 
     @cached_property
-    def tuned_winners(self) -> TunedWinners | None:
+    def tuned_winners(self) -> Contenders | None:
         """The algorithms' winners on the fresh trials, or None unless the runs are those of `tune.separately`."""
-        return TunedWinners.from_sample(self.sample)
-
-    @cached_property
-    def is_held_out(self) -> bool:
-        """Whether swept parameters can be chosen on some of the trials, and scored on the others.
-
-        That is not possible after `stop.settled`, which has already judged every parameter value and left no trials to
-        spare.
-        """
-        rule = self.runs.provenance.stop
-        if rule and rule.settled:
-            return False
-        return bool(self.runs.tunable_parameters) and best_parameters.can_hold_out(self.sample)
-
-    @cached_property
-    def sample_at_best(self) -> Sample:
-        """The sample with each algorithm at the leading values of its swept parameters.
-
-        If `is_held_out`, it has only the trials that took no part in choosing those values.
-        """
-        if self.is_held_out:
-            return best_parameters.held_out_sample(self.sample, self.runs.tunable_parameters)
-        if self.runs.tunable_parameters:
-            return self.optima.leader_sample()
-        return self.sample
+        return tuned_winners(self.sample)
 
     @cached_property
     def held_out_analysis(self) -> "MetricAnalysis | None":
-        """The analysis of `sample_at_best`, which is the fair comparison of algorithms.
+        """The analysis of the odd trials, with each algorithm at the parameter values that lead on the even trials.
 
-        It is None unless that sample is held out and has several methods.
+        It is None without such parameters, or if the results decided the numbers of trials, as in a race.
         """
-        if self.is_held_out and len(self.sample_at_best.methods) > 1:
-            return MetricAnalysis(self.sample_at_best, threshold=self.threshold)
-        return None
+        parameters = self.runs.tunable_parameters
+        rule = self.runs.provenance.stop
+        if (rule and rule.settled) or self.runs.design is TrialDesign.RACED:
+            return None
+        if not (parameters and best_parameters.can_hold_out(self.sample)):
+            return None
+        return MetricAnalysis(best_parameters.held_out_sample(self.sample, parameters), threshold=self.threshold)
 
     @cached_property
     def wavefront_analysis(self) -> "MetricAnalysis | None":
@@ -93,11 +111,13 @@ class MetricAnalysis:
     def diversity_sets(self) -> DiversitySets | None:
         """The comparison of diversity sets, each with its leading method.
 
-        It is None if the study sweeps no diversity sets, or has intervals.
+        It is None if the study sweeps no diversity sets or has intervals, or if `tune` has raced the sets, so that the
+        answers already choose among them.
         """
-        if self.runs.sweep.intervals or not diversity_set_axes(self.runs.sweep):
+        axes = diversity_set_axes(self.runs.sweep)
+        if self.runs.sweep.intervals or not axes or set(axes) & set(self.contenders.axes):
             return None
-        return DiversitySets(self.sample.select([{}], self.sample.comparison.leaders[None]))
+        return DiversitySets(self.contenders.sample.select([{}], self.contenders.cell_ranks.argmin(axis=0)[None]))
 
     @cached_property
     def shares(self) -> VarianceShares | None:
@@ -107,7 +127,7 @@ class MetricAnalysis:
     @cached_property
     def landscape(self) -> Landscape | None:
         """The metric over the study's intervals, or None if it has no intervals or no results at their points."""
-        return Landscape.from_sample(self.sample)
+        return Landscape.from_sample(self.sample, self.contenders)
 
     @property
     def has_estimates(self) -> bool:

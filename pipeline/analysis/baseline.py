@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from drapsweep.pipeline.analysis.arrangement import Label
-from drapsweep.pipeline.analysis.display_names import label_name, value_name
+from drapsweep.pipeline.analysis.display_names import key_title, label_name, value_name
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import axis_labels
 
@@ -79,8 +79,8 @@ class Baseline:
     def headings(self, axes: Sequence[str]) -> list[str]:
         """Return a table's column headings for these axes. The baseline's keys share the one column "departure"."""
         if not self._can_share_column(axes):
-            return list(axes)
-        return [_HEADING, *(key for key in axes if key not in self.values)]
+            return list(map(key_title, axes))
+        return [_HEADING, *(key_title(key) for key in axes if key not in self.values)]
 
     def row_entries(self, label: Label) -> list[str]:
         """Return the label as the entries of a table's row, to go under the `headings` of its keys."""

@@ -36,16 +36,13 @@ class ParameterOptima:
         design = sample.runs.design
         self._comparisons = [Comparison(outcomes[members], design, sample.incomplete) for _, members in self._groups]
 
-    def leader_sample(self, scoring_trials: Mask | None = None) -> Sample:
-        """Return a sample with one method for each group: the group's leader in each condition.
-
-        The sample has the trials that are marked in `scoring_trials`, or all trials if that is None.
-        """
+    def leader_sample(self) -> Sample:
+        """Return a sample with one method for each group: the group's leader in each condition."""
         rows = [
             members[comparison.leaders]
             for (_, members), comparison in zip(self._groups, self._comparisons, strict=True)
         ]
-        return self._sample.select([label for label, _ in self._groups], np.array(rows), scoring_trials)
+        return self._sample.select([label for label, _ in self._groups], np.array(rows))
 
     @cached_property
     def unbeaten(self) -> Mask:
@@ -133,4 +130,4 @@ def held_out_sample(sample: Sample, parameters: Collection[str]) -> Sample:
             "finished run on at least one even trial and on at least one odd trial."
         )
     odd = np.arange(sample.values.shape[2]) % 2 == 1
-    return ParameterOptima(sample, parameters, slice(None, None, 2)).leader_sample(odd)
+    return ParameterOptima(sample, parameters, slice(None, None, 2)).leader_sample().keep_runs(odd)

@@ -20,6 +20,8 @@ _TARGETS_PER_DECADE = 5
 _DECADES = 4  # the targets reach down to 10⁻⁴, because float32's rounding begins in the decade below that
 # The errors whose costs `CostCurves.runtimes` measures, evenly spaced in the logarithm from 0.63 to 10⁻⁴.
 TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_PER_DECADE) / _TARGETS_PER_DECADE)
+# The key with which a study records the history of a metric that does not always have one.
+HISTORY_ADVICE = {"phase_error": "history.stride=10", "wavefront_error": "a budget, such as budget=240"}
 
 
 def has_unknown_cost(sample: Sample) -> Mask:
@@ -46,6 +48,15 @@ def _total_costs(sample: Sample) -> RealArray:
 def has_history(runs: Runs, metric: str) -> bool:
     """Return whether the dataset has the histories, over the iterations, of both the metric and the cost."""
     return {f"{metric}_history", "transforms_history"} <= set(runs.dataset)
+
+
+def records_history(runs: Runs, metric: str) -> bool:
+    """Return whether the study recorded the metric along its runs, and the dataset still has that history."""
+    if metric == "phase_error" and not runs.sweep.storage_options.history_stride:
+        return False
+    if metric == "wavefront_error" and runs.sweep.values("budget") == [None]:
+        return False
+    return f"{metric}_history" in runs.dataset
 
 
 def cost_to_target(costs: RealArray, errors: RealArray, target: float) -> RealArray:
@@ -121,8 +132,23 @@ def summary_columns(sample: Sample) -> dict[str, Array]:
     return columns | {"cost_declared": declared} if declared.any() else columns
 
 
+def _stage_starts(stages: RealArray, costs: RealArray) -> list[float]:
+    """Return the median cost at which each stage after the first begins, given both histories as runs × iterations.
+
+    A stage that fewer than half of the runs reach is left out.
+    """
+    starts = []
+    for number in range(2, int(np.nan_to_num(stages).max(initial=0)) + 1):
+        has_begun = stages >= number
+        reached = np.flatnonzero(has_begun.any(axis=1))
+        if 2 * len(reached) >= len(stages):
+            # A stage begins at the last estimate of the stage before it.
+            starts.append(float(np.median(costs[reached, np.maximum(has_begun[reached].argmax(axis=1) - 1, 0)])))
+    return starts
+
+
 class CostCurves(NamedTuple):
-    """The curves of error against cost for one cell's finished runs whose cost is known.
+    """The curves of the metric against cost for one cell's finished runs whose cost is known.
 
     Both arrays are runs × records. A row has the run's history, and then its final value.
     """
@@ -130,31 +156,55 @@ class CostCurves(NamedTuple):
     costs: RealArray
     errors: RealArray
     failed: int  # the number of the cell's failed runs, which have no curve
+    stage_starts: list[float]  # the median cost at which each later stage begins, counting the polish as a stage
 
     @classmethod
-    def from_sample(cls, sample: Sample, metric: str, method: int, condition: int, trials: int) -> "CostCurves":
-        """Read the curves of `metric` for the first `trials` trials of one method under one condition."""
+    def from_sample(
+        cls, sample: Sample, method: int, condition: int, trials: int, *, by_cost: bool = True
+    ) -> "CostCurves":
+        """Read the curves of one method's first `trials` trials under one condition.
+
+        Unless `by_cost`, the iteration stands in for the cost, which a store of format 1 does not have.
+        """
         if not sample.trial_counts[method, condition]:
-            return cls(np.empty((0, 1)), np.empty((0, 1)), 0)
+            return cls(np.empty((0, 1)), np.empty((0, 1)), 0, [])
+        runs = sample.runs
         cell = sample.method_index[method, condition], condition, slice(trials)
 
         def read_with_final_value(name: str) -> RealArray:
-            return np.column_stack(
-                [sample.runs.read_cell(f"{name}_history", *cell), sample.runs.read_cell(name, *cell)]
-            )
+            return np.column_stack([runs.read_cell(f"{name}_history", *cell), runs.read_arranged_cell(name, *cell)])
 
-        costs = read_with_final_value("transforms")
+        errors = read_with_final_value(sample.metric)
+        iterations = np.arange(errors.shape[1] - 1)
+        if by_cost:
+            costs = read_with_final_value("transforms")
+        else:
+            costs = np.where(np.isfinite(errors[:, :-1]), iterations, np.nan)
+            costs = np.column_stack([costs, np.fmax.reduce(costs, axis=1)])
+        if "stage_history" in runs.dataset:
+            stages = runs.read_cell("stage_history", *cell)
+        else:  # the only stage after the first is the polish
+            is_polish = (iterations > runs.read_arranged_cell("iterations_used", *cell)[:, None]) & np.isfinite(
+                costs[:, :-1]
+            )
+            stages = 1.0 + is_polish
         known = sample.done[method, condition, :trials] & np.isfinite(costs[:, -1])
-        return cls(
-            costs[known], read_with_final_value(metric)[known], int(sample.failed[method, condition, :trials].sum())
-        )
+        starts = _stage_starts(stages[known], costs[known])
+        failed = int(sample.failed[method, condition, :trials].sum())
+        return cls(costs[known], errors[known], failed, [each for each in starts if np.isfinite(each)])
 
     def errors_at(self, costs: RealArray) -> RealArray:
-        """Return each run's latest recorded error at each cost, as runs × costs. It is NaN before the first record."""
+        """Return each run's error at each cost, as runs × costs, by geometric interpolation between its records.
+
+        It is NaN before the first record. After a run has ended it keeps its final error, because otherwise the slowest
+        runs alone would set the median.
+        """
         result = np.full((len(self.costs), len(costs)), np.nan)
         for row, run_costs, errors in zip(result, self.costs, self.errors, strict=True):
             recorded = np.isfinite(run_costs) & np.isfinite(errors)
-            row[:] = np.append(np.nan, errors[recorded])[np.searchsorted(run_costs[recorded], costs, side="right")]
+            if recorded.any():
+                logarithms = np.log(np.maximum(errors[recorded].astype(float), np.finfo(float).tiny))
+                row[:] = np.exp(np.interp(costs, run_costs[recorded], logarithms, left=np.nan))
         return result
 
     def runtimes(self) -> RealArray:

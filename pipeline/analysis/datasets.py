@@ -32,7 +32,7 @@ from drapsweep.solver.errors import InputError
 log = logging.getLogger(__name__)
 
 
-def _store_labels(sweep: Sweep) -> dict[str, set[Value]]:
+def store_labels(sweep: Sweep) -> dict[str, set[Value]]:
     """Return the coordinate labels along each dimension of the sweep's store."""
     labels = {"trial": set(sweep.trial_numbers)}
     for each in sweep.dimensions:
@@ -49,7 +49,7 @@ def _find_selection_fault(dataset: xr.Dataset) -> str | None:
     if "sweep" not in dataset.attrs:
         return "has lost its attributes"
     dimensions = set(dataset["status"].dims)
-    for name, known in _store_labels(read_sweep(dataset.attrs)).items():
+    for name, known in store_labels(read_sweep(dataset.attrs)).items():
         if name not in dataset.coords or dataset[name].ndim > 1 or not dimensions.issuperset(dataset[name].dims):
             return f"has no usable coordinate {name} left"
         dimensions -= set(dataset[name].dims)

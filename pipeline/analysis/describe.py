@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis import costs, histories, score_checks, stop_reasons
+from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.settings import ConditionSpec
@@ -80,10 +80,11 @@ def summary(
     """Return a row of statistics for each method under each condition.
 
     Failed runs are left out of the means and quantiles, but count against the success rate and in the verdict.
-    `middle_columns` are inserted after the success rate, and `late_columns` after the costs. After
-    `tune.separately`, only the algorithms' winners get verdicts, which come from the fresh trials.
+    `middle_columns` are inserted after the success rate, and `late_columns` after the costs. The verdicts are
+    those of `find_contenders`, so after `tune` they do not use all the runs that the other columns cover.
     """
-    winners = TunedWinners.from_sample(sample)
+    contenders = find_contenders(sample)
+    verdicts = contenders.to_cells(contenders.comparison.verdicts, "")
     values = sample.values
     n = descriptive.count(values)
     failed = sample.failed.sum(axis=2)
@@ -108,27 +109,27 @@ def summary(
             "success_high": success_high,
             **(middle_columns or {}),
             "seconds": descriptive.mean(sample.take(sample.runs.read_arranged("seconds"))),
-            "verdict": winners.to_cells(winners.comparison.verdicts) if winners else sample.comparison.verdicts,
+            "verdict": verdicts,
             **_theory_columns(sample),
             "far_off": sample.comparison.far_off.sum(axis=2),
             "far_off_limit": sample.sign * sample.comparison.far_off_limit,
             **score_checks.summary_columns(sample),
             **costs.summary_columns(sample),
             **(late_columns or {}),
-            **stop_reasons.summary_columns(sample),
+            **stop_reasons.summary_columns(sample, verdicts),
             **({"missing": sample.has_no_value.sum(axis=2)} if sample.incomplete.any() else {}),
         }
     )
 
 
-def winners_summary(winners: TunedWinners) -> pd.DataFrame:
+def winners_summary(winners: Contenders) -> pd.DataFrame:
     """Return the `summary` of the algorithms' winners on the fresh trials."""
     comparison = winners.comparison
     limits = np.broadcast_to(winners.sample.sign * comparison.far_off_limit, comparison.verdicts.shape)
     # Winners with different diversity sets are in different columns of the sample, but share one limit.
     columns = {"far_off": comparison.far_off.sum(axis=2), "far_off_limit": limits}
     rows = winners.sample.rows
-    return summary(winners.sample).assign(**{name: winners.to_cells(each)[rows] for name, each in columns.items()})
+    return summary(winners.sample).assign(**{name: winners.to_cells(each, 0)[rows] for name, each in columns.items()})
 
 
 def _iterations_to_success(sample: Sample, threshold: float) -> RealArray:

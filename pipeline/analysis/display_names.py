@@ -1,6 +1,7 @@
 """The names by which metrics, values, methods and conditions appear in tables, figures and sentences.
 
-A *label* is a dict with a method's or a condition's value of each swept key that it depends on.
+A *label* is a dict with a method's or a condition's value of each swept key that it depends on. While a
+report is made, the user's `labels` replace the names of keys and of their values.
 """
 
 import math
@@ -9,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.config.parse.catalogue import unit_of
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import MISSING
+from drapsweep.pipeline.report_options import current_style
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import Value, distinct, format_value, is_number
+from drapsweep.pipeline.study.variables import VARIABLES
 
 _TYPED_DIGITS = 12  # a value with more significant digits was not typed by the user but computed, as by geomspace
 # A computed value keeps all its digits if it is this close, relatively, to its short form. Otherwise
@@ -22,12 +26,46 @@ _SHORT_FORM_TOLERANCE = 1e-9
 
 def metric_name(metric: str) -> str:
     if metric == "seconds":
-        return "solving time (s)"
+        return "solving time"
     if metric == "bound":
         return "Cramér–Rao bound"
     if metric == "strehl":
         return "Strehl ratio"
     return metric.replace("_", " ")
+
+
+def metric_unit(metric: str) -> str:
+    """Return the metric's unit, which is "relative" for a ratio to the truth's size, or "" if it has none."""
+    variable = VARIABLES.get(metric)  # a user's own metric has no known unit
+    if variable is None:
+        return ""
+    if variable.units != "1":
+        return variable.units
+    return "relative" if variable.vanishes or metric == "bound" else ""
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def metric_title(metric: str) -> str:
+    """Return the metric's name with its unit, for an axis, a heading or a caption."""
+    return with_unit(metric_name(metric), metric_unit(metric))
+
+
+def key_name(key: str) -> str:
+    """Return the user's label for a swept key, or else the key itself."""
+    return current_style().labels.get(key, key)
+
+
+def key_unit(key: str) -> str:
+    return unit_of(key).replace("um", "µm")
+
+
+def key_title(key: str) -> str:
+    """Return a swept key's name with its unit, for an axis or a heading."""
+    name, unit = key_name(key), key_unit(key)
+    return name if name.lower().endswith((f"({unit.lower()})", f"_{unit.lower()}")) else with_unit(name, unit)
 
 
 def capitalise(text: str) -> str:
@@ -41,6 +79,8 @@ def value_name(value: object) -> str:
         return MISSING
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, str) and value in current_style().labels:
+        return current_style().labels[value]
     if isinstance(value, float) and float(f"{value:.{_TYPED_DIGITS}g}") != value:
         short = f"{value:g}"
         if not math.isclose(float(short), value, rel_tol=_SHORT_FORM_TOLERANCE):
@@ -63,7 +103,7 @@ def format_label_ranges(labels: list[Label]) -> str:
         text = format_list(list(map(value_name, values)))
         if all(map(is_number, values)):
             text = format_value_range(min(values), max(values))
-        parts.append(f"{key} {text}")
+        parts.append(f"{key_name(key)} {text}")
     return "; ".join(parts)
 
 
@@ -88,7 +128,7 @@ def label_name(label: Label) -> str:
     """Return a label as text, such as "drap (relaxation=0.4)" or "noise.snr_db=10, diversity=two"."""
     known = {key: value_name(value) for key, value in label.items() if pd.isna(value) is not True}
     algorithm = known.pop("algorithm", "")
-    rest = ", ".join(f"{key}={value}" for key, value in known.items())
+    rest = ", ".join(f"{key_name(key)}={value}" for key, value in known.items())
     if algorithm and rest:
         return f"{algorithm} ({rest})"
     return algorithm or rest

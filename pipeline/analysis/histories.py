@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from drapsweep.pipeline.analysis.runs import Runs
-from drapsweep.pipeline.analysis.sample import Sample, loss_sign
+from drapsweep.pipeline.analysis.sample import loss_sign
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.solver.arrays import Array, RealArray
 
@@ -47,29 +47,6 @@ def iterations_to_threshold(runs: Runs, metric: str, threshold: float) -> RealAr
         return np.where(under.any(axis=-1), under.argmax(axis=-1), otherwise)
 
     return _measure_each_run(runs, metric, first_under)
-
-
-def stage_starts(sample: Sample, method: int, condition: int, trials: int, along: str = "") -> list[float]:
-    """Return where each stage after the first begins in one cell, as the median over its first `trials` trials.
-
-    The result is in iterations, or else in the history variable `along`. A stage that fewer than half of the runs reach
-    is left out. The polish counts as a stage.
-    """
-    runs = sample.runs
-    cell = sample.method_index[method, condition], condition, slice(trials)
-    done = sample.done[method, condition, :trials]
-    if "stage_history" not in runs.dataset or not done.any():
-        return []
-    stages = runs.read_cell("stage_history", *cell)[done]
-    positions = runs.read_cell(along, *cell)[done] if along else np.indices(stages.shape)[1]
-    starts = []
-    for number in range(2, int(np.nan_to_num(stages).max()) + 1):
-        has_begun = stages >= number
-        reached = np.flatnonzero(has_begun.any(axis=1))
-        if 2 * len(reached) >= len(stages):
-            # A stage begins at the last estimate of the stage before it.
-            starts.append(float(np.median(positions[reached, np.maximum(has_begun[reached].argmax(axis=1) - 1, 0)])))
-    return starts
 
 
 def stability(runs: Runs) -> RealArray:

@@ -292,6 +292,12 @@ class Runs:
                     if wanted[row, trials].any():
                         yield row, [each[tuple(places[row] - first)][wanted[row, trials]] for each in values]
 
+    def read_arranged_cell(self, name: str, method: int, condition: int, trials: slice) -> Array:
+        """Return what `read_cell` does, for a variable with one value for each run, from the cached whole."""
+        return np.asarray(
+            self.read_stored(name).reshape(-1, self.sweep.trials)[self._cube_indices[method, condition], trials]
+        )
+
     def read_cell(self, name: str, method: int, condition: int, trials: slice) -> Array:
         """Return a variable's values for some trials of one method under one condition."""
         index = np.unravel_index(self._cube_indices[method, condition], self.sweep.shape)

@@ -5,6 +5,7 @@ A *cell* is one method under one condition, and a *run* is one trial of a cell. 
 the losses as the paired tests take them, with +∞ for a failed run and NaN for a run without a result.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ import pandas as pd
 
 from drapsweep.pipeline.analysis import missing
 from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.analysis.display_names import method_name
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.number_format import format_number
 from drapsweep.pipeline.stats.comparison import Comparison, TrialDesign
@@ -137,8 +139,9 @@ class Sample:
         return self.variable.vanishes and value <= self.runs.rounding
 
     def format_value(self, value: float) -> str:
-        """Return a value of the metric as text for a sentence, such as "0.0451" or "under 1e-5"."""
-        return f"under {format_number(self.runs.rounding, 1)}" if self.is_rounding(value) else format_number(value)
+        """Return a value of the metric as text for a sentence, such as "0.0451", "0.727 rad" or "under 1e-5"."""
+        text = f"under {format_number(self.runs.rounding, 1)}" if self.is_rounding(value) else format_number(value)
+        return text if self.variable.units == "1" else f"{text} {self.variable.units}"
 
     def check_threshold(self, threshold: float) -> None:
         """Raise InputError unless the threshold is a valid number. For a built-in metric, it must be above 0."""
@@ -172,16 +175,23 @@ class Sample:
         """Return the label of a cell that has runs, with all the swept keys of its method and of its condition."""
         return self.runs.method_label(self.method_index[method, condition], condition) | self.runs.conditions[condition]
 
-    def select(self, methods: list[Label], rows: Array, trials: Mask | None = None) -> "Sample":
+    def method_name(self, method: int, condition: int) -> str:
+        """Return the name of a cell's method, with the values that its parameters have in that condition."""
+        return method_name(self.runs.sweep, self.runs.method_label(self.method_index[method, condition], condition))
+
+    def select(self, methods: list[Label], rows: Array) -> "Sample":
         """Return a new sample whose method i is, under condition j, this sample's method `rows[i, j]`.
 
-        `methods` are the new sample's labels. If `trials` is given, only the trials that it marks have results.
+        `methods` are the new sample's labels.
         """
         cells = rows, np.arange(rows.shape[1])
-        kept = True if trials is None else trials
-        done, failed, has_no_value = (mask[cells] & kept for mask in (self.done, self.failed, self.has_no_value))
-        values = np.where(done, self.values[cells], np.nan)
-        return Sample(self.runs, self.metric, methods, self.method_index[cells], done, failed, has_no_value, values)
+        arrays = (self.method_index, self.done, self.failed, self.has_no_value, self.values)
+        return Sample(self.runs, self.metric, methods, *(each[cells] for each in arrays))
+
+    def keep_runs(self, kept: Mask) -> "Sample":
+        """Return the sample with only the runs marked in `kept`, which must broadcast to the sample's shape."""
+        masks = {name: getattr(self, name) & kept for name in ("done", "failed", "has_no_value")}
+        return dataclasses.replace(self, values=np.where(kept, self.values, np.nan), **masks)
 
     @cached_property
     def rows(self) -> tuple[Array, Array]:
@@ -192,15 +202,18 @@ class Sample:
         conditions, methods = np.nonzero((self.done | self.failed | self.has_no_value).any(axis=2).T)
         return methods, conditions
 
+    def key_columns(self, methods: Array, conditions: Array) -> dict[str, Array]:
+        """Return a DataFrame column for each swept key. Row i is the cell (`methods[i]`, `conditions[i]`)."""
+        columns = self.runs.method_columns(self.method_index[methods, conditions], conditions)
+        return columns | self.runs.condition_columns(conditions)
+
     def to_frame(self, columns: dict[str, Any]) -> pd.DataFrame:
         """Return a DataFrame with a row for each cell: its swept keys, the metric's name, and then the `columns`.
 
         Each of the `columns` must broadcast to methods × conditions.
         """
         methods, conditions = self.rows
-        content: dict[str, Any] = self.runs.method_columns(self.method_index[methods, conditions], conditions)
-        content |= self.runs.condition_columns(conditions)
-        content["metric"] = self.metric
+        content: dict[str, Any] = {**self.key_columns(methods, conditions), "metric": self.metric}
         for name, values in columns.items():
             content[name] = np.broadcast_to(values, self.method_index.shape)[methods, conditions]
         return pd.DataFrame(content, index=pd.RangeIndex(len(methods)))

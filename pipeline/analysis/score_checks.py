@@ -89,7 +89,7 @@ def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         floor = " to ".join(dict.fromkeys(format_number(each, 2) for each in (floors.min(), floors.max())))
         warnings.append(
             f"The {fit} fit, not the method, sets phase_error{_format_row_count(limited, frame)}. A fit of {modes} "
-            f"cannot express the wavefront, so even the best coefficients leave a phase_error of about {floor}. "
+            f"cannot express the wavefront, so even the ideal coefficients leave a phase_error of about {floor}. "
             "Compare on wavefront_error, which needs no fit."
         )
         if is_zernike and "segments" in sweep.choices["wavefront"]:
@@ -117,7 +117,7 @@ def ambiguity_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     where = "" if count == sample.done.sum() else f"In {format_count(count, 'run')} of {sample.done.sum():,}, "
     text = (
         f"{where}the images cannot tell the true field from {others}. So the scores allow for that: an estimate is "
-        "compared with the truth after the reflection or shift that suits it best. The variable twin_or_shift marks "
+        "compared with the truth after the reflection or shift that brings the two closest. The variable twin_or_shift marks "
         "those runs."
     )
     if not unaligned.any():
@@ -137,6 +137,7 @@ def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     before = frame["unpolished_wavefront_error"].clip(lower=sample.runs.rounding)
     factors = frame["wavefront_error"] / before
     harmed = frame[factors > _HARM_FACTOR]
+    worse = frame[factors > 1]
     if harmed.empty or sample.metric in _UNPOLISHED_METRICS:
         return []
     sweep = sample.runs.sweep
@@ -149,8 +150,11 @@ def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     if row.get("refine", sweep.fixed.get("refine")):
         cause = "The polish and the refinement make"
         fix = "polish=0 refine=false, or refinement.terms=auto"
+    extent = _format_row_count(worse, frame)
+    if len(harmed) < len(worse):
+        extent += f", and over {_HARM_FACTOR:g} times worse in {len(harmed):,}"
     text = (
-        f"{cause} the field worse{_format_row_count(harmed, frame)}: for {name}, the median wavefront_error goes from "
+        f"{cause} the field worse{extent}: for {name}, the median wavefront_error goes from "
         f"{format_number(row['unpolished_wavefront_error'], 2)} to {format_number(row['wavefront_error'], 2)} rad"
     )
     if sample.metric == "phase_error":

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import xarray as xr
 
+from drapsweep.pipeline.analysis.datasets import store_labels
 from drapsweep.pipeline.analysis.display_names import value_name
 from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
@@ -16,6 +17,8 @@ from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import Value, distinct, format_abridged, format_value, is_number
 from drapsweep.solver.errors import InputError
+
+_MAX_LISTED = 3
 
 
 def find_axis(sweep: Sweep, name: str) -> str | None:
@@ -52,15 +55,16 @@ def _indices_in_interval(setting: Setting, values: list[Value]) -> list[int]:
 
 
 def _find_indices(setting: Setting, values: list[Value]) -> list[int]:
-    """Return the indices of the values that an argument asks for. Raise InputError if the study lacks one of them.
+    """Return the indices of the values that an argument asks for, in its order.
 
-    If a value has no exact match, it may be written in another letter case, or shortened as the tables print it.
+    If a value has no exact match, it may be written in another letter case, or shortened as the tables print it. Raise
+    InputError if the study lacks one of the values.
     """
     if "interval(" in setting.text:
         return _indices_in_interval(setting, values)
     exact = list(map(format_value, values))
     loose = [value_name(value).lower() for value in values]
-    indices = set()
+    indices = []
     for text in _requested_values(setting, exact):
         matches = [index for index, name in enumerate(exact) if name == text]
         matches = matches or [index for index, name in enumerate(loose) if name == text.lower()]
@@ -69,8 +73,8 @@ def _find_indices(setting: Setting, values: list[Value]) -> list[int]:
                 f"{setting.key}={text} is not in the study, which has {format_abridged(distinct(values))}: choose from "
                 "those."
             )
-        indices.update(matches)
-    return sorted(indices)
+        indices += matches
+    return list(dict.fromkeys(indices))
 
 
 def select_runs(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Collection[str] = ()) -> xr.Dataset:
@@ -87,6 +91,9 @@ def select_runs(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Co
         if key or setting.key in numbered:
             coordinate = dataset[keys.dimension_name(key or setting.key)]
             indices = _find_indices(setting, np.atleast_1d(coordinate.values).tolist())
+            # The tests take the trials in order, and the first zipped point may be a baseline.
+            if key is None or (key in sweep.zipped and key != "algorithm"):
+                indices.sort()
             for dimension in map(str, coordinate.dims):
                 kept[dimension] = [index for index in kept.get(dimension, indices) if index in indices]
         elif values := sweep.values(setting.key):
@@ -103,3 +110,35 @@ def select_runs(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Co
             "give only one of them."
         )
     return dataset.isel(kept)
+
+
+def order_algorithms(dataset: xr.Dataset, first: Sequence[str]) -> xr.Dataset:
+    """Return the dataset with the algorithms `first` in front of the others, and in that order."""
+    if "algorithm" not in dataset.coords:
+        return dataset
+    (dimension,) = dataset["algorithm"].dims
+    places = [first.index(name) if name in first else len(first) for name in dataset["algorithm"].values.tolist()]
+    return dataset.isel({dimension: np.argsort(places, kind="stable")})
+
+
+def describe_selection(dataset: xr.Dataset) -> list[str]:
+    """Return an argument, such as "noise.snr_db=10,20", for each dimension of which the dataset has only a part.
+
+    The list is empty for a whole study, and for a join, whose attributes describe all that it has.
+    """
+    arguments = []
+    for name, stored in store_labels(sweep := read_sweep(dataset.attrs)).items():
+        kept = dataset[name].values.tolist()
+        if set(kept) == stored:
+            continue
+        arguments.append(_format_argument(find_axis(sweep, name) or name, kept))
+    return arguments
+
+
+def _format_argument(key: str, values: list[Value]) -> str:
+    """Return `key=a,b,c`, or `key=range(a,b)` for more than a few consecutive whole numbers."""
+    values = distinct(values)
+    are_whole = len(values) > _MAX_LISTED and all(isinstance(each, int) for each in values)
+    if are_whole and set(np.diff(values)) == {1}:
+        return f"{key}=range({values[0]},{values[-1] + 1})"
+    return f"{key}={','.join(map(value_name, values))}"

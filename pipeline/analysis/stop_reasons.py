@@ -10,19 +10,30 @@ from drapsweep.pipeline.analysis.display_names import metric_name
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
+from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF
 from drapsweep.pipeline.study.settings import StoppingOptions, StopReason
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array
 
 _TEXTS = np.array([reason.text for reason in StopReason], object)  # indexed by the reason's number
+_LED, _TRAILED, _TRADED_OFF = "led then", "trailed then", "traded off then"
 
 
-def summary_columns(sample: Sample) -> dict[str, Array]:
-    """Return the summary's column `stopped`, with each cell's reason, or no column if no stopping rule was used."""
+def summary_columns(sample: Sample, verdicts: Array) -> dict[str, Array]:
+    """Return the summary's column `stopped`, with each cell's reason, or no column if no stopping rule was used.
+
+    A reason dates from when the cell stopped. If the cell's verdict no longer agrees with it, the column has the
+    reason's past form, so that a row never holds two verdicts.
+    """
     if not sample.runs.has_stopping_rule:
         return {}
     reasons = sample.runs.stop_reasons
-    return {"stopped": _TEXTS[reasons[sample.method_index, np.arange(reasons.shape[1])]]}
+    reasons = reasons[sample.method_index, np.arange(reasons.shape[1])]
+    texts = _TEXTS[reasons]
+    texts[(reasons == StopReason.BEST) & (verdicts != BEST)] = _LED
+    texts[(reasons == StopReason.BEATEN) & (verdicts != "")] = _TRAILED
+    texts[(reasons == StopReason.TRADE_OFF) & (verdicts != TRADE_OFF)] = _TRADED_OFF
+    return {"stopped": texts}
 
 
 def _meanings(rule: StoppingOptions) -> dict[StopReason, str]:
@@ -39,14 +50,9 @@ def _meanings(rule: StoppingOptions) -> dict[StopReason, str]:
 
 
 def describe_savings(runs: Runs) -> str:
-    """Return sentences that say how many runs the stopping rule saved, and how many cells stopped for each reason."""
-    counts = np.bincount(runs.stop_reasons[runs.present], minlength=len(StopReason))
-    parts = [f"{counts[reason]:,} {reason.text}" for reason in StopReason if counts[reason] and reason.text]
+    """Return a sentence that says how many runs the stopping rule saved."""
     skipped = int(np.count_nonzero(runs.status[runs.present] == Status.SKIPPED))
-    return (
-        f"A stopping rule skipped {format_count(skipped, 'more run')}. "
-        f"Counted by their reason for stopping, the cells are: {', '.join(parts)}."
-    )
+    return f"A stopping rule skipped {format_count(skipped, 'more run')}."
 
 
 def legend(frame: pd.DataFrame, sample: Sample) -> str:
@@ -61,6 +67,11 @@ def legend(frame: pd.DataFrame, sample: Sample) -> str:
     ]
     if meanings:
         text += f" In the column “stopped”, {'; '.join(meanings)}."
+    if outdated := [f"“{each}”" for each in (_LED, _TRAILED, _TRADED_OFF) if each in given]:
+        text += (
+            f" A row with {' or '.join(outdated)} stopped on the rivals and the metric that the rule had at that time. "
+            "Its verdict differs, because the verdict is on this table's rivals and metric."
+        )
     return (
         f"{text} The verdicts and intervals are valid whenever the study stops. "
         "An MCSE is the usual s/√n, and is not adjusted for stopping."

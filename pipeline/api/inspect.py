@@ -20,7 +20,8 @@ from drapsweep.pipeline.config.parse.python_arguments import Overrides
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution.stored_code import load_attachments
 from drapsweep.pipeline.report.figures.pupils import plane_titles, plot_run
-from drapsweep.pipeline.report.figures.style import NamedFigure, figure_style, save_figure
+from drapsweep.pipeline.report.figures.saving import save_figure
+from drapsweep.pipeline.report.figures.style import NamedFigure, figure_style
 from drapsweep.pipeline.report.tables.formats import Table, to_terminal
 from drapsweep.pipeline.store.run_settings import SETTINGS, RunSettings
 from drapsweep.pipeline.study.settings import ConditionSpec

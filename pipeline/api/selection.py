@@ -1,13 +1,16 @@
 """The selection of runs from a stored study, which `write_report` and `inspect_run` share."""
 
+import hashlib
+import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import xarray as xr
 
 from drapsweep.pipeline.analysis.datasets import as_one_study
 from drapsweep.pipeline.analysis.runs import Runs
-from drapsweep.pipeline.analysis.selection import select_runs
+from drapsweep.pipeline.analysis.selection import describe_selection, find_axis, select_runs
 from drapsweep.pipeline.api.arguments import parse_folder_arguments
 from drapsweep.pipeline.commands import COMMANDS
 from drapsweep.pipeline.config.parse.arguments import Arguments, Setting
@@ -17,10 +20,12 @@ from drapsweep.pipeline.paths import expand_user
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.store.files import is_writable
 from drapsweep.pipeline.store.folder import STORE, find_store
+from drapsweep.pipeline.store.formats import read_sweep
 from drapsweep.pipeline.study import keys
 from drapsweep.solver.errors import InputError
 
 _REPORT_FOLDER = "report"
+_MAX_FOLDER_NAME = 60  # characters
 _NO_FOLDER = Path("DATASET")  # stands in for the folder in the arguments, for a dataset that has no folder
 
 
@@ -33,6 +38,23 @@ class RunSelection:
     report_folder: Path | None  # None if there is nowhere to write
     arguments: Arguments
     command_settings: list[Setting]  # the command's own keys, as opposed to those that select runs
+    has_output: bool  # whether output= names the report's folder
+
+    @cached_property
+    def selected(self) -> list[str]:
+        """The arguments that select these runs from the study. There are none if the runs are the whole study."""
+        return describe_selection(self.runs.dataset)
+
+    @property
+    def own_report_folder(self) -> Path | None:
+        """The folder for a report on these runs. A selection gets a folder of its own, unless output= names one."""
+        if self.report_folder is None or self.has_output or not self.selected:
+            return self.report_folder
+        text = "_".join(self.selected)
+        name = re.sub(r"[^\w.,=+-]", "_", text, flags=re.ASCII)[:_MAX_FOLDER_NAME]
+        if name != text or name != name.lower():  # two selections must not share a folder, whatever the file system
+            name += f"_{hashlib.sha256(text.encode(errors='replace')).hexdigest()[:6]}"
+        return self.report_folder / name
 
     @property
     def source(self) -> str:
@@ -102,8 +124,15 @@ def open_selection(command: str, study: Overrides | xr.Dataset, overrides: Overr
         origin, arguments = parse_folder_arguments(command, study, overrides)
         dataset, _ = as_one_study(open_dataset(origin, load=False))
     command_keys = list(keys.declarations(COMMANDS[command].options))
-    command_settings = [setting for setting in arguments.settings if setting.key in command_keys]
-    filters = [setting for setting in arguments.settings if setting.key not in command_keys]
+    sweep = read_sweep(dataset.attrs)
+    # A swept key of the user's own stays theirs, even if the command has a key of that name.
+    filters = [
+        setting
+        for setting in arguments.settings
+        if find_axis(sweep, setting.key) or keys.canonical_key(setting.key.partition(".")[0]) not in command_keys
+    ]
+    command_settings = [setting for setting in arguments.settings if setting not in filters]
     runs = Runs(select_runs(dataset, filters, command_keys))
-    folder = _output_folder(command_settings) or (_default_report_folder(origin) if origin else None)
-    return RunSelection(runs, origin, folder, arguments, command_settings)
+    output = _output_folder(command_settings)
+    folder = output or (_default_report_folder(origin) if origin else None)
+    return RunSelection(runs, origin, folder, arguments, command_settings, has_output=output is not None)

@@ -11,13 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from drapsweep.pipeline.analysis import best_parameters, describe, missing
+from drapsweep.pipeline.analysis.contenders import tuned_winners
 from drapsweep.pipeline.analysis.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, compares_only_sets, diversity_set_axes
 from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.selection import find_axis
-from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
 from drapsweep.pipeline.config.parse.python_arguments import StrPath
@@ -105,7 +105,7 @@ def compare(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, betwee
         between = "diversity" if compares_only_sets(sample) else "methods"
     check_choice("between", between, ("methods", "diversity"))
     if between == "methods":
-        winners = TunedWinners.from_sample(sample)
+        winners = tuned_winners(sample)
         return winners.pair_table() if winners else method_pairs(sample)
     if not diversity_set_axes(sample.runs.sweep):
         raise InputError("between=diversity needs several diversity sets: sweep some, as in diversity=three,five.")
@@ -166,7 +166,7 @@ def each_at_its_best(
             default is the relaxation if it is swept, and "all" otherwise.
     """
     sample = _load_sample(results, metric)
-    if parameters is None and (winners := TunedWinners.from_sample(sample)):
+    if parameters is None and (winners := tuned_winners(sample)):
         return describe.winners_summary(winners)
     return describe.summary(best_parameters.held_out_sample(sample, _resolve_parameters(sample, parameters)))
 

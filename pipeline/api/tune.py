@@ -99,10 +99,9 @@ def _record_result(session: Session, runner: RaceRunner, winners: list[RaceWinne
     """Save that the tuning has finished, with what a report needs to know of it."""
     invocation = session.results.invocation
     invocation.race_finished = True
-    if runner.tuning.separately or runner.objective.is_cost:
-        invocation.tuned_on = runner.objective.name
+    invocation.tuned_on = runner.objective.name
     # A report must not present an arbitrary candidate as an algorithm at its best.
-    if runner.tuning.separately and not any(each.is_arbitrary for each in winners):
+    if not any(each.is_arbitrary for each in winners):
         stored = session.results.sweep
         cells = runner.sweep.cells.indices_in(stored.cells)
         invocation.winners = [format_label(cell_label(stored, cells[each.cell])) for each in winners]

@@ -15,7 +15,8 @@ from drapsweep.pipeline.measured.request import RetrievalRequest
 from drapsweep.pipeline.measured.source import BeadChoice
 from drapsweep.pipeline.number_format import format_number, format_to_uncertainty
 from drapsweep.pipeline.report.figures.pupils import PupilMap, draw_maps, draw_planes, plane_titles
-from drapsweep.pipeline.report.figures.style import FIGURE_WIDTH, FRINGE_TICKS, NamedFigure, figure_style, save_figure
+from drapsweep.pipeline.report.figures.saving import save_figure
+from drapsweep.pipeline.report.figures.style import FIGURE_WIDTH, FRINGE_TICKS, NamedFigure, figure_style
 from drapsweep.pipeline.report.page import write_page
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.listings import to_rows

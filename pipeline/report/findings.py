@@ -1,7 +1,8 @@
 """Sentences that state what a study found. The sentences on which method is best are in `verdict_sentences`.
 
 A row here is a row of a summary's DataFrame. It is usually one method (an algorithm with its parameters) under one
-condition (the optics and the noise). The leading value of a parameter is "settled" if the tests show it to be the best.
+condition (the optics and the noise). A parameter's optimal value is "settled" if it beats the algorithm's other values.
+It is not called "best", which a report keeps for the method that beats every other in its condition.
 """
 
 from collections import defaultdict
@@ -11,19 +12,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from drapsweep.pipeline.analysis import missing, stop_reasons
+from drapsweep.pipeline.analysis import stop_reasons
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.baseline import Baseline
+from drapsweep.pipeline.analysis.contenders import tuned_winners
 from drapsweep.pipeline.analysis.display_names import (
     capitalise,
     format_value_range,
+    key_name,
     label_name,
     method_name,
     metric_name,
     value_name,
 )
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares
 from drapsweep.pipeline.analysis.zernike_estimates import NOMINAL_COVERAGE
 from drapsweep.pipeline.messages import format_count, format_list
@@ -51,7 +53,7 @@ def describe_progress(sample: Sample) -> str:
     if failed:
         text = f"{format_count(done, 'run')} finished, and {failed:,} failed."
         text += (
-            " Failed runs are left out of the means. In verdicts, success rates and curves, a failed run counts as"
+            " Failed runs are left out of means and medians. In verdicts, success rates and curves, a failed run counts as"
             " the worst result."
         )
     if pending and runs.provenance.ends_with_finished_race:
@@ -65,13 +67,13 @@ def describe_progress(sample: Sample) -> str:
         )
     if runs.has_stopping_rule:
         text += f" {stop_reasons.describe_savings(runs)}"
-    if TunedWinners.from_sample(sample):
+    if tuned_winners(sample):
         text += " Each algorithm was tuned separately, and only their winners' fresh trials compare the algorithms."
     elif runs.design is TrialDesign.RACED:
         text += " The verdicts allow for the race's repeated interim analyses, but the intervals do not."
     if excluded := runs.sweep.excluded:
         text += f" The study excludes {format_list([f'({each})' for each in excluded])}."
-    return " ".join([text, *missing.verdict_warnings(runs, sample.metric)])
+    return text
 
 
 def _group_by_method(frame: pd.DataFrame, sample: Sample, ignored_keys: Sequence[str]) -> dict[str, list[Row]]:
@@ -95,19 +97,19 @@ def _row_name(row: Row, sample: Sample) -> str:
 
 
 def _describe_best_value(row: Row) -> str:
-    """Return what follows "the best relaxation" in a sentence on one row, such as "is 0.5"."""
+    """Return what follows "the optimal relaxation" in a sentence on one row, such as "is 0.5"."""
     span = format_best_range(row)
     if row["verdict"] == BEST:
         return f"is {span}"
     if row["verdict"] == TRADE_OFF:
         return f"is a trade-off between values from {span}"
-    return f"is not settled: the values that may be the best range from {span}"
+    return f"is not settled: the unbeaten values range from {span}"
 
 
 def _describe_method_best_values(subject: str, rows: list[Row], conditions: list[str], has_all: bool) -> str:
     """Return the sentences on one method's best value of a parameter, given a row for each condition.
 
-    `subject` is text such as "the best relaxation for drap". `conditions` are the swept keys of the conditions, and
+    `subject` is text such as "the optimal relaxation for drap". `conditions` are the swept keys of the conditions, and
     `has_all` says whether the rows cover all the method's conditions.
     """
     conditions_by_text = defaultdict(list)
@@ -146,15 +148,17 @@ def describe_best_values(analysis: MetricAnalysis, key: str) -> list[str]:
     if not judged_rows and analysis.sample.incomplete.any():
         return [f"There is no verdict on {key}, because some runs have no value of {analysis.sample.metric}."]
     if not judged_rows:
-        return [f"These trials are too few to say which {key} is best."]
+        return [f"These trials are too few to say which {key_name(key)} is optimal."]
     if len(judged_rows) > 2 * _MAX_ROWS_DESCRIBED:
-        return [f"The best {key} is settled in {(judged['verdict'] == BEST).sum():,} of {len(judged):,} rows."]
+        return [
+            f"The optimal {key_name(key)} is settled in {(judged['verdict'] == BEST).sum():,} of {len(judged):,} rows."
+        ]
     tried_rows = _group_by_method(analysis.frame, analysis.sample, free)
     all_rows = _group_by_method(table, analysis.sample, free)
     sentences = []
     for name, rows in judged_rows.items():
         unjudged = len(all_rows[name]) - len(rows)
-        text = _describe_method_best_values(f"the best {key} for {name}", rows, conditions, not unjudged)
+        text = _describe_method_best_values(f"the optimal {key_name(key)} for {name}", rows, conditions, not unjudged)
         if unjudged:
             text += f" For {name}, there is no verdict in {format_count(unjudged, 'other condition')}."
         if ends := _winning_ends(rows, [row[dimension_name(key)] for row in tried_rows[name]]):
@@ -247,13 +251,11 @@ def describe_estimates(analysis: MetricAnalysis) -> list[str]:
 
 def describe_bound(analysis: MetricAnalysis) -> list[str]:
     """Return sentences on the lowest error relative to the Cramér–Rao bound, and on runs with a poor fit."""
-    frame = (analysis.held_out_analysis or analysis).frame
+    frame = analysis.frame
     runs = analysis.runs
     sentences = []
     if "bound_ratio" in frame and frame["bound_ratio"].notna().any():
-        free = runs.with_zipped_axes(
-            [*runs.sweep.condition_axes, *(runs.tunable_parameters if analysis.held_out_analysis else ())]
-        )
+        free = runs.with_zipped_axes(runs.sweep.condition_axes)
         rows = _group_by_method(frame.dropna(subset="bound_ratio"), analysis.sample, free)
         medians = {name: float(np.median([row["bound_ratio"] for row in each])) for name, each in rows.items()}
         name = min(medians, key=medians.__getitem__)

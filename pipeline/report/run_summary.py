@@ -1,6 +1,5 @@
 """The tables and the conclusion that `drapsweep run` prints when it ends."""
 
-import dataclasses
 import logging
 from collections.abc import Iterator
 
@@ -15,6 +14,7 @@ from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report.conclusion import format_conclusion
 from drapsweep.pipeline.report.tables import formats, listings, topic_tables
+from drapsweep.pipeline.report.tables.answers import answers_table
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
@@ -30,8 +30,7 @@ def _secondary_tables(analysis: MetricAnalysis) -> Iterator[Table | None]:
     """Yield the tables that may follow the main comparison, with None for a table that does not apply."""
     if analysis.sample.variable.needs_solve:  # otherwise no parameter of a method changes the metric
         for key in analysis.runs.tunable_parameters:
-            yield topic_tables.best_values_table(analysis, key)
-        yield topic_tables.each_at_its_best_table(analysis)
+            yield topic_tables.parameter_table(analysis, key)
     if analysis.diversity_sets:
         yield topic_tables.diversity_sets_table(analysis.diversity_sets)
     yield topic_tables.rates_table(analysis)
@@ -43,12 +42,48 @@ def interval_tables(analysis: MetricAnalysis, landscape: Landscape) -> Iterator[
     """Yield the tables to print for a study whose keys are sampled or searched over intervals."""
     sample = analysis.sample
     if landscape.points_are_rivals:
-        table = listings.add_warnings(topic_tables.leading_candidates_table(landscape), analysis.frame, sample)
-        yield dataclasses.replace(table, note=" ".join([*landscape.findings(), table.note]))
+        yield listings.add_warnings(topic_tables.leading_candidates_table(landscape), analysis.frame, sample)
     else:
         yield listings.summary_table(analysis.frame, sample, max_rows=_MAX_ROWS)
     if shares := analysis.shares:
         yield topic_tables.shares_table(shares, sample)
+
+
+def _main_tables(analysis: MetricAnalysis) -> list[Table]:
+    """Return the comparison of the methods, and the other tables that are short."""
+    if analysis.tuned_winners:
+        return [topic_tables.tuned_winners_table(analysis.tuned_winners)]
+    if analysis.landscape:
+        return list(interval_tables(analysis, analysis.landscape))
+    rates = SuccessRates.from_analysis(analysis)
+    board = Leaderboard.from_analysis(analysis)
+    is_too_long = len(analysis.frame) > listings.MAX_PRINTED_ROWS  # the summary would be cut short
+    if rates and is_too_long:
+        return [rates.table()]
+    tables: list[Table | None] = (
+        [] if board and is_too_long else [listings.summary_table(analysis.frame, analysis.sample)]
+    )
+    if score_checks.is_limited_by_zernike_fit(analysis.frame, analysis.sample):
+        tables.append(topic_tables.wavefront_table(analysis, listings.MAX_PRINTED_ROWS))
+    tables += [table for table in _secondary_tables(analysis) if table and 0 < len(table.rows) <= _MAX_ROWS]
+    if board:
+        tables += [board.methods_table(), board.soonest_exact_table()]
+    return list(filter(None, [*tables, rates.table() if rates else None]))
+
+
+def with_answers(tables: list[Table], analysis: MetricAnalysis) -> list[Table]:
+    """Return the tables with the answers last, where a terminal leaves them in view.
+
+    They are left out if the conclusion states the only answer, if nothing is compared, or if they are too many.
+    """
+    answers = analysis.answers
+    if len(answers) == 1 and not analysis.contenders.is_race:
+        return tables
+    if len(answers) > (_MAX_ROWS if analysis.landscape else listings.MAX_PRINTED_ROWS) or not any(
+        each.rivals for each in answers
+    ):
+        return tables
+    return [*tables, answers_table(analysis)]
 
 
 def format_run_summary(results: xr.Dataset) -> str:
@@ -59,26 +94,7 @@ def format_run_summary(results: xr.Dataset) -> str:
         # The study itself has succeeded, so this is a warning and not an error.
         log.warning(f"No run has a value of {metric}, so the tables compare on another metric. {remedy(runs, metric)}")
         metric = ReportOptions.metric
-    threshold = runs.provenance.threshold_for(metric)
-    analysis = MetricAnalysis(
-        Sample.from_runs(runs, metric), threshold=ReportOptions.threshold if threshold is None else threshold
-    )
-    if analysis.tuned_winners:
-        table = topic_tables.tuned_winners_table(analysis.tuned_winners)
-        return formats.to_terminal(table) + format_conclusion(analysis)
-    if analysis.landscape:
-        return formats.render_tables(formats.to_terminal, list(interval_tables(analysis, analysis.landscape)))
-    rates = SuccessRates.from_analysis(analysis)
-    if rates and len(analysis.frame) > listings.MAX_PRINTED_ROWS:  # the summary would be cut short
-        return formats.to_terminal(rates.table()) + format_conclusion(analysis)
-    tables: list[Table | None] = [listings.summary_table(analysis.frame, analysis.sample)]
-    if score_checks.is_limited_by_zernike_fit(analysis.frame, analysis.sample):
-        tables.append(topic_tables.wavefront_table(analysis, listings.MAX_PRINTED_ROWS))
-    tables += [table for table in _secondary_tables(analysis) if table and 0 < len(table.rows) <= _MAX_ROWS]
-    if board := Leaderboard.from_analysis(analysis):
-        if len(analysis.frame) > listings.MAX_PRINTED_ROWS:  # the summary would be cut short, and this table says more
-            tables[0] = board.conditions_table()
-        tables.append(board.methods_table())
-    if rates:
-        tables.append(rates.table())
-    return formats.render_tables(formats.to_terminal, list(filter(None, tables))) + format_conclusion(analysis)
+    analysis = MetricAnalysis(Sample.from_runs(runs, metric), threshold=runs.provenance.threshold_for(metric))
+    return formats.render_tables(
+        formats.to_terminal, with_answers(_main_tables(analysis), analysis)
+    ) + format_conclusion(analysis)

@@ -39,9 +39,9 @@ class Invocation:
     # The command that continues this one. It is recorded only for `tune`, or if all the store's runs were asked for.
     resume: str = ""
     thresholds: dict[str, float] = field(default_factory=dict)  # the command's `threshold`, under its metric's name
-    # What `tune` raced on, in words. It is recorded only for the cost to reach a threshold, and by `tune.separately`.
+    # What `tune` raced on, in words. An older store may lack this and the next two fields.
     tuned_on: str = ""
-    # After `tune.separately`, the label of each algorithm's winner in each condition, and the number of fresh trials.
+    # After `tune`, the label of each race's winner, and the number of fresh trials.
     winners: list[str] = field(default_factory=list)
     fresh_trials: int = 0
 

@@ -45,6 +45,7 @@ _ALIASES = {
     **dict.fromkeys(("λ", "β", "lambda", "beta", "algorithm.relaxation"), RELAXATION),
     **{f"{group}.name": group for group in (*GROUPS, "constraint", "cluster")},
     "center": "centre",
+    "colors": "colours",
 }
 
 

@@ -244,12 +244,14 @@ def _smooth_fit_warnings(sweep: Sweep) -> list[str]:
     return []
 
 
-def undersampling_warnings(sweep: Sweep, attachments: Attachments) -> list[str]:
+def undersampling_warnings(
+    sweep: Sweep, attachments: Attachments, conditions: list[ConditionSpec] | None = None
+) -> list[str]:
     """Return a warning for the camera and for each group that is undersampled.
 
-    A group's warning names its worst conditions first.
+    A group's warning names its worst conditions first. If `conditions` are given, only those are checked.
     """
-    conditions = sweep.cells.conditions
+    conditions = sweep.cells.conditions if conditions is None else conditions
     warnings = _camera_warnings(conditions, attachments) + _smooth_fit_warnings(sweep)
     for check in _CHECKS:
         sizes: dict[str, float] = {}  # the optics.size that each case would need, by the case's name

@@ -1,52 +1,52 @@
 """The figure of each Zernike term's bias, and of how often its 95% interval contains the true value (coverage)."""
 
-import itertools
+from functools import partial
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.zernike_estimates import NOMINAL_COVERAGE
-from drapsweep.pipeline.report.figures.lines import choose_conditions, choose_lines, sample_omission_note
-from drapsweep.pipeline.report.figures.style import (
-    FRINGE_TICKS,
-    GUIDE_STYLE,
-    NamedFigure,
-    add_labels_and_legend,
-    create_panels,
-    dodge_offsets,
-)
+from drapsweep.pipeline.report.figures.lines import choose_lines, omission_note
+from drapsweep.pipeline.report.figures.panels import Panel, plot_panels, tried_conditions
+from drapsweep.pipeline.report.figures.style import FRINGE_TICKS, GUIDE_STYLE, NamedFigure, dodge_offsets
 from drapsweep.solver.model.zernike import TERMS
 
-_MAX_ROWS = 3  # the most conditions that are shown, each as a row of panels
 _DODGE_WIDTH = 0.6  # the width that the methods at one term are spread over
+_PANEL_WIDTH = 3.3  # the inches that the terms need
 # For each measure: its axis label, the factor that converts it to the label's unit, and its ideal value.
 _MEASURES = {"bias": ("bias (rad)", 1, 0), "coverage": ("coverage (%)", 100, NOMINAL_COVERAGE)}
 
 
-def plot_estimates(analysis: MetricAnalysis) -> NamedFigure | None:
-    """Draw the bias and the coverage of each term. Return None if no run has stated its standard errors."""
-    sample = analysis.sample
+def plot_estimates(analysis: MetricAnalysis, sample: Sample) -> list[NamedFigure]:
+    """Draw the bias and the coverage of each term for a sample's methods, if any run has stated its standard errors."""
     of_each_term = analysis.estimates.per_term
     if np.isnan(of_each_term("coverage")).all():
-        return None
+        return []
     lines = choose_lines(sample)
-    conditions, titles = choose_conditions(sample, _MAX_ROWS)
-    figure, axes = create_panels([title for title in titles for _ in _MEASURES], columns=2, sharex=True, sharey="col")
-    for panel, (condition, name) in zip(axes, itertools.product(conditions, _MEASURES), strict=True):
+
+    def draw(panel: Axes, condition: int, name: str) -> None:
         title, factor, ideal = _MEASURES[name]
         panel.axhline(factor * ideal, **GUIDE_STYLE)
-        if name == "coverage" and np.isnan(of_each_term(name)[:, condition]).all():
+        values, errors = (factor * of_each_term(each)[:, condition] for each in (name, f"{name}_mcse"))
+        if name == "coverage" and np.isnan(values).all():
             panel.text(0.5, 0.5, "no run has standard errors", ha="center", transform=panel.transAxes)
         for line, shift in zip(lines, dodge_offsets(len(lines), _DODGE_WIDTH), strict=True):
             terms = np.arange(2, TERMS + 1) + shift
-            value, error = (factor * of_each_term(each)[line.members[0], condition] for each in (name, f"{name}_mcse"))
+            method = sample.method_index[line.members[0], condition]
+            value, error = values[method], errors[method]
             panel.plot(terms, value, **line.plot_keywords(linestyle="", markersize=2.5))
             panel.vlines(terms, value - error, value + error, line.style["color"], linewidth=0.7, alpha=0.6)
-        panel.set(ylabel=title, xticks=FRINGE_TICKS)
-    add_labels_and_legend(figure, "Fringe index", "")
+        panel.set(xlabel="Fringe index", ylabel=title, xticks=FRINGE_TICKS)
+
+    panels = [
+        Panel(label, title, partial(draw, condition=index, name=name))
+        for index, label, title in tried_conditions(sample)
+        for name in _MEASURES
+    ]
     caption = (
-        "The bias of each Zernike term, and how often its 95% interval contains the true value. The bars show one "
-        "Monte Carlo standard error."
+        "The bias of each Zernike term in radians, and how often its 95% interval contains the true value. The bars "
+        "show one Monte Carlo standard error."
     )
-    caption += sample_omission_note(sample, lines, conditions)
-    return NamedFigure("zernike", figure, caption)
+    return plot_panels("zernike", panels, caption + omission_note(sample, lines), _PANEL_WIDTH)

@@ -5,8 +5,6 @@ scale, which the further figures of that condition share.
 """
 
 import math
-import re
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,19 +14,18 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from drapsweep.pipeline.analysis.display_names import algorithm_name, method_name, metric_name
+from drapsweep.pipeline.analysis.display_names import metric_name
 from drapsweep.pipeline.analysis.fields import FieldComparison, StackMaps
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.number_format import format_number
-from drapsweep.pipeline.report.figures.lines import choose_conditions
-from drapsweep.pipeline.report.figures.style import FIGURE_WIDTH, NamedFigure
-from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.report.figures.lines import choose_lines, omission_note
+from drapsweep.pipeline.report.figures.panels import tried_conditions, wrap
+from drapsweep.pipeline.report.figures.style import NamedFigure, figure_width, font_scale, pick_evenly
 from drapsweep.solver.arrays import RealArray
 
-_MAX_CONDITIONS = 3
-_MAX_METHODS = 12
-_METHODS_IN_A_FIGURE = 6
+_MAX_FIGURES = 24  # each takes about two seconds to draw
+_LEAST_SIDE = 0.85  # the smallest side of a panel, in inches
 _PANEL_SIDE = 1.3  # the largest side of a panel, in inches
 _MARGIN = 1.2  # the inches that the rows' labels and the colour bars take across the figure
 _NOTE_HEIGHT = 0.22  # the inches below each panel
@@ -55,30 +52,10 @@ def _scale_limit(maps: RealArray, quantile: float = _SCALE_QUANTILE) -> float:
     return float(np.quantile(sizes, quantile)) if sizes.any() else 1.0
 
 
-def _wrap_name(name: str, width: int) -> str:
-    """Wrap a method's name. A key that does not fit on a line with its value is broken after its dots or its =."""
-    breakable = [re.sub(r"(=|\.(?=\D))", "\\1\t", word) if len(word) > width else word for word in name.split()]
-    return textwrap.fill(" ".join(breakable), width, expand_tabs=False, replace_whitespace=False).replace("\t", "")
-
-
 def _rms_note(values: RealArray) -> str:
     """Return the RMS of a map as text, or "" if the map is blank."""
     known = values[np.isfinite(values)]
     return f"{format_number(math.sqrt(np.mean(known**2)), 2)} RMS" if known.size else ""
-
-
-def _choose_methods(sample: Sample, condition: int) -> list[int]:
-    """Return the methods to show. The best comes first, and then each algorithm's best, with the user's in front."""
-    sweep = sample.runs.sweep
-    tried = np.flatnonzero(sample.trial_counts[:, condition])
-    medians = descriptive.median(sample.outcomes[tried, condition])
-    priority: dict[int, tuple[bool, ...]] = {}
-    seen = set()
-    for method in tried[np.lexsort((medians, ~sample.done[tried, condition].any(axis=1)))].tolist():
-        name = algorithm_name(sweep, sample.label(method, condition))
-        priority[method] = bool(priority), name in seen, name not in sweep.user_choices("algorithm")
-        seen.add(name)
-    return sorted(sorted(priority, key=priority.__getitem__)[:_MAX_METHODS])
 
 
 def _stack_rows(name: str, number: int, stack: StackMaps, comparison: FieldComparison) -> list[_Row]:
@@ -133,12 +110,19 @@ def _lit_region(rows: Sequence[_Row]) -> tuple[slice, ...]:
 def _draw_figure(rows: Sequence[_Row], methods: Sequence[int], names: Sequence[str], title: str) -> Figure:
     """Draw the rows for some of their methods, which `methods` indexes."""
     columns = 1 + len(methods)
-    side = min(_PANEL_SIDE, (FIGURE_WIDTH - _MARGIN) / columns)
-    width = columns * side + _MARGIN
-    titles = [_wrap_name(each, int(side * _CHARACTERS_PER_INCH)) for each in ("truth", *(names[m] for m in methods))]
-    title = textwrap.fill(title, int(0.7 * width * _CHARACTERS_PER_INCH))
+    scale_of_text = font_scale()
+    side = min(_PANEL_SIDE, max(figure_width() - _MARGIN * scale_of_text, 1) / columns)
+    width = figure_width(0) or columns * side + _MARGIN * scale_of_text
+    titles = [
+        wrap(each, max(4, int(side * _CHARACTERS_PER_INCH / scale_of_text)))
+        for each in ("truth", *(names[m] for m in methods))
+    ]
+    title = wrap(title, int(0.7 * width * _CHARACTERS_PER_INCH / scale_of_text))
     title_lines = len(title.splitlines()) + max(len(each.splitlines()) for each in titles)
-    figure = Figure((width, len(rows) * (side + _NOTE_HEIGHT) + title_lines * _TITLE_LINE), layout="constrained")
+    figure = Figure(
+        (width, len(rows) * side + scale_of_text * (len(rows) * _NOTE_HEIGHT + title_lines * _TITLE_LINE)),
+        layout="constrained",
+    )
     figure.suptitle(title, fontsize="medium")
     region = _lit_region(rows)
     grid = figure.subplots(len(rows), columns, squeeze=False, subplot_kw={"xticks": [], "yticks": [], "box_aspect": 1})
@@ -159,7 +143,7 @@ def _draw_figure(rows: Sequence[_Row], methods: Sequence[int], names: Sequence[s
     return figure
 
 
-def _caption(sample: Sample, condition: int, stacks: int, shown_methods: int, shown_conditions: int) -> str:
+def _caption(sample: Sample, condition: int, stacks: int) -> str:
     mean = "geometric mean" if sample.has_ratios else "mean"
     caption = (
         "The true and the estimated phases, in radians. The typical stack is the median and the worst stack is the "
@@ -169,32 +153,31 @@ def _caption(sample: Sample, condition: int, stacks: int, shown_methods: int, sh
     )
     if sample.failed[:, condition].any():
         caption += " A failed run has no field. It ranks as the worst value of any run, and is left out of those rows."
-    totals = np.count_nonzero(sample.trial_counts[:, condition]), np.count_nonzero(sample.trial_counts.any(axis=0))
-    parts = [
-        f"{shown} of the {total:,} {what}"
-        for shown, total, what in zip((shown_methods, shown_conditions), totals, ("methods", "conditions"), strict=True)
-        if shown < total
-    ]
-    if parts:
-        caption += f" Only {' and '.join(parts)} are shown. To see others, give the report values of the swept keys."
     return caption
 
 
 def plot_fields(sample: Sample) -> Iterator[NamedFigure]:
-    """Yield the figures of a few conditions, for a sample that `with_fields_only` has returned."""
-    runs = sample.runs
-    conditions, titles = choose_conditions(sample, _MAX_CONDITIONS)
+    """Yield the figures of each condition, for a sample that `with_fields_only` has returned."""
+    lines = choose_lines(sample)
+    size = max(1, int((figure_width() - _MARGIN * font_scale()) / (_LEAST_SIDE * font_scale())) - 1)
+    conditions = list(tried_conditions(sample))
+    shown = pick_evenly(conditions, max(1, _MAX_FIGURES // math.ceil(len(lines) / size)))
+    ending = omission_note(sample, lines)
+    if len(shown) < len(conditions):
+        ending += (
+            f" There is room for only {len(shown)} of the {len(conditions):,} conditions. To see the others, give the "
+            "report values of the swept keys."
+        )
     count = 0
-    for condition, title in zip(conditions, titles, strict=True):
-        methods = _choose_methods(sample, condition)
-        names = [
-            method_name(runs.sweep, runs.method_label(sample.method_index[each, condition], condition))
-            for each in methods
-        ]
+    for condition, label, title in shown:
+        methods = [int(line.members[0]) for line in lines if sample.trial_counts[line.members[0], condition]]
+        if not methods:
+            continue
+        names = [sample.method_name(each, condition) for each in methods]
         comparison = FieldComparison(sample, methods, condition)
         rows = _build_rows(sample, comparison)
-        caption = _caption(sample, condition, len(comparison.ranked_trials()), len(methods), len(conditions))
-        for part in np.array_split(np.arange(len(methods)), math.ceil(len(methods) / _METHODS_IN_A_FIGURE)):
+        caption = _caption(sample, condition, len(comparison.ranked_trials())) + ending
+        for part in np.array_split(np.arange(len(methods)), math.ceil(len(methods) / size)):
             count += 1
             name = "fields" if count == 1 else f"fields_{count}"
-            yield NamedFigure(name, _draw_figure(rows, part.tolist(), names, title), caption)
+            yield NamedFigure(name, _draw_figure(rows, part.tolist(), names, title), caption, label)

@@ -8,6 +8,7 @@ differ in the noise, for example, are different problems unless the user raced t
 
 import contextlib
 import itertools
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,37 +17,24 @@ from matplotlib.tri import Triangulation
 from scipy.spatial import ConvexHull, QhullError
 
 from drapsweep.pipeline.analysis.arrangement import Label, group_labels
-from drapsweep.pipeline.analysis.display_names import algorithm_name, label_name, method_name
+from drapsweep.pipeline.analysis.display_names import algorithm_name, key_name, label_name, method_name
 from drapsweep.pipeline.analysis.landscape import ConditionCandidates, Landscape
-from drapsweep.pipeline.report.figures.lines import MAX_LINES, choose_panels, omission_note
+from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE
+from drapsweep.pipeline.report.figures.panels import Panel, plot_panels, wrap
 from drapsweep.pipeline.report.figures.scales import axis_title
-from drapsweep.pipeline.report.figures.style import (
-    NamedFigure,
-    add_labels_and_legend,
-    add_legend,
-    colour_scale,
-    create_panels,
-    is_drawable,
-    line_styles,
-    set_log_scale,
-)
+from drapsweep.pipeline.report.figures.style import NamedFigure, colour_scale, is_drawable, line_styles, set_log_scale
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
-_MAX_PANELS = 6
+_BAR_LABEL_CHARACTERS = 26
 _MIN_POINTS_PER_BIN = 16  # the fewest points in each bin of a trend line
 _MAX_BINS = 12
 _COLOURED_SHARE = 0.9  # the colour scale spans the best 90% of the points, so that a few outliers do not stretch it
 _CONTOUR_LEVELS = 17
-_LEADER_STYLE: dict[str, Any] = {
-    "marker": "*",
-    "markersize": 13,
-    "color": "white",
-    "markeredgecolor": "black",
-    "linestyle": "",
-}
+_LEADER_STYLE: dict[str, Any] = ANSWER_STYLE | {"label": "leader"}
+_SURFACE_WIDTH = 3.3  # the inches that a map and its colour bar need
 _REGION_STYLE: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
 
 
@@ -79,17 +67,12 @@ def _fit_axis_to_interval(axis: Any, span: Span) -> None:
 
 
 def _group_variants(landscape: Landscape, view: ConditionCandidates) -> list[tuple[Label, Array]]:
-    """Group the points that differ only in the intervals' keys, and return each group's label and indices.
+    """Group the points that differ only in the intervals' keys, and return each group's label and indices."""
+    return group_labels(view.labels, landscape.intervals)
 
-    If there are too many groups, the groups of the user's own algorithms are kept first, and then the best-ranked.
-    """
-    sweep = landscape.sample.runs.sweep
-    groups = group_labels(view.labels, landscape.intervals)
-    own = sweep.user_choices("algorithm")
-    ranks = np.argsort(view.comparison.order[:, 0])
-    priority = [(algorithm_name(sweep, label) not in own, ranks[members].min()) for label, members in groups]
-    kept = sorted(range(len(groups)), key=priority.__getitem__)[:MAX_LINES]
-    return [groups[index] for index in sorted(kept)]
+
+def _unbeaten_name(landscape: Landscape) -> str:
+    return "unbeaten within its algorithm" if landscape.is_by_algorithm else "may be the best"
 
 
 def _with_algorithm(view: ConditionCandidates, label: Label) -> Label:
@@ -119,7 +102,8 @@ def _draw_against(panel: Axes, landscape: Landscape, view: ConditionCandidates, 
     beaten = ~view.unbeaten if landscape.points_are_rivals else np.zeros(len(x), bool)
     variants = _group_variants(landscape, view)
     styles = line_styles(
-        [algorithm_name(sweep, view.condition | label) for label, _ in variants], list(sweep.choices["algorithm"])
+        [algorithm_name(sweep, view.condition | label) for label, _ in variants],
+        list(map(str, sweep.values("algorithm"))),
     )
     for (label, members), style in zip(variants, styles, strict=True):
         name = method_name(sweep, _with_algorithm(view, label))
@@ -138,24 +122,27 @@ def _draw_against(panel: Axes, landscape: Landscape, view: ConditionCandidates, 
     tied = x[~beaten & np.isfinite(x)]
     if landscape.points_are_rivals and tied.size:
         panel.axvspan(
-            tied.min(), tied.max(), color=_REGION_STYLE["color"], alpha=0.1, linewidth=0, label="may be the best"
+            tied.min(),
+            tied.max(),
+            color=_REGION_STYLE["color"],
+            alpha=0.1,
+            linewidth=0,
+            label=_unbeaten_name(landscape),
         )
-        # The star is hollow, so that the leader's own dot shows through it.
-        panel.plot(x[view.leader], y[view.leader], label="leader", fillstyle="none", **_LEADER_STYLE)
+        panel.plot(x[view.leader], y[view.leader], **_LEADER_STYLE)
 
 
-def plot_against_interval(landscape: Landscape, key: str) -> NamedFigure:
+def plot_against_interval(landscape: Landscape, key: str) -> list[NamedFigure]:
     """Draw the points' heights against one key, with a panel for each condition."""
-    views = landscape.by_condition
-    shown = choose_panels(landscape.sample.runs, [each.condition for each in views], _MAX_PANELS)
-    figure, axes = create_panels([label_name(views[index].condition) for index in shown], sharex=True, sharey=True)
-    for panel, index in zip(axes, shown, strict=True):
-        _draw_against(panel, landscape, views[index], key)
-    _fit_axis_to_interval(axes[0].xaxis, landscape.intervals[key])
-    if landscape.sample.has_ratios:
-        set_log_scale(axes[0].yaxis)
-    add_labels_and_legend(figure, axis_title(key), landscape.typical_value_name)
-    caption = f"The {landscape.typical_value_name}, against {key}. Each dot is one point that was tried."
+
+    def draw(panel: Axes, view: ConditionCandidates) -> None:
+        _draw_against(panel, landscape, view, key)
+        _fit_axis_to_interval(panel.xaxis, landscape.intervals[key])
+        if landscape.sample.has_ratios:
+            set_log_scale(panel.yaxis)
+        panel.set(xlabel=axis_title(key), ylabel=landscape.typical_value_name)
+
+    caption = f"The {landscape.typical_value_name}, against {key_name(key)}. Each dot is one point that was tried."
     if len(landscape.intervals) > 1:
         caption += " The other keys that have intervals vary from dot to dot."
         if not landscape.is_race:
@@ -164,20 +151,18 @@ def plot_against_interval(landscape: Landscape, key: str) -> NamedFigure:
         caption += " Hollow dots are beaten, and the shaded band spans the dots that are not."
     if landscape.sample.failed.any():
         caption += " A point is missing where most runs failed."
-    stem = "landscape" if landscape.is_race else "against"
-    return NamedFigure(
-        f"{stem}_{dimension_name(key)}", figure, caption + omission_note(panels=len(shown), total_panels=len(views))
-    )
+    panels = [
+        Panel(view.condition, label_name(view.condition), partial(draw, view=view)) for view in landscape.by_condition
+    ]
+    return plot_panels(f"{'landscape' if landscape.is_race else 'against'}_{dimension_name(key)}", panels, caption)
 
 
-def _draw_region(panel: Axes, positions: RealArray, x: RealArray, y: RealArray, tied: Mask) -> None:
+def _draw_region(panel: Axes, positions: RealArray, x: RealArray, y: RealArray, tied: Mask, name: str) -> None:
     """Circle the points that may be the best, and outline their convex hull.
 
     `positions` are the points' coordinates as fractions of the two intervals.
     """
-    panel.scatter(
-        x[tied], y[tied], 45, "none", edgecolors=_REGION_STYLE["color"], linewidths=1, label="may be the best"
-    )
+    panel.scatter(x[tied], y[tied], 45, "none", edgecolors=_REGION_STYLE["color"], linewidths=1, label=name)
     with contextlib.suppress(QhullError, ValueError):  # fewer than three points, or points in a line, have no hull
         corners = ConvexHull(positions[tied]).vertices
         panel.fill(x[tied][corners], y[tied][corners], fill=False, linestyle="--", **_REGION_STYLE)
@@ -200,9 +185,9 @@ def _draw_map(panel: Axes, landscape: Landscape, surface: _SurfacePanel, colours
             panel.tricontourf(mesh, heights, levels=levels, extend="both", **colours)
     dots = panel.scatter(x, y, 16, heights, edgecolors="black", linewidths=0.3, **colours)
     if landscape.points_are_rivals:
-        _draw_region(panel, positions, x, y, view.unbeaten[members])
+        _draw_region(panel, positions, x, y, view.unbeaten[members], _unbeaten_name(landscape))
         is_leader = members == view.leader
-        panel.plot(x[is_leader], y[is_leader], label="leader", **_LEADER_STYLE)
+        panel.plot(x[is_leader], y[is_leader], **_LEADER_STYLE)
     for axis, key in zip((panel.xaxis, panel.yaxis), pair, strict=True):
         axis.set_label_text(axis_title(key))
         _fit_axis_to_interval(axis, landscape.intervals[key])
@@ -218,34 +203,35 @@ def _height_colour_scale(landscape: Landscape, heights: RealArray) -> dict[str, 
     return colour_scale(low, high, by_ratio=sample.has_ratios, lower_is_better=sample.sign > 0)
 
 
-def plot_surface(landscape: Landscape) -> NamedFigure | None:
-    """Draw a map of the heights over each pair of keys. Return None unless some method depends on two keys."""
+def plot_surface(landscape: Landscape) -> list[NamedFigure]:
+    """Draw a map of the heights over each pair of keys, for each method that depends on both."""
     sample = landscape.sample
-    all_panels = [
+
+    def draw(panel: Axes, surface: _SurfacePanel) -> None:
+        heights = surface.heights[is_drawable(surface.heights, by_ratio=sample.has_ratios)]
+        dots = _draw_map(panel, landscape, surface, _height_colour_scale(landscape, heights))
+        # The colour bar is inside the panel's own frame, so that the page can show the two alone.
+        place = panel.inset_axes((1.03, 0, 0.04, 1))
+        bar = panel.figure.colorbar(dots, cax=place, extend="max" if sample.sign > 0 else "min")
+        bar.set_label(wrap(landscape.typical_value_name, _BAR_LABEL_CHARACTERS))
+        if sample.has_ratios:
+            set_log_scale(bar.ax.yaxis)
+
+    surfaces = [
         _SurfacePanel(view, view.condition | label, members, pair)
         for view in landscape.by_condition
         for label, members in _group_variants(landscape, view)
         for pair in itertools.combinations(landscape.intervals, 2)
         if set(pair) <= view.labels[members[0]].keys()
     ]
-    shown = [
-        all_panels[index] for index in choose_panels(sample.runs, [each.label for each in all_panels], _MAX_PANELS)
+    panels = [
+        Panel(each.label, label_name(each.label), partial(draw, surface=each))
+        for each in surfaces
+        if is_drawable(each.heights, by_ratio=sample.has_ratios).any()
     ]
-    heights = np.concatenate([[], *(each.heights for each in shown)])
-    heights = heights[is_drawable(heights, by_ratio=sample.has_ratios)]
-    if not heights.size:
-        return None
-    colours = _height_colour_scale(landscape, heights)
-    figure, axes = create_panels([label_name(each.label) for each in shown], height=4.2 if len(shown) == 1 else 0)
-    for panel, each in zip(axes, shown, strict=True):
-        dots = _draw_map(panel, landscape, each, colours)
-    add_legend(figure)
-    bar = figure.colorbar(dots, ax=axes, label=landscape.typical_value_name, extend="max" if sample.sign > 0 else "min")
-    if sample.has_ratios:
-        set_log_scale(bar.ax.yaxis)
     caption = f"The {landscape.typical_value_name}, as a map over two keys."
     if len(landscape.intervals) == 2:
         caption += " The colours between the points are interpolated."
     if landscape.points_are_rivals:
-        caption += " The dashed line encloses all the points that are not beaten. Any of them may be the best."
-    return NamedFigure("landscape", figure, caption + omission_note(panels=len(shown), total_panels=len(all_panels)))
+        caption += " The dashed line encloses all the points that are not beaten."
+    return plot_panels("landscape", panels, caption, _SURFACE_WIDTH)

@@ -1,7 +1,8 @@
-"""The choice of the methods and conditions that a figure has room for, and of each method's line style.
+"""The lines of a figure: the methods that each stands for, and its name and style.
 
-A method is an algorithm with its parameters, and a condition is the optics and the noise. A label is a dictionary of
-swept keys and their values. Whatever the user wrote, such as an algorithm or a noise model, is always shown.
+A method is an algorithm with its parameters, and a condition is the optics and the noise. A legend can tell only so
+many lines apart, so the others are drawn pale. Each algorithm's leading line, and each line that leads in some
+condition, always has its own name and style.
 """
 
 from collections import Counter
@@ -10,20 +11,28 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from numpy.typing import ArrayLike
 
-from drapsweep.pipeline.analysis.arrangement import Label, group_labels
-from drapsweep.pipeline.analysis.baseline import Baseline
+from drapsweep.pipeline.analysis.arrangement import group_labels
 from drapsweep.pipeline.analysis.display_names import algorithm_name, method_name
-from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.report.figures.style import line_styles, pick_evenly
+from drapsweep.pipeline.report.figures.style import line_styles
 from drapsweep.pipeline.stats import descriptive
-from drapsweep.pipeline.study import keys
 from drapsweep.solver.arrays import Array
 
-MAX_LINES = 12  # a figure has more lines only if the study has more algorithms than this
+MAX_NAMED_LINES = 12  # a figure names more lines only if they are the leading ones
+_MAX_LINES = 80  # the most lines that are drawn, counting the pale ones
+_PALE_STYLE: dict[str, Any] = {"color": "#c4c4c4", "linestyle": "-", "marker": ".", "linewidth": 0.8, "zorder": 1}
+PALE_NOTE = " The pale lines are the other methods."
+ANSWER_STYLE: dict[str, Any] = {
+    "marker": "*",
+    "markersize": 11,
+    "markerfacecolor": "#F0E442",
+    "markeredgecolor": "black",
+    "markeredgewidth": 0.6,
+    "linestyle": "",
+    "zorder": 4,
+    "label": "method to use",
+}
 
 
 @dataclass(frozen=True)
@@ -32,105 +41,67 @@ class MethodLine:
 
     members: Array  # the indices of those methods in the sample
     name: str
+    colour: Any  # that of its algorithm, even if the line is pale
     style: dict[str, Any]
-    algorithm: str
+    is_named: bool
 
     def plot_keywords(self, **changes: Any) -> dict[str, Any]:
         """Return Matplotlib's keywords for drawing the line, with the given changes."""
-        return self.style | {"label": self.name} | changes
+        return self.style | {"label": self.name if self.is_named else None} | changes
 
 
-def _select_lines(algorithms: list[str], ranks: list[float], user_algorithms: list[str], max_lines: int) -> list[int]:
-    """Return the indices of the lines to keep, given each line's algorithm and rank (lower is better).
+def _order_lines(algorithms: list[str], ranks: list[float], leads: list[bool], own: list[str]) -> tuple[list[int], int]:
+    """Return the lines' indices from the most important to the least, and the number that must be named.
 
-    Each algorithm's leading line is always kept. The room that is left goes to the other lines of the user's own
-    algorithms, and then to the rest, with each algorithm's better lines first.
+    `ranks` are lower for better lines, and `leads` marks those that lead in some condition. After the leading lines
+    come the others of the user's `own` algorithms, and then the rest, with each algorithm's better lines first.
     """
     seen: Counter[str] = Counter()
     priority = {}
     for index in np.argsort(ranks, kind="stable").tolist():
         name = algorithms[index]
-        priority[index] = (seen[name] > 0, name not in user_algorithms, seen[name])
+        priority[index] = (seen[name] > 0, not leads[index], name not in own, seen[name])
         seen[name] += 1
-    return sorted(sorted(priority, key=priority.__getitem__)[: max(max_lines, len(seen))])
+    needed = sum(not (is_later and trails) for is_later, trails, *_ in priority.values())
+    return sorted(priority, key=priority.__getitem__), max(len(seen), min(needed, len(seen) + MAX_NAMED_LINES))
 
 
-def choose_lines(sample: Sample, along: Sequence[str] = (), max_lines: int = MAX_LINES) -> list[MethodLine]:
+def choose_lines(sample: Sample, along: Sequence[str] = ()) -> list[MethodLine]:
     """Return the lines to draw. Methods that differ only in the keys `along` share one line."""
     sweep = sample.runs.sweep
-    ranks = descriptive.mean(np.where(sample.trial_counts > 0, sample.comparison.ranks, np.nan))
+    ranks = np.where(sample.trial_counts > 0, sample.comparison.ranks, np.nan)
+    mean_ranks = descriptive.mean(ranks)
     groups = [
         (label, members) for label, members in group_labels(sample.methods, along) if sample.trial_counts[members].any()
     ]
     algorithms = [algorithm_name(sweep, label) for label, _ in groups]
-    best_ranks = [np.fmin.reduce(ranks[members]) for _, members in groups]
-    kept = _select_lines(algorithms, best_ranks, sweep.user_choices("algorithm"), max_lines)
-    styles = line_styles([algorithms[index] for index in kept], list(sweep.choices["algorithm"]))
+    order, needed = _order_lines(
+        algorithms,
+        [np.fmin.reduce(mean_ranks[members]) for _, members in groups],
+        [bool((ranks[members] == 0).any()) for _, members in groups],
+        sweep.user_choices("algorithm"),
+    )
+    named = sorted(order[: max(needed, MAX_NAMED_LINES)])
+    known = list(map(str, sweep.values("algorithm")))
+    styles = dict(zip(named, line_styles([algorithms[index] for index in named], known), strict=True))
     lines = []
-    for index, style in zip(kept, styles, strict=True):
+    for index in sorted(order[: max(needed, _MAX_LINES)]):
         label, members = groups[index]
         name = method_name(sweep, label)
         if not sample.done[members].any():
             name += ": all failed"
-        lines.append(MethodLine(members, name, style, algorithms[index]))
+        (own_style,) = line_styles([algorithms[index]], known)
+        lines.append(MethodLine(members, name, own_style["color"], styles.get(index, _PALE_STYLE), index in styles))
     return lines
 
 
-def choose_panels(runs: Runs, labels: Sequence[Label], max_panels: int) -> list[int]:
-    """Return the indices of the labels that get a panel.
-
-    The panels are evenly spread over the labels. One more is added for each of the user's own components, such as a
-    noise model, that would otherwise not be shown.
-    """
-    shown = pick_evenly(range(len(labels)), max_panels)
-    for group in keys.GROUPS:
-        for name in runs.sweep.user_choices(group):
-            with_choice = [index for index, label in enumerate(labels) if label.get(group) == name]
-            if not set(with_choice) & set(shown):
-                shown += with_choice[:1]
-    return sorted(shown)
-
-
-def choose_conditions(sample: Sample, max_conditions: int) -> tuple[list[int], list[str]]:
-    """Return the indices and the titles of the conditions that get a panel, among those that have runs.
-
-    A title also gives the method's keys that are zipped with the condition.
-    """
-    runs = sample.runs
-    tried = np.flatnonzero(sample.trial_counts.any(axis=0)).tolist()
-    conditions = [
-        tried[index] for index in choose_panels(runs, [runs.conditions[each] for each in tried], max_conditions)
-    ]
-    baseline = Baseline.from_sweep(runs.sweep)
-    return conditions, [baseline.format_label(runs.condition_label(index)) for index in conditions]
-
-
-def omission_note(*, lines: int = 0, total_methods: int = 0, panels: int = 0, total_panels: int = 0) -> str:
-    """Return a caption's sentence on what the figure had no room for, with a space in front, or "" if all fits."""
-    parts = []
-    if MAX_LINES <= lines < total_methods:
-        parts.append(f"{lines} of the {total_methods:,} methods (the leading ones of each algorithm)")
-    if panels < total_panels:
-        parts.append(f"{panels} of the {total_panels:,} panels")
-    if not parts:
+def omission_note(sample: Sample, lines: Sequence[MethodLine]) -> str:
+    """Return a caption's sentence on the methods that have no line, with a space in front, or "" if all have one."""
+    drawn = sum(int(sample.trial_counts[line.members].any(axis=1).sum()) for line in lines)
+    total = int(sample.trial_counts.any(axis=1).sum())
+    if drawn == total:
         return ""
-    return f" The figure shows only {' and '.join(parts)}."
-
-
-def sample_omission_note(sample: Sample, lines: Sequence[MethodLine], conditions: Sequence[int]) -> str:
-    """Return the `omission_note` of a figure with a line for each method and a panel for each condition."""
-    return omission_note(
-        lines=len(lines),
-        total_methods=len(sample.methods),
-        panels=len(conditions),
-        total_panels=len(sample.runs.conditions),
+    return (
+        f" There is room for only the leading {drawn:,} of the {total:,} methods. To see the others, give the report "
+        "values of the swept keys."
     )
-
-
-STAGES_CAPTION = " A short vertical bar on a curve shows where a new stage begins, in the median run."
-
-
-def mark_stages(panel: Axes, line: MethodLine, positions: Sequence[float], heights: ArrayLike) -> None:
-    """Draw a short vertical bar on a method's curve wherever a stage begins."""
-    if positions:
-        panel.plot(positions, heights, "|", color=line.style["color"], markersize=10, markeredgewidth=1.4)

@@ -7,12 +7,13 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from drapsweep.pipeline.analysis.display_names import value_name
+from drapsweep.pipeline.analysis.display_names import key_name, key_title, key_unit, value_name
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.config.parse.catalogue import unit_of
 from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.report.figures.panels import wrap
 from drapsweep.pipeline.report.figures.style import set_log_scale
 from drapsweep.pipeline.study.values import axis_labels, is_number, sort_if_numeric
 from drapsweep.solver.arrays import Array, RealArray
@@ -22,18 +23,17 @@ _TITLES = {
     "noise.snr_db": "signal-to-noise ratio (dB)",
     "wavefront.rms": "wavefront RMS (rad)",
 }
-_LOG_SPAN = 50  # an axis is logarithmic if its ends differ by at least this factor, unless its values are evenly spaced
-_MAX_UNSLANTED_CHARACTERS = 30  # tick labels are slanted if together they have more characters than this
+_LOG_SPAN = 4  # an axis can be logarithmic only if its ends differ by at least this factor
+_MAX_UNSLANTED_CHARACTERS = 18  # tick labels are slanted if together they have more characters than this
 _MAX_TICKS = 24
+_MAX_WHOLE_TICKS = 6
 
 
 def axis_title(key: str) -> str:
     """Return the axis label for a key, with its unit if it has one."""
-    if key in _TITLES:
+    if key in _TITLES and key_name(key) == key:
         return _TITLES[key]
-    if unit := unit_of(key):
-        return f"{key} ({unit.replace('um', 'µm')})"
-    return key
+    return key_title(key)
 
 
 def _zipped_key_names(sample: Sample, key: str) -> str:
@@ -75,21 +75,31 @@ class KeyScale:
         return np.interp(indices, range(len(self.values)), self.values)  # a look-up that lets NaN through
 
     def set_ticks(self, panel: Axes) -> None:
-        """Set up a panel's x axis: named ticks if the key is not numeric, or a log scale if its range is wide."""
+        """Set up a panel's x axis: named ticks if the key is not numeric, or a log scale if its values suit one."""
         if not self.numeric:
             set_even_ticks(panel.xaxis, self.values, _MAX_TICKS)
             panel.set_xlim(-0.5, len(self.values) - 0.5)
             return
-        steps = np.diff(self.values)
-        evenly_spaced = len(steps) > 1 and np.allclose(steps, steps[0], atol=0)
-        if 0 < _LOG_SPAN * self.values[0] <= self.values[-1] and not evenly_spaced:
+        if self._is_geometric():
             set_log_scale(panel.xaxis)
+        elif all(isinstance(value, int) for value in self.values):
+            panel.xaxis.set_major_locator(ticker.MaxNLocator(_MAX_WHOLE_TICKS, steps=[1, 2, 5, 10], integer=True))
+
+    def _is_geometric(self) -> bool:
+        """Return whether the values are more evenly spaced in their logarithm than in themselves."""
+        first, last = self.values[0], self.values[-1]
+        if not 0 < _LOG_SPAN * first <= last or key_unit(self._key) == "dB":  # decibels are logarithms already
+            return False
+        if len(self.values) == 2:  # two values are evenly spaced on any scale
+            return bool(_LOG_SPAN**3 * first <= last)
+        linear, logarithmic = (np.diff(each).max() / np.ptp(each) for each in (self.values, np.log(self.values)))
+        return bool(logarithmic < linear)
 
 
 def set_even_ticks(axis: Any, values: list[Any], max_ticks: int) -> None:
     """Label an axis whose values are at 0, 1, 2 and so on, with at most `max_ticks` evenly spaced ticks."""
     positions = range(0, len(values), math.ceil(len(values) / max_ticks))
-    names = [value_name(values[index]) for index in positions]
+    names = [wrap(value_name(values[index]), _MAX_UNSLANTED_CHARACTERS) for index in positions]
     slant = {}
     if axis.axis_name == "x" and sum(map(len, names)) > _MAX_UNSLANTED_CHARACTERS:
         slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}

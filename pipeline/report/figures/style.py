@@ -1,27 +1,24 @@
-"""The colours, layout and scales that all figures share, and the saving of a figure.
+"""The colours, fonts and scales that all figures share.
 
-A panel is one of a figure's Matplotlib `Axes`.
+The user's choices come first: the report's own keys, then any Matplotlib setting that is not at its default.
 """
 
-import base64
 import contextlib
-import io
 import math
-import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import ticker
-from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 
-from drapsweep.pipeline.store.files import write_atomically
+from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.report_options import current_style
 from drapsweep.solver.arrays import Mask, RealArray
 
 Item = TypeVar("Item")
@@ -51,9 +48,10 @@ _RELATED_STYLES = {
 _USER_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#DDCC77")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = "osD^vP<X"
-_RC_PARAMS: Any = {
-    "font.size": 9,
-    "axes.titlesize": 9,
+_FONT_SIZE = 9  # points
+_PREFERRED_RC_PARAMS = {
+    "font.size": _FONT_SIZE,
+    "axes.titlesize": "medium",
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.grid": True,
@@ -62,31 +60,23 @@ _RC_PARAMS: Any = {
     "legend.frameon": False,
     "lines.linewidth": 1.4,
     "lines.markersize": 4,
-    "image.origin": "lower",
     "image.interpolation": "nearest",
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
-    "text.parse_math": False,  # a $ in a user's name is text
-    "text.usetex": False,
 }
+# No style may change these, because a map would be flipped, or a $ or _ in a user's name would not be text.
+_REQUIRED_RC_PARAMS = {
+    "image.origin": "lower",
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+}
+_TEXT_SIZES = ("axes.titlesize", "axes.labelsize", "xtick.labelsize", "ytick.labelsize", "legend.fontsize")
+_CHARACTERS_PER_INCH = 13.5  # of text at the default font size
 # A log axis that spans over 0.5 decades has ticks at 1, 1.5, 2, 3, 5 and 7. A wider span has fewer in each decade.
 _TICKS_IN_A_DECADE = ((0.5, (1, 1.5, 2, 3, 5, 7)), (1, (1, 2, 5)), (2.5, (1,)))
 _MAX_TICKS = 8  # the most decades of a log axis that get a label
 _MAX_NARROW_TICKS = 3  # the same limit for the x axis of a narrow panel
-_NARROW_COLUMNS = 4  # a figure with at least this many columns has smaller titles
-_TITLE_CHARACTERS = 90  # the characters of title text that fit across the page
-_ROW_CHARACTERS = 28  # a row's label is wrapped at this width
-_ROW_HEIGHT = 0.15  # inches for each line of a row's label
-_LEGEND_ROW = 0.2  # inches for each row of the legend
-# The file formats, each with the metadata that is left out so that the same figure always gives the same file.
-_FORMATS = {"pdf": {"CreationDate": None}, "png": {"Software": None}}
-_DPI = 200
 _JUST_ABOVE = 1.0001  # a colour scale needs two different ends, even if there is only one value
-_COLUMNS = {1: 1, 2: 2, 4: 2, 7: 4, 8: 4}  # the number of columns, by the number of panels
-_USUAL_COLUMNS = 3
-_PANEL_HEIGHTS = {1: 3.2, 2: 2.5}  # inches, by the number of columns
-_USUAL_PANEL_HEIGHT = 2.1
-_LEGEND_CHARACTERS = 100  # the characters of legend text that fit across the page
-_HANDLE_CHARACTERS = 8  # the width of a legend entry's line and marker, in characters
 GUIDE_STYLE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}  # the style of a reference line
 DOTTED_GUIDE_STYLE: dict[str, Any] = GUIDE_STYLE | {"linestyle": ":"}
 FIGURE_WIDTH = 7.2  # inches: the full width of a journal's page
@@ -100,14 +90,64 @@ class NamedFigure:
     name: str  # the file name, without the suffix
     figure: Figure
     caption: str
+    label: Label = field(default_factory=dict)  # the values of the swept keys that the whole figure is about
+    panel_labels: Sequence[Label] = ()  # the same for each panel, if every panel can be read without the others
+
+
+def _is_customised(name: Any) -> bool:
+    """Return whether the user has set one of Matplotlib's settings, in a style, a matplotlibrc or `rcParams`."""
+    return name in current_style().rc_params or bool(mpl.rcParams[name] != mpl.rcParamsDefault[name])
 
 
 @contextlib.contextmanager
 def figure_style() -> Iterator[None]:
     """Apply the report's Matplotlib settings, and silence Matplotlib's harmless warnings, within a `with` block."""
-    with mpl.rc_context(_RC_PARAMS), warnings.catch_warnings():
+    style = current_style()
+    settings: Any = {name: value for name, value in _PREFERRED_RC_PARAMS.items() if not _is_customised(name)}
+    settings |= {**style.rc_params, **_REQUIRED_RC_PARAMS}
+    settings.pop("backend", None)
+    if style.font_size:
+        settings |= {"font.size": style.font_size, **dict.fromkeys(_TEXT_SIZES, "medium")}
+    with mpl.rc_context(settings), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Data has no positive|Attempting to set identical|constrained_layout")
         yield
+
+
+def font_scale() -> float:
+    """Return the size of the axes' labels over the default size, by which lengths that hold text must grow."""
+    return FontProperties(size=mpl.rcParams["axes.labelsize"]).get_size_in_points() / _FONT_SIZE
+
+
+def characters_in(inches: float) -> int:
+    """Return about how many characters of text fit in a length, and at least a few."""
+    return max(6, int(inches * _CHARACTERS_PER_INCH / font_scale()))
+
+
+def figure_width(usual: float = FIGURE_WIDTH) -> float:
+    """Return the width in inches that the user asked for, or else the `usual` one, which grows with large text."""
+    if width := current_style().column_width:
+        return width
+    return (
+        float(mpl.rcParams["figure.figsize"][0]) if _is_customised("figure.figsize") else usual * max(font_scale(), 1)
+    )
+
+
+def _colours_and_dashes(known: Sequence[str]) -> dict[str, tuple[Any, int]]:
+    """Return the colour of each of the study's algorithms, and the index of its dashes."""
+    cycle = mpl.rcParams["axes.prop_cycle"].by_key().get("color") if _is_customised("axes.prop_cycle") else None
+    styles: dict[str, tuple[Any, int]] = {}
+    if not cycle:
+        styles = {name: (colour, 0) for name, colour in _COLOURS.items()} | _RELATED_STYLES
+        # Black would not show on a dark style's background.
+        styles |= {
+            name: (mpl.rcParams["text.color"], dashes)
+            for name, (each, dashes) in styles.items()
+            if each == _COLOURS["ap"]
+        }
+    colours = cycle or _USER_COLOURS
+    for index, name in enumerate([name for name in known if name not in styles]):
+        styles[name] = colours[index % len(colours)], index // len(colours)  # reused colours get other dashes
+    return styles | {name: (colour, 0) for name, colour in current_style().colours.items()}
 
 
 def line_styles(algorithms: Sequence[str], known: Sequence[str]) -> list[dict[str, Any]]:
@@ -116,17 +156,11 @@ def line_styles(algorithms: Sequence[str], known: Sequence[str]) -> list[dict[st
     `known` lists all the study's algorithms, so that each has the same colour in every figure. Lines of the same
     algorithm differ in their dashes and markers.
     """
-    users = [name for name in known if name not in _COLOURS | _RELATED_STYLES]
-    colours = _COLOURS | {name: _USER_COLOURS[index % len(_USER_COLOURS)] for index, name in enumerate(users)}
-    # When the colours run out and are used again, the dashes change.
-    dash_offsets = {name: index // len(_USER_COLOURS) for index, name in enumerate(users)}
-    for name, (colour, dash_offset) in _RELATED_STYLES.items():
-        colours[name] = colour
-        dash_offsets[name] = dash_offset
+    styles = _colours_and_dashes(known)
     return [
         {
-            "color": colours[name],
-            "linestyle": _DASHES[(algorithms[:index].count(name) + dash_offsets.get(name, 0)) % len(_DASHES)],
+            "color": styles[name][0],
+            "linestyle": _DASHES[(algorithms[:index].count(name) + styles[name][1]) % len(_DASHES)],
             "marker": _MARKERS[index % len(_MARKERS)],
         }
         for index, name in enumerate(algorithms)
@@ -150,41 +184,7 @@ def is_drawable(values: RealArray, *, by_ratio: bool) -> Mask:
     return np.isfinite(values)
 
 
-def create_panels(
-    titles: Sequence[str], *, columns: int = 0, height: float = 0, margin: int = 0, **sharing: Any
-) -> tuple[Figure, list[Axes]]:
-    """Create a figure with a panel for each title, and return the figure and its panels.
-
-    `height` is that of one panel, in inches. A `height` or `columns` of 0 is chosen to suit the number of panels.
-    `margin` is the width that the rows' labels take up, in characters. `sharing` is passed to `subplots`.
-    """
-    columns = columns or _COLUMNS.get(len(titles), _USUAL_COLUMNS)
-    rows = math.ceil(len(titles) / columns)
-    height = height or _PANEL_HEIGHTS.get(columns, _USUAL_PANEL_HEIGHT)
-    figure = Figure((FIGURE_WIDTH, 0.6 + rows * height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
-    for index in range(len(titles), len(axes)):
-        axes[index].remove()
-        axes[index - columns].tick_params(labelbottom=True)  # the panel above is now the lowest in its column
-    for panel, title in zip(axes, titles, strict=False):
-        text = textwrap.fill(title, (_TITLE_CHARACTERS - margin) // columns, break_long_words=False)
-        panel.set_title(text, fontsize="x-small" if columns >= _NARROW_COLUMNS else "medium")
-    return figure, axes[: len(titles)]
-
-
-def create_method_panels(titles: Sequence[str], names: Sequence[str], **layout: Any) -> tuple[Figure, list[Axes]]:
-    """Create a figure whose panels have a labelled row for each name, with the first name at the top."""
-    labels = [textwrap.fill(name, _ROW_CHARACTERS, break_long_words=False) for name in names]
-    row = _ROW_HEIGHT * max(2, 1 + max(label.count("\n") for label in labels))
-    margin = min(max(map(len, names)), _ROW_CHARACTERS)
-    figure, axes = create_panels(titles, height=0.7 + row * len(names), margin=margin, sharey=True, **layout)
-    for panel in axes:
-        panel.set_yticks(range(len(names)), labels)
-        panel.set_ylim(len(names) - 0.5, -0.5)
-    return figure, axes
-
-
-def set_log_scale(axis: Any) -> None:
+def set_log_scale(axis: Any, *, is_narrow: bool = False) -> None:
     """Give an axis a log scale whose ticks are plain numbers. Call this after the data are drawn."""
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = sorted(axis.get_view_interval())
@@ -193,10 +193,10 @@ def set_log_scale(axis: Any) -> None:
         return
     decades = math.log10(high / low)
     max_ticks = _MAX_TICKS
-    if axis.axis_name == "x" and axis.axes.get_gridspec().ncols > 2:
+    if axis.axis_name == "x" and (is_narrow or axis.axes.get_gridspec().ncols > 2):
         decades *= 2  # a narrow panel has room for half as many labels
         max_ticks = _MAX_NARROW_TICKS
-    axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5]))
+    axis.set_major_locator(ticker.MaxNLocator(min(max_ticks, 5), steps=[1, 2, 5]))
     for least_decades, steps in _TICKS_IN_A_DECADE:
         if decades > least_decades:
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=max_ticks))
@@ -208,39 +208,3 @@ def colour_scale(low: float, high: float, *, by_ratio: bool, lower_is_better: bo
     """Return Matplotlib's keywords for a colour scale on which the better end is bright."""
     norm = LogNorm(low, high * _JUST_ABOVE) if by_ratio else Normalize(low, high)
     return {"norm": norm, "cmap": "viridis_r" if lower_is_better else "viridis"}
-
-
-def add_labels_and_legend(figure: Figure, x: str, y: str) -> None:
-    """Label the axes, and put one legend above all panels."""
-    if len(figure.axes) == 1:
-        figure.axes[0].set(xlabel=x, ylabel=y)
-    else:
-        figure.supxlabel(x, fontsize="medium")
-        figure.supylabel(y, fontsize="medium")
-    add_legend(figure)
-
-
-def add_legend(figure: Figure) -> None:
-    """Put one legend above the figure, with each label of its panels once, and make the figure taller to fit it."""
-    entries = {
-        label: handle for panel in figure.axes for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
-    }
-    if entries:
-        widest = _HANDLE_CHARACTERS + max(map(len, entries))
-        columns = max(1, min(len(entries), _LEGEND_CHARACTERS // widest))
-        figure.legend(entries.values(), entries, loc="outside upper center", ncols=columns)
-        figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * (math.ceil(len(entries) / columns) - 1))
-
-
-def save_figure(named_figure: NamedFigure, folder: Path) -> dict[str, str]:
-    """Write the figure as PDF and PNG, and return its name, caption and base64 PNG for embedding in a page."""
-    for suffix, metadata in _FORMATS.items():
-        buffer = io.BytesIO()
-        named_figure.figure.savefig(buffer, format=suffix, dpi=_DPI, metadata=metadata)
-        write_atomically(folder / f"{named_figure.name}.{suffix}", buffer.getvalue())
-        named_figure.figure.set_layout_engine("none")  # reuse the layout, which takes as long to compute as the drawing
-    return {
-        "name": named_figure.name,
-        "caption": named_figure.caption,
-        "png": base64.b64encode(buffer.getvalue()).decode(),
-    }

@@ -148,7 +148,7 @@ _SUMMARY_COLUMNS = {
     # These are medians, whatever the metric. "Unpolished" is before the closing steps of alternating projection.
     "phase_error": _median_column("phase_error", "phase error"),
     "unpolished_phase_error": _median_column("unpolished_phase_error", "unpolished phase error"),
-    "wavefront_error": _median_column("wavefront_error", "wavefront error"),  # rad
+    "wavefront_error": _median_column("wavefront_error", "wavefront error (rad)"),
     "unpolished_wavefront_error": _median_column("unpolished_wavefront_error", "unpolished"),
     "strehl": _median_column("strehl", "Strehl"),
     "success": TableColumn("success [95% CI]", _format_success),
@@ -162,12 +162,14 @@ _SUMMARY_COLUMNS = {
     # σ₂ is the DRAP paper's spectral gap. It is a second singular value, and not 1 minus that value. λ is the
     # relaxation. A rate is the factor by which an iteration multiplies the error.
     "spectral_gap": TableColumn("σ₂", lambda row: format_number(row["spectral_gap"])),
-    "predicted_relaxation": TableColumn("predicted best λ", lambda row: format_number(row["predicted_relaxation"], 2)),
+    "predicted_relaxation": TableColumn(
+        "predicted fastest λ", lambda row: format_number(row["predicted_relaxation"], 2)
+    ),
     "predicted_rate": TableColumn("predicted rate", lambda row: format_number(row["predicted_rate"])),
     "observed_rate": TableColumn("observed rate", lambda row: format_number(row["observed_rate"])),
     "transforms": TableColumn("transforms", _format_transforms),
     "reached": TableColumn("reached", lambda row: format_percent(row["reached"])),  # runs that passed the threshold
-    "expected_cost": TableColumn("expected cost ± MCSE", _format_expected_cost),
+    "expected_cost": TableColumn("expected cost (transforms) ± MCSE", _format_expected_cost),
     "seconds": TableColumn("time (s)", lambda row: format_number(row["seconds"], 2)),
     "stopped": TableColumn("stopped", lambda row: row["stopped"]),  # why the stopping rule ended the row's runs
     "verdict": TableColumn("verdict", lambda row: row["verdict"]),
@@ -175,7 +177,9 @@ _SUMMARY_COLUMNS = {
 _OTHER_COLUMNS = {
     # The best value of a parameter, and the candidates drawn from a range such as `relaxation=interval(0,1)`.
     # "Relative" is the ratio to the best candidate, or the difference from it if the metric can be negative.
-    "tied_low": TableColumn("value", format_best_range),
+    "tied_low": TableColumn("unbeaten values", format_best_range),
+    # The verdict of a side comparison, such as that of one algorithm's parameter values.
+    "standing": TableColumn("standing", lambda row: row["standing"]),
     "typical": _median_column("typical", "median"),
     "relative": TableColumn("relative", lambda row: format_number(row["relative"], 4)),
     # A pair of methods, a and b.
@@ -191,10 +195,10 @@ _OTHER_COLUMNS = {
     # A diversity set's place among the sets, by each of several measures, as in "1 / 2 / 1".
     "ranks": TableColumn("rank", lambda row: row["ranks"]),
     # The Zernike coefficients. Biases and standard errors (SE) are in radians.
-    "bias": TableColumn("largest bias", _format_bias),
+    "bias": TableColumn("largest bias (rad)", _format_bias),
     "biased_terms": TableColumn("biased terms", lambda row: format_rounded_up(row["biased_terms"])),
-    "empirical_se": _column_with_mcse("empirical_se", "empirical SE"),
-    "model_se": _column_with_mcse("model_se", "model SE"),
+    "empirical_se": _column_with_mcse("empirical_se", "empirical SE (rad)"),
+    "model_se": _column_with_mcse("model_se", "model SE (rad)"),
     "coverage": TableColumn("coverage", lambda row: format_percent_plus_minus(row["coverage"], row["coverage_mcse"])),
     "direction": TableColumn("success", lambda row: row["direction"]),  # whether the success rate rises or falls
     "crossing": TableColumn("50% at [95% CI]", format_crossing),

@@ -1,11 +1,11 @@
-"""The `Table` class, and its rendering as text for a terminal, Markdown or LaTeX. DataFrames are written as CSV.
+"""The `Table` class, and its rendering as text for a terminal or as Markdown. DataFrames are written as CSV.
 
 Each format escapes its text, so that nothing a user wrote is taken for markup, a control code or a formula.
 """
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 from rich.cells import cell_len
@@ -24,6 +24,18 @@ class Table:
     note: str = ""
     legend: tuple[str, ...] = ()  # explanations of terms that other tables also use
     warnings: tuple[str, ...] = ()
+    text_columns: int = 0  # the number of last columns that hold prose, and so are aligned left too
+    # Each row's values of the swept keys, by which the page finds the rows of one condition.
+    row_labels: Sequence[Mapping[str, object]] = ()
+    frame: pd.DataFrame | None = field(default=None, compare=False)  # the numbers behind the cells, in full
+    for_paper: "Table | None" = None  # a main table's form for one column of a journal, which its LaTeX file has
+
+    def is_text(self, column: int) -> bool:
+        return column < self.label_columns or column >= len(self.header) - self.text_columns
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table's numbers at full precision if it has them, and otherwise its cells."""
+        return pd.DataFrame(self.rows, columns=self.header) if self.frame is None else self.frame
 
     @property
     def remarks(self) -> list[str]:
@@ -43,7 +55,7 @@ def align_cells(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
 
     def pad(column: int, cell: str) -> str:
         space = " " * (widths[column] - cell_len(cell))
-        return cell + space if column < table.label_columns else space + cell
+        return cell + space if table.is_text(column) else space + cell
 
     return [[pad(*each) for each in enumerate(line)] for line in lines]
 
@@ -72,8 +84,7 @@ def _escape_markdown(text: str) -> str:
 def to_markdown(table: Table) -> str:
     header, *rows = align_cells(table, _escape_markdown)
     rule = [
-        "-" * max(cell_len(cell) - 1, 2) + ("-" if index < table.label_columns else ":")
-        for index, cell in enumerate(header)
+        "-" * max(cell_len(cell) - 1, 2) + ("-" if table.is_text(index) else ":") for index, cell in enumerate(header)
     ]
     lines = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *rows))
     title = _escape_markdown(to_one_line(table.title))

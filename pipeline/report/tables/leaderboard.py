@@ -10,18 +10,18 @@ from functools import cached_property
 
 import numpy as np
 
-from drapsweep.pipeline.analysis import costs, missing
+from drapsweep.pipeline.analysis import costs
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.arrangement import Label, group_labels
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.display_names import label_name, method_name, metric_name
 from drapsweep.pipeline.messages import format_count, format_list
-from drapsweep.pipeline.number_format import MISSING, format_number, format_plus_minus, format_rounded_up
+from drapsweep.pipeline.number_format import MISSING, format_plus_minus, format_rounded_up
 from drapsweep.pipeline.report.tables import listings
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
 from drapsweep.pipeline.stats import descriptive
-from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF, Comparison
+from drapsweep.pipeline.stats.comparison import BEST, Comparison
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 _MAX_CONDITIONS = 40
@@ -49,7 +49,7 @@ def covering_labels(labels: list[Label], members: Mask) -> Iterator[Label]:
 
 
 class Leaderboard:
-    """The ranking of the methods over several conditions, as sentences and as two tables."""
+    """The ranking of the methods over several conditions, as sentences and as tables."""
 
     def __init__(self, analysis: MetricAnalysis) -> None:
         self._analysis = analysis
@@ -70,12 +70,12 @@ class Leaderboard:
         """Return the leaderboard, or None if the study does not suit one.
 
         The study needs a single budget and some finished runs. It also needs several methods and several conditions,
-        but no more than fit on a page.
+        but no more than fit on a page. A race has none, since it gives its candidates unequal numbers of trials.
         """
         budget, *others = analysis.runs.sweep.values("budget")
-        if budget is None or others:
+        if budget is None or others or analysis.contenders.sample is not analysis.sample:
             return None
-        board = cls(analysis.held_out_analysis or analysis)
+        board = cls(analysis)
         fits = 1 < len(board.conditions) <= _MAX_CONDITIONS and 1 < len(board.names) <= _MAX_METHODS
         if not fits or not board.sample.done.any():
             return None
@@ -186,7 +186,7 @@ class Leaderboard:
         title = f"Leaderboard: the {metric_name(self.sample.metric)} after {format_count(budget, 'transform')}"
         note = (
             f"Each of the {len(self.conditions)} conditions is judged separately. The methods are ranked on each "
-            "stack, with 1 as the best, and the mean rank is the average of those ranks. It depends on which other "
+            "stack, with 1 for the winner, and the mean rank is the average of those ranks. It depends on which other "
             "methods are in the study."
         )
         if np.ptp(self.comparison.contender_counts[self.conditions]):
@@ -200,65 +200,26 @@ class Leaderboard:
         table = Table(title, header, rows, 2, note, tuple(self._caveats))
         return listings.add_warnings(table, self._analysis.frame, self.sample)
 
-    def _format_median(self, method: int, condition: int) -> str:
-        median = self.sample.sign * self.comparison.medians[method, condition]
-        if self.sample.is_rounding(median):
-            return f"<{format_number(median, 1)}"
-        return format_number(median) if np.isfinite(median) else "failed"
-
-    def _soonest_exact_cells(self, condition: int) -> list[str]:
-        """Return a list of one table cell, on the cheapest way to rounding error, or [] if there is no such column."""
+    def soonest_exact_table(self) -> Table | None:
+        """Return the table of the method that gets down to rounding error at the least cost, wherever one does."""
         comparison = self.cost_comparison
         if comparison is None:
-            return []
-        count = np.count_nonzero(comparison.verdicts[:, condition])
-        if not count:
-            return [MISSING]
-        leader = comparison.leaders[condition]
-        rivals = f" and {count - 1} more" if count > 1 else ""
-        return [f"{self.names[leader]}{rivals}, {format_rounded_up(comparison.medians[leader, condition])}"]
-
-    def _condition_cells(self, condition: int) -> list[str]:
-        """Return the cells of a condition's row, apart from those that name the condition."""
-        comparison = self.comparison
-        verdicts = comparison.verdicts[:, condition]
-        by_rank = np.argsort(comparison.ranks[:, condition])[: comparison.contender_counts[condition]].tolist()
-        count = int(comparison.may_be_best[:, condition].sum())
-        if self.sample.incomplete[condition] or not count:
-            why = "values are missing" if self.sample.incomplete[condition] else "every run failed"
-            return [why, MISSING, MISSING, *self._soonest_exact_cells(condition), ""]
-        beaten = [f"{self.names[each]}, {self._format_median(each, condition)}" for each in by_rank[count : count + 1]]
-        return [
-            format_list([self.names[each] for each in by_rank[:count]]),
-            self._format_median(by_rank[0], condition),
-            *(beaten or [MISSING]),
-            *self._soonest_exact_cells(condition),
-            TRADE_OFF if TRADE_OFF in verdicts else str(verdicts[by_rank[0]]),
-        ]
-
-    def conditions_table(self) -> Table:
-        """Return the table with a row for each condition, which names its unbeaten methods."""
+            return None
         runs = self.sample.runs
-        labels = [
-            {key: runs.conditions[each].get(key, np.nan) for key in runs.sweep.condition_axes}
-            for each in self.conditions
-        ]
-        rows = [
-            [*self.baseline.row_entries(label), *self._condition_cells(each)]
-            for label, each in zip(labels, self.conditions.tolist(), strict=True)
-        ]
-        axes = self.baseline.headings(runs.sweep.condition_axes)
-        header = [*axes, "unbeaten", "leader's median", "first beaten"]
-        note = (
-            "The leader is the first of the unbeaten methods. “First beaten” gives the highest-ranked beaten method "
-            "and its median."
-        )
-        if self.cost_comparison:
-            header.append("soonest exact")
-            note += (
-                " “Soonest exact” compares the transforms that are spent until only rounding error is left. It gives"
-                " the leader on that cost, the number of other unbeaten methods, and the leader's median cost."
+        axes = runs.sweep.condition_axes
+        labels, rows = [], []
+        for condition in np.flatnonzero((comparison.verdicts != "").any(axis=0)).tolist():
+            leader, *others = np.argsort(comparison.ranks[:, condition]).tolist()
+            ties = [self.names[each] for each in others if comparison.verdicts[each, condition]]
+            labels.append({key: runs.conditions[condition].get(key, np.nan) for key in axes})
+            cost = format_rounded_up(comparison.medians[leader, condition])
+            rows.append(
+                [*self.baseline.row_entries(labels[-1]), self.names[leader], cost, format_list(ties) or MISSING]
             )
-        legend = (listings.verdicts_note(self._analysis.frame, self.sample), *self._caveats)
-        warnings = tuple(missing.verdict_warnings(runs, self.sample.metric))
-        return Table("Condition by condition", [*header, "verdict"], rows, len(axes) + 1, note, legend, warnings)
+        headings = self.baseline.headings(axes)
+        note = (
+            "In these conditions, the leading error is only rounding error, so the answers cannot separate the methods "
+            "that reach it. This table compares the transforms that they spend to get there."
+        )
+        header = [*headings, "method", "median cost (transforms)", "ties with"]
+        return Table("Soonest exact", header, rows, len(headings) + 1, note, text_columns=1, row_labels=labels)

@@ -12,20 +12,28 @@ import pandas as pd
 from drapsweep.pipeline.analysis import missing, score_checks, stop_reasons
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
-from drapsweep.pipeline.analysis.display_names import algorithm_name, capitalise, label_name, metric_name
+from drapsweep.pipeline.analysis.contenders import find_contenders, is_race, tuned_winners
+from drapsweep.pipeline.analysis.display_names import (
+    algorithm_name,
+    capitalise,
+    key_name,
+    label_name,
+    metric_name,
+    metric_title,
+    value_name,
+)
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
-from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import format_number
 from drapsweep.pipeline.report.tables.columns import COLUMNS, Row
 from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.pipeline.stats.comparison import FAR_OFF_FACTOR, TIED, min_trials_to_eliminate
+from drapsweep.pipeline.stats.comparison import BEST, FAR_OFF_FACTOR, TIED, TRADE_OFF, min_trials_to_eliminate
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.pipeline.study.sweep import Sweep
 
 MAX_PRINTED_ROWS = 64  # the most rows in a printed table
-MAX_PAGE_ROWS = 300  # the most rows in a table of the HTML report
+MAX_PAGE_ROWS = 1000  # the most rows in a table of the HTML report
 # Costs are unequal if one algorithm spends more than this many times the transforms of the cheapest algorithm.
 _UNEQUAL_COST_RATIO = 1.25
 _CHECK_COLUMNS = (
@@ -50,12 +58,21 @@ ACCURACY_COLUMNS = (
     "transforms",
     "verdict",
 )
+_PAPER_COLUMNS = ("failed", "missing", "median_low", "far_off", "verdict")
 CONVERGENCE_COLUMNS = ("failed", "success", "iterations_to_threshold", "stability", "seconds")
 _PAIR_COLUMNS = ("stacks", "typical_difference", "win_rate", "far_off_a", "p_holm", "trials_needed", "better")
 _ALWAYS_SHOWN = ("median_low", "mean", "crossing")  # these are shown even if they have no values
 FAR_OFF_LEGEND = (
-    f"A run is far off if it failed, or is over {FAR_OFF_FACTOR} times worse than the best median in its condition."
+    f"A run is far off if it failed, or is over {FAR_OFF_FACTOR} times worse than the leading median in its condition."
 )
+# A relative error needs to say what it is relative to.
+METRIC_LEGENDS = {
+    "phase_error": "The phase error is relative to the true phase's RMS.",
+    "unpolished_phase_error": "The phase error is relative to the true phase's RMS.",
+    "bound": "The bound is on the phase error, which is relative to the true phase's RMS.",
+    "field_error": "The field error is relative to the true field's norm.",
+    "residual": "The residual is relative to the norm of the measured moduli.",
+}
 _SCORES_LEGEND = (
     "The other scores are medians. The phase error is relative to the true phase's RMS. The wavefront error is in rad, "
     "and “unpolished” gives it before the polish and the refinement."
@@ -78,6 +95,16 @@ VERDICTS_LEGEND = (
     "entry that may be the best. “trade-off” marks an entry that is ahead of a rival on typical error, reliability or "
     "stacks won, but behind on another of those."
 )
+# A report calls only one method in a condition "best". So a comparison of anything else has other words.
+_STANDINGS = {BEST: "beats the rest", TIED: "unbeaten", TRADE_OFF: TRADE_OFF, "": ""}
+STANDINGS_LEGEND = (
+    "The standings come from paired tests at 95% confidence. An entry without one is beaten, or has too few trials."
+)
+
+
+def with_standings(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame of a side comparison, with its column `verdict` turned into the column `standing`."""
+    return frame.assign(verdict=frame["verdict"].map(_STANDINGS)).rename(columns={"verdict": "standing"})
 
 
 def to_rows(frame: pd.DataFrame) -> list[Row]:
@@ -111,17 +138,20 @@ def build_table(
     """
     shown = [COLUMNS[name] for name in names if _has_values(frame, name)]
     baseline = Baseline.from_sweep(sweep)
+    records = to_rows(frame[:max_rows])
+    labels = [row_label(row, axes) for row in records]
     rows = [
-        baseline.row_entries(row_label(row, axes)) + [column.text(row) for column in shown]
-        for row in to_rows(frame[:max_rows])
+        baseline.row_entries(label) + [column.text(row) for column in shown]
+        for label, row in zip(labels, records, strict=True)
     ]
     axes = baseline.headings(axes)
     if len(frame) > max_rows:
-        note = f"The table shows the first {max_rows} of {len(frame):,} rows. {note}".strip()
+        note = f"The table shows the first {max_rows:,} of {len(frame):,} rows. {note}".strip()
     if "algorithm" in sweep.fixed and sweep.solves:
-        axes = ["algorithm", *axes]
-        rows = [[sweep.fixed["algorithm"], *row] for row in rows]
-    return Table(title, [*axes, *(column.heading for column in shown)], rows, len(axes), note)
+        axes = [key_name("algorithm"), *axes]
+        rows = [[value_name(sweep.fixed["algorithm"]), *row] for row in rows]
+    header = [*axes, *(column.heading for column in shown)]
+    return Table(title, header, rows, len(axes), note, row_labels=labels, frame=frame)
 
 
 def all_axes(sweep: Sweep) -> list[str]:
@@ -133,10 +163,21 @@ def _leading_rows(frame: pd.DataFrame, sample: Sample, within: list[str], count:
 
     A row's rank is that of its method in its condition.
     """
-    ranked = frame.assign(rank=sample.comparison.ranks[sample.rows]).sort_values("rank", kind="stable")
+    ranks = find_contenders(sample).cell_ranks[sample.rows]
+    ranked = frame.assign(rank=ranks[frame.index]).sort_values("rank", kind="stable")
     if within:
         ranked = ranked.groupby(list(map(dimension_name, within)), dropna=False)
     return ranked.head(count).index
+
+
+def at_leading_values(frame: pd.DataFrame, sample: Sample, parameters: Sequence[str]) -> pd.DataFrame:
+    """Return the summary's highest-ranked row among each set of rows that differ only in the `parameters`.
+
+    So the answer in each condition is among the rows, and each row keeps its verdict against all the methods.
+    """
+    free = sample.runs.with_zipped_axes(parameters)
+    within = [key for key in sample.runs.sweep.axes if key not in free]
+    return frame.loc[sorted(_leading_rows(frame, sample, within, 1))]
 
 
 def _select_rows(frame: pd.DataFrame, sample: Sample, max_rows: int) -> tuple[pd.DataFrame, str]:
@@ -152,11 +193,9 @@ def _select_rows(frame: pd.DataFrame, sample: Sample, max_rows: int) -> tuple[pd
     note = f"Of the {len(frame):,} rows, the table shows {{}}. `drapsweep report` writes all the rows to summary.csv."
     free = runs.with_zipped_axes(runs.tunable_parameters)
     if free and set(sweep.method_axes) - set(free):
-        kept = _leading_rows(frame, sample, [key for key in sweep.axes if key not in free], 1)
-        if len(kept) <= max_rows:
-            return frame.loc[sorted(kept)], note.format(
-                f"each method at its leading {format_list(runs.tunable_parameters)}"
-            )
+        leading = at_leading_values(frame, sample, runs.tunable_parameters)
+        if len(leading) <= max_rows:
+            return leading, note.format(f"each method at its leading {format_list(runs.tunable_parameters)}")
     count = max(1, max_rows // 2 // len(_leading_rows(frame, sample, sweep.condition_axes, 1)))
     kept = _leading_rows(frame, sample, sweep.condition_axes, count)
     which = f"the leading {f'{count} methods' if count > 1 else 'method'} in each condition"
@@ -225,13 +264,17 @@ def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
     """
     if not frame["verdict"].any():
         return ""
-    winners = TunedWinners.from_sample(sample)
-    comparison = (winners or sample).comparison
+    comparison = find_contenders(sample).comparison
     tied = (comparison.verdicts == TIED).any(axis=0)
     needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
     note = VERDICTS_LEGEND
-    if winners:
-        note += " Only each algorithm's winner is judged, and only on the fresh trials."
+    if tuned_winners(sample):
+        note += (
+            " Only each algorithm's winner is judged, and only on the fresh trials, which an answer's median uses too."
+        )
+    elif is_race(sample.runs):
+        note += " The verdicts use only the race's trials, of which a candidate that was dropped early has fewer."
+        note += " A winner's statistics here cover its fresh trials too, whereas an answer has only those."
     if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
         note += f" So few trials can rule out little. Ruling a method out takes {needed} trials for each method."
     if (comparison.outcomes[:, tied] == sample.runs.rounding).any():
@@ -252,10 +295,14 @@ def comparison_table(
     If there are more than `max_rows` rows, it shows only the leading methods.
     """
     sweep = sample.runs.sweep
+    whole = frame
     frame, selection_note = _select_rows(frame, sample, max_rows)
-    title = title or capitalise(metric_name(sample.metric))
+    title = title or capitalise(metric_title(sample.metric))
     note = f"{note} {selection_note}".strip()
     table = build_table(frame, sweep, all_axes(sweep), informative_columns(frame, sample, names), title, note, max_rows)
+    table = dataclasses.replace(table, frame=whole)
+    if "standing" in names:
+        return dataclasses.replace(table, legend=(FAR_OFF_LEGEND, STANDINGS_LEGEND))
     if "verdict" not in names:
         return table
     legend = (
@@ -265,15 +312,28 @@ def comparison_table(
         verdicts_note(frame, sample),
         stop_reasons.legend(frame, sample),
     )
-    return dataclasses.replace(
-        table, legend=legend, warnings=tuple(missing.verdict_warnings(sample.runs, sample.metric))
+    warnings = tuple(missing.verdict_warnings(sample.runs, sample.metric))
+    # A paper's table has only the columns that decide the comparison. The number of runs goes into its note.
+    counts = frame["n"] + frame["failed"]
+    paper_names = [name for name in _PAPER_COLUMNS if name == "median_low" or (name in frame and frame[name].any())]
+    if counts.nunique() == 1:
+        note = f"Each row has {format_count(int(counts.iloc[0]), 'run')}. {note}".strip()
+    else:
+        paper_names.insert(0, "n")
+    paper_legend = (
+        METRIC_LEGENDS.get(sample.metric, ""),
+        FAR_OFF_LEGEND if "far_off" in paper_names else "",
+        legend[3],
     )
+    for_paper = build_table(frame, sweep, all_axes(sweep), paper_names, title, note, max_rows)
+    for_paper = dataclasses.replace(for_paper, legend=paper_legend, warnings=warnings)
+    return dataclasses.replace(table, legend=legend, warnings=warnings, for_paper=for_paper)
 
 
 def tuning_warnings(sample: Sample) -> list[str]:
     """Return a warning if the tables of a tuned study do not judge its methods as `tune` did."""
     provenance = sample.runs.provenance
-    if provenance.raced_separately and not TunedWinners.from_sample(sample):
+    if provenance.raced_separately and not tuned_winners(sample):
         return [
             "The algorithms were tuned separately, but these runs are not just those of one finished tune command with "
             "a winner for every algorithm. So the verdicts here also use the tuning trials. For the comparison on "
@@ -303,28 +363,32 @@ def summary_table(
 
 
 def pairs_table(
-    frame: pd.DataFrame, sweep: Sweep, shared_axes: list[str], differing_axes: list[str], title: str
+    frame: pd.DataFrame, sample: Sample, shared_axes: list[str], differing_axes: list[str], title: str
 ) -> Table:
     """Return the table of paired comparisons.
 
     The two sides of a pair have the same values on the `shared_axes`, and are named by the `differing_axes`.
     """
     columns = [COLUMNS[name] for name in _PAIR_COLUMNS]
-    baseline = Baseline.from_sweep(sweep)
+    baseline = Baseline.from_sweep(sample.runs.sweep)
+    title = f"{title}: {metric_title(sample.metric)}"
+    records = to_rows(frame[:MAX_PAGE_ROWS])
+    labels = [row_label(row, shared_axes) for row in records]
     rows = [
         baseline.row_entries(row_label(row, shared_axes))
         + [label_name(row_label(row, differing_axes, side)) for side in ("_a", "_b")]
         + [column.text(row) for column in columns]
-        for row in to_rows(frame[:MAX_PAGE_ROWS])
+        for row in records
     ]
     shared_axes = baseline.headings(shared_axes)
     header = [*shared_axes, "a", "b", *(column.heading for column in columns)]
     note = (
         "Each pair is compared on the stacks that both sides tried. A failed run counts as the worst result. The "
-        "p-value is for a difference in typical error or in reliability. A pair is settled if p is under 5%. It is "
-        "also settled if one side is the best, which needs no correction. “Trials to settle” is the number of trials "
+        "p-value is for a difference in typical error or in reliability. A pair is settled if p is under 5%, or if "
+        "one side beats all its rivals. Holm's correction covers every pair of the condition, which is stricter than a "
+        "verdict needs, so a pair can be open although one side is beaten. “Trials to settle” is the number of trials "
         "for 80% power, if the observed difference is the true one."
     )
     if len(frame) > MAX_PAGE_ROWS:
-        note += f" The table shows the first {MAX_PAGE_ROWS} of {len(frame):,} pairs."
-    return Table(title, header, rows, len(shared_axes) + 2, note)
+        note += f" The table shows the first {MAX_PAGE_ROWS:,} of {len(frame):,} pairs."
+    return Table(title, header, rows, len(shared_axes) + 2, note, row_labels=labels, frame=frame)

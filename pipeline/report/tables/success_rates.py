@@ -11,7 +11,7 @@ import numpy as np
 
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.crossings import numeric_axes
-from drapsweep.pipeline.analysis.display_names import format_value_range, method_name, value_name
+from drapsweep.pipeline.analysis.display_names import format_value_range, key_name, key_title, method_name, value_name
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.number_format import format_percent
 from drapsweep.pipeline.report.tables import listings
@@ -46,7 +46,7 @@ class SuccessRates:
         """Return the rates, or None if the study does not suit them or they would not fit on a page."""
         sample = analysis.sample
         sweep = sample.runs.sweep
-        if sample.runs.provenance.threshold_for(sample.metric) is None:
+        if not analysis.has_threshold:
             return None
         if sweep.intervals or not (sample.variable.needs_solve and sample.done.any()):
             return None
@@ -71,7 +71,7 @@ class SuccessRates:
         """Return the key with its marked values, as in "diversity.planes = 1 and 4 to 6"."""
         pairs = itertools.groupby(zip(marked, self._values, strict=True), key=lambda pair: pair[0])
         stretches = [[value for _, value in stretch] for is_marked, stretch in pairs if is_marked]
-        return f"{self.key} = {format_list([format_value_range(each[0], each[-1]) for each in stretches])}"
+        return f"{key_name(self.key)} = {format_list([format_value_range(each[0], each[-1]) for each in stretches])}"
 
     def table(self) -> Table:
         """Return the table with a row for each method, and a column for each value of the key."""
@@ -82,7 +82,7 @@ class SuccessRates:
             f"{success_note(analysis.sample, analysis.threshold)} The number of runs behind each rate is "
             f"{format_value_range(counts.min(), counts.max())}."
         )
-        title = f"Success rate by {self.key}"
+        title = f"Success rate by {key_title(self.key)}"
         if zipped := [key for key in analysis.runs.sweep.with_zipped_partners([self.key]) if key != self.key]:
             title += f", zipped with {format_list(zipped)}"
         table = Table(title, ["method", *map(value_name, self._values)], rows, 1, note)

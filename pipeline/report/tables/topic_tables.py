@@ -6,17 +6,19 @@ not settle it.
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis import costs, describe, stop_reasons
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
-from drapsweep.pipeline.analysis.display_names import metric_name, value_name
+from drapsweep.pipeline.analysis.contenders import Contenders
+from drapsweep.pipeline.analysis.display_names import key_name, key_title, metric_name, metric_title, value_name
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets
 from drapsweep.pipeline.analysis.landscape import Landscape
+from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.analysis.tuned_winners import TunedWinners
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.report.tables import listings
@@ -37,31 +39,60 @@ _WAVEFRONT_COLUMNS = (
     "strehl",
     "phase_error",
     "unpolished_phase_error",
-    "verdict",
+    "standing",
 )
 
 
-def held_out_note(analysis: MetricAnalysis) -> str:
-    """Return a sentence to say that the parameters were chosen on the even trials and scored on the odd trials."""
-    parameters = format_list(analysis.runs.tunable_parameters)
-    return f"Each method uses the {parameters} that led on the even trials, and is scored on the odd trials."
+def leading_values_note(parameters: Sequence[str]) -> str:
+    """Return the sentence that says that each method is shown only at its leading values of the parameters."""
+    return f"Each method uses the {format_list(list(map(key_name, parameters)))} that leads in its condition."
 
 
-def each_at_its_best_table(analysis: MetricAnalysis) -> Table | None:
-    """Return the comparison of the methods on held-out trials, each with its leading parameter values."""
-    if rivals := analysis.held_out_analysis:
-        title = "Each method at its best"
-        return listings.comparison_table(
-            rivals.frame, rivals.sample, listings.BRIEF_COLUMNS, title, held_out_note(analysis)
-        )
-    return None
+def leading_methods_table(analysis: MetricAnalysis) -> Table | None:
+    """Return the summary's rows of each method at its leading parameter values, if that leaves any row out."""
+    parameters = analysis.runs.tunable_parameters
+    frame = listings.at_leading_values(analysis.frame, analysis.sample, parameters) if parameters else analysis.frame
+    if len(frame) == len(analysis.frame):
+        return None
+    note = (
+        f"{leading_values_note(parameters)} The verdicts are against all the methods, so a row may tie with another "
+        "value of its own parameters."
+    )
+    return listings.comparison_table(frame, analysis.sample, listings.ACCURACY_COLUMNS, note=note)
 
 
-def tuned_winners_table(winners: TunedWinners) -> Table:
+def held_out_tables(analysis: MetricAnalysis, key: str) -> dict[str, Table]:
+    """Return the tables that check the choice of parameters on trials which took no part in it, by file name.
+
+    They cover all the parameters, so only the first parameter's `key` gets them.
+    """
+    held_out = analysis.held_out_analysis
+    if held_out is None or key != analysis.runs.tunable_parameters[0]:
+        return {}
+    sample = held_out.sample
+    sweep = analysis.runs.sweep
+    note = (
+        f"Each method uses the {format_list(list(map(key_name, analysis.runs.tunable_parameters)))} that led on the "
+        "even trials, and is scored on the odd trials. So these scores are not flattered by that choice. But each "
+        "step has only half of the trials, so the values and the order can differ from those of the answers."
+    )
+    frame = held_out.frame.drop(columns="verdict")
+    names = ("n", "failed", "mean", "median_low", "far_off")
+    title = f"A check on held-out trials: {metric_title(sample.metric)}"
+    pairs = listings.pairs_table(
+        method_pairs(sample), sample, sweep.condition_axes, sweep.method_axes, "Pairs on the held-out trials"
+    )
+    return {
+        "each_at_its_best": listings.build_table(frame, sweep, listings.all_axes(sweep), names, title, note),
+        "pairs_at_best": dataclasses.replace(pairs, note=note),
+    }
+
+
+def tuned_winners_table(winners: Contenders) -> Table:
     """Return the comparison of the algorithms' winners on the fresh trials of `tune.separately`, with its warnings."""
     sample = winners.sample
     frame = describe.winners_summary(winners)
-    title = f"Each algorithm's winner, with its {metric_name(sample.metric)} on the fresh trials"
+    title = f"Each algorithm's winner, with its {metric_title(sample.metric)} on the fresh trials"
     note = "Each algorithm was tuned with the same allowance of runs. The fresh trials took no part in that."
     table = listings.comparison_table(frame, sample, listings.BRIEF_COLUMNS, title, note)
     return listings.add_warnings(table, frame, sample)
@@ -72,28 +103,33 @@ def wavefront_table(analysis: MetricAnalysis, max_rows: int = listings.MAX_PAGE_
     wavefront_analysis = analysis.wavefront_analysis
     if wavefront_analysis is None:
         return None
-    shown = wavefront_analysis.held_out_analysis or wavefront_analysis
-    note = held_out_note(wavefront_analysis) if wavefront_analysis.held_out_analysis else ""
-    return listings.comparison_table(
-        shown.frame, shown.sample, _WAVEFRONT_COLUMNS, "Wavefront error (rad)", note, max_rows
-    )
+    sample = wavefront_analysis.sample
+    frame = wavefront_analysis.frame
+    note = f"The standings are on the wavefront error, so they can differ from the {metric_name(analysis.sample.metric)}'s verdicts."
+    if wavefront_analysis.tuned_winners:
+        sample = wavefront_analysis.tuned_winners.sample
+        frame = describe.winners_summary(wavefront_analysis.tuned_winners)
+    elif parameters := analysis.runs.tunable_parameters:
+        frame = listings.at_leading_values(frame, sample, parameters)
+        note += f" {leading_values_note(parameters).removesuffix('.')}, on this score."
+    return listings.comparison_table(listings.with_standings(frame), sample, _WAVEFRONT_COLUMNS, "", note, max_rows)
 
 
-def best_values_table(analysis: MetricAnalysis, key: str) -> Table:
-    """Return the table of a parameter's best value for each algorithm and condition.
-
-    It shows a single value only where the verdict settles it, and a range otherwise.
-    """
+def parameter_table(analysis: MetricAnalysis, key: str) -> Table:
+    """Return the table of the values of a parameter that are unbeaten within each algorithm, in each condition."""
     runs = analysis.runs
     chosen = runs.with_zipped_axes(runs.tunable_parameters)
     axes = [each for each in listings.all_axes(runs.sweep) if each not in chosen or each in runs.sweep.condition_axes]
     note = (
-        "A range of values contains the best value with 95% confidence. Values are compared only within one "
-        "algorithm. The statistics are those of the leading value on the same trials that chose it, so they are a "
-        "little optimistic."
+        "Values are compared only within one algorithm, so a row says nothing about which method to use. A range holds "
+        "the algorithm's optimum among these values with 95% confidence. It can differ from the ties of an answer, "
+        "which must allow for more rivals."
     )
-    names = ("tied_low", "n", "failed", "mean", "median", "verdict")
-    return listings.build_table(analysis.optima.table(key), runs.sweep, axes, names, f"The best {key}", note)
+    frame = analysis.optima.table(key)
+    kept = [*map(dimension_name, axes), "metric", "tied_low", "tied_high", "failed_at"]
+    frame = frame[[name for name in kept if name in frame]]
+    title = f"The {key_name(key)} that suits each algorithm"
+    return listings.build_table(frame, runs.sweep, axes, ("tied_low",), title, note)
 
 
 def diversity_sets_table(sets: DiversitySets) -> Table:
@@ -108,12 +144,26 @@ def diversity_sets_table(sets: DiversitySets) -> Table:
         ranked = ranked.groupby(list(map(dimension_name, sets.other_axes)), dropna=False)
     ranks = ranked[list(measures)].rank(method="min")
     frame["ranks"] = [" / ".join(map(value_name, row)) for row in ranks.to_numpy()]
-    names = ("failed", "mean", "median", "far_off", "bound", "spectral_gap", "predicted_relaxation", "ranks", "verdict")
+    names = (
+        "failed",
+        "mean",
+        "median",
+        "far_off",
+        "bound",
+        "spectral_gap",
+        "predicted_relaxation",
+        "ranks",
+        "standing",
+    )
     sweep = sample.runs.sweep
     note = f"The rank column gives each set's rank by {' / '.join(measures.values())}."
     if sweep.solves:
-        note = f"Each diversity set is shown with its leading method, and the verdicts compare the sets. {note}"
-    return listings.build_table(frame, sweep, listings.all_axes(sweep), names, "Diversity sets", note)
+        note = f"Each diversity set is shown with the method to use, and the standings compare the sets. {note}"
+    title = f"Diversity sets: {metric_title(sample.metric)}"
+    table = listings.build_table(listings.with_standings(frame), sweep, listings.all_axes(sweep), names, title, note)
+    # A set is compared with the other sets, so its row belongs to their conditions too.
+    labels = [{key: label[key] for key in sets.other_axes} for label in table.row_labels]
+    return dataclasses.replace(table, legend=(listings.STANDINGS_LEGEND,), row_labels=labels)
 
 
 def rates_table(analysis: MetricAnalysis) -> Table | None:
@@ -147,10 +197,14 @@ def estimates_table(analysis: MetricAnalysis) -> Table:
     return listings.build_table(frame, sweep, listings.all_axes(sweep), names, "Zernike estimates", note)
 
 
+def _format_threshold(sample: Sample, threshold: float) -> str:
+    return f"{threshold:g}" if sample.variable.units == "1" else f"{threshold:g} {sample.variable.units}"
+
+
 def success_note(sample: Sample, threshold: float) -> str:
     """Return the sentence that defines a success."""
     side = "under" if sample.sign > 0 else "over"
-    return f"A run is a success if its final {metric_name(sample.metric)} is {side} {threshold:g}."
+    return f"A run is a success if its final {metric_name(sample.metric)} is {side} {_format_threshold(sample, threshold)}."
 
 
 def expected_costs_table(analysis: MetricAnalysis) -> Table | None:
@@ -159,7 +213,7 @@ def expected_costs_table(analysis: MetricAnalysis) -> Table | None:
     if sample.metric in ("seconds", "transforms") or analysis.frame["transforms"].isna().all():
         return None
     side = "under" if sample.sign > 0 else "over"
-    title = f"The cost of a {metric_name(sample.metric)} {side} {analysis.threshold:g}"
+    title = f"The cost of a {metric_name(sample.metric)} {side} {_format_threshold(sample, analysis.threshold)}"
     note = (
         "Costs are in transforms. Each run is charged until it first reaches the threshold, or else until it ends. "
         "The expected cost is the total of those charges, divided by the number of runs that reached the threshold."
@@ -184,7 +238,7 @@ def crossings_table(frame: pd.DataFrame, sample: Sample, key: str, threshold: fl
         "curve stays on one side of 50%, any crossing would lie over the last swept value or under the first."
     )
     return listings.build_table(
-        frame, sweep, axes, ("direction", "crossing"), f"Where success crosses 50% along {key}", note
+        frame, sweep, axes, ("direction", "crossing"), f"Where success crosses 50% along {key_title(key)}", note
     )
 
 
@@ -207,7 +261,8 @@ def shares_table(variance_shares: VarianceShares, sample: Sample) -> Table:
         note += f" With fewer than {MIN_TRIALS} trials, the shares hold for these stacks only."
     if variance_shares.left_out:
         note += f" To make the grid full, the table leaves out {format_list(variance_shares.left_out)}."
-    return Table("What explains the variation", ["source", COLUMNS["share"].heading], rows, 1, note)
+    header = ["source", COLUMNS["share"].heading]
+    return Table("What explains the variation", header, rows, 1, note, frame=frame.iloc[by_share])
 
 
 def leading_candidates_table(landscape: Landscape) -> Table:
@@ -219,15 +274,21 @@ def leading_candidates_table(landscape: Landscape) -> Table:
         "has them all. The number of runs includes failed runs."
     )
     if landscape.is_race:
-        note += f" “Relative” is the {landscape.typical_value_name}, as a median over the stacks."
-        if not listings.tuning_warnings(landscape.sample):  # otherwise the leader need not be the winner of tune
-            note += (
-                " The leader looks a little too good on the trials that chose it, so tune has also scored it on fresh "
-                "trials."
-            )
-        if landscape.sample.runs.provenance.raced_separately:
-            note += " Each algorithm has its own leader, and the verdicts compare its candidates only with each other."
-    names = ("n", "failed", "stopped", "typical", "relative", "far_off", "verdict")
-    table = listings.build_table(leading, sweep, listings.all_axes(sweep), names, "The leading candidates", note)
-    legend = listings.FAR_OFF_LEGEND, listings.VERDICTS_LEGEND, stop_reasons.legend(leading, landscape.sample)
-    return dataclasses.replace(table, legend=legend)
+        note += (
+            f" “Relative” is the {landscape.typical_value_name}, as a median over the stacks. The medians are those of "
+            "the race's trials, so they differ from an answer's median on the fresh trials."
+        )
+    legend = listings.VERDICTS_LEGEND
+    frame = landscape.frame
+    if landscape.is_by_algorithm:
+        note += " Each algorithm has its own leader, and the standings compare its candidates only with each other."
+        leading, frame, legend = (
+            listings.with_standings(leading),
+            listings.with_standings(frame),
+            listings.STANDINGS_LEGEND,
+        )
+    names = ("n", "failed", "stopped", "typical", "relative", "far_off", "verdict", "standing")
+    title = f"The leading candidates: {metric_title(landscape.sample.metric)}"
+    table = listings.build_table(leading, sweep, listings.all_axes(sweep), names, title, note)
+    legends = listings.FAR_OFF_LEGEND, legend, stop_reasons.legend(leading, landscape.sample)
+    return dataclasses.replace(table, legend=legends, frame=frame.rename(columns={"typical": "median"}))

@@ -1,0 +1,123 @@
+"""A study's answers: for each condition, the method to use, its error, and the methods that tie with it.
+
+The method to use is the *leader* of the comparison in `contenders`. Every verdict of a report comes from that same
+comparison, so the other tables cannot contradict an answer.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.analysis.contenders import Contenders, fresh_sample, tuned_winners
+from drapsweep.pipeline.analysis.display_names import algorithm_name, method_name, metric_unit
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.study.keys import dimension_name
+
+ALL_TRIALS = "all trials"
+FRESH_TRIALS = "fresh trials"
+NO_RIVAL = "no rival"
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The answer in one condition. The statistics leave out failed runs, as those of the summary do."""
+
+    condition: Label
+    verdict: str = ""  # "best", "tied" or "trade-off"
+    no_verdict_reason: str = ""  # why the verdict is empty, if it is
+    cell: tuple[int, int] | None = None  # the leader's indices in the sample; None if no method can be named
+    method: Label | None = None  # the leader's values of the keys in which the contenders differ
+    ties: tuple[Label, ...] = ()  # the other contenders that may be the best, in the order of their ranks
+    rivals: int = 0  # the number of other contenders that have runs
+    scored_on: str = ""  # ALL_TRIALS or FRESH_TRIALS
+    n: int = 0
+    failed: int = 0
+    median: float = np.nan
+    median_low: float = np.nan  # the ends of the median's 95% interval
+    median_high: float = np.nan
+    has_leading_median: bool = True  # False if a rival has a better median, which the paired tests may overrule
+
+
+def _no_verdict_reason(contenders: Contenders, condition: int) -> str:
+    comparison = contenders.comparison
+    if np.broadcast_to(comparison.incomplete, len(contenders.conditions))[condition]:
+        return "some runs have no value"
+    if not comparison.contender_counts[condition]:
+        return "no run has finished"
+    if not comparison.may_be_best[:, condition].any():
+        return "every run failed"
+    if comparison.contender_counts[condition] == 1:
+        return NO_RIVAL
+    if comparison.may_be_best[:, condition].sum() == 1:
+        return "every run of its rivals failed"
+    return "too few trials"
+
+
+def find_answers(sample: Sample, contenders: Contenders) -> list[Answer]:
+    """Return the answer in each of the contenders' conditions. After a race, the leader's score is the fresh one."""
+    runs = sample.runs
+    comparison = contenders.comparison
+    everywhere = comparison.scenario_indices
+    cells = tuple(each[comparison.leaders, everywhere] for each in contenders.cells)
+    values, failed = sample.values[cells], sample.failed[cells]
+    is_fresh = np.zeros(len(everywhere), bool)
+    if tuned_winners(sample) or contenders.is_race:
+        fresh = fresh_sample(sample)
+        is_fresh = np.asarray(fresh.done[cells].any(axis=1))
+        values = np.where(is_fresh[:, None], fresh.values[cells], values)
+        failed = np.where(is_fresh[:, None], fresh.failed[cells], failed)
+    medians = descriptive.median(values)
+    lows, highs = descriptive.median_interval(values, runs.has_stopping_rule)
+    compared = descriptive.median(contenders.arrange(contenders.sample.losses))
+    is_leading = np.asarray(~(compared < compared[comparison.leaders, everywhere]).any(axis=0))
+    can_name = np.asarray(comparison.may_be_best.any(axis=0) & ~comparison.incomplete)
+    answers = []
+    for condition, label in enumerate(contenders.conditions):
+        verdicts = comparison.verdicts[:, condition]
+        reason = "" if verdicts.any() else _no_verdict_reason(contenders, condition)
+        if not can_name[condition]:
+            answers.append(Answer(label, no_verdict_reason=reason))
+            continue
+        leader, *others = np.argsort(comparison.ranks[:, condition]).tolist()
+        answers.append(
+            Answer(
+                label,
+                str(verdicts[leader]),
+                reason,
+                contenders.cell(leader, condition),
+                contenders.label(leader, condition),
+                tuple(contenders.label(each, condition) for each in others if verdicts[each]),
+                int(comparison.contender_counts[condition]) - 1,
+                FRESH_TRIALS if is_fresh[condition] else ALL_TRIALS,
+                int(descriptive.count(values[condition])),
+                int(failed[condition].sum()),
+                float(medians[condition]),
+                float(lows[condition]),
+                float(highs[condition]),
+                bool(is_leading[condition]),
+            )
+        )
+    return answers
+
+
+def answers_frame(answers: list[Answer], contenders: Contenders) -> pd.DataFrame:
+    """Return the rows of answers.csv. docs/reference/tables.md describes the columns."""
+    sample = contenders.sample
+    sweep = sample.runs.sweep
+    rows = []
+    for each in answers:
+        row = {dimension_name(key): each.condition.get(key, np.nan) for key in contenders.condition_axes}
+        row["method"] = "" if each.method is None else method_name(sweep, each.method)
+        row["algorithm"] = algorithm_name(sweep, each.method) if each.method is not None and sweep.solves else ""
+        row |= {
+            dimension_name(key): (each.method or {}).get(key, np.nan) for key in contenders.axes if key != "algorithm"
+        }
+        row |= {"metric": sample.metric, "unit": metric_unit(sample.metric)}
+        row |= {name: getattr(each, name) for name in ("median", "median_low", "median_high", "n", "failed", "verdict")}
+        row["ties_with"] = "; ".join(method_name(sweep, label) for label in each.ties)
+        row |= {"scored_on": each.scored_on, "no_verdict_reason": each.no_verdict_reason}
+        rows.append(row)
+    return pd.DataFrame(rows)

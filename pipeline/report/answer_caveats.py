@@ -1,0 +1,110 @@
+"""The sentences that go with a study's answers, and that say what a reader must know before acting on one."""
+
+import numpy as np
+
+from drapsweep.pipeline.analysis import score_checks
+from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.answers import Answer
+from drapsweep.pipeline.analysis.display_names import format_label, label_name, method_name, metric_name
+from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
+from drapsweep.pipeline.messages import format_list
+from drapsweep.pipeline.report.tables import listings
+from drapsweep.pipeline.report.tables.success_rates import SuccessRates
+from drapsweep.pipeline.study.variables import Status
+from drapsweep.pipeline.worker.components import Attachments
+
+
+def find_other_wavefront_answers(analysis: MetricAnalysis) -> list[Answer]:
+    """Return the answers on the wavefront error, in the conditions where it rules out the method to use.
+
+    Only the phase error is checked in this way. It is the default metric, and would then mislead on its own.
+    """
+    if analysis.sample.metric != "phase_error" or (wavefront := analysis.wavefront_analysis) is None:
+        return []
+    by_condition = {format_label(each.condition): each for each in wavefront.answers}
+    pairs = ((each, by_condition.get(format_label(each.condition))) for each in analysis.answers)
+    return [
+        other
+        for answer, other in pairs
+        if other and other.verdict and answer.method is not None and answer.method not in (other.method, *other.ties)
+    ]
+
+
+def _describe_wavefront_answers(analysis: MetricAnalysis) -> list[str]:
+    others = find_other_wavefront_answers(analysis)
+    if not others:
+        return []
+    names = format_list(list(dict.fromkeys(method_name(analysis.runs.sweep, each.method or {}) for each in others)))
+    where = f" in {len(others):,} of the {len(analysis.answers):,} conditions" if len(analysis.answers) > 1 else ""
+    return [
+        f"The winner changes with the score{where}. On the wavefront error, which measures the whole wavefront pixel "
+        f"by pixel, the lead goes to {names}."
+    ]
+
+
+def _describe_diversity(analysis: MetricAnalysis) -> list[str]:
+    """Return a sentence on the leading diversity set, which the answers do not choose because it is a condition."""
+    sets = analysis.diversity_sets
+    if sets is None:
+        return []
+    unbeaten = sets.comparison.verdicts != ""
+    judged = unbeaten.any(axis=0)
+    if not judged.any():
+        return []
+    names = format_list([label_name(sets.sets[each]) for each in np.flatnonzero(unbeaten[:, judged].all(axis=1))])
+    if not names:
+        return ["Which diversity set leads depends on the other keys."]
+    if unbeaten[:, judged].sum(axis=0).max() > 1:
+        return [f"Among the diversity sets, no other set beats {names}."]
+    return [f"{names} beats every other diversity set."]
+
+
+def _describe_tuning(analysis: MetricAnalysis) -> list[str]:
+    """Return sentences on how the answers stand to the result of `tune`."""
+    tuning = analysis.runs.provenance.finished_tuning
+    if tuning is None or not (analysis.contenders.is_race or analysis.tuned_winners):
+        return []
+    cells = [each.cell for each in analysis.answers if each.cell]
+    if tuning.winners and not {format_label(analysis.sample.label(*cell)) for cell in cells} <= set(tuning.winners):
+        return [
+            "These are not all the winners that tune wrote to best.yaml. That is because this report has another "
+            "metric, a selection of the candidates, or stored runs that the race did not use."
+        ]
+    return ["To run the winners of tune again, give drapsweep run the file best.yaml in the study's folder."]
+
+
+def _describe_undersampled_answers(analysis: MetricAnalysis) -> list[str]:
+    """Return a sentence if the contenders differ in their optics, and those of an answer are sampled too coarsely."""
+    runs = analysis.runs
+    if set(analysis.contenders.axes).isdisjoint(runs.sweep.condition_axes):
+        return []
+    conditions = [runs.specs(*each.cell)[1] for each in analysis.answers if each.cell]
+    return [
+        f"An answer is among the undersampled candidates, so a real instrument may not do as well. {warning}"
+        for warning in undersampling_warnings(runs.sweep, Attachments(), conditions)
+        if "undersampled" in warning
+    ]
+
+
+def describe_caveats(analysis: MetricAnalysis) -> list[str]:
+    """Return the sentences to show under the answers."""
+    runs, sample = analysis.runs, analysis.sample
+    if not sample.done.any():
+        return []
+    sentences = []
+    if score_checks.is_limited_by_zernike_fit(analysis.frame, sample):
+        sentences.append(
+            f"In some rows the Zernike fit sets the {metric_name(sample.metric)}, and not the method. There, go by "
+            "the wavefront error: add metric=wavefront_error to the report's command."
+        )
+    sentences += _describe_wavefront_answers(analysis)
+    if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
+        sentences.append("Some runs are not done yet, so these answers may change.")
+    if len(sample.methods) > 1 and listings.cost_warnings(analysis.frame, sample):
+        sentences.append("The answers are not shown to hold at equal cost.")
+    if rates := SuccessRates.from_analysis(analysis):
+        sentences += rates.caveats()
+    sentences += _describe_undersampled_answers(analysis) + _describe_diversity(analysis) + _describe_tuning(analysis)
+    if analysis.landscape and analysis.landscape.points_are_rivals:
+        sentences += analysis.landscape.caveats()
+    return sentences

@@ -1,0 +1,191 @@
+"""The table of a study's answers, with a row for each condition, and the description of the study's setting."""
+
+import dataclasses
+import math
+from collections import defaultdict
+
+from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.answers import FRESH_TRIALS, NO_RIVAL, Answer, answers_frame
+from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.analysis.baseline import Baseline
+from drapsweep.pipeline.analysis.display_names import (
+    format_label_ranges,
+    key_name,
+    key_unit,
+    method_name,
+    metric_name,
+    metric_title,
+    value_name,
+)
+from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.messages import format_count, format_list
+from drapsweep.pipeline.number_format import MISSING, format_number, format_with_interval
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.listings import MAX_PAGE_ROWS, METRIC_LEGENDS
+from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF
+from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.values import is_number
+
+_MAX_TIES_NAMED = 4  # the most methods, or groups of a method's variants, that a row names as ties
+_MAX_VALUES_LISTED = 6  # more values of a key are given as their range
+_MAX_CONDITION_COLUMNS = 2  # more keys share one column, so that the table fits a column of a journal
+_ALWAYS_STATED = ("optics.size", "iterations", "polish")
+
+
+def _format_variants(sweep: Sweep, variants: list[Label]) -> str:
+    """Name some methods that differ only in numbers, as in "drap (relaxation=0.4, 0.6)"."""
+    first = variants[0]
+    varied = [key for key in first if any(each.get(key) != first[key] for each in variants)]
+    if len(varied) <= 1 and len(variants) <= _MAX_VALUES_LISTED:
+        listed = {key: ", ".join(map(value_name, sorted(each[key] for each in variants))) for key in varied}
+        return method_name(sweep, first | listed)
+    shared = {key: value for key, value in first.items() if key not in varied}
+    ranges = format_label_ranges([{key: each[key] for key in varied} for each in variants])
+    return f"{len(variants):,} variants of {method_name(sweep, shared)}, within {ranges}"
+
+
+def _format_ties(sweep: Sweep, answer: Answer) -> str:
+    """Return the cell that says what ties with an answer, or why there is no verdict."""
+    if answer.verdict == BEST:
+        return "nothing: it is the best"
+    if answer.no_verdict_reason:
+        return NO_RIVAL if answer.no_verdict_reason == NO_RIVAL else f"no verdict: {answer.no_verdict_reason}"
+    groups = defaultdict(list)
+    for label in answer.ties:
+        groups[tuple((key, None if is_number(value) else value) for key, value in label.items())].append(label)
+    named = list(groups.values())[:_MAX_TIES_NAMED]
+    text = "; ".join(_format_variants(sweep, variants) for variants in named)
+    if others := len(answer.ties) - sum(map(len, named)):
+        text += f"; and {others:,} more"
+    if len(answer.ties) == answer.rivals > _MAX_TIES_NAMED:
+        text = f"all {answer.rivals:,} other methods"
+    return f"trade-off with {text}" if answer.verdict == TRADE_OFF else text
+
+
+def format_error(sample: Sample, answer: Answer) -> str:
+    """Return an answer's median with its interval, as the summary shows them."""
+    text = format_with_interval(answer.median, answer.median_low, answer.median_high)
+    if sample.is_rounding(answer.median):
+        text = f"under {format_number(sample.runs.rounding, 1)}"
+    return f"{text} ({answer.failed:,} failed)" if answer.failed else text
+
+
+def _answers_note(analysis: MetricAnalysis) -> str:
+    """Return the sentences that say how to read the answers."""
+    named = [each for each in analysis.answers if each.method is not None]
+    rivalled = [each for each in named if each.rivals]
+    fresh = [each for each in named if each.scored_on == FRESH_TRIALS]
+    sentences = [METRIC_LEGENDS.get(analysis.sample.metric, "")]
+    if rivalled:
+        sentences.append(
+            "The best method beats every other method in its condition, in paired tests at 95% confidence. If there "
+            "are ties, any of them may be the best, and the one that is named leads on these trials."
+        )
+    if any(each.verdict == TRADE_OFF for each in named):
+        sentences.append("In a trade-off, each method is ahead on one of typical error, reliability and stacks won.")
+    if fresh:
+        rows = "" if len(fresh) == len(named) else f" in {len(fresh):,} of the rows"
+        sentences.append(f"The median{rows} is from fresh trials, which took no part in tuning.")
+    if any(each.ties and each.scored_on != FRESH_TRIALS for each in named):
+        sentences.append("Where there are ties, the median is a little optimistic, because the same trials chose it.")
+    if count := sum(not each.has_leading_median for each in rivalled):
+        where = f"In {format_count(count, 'condition')}, another" if len(analysis.answers) > 1 else "Another"
+        sentences.append(
+            f"{where} method has a {'lower' if analysis.sample.sign > 0 else 'higher'} median. The tests compare "
+            "stack by stack and count the runs that are far off, which a median does not."
+        )
+    if any(math.isnan(each.median_low) for each in named):
+        sentences.append("A median has no interval if it rests on too few runs.")
+    return " ".join(filter(None, sentences))
+
+
+def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Table:
+    """Return the table with the method to use in each condition, its error, and what ties with it."""
+    sample = analysis.sample
+    sweep = sample.runs.sweep
+    axes = analysis.contenders.condition_axes
+    baseline = Baseline.from_sweep(sweep)
+    headings = baseline.headings(axes)
+    is_joined = len(headings) > _MAX_CONDITION_COLUMNS
+    has_rivals = len(sample.methods) > 1 or any(each.verdict or each.method is None for each in analysis.answers)
+    shown = analysis.answers[:max_rows]
+    rows = []
+    for each in shown:
+        entries = baseline.row_entries({key: each.condition.get(key, math.nan) for key in axes})
+        rows.append(
+            [
+                *([", ".join(entries)] if is_joined else entries),
+                MISSING if each.method is None else method_name(sweep, each.method),
+                format_error(sample, each),
+                *([_format_ties(sweep, each)] if has_rivals else []),
+            ]
+        )
+    headings = [", ".join(headings)] if is_joined else headings
+    note = _answers_note(analysis)
+    if len(shown) < len(analysis.answers):
+        note += (
+            f" The table shows the first {len(shown):,} of {len(analysis.answers):,} conditions, and answers.csv all."
+        )
+    table = Table(
+        f"The method to use, by the {metric_name(sample.metric)}"
+        if has_rivals
+        else f"The {metric_name(sample.metric)}",
+        [*headings, "method", f"median {metric_title(sample.metric)} [95% CI]", *(["ties with"] if has_rivals else [])],
+        rows,
+        len(headings) + 1,
+        note,
+        text_columns=int(has_rivals),
+        row_labels=[each.condition for each in shown],
+        frame=answers_frame(analysis.answers, analysis.contenders),
+    )
+    return dataclasses.replace(table, for_paper=table)
+
+
+def _format_key(sweep: Sweep, key: str) -> str:
+    """Return a key's value, its swept values or its interval as text, with its unit."""
+    values = sweep.values(key)
+    text = ", ".join(map(value_name, values))
+    if key in sweep.intervals:
+        text = f"{value_name(sweep.intervals[key].low)} to {value_name(sweep.intervals[key].high)}"
+    elif len(values) > _MAX_VALUES_LISTED and all(map(is_number, values)):
+        text = f"{len(values):,} values from {value_name(min(values))} to {value_name(max(values))}"
+    return f"{text} {key_unit(key)}".strip()
+
+
+def describe_setting(sweep: Sweep) -> dict[str, str]:
+    """Return the text on each part of the study, such as its noise, by the name of the part.
+
+    It has the choices and their parameters, and each other key that is swept or is not at its default.
+    """
+    stated = [key for key in sweep.axes if key not in keys.GROUPS]
+    for group in ("pupil", "diversity", "wavefront", "amplitude", "noise"):
+        stated += [
+            keys.parameter_key(group, name) for each in sweep.choices[group].values() for name in each.parameters
+        ]
+    stated += [key for key in _ALWAYS_STATED if key != "iterations" or None in sweep.values("budget")]
+    for key in (*keys.NAMES[keys.KeyRole.METHOD], *keys.NAMES[keys.KeyRole.CONDITION]):
+        if key in sweep.fixed and sweep.fixed[key] != keys.KEYS[key].default:
+            stated.append(key)
+    if len(sweep.choices["algorithm"]) <= _MAX_VALUES_LISTED:
+        stated.append(keys.RELAXATION)
+    parts: dict[str, list[str]] = defaultdict(list)
+    for key in dict.fromkeys(stated):
+        if sweep.values(key) in ([], [None]):
+            continue
+        group = keys.group_name(key)
+        part = "method" if keys.is_method_key(key) else group if group in keys.CONDITION_GROUPS else "stacks"
+        name = keys.parameter_name(key) if part == group and key_name(key) == key else key_name(key)
+        choices = sweep.choices_accepting(key) if key == keys.RELAXATION and key not in sweep.axes else []
+        if len(choices) > 1:
+            values = ", ".join(f"{value_name(each.get(key))} for {value_name(each.name)}" for each in choices)
+            parts[part].append(f"{name} {values}")
+        else:
+            parts[part].append(f"{name} {_format_key(sweep, key)}")
+    setting = {}
+    for part in (*keys.CONDITION_GROUPS, "stacks", *(["method"] if sweep.solves else [])):
+        group = "algorithm" if part == "method" else part
+        names = list(map(value_name, sweep.values(group))) if group in keys.GROUPS and group != "optics" else []
+        if parts[part] or (names and names != ["uniform"]):
+            setting[part] = "; ".join(filter(None, [format_list(names), *parts[part]]))
+    return setting
