@@ -4,7 +4,7 @@ The method to use is the *leader* of the comparison in `contenders`. Every verdi
 comparison, so the other tables cannot contradict an answer.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from drapsweep.pipeline.analysis.contenders import Contenders, fresh_sample, tun
 from drapsweep.pipeline.analysis.display_names import algorithm_name, method_name, metric_unit
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.stats import descriptive
-from drapsweep.pipeline.study.keys import dimension_name
+from drapsweep.pipeline.study.keys import dimension_name, parameter_key
 
 ALL_TRIALS = "all trials"
 FRESH_TRIALS = "fresh trials"
@@ -30,6 +30,7 @@ class Answer:
     no_verdict_reason: str = ""  # why the verdict is empty, if it is
     cell: tuple[int, int] | None = None  # the leader's indices in the sample; None if no method can be named
     method: Label | None = None  # the leader's values of the keys in which the contenders differ
+    settings: Label = field(default_factory=dict)  # those values, and its algorithm's parameters that are not swept
     ties: tuple[Label, ...] = ()  # the other contenders that may be the best, in the order of their ranks
     rivals: int = 0  # the number of other contenders that have runs
     scored_on: str = ""  # ALL_TRIALS or FRESH_TRIALS
@@ -56,12 +57,25 @@ def _no_verdict_reason(contenders: Contenders, condition: int) -> str:
     return "too few trials"
 
 
+def _fixed_parameters(sample: Sample, method: int, condition: int) -> Label:
+    """Return the parameters of a cell's algorithm that are single values, and that no swept key gives."""
+    sweep = sample.runs.sweep
+    spec, _ = sample.runs.specs(sample.method_index[method, condition], condition)
+    parameters = {parameter_key("algorithm", name): value for name, value in spec.algorithm.parameters.items()}
+    return {
+        key: value
+        for key, value in parameters.items()
+        if sweep.solves and key not in sweep.axes and isinstance(value, int | float | str)
+    }
+
+
 def find_answers(sample: Sample, contenders: Contenders) -> list[Answer]:
     """Return the answer in each of the contenders' conditions. After a race, the leader's score is the fresh one."""
     runs = sample.runs
     comparison = contenders.comparison
     everywhere = comparison.scenario_indices
-    cells = tuple(each[comparison.leaders, everywhere] for each in contenders.cells)
+    leaders = contenders.ranks.argmin(axis=0)
+    cells = tuple(each[leaders, everywhere] for each in contenders.cells)
     values, failed = sample.values[cells], sample.failed[cells]
     is_fresh = np.zeros(len(everywhere), bool)
     if tuned_winners(sample) or contenders.is_race:
@@ -71,8 +85,8 @@ def find_answers(sample: Sample, contenders: Contenders) -> list[Answer]:
         failed = np.where(is_fresh[:, None], fresh.failed[cells], failed)
     medians = descriptive.median(values)
     lows, highs = descriptive.median_interval(values, runs.has_stopping_rule)
-    compared = descriptive.median(contenders.arrange(contenders.sample.losses))
-    is_leading = np.asarray(~(compared < compared[comparison.leaders, everywhere]).any(axis=0))
+    compared = descriptive.median(np.where(np.isfinite(comparison.outcomes), comparison.outcomes, np.nan))
+    is_leading = np.asarray(~(compared < compared[leaders, everywhere]).any(axis=0))
     can_name = np.asarray(comparison.may_be_best.any(axis=0) & ~comparison.incomplete)
     answers = []
     for condition, label in enumerate(contenders.conditions):
@@ -81,7 +95,7 @@ def find_answers(sample: Sample, contenders: Contenders) -> list[Answer]:
         if not can_name[condition]:
             answers.append(Answer(label, no_verdict_reason=reason))
             continue
-        leader, *others = np.argsort(comparison.ranks[:, condition]).tolist()
+        leader, *others = np.argsort(contenders.ranks[:, condition]).tolist()
         answers.append(
             Answer(
                 label,
@@ -89,6 +103,7 @@ def find_answers(sample: Sample, contenders: Contenders) -> list[Answer]:
                 reason,
                 contenders.cell(leader, condition),
                 contenders.label(leader, condition),
+                contenders.label(leader, condition) | _fixed_parameters(sample, *contenders.cell(leader, condition)),
                 tuple(contenders.label(each, condition) for each in others if verdicts[each]),
                 int(comparison.contender_counts[condition]) - 1,
                 FRESH_TRIALS if is_fresh[condition] else ALL_TRIALS,
@@ -107,14 +122,13 @@ def answers_frame(answers: list[Answer], contenders: Contenders) -> pd.DataFrame
     """Return the rows of answers.csv. docs/reference/tables.md describes the columns."""
     sample = contenders.sample
     sweep = sample.runs.sweep
+    method_keys = dict.fromkeys([*contenders.axes, *(key for each in answers for key in each.settings)])
     rows = []
     for each in answers:
         row = {dimension_name(key): each.condition.get(key, np.nan) for key in contenders.condition_axes}
-        row["method"] = "" if each.method is None else method_name(sweep, each.method)
+        row["method"] = "" if each.method is None else method_name(sweep, each.settings)
         row["algorithm"] = algorithm_name(sweep, each.method) if each.method is not None and sweep.solves else ""
-        row |= {
-            dimension_name(key): (each.method or {}).get(key, np.nan) for key in contenders.axes if key != "algorithm"
-        }
+        row |= {dimension_name(key): each.settings.get(key, np.nan) for key in method_keys if key != "algorithm"}
         row |= {"metric": sample.metric, "unit": metric_unit(sample.metric)}
         row |= {name: getattr(each, name) for name in ("median", "median_low", "median_high", "n", "failed", "verdict")}
         row["ties_with"] = "; ".join(method_name(sweep, label) for label in each.ties)

@@ -8,11 +8,13 @@ of its own, and only the winners' fresh trials compare the algorithms fairly.
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.analysis import costs
 from drapsweep.pipeline.analysis.arrangement import Label, group_labels, number_label_groups
 from drapsweep.pipeline.analysis.display_names import format_label
 from drapsweep.pipeline.analysis.pairs import build_pair_table
@@ -101,10 +103,30 @@ class Contenders:
         result[methods, conditions] = np.broadcast_to(array, self.present.shape)[self.present]
         return result
 
+    @cached_property
+    def ranks(self) -> Array:
+        """Each contender's rank in its condition, from 0 for the leader.
+
+        They are the comparison's, except that methods which reach only rounding error, and so cannot be told apart by
+        it, are ranked by the cost of getting there.
+        """
+        comparison = self.comparison
+        by_cost = (
+            costs.compare_costs_to_rounding(self.sample) if self.conditions is self.sample.runs.conditions else None
+        )
+        if by_cost is None:
+            return comparison.ranks
+        leaders = comparison.leaders, comparison.scenario_indices
+        is_level = comparison.may_be_best & (comparison.mean_excess_loss == comparison.mean_excess_loss[leaders])
+        is_level &= (comparison.medians == self.sample.runs.rounding) & (comparison.design is not TrialDesign.RACED)
+        # np.lexsort sorts by its last key first.
+        order = np.lexsort((comparison.ranks, np.where(is_level, by_cost.mean_excess_loss, np.inf), ~is_level), axis=0)
+        return np.argsort(order, axis=0)
+
     @property
     def cell_ranks(self) -> RealArray:
         """Each of the sample's cells' rank in its condition, from 0, or +∞ if it does not compete."""
-        return self.to_cells(np.where(self.comparison.trial_counts, self.comparison.ranks, np.inf), np.inf)
+        return self.to_cells(np.where(self.comparison.trial_counts, self.ranks, np.inf), np.inf)
 
     def pair_table(self, *, marks_leader: bool = False) -> pd.DataFrame:
         """Return a row for each pair of contenders in each condition.
@@ -118,7 +140,7 @@ class Contenders:
         for suffix, side in (("_a", a), ("_b", b)):
             columns |= {name + suffix: side[name] for name in map(dimension_name, self.axes)}
         frame = pairs.to_frame(columns, sample.metric)
-        leaders = self.comparison.leaders[pairs.scenario]
+        leaders = self.ranks.argmin(axis=0)[pairs.scenario]
         return frame.assign(has_leader=(pairs.a == leaders) | (pairs.b == leaders)) if marks_leader else frame
 
 

@@ -7,12 +7,14 @@ Hansen, Auger, Brockhoff, Tušar and Tušar, "COCO: Performance Assessment", arX
 """
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.stats.comparison import Comparison
 from drapsweep.pipeline.study.settings import code_parts
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
@@ -20,6 +22,8 @@ _TARGETS_PER_DECADE = 5
 _DECADES = 4  # the targets reach down to 10⁻⁴, because float32's rounding begins in the decade below that
 # The errors whose costs `CostCurves.runtimes` measures, evenly spaced in the logarithm from 0.63 to 10⁻⁴.
 TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_PER_DECADE) / _TARGETS_PER_DECADE)
+# Reading every history is slow, so what `cost_to_threshold` finds in them is kept, by metric and threshold.
+_HISTORY_COSTS: WeakKeyDictionary[Runs, dict[tuple[str, float], RealArray]] = WeakKeyDictionary()
 # The key with which a study records the history of a metric that does not always have one.
 HISTORY_ADVICE = {"phase_error": "history.stride=10", "wavefront_error": "a budget, such as budget=240"}
 
@@ -88,10 +92,28 @@ def cost_to_threshold(sample: Sample, threshold: float) -> RealArray:
     final_cost = np.where(sample.succeeded(threshold), sample.read("transforms"), np.inf)
     if not has_history(runs, sample.metric):
         return final_cost
-    history_cost = np.empty(runs.stored_shape)
-    for region, (costs, errors) in runs.read_chunks("transforms_history", f"{sample.metric}_history"):
-        history_cost[region] = cost_to_target(costs, errors, threshold)
-    return np.asarray(np.fmin(final_cost, sample.take(runs.arrange(history_cost))))
+    known = _HISTORY_COSTS.setdefault(runs, {})
+    if (sample.metric, threshold) not in known:
+        history_cost = np.empty(runs.stored_shape)
+        for region, (costs, errors) in runs.read_chunks("transforms_history", f"{sample.metric}_history"):
+            history_cost[region] = cost_to_target(costs, errors, threshold)
+        known[sample.metric, threshold] = runs.arrange(history_cost)
+    return np.asarray(np.fmin(final_cost, sample.take(known[sample.metric, threshold])))
+
+
+def compare_costs_to_rounding(sample: Sample) -> Comparison | None:
+    """Return the comparison of the methods by the transforms that they spend until only rounding error is left.
+
+    It covers only the conditions in which some method's median gets that low. It is None if there is no such
+    condition, or if the metric was not recorded along the runs.
+    """
+    rounding = sample.runs.rounding
+    solved = np.fmin.reduce(sample.comparison.medians, axis=0) == rounding
+    if not (sample.variable.vanishes and solved.any() and has_history(sample.runs, sample.metric)):
+        return None
+    outcomes = np.where(sample.failed, np.inf, cost_to_threshold(sample, rounding))
+    entered = (np.isfinite(sample.read("transforms")) | sample.failed) & solved[:, None]
+    return Comparison(np.where(entered, outcomes, np.nan), sample.runs.design, sample.incomplete)
 
 
 def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:

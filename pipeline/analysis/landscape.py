@@ -26,7 +26,7 @@ from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 TRIED_POINTS_CAVEAT = (
-    "The verdicts and ranges cover only the points that were tried. The best value may lie just outside those ranges."
+    "The verdicts and ranges cover only the points that were tried. A better value may lie just outside those ranges."
 )
 _NEAR_AN_END = 0.03  # a value is at an end of its interval if it is within this share of the interval's length
 
@@ -42,7 +42,7 @@ def interval_end_warnings(sweep: Sweep, leaders: list[Label]) -> list[str]:
             # A value can lie outside: a store keeps its earlier values when a later command gives it an interval.
             where = "at an end of" if span.low <= value <= span.high else "outside"
             warnings.append(
-                f"{key}={value_name(value)} is {where} {span}, so the best value may lie outside that interval. "
+                f"{key}={value_name(value)} is {where} {span}, so a better value may lie outside that interval. "
                 "Widen the interval, if the key allows it."
             )
     return warnings
@@ -140,7 +140,7 @@ class Landscape:
         contenders = self.contenders
         comparison = contenders.comparison
         # Points that are not rivals may be too many to test, and need only an order.
-        ranks = comparison.ranks if self.points_are_rivals else np.argsort(comparison.order, axis=0)
+        ranks = contenders.ranks if self.points_are_rivals else np.argsort(comparison.order, axis=0)
         unbeaten = comparison.may_be_best & ~comparison.incomplete if self.points_are_rivals else contenders.present
         results = []
         for index, condition in enumerate(contenders.conditions):

@@ -89,7 +89,7 @@ def fit_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         floor = " to ".join(dict.fromkeys(format_number(each, 2) for each in (floors.min(), floors.max())))
         warnings.append(
             f"The {fit} fit, not the method, sets phase_error{_format_row_count(limited, frame)}. A fit of {modes} "
-            f"cannot express the wavefront, so even the ideal coefficients leave a phase_error of about {floor}. "
+            f"cannot express the wavefront, so even the true coefficients leave a phase_error of about {floor}. "
             "Compare on wavefront_error, which needs no fit."
         )
         if is_zernike and "segments" in sweep.choices["wavefront"]:
@@ -117,8 +117,8 @@ def ambiguity_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     where = "" if count == sample.done.sum() else f"In {format_count(count, 'run')} of {sample.done.sum():,}, "
     text = (
         f"{where}the images cannot tell the true field from {others}. So the scores allow for that: an estimate is "
-        "compared with the truth after the reflection or shift that brings the two closest. The variable twin_or_shift marks "
-        "those runs."
+        "compared with the truth after the reflection or shift that brings the two closest. The variable "
+        "twin_or_shift marks those runs."
     )
     if not unaligned.any():
         return [capitalise(text)]

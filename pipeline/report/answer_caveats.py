@@ -70,7 +70,7 @@ def _describe_tuning(analysis: MetricAnalysis) -> list[str]:
             "These are not all the winners that tune wrote to best.yaml. That is because this report has another "
             "metric, a selection of the candidates, or stored runs that the race did not use."
         ]
-    return ["To run the winners of tune again, give drapsweep run the file best.yaml in the study's folder."]
+    return ["tune has written its winners to best.yaml in the study's folder, which drapsweep run takes as a study."]
 
 
 def _describe_undersampled_answers(analysis: MetricAnalysis) -> list[str]:
@@ -79,10 +79,11 @@ def _describe_undersampled_answers(analysis: MetricAnalysis) -> list[str]:
     if set(analysis.contenders.axes).isdisjoint(runs.sweep.condition_axes):
         return []
     conditions = [runs.specs(*each.cell)[1] for each in analysis.answers if each.cell]
+    if not any("undersampled" in each for each in undersampling_warnings(runs.sweep, Attachments(), conditions)):
+        return []
     return [
-        f"An answer is among the undersampled candidates, so a real instrument may not do as well. {warning}"
-        for warning in undersampling_warnings(runs.sweep, Attachments(), conditions)
-        if "undersampled" in warning
+        f"{'A' if len(conditions) > 1 else 'The'} method to use is itself among the undersampled candidates of the "
+        "warning below, so it may not do as well on a real instrument."
     ]
 
 
@@ -97,7 +98,7 @@ def describe_caveats(analysis: MetricAnalysis) -> list[str]:
             f"In some rows the Zernike fit sets the {metric_name(sample.metric)}, and not the method. There, go by "
             "the wavefront error: add metric=wavefront_error to the report's command."
         )
-    sentences += _describe_wavefront_answers(analysis)
+    sentences += _describe_wavefront_answers(analysis) + listings.few_trials_warnings(analysis.contenders.comparison)
     if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
         sentences.append("Some runs are not done yet, so these answers may change.")
     if len(sample.methods) > 1 and listings.cost_warnings(analysis.frame, sample):

@@ -53,8 +53,8 @@ def describe_progress(sample: Sample) -> str:
     if failed:
         text = f"{format_count(done, 'run')} finished, and {failed:,} failed."
         text += (
-            " Failed runs are left out of means and medians. In verdicts, success rates and curves, a failed run counts as"
-            " the worst result."
+            " Failed runs are left out of means and medians, unless a caption says otherwise. In verdicts and success"
+            " rates, a failed run counts as the worst result."
         )
     if pending and runs.provenance.ends_with_finished_race:
         text += (

@@ -27,6 +27,7 @@ from drapsweep.pipeline.report_options import current_style
 from drapsweep.pipeline.store.files import remove, write_atomically
 from drapsweep.pipeline.worker.components import Attachments
 
+BEST_FILE = "best.yaml"  # the study file of the winners of `tune`
 _MANIFEST = ".written"  # a file in the folder that lists the files of the latest report
 _COLUMN_WIDTH = 3.1  # inches: a column of LaTeX's two-column article, which is narrower than most journals'
 
@@ -128,6 +129,16 @@ def _config_text(runs: Runs) -> str:
     return with_stopping_rule(runs.dataset.attrs["config"], runs.provenance.stop)
 
 
+def _best_file_link(runs: Runs, folder: Path) -> str:
+    """Return the relative address of the best.yaml of `tune`, or "" unless the report is inside that file's folder."""
+    if not runs.provenance.finished_tuning or "output" not in runs.dataset.encoding:
+        return ""
+    study, report = Path(runs.dataset.encoding["output"]).resolve(), folder.resolve()
+    if not (report.is_relative_to(study) and (study / BEST_FILE).exists()):
+        return ""
+    return "../" * len(report.relative_to(study).parts) + BEST_FILE
+
+
 def write_folder(
     folder: Path, analysis: MetricAnalysis, pivot_table: Table | None, command: str, name: str, selection: list[str]
 ) -> dict[str, Table]:
@@ -171,6 +182,7 @@ def write_folder(
         sections=page_sections,
         commands=[*dict.fromkeys(each.command for each in runs.provenance.invocations), command],
         config=_config_text(runs),
+        best_file=_best_file_link(runs, folder),
         other_files=[f"{stem}.csv" for stem in frames if stem not in tables],
         versions=runs.dataset.attrs["versions"],
     )

@@ -47,6 +47,7 @@ from drapsweep.pipeline.study.keys import dimension_name, is_method_key
 from drapsweep.pipeline.study.variables import FIELDS_MARKER
 
 _MAX_OPEN_ROWS = 48  # the page folds away a longer table, unless it has the answers
+_MAX_OPEN_DETAIL_ROWS = 6  # the same limit for a table that few readers need
 _MAX_METHODS_IN_ALL_PAIRS = 8  # with more methods, the table of pairs has only those of the method to use
 
 
@@ -71,9 +72,13 @@ def _make_section(
     details: Mapping[str, Table | None] = {},
     by_condition: Sequence[tuple[Label, str]] = (),
 ) -> ReportSection:
-    """Build a section, leaving out any table that is None or empty, except the summary. `details` are folded away."""
+    """Build a section, leaving out any table that is None or empty, except the summary. Few readers need the `details`."""
     kept = {name: table for name, table in {**tables, **details}.items() if table and (table.rows or name == "summary")}
-    folded = [name for name, table in kept.items() if name in details or len(table.rows) > _MAX_OPEN_ROWS]
+    folded = [
+        name
+        for name, table in kept.items()
+        if len(table.rows) > (_MAX_OPEN_DETAIL_ROWS if name in details else _MAX_OPEN_ROWS)
+    ]
     return ReportSection(title, sentences, kept, list(figures), folded, by_condition if len(by_condition) > 1 else ())
 
 

@@ -31,7 +31,7 @@ from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF, Comparison
 from drapsweep.pipeline.stats.paired import OBJECTION_LEVEL, sign_test
 from drapsweep.pipeline.study.values import is_number
-from drapsweep.solver.arrays import Mask, RealArray
+from drapsweep.solver.arrays import Array, Mask, RealArray
 
 _MAX_SCENARIOS_DESCRIBED = 5  # with more scenarios than this, one summary replaces the sentences on each
 _MAX_SCENARIOS_ON_A_PAGE = 300  # the most scenarios whose sentences a page holds for a reader to choose from
@@ -46,6 +46,7 @@ class _VerdictWriter:
     """
 
     comparison: Comparison
+    ranks: Array  # each contender's rank in each scenario, from 0 for the leader
     sample: Sample
     values: RealArray  # the metric's values, as contenders × scenarios × trials
     kind: str  # the noun for a contender: "method" or "diversity set"
@@ -186,7 +187,7 @@ class _VerdictWriter:
     def _describe_verdict(self, scenario: int) -> str:
         """Describe the verdict in a scenario that has no missing values and at least one finished run."""
         comparison = self.comparison
-        by_rank = np.argsort(comparison.ranks[:, scenario]).tolist()
+        by_rank = np.argsort(self.ranks[:, scenario]).tolist()
         leader = by_rank[0]
         name = self.name(leader, scenario)
         verdicts = comparison.verdicts[:, scenario]
@@ -219,7 +220,7 @@ class _VerdictWriter:
     def _summarise_verdicts(self, scenarios: list[int]) -> str:
         """Summarise the verdicts of many scenarios, by counting those in which each contender is the best."""
         comparison = self.comparison
-        medians = descriptive.median(self.values[comparison.leaders[scenarios], scenarios])
+        medians = descriptive.median(self.values[self.ranks.argmin(axis=0)[scenarios], scenarios])
         span = " to ".join(dict.fromkeys(map(self.sample.format_value, (medians.min(), medians.max()))))
         verb = "ranges from" if " to " in span else "is"
         text = (
@@ -299,6 +300,7 @@ def _method_writer(contenders: Contenders, *, is_main: bool) -> _VerdictWriter:
 
     return _VerdictWriter(
         contenders.comparison,
+        contenders.ranks,
         sample,
         contenders.arrange(sample.values),
         "method",
@@ -335,7 +337,9 @@ def _diversity_writer(sets: DiversitySets) -> _VerdictWriter:
 
     values = sets.arrange(sets.sample.values)
     scenario_names = list(map(label_name, sets.settings))
-    return _VerdictWriter(sets.comparison, sets.sample, values, "diversity set", name, name, scenario_names)
+    return _VerdictWriter(
+        sets.comparison, sets.comparison.ranks, sets.sample, values, "diversity set", name, name, scenario_names
+    )
 
 
 def describe_diversity_verdicts(sets: DiversitySets) -> list[str]:

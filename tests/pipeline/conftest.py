@@ -125,19 +125,21 @@ def several_blocks(monkeypatch):
 
 @pytest.fixture
 def draft_figures(monkeypatch):
-    """Render figures only as PNG and at a low resolution, to save time."""
-    monkeypatch.setattr("drapsweep.pipeline.report.figures.style._FORMATS", {"png": {}})
-    monkeypatch.setattr("drapsweep.pipeline.report.figures.style._DPI", 60)
+    """Render figures only as PNG and at a low resolution, to save time. Their PDF files are left empty."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    monkeypatch.setattr("drapsweep.pipeline.report.figures.saving._DPI", 60)
 
 
 @pytest.fixture
 def unrendered_figures(monkeypatch):
     """Build figures without rendering them, which takes most of a report's time. Their files are left empty."""
 
+    from drapsweep.pipeline.report.figures.saving import SavedFigure
+
     def save_empty_figure(figure, folder):
-        folder.mkdir(exist_ok=True)
+        folder.mkdir(exist_ok=True, parents=True)
         (folder / f"{figure.name}.png").touch()
-        return {"name": figure.name, "caption": figure.caption, "png": ""}
+        return SavedFigure(figure.name, figure.caption, [], [], figure.is_overview)
 
     for module in ("report.folder", "api.inspect"):
         monkeypatch.setattr(f"drapsweep.pipeline.{module}.save_figure", save_empty_figure)

@@ -4,6 +4,7 @@ Cost is counted in transforms, each of which is one propagation of a whole stack
 error or cost along its iterations. The polish is the closing steps of alternating projection.
 """
 
+import dataclasses
 from functools import cache, partial
 
 import numpy as np
@@ -167,4 +168,5 @@ class ConvergenceFigures:
         )
         if len(known) < len(self._lines):
             caption += " Methods whose cost is unknown cannot be drawn."
-        return plot_panels("targets", [Panel({}, "", draw)], caption + self._lines_note())
+        figures = plot_panels("targets", [Panel({}, "", draw)], caption + self._lines_note())
+        return [dataclasses.replace(each, is_overview=True) for each in figures]

@@ -93,4 +93,4 @@ def plot_leaderboard(analysis: MetricAnalysis, order: Array | None = None) -> li
         caption += " The methods are in order of mean rank."
     if sample.failed.any():
         caption += " A failed run counts as the worst result."
-    return [NamedFigure("leaderboard", figure, caption)]
+    return [NamedFigure("leaderboard", figure, caption, is_overview=True)]

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.sample import Sample
+from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE
 from drapsweep.pipeline.report.figures.style import (
     FIGURE_WIDTH,
     NamedFigure,
@@ -30,7 +31,7 @@ MAX_PANELS = 64  # the most panels on one topic; each takes about a fifth of a s
 # These lengths are in inches, at the default font size.
 _LEAST_WIDTH = 2.3  # of a panel
 _LONE_WIDTH = 5.0  # of a figure that has one panel
-_MAX_HEIGHT = 8.5  # of a figure's panels together, so that it fits a page
+_MAX_HEIGHT = 9.5  # of a figure's panels together, so that it fits a page
 _LINE_HEIGHT = 0.16  # of a line of text
 _AXIS_HEIGHT = 0.75  # of a panel's title and x axis
 _ASPECT = 0.55  # the height of the area within a panel's axes, over the panel's width
@@ -71,6 +72,8 @@ def add_legend(figure: Figure) -> None:
     }
     if not entries:
         return
+    if ANSWER_STYLE["label"] in entries:  # it comes after the methods, wherever it was drawn
+        entries[ANSWER_STYLE["label"]] = entries.pop(ANSWER_STYLE["label"])
     room = characters_in(figure.get_figwidth())
     names = [wrap(name, max(room - _HANDLE_CHARACTERS, _HANDLE_CHARACTERS)) for name in entries]
     widest = _HANDLE_CHARACTERS + max(len(line) for name in names for line in name.splitlines())
@@ -136,7 +139,8 @@ def plot_panels(
     columns = math.ceil(len(panels) / math.ceil(len(panels) / most_columns))  # so that the last row is nearly full
     width = total_width / columns
     height = max(_panel_height(panel, width) for panel in panels)
-    size = columns * max(1, int(_MAX_HEIGHT / height))
+    rows = math.ceil(len(panels) / columns)
+    size = columns * math.ceil(rows / math.ceil(rows / max(1, int(_MAX_HEIGHT / height))))
     figures = []
     for number, start in enumerate(range(0, len(panels), size), 1):
         part = panels[start : start + size]

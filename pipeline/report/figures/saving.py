@@ -47,6 +47,7 @@ class SavedFigure:
     caption: str
     pictures: list[Picture]
     legend: list[Picture]  # the line or marker of each entry, unless the legend is part of the pictures
+    is_overview: bool
 
 
 def _encode_png(pixels: Array) -> bytes:
@@ -106,4 +107,4 @@ def save_figure(named: NamedFigure, folder: Path) -> SavedFigure:
     dpi = mpl.rcParams["savefig.dpi"]  # only the dots of a distribution are not vectors
     figure.savefig(buffer, format="pdf", dpi=_DPI if dpi == "figure" else dpi, metadata={"CreationDate": None})
     write_atomically(folder / f"{named.name}.pdf", buffer.getvalue())
-    return SavedFigure(named.name, named.caption, pictures, legend)
+    return SavedFigure(named.name, named.caption, pictures, legend, named.is_overview)

@@ -72,10 +72,9 @@ _REQUIRED_RC_PARAMS = {
 }
 _TEXT_SIZES = ("axes.titlesize", "axes.labelsize", "xtick.labelsize", "ytick.labelsize", "legend.fontsize")
 _CHARACTERS_PER_INCH = 13.5  # of text at the default font size
-# A log axis that spans over 0.5 decades has ticks at 1, 1.5, 2, 3, 5 and 7. A wider span has fewer in each decade.
-_TICKS_IN_A_DECADE = ((0.5, (1, 1.5, 2, 3, 5, 7)), (1, (1, 2, 5)), (2.5, (1,)))
-_MAX_TICKS = 8  # the most decades of a log axis that get a label
-_MAX_NARROW_TICKS = 3  # the same limit for the x axis of a narrow panel
+_TICKS_IN_A_DECADE = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))  # from the densest to the sparsest
+_MAX_TICKS = 7  # the most labels on a log axis
+_MAX_NARROW_TICKS = 4  # the same limit for the x axis of a narrow panel
 _JUST_ABOVE = 1.0001  # a colour scale needs two different ends, even if there is only one value
 GUIDE_STYLE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}  # the style of a reference line
 DOTTED_GUIDE_STYLE: dict[str, Any] = GUIDE_STYLE | {"linestyle": ":"}
@@ -91,6 +90,7 @@ class NamedFigure:
     figure: Figure
     caption: str
     label: Label = field(default_factory=dict)  # the values of the swept keys that the whole figure is about
+    is_overview: bool = False  # whether it pools the conditions, and so is not about any one of them
     panel_labels: Sequence[Label] = ()  # the same for each panel, if every panel can be read without the others
 
 
@@ -191,15 +191,17 @@ def set_log_scale(axis: Any, *, is_narrow: bool = False) -> None:
     if low <= 0:  # nothing was drawn, for example because every run failed
         axis.axes.set(**{f"{axis.axis_name}scale": "linear", f"{axis.axis_name}ticks": []})
         return
-    decades = math.log10(high / low)
-    max_ticks = _MAX_TICKS
-    if axis.axis_name == "x" and (is_narrow or axis.axes.get_gridspec().ncols > 2):
-        decades *= 2  # a narrow panel has room for half as many labels
-        max_ticks = _MAX_NARROW_TICKS
-    axis.set_major_locator(ticker.MaxNLocator(min(max_ticks, 5), steps=[1, 2, 5]))
-    for least_decades, steps in _TICKS_IN_A_DECADE:
-        if decades > least_decades:
-            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=max_ticks))
+    is_narrow = axis.axis_name == "x" and (is_narrow or axis.axes.get_gridspec().ncols > 2)
+    max_ticks = _MAX_NARROW_TICKS if is_narrow else _MAX_TICKS
+    decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    for steps in _TICKS_IN_A_DECADE:
+        ticks = [tick for tick in np.outer(decades, steps).flat if low <= tick <= high]
+        if len(ticks) <= max_ticks:
+            break
+    if high < 2.5 * low:  # so short a span is nearly linear, and may hold none of those ticks
+        axis.set_major_locator(ticker.MaxNLocator(max_ticks - 1, steps=[1, 2, 5]))
+    else:
+        axis.set_major_locator(ticker.FixedLocator(ticks[:: math.ceil(len(ticks) / max_ticks) or 1]))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

@@ -29,6 +29,7 @@ from drapsweep.pipeline.study.values import is_number
 
 _MAX_TIES_NAMED = 4  # the most methods, or groups of a method's variants, that a row names as ties
 _MAX_VALUES_LISTED = 6  # more values of a key are given as their range
+_MAX_CHOICES_LISTED = 12
 _MAX_CONDITION_COLUMNS = 2  # more keys share one column, so that the table fits a column of a journal
 _ALWAYS_STATED = ("optics.size", "iterations", "polish")
 
@@ -87,7 +88,10 @@ def _answers_note(analysis: MetricAnalysis) -> str:
     if fresh:
         rows = "" if len(fresh) == len(named) else f" in {len(fresh):,} of the rows"
         sentences.append(f"The median{rows} is from fresh trials, which took no part in tuning.")
-    if any(each.ties and each.scored_on != FRESH_TRIALS for each in named):
+    exact = [each for each in named if each.ties and analysis.sample.is_rounding(each.median)]
+    if exact and not fresh:
+        sentences.append("Among methods that are equally exact, the one that is named gets there at the least cost.")
+    if any(each.ties and each.scored_on != FRESH_TRIALS and each not in exact for each in named):
         sentences.append("Where there are ties, the median is a little optimistic, because the same trials chose it.")
     if count := sum(not each.has_leading_median for each in rivalled):
         where = f"In {format_count(count, 'condition')}, another" if len(analysis.answers) > 1 else "Another"
@@ -116,7 +120,7 @@ def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Ta
         rows.append(
             [
                 *([", ".join(entries)] if is_joined else entries),
-                MISSING if each.method is None else method_name(sweep, each.method),
+                MISSING if each.method is None else method_name(sweep, each.settings),
                 format_error(sample, each),
                 *([_format_ties(sweep, each)] if has_rivals else []),
             ]
@@ -179,13 +183,14 @@ def describe_setting(sweep: Sweep) -> dict[str, str]:
         choices = sweep.choices_accepting(key) if key == keys.RELAXATION and key not in sweep.axes else []
         if len(choices) > 1:
             values = ", ".join(f"{value_name(each.get(key))} for {value_name(each.name)}" for each in choices)
-            parts[part].append(f"{name} {values}")
+            parts[part].append(f"{name}={values}")
         else:
-            parts[part].append(f"{name} {_format_key(sweep, key)}")
+            parts[part].append(f"{name}={_format_key(sweep, key)}")
     setting = {}
     for part in (*keys.CONDITION_GROUPS, "stacks", *(["method"] if sweep.solves else [])):
         group = "algorithm" if part == "method" else part
         names = list(map(value_name, sweep.values(group))) if group in keys.GROUPS and group != "optics" else []
+        listed = ", ".join(names) if len(names) <= _MAX_CHOICES_LISTED else format_list(names)
         if parts[part] or (names and names != ["uniform"]):
-            setting[part] = "; ".join(filter(None, [format_list(names), *parts[part]]))
+            setting[part] = "; ".join(filter(None, [listed, *parts[part]]))
     return setting

@@ -110,19 +110,8 @@ class Leaderboard:
 
     @cached_property
     def cost_comparison(self) -> Comparison | None:
-        """The comparison of the methods by the transforms that they spend until only rounding error is left.
-
-        It covers only the conditions in which some method's median gets that low. It is None if there is no such
-        condition, or if the metric was not recorded at each iteration.
-        """
-        sample = self.sample
-        rounding = sample.runs.rounding
-        solved = np.fmin.reduce(self.comparison.medians, axis=0) == rounding
-        if not (sample.variable.vanishes and solved.any() and costs.has_history(sample.runs, sample.metric)):
-            return None
-        outcomes = np.where(sample.failed, np.inf, costs.cost_to_threshold(sample, rounding))
-        entered = (np.isfinite(sample.read("transforms")) | sample.failed) & solved[:, None]
-        return Comparison(np.where(entered, outcomes, np.nan), sample.runs.design, sample.incomplete)
+        """The comparison by the cost of getting down to rounding error, or None if no method's median gets there."""
+        return costs.compare_costs_to_rounding(self.sample)
 
     def sentences(self) -> list[str]:
         """Return a finding for each method that wins anywhere, which names the conditions in which it wins.

@@ -27,7 +27,14 @@ from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import format_number
 from drapsweep.pipeline.report.tables.columns import COLUMNS, Row
 from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.pipeline.stats.comparison import BEST, FAR_OFF_FACTOR, TIED, TRADE_OFF, min_trials_to_eliminate
+from drapsweep.pipeline.stats.comparison import (
+    BEST,
+    FAR_OFF_FACTOR,
+    TIED,
+    TRADE_OFF,
+    Comparison,
+    min_trials_to_eliminate,
+)
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.pipeline.study.sweep import Sweep
@@ -257,6 +264,15 @@ def informative_columns(frame: pd.DataFrame, sample: Sample, names: Sequence[str
     return [name for name in names if name not in omitted or name == "seconds"]
 
 
+def few_trials_warnings(comparison: Comparison) -> list[str]:
+    """Return a warning if some condition has a tie, and too few trials to rule out any of its methods."""
+    tied = (comparison.verdicts == TIED).any(axis=0)
+    needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
+    if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
+        return [f"So few trials can rule out little. Ruling a method out takes {needed} trials for each method."]
+    return []
+
+
 def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
     """Return the legend that explains the verdicts, or "" if the frame has none.
 
@@ -266,7 +282,6 @@ def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
         return ""
     comparison = find_contenders(sample).comparison
     tied = (comparison.verdicts == TIED).any(axis=0)
-    needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
     note = VERDICTS_LEGEND
     if tuned_winners(sample):
         note += (
@@ -275,8 +290,7 @@ def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
     elif is_race(sample.runs):
         note += " The verdicts use only the race's trials, of which a candidate that was dropped early has fewer."
         note += " A winner's statistics here cover its fresh trials too, whereas an answer has only those."
-    if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
-        note += f" So few trials can rule out little. Ruling a method out takes {needed} trials for each method."
+    note = " ".join([note, *few_trials_warnings(comparison)])
     if (comparison.outcomes[:, tied] == sample.runs.rounding).any():
         note += f" Errors under {format_number(sample.runs.rounding, 1)} are only rounding error, and count as equal."
     return note

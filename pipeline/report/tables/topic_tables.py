@@ -105,7 +105,7 @@ def wavefront_table(analysis: MetricAnalysis, max_rows: int = listings.MAX_PAGE_
         return None
     sample = wavefront_analysis.sample
     frame = wavefront_analysis.frame
-    note = f"The standings are on the wavefront error, so they can differ from the {metric_name(analysis.sample.metric)}'s verdicts."
+    note = "The standings are on the wavefront error, so they can differ from the verdicts."
     if wavefront_analysis.tuned_winners:
         sample = wavefront_analysis.tuned_winners.sample
         frame = describe.winners_summary(wavefront_analysis.tuned_winners)
@@ -204,7 +204,8 @@ def _format_threshold(sample: Sample, threshold: float) -> str:
 def success_note(sample: Sample, threshold: float) -> str:
     """Return the sentence that defines a success."""
     side = "under" if sample.sign > 0 else "over"
-    return f"A run is a success if its final {metric_name(sample.metric)} is {side} {_format_threshold(sample, threshold)}."
+    limit = _format_threshold(sample, threshold)
+    return f"A run is a success if its final {metric_name(sample.metric)} is {side} {limit}."
 
 
 def expected_costs_table(analysis: MetricAnalysis) -> Table | None:

@@ -27,18 +27,27 @@ for (const table of document.querySelectorAll("table")) {
   }
 }
 
-// Show the hint to scroll whenever a table is too wide. On a wide screen the verdict column is pinned to the right
-// edge, so such a table could otherwise look complete.
-for (const frame of document.querySelectorAll(".wide")) {
-  new ResizeObserver(() => frame.previousElementSibling.toggleAttribute("hidden", frame.scrollWidth <= frame.clientWidth)).observe(frame);
+// Show the hint to scroll whenever a table or a picture is too wide, because it could otherwise look complete.
+for (const hint of document.querySelectorAll(".hint")) {
+  const content = hint.nextElementSibling;
+  const frames = content.matches(".wide") ? [content] : [...content.children];
+  const update = () => hint.toggleAttribute("hidden", frames.every((frame) => frame.scrollWidth <= frame.clientWidth));
+  new ResizeObserver(update).observe(content);
+}
+
+// On a phone, a figure's panels are one below the other. They start folded, so that the page stays short.
+if (matchMedia("(max-width: 40rem)").matches) {
+  for (const element of document.querySelectorAll("details.panels")) element.open = false;
 }
 
 // The reader can choose one condition. An element's data-about has the values of the swept keys that it is about, and
 // it stays if the condition has those same values.
 const chooser = document.querySelector(".chooser select");
+const MAX_OPEN_ROWS = 8;
 if (chooser) {
   const about = (element) => JSON.parse(element.dataset.about ?? "{}");
   const marked = [...document.querySelectorAll("section [data-about]")].map((element) => [element, about(element)]);
+  const wasOpen = new Map([...document.querySelectorAll("details")].map((element) => [element, element.open]));
   const choose = () => {
     const isAll = chooser.selectedIndex === 0;
     const chosen = about(chooser.selectedOptions[0]);
@@ -46,10 +55,16 @@ if (chooser) {
       const matches = Object.entries(values).every(([key, value]) => chosen[key] === value);
       element.hidden = isAll ? "chosen" in element.dataset : !matches;
     }
-    for (const element of document.querySelectorAll("[data-overview]")) element.hidden = !isAll;
-    for (const element of document.querySelectorAll("details.panels")) element.open = !isAll;
+    for (const element of document.querySelectorAll("li[data-overview]")) element.hidden = !isAll;
     for (const element of document.querySelectorAll("figure, .table")) {
-      element.hidden = !element.querySelector(".pictures > :not([hidden]), tbody > :not([hidden])");
+      const shown = element.querySelectorAll(".pictures > :not([hidden]), tbody > :not([hidden])").length;
+      element.hidden = !isAll && (shown === 0 || "overview" in element.dataset);
+      const fold = element.closest("details") ?? element.querySelector("details");
+      if (fold) fold.open = isAll ? wasOpen.get(fold) : shown <= MAX_OPEN_ROWS || element.matches("figure");
+    }
+    for (const section of document.querySelectorAll("section")) {
+      section.hidden = !section.querySelector(":is(li, figure, .table):not([hidden])");
+      document.querySelector(`nav a[href="#${section.id}"]`)?.parentElement.toggleAttribute("hidden", section.hidden);
     }
     document.body.classList.toggle("one-condition", !isAll);
   };
