@@ -22,7 +22,8 @@ _MATH = {
     **{"−": "-", "±": r"\pm", "∓": r"\mp", "×": r"\times", "÷": r"\div", "·": r"\cdot", "⋅": r"\cdot", "•": r"\bullet"},
     **{"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "≃": r"\simeq", "∼": r"\sim", "≡": r"\equiv"},
     **{"≪": r"\ll", "≫": r"\gg", "∝": r"\propto", "∈": r"\in", "∞": r"\infty", "√": r"\surd", "∂": r"\partial"},
-    **{"∇": r"\nabla", "∑": r"\sum", "∫": r"\int", "∆": r"\Delta", "‖": r"\|", "⊥": r"\perp", "ℓ": r"\ell"},
+    **{"∇": r"\nabla", "∆": r"\Delta", "‖": r"\|", "⊥": r"\perp", "ℓ": r"\ell"},
+    **{"∑": r"\Sigma", "∫": r"\smallint"},  # \sum and \int do not shrink with the font, and overfill small lines
     **{"→": r"\to", "←": r"\leftarrow", "↔": r"\leftrightarrow", "⇒": r"\Rightarrow", "⟨": r"\langle", "⟩": r"\rangle"},
     **{"°": r"^\circ", "′": "'", "″": "''", "ħ": r"\hbar", "ℏ": r"\hbar"},
     **{"µ": r"\mu", "ς": r"\varsigma", "ϕ": r"\phi", "ϵ": r"\epsilon", "ϑ": r"\vartheta", "ο": "o"},
