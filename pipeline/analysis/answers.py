@@ -4,7 +4,7 @@ The method to use is the *leader* of the comparison in `contenders`. Every verdi
 comparison, so the other tables cannot contradict an answer.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -96,26 +96,41 @@ def find_answers(sample: Sample, contenders: Contenders) -> list[Answer]:
             answers.append(Answer(label, no_verdict_reason=reason))
             continue
         leader, *others = np.argsort(contenders.ranks[:, condition]).tolist()
-        answers.append(
-            Answer(
-                label,
-                str(verdicts[leader]),
-                reason,
-                contenders.cell(leader, condition),
-                contenders.label(leader, condition),
-                contenders.label(leader, condition) | _fixed_parameters(sample, *contenders.cell(leader, condition)),
-                tuple(contenders.label(each, condition) for each in others if verdicts[each]),
-                int(comparison.contender_counts[condition]) - 1,
-                FRESH_TRIALS if is_fresh[condition] else ALL_TRIALS,
-                int(descriptive.count(values[condition])),
-                int(failed[condition].sum()),
-                float(medians[condition]),
-                float(lows[condition]),
-                float(highs[condition]),
-                bool(is_leading[condition]),
-            )
+        cell = contenders.cell(leader, condition)
+        method = contenders.label(leader, condition)
+        answer = Answer(
+            label,
+            cell=cell,
+            method={},
+            scored_on=FRESH_TRIALS if is_fresh[condition] else ALL_TRIALS,
+            n=int(descriptive.count(values[condition])),
+            failed=int(failed[condition].sum()),
+            median=float(medians[condition]),
+            median_low=float(lows[condition]),
+            median_high=float(highs[condition]),
         )
+        if sample.variable.needs_solve or contenders.is_race:  # otherwise every method has the same value
+            answer = replace(
+                answer,
+                verdict=str(verdicts[leader]),
+                no_verdict_reason=reason,
+                method=method,
+                settings=method | _fixed_parameters(sample, *cell),
+                ties=tuple(contenders.label(each, condition) for each in others if verdicts[each]),
+                rivals=int(comparison.contender_counts[condition]) - 1,
+                has_leading_median=bool(is_leading[condition]),
+            )
+        answers.append(answer)
     return answers
+
+
+def answer_name(answer: Answer, sample: Sample) -> str:
+    """Return the method to use with its parameters, "any" if the metric depends on no method, or "" if unknown."""
+    if answer.method is None:
+        return ""
+    if not (answer.settings or sample.variable.needs_solve):
+        return "any"
+    return method_name(sample.runs.sweep, answer.settings)
 
 
 def answers_frame(answers: list[Answer], contenders: Contenders) -> pd.DataFrame:
@@ -126,8 +141,8 @@ def answers_frame(answers: list[Answer], contenders: Contenders) -> pd.DataFrame
     rows = []
     for each in answers:
         row = {dimension_name(key): each.condition.get(key, np.nan) for key in contenders.condition_axes}
-        row["method"] = "" if each.method is None else method_name(sweep, each.settings)
-        row["algorithm"] = algorithm_name(sweep, each.method) if each.method is not None and sweep.solves else ""
+        row["method"] = answer_name(each, sample)
+        row["algorithm"] = algorithm_name(sweep, each.settings) if each.cell and sample.variable.needs_solve else ""
         row |= {dimension_name(key): each.settings.get(key, np.nan) for key in method_keys if key != "algorithm"}
         row |= {"metric": sample.metric, "unit": metric_unit(sample.metric)}
         row |= {name: getattr(each, name) for name in ("median", "median_low", "median_high", "n", "failed", "verdict")}

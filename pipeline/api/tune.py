@@ -33,6 +33,7 @@ from drapsweep.pipeline.analysis.landscape import interval_end_warnings
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
 from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
+from drapsweep.pipeline.config.parse.arguments import BEST_FILE
 from drapsweep.pipeline.config.parse.python_arguments import Overrides, to_arguments
 from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.errors import StudyError
@@ -44,8 +45,6 @@ from drapsweep.pipeline.study.limits import check_size
 
 if TYPE_CHECKING:
     from distributed import Client
-
-_BEST_FILE = "best.yaml"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -115,7 +114,7 @@ def _check_for_a_winner(study: Study, runner: RaceRunner, winners: list[RaceWinn
     if runner.objective.is_cost and np.isnan(runner.values()).all():
         raise StudyError(f"Every run failed, so no candidate is the best. To see the reasons: {status}")
     if not any(each.exists for each in winners):
-        (study.output / _BEST_FILE).unlink(missing_ok=True)  # it would name the winner of an earlier command
+        (study.output / BEST_FILE).unlink(missing_ok=True)  # it would name the winner of an earlier command
         raise StudyError(describe_unreached(runner, winners))
     if all(np.isnan(each.scores).all() for each in winners):
         raise StudyError(
@@ -131,7 +130,7 @@ def tune_loaded_study(study: Study, client: "Client | None" = None) -> TuningRes
     races = [] if search else build_condition_races(study)
     initial_sweep = with_holdout(search.sweep if search else study.sweep, tuning)
     check_size(initial_sweep)
-    path = study.output / _BEST_FILE
+    path = study.output / BEST_FILE
     with open_session(replace(study, sweep=initial_sweep), client) as session:
         session.results.provenance.record_race(raced, study.sweep.trials, separately=tuning.separately)
         runner = RaceRunner(session, search.max_runs if search else None)
@@ -183,4 +182,4 @@ def tune_study(
     except DriverNeeded:  # cluster.detach=true: the store is ready, and a job in the queue must do the work
         from drapsweep.pipeline.cluster.driver_chain import detach
 
-        return TuningResult(detach("tune", study), pd.DataFrame(), study.output / _BEST_FILE, 0, 0, is_detached=True)
+        return TuningResult(detach("tune", study), pd.DataFrame(), study.output / BEST_FILE, 0, 0, is_detached=True)

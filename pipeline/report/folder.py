@@ -12,6 +12,7 @@ from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, compares_o
 from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
+from drapsweep.pipeline.config.parse.arguments import BEST_FILE
 from drapsweep.pipeline.config.study_file import with_stopping_rule
 from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.report import findings
@@ -27,7 +28,6 @@ from drapsweep.pipeline.report_options import current_style
 from drapsweep.pipeline.store.files import remove, write_atomically
 from drapsweep.pipeline.worker.components import Attachments
 
-BEST_FILE = "best.yaml"  # the study file of the winners of `tune`
 _MANIFEST = ".written"  # a file in the folder that lists the files of the latest report
 _COLUMN_WIDTH = 3.1  # inches: a column of LaTeX's two-column article, which is narrower than most journals'
 

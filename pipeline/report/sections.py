@@ -72,7 +72,10 @@ def _make_section(
     details: Mapping[str, Table | None] = {},
     by_condition: Sequence[tuple[Label, str]] = (),
 ) -> ReportSection:
-    """Build a section, leaving out any table that is None or empty, except the summary. Few readers need the `details`."""
+    """Build a section, leaving out any table that is None or empty, except the summary.
+
+    `details` are further tables that few readers need.
+    """
     kept = {name: table for name, table in {**tables, **details}.items() if table and (table.rows or name == "summary")}
     folded = [
         name
@@ -199,22 +202,24 @@ def _key_section(analysis: MetricAnalysis, key: str) -> ReportSection:
     sample = reduced.sample
     threshold = analysis.threshold
     figures = swept_keys.plot_metric_against(sample, key, analysis.is_answer(sample) if is_method_key(key) else None)
-    sentences = []
-    tables = {}
+    sentences: list[str] = []
+    tables: dict[str, Table] = {}
+    details: dict[str, Table] = {}
     if analysis.has_threshold:
         figures += swept_keys.plot_success_against(sample, key, threshold)
-    if analysis.has_threshold and key in numeric_axes(analysis.runs.sweep):
+    if key in numeric_axes(analysis.runs.sweep) and (analysis.has_threshold or not is_method_key(key)):
         frame = crossing_table(sample, key, threshold, reduced.fixed_parameters)
-        sentences = findings.describe_crossings(frame, sample, key)
+        sentences = findings.describe_crossings(frame, sample, key) if analysis.has_threshold else []
         table = topic_tables.crossings_table(frame, sample, key, threshold)
         # Along a condition's key, such as wavefront.rms, even "over 11" tells how much a method can handle.
         # Along a method's key, a table without any crossing tells nothing, so it is left out.
         if not is_method_key(key) or np.isfinite(frame["crossing"].astype(float)).any():
-            tables[f"crossings_{dimension_name(key)}"] = dataclasses.replace(table, note=table.note + reduced.note)
+            table = dataclasses.replace(table, note=table.note + reduced.note)
+            (tables if analysis.has_threshold else details)[f"crossings_{dimension_name(key)}"] = table
     if (rates := SuccessRates.from_analysis(analysis)) and rates.key == key:
         sentences = rates.sentences() + sentences
         tables[f"success_rates_{dimension_name(key)}"] = rates.table()
-    return _make_section(_dependence_title(sample, [key]), sentences, tables, reduced.add_note(figures))
+    return _make_section(_dependence_title(sample, [key]), sentences, tables, reduced.add_note(figures), details)
 
 
 def _parameter_section(analysis: MetricAnalysis, key: str) -> ReportSection:

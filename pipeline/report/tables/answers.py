@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
-from drapsweep.pipeline.analysis.answers import FRESH_TRIALS, NO_RIVAL, Answer, answers_frame
+from drapsweep.pipeline.analysis.answers import FRESH_TRIALS, NO_RIVAL, Answer, answer_name, answers_frame
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.display_names import (
@@ -112,7 +112,7 @@ def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Ta
     baseline = Baseline.from_sweep(sweep)
     headings = baseline.headings(axes)
     is_joined = len(headings) > _MAX_CONDITION_COLUMNS
-    has_rivals = len(sample.methods) > 1 or any(each.verdict or each.method is None for each in analysis.answers)
+    has_rivals = any(each.rivals or each.method is None for each in analysis.answers)
     shown = analysis.answers[:max_rows]
     rows = []
     for each in shown:
@@ -120,7 +120,7 @@ def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Ta
         rows.append(
             [
                 *([", ".join(entries)] if is_joined else entries),
-                MISSING if each.method is None else method_name(sweep, each.settings),
+                answer_name(each, sample) or MISSING,
                 format_error(sample, each),
                 *([_format_ties(sweep, each)] if has_rivals else []),
             ]

@@ -314,7 +314,7 @@ def comparison_table(
     title = title or capitalise(metric_title(sample.metric))
     note = f"{note} {selection_note}".strip()
     table = build_table(frame, sweep, all_axes(sweep), informative_columns(frame, sample, names), title, note, max_rows)
-    table = dataclasses.replace(table, frame=whole)
+    table = dataclasses.replace(table, frame=whole.drop(columns={"verdict"} - set(names), errors="ignore"))
     if "standing" in names:
         return dataclasses.replace(table, legend=(FAR_OFF_LEGEND, STANDINGS_LEGEND))
     if "verdict" not in names:

@@ -31,7 +31,7 @@ def test_a_search_finds_the_true_instrument(client, run, unrendered_figures):
     assert rerun[8:].mean() == pytest.approx(winner.mean)  # trials 8 and 9 are the fresh ones that scored the winner
 
     page = write_report("whole").page.read_text("utf-8")
-    assert "encloses all the points that are not beaten. Any of them may be the best" in page
+    assert "encloses all the points that are not beaten" in page
     leader = pd.read_csv("whole/report/candidates.csv").iloc[0]
     assert leader.relaxation == winner.relaxation
     assert leader.verdict == winner.verdict

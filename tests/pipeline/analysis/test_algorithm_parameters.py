@@ -70,10 +70,10 @@ def test_the_report_has_a_table_a_curve_and_a_map_for_the_parameter(config_flag,
     assert each_at_its_best(results).algorithm.tolist() == ["ap", "drap_copy", "ap", "drap_copy"]
     page = write_report(results).page
     assert (
-        "the best algorithm.gain for drap_copy is not settled: the values that may be the best range from 0.1 to 0.5"
+        "the optimal algorithm.gain for drap_copy is not settled: the unbeaten values range from 0.1 to 0.5"
         in page.read_text("utf-8")
     )
-    for name in ("best_algorithm_gain.md", "each_at_its_best.md", "against_algorithm_gain.png", "map_noise_snr_db.png"):
+    for name in ("best_algorithm_gain.md", "each_at_its_best.md", "against_algorithm_gain.png", "leaderboard.png"):
         assert page.with_name(name).exists(), name
 
 

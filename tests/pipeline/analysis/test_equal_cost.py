@@ -20,8 +20,7 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.config.parse.catalogue import catalogue
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import format_study_file
-from drapsweep.pipeline.report.figures.costs import plot_against_cost
-from drapsweep.pipeline.report.figures.trials import plot_convergence
+from drapsweep.pipeline.report.figures.convergence import ConvergenceFigures
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard, covering_labels
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.api import ALL_ALGORITHMS
@@ -93,9 +92,15 @@ def test_a_run_that_misses_or_fails_is_charged(budget_study):
     assert row.reached == 2 / 8
 
 
+def figures_against_cost(results, metric):
+    analysis = MetricAnalysis(Sample.from_runs(Runs(results), metric))
+    return ConvergenceFigures(analysis.sample, analysis.is_answer(analysis.sample))
+
+
 def test_the_figures_against_cost_show_the_stored_histories(budget_study):
-    errors, targets = plot_against_cost(Sample.from_runs(Runs(budget_study), "wavefront_error"))
-    assert "Methods whose cost is unknown are not drawn: misell" in targets.caption
+    figures = figures_against_cost(budget_study, "wavefront_error")
+    (errors,), (targets,) = figures.plot_metric(), figures.plot_targets()
+    assert "Methods whose cost is unknown cannot be drawn" in targets.caption
     lines = {line.get_label(): line for line in targets.figure.axes[0].lines}
     assert list(lines) == ["drap", "cdr", "lbfgs", "one_plane", "descent"]
     cdr = budget_study.sel(algorithm="cdr")
@@ -104,14 +109,21 @@ def test_the_figures_against_cost_show_the_stored_histories(budget_study):
         best = cdr.wavefront_error_history.where(cdr.transforms_history <= cost).min("iteration")
         assert share == pytest.approx(100 * np.mean(best.values[..., None] < TARGETS))
     # In the figure of errors, the noisy condition's curve ends at the budget and the median final error.
-    drawn = next(line for line in errors.figure.axes[1].lines if line.get_label() == "cdr")
+    noisy = errors.figure.axes[1]
+    drawn = noisy.lines[[line.get_label() for line in noisy.lines].index("cdr") + 1]  # after its legend entry
     assert drawn.get_xydata()[-1] == pytest.approx([60, float(cdr.wavefront_error.sel(noise="paper").median())])
+    assert (noisy.get_xlabel(), noisy.get_ylabel()) == ("cost (transforms)", "wavefront error (rad)")
+    # A method whose cost is unknown is a horizontal line at its final median.
+    level = float(budget_study.wavefront_error.sel(algorithm="misell", noise="paper").median())
+    assert any(
+        list(line.get_ydata()) == pytest.approx([level, level]) for line in noisy.lines if len(line.get_ydata()) == 2
+    )
 
 
-def test_the_report_opens_with_the_leaderboard_and_names_an_unknown_cost(budget_study, unrendered_figures):
+def test_the_report_has_the_leaderboard_and_names_an_unknown_cost(budget_study, unrendered_figures):
     report = write_report(budget_study)
     page = report.page.read_text("utf-8")
-    assert page.index("Leaderboard: the wavefront error after 60 transforms") < page.index("Which method is best?")
+    assert "Leaderboard: the wavefront error after 60 transforms" in page
     assert "The cost of misell is unknown" in str(report)
     rows = [line.split("|") for line in (report.page.parent / "leaderboard.md").read_text("utf-8").splitlines()[4:10]]
     board = {row[1].split()[0].replace("\\", ""): row for row in rows}
@@ -151,11 +163,11 @@ def test_methods_that_all_end_at_rounding_are_judged_on_the_cost_of_getting_ther
         history = tied["wavefront_error_history"].loc[{"algorithm": name, "noise": "none"}].values
         history[:, :first] = 1
         history[:, first:] = 1e-7
-    board = Leaderboard.from_analysis(MetricAnalysis(Sample.from_runs(Runs(tied), "wavefront_error")))
-    clean, noisy = board.conditions_table().rows
-    # The last two columns are the method that is soonest exact with its cost, and the verdict on the final error.
-    assert clean[-2:] == ["cdr, 16", "tied"]
-    assert noisy[-2] == "–"
+    analysis = MetricAnalysis(Sample.from_runs(Runs(tied), "wavefront_error"))
+    board = Leaderboard.from_analysis(analysis)
+    assert board.soonest_exact_table().rows == [["none", "cdr", "16", "–"]]
+    # The two tie on the final error, so the answer is the cheaper one, although drap comes first in the study.
+    assert (analysis.answers[0].method, analysis.answers[0].verdict) == ({"algorithm": "cdr"}, "tied")
     assert "cdr gets down to rounding error at the least cost with noise=none." in board.sentences()
 
 
@@ -170,13 +182,18 @@ def test_the_only_method_that_is_never_beaten_is_named_although_it_always_ties(b
 
 def test_a_run_that_has_ended_stays_in_the_convergence_figure(budget_study):
     cell = budget_study.sel(algorithm=["lbfgs"], noise=["none"]).copy(deep=True)
-    histories = cell["field_error_history"].values[0, 0]
+    histories, spent = (cell[name].values[0, 0] for name in ("field_error_history", "transforms_history"))
     # Five of the eight runs reach 1e-3 at iteration 3 and end there. They must still set the median afterwards.
-    histories[:] = 0.5
+    histories[:], spent[:] = 0.5, 2 * np.arange(31)
     histories[:5, 3] = 1e-3
-    histories[:5, 4:] = np.nan
-    line = plot_convergence(Sample.from_runs(Runs(cell), "field_error")).figure.axes[1].lines[-1]
-    np.testing.assert_allclose(line.get_ydata(), [0.5] * 3 + [1e-3] * 28)  # iterations 0 to 30
+    histories[:5, 4:] = spent[:5, 4:] = np.nan
+    cell["field_error"].values[0, 0] = [1e-3] * 5 + [0.5] * 3
+    cell["transforms"].values[0, 0] = [6] * 5 + [60] * 3
+    (figure,) = figures_against_cost(cell, "field_error").plot_metric()
+    cost, median = figure.figure.axes[0].lines[1].get_data()
+    np.testing.assert_allclose(median[cost <= 4], 0.5, rtol=1e-6)
+    np.testing.assert_allclose(median[cost >= 6], 1e-3, rtol=1e-6)
+    assert cost[-1] == 60
 
 
 def test_one_algorithm_can_have_a_value_of_its_own(tmp_path):

@@ -109,7 +109,7 @@ def test_missing_values_remove_only_the_verdicts_of_their_own_condition(run_temp
     text = report_conclusion(results)
     assert ", there is no verdict in 1 other condition" in text
     assert "With noise.snr_db=10, there is no verdict" in text
-    assert "With noise.snr_db=20, diversity=three is the best diversity set" in text
+    assert "With noise.snr_db=20, diversity=three beats every other diversity set" in text
 
 
 def test_a_method_that_has_not_run_yet_is_named(three_methods):
@@ -199,7 +199,9 @@ def test_a_missing_bound_says_what_the_noise_must_provide_and_the_advice_works(r
 def test_the_conclusion_names_a_method_that_always_fails(three_methods):
     results = with_errors(three_methods, errors_around([np.inf, 1, 1.01], 3))
     assert summarize(results)["verdict"].tolist() == ["", "tied", "tied"]
-    assert "cannot tell which of drap and raar is the best. Every run of ap failed." in report_conclusion(results)
+    conclusion = report_conclusion(results)
+    assert "cannot tell which of drap and raar is the best. drap leads, with a median" in conclusion
+    assert "Every run of ap failed." in conclusion
 
 
 def test_the_conclusion_names_a_condition_in_which_every_run_failed(run_template):
@@ -248,7 +250,7 @@ def test_a_range_of_best_values_names_the_failures_inside_it(run_template):
     study = run_template("relaxation=0.2,0.4,0.6,0.8")
     results = with_errors(study, errors_around([1, np.inf, 1, np.inf], 4))
     # 0.2 and 0.6 tie. Of the two values that fail, only 0.4 lies between them.
-    expected = "not settled: the values that may be the best range from 0.2 to 0.6 (but every run failed at 0.4)"
+    expected = "not settled: the unbeaten values range from 0.2 to 0.6 (but every run failed at 0.4)"
     assert expected in report_conclusion(results)
     # The same holds for the candidates of a search. The second argument lists those that always failed.
     candidates = [{"algorithm": "mine", "relaxation": each} for each in (0.2, 0.6, 0.4, 0.8)]

@@ -142,7 +142,7 @@ def test_a_study_can_be_given_as_a_list_a_line_a_mapping_a_path_or_a_dataset(run
     report = write_report("my study", {"metric": "residual", "columns": ["algorithm", "median"], "format": "md"})
     assert Path(report) == Path("my study/report/report.html")
     assert set(report.summary.metric) == {"residual"}
-    assert str(report).startswith("**Residual: median")
+    assert str(report).startswith("**Residual (relative): median")
     assert capsys.readouterr() == ("", "")
 
 

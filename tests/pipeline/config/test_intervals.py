@@ -108,7 +108,7 @@ def test_a_larger_sample_reuses_the_first_points_and_shows_what_matters(run, unr
     page = report.page.read_text("utf-8")
     assert "noise.snr_db explains" in page
     assert {"against_relaxation", "against_noise_snr_db", "landscape"} == {
-        each.stem for each in Path("out/report").glob("*.png")
+        each.stem for each in report.page.parent.glob("*.png")
     }
 
 

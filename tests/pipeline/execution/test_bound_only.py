@@ -67,10 +67,10 @@ def test_the_bound_gives_a_verdict_on_the_diversity_sets_and_none_on_the_methods
     printed = drapsweep("run", *arguments, *SMALL, "bound_only=true", "output=out", *on_client).out
     conclusion = " ".join(printed.partition("Conclusion")[2].split())
     assert "it is the same for every method" in conclusion
-    assert "is the best diversity set, with a median" in conclusion
+    assert "beats every other diversity set, with a median" in conclusion
     for misleading in ("raar", "relaxation", "stop.settled", "leading method"):
         assert misleading not in conclusion
-    assert "The best relaxation" not in printed
+    assert "relaxation that suits" not in printed
 
 
 def test_a_solve_that_fails_fails_its_run_and_the_bound_does_not_hide_that(tmp_path, run):

@@ -20,7 +20,7 @@ from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report import findings, verdict_sentences
-from drapsweep.pipeline.report.figures import maps
+from drapsweep.pipeline.report.figures.leaderboard import plot_leaderboard
 from drapsweep.pipeline.report.run_summary import format_run_summary
 from drapsweep.pipeline.report.tables import topic_tables
 from drapsweep.pipeline.stats.comparison import TrialDesign
@@ -138,7 +138,7 @@ def test_drap_against_raar_on_two_planes_is_a_trade_off(run, client):
     results = run(*arguments, "trials=150")
     assert summarize(results).verdict.tolist() == ["trade-off", "trade-off"]
     assert compare(results).better.item() == "trade-off"
-    (sentence,) = verdict_sentences.describe_verdicts(analyse(results).sample)
+    (sentence,) = verdict_sentences.describe_verdicts(analyse(results).contenders)
     assert re.match(r"There is a trade-off.* drap has a median .* better than raar on \d+% of 150 stacks", sentence)
     # A race's tests allow for its interim analyses, so it needs more trials to show the same trade-off.
     tuned = tune_study([*arguments, SIZE, "trials=250", "tune.first_round=250", "tune.holdout=2", "output=out"], client)
@@ -168,15 +168,16 @@ def test_a_best_value_is_named_only_where_it_is_settled(run):
     table = best_values(results)
     assert table[["tied_low", "tied_high", "verdict"]].values.tolist() == [[0.2, 0.5, "tied"], [0.5, 0.5, "best"]]
     analysis = analyse(results)
-    assert [row[2] for row in topic_tables.best_values_table(analysis, "relaxation").rows] == ["0.2 to 0.5", "0.5"]
+    assert [row[2] for row in topic_tables.parameter_table(analysis, "relaxation").rows] == ["0.2 to 0.5", "0.5"]
     assert findings.describe_best_values(analysis, "relaxation") == [
-        "With noise.snr_db=10, the best relaxation for drap is not settled: the values that may be the best range "
-        "from 0.2 to 0.5. With noise.snr_db=20, the best relaxation for drap is 0.5."
+        "With noise.snr_db=10, the optimal relaxation for drap is not settled: the unbeaten values range "
+        "from 0.2 to 0.5. With noise.snr_db=20, the optimal relaxation for drap is 0.5."
     ]
-    parameter_map = maps.plot_parameter_map(analysis.sample, analysis.optima.unbeaten, "relaxation", "noise.snr_db")
-    marks = {line.get_marker(): line.get_xydata().tolist() for line in parameter_map.figure.axes[0].lines}
-    # A mark is at (index of the relaxation, index of the SNR): a star for the best, and a circle for each tied value.
-    assert marks == {"*": [[1, 1]], "o": [[0, 0], [1, 0]]}
+    (figure,) = plot_leaderboard(analysis)
+    marks = {line.get_marker(): line.get_xydata().tolist() for line in figure.figure.axes[0].lines}
+    # A mark is at (index of the SNR, index of the relaxation): a star for the method to use, and a circle for a tie.
+    assert sorted(marks["*"] + marks["o"]) == [[0, 0], [0, 1], [1, 1]]
+    assert [1, 1] in marks["*"]
 
 
 def test_a_study_with_too_few_trials_says_how_many_it_needs(run):
@@ -266,7 +267,7 @@ def test_the_conclusion_says_when_the_wavefront_error_gives_another_verdict(run)
     reversed_order = results.assign(wavefront_error=1 / results.phase_error)
     assert (
         "The verdict is different on the wavefront error, which measures the whole wavefront pixel by pixel:\n"
-        "- ap is the best method, with a median wavefront error"
+        "- ap beats every other method, with a median wavefront error"
     ) in extract_conclusion(format_run_summary(reversed_order))
     assert "verdict is different" not in extract_conclusion(
         format_run_summary(results.assign(wavefront_error=results.phase_error))
@@ -299,5 +300,5 @@ def test_a_best_value_at_an_end_of_the_sweep_is_pointed_out(run):
         errors = (abs(results.relaxation - best) + 0.1) * xr.ones_like(results.phase_error)
         return findings.describe_best_values(analyse(results.assign(phase_error=errors)), "relaxation")
 
-    assert describe_with_optimum(0.4) == ["The best relaxation for drap is 0.4."]
-    assert describe_with_optimum(0.9) == ["The best relaxation for drap is 0.6. No value beyond 0.6 was tried."]
+    assert describe_with_optimum(0.4) == ["The optimal relaxation for drap is 0.4."]
+    assert describe_with_optimum(0.9) == ["The optimal relaxation for drap is 0.6. No value beyond 0.6 was tried."]

@@ -12,6 +12,7 @@ from drapsweep.pipeline.analysis.fields import FieldComparison, phase_error_maps
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report.figures import fields as figures
+from drapsweep.pipeline.report_options import ReportStyle
 from drapsweep.pipeline.store import dataset as dataset_module
 
 STUDY = ("algorithm=ap,raar,drap", "trials=7", "keep_fields=true")
@@ -68,14 +69,11 @@ def test_failed_pending_and_unfilled_runs_are_left_out(results):
     assert [text.get_text() for panel in named.figure.axes for text in panel.texts].count("failed") == 2
 
 
-def test_the_best_methods_are_shown_when_there_is_no_room_for_all(results, monkeypatch):
-    monkeypatch.setattr(figures, "_MAX_METHODS", 2)
-    monkeypatch.setattr(figures, "_METHODS_IN_A_FIGURE", 1)
-    drawn = list(figures.plot_fields(sample_of(results)))
-    worst = results.phase_error.median("trial").idxmax("algorithm").item()
-    assert [each.name for each in drawn] == ["fields", "fields_2"]
-    assert {each.figure.axes[1].get_title() for each in drawn} == {"ap", "raar", "drap"} - {worst}
-    assert "Only 2 of the 3 methods" in drawn[0].caption
+def test_methods_that_do_not_fit_one_figure_go_into_further_ones(results):
+    with ReportStyle(column_width=3.4).applied():
+        drawn = list(figures.plot_fields(sample_of(results)))
+    assert [each.name for each in drawn] == ["fields", "fields_2", "fields_3"]
+    assert [each.figure.axes[1].get_title() for each in drawn] == ["ap", "raar", "drap"]
 
 
 def test_the_report_reads_few_maps_at_a_time_and_the_tables_read_none(results, monkeypatch, unrendered_figures):

@@ -1,7 +1,9 @@
 """Tests of the report of a large study, with twelve algorithms: its figures, and its page in a real browser."""
 
 import os
+import re
 import shutil
+from collections import defaultdict
 
 import pytest
 from browser import chromium, watched_page
@@ -11,9 +13,7 @@ from drapsweep.pipeline import open_study, run_study, write_report
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.report.figures import maps, swept_keys, trials
-from drapsweep.pipeline.report.figures.lines import choose_lines, choose_panels
-from drapsweep.pipeline.report.figures.polish import plot_polish
+from drapsweep.pipeline.report.sections import build_sections
 from drapsweep.pipeline.report.tables import listings
 
 # A user's algorithms: `mine` takes a small step towards AP's, `idle` keeps its iterate (both return the five
@@ -45,36 +45,33 @@ def study(client, tmp_path_factory):
     return folder / "out"
 
 
-def figure_text(report_figure):
-    """Return a figure's y tick labels, panel titles and legend entries as one string."""
-    figure = report_figure.figure
-    labels = [label for panel in figure.axes for label in (*panel.get_yticklabels(), panel.title)]
-    return " ".join(label.get_text() for label in [*labels, *(text for each in figure.legends for text in each.texts)])
+def figure_text(figures):
+    """Return the y tick labels, panel titles and legend entries of some figures as one string."""
+    labels = [
+        label for each in figures for panel in each.figure.axes for label in (*panel.get_yticklabels(), panel.title)
+    ]
+    labels += [text for each in figures for legend in each.figure.legends for text in legend.texts]
+    return " ".join(label.get_text().replace("\n", " ") for label in labels)
 
 
-def test_no_figure_drops_what_the_user_added(study):
-    analysis = MetricAnalysis(Sample.from_runs(Runs(open_study(study)), "phase_error"))
+def test_no_figure_leaves_out_an_algorithm_or_a_condition(study):
+    analysis = MetricAnalysis(Sample.from_runs(Runs(open_study(study)), "phase_error"), threshold=0.5)
     sample = analysis.sample
     assert len(sample.methods) == 17  # five of the twelve algorithms run at two relaxations
-    figures = [
-        trials.plot_convergence(sample),
-        trials.plot_distributions(sample),
-        trials.plot_profile(sample),
-        plot_polish(sample),
-    ]
-    for report_figure in [
-        *figures,
-        swept_keys.plot_metric_against(sample, "noise.snr_db"),
-        swept_keys.plot_success_against(sample, "relaxation", 0.5),
-    ]:
-        assert [name for name in USER_ALGORITHMS if name not in figure_text(report_figure)] == [], report_figure.name
-    assert "mine" in figure_text(
-        maps.plot_parameter_map(sample, analysis.optima.unbeaten, "relaxation", "noise.snr_db")
-    )
-    # A limit on lines, panels or rows gives way, so that none of the user's algorithms is left out.
-    assert len({line.algorithm for line in choose_lines(sample, max_lines=3)}) == 12
-    # The 2 panels are the first and the last. `idle` is the user's, so it gets one more.
-    assert choose_panels(sample.runs, [{"algorithm": name} for name in ("ap", "idle", "dr", "hio")], 2) == [0, 1, 3]
+    figures = defaultdict(list)
+    summary = listings.summary_table(analysis.frame, sample)
+    for section in build_sections(analysis, summary, analysis.contenders.pair_table(marks_leader=True)):
+        for figure in section.figures:
+            figures[re.sub(r"_\d+$", "", figure.name)].append(figure)
+    assert {"distributions", "convergence", "against_relaxation", "success_noise_snr_db"} <= figures.keys()
+    for name, parts in figures.items():
+        text = figure_text(parts)
+        assert [each for each in analysis.frame.algorithm if each not in text] == [], name
+        labels = [label for part in parts for label in part.panel_labels or [part.label]]
+        for condition in analysis.runs.conditions:
+            assert any(label.items() <= condition.items() for label in labels), name
+    assert figures["leaderboard"][0].figure.axes[0].images[0].get_array().shape == (17, 4)
+    # A limit on rows gives way, so that none of the user's algorithms is left out.
     shortened = listings.comparison_table(analysis.frame, sample, max_rows=30)
     assert set(USER_ALGORITHMS) <= {row[2] for row in shortened.rows}
 
@@ -88,23 +85,64 @@ def test_the_page_fits_and_sorts_in_a_browser_and_loads_nothing_else(study, draf
             page, complaints, requests = watched_page(browser, width)
             page.goto(address)
             assert_page_fits(page, width)
-            assert_table_sorts(page.locator("h3:text-is('Phase error') ~ div table").first)
+            page.locator("#table-summary summary").click()
+            assert_table_sorts(page.locator("#table-summary table"))
+            assert_one_condition_can_be_chosen(page)
             assert complaints == []
             assert {each.url for each in requests if not each.url.startswith("data:")} == {address}
+        assert sort_in_page(page, ["99%", "100%", ">99%", "1%", "<1%", "0%"]) == [
+            "0%",
+            "<1%",
+            "1%",
+            "99%",
+            ">99%",
+            "100%",
+        ]
+
+
+def sort_in_page(page, texts):
+    return page.evaluate("texts => texts.sort(compare)", texts)
 
 
 def assert_page_fits(page, width):
-    """Assert that the page and its verdicts fit in `width` pixels, and that its images and findings are there."""
+    """Assert that the page and its answers fit in `width` pixels, and that its pictures are there and legible."""
     assert page.evaluate("document.documentElement.scrollWidth") == width
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert page.locator("i").count() == 0  # the name "<i>odd" has not become a tag
-    verdicts = page.locator("th:has(button:text-is('verdict'))").all()
-    assert len(verdicts) >= 3
-    assert max(each.bounding_box()["x"] + each.bounding_box()["width"] for each in verdicts) <= width
-    if width < 1000:
-        page.locator(".hint").first.wait_for()
-    with_findings = page.locator("section:has(.findings)")
-    assert with_findings.count() == page.locator("section:has(.findings):has(table, figure)").count() > 3
+    cells = [each.bounding_box() for each in page.locator("#table-answers td").all()]
+    assert len(cells) == 4 * 5
+    assert max(each["x"] + each["width"] for each in cells) <= width
+    if width > 1000:
+        assert max(each["y"] + each["height"] for each in cells) <= 900  # all are on the first screen
+    else:
+        page.locator(".hint:visible").first.wait_for()
+        assert page.evaluate(
+            "[...document.querySelectorAll('td')].every(td => getComputedStyle(td).position == 'static')"
+        )
+    for link in page.locator("nav a").all():
+        assert page.locator(link.get_attribute("href")).count() == 1
+    # No picture is shrunk by more than 30% from the width at which its text is 13 pixels high.
+    scales = page.eval_on_selector_all(
+        ".pictures img:visible",
+        "images => images.map(each => each.width / parseFloat(each.style.getPropertyValue('--width')))",
+    )
+    assert min(scales) > 0.69
+
+
+def assert_one_condition_can_be_chosen(page):
+    """Assert that choosing a condition leaves only its rows and panels, and that a click on its answer undoes that."""
+    rows = page.locator("#table-summary tbody tr:not([hidden])")
+    assert rows.count() == 4 * 17
+    page.select_option(".chooser select", label="diversity=three, noise.snr_db=10")
+    assert {
+        tuple(each.split("\t")[:2]) for each in page.locator("#table-methods tbody tr:visible").all_inner_texts()
+    } <= {("three", "10")}
+    assert rows.count() == 17
+    titles = page.eval_on_selector_all(".pictures img:visible", "images => images.map(each => each.alt)")
+    assert set(titles) == {"diversity=three, noise.snr_db=10", "diversity=three", "noise.snr_db=10"} & set(titles)
+    assert titles.count("diversity=three, noise.snr_db=10") >= 3
+    page.locator("#table-answers tbody tr:visible").click()
+    assert rows.count() == 4 * 17
 
 
 def assert_table_sorts(table):

@@ -9,6 +9,7 @@ from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.config.parse.catalogue import catalogue
 from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.report.answer_caveats import describe_caveats
 from drapsweep.pipeline.report.conclusion import format_conclusion
 from drapsweep.pipeline.report.figures.swept_keys import plot_success_against
 from drapsweep.pipeline.report.run_summary import format_run_summary
@@ -28,7 +29,8 @@ def transition(client, tmp_path_factory):
 
 
 def analyse(results, metric="field_error"):
-    return MetricAnalysis(Sample.from_runs(Runs(results), metric), threshold=THRESHOLD)
+    runs = Runs(results)
+    return MetricAnalysis(Sample.from_runs(runs, metric), threshold=runs.provenance.threshold_for(metric))
 
 
 def test_the_preset_has_every_algorithm_that_can_express_the_object_and_a_users_too():
@@ -65,7 +67,7 @@ def test_a_verdict_among_failures_is_marked_as_one(transition):
     analysis = analyse(transition)
     assert caveat in format_conclusion(analysis)
     board = Leaderboard.from_analysis(analysis)
-    for lines in (board.sentences(), board.methods_table().remarks, board.conditions_table().remarks):
+    for lines in (board.sentences(), board.methods_table().remarks, describe_caveats(analysis)):
         assert caveat in " ".join(lines)
     assert "No run succeeds" not in format_conclusion(analyse(transition.sel(diversity_planes=[6, 7])))
 
@@ -78,17 +80,17 @@ def test_rates_need_a_threshold_for_their_metric_and_a_swept_number(transition):
 def test_each_of_many_algorithms_has_its_own_success_curve(transition):
     results = transition.copy(deep=True)
     results["field_error"].loc[{"algorithm": "hio", "diversity_planes": 6, "trial": 0}] = 1
-    figure = plot_success_against(analyse(results).sample, "diversity.planes", THRESHOLD).figure
+    (figure,) = plot_success_against(analyse(results).sample, "diversity.planes", THRESHOLD)
     curves = {
-        panel.get_title(): line.get_xydata().tolist()
-        for panel in figure.axes
+        panel.get_title().replace("\n", ""): line.get_xydata().tolist()
+        for panel in figure.figure.axes
         for line in panel.lines
-        if line.get_label() == panel.get_title()
+        if line.get_marker() == "o"
     }
     assert curves.pop("hio") == [[2, 0], [6, 50], [7, 100]]
     assert curves == {name: [[2, 0], [6, 100], [7, 100]] for name in results.algorithm.values if name != "hio"}
     few = analyse(results.sel(algorithm=["ap", "hio"])).sample
-    assert len(plot_success_against(few, "diversity.planes", THRESHOLD).figure.axes) == 1
+    assert len(plot_success_against(few, "diversity.planes", THRESHOLD)[0].figure.axes) == 1
 
 
 def test_the_published_flow_fails_with_two_masks_and_succeeds_with_eight(client):
@@ -117,3 +119,4 @@ def test_the_report_has_the_success_rates_and_their_curves(transition):
     folder = write_report(transition, "output=report").page.parent
     assert "field error is under 0.001" in (folder / "success_rates_diversity_planes.md").read_text("utf-8")
     assert (folder / "success_diversity_planes.png").exists()
+    assert "Zernike" not in (folder / "report.html").read_text("utf-8")  # they mean nothing for a random object

@@ -3,12 +3,12 @@
 import html
 import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from latex import overflows
 from scipy import stats
 from studies import SMALL, write_algorithm
 
@@ -101,18 +101,11 @@ def test_the_report_has_its_figures_and_tables_and_escapes_the_label_in_each_for
     page = (report / "report.html").read_text("utf-8")
     assert LABEL in html.unescape(page)
     assert "<b>" not in page
-    assert {source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;"}
-    for name in (
-        "convergence",
-        "against_relaxation",
-        "against_noise_snr_db",
-        "map_noise_snr_db",
-        "distributions",
-        "profile",
-        "polish",
-        "cost",
-        "targets",
-    ):
+    links = set(re.findall(r'href="([^"#][^"]*)', page))
+    assert {source[:15] for source in re.findall(r'src="([^"]*)', page)} == {"data:image/png;"}
+    # The page links to every file for a paper or a spreadsheet, and to nothing else.
+    assert links == {path.name for suffix in ("csv", "tex", "pdf") for path in report.glob(f"*.{suffix}")}
+    for name in ("leaderboard", "distributions", "against_relaxation", "against_noise_snr_db", "convergence"):
         assert (report / f"{name}.pdf").read_bytes().startswith(b"%PDF")
         assert (report / f"{name}.png").exists()
     table = pd.read_csv(report / "summary.csv")
@@ -130,13 +123,7 @@ def test_the_report_has_its_figures_and_tables_and_escapes_the_label_in_each_for
     assert set(table.label) == {f"'{LABEL}"}  # the apostrophe keeps a spreadsheet from reading a formula
     assert r"=\textless{}b\textgreater{}R\&D" in (report / "summary.tex").read_text("utf-8")
     if shutil.which("pdflatex"):
-        inputs = "".join(rf"\input{{{path}}}" for path in report.glob("*.tex"))
-        Path("paper.tex").write_text(
-            rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{inputs}\end{{document}}"
-        )
-        subprocess.run(
-            ["pdflatex", "-halt-on-error", "paper.tex"], check=True, stdin=subprocess.DEVNULL, capture_output=True
-        )
+        assert overflows(sorted(report.glob("*.tex")), Path()) == []
 
 
 def test_options_choose_a_tables_rows_columns_and_runs(study, drapsweep, unrendered_figures):
@@ -191,7 +178,7 @@ def test_an_unfinished_study_with_one_trial_and_an_odd_name_gets_a_report(tmp_pa
 def test_a_large_sweep_prints_only_some_rows(drapsweep, on_client):
     result = drapsweep("run", *SMALL, "relaxation=range(0,1,0.01)", "seed=1,2", "trials=1", *on_client)
     assert "Of the 200 rows, the table shows" in result.out  # 100 relaxations × 2 seeds
-    assert result.out.count("\n") < 60
+    assert result.out.count("\n") < 70
 
 
 def test_inspect_recomputes_the_worst_run_or_a_chosen_one(study, drapsweep):

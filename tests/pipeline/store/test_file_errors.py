@@ -90,7 +90,7 @@ def test_a_report_names_the_file_that_did_not_fit(run, drapsweep, unrendered_fig
     monkeypatch.setattr(os, "fsync", fsync)
     ended = drapsweep("report", "out")
     assert ended.status == 1
-    assert "summary.csv cannot be written, because its disk is full (Disk quota exceeded)" in ended.err
+    assert "answers.csv cannot be written, because its disk is full (Disk quota exceeded)" in ended.err
 
 
 @pytest.mark.slow

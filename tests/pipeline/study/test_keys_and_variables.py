@@ -95,7 +95,7 @@ def test_a_later_release_adds_a_key_and_a_metric_to_a_store(later_release, run):
 
     # The new metric can be reported, and its highest mean is the best.
     assert later_release("report", output, "metric=closeness", "patience=3").returncode == 0
-    table = pd.read_csv(output / "report" / "summary.csv").set_index("algorithm")
+    table = pd.read_csv(output / "report" / "patience=3" / "summary.csv").set_index("algorithm")
     assert table.verdict[table["mean"].idxmax()] == "best"
 
     # The present release refuses the store now, and leaves it untouched.

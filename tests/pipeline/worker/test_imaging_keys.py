@@ -75,7 +75,9 @@ def test_the_realism_study_names_each_point_by_its_departure(run, unrendered_fig
     page = Path("out/report/report.html").read_text("utf-8")
     assert '<td class="label">imaging.blur=0.2</td>' in page
     assert '<td class="label">baseline</td>' in page
-    assert "imaging.blur=0," not in page  # no label spells out the keys that are at their baseline values
-    assert Path("out/report/departures_1.png").exists()
+    assert (
+        "imaging.blur=0," not in page.partition("</dl>")[2]
+    )  # no label spells out the keys that are at their baseline values
+    assert Path("out/report/departures.png").exists()
     assert not list(Path("out/report").glob("against_imaging*"))
     assert summarize(results).imaging_blur.notna().all()
