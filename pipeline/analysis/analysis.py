@@ -13,7 +13,7 @@ import pandas as pd
 from drapsweep.pipeline.analysis import best_parameters, describe
 from drapsweep.pipeline.analysis.answers import Answer, find_answers
 from drapsweep.pipeline.analysis.arrangement import group_labels
-from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders, tuned_winners
+from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders, raced_sample, tuned_winners
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, diversity_set_axes
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.sample import Sample
@@ -51,7 +51,17 @@ class MetricAnalysis:
     @cached_property
     def answers(self) -> list[Answer]:
         """The method to use in each of the contenders' conditions."""
-        return find_answers(self.sample, self.contenders)
+        answers = find_answers(self.sample, self.contenders)
+        # Sampled points come in no useful order, so they are sorted.
+        drawn = [key for key in self.contenders.condition_axes if key in self.runs.sweep.intervals]
+        return sorted(answers, key=lambda each: [each.condition.get(key, np.inf) for key in drawn])
+
+    @cached_property
+    def compared_sample(self) -> Sample:
+        """The runs to set side by side. They leave out a race's fresh trials, whose stacks only its winner has met."""
+        if self.tuned_winners:
+            return raced_sample(self.sample)
+        return self.contenders.sample
 
     def is_answer(self, sample: Sample) -> Mask:
         """Return a mask of a sample's cells that are the method to use, and have a rival, as methods × conditions."""
@@ -61,23 +71,24 @@ class MetricAnalysis:
         return np.asarray(marked[sample.method_index, np.arange(marked.shape[1])])
 
     def leading_sample(self, parameters: Collection[str]) -> Sample:
-        """Return the sample with each method at the values of `parameters` that rank highest in each condition.
+        """Return the compared runs, with each method at its highest-ranked values of `parameters` in each condition.
 
         So an answer is always among its methods. The sample's own verdicts have fewer rivals, and must not be shown.
         """
+        sample = self.compared_sample
         if not parameters:
-            return self.sample
-        groups = group_labels(self.sample.methods, self.runs.with_zipped_axes(parameters))
+            return sample
+        groups = group_labels(sample.methods, self.runs.with_zipped_axes(parameters))
         # A cell that does not compete, as after `tune.separately`, still comes before one that has no runs.
         ranks = self.contenders.cell_ranks
-        ranks = np.where(self.sample.trial_counts, np.minimum(ranks, ranks.size), np.inf)
+        ranks = np.where(sample.trial_counts, np.minimum(ranks, ranks.size), np.inf)
         rows = [members[ranks[members].argmin(axis=0)] for _, members in groups]
-        return self.sample.select([label for label, _ in groups], np.array(rows))
+        return sample.select([label for label, _ in groups], np.array(rows))
 
     @cached_property
     def optima(self) -> best_parameters.ParameterOptima:
         """The comparisons of each algorithm's parameter values among themselves."""
-        return best_parameters.ParameterOptima(self.sample, self.runs.tunable_parameters)
+        return best_parameters.ParameterOptima(self.compared_sample, self.runs.tunable_parameters)
 
     @cached_property
     def tuned_winners(self) -> Contenders | None:

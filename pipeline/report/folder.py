@@ -165,7 +165,7 @@ def write_folder(
         write_atomically(folder / file, text.encode(errors="replace"))
     # A report loads none of the user's code or files, so the choices that need them are not checked.
     warnings = undersampling_warnings(runs.sweep, Attachments())
-    warnings += [warning for table in tables.values() for warning in table.warnings]
+    warnings += tables["each_at_its_best" if analysis.tuned_winners else "summary"].warnings
     baseline = Baseline.from_sweep(runs.sweep)
     write_page(
         folder / "report.html",
@@ -175,9 +175,10 @@ def write_folder(
         selection=selection,
         setting=describe_setting(runs.sweep),
         progress=findings.describe_progress(analysis.sample),
-        warnings=list(dict.fromkeys(warnings)),
+        warnings=warnings,
         conditions=[
-            (each, baseline.format_label(each)) for each in analysis.contenders.conditions[: listings.MAX_PAGE_ROWS]
+            (each.condition, baseline.format_label(each.condition))
+            for each in analysis.answers[: listings.MAX_PAGE_ROWS]
         ],
         sections=page_sections,
         commands=[*dict.fromkeys(each.command for each in runs.provenance.invocations), command],

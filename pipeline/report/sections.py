@@ -47,7 +47,7 @@ from drapsweep.pipeline.study.keys import dimension_name, is_method_key
 from drapsweep.pipeline.study.variables import FIELDS_MARKER
 
 _MAX_OPEN_ROWS = 48  # the page folds away a longer table, unless it has the answers
-_MAX_OPEN_DETAIL_ROWS = 6  # the same limit for a table that few readers need
+_MAX_OPEN_DETAIL_ROWS = 16  # the same limit for a table that few readers need, if its section has nothing else
 _MAX_METHODS_IN_ALL_PAIRS = 8  # with more methods, the table of pairs has only those of the method to use
 
 
@@ -77,12 +77,10 @@ def _make_section(
     `details` are further tables that few readers need.
     """
     kept = {name: table for name, table in {**tables, **details}.items() if table and (table.rows or name == "summary")}
-    folded = [
-        name
-        for name, table in kept.items()
-        if len(table.rows) > (_MAX_OPEN_DETAIL_ROWS if name in details else _MAX_OPEN_ROWS)
-    ]
-    return ReportSection(title, sentences, kept, list(figures), folded, by_condition if len(by_condition) > 1 else ())
+    drawn = list(figures)
+    limits = dict.fromkeys(details, 0 if drawn or kept.keys() - details.keys() else _MAX_OPEN_DETAIL_ROWS)
+    folded = [name for name, table in kept.items() if len(table.rows) > limits.get(name, _MAX_OPEN_ROWS)]
+    return ReportSection(title, sentences, kept, drawn, folded, by_condition if len(by_condition) > 1 else ())
 
 
 @dataclass(frozen=True)
@@ -91,17 +89,21 @@ class _ReducedSample:
 
     sample: Sample
     fixed_parameters: list[str]
+    is_race: bool = False
 
     @classmethod
     def from_analysis(cls, analysis: MetricAnalysis, free: Collection[str] = ()) -> "_ReducedSample":
         """Fix all the parameters but the `free` ones."""
         parameters = [key for key in analysis.runs.tunable_parameters if key not in free]
-        return cls(analysis.leading_sample(parameters), parameters)
+        return cls(analysis.leading_sample(parameters), parameters, analysis.compared_sample is not analysis.sample)
 
     @property
     def note(self) -> str:
-        """A sentence for captions on how the values were chosen, with a space in front, or "" if none is fixed."""
-        return f" {topic_tables.leading_values_note(self.fixed_parameters)}" if self.fixed_parameters else ""
+        """The sentences for captions on how the values and the runs were chosen, each with a space in front."""
+        note = f" {topic_tables.leading_values_note(self.fixed_parameters)}" if self.fixed_parameters else ""
+        if self.is_race:
+            note += " Only the race's trials are used. A candidate that was dropped early has met fewer stacks."
+        return note
 
     def add_note(self, figures: Iterable[NamedFigure]) -> list[NamedFigure]:
         return [dataclasses.replace(figure, caption=figure.caption + self.note) for figure in figures]
@@ -145,7 +147,9 @@ def _comparison_section(analysis: MetricAnalysis, summary: Table, board: Leaderb
         )
     limits = analysis.contenders.to_cells(analysis.contenders.comparison.far_off_limit, np.nan)
     distributions = plot_distributions(reduced.sample, analysis.is_answer(reduced.sample), np.fmin.reduce(limits))
-    figures = [*plot_leaderboard(analysis, board.order if board else None), *reduced.add_note(distributions)]
+    figures = reduced.add_note(distributions)
+    if board or reduced.fixed_parameters or len(analysis.frame) > _MAX_OPEN_DETAIL_ROWS:  # else the others show all
+        figures = plot_leaderboard(analysis, board.order if board else None) + figures
     title = "How do the methods compare?" if len(analysis.sample.methods) > 1 else "How well does the method do?"
     return _make_section(title, sentences + findings.describe_bound(analysis), tables, figures, details, by_condition)
 

@@ -18,7 +18,7 @@ from drapsweep.solver.arrays import Array
 
 _FACTOR_LIMITS = (1.1, 10)  # the lowest and the highest factor at which the colour scale may end
 _ROW_HEIGHT = 0.16  # inches at the default font size
-_MIN_ROWS = 11  # The map is at least this many rows high, so that the colour bar's label fits.
+_MIN_ROWS = 12  # The map is at least this many rows high, so that the colour bar's label fits.
 _MAX_ROW_LABELS = 80
 _TIE_STYLE: dict[str, Any] = ANSWER_STYLE | {
     "marker": "o",
@@ -68,7 +68,8 @@ def plot_leaderboard(analysis: MetricAnalysis, order: Array | None = None) -> li
     lines = max(1 + name.count("\n") for name in names)
     rows = np.clip(len(names) * lines, _MIN_ROWS, _MAX_ROW_LABELS)
     longest = max(len(line) for text in across for line in text.splitlines() or [""])
-    height = font_scale() * (0.5 + _ROW_HEIGHT * rows) + longest / characters_in(100) * 100
+    is_upright = (longest + 1) * len(across) > characters_in(0.45 * width)  # whether the labels must be turned
+    height = font_scale() * (0.5 + _ROW_HEIGHT * rows) + (longest if is_upright else 2) * 100 / characters_in(100)
     figure = Figure((width, height), layout="constrained")
     panel = figure.add_subplot()
     image = panel.imshow(heights, aspect="auto", origin="upper", norm=norm, cmap="viridis_r")
@@ -80,7 +81,9 @@ def plot_leaderboard(analysis: MetricAnalysis, order: Array | None = None) -> li
         if marked.any():
             panel.plot(*np.nonzero(marked)[::-1], **style | {"markersize": style["markersize"] * max(shrink, 0.3)})
     panel.set_yticks(*_label_every(names, _MAX_ROW_LABELS // lines))
-    panel.set_xticks(*_label_every(across, int(1.4 * room)), rotation=90, fontsize="small" if shrink < 1 else None)
+    panel.set_xticks(
+        *_label_every(across, int(1.4 * room)), rotation=90 * is_upright, fontsize="small" if shrink < 1 else None
+    )
     panel.set_xlabel(wrap(", ".join(baseline.headings(axes)), characters_in(0.6 * width)))
     panel.grid(False)
     add_legend(figure)

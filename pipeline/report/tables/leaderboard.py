@@ -208,7 +208,8 @@ class Leaderboard:
         headings = self.baseline.headings(axes)
         note = (
             "In these conditions, the leading error is only rounding error, so the answers cannot separate the methods "
-            "that reach it. This table compares the transforms that they spend to get there."
+            "that reach it. This table compares the transforms that they spend to get there. An answer names another "
+            "method if the one here is not exact on as many stacks."
         )
         header = [*headings, "method", "median cost (transforms)", "ties with"]
         return Table("Soonest exact", header, rows, len(headings) + 1, note, text_columns=1, row_labels=labels)

@@ -12,7 +12,7 @@ import pandas as pd
 from drapsweep.pipeline.analysis import missing, score_checks, stop_reasons
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
-from drapsweep.pipeline.analysis.contenders import find_contenders, is_race, tuned_winners
+from drapsweep.pipeline.analysis.contenders import find_contenders, fresh_sample, is_race, tuned_winners
 from drapsweep.pipeline.analysis.display_names import (
     algorithm_name,
     capitalise,
@@ -289,7 +289,8 @@ def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
         )
     elif is_race(sample.runs):
         note += " The verdicts use only the race's trials, of which a candidate that was dropped early has fewer."
-        note += " A winner's statistics here cover its fresh trials too, whereas an answer has only those."
+        covered = "cover its fresh trials too" if fresh_sample(sample).done.any() else "leave out its fresh trials"
+        note += f" A winner's statistics here {covered}, whereas an answer's median is from those alone."
     note = " ".join([note, *few_trials_warnings(comparison)])
     if (comparison.outcomes[:, tied] == sample.runs.rounding).any():
         note += f" Errors under {format_number(sample.runs.rounding, 1)} are only rounding error, and count as equal."

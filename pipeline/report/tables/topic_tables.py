@@ -49,16 +49,18 @@ def leading_values_note(parameters: Sequence[str]) -> str:
 
 
 def leading_methods_table(analysis: MetricAnalysis) -> Table | None:
-    """Return the summary's rows of each method at its leading parameter values, if that leaves any row out."""
+    """Return the summary's rows of each method at its leading parameter values, or None without parameters."""
     parameters = analysis.runs.tunable_parameters
-    frame = listings.at_leading_values(analysis.frame, analysis.sample, parameters) if parameters else analysis.frame
-    if len(frame) == len(analysis.frame):
+    if not parameters:
         return None
+    sample = analysis.compared_sample
+    frame = analysis.frame if sample is analysis.sample else describe.summary(sample, analysis.threshold)
     note = (
         f"{leading_values_note(parameters)} The verdicts are against all the methods, so a row may tie with another "
         "value of its own parameters."
     )
-    return listings.comparison_table(frame, analysis.sample, listings.ACCURACY_COLUMNS, note=note)
+    leading = listings.at_leading_values(frame, sample, parameters)
+    return listings.comparison_table(leading, sample, listings.ACCURACY_COLUMNS, note=note)
 
 
 def held_out_tables(analysis: MetricAnalysis, key: str) -> dict[str, Table]:
