@@ -24,8 +24,6 @@ _DECADES = 4  # the targets reach down to 10⁻⁴, because float32's rounding b
 TARGETS = 10.0 ** -(np.arange(1, 1 + _DECADES * _TARGETS_PER_DECADE) / _TARGETS_PER_DECADE)
 # Reading every history is slow, so what `cost_to_threshold` finds in them is kept, by metric and threshold.
 _HISTORY_COSTS: WeakKeyDictionary[Runs, dict[tuple[str, float], RealArray]] = WeakKeyDictionary()
-# The key with which a study records the history of a metric that does not always have one.
-HISTORY_ADVICE = {"phase_error": "history.stride=10", "wavefront_error": "a budget, such as budget=240"}
 
 
 def has_unknown_cost(sample: Sample) -> Mask:
@@ -49,18 +47,29 @@ def _total_costs(sample: Sample) -> RealArray:
     return np.where(has_unknown_cost(sample)[..., None], np.nan, sample.read("transforms"))
 
 
-def has_history(runs: Runs, metric: str) -> bool:
-    """Return whether the dataset has the histories, over the iterations, of both the metric and the cost."""
-    return {f"{metric}_history", "transforms_history"} <= set(runs.dataset)
+def has_cost_history(runs: Runs, metric: str) -> bool:
+    """Return whether the study records the history from which the cost of reaching a value of the metric is found.
 
-
-def records_history(runs: Runs, metric: str) -> bool:
-    """Return whether the study recorded the metric along its runs, and the dataset still has that history."""
-    if metric == "phase_error" and not runs.sweep.storage_options.history_stride:
-        return False
+    The wavefront error's history serves for that only under a budget. Without one, the runs of an earlier release
+    lack it, and would seem dearer than the others.
+    """
     if metric == "wavefront_error" and runs.sweep.values("budget") == [None]:
         return False
-    return f"{metric}_history" in runs.dataset
+    return f"{metric}_history" in runs.sweep.variables.names
+
+
+def has_history(runs: Runs, metric: str) -> bool:
+    """Return whether the study `has_cost_history`, and the dataset still has it for both the metric and the cost."""
+    return has_cost_history(runs, metric) and {f"{metric}_history", "transforms_history"} <= set(runs.dataset)
+
+
+def history_stride(runs: Runs, metric: str) -> int:
+    """Return the number of iterations between the records in a metric's history, or 0 if the study records none."""
+    sweep = runs.sweep
+    if f"{metric}_history" not in runs.dataset:
+        return 0
+    is_strided = metric == "phase_error" or (metric == "wavefront_error" and None in sweep.values("budget"))
+    return sweep.storage_options.history_stride if is_strided else 1
 
 
 def cost_to_target(costs: RealArray, errors: RealArray, target: float) -> RealArray:
@@ -125,9 +134,8 @@ def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
     total cost in its cell. The columns are `expected_cost`, its standard error, and the share of runs that `reached`
     the threshold.
     """
-    history = f"{sample.metric}_history"
     # The study recorded the history, but it has been dropped from this dataset.
-    if history in sample.runs.sweep.variables.names and not has_history(sample.runs, sample.metric):
+    if has_cost_history(sample.runs, sample.metric) and not has_history(sample.runs, sample.metric):
         return dict.fromkeys(
             ("reached", "expected_cost", "expected_cost_mcse"), np.full(sample.method_index.shape, np.nan)
         )

@@ -188,7 +188,8 @@ class StorageOptions:
     history_stride: Annotated[
         int,
         Key(
-            "The number of iterations between stored phase errors. With 0, only the last one is stored.",
+            "The number of iterations between stored phase errors, and between stored wavefront errors unless there is "
+            "a budget. With 0, only the final values are stored.",
             name="history.stride",
             least=0,
         ),

@@ -252,8 +252,9 @@ def phase_error_history(run: Run) -> RealArray | None:
     return run.as_history(run.history.phase_errors(run.solution.smooth(run.solution.unrefined)))
 
 
-@variable("wavefront error at each iteration", units="rad", dtype="float32", dims=(ITERATION,), needs="budget")
+@variable("wavefront error at each iteration", units="rad", dtype="float32", dims=(ITERATION,))
 def wavefront_error_history(run: Run) -> RealArray | None:
+    """Without a `budget`, the error is computed only every `history.stride` iterations, and is NaN in between."""
     return run.as_history(run.history.wavefront_errors)
 
 

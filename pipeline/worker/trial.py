@@ -128,7 +128,7 @@ class SharedPrefix:
             stack.truth,
             problem.scale,
             stride,
-            record_wavefront=spec.options.budget is not None,
+            wavefront_stride=stride if spec.options.budget is None else 1,
             align=trial.ambiguity.align if trial.ambiguity else None,
             basis=basis_of(self._method),
         )

@@ -32,8 +32,9 @@ class History(BranchingWatcher):
     """A watcher that records the field error at every iteration, and the phase error at every `stride`-th iteration.
 
     It is called with estimates on the pupil's window, the smallest square that holds the stated pupil. The estimates
-    are in units of `scale`. With a `stride` of 0, only the final phase error is computed. With `record_wavefront`, the
-    wavefront error is recorded at every iteration too. `align` takes an N × N estimate to the one that is scored.
+    are in units of `scale`. With a `stride` of 0, only the final phase error is computed. The wavefront error is
+    recorded at every `wavefront_stride`-th iteration, or never if that is 0. `align` takes an N × N estimate to the one
+    that is scored.
     """
 
     def __init__(
@@ -43,11 +44,12 @@ class History(BranchingWatcher):
         scale: float,
         stride: int,
         *,
-        record_wavefront: bool = False,
+        wavefront_stride: int = 0,
         align: Callable[[ComplexArray], ComplexArray] | None = None,
         basis: str | Basis = "zernike",
     ) -> None:
-        self._scored_pixels = truth.scored_window_pixels(instrument) if record_wavefront else None
+        self._scored_pixels = truth.scored_window_pixels(instrument) if wavefront_stride else None
+        self._wavefront_stride = wavefront_stride
         self._instrument = instrument
         self._truth = truth_in_basis(truth, basis)
         self._modes = get_mode_fit(instrument, basis)
@@ -103,8 +105,12 @@ class History(BranchingWatcher):
         self._field_errors += errors.tolist()
         if self._scored_pixels:
             pixels, conjugate = self._scored_pixels
-            differences = phase_differences(fields.take(pixels, axis=1), conjugate.astype(fields.dtype))
-            self._wavefront_errors += np.sqrt(np.mean(differences**2, axis=1)).tolist()
+            due = slice(-len(self._wavefront_errors) % self._wavefront_stride, None, self._wavefront_stride)
+            errors = np.full(len(fields), np.nan)
+            if len(fields[due]):
+                differences = phase_differences(fields[due].take(pixels, axis=1), conjugate.astype(fields.dtype))
+                errors[due] = np.sqrt(np.mean(differences**2, axis=1))
+            self._wavefront_errors += errors.tolist()
 
     @property
     def field_errors(self) -> list[float]:

@@ -150,10 +150,10 @@ def _check_cost_to_threshold(options: StudyOptions, sweep: Sweep) -> None:
         )
     if options.threshold is None:
         raise InputError(f"{subject} needs the value that {error} must fall below. Add one, such as threshold=0.1.")
-    if history.needs and None in sweep.values(history.needs):
+    if error == "wavefront_error" and None in sweep.values("budget"):
         raise InputError(
-            f"{subject} needs the history of report.metric={error}, which is recorded only under a budget. Add one, "
-            "such as budget=200, or give report.metric=field_error."
+            f"{subject} needs report.metric={error} at every iteration, which is recorded only under a budget. Add "
+            "one, such as budget=200, or give report.metric=field_error."
         )
     stride = sweep.storage_options.history_stride
     if error == "phase_error" and stride != 1 and not 0 < stride < _longest_run(sweep.without_interval_filters()):

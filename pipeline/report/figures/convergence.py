@@ -5,7 +5,8 @@ error or cost along its iterations. The polish is the closing steps of alternati
 """
 
 import dataclasses
-from functools import cache, partial
+import itertools
+from functools import cache, cached_property, partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -23,6 +24,7 @@ from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.options import ITERATION_COST
 
 _MAX_TRIALS = 200  # the histories of only this many trials are read
+_MAX_CELLS_CHECKED = 100  # the most cells that are read to learn whether there are any histories
 _GRID_POINTS = 200  # the number of costs at which the curves are evaluated
 _MAX_BANDS = 8  # with more lines than this, only the method to use has a band
 _LEVELS = [0.1, 0.5, 0.9]  # the quantiles of a band's edges and of its curve
@@ -40,8 +42,15 @@ class ConvergenceFigures:
         self._lines = choose_lines(sample)
         self._spent = descriptive.median(sample.read("transforms"))
         self._has_costs = bool(np.isfinite(self._spent).any())  # a store of format 1 has none
-        self._has_history = costs.records_history(sample.runs, sample.metric)
+        self._stride = costs.history_stride(sample.runs, sample.metric)
         self._curves = cache(partial(CostCurves.from_sample, sample, trials=_MAX_TRIALS, by_cost=self._has_costs))
+
+    @cached_property
+    def _has_history(self) -> bool:
+        """Whether any drawn run has a history of the metric. A store may be older than that variable."""
+        cells = ((int(line.members[0]), each) for each, _, _ in tried_conditions(self._sample) for line in self._lines)
+        histories = (self._curves(*cell).errors[:, :-1] for cell in itertools.islice(cells, _MAX_CELLS_CHECKED))
+        return bool(self._stride) and any(np.isfinite(each).any() for each in histories)
 
     def _draw_history(self, panel: Axes, line: MethodLine, condition: int, *, has_band: bool) -> float:
         """Draw a method's median history and its band, and return the cost at which it ends."""
@@ -100,8 +109,8 @@ class ConvergenceFigures:
                 f"10th to the 90th percentile{bands}. The marker is the final median that the tables give. A short "
                 "vertical bar shows where a new stage or the polish begins."
             )
-            if sample.metric == "phase_error":
-                caption += f" The error is recorded every {sweep.storage_options.history_stride} iterations."
+            if self._stride > 1:
+                caption += f" The error is recorded every {self._stride} iterations."
             if sweep.trials > _MAX_TRIALS:
                 caption += f" The curves use only the first {_MAX_TRIALS} trials."
         else:
@@ -109,8 +118,10 @@ class ConvergenceFigures:
                 f"The final median {title} against the median cost, with a bar from the 10th to the 90th percentile. "
                 "The study did not record this metric along the runs, so there are no curves."
             )
-            if sample.metric in costs.HISTORY_ADVICE:
-                caption += f" To record it, run the study with {costs.HISTORY_ADVICE[sample.metric]}."
+            if self._stride:
+                caption += " If the store is older than that record, add fill=true to the study's command."
+            elif f"{sample.metric}_history" in sample.runs.dataset:
+                caption += " To record it, run the study with history.stride=10 in a new folder."
         if self._has_costs and (np.isnan(self._spent) & sample.done.any(axis=2)).any():
             caption += " A horizontal line is the final median of a method whose cost is unknown."
         if sample.failed.any():

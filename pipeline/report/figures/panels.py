@@ -76,8 +76,10 @@ def add_legend(figure: Figure) -> None:
         entries[ANSWER_STYLE["label"]] = entries.pop(ANSWER_STYLE["label"])
     room = characters_in(figure.get_figwidth())
     names = [wrap(name, max(room - _HANDLE_CHARACTERS, _HANDLE_CHARACTERS)) for name in entries]
-    widest = _HANDLE_CHARACTERS + max(len(line) for name in names for line in name.splitlines())
-    columns = max(1, min(len(entries), room // widest))
+    widths = [_HANDLE_CHARACTERS + max(map(len, name.splitlines())) for name in names]
+    # Matplotlib fills the columns one after another, and each is as wide as its widest entry.
+    fitting = (count for count in range(len(names), 1, -1) if sum(map(max, np.array_split(widths, count))) <= room)
+    columns = math.ceil(len(names) / math.ceil(len(names) / next(fitting, 1)))
     figure.legend(entries.values(), names, loc="outside upper center", ncols=columns, columnspacing=1.2)
     lines = math.ceil(sum(1 + name.count("\n") for name in names) / columns)
     figure.set_figheight(figure.get_figheight() + 1.25 * _LINE_HEIGHT * font_scale() * lines)

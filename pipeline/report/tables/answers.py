@@ -13,13 +13,13 @@ from drapsweep.pipeline.analysis.display_names import (
     key_name,
     key_unit,
     method_name,
-    metric_name,
     metric_title,
     value_name,
 )
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import MISSING, format_number, format_with_interval
+from drapsweep.pipeline.report.tables import paper
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.listings import MAX_PAGE_ROWS, METRIC_LEGENDS
 from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF
@@ -30,7 +30,7 @@ from drapsweep.pipeline.study.values import is_number
 _MAX_TIES_NAMED = 4  # the most methods, or groups of a method's variants, that a row names as ties
 _MAX_VALUES_LISTED = 6  # more values of a key are given as their range
 _MAX_CHOICES_LISTED = 12
-_MAX_CONDITION_COLUMNS = 2  # more keys share one column, so that the table fits a column of a journal
+_MAX_CONDITION_COLUMNS = 2  # more keys share one column, so that the table fits the page
 _ALWAYS_STATED = ("optics.size", "iterations", "polish")
 
 
@@ -132,9 +132,7 @@ def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Ta
             f" The table shows the first {len(shown):,} of {len(analysis.answers):,} conditions, and answers.csv all."
         )
     table = Table(
-        f"The method to use, by the {metric_name(sample.metric)}"
-        if has_rivals
-        else f"The {metric_name(sample.metric)}",
+        f"The {'method to use, by the ' * has_rivals}{metric_title(sample.metric)}",
         [*headings, "method", f"median {metric_title(sample.metric)} [95% CI]", *(["ties with"] if has_rivals else [])],
         rows,
         len(headings) + 1,
@@ -143,7 +141,30 @@ def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Ta
         row_labels=[each.condition for each in shown],
         frame=answers_frame(analysis.answers, analysis.contenders),
     )
-    return dataclasses.replace(table, for_paper=table)
+    return dataclasses.replace(table, for_paper=_paper_table(table, analysis, shown))
+
+
+def _paper_table(table: Table, analysis: MetricAnalysis, answers: list[Answer]) -> Table:
+    """Return the narrow form of the table of answers, which counts the ties and names them in its note."""
+    sample = analysis.sample
+    sweep = sample.runs.sweep
+    conditions = paper.condition_column(sweep, analysis.contenders.condition_axes, [each.condition for each in answers])
+    methods = paper.method_column(sweep, [each.settings if each.cell else None for each in answers])
+    if not sample.variable.needs_solve:
+        methods = ["method", *(answer_name(each, sample) or MISSING for each in answers)]
+    errors = ["median [95% CI]", *(format_error(sample, each) for each in answers)]
+    columns = [*conditions, methods, errors]
+    note = table.note
+    if table.text_columns:
+        columns.append(["ties", *(str(len(each.ties)) if each.verdict else MISSING for each in answers)])
+        note += " “Ties” counts the other methods that may be the best, so a method with 0 is the best."
+        tied = [each for each in answers if each.ties or each.no_verdict_reason]
+        if len(tied) <= _MAX_TIES_NAMED:
+            names = Baseline.from_sweep(sweep).format_label
+            for each in tied:
+                where = f" at {names(each.condition)}" if conditions else ""
+                note += f" Ties{where}: {_format_ties(sweep, each)}."
+    return Table(table.title, *paper.to_header_and_rows(columns), len(conditions) + 1, note)
 
 
 def _format_key(sweep: Sweep, key: str) -> str:

@@ -25,6 +25,7 @@ from drapsweep.pipeline.analysis.display_names import (
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import format_number
+from drapsweep.pipeline.report.tables import paper
 from drapsweep.pipeline.report.tables.columns import COLUMNS, Row
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.stats.comparison import (
@@ -328,21 +329,31 @@ def comparison_table(
         stop_reasons.legend(frame, sample),
     )
     warnings = tuple(missing.verdict_warnings(sample.runs, sample.metric))
-    # A paper's table has only the columns that decide the comparison. The number of runs goes into its note.
+    for_paper = dataclasses.replace(_paper_table(frame[:max_rows], sample, title, note), warnings=warnings)
+    return dataclasses.replace(table, legend=legend, warnings=warnings, for_paper=for_paper)
+
+
+def _paper_table(frame: pd.DataFrame, sample: Sample, title: str, note: str) -> Table:
+    """Return the summary's rows with only the columns that decide the comparison."""
+    sweep = sample.runs.sweep
+    rows = to_rows(frame)
+    conditions = paper.condition_column(
+        sweep, sweep.condition_axes, [row_label(row, sweep.condition_axes) for row in rows]
+    )
+    methods = paper.method_column(sweep, [row_label(row, sweep.method_axes) for row in rows])
+    names = [name for name in _PAPER_COLUMNS if name == "median_low" or (name in frame and frame[name].any())]
+    if conditions and "far_off" in names:  # there is no room for both
+        names.remove("far_off")
     counts = frame["n"] + frame["failed"]
-    paper_names = [name for name in _PAPER_COLUMNS if name == "median_low" or (name in frame and frame[name].any())]
     if counts.nunique() == 1:
         note = f"Each row has {format_count(int(counts.iloc[0]), 'run')}. {note}".strip()
     else:
-        paper_names.insert(0, "n")
-    paper_legend = (
-        METRIC_LEGENDS.get(sample.metric, ""),
-        FAR_OFF_LEGEND if "far_off" in paper_names else "",
-        legend[3],
+        names.insert(0, "n")
+    statistics = [[COLUMNS[name].heading, *map(COLUMNS[name].text, rows)] for name in names]
+    legend = METRIC_LEGENDS.get(sample.metric, ""), FAR_OFF_LEGEND * ("far_off" in names), verdicts_note(frame, sample)
+    return Table(
+        title, *paper.to_header_and_rows([*conditions, methods, *statistics]), len(conditions) + 1, note, legend
     )
-    for_paper = build_table(frame, sweep, all_axes(sweep), paper_names, title, note, max_rows)
-    for_paper = dataclasses.replace(for_paper, legend=paper_legend, warnings=warnings)
-    return dataclasses.replace(table, legend=legend, warnings=warnings, for_paper=for_paper)
 
 
 def tuning_warnings(sample: Sample) -> list[str]:

@@ -222,7 +222,7 @@ def expected_costs_table(analysis: MetricAnalysis) -> Table | None:
         "The expected cost is the total of those charges, divided by the number of runs that reached the threshold."
     )
     if not costs.has_history(analysis.runs, sample.metric):
-        note += " This metric is recorded only at a run's end."
+        note += " A run counts only by its final value of this metric."
     elif sample.metric == "phase_error":
         note += (
             f" The phase error is recorded with history.stride={analysis.runs.sweep.storage_options.history_stride}."

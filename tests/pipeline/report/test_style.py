@@ -5,9 +5,11 @@ import itertools
 from pathlib import Path
 
 import matplotlib as mpl
+import numpy as np
 import pandas as pd
 import pytest
 from latex import overflows
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_hex
 from matplotlib.text import Text
 
@@ -165,8 +167,24 @@ def test_the_convergence_figure_ends_on_the_tables_medians_of_the_reports_metric
         assert panel.get_ylabel() == label
         assert [each[1] for each in ends] == pytest.approx(report.summary["median"].tolist())
         assert [each[0] for each in ends] == report.summary.transforms.tolist()
-        # The wavefront error is recorded along a run only under a budget.
-        assert ("budget=240" in named.caption) == (metric == "wavefront_error")
+        curves = [line.get_xydata() for line in panel.lines if len(line.get_xdata()) > 100]
+        np.testing.assert_allclose([each[-1] for each in curves], ends, rtol=0.01)
+        assert len([each for each in panel.collections if isinstance(each, PolyCollection)]) == 4  # the bands
+
+
+def test_the_wavefront_errors_history_is_that_of_shorter_runs(run):
+    results = run("iterations=4,8,12", "polish=0", "history.stride=4", "trials=2")
+    history = results.wavefront_error_history.sel(iterations=12)
+    np.testing.assert_allclose(history[:, [4, 8, 12]].T, results.wavefront_error, rtol=1e-4)
+    assert history.count() == 2 * 4
+
+
+def test_a_metric_without_a_history_is_drawn_at_its_final_cost(study, figures):
+    report = write_report(study, "metric=strehl relaxation=0.6 diversity=two noise.snr_db=20 output=report")
+    named = figures["convergence"]
+    heights = {line.get_ydata()[0] for line in named.figure.axes[0].lines if len(line.get_xdata()) == 1}
+    assert sorted(heights) == pytest.approx(sorted(report.summary["median"]))
+    assert "there are no curves" in named.caption
 
 
 def test_values_that_are_evenly_spaced_in_their_logarithm_get_a_log_axis(run, figures):
