@@ -12,6 +12,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from drapsweep.pipeline.api.archive import archive_study
     from drapsweep.pipeline.api.inspect import inspect_run
     from drapsweep.pipeline.api.merge import merge_studies
     from drapsweep.pipeline.api.plan import plan_study
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 __all__ = [
     "InputError",
     "StudyError",
+    "archive_study",
     "best_relaxations",
     "best_values",
     "compare",
@@ -75,6 +77,7 @@ _TABLES = (
 _MODULES = {
     "InputError": "solver.errors",
     "StudyError": "pipeline.errors",
+    "archive_study": "pipeline.api.archive",
     "inspect_run": "pipeline.api.inspect",
     "merge_studies": "pipeline.api.merge",
     "plan_study": "pipeline.api.plan",

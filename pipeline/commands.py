@@ -71,6 +71,15 @@ class MergeOptions:
 
 
 @dataclass(frozen=True)
+class ArchiveOptions:
+    """The options of `drapsweep archive`."""
+
+    output: Annotated[str | None, Key("The zip to write. The default is DIR.zip. An earlier archive is replaced.")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
 class SimulateOptions:
     """The keys of a study that say something else in `drapsweep simulate`. They are parsed as the study's."""
 
@@ -243,6 +252,12 @@ COMMANDS = {
         "Recompute and draw a study's worst run. Give trial= or values of swept keys to narrow the choice.",
         ("outputs/my_study", "outputs/my_study algorithm=drap trial=3"),
         InspectOptions,
+    ),
+    "archive": Command(
+        CommandSubject.FOLDER,
+        "Write one zip with a study's results, its report, and the code, data and versions that repeat it.",
+        ("outputs/my_study output=my_study.zip", "outputs/my_study --config-dir moved_code output=my_study.zip"),
+        ArchiveOptions,
     ),
     "tune": Command(
         CommandSubject.STUDY,

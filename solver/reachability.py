@@ -75,7 +75,11 @@ def is_installed(module: str) -> bool:
     file = getattr(sys.modules.get(module), "__file__", None)
     if package == "__main__" or not file:
         return False
-    path = Path(file)
+    return is_installed_file(module, Path(file))
+
+
+def is_installed_file(module: str, path: Path) -> bool:
+    """Return whether the file of a module, which need not be imported, comes with Python or with a package."""
     if not _PACKAGE_FOLDERS.isdisjoint(path.parts) or path.is_relative_to(_STANDARD_LIBRARY):
         return True
     # A RECORD is in the folder that holds the top package. That is 2 folders up from a/b.py, and from a/__init__.py.
@@ -102,15 +106,15 @@ def _slot_names(kind: type) -> Iterator[str]:
         yield from [slots] if isinstance(slots, str) else slots
 
 
-def _nested_code_objects(code: CodeType) -> Iterator[CodeType]:
+def nested_code_objects(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested_code_objects(constant)
+            yield from nested_code_objects(constant)
 
 
 @functools.lru_cache(maxsize=_CODE_CACHE_SIZE)
-def _global_names(code: CodeType) -> list[str]:
+def global_names(code: CodeType) -> list[str]:
     """Return the global names that a code object loads.
 
     `co_names` would not do, because it also holds attribute names, and a notebook may have variables of those names.
@@ -186,7 +190,7 @@ class ReachableObjects:
 
         If the function uses `helpers.f`, and `helpers` is one of the user's own modules, also yield `f`.
         """
-        codes = list(_nested_code_objects(function.__code__))
+        codes = list(nested_code_objects(function.__code__))
         names = list(dict.fromkeys(name for code in codes for name in code.co_names))
         scope = ChainMap(function.__globals__, vars(builtins))
         referenced = [
@@ -194,7 +198,7 @@ class ReachableObjects:
             *(function.__kwdefaults__ or {}).values(),
             *_closure_values(function),
         ]
-        referenced += [scope[name] for code in codes for name in _global_names(code) if name in scope]
+        referenced += [scope[name] for code in codes for name in global_names(code) if name in scope]
         modules = [each for each in referenced if isinstance(each, ModuleType)]
         for module in modules:  # The loop appends to this list, so that it visits submodules too.
             if self.is_own(module):

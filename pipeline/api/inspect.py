@@ -4,6 +4,8 @@ import dataclasses
 import logging
 import math
 import re
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,16 +17,21 @@ from drapsweep.pipeline.analysis.display_names import method_name
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.api.selection import RunSelection, open_selection
-from drapsweep.pipeline.config.compose.functions import Components, Functions, group_functions
+from drapsweep.pipeline.config.compose.functions import Components, Functions, FunctionsByGroup, group_functions
+from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
 from drapsweep.pipeline.config.parse.python_arguments import Overrides
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.execution.stored_code import load_attachments
+from drapsweep.pipeline.paths import path_text, shell_path
 from drapsweep.pipeline.report.figures.pupils import plane_titles, plot_run
 from drapsweep.pipeline.report.figures.style import NamedFigure, figure_style, save_figure
 from drapsweep.pipeline.report.tables.formats import Table, to_terminal
 from drapsweep.pipeline.store.run_settings import SETTINGS, RunSettings
-from drapsweep.pipeline.study.settings import ConditionSpec
+from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.named_files import USER_FILES, archived_folders, archived_name
+from drapsweep.pipeline.study.settings import ConditionSpec, code_parts
 from drapsweep.pipeline.study.variables import SCORES, Status
+from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.trial import Trial
 from drapsweep.solver.arrays import ComplexArray
 from drapsweep.solver.errors import InputError
@@ -120,6 +127,41 @@ def _save_run_figure(
     return folder / f"{stem}.png"
 
 
+def _check_code_is_named(
+    selection: RunSelection, choices: Mapping[str, Choice], functions: FunctionsByGroup, folders: list[Path]
+) -> None:
+    """Raise InputError if a run of an archive needs code that the command has not named, and so may not trust."""
+    for group, choice in code_parts(choices):
+        is_named = choice.name in functions[group] if choice.is_from_python else selection.arguments.config_dirs
+        if choice.is_built_in or is_named:
+            continue
+        fix = "unzip the archive, and inspect that folder"
+        if folders and selection.origin and choice.is_from_python:
+            repeat = shlex.join([path_text(selection.origin / STUDY_FILE), "output=repeat"])
+            fix = f"repeat the study with `drapsweep run {repeat}`, and inspect that"
+        elif folders:
+            fix = "add " + " ".join(f"--config-dir {shell_path(folder)}" for folder in folders)
+        raise InputError(
+            f"This run needs the code of {group}={choice.name}, and inspect does not run an archive's code unless you "
+            f"ask for it. If you trust the code in the archive's {USER_FILES}, {fix}."
+        )
+
+
+def _load_code(selection: RunSelection, choices: Mapping[str, Choice], functions: FunctionsByGroup) -> Attachments:
+    """Load the user's code and data files that a run needs."""
+    provenance = selection.runs.provenance
+    fingerprints = selection.runs.sweep.fingerprints
+    named = selection.arguments.config_dirs
+    if not provenance.is_archived:
+        return load_attachments(choices, [*named, *map(Path, provenance.folders), Path.cwd()], functions, fingerprints)
+    folders = archived_folders(selection.origin) if selection.origin else []
+    _check_code_is_named(selection, choices, functions, folders)
+    if not (folders or named) and any(each.parameters.get("file") for each in choices.values()):
+        raise InputError(f"This run needs a map from the archive: unzip {selection.source}, and inspect that folder.")
+    # Naming a folder of one's own is no consent to the archive's code, so its folders then serve for nothing.
+    return load_attachments(choices, named or folders, functions, fingerprints, archived_name)
+
+
 def inspect_run(
     study: Overrides | xr.Dataset,
     overrides: Overrides = (),
@@ -159,9 +201,9 @@ def inspect_run(
     # Use this run's own seed, because a joined dataset may hold runs with different seeds.
     seed = RunSettings.from_json(str(read_value(SETTINGS))).get("seed")
     condition = dataclasses.replace(condition, options=dataclasses.replace(condition.options, seed=seed))
-    folders = [*selection.arguments.config_dirs, *map(Path, runs.provenance.folders), Path.cwd()]
-    functions = group_functions(algorithms, None, components)
-    attachments = load_attachments(method.choices | condition.choices, folders, functions, runs.sweep.fingerprints)
+    attachments = _load_code(
+        selection, method.choices | condition.choices, group_functions(algorithms, None, components)
+    )
     try:
         # The workers solve with these settings, so the result is the same bit for bit.
         with threadpool_limits(1), np.errstate(all="ignore"):

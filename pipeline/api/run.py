@@ -70,8 +70,8 @@ def run_study(
         client: a Dask client, which is used in place of `cluster` and left open.
         load: whether to read the results into memory now, so that they do not change if the study is continued later.
         algorithms: your own algorithms, as a mapping from names to functions or classes. `algorithm=` can choose them
-            by name. If you do not give `algorithm=`, they are added to the study's algorithms. The store does not keep
-            them, so pass them to every call that solves.
+            by name. If you do not give `algorithm=`, they are added to the study's algorithms. The store keeps their
+            source only for an archive, so pass them to every call that solves.
         metrics: your own metrics, as a mapping from names to functions. Each one is stored for every run.
         components: your own functions for any config group, by group and then by name, as in
             `{"start": {"learned": learned}}`. They are chosen by name, or else added to the group, as `algorithms` are.

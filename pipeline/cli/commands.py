@@ -104,6 +104,12 @@ def inspect(arguments: list[str]) -> int:
     return DONE if inspection.matches else FAILED
 
 
+def archive(arguments: list[str]) -> int:
+    written = pipeline.archive_study(arguments)
+    print(written)
+    return FAILED if written.missing else DONE
+
+
 def simulate(arguments: list[str]) -> int:
     print(f"Stacks: {pipeline.write_stacks(arguments)}")
     return DONE
@@ -127,6 +133,7 @@ _FUNCTIONS: dict[str, Callable[[list[str]], int]] = {
     "merge": merge,
     "report": report,
     "inspect": inspect,
+    "archive": archive,
     "tune": tune,
     "simulate": simulate,
     "retrieve": retrieve,

@@ -5,10 +5,11 @@ the user's files. A choice is one option of a config group, as `drap` is of the 
 """
 
 import dataclasses
+import json
 import re
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from drapsweep.pipeline.config.checks.study_modes import check_study_modes, fill_in_metrics, implied_defaults
@@ -26,8 +27,10 @@ from drapsweep.pipeline.config.parse.arguments import Arguments, output_argument
 from drapsweep.pipeline.config.parse.config_log import log, log_each_message_once
 from drapsweep.pipeline.config.resolve.metrics import check_metrics_against_parameters
 from drapsweep.pipeline.config.resolve.resolution import resolve_config
+from drapsweep.pipeline.config.study_file import tuning_content
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.paths import expand_user
+from drapsweep.pipeline.sources.saved_code import CodeByName, save_code
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.digest import digest
 from drapsweep.pipeline.study.limits import check_dataset_names
@@ -55,6 +58,8 @@ class Study:
     directory: str = ""  # the working directory of the command; a detached driver may run in another
     resume_command: str = ""  # the command without recompute=, which would replace the new results as well
     functions: FunctionsByGroup | None = None  # all that a Python caller gave, including any that the sweep omits
+    code: CodeByName = field(default_factory=dict)  # the source of the user's code, for the store to keep
+    tuning: str = ""  # for `tune`, the content of a study file that asks for the same race or search, as JSON
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out `functions`, which pickle may refuse. `attachments` holds the functions that the sweep uses."""
@@ -172,6 +177,8 @@ def build_study(arguments: Arguments, command: str, functions: FunctionsByGroup 
         directory=str(Path.cwd()),
         resume_command=_without_recompute(command_line, config),
         functions=functions,
+        code=save_code(sweep, assembled.attachments.code, tree.functions),
+        tuning=json.dumps(tuning_content(sweep, options)) if command == "tune" else "",
     )
 
 

@@ -4,6 +4,7 @@ Zipped keys advance together through a list of points, and are not crossed. The 
 template is one combination of the zipped keys' values before that draw.
 """
 
+import dataclasses
 import math
 import textwrap
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from drapsweep.pipeline.config.parse.catalogue import catalogue
 from drapsweep.pipeline.config.parse.coercion import infer_types, needs_its_unit
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
-from drapsweep.pipeline.study.settings import StoppingOptions
+from drapsweep.pipeline.study.settings import StoppingOptions, StudyOptions
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
 from drapsweep.pipeline.study.values import QuotedText, Value, format_value, map_strings
 
@@ -158,6 +159,17 @@ def study_content(sweep: Sweep) -> dict[str, Value]:
     if exclusions := _exclusions(sweep):
         content["exclude"] = [exclusion.values for exclusion in exclusions]
     return content
+
+
+def tuning_content(sweep: Sweep, options: StudyOptions) -> dict[str, Value]:
+    """Return the content of a study file with which `drapsweep tune` races or searches this sweep again."""
+    # A search is written as a sample is, with its intervals in place of its points.
+    content = study_content(dataclasses.replace(sweep, sample=1) if sweep.is_searched else sweep)
+    if sweep.is_searched:
+        del content["sample"]
+    others = {f"tune.{name}": value for name, value in vars(options.tune).items()}
+    others |= {"report.metric": options.report_metric, "threshold": options.threshold, "label": options.label}
+    return content | {key: value for key, value in others.items() if value is not None}
 
 
 def format_study_file(sweep: Sweep) -> str:

@@ -2,7 +2,8 @@
 
 Results of the old and the new version must not mix. So an edit is refused, unless `recompute=` names the part of a
 method or the metric, whose old results are then replaced. An edit shows as a new fingerprint (a hash) under a name such
-as `algorithm=mine`, under a map's file name, or under the name of a `NamedFile`.
+as `algorithm=mine`, under a map's file name, or under the name of a `NamedFile`. After a harmless edit, such as a new
+comment, `sources.saved_code` has given the requested sweep the stored fingerprint already.
 
 Throughout, `stored` is the store's sweep, `requested` is the command's sweep, and `replaced` holds the names from
 `recompute=`. An axis is a key that is swept, and zipped axes advance together.
@@ -24,6 +25,10 @@ from drapsweep.solver.errors import InputError
 
 _METHOD_PARTS = (*keys.METHOD_GROUPS, *keys.KEYED_GROUPS)
 _REPLACEABLE_GROUPS = (*_METHOD_PARTS, keys.METRIC)  # the groups whose results `recompute=` can replace
+_NO_COPY = (
+    "The store has no copy of the old source, so even a new comment counts as a change. If the edit is harmless, undo "
+    "it, run the command once, and make the edit again."
+)
 
 
 def _edit_error(what: str, output: Path, names: Collection[str] = (), note: str = "") -> InputError:
@@ -37,10 +42,13 @@ def _edit_error(what: str, output: Path, names: Collection[str] = (), note: str 
     return InputError(" ".join(filter(None, [problem, note, fix])))
 
 
-def check_edits(stored: Sweep, requested: Sweep, done: CellTable, output: Path, replaced: Collection[str]) -> None:
+def check_edits(
+    stored: Sweep, requested: Sweep, done: CellTable, output: Path, replaced: Collection[str], uncopied: Collection[str]
+) -> None:
     """Raise InputError if code, a file or a metric has changed, and finished runs may have used the old version.
 
-    `done` holds the cells that have finished runs and will keep them.
+    `done` holds the cells that have finished runs and will keep them. `uncopied` names the code of which the store has
+    no copy, so that a harmless edit could not be recognised.
     """
     if not len(done):
         return
@@ -59,14 +67,14 @@ def check_edits(stored: Sweep, requested: Sweep, done: CellTable, output: Path, 
             edited_files.append(file)
             continue
         if group in keys.CONDITION_GROUPS:
-            raise _edit_error(f"The source of {name}", output)
+            raise _edit_error(f"The source of {name}", output, note=_NO_COPY if name in uncopied else "")
         if group not in _REPLACEABLE_GROUPS:
             raise _edit_error(f"The file {name}, or the way that its unit or padding is read,", output)
         edited.append(name)
     owners = [*edited, *(file.owner for file in edited_files)]
     names = distinct([*replaced, *(owner.partition("=")[2] for owner in owners)])
     if edited:
-        note = ""
+        note = _NO_COPY if set(edited) <= set(uncopied) else ""
         if any(name not in stored.fingerprints or name not in requested.fingerprints for name in edited):
             note = "One version is drapsweep's own, and the other is yours."  # built-in code has no fingerprint
         raise _edit_error(f"The source of {format_list(edited)}", output, names, note)

@@ -62,6 +62,7 @@ class Driver:
     progress: RunCounter
     make_batch: Callable[[Array], Batch]  # packs rows of (cell, trial) for a worker
     report: Callable[[Pace], None]  # called with the current progress at each check on the workers
+    note_cpu: Callable[[str], None]  # called with the kind of CPU that has solved each batch
     solve: str = remote_function.SOLVE  # the "module:function" that solves a batch on a worker
     busy_seconds: float = 0.0  # the total time that the workers have spent on batches
 
@@ -203,6 +204,8 @@ class Driver:
         failed = outcome.records["status"] == Status.FAILED
         self.progress.advance(outcome.count, int(failed.sum()), outcome.seconds)
         self.busy_seconds += outcome.seconds
+        if outcome.cpu:
+            self.note_cpu(outcome.cpu)
         if not failed.all():
             self._any_worked = True
         if not self._any_worked:

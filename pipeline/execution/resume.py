@@ -21,6 +21,7 @@ from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.code_edits import apply_edits, check_edits, drop_old_values
 from drapsweep.pipeline.execution.conflicts import explain_conflict
 from drapsweep.pipeline.execution.pupil_sizes import PupilSizes
+from drapsweep.pipeline.sources.saved_code import with_stored_fingerprints
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import ConflictError, check_compatible, unswept_differences
@@ -154,19 +155,24 @@ def _is_same_store(stored: Sweep, merged: Sweep) -> bool:
 
 
 def widen_sweep(
-    stored: Sweep, requested: Sweep, output: Path, status: Callable[[], Array], replaced: Collection[str] = ()
+    stored: Sweep,
+    requested: Sweep,
+    output: Path,
+    status: Callable[[], Array],
+    replaced: Collection[str] = (),
+    uncopied: Collection[str] = (),
 ) -> Sweep:
     """Return the sweep that a store must have to hold the requested runs too. Raise InputError if there is none.
 
     Calling `status` reads the status of the stored runs, as an array of cells × trials. The algorithms and metrics in
-    `replaced` take their requested versions.
+    `replaced` take their requested versions. `uncopied` names the code of which the store has no copy.
     """
     if requested.with_trials_covering([stored]) == stored:  # the request differs at most in its trials
         merged = stored.with_trials_covering([stored, requested])
     else:
         kept = np.where(stored.cells.uses_replaced(replaced)[:, None], Status.PENDING, status())
         is_done = (kept == Status.DONE).any(axis=1)
-        check_edits(stored, requested, stored.cells.filter(is_done), output, replaced)
+        check_edits(stored, requested, stored.cells.filter(is_done), output, replaced, uncopied)
         started = stored.cells.filter(is_done | (kept == Status.FAILED).any(axis=1))
         edited, requested = align_method_keys([apply_edits(stored, requested, replaced), requested])
         # The keys are the words with which an error message introduces each sweep's value.
@@ -220,10 +226,13 @@ def plan_resumption(study: Study) -> ResumptionPlan:
             "solve them again. Leave out one of the two keys."
         )
     status = functools.cache(lambda: IntegrityCheck(old).status)
+    saved = old.provenance.code_for(old.sweep)
+    uncopied = study.code.keys() - saved.keys()
 
     def join(candidate: Study) -> tuple[Sweep, Sweep]:
-        aligned = _align_with_stored(old.sweep, candidate.sweep)
-        return aligned, widen_sweep(old.sweep, aligned, study.output, status, replaced)
+        sweep = with_stored_fingerprints(candidate.sweep, candidate.code, saved, replaced)
+        aligned = _align_with_stored(old.sweep, sweep)
+        return aligned, widen_sweep(old.sweep, aligned, study.output, status, replaced, uncopied)
 
     try:
         requested, merged = join(study)

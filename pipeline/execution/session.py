@@ -168,6 +168,12 @@ class Session:
             if heartbeat.stop_request_path(self.study.output).exists():
                 raise KeyboardInterrupt
 
+    def _record_cpu(self, cpu: str) -> None:
+        """Record a kind of CPU that has solved runs. It is saved at once, because the driver may be killed."""
+        if cpu not in self.results.invocation.cpus:
+            self.results.invocation.cpus.append(cpu)
+            self.results.save_provenance()
+
     def count(self, status: Status, among: Mask) -> int:
         return int(((self.buffer.status == status) & among).sum())
 
@@ -262,7 +268,9 @@ class Session:
         pool = self._connect()
         with defer_interrupts() as stop, self._open_progress(backlog, later_runs) as progress:
             make_batch = functools.partial(build_batch, self._code.study, self.results.grid)
-            driver = Driver(pool, self.buffer, backlog, progress, make_batch, self._send_heartbeat, solve)
+            driver = Driver(
+                pool, self.buffer, backlog, progress, make_batch, self._send_heartbeat, self._record_cpu, solve
+            )
             before = progress.finished
             try:
                 driver.run(stop)

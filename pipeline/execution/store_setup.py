@@ -15,6 +15,7 @@ from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.execution.resume import ResumptionPlan
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.report_options import ReportOptions
+from drapsweep.pipeline.sources.saved_code import code_to_keep
 from drapsweep.pipeline.store.advice import study_file_command
 from drapsweep.pipeline.store.blocks import BlockGrid, runs_among
 from drapsweep.pipeline.store.building import SourceStore, build_store
@@ -51,6 +52,7 @@ def _updated_provenance(study: Study, plan: ResumptionPlan) -> Provenance:
     """Return the store's provenance with this command added."""
     earlier = plan.old.provenance if plan.old else Provenance()
     invocation = Invocation.start(study.command, study.sweep, study.directory)
+    invocation.tuning = study.tuning
     if study.options.fill_only:
         # Filling adds no trial, so it leaves a tuning race as it was.
         invocation.race_finished = earlier.ends_with_finished_race
@@ -67,6 +69,7 @@ def _updated_provenance(study: Study, plan: ResumptionPlan) -> Provenance:
         incomplete=list(plan.incomplete),
         metric=_default_metric(study, plan, earlier),
         has_every_status=True,  # this is true once the store has been repaired
+        code=code_to_keep(plan.merged, earlier.code, study.code, plan.replaced),
     )
 
 

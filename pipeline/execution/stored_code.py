@@ -1,13 +1,14 @@
 """The loading of the user's code and data files that stored runs need, so that they can be computed again.
 
-A store keeps only a fingerprint (a hash) of each such file. A choice is one option of a config group, such as
-`algorithm=mine`, and its target is the dotted name of its function or class.
+They are loaded from the user's own files, and never from the copy of the code that a store keeps. A fingerprint is a
+hash of such a file. A choice is one option of a config group, such as `algorithm=mine`, and its target is the dotted
+name of its function or class.
 """
 
 import contextlib
 import dataclasses
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,10 +17,11 @@ from drapsweep.pipeline.config.compose.functions import FunctionsByGroup, format
 from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
 from drapsweep.pipeline.config.expand.data_files import existing_versions
 from drapsweep.pipeline.config.parse.config_log import suppress_log
-from drapsweep.pipeline.config.resolve.choices import load_choice
+from drapsweep.pipeline.config.resolve.choices import load_choice, sources_fingerprint
 from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.readers import read_map
+from drapsweep.pipeline.sources.saved_code import save_sources
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
@@ -32,10 +34,20 @@ from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError
 
 
-def _collect_choice_sources(group: str, choice: Choice, folders: Sequence[Path]) -> Sources:
-    """Return the source files of a user's choice from the folders. Raise InputError if it cannot be imported."""
+def _collect_choice_sources(group: str, choice: Choice, folders: Sequence[Path], fingerprint: str) -> Sources:
+    """Return the version of a choice's source files that has the fingerprint, or else the first.
+
+    Raise InputError if it cannot be imported.
+    """
+    places = [place for folder in folders for place in (folder, folder / group)]
     try:
-        sources = collect_sources(choice.target, [place for folder in folders for place in (folder, folder / group)])
+        sources = collect_sources(choice.target, places)
+        for folder in folders:
+            with contextlib.suppress(OSError, SyntaxError, ValueError):
+                version = collect_sources(choice.target, [folder, folder / group, *places])
+                if sources_fingerprint(version) == fingerprint:
+                    sources = version
+                    break
         with import_target(choice.target, sources):
             return sources
     except Exception as error:
@@ -57,12 +69,16 @@ def _find_closest_version(file: NamedFile, folders: Sequence[Path], fingerprint:
 
 
 def load_attachments(
-    choices: Mapping[str, Choice], folders: Sequence[Path], functions: FunctionsByGroup, fingerprints: Mapping[str, str]
+    choices: Mapping[str, Choice],
+    folders: Sequence[Path],
+    functions: FunctionsByGroup,
+    fingerprints: Mapping[str, str],
+    locate: Callable[[str], str] = str,
 ) -> Attachments:
     """Load the current version of the code and files that some choices need. `choices` has one choice for each group.
 
-    `fingerprints` are the store's, and show which parameters name data files. Raise InputError if something cannot be
-    found.
+    `fingerprints` are the store's, and show which parameters name data files. `locate` gives the present name of a data
+    file. Raise InputError if something cannot be found.
     """
     code = {}
     pickles = {}
@@ -72,17 +88,19 @@ def load_attachments(
         if choice.is_from_python:
             if choice.name not in functions[group]:
                 raise InputError(
-                    f"{group}={choice.name} was given as a Python function, and a store does not keep functions. In "
-                    f"Python, call inspect_run(..., {format_function_arguments({group: [choice.name]})})."
+                    f"{group}={choice.name} was given as a Python function, and code from a store is never run. "
+                    f"In Python, call inspect_run(..., {format_function_arguments({group: [choice.name]})})."
                 )
             pickles[choice.target] = pack_function(functions[group][choice.name]).content
         elif not choice.is_built_in:
-            code[choice.target] = _collect_choice_sources(group, choice, folders)
+            stored = fingerprints.get(f"{group}={choice.name}", "")
+            code[choice.target] = _collect_choice_sources(group, choice, folders, stored)
         for file in possible_files(group, choice):
             if fingerprint := fingerprints.get(file.name):
-                files[file_key(choice, file.parameter, file.text)] = _find_closest_version(file, folders, fingerprint)
+                found = _find_closest_version(file._replace(text=locate(file.text)), folders, fingerprint)
+                files[file_key(choice, file.parameter, file.text)] = found
         if group in keys.CONDITION_GROUPS and (name := choice.parameters.get("file")):
-            arrays[name] = read_map(f"{group}.file", name, folders)
+            arrays[name] = read_map(f"{group}.file", locate(name), folders)
     # Instruments are cached under this fingerprint. The files may have changed since the last call, so it is random.
     return Attachments(code, arrays, uuid.uuid4().hex, pickles, files=files)
 
@@ -138,10 +156,19 @@ class StoredCode:
                 with contextlib.suppress(InputError):
                     yield load_choice(with_target, group, choice.name, self._folders, choice.parameters)
 
+    def _is_harmless_edit(self, group: str, loaded: LoadedChoice) -> bool:
+        """Return whether code from a file does the same as the store's copy of it."""
+        saved = self._results.provenance.code_for(self._results.sweep).get(f"{group}={loaded.name}")
+        if saved is None or loaded.pickle:
+            return False
+        return saved.does_the_same_as(save_sources(loaded.target, loaded.sources, loaded.fingerprint))
+
     def _load_code(self, group: str, choice: Choice, fingerprint: str) -> bool:
         """Load the version of a choice's code that has this fingerprint, and return whether it was found."""
         for loaded in self._load_versions(group, choice):
-            is_same = loaded.fingerprint == fingerprint and loaded.target == choice.target
+            is_same = loaded.target == choice.target and (
+                loaded.fingerprint == fingerprint or self._is_harmless_edit(group, loaded)
+            )
             # A target can have only one version, so this must agree with any that is already loaded.
             if is_same and self._code.get(choice.target, loaded.sources) == loaded.sources:
                 self._code[choice.target] = loaded.sources

@@ -28,6 +28,7 @@ from drapsweep.pipeline.config.parse.python_arguments import to_arguments
 from drapsweep.pipeline.paths import path_text
 from drapsweep.pipeline.store.provenance import Invocation, Provenance, study_file_text
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.named_files import NamedFile, archived_name
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.solver.errors import InputError
 
@@ -77,8 +78,22 @@ def _missing_config_dirs(sweep: Sweep, provenance: Provenance) -> list[Path]:
     return [folder for folder in dict.fromkeys(typed) if folder.is_dir()]
 
 
+def _archive_command(folder: Path, sweep: Sweep, extra_arguments: Iterable[str]) -> str:
+    """Return the command that runs the study.yaml of an unzipped archive, which has even Python functions as files.
+
+    If the archive has renamed a data file, its study is no longer the store's, and so must start in a new folder.
+    """
+    texts = [file.text if (file := NamedFile.parse(name)) else name for name in sweep.fingerprints]
+    arguments = [*study_file_arguments(folder), *extra_arguments]
+    if any(archived_name(text) != text for text in texts):
+        arguments = [arguments[0], output_argument(folder / "repeat")]
+    return shlex.join(["drapsweep", "run", *arguments])
+
+
 def study_file_command(folder: Path, sweep: Sweep, provenance: Provenance, extra_arguments: Iterable[str] = ()) -> str:
     """Return the command that asks for every run of the study in a folder, with the `extra_arguments` appended."""
+    if provenance.is_archived and (folder / STUDY_FILE).is_file():
+        return _archive_command(folder, sweep, extra_arguments)
     config_flags = [f"--config-dir={path_text(each)}" for each in _missing_config_dirs(sweep, provenance)]
     arguments = study_file_arguments(folder)
     if not (folder / STUDY_FILE).is_file():  # study.yaml is missing if only the store was copied
@@ -145,6 +160,8 @@ def resume_command(folder: Path, sweep: Sweep, provenance: Provenance) -> str:
     The command finishes the study's race, if it was a `tune`. Otherwise it solves all the pending and failed runs.
     """
     latest = provenance.invocations[-1]
+    if provenance.is_archived and not latest.directory:  # the recorded commands were given on the author's machine
+        return study_file_command(folder, sweep, provenance)
     if not _continuation(latest, provenance):
         latest = provenance.unfinished_race or latest
     command = _continuation(latest, provenance)

@@ -15,6 +15,7 @@ from drapsweep.pipeline.store.formats import read_sweep, stored_variable_names
 from drapsweep.pipeline.store.group import coordinates
 from drapsweep.pipeline.store.integrity import IntegrityCheck, read_consistently
 from drapsweep.pipeline.store.lock import has_writer
+from drapsweep.pipeline.store.provenance import SAVED_CODE
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.store.run_settings import settings_variables
 from drapsweep.pipeline.store.saved import open_zarr, read_netcdf, read_zarr, to_portable_attributes
@@ -141,6 +142,7 @@ def _build_dataset(results: Results, load: bool) -> xr.Dataset:
         with explain_damage(location):
             appended = open_zarr(location)
             dataset = dataset.assign({name: appended[name].variable.load() for name in appended_names})
+    dataset.attrs.pop(SAVED_CODE, None)  # a dataset that is saved and passed on should not carry the user's source
     dataset.attrs = to_portable_attributes(dataset.attrs)
     dataset.encoding = {"source": str(location.path.absolute()), "output": str(location.home)}
     return dataset

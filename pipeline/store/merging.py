@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drapsweep.pipeline.sources.saved_code import SavedCode, with_stored_fingerprints
 from drapsweep.pipeline.store.blocks import Block, BlockGrid
 from drapsweep.pipeline.store.building import SourceStore
 from drapsweep.pipeline.store.integrity import IntegrityCheck
@@ -36,6 +37,11 @@ class _PartRecords(NamedTuple):
     records: Records
 
 
+def _saved_code(parts: Sequence[Results]) -> dict[str, SavedCode]:
+    """Return each piece of the user's code from the first part that has saved it."""
+    return {name: each for part in reversed(parts) for name, each in part.provenance.code_for(part.sweep).items()}
+
+
 def _merge_sweeps(parts: Sequence[Results]) -> Sweep:
     """Return the sweep of the merged study. Raise InputError if the parts cannot be merged."""
     for part in parts:
@@ -47,8 +53,9 @@ def _merge_sweeps(parts: Sequence[Results]) -> Sweep:
     # Give each part the earlier parts' numbers, where they differ only by rounding.
     named: dict[str, Sweep] = {}
     for part in parts:
+        same_code = with_stored_fingerprints(part.sweep, part.provenance.code_for(part.sweep), _saved_code(parts))
         named[f"{part.location.home} has"] = functools.reduce(
-            lambda sweep, earlier: snap_to_known(earlier, sweep), named.values(), part.sweep
+            lambda sweep, earlier: snap_to_known(earlier, sweep), named.values(), same_code
         )
     try:
         sweep = union(named, max_grid_ratio=_MAX_GRID_RATIO)
@@ -91,6 +98,8 @@ class MergedStores:
             folders=list(dict.fromkeys(folder for provenance in provenances for folder in provenance.folders)),
             incomplete=list(dict.fromkeys(name for part in self._parts for name in part.incomplete_in(sweep))),
             metric=next(part.provenance.metric for part in self._parts if part.sweep.solves == sweep.solves),
+            code=_saved_code(self._parts),
+            is_archived=any(provenance.is_archived for provenance in provenances),
         )
 
     def _check_agreement(self, block: Block, one: _PartRecords, other: _PartRecords) -> None:

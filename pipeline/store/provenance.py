@@ -14,12 +14,15 @@ import numpy as np
 
 from drapsweep.pipeline.config.study_file import format_search_path, format_study_file, format_yaml, with_stopping_rule
 from drapsweep.pipeline.report_options import ReportOptions
+from drapsweep.pipeline.sources.saved_code import SavedCode
 from drapsweep.pipeline.store.formats import Attributes
 from drapsweep.pipeline.study.cells import CubeLayout
 from drapsweep.pipeline.study.settings import StoppingOptions, StopReason
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.versions import library_versions
+from drapsweep.pipeline.versions import library_versions, source_commit
 from drapsweep.solver.arrays import Array
+
+SAVED_CODE = "saved_code"  # the attribute that holds the source of the user's code
 
 
 @dataclass
@@ -44,12 +47,16 @@ class Invocation:
     # After `tune.separately`, the label of each algorithm's winner in each condition, and the number of fresh trials.
     winners: list[str] = field(default_factory=list)
     fresh_trials: int = 0
+    commit: str = ""  # the commit of drapsweep, if it is known
+    cpus: list[str] = field(default_factory=list)  # the kinds of CPU on which the workers computed its runs
+    tuning: str = ""  # for `tune`, the content of a study file that asks for the same race or search, as JSON
 
     @classmethod
     def start(cls, command: str, sweep: Sweep, directory: str) -> "Invocation":
         """Return the record of a command that starts now."""
         started = datetime.now(UTC).isoformat(timespec="seconds")
-        return cls(command, started, library_versions(), sweep.fixed.get("backend"), directory=directory)
+        backend = sweep.fixed.get("backend")
+        return cls(command, started, library_versions(), backend, directory=directory, commit=source_commit())
 
     @property
     def verb(self) -> str:
@@ -88,6 +95,9 @@ class Provenance:
     raced_separately: bool | None = None
     # Whether `status` has a chunk even where all the runs are pending, so that a missing chunk is known to be lost.
     has_every_status: bool = False
+    code: dict[str, SavedCode] = field(default_factory=dict)  # the user's source, named as in `Sweep.fingerprints`
+    # Whether the store comes from an archive. Its code may then be a stranger's, and is run only if a command names it.
+    is_archived: bool = False
 
     @classmethod
     def from_attributes(cls, attributes: Attributes) -> "Provenance":
@@ -104,6 +114,11 @@ class Provenance:
             raced_trials=attributes.get("raced_trials", 0),
             raced_separately=bool(attributes["raced_separately"]) if "raced_separately" in attributes else None,
             has_every_status=bool(attributes.get("has_every_status")),
+            code={
+                name: SavedCode(**_known_fields(SavedCode, each))
+                for name, each in attributes.get(SAVED_CODE, {}).items()
+            },
+            is_archived=bool(attributes.get("is_archived")),
         )
 
     def reasons(self, layout: CubeLayout) -> Array:
@@ -130,6 +145,10 @@ class Provenance:
         """The `tune` command with which the store `ends_with_finished_race`, or None if it does not."""
         races = [each for each in self.invocations if each.verb == "tune"]
         return races[-1] if races and self.ends_with_finished_race else None
+
+    def code_for(self, sweep: Sweep) -> dict[str, SavedCode]:
+        """Return the saved code that belongs to the store's runs. An earlier release may have replaced some of them."""
+        return {name: each for name, each in self.code.items() if sweep.fingerprints.get(name) == each.fingerprint}
 
     def threshold_for(self, metric: str) -> float | None:
         """Return the latest `threshold` that a command gave for this metric, or None if none did."""
@@ -168,12 +187,14 @@ class Provenance:
             # Users may save the dataset as netCDF, which has no booleans.
             "has_every_status": int(self.has_every_status),
             **({} if self.raced_separately is None else {"raced_separately": int(self.raced_separately)}),
+            **({SAVED_CODE: {name: vars(each) for name, each in self.code.items()}} if self.code else {}),
+            **({"is_archived": 1} if self.is_archived else {}),
         }
 
 
-def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
-    """Return the content of a store's study.yaml."""
-    text = with_stopping_rule(format_study_file(sweep), provenance.stop)
+def format_remembered_options(provenance: Provenance) -> str:
+    """Return the lines of a study file for the store's stopping rule, label, metric and threshold."""
+    text = with_stopping_rule("", provenance.stop)
     if provenance.label:
         text += format_yaml({"label": provenance.label})
     # `report.metric` defaults to the stopping rule's metric. So write it unless both metrics are the usual default.
@@ -182,4 +203,10 @@ def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
         text += format_yaml({"report.metric": provenance.metric})
     if (threshold := provenance.threshold_for(provenance.metric)) is not None:
         text += format_yaml({"threshold": threshold})
-    return text + format_search_path(sweep, list(map(Path, provenance.folders)))
+    return text
+
+
+def study_file_text(sweep: Sweep, provenance: Provenance) -> str:
+    """Return the content of a store's study.yaml."""
+    search_path = format_search_path(sweep, list(map(Path, provenance.folders)))
+    return format_study_file(sweep) + format_remembered_options(provenance) + search_path

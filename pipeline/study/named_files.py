@@ -1,10 +1,15 @@
 """The data files that the parameters of users' choices name, and the names of their fingerprints in a sweep."""
 
+import hashlib
 import re
 from collections.abc import Iterator
+from pathlib import Path, PurePath
 from typing import NamedTuple, Self
 
 from drapsweep.pipeline.study.choice import Choice
+
+USER_FILES = "user_files"  # the folder of an archive that has the user's code and data
+_FOLDER_DIGITS = 8
 
 
 class NamedFile(NamedTuple):
@@ -46,3 +51,17 @@ def text_values(choice: Choice) -> Iterator[tuple[str, str]]:
 def possible_files(group: str, choice: Choice) -> list[NamedFile]:
     """Return each text among a choice's values as a file. Those that are files have a fingerprint in the sweep."""
     return [NamedFile(group, choice.name, *each) for each in text_values(choice)]
+
+
+def archived_name(text: str) -> str:
+    """Return the name that a data file has in an archive. A relative name stays, unless it leads out of its folder."""
+    path = PurePath(text)
+    if not (path.anchor or text.startswith("~") or ".." in path.parts):
+        return text
+    folder = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:_FOLDER_DIGITS]
+    return f"data/{folder}/{path.name}"
+
+
+def archived_folders(study: Path) -> list[Path]:
+    """Return the folders of code and data in an unzipped archive. Any other study's folder has none."""
+    return sorted(study.glob(f"{USER_FILES}*"))

@@ -19,6 +19,7 @@ import numpy as np
 from drapsweep.pipeline.study.records import Records, VariableSet
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StorageOptions, UserMetric
 from drapsweep.pipeline.study.variables import VARIABLES, Status
+from drapsweep.pipeline.versions import describe_cpu
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.data_files import MissingFiles, find_on_worker
 from drapsweep.pipeline.worker.trial import Record, SharedPrefix, Trial
@@ -62,6 +63,7 @@ class BatchOutcome:
     count: int = 0
     seconds: float = 0.0  # the time that the worker spent on the batch
     tracebacks: dict[str, str] = field(default_factory=dict)  # one traceback for each distinct reason of failure
+    cpu: str = ""  # the kind of CPU that the worker has
 
     def add(self, record: Record) -> None:
         """Append the record of the next run."""
@@ -171,7 +173,7 @@ def _grace_seconds(batch: Batch, outcome: BatchOutcome) -> float:
 def gather_records(batch: Batch, records: Generator[Record, None, None], on_begin: OnBegin) -> BatchOutcome:
     """Collect the records of a batch's runs, until all are done or the batch's deadline has passed."""
     began = time.perf_counter()
-    outcome = BatchOutcome(batch.variables.empty_records((len(batch.runs),)))
+    outcome = BatchOutcome(batch.variables.empty_records((len(batch.runs),)), cpu=describe_cpu())
     with contextlib.closing(records):
         for record in records:
             outcome.add(record)

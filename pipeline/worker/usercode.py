@@ -26,9 +26,9 @@ Sources = Mapping[str, tuple[str, str]]  # the file name and the source text of 
 _IMPORT_LOCK = threading.RLock()
 
 
-def _imported_names(text: str, package: str) -> Iterator[str]:
-    """Yield the absolute dotted name of everything that a module's source text imports."""
-    for node in ast.walk(ast.parse(text)):
+def imported_names(tree: ast.Module, package: str) -> Iterator[str]:
+    """Yield the absolute dotted name of everything that a module of this package imports."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -56,7 +56,7 @@ def collect_sources(target: str, folders: Sequence[Path]) -> Sources:
             text = importlib.util.decode_source(path.read_bytes())
             _compile_cached(str(path), text)  # raises any SyntaxError now, with the file's name
             sources[name] = str(path), text
-            wanted += _imported_names(text, name if path.name == "__init__.py" else name.rpartition(".")[0])
+            wanted += imported_names(ast.parse(text), name if path.name == "__init__.py" else name.rpartition(".")[0])
             for parent_depth in range(1, depth):  # a parent folder without an __init__.py becomes an empty package
                 sources.setdefault(".".join(parts[:parent_depth]), ("__init__.py", ""))
     return sources

@@ -16,6 +16,7 @@ from drapsweep.pipeline.config.parse.yaml_files import YamlFile
 from drapsweep.pipeline.paths import expand_user
 from drapsweep.solver.errors import InputError
 
+BESIDE_THE_FILE = "here"  # the scheme of a folder in the search path that is relative to the file that names it
 _SUFFIXES = (".yaml", ".yml")
 _DEFAULT_CONFIG_NAME = "config"  # the name of the primary config if only --config-path is given
 
@@ -69,14 +70,17 @@ def _find_primary(arguments: Arguments, config_dirs: list[Path]) -> tuple[Primar
     )
 
 
-def _find_folder(entry: str) -> Path | None:
-    """Return the folder that `file://FOLDER`, `pkg://PACKAGE` or a plain path names, or None if it does not exist."""
+def _find_folder(entry: str, here: Path) -> Path | None:
+    """Return the folder that an entry of the search path names, or None if it does not exist.
+
+    As in Hydra, `file://FOLDER` and a plain path start from the working directory. `here://FOLDER` starts from `here`.
+    """
     scheme, _, name = entry.rpartition("://")
-    if scheme in ("", "file"):
-        folder = expand_user(name, SEARCH_PATH).absolute()
+    if scheme in ("", "file", BESIDE_THE_FILE):
+        folder = (here / name if scheme == BESIDE_THE_FILE else expand_user(name, SEARCH_PATH)).absolute()
         return folder if folder.is_dir() else None
     if scheme != "pkg":
-        raise InputError(f"{SEARCH_PATH} has {entry}: give file://FOLDER or pkg://PACKAGE.")
+        raise InputError(f"{SEARCH_PATH} has {entry}: give file://FOLDER, here://FOLDER or pkg://PACKAGE.")
     try:
         package = importlib.util.find_spec(name.replace("/", "."))
     except (ImportError, ValueError):
@@ -94,7 +98,7 @@ def _read_search_path(assignment: Assignment) -> list[Path]:
         if not isinstance(entries, list):
             raise InputError(f"{assignment} is not a list: write it in brackets, as in [file:///home/me/conf].")
         for entry in map(format_as_typed, entries):
-            if folder := _find_folder(entry):
+            if folder := _find_folder(entry, assignment.folder):
                 folders.append(folder)
             else:
                 log.warning(f"{SEARCH_PATH} has {entry}, which does not exist. If it has moved, add --config-dir DIR.")

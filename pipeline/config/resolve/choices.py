@@ -149,17 +149,22 @@ class _InspectedCode(NamedTuple):
     pickle: bytes = b""
 
 
-def _text_fingerprint(text: str) -> str:
+def text_fingerprint(text: str) -> str:
     return compute_fingerprint(text.encode(errors="backslashreplace"))
+
+
+def sources_fingerprint(sources: Sources) -> str:
+    return text_fingerprint("\0".join(text for _, (_, text) in sorted(sources.items())))
+
+
+def file_fingerprint(module_file: Path) -> str:
+    return text_fingerprint(module_file.read_bytes().hex())
 
 
 def _code_fingerprint(target: Any, sources: Sources) -> str:
     """Return a hash of the target's source files, or of its module's file if it is installed and so has no sources."""
-    texts = [text for _, (_, text) in sorted(sources.items())]
-    installed_file = getattr(sys.modules.get(target.__module__), "__file__", None)
-    if not texts and installed_file:
-        texts = [Path(installed_file).read_bytes().hex()]
-    return _text_fingerprint("\0".join(texts))
+    installed_file = getattr(sys.modules.get(getattr(target, "__module__", "")), "__file__", None)
+    return file_fingerprint(Path(installed_file)) if installed_file and not sources else sources_fingerprint(sources)
 
 
 def _import_error(target: str, error: BaseException, folder: Path) -> InputError:
@@ -236,7 +241,7 @@ def _build_parameters(group: str, target: str, signature: TargetSignature, given
             parameters[name] = list(default) if isinstance(default, tuple) else default
     parameters |= given
     for name, value in parameters.items():
-        left_at_none = value is None and name not in given
+        left_at_none = value is None and (name not in given or signature.defaults.get(name, MISSING) is None)
         if isinstance(value, str) and isinstance(signature.defaults.get(name), str):
             value = QuotedText(value)  # it stays text, even if it looks like a number
         if value != MISSING and not left_at_none:
@@ -287,7 +292,7 @@ def _load_staged_algorithm(
     except InputError as error:
         raise InputError(f"{tree.files[group].get(name, f'{group}={name}')}: {error}") from None
     if any(tree.has_users_file(group, each) for each in names):  # An edit to a file may then change the stages.
-        algorithm.fingerprint = _text_fingerprint(json.dumps(algorithm.choice.to_plain()[-1], sort_keys=True))
+        algorithm.fingerprint = text_fingerprint(json.dumps(algorithm.choice.to_plain()[-1], sort_keys=True))
     return algorithm
 
 
@@ -303,7 +308,7 @@ def load_choice(
         try:
             signature = read_signature(group, function, assigned)
             packed_function = pack_function(function)
-            code = _InspectedCode(signature, {}, _text_fingerprint(packed_function.text), packed_function.content)
+            code = _InspectedCode(signature, {}, text_fingerprint(packed_function.text), packed_function.content)
             return _build_choice(group, name, f"{FROM_PYTHON}{group}.{name}", code, {})
         except InputError as error:
             raise InputError(f'{argument_name(group)}["{name}"]: {error}') from None
