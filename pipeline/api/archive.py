@@ -100,7 +100,7 @@ def _write_report(draft: Path) -> Members:
 
     logger.addFilter(is_warning)  # the report's own note would name a page in the scratch folder
     try:
-        page = Path(write_report(draft, {"output": folder}))
+        page = Path(write_report(draft, [f"output={folder}"]))
     finally:
         logger.removeFilter(is_warning)
     # The page quotes the command that made it.
@@ -126,6 +126,7 @@ def _add_descriptions(draft: Path, results: Results, user_files: UserFiles) -> N
     names = {STORE, *texts, *(name.partition("/")[0] for name in members)}
     texts[README_FILE] = format_readme(title, copy, status, user_files, names)
     add_files(draft, members | {name: text.encode(errors="replace") for name, text in texts.items()})
+    user_files.check_unchanged()
 
 
 def archive_study(

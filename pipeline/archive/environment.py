@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from importlib import metadata
 
 from drapsweep.pipeline.archive.user_files import UserFiles
-from drapsweep.pipeline.sources.local_modules import imports_of, installed_distributions
+from drapsweep.pipeline.sources.local_modules import installed_distributions, outside_imports
 from drapsweep.pipeline.store.provenance import Invocation, Provenance
 from drapsweep.pipeline.study.values import distinct
 from drapsweep.pipeline.versions import describe_cpu, source_commit, version
@@ -54,7 +54,7 @@ def format_requirements(provenance: Provenance, user_files: UserFiles) -> str:
     code = user_files.code.values()
     is_plain = all(isinstance(each, bytes) or each.suffix == ".npy" for each in user_files.members.values())
     readers = () if is_plain else _MAP_READERS
-    imported = [name for each in code for name in (imports_of(each.files) if each.files else [each.target])]
+    imported = [name for each in code for name in (outside_imports(each.files) if each.files else [each.target])]
     present = _installed_versions(["drapsweep", *installed_distributions(imported), *readers])
     lines = [
         f"# For Python {recorded.get('python')} and drapsweep=={recorded['drapsweep']}, as README.md says.",

@@ -53,7 +53,7 @@ def _comparison(sweep: Sweep) -> str:
         lines.append(f'archived = archived.swap_dims(point="{name}").drop_vars("point").sortby("{name}")')
     variable = "phase_error" if sweep.solves else "bound"
     lines += [
-        "done = archived.status.values == 1",
+        f"done = archived.{variable}.notnull().values",
         f"assert_array_equal(repeated.{variable}.values[done], archived.{variable}.values[done])",
     ]
     imports = ["from numpy.testing import assert_array_equal", "from drapsweep.pipeline import open_study"]
@@ -90,9 +90,9 @@ def _how_to_repeat(results: Results, status: Array, names: Collection[str]) -> I
     yield "This checks that the finished runs have the same bits:"
     yield _comparison(results.sweep)
     yield (
-        "They do on the same kind of CPU and with the same versions, apart from the times in `seconds`. Otherwise each "
-        "step agrees to rounding, which DR, KMDR, HIO and RAAR magnify on noisy data, so that only their statistics "
-        "repeat."
+        "The bits are the same on the same kind of CPU and with the same versions, apart from the times in `seconds`. "
+        "Otherwise each step agrees to rounding, which DR, KMDR, HIO and RAAR magnify on noisy data, so that only "
+        "their statistics repeat."
     )
 
 

@@ -1,5 +1,6 @@
 """The study files of an archive, which find the user's files beside themselves and name no cluster."""
 
+import contextlib
 import json
 
 import yaml
@@ -31,8 +32,9 @@ def study_files(results: Results, user_files: UserFiles) -> dict[str, str]:
     if races and races[-1].tuning:
         texts[TUNING_FILE] = user_files.format_config(json.loads(races[-1].tuning))
     best = results.location.home / BEST_FILE
-    if races and best.is_file():
-        texts[BEST_FILE] = _format_winners(best.read_text("utf-8"), user_files)
+    if races:
+        with contextlib.suppress(OSError, ValueError, AttributeError, yaml.YAMLError):  # it is gone, or badly edited
+            texts[BEST_FILE] = _format_winners(best.read_text("utf-8"), user_files)
     folders = [f"{BESIDE_THE_FILE}://{folder}" for folder in user_files.folders]
     search_path = format_yaml({"hydra": {"searchpath": folders}}) if folders else ""
     return {name: text + search_path for name, text in texts.items()}

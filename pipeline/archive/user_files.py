@@ -19,7 +19,9 @@ from drapsweep.pipeline.config.compose.tree import TARGET
 from drapsweep.pipeline.config.parse.config_log import suppress_log
 from drapsweep.pipeline.config.resolve.loaded_choice import compute_fingerprint
 from drapsweep.pipeline.config.study_file import format_yaml
+from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.readers import read_map
+from drapsweep.pipeline.sources.local_modules import installed_distributions, outside_imports
 from drapsweep.pipeline.sources.saved_code import SavedCode
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study import keys
@@ -71,6 +73,7 @@ class UserFiles:
         self._search = folders
         self._functions = functions
         self._folders: list[Members] = []
+        self._modified: dict[Path, int] = {}  # when each data file was last written, before its fingerprint was taken
         self.code: dict[str, SavedCode] = {}
         self.missing: list[str] = []
         self.notes: list[str] = []
@@ -105,6 +108,12 @@ class UserFiles:
         """Return a config as YAML, in which the data files have the names that they have in the archive."""
         return format_yaml(map_strings(content, lambda text: self.renamed.get(text, text)))
 
+    def check_unchanged(self) -> None:
+        """Raise InputError if a data file has been written to since its content was checked."""
+        for path, modified in self._modified.items():
+            if path.stat().st_mtime_ns != modified:
+                raise InputError(f"{path} was changed while it was being archived. No archive was written: try again.")
+
     def _place(self, members: Members) -> None:
         """Put files that belong together in the first folder that has no other files of their names."""
         for folder in self._folders:
@@ -126,11 +135,13 @@ class UserFiles:
         paths = self._existing_paths(text)
         for path in paths:
             with contextlib.suppress(InputError, OSError), suppress_log():
+                modified = path.stat().st_mtime_ns
                 if map_group:
                     found = compute_fingerprint(read_map(f"{map_group}.file", str(path), [Path()]).tobytes())
                 else:
                     found = fingerprint_file(path)
                 if found == fingerprint:
+                    self._modified[path] = modified
                     return _with_companions(PurePath(archived_name(text)).as_posix(), path)
         state = "has changed since the runs" if paths else "is not found"
         self.missing.append(
@@ -161,6 +172,12 @@ class UserFiles:
             self.notes.append(f"The code of {name} is not in the archive, because {code.target} is in a package.")
         elif is_edited_since(group, choice, code, self._search):
             self.notes.append(f"The source of {name} has changed since the runs. The archive has the version that ran.")
+        modules = {each.partition(".")[0] for each in outside_imports(code.files)}
+        if unknown := sorted(module for module in modules if not installed_distributions([module])):
+            self.notes.append(
+                f"The code of {name} imports {format_list(unknown)}, which is neither in the archive nor among the "
+                "pinned packages."
+            )
         texts = {text for source in code.files.values() for text in _strings_in(source)}
         for text in sorted(texts.union(text for _, text in text_values(choice)) - self._declared):
             if PurePath(text).suffix not in ("", ".py") and any(map(os.path.isfile, self._existing_paths(text))):

@@ -167,7 +167,8 @@ def tuning_content(sweep: Sweep, options: StudyOptions) -> dict[str, Value]:
     content = study_content(dataclasses.replace(sweep, sample=1) if sweep.is_searched else sweep)
     if sweep.is_searched:
         del content["sample"]
-    others = {f"tune.{name}": value for name, value in vars(options.tune).items()}
+    tuning = {f"tune.{name}": value for name, value in vars(options.tune).items()}
+    others = {key: value for key, value in tuning.items() if value != keys.KEYS[key].default}
     others |= {"report.metric": options.report_metric, "threshold": options.threshold, "label": options.label}
     return content | {key: value for key, value in others.items() if value is not None}
 

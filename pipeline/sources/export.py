@@ -9,8 +9,10 @@ import ast
 import base64
 import copy
 import functools
+import hashlib
 import inspect
 import io
+import itertools
 import keyword
 import math
 import pickle
@@ -18,6 +20,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -32,6 +35,7 @@ from drapsweep.pipeline.sources.definitions import (
     written_methods,
 )
 from drapsweep.pipeline.worker.usercode import import_target
+from drapsweep.solver.data_file import DataFile
 from drapsweep.solver.description import describe_reachable
 from drapsweep.solver.reachability import (
     ReachableObjects,
@@ -87,6 +91,7 @@ class _Module:
     scope: Mapping[str, Any]  # the variables of that namespace
     statements: list[str] = field(default_factory=list)
     bound: set[str] = field(default_factory=set)  # the names that have been given a value, or are about to get one
+    imports: dict[str, str] = field(default_factory=dict)  # the name that `import_module` has given to each module
 
     def new_name(self, hint: str) -> str:
         """Return an unused name that is like the hint."""
@@ -98,16 +103,17 @@ class _Module:
 
     def import_module(self, module: str) -> str:
         """Import a module under a name that the user's code does not have, and return that name."""
-        name = f"_{module.replace('.', '_')}_module"
-        if name not in self.bound:
-            self.bound.add(name)
-            self.statements.append(f"import {module} as {name}")
-        return name
+        if module not in self.imports:
+            self.imports[module] = self.new_name(f"_{module}")
+            self.statements.append(f"import {module} as {self.imports[module]}")
+        return self.imports[module]
 
     @property
     def text(self) -> str:
-        spaced = (f"\n\n{each}\n\n" if "\n" in each else each for each in self.statements)
-        return "\n".join([_HEADER.format(origin=self.scope.get("__name__", "a script")), *spaced]).rstrip() + "\n"
+        text = _HEADER.format(origin=self.scope.get("__name__", "a script"))
+        for before, statement in itertools.pairwise(["", *self.statements]):
+            text += "\n\n" * ("\n" in before + statement) + f"{statement}\n"
+        return text
 
 
 class _Exporter:
@@ -119,6 +125,7 @@ class _Exporter:
         self.modules: dict[int, _Module] = {}
         # The module and the name of each object that has been written, by its id. The object is kept alive with them.
         self._written: dict[int, tuple[_Module, str, Any]] = {}
+        self.pickled_types: set[type] = set()  # the classes of the objects that were written as pickles
         self._in_progress: set[int] = set()
         self._cell_uses: dict[int, list[bool]] = {}  # for each closure's variable, whether each function assigns it
 
@@ -131,7 +138,7 @@ class _Exporter:
     def _bind(self, module: _Module, names: Iterable[str]) -> None:
         """Give each of these global variables its present value in the module, unless it has one or is a built-in."""
         for name in names:
-            if name in module.bound or name not in module.scope or name.startswith("__"):
+            if name in module.bound or name not in module.scope:
                 continue
             value = module.scope[name]
             if id(value) in self._in_progress and id(value) not in self._written:
@@ -139,10 +146,19 @@ class _Exporter:
             module.bound.add(name)
             if isinstance(value, ModuleType) and not _is_users(value):
                 module.statements.append(f"import {value.__name__}" + f" as {name}" * (name != value.__name__))
+                self._import_submodules(value, module)
             elif path := _library_path(value):
                 module.statements.append(f"from {path[0]} import {path[1]}" + f" as {name}" * (name != path[1]))
             elif (expression := self.express(value, module, name)) != name:
                 module.statements.append(f"{name} = {expression}")
+
+    def _import_submodules(self, package: ModuleType, module: _Module) -> None:
+        """Import the submodules that the code reaches as attributes, since their package may not import them."""
+        for attribute in sorted(self._attributes):
+            name = f"{package.__name__}.{attribute}"
+            if getattr(submodule := sys.modules.get(name), "__name__", None) == name and submodule:
+                module.import_module(name)
+                self._import_submodules(submodule, module)
 
     def _refer(self, home: _Module, name: str, module: _Module) -> str:
         return name if home is module else f"{module.import_module(home.name)}.{name}"
@@ -164,6 +180,7 @@ class _Exporter:
             return repr(value)
         if isinstance(value, ModuleType):
             if not _is_users(value):
+                self._import_submodules(value, module)
                 return module.import_module(value.__name__)
             home = self.module_for(vars(value))
             self._bind(home, sorted(self._attributes))
@@ -210,6 +227,8 @@ class _Exporter:
             )
         if kind in (float, complex):
             return f"{kind.__name__}({str(value)!r})"
+        if kind in (DataFile, type(Path())):
+            return f"{express(DataFile if kind is DataFile else Path)}({str(value)!r})"
         if kind is SimpleNamespace:
             return f"{express(kind)}(**{self._construct(vars(value), module)})"
         if kind is functools.partial:
@@ -220,6 +239,7 @@ class _Exporter:
         if kind is np.ndarray and 0 < value.size <= _MAX_LISTED_NUMBERS and value.flags.c_contiguous:  # noqa: SIM102
             if value.dtype.kind in "biuf" and _is_literal(tuple(value.ravel().tolist())):
                 return f"{express(np.array)}({value.tolist()}, {value.dtype.str!r})"
+        self.pickled_types.add(kind)
         content = io.BytesIO()
         _DataPickler(content, protocol=4).dump(value)
         encoded = base64.b64encode(content.getvalue()).decode()
@@ -352,8 +372,11 @@ class _Exporter:
             self._bind_globals(home, method)
 
 
-def _describe_values(function: Any) -> str:
-    """Describe all that a function uses, but not its bytecode, which depends on the layout of the source."""
+def _describe_values(function: Any, pickled_types: set[type]) -> str:
+    """Describe all that a function uses, but not its bytecode, which depends on the layout of the source.
+
+    An object that was pickled counts only by its class, because its copy need not give the same pickle again.
+    """
     from dask.base import tokenize
 
     reach = ReachableObjects(function)
@@ -361,7 +384,16 @@ def _describe_values(function: Any) -> str:
         f"{each.co_name} {each.co_varnames} {sorted(each.co_names)}" if isinstance(each, CodeType) else each
         for each in reach.values
     ]
-    return describe_reachable(reach, tokenize)
+    return describe_reachable(reach, lambda each: repr(type(each)) if type(each) in pickled_types else tokenize(each))
+
+
+def hash_values(function: Any) -> str:
+    """Return a hash of the values that a function uses, without its code."""
+    from dask.base import tokenize
+
+    reach = ReachableObjects(function)
+    reach.values = [each for each in reach.values if not isinstance(each, CodeType)]
+    return hashlib.sha256(describe_reachable(reach, tokenize).encode(errors="backslashreplace")).hexdigest()
 
 
 def export_function(function: Any, module: str, name: str) -> tuple[str, dict[str, str]]:
@@ -379,7 +411,7 @@ def export_function(function: Any, module: str, name: str) -> tuple[str, dict[st
             root.statements.append(f"{name} = {expression}")
         texts = {each.name: each.text for each in exporter.modules.values()}
         with import_target(f"{module}.{name}", {each: (f"{each}.py", text) for each, text in texts.items()}) as again:
-            is_same = _describe_values(again) == _describe_values(function)
+            is_same = len({_describe_values(each, exporter.pickled_types) for each in (function, again)}) == 1
     except NoSourceError:
         raise
     except Exception as error:  # the user's objects may raise anything, and that must not stop their study

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import functools
 import importlib.util
 import sys
 from collections.abc import Iterable, Mapping
@@ -11,6 +12,8 @@ from pathlib import Path
 from drapsweep.pipeline.sources.effective_code import module_name
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, imported_names
 from drapsweep.solver.reachability import is_installed_file
+
+_distributions_by_module = functools.cache(metadata.packages_distributions)  # it reads every package's list of files
 
 
 def as_files(sources: Sources) -> dict[str, str]:
@@ -22,12 +25,14 @@ def as_files(sources: Sources) -> dict[str, str]:
     return files
 
 
-def imports_of(files: Mapping[str, str]) -> set[str]:
-    """Return the dotted name of everything that the files import, apart from drapsweep and the standard library."""
+def outside_imports(files: Mapping[str, str]) -> list[str]:
+    """Return the dotted names that the files import, but not from each other, drapsweep or the standard library."""
     names: set[str] = set()
     for file, text in files.items():
-        names.update(imported_names(ast.parse(text), file.rpartition("/")[0].replace("/", ".")))
-    return {name for name in names if name.partition(".")[0] not in ("drapsweep", *sys.stdlib_module_names)}
+        with contextlib.suppress(SyntaxError):  # a later Python may have saved the text
+            names.update(imported_names(ast.parse(text), file.rpartition("/")[0].replace("/", ".")))
+    known = {"drapsweep", *sys.stdlib_module_names, *(module_name(file).partition(".")[0] for file in files)}
+    return sorted(name for name in names if name.partition(".")[0] not in known)
 
 
 def _import_folders(name: str) -> list[Path]:
@@ -51,19 +56,20 @@ def local_sources(name: str) -> Sources:
 def installed_distributions(names: Iterable[str]) -> set[str]:
     """Return the installed packages that provide some dotted names, by the names that pip knows them under."""
     modules = {name.partition(".")[0] for name in names if not _import_folders(name)}
-    provided = metadata.packages_distributions() if modules else {}
-    return {distribution for module in modules for distribution in provided.get(module, ())}
+    return {distribution for module in modules for distribution in _distributions_by_module().get(module, ())}
 
 
 def with_local_imports(target: str, files: Mapping[str, str]) -> dict[str, str]:
     """Return the files, with the user's modules that the target or the files need from elsewhere on Python's path."""
     found = dict(files)
-    given = {module_name(file).partition(".")[0] for file in files}
-    tried: set[str] = set()
-    while wanted := sorted({target, *imports_of(found)} - tried):
-        tried.update(wanted)
-        for name in (each for each in wanted if each.partition(".")[0] not in given):
-            # A module that cannot be read may be imported only by a function that never runs.
-            with contextlib.suppress(OSError, SyntaxError, ValueError):
-                found = as_files(local_sources(name)) | found
+    waiting = outside_imports(files) if files else [target]
+    tried = set(waiting)
+    while waiting:
+        # A module that cannot be read may be imported only by a function that never runs.
+        with contextlib.suppress(OSError, SyntaxError, ValueError):
+            collected = as_files(local_sources(waiting.pop()))
+            if collected.keys() - found.keys():
+                found = collected | found
+                waiting += [name for name in outside_imports(collected) if name not in tried]
+                tried.update(waiting)
     return dict(sorted(found.items()))

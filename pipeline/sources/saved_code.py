@@ -15,7 +15,7 @@ from typing import Any
 
 from drapsweep.pipeline.sources.definitions import NoSourceError
 from drapsweep.pipeline.sources.effective_code import effective_code
-from drapsweep.pipeline.sources.export import export_function
+from drapsweep.pipeline.sources.export import export_function, hash_values
 from drapsweep.pipeline.sources.local_modules import as_files, with_local_imports
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
@@ -37,10 +37,14 @@ class SavedCode:
     # The source texts by relative path. There are none if the target is in an installed package, or with a `problem`.
     files: dict[str, str] = field(default_factory=dict)
     problem: str = ""  # why the source could not be saved
+    # For a Python object, a hash of the values that it uses. The source hides those that a class's body computes.
+    values: str = ""
 
     def does_the_same_as(self, other: "SavedCode") -> bool:
         """Return whether both have source, and it differs at most in ways that cannot affect a result."""
         if not (self.files and other.files) or self.target != other.target:
+            return False
+        if self.values and other.values and self.values != other.values:
             return False
         try:
             return self.files == other.files or (
@@ -78,7 +82,7 @@ def save_function(group: str, name: str, function: Callable[..., Any], fingerpri
         target, files = export_function(function, f"{group}_{identifier}", identifier)
     except NoSourceError as error:
         return SavedCode(fingerprint, "", problem=str(error))
-    return SavedCode(fingerprint, target, with_local_imports(target, files))
+    return SavedCode(fingerprint, target, with_local_imports(target, files), values=hash_values(function))
 
 
 def save_sources(target: str, sources: Sources, fingerprint: str) -> SavedCode:

@@ -242,6 +242,16 @@ def test_changed_files_that_have_no_copy_are_reported_and_can_be_named(run, drap
     assert drapsweep("archive", "out", "output=new.zip", "--config-dir", "backup").status == 0
 
 
+def test_files_and_modules_that_the_archive_cannot_follow_are_named(run, caplog):
+    np.save("rates.npy", [0.5])
+    source = f"{STEP}\ndef load():\n    import compiled_part\n    return open('rates.npy')\n"
+    run(*write_algorithm(Path("mine"), source), "algorithm=mine", "trials=1")
+    readme = zipfile.ZipFile(archive_study("out")).read("README.md").decode()
+    for text in (readme, caplog.text):
+        assert "mentions the file rates.npy, which is not in the archive" in text
+        assert "imports compiled_part, which is neither in the archive nor among the pinned packages" in text
+
+
 def test_reading_an_archive_runs_none_of_its_code(run, move, tmp_path, monkeypatch):
     marker = tmp_path / "imported"
     disc = "def disc(optics):\n    return (np.hypot(*np.mgrid[-32:32, -32:32]) < 9) * 1.0\n"

@@ -46,11 +46,14 @@ CELLS = {
     "mutual recursion": ["def f(x): return g(x - 1) if x else 7\ndef g(x): return 2 * f(x)"],
     "arrays": [
         "import numpy as np\nr = np.random.default_rng()\nW = r.random((40, 40)).T\nv = r.random(3).astype('f4')",
-        "T = {'a': [v, np.float32(0.1)], 2: {1j}}\ndef f(x): return float(x * W[1].sum() + T['a'][0].sum() + T['a'][1])",
+        "T = {'a': [v, np.float32(0.1)], 2: {1j}}",
+        "def f(x): return float(x * W[1].sum() + T['a'][0].sum() + T['a'][1])",
     ],
     "library's object": [
         "from scipy.interpolate import CubicSpline\nS = CubicSpline([0, 1, 3], [1, 0, 2])\nf = lambda x: float(S(x))"
     ],
+    "submodule": ["import xml.dom.minidom", "def f(x): return xml.dom.minidom.parseString('<a/>').toxml() + __name__"],
+    "path as a default": ["from drapsweep.solver import DataFile", "def f(x, w=DataFile('w.npy')): return w, type(w)"],
     "instance": [
         "class Base:\n    RATE = 2\n    def __init__(self, a): self.a = a",
         "class Step(Base):\n    def __init__(self): super().__init__(3)\n"
@@ -128,3 +131,13 @@ def test_a_docstring_is_no_edit_but_a_value_is(notebook):
     first = save("K = 2\ndef f(x):\n    return K * x")
     assert first.does_the_same_as(save("def f(x):\n    'Double it.'\n    return K*x"))
     assert not first.does_the_same_as(save("K = 3"))
+
+
+def test_a_value_that_a_class_reads_from_a_file_is_an_edit(notebook, tmp_path):
+    def save(rate):
+        (tmp_path / "rate.txt").write_text(rate)
+        cell = "import numpy as np\nclass f:\n    RATE = np.loadtxt('rate.txt')\n    def __call__(self): ..."
+        return save_function("algorithm", "mine", notebook(cell), "")
+
+    assert save("1").does_the_same_as(save("1"))
+    assert not save("1").does_the_same_as(save("2"))
