@@ -254,7 +254,7 @@ def phase_error_history(run: Run) -> RealArray | None:
 
 @variable("wavefront error at each iteration", units="rad", dtype="float32", dims=(ITERATION,))
 def wavefront_error_history(run: Run) -> RealArray | None:
-    """Without a `budget`, the error is computed only every `history.stride` iterations, and is NaN in between."""
+    """The error is computed only every `history.stride` iterations, unless there is a `budget`. It is NaN between."""
     return run.as_history(run.history.wavefront_errors)
 
 

@@ -27,7 +27,7 @@ from drapsweep.pipeline.report.figures.style import (
     pick_evenly,
 )
 
-MAX_PANELS = 64  # the most panels on one topic; each takes about a fifth of a second to draw
+MAX_PANELS = 120  # the most panels on one topic; each takes about a fifth of a second to draw
 # These lengths are in inches, at the default font size.
 _LEAST_WIDTH = 2.3  # of a panel
 _LONE_WIDTH = 5.0  # of a figure that has one panel
