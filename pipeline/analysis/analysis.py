@@ -14,6 +14,7 @@ from drapsweep.pipeline.analysis import best_parameters, describe
 from drapsweep.pipeline.analysis.answers import Answer, find_answers
 from drapsweep.pipeline.analysis.arrangement import group_labels
 from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders, raced_sample, tuned_winners
+from drapsweep.pipeline.analysis.display_names import format_label
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, diversity_set_axes
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.sample import Sample
@@ -117,6 +118,13 @@ class MetricAnalysis:
         if self.frame["wavefront_error"].isna().all():
             return None
         return MetricAnalysis(Sample.from_runs(self.runs, "wavefront_error"))
+
+    @cached_property
+    def wavefront_answers(self) -> list[Answer | None]:
+        """For each of the `answers`, that of the same condition on the wavefront error, if the runs have one."""
+        wavefront = self.wavefront_analysis
+        by_condition = {format_label(each.condition): each for each in wavefront.answers} if wavefront else {}
+        return [by_condition.get(format_label(each.condition)) for each in self.answers]
 
     @cached_property
     def diversity_sets(self) -> DiversitySets | None:

@@ -58,6 +58,11 @@ def key_name(key: str) -> str:
     return current_style().labels.get(key, key)
 
 
+def source_name(source: str) -> str:
+    """Return a source of variation, such as "relaxation × noise.snr_db", with the user's labels for its keys."""
+    return " ".join(map(key_name, source.split(" ")))
+
+
 def key_unit(key: str) -> str:
     return unit_of(key).replace("um", "µm")
 
@@ -124,11 +129,16 @@ def format_candidate_ranges(candidates: list[Label], failed: list[Label]) -> str
     return text
 
 
+def _unit_after_value(key: str) -> str:
+    """Return the unit, with a space in front, if the user has labelled the key. Otherwise `key=value` is as typed."""
+    return f" {key_unit(key)}" if key_name(key) not in (key, key_title(key)) else ""
+
+
 def label_name(label: Label) -> str:
     """Return a label as text, such as "drap (relaxation=0.4)" or "noise.snr_db=10, diversity=two"."""
     known = {key: value_name(value) for key, value in label.items() if pd.isna(value) is not True}
     algorithm = known.pop("algorithm", "")
-    rest = ", ".join(f"{key_name(key)}={value}" for key, value in known.items())
+    rest = ", ".join(f"{key_name(key)}={value}{_unit_after_value(key)}" for key, value in known.items())
     if algorithm and rest:
         return f"{algorithm} ({rest})"
     return algorithm or rest

@@ -15,7 +15,7 @@ from drapsweep.pipeline.store.formats import read_sweep
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import Value, distinct, format_abridged, format_value, is_number
+from drapsweep.pipeline.study.values import Value, axis_labels, distinct, format_abridged, format_value, is_number
 from drapsweep.solver.errors import InputError
 
 _MAX_LISTED = 3
@@ -131,8 +131,21 @@ def describe_selection(dataset: xr.Dataset) -> list[str]:
         kept = dataset[name].values.tolist()
         if set(kept) == stored:
             continue
-        arguments.append(_format_argument(find_axis(sweep, name) or name, kept))
+        if name == keys.POINT:
+            arguments.append(_describe_points(sweep, kept))
+        else:
+            arguments.append(_format_argument(find_axis(sweep, name) or name, kept))
     return arguments
+
+
+def _describe_points(sweep: Sweep, points: list[int]) -> str:
+    """Return an argument that selects these zipped points: by the values of one key if it can, and else by number."""
+    for key in sweep.zipped:
+        labels = axis_labels(sweep.axes[key])
+        values = [labels[point] for point in points]
+        if key not in sweep.intervals and sum(label in values for label in labels) == len(points):
+            return _format_argument(key, values)
+    return _format_argument(keys.POINT, points)
 
 
 def _format_argument(key: str, values: list[Value]) -> str:

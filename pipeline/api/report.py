@@ -117,7 +117,7 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> St
             first = add_label_to_title(first, format_title(label, selection.selected))
             text = formats.render_tables(_RENDERERS[options.format], [first, *others])
             if options.format == "terminal" and not pivot_table:
-                text += format_conclusion(analysis)
+                text += format_conclusion(analysis, selection.selected)
         else:
             frame = pivot_table.to_frame() if pivot_table and pivot.across else add_label_column(analysis.frame, label)
             text = formats.to_csv(frame)

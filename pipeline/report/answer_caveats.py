@@ -4,12 +4,14 @@ import numpy as np
 
 from drapsweep.pipeline.analysis import score_checks
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
-from drapsweep.pipeline.analysis.answers import Answer
-from drapsweep.pipeline.analysis.display_names import format_label, label_name, method_name, metric_name
+from drapsweep.pipeline.analysis.answers import FRESH_TRIALS, Answer
+from drapsweep.pipeline.analysis.display_names import format_label, label_name, method_name
 from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.report.tables import listings
+from drapsweep.pipeline.report.tables.answers import FIT_WARNING
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
+from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.pipeline.worker.components import Attachments
 
@@ -19,13 +21,11 @@ def find_other_wavefront_answers(analysis: MetricAnalysis) -> list[Answer]:
 
     Only the phase error is checked in this way. It is the default metric, and would then mislead on its own.
     """
-    if analysis.sample.metric != "phase_error" or (wavefront := analysis.wavefront_analysis) is None:
+    if analysis.sample.metric != "phase_error":
         return []
-    by_condition = {format_label(each.condition): each for each in wavefront.answers}
-    pairs = ((each, by_condition.get(format_label(each.condition))) for each in analysis.answers)
     return [
         other
-        for answer, other in pairs
+        for answer, other in zip(analysis.answers, analysis.wavefront_answers, strict=True)
         if other and other.verdict and answer.method is not None and answer.method not in (other.method, *other.ties)
     ]
 
@@ -40,6 +40,19 @@ def _describe_wavefront_answers(analysis: MetricAnalysis) -> list[str]:
         f"The winner changes with the score{where}. On the wavefront error, which measures the whole wavefront pixel "
         f"by pixel, the lead goes to {names}."
     ]
+
+
+def _describe_safe_choice(analysis: MetricAnalysis) -> list[str]:
+    """Return a sentence if the answers name several methods, but one method alone is never beaten."""
+    contenders = analysis.contenders
+    named = {format_label(each.method) for each in analysis.answers if each.method}
+    if contenders.sample is not analysis.sample or len(named) < 2 or not all(each.verdict for each in analysis.answers):
+        return []
+    never_beaten = contenders.comparison.never_beaten(contenders.comparison.scenario_indices)
+    if len(never_beaten) != 1:
+        return []
+    name = method_name(analysis.runs.sweep, analysis.sample.methods[never_beaten[0]])
+    return [f"If one method must serve in every condition, take {name}. No other method is unbeaten in them all."]
 
 
 def _describe_diversity(analysis: MetricAnalysis) -> list[str]:
@@ -65,7 +78,10 @@ def _describe_tuning(analysis: MetricAnalysis) -> list[str]:
     if tuning is None or not (analysis.contenders.is_race or analysis.tuned_winners):
         return []
     cells = [each.cell for each in analysis.answers if each.cell]
-    if tuning.winners and not {format_label(analysis.sample.label(*cell)) for cell in cells} <= set(tuning.winners):
+    named = {format_label(analysis.sample.label(*cell)) for cell in cells}
+    # An older store does not record the winners, but only they have fresh trials.
+    are_fresh = all(each.scored_on == FRESH_TRIALS for each in analysis.answers if each.cell)
+    if not (named <= set(tuning.winners) if tuning.winners else are_fresh):
         return [
             "These are not all the winners that tune wrote to best.yaml. That is because this report has another "
             "metric, a selection of the candidates, or stored runs that the race did not use."
@@ -87,25 +103,30 @@ def _describe_undersampled_answers(analysis: MetricAnalysis) -> list[str]:
     ]
 
 
+def _has_unequal_costs(analysis: MetricAnalysis) -> bool:
+    """Return whether the contenders of some condition differ much in their mean cost, without a budget to cap it."""
+    contenders = analysis.contenders
+    if analysis.sample.metric in ("transforms", "seconds") or None not in analysis.runs.sweep.values("budget"):
+        return False
+    spent = descriptive.mean(contenders.arrange(contenders.sample.read("transforms")))
+    return bool((np.fmax.reduce(spent) > listings.UNEQUAL_COST_RATIO * np.fmin.reduce(spent)).any())
+
+
 def describe_caveats(analysis: MetricAnalysis) -> list[str]:
     """Return the sentences to show under the answers."""
     runs, sample = analysis.runs, analysis.sample
     if not sample.done.any():
         return []
-    sentences = []
-    if score_checks.is_limited_by_zernike_fit(analysis.frame, sample):
-        sentences.append(
-            f"In some rows the Zernike fit sets the {metric_name(sample.metric)}, and not the method. There, go by "
-            "the wavefront error: add metric=wavefront_error to the report's command."
-        )
+    sentences = [FIT_WARNING] if score_checks.is_limited_by_zernike_fit(analysis.frame, sample) else []
     sentences += _describe_wavefront_answers(analysis) + listings.few_trials_warnings(analysis.contenders.comparison)
     if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
         sentences.append("Some runs are not done yet, so these answers may change.")
-    if len(sample.methods) > 1 and listings.cost_warnings(analysis.frame, sample):
+    if len(sample.methods) > 1 and (listings.cost_warnings(analysis.frame, sample) or _has_unequal_costs(analysis)):
         sentences.append("The answers are not shown to hold at equal cost.")
     if rates := SuccessRates.from_analysis(analysis):
         sentences += rates.caveats()
-    sentences += _describe_undersampled_answers(analysis) + _describe_diversity(analysis) + _describe_tuning(analysis)
+    sentences += _describe_undersampled_answers(analysis) + _describe_safe_choice(analysis)
+    sentences += _describe_diversity(analysis) + _describe_tuning(analysis)
     if analysis.landscape and analysis.landscape.points_are_rivals:
         sentences += analysis.landscape.caveats()
     return sentences

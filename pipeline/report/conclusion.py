@@ -1,5 +1,9 @@
 """The conclusion that `run` and `report` print after their tables: a list of the study's main findings."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from drapsweep.pipeline.analysis import missing, score_checks
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.display_names import metric_name
@@ -30,18 +34,23 @@ def _describe_wavefront_verdicts(analysis: MetricAnalysis) -> list[str]:
 
 
 def _has_an_open_tie(sample: Sample, rates: SuccessRates | None) -> bool:
-    """Return whether some tie is worth more trials. It is not if its errors are only rounding, or no run succeeds."""
+    """Return whether some tie is worth more trials.
+
+    It is not if its errors are only rounding, if no run succeeds, or if the tied methods have all the same values.
+    """
     comparison = sample.comparison
     tied = comparison.verdicts == TIED
+    values = np.where(tied[..., None], sample.outcomes, np.nan)
+    tied &= np.fmax.reduce(values, axis=(0, 2)) > np.fmin.reduce(values, axis=(0, 2))
     if rates:
         tied &= ~rates.unsolved
     return not all(map(sample.is_rounding, comparison.medians[tied]))
 
 
-def _describe_methods(analysis: MetricAnalysis, rates: SuccessRates | None) -> list[str]:
+def _describe_methods(analysis: MetricAnalysis, rates: SuccessRates | None, *, is_main: bool) -> list[str]:
     """Return the sentences on the best method, and on the optimal value of each parameter."""
     sample, runs = analysis.sample, analysis.runs
-    sentences = verdict_sentences.describe_verdicts(analysis.contenders)
+    sentences = verdict_sentences.describe_verdicts(analysis.contenders, is_main=is_main)
     if not sample.variable.needs_solve:
         return sentences
     if rates:
@@ -59,12 +68,15 @@ def _describe_methods(analysis: MetricAnalysis, rates: SuccessRates | None) -> l
     return sentences
 
 
-def _collect_findings(analysis: MetricAnalysis) -> list[str]:
-    """Return the sentences on success, the methods, the diversity sets and the Zernike estimates, where they apply."""
+def _collect_findings(analysis: MetricAnalysis, *, is_main: bool) -> list[str]:
+    """Return the sentences on success, the methods, the diversity sets and the Zernike estimates, where they apply.
+
+    `is_main` says whether the analysis is on the metric that gives the study's answers.
+    """
     rates = SuccessRates.from_analysis(analysis)
     sentences = rates.sentences() if rates else []
     if len(analysis.sample.methods) > 1 or analysis.contenders.is_race:
-        sentences += _describe_methods(analysis, rates)
+        sentences += _describe_methods(analysis, rates, is_main=is_main)
     if analysis.diversity_sets:
         if sentences and analysis.sample.variable.needs_solve:
             sentences.append(_DIVERSITY_HEADING)
@@ -74,11 +86,14 @@ def _collect_findings(analysis: MetricAnalysis) -> list[str]:
     return sentences
 
 
-def format_conclusion(analysis: MetricAnalysis) -> str:
-    """Return the conclusion as text for a terminal, or "" if the study compares nothing."""
+def format_conclusion(analysis: MetricAnalysis, selection: Sequence[str] = ()) -> str:
+    """Return the conclusion as text for a terminal, or "" if the study compares nothing.
+
+    `selection` has the arguments that select these runs from the study, if they are only a part of it.
+    """
     if not analysis.sample.done.any():
         return ""
-    caveats = []
+    caveats = [f"This holds only within the selection {' '.join(selection)}."] if selection else []
     if score_checks.is_limited_by_zernike_fit(analysis.frame, analysis.sample) and analysis.wavefront_analysis:
         analysis = analysis.wavefront_analysis
         caveats.append(_FIT_CAVEAT)
@@ -86,7 +101,7 @@ def format_conclusion(analysis: MetricAnalysis) -> str:
     if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
         caveats.append(_UNFINISHED_CAVEAT)
     caveats += missing.verdict_warnings(runs, analysis.sample.metric) + listings.tuning_warnings(analysis.sample)
-    if sentences := _collect_findings(analysis):
+    if sentences := _collect_findings(analysis, is_main=_FIT_CAVEAT not in caveats):
         title = f"Conclusion, based on the {metric_name(analysis.sample.metric)}"
         return format_terminal_list(
             title + " in the fresh trials" * bool(analysis.tuned_winners), [*sentences, *caveats]

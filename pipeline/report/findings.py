@@ -23,6 +23,7 @@ from drapsweep.pipeline.analysis.display_names import (
     label_name,
     method_name,
     metric_name,
+    source_name,
     value_name,
 )
 from drapsweep.pipeline.analysis.sample import Sample
@@ -201,7 +202,9 @@ def describe_shares(variance_shares: VarianceShares, sample: Sample) -> list[str
     # The column `keys` counts the swept keys in a source, so this keeps single keys and pairs.
     notable = frame[is_significant & frame["keys"].isin([1, 2])].sort_values("share", ascending=False)
     opening = f"Of the variation in the {metric_name(sample.metric)},"
-    parts = format_list([f"{source} explains {format_percent(share)}" for source, share in notable["share"].items()])
+    parts = format_list(
+        [f"{source_name(source)} explains {format_percent(share)}" for source, share in notable["share"].items()]
+    )
     if STACKS_SOURCE not in frame.index:
         return [f"{opening} measured on one stack, {parts or 'no swept key clearly explains much'}."]
     stacks = format_percent(frame.loc[STACKS_SOURCE, "share"])

@@ -109,18 +109,32 @@ class _ReducedSample:
         return [dataclasses.replace(figure, caption=figure.caption + self.note) for figure in figures]
 
 
+def _counts_successes(analysis: MetricAnalysis) -> bool:
+    """Return whether success means anything. The default threshold suits an error, but not a Strehl ratio or a time."""
+    return analysis.has_threshold or analysis.sample.variable.vanishes
+
+
+def _title_every_row(summary: Table, analysis: MetricAnalysis, noun: str) -> Table:
+    """Return the summary with a title that says that it has every row, unless it lacks some or is a pivot table."""
+    if len(summary.rows) != len(analysis.frame):
+        return summary
+    return dataclasses.replace(summary, title=f"{summary.title}: every {noun}")
+
+
 def speed_table(analysis: MetricAnalysis, max_rows: int) -> Table:
     """Return the table of each method's success rate, speed and stability, with at most `max_rows` rows."""
-    note = (
-        f"{topic_tables.success_note(analysis.sample, analysis.threshold)} “To threshold” is the first recorded "
-        "iteration that passes that threshold, as a median over the runs. “Stability” is the standard deviation of "
-        f"the field error over the last {STEADY_ITERATIONS} iterations before the polish, also as a median. A lower "
-        "value is steadier."
+    columns = [name for name in listings.CONVERGENCE_COLUMNS if _counts_successes(analysis) or name != "success"]
+    sentences = [topic_tables.success_note(analysis.sample, analysis.threshold)] if "success" in columns else []
+    if "iterations_to_threshold" in analysis.frame:
+        sentences.append(
+            "“To threshold” is the first recorded iteration that passes that threshold, as a median over the runs."
+        )
+    sentences.append(
+        f"“Stability” is the median standard deviation of the field error over the last {STEADY_ITERATIONS} iterations "
+        "before the polish. A lower value is steadier."
     )
-    title = "Success, speed and stability"
-    return listings.comparison_table(
-        analysis.frame, analysis.sample, listings.CONVERGENCE_COLUMNS, title, note, max_rows
-    )
+    title = "Success, speed and stability" if "success" in columns else "Speed and stability"
+    return listings.comparison_table(analysis.frame, analysis.sample, columns, title, " ".join(sentences), max_rows)
 
 
 def _answers_section(analysis: MetricAnalysis) -> ReportSection:
@@ -143,7 +157,7 @@ def _comparison_section(analysis: MetricAnalysis, summary: Table, board: Leaderb
     if leading := topic_tables.leading_methods_table(analysis):
         tables, details = (
             {"methods": leading},
-            {"summary": dataclasses.replace(summary, title=f"{summary.title}: every row")},
+            {"summary": _title_every_row(summary, analysis, "row")},
         )
     limits = analysis.contenders.to_cells(analysis.contenders.comparison.far_off_limit, np.nan)
     distributions = plot_distributions(reduced.sample, analysis.is_answer(reduced.sample), np.fmin.reduce(limits))
@@ -211,7 +225,9 @@ def _key_section(analysis: MetricAnalysis, key: str) -> ReportSection:
     details: dict[str, Table] = {}
     if analysis.has_threshold:
         figures += swept_keys.plot_success_against(sample, key, threshold)
-    if key in numeric_axes(analysis.runs.sweep) and (analysis.has_threshold or not is_method_key(key)):
+    if key in numeric_axes(analysis.runs.sweep) and (
+        analysis.has_threshold or (_counts_successes(analysis) and not is_method_key(key))
+    ):
         frame = crossing_table(sample, key, threshold, reduced.fixed_parameters)
         sentences = findings.describe_crossings(frame, sample, key) if analysis.has_threshold else []
         table = topic_tables.crossings_table(frame, sample, key, threshold)
@@ -308,7 +324,7 @@ def _convergence_section(analysis: MetricAnalysis) -> ReportSection:
     figures = against_cost.plot_metric()
     if any(analysis.runs.sweep.values("budget")) and len(analysis.sample.methods) > 1:
         figures += against_cost.plot_targets()
-    costs = {"cost": topic_tables.expected_costs_table(analysis)}
+    costs = {"cost": topic_tables.expected_costs_table(analysis) if _counts_successes(analysis) else None}
     tables = {"rates": topic_tables.rates_table(analysis), **(costs if analysis.has_threshold else {})}
     details = {"speed": speed_table(analysis, listings.MAX_PAGE_ROWS), **({} if analysis.has_threshold else costs)}
     figures = [*reduced.add_note(figures), *plot_rates(analysis.sample)]
@@ -333,7 +349,7 @@ def _interval_sections(analysis: MetricAnalysis, points: Landscape, summary: Tab
     """Yield the sections of a study over intervals, whose points are too many and too scattered for grid figures."""
     surfaces = landscape.plot_surface(points)
     curves = [figure for key in points.intervals for figure in landscape.plot_against_interval(points, key)]
-    details = {"summary": dataclasses.replace(summary, title=f"{summary.title}: every point")}
+    details = {"summary": _title_every_row(summary, analysis, "point")}
     sentences, by_condition = ([], []) if analysis.tuned_winners else _verdict_sentences(analysis)
     if points.points_are_rivals:
         tables = {"candidates": topic_tables.leading_candidates_table(points)}
@@ -356,7 +372,10 @@ def _tuned_sections(
     )
     sentences, by_condition = _verdict_sentences(analysis)
     tables = {"each_at_its_best": topic_tables.tuned_winners_table(winners)}
-    details = {"pairs_at_best": pairs_table, "cost": topic_tables.expected_costs_table(fresh)}
+    details = {
+        "pairs_at_best": pairs_table,
+        "cost": topic_tables.expected_costs_table(fresh) if _counts_successes(analysis) else None,
+    }
     yield _make_section("How do the algorithms' winners compare?", sentences, tables, (), details, by_condition)
     yield _wavefront_section(analysis)
     yield _fields_section(_ReducedSample(winners.sample, []))

@@ -88,7 +88,11 @@ class _VerdictWriter:
         """
         tests = self.comparison.test_pairs(*np.array([[one], [other], [scenario]]))
         stacks = int(tests.stacks[0, 0])
-        text = f"{introduction} on {format_percent(tests.win_rate[0, 0])} of {stacks:,} stacks."
+        wins, losses = tests.wins[:, 0]
+        text = f"{introduction} on {format_percent(wins / stacks if stacks else np.nan)} of {stacks:,} stacks"
+        if draws := stacks - wins - losses:
+            text += f", and the two draw on {format_percent(draws / stacks)}"
+        text += "."
         if tests.far_off.any():
             text += (
                 f" Of the {stacks:,} stacks, {self.name(one, scenario)} is far off on {tests.far_off[0, 0]:,} and "

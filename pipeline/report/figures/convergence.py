@@ -17,7 +17,14 @@ from drapsweep.pipeline.analysis.display_names import metric_name, metric_title
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE, PALE_NOTE, MethodLine, choose_lines, omission_note
-from drapsweep.pipeline.report.figures.panels import MAX_PANELS, Panel, plot_panels, tried_conditions
+from drapsweep.pipeline.report.figures.panels import (
+    MAX_PANELS,
+    USUAL_PANEL,
+    WIDE_PANEL,
+    Panel,
+    plot_panels,
+    tried_conditions,
+)
 from drapsweep.pipeline.report.figures.style import NamedFigure, pick_evenly, set_log_scale
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.solver.arrays import Mask, RealArray
@@ -39,7 +46,8 @@ class ConvergenceFigures:
     def __init__(self, sample: Sample, is_answer: Mask) -> None:
         self._sample = sample
         self._is_answer = is_answer
-        self._lines = choose_lines(sample)
+        self._lines = choose_lines(sample, leaders=is_answer)
+        self._panel_width = WIDE_PANEL if len(self._lines) > _MAX_BANDS else USUAL_PANEL
         self._spent = descriptive.median(sample.read("transforms"))
         self._has_costs = bool(np.isfinite(self._spent).any())  # a store of format 1 has none
         self._stride = costs.history_stride(sample.runs, sample.metric)
@@ -147,7 +155,7 @@ class ConvergenceFigures:
             Panel(label, title, partial(self._draw_condition, condition=index))
             for index, label, title in tried_conditions(sample)
         ]
-        return plot_panels("convergence", panels, self._caption())
+        return plot_panels("convergence", panels, self._caption(), self._panel_width)
 
     def plot_targets(self) -> list[NamedFigure]:
         """Draw the share of (run, target error) pairs that are reached within each cost, as the COCO benchmark does."""
@@ -179,5 +187,5 @@ class ConvergenceFigures:
         )
         if len(known) < len(self._lines):
             caption += " Methods whose cost is unknown cannot be drawn."
-        figures = plot_panels("targets", [Panel({}, "", draw)], caption + self._lines_note())
+        figures = plot_panels("targets", [Panel({}, "", draw)], caption + self._lines_note(), self._panel_width)
         return [dataclasses.replace(each, is_overview=True) for each in figures]

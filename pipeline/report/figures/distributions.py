@@ -67,7 +67,7 @@ def plot_distributions(sample: Sample, is_answer: Mask, far_off_limits: RealArra
 
     `is_answer` marks the sample's cells that are the method to use, and `far_off_limits` has a loss for each condition.
     """
-    all_lines = choose_lines(sample)
+    all_lines = choose_lines(sample, leaders=is_answer)
     panels = []
     for condition, label, title in tried_conditions(sample):
         lines = [line for line in all_lines if sample.trial_counts[line.members[0], condition]]

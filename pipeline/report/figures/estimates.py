@@ -9,12 +9,11 @@ from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.zernike_estimates import NOMINAL_COVERAGE
 from drapsweep.pipeline.report.figures.lines import choose_lines, omission_note
-from drapsweep.pipeline.report.figures.panels import Panel, plot_panels, tried_conditions
+from drapsweep.pipeline.report.figures.panels import WIDE_PANEL, Panel, plot_panels, tried_conditions
 from drapsweep.pipeline.report.figures.style import FRINGE_TICKS, GUIDE_STYLE, NamedFigure, dodge_offsets
 from drapsweep.solver.model.zernike import TERMS
 
 _DODGE_WIDTH = 0.6  # the width that the methods at one term are spread over
-_PANEL_WIDTH = 3.3  # the inches that the terms need
 # For each measure: its axis label, the factor that converts it to the label's unit, and its ideal value.
 _MEASURES = {"bias": ("bias (rad)", 1, 0), "coverage": ("coverage (%)", 100, NOMINAL_COVERAGE)}
 
@@ -49,4 +48,4 @@ def plot_estimates(analysis: MetricAnalysis, sample: Sample) -> list[NamedFigure
         "The bias of each Zernike term in radians, and how often its 95% interval contains the true value. The bars "
         "show one Monte Carlo standard error."
     )
-    return plot_panels("zernike", panels, caption + omission_note(sample, lines), _PANEL_WIDTH)
+    return plot_panels("zernike", panels, caption + omission_note(sample, lines), WIDE_PANEL)

@@ -20,7 +20,7 @@ from drapsweep.pipeline.analysis.arrangement import Label, group_labels
 from drapsweep.pipeline.analysis.display_names import algorithm_name, key_name, label_name, method_name
 from drapsweep.pipeline.analysis.landscape import ConditionCandidates, Landscape
 from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE
-from drapsweep.pipeline.report.figures.panels import Panel, plot_panels, wrap
+from drapsweep.pipeline.report.figures.panels import WIDE_PANEL, Panel, plot_panels, wrap
 from drapsweep.pipeline.report.figures.scales import axis_title
 from drapsweep.pipeline.report.figures.style import NamedFigure, colour_scale, is_drawable, line_styles, set_log_scale
 from drapsweep.pipeline.stats import descriptive
@@ -34,7 +34,6 @@ _MAX_BINS = 12
 _COLOURED_SHARE = 0.9  # the colour scale spans the best 90% of the points, so that a few outliers do not stretch it
 _CONTOUR_LEVELS = 17
 _LEADER_STYLE: dict[str, Any] = ANSWER_STYLE | {"label": "leader"}
-_SURFACE_WIDTH = 3.3  # the inches that a map and its colour bar need
 _REGION_STYLE: dict[str, Any] = {"color": "#D55E00", "linewidth": 1.3}
 
 
@@ -234,4 +233,4 @@ def plot_surface(landscape: Landscape) -> list[NamedFigure]:
         caption += " The colours between the points are interpolated."
     if landscape.points_are_rivals:
         caption += " The dashed line encloses all the points that are not beaten."
-    return plot_panels("landscape", panels, caption, _SURFACE_WIDTH)
+    return plot_panels("landscape", panels, caption, WIDE_PANEL)

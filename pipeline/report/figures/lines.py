@@ -17,7 +17,7 @@ from drapsweep.pipeline.analysis.display_names import algorithm_name, method_nam
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report.figures.style import line_styles
 from drapsweep.pipeline.stats import descriptive
-from drapsweep.solver.arrays import Array
+from drapsweep.solver.arrays import Array, Mask
 
 MAX_NAMED_LINES = 12  # a figure names more lines only if they are the leading ones
 _MAX_LINES = 80  # the most lines that are drawn, counting the pale ones
@@ -66,10 +66,14 @@ def _order_lines(algorithms: list[str], ranks: list[float], leads: list[bool], o
     return sorted(priority, key=priority.__getitem__), max(len(seen), min(needed, len(seen) + MAX_NAMED_LINES))
 
 
-def choose_lines(sample: Sample, along: Sequence[str] = ()) -> list[MethodLine]:
-    """Return the lines to draw. Methods that differ only in the keys `along` share one line."""
+def choose_lines(sample: Sample, along: Sequence[str] = (), leaders: Mask | None = None) -> list[MethodLine]:
+    """Return the lines to draw. Methods that differ only in the keys `along` share one line.
+
+    `leaders` marks the cells whose lines must be named. By default they are those that lead in the sample itself.
+    """
     sweep = sample.runs.sweep
     ranks = np.where(sample.trial_counts > 0, sample.comparison.ranks, np.nan)
+    leaders = ranks == 0 if leaders is None else leaders
     mean_ranks = descriptive.mean(ranks)
     groups = [
         (label, members) for label, members in group_labels(sample.methods, along) if sample.trial_counts[members].any()
@@ -78,7 +82,7 @@ def choose_lines(sample: Sample, along: Sequence[str] = ()) -> list[MethodLine]:
     order, needed = _order_lines(
         algorithms,
         [np.fmin.reduce(mean_ranks[members]) for _, members in groups],
-        [bool((ranks[members] == 0).any()) for _, members in groups],
+        [bool(leaders[members].any()) for _, members in groups],
         sweep.user_choices("algorithm"),
     )
     named = sorted(order[: max(needed, MAX_NAMED_LINES)])

@@ -29,13 +29,15 @@ from drapsweep.pipeline.report.figures.style import (
 
 MAX_PANELS = 120  # the most panels on one topic; each takes about a fifth of a second to draw
 # These lengths are in inches, at the default font size.
-_LEAST_WIDTH = 2.3  # of a panel
-_LONE_WIDTH = 5.0  # of a figure that has one panel
+USUAL_PANEL = 2.3  # the least width of a panel
+WIDE_PANEL = 3.3  # the same for a panel that is crowded, or has labels on both sides
+_LONE_WIDTH = 5.0  # of a figure that has one panel, unless that is crowded
 _MAX_HEIGHT = 9.5  # of a figure's panels together, so that it fits a page
 _LINE_HEIGHT = 0.16  # of a line of text
 _AXIS_HEIGHT = 0.75  # of a panel's title and x axis
 _ASPECT = 0.55  # the height of the area within a panel's axes, over the panel's width
 _LABEL_SHARE = 0.5  # the most of a panel's width that the labels of its rows take
+_MANY_ROWS = 12
 _HANDLE_CHARACTERS = 7  # the width of a legend entry's line and marker, in characters
 
 
@@ -90,16 +92,18 @@ def _row_labels(panel: Panel, width: float) -> list[str]:
 
 
 def _title(panel: Panel, width: float) -> str:
-    return wrap(panel.title, characters_in(width * (1 - _LABEL_SHARE * bool(panel.rows)) - 0.3 * font_scale()))
+    return wrap(panel.title, characters_in(width * (1 - _LABEL_SHARE * bool(panel.rows)) - 0.5 * font_scale()))
 
 
 def _panel_height(panel: Panel, width: float) -> float:
     """Return the height in inches that a panel of this width needs."""
     text = font_scale() * (_AXIS_HEIGHT + _LINE_HEIGHT * _title(panel, width).count("\n"))
     if not panel.rows:
-        return text + max(_ASPECT * min(width, _LONE_WIDTH), 1.5 * font_scale() * min(1, width / _LEAST_WIDTH) ** 2)
+        return text + max(_ASPECT * min(width, _LONE_WIDTH), 1.5 * font_scale() * min(1, width / USUAL_PANEL) ** 2)
     lines = max(1 + label.count("\n") for label in _row_labels(panel, width))
-    return text + font_scale() * _LINE_HEIGHT * max(lines, 1.5 if len(panel.rows) < 12 else 1) * len(panel.rows)
+    return text + font_scale() * _LINE_HEIGHT * max(lines, 1.5 if len(panel.rows) <= _MANY_ROWS else 1) * len(
+        panel.rows
+    )
 
 
 def _draw_grid(panels: Sequence[Panel], columns: int, width: float, height: float) -> Figure:
@@ -121,7 +125,7 @@ def _draw_grid(panels: Sequence[Panel], columns: int, width: float, height: floa
 
 
 def plot_panels(
-    name: str, panels: Sequence[Panel], caption: str, least_width: float = _LEAST_WIDTH
+    name: str, panels: Sequence[Panel], caption: str, least_width: float = USUAL_PANEL
 ) -> list[NamedFigure]:
     """Draw the panels in as many figures as they need, named `name`, `name_2` and so on.
 
@@ -135,9 +139,13 @@ def plot_panels(
             "give the report values of the swept keys."
         )
         panels = pick_evenly(panels, MAX_PANELS)
-    has_rows = any(panel.rows for panel in panels)
-    total_width = figure_width(_LONE_WIDTH if len(panels) == 1 else FIGURE_WIDTH)
-    most_columns = max(1, int(total_width / (font_scale() * least_width * (1.5 if has_rows else 1))))
+    is_small = len(panels) == 1 and least_width <= USUAL_PANEL
+    if names := [name for panel in panels for name in panel.rows]:
+        least_width = WIDE_PANEL
+        if max(len(panel.rows) for panel in panels) > _MANY_ROWS:  # wrapping their labels would make it twice as high
+            least_width = max(least_width, max(map(len, names)) / characters_in(_LABEL_SHARE * font_scale()))
+    total_width = figure_width(max(_LONE_WIDTH, least_width) if is_small else FIGURE_WIDTH)
+    most_columns = max(1, int(total_width / (font_scale() * least_width)))
     columns = math.ceil(len(panels) / math.ceil(len(panels) / most_columns))  # so that the last row is nearly full
     width = total_width / columns
     height = max(_panel_height(panel, width) for panel in panels)

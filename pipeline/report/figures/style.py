@@ -74,7 +74,7 @@ _TEXT_SIZES = ("axes.titlesize", "axes.labelsize", "xtick.labelsize", "ytick.lab
 _CHARACTERS_PER_INCH = 13.5  # of text at the default font size
 _TICKS_IN_A_DECADE = ((1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 2, 5), (1, 3), (1,))  # from the densest to the sparsest
 _MAX_TICKS = 7  # the most labels on a log axis
-_MAX_NARROW_TICKS = 4  # the same limit for the x axis of a narrow panel
+_TICK_CHARACTERS = 7  # the room that a label needs along an x axis
 _JUST_ABOVE = 1.0001  # a colour scale needs two different ends, even if there is only one value
 GUIDE_STYLE: dict[str, Any] = {"color": "grey", "linewidth": 0.8}  # the style of a reference line
 DOTTED_GUIDE_STYLE: dict[str, Any] = GUIDE_STYLE | {"linestyle": ":"}
@@ -185,21 +185,26 @@ def is_drawable(values: RealArray, *, by_ratio: bool) -> Mask:
 
 
 def set_log_scale(axis: Any, *, is_narrow: bool = False) -> None:
-    """Give an axis a log scale whose ticks are plain numbers. Call this after the data are drawn."""
+    """Give an axis a log scale whose ticks are plain numbers. Call this after the data are drawn.
+
+    `is_narrow` says that the labels of rows take up much of the panel's width.
+    """
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})
     low, high = sorted(axis.get_view_interval())
     if low <= 0:  # nothing was drawn, for example because every run failed
         axis.axes.set(**{f"{axis.axis_name}scale": "linear", f"{axis.axis_name}ticks": []})
         return
-    is_narrow = axis.axis_name == "x" and (is_narrow or axis.axes.get_gridspec().ncols > 2)
-    max_ticks = _MAX_NARROW_TICKS if is_narrow else _MAX_TICKS
+    max_ticks = _MAX_TICKS
+    if axis.axis_name == "x":
+        width = axis.axes.get_figure(root=True).get_figwidth() / axis.axes.get_gridspec().ncols
+        max_ticks = int(np.clip(characters_in(width * (0.6 if is_narrow else 0.8)) // _TICK_CHARACTERS, 2, _MAX_TICKS))
     decades = 10.0 ** np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
     for steps in _TICKS_IN_A_DECADE:
         ticks = [tick for tick in np.outer(decades, steps).flat if low <= tick <= high]
         if len(ticks) <= max_ticks:
             break
     if high < 2.5 * low:  # so short a span is nearly linear, and may hold none of those ticks
-        axis.set_major_locator(ticker.MaxNLocator(max_ticks - 1, steps=[1, 2, 5]))
+        axis.set_major_locator(ticker.MaxNLocator(max(max_ticks - 1, 2), steps=[1, 2, 5]))
     else:
         axis.set_major_locator(ticker.FixedLocator(ticks[:: math.ceil(len(ticks) / max_ticks) or 1]))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))

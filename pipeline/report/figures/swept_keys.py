@@ -147,7 +147,7 @@ def _failures_note(sample: Sample) -> str:
 def plot_metric_against(sample: Sample, key: str, is_answer: Mask | None = None) -> list[NamedFigure]:
     """Draw the metric's median against a swept key, and mark the cells of `is_answer` as the method to use."""
     curves, bounds, scale = _median_curves(sample), _bounds(sample), KeyScale(sample, key)
-    lines = choose_lines(sample, sample.runs.with_zipped_axes([key]))
+    lines = choose_lines(sample, sample.runs.with_zipped_axes([key]), is_answer)
 
     def draw(panel: Axes, conditions: Array) -> None:
         _draw_bound(panel, sample, scale, bounds, conditions)

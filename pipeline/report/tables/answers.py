@@ -4,14 +4,17 @@ import dataclasses
 import math
 from collections import defaultdict
 
+from drapsweep.pipeline.analysis import score_checks
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.answers import FRESH_TRIALS, NO_RIVAL, Answer, answer_name, answers_frame
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.display_names import (
+    algorithm_name,
     format_label_ranges,
     key_name,
     key_unit,
+    label_name,
     method_name,
     metric_title,
     value_name,
@@ -28,18 +31,24 @@ from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import is_number
 
 _MAX_TIES_NAMED = 4  # the most methods, or groups of a method's variants, that a row names as ties
+_MAX_TIE_CHARACTERS = 60  # a longer list of ties that are not just an algorithm's variants names only the algorithms
 _MAX_VALUES_LISTED = 6  # more values of a key are given as their range
 _MAX_CHOICES_LISTED = 12
 _MAX_CONDITION_COLUMNS = 2  # more keys share one column, so that the table fits the page
+FIT_WARNING = (
+    "The Zernike fit, and not the method, sets the phase error of many runs. So go by the wavefront error, which needs "
+    "no fit. For a whole report on it, add metric=wavefront_error."
+)
 _ALWAYS_STATED = ("optics.size", "iterations", "polish")
 
 
 def _format_variants(sweep: Sweep, variants: list[Label]) -> str:
-    """Name some methods that differ only in numbers, as in "drap (relaxation=0.4, 0.6)"."""
+    """Name some methods that differ only in numbers, as in "drap (relaxation=0.4 or 0.6)"."""
     first = variants[0]
     varied = [key for key in first if any(each.get(key) != first[key] for each in variants)]
     if len(varied) <= 1 and len(variants) <= _MAX_VALUES_LISTED:
-        listed = {key: ", ".join(map(value_name, sorted(each[key] for each in variants))) for key in varied}
+        values = {key: list(map(value_name, sorted(each[key] for each in variants))) for key in varied}
+        listed = {key: f"{', '.join(names[:-1])} or {names[-1]}" for key, names in values.items()}
         return method_name(sweep, first | listed)
     shared = {key: value for key, value in first.items() if key not in varied}
     ranges = format_label_ranges([{key: each[key] for key in varied} for each in variants])
@@ -59,6 +68,9 @@ def _format_ties(sweep: Sweep, answer: Answer) -> str:
     text = "; ".join(_format_variants(sweep, variants) for variants in named)
     if others := len(answer.ties) - sum(map(len, named)):
         text += f"; and {others:,} more"
+    algorithms = list(dict.fromkeys(value_name(algorithm_name(sweep, label)) for label in answer.ties))
+    if len(text) > _MAX_TIE_CHARACTERS and (others or len(groups) > len(algorithms)):
+        text = f"{len(answer.ties):,} methods, of {format_list(algorithms)}"
     if len(answer.ties) == answer.rivals > _MAX_TIES_NAMED:
         text = f"all {answer.rivals:,} other methods"
     return f"trade-off with {text}" if answer.verdict == TRADE_OFF else text
@@ -86,18 +98,21 @@ def _answers_note(analysis: MetricAnalysis) -> str:
     if any(each.verdict == TRADE_OFF for each in named):
         sentences.append("In a trade-off, each method is ahead on one of typical error, reliability and stacks won.")
     if fresh:
-        rows = "" if len(fresh) == len(named) else f" in {len(fresh):,} of the rows"
-        sentences.append(f"The median{rows} is from fresh trials, which took no part in tuning.")
+        sentences.append("The median is from fresh trials, which took no part in tuning.")
+    if fresh and (others := [each for each in named if each.scored_on != FRESH_TRIALS]):
+        where = format_list([label_name(each.condition) for each in others])
+        sentences.append(f"But with {where} it is from the race's trials, because that method had no fresh ones.")
     exact = [each for each in named if each.ties and analysis.sample.is_rounding(each.median)]
     if exact and not fresh:
         sentences.append("Among methods that are equally exact, the one that is named gets there at the least cost.")
     if any(each.ties and each.scored_on != FRESH_TRIALS and each not in exact for each in named):
         sentences.append("Where there are ties, the median is a little optimistic, because the same trials chose it.")
     if count := sum(not each.has_leading_median for each in rivalled):
+        trials = " on the race's trials" * analysis.contenders.is_race
         where = f"In {format_count(count, 'condition')}, another" if len(analysis.answers) > 1 else "Another"
         sentences.append(
-            f"{where} method has a {'lower' if analysis.sample.sign > 0 else 'higher'} median. The tests compare "
-            "stack by stack and count the runs that are far off, which a median does not."
+            f"{where} method has a {'lower' if analysis.sample.sign > 0 else 'higher'} median{trials}. The tests "
+            "compare stack by stack and count the runs that are far off, which a median does not."
         )
     if any(math.isnan(each.median_low) for each in named):
         sentences.append("A median has no interval if it rests on too few runs.")
@@ -141,7 +156,25 @@ def answers_table(analysis: MetricAnalysis, max_rows: int = MAX_PAGE_ROWS) -> Ta
         row_labels=[each.condition for each in shown],
         frame=answers_frame(analysis.answers, analysis.contenders),
     )
-    return dataclasses.replace(table, for_paper=_paper_table(table, analysis, shown))
+    table = dataclasses.replace(table, for_paper=_paper_table(table, analysis, shown))
+    if has_rivals and score_checks.is_limited_by_zernike_fit(analysis.frame, sample):
+        return _add_wavefront_methods(table, analysis)
+    return table
+
+
+def _add_wavefront_methods(table: Table, analysis: MetricAnalysis) -> Table:
+    """Return the table of answers with a column for the method to use by the wavefront error, and a warning why."""
+    assert table.for_paper
+    names = [answer_name(each, analysis.sample) if each else "" for each in analysis.wavefront_answers]
+    return dataclasses.replace(
+        table,
+        header=[*table.header, "by the wavefront error"],
+        rows=[[*row, name or MISSING] for row, name in zip(table.rows, names, strict=False)],
+        text_columns=table.text_columns + 1,
+        warnings=(FIT_WARNING,),
+        frame=table.to_frame().assign(wavefront_method=names, warning=FIT_WARNING),
+        for_paper=dataclasses.replace(table.for_paper, warnings=(FIT_WARNING,)),
+    )
 
 
 def _paper_table(table: Table, analysis: MetricAnalysis, answers: list[Answer]) -> Table:

@@ -7,6 +7,7 @@ noise). An axis is a swept key. Columns are given by their names in `columns.COL
 import dataclasses
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis import missing, score_checks, stop_reasons
@@ -43,7 +44,7 @@ from drapsweep.pipeline.study.sweep import Sweep
 MAX_PRINTED_ROWS = 64  # the most rows in a printed table
 MAX_PAGE_ROWS = 1000  # the most rows in a table of the HTML report
 # Costs are unequal if one algorithm spends more than this many times the transforms of the cheapest algorithm.
-_UNEQUAL_COST_RATIO = 1.25
+UNEQUAL_COST_RATIO = 1.25
 _CHECK_COLUMNS = (
     "far_off",
     "fit_failed",
@@ -243,7 +244,7 @@ def cost_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         shared_axes = [dimension_name(key) for key in sweep.axes if keys.group_name(key) not in method_parts]
         # "all" is there because pandas needs at least one key to group by.
         costs = frame.assign(all=0).groupby([*shared_axes, "all"], dropna=False)["transforms"]
-        if (costs.max() > _UNEQUAL_COST_RATIO * costs.min()).any():
+        if (costs.max() > UNEQUAL_COST_RATIO * costs.min()).any():
             warnings.append(
                 f"These {'algorithms' if 'algorithm' in sweep.axes else 'methods'} spend unequal numbers of "
                 f"transforms. Set budget= to give each the same number."
@@ -267,7 +268,8 @@ def informative_columns(frame: pd.DataFrame, sample: Sample, names: Sequence[str
 
 def few_trials_warnings(comparison: Comparison) -> list[str]:
     """Return a warning if some condition has a tie, and too few trials to rule out any of its methods."""
-    tied = (comparison.verdicts == TIED).any(axis=0)
+    tied = np.count_nonzero(comparison.verdicts == TIED, axis=0) > 0
+    tied &= comparison.unbeaten.sum(axis=0) == comparison.contender_counts  # a race's leader can beat others sooner
     needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
     if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
         return [f"So few trials can rule out little. Ruling a method out takes {needed} trials for each method."]
@@ -409,11 +411,11 @@ def pairs_table(
     shared_axes = baseline.headings(shared_axes)
     header = [*shared_axes, "a", "b", *(column.heading for column in columns)]
     note = (
-        "Each pair is compared on the stacks that both sides tried. A failed run counts as the worst result. The "
-        "p-value is for a difference in typical error or in reliability. A pair is settled if p is under 5%, or if "
-        "one side beats all its rivals. Holm's correction covers every pair of the condition, which is stricter than a "
-        "verdict needs, so a pair can be open although one side is beaten. “Trials to settle” is the number of trials "
-        "for 80% power, if the observed difference is the true one."
+        "Each pair is compared on the stacks that both sides tried. A failed run counts as the worst result, and a "
+        "draw as half a win. The p-value is for a difference in typical error or in reliability. A pair is settled if "
+        "p is under 5%, or if one side beats all its rivals. Holm's correction covers every pair of the condition, "
+        "which is stricter than a verdict needs, so a pair can be open although one side is beaten. “Trials to settle” "
+        "is the number of trials for 80% power, if the observed difference is the true one."
     )
     if len(frame) > MAX_PAGE_ROWS:
         note += f" The table shows the first {MAX_PAGE_ROWS:,} of {len(frame):,} pairs."

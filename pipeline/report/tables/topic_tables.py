@@ -14,7 +14,14 @@ import pandas as pd
 from drapsweep.pipeline.analysis import costs, describe, stop_reasons
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
 from drapsweep.pipeline.analysis.contenders import Contenders
-from drapsweep.pipeline.analysis.display_names import key_name, key_title, metric_name, metric_title, value_name
+from drapsweep.pipeline.analysis.display_names import (
+    key_name,
+    key_title,
+    metric_name,
+    metric_title,
+    source_name,
+    value_name,
+)
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.pairs import method_pairs
@@ -161,6 +168,7 @@ def diversity_sets_table(sets: DiversitySets) -> Table:
     note = f"The rank column gives each set's rank by {' / '.join(measures.values())}."
     if sweep.solves:
         note = f"Each diversity set is shown with the method to use, and the standings compare the sets. {note}"
+    note += " Here a run is far off from the leading set's median, and not from that of its own set."
     title = f"Diversity sets: {metric_title(sample.metric)}"
     table = listings.build_table(listings.with_standings(frame), sweep, listings.all_axes(sweep), names, title, note)
     # A set is compared with the other sets, so its row belongs to their conditions too.
@@ -250,7 +258,7 @@ def shares_table(variance_shares: VarianceShares, sample: Sample) -> Table:
     frame = variance_shares.frame
     # Single keys and pairs of keys come first, by falling share, and then the other sources, such as the stacks.
     by_share = np.lexsort((-frame["share"], ~frame["keys"].isin([1, 2])))
-    rows = [[row["source"], COLUMNS["share"].text(row)] for row in listings.to_rows(frame.iloc[by_share])]
+    rows = [[source_name(row["source"]), COLUMNS["share"].text(row)] for row in listings.to_rows(frame.iloc[by_share])]
     quantity = f"the {metric_name(sample.metric)}"
     if variance_shares.logarithmic:
         quantity = f"the logarithm of {quantity}"

@@ -60,7 +60,7 @@ if (chooser) {
       const shown = element.querySelectorAll(".pictures > :not([hidden]), tbody > :not([hidden])").length;
       element.hidden = !isAll && (shown === 0 || "overview" in element.dataset);
       const fold = element.closest("details") ?? element.querySelector("details");
-      if (fold) fold.open = isAll ? wasOpen.get(fold) : shown <= MAX_OPEN_ROWS || element.matches("figure");
+      if (fold) fold.open = isAll ? wasOpen.get(fold) : shown <= MAX_OPEN_ROWS || element.id === "table-summary" || element.matches("figure");
     }
     for (const section of document.querySelectorAll("section")) {
       section.hidden = !section.querySelector(":is(li, figure, .table):not([hidden])");

@@ -172,6 +172,41 @@ def test_the_first_screen_says_when_the_winner_changes_with_the_score(run, unren
     assert not Path("out/report/wavefront.tex").exists()
 
 
+def test_the_answers_name_the_method_that_the_conclusion_does_where_the_fit_sets_the_score(run, unrendered_figures):
+    results = run("algorithm=ap,drap", "polish=0", "trials=8")
+    results = results.assign(wavefront_error=1 / results.phase_error, phase_error_floor=results.phase_error)
+    report = write_report(results)
+    assert report.answers[["algorithm", "wavefront_method"]].values.tolist() == [["drap", "ap"]]
+    assert "Conclusion, based on the wavefront error\n- ap beats every other method" in str(report)
+    for suffix in ("csv", "md", "tex"):
+        assert "The Zernike fit, and not the method" in Path(f"out/report/answers.{suffix}").read_text("utf-8")
+
+
+def test_a_stack_on_which_both_methods_fail_is_no_win(grid):
+    part = grid.sel(algorithm=["drap"], relaxation=[0.3, 0.6], diversity=["two"], noise_snr_db=[10])
+    errors = np.array([np.where(np.arange(20) < 11, 0.1, np.inf), np.full(20, np.inf)])
+    text = format_run_summary(with_errors(part, errors[None, :, None, None]))
+    assert "on 55% of 20 stacks, and the two draw on 45%." in text
+
+
+def test_the_answers_say_when_swept_iterations_make_the_costs_unequal(run, unrendered_figures):
+    results = run("iterations=5,40", "trials=2")
+    assert "not shown to hold at equal cost" in write_report(results).page.read_text("utf-8")
+
+
+def test_the_default_threshold_is_not_applied_to_a_strehl_ratio(run, unrendered_figures):
+    results = run("algorithm=ap,drap", "noise.snr_db=10,20", "trials=2")
+    assert "over 0.1" not in write_report(results, "metric=strehl").page.read_text("utf-8")
+    assert "over 0.8" in write_report(results, "metric=strehl threshold=0.8").page.read_text("utf-8")
+
+
+def test_a_selection_of_zipped_points_is_named_by_its_key(run, unrendered_figures):
+    run("algorithm=hio,raar,drap", "relaxation=0.9,0.8,0.5", "zip=[algorithm,relaxation]", "trials=2")
+    report = write_report("out", "algorithm=drap,hio")
+    assert report.summary.algorithm.tolist() == ["drap", "hio"]
+    assert str(report).endswith("This holds only within the selection algorithm=drap,hio.")
+
+
 def test_the_warning_on_the_polish_counts_the_rows_that_the_table_shows(run):
     results = run("algorithm=ap,raar,drap", "trials=2")
     factors = results.phase_error.copy(data=[[0.9, 0.9], [1.2, 1.2], [2, 2]])
@@ -213,6 +248,12 @@ def test_a_report_on_another_metric_says_that_tune_used_its_own(client, unrender
         ["relaxation=0.2,0.6", *TINY, "trials=8", "tune.holdout=2", "tune.metric=residual", "output=out"], client
     )
     assert "tune judged the candidates on the residual" in str(write_report("out"))
+    # An earlier release did not record the winner. On this metric, only the other candidate is unbeaten.
+    results = open_study("out")
+    results.attrs["invocations"] = [each | {"winners": [], "tuned_on": ""} for each in results.attrs["invocations"]]
+    is_winner = results.status.isel(trial=-1) == Status.DONE
+    results["phase_error"] = results.phase_error * (1 + is_winner)
+    assert "These are not all the winners that tune wrote" in write_report(results).page.read_text("utf-8")
 
 
 def test_a_cell_that_stopped_as_the_best_is_not_called_so_after_a_rival_is_added(run):
