@@ -121,7 +121,7 @@ class MetricAnalysis:
 
     @cached_property
     def wavefront_answers(self) -> list[Answer | None]:
-        """For each of the `answers`, that of the same condition on the wavefront error, if the runs have one."""
+        """The answer on the wavefront error in the condition of each of the `answers`, or None where there is none."""
         wavefront = self.wavefront_analysis
         by_condition = {format_label(each.condition): each for each in wavefront.answers} if wavefront else {}
         return [by_condition.get(format_label(each.condition)) for each in self.answers]
