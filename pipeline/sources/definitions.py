@@ -73,11 +73,12 @@ def find_function(function: FunctionType) -> Definition[FunctionNode]:
     code = function.__code__
     linecache.checkcache(code.co_filename)
     text = "".join(linecache.getlines(code.co_filename, function.__globals__))
-    if not text:
-        raise NoSourceError(f"Python has kept no source of {code.co_name}, which was defined in {code.co_filename}")
     with warnings.catch_warnings(action="ignore"):  # the user has seen them when the text was first compiled
         tree = _parse(text)
         is_current = _compiles_to(tree, code)
+    # Python 3.13 keeps the text of `python -c` under "<string>", which is also the name of all code from `exec`.
+    if not text or (code.co_filename == "<string>" and not is_current):
+        raise NoSourceError(f"Python has kept no source of {code.co_name}, which was defined in {code.co_filename}")
     nodes = [
         node
         for node in ast.walk(tree)
