@@ -12,7 +12,7 @@ from drapsweep.solver.keys import Key, check_keys
 
 @dataclass(frozen=True)
 class ReportOptions:
-    """The options of `drapsweep report`, as text where `ReportStyle` has the parsed value."""
+    """The options of `drapsweep report`, as the user gives them. `ReportStyle` holds the styling ones once parsed."""
 
     metric: Annotated[str, Key("The metric on which methods are compared.", choices=METRICS, extensible=True)] = (
         "phase_error"

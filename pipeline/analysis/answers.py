@@ -134,7 +134,7 @@ def answer_name(answer: Answer, sample: Sample) -> str:
 
 
 def answers_frame(answers: list[Answer], contenders: Contenders) -> pd.DataFrame:
-    """Return the rows of answers.csv. docs/reference/tables.md describes the columns."""
+    """Return the rows of answers.csv. docs/reference/report.md describes the columns."""
     sample = contenders.sample
     sweep = sample.runs.sweep
     method_keys = dict.fromkeys([*contenders.axes, *(key for each in answers for key in each.settings)])

@@ -35,6 +35,7 @@ class Contenders:
         conditions: the label of each condition, which has none of those keys.
         cells: the indices of each contender's method and condition in the sample.
         present: a mask of the places that hold a contender, since conditions may have unequal numbers of them.
+        is_regrouped: whether the cells were grouped by `axes`, and so are not simply the sample's methods × conditions.
     """
 
     sample: Sample
@@ -43,6 +44,7 @@ class Contenders:
     cells: tuple[Array, Array]
     present: Mask
     comparison: Comparison
+    is_regrouped: bool = False
 
     @classmethod
     def from_methods(cls, sample: Sample) -> Self:
@@ -70,6 +72,7 @@ class Contenders:
             (methods, conditions),
             present,
             Comparison(outcomes, design, incomplete),
+            is_regrouped=True,
         )
 
     @property
@@ -80,7 +83,7 @@ class Contenders:
     @property
     def is_race(self) -> bool:
         """Whether the contenders are the candidates of a race, and are judged without its fresh trials."""
-        return self.comparison.design is TrialDesign.RACED and self.conditions is not self.sample.runs.conditions
+        return self.comparison.design is TrialDesign.RACED and self.is_regrouped
 
     def cell(self, contender: int, condition: int) -> tuple[int, int]:
         """Return the indices of a contender's method and condition in the sample."""
@@ -92,9 +95,9 @@ class Contenders:
         label = self.sample.label(*self.cell(contender, condition))
         return {key: value for key, value in label.items() if key in self.axes}
 
-    def arrange(self, array: Array, fill_value: Any = np.nan) -> Array:
+    def arrange(self, array: Array) -> Array:
         """Rearrange an array from the sample's methods × conditions × trials to contenders × conditions × trials."""
-        return np.asarray(np.where(self.present[..., None], array[self.cells], fill_value))
+        return np.asarray(np.where(self.present[..., None], array[self.cells], np.nan))
 
     def to_cells(self, array: Array, fill_value: Any) -> Array:
         """Rearrange an array from contenders × conditions to the sample's methods × conditions."""
@@ -111,9 +114,7 @@ class Contenders:
         it, are ranked by the cost of getting there.
         """
         comparison = self.comparison
-        by_cost = (
-            costs.compare_costs_to_rounding(self.sample) if self.conditions is self.sample.runs.conditions else None
-        )
+        by_cost = None if self.is_regrouped else costs.compare_costs_to_rounding(self.sample)
         if by_cost is None:
             return comparison.ranks
         leaders = comparison.leaders, comparison.scenario_indices
@@ -125,7 +126,7 @@ class Contenders:
 
     @property
     def cell_ranks(self) -> RealArray:
-        """Each of the sample's cells' rank in its condition, from 0, or +∞ if it does not compete."""
+        """The `ranks`, arranged as the sample's methods × conditions. A cell that does not compete has +∞."""
         return self.to_cells(np.where(self.comparison.trial_counts, self.ranks, np.inf), np.inf)
 
     def pair_table(self, *, marks_leader: bool = False) -> pd.DataFrame:

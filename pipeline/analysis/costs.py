@@ -47,7 +47,7 @@ def _total_costs(sample: Sample) -> RealArray:
     return np.where(has_unknown_cost(sample)[..., None], np.nan, sample.read("transforms"))
 
 
-def has_cost_history(runs: Runs, metric: str) -> bool:
+def records_cost_history(runs: Runs, metric: str) -> bool:
     """Return whether the study records the history from which the cost of reaching a value of the metric is found.
 
     The wavefront error's history serves for that only under a budget. Without one, the runs of an earlier release
@@ -59,8 +59,8 @@ def has_cost_history(runs: Runs, metric: str) -> bool:
 
 
 def has_history(runs: Runs, metric: str) -> bool:
-    """Return whether the study `has_cost_history`, and the dataset still has it for both the metric and the cost."""
-    return has_cost_history(runs, metric) and {f"{metric}_history", "transforms_history"} <= set(runs.dataset)
+    """Return whether the study records the histories of the metric and the cost, and the dataset still has both."""
+    return records_cost_history(runs, metric) and {f"{metric}_history", "transforms_history"} <= set(runs.dataset)
 
 
 def history_stride(runs: Runs, metric: str) -> int:
@@ -135,7 +135,7 @@ def expected_cost(sample: Sample, threshold: float) -> dict[str, Array]:
     the threshold.
     """
     # The study recorded the history, but it has been dropped from this dataset.
-    if has_cost_history(sample.runs, sample.metric) and not has_history(sample.runs, sample.metric):
+    if records_cost_history(sample.runs, sample.metric) and not has_history(sample.runs, sample.metric):
         return dict.fromkeys(
             ("reached", "expected_cost", "expected_cost_mcse"), np.full(sample.method_index.shape, np.nan)
         )

@@ -152,7 +152,7 @@ def full_summary(sample: Sample, threshold: float) -> pd.DataFrame:
     """Return the `summary`, with the further columns for which every run's history must be read."""
     sample.check_threshold(threshold)
     each_run = {}
-    if costs.has_cost_history(sample.runs, sample.metric):
+    if costs.records_cost_history(sample.runs, sample.metric):
         each_run["iterations_to_threshold"] = _iterations_to_success(sample, threshold)
     each_run["stability"] = sample.take(histories.stability(sample.runs))
     medians = {name: descriptive.median(each) for name, each in each_run.items()}

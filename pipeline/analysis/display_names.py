@@ -5,6 +5,7 @@ report is made, the user's `labels` replace the names of keys and of their value
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -134,9 +135,14 @@ def _unit_after_value(key: str) -> str:
     return f" {key_unit(key)}" if key_name(key) not in (key, key_title(key)) else ""
 
 
+def has_value(label: Mapping[str, Value], key: str) -> bool:
+    """Return whether the label has the key, with a value that is neither None nor NaN."""
+    return pd.isna(label.get(key)) is not True  # for a list, `isna` gives an array
+
+
 def label_name(label: Label) -> str:
     """Return a label as text, such as "drap (relaxation=0.4)" or "noise.snr_db=10, diversity=two"."""
-    known = {key: value_name(value) for key, value in label.items() if pd.isna(value) is not True}
+    known = {key: value_name(value) for key, value in label.items() if has_value(label, key)}
     algorithm = known.pop("algorithm", "")
     rest = ", ".join(f"{key_name(key)}={value}{_unit_after_value(key)}" for key, value in known.items())
     if algorithm and rest:

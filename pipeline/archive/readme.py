@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 
 from drapsweep.pipeline.archive.environment import REQUIREMENTS_FILE, computing_invocations, describe_environment
-from drapsweep.pipeline.archive.study_files import BEST_FILE, TUNING_FILE
+from drapsweep.pipeline.archive.study_files import TUNING_FILE
 from drapsweep.pipeline.archive.user_files import UserFiles
-from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
+from drapsweep.pipeline.config.parse.arguments import BEST_FILE, STUDY_FILE
 from drapsweep.pipeline.messages import format_count, format_duration
 from drapsweep.pipeline.store.folder import STORE
 from drapsweep.pipeline.store.results import Results

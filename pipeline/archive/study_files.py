@@ -8,13 +8,12 @@ import yaml
 from drapsweep.pipeline.archive.user_files import UserFiles
 from drapsweep.pipeline.config.compose.search_path import BESIDE_THE_FILE
 from drapsweep.pipeline.config.compose.tree import TARGET
-from drapsweep.pipeline.config.parse.arguments import STUDY_FILE
+from drapsweep.pipeline.config.parse.arguments import BEST_FILE, STUDY_FILE
 from drapsweep.pipeline.config.study_file import format_yaml, study_content
 from drapsweep.pipeline.store.provenance import format_remembered_options
 from drapsweep.pipeline.store.results import Results
 
 TUNING_FILE = "tune.yaml"
-BEST_FILE = "best.yaml"
 
 
 def _format_winners(text: str, user_files: UserFiles) -> str:

@@ -17,7 +17,6 @@ from drapsweep.pipeline.archive.code import find_code, is_edited_since
 from drapsweep.pipeline.config.compose.functions import FunctionsByGroup
 from drapsweep.pipeline.config.compose.tree import TARGET
 from drapsweep.pipeline.config.parse.config_log import suppress_log
-from drapsweep.pipeline.config.resolve.loaded_choice import compute_fingerprint
 from drapsweep.pipeline.config.study_file import format_yaml
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.readers import read_map
@@ -28,7 +27,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.named_files import USER_FILES, NamedFile, archived_name, text_values
 from drapsweep.pipeline.study.values import map_strings
-from drapsweep.pipeline.worker.data_files import fingerprint_file
+from drapsweep.pipeline.worker.data_files import compute_fingerprint, fingerprint_file
 from drapsweep.solver.errors import InputError
 
 Members = dict[str, bytes | Path]  # the content of each file, or the path to copy it from, by its relative name

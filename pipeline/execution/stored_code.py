@@ -18,7 +18,7 @@ from drapsweep.pipeline.config.compose.tree import TARGET, ConfigTree
 from drapsweep.pipeline.config.expand.data_files import existing_versions
 from drapsweep.pipeline.config.parse.config_log import suppress_log
 from drapsweep.pipeline.config.resolve.choices import load_choice, sources_fingerprint
-from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.sources.saved_code import save_sources
@@ -28,7 +28,7 @@ from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.named_files import NamedFile, possible_files
 from drapsweep.pipeline.study.settings import Spec, code_parts
 from drapsweep.pipeline.worker.components import Attachments
-from drapsweep.pipeline.worker.data_files import AttachedFile, file_key
+from drapsweep.pipeline.worker.data_files import AttachedFile, compute_fingerprint, file_key
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.arrays import Mask
 from drapsweep.solver.errors import InputError

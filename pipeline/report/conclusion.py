@@ -94,14 +94,16 @@ def format_conclusion(analysis: MetricAnalysis, selection: Sequence[str] = ()) -
     if not analysis.sample.done.any():
         return ""
     caveats = [f"This holds only within the selection {' '.join(selection)}."] if selection else []
+    is_main = True
     if score_checks.is_limited_by_zernike_fit(analysis.frame, analysis.sample) and analysis.wavefront_analysis:
         analysis = analysis.wavefront_analysis
+        is_main = False
         caveats.append(_FIT_CAVEAT)
     runs = analysis.runs
     if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
         caveats.append(_UNFINISHED_CAVEAT)
     caveats += missing.verdict_warnings(runs, analysis.sample.metric) + listings.tuning_warnings(analysis.sample)
-    if sentences := _collect_findings(analysis, is_main=_FIT_CAVEAT not in caveats):
+    if sentences := _collect_findings(analysis, is_main=is_main):
         title = f"Conclusion, based on the {metric_name(analysis.sample.metric)}"
         return format_terminal_list(
             title + " in the fresh trials" * bool(analysis.tuned_winners), [*sentences, *caveats]

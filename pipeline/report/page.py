@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
 
-from drapsweep.pipeline.analysis.display_names import value_name
+from drapsweep.pipeline.analysis.display_names import has_value, value_name
 from drapsweep.pipeline.encoding import decode_escaped_bytes
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.versions import version
@@ -21,7 +20,7 @@ _MAX_UNFOLDED_AREA = 1_000_000  # the page folds away a figure whose panels cove
 
 def _condition_values(condition_axes: Sequence[str], label: Mapping[str, object]) -> dict[str, str]:
     """Return the values in a label that say which conditions it belongs to, as text."""
-    return {key: value_name(label[key]) for key in condition_axes if pd.isna(label.get(key)) is not True}
+    return {key: value_name(label[key]) for key in condition_axes if has_value(label, key)}
 
 
 def write_page(path: Path, template: str, condition_axes: Sequence[str] = (), **content: Any) -> None:

@@ -79,9 +79,8 @@ def with_answers(tables: list[Table], analysis: MetricAnalysis) -> list[Table]:
     answers = analysis.answers
     if len(answers) == 1 and not analysis.contenders.is_race:
         return tables
-    if len(answers) > (_MAX_ROWS if analysis.landscape else listings.MAX_PRINTED_ROWS) or not any(
-        each.rivals for each in answers
-    ):
+    max_rows = _MAX_ROWS if analysis.landscape else listings.MAX_PRINTED_ROWS
+    if len(answers) > max_rows or not any(each.rivals for each in answers):
         return tables
     return [*tables, answers_table(analysis)]
 
@@ -95,6 +94,5 @@ def format_run_summary(results: xr.Dataset) -> str:
         log.warning(f"No run has a value of {metric}, so the tables compare on another metric. {remedy(runs, metric)}")
         metric = ReportOptions.metric
     analysis = MetricAnalysis(Sample.from_runs(runs, metric), threshold=runs.provenance.threshold_for(metric))
-    return formats.render_tables(
-        formats.to_terminal, with_answers(_main_tables(analysis), analysis)
-    ) + format_conclusion(analysis)
+    tables = with_answers(_main_tables(analysis), analysis)
+    return formats.render_tables(formats.to_terminal, tables) + format_conclusion(analysis)

@@ -48,6 +48,7 @@ from drapsweep.pipeline.study.variables import FIELDS_MARKER
 
 _MAX_OPEN_ROWS = 48  # the page folds away a longer table, unless it has the answers
 _MAX_OPEN_DETAIL_ROWS = 16  # the same limit for a table that few readers need, if its section has nothing else
+_MAX_ROWS_WITHOUT_HEAT_MAP = 16  # the other figures show the whole of a summary that is this short
 _MAX_METHODS_IN_ALL_PAIRS = 8  # with more methods, the table of pairs has only those of the method to use
 
 
@@ -162,7 +163,7 @@ def _comparison_section(analysis: MetricAnalysis, summary: Table, board: Leaderb
     limits = analysis.contenders.to_cells(analysis.contenders.comparison.far_off_limit, np.nan)
     distributions = plot_distributions(reduced.sample, analysis.is_answer(reduced.sample), np.fmin.reduce(limits))
     figures = reduced.add_note(distributions)
-    if board or reduced.fixed_parameters or len(analysis.frame) > _MAX_OPEN_DETAIL_ROWS:  # else the others show all
+    if board or reduced.fixed_parameters or len(analysis.frame) > _MAX_ROWS_WITHOUT_HEAT_MAP:
         figures = plot_leaderboard(analysis, board.order if board else None) + figures
     title = "How do the methods compare?" if len(analysis.sample.methods) > 1 else "How well does the method do?"
     return _make_section(title, sentences + findings.describe_bound(analysis), tables, figures, details, by_condition)
@@ -261,7 +262,7 @@ def _swept_key_sections(analysis: MetricAnalysis) -> Iterator[ReportSection]:
     """Yield a section for each parameter, one for departures from a baseline, and one for each other swept number.
 
     A key that is not numeric gets no section. Its values are the lines or the panels of the other figures. A
-    condition's key does get one if the study has one method, because no heat map then compares the conditions.
+    condition's key does get one if it is the only key in which the conditions differ, or if the study has one method.
     """
     runs = analysis.runs
     sweep = runs.sweep

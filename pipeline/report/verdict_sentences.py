@@ -298,7 +298,7 @@ def _method_writer(contenders: Contenders, *, is_main: bool) -> _VerdictWriter:
 
     def general_name(contender: int, condition: int) -> str:
         """Leave out the keys that change with the condition. A race's candidates are named in full."""
-        if contenders.conditions is not sample.runs.conditions:
+        if contenders.is_regrouped:
             return name(contender, condition)
         return method_name(sweep, sample.methods[contender])
 
@@ -352,5 +352,5 @@ def describe_diversity_verdicts(sets: DiversitySets) -> list[str]:
 
 
 def describe_each_diversity_setting(sets: DiversitySets) -> list[tuple[Label, str]]:
-    """Return what `describe_each_condition` does, for the diversity sets at each value of the other keys."""
+    """Return a label and sentences that compare the diversity sets, for each combination of the other keys' values."""
     return _diversity_writer(sets).describe_each(sets.settings)

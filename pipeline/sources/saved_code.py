@@ -6,7 +6,6 @@ edit was harmless, the command goes on under the store's fingerprint. Code is na
 """
 
 import dataclasses
-import hashlib
 import json
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -20,7 +19,7 @@ from drapsweep.pipeline.sources.local_modules import as_files, with_local_import
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.worker.data_files import FINGERPRINT_DIGITS
+from drapsweep.pipeline.worker.data_files import compute_fingerprint
 from drapsweep.pipeline.worker.usercode import Sources
 
 # The copy lies in the store's attributes, which every reader parses. This limits the characters for one choice.
@@ -122,7 +121,7 @@ def with_stored_fingerprints(
         if new.does_the_same_as(old):
             fingerprints[name] = old.fingerprint
         elif fingerprints[name] == old.fingerprint and name not in from_python and _differ_in_a_file(new, old):
-            fingerprints[name] = hashlib.sha256(json.dumps(new.files).encode()).hexdigest()[:FINGERPRINT_DIGITS]
+            fingerprints[name] = compute_fingerprint(json.dumps(new.files).encode())
     return sweep if fingerprints == sweep.fingerprints else dataclasses.replace(sweep, fingerprints=fingerprints)
 
 
@@ -131,9 +130,14 @@ def _differ_in_a_file(one: SavedCode, other: SavedCode) -> bool:
     return any(one.files[file] != other.files[file] for file in one.files.keys() & other.files.keys())
 
 
+def matching_code(sweep: Sweep, code: CodeByName) -> dict[str, SavedCode]:
+    """Return the copies whose fingerprints are those of the sweep, and which therefore belong to its runs."""
+    return {name: each for name, each in code.items() if sweep.fingerprints.get(name) == each.fingerprint}
+
+
 def code_to_keep(sweep: Sweep, stored: CodeByName, new: CodeByName, replaced: Collection[str]) -> dict[str, SavedCode]:
     """Return the copies that a store of this sweep must keep. A stored copy stays for as long as its runs do."""
-    kept = {name: each for name, each in stored.items() if sweep.fingerprints.get(name) == each.fingerprint}
+    kept = matching_code(sweep, stored)
     for name, each in new.items():
         if name not in kept or kept[name].problem or name.partition("=")[2] in replaced:
             kept[name] = dataclasses.replace(each, fingerprint=sweep.fingerprints[name])

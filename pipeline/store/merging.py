@@ -52,8 +52,9 @@ def _merge_sweeps(parts: Sequence[Results]) -> Sweep:
             )
     # Give each part the earlier parts' numbers, where they differ only by rounding.
     named: dict[str, Sweep] = {}
+    saved_code = _saved_code(parts)
     for part in parts:
-        same_code = with_stored_fingerprints(part.sweep, part.provenance.code_for(part.sweep), _saved_code(parts))
+        same_code = with_stored_fingerprints(part.sweep, part.provenance.code_for(part.sweep), saved_code)
         named[f"{part.location.home} has"] = functools.reduce(
             lambda sweep, earlier: snap_to_known(earlier, sweep), named.values(), same_code
         )

@@ -14,7 +14,7 @@ import numpy as np
 
 from drapsweep.pipeline.config.study_file import format_search_path, format_study_file, format_yaml, with_stopping_rule
 from drapsweep.pipeline.report_options import ReportOptions
-from drapsweep.pipeline.sources.saved_code import SavedCode
+from drapsweep.pipeline.sources.saved_code import SavedCode, matching_code
 from drapsweep.pipeline.store.formats import Attributes
 from drapsweep.pipeline.study.cells import CubeLayout
 from drapsweep.pipeline.study.settings import StoppingOptions, StopReason
@@ -148,7 +148,7 @@ class Provenance:
 
     def code_for(self, sweep: Sweep) -> dict[str, SavedCode]:
         """Return the saved code that belongs to the store's runs. An earlier release may have replaced some of them."""
-        return {name: each for name, each in self.code.items() if sweep.fingerprints.get(name) == each.fingerprint}
+        return matching_code(sweep, self.code)
 
     def threshold_for(self, metric: str) -> float | None:
         """Return the latest `threshold` that a command gave for this metric, or None if none did."""

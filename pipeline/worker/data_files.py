@@ -17,8 +17,13 @@ from typing import Any, NamedTuple
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.named_files import text_values
 
-FINGERPRINT_DIGITS = 16
+_FINGERPRINT_DIGITS = 16
 FileKey = tuple[str, str, str, str]  # a choice's name and target, a parameter, and the file's name as it was written
+
+
+def compute_fingerprint(content: bytes) -> str:
+    """Return a short hash of the content, in hexadecimal digits."""
+    return hashlib.sha256(content).hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 def file_key(choice: Choice, parameter: str, text: str) -> FileKey:
@@ -27,7 +32,7 @@ def file_key(choice: Choice, parameter: str, text: str) -> FileKey:
 
 def fingerprint_file(path: str | Path) -> str:
     with Path(path).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:FINGERPRINT_DIGITS]
+        return hashlib.file_digest(file, "sha256").hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -69,7 +74,7 @@ def select_files(files: Mapping[FileKey, AttachedFile], choices: Iterable[Choice
 
 def _copy_path(file: AttachedFile, scratch: str) -> Path:
     """Return where a worker keeps its copy of a file. The copy has the same name, since readers look at the suffix."""
-    origin = hashlib.sha256(os.fsencode(file.path)).hexdigest()[:FINGERPRINT_DIGITS]
+    origin = compute_fingerprint(os.fsencode(file.path))
     return Path(scratch, "drapsweep-files", origin, file.fingerprint, Path(file.path).name)
 
 

@@ -30,7 +30,7 @@ from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve import zipping
 from drapsweep.pipeline.config.resolve.choices import SIGNATURES, load_choice
-from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.config.resolve.metrics import load_metrics, names_to_recompute
 from drapsweep.pipeline.readers import read_map
 from drapsweep.pipeline.study import keys
@@ -42,6 +42,7 @@ from drapsweep.pipeline.study.settings import StudyOptions, UserMetric
 from drapsweep.pipeline.study.sweep import Sweep, shared_default_terms
 from drapsweep.pipeline.study.values import Value, distinct, sort_if_numeric, split_element
 from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.pipeline.worker.data_files import compute_fingerprint
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice
 

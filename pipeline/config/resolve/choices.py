@@ -23,13 +23,14 @@ from drapsweep.pipeline.config.parse.assignments import MISSING
 from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.resolve.file_parameters import file_parameter_hints, path_as_text
-from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice, compute_fingerprint
+from drapsweep.pipeline.config.resolve.loaded_choice import LoadedChoice
 from drapsweep.pipeline.config.resolve.stages import load_stages
 from drapsweep.pipeline.study.choice import FROM_PYTHON
 from drapsweep.pipeline.study.keys import METHOD_GROUPS, METRIC, RELAXATION
 from drapsweep.pipeline.study.values import QuotedText, Value, format_value
 from drapsweep.pipeline.study.variables import Better
 from drapsweep.pipeline.worker import metrics
+from drapsweep.pipeline.worker.data_files import compute_fingerprint
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.errors import InputError, check_choice, format_suggestion
 from drapsweep.solver.projection.scheme import SIGNATURE_HELP_BY_GROUP, Interval, Scheme, callable_name, type_hints

@@ -1,19 +1,13 @@
-"""A choice whose code has been inspected, and the fingerprints that show whether such code has changed."""
+"""A choice whose code has been inspected, with the fingerprint that shows whether that code has changed."""
 
-import hashlib
 from dataclasses import dataclass, field
 from typing import Any
 
 from drapsweep.pipeline.config.parse.coercion import item_type, strip_annotated
 from drapsweep.pipeline.study.choice import Choice, StageSpec
 from drapsweep.pipeline.study.values import Value, is_number, split_element
-from drapsweep.pipeline.worker.data_files import FINGERPRINT_DIGITS
 from drapsweep.pipeline.worker.usercode import Sources
 from drapsweep.solver.projection.scheme import Interval
-
-
-def compute_fingerprint(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:FINGERPRINT_DIGITS]
 
 
 @dataclass

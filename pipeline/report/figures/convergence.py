@@ -16,7 +16,7 @@ from drapsweep.pipeline.analysis.costs import TARGETS, CostCurves
 from drapsweep.pipeline.analysis.display_names import metric_name, metric_title
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
-from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE, PALE_NOTE, MethodLine, choose_lines, omission_note
+from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE, MethodLine, choose_lines, lines_note
 from drapsweep.pipeline.report.figures.panels import (
     MAX_PANELS,
     USUAL_PANEL,
@@ -134,12 +134,7 @@ class ConvergenceFigures:
             caption += " A horizontal line is the final median of a method whose cost is unknown."
         if sample.failed.any():
             caption += " Failed runs are left out."
-        return caption + self._lines_note()
-
-    def _lines_note(self) -> str:
-        return ("" if all(line.is_named for line in self._lines) else PALE_NOTE) + omission_note(
-            self._sample, self._lines
-        )
+        return caption + lines_note(self._sample, self._lines)
 
     def plot_metric(self) -> list[NamedFigure]:
         """Draw the metric against the cost, with a panel for each condition.
@@ -187,5 +182,7 @@ class ConvergenceFigures:
         )
         if len(known) < len(self._lines):
             caption += " Methods whose cost is unknown cannot be drawn."
-        figures = plot_panels("targets", [Panel({}, "", draw)], caption + self._lines_note(), self._panel_width)
+        figures = plot_panels(
+            "targets", [Panel({}, "", draw)], caption + lines_note(self._sample, self._lines), self._panel_width
+        )
         return [dataclasses.replace(each, is_overview=True) for each in figures]

@@ -19,7 +19,7 @@ from drapsweep.pipeline.analysis.fields import FieldComparison, StackMaps
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.number_format import format_number
-from drapsweep.pipeline.report.figures.lines import choose_lines, omission_note
+from drapsweep.pipeline.report.figures.lines import SEE_THE_OTHERS, choose_lines, omission_note
 from drapsweep.pipeline.report.figures.panels import tried_conditions, wrap
 from drapsweep.pipeline.report.figures.style import NamedFigure, figure_width, font_scale, pick_evenly
 from drapsweep.solver.arrays import RealArray
@@ -164,10 +164,7 @@ def plot_fields(sample: Sample) -> Iterator[NamedFigure]:
     shown = pick_evenly(conditions, max(1, _MAX_FIGURES // math.ceil(len(lines) / size)))
     ending = omission_note(sample, lines)
     if len(shown) < len(conditions):
-        ending += (
-            f" There is room for only {len(shown)} of the {len(conditions):,} conditions. To see the others, give the "
-            "report values of the swept keys."
-        )
+        ending += f" There is room for only {len(shown)} of the {len(conditions):,} conditions. {SEE_THE_OTHERS}"
     count = 0
     for condition, label, title in shown:
         methods = [int(line.members[0]) for line in lines if sample.trial_counts[line.members[0], condition]]

@@ -68,8 +68,10 @@ def plot_leaderboard(analysis: MetricAnalysis, order: Array | None = None) -> li
     lines = max(1 + name.count("\n") for name in names)
     rows = np.clip(len(names) * lines, _MIN_ROWS, _MAX_ROW_LABELS)
     longest = max(len(line) for text in across for line in text.splitlines() or [""])
-    is_upright = (longest + 1) * len(across) > characters_in(0.45 * width)  # whether the labels must be turned
-    height = font_scale() * (0.5 + _ROW_HEIGHT * rows) + (longest if is_upright else 2) * 100 / characters_in(100)
+    are_labels_rotated = (longest + 1) * len(across) > characters_in(0.45 * width)
+    # A character's size is taken over 100 inches, because `characters_in` rounds down.
+    label_height = (longest if are_labels_rotated else 2) * 100 / characters_in(100)
+    height = font_scale() * (0.5 + _ROW_HEIGHT * rows) + label_height
     figure = Figure((width, height), layout="constrained")
     panel = figure.add_subplot()
     image = panel.imshow(heights, aspect="auto", origin="upper", norm=norm, cmap="viridis_r")
@@ -82,7 +84,9 @@ def plot_leaderboard(analysis: MetricAnalysis, order: Array | None = None) -> li
             panel.plot(*np.nonzero(marked)[::-1], **style | {"markersize": style["markersize"] * max(shrink, 0.3)})
     panel.set_yticks(*_label_every(names, _MAX_ROW_LABELS // lines))
     panel.set_xticks(
-        *_label_every(across, int(1.4 * room)), rotation=90 * is_upright, fontsize="small" if shrink < 1 else None
+        *_label_every(across, int(1.4 * room)),
+        rotation=90 * are_labels_rotated,
+        fontsize="small" if shrink < 1 else None,
     )
     panel.set_xlabel(wrap(", ".join(baseline.headings(axes)), characters_in(0.6 * width)))
     panel.grid(False)

@@ -19,10 +19,11 @@ from drapsweep.pipeline.report.figures.style import line_styles
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.solver.arrays import Array, Mask
 
-MAX_NAMED_LINES = 12  # a figure names more lines only if they are the leading ones
+_MAX_NAMED_LINES = 12  # a figure names more lines only if they are the leading ones
 _MAX_LINES = 80  # the most lines that are drawn, counting the pale ones
 _PALE_STYLE: dict[str, Any] = {"color": "#c4c4c4", "linestyle": "-", "marker": ".", "linewidth": 0.8, "zorder": 1}
 PALE_NOTE = " The pale lines are the other methods."
+SEE_THE_OTHERS = "To see the others, give the report values of the swept keys."
 ANSWER_STYLE: dict[str, Any] = {
     "marker": "*",
     "markersize": 11,
@@ -63,7 +64,7 @@ def _order_lines(algorithms: list[str], ranks: list[float], leads: list[bool], o
         priority[index] = (seen[name] > 0, not leads[index], name not in own, seen[name])
         seen[name] += 1
     needed = sum(not (is_later and trails) for is_later, trails, *_ in priority.values())
-    return sorted(priority, key=priority.__getitem__), max(len(seen), min(needed, len(seen) + MAX_NAMED_LINES))
+    return sorted(priority, key=priority.__getitem__), max(len(seen), min(needed, len(seen) + _MAX_NAMED_LINES))
 
 
 def choose_lines(sample: Sample, along: Sequence[str] = (), leaders: Mask | None = None) -> list[MethodLine]:
@@ -85,7 +86,7 @@ def choose_lines(sample: Sample, along: Sequence[str] = (), leaders: Mask | None
         [bool(leaders[members].any()) for _, members in groups],
         sweep.user_choices("algorithm"),
     )
-    named = sorted(order[: max(needed, MAX_NAMED_LINES)])
+    named = sorted(order[: max(needed, _MAX_NAMED_LINES)])
     known = list(map(str, sweep.values("algorithm")))
     styles = dict(zip(named, line_styles([algorithms[index] for index in named], known), strict=True))
     lines = []
@@ -105,7 +106,10 @@ def omission_note(sample: Sample, lines: Sequence[MethodLine]) -> str:
     total = int(sample.trial_counts.any(axis=1).sum())
     if drawn == total:
         return ""
-    return (
-        f" There is room for only the leading {drawn:,} of the {total:,} methods. To see the others, give the report "
-        "values of the swept keys."
-    )
+    return f" There is room for only the leading {drawn:,} of the {total:,} methods. {SEE_THE_OTHERS}"
+
+
+def lines_note(sample: Sample, lines: Sequence[MethodLine]) -> str:
+    """Return a caption's sentences on the pale lines and on the methods that have no line, with a space in front."""
+    pale_note = "" if all(line.is_named for line in lines) else PALE_NOTE
+    return pale_note + omission_note(sample, lines)

@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE
+from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE, SEE_THE_OTHERS
 from drapsweep.pipeline.report.figures.style import (
     FIGURE_WIDTH,
     NamedFigure,
@@ -135,8 +135,7 @@ def plot_panels(
         return []
     if len(panels) > MAX_PANELS:
         caption += (
-            f" There is room for only {MAX_PANELS} of the {len(panels):,} panels, evenly spread. To see the others, "
-            "give the report values of the swept keys."
+            f" There is room for only {MAX_PANELS} of the {len(panels):,} panels, evenly spread. {SEE_THE_OTHERS}"
         )
         panels = pick_evenly(panels, MAX_PANELS)
     is_small = len(panels) == 1 and least_width <= USUAL_PANEL

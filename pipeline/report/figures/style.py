@@ -91,7 +91,7 @@ class NamedFigure:
     caption: str
     label: Label = field(default_factory=dict)  # the values of the swept keys that the whole figure is about
     is_overview: bool = False  # whether it pools the conditions, and so is not about any one of them
-    panel_labels: Sequence[Label] = ()  # the same for each panel, if every panel can be read without the others
+    panel_labels: Sequence[Label] = ()  # each panel's label, if every panel can be read without the others
 
 
 def _is_customised(name: Any) -> bool:

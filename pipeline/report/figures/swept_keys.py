@@ -20,7 +20,14 @@ from drapsweep.pipeline.analysis.crossings import numeric_axes
 from drapsweep.pipeline.analysis.display_names import key_name, label_name, metric_title
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_list
-from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE, PALE_NOTE, MethodLine, choose_lines, omission_note
+from drapsweep.pipeline.report.figures.lines import (
+    ANSWER_STYLE,
+    PALE_NOTE,
+    MethodLine,
+    choose_lines,
+    lines_note,
+    omission_note,
+)
 from drapsweep.pipeline.report.figures.panels import Panel, plot_panels
 from drapsweep.pipeline.report.figures.scales import KeyScale, axis_title, zipped_keys_note
 from drapsweep.pipeline.report.figures.style import DOTTED_GUIDE_STYLE, NamedFigure, dodge_offsets, set_log_scale
@@ -120,10 +127,6 @@ def _draw_lines(
     panel.set_xlabel(scale.title)
 
 
-def _lines_note(sample: Sample, lines: list[MethodLine]) -> str:
-    return ("" if all(line.is_named for line in lines) else PALE_NOTE) + omission_note(sample, lines)
-
-
 def _median_curves(sample: Sample) -> _IntervalCurves:
     """Return the metric's medians and their 95% intervals. A failed run counts as the worst; infinities become NaN."""
     losses = np.where(sample.failed, np.inf, sample.losses)
@@ -163,7 +166,7 @@ def plot_metric_against(sample: Sample, key: str, is_answer: Mask | None = None)
 
     caption = (
         f"The median {metric_title(sample.metric)} against {key_name(key)}, with 95% intervals where there are enough "
-        f"runs.{_failures_note(sample)}{zipped_keys_note(sample, key)}{_lines_note(sample, lines)}"
+        f"runs.{_failures_note(sample)}{zipped_keys_note(sample, key)}{lines_note(sample, lines)}"
     )
     return plot_panels(f"against_{dimension_name(key)}", _condition_panels(sample, key, draw), caption)
 
@@ -191,7 +194,7 @@ def plot_departures(sample: Sample, baseline: Baseline) -> list[NamedFigure]:
             panels.append(Panel(others | unmoved, title, partial(draw, key=key, conditions=conditions)))
     caption = (
         f"The median {metric_title(sample.metric)} as each key departs from the baseline. The bars are 95% intervals."
-        f"{_failures_note(sample)}{_lines_note(sample, lines)}"
+        f"{_failures_note(sample)}{lines_note(sample, lines)}"
     )
     return plot_panels("departures", panels, caption)
 
@@ -231,4 +234,4 @@ def plot_success_against(sample: Sample, key: str, threshold: float) -> list[Nam
     if len(lines) > _MAX_SHARED_LINES and len(panels) == 1 and key in numeric_axes(runs.sweep):
         panels = [Panel({}, line.name, partial(draw_alone, line=line)) for line in lines]
         return plot_panels(name, panels, caption + PALE_NOTE + omission_note(sample, lines), _METHOD_PANEL_WIDTH)
-    return plot_panels(name, panels, caption + _lines_note(sample, lines))
+    return plot_panels(name, panels, caption + lines_note(sample, lines))

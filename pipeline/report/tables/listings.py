@@ -7,7 +7,6 @@ noise). An axis is a swept key. Columns are given by their names in `columns.COL
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis import missing, score_checks, stop_reasons
@@ -268,7 +267,7 @@ def informative_columns(frame: pd.DataFrame, sample: Sample, names: Sequence[str
 
 def few_trials_warnings(comparison: Comparison) -> list[str]:
     """Return a warning if some condition has a tie, and too few trials to rule out any of its methods."""
-    tied = np.count_nonzero(comparison.verdicts == TIED, axis=0) > 0
+    tied = (comparison.verdicts == TIED).any(axis=0)
     tied &= comparison.unbeaten.sum(axis=0) == comparison.contender_counts  # a race's leader can beat others sooner
     needed = min_trials_to_eliminate(int(comparison.contender_counts.max()))
     if (comparison.trial_counts.max(axis=0)[tied] < needed).any():
@@ -323,19 +322,21 @@ def comparison_table(
         return dataclasses.replace(table, legend=(FAR_OFF_LEGEND, STANDINGS_LEGEND))
     if "verdict" not in names:
         return table
+    verdicts_legend = verdicts_note(frame, sample)
     legend = (
         " ".join(text for name, text in _COLUMN_LEGENDS.items() if COLUMNS[name].heading in table.header),
         _SCORES_LEGEND,
         FAR_OFF_LEGEND,
-        verdicts_note(frame, sample),
+        verdicts_legend,
         stop_reasons.legend(frame, sample),
     )
     warnings = tuple(missing.verdict_warnings(sample.runs, sample.metric))
-    for_paper = dataclasses.replace(_paper_table(frame[:max_rows], sample, title, note), warnings=warnings)
+    for_paper = _paper_table(frame[:max_rows], sample, title, note, verdicts_legend)
+    for_paper = dataclasses.replace(for_paper, warnings=warnings)
     return dataclasses.replace(table, legend=legend, warnings=warnings, for_paper=for_paper)
 
 
-def _paper_table(frame: pd.DataFrame, sample: Sample, title: str, note: str) -> Table:
+def _paper_table(frame: pd.DataFrame, sample: Sample, title: str, note: str, verdicts_legend: str) -> Table:
     """Return the summary's rows with only the columns that decide the comparison."""
     sweep = sample.runs.sweep
     rows = to_rows(frame)
@@ -352,7 +353,11 @@ def _paper_table(frame: pd.DataFrame, sample: Sample, title: str, note: str) -> 
     else:
         names.insert(0, "n")
     statistics = [[COLUMNS[name].heading, *map(COLUMNS[name].text, rows)] for name in names]
-    legend = METRIC_LEGENDS.get(sample.metric, ""), FAR_OFF_LEGEND * ("far_off" in names), verdicts_note(frame, sample)
+    legend = (
+        METRIC_LEGENDS.get(sample.metric, ""),
+        FAR_OFF_LEGEND * ("far_off" in names),
+        verdicts_legend if frame["verdict"].any() else "",
+    )
     return Table(
         title, *paper.to_header_and_rows([*conditions, methods, *statistics]), len(conditions) + 1, note, legend
     )
@@ -403,10 +408,10 @@ def pairs_table(
     records = to_rows(frame[:MAX_PAGE_ROWS])
     labels = [row_label(row, shared_axes) for row in records]
     rows = [
-        baseline.row_entries(row_label(row, shared_axes))
+        baseline.row_entries(label)
         + [label_name(row_label(row, differing_axes, side)) for side in ("_a", "_b")]
         + [column.text(row) for column in columns]
-        for row in records
+        for row, label in zip(records, labels, strict=True)
     ]
     shared_axes = baseline.headings(shared_axes)
     header = [*shared_axes, "a", "b", *(column.heading for column in columns)]

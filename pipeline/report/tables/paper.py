@@ -6,17 +6,11 @@ only the values, as in "drap (0.4)" under "algorithm (relaxation)".
 
 from collections.abc import Sequence
 
-import pandas as pd
-
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.baseline import Baseline
-from drapsweep.pipeline.analysis.display_names import algorithm_name, key_name, key_title, value_name
+from drapsweep.pipeline.analysis.display_names import algorithm_name, has_value, key_name, key_title, value_name
 from drapsweep.pipeline.number_format import MISSING
 from drapsweep.pipeline.study.sweep import Sweep
-
-
-def _has_value(label: Label, key: str) -> bool:
-    return pd.isna(label.get(key)) is not True
 
 
 def condition_column(sweep: Sweep, axes: Sequence[str], labels: Sequence[Label]) -> list[list[str]]:
@@ -36,11 +30,11 @@ def method_column(sweep: Sweep, labels: Sequence[Label | None]) -> list[str]:
     """Return the heading and then the cells of the column of methods. A label is None where no method is named."""
     named = [label for label in labels if label is not None]
     keys = [key for key in dict.fromkeys(key for label in named for key in label) if key != "algorithm"]
-    keys = [key for key in keys if any(_has_value(label, key) for label in named)]
+    keys = [key for key in keys if any(has_value(label, key) for label in named)]
 
     def name(label: Label) -> str:
         algorithm = value_name(algorithm_name(sweep, label)) if sweep.solves else "any"
-        if not any(_has_value(label, key) for key in keys):
+        if not any(has_value(label, key) for key in keys):
             return algorithm
         return f"{algorithm} ({', '.join(value_name(label.get(key, float('nan'))) for key in keys)})"
 

@@ -279,7 +279,6 @@ def shares_table(variance_shares: VarianceShares, sample: Sample) -> Table:
 def leading_candidates_table(landscape: Landscape) -> Table:
     """Return the table of the best few points of the intervals under each condition."""
     sweep = landscape.sample.runs.sweep
-    leading = landscape.frame[landscape.frame["place"] <= _CANDIDATES_SHOWN]
     note = (
         f"The table shows the first {_CANDIDATES_SHOWN} candidates in each condition, and the report's candidates.csv "
         "has them all. The number of runs includes failed runs."
@@ -293,11 +292,9 @@ def leading_candidates_table(landscape: Landscape) -> Table:
     frame = landscape.frame
     if landscape.is_by_algorithm:
         note += " Each algorithm has its own leader, and the standings compare its candidates only with each other."
-        leading, frame, legend = (
-            listings.with_standings(leading),
-            listings.with_standings(frame),
-            listings.STANDINGS_LEGEND,
-        )
+        legend = listings.STANDINGS_LEGEND
+        frame = listings.with_standings(frame)
+    leading = frame[frame["place"] <= _CANDIDATES_SHOWN]
     names = ("n", "failed", "stopped", "typical", "relative", "far_off", "verdict", "standing")
     title = f"The leading candidates: {metric_title(landscape.sample.metric)}"
     table = listings.build_table(leading, sweep, listings.all_axes(sweep), names, title, note)

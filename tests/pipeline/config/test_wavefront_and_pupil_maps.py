@@ -13,8 +13,8 @@ from astropy.io import fits
 from stacks import optics
 
 from drapsweep.pipeline import InputError, simulate
-from drapsweep.pipeline.config.resolve.loaded_choice import compute_fingerprint
 from drapsweep.pipeline.config.study import load_study
+from drapsweep.pipeline.worker.data_files import compute_fingerprint
 from drapsweep.solver import retrieve
 from drapsweep.solver.model.pupils import AmplitudeMap
 
