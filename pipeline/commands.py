@@ -109,7 +109,7 @@ class Recording:
     ] = None
     defocus: Annotated[
         tuple[float, ...] | None,
-        Key("The defocus of each plane, as an alternative to z_step. It is the z in φ = πz(2ρ² − 1)."),
+        Key("The defocus of each plane, as an alternative to z_step. It is the z in φ = πz(2ρ² − 1).", unit="waves PV"),
     ] = None
     array: Annotated[str | None, Key("The array to read, if the file has several.")] = None
     plane_axis: Annotated[int | None, Key("The axis of the array along which the planes lie, counted from 0.")] = None
@@ -170,12 +170,13 @@ class Recording:
 
 
 # The config groups and the keys that `retrieve` shares with a study. Each key maps to its default in `retrieve`. The
-# key `start_distance` is left out, because a measured stack has no known truth to start near.
+# key `start_distance` is left out, because a measured stack has no known truth to start near. `refinement.instrument`
+# is left out too, because `retrieve` always fits the instrument.
 RETRIEVE_GROUPS = (*keys.METHOD_GROUPS, "optics", "pupil")
 RETRIEVE_KEYS = {
     name: keys.KEYS[name].default
     for name in (*keys.declarations(Options), "pupil.edge", "output", "label")
-    if name != "start_distance"
+    if name not in ("start_distance", "refinement.instrument")
 } | {"refine": True, "refinement.terms": "auto"}
 # The `imaging` keys have no defaults in `retrieve`, which finds them from the images unless they are given.
 RETRIEVE_IMAGING = keys.declarations(Imaging, "imaging.")

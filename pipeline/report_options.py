@@ -6,6 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
+from drapsweep.pipeline.study.units import PHASE_UNITS, RADIANS
 from drapsweep.pipeline.study.variables import METRICS
 from drapsweep.solver.keys import Key, check_keys
 
@@ -21,9 +22,17 @@ class ReportOptions:
         float,
         Key(
             "A run counts as a success if its metric is better than this value. If the study gave a threshold for "
-            "that metric, it is the default."
+            "that metric, it is the default. A phase is in radians, unless it has a unit, as in 10nm."
         ),
     ] = 0.1
+    unit: Annotated[
+        str | None,
+        Key(
+            "The unit of phases in tables and figures. The default is that of the threshold, or else the study's "
+            "report.unit.",
+            choices=PHASE_UNITS,
+        ),
+    ] = None
     rows: Annotated[str, Key("The swept keys that run down the table, in order.")] = ""
     columns: Annotated[
         str,
@@ -66,6 +75,8 @@ class ReportStyle:
     column_width: float | None = None  # inches
     font_size: float | None = None  # points
     rc_params: Mapping[str, Any] = field(default_factory=dict)  # the settings of the user's Matplotlib style
+    phase_unit: str = RADIANS  # the unit of the variables that are stored in radians
+    key_units: Mapping[str, str] = field(default_factory=dict)  # for the keys whose values are not in their own unit
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:

@@ -64,15 +64,25 @@ class Refinement:
             choices=("zernike", "pupil", "segments"),
         ),
     ] = "zernike"
+    instrument: Annotated[
+        bool,
+        Key(
+            "Fit the instrument too, as drapsweep retrieve does: its NA, the scale of its defocus, each plane's shift "
+            "and any blur. The default of refinement.terms is then auto."
+        ),
+    ] = False
 
     def __post_init__(self) -> None:
         check_keys(self, "refinement.")
 
     def with_default_terms(self, *, is_stage: bool) -> "Refinement":
-        """Return the settings with `terms=None` replaced by its default: auto for a stage, and 37 for refine=true."""
+        """Return the settings with `terms=None` replaced by its default.
+
+        That is auto for a stage or if the instrument is fitted, and otherwise 37.
+        """
         if self.terms is not None:
             return self
-        return dataclasses.replace(self, terms="auto" if is_stage else REFINED_TERMS)
+        return dataclasses.replace(self, terms="auto" if is_stage or self.instrument else REFINED_TERMS)
 
 
 @dataclass(frozen=True, kw_only=True)

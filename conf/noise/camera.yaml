@@ -6,3 +6,5 @@ background: 0
 read_noise: 2
 gain: 1
 saturation: .inf
+background_slope: 0
+excess_noise: 1

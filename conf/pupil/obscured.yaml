@@ -3,3 +3,4 @@ _target_: drapsweep.solver.model.pupils.Obscured
 obscuration: 0.3
 spiders: 4
 spider_width: 0.03
+spider_angle: 0

@@ -98,7 +98,7 @@ class RaceRunner:
 
     def lowest_error(self, cells: Array) -> float:
         """Return the lowest final value of the stored metric in these cells' runs, or NaN if none is done."""
-        errors = np.where(self._done_runs(), self._session.results.values(self.objective.metric), np.nan)
+        errors = np.where(self._done_runs(), self.objective.read_metric(self._session.results), np.nan)
         return float(np.fmin.reduce(self._from_store(errors)[cells], axis=None))
 
     def all_outcomes(self) -> RealArray:

@@ -19,6 +19,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep, parameters_in
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.values import Point, Value, distinct
 
 
@@ -188,5 +189,5 @@ def best_file_text(study: Study, winners: list[RaceWinner]) -> str:
     sweep = winning_sweep(study, winners)
     text = comments + format_study_file(sweep)
     if (objective := Objective.from_study(study)).is_cost:  # so that the winners' report gives the same cost
-        text += format_yaml({"report.metric": objective.metric, "threshold": objective.threshold})
+        text += format_yaml({"report.metric": objective.metric, "threshold": with_unit(objective.threshold)})
     return text + format_search_path(sweep, study.needed_folders)

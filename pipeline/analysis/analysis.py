@@ -20,7 +20,6 @@ from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares, compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
-from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats.comparison import TrialDesign
 from drapsweep.solver.arrays import Mask
 
@@ -37,11 +36,11 @@ class MetricAnalysis:
     """
 
     def __init__(self, sample: Sample, frame: pd.DataFrame | None = None, threshold: float | None = None) -> None:
-        """Summarise the sample, unless its summary is passed in as `frame`."""
+        """Summarise the sample, unless its summary is passed in as `frame`. `threshold` is in the sample's unit."""
         self.sample = sample
         self.runs = sample.runs
         self.has_threshold = threshold is not None
-        self.threshold = ReportOptions.threshold if threshold is None else threshold
+        self.threshold = sample.convert_threshold(None) if threshold is None else threshold
         self.frame = describe.summary(sample, self.threshold) if frame is None else frame
 
     @cached_property

@@ -119,7 +119,7 @@ class Contenders:
             return comparison.ranks
         leaders = comparison.leaders, comparison.scenario_indices
         is_level = comparison.may_be_best & (comparison.mean_excess_loss == comparison.mean_excess_loss[leaders])
-        is_level &= (comparison.medians == self.sample.runs.rounding) & (comparison.design is not TrialDesign.RACED)
+        is_level &= (comparison.medians == self.sample.rounding) & (comparison.design is not TrialDesign.RACED)
         # np.lexsort sorts by its last key first.
         order = np.lexsort((comparison.ranks, np.where(is_level, by_cost.mean_excess_loss, np.inf), ~is_level), axis=0)
         return np.argsort(order, axis=0)

@@ -116,7 +116,7 @@ def compare_costs_to_rounding(sample: Sample) -> Comparison | None:
     It covers only the conditions in which some method's median gets that low. It is None if there is no such
     condition, or if the metric was not recorded along the runs.
     """
-    rounding = sample.runs.rounding
+    rounding = sample.rounding
     solved = np.fmin.reduce(sample.comparison.medians, axis=0) == rounding
     if not (sample.variable.vanishes and solved.any() and has_history(sample.runs, sample.metric)):
         return None
@@ -237,10 +237,11 @@ class CostCurves(NamedTuple):
                 row[:] = np.exp(np.interp(costs, run_costs[recorded], logarithms, left=np.nan))
         return result
 
-    def runtimes(self) -> RealArray:
+    def runtimes(self, per_radian: float) -> RealArray:
         """Return the cost at which each run reached each of the `TARGETS`, as one flat array.
 
-        The cost is +∞ if the run did not reach the target, or failed.
+        The targets for a phase are in radians, and `per_radian` converts them to the unit of the errors. The cost is +∞
+        if the run did not reach the target, or failed.
         """
-        reached = np.column_stack([cost_to_target(self.costs, self.errors, target) for target in TARGETS])
+        reached = np.column_stack([cost_to_target(self.costs, self.errors, target) for target in per_radian * TARGETS])
         return np.append(reached, np.full(self.failed * len(TARGETS), np.inf))

@@ -13,9 +13,10 @@ from drapsweep.pipeline.analysis import costs, histories, score_checks, stop_rea
 from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
-from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.settings import ConditionSpec
+from drapsweep.pipeline.study.units import RADIANS
+from drapsweep.pipeline.study.variables import BOUNDS
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.options import MISFIT_LIMIT
 
@@ -47,13 +48,15 @@ def _theory_columns(sample: Sample) -> dict[str, Any]:
     """
     runs = sample.runs
     columns = {}
-    if "bound" in runs.dataset and sample.metric == "phase_error":
-        bounds = sample.take(runs.read_arranged("bound"))
+    if (bound := BOUNDS.get(sample.metric)) and bound in runs.dataset:
+        bounds = sample.read(bound)
         # Only some runs may have a bound. The ratio must use the errors of those same runs.
         errors = np.where(np.isnan(bounds), np.nan, sample.values)
         columns["bound"] = root_mean_square(bounds)
         meaningful = np.where(columns["bound"] > MIN_MEANINGFUL_BOUND, columns["bound"], 0)
         columns["bound_ratio"] = descriptive.ratio(root_mean_square(errors), meaningful)
+    if runs.unit != RADIANS and sample.metric == "phase_error" and "wavefront_bound" in runs.dataset:
+        columns["wavefront_bound"] = root_mean_square(sample.read("wavefront_bound"))
     if "misfit" in runs.dataset:
         misfit = sample.take(runs.read_arranged("misfit"))
         columns["flagged"] = np.where(descriptive.count(misfit), (misfit > MISFIT_LIMIT).sum(axis=2), np.nan)
@@ -73,7 +76,7 @@ def _theory_columns(sample: Sample) -> dict[str, Any]:
 
 def summary(
     sample: Sample,
-    threshold: float = ReportOptions.threshold,
+    threshold: float | None = None,
     middle_columns: dict[str, Any] | None = None,
     late_columns: dict[str, Any] | None = None,
 ) -> pd.DataFrame:
@@ -88,6 +91,7 @@ def summary(
     values = sample.values
     n = descriptive.count(values)
     failed = sample.failed.sum(axis=2)
+    threshold = sample.convert_threshold(None) if threshold is None else threshold
     successes = sample.successes(threshold)
     median, *quantiles = descriptive.quantiles(values, [0.5, *_QUANTILES.values()])
     median_low, median_high = descriptive.median_interval(values, sample.runs.has_stopping_rule)
@@ -118,6 +122,7 @@ def summary(
             **(late_columns or {}),
             **stop_reasons.summary_columns(sample, verdicts),
             **({"missing": sample.has_no_value.sum(axis=2)} if sample.incomplete.any() else {}),
+            **({} if sample.runs.unit == RADIANS else {"phase_unit": sample.runs.unit}),
         }
     )
 
@@ -149,8 +154,10 @@ def _iterations_to_success(sample: Sample, threshold: float) -> RealArray:
 
 
 def full_summary(sample: Sample, threshold: float) -> pd.DataFrame:
-    """Return the `summary`, with the further columns for which every run's history must be read."""
-    sample.check_threshold(threshold)
+    """Return the `summary`, with the further columns for which every run's history must be read.
+
+    The threshold is in the unit of the sample's values: see `Sample.convert_threshold`.
+    """
     each_run = {}
     if costs.records_cost_history(sample.runs, sample.metric):
         each_run["iterations_to_threshold"] = _iterations_to_success(sample, threshold)

@@ -4,20 +4,23 @@ A *label* is a dict with a method's or a condition's value of each swept key tha
 report is made, the user's `labels` replace the names of keys and of their values.
 """
 
+import dataclasses
 import math
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 
 import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis.arrangement import Label
-from drapsweep.pipeline.config.parse.catalogue import unit_of
+from drapsweep.pipeline.config.parse.catalogue import shown_units, unit_of
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import MISSING
 from drapsweep.pipeline.report_options import current_style
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import RADIANS
 from drapsweep.pipeline.study.values import Value, distinct, format_value, is_number
-from drapsweep.pipeline.study.variables import VARIABLES
+from drapsweep.pipeline.study.variables import BOUNDS, VARIABLES, is_phase
 
 _TYPED_DIGITS = 12  # a value with more significant digits was not typed by the user but computed, as by geomspace
 # A computed value keeps all its digits if it is this close, relatively, to its short form. Otherwise
@@ -25,10 +28,20 @@ _TYPED_DIGITS = 12  # a value with more significant digits was not typed by the 
 _SHORT_FORM_TOLERANCE = 1e-9
 
 
+def showing_units(sweep: Sweep, phase_unit: str) -> AbstractContextManager[None]:
+    """Return a context in which names have the units of a sweep's keys, and phases have the `phase_unit`."""
+    return dataclasses.replace(current_style(), phase_unit=phase_unit, key_units=shown_units(sweep)).applied()
+
+
+def phase_unit_name() -> str:
+    """Return the unit of phases as a sentence has it, as in "The biases are in radians"."""
+    return "radians" if current_style().phase_unit == RADIANS else current_style().phase_unit
+
+
 def metric_name(metric: str) -> str:
     if metric == "seconds":
         return "solving time"
-    if metric == "bound":
+    if metric in BOUNDS.values():
         return "Cramér–Rao bound"
     if metric == "strehl":
         return "Strehl ratio"
@@ -41,7 +54,7 @@ def metric_unit(metric: str) -> str:
     if variable is None:
         return ""
     if variable.units != "1":
-        return variable.units
+        return current_style().phase_unit if is_phase(metric) else variable.units
     return "relative" if variable.vanishes or metric == "bound" else ""
 
 
@@ -65,7 +78,7 @@ def source_name(source: str) -> str:
 
 
 def key_unit(key: str) -> str:
-    return unit_of(key).replace("um", "µm")
+    return current_style().key_units.get(key, unit_of(key)).replace("um", "µm")
 
 
 def key_title(key: str) -> str:
@@ -132,7 +145,9 @@ def format_candidate_ranges(candidates: list[Label], failed: list[Label]) -> str
 
 def _unit_after_value(key: str) -> str:
     """Return the unit, with a space in front, if the user has labelled the key. Otherwise `key=value` is as typed."""
-    return f" {key_unit(key)}" if key_name(key) not in (key, key_title(key)) else ""
+    if key_name(key) == key:
+        return current_style().key_units.get(key, "")
+    return f" {key_unit(key)}" if key_name(key) != key_title(key) else ""
 
 
 def has_value(label: Mapping[str, Value], key: str) -> bool:

@@ -71,7 +71,7 @@ def observed_rate(runs: Runs) -> RealArray:
     """
 
     def factor(history: RealArray, used: Array) -> RealArray:
-        descending = np.logical_and.accumulate(history > runs.rounding, axis=-1)
+        descending = np.logical_and.accumulate(history > runs.rounding("field_error"), axis=-1)
         last = np.clip(descending.sum(axis=-1, keepdims=True) - 1, 0, used)
         span = last // _PARTS_OF_A_DESCENT
         first, final = (np.take_along_axis(history, index, axis=-1).astype(float) for index in (last - span, last))

@@ -22,6 +22,7 @@ from drapsweep.pipeline.analysis.pooling import (
     check_no_duplicates,
     factorize_rows,
     find_axis_keys,
+    find_units,
 )
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.store.dataset import coordinate_variables
@@ -168,6 +169,7 @@ def _build_flat_sweep(runs: DatasetRuns, axes: dict[str, _JoinedAxis], trials: A
         },
         trials=len(trials),
         first_trial=int(trials.min()),
+        units=find_units(runs),
         fingerprints={name: source for settings in runs.distinct_settings for name, source in settings.sources.items()},
         metrics={name: metric for settings in runs.distinct_settings for name, metric in settings.metrics.items()},
     )
@@ -219,6 +221,7 @@ def _merge_provenance(runs: DatasetRuns, layout: CubeLayout, cells: Array) -> Pr
         label=recorded.label,
         folders=recorded.folders,
         metric=recorded.metric,
+        unit=recorded.unit,
         raced_axes=race.raced_axes,
         raced_trials=race.raced_trials,
         raced_separately=any(settings.design.raced_separately for settings in runs.distinct_settings) or None,

@@ -17,7 +17,7 @@ from drapsweep.pipeline.store.folder import STORE, find_store
 from drapsweep.pipeline.store.formats import read_root, read_sweep, stored_variable_names
 from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.study.cells import CellTable
-from drapsweep.pipeline.study.variables import BOUND_ADVICE, SOLVED_MARKER, Status
+from drapsweep.pipeline.study.variables import BOUND_ADVICE, BOUNDS, SOLVED_MARKER, Status
 from drapsweep.solver.arrays import Array, Mask
 from drapsweep.solver.errors import InputError
 
@@ -67,7 +67,7 @@ def remedy(runs: Runs, name: str) -> str:
     if name == "transforms" and runs.has_unknown_cost.any():
         return f"The cost of those runs is unknown. {COUNTING_ADVICE}"
     has_own_noise = runs.map_conditions(lambda condition: not condition.noise.is_built_in)
-    if name == "bound" and (is_missing & has_own_noise).any():
+    if name in BOUNDS.values() and (is_missing & has_own_noise).any():
         return BOUND_ADVICE
     return _fill_advice(runs, name)
 

@@ -18,8 +18,9 @@ from drapsweep.pipeline.store.results import is_finished
 from drapsweep.pipeline.store.run_settings import SETTINGS, TRIAL, RunSettings
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import Difference, StatedValue, find_differences
-from drapsweep.pipeline.study.effects import TERMS, default_terms
+from drapsweep.pipeline.study.effects import INSTRUMENT, TERMS, default_terms
 from drapsweep.pipeline.study.sweep import ABSENT, parameters_in
+from drapsweep.pipeline.study.units import iter_numbers
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array
@@ -162,6 +163,19 @@ def check_code(runs: DatasetRuns) -> None:
         )
 
 
+def find_units(runs: DatasetRuns) -> dict[str, str]:
+    """Return the units of the pooled study. Raise InputError if a key has different units in different runs."""
+    units = dict(sorted(item for settings in runs.distinct_settings for item in settings.units.items()))
+    for settings in runs.distinct_settings:
+        for key, unit in units.items():
+            if settings.units.get(key) != unit and any(iter_numbers(settings.get(key))):
+                raise InputError(
+                    f"The dataset has {key} in {unit} for some runs, but not for all, so its labels cannot be "
+                    "compared. Give the key the same unit in each study, or summarise each study by itself."
+                )
+    return units
+
+
 def _value_without_elements(settings: RunSettings, key: str, elements: list[str]) -> Value:
     """Return a run's value of `key`. In a list, the `elements` that have coordinates of their own are set to None."""
     choice = settings.owner(key)
@@ -189,8 +203,9 @@ class _SettingDifferences:
     def find(self, key: str) -> Difference | None:
         """Return the first difference in `key` between two runs at the same position, or None if there is none."""
         if key == TERMS and all(
-            settings.get(key) in (ABSENT, default_terms(settings.choices["algorithm"]))
-            for _, settings in self._settings_by_position
+            each.get(key)
+            in (ABSENT, default_terms(each.choices["algorithm"], fits_instrument=each.get(INSTRUMENT) is True))
+            for _, each in self._settings_by_position
         ):
             return None  # Its default depends on the algorithm.
         stated_values = []

@@ -5,6 +5,7 @@ under one condition, and a *run* is one trial of a cell. The dataset itself is a
 key, so it repeats a cell along any key that the cell does not use. *Zipped* keys change together along one dimension.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -26,9 +27,10 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.cells import NO_CELL
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StopReason
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import RADIANS
 from drapsweep.pipeline.study.values import is_number
-from drapsweep.pipeline.study.variables import FIELD_DIMENSIONS, SOLVED_MARKER, Status
-from drapsweep.solver.arrays import Array, Mask
+from drapsweep.pipeline.study.variables import FIELD_DIMENSIONS, FIELD_MAPS, SOLVED_MARKER, Status, Variable, is_phase
+from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
 
 # Smaller errors are only rounding. Each level is about a hundred times the error floor that a noiseless run reaches.
@@ -61,10 +63,13 @@ class Runs:
         present: a mask of the cells that the study has, as methods × conditions.
         status: each run's `Status`, which is SKIPPED where the study has no cell.
         stored_shape: the shape of a variable in the dataset: the cube, and then the trials.
+        unit: the unit in which it reads the variables that are stored in radians, apart from the kept fields.
     """
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    def __init__(self, dataset: xr.Dataset, unit: str = RADIANS) -> None:
         self.dataset, self.sweep = as_one_study(dataset)
+        self.unit = unit
+        self._per_radian = None if unit == RADIANS else self.sweep.per_radian(unit).reshape(self.sweep.shape)
         self._dimensions = self.sweep.dimension_names
         self._arrays: dict[str, Array] = {}
         # Treat a cell as excluded if the dataset has no run of it, as can happen where studies were joined.
@@ -143,10 +148,20 @@ class Runs:
                 parameters.append(key)
         return parameters
 
-    @cached_property
-    def rounding(self) -> float:
-        """The error below which results cannot be told from 0, or from each other."""
-        return rounding_level(self.sweep)
+    def variable(self, name: str) -> Variable:
+        """Return the declaration of a variable, with the unit in which it is read."""
+        declared = self.sweep.variables[name]
+        return dataclasses.replace(declared, units=self.unit) if is_phase(name) else declared
+
+    def per_radian(self, name: str) -> RealArray:
+        """Return the factor by which a variable is multiplied when it is read, for each condition."""
+        if self._per_radian is None or not is_phase(name):
+            return np.ones(len(self.conditions))
+        return np.asarray(self._per_radian.ravel()[self._layout.first_position[self._arrangement.cell.max(axis=0)]])
+
+    def rounding(self, name: str) -> float:
+        """Return the error below which a variable's values cannot be told from 0, or from each other."""
+        return rounding_level(self.sweep) * float(self.per_radian(name).max())
 
     @cached_property
     def provenance(self) -> Provenance:
@@ -185,7 +200,7 @@ class Runs:
             if name not in self.dataset:
                 raise InputError(f"The dataset has no {name} left, or only part of it: keep all of that variable.")
 
-    def _variable(self, name: str) -> xr.Variable:
+    def _stored_variable(self, name: str) -> xr.Variable:
         """Return the dataset's variable, or one that has only missing values if the variable has been dropped."""
         if name in self.dataset:
             return self.dataset[name].variable
@@ -194,8 +209,12 @@ class Runs:
     def _read_region(self, name: str, region: dict[str, slice], last: Sequence[str] = ()) -> Array:
         """Read a region of a variable, with its dimensions in the store's order and those in `last` at the end."""
         with explain_damage(self.dataset.encoding.get("source", "The store")):
-            variable = self._variable(name).isel(region).compute()
-        return np.asarray(variable.transpose(*self._dimensions, ..., *last))
+            variable = self._stored_variable(name).isel(region).compute()
+        values = np.asarray(variable.transpose(*self._dimensions, ..., *last))
+        if self._per_radian is None or not is_phase(name) or name in FIELD_MAPS:
+            return values
+        factors = self._per_radian[tuple(region.get(each, slice(None)) for each in self._dimensions[:-1])]
+        return np.asarray(values * np.expand_dims(factors, tuple(range(np.ndim(factors), values.ndim))))
 
     def arrange(self, stored: Array) -> Array:
         """Rearrange an array from the dataset's cube × a last axis to methods × conditions × that axis.
@@ -254,7 +273,7 @@ class Runs:
 
         Each item is the chunk's slices in the dataset, and a list with each variable's values there.
         """
-        chunk_sizes = self._variable(names[0]).encoding.get("preferred_chunks", {})
+        chunk_sizes = self._stored_variable(names[0]).encoding.get("preferred_chunks", {})
         spans = []
         for dimension, size in zip(self._dimensions, self.stored_shape, strict=True):
             step = chunk_sizes.get(dimension, size)
@@ -271,7 +290,7 @@ class Runs:
         Each item is an index into `methods`, and a list with each variable's maps as runs × y × x. Cells that share a
         chunk of the store are read together, so that the chunk is not decoded once for each.
         """
-        variable = self._variable(names[0])
+        variable = self._stored_variable(names[0])
         across = [each.name for each in FIELD_DIMENSIONS]
         map_bytes = variable.dtype.itemsize * math.prod(variable.sizes[each] for each in across)
         chunks = {"trial": self.sweep.trials} | variable.encoding.get("preferred_chunks", {})

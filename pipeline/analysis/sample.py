@@ -18,9 +18,11 @@ from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.display_names import method_name
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.number_format import format_number
+from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats.comparison import Comparison, TrialDesign
 from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD
-from drapsweep.pipeline.study.variables import METRICS, Status, Variable
+from drapsweep.pipeline.study.units import RADIANS, WAVELENGTH, convert_at_one_wavelength, unit_in
+from drapsweep.pipeline.study.variables import METRICS, VARIABLES, Status, Variable, check_threshold_unit, is_phase
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice, check_number
 
@@ -70,7 +72,9 @@ class Sample:
             )
         check_choice("metric", metric, [*METRICS, *runs.sweep.metrics])
         if metric not in runs.sweep.variables.names:
-            raise InputError(f"metric={metric} is not stored: run the study again with {metric}=true to compute it.")
+            raise InputError(
+                f"metric={metric} is not stored: run the study again with {VARIABLES[metric].needs}=true to compute it."
+            )
         if not runs.sweep.computes(metric):
             raise InputError(f"The study has solved nothing, so it has no {metric}. Its only metric is bound.")
         runs.require(metric)
@@ -86,7 +90,12 @@ class Sample:
 
     @property
     def variable(self) -> Variable:
-        return self.runs.sweep.variables[self.metric]
+        return self.runs.variable(self.metric)
+
+    @cached_property
+    def rounding(self) -> float:
+        """The error below which the metric's values cannot be told from 0, or from each other."""
+        return self.runs.rounding(self.metric)
 
     @cached_property
     def is_solved(self) -> bool:
@@ -113,7 +122,7 @@ class Sample:
     @cached_property
     def outcomes(self) -> RealArray:
         """The losses for the paired tests, in which a failed run is +∞ and errors at rounding level are equal."""
-        return to_outcomes(self.variable, self.values, self.failed, self.runs.rounding)
+        return to_outcomes(self.variable, self.values, self.failed, self.rounding)
 
     @cached_property
     def incomplete(self) -> Mask:
@@ -136,16 +145,27 @@ class Sample:
 
     def is_rounding(self, value: float) -> bool:
         """Return whether a value of the metric is too small to be told from 0."""
-        return self.variable.vanishes and value <= self.runs.rounding
+        return self.variable.vanishes and value <= self.rounding
 
     def format_value(self, value: float) -> str:
         """Return a value of the metric as text for a sentence, such as "0.0451", "0.727 rad" or "under 1e-5"."""
-        text = f"under {format_number(self.runs.rounding, 1)}" if self.is_rounding(value) else format_number(value)
+        text = f"under {format_number(self.rounding, 1)}" if self.is_rounding(value) else format_number(value)
         return text if self.variable.units == "1" else f"{text} {self.variable.units}"
 
-    def check_threshold(self, threshold: float) -> None:
-        """Raise InputError unless the threshold is a valid number. For a built-in metric, it must be above 0."""
+    def convert_threshold(self, threshold: float | None) -> float:
+        """Return a threshold in the unit of the values, or the default for None. A phase without a unit is in radians.
+
+        Raise InputError unless it is a valid number, which for a built-in metric must be above 0.
+        """
+        factors = self.runs.per_radian(self.metric)
+        if threshold is None:
+            return ReportOptions.threshold * float(factors.min())
         check_number("threshold", threshold, above=None if self.metric in self.runs.sweep.metrics else 0)
+        check_threshold_unit(threshold, self.metric)
+        unit = unit_in(threshold) or RADIANS
+        if unit == self.runs.unit or not is_phase(self.metric):
+            return float(threshold)
+        return convert_at_one_wavelength(threshold, self.runs.unit, self.runs.sweep.values(WAVELENGTH))
 
     def succeeded(self, threshold: float) -> Mask:
         """Return a mask of the runs that ended on the better side of the threshold."""

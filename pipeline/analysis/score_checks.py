@@ -20,6 +20,7 @@ from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.number_format import format_number, format_percent
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.keys import BASIS, dimension_name
+from drapsweep.pipeline.study.variables import BOUNDS
 from drapsweep.solver.ambiguity import AmbiguityKind
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.model.zernike import TERMS
@@ -34,7 +35,8 @@ _MEDIAN_SCORES = (
 )
 _FITTED_METRICS = ("phase_error", "unpolished_phase_error")  # the metrics that depend on the Zernike fit
 _UNPOLISHED_METRICS = ("unpolished_phase_error", "unpolished_wavefront_error")
-_UNALIGNED_METRICS = ("residual", "seconds", "transforms", "bound")  # a twin or a shift has the same value of these
+# A twin or a shift has the same value of these.
+_UNALIGNED_METRICS = ("residual", "seconds", "transforms", *BOUNDS.values())
 _FLOOR_SHARE = 0.5  # a run is at the floor if the squared floor is over this share of its squared phase error
 _FAILED_SHARE = 0.05  # failed fits distort a row's score if they are over this share of its runs
 _HARM_FACTOR = 1.5  # warn if the median wavefront error ends over this many times as high as it was before the polish
@@ -44,7 +46,7 @@ def summary_columns(sample: Sample) -> dict[str, Array]:
     """Return the summary's columns of median scores, and its counts of runs at the floor and of failed fits."""
     each_run = {name: sample.read(name) for name in (*_MEDIAN_SCORES, "fit_failed")}
     floor = each_run["phase_error_floor"]
-    at_floor = (floor**2 > _FLOOR_SHARE * each_run["phase_error"] ** 2) & (floor > sample.runs.rounding)
+    at_floor = (floor**2 > _FLOOR_SHARE * each_run["phase_error"] ** 2) & (floor > sample.runs.rounding("phase_error"))
     checked = descriptive.count(floor) > 0
     return {
         **{name: descriptive.median(each_run[name]) for name in _MEDIAN_SCORES},
@@ -134,7 +136,7 @@ def ambiguity_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
 
 def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
     """Return a warning if the polish or the refinement makes the wavefront error much worse, with the worst row."""
-    before = frame["unpolished_wavefront_error"].clip(lower=sample.runs.rounding)
+    before = frame["unpolished_wavefront_error"].clip(lower=sample.runs.rounding("wavefront_error"))
     factors = frame["wavefront_error"] / before
     harmed = frame[factors > _HARM_FACTOR]
     worse = frame[factors > 1]
@@ -155,7 +157,8 @@ def polish_warnings(frame: pd.DataFrame, sample: Sample) -> list[str]:
         extent += f", and over {_HARM_FACTOR:g} times worse in {len(harmed):,}"
     text = (
         f"{cause} the field worse{extent}: for {name}, the median wavefront_error goes from "
-        f"{format_number(row['unpolished_wavefront_error'], 2)} to {format_number(row['wavefront_error'], 2)} rad"
+        f"{format_number(row['unpolished_wavefront_error'], 2)} to {format_number(row['wavefront_error'], 2)} "
+        f"{sample.runs.unit}"
     )
     if sample.metric == "phase_error":
         text += (

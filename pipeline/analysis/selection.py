@@ -11,11 +11,21 @@ from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.catalogue import swept_key_suggestion
 from drapsweep.pipeline.config.parse.coercion import infer_types
 from drapsweep.pipeline.config.parse.expressions import parse_value
+from drapsweep.pipeline.config.parse.quantities import parse_quantity
 from drapsweep.pipeline.store.formats import read_sweep
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import Value, axis_labels, distinct, format_abridged, format_value, is_number
+from drapsweep.pipeline.study.units import RADIANS, unit_in, with_unit
+from drapsweep.pipeline.study.values import (
+    Value,
+    axis_labels,
+    distinct,
+    format_abridged,
+    format_value,
+    is_number,
+    map_strings,
+)
 from drapsweep.solver.errors import InputError
 
 _MAX_LISTED = 3
@@ -26,7 +36,22 @@ def find_axis(sweep: Sweep, name: str) -> str | None:
     return next((key for key in sweep.axes if name in (key, keys.dimension_name(key))), None)
 
 
-def _requested_values(setting: Setting, names: list[str]) -> list[str]:
+def _check_unit(key: str, value: Value, unit: str) -> None:
+    """Raise InputError if a value has another unit than the `unit` in which the study has the key."""
+    if unit_in(value) not in ("", unit or RADIANS):
+        raise InputError(
+            f"{key}={with_unit(value)} is not in the study, which has that key in {unit or RADIANS}: use that unit."
+        )
+
+
+def _read_number(key: str, text: str, unit: str) -> Value:
+    """Return a text such as "50nm" as a number, and any other text as it is."""
+    number = parse_quantity(key, text)
+    _check_unit(key, number, unit)
+    return text if number is None else number
+
+
+def _requested_values(setting: Setting, names: list[str], unit: str) -> list[str]:
     """Return the values that an argument asks for, as text. `names` are the study's own values, as text.
 
     A list means several values, unless the study's values are themselves lists.
@@ -37,13 +62,15 @@ def _requested_values(setting: Setting, names: list[str]) -> list[str]:
     values_are_lists = any(name.startswith("[") for name in names)
     if not isinstance(parsed, list) or (values_are_lists and not any(isinstance(item, list) for item in parsed)):
         parsed = [parsed]
-    return [format_value(infer_types(value)) for value in parsed]
+    numbers = map_strings(parsed, lambda text: _read_number(setting.key, text, unit))
+    return [format_value(infer_types(value)) for value in numbers]
 
 
-def _indices_in_interval(setting: Setting, values: list[Value]) -> list[int]:
+def _indices_in_interval(setting: Setting, values: list[Value], unit: str) -> list[int]:
     """Return the indices of the values that lie in the argument's interval. Raise InputError if there are none."""
     span, _ = parse_value(setting.key, setting.text)
     is_span = isinstance(span, Span)
+    _check_unit(setting.key, is_span and span.high, unit)
     indices = [
         index for index, value in enumerate(values) if is_span and is_number(value) and span.low <= value <= span.high
     ]
@@ -54,18 +81,18 @@ def _indices_in_interval(setting: Setting, values: list[Value]) -> list[int]:
     return indices
 
 
-def _find_indices(setting: Setting, values: list[Value]) -> list[int]:
+def _find_indices(setting: Setting, values: list[Value], unit: str) -> list[int]:
     """Return the indices of the values that an argument asks for, in its order.
 
     If a value has no exact match, it may be written in another letter case, or shortened as the tables print it. Raise
     InputError if the study lacks one of the values.
     """
     if "interval(" in setting.text:
-        return _indices_in_interval(setting, values)
+        return _indices_in_interval(setting, values, unit)
     exact = list(map(format_value, values))
     loose = [value_name(value).lower() for value in values]
     indices = []
-    for text in _requested_values(setting, exact):
+    for text in _requested_values(setting, exact, unit):
         matches = [index for index, name in enumerate(exact) if name == text]
         matches = matches or [index for index, name in enumerate(loose) if name == text.lower()]
         if not matches:
@@ -90,14 +117,16 @@ def select_runs(dataset: xr.Dataset, settings: Sequence[Setting], other_keys: Co
         key = find_axis(sweep, setting.key)
         if key or setting.key in numbered:
             coordinate = dataset[keys.dimension_name(key or setting.key)]
-            indices = _find_indices(setting, np.atleast_1d(coordinate.values).tolist())
+            named = Setting(key, setting.text) if key else setting
+            indices = _find_indices(named, np.atleast_1d(coordinate.values).tolist(), sweep.unit(named.key))
             # The tests take the trials in order, and the first zipped point may be a baseline.
             if key is None or (key in sweep.zipped and key != "algorithm"):
                 indices.sort()
             for dimension in map(str, coordinate.dims):
                 kept[dimension] = [index for index in kept.get(dimension, indices) if index in indices]
         elif values := sweep.values(setting.key):
-            _find_indices(setting, values)  # selects nothing, but raises InputError unless the fixed key has this value
+            # This selects nothing, but raises InputError unless the fixed key has this value.
+            _find_indices(setting, values, sweep.unit(setting.key))
         else:
             hint = swept_key_suggestion(setting.key, [*other_keys, *sweep.axes, *numbered])
             raise InputError(f"{setting.key} is not a key here (in {setting}). {hint}")

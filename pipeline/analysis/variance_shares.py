@@ -75,7 +75,7 @@ def _find_factors(sweep: Sweep) -> tuple[list[list[Point]], Array] | None:
 
 def _replace_failures_with_worst(sample: Sample, values: RealArray) -> RealArray:
     """Return the values with each NaN, which is a failed run, replaced by the worst of the other values."""
-    outcomes = to_outcomes(sample.variable, values, np.isnan(values), sample.runs.rounding)
+    outcomes = to_outcomes(sample.variable, values, np.isnan(values), sample.rounding)
     # Outcomes are lower when better, so the largest is the worst. `sign` turns them back into values of the metric.
     return np.asarray(sample.sign * np.minimum(outcomes, outcomes[np.isfinite(outcomes)].max()))
 

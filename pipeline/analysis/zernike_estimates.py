@@ -1,6 +1,6 @@
 """The quality of the retrieved Zernike coefficients, by the measures of Morris, White and Crowther (2019).
 
-Every measure is of the error e = retrieved − true, in radians RMS, for the Fringe terms 2 to 37:
+Every measure is of the error e = retrieved − true, as an RMS in the unit of the runs, for the Fringe terms 2 to 37:
 
 - `bias` is the mean of e over the trials.
 - `empirical_se` is the standard deviation of e.
@@ -127,7 +127,7 @@ class ZernikeEstimates:
         """
         n = self.per_term("n")
         size = np.abs(self.per_term("bias"))
-        t = descriptive.ratio(np.where(size > self._runs.rounding, size, 0), self.per_term("bias_mcse"))
+        t = descriptive.ratio(np.where(size > self._runs.rounding("zernike"), size, 0), self.per_term("bias_mcse"))
         return descriptive.holm_adjust(2 * special.stdtr(np.maximum(n - 1, 1), -t), np.array(TERMS - 1))
 
     def pooled_table(self) -> pd.DataFrame:

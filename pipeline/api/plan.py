@@ -24,6 +24,7 @@ from drapsweep.pipeline.execution.resume import ResumptionPlan, plan_resumption
 from drapsweep.pipeline.messages import format_count, format_duration, format_file_size
 from drapsweep.pipeline.store.blocks import BlockGrid, runs_among
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.values import format_abridged
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask
@@ -94,13 +95,14 @@ def _skipped_runs(sweep: Sweep, study: Study, resumed: ResumptionPlan, status: A
 def _format_axes(sweep: Sweep) -> list[str]:
     """Return the lines of the plan that list each swept key with its values, and the trials."""
     lines = ["Axes"]
+    values = {key: format_abridged(with_unit(each, sweep.unit(key))) for key, each in sweep.axes.items()}
     for dimension in sweep.dimensions:
         if len(dimension.keys) > 1:
             lines.append(f"  {dimension.name} ({dimension.size:,}):")
-            lines += [f"    {key}: {format_abridged(sweep.axes[key])}" for key in dimension.keys]
+            lines += [f"    {key}: {values[key]}" for key in dimension.keys]
         else:
             (key,) = dimension.keys
-            lines.append(f"  {key} ({dimension.size:,}): {format_abridged(sweep.axes[key])}")
+            lines.append(f"  {key} ({dimension.size:,}): {values[key]}")
     trials = f"  trial ({sweep.trials:,})"
     if sweep.first_trial:
         trials += f": {sweep.first_trial} to {sweep.trial_numbers[-1]}"

@@ -10,6 +10,7 @@ import xarray as xr
 
 from drapsweep.pipeline.analysis import describe
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.display_names import showing_units
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.selection import order_algorithms
@@ -92,14 +93,16 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> St
     selection = open_selection("report", study, overrides)
     runs = selection.runs
     request = parse_report_keys(selection.command_settings, read_sweep(runs.dataset.attrs), runs.provenance)
-    if request.order:
-        runs = Runs(order_algorithms(runs.dataset, request.order))
     options = request.options
+    if request.order or options.unit != runs.unit:
+        runs = Runs(order_algorithms(runs.dataset, request.order) if request.order else runs.dataset, str(options.unit))
     pivot = PivotLayout.from_options(options.rows, options.columns, runs.sweep)
     sample = Sample.from_runs(runs, options.metric)
-    analysis = MetricAnalysis(sample, describe.full_summary(sample, options.threshold), request.threshold)
+    threshold = sample.convert_threshold(request.threshold)
+    frame = describe.full_summary(sample, threshold)
+    analysis = MetricAnalysis(sample, frame, None if request.threshold is None else threshold)
     page = None
-    with request.style.applied():
+    with request.style.applied(), showing_units(runs.sweep, runs.unit):
         pivot_table = pivot.build_table(analysis)
         if folder := selection.own_report_folder:
             command = selection.arguments.command

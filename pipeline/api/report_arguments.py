@@ -1,6 +1,5 @@
 """The parsing and checking of the keys of `drapsweep report`, from the command line and from a style file."""
 
-import dataclasses
 import logging
 import re
 from collections.abc import Iterator, Mapping
@@ -12,6 +11,7 @@ import matplotlib as mpl
 import matplotlib.style
 from matplotlib.colors import is_color_like
 
+from drapsweep.pipeline.config.checks.study_modes import warn_of_plain_threshold
 from drapsweep.pipeline.config.parse.arguments import Setting
 from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.expressions import parse_value
@@ -22,15 +22,17 @@ from drapsweep.pipeline.report_options import ReportOptions, ReportStyle
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import RADIANS, conversion_factor, unit_in
 from drapsweep.pipeline.study.values import Value, format_value
+from drapsweep.pipeline.study.variables import is_phase
 from drapsweep.solver.errors import InputError, format_suggestion
+from drapsweep.solver.model.units import microns_per_unit
 
 log = logging.getLogger(__name__)
 
 _DECLARATIONS = keys.declarations(ReportOptions)
 _MAPPINGS = {"labels": "labels.drap=DRAP", "colours": "colours.drap=tab:red"}  # each with an example
 _FORMAT_NAMES = {"md": "markdown", "tex": "latex"}
-_INCHES = {"in": 1.0, "cm": 1 / 2.54, "mm": 1 / 25.4, "pt": 1 / 72.27}  # pt is TeX's point, as \the\columnwidth gives
 _WIDTHS = (2, 12)  # the narrowest and the widest column, in inches
 
 
@@ -133,8 +135,8 @@ def _parse_width(entry: _Entry | None) -> float | None:
     """Return `column_width` in inches."""
     if entry is None or entry.text is None:
         return None
-    parts = re.fullmatch(r"(\d+\.?\d*)\s*(in|cm|mm|pt)", entry.text.strip().lower())
-    inches = float(parts[1]) * _INCHES[parts[2]] if parts else 0
+    parts = re.fullmatch(r"(\d+\.?\d*)\s*([a-z]+)", entry.text.strip().lower())
+    inches = float(parts[1]) * conversion_factor(parts[2], "in", 1) if parts and microns_per_unit(parts[2]) else 0
     if not _WIDTHS[0] <= inches <= _WIDTHS[1]:
         raise InputError(
             f"{entry} cannot be used. Give a width from {_WIDTHS[0]} to {_WIDTHS[1]} inches with its unit, such as "
@@ -160,7 +162,7 @@ def _read_matplotlib_style(entry: _Entry | None) -> Mapping[Any, Any]:
 
 
 def parse_report_keys(settings: list[Setting], sweep: Sweep, provenance: Provenance) -> ReportRequest:
-    """Return the request that the command's keys make. The study's own metric and threshold are the defaults.
+    """Return the request that the command's keys make. The study's own metric, threshold and unit are the defaults.
 
     `sweep` is that of the whole study, so that one style can serve every selection from it.
     """
@@ -177,11 +179,16 @@ def parse_report_keys(settings: list[Setting], sweep: Sweep, provenance: Provena
     }
     if name := values.get("format"):
         values["format"] = _FORMAT_NAMES.get(name.lower(), name.lower())
-    values.setdefault("metric", provenance.metric)
+    threshold_unit = unit_in(values.get("threshold"))
+    values["unit"] = (values.get("unit") or threshold_unit or provenance.unit).lower()
+    metric = provenance.metric
+    if metric == "bound" and values["unit"] != RADIANS:
+        metric = "wavefront_bound"
+    values.setdefault("metric", "wavefront_error" if threshold_unit and not is_phase(metric) else metric)
+    if "threshold" in values and is_phase(values["metric"]):
+        warn_of_plain_threshold(values["threshold"], values["unit"])
     threshold = values.get("threshold", provenance.threshold_for(values["metric"]))
     options = keys.build_options(ReportOptions, values)
-    if threshold is not None:
-        options = dataclasses.replace(options, threshold=threshold)
     algorithms = list(map(str, sweep.values("algorithm")))
     style = ReportStyle(
         _parse_labels(entries, sweep),

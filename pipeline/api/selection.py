@@ -125,6 +125,11 @@ def open_selection(command: str, study: Overrides | xr.Dataset, overrides: Overr
         dataset, _ = as_one_study(open_dataset(origin, load=False))
     command_keys = list(keys.declarations(COMMANDS[command].options))
     sweep = read_sweep(dataset.attrs)
+    # A study's keys report.metric and report.unit are the command's metric and unit.
+    arguments.settings[:] = [
+        Setting(each.key.removeprefix(f"{command}."), each.text) if each.key.startswith(f"{command}.") else each
+        for each in arguments.settings
+    ]
     # A swept key of the user's own stays theirs, even if the command has a key of that name.
     filters = [
         setting

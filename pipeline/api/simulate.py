@@ -17,6 +17,7 @@ from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.errors import StudyError
 from drapsweep.pipeline.store.stacks import lazy_stacks, one_stack
 from drapsweep.pipeline.study.limits import MAX_RUNS
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.values import format_abridged
 from drapsweep.pipeline.worker.stacks import StackSource
 from drapsweep.solver.arrays import Array
@@ -39,7 +40,7 @@ def _only_source(study: Study) -> StackSource:
         values = sweep.values(key)
         raise InputError(
             f"simulate makes the stacks of one condition, but {key} has the values {format_abridged(values)}: "
-            f"give one, as in {sweep_argument(key, values[:1])}."
+            f"give one, as in {sweep_argument(key, with_unit(values[:1], sweep.unit(key)))}."
         )
     return StackSource(conditions[0], study.attachments)
 

@@ -5,6 +5,7 @@ A dataset that is passed to them may have been selected from, masked, joined wit
 
 import logging
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.selection import find_axis
 from drapsweep.pipeline.analysis.variance_shares import compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
+from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.python_arguments import StrPath
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.paths import expand_user
@@ -27,6 +29,7 @@ from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.stats.variance import MIN_TRIALS
 from drapsweep.pipeline.store.dataset import open_dataset
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.units import PHASE_UNITS, RADIANS, unit_in
 from drapsweep.solver.errors import InputError, check_choice
 
 log = logging.getLogger(__name__)
@@ -48,13 +51,18 @@ def open_study(folder: StrPath) -> xr.Dataset:
     return open_dataset(expand_user(folder))
 
 
-def _load_sample(results: xr.Dataset | StrPath, metric: str) -> Sample:
+def _parse_threshold(threshold: float | str) -> float:
+    return cast(float, coerce("threshold", threshold, float) if isinstance(threshold, str) else threshold)
+
+
+def _load_sample(results: xr.Dataset | StrPath, metric: str, unit: str | None = None) -> Sample:
     """Return one metric of the results as a sample, and warn of any runs that the verdicts cannot use."""
     if isinstance(results, xr.DataArray):
         raise InputError(f"{results.name} is only one variable: give the dataset, and name the metric with metric=.")
     if not isinstance(results, xr.Dataset):
         results = open_dataset(expand_user(results), load=False)
-    sample = Sample.from_runs(Runs(results), metric)
+    check_choice("unit", unit or RADIANS, PHASE_UNITS)
+    sample = Sample.from_runs(Runs(results, unit or RADIANS), metric)
     for sentence in missing.verdict_warnings(sample.runs, metric):
         log.warning(sentence)
     return sample
@@ -75,7 +83,11 @@ def _resolve_parameters(sample: Sample, requested: Sequence[str] | str | None) -
 
 
 def summarize(
-    results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, threshold: float = ReportOptions.threshold
+    results: xr.Dataset | StrPath,
+    metric: str = _DEFAULT_METRIC,
+    threshold: float | str = ReportOptions.threshold,
+    *,
+    unit: str | None = None,
 ) -> pd.DataFrame:
     """Return a row of statistics for each method and condition.
 
@@ -84,9 +96,15 @@ def summarize(
     Args:
         results: a dataset, or anything that `open_study` takes.
         metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
-        threshold: a run counts as a success if its metric is better than this value.
+        threshold: a run counts as a success if its metric is better than this value. A phase is in radians, unless it
+            is text with a unit, such as "10nm".
+        unit: the unit of the phases in the result: "rad", "nm" or "waves". The default is that of the threshold.
     """
-    return describe.full_summary(_load_sample(results, metric), threshold)
+    given = _parse_threshold(threshold)
+    sample = _load_sample(results, metric, unit or unit_in(given))
+    return describe.full_summary(
+        sample, sample.convert_threshold(None if threshold is ReportOptions.threshold else given)
+    )
 
 
 def compare(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC, between: str | None = None) -> pd.DataFrame:
@@ -186,7 +204,10 @@ def zernike_performance(results: xr.Dataset | StrPath, *, pooled: bool = False) 
 
 
 def success_crossings(
-    results: xr.Dataset | StrPath, key: str, metric: str = _DEFAULT_METRIC, threshold: float = ReportOptions.threshold
+    results: xr.Dataset | StrPath,
+    key: str,
+    metric: str = _DEFAULT_METRIC,
+    threshold: float | str = ReportOptions.threshold,
 ) -> pd.DataFrame:
     """Return the values of a swept numeric `key` at which the success rate crosses 50%, with 95% intervals.
 
@@ -197,9 +218,11 @@ def success_crossings(
         results: a dataset, or anything that `open_study` takes.
         key: the swept key, such as "wavefront.rms".
         metric: the variable to compare on. It may be any for which lower or higher is better, including your own.
-        threshold: a run counts as a success if its metric is better than this value.
+        threshold: a run counts as a success if its metric is better than this value, which may have a unit as in
+            `summarize`.
     """
-    sample = _load_sample(results, metric)
+    given = _parse_threshold(threshold)
+    sample = _load_sample(results, metric, unit_in(given))
     axis = find_axis(sample.runs.sweep, keys.canonical_key(key)) or key
     numeric_keys = numeric_axes(sample.runs.sweep)
     if axis not in numeric_keys:
@@ -207,8 +230,7 @@ def success_crossings(
             f"key={key} is not swept over numbers in this study: choose a key that is "
             f"({', '.join(numeric_keys) or 'there is none'})."
         )
-    sample.check_threshold(threshold)
-    table = crossing_table(sample, axis, threshold).drop(columns=["first", "last"])
+    table = crossing_table(sample, axis, sample.convert_threshold(given)).drop(columns=["first", "last"])
     crosses = np.isfinite(table["crossing"].astype(float))
     crossing_rows = table[crosses].reset_index(drop=True)
     crossing_rows.attrs["left_out"] = table[~crosses].to_dict("records")

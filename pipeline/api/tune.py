@@ -28,7 +28,7 @@ from drapsweep.pipeline.adaptive.tuning_warnings import describe_unreached, scor
 from drapsweep.pipeline.adaptive.winners import best_file_text, winners_frame, winning_sweep
 from drapsweep.pipeline.adaptive.winners_table import format_algorithm_verdicts, winners_table
 from drapsweep.pipeline.analysis.arrangement import cell_label
-from drapsweep.pipeline.analysis.display_names import format_label
+from drapsweep.pipeline.analysis.display_names import format_label, showing_units
 from drapsweep.pipeline.analysis.landscape import interval_end_warnings
 from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.config.checks.undersampling import undersampling_warnings
@@ -42,6 +42,7 @@ from drapsweep.pipeline.paths import shell_path
 from drapsweep.pipeline.report.tables.formats import to_terminal
 from drapsweep.pipeline.store.files import write_atomically
 from drapsweep.pipeline.study.limits import check_size
+from drapsweep.pipeline.study.units import RADIANS
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -124,6 +125,11 @@ def _check_for_a_winner(study: Study, runner: RaceRunner, winners: list[RaceWinn
 
 def tune_loaded_study(study: Study, client: "Client | None" = None) -> TuningResult:
     """Tune a study that has already been loaded and checked."""
+    with showing_units(study.sweep, RADIANS):
+        return _tune(study, client)
+
+
+def _tune(study: Study, client: "Client | None") -> TuningResult:
     tuning = study.options.tune
     raced = raced_axes(study)
     search = IntervalSearch(study) if study.sweep.is_searched else None

@@ -20,15 +20,16 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.settings import StoppingOptions, StudyOptions
 from drapsweep.pipeline.study.sweep import Exclusion, Sweep
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.values import QuotedText, Value, format_value, map_strings
 
 
-def _with_unit(key: str, value: Value) -> Value:
+def _with_microns(key: str, value: Value) -> Value:
     """Return the value with `um` appended to each length that would be refused as implausible without its unit."""
     if isinstance(value, list):
-        return [_with_unit(key, each) for each in value]
+        return [_with_microns(key, each) for each in value]
     if isinstance(value, dict):
-        return {name: _with_unit(name, each) for name, each in value.items()}
+        return {name: _with_microns(name, each) for name, each in value.items()}
     if needs_its_unit(key, value):
         return f"{format_value(value)}um"
     return value
@@ -55,7 +56,7 @@ def _as_literal_text(text: str) -> str:
 def _format_flow(mapping: dict[str, Value]) -> str:
     """Format a mapping in YAML's flow style: on one line, in braces."""
     options = {"default_flow_style": True, "allow_unicode": True, "sort_keys": False, "width": math.inf}
-    literal = map_strings(_with_unit("", mapping), _as_literal_text)
+    literal = map_strings(_with_microns("", mapping), _as_literal_text)
     return str(yaml.dump(literal, None, _StudyFileDumper, **options)).strip()  # type: ignore[call-overload]
 
 
@@ -100,9 +101,12 @@ def _has_sampled_points(sweep: Sweep) -> bool:
 def _axis_entry(sweep: Sweep, key: str) -> Value:
     """Return a key's entry under `sweep:`, which is its values, its interval, or a list for each algorithm."""
     if _has_sampled_points(sweep) and sweep.templates and key in sweep.templates[0]:
-        return [str(each[key]) if isinstance(each[key], Span) else each[key] for each in sweep.templates]
+        return [
+            str(each[key].in_unit(sweep.unit(key))) if isinstance(each[key], Span) else each[key]
+            for each in sweep.templates
+        ]
     if _has_sampled_points(sweep) and key in sweep.intervals:
-        return str(sweep.intervals[key])
+        return str(sweep.intervals[key].in_unit(sweep.unit(key)))
     if key not in sweep.own_values or key in sweep.zipped:
         return sweep.axes[key]
     return {choice.name: sweep.values_for(choice.name, key) for choice in sweep.choices_accepting(key)}
@@ -133,6 +137,18 @@ def with_stopping_rule(text: str, rule: StoppingOptions | None) -> str:
     return text + format_yaml({f"stop.{name}": value for name, value in vars(rule).items() if value is not None})
 
 
+def _add_units(sweep: Sweep, key: str, value: Value) -> Value:
+    """Return an entry of a study file with the sweep's unit after each number that is in one."""
+    if key in ("sweep", "exclude") and isinstance(value, dict):
+        return {name: _add_units(sweep, name, each) for name, each in value.items()}
+    if key == "exclude":
+        return [_add_units(sweep, key, each) for each in value]
+    unit = sweep.unit(key) or sweep.unit(key.rpartition(".")[0])  # The key may end in the name of a choice.
+    if unit and isinstance(value, dict):
+        return {name: with_unit(each, unit) for name, each in value.items()}
+    return with_unit(value, unit)
+
+
 def study_content(sweep: Sweep) -> dict[str, Value]:
     """Return the content of the sweep's study file, as a mapping with dotted keys."""
     # The algorithms may each have one fixed value of a key, with one of them skipped at its value. Only a list for each
@@ -158,7 +174,7 @@ def study_content(sweep: Sweep) -> dict[str, Value]:
         content["zip"] = zipped
     if exclusions := _exclusions(sweep):
         content["exclude"] = [exclusion.values for exclusion in exclusions]
-    return content
+    return {key: _add_units(sweep, key, value) for key, value in content.items()}
 
 
 def tuning_content(sweep: Sweep, options: StudyOptions) -> dict[str, Value]:
@@ -169,7 +185,8 @@ def tuning_content(sweep: Sweep, options: StudyOptions) -> dict[str, Value]:
         del content["sample"]
     tuning = {f"tune.{name}": value for name, value in vars(options.tune).items()}
     others = {key: value for key, value in tuning.items() if value != keys.KEYS[key].default}
-    others |= {"report.metric": options.report_metric, "threshold": options.threshold, "label": options.label}
+    others |= {"report.metric": options.report_metric, "report.unit": options.report_unit}
+    others |= {"threshold": with_unit(options.threshold), "label": options.label}
     return content | {key: value for key, value in others.items() if value is not None}
 
 

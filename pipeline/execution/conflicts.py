@@ -14,6 +14,7 @@ from drapsweep.pipeline.config.study import Study, load_study
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.differences import ConflictError
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.values import distinct, sort_if_numeric
 from drapsweep.solver.errors import InputError
 
@@ -37,7 +38,7 @@ def _find_resolving_arguments(
         values = stored.values(key)
         if sweeps_both and keys.can_be_swept(key) and study.sweep.depends_on(key):
             values = sort_if_numeric(distinct(values + study.sweep.values(key)))
-        arguments[key] = sweep_argument(key, values)
+        arguments[key] = sweep_argument(key, with_unit(values, stored.unit(key) or study.sweep.unit(key)))
         file_key = f"{key}.file"
         if key in keys.GROUPS and stored.choices_accepting(file_key) and not study.sweep.choices_accepting(file_key):
             # The file has no default, so the advice must name it.

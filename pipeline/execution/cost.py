@@ -20,11 +20,10 @@ import numpy as np
 from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, StorageOptions
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.worker.components import Attachments
+from drapsweep.pipeline.worker.components import Attachments, build_optics
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.kernel.radices import kernel_supports_size
 from drapsweep.solver.model.imaging import Imaging
-from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.options import Options
 from drapsweep.solver.projection.backends import Backend, choose_backend
 from drapsweep.solver.projection.scheme import Scheme
@@ -76,6 +75,7 @@ _FIELD = _OperationCost(2.3, 1.5)
 _FIELDS_TO_SIMULATE = 2.3  # a simulation is in float64
 _FIELDS_FOR_BOUND = 50
 _FIELDS_TO_REFINE = 200
+_FIELDS_TO_FIT_INSTRUMENT = 250  # It computes only the lit pixels, but takes many more steps.
 _USUAL_SIZE = 256
 _USUAL_BLUR = 25  # a typical radius of the largest defocused image, in pixels
 
@@ -118,7 +118,7 @@ def _camera_workload(condition: ConditionSpec) -> _CameraWorkload:
     size = condition.optics.get("size", _USUAL_SIZE)  # A user's function need not have this parameter.
     if not condition.optics.is_built_in:
         return _CameraWorkload(size, fields=0 if imaging == Imaging() else 1)
-    optics = Optics(**condition.optics.parameters)
+    optics = build_optics(condition.optics, Attachments())
     if imaging == Imaging() and optics.fineness == 1:
         return _CameraWorkload(size, fields=0)
     from drapsweep.solver.model.camera import CameraSampling  # SciPy is slow to import
@@ -197,6 +197,8 @@ def _iteration_cost(scheme: Scheme, options: Options, size: int) -> float:
 
 def _fit_cost(options: Options, size: int, fields: int) -> float:
     """Return the cost of one maximum-likelihood fit."""
+    if options.refinement.instrument:
+        return _FIELDS_TO_FIT_INSTRUMENT * max(fields, 1) * _field_cost(size)
     cost = _FIELDS_TO_REFINE * fields * _field_cost(size) if fields else _REFINEMENT * _fused_cost(size)
     return cost * (_AUTO_TERMS_FACTOR if options.refinement.terms == "auto" else 1)
 

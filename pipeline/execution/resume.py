@@ -105,6 +105,8 @@ def _is_requested(name: str, sweep: Sweep) -> bool:
     """
     if name not in VARIABLES:
         return name in sweep.metrics
+    if name == "wavefront_bound":  # A finished store of an earlier release lacks it, and must stay finished.
+        return False
     switch = VARIABLES[name].needs
     return name == SOLVED_MARKER or (switch in keys.VARIABLE_SWITCHES and bool(sweep.fixed[str(switch)]))
 

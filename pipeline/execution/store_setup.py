@@ -25,6 +25,7 @@ from drapsweep.pipeline.store.provenance import Invocation, Provenance
 from drapsweep.pipeline.store.results import Results
 from drapsweep.pipeline.study.cells import NO_CELL
 from drapsweep.pipeline.study.settings import StopReason
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.variables import Status
 
 log = logging.getLogger(__name__)
@@ -59,7 +60,7 @@ def _updated_provenance(study: Study, plan: ResumptionPlan) -> Provenance:
     elif invocation.verb == "tune" or _asks_for_all_runs(plan):
         invocation.resume = study.resume_command
     if study.options.threshold is not None:
-        invocation.thresholds = {_default_metric(study, plan, earlier): study.options.threshold}
+        invocation.thresholds = {_default_metric(study, plan, earlier): with_unit(study.options.threshold)}
     folders = list(map(str, study.needed_folders))
     return dataclasses.replace(
         earlier,
@@ -68,6 +69,7 @@ def _updated_provenance(study: Study, plan: ResumptionPlan) -> Provenance:
         folders=list(dict.fromkeys(folders + earlier.folders)),
         incomplete=list(plan.incomplete),
         metric=_default_metric(study, plan, earlier),
+        unit=study.options.report_unit or earlier.unit,
         has_every_status=True,  # this is true once the store has been repaired
         code=code_to_keep(plan.merged, earlier.code, study.code, plan.replaced),
     )

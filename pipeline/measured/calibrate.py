@@ -24,6 +24,7 @@ from drapsweep.pipeline.measured.request import RetrievalRequest
 from drapsweep.pipeline.measured.source import BeadChoice, find_source
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.readers.selection import format_planes
+from drapsweep.pipeline.study.units import NANOMETRES, RADIANS, conversion_factor
 from drapsweep.pipeline.worker.components import build_choice
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError
@@ -67,7 +68,7 @@ class CalibratedStack:
 
     @property
     def nanometres_per_radian(self) -> float:
-        return 1000 * self.instrument.optics.wavelength / (2 * np.pi)
+        return conversion_factor(RADIANS, NANOMETRES, self.instrument.optics.wavelength)
 
 
 def _build_optics(given: dict[str, Any]) -> Optics:

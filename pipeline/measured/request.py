@@ -25,11 +25,13 @@ from drapsweep.pipeline.measured.parsers import PARSERS
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.digest import DIGEST_DIGITS, digest
+from drapsweep.pipeline.study.effects import INSTRUMENT
 from drapsweep.pipeline.study.settings import MethodSpec
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.pipeline.worker.components import Attachments
-from drapsweep.solver.errors import InputError
+from drapsweep.solver.errors import InputError, check_number
 from drapsweep.solver.model.imaging import Imaging
+from drapsweep.solver.model.optics import na_of
 
 _ALIASES = {"diversity.z": "z", "diversity.defocus": "defocus"}
 _LIST_KEYS = ("z", "defocus", "centre")
@@ -119,8 +121,12 @@ def _given_optics(optics: Choice, given: dict[str, Assignment]) -> dict[str, Val
 
     The values of the default optics are left out, because nothing may be assumed about measured data.
     """
-    chosen = _NAMED_OPTICS if "optics" in given else ()
-    return {name: value for name, value in optics.parameters.items() if name in chosen or f"optics.{name}" in given}
+    chosen = (*_NAMED_OPTICS, "f_number") if "optics" in given else ()
+    values = {name: value for name, value in optics.parameters.items() if name in chosen or f"optics.{name}" in given}
+    if optics.is_built_in and "f_number" in values:
+        check_number(keys.F_NUMBER, values["f_number"], above=0)
+        values["na"] = na_of(values.pop("f_number"))
+    return values
 
 
 def load_request(arguments: Sequence[str]) -> RetrievalRequest:
@@ -140,6 +146,8 @@ def load_request(arguments: Sequence[str]) -> RetrievalRequest:
         tree = resolve_config(written, alternative, tree, search.folders)
     given = {_ALIASES.get(each.key, each.key): each for each in written}
     recording = _pop_recording(given)
+    if (fitted := given.pop(INSTRUMENT, None)) and coerce_values(fitted, bool) != [True]:
+        raise InputError(f"{fitted} cannot be used, because retrieve always fits the instrument: leave it out.")
     for assignment in given.values():
         with assignment.locate_errors():
             _check_key(assignment)

@@ -36,7 +36,7 @@ from drapsweep.solver.model.units import microns_per_unit
 _BUILT_IN_COMPRESSIONS = ("NONE", "ADOBE_DEFLATE", "DEFLATE", "PACKBITS", "LZMA")
 _BUILT_IN_BIT_DEPTHS = (1, 8, 16, 32, 64)  # the bits per sample that tifffile unpacks without imagecodecs
 _INTEGER_PREDICTOR = 2  # tifffile needs imagecodecs for any higher value of the Predictor tag
-_MICRONS_BY_RESOLUTION_UNIT = {2: 25400, 3: 1e4}  # an inch and a centimetre
+_RESOLUTION_UNITS = {2: "inch", 3: "cm"}
 _WIDEST_PIXEL = 50  # µm; a wider pixel is taken to be a screen's, such as 72 dpi, and is ignored
 _MOST_COLOURS = 4
 # tifffile's log messages that mean damage. Unreadable display settings or comments of Micro-Manager do no harm.
@@ -53,7 +53,7 @@ def _read_geometry(tiff: Any, page: Any) -> FileGeometry:
     )
 
     def side(unit: float | None, resolution: float) -> float | None:
-        microns = unit or _MICRONS_BY_RESOLUTION_UNIT.get(page.resolutionunit)
+        microns = unit or microns_per_unit(_RESOLUTION_UNITS.get(page.resolutionunit, ""))
         return microns / resolution if microns and resolution > microns / _WIDEST_PIXEL else None
 
     z_step = imagej["spacing"] * z_unit if z_unit and "spacing" in imagej else None

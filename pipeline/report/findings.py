@@ -23,6 +23,7 @@ from drapsweep.pipeline.analysis.display_names import (
     label_name,
     method_name,
     metric_name,
+    phase_unit_name,
     source_name,
     value_name,
 )
@@ -246,7 +247,7 @@ def describe_estimates(analysis: MetricAnalysis) -> list[str]:
         (row,) = to_rows(biased.loc[[biased["bias"].abs().idxmax()]])
         sentences.append(
             f"Some Zernike terms are shown to be biased in {len(biased):,} of {format_count(len(frame), 'row')}. The "
-            f"largest bias in those rows, in radians, is {COLUMNS['bias'].text(row)}, for "
+            f"largest bias in those rows, in {phase_unit_name()}, is {COLUMNS['bias'].text(row)}, for "
             f"{_row_name(row, analysis.sample)}."
         )
     return sentences

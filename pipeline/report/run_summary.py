@@ -8,6 +8,7 @@ import xarray as xr
 
 from drapsweep.pipeline.analysis import score_checks
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.display_names import showing_units
 from drapsweep.pipeline.analysis.landscape import Landscape
 from drapsweep.pipeline.analysis.missing import remedy
 from drapsweep.pipeline.analysis.runs import Runs
@@ -19,7 +20,9 @@ from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
 from drapsweep.pipeline.report_options import ReportOptions
+from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study.variables import Status
+from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -87,12 +90,20 @@ def with_answers(tables: list[Table], analysis: MetricAnalysis) -> list[Table]:
 
 def format_run_summary(results: xr.Dataset) -> str:
     """Return the text to print: the main comparison, the other tables that are short, and the conclusion."""
-    runs = Runs(results)
+    runs = Runs(results, Provenance.from_attributes(results.attrs).unit)
     metric = runs.provenance.metric
     if (runs.status == Status.DONE).any() and np.isnan(runs.read_arranged(metric)).all():
         # The study itself has succeeded, so this is a warning and not an error.
         log.warning(f"No run has a value of {metric}, so the tables compare on another metric. {remedy(runs, metric)}")
         metric = ReportOptions.metric
-    analysis = MetricAnalysis(Sample.from_runs(runs, metric), threshold=runs.provenance.threshold_for(metric))
-    tables = with_answers(_main_tables(analysis), analysis)
-    return formats.render_tables(formats.to_terminal, tables) + format_conclusion(analysis)
+    sample = Sample.from_runs(runs, metric)
+    threshold = runs.provenance.threshold_for(metric)
+    # A later command may have added wavelengths, at which an earlier threshold is not one number in the tables' unit.
+    try:
+        analysis = MetricAnalysis(sample, threshold=None if threshold is None else sample.convert_threshold(threshold))
+    except InputError as error:
+        log.warning(str(error))
+        analysis = MetricAnalysis(sample)
+    with showing_units(runs.sweep, runs.unit):
+        tables = with_answers(_main_tables(analysis), analysis)
+        return formats.render_tables(formats.to_terminal, tables) + format_conclusion(analysis)

@@ -84,6 +84,8 @@ def _to_json(sweep: Sweep) -> str:
     # Without templates (see `intervals.fill_templates`), `sample` is the number of points, which `read_sweep` counts.
     if sweep.templates:
         content |= {"templates": sweep.templates, "sample": sweep.sample}
+    if sweep.units:
+        content["units"] = sweep.units
     return json.dumps(content, ensure_ascii=False, default=dataclasses.asdict)
 
 
@@ -151,6 +153,7 @@ def read_sweep(attributes: Attributes) -> Sweep:
             {key: template_value(key, value) for key, value in each.items()} for each in content.get("templates", ())
         ),
         sample=content.get("sample", points),
+        units=content.get("units", {}),
     )
     # Format 1 had per-algorithm lists of values only for the relaxation.
     own_values = {keys.RELAXATION: content["relaxations"]} if "relaxations" in content else content["own_values"]

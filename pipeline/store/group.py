@@ -8,7 +8,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
-from drapsweep.pipeline.config.parse.catalogue import unit_of
+from drapsweep.pipeline.config.parse.catalogue import shown_units, unit_of
 from drapsweep.pipeline.store.blocks import BlockGrid
 from drapsweep.pipeline.store.chunks import DurableStore
 from drapsweep.pipeline.store.formats import sweep_attributes
@@ -41,13 +41,16 @@ def trailing_coordinates(dimension: TrailingDimension, sweep: Sweep, field_side:
 def coordinates(sweep: Sweep, field_side: int = 0) -> dict[str, Coordinate]:
     """Return all the coordinates of a sweep's dataset, by name. `field_side` is the side of any kept fields."""
     by_name = {}
+    units = shown_units(sweep)
     for dimension in sweep.dimensions:
         if dimension.name == keys.POINT:
             by_name[keys.POINT] = Coordinate(keys.POINT, np.arange(dimension.size), "place along the zipped axes")
         for key in dimension.keys:
             labels = axis_labels(sweep.axes[key])
             values = np.array(labels, object if isinstance(labels[0], str) else None)
-            by_name[keys.dimension_name(key)] = Coordinate(dimension.name, values, key, unit_of(key) or "1")
+            by_name[keys.dimension_name(key)] = Coordinate(
+                dimension.name, values, key, units.get(key, unit_of(key)) or "1"
+            )
     by_name["trial"] = Coordinate("trial", sweep.first_trial + np.arange(sweep.trials), "trial")
     for trailing in sweep.variables.dimensions:
         by_name |= trailing_coordinates(trailing, sweep, field_side)

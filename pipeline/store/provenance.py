@@ -19,6 +19,7 @@ from drapsweep.pipeline.store.formats import Attributes
 from drapsweep.pipeline.study.cells import CubeLayout
 from drapsweep.pipeline.study.settings import StoppingOptions, StopReason
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import RADIANS, Quantity, unit_in, with_unit
 from drapsweep.pipeline.versions import library_versions, source_commit
 from drapsweep.solver.arrays import Array
 
@@ -41,7 +42,8 @@ class Invocation:
     directory: str = ""  # the working directory in which the command was given
     # The command that continues this one. It is recorded only for `tune`, or if all the store's runs were asked for.
     resume: str = ""
-    thresholds: dict[str, float] = field(default_factory=dict)  # the command's `threshold`, under its metric's name
+    # The command's `threshold`, under its metric's name. With a unit it is text, such as "10nm".
+    thresholds: dict[str, float | str] = field(default_factory=dict)
     # What `tune` raced on, in words. An older store may lack this and the next two fields.
     tuned_on: str = ""
     # After `tune`, the label of each race's winner, and the number of fresh trials.
@@ -85,6 +87,7 @@ class Provenance:
     # The variables that some finished runs may lack, because they were added after those runs were done.
     incomplete: list[str] = field(default_factory=list)
     metric: str = ReportOptions.metric  # the metric that the table and the report compare on by default
+    unit: str = RADIANS  # their default unit of phases
     stop: StoppingOptions | None = None  # the latest stopping rule, if any cell is subject to one
     # Under a stopping rule, the `StopReason` at each position of the flattened dataset (without trials), as one digit.
     stopped: str = ""
@@ -108,6 +111,7 @@ class Provenance:
             folders=attributes.get("folders", []),
             incomplete=attributes.get("incomplete", []),
             metric=attributes.get("metric", ReportOptions.metric),
+            unit=attributes.get("phase_unit", RADIANS),
             stop=StoppingOptions(**_known_fields(StoppingOptions, stop)) if stop else None,
             stopped=attributes.get("stopped", ""),
             raced_axes=attributes.get("raced_axes", []),
@@ -152,7 +156,8 @@ class Provenance:
 
     def threshold_for(self, metric: str) -> float | None:
         """Return the latest `threshold` that a command gave for this metric, or None if none did."""
-        return next((each.thresholds[metric] for each in self.invocations[::-1] if metric in each.thresholds), None)
+        stored = next((each.thresholds[metric] for each in self.invocations[::-1] if metric in each.thresholds), None)
+        return Quantity.from_text(stored) if isinstance(stored, str) else stored
 
     def record_race(self, axes: list[str], trials: int, *, separately: bool) -> None:
         self.raced_axes = axes
@@ -188,12 +193,13 @@ class Provenance:
             "has_every_status": int(self.has_every_status),
             **({} if self.raced_separately is None else {"raced_separately": int(self.raced_separately)}),
             **({SAVED_CODE: {name: vars(each) for name, each in self.code.items()}} if self.code else {}),
+            **({} if self.unit == RADIANS else {"phase_unit": self.unit}),
             **({"is_archived": 1} if self.is_archived else {}),
         }
 
 
 def format_remembered_options(provenance: Provenance) -> str:
-    """Return the lines of a study file for the store's stopping rule, label, metric and threshold."""
+    """Return the lines of a study file for the store's stopping rule, label, metric, threshold and unit."""
     text = with_stopping_rule("", provenance.stop)
     if provenance.label:
         text += format_yaml({"label": provenance.label})
@@ -202,7 +208,9 @@ def format_remembered_options(provenance: Provenance) -> str:
     if {provenance.metric, stops_on} - {ReportOptions.metric, None}:
         text += format_yaml({"report.metric": provenance.metric})
     if (threshold := provenance.threshold_for(provenance.metric)) is not None:
-        text += format_yaml({"threshold": threshold})
+        text += format_yaml({"threshold": with_unit(threshold)})
+    if provenance.unit != (unit_in(threshold) or RADIANS):
+        text += format_yaml({"report.unit": provenance.unit})
     return text
 
 

@@ -10,8 +10,8 @@ solved, and the condition how they were simulated. A method looks like this:
 
 "is" has the name, the import path and the parameters of each config group's choice. "keys" has the other keys that are
 not at their defaults. A preprocessor, a start or an amplitude that earlier releases had is written as they wrote it:
-under "keys", or not at all if it is the default. Datasets that users have saved contain this text, so its form must
-not change.
+under "keys", or not at all if it is the default. A condition has "units" too, if some of its numbers are in nm or
+waves. Datasets that users have saved contain this text, so its form must not change.
 """
 
 import dataclasses
@@ -30,8 +30,9 @@ from drapsweep.pipeline.study.digest import ADDED_GROUPS, former_choice, is_form
 from drapsweep.pipeline.study.effects import has_no_effect
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.named_files import possible_files
-from drapsweep.pipeline.study.settings import Spec, StoppingOptions, StopReason, UserMetric, code_parts
-from drapsweep.pipeline.study.sweep import ABSENT, Sweep
+from drapsweep.pipeline.study.settings import ConditionSpec, Spec, StoppingOptions, StopReason, UserMetric, code_parts
+from drapsweep.pipeline.study.sweep import ABSENT, Sweep, parameters_in
+from drapsweep.pipeline.study.units import iter_numbers
 from drapsweep.pipeline.study.values import Value
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError
@@ -86,6 +87,7 @@ class RunSettings:
     choices: dict[str, Choice]  # by config group
     options: dict[str, Value]  # the values of the keys that are not at their defaults
     sources: dict[str, str]  # the fingerprints of the user's code and files
+    units: dict[str, str]  # as in `Sweep.units`, but without the keys that are 0
     metrics: dict[str, UserMetric]
     design: SamplingDesign
     reason: StopReason  # why no more trials were run with these settings
@@ -105,6 +107,7 @@ class RunSettings:
                 },
                 options=options,
                 sources={name: source for part in parts for name, source in part.get("sources", {}).items()},
+                units=condition.get("units", {}),
                 metrics={each[0]: UserMetric(*each) for each in study.get("metrics", ())},
                 design=SamplingDesign.from_mapping(study),
                 reason=StopReason(reason),
@@ -172,9 +175,19 @@ def _spec_texts(sweep: Sweep, specs: list[Any]) -> Array:
         files = [str(each.parameters.get("file")) for each in spec.choices.values()]
         files += [file.name for each in parts for file in possible_files(*each)]
         former = {group: each.name for group, each in spec.choices.items() if is_former_choice(group, each)}
-        chosen = {group: each.to_plain() for group, each in spec.choices.items() if group not in former}
-        values = non_default[spec.options] | dict(former.items() - ADDED_GROUPS.items())
-        return _encode_nonempty({"is": chosen, "keys": values, "sources": _fingerprints(sweep, names + files)})
+        stated = spec.stated if isinstance(spec, ConditionSpec) else {}
+        choices = {group: each for group, each in spec.choices.items() if group not in former}
+        if stated:
+            choices = {group: each.with_values(parameters_in(group, stated)) for group, each in choices.items()}
+        values = {key: stated.get(key, value) for key, value in non_default[spec.options].items()}
+        return _encode_nonempty(
+            {
+                "is": {group: each.to_plain() for group, each in choices.items()},
+                "keys": values | dict(former.items() - ADDED_GROUPS.items()),
+                "sources": _fingerprints(sweep, names + files),
+                "units": {key: unit for key, unit in sweep.units.items() if any(iter_numbers(stated.get(key)))},
+            }
+        )
 
     return np.array(list(map(text, specs)), object)
 

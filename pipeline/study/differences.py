@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.sweep import Sweep, parameters_in
+from drapsweep.pipeline.study.units import iter_numbers, with_unit
 from drapsweep.pipeline.study.values import Value, format_for_message, format_item, hashable, split_element
 from drapsweep.solver.errors import InputError
 
@@ -81,17 +82,21 @@ def _unswept_values(parts: Parts) -> Iterator[StatedValue]:
     """Yield each part's values of the keys and parameters that no part sweeps, except `keys.VARIABLE_SELECTORS`."""
     swept = {key for each in parts.values() for key in each.axes}
     parameters = {key for each in parts.values() for key in each.parameters}
+
+    def typed(sweep: Sweep, key: str, value: Value) -> Value:
+        return with_unit(value, sweep.unit(key)) if sweep.unit(key) and any(iter_numbers(value)) else value
+
     for part, sweep in parts.items():
         for key, value in sweep.fixed.items():
             if key not in swept and key not in parameters and key not in keys.VARIABLE_SELECTORS:
-                yield StatedValue(part, key, value)
+                yield StatedValue(part, key, typed(sweep, key, value))
         for group, named in sweep.choices.items():
             # Set each swept element of a list to None, so that only the rest of the list is compared.
             swept_elements = parameters_in(group, dict.fromkeys(filter(keys.is_element, swept)))
             for name, choice in named.items():
                 for parameter, value in choice.with_values(swept_elements).parameters.items():
                     if (key := keys.parameter_key(group, parameter)) not in swept:
-                        yield StatedValue(part, key, value, name)
+                        yield StatedValue(part, key, typed(sweep, key, value), name)
 
 
 def unswept_differences(parts: Parts) -> Iterator[Difference]:
@@ -159,11 +164,30 @@ def _check_stages_agree(parts: Parts, varied: Collection[str]) -> None:
                     )
 
 
+def units_in_use(sweep: Sweep, among: Collection[str] = ()) -> dict[str, str]:
+    """Return the unit of the keys that have one and of those `among`, except for a key that is 0 everywhere."""
+    stated = [*sweep.units, *among]
+    stated += [key for key in sweep.axes if split_element(key)[0] in stated]
+    return {split_element(key)[0]: sweep.unit(key) for key in stated if any(iter_numbers(sweep.values(key)))}
+
+
+def _check_units(parts: Parts) -> None:
+    """Raise ConflictError if the parts have the numbers of one key in different units."""
+    with_units = {key for each in parts.values() for key in each.units}
+    units = (
+        StatedValue(part, *item) for part, each in parts.items() for item in units_in_use(each, with_units).items()
+    )
+    for difference in find_differences(units):
+        one, other = (f"{each.part} it {f'in {each.value}' if each.value else 'without a unit'}" for each in difference)
+        raise ConflictError(f"A study has one unit for {difference.key}. {one}, but {other}.")
+
+
 def check_compatible(parts: Parts) -> None:
     """Raise ConflictError if the parts differ in something that cannot become an axis."""
     # Check the code first, because an edit to it may also have changed a parameter's default.
     _check_code(parts)
     _check_shadowed_keys(parts)
+    _check_units(parts)
     for difference in find_differences(_choice_definitions(parts)):
         raise difference.as_error()
     swept = {key for each in parts.values() for key in each.axes}

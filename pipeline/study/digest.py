@@ -137,6 +137,7 @@ def digest(sweep: Sweep) -> str:
         "intervals": {key: str(span) for key, span in sweep.intervals.items()},
         "is_sampled": bool(sweep.sample),
         "first_trial": sweep.first_trial,  # so that the parts of a split study get a folder each
+        "units": sweep.units,
         "templates": sorted(format_value(list(each.items())) for each in sweep.templates),
     }
     parts += [{name: part} for name, part in later_parts.items() if part]

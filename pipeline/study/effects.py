@@ -13,6 +13,7 @@ from drapsweep.pipeline.study.values import Value
 from drapsweep.solver.options import REFINED_TERMS
 
 TERMS = "refinement.terms"
+INSTRUMENT = "refinement.instrument"
 GetValue = Callable[[str], Any]  # returns the value of a key, which for a group is the name of its choice
 
 # For each key that can have no effect: another key, and the values of that key at which the first has none. An example
@@ -67,6 +68,6 @@ def has_no_effect(key: str, get_value: GetValue, algorithm: Choice | None = None
     return _is_switched_off(key, get_value)
 
 
-def default_terms(algorithm: Choice) -> Value:
-    """Return the default of `refinement.terms` for an algorithm: auto if it has a likelihood stage, and else 37."""
-    return "auto" if any(part.ends_with_fit for part in algorithm.parts) else REFINED_TERMS
+def default_terms(algorithm: Choice, *, fits_instrument: bool) -> Value:
+    """Return the default of `refinement.terms`: auto with a likelihood stage or a fitted instrument, and else 37."""
+    return "auto" if fits_instrument or any(part.ends_with_fit for part in algorithm.parts) else REFINED_TERMS

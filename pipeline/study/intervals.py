@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from drapsweep.pipeline.study.units import Quantity, unit_in, with_unit
 from drapsweep.pipeline.study.values import Point, Value, distinct, format_value
 from drapsweep.solver.arrays import RealArray
 from drapsweep.solver.errors import InputError
@@ -50,10 +51,14 @@ class Span:
             raise SpacingError("has no logarithm: give two ends above 0, or leave out tag(log, ...)")
 
     def __str__(self) -> str:
-        text = f"interval({format_value(self.low)},{format_value(self.high)})"
+        text = f"interval({format_value(with_unit(self.low))},{format_value(with_unit(self.high))})"
         if self.whole:
             text = f"int({text})"
         return f"tag(log,{text})" if self.log else text
+
+    def in_unit(self, unit: str) -> "Span":
+        """Return the interval with its numbers taken to be in a unit, as the values that it gives then are."""
+        return replace(self, low=Quantity(self.low, unit), high=Quantity(self.high, unit)) if unit else self
 
     def to_whole_numbers(self) -> "Span":
         """Return the interval of the whole numbers that lie in this one."""
@@ -75,7 +80,8 @@ class Span:
         decimals = self._decimals(value)
         step = 10.0**-decimals
         # Adding 0.0 turns −0.0 into 0.0.
-        return round(min(max(value, self.low + step), self.high - step), decimals) + 0.0
+        nearest = round(min(max(value, self.low + step), self.high - step), decimals) + 0.0
+        return Quantity(nearest, unit) if (unit := unit_in(self.high)) else nearest
 
     @property
     def ends(self) -> tuple[Number, Number]:

@@ -34,11 +34,24 @@ KEYED_GROUPS = {"constraint": "constraint", "likelihood": "refinement.likelihood
 GROUP_OF_KEY = {key: group for group, key in KEYED_GROUPS.items()}
 ALL_GROUPS = (*GROUPS, *KEYED_GROUPS)
 RELAXATION = "relaxation"  # the one parameter of an algorithm whose key does not begin with "algorithm."
+NA = "optics.na"
+F_NUMBER = "optics.f_number"  # the built-in optics take this key in place of the NA
 METRIC = "metric"  # the config folder of users' metrics, which is not one of a sweep's groups
 POINT = "point"  # the name of the dimension that zipped axes share
 # The names that the latest release left free for users' own metrics and for the variables in their config files.
 NEWER_NAMES = frozenset(
-    ("amplitude", "basis", "keep_fields", "likelihood", "preprocess", "restarts", "switch", "threshold")
+    (
+        "amplitude",
+        "basis",
+        "keep_fields",
+        "likelihood",
+        "one_at_a_time",
+        "preprocess",
+        "restarts",
+        "success",
+        "switch",
+        "threshold",
+    )
 )
 
 _ALIASES = {

@@ -68,6 +68,25 @@ class Run(SimulatedRun):
     ambiguity: Ambiguity | None  # If the stack has one, `solution` and `history` have been aligned to the truth.
 
     @cached_property
+    def truth(self) -> Truth:
+        """The truth that the final estimate is scored against.
+
+        A fit of the instrument finds the NA, and gives the field over the true pupil's own disc. If the stated NA is
+        wrong, the truth is therefore scaled to the stated disc.
+        """
+        refined = self.solution.refined
+        stated, true = self.instrument, self.stack.true_instrument
+        if refined is None or refined.findings is None or true.optics.na == stated.optics.na:
+            return self.stack.truth
+        return self.stack.truth.scaled_to(stated, true)
+
+    @property
+    def stack_truth_in_basis(self) -> Truth:
+        """The truth that scores the coefficients of the estimates before the final one."""
+        is_same = self.truth is self.stack.truth
+        return self.truth_in_basis if is_same else truth_in_basis(self.stack.truth, self.basis)
+
+    @cached_property
     def phase_difference(self) -> PhaseDifference:
         """The phase difference between the estimated field and the truth."""
         return self.truth.phase_difference(self.instrument, self.solution.field)

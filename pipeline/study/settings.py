@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Annotated, Any
 
 from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.units import PHASE_UNITS
 from drapsweep.pipeline.study.variables import METRICS, REPEATABLE, Better, Variable
 from drapsweep.solver.keys import Key
 from drapsweep.solver.model.zernike import fringe_term
@@ -134,6 +135,8 @@ class ConditionSpec:
     amplitude: Choice
     noise: Choice
     options: StackOptions
+    # The values of the keys that have `Sweep.units`, in those units. The other fields hold them converted.
+    stated: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def choices(self) -> dict[str, Choice]:
@@ -165,7 +168,8 @@ class ConditionSpec:
     @property
     def aperture_key(self) -> Hashable:
         """A value that is equal for conditions that have the same stated aperture, and the same true one."""
-        return self.optics.identity, self.pupil.identity, self.options.pupil_edge, self.options.model_error.na_scale
+        error = self.options.model_error
+        return self.optics.identity, self.pupil.identity, self.options.pupil_edge, error.na_scale, error.pupil_rotation
 
     @property
     def scene_key(self) -> Hashable:
@@ -310,11 +314,20 @@ class StudyOptions:
             extensible=True,
         ),
     ] = None
+    report_unit: Annotated[
+        str | None,
+        Key(
+            "The unit of phases in tables and figures. The default is that of the threshold, or else rad.",
+            name="report.unit",
+            choices=PHASE_UNITS,
+        ),
+    ] = None
     threshold: Annotated[
         float | None,
         Key(
             "A run reaches the threshold when report.metric is under this value, or over it if higher is better. "
-            f"tune.metric={COST_TO_THRESHOLD} needs it, and the report takes it as its default."
+            "With a unit, as in 10nm or 0.02waves, it makes wavefront_error the default metric. "
+            f"find and tune.metric={COST_TO_THRESHOLD} need it, and the report takes it as its default."
         ),
     ] = None
     timeout: Annotated[

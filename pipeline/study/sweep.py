@@ -18,13 +18,30 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.axes import Axes
 from drapsweep.pipeline.study.cells import NO_CELL, CellTable, CubeLayout
 from drapsweep.pipeline.study.choice import STAGES, Choice
-from drapsweep.pipeline.study.effects import STAGE_KEYS, TERMS, default_terms, has_no_effect
+from drapsweep.pipeline.study.effects import INSTRUMENT, STAGE_KEYS, TERMS, default_terms, has_no_effect
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.records import VariableSet
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec, Spec, StorageOptions, UserMetric
-from drapsweep.pipeline.study.values import Point, Value, distinct, format_item, hashable, sort_if_numeric
+from drapsweep.pipeline.study.units import (
+    NANOMETRES,
+    RADIANS,
+    WAVELENGTH,
+    WAVES,
+    conversion_factor,
+    convert,
+    explain_conversion,
+)
+from drapsweep.pipeline.study.values import (
+    Point,
+    Value,
+    distinct,
+    format_item,
+    hashable,
+    sort_if_numeric,
+    split_element,
+)
 from drapsweep.pipeline.study.variables import AMBIGUITY, VARIABLES
-from drapsweep.solver.arrays import Mask
+from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.options import REFINED_TERMS, Options
 from drapsweep.solver.simulation.stack import StackOptions
@@ -80,6 +97,8 @@ class Sweep(Axes):
     # the zipped values that are combined with each drawn point; see `intervals.fill_templates`
     templates: tuple[Point, ...] = ()
     sample: int = 0  # the number of Sobol points drawn from the intervals; 0 if the points were chosen in another way
+    # The unit of each key whose numbers are not in its own, as in {"wavefront.rms": "nm"}. It holds for elements too.
+    units: dict[str, str] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
         """Pickle only the fields, because the cached table of a large sweep is far larger than its description."""
@@ -159,6 +178,10 @@ class Sweep(Axes):
             distinct([choice.get(keys.parameter_name(key)) for choice in self.choices_accepting(key)])
         )
 
+    def unit(self, key: str) -> str:
+        """Return the unit that a key's numbers were given in, or "" if that is the key's own."""
+        return self.units.get(split_element(key)[0], "")
+
     def value_in(self, spec: Spec, key: str) -> Value:
         """Return the value of a key in a method or a condition, or ABSENT if the key has no effect on it.
 
@@ -166,6 +189,8 @@ class Sweep(Axes):
         """
         if key in keys.GROUPS:
             return spec.choices[key].name
+        if isinstance(spec, ConditionSpec) and self.unit(key):
+            return spec.stated.get(key, ABSENT)
         if key in self.parameters or key not in keys.KEYS:
             choice = spec.choices.get(keys.group_name(key))
             return choice.get(keys.parameter_name(key), ABSENT) if choice else ABSENT
@@ -179,6 +204,25 @@ class Sweep(Axes):
         """Return a method's or a condition's value on each axis that it depends on."""
         axes = self.method_axes if isinstance(spec, MethodSpec) else self.condition_axes
         return {key: value for key in axes if (value := self.value_in(spec, key)) is not ABSENT}
+
+    def per_radian(self, unit: str) -> RealArray:
+        """Return the size of a radian in a unit of phase, at each position of the cube.
+
+        Raise InputError if that needs a wavelength which the optics do not state.
+        """
+        if unit == NANOMETRES:
+            self.check_wavelength("A phase in nm")
+        factors = [conversion_factor(RADIANS, unit, each.optics.get("wavelength", 1)) for each in self._conditions]
+        return np.asarray(np.array(factors)[self.index_along(self.condition_axes)])
+
+    def check_wavelength(self, subject: str) -> None:
+        """Raise InputError unless all the optics state their wavelength. `subject` is what needs it."""
+        for choice in self.choices["optics"].values():
+            if not choice.has("wavelength"):
+                raise InputError(
+                    f"{subject} needs {WAVELENGTH}, but optics={choice.name} has no such parameter. Give it a "
+                    "parameter named wavelength, in µm, or use waves."
+                )
 
     def depends_on(self, key: str) -> bool:
         """Return whether a key that can be swept has an effect on any cell."""
@@ -203,7 +247,7 @@ class Sweep(Axes):
         if owner is Options:
             algorithm = self.choices["algorithm"][values["algorithm"]]
             if values[TERMS] is None:
-                values[TERMS] = default_terms(algorithm)
+                values[TERMS] = default_terms(algorithm, fits_instrument=values[INSTRUMENT])
         return keys.build_options(
             owner, {name: values[name] for name in built_in if not has_no_effect(name, values.get, algorithm)}
         )
@@ -252,9 +296,30 @@ class Sweep(Axes):
             return methods
         return list(map(self._with_keyed_choices, methods, self.points(self.method_axes)))
 
+    def _converted_condition(self, point: Point) -> ConditionSpec:
+        """Return the condition at a point, with the keys that have `units` converted at the point's wavelength."""
+        choices = {group: self._choice_at(group, point) for group in keys.CONDITION_GROUPS}
+        stated = {}
+        for key in filter(self.unit, (*self.units, *point)):
+            if key not in self.parameters:
+                stated[key] = (self.fixed | point)[key]
+            elif (choice := choices[keys.group_name(key)]).has(keys.parameter_name(key)):
+                stated[key] = choice.get(keys.parameter_name(key))
+        wavelength = choices["optics"].get("wavelength") or 1  # Waves need none, and a 0 is refused with the optics.
+        # The one built-in key with a unit is the bandwidth, which is a fraction of the wavelength.
+        converted = {
+            key: convert(value, self.unit(key), RADIANS if key in self.parameters else WAVES, wavelength)
+            for key, value in stated.items()
+        }
+        choices = {group: choice.with_values(parameters_in(group, converted)) for group, choice in choices.items()}
+        with explain_conversion(stated, self.unit):
+            return ConditionSpec(**choices, options=self._options_at(StackOptions, point | converted), stated=stated)
+
     @cached_property
     def _conditions(self) -> list[ConditionSpec]:
         """The condition at each point of the condition axes, before filtering and with duplicates."""
+        if self.units:
+            return list(map(self._converted_condition, self.points(self.condition_axes)))
         specs = self._spec_parts(self.condition_axes, keys.CONDITION_GROUPS, StackOptions)
         return [ConditionSpec(*parts) for parts in specs]
 
@@ -392,11 +457,15 @@ class Sweep(Axes):
 def shared_default_terms(sweeps: Collection[Sweep]) -> Value:
     """Return the value that leaves `refinement.terms` at its default in all the sweeps.
 
-    That is 37 for refine=true, and auto for a likelihood stage. If the sweeps have both, it is None.
+    That is the `default_terms` of their methods, or None if the methods have different ones.
     """
-    algorithms = [each for sweep in sweeps for each in sweep.choices["algorithm"].values()]
     is_refined = any(True in sweep.values("refine") for sweep in sweeps)
-    defaults = distinct([default_terms(each) for each in algorithms])
+    defaults = {
+        default_terms(algorithm, fits_instrument=value)
+        for sweep in sweeps
+        for algorithm in sweep.choices["algorithm"].values()
+        for value in sweep.values(INSTRUMENT)
+    }
     if "auto" not in defaults:
         return REFINED_TERMS
     return None if is_refined and len(defaults) > 1 else "auto"

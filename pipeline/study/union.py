@@ -29,6 +29,7 @@ from drapsweep.pipeline.study.differences import (
     StatedValue,
     check_compatible,
     find_differences,
+    units_in_use,
     unswept_differences,
 )
 from drapsweep.pipeline.study.intervals import Span
@@ -66,6 +67,7 @@ def _build_sweep(sweeps: Sequence[Sweep], axes: Values, zipped: Collection[str])
         fixed=fixed,
         choices=choices,
         trials=1,
+        units=dict(sorted(item for each in sweeps for item in units_in_use(each).items() if item[1])),
         fingerprints={name: source for each in sweeps for name, source in each.fingerprints.items()},
         metrics=dict(sorted({name: metric for each in sweeps for name, metric in each.metrics.items()}.items())),
     ).with_trials_covering(sweeps)

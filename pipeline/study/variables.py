@@ -20,7 +20,9 @@ from numpy.typing import ArrayLike
 from drapsweep.pipeline.study import fields
 from drapsweep.pipeline.study.choice import STAGES
 from drapsweep.pipeline.study.run import Run, SimulatedRun
+from drapsweep.pipeline.study.units import RADIANS, unit_in, with_unit
 from drapsweep.solver.arrays import RealArray
+from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.zernike import TERMS, fringe_terms
 from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.projection import spectral
@@ -169,12 +171,12 @@ def strehl(run: Run) -> float:
 
 @variable("phase error before the polish and the refinement", better="lower", vanishes=True)
 def unpolished_phase_error(run: Run) -> float:
-    return float(run.truth_in_basis.phase_error(run.instrument, run.solution.smooth(run.solution.unpolished)))
+    return float(run.stack_truth_in_basis.phase_error(run.instrument, run.solution.smooth(run.solution.unpolished)))
 
 
 @variable("wavefront error before the polish and the refinement", units="rad", better="lower", vanishes=True)
 def unpolished_wavefront_error(run: Run) -> float:
-    return run.truth.phase_difference(run.instrument, run.solution.unpolished.field).wavefront_error
+    return run.stack.truth.phase_difference(run.instrument, run.solution.unpolished.field).wavefront_error
 
 
 @variable("the least phase error that 37 terms allow", dtype="float32")
@@ -299,7 +301,7 @@ def spectral_gap(run: Run) -> float:
     constraint = run.method.stages[-1].options.constraint
     return run.compute_once_per_stack(
         ("spectral_gap", constraint),
-        lambda: spectral.second_singular_value(run.stack.true_instrument, run.truth.field, constraint),
+        lambda: spectral.second_singular_value(run.stack.true_instrument, run.stack.truth.field, constraint),
     )
 
 
@@ -348,9 +350,9 @@ def radius_in_pixels(run: Run) -> float:
     return run.instrument.optics.radius
 
 
-@variable("Cramér–Rao bound on the phase error", needs="bound", needs_solve=False, better="lower")
-def bound(run: SimulatedRun) -> float | None:
-    from drapsweep.solver.likelihood.bound import cramer_rao_bound  # imported here because SciPy is slow to import
+def _least_phase_variance(run: SimulatedRun) -> float | None:
+    """Return the Cramér–Rao bound on the mean square error of the phase in rad², or None if the noise gives none."""
+    from drapsweep.solver.likelihood.bound import least_phase_variance  # SciPy is slow to import
 
     describe = getattr(run.simulator.noise, "describe", None)  # a user's noise model may not have this method
     if describe is None:
@@ -360,8 +362,27 @@ def bound(run: SimulatedRun) -> float | None:
         return None  # The variance gives the bound only for Gaussian noise.
     return run.compute_once_per_stack(
         ("bound", cast(Hashable, run.basis)),
-        lambda: cramer_rao_bound(run.stack.true_instrument, run.truth, noise, run.basis),
+        lambda: least_phase_variance(run.stack.true_instrument, run.stack.truth, noise, run.basis),
     )
+
+
+@variable("Cramér–Rao bound on the phase error", needs="bound", needs_solve=False, better="lower")
+def bound(run: SimulatedRun) -> float | None:
+    from drapsweep.solver.likelihood.bound import relative_bound
+
+    if (variance := _least_phase_variance(run)) is None:
+        return None
+    return run.compute_once_per_stack(
+        ("relative bound", cast(Hashable, run.basis)),
+        lambda: relative_bound(run.stack.true_instrument, run.stack.truth, variance, run.basis),
+    )
+
+
+@variable("Cramér–Rao bound on the wavefront error", units="rad", needs="bound", needs_solve=False, better="lower")
+def wavefront_bound(run: SimulatedRun) -> float | None:
+    """This bound counts only the noise. Unlike `bound`, it leaves out any detail that 37 terms cannot express."""
+    variance = _least_phase_variance(run)
+    return None if variance is None else math.sqrt(variance)
 
 
 # Text in the root group would make `Dataset.where` fail for anyone who opens the store with plain xarray. So `failure`
@@ -374,7 +395,23 @@ METRICS = tuple(name for name, each in VARIABLES.items() if each.better)
 REPEATABLE = tuple(name for name in METRICS if VARIABLES[name].repeatable)
 SCORES = tuple(name for name in REPEATABLE if not VARIABLES[name].needs)  # the repeatable metrics that need no key
 FIELD_MAPS = tuple(name for name, each in VARIABLES.items() if each.dims == FIELD_DIMENSIONS)
+BOUNDS = {"phase_error": "bound", "wavefront_error": "wavefront_bound"}  # the Cramér–Rao bound of each score
 # A run has this variable if it has its maps, and the variable is far quicker to read than they are.
 FIELDS_MARKER = "radius_in_pixels"
 # Every solve gives this variable. So if a finished run lacks it, the run's stack was simulated but not solved.
 SOLVED_MARKER = "phase_error"
+
+
+def is_phase(name: str) -> bool:
+    """Return whether a variable is stored in radians, and so can be shown in nm or in waves too."""
+    return name in VARIABLES and VARIABLES[name].units == RADIANS
+
+
+def check_threshold_unit(threshold: float, metric: str) -> None:
+    """Raise InputError if a threshold has a unit, although the metric is not a phase."""
+    if unit_in(threshold) and not is_phase(metric):
+        other = BOUNDS["wavefront_error"] if metric == "bound" else "wavefront_error"
+        raise InputError(
+            f"threshold={with_unit(threshold)} has a unit, but the metric {metric} is not a phase. Choose the metric "
+            f"{other}, or give a plain number."
+        )

@@ -211,4 +211,5 @@ def build_simulator(condition: ConditionSpec, attachments: Attachments) -> Simul
     wavefront, noise, amplitude = (
         build_choice(part, attachments) for part in (condition.wavefront, condition.noise, condition.amplitude)
     )
-    return Simulator(condition.options.seed, *instruments, wavefront, noise, amplitude, redraw)
+    options = condition.options
+    return Simulator(options.seed, *instruments, wavefront, noise, amplitude, redraw, options.model_error)

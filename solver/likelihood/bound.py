@@ -60,19 +60,27 @@ def _pixel_weights(model: PupilModel, noise: PixelNoise) -> tuple[RealArray, flo
     return pixel_information(signal, inverse_sigma, noise.floor, noise.ceiling) * unit, unit
 
 
-def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise, basis: str | Basis = "zernike") -> float:
-    """Return the least RMS `phase_error` that any unbiased estimate of the coefficients of a basis can have.
+def least_phase_variance(instrument: Instrument, truth: Truth, noise: PixelNoise, basis: str | Basis) -> float:
+    """Return trace(C F⁻¹), the least mean square error in rad² that noise leaves in any unbiased estimate of the phase.
 
     The amplitude, flux, background and noise level count as known, so the bound holds even for an algorithm that is
-    given their true values. A basis is asked for 37 modes.
+    given their true values. A basis is asked for 37 modes, and an estimate that fits more detail can only do worse.
     """
-    scored = truth_in_basis(truth, basis)
-    error_floor = scored.phase_error_floor(instrument)
     if noise.information is None and not (np.any(noise.variance) or np.any(noise.per_photon)):
-        return error_floor
+        return 0.0
     model = _model_at_truth(instrument, truth, basis)
     weights, unit = _pixel_weights(model, noise)
     fisher = model.information(weights.astype(np.float32)) / unit
     root = covariance_root(fisher, np.eye(model.count)[:, model.phase])[model.phase]
-    variance_of_phase = float(np.sum(scored.term_covariance(instrument)[1:, 1:] * (root @ root.T)))
-    return math.sqrt(variance_of_phase / truth.phase_rms(instrument) ** 2 + error_floor**2)
+    return float(np.sum(truth_in_basis(truth, basis).term_covariance(instrument)[1:, 1:] * (root @ root.T)))
+
+
+def relative_bound(instrument: Instrument, truth: Truth, variance: float, basis: str | Basis) -> float:
+    """Return the bound on `phase_error`, given the `least_phase_variance`."""
+    error_floor = truth_in_basis(truth, basis).phase_error_floor(instrument)
+    return math.sqrt(variance / truth.phase_rms(instrument) ** 2 + error_floor**2)
+
+
+def cramer_rao_bound(instrument: Instrument, truth: Truth, noise: PixelNoise, basis: str | Basis = "zernike") -> float:
+    """Return the least RMS `phase_error` that any unbiased estimate of the coefficients of a basis can have."""
+    return relative_bound(instrument, truth, least_phase_variance(instrument, truth, noise, basis), basis)

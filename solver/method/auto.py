@@ -249,7 +249,8 @@ def auto(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     """
     chain = _StageChain(given, stage.options, limit.budget)
     best = _Attempt(chain.run_drap(), chain.run_fit(thorough=False))
-    if not given.raw.bench:  # The fit of a bench is slow, and tries other starts by itself.
+    # The fit of a bench is slow, and tries other starts by itself.
+    if not given.raw.to_refine(stage.options.refinement).bench:
         best = _retry_from_best(chain, _restart(chain, best, given))
     if is_far_worse(given, best.fitted.field, best.projected, stage.options):
         return chain.end_with(best.projected)

@@ -66,7 +66,7 @@ def is_far_worse(given: StageInput, field: ComplexArray, earlier: Progress, opti
 
     That happens if the true field is not smooth. The fit may then take its residuals, which are speckle, for noise.
     """
-    raw = given.raw
+    raw = given.raw.to_refine(options.refinement)
     if raw.bench or not raw.instrument.is_ideal or not earlier.residuals or earlier.residuals[-1] > 1 / _FAR_WORSE:
         return False
     residual = estimate_residual(raw, field / raw.scale, options)
@@ -90,11 +90,12 @@ def refinement(given: StageInput, stage: MethodStage, limit: Limit) -> Progress:
     from drapsweep.solver.likelihood.refine import Refiner, modes_of_start  # scipy.optimize is slow to import
 
     before = given.before
-    start = smoothed_phase(given, before, modes_of_start(given.raw, stage.options))
+    raw = given.raw.to_refine(stage.options.refinement)
+    start = smoothed_phase(given, before, modes_of_start(raw, stage.options))
     began = clock.now()
     # The polish spoils the single pixels, so any detail starts from the field before it.
     unpolished = before.field if before.unpolished is None else before.unpolished
-    fit = Refiner(given.raw, start, _with_default_terms(stage.options, is_stage=False)).run(unpolished)
+    fit = Refiner(raw, start, _with_default_terms(stage.options, is_stage=False)).run(unpolished)
     spent = before.spent + fit.transforms * len(given.raw.images)
     after = dataclasses.replace(before, spent=spent, seconds=before.seconds + clock.now() - began)
     return FittedProgress.from_progress(after, _checked_against_start(given, fit, stage.options))
@@ -143,20 +144,21 @@ def run_fit_stage(given: StageInput, options: Options, limit: Limit, strategy: "
     from drapsweep.solver.likelihood.refine import Refiner, modes_of_start  # scipy.optimize is slow to import
 
     before = given.before
-    start = smoothed_phase(given, before, modes_of_start(given.raw, options))
+    raw = given.raw.to_refine(options.refinement)
+    start = smoothed_phase(given, before, modes_of_start(raw, options))
     began = clock.now()
     meter = given.create_meter(limit.budget)
     trajectory = Trajectory(given, given.raw, meter)
     if not trajectory.costs:
         trajectory.add_field(before.field, options)
-    refiner = Refiner(given.raw, start, _with_default_terms(options, is_stage=True))
-    # The fit of a measured stack's instrument takes many hundreds of steps, and is of no use unless it is finished.
-    iterations = None if given.raw.bench else limit.iterations
+    refiner = Refiner(raw, start, _with_default_terms(options, is_stage=True))
+    # The fit of an instrument takes many hundreds of steps, and is of no use unless it is finished.
+    iterations = None if raw.bench else limit.iterations
     monitor = refiner.model.monitor = _StageMonitor(refiner, trajectory, options, iterations)
     fit: RefinementResult | None
     start_signal = None
     try:
-        if not given.raw.bench:  # The start says nothing about a bench's instrument, so the two cannot be compared.
+        if not raw.bench:  # The start says nothing about a bench's instrument, so the two cannot be compared.
             start_signal = refiner.signal_of_phase(before.field)
         fit = refiner.run(before.field, strategy)
     except BudgetSpent:

@@ -41,10 +41,12 @@ def _check_planes(key: str, values: Sequence[float]) -> None:
 class Defocus:
     """A diversity of pure defocus, such as a phase modulator adds.
 
-    Plane d has the phase φ_d = π z_d (2ρ² − 1). The defocus z_d has no unit.
+    Plane d has the phase φ_d = π z_d (2ρ² − 1). So the defocus z_d is in waves, from peak to valley (PV).
     """
 
-    defocus: Annotated[tuple[float, ...], Key("The defocus z of each plane, which adds the phase φ = πz(2ρ² − 1).")]
+    defocus: Annotated[
+        tuple[float, ...], Key("The defocus z of each plane, which adds the phase φ = πz(2ρ² − 1).", unit="waves PV")
+    ]
 
     def __post_init__(self) -> None:
         _check_planes("diversity.defocus", self.defocus)

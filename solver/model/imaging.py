@@ -29,7 +29,13 @@ class Imaging:
     """
 
     bandwidth: Annotated[
-        float, Key("The width of the light's flat spectrum, as a fraction of the central wavelength.", least=0, most=1)
+        float,
+        Key(
+            "The width of the light's flat spectrum, as a fraction of the central wavelength or as a length.",
+            unit="wavelengths",
+            least=0,
+            most=1,
+        ),
     ] = 0.0
     pixel_fill: Annotated[float, Key("The side of a pixel's light-sensitive square, in pixels.", least=0, most=4)] = 0.0
     blur: Annotated[
@@ -45,12 +51,13 @@ class Imaging:
         """Return how far the blurs together spread the light of a point, in pixels."""
         return self.pixel_fill / 2 + (_BLUR_EXTENT_SIGMAS * self.blur + self.source_size / 2) / pixel_size
 
-    def check_reach(self, optics: Optics) -> None:
+    def check_reach(self, optics: Optics, blur_key: str = "imaging.blur") -> None:
         """Raise InputError if the blurs spread light beyond the frame, which suggests a length in the wrong unit."""
         if self.reach(optics.pixel_size) > optics.size:
-            key = "blur" if _BLUR_EXTENT_SIGMAS * self.blur > self.source_size / 2 else "source_size"
+            is_blur = _BLUR_EXTENT_SIGMAS * self.blur > self.source_size / 2
+            setting = f"{blur_key}={self.blur:g}" if is_blur else f"imaging.source_size={self.source_size:g}"
             raise InputError(
-                f"imaging.{key}={getattr(self, key):g} would spread the light beyond the frame, which is "
+                f"{setting} would spread the light beyond the frame, which is "
                 f"{optics.size * optics.pixel_size:.3g} µm wide. Lengths are in µm: add nm if you meant nanometres, "
                 "or give a smaller value."
             )

@@ -126,6 +126,34 @@ class Optics:
         return np.asarray(np.hypot(line[:, None], line[None, :]) <= self.radius)
 
 
+@dataclass(frozen=True)
+class FNumberOptics:
+    """A function that builds the `Optics` of a beam with the working f-number F, whose NA is 1 / (2F)."""
+
+    f_number: Annotated[float, Key("The f-number F, in place of optics.na. The NA is then 1 / (2F).", above=0)]
+    wavelength: float
+    pixel_size: float
+    size: int
+    index: float = 1.0
+
+    def __post_init__(self) -> None:
+        check_keys(self, "optics.")
+
+    def __call__(self) -> Optics:
+        na = na_of(self.f_number)
+        try:
+            return Optics(na, self.wavelength, self.pixel_size, self.size, self.index)
+        except InputError as error:
+            if "optics.na" not in str(error):
+                raise
+            advice = str(error).replace("lower optics.na", "raise optics.f_number")
+            raise InputError(f"With optics.f_number={self.f_number:g}, {advice}") from None
+
+
+def na_of(f_number: float) -> float:
+    return 1 / (2 * f_number)
+
+
 class WholeGridOptics(Optics):
     """The optics of a pupil that fills the N × N grid, as in coded diffraction.
 

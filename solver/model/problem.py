@@ -6,7 +6,7 @@ planes. A solve first runs a projection algorithm, and may then refine its estim
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -17,6 +17,7 @@ from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.sampling import upsample_images
 from drapsweep.solver.model.transforms import Transform, reorder_pixels
+from drapsweep.solver.options import Refinement
 
 _FLOAT32_SCALES = (1e-9, 1e9)  # the range of `Problem.scale` in which unscaled fields are safe in float32
 
@@ -42,6 +43,18 @@ class Problem:
     # This returns the noise's own likelihood, if it has one. It is called only when a fit needs that.
     noise_likelihood: Callable[[], str | Callable[..., Any] | None] = lambda: None
     _reordered_moduli: dict[Transform, RealArray] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def with_bench(self) -> "Problem":
+        """The problem as `drapsweep retrieve` poses it: with the instrument to be fitted, from the lit pixels alone."""
+        if self.bench:
+            return self
+        background = "shared" if self.background == "each" else self.background
+        return replace(self, bench=Bench.from_instrument(self.instrument), lit_only=True, background=background)
+
+    def to_refine(self, refinement: Refinement) -> "Problem":
+        """Return the problem that a refinement with these settings solves."""
+        return self.with_bench if refinement.instrument else self
 
     @cached_property
     def signal(self) -> RealArray:

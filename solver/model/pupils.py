@@ -138,13 +138,14 @@ class Square:
 class Obscured:
     """A circular pupil with a central obscuration and spiders, as in a reflecting telescope.
 
-    The clear part is the annulus from ρ = `obscuration` to ρ = 1. Radial spiders cross it, the first along +x. Widths
-    are in pupil radii.
+    The clear part is the annulus from ρ = `obscuration` to ρ = 1. Radial spiders cross it, the first at
+    `spider_angle` from +x towards +y. Widths are in pupil radii.
     """
 
     obscuration: Annotated[float, Key("The radius of the central obscuration, in pupil radii.", least=0, most=0.9)]
     spiders: Annotated[int, Key("The number of spiders that hold the central obscuration.", least=0, most=12)]
     spider_width: Annotated[float, Key("The width of each spider, in pupil radii.", least=0, most=0.3)]
+    spider_angle: Annotated[float, Key("The angle of the first spider, from +x towards +y.", unit="deg")] = 0.0
 
     def __post_init__(self) -> None:
         check_keys(self, "pupil.")
@@ -152,7 +153,7 @@ class Obscured:
     def __call__(self, optics: Optics) -> RealArray:
         y, x = optics.cartesian()
         clear = optics.disc() & (np.hypot(y, x) >= self.obscuration)
-        for angle in np.linspace(0, 2 * np.pi, self.spiders, endpoint=False):
+        for angle in np.linspace(0, 2 * np.pi, self.spiders, endpoint=False) + math.radians(self.spider_angle):
             along = x * np.cos(angle) + y * np.sin(angle)
             across = y * np.cos(angle) - x * np.sin(angle)
             clear &= (along < 0) | (np.abs(across) >= self.spider_width / 2)

@@ -1,4 +1,4 @@
-"""The conversion of the units of length and of phase that files state, in the many spellings that files use."""
+"""The table of the units of length and of phase, in the many spellings that users and files have for them."""
 
 import math
 import re
@@ -10,6 +10,7 @@ _MICRONS = {
         1e-4: ("å", "angstrom", "ångström"),
         1e-3: ("nm", "nanometer"),
         1.0: ("um", "μm", "\\u00b5m", "micron", "micrometer"),  # ImageJ writes the micro sign as an escape
+        25400 / 72.27: ("pt",),  # the point of TeX
         1e3: ("mm", "millimeter"),
         1e4: ("cm", "centimeter"),
         25400.0: ("inch", "inche", "in"),  # "inche" is "inches" once the plural s is removed

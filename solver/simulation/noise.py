@@ -117,6 +117,12 @@ class CameraNoise:
     `photons` is the signal of each image, or of the whole stack if `budget` is "stack". `background` and `read_noise`
     are in electrons per pixel, `gain` is in counts per electron, and `saturation` is in counts. The solver gets the
     counts with the gain and the mean background removed, as after subtracting a dark frame.
+
+    `background_slope` adds stray light that rises evenly along x, from 0 in the first column to that many electrons in
+    the last. Only its mean is removed.
+
+    An EMCCD's register multiplies each electron by a random gain. With the `excess_noise` factor F, n electrons come
+    out as a gamma variate of mean n and variance (F² − 1) · n, so the shot noise's variance is F² times as large.
     """
 
     photons: Annotated[
@@ -134,10 +140,21 @@ class CameraNoise:
     read_noise: Annotated[float, Key("The read noise, in electrons RMS.", least=0)]
     gain: Annotated[float, Key("The camera's gain, in counts per electron.", above=0)]
     saturation: Annotated[float, Key("The highest count that a pixel can record.", infinite=True)]
+    background_slope: Annotated[
+        float,
+        Key("How much further stray light rises across the frame, in electrons per pixel.", least=0, most=_MAX_PHOTONS),
+    ] = 0.0
+    excess_noise: Annotated[
+        float, Key("The excess noise factor F, which is 1.41 for an EMCCD at high gain.", least=1, most=10)
+    ] = 1.0
 
     def __post_init__(self) -> None:
         check_keys(self, "noise.")
-        check_number("noise.saturation", self.saturation, above=self.gain * self.background, infinite=True)
+        check_number("noise.saturation", self.saturation, above=self.gain * self._mean_background, infinite=True)
+
+    @property
+    def _mean_background(self) -> float:
+        return self.background + self.background_slope / 2
 
     def _per_photon(self, images: RealArray) -> float:
         """Return the intensity of one photon, in the images' unit."""
@@ -148,17 +165,22 @@ class CameraNoise:
 
     def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
         per_photon = self._per_photon(images)
-        shot, read = rng.spawn(2)
-        electrons = shot.poisson(images / per_photon + self.background) + read.normal(0, self.read_noise, images.shape)
+        shot, read, register = rng.spawn(3)
+        background = self.background + np.linspace(0, self.background_slope, images.shape[-1])
+        electrons: RealArray = shot.poisson(images / per_photon + background).astype(float)
+        if excess := self.excess_noise**2 - 1:
+            electrons = register.gamma(electrons / excess, excess)
+        electrons += read.normal(0, self.read_noise, images.shape)
         counts = np.minimum(np.rint(self.gain * electrons), self.saturation)
-        return np.asarray((counts / self.gain - self.background) * per_photon)
+        return np.asarray((counts / self.gain - self._mean_background) * per_photon)
 
     def describe(self, images: RealArray) -> PixelNoise:
         per_photon = self._per_photon(images)
         planes = np.ones(len(images))
         rounding = 0.0
-        if self.read_noise or self.gain % 1:  # Otherwise the counts are whole numbers already, and need no rounding.
+        excess = self.excess_noise**2
+        if self.read_noise or self.gain % 1 or excess > 1:  # Otherwise the counts are whole numbers already.
             rounding = 1 / (12 * self.gain**2)  # the variance of an error that is uniform over one count
-        variance = (self.background + self.read_noise**2 + rounding) * per_photon**2
-        ceiling = (self.saturation / self.gain - self.background) * per_photon
-        return PixelNoise(per_photon * planes, variance * planes, ceiling=ceiling)
+        variance = (excess * self._mean_background + self.read_noise**2 + rounding) * per_photon**2
+        ceiling = (self.saturation / self.gain - self._mean_background) * per_photon
+        return PixelNoise(excess * per_photon * planes, variance * planes, ceiling=ceiling)

@@ -17,6 +17,7 @@ import numpy as np
 
 from drapsweep.solver.arrays import Array, ComplexArray, RealArray
 from drapsweep.solver.model.instrument import Instrument
+from drapsweep.solver.model.maps import extrapolate
 from drapsweep.solver.phase.coefficients import get_zernike_fit
 
 _CANCELLATION_LIMIT = 0.01  # A smaller squared field error is recomputed by subtracting the fields.
@@ -105,6 +106,24 @@ class Truth:
     @cached_property
     def energy(self) -> float:
         return float(np.vdot(self.field, self.field).real)
+
+    def scaled_to(self, stated: Instrument, true: Instrument) -> "Truth":
+        """Return the truth with the true pupil's disc scaled to the size of the stated one, by cubic splines."""
+        from scipy import ndimage  # slow to import
+
+        ratio = true.optics.radius / stated.optics.radius
+        offset = (1 - ratio) * (stated.optics.size // 2)
+        # Each map is continued beyond the aperture, so that the aperture's edge does not disturb the splines.
+        sloped = extrapolate(np.where(true.aperture, self.phase, np.nan), ~true.aperture)
+        amplitude = np.where(true.aperture, np.abs(self.field), np.nan)
+
+        def scale(values: RealArray) -> RealArray:
+            nearest = ndimage.distance_transform_edt(np.isnan(values), return_distances=False, return_indices=True)
+            return np.asarray(ndimage.affine_transform(values[tuple(nearest)], [ratio] * 2, offset, mode="nearest"))
+
+        phase = scale(sloped)
+        field = stated.aperture * np.abs(scale(amplitude)) * np.exp(1j * phase)
+        return Truth(field * math.sqrt(self.energy) / np.linalg.norm(field), phase)
 
     def _target(self, instrument: Instrument) -> _ScoringTarget:
         if instrument not in self._targets:

@@ -23,9 +23,9 @@ from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.instrument import Instrument
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.problem import Problem
-from drapsweep.solver.model.pupils import AmplitudeMap, solver_grid
 from drapsweep.solver.protocols import Amplitude, Diversity, Likelihood, Noise, Pupil, Wavefront, keyword_only_arguments
 from drapsweep.solver.simulation.amplitudes import Uniform, check_factor
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import PaperNoise, PaperNoiseDraws
 from drapsweep.solver.simulation.scoring import Truth
 
@@ -43,6 +43,7 @@ class RandomStream(enum.IntEnum):
     LATER_GLOBALS = 7  # seeds them for the user's code that runs after the first stage
     AMPLITUDE = 8
     DIVERSITY = 9
+    FLAT_FIELD = 10
 
 
 class Instruments(NamedTuple):
@@ -72,33 +73,6 @@ def bind_segments(wavefront: Callable[..., RealArray], instrument: Instrument) -
     if keyword_only_arguments(wavefront).get("segments"):
         return functools.partial(wavefront, segments=instrument.segments)
     return wavefront
-
-
-@dataclass(frozen=True)
-class ModelError:
-    """The differences between the true instrument and the stated instrument.
-
-    A stated diversity phase φ_d is really `defocus_scale` · φ_d + π · `defocus_offset` · (2ρ² − 1), where ρ is 1 at the
-    pupil's edge. The true NA is `na_scale` times the stated NA. The true optical axis lies `shift_x` and `shift_y`
-    pixels from the centre pixel of the images. With m planes, plane d is shifted along x by a further `drift` · (d − (m
-    − 1) / 2) pixels.
-    """
-
-    defocus_scale: Annotated[float, Key("The ratio of the true diversity phases to the stated ones.")] = 1.0
-    defocus_offset: Annotated[float, Key("A defocus z that is added to every plane of the true instrument.")] = 0.0
-    na_scale: Annotated[float, Key("The ratio of the true NA to the stated NA.", above=0)] = 1.0
-    shift_x: Annotated[float, Key("The shift of the true optical axis along x, in pixels.")] = 0.0
-    shift_y: Annotated[float, Key("The shift of the true optical axis along y, in pixels.")] = 0.0
-    drift: Annotated[float, Key("The drift of the image along x from each plane to the next, in pixels.")] = 0.0
-
-    def __post_init__(self) -> None:
-        check_keys(self, "model_error.")
-
-    def true_optics(self, stated: Optics) -> Optics:
-        try:
-            return dataclasses.replace(stated, na=stated.na * self.na_scale)
-        except InputError as error:
-            raise InputError(f"With model_error.na_scale={self.na_scale:g}, {error}") from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,14 +110,8 @@ class StackOptions:
 
     def _true_phases(self, diversity: Diversity, optics: Optics, upsampling: int) -> RealArray:
         error = self.model_error
-        phases = error.defocus_scale * self.diversity_scale * np.asarray(diversity(optics))
-        y, x = optics.cartesian()
-        drifts = error.drift * (np.arange(len(phases)) - (len(phases) - 1) / 2)
-        shifts_x = error.shift_x + drifts[:, None, None]
-        # A tilt in the pupil shifts the image.
-        tilt = 2 * np.pi * optics.radius / (optics.size // upsampling) * (shifts_x * x + error.shift_y * y)
-        offset = np.pi * error.defocus_offset * (2 * (x**2 + y**2) - 1)
-        return np.asarray(phases + offset + tilt)
+        scaled = error.defocus_scale * self.diversity_scale * np.asarray(diversity(optics))
+        return error.true_phases(scaled, optics, upsampling)
 
     def build_instruments(self, stated: Optics, pupil: Pupil, diversity: Diversity) -> Instruments:
         """Return the stated instrument and the true instrument, on grids of the same size.
@@ -155,11 +123,7 @@ class StackOptions:
         upsampling = max(stated.fineness, true.fineness)
         if is_per_trial(diversity):
             diversity = _draw_of_trial(diversity, self.seed, 0)
-        if error.na_scale != 1 and solver_grid(stated, pupil).fills_grid:
-            raise InputError(
-                f"model_error.na_scale={error.na_scale:g} cannot resize a pupil that fills the grid: leave that key "
-                "out, or choose another pupil."
-            )
+        true_pupil = error.true_pupil(pupil, stated)
         build = functools.partial(
             Instrument.from_components,
             imaging=self.imaging,
@@ -171,10 +135,11 @@ class StackOptions:
         stated_instrument = build(stated, pupil, stated_phases)
         if error == ModelError():
             return Instruments(stated_instrument, stated_instrument)
-        # A mask that fits the stated NA may not fit a smaller true NA. It is then cut, and not refused.
-        true_pupil = pupil.within_disc if isinstance(pupil, AmplitudeMap) else pupil
         true_phases = functools.partial(self._true_phases, diversity, upsampling=upsampling)
-        return Instruments(stated_instrument, build(true, true_pupil, true_phases))
+        # The jitter of an otherwise ideal instrument is applied by `Simulator.scene`. The camera model differs a little
+        # from |Mx|² however slight its effects are, and that difference would pass for an effect of the jitter.
+        imaging = self.imaging if stated_instrument.is_ideal else error.true_imaging(self.imaging)
+        return Instruments(stated_instrument, build(true, true_pupil, true_phases, imaging=imaging))
 
     def redraw_diversity(self, diversity: Diversity, instruments: Instruments, trial: int) -> Instruments:
         """Return the instruments with one trial's draw of a diversity that is drawn for each trial."""
@@ -225,6 +190,21 @@ def _ideal_images(instrument: Instrument, field: ComplexArray) -> RealArray:
     return images
 
 
+def _blurred_ideal_images(instrument: Instrument, field: ComplexArray, sigma: float) -> RealArray:
+    """Return the intensities |Mx|² of an N × N field x, blurred by a Gaussian with the standard deviation `sigma` µm.
+
+    They are blurred at twice the camera's resolution, at which no intensity is aliased.
+    """
+    size = instrument.optics.size
+    frequencies = np.fft.fftfreq(2 * size, instrument.optics.pixel_size / 2)
+    transfer = Imaging(blur=sigma).transfer(frequencies[:, None], frequencies[: size + 1], instrument.optics.pixel_size)
+    images = np.empty(instrument.diversity.shape)
+    for image, phase in zip(images, instrument.diversity, strict=True):
+        intensity = np.abs(np.fft.fft2(field * np.exp(1j * phase), (2 * size, 2 * size))) ** 2
+        image[:] = np.fft.fftshift(np.fft.irfft2(np.fft.rfft2(intensity) * transfer)[::2, ::2])
+    return np.asarray(np.maximum(images, 0) / images.size)
+
+
 @dataclass(frozen=True, eq=False)
 class Simulator:
     """The source of one condition's stacks. A stack depends only on the simulator and on the trial's number."""
@@ -237,6 +217,7 @@ class Simulator:
     amplitude: Amplitude = dataclasses.field(default_factory=Uniform)
     # For a diversity that is drawn for each trial, this takes the two instruments and a trial's number to that trial's.
     redraw: Callable[[Instruments, int], Instruments] | None = None
+    model_error: ModelError = ModelError()  # for its jitter and its flat field
 
     @property
     def varies_by_trial(self) -> bool:
@@ -269,10 +250,15 @@ class Simulator:
         phase = self._bound_wavefront(true.optics, aperture, self.rng(trial, RandomStream.WAVEFRONT))
         field = np.zeros(phase.shape, complex)
         field[window] = true.pupil[window] * np.exp(1j * phase[window])
-        if true.is_ideal:
-            clean = _ideal_images(true, field[window])
-        else:
+        error = self.model_error
+        if not true.is_ideal:
             clean = true.camera.images(true.camera.sample_pupil(phase[true.aperture]))
+        elif error.jitter:
+            clean = _blurred_ideal_images(true, field, error.jitter)
+        else:
+            clean = _ideal_images(true, field[window])
+        if error.flat_field:
+            clean = error.apply_flat_field(clean, self.rng(trial, RandomStream.FLAT_FIELD))
         return Scene(instruments, Truth(field, phase), clean)
 
     def _noise_likelihood(self, clean: RealArray) -> str | Likelihood | None:

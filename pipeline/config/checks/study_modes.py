@@ -8,27 +8,53 @@ condition. The *bound* is the Cramér–Rao lower bound on the error. It depends
 import dataclasses
 
 from drapsweep.pipeline.config.compose.merged_config import Layer, MergedConfig
-from drapsweep.pipeline.config.parse.assignments import Assignment
+from drapsweep.pipeline.config.parse.assignments import Assignment, coerce_values
 from drapsweep.pipeline.config.parse.coercion import coerce
 from drapsweep.pipeline.config.parse.config_log import log
+from drapsweep.pipeline.config.parse.quantities import parse_quantity
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
+from drapsweep.pipeline.study.effects import INSTRUMENT
 from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD, StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import format_value
-from drapsweep.pipeline.study.variables import BOUND_ADVICE, REPEATABLE, VARIABLES
+from drapsweep.pipeline.study.units import (
+    NANOMETRES,
+    RADIANS,
+    WAVELENGTH,
+    convert_at_one_wavelength,
+    unit_in,
+    with_unit,
+)
+from drapsweep.pipeline.study.values import format_value, is_interpolated
+from drapsweep.pipeline.study.variables import (
+    BOUND_ADVICE,
+    BOUNDS,
+    REPEATABLE,
+    VARIABLES,
+    check_threshold_unit,
+    is_phase,
+)
 from drapsweep.pipeline.worker.components import Attachments, build_choice
 from drapsweep.solver.errors import InputError, check_number
 
 BOUND = "bound"
+WAVEFRONT_ERROR = "wavefront_error"
+
+
+def _is_ever_true(given: MergedConfig, key: str) -> bool:
+    if key not in given or is_interpolated(given.get(key).value):
+        return False
+    with given.get(key).locate_errors():
+        return any(coerce_values(given.get(key), bool))
 
 
 def implied_defaults(given: MergedConfig, command: str) -> Layer:
-    """Return the defaults that tune.metric=bound or bound_only=true implies. The user's own keys override them."""
+    """Return the defaults that the user's keys imply, as bound_only=true implies bound=true. Their own keys win."""
     values: dict[str, object] = {}
-    if command == "tune" and format_value(given.get("tune.metric").value).lower() == BOUND:
+    tuned = format_value(given.get("tune.metric").value).lower()
+    if command == "tune" and tuned in BOUNDS.values():
         values = {"bound_only": True, "tune.diversity": True}
         if "noise.snr_db" not in given:  # giving noise.snr_db asks for the paper's noise model
             values["noise"] = "camera"
@@ -36,15 +62,24 @@ def implied_defaults(given: MergedConfig, command: str) -> Layer:
     with bound_only.locate_errors():
         if values or (not bound_only.swept and coerce(bound_only.key, bound_only.value, bool)):
             values |= {BOUND: True, "report.metric": BOUND}
+    with given.get("threshold").locate_errors():
+        has_unit = unit_in(parse_quantity("threshold", format_value(given.get("threshold").value)))
+    if values and (has_unit or given.get("report.unit").value or tuned == BOUNDS[WAVEFRONT_ERROR]):
+        values["report.metric"] = BOUNDS[WAVEFRONT_ERROR]
+    elif has_unit:
+        values["report.metric"] = WAVEFRONT_ERROR
+    if _is_ever_true(given, INSTRUMENT):
+        values["refine"] = True
     return [Assignment(key, value) for key, value in values.items()]
 
 
 def fill_in_metrics(options: StudyOptions, sweep: Sweep, command: str) -> StudyOptions:
-    """Return the options with the metrics of the stopping rule and of the report filled in, where those are not given.
+    """Return the options with the stopping rule's metric, and the report's metric and unit, filled in if not given.
 
     A stopping rule and the report each default to the other's metric. The report of a search over intervals defaults to
     tune.metric. The cost to reach a threshold needs an error to hold against it, which is the report's usual metric.
     """
+    options = dataclasses.replace(options, report_unit=options.report_unit or unit_in(options.threshold) or None)
     if options.stop.is_on:
         metric = options.stop.metric or options.report_metric or ReportOptions.metric
         stop = dataclasses.replace(options.stop, metric=metric)
@@ -164,12 +199,38 @@ def _check_cost_to_threshold(options: StudyOptions, sweep: Sweep) -> None:
         )
 
 
+def _check_threshold(options: StudyOptions, sweep: Sweep) -> None:
+    """Raise InputError if the threshold or `report.unit` does not suit the metric or the optics."""
+    unit = options.report_unit or RADIANS
+    if unit == NANOMETRES:
+        sweep.check_wavelength("A phase in nm")
+    if options.threshold is None:
+        return
+    metric = options.report_metric or ReportOptions.metric
+    if metric not in sweep.metrics:
+        check_number("threshold", options.threshold, above=0)  # only a user's metric can be 0 or negative
+    check_threshold_unit(options.threshold, metric)
+    if is_phase(metric):
+        span = sweep.intervals.get(WAVELENGTH)
+        convert_at_one_wavelength(options.threshold, unit, list(span.ends) if span else sweep.values(WAVELENGTH))
+        warn_of_plain_threshold(options.threshold, unit)
+
+
+def warn_of_plain_threshold(threshold: float, unit: str) -> None:
+    """Warn that a threshold on a phase is in radians, if it has no unit and the tables have another."""
+    if not unit_in(threshold) and unit != RADIANS:
+        log.warning(
+            f"threshold={format_value(threshold)} is in radians. If you meant {unit}, write "
+            f"threshold={with_unit(threshold, unit)}."
+        )
+
+
 def _check_bound_only(sweep: Sweep, metrics: dict[str, str | None], command: str) -> None:
     """Raise InputError if a study of the bound alone also asks for something that needs a solve, or sets bound=false.
 
     `metrics` holds the metric that each key, such as report.metric, asks for.
     """
-    conflicts = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, BOUND)]
+    conflicts = [f"{key}={metric}" for key, metric in metrics.items() if metric not in (None, *BOUNDS.values())]
     conflicts += [f"metrics={name}" for name in sweep.metrics]
     if command == "tune":  # all methods have the same bound, so tune would name a winner by chance
         conflicts += [f"a sweep of {key}" for key in sweep.method_axes]
@@ -237,16 +298,15 @@ def check_study_modes(
             )
     if not sweep.solves:
         _check_bound_only(sweep, metrics, command)
-    if options.threshold is not None and options.report_metric not in sweep.metrics:
-        check_number("threshold", options.threshold, above=0)  # only a user's metric can be 0 or negative
+    _check_threshold(options, sweep)
     if command == "tune" and options.tune.separately:
         _check_separately(sweep, given)
     if command == "tune" and options.tune.is_on_cost(sweep.metrics):
         _check_cost_to_threshold(options, sweep)
-    if BOUND in metrics.values():
+    if on_bound := [key for key, metric in metrics.items() if metric in BOUNDS.values()]:
         if not sweep.storage_options.bound:
-            key = next(key for key, metric in metrics.items() if metric == BOUND and key in given)
-            raise InputError(f"{key}=bound needs the bound to be stored: add bound=true.")
+            key = next(key for key in on_bound if key in given)
+            raise InputError(f"{key}={metrics[key]} needs the bound to be stored: add bound=true.")
         _check_noise(sweep, attachments)
     elif sweep.storage_options.bound and (undescribed := _undescribed_noises(sweep, attachments)):
         log.warning(f"With {format_list(undescribed)}, the bound will be missing (NaN). {BOUND_ADVICE}")

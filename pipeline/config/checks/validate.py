@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from drapsweep.pipeline.config.checks.maps import check_consistent_scale, map_warnings
-from drapsweep.pipeline.config.checks.segments import check_wavefronts_and_bases
+from drapsweep.pipeline.config.checks.pairings import check_instrument_fits, check_wavefronts_and_bases
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.study.cells import CellTable
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.keys import KEYED_GROUPS
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import explain_conversion
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.study.variables import ITERATION
 from drapsweep.pipeline.worker.components import Attachments, build_choice, build_optics, open_method
@@ -31,7 +32,8 @@ from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.pupils import CUT_AT_DISC_WARNING, AmplitudeMap, solver_grid
 from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.simulation.amplitudes import check_factor
-from drapsweep.solver.simulation.stack import Instruments, ModelError
+from drapsweep.solver.simulation.model_error import ModelError
+from drapsweep.solver.simulation.stack import Instruments
 from drapsweep.solver.simulation.wavefronts import PhaseMap
 
 MAX_STACK_PIXELS = 1 << 27
@@ -68,8 +70,8 @@ def _count_planes(diversity: object) -> int:
     return len(diversity) if isinstance(diversity, Sized) else _FEWEST_PLANES
 
 
-def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: float) -> None:
-    """Raise InputError if a stack is too large, or if the imaging effects or the NA error do not suit the optics."""
+def _check_instrument(optics: Optics, planes: int, imaging: Imaging, error: ModelError) -> None:
+    """Raise InputError if a stack is too large, or if the imaging or the model errors do not suit the optics."""
     side = optics.finer().size
     if planes * side**2 > MAX_STACK_PIXELS:
         reason = f" The images are undersampled, so they are solved on {side} × {side} pixels."
@@ -78,7 +80,8 @@ def _check_instrument(optics: Optics, planes: int, imaging: Imaging, na_scale: f
             f"stack: use fewer planes, or lower optics.size.{reason if side > optics.size else ''}"
         )
     imaging.check_reach(optics)
-    ModelError(na_scale=na_scale).true_optics(optics)  # raises if the true NA is invalid
+    Imaging(blur=error.jitter).check_reach(optics, "model_error.jitter")
+    error.true_optics(optics)  # raises if the true NA is invalid
 
 
 def _evaluate_pupil(condition: ConditionSpec, components: _ComponentCache) -> Instruments | None:
@@ -214,11 +217,13 @@ def validate(sweep: Sweep, attachments: Attachments) -> None:
     conditions = sweep.cells.conditions
     seen = set()
     for condition in conditions:
-        built = {group: components.get(group, choice) for group, choice in condition.choices.items()}
+        with explain_conversion(condition.stated, sweep.unit):
+            built = {group: components.get(group, choice) for group, choice in condition.choices.items()}
         options = condition.options
-        instrument = built["optics"], _count_planes(built["diversity"]), options.imaging, options.model_error.na_scale
+        instrument = built["optics"], _count_planes(built["diversity"]), options.imaging, options.model_error
         if instrument not in seen:
             seen.add(instrument)
             _check_instrument(*instrument)
     _check_on_grids(conditions, components, attachments.warned)
     check_wavefronts_and_bases(sweep.cells, attachments)
+    check_instrument_fits(sweep.cells, attachments)

@@ -25,6 +25,7 @@ from drapsweep.pipeline.config.expand.exclusions import read_exclusions
 from drapsweep.pipeline.config.expand.mapping_parameters import merge_mappings
 from drapsweep.pipeline.config.expand.per_choice import apply_per_choice_values
 from drapsweep.pipeline.config.expand.selected_choices import SelectedChoices, refuse_unless_replaced
+from drapsweep.pipeline.config.expand.units import with_units
 from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, check_distinct, coerce_values
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
@@ -40,6 +41,7 @@ from drapsweep.pipeline.study.limits import check_size
 from drapsweep.pipeline.study.rounding import KnownValues, drop_near_duplicates
 from drapsweep.pipeline.study.settings import StudyOptions, UserMetric
 from drapsweep.pipeline.study.sweep import Sweep, shared_default_terms
+from drapsweep.pipeline.study.units import unit_in
 from drapsweep.pipeline.study.values import Value, distinct, sort_if_numeric, split_element
 from drapsweep.pipeline.worker.components import Attachments
 from drapsweep.pipeline.worker.data_files import compute_fingerprint
@@ -223,6 +225,8 @@ class _StudyAssembler:
         if declaration.key.choices:
             values = [value if value is None or value in self._metrics else value.lower() for value in values]
         for value in values:
+            if unit_in(value):  # Its limits apply once it has been converted, at the wavelength of each condition.
+                continue
             declaration.check(value)
             if declaration.key.extensible and value is not None:
                 check_choice(key, value, [*declaration.key.choices, *self._metrics])
@@ -439,7 +443,7 @@ class _StudyAssembler:
             lengths = {key: len(values) for key, values in self._axes.items()}
             zipping.check_lengths(self._zipped, lengths, [*self._chosen.known_keys(self._tree), *lengths])
         axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.sort_key)}
-        return Sweep(
+        sweep = Sweep(
             axes,
             tuple(key for key in axes if key in self._zipped),
             fixed={key: value for key, value in self._fixed.items() if key in (*keys.GROUPS, *keys.EXPERIMENT_KEYS)},
@@ -455,7 +459,8 @@ class _StudyAssembler:
                 for name, each in self._metrics.items()
             },
             sample=self._fixed["sample"] or 0,
-        ).with_own_values(self._own_values)
+        )
+        return with_units(sweep).with_own_values(self._own_values)
 
     def _with_exclusions(self, sweep: Sweep) -> Sweep:
         exclude = self._config.get("exclude")

@@ -17,6 +17,7 @@ from drapsweep.pipeline.config.parse.coercion import coerce, item_type, strip_an
 from drapsweep.pipeline.config.parse.formatting import format_as_typed, format_items, format_sweep
 from drapsweep.pipeline.study.intervals import Span
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES
+from drapsweep.pipeline.study.units import RADIANS, iter_numbers, unit_in, with_unit
 from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.solver.errors import InputError
 
@@ -125,6 +126,20 @@ def raw_values(assignment: Assignment) -> list[Any]:
     return list(raw)
 
 
+def check_one_unit(key: str, values: list[Value]) -> str:
+    """Return the unit of a key's values, or "" if they are in its own. Raise InputError if they have several units."""
+    numbers = list(iter_numbers(values))
+    # 0 is the same in every unit, so it counts only if there is no other value.
+    by_unit = {unit_in(each).replace(RADIANS, ""): each for each in list(filter(None, numbers)) or numbers[-1:]}
+    if len(by_unit) > 1:
+        one, other, *_ = (format_value(with_unit(each)) for each in by_unit.values())
+        raise InputError(
+            f"{key} has both {one} and {other}, but a key has one unit in a study. Give every value of {key} the same "
+            "unit, and replace any default that is in another."
+        )
+    return next(iter(by_unit), "")
+
+
 def coerce_values(assignment: Assignment, hint: Any) -> list[Value]:
     """Return an assignment's values, converted to the type `hint`."""
     key = assignment.key
@@ -138,7 +153,9 @@ def coerce_values(assignment: Assignment, hint: Any) -> list[Value]:
             f"{key} takes a list: write '{key}={format_as_typed(raw)}'. To sweep it, give several lists: "
             f"'{key}=[0,1],[-1,0,1]'."
         )
-    return [coerce(key, value, kind) for value in raw]
+    values = [coerce(key, value, kind) for value in raw]
+    check_one_unit(key, values)
+    return values
 
 
 def check_distinct(key: str, values: list[Value]) -> None:

@@ -19,9 +19,11 @@ import drapsweep.conf
 from drapsweep.pipeline.commands import Recording
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.keys import KeyDeclaration
+from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import split_element
 from drapsweep.solver.errors import format_suggestion
 from drapsweep.solver.keys import Key
+from drapsweep.solver.model.optics import FNumberOptics
 
 CONF = Path(drapsweep.conf.__file__).parent  # the folder of the built-in config files
 _RELAXATION = KeyDeclaration(
@@ -61,14 +63,24 @@ def choice_keys() -> list[KeyDeclaration]:
             if dataclasses.is_dataclass(owner):
                 declared = keys.declarations(owner, f"{group}.").values()
                 declarations += [dataclasses.replace(each, default=None) for each in declared]
+    declarations.append(dataclasses.replace(keys.declarations(FNumberOptics, "optics.")[keys.F_NUMBER], default=None))
     return list({(each.name, each.key): each for each in declarations}.values())
+
+
+def _all_declarations() -> list[KeyDeclaration]:
+    return [*keys.KEYS.values(), *choice_keys(), *keys.declarations(Recording).values()]
+
+
+@functools.cache
+def _units() -> dict[str, str]:
+    """Return the unit of each key that has one. `wavefront.tilt` has one, although one choice takes it as a switch."""
+    return {each.name: each.key.unit for each in _all_declarations() if each.key.unit}
 
 
 @functools.cache
 def find_declaration(key: str) -> KeyDeclaration | None:
     """Return the declaration of a key of a study or of a measured stack, or None if there is no such key."""
-    every = [*keys.KEYS.values(), *choice_keys(), *keys.declarations(Recording).values()]
-    return next((each for each in every if each.name == key), None)
+    return next((each for each in _all_declarations() if each.name == key), None)
 
 
 @functools.cache
@@ -78,14 +90,19 @@ def is_key_or_section(name: str) -> bool:
     return keys.canonical_key(name) in (keys.RELAXATION, *(key.partition(".")[0] for key in every))
 
 
+def shown_units(sweep: Sweep) -> dict[str, str]:
+    """Return the unit of each key whose values in a sweep are not in the unit that `unit_of` gives."""
+    units = {key: sweep.unit(key) for key in (*sweep.units, *sweep.axes) if sweep.unit(key)}
+    return units | {key: "" for key in sweep.parameters if unit_of(key) and bool in map(type, sweep.values(key))}
+
+
 def unit_of(key: str) -> str:
     """Return the unit of a key, or "" if it has none.
 
     A parameter of a user's choice has the unit of the built-in key of the same name. An element of a list, such as
     `diversity.defocus.0`, has the unit of the list.
     """
-    declaration = find_declaration(split_element(key)[0])
-    return declaration.key.unit if declaration else ""
+    return _units().get(split_element(key)[0], "")
 
 
 # The least similarity, from 0 to 1, for a suggestion. Names are short, so a lower one would pair "plane" with "label".

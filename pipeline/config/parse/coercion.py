@@ -9,14 +9,13 @@ from typing import Any
 
 from drapsweep.pipeline.config.parse.catalogue import unit_of
 from drapsweep.pipeline.config.parse.formatting import format_as_typed, format_items
+from drapsweep.pipeline.config.parse.quantities import ADVICE_BY_UNIT, NUMBER, accepted_unit, parse_quantity
+from drapsweep.pipeline.study.units import Quantity
 from drapsweep.pipeline.study.values import QuotedText, Value, format_value, is_number, map_strings
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.keys import literal_choices, union_member_types
 
-# The size of each unit of length, in µm. The two spellings of µm are the micro sign and the Greek letter.
-_MICRONS = {"nm": "1e-3", "um": "1", "µm": "1", "μm": "1", "micron": "1", "microns": "1", "mm": "1e3", "m": "1e6"}
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _PLAUSIBLE_MICRONS = (1e-3, 50)  # the range, in µm, of a plausible wavelength or pixel size
 _MAX_EXPONENT = 40  # the largest decimal exponent that a whole number may have
 
@@ -37,19 +36,17 @@ def _not_a_number_error(key: str, raw: Any) -> InputError:
     text = format_as_typed(raw)
     if re.fullmatch(r"-?\d+,\d+", text):
         fix = f"write the decimal point as in {text.replace(',', '.')}"
-    elif steps := re.fullmatch(rf"({_NUMBER}):({_NUMBER})(?::({_NUMBER}))?", text):
+    elif steps := re.fullmatch(rf"({NUMBER}):({NUMBER})(?::({NUMBER}))?", text):
         start, *others = (part for part in steps.groups() if part)
         # Python writes start:stop:step and MATLAB start:step:stop, so the larger number is taken for the stop.
         stop, *step = sorted(others, key=lambda part: -abs(float(part)))
         fix = f"write a range as 'range({','.join([start, stop, *step])})', which stops before {stop}"
-    elif re.fullmatch(rf"{_NUMBER}([ ;]+{_NUMBER})+", text):
+    elif re.fullmatch(rf"{NUMBER}([ ;]+{NUMBER})+", text):
         fix = f"separate values with commas, as in {re.sub('[ ;]+', ',', text)}"
     elif "," in text or re.match(r"(range|linspace|logspace|geomspace|interval)\(", text):
         fix = "give one value here, or in a file put several values under sweep:"
-    elif unit_of(key) == "um":
-        fix = "give a length such as 0.52, 0.52um or 520nm"
     else:
-        fix = "give a number"
+        fix = ADVICE_BY_UNIT.get(accepted_unit(key), "give a number")
     return InputError(f"{key}={text} is not a number: {fix}.")
 
 
@@ -61,14 +58,15 @@ def needs_its_unit(key: str, value: Value) -> bool:
     return bool(0 < value < lowest or highest < value < math.inf)
 
 
-def _parse_length(key: str, raw: Any) -> float:
-    """Parse a length with an optional unit, and return it in µm.
+def _parse_measure(key: str, raw: Any) -> float:
+    """Parse a number with an optional unit: see `parse_quantity`.
 
     A wavelength or a pixel size without a unit is refused unless it is plausible in µm.
     """
-    parts = re.fullmatch(rf"({_NUMBER})\s*(\w+)", str(raw).strip().replace("−", "-"))
-    if parts and parts[2] in _MICRONS:
-        return float(Decimal(parts[1]) * Decimal(_MICRONS[parts[2]]))
+    if isinstance(raw, Quantity):
+        return raw
+    if (quantity := parse_quantity(key, str(raw))) is not None:
+        return quantity
     value = _parse_float(key, raw)
     if needs_its_unit(key, value):
         meant = f"{format_value(value)}nm" if value > 1 else f"{format_value(value)}m"
@@ -183,6 +181,4 @@ def _coerce_scalar(key: str, raw: Any, hint: type) -> Value:
         return format_value(raw)
     if hint is int:
         return _parse_int(key, raw)
-    if unit_of(key) == "um":
-        return _parse_length(key, raw)
-    return _parse_float(key, raw)
+    return _parse_measure(key, raw)

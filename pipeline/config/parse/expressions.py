@@ -12,8 +12,10 @@ from hydra.core.override_parser import types as parsed
 from hydra.core.override_parser.overrides_parser import OverridesParser, create_functions
 from hydra.errors import HydraException
 
+from drapsweep.pipeline.config.parse.quantities import QUANTITY, parse_quantity
 from drapsweep.pipeline.config.parse.spacing import SPACINGS, exact_range
 from drapsweep.pipeline.study.intervals import SpacingError, Span
+from drapsweep.pipeline.study.units import unit_in, with_unit
 from drapsweep.pipeline.study.values import QuotedText, is_interpolated
 from drapsweep.solver.errors import InputError
 
@@ -23,6 +25,7 @@ _WITHIN_A_WORD = r"""[^,\[\]{}()'"]*"""
 _UNKNOWN_SIGN = r"""[^\x00-\x21#$%()*+,\-./0-9:?@A-Z\[\\\]_a-z{|}'"]"""
 _WORD_NEEDING_QUOTES = re.compile(_WITHIN_A_WORD + _UNKNOWN_SIGN + _WITHIN_A_WORD)
 _LEFT_TO_HYDRA = re.compile(r"""['"]|\w\(|\$\{""")  # text with a quote, a call or an interpolation is not changed
+_CALL_OF_NUMBERS = re.compile(r"\b(interval|range|linspace|geomspace)\(([^()]*)\)")
 _STRAY_COMMA = re.compile(r"^,|,\s*,|,$")  # as in "1,,2" or "1,2,"
 
 
@@ -74,7 +77,7 @@ def _syntax_advice(key: str, text: str) -> str:
         )
     if "interval(" in text:
         return (
-            f"cannot be read. Write '{key}=interval(LOW,HIGH)' with plain numbers, and give lengths in µm. You can "
+            f"cannot be read. Write '{key}=interval(LOW,HIGH)' with two numbers. You can "
             "wrap the interval in int(...) and tag(log, ...)"
         )
     for name in SPACINGS:
@@ -106,19 +109,42 @@ def _to_span(interval: parsed.IntervalSweep) -> Span:
     return Span(interval.start, interval.end, log="log" in interval.tags, whole=isinstance(interval.start, int))
 
 
+def _strip_units(key: str, text: str) -> tuple[str, str]:
+    """Return a call such as `range(0,1um,100nm)` with plain numbers, which Hydra needs, and the unit that they are in.
+
+    That unit is "" for the key's own.
+    """
+    call = _CALL_OF_NUMBERS.search(text)
+    if call is None or not QUANTITY.search(call[2]):
+        return text, ""
+    arguments = call[2].split(",")
+    # Only a range's third argument is a value of the key. That of the other functions is a count.
+    count = len(arguments) if call[1] == "range" else 2
+    values = [parse_quantity(key, each) for each in arguments[:count]]
+    if all(each is None for each in values):
+        return text, ""
+    units = {unit_in(each) for each in values if each is not None}
+    has_bare_number = any(each is None and typed.strip(" 0.") for each, typed in zip(values, arguments, strict=False))
+    if len(units) > 1 or has_bare_number:
+        raise InputError(f"{key}={text} mixes units: give each of its values but 0 the same unit.")
+    plain = ",".join([*(repr(float(each or 0)) for each in values), *arguments[count:]])
+    return text[: call.start(2)] + plain + text[call.end(2) :], units.pop()
+
+
 def parse_value(key: str, text: str) -> tuple[Any, bool]:
     """Parse the text of `key=text`, and return its value and whether that value is a sweep."""
     text = text.strip().replace("−", "-")
+    plain, unit = _strip_units(key, text)
     try:
-        value = _parse_with_hydra(key, text)
+        value = _parse_with_hydra(key, plain)
         if isinstance(value, parsed.RangeSweep):
-            return exact_range(value), True
+            return with_unit(exact_range(value), unit), True
         if isinstance(value, parsed.IntervalSweep):
-            return _to_span(value), True
+            return _to_span(value).in_unit(unit), True
     except SpacingError as error:
         raise InputError(f"{key}={text} {error}.") from None
     if isinstance(value, parsed.ChoiceSweep):
-        return _to_plain_value(value.list), True
+        return with_unit(_to_plain_value(value.list), unit), True
     return _to_plain_value(value), isinstance(value, parsed.Glob)
 
 

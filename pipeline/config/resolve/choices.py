@@ -33,6 +33,7 @@ from drapsweep.pipeline.worker import metrics
 from drapsweep.pipeline.worker.data_files import compute_fingerprint
 from drapsweep.pipeline.worker.usercode import Sources, collect_sources, import_target
 from drapsweep.solver.errors import InputError, check_choice, format_suggestion
+from drapsweep.solver.model.optics import FNumberOptics, Optics
 from drapsweep.solver.projection.scheme import SIGNATURE_HELP_BY_GROUP, Interval, Scheme, callable_name, type_hints
 from drapsweep.solver.protocols import keyword_only_arguments
 
@@ -48,6 +49,7 @@ _CALLS = {
     "likelihood": (("z",), "the cost −log p(z) and its derivative"),
     "basis": (("optics", "pupil", "segments", "count"), "the modes, modes × N × N"),
 }
+_OPTICS, _F_NUMBER_OPTICS = (f"{each.__module__}.{each.__name__}" for each in (Optics, FNumberOptics))
 # The keyword-only argument that a group's function is also given, if that argument has no value of its own.
 _OPTIONAL_ARGUMENTS = {"diversity": "rng", "wavefront": "segments"}
 
@@ -297,6 +299,20 @@ def _load_staged_algorithm(
     return algorithm
 
 
+def _choose_optics_target(target: str, given: dict[str, Value], assigned: Collection[str]) -> str:
+    """Return the target to use, which for the built-in optics depends on whether the NA or the f-number is given.
+
+    The study's own keys, which are `assigned`, win over the values `given` in the choice's file. The loser is removed.
+    """
+    if target != _OPTICS:
+        return target
+    stated = {"na", "f_number"} & {name.partition(".")[0] for name in assigned} or {"na", "f_number"} & given.keys()
+    if len(stated) > 1:
+        raise InputError("optics.na and optics.f_number are both given, and say the same thing: keep one.")
+    given.pop("na" if "f_number" in stated else "f_number", None)
+    return _F_NUMBER_OPTICS if "f_number" in stated else target
+
+
 def load_choice(
     tree: ConfigTree, group: str, name: str, folders: Sequence[Path], assigned: Collection[str] = ()
 ) -> LoadedChoice:
@@ -321,6 +337,7 @@ def load_choice(
     del given[TARGET]
     given.pop("_partial_", None)  # Hydra users write this for a function; here it has no effect
     try:
+        target = _choose_optics_target(target, given, assigned)
         code = _inspect_target(group, target, [*given, *assigned], [path.parent.parent, path.parent, *folders])
         return _build_choice(group, name, target, code, given)
     except InputError as error:

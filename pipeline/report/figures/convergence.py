@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from drapsweep.pipeline.analysis import costs
 from drapsweep.pipeline.analysis.costs import TARGETS, CostCurves
-from drapsweep.pipeline.analysis.display_names import metric_name, metric_title
+from drapsweep.pipeline.analysis.display_names import metric_name, metric_title, with_unit
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.report.figures.lines import ANSWER_STYLE, MethodLine, choose_lines, lines_note
@@ -27,6 +27,8 @@ from drapsweep.pipeline.report.figures.panels import (
 )
 from drapsweep.pipeline.report.figures.style import NamedFigure, pick_evenly, set_log_scale
 from drapsweep.pipeline.stats import descriptive
+from drapsweep.pipeline.study.units import RADIANS
+from drapsweep.pipeline.study.variables import is_phase
 from drapsweep.solver.arrays import Mask, RealArray
 from drapsweep.solver.options import ITERATION_COST
 
@@ -161,7 +163,9 @@ class ConvergenceFigures:
         grid = np.geomspace(ITERATION_COST, np.nanmax(sample.read("transforms")), _GRID_POINTS)
 
         def shares(line: MethodLine) -> RealArray:
-            runtimes = np.concatenate([self._curves(int(line.members[0]), each).runtimes() for each in conditions])
+            factors = sample.runs.per_radian(sample.metric)
+            method = int(line.members[0])
+            runtimes = np.concatenate([self._curves(method, each).runtimes(factors[each]) for each in conditions])
             return np.searchsorted(np.sort(runtimes), grid, side="right") / max(len(runtimes), 1)
 
         known = [line for line in self._lines if np.isfinite(self._spent[line.members[0]]).any()]
@@ -172,11 +176,14 @@ class ConvergenceFigures:
             panel.set(xlabel="cost (transforms)", ylabel="runs and targets reached (%)", ylim=(0, None))
             set_log_scale(panel.xaxis)
 
+        stored_title = (
+            with_unit(metric_name(sample.metric), RADIANS) if is_phase(sample.metric) else metric_title(sample.metric)
+        )
         caption = (
             "Each run is paired with each target, and the curves show the share of those pairs in which the run "
             f"reaches the target within a given cost, over {format_count(len(conditions), 'condition')}. This is the "
             f"measure of the COCO benchmark, but without restarts. The {len(TARGETS)} targets for the "
-            f"{metric_title(sample.metric)} range from {TARGETS[0]:.2g} down to {TARGETS[-1]:g}, with five in each "
+            f"{stored_title} range from {TARGETS[0]:.2g} down to {TARGETS[-1]:g}, with five in each "
             "decade. A failed run reaches no target. A method can be ahead here by reaching easy targets sooner, "
             f"whereas the answers go by the final {metric_name(sample.metric)}."
         )

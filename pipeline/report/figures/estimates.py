@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from drapsweep.pipeline.analysis.analysis import MetricAnalysis
+from drapsweep.pipeline.analysis.display_names import phase_unit_name
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.zernike_estimates import NOMINAL_COVERAGE
 from drapsweep.pipeline.report.figures.lines import choose_lines, omission_note
@@ -15,7 +16,7 @@ from drapsweep.solver.model.zernike import TERMS
 
 _DODGE_WIDTH = 0.6  # the width that the methods at one term are spread over
 # For each measure: its axis label, the factor that converts it to the label's unit, and its ideal value.
-_MEASURES = {"bias": ("bias (rad)", 1, 0), "coverage": ("coverage (%)", 100, NOMINAL_COVERAGE)}
+_MEASURES = {"bias": ("bias ({unit})", 1, 0), "coverage": ("coverage (%)", 100, NOMINAL_COVERAGE)}
 
 
 def plot_estimates(analysis: MetricAnalysis, sample: Sample) -> list[NamedFigure]:
@@ -37,7 +38,7 @@ def plot_estimates(analysis: MetricAnalysis, sample: Sample) -> list[NamedFigure
             value, error = values[method], errors[method]
             panel.plot(terms, value, **line.plot_keywords(linestyle="", markersize=2.5))
             panel.vlines(terms, value - error, value + error, line.style["color"], linewidth=0.7, alpha=0.6)
-        panel.set(xlabel="Fringe index", ylabel=title, xticks=FRINGE_TICKS)
+        panel.set(xlabel="Fringe index", ylabel=title.format(unit=sample.runs.unit), xticks=FRINGE_TICKS)
 
     panels = [
         Panel(label, title, partial(draw, condition=index, name=name))
@@ -45,7 +46,7 @@ def plot_estimates(analysis: MetricAnalysis, sample: Sample) -> list[NamedFigure
         for name in _MEASURES
     ]
     caption = (
-        "The bias of each Zernike term in radians, and how often its 95% interval contains the true value. The bars "
-        "show one Monte Carlo standard error."
+        f"The bias of each Zernike term in {phase_unit_name()}, and how often its 95% interval contains the true "
+        "value. The bars show one Monte Carlo standard error."
     )
     return plot_panels("zernike", panels, caption + omission_note(sample, lines), WIDE_PANEL)

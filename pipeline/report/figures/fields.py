@@ -14,7 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from drapsweep.pipeline.analysis.display_names import metric_name
+from drapsweep.pipeline.analysis.display_names import metric_name, phase_unit_name
 from drapsweep.pipeline.analysis.fields import FieldComparison, StackMaps
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_count
@@ -39,7 +39,7 @@ class _Row(NamedTuple):
     """One row of panels."""
 
     label: str
-    maps: RealArray  # methods × y × x, in radians
+    maps: RealArray  # methods × y × x
     notes: Sequence[str]  # the text for each method's panel
     colours: str  # the name of a colour map
     limit: float  # the upper end of the colour scale
@@ -58,29 +58,30 @@ def _rms_note(values: RealArray) -> str:
     return f"{format_number(math.sqrt(np.mean(known**2)), 2)} RMS" if known.size else ""
 
 
-def _stack_rows(name: str, number: int, stack: StackMaps, comparison: FieldComparison) -> list[_Row]:
+def _stack_rows(name: str, number: int, stack: StackMaps, comparison: FieldComparison, per_radian: float) -> list[_Row]:
     """Return the rows of one stack's phases and errors."""
     index = stack.trial_index
+    truth, estimates, errors = (per_radian * each for each in (stack.truth, stack.estimates, stack.errors))
     gaps = np.select([comparison.done[:, index], comparison.failed[:, index]], ["", "failed"], "no field").tolist()
     # An estimate that is far off must not take the contrast from the truth.
-    true_peak = _scale_limit(stack.truth, 1)
-    limit = min(max(true_peak, _scale_limit(stack.estimates)), 2 * true_peak)
+    true_peak = _scale_limit(truth, 1)
+    limit = min(max(true_peak, _scale_limit(estimates)), 2 * true_peak)
     return [
-        _Row(f"{name} stack\n(trial {number})", stack.estimates, gaps, "RdBu_r", limit, stack.truth),
-        _Row("its error", stack.errors, list(map(_rms_note, stack.errors)), "PuOr_r", _scale_limit(stack.errors)),
+        _Row(f"{name} stack\n(trial {number})", estimates, gaps, "RdBu_r", limit, truth),
+        _Row("its error", errors, list(map(_rms_note, errors)), "PuOr_r", _scale_limit(errors)),
     ]
 
 
-def _build_rows(sample: Sample, comparison: FieldComparison) -> list[_Row]:
+def _build_rows(sample: Sample, comparison: FieldComparison, per_radian: float) -> list[_Row]:
     ranked = comparison.ranked_trials().tolist()
     numbers = sample.runs.dataset["trial"].values
     chosen = {"typical": ranked[(len(ranked) - 1) // 2], "worst": ranked[-1]} if ranked[1:] else {"only": ranked[0]}
     rows = [
         row
         for name, index in chosen.items()
-        for row in _stack_rows(name, numbers[index], comparison.read_stack(index), comparison)
+        for row in _stack_rows(name, numbers[index], comparison.read_stack(index), comparison, per_radian)
     ]
-    mean, rms = comparison.mean_errors()
+    mean, rms = (per_radian * each for each in comparison.mean_errors())
     counts = [
         format_count(done, "run") + (f"\n{failed:,} failed" if failed else "")
         for done, failed in zip(comparison.done.sum(axis=1), comparison.failed.sum(axis=1), strict=True)
@@ -146,10 +147,11 @@ def _draw_figure(rows: Sequence[_Row], methods: Sequence[int], names: Sequence[s
 def _caption(sample: Sample, condition: int, stacks: int) -> str:
     mean = "geometric mean" if sample.has_ratios else "mean"
     caption = (
-        "The true and the estimated phases, in radians. The typical stack is the median and the worst stack is the "
-        f"last of {format_count(stacks, 'stack')}, ranked by the {mean} of the {metric_name(sample.metric)} over the "
-        "methods shown. An error is the estimate minus the truth, without piston and within ±π. The last two rows are "
-        "its mean and its RMS over each method's runs, pixel by pixel."
+        f"The true and the estimated phases, in {phase_unit_name()}. The typical stack is the median and the worst "
+        f"stack is the last of {format_count(stacks, 'stack')}, ranked by the {mean} of the "
+        f"{metric_name(sample.metric)} over the methods shown. An error is the estimate minus the truth, without "
+        "piston and within half a wave. The last two rows are its mean and its RMS over each method's runs, pixel by "
+        "pixel."
     )
     if sample.failed[:, condition].any():
         caption += " A failed run has no field. It ranks as the worst value of any run, and is left out of those rows."
@@ -172,7 +174,7 @@ def plot_fields(sample: Sample) -> Iterator[NamedFigure]:
             continue
         names = [sample.method_name(each, condition) for each in methods]
         comparison = FieldComparison(sample, methods, condition)
-        rows = _build_rows(sample, comparison)
+        rows = _build_rows(sample, comparison, float(sample.runs.per_radian("true_phase")[condition]))
         caption = _caption(sample, condition, len(comparison.ranked_trials())) + ending
         for part in np.array_split(np.arange(len(methods)), math.ceil(len(methods) / size)):
             count += 1

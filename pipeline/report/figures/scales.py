@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from drapsweep.pipeline.analysis.display_names import key_name, key_title, key_unit, value_name
+from drapsweep.pipeline.analysis.display_names import key_name, key_title, key_unit, value_name, with_unit
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.messages import format_list
 from drapsweep.pipeline.report.figures.panels import wrap
@@ -20,8 +20,8 @@ from drapsweep.solver.arrays import Array, RealArray
 
 _TITLES = {
     "relaxation": "relaxation (λ or β)",
-    "noise.snr_db": "signal-to-noise ratio (dB)",
-    "wavefront.rms": "wavefront RMS (rad)",
+    "noise.snr_db": "signal-to-noise ratio",
+    "wavefront.rms": "wavefront RMS",
 }
 _LOG_SPAN = 4  # an axis can be logarithmic only if its ends differ by at least this factor
 _MAX_UNSLANTED_CHARACTERS = 18  # tick labels are slanted if together they have more characters than this
@@ -32,7 +32,7 @@ _MAX_WHOLE_TICKS = 6
 def axis_title(key: str) -> str:
     """Return the axis label for a key, with its unit if it has one."""
     if key in _TITLES and key_name(key) == key:
-        return _TITLES[key]
+        return with_unit(_TITLES[key], key_unit(key))
     return key_title(key)
 
 

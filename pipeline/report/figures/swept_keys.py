@@ -34,6 +34,7 @@ from drapsweep.pipeline.report.figures.style import DOTTED_GUIDE_STYLE, NamedFig
 from drapsweep.pipeline.report.tables.topic_tables import success_note
 from drapsweep.pipeline.stats import descriptive
 from drapsweep.pipeline.study.keys import dimension_name
+from drapsweep.pipeline.study.variables import BOUNDS
 from drapsweep.solver.arrays import Array, Mask, RealArray
 
 _BOUND_STYLE: dict[str, Any] = {"color": "grey", "linestyle": ":", "linewidth": 1.8, "label": "Cramér–Rao bound"}
@@ -101,9 +102,9 @@ def _draw_bound(panel: Axes, sample: Sample, scale: KeyScale, bounds: RealArray,
 def _bounds(sample: Sample) -> RealArray:
     """Return the Cramér–Rao bound of each condition, or NaN where there is none to draw."""
     runs = sample.runs
-    if "bound" not in runs.dataset or sample.metric != "phase_error":
+    if BOUNDS.get(sample.metric, "") not in runs.dataset:
         return np.full(len(runs.conditions), np.nan)
-    bounds = np.fmin.reduce(describe.root_mean_square(sample.take(runs.read_arranged("bound"))), axis=0)
+    bounds = np.fmin.reduce(describe.root_mean_square(sample.read(BOUNDS[sample.metric])), axis=0)
     return np.where(bounds > describe.MIN_MEANINGFUL_BOUND, bounds, np.nan)
 
 

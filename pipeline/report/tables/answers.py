@@ -80,7 +80,7 @@ def format_error(sample: Sample, answer: Answer) -> str:
     """Return an answer's median with its interval, as the summary shows them."""
     text = format_with_interval(answer.median, answer.median_low, answer.median_high)
     if sample.is_rounding(answer.median):
-        text = f"under {format_number(sample.runs.rounding, 1)}"
+        text = f"under {format_number(sample.rounding, 1)}"
     return f"{text} ({answer.failed:,} failed)" if answer.failed else text
 
 

@@ -19,6 +19,7 @@ from drapsweep.pipeline.number_format import (
     format_to_uncertainty,
     format_with_interval,
 )
+from drapsweep.pipeline.report_options import current_style
 
 Row = dict[str, Any]
 
@@ -30,8 +31,12 @@ _MIN_ROUNDED_COST = 100  # a cost under this many transforms keeps its decimals,
 class TableColumn(NamedTuple):
     """A column of a table: its heading, and the function that returns its text for a row."""
 
-    heading: str
+    title: str  # the heading, with {unit} in place of the unit of phases
     text: Callable[[Row], str]
+
+    @property
+    def heading(self) -> str:
+        return self.title.replace("{unit}", current_style().phase_unit)
 
 
 def _quantile_formatter(name: str) -> Callable[[Row], str]:
@@ -148,13 +153,14 @@ _SUMMARY_COLUMNS = {
     # These are medians, whatever the metric. "Unpolished" is before the closing steps of alternating projection.
     "phase_error": _median_column("phase_error", "phase error"),
     "unpolished_phase_error": _median_column("unpolished_phase_error", "unpolished phase error"),
-    "wavefront_error": _median_column("wavefront_error", "wavefront error (rad)"),
+    "wavefront_error": _median_column("wavefront_error", "wavefront error ({unit})"),
     "unpolished_wavefront_error": _median_column("unpolished_wavefront_error", "unpolished"),
     "strehl": _median_column("strehl", "Strehl"),
     "success": TableColumn("success [95% CI]", _format_success),
     "iterations_to_threshold": TableColumn("to threshold", _format_iterations_to_threshold),  # iterations
     "stability": TableColumn("stability", lambda row: format_number(row["stability"], 2)),
     "bound": TableColumn("bound", lambda row: format_number(row["bound"])),  # the Cramér–Rao bound
+    "wavefront_bound": TableColumn("bound ({unit})", lambda row: format_number(row["wavefront_bound"])),
     # This is the RMS error divided by the bound.
     "bound_ratio": TableColumn("× bound", lambda row: format_number(row["bound_ratio"])),
     "flagged": TableColumn("flagged", lambda row: format_rounded_up(row["flagged"])),  # refined runs that fit badly
@@ -194,11 +200,11 @@ _OTHER_COLUMNS = {
     "trials_needed": TableColumn("trials to settle", _format_trials_needed),
     # A diversity set's place among the sets, by each of several measures, as in "1 / 2 / 1".
     "ranks": TableColumn("rank", lambda row: row["ranks"]),
-    # The Zernike coefficients. Biases and standard errors (SE) are in radians.
-    "bias": TableColumn("largest bias (rad)", _format_bias),
+    # The Zernike coefficients. SE stands for standard error.
+    "bias": TableColumn("largest bias ({unit})", _format_bias),
     "biased_terms": TableColumn("biased terms", lambda row: format_rounded_up(row["biased_terms"])),
-    "empirical_se": _column_with_mcse("empirical_se", "empirical SE (rad)"),
-    "model_se": _column_with_mcse("model_se", "model SE (rad)"),
+    "empirical_se": _column_with_mcse("empirical_se", "empirical SE ({unit})"),
+    "model_se": _column_with_mcse("model_se", "model SE ({unit})"),
     "coverage": TableColumn("coverage", lambda row: format_percent_plus_minus(row["coverage"], row["coverage_mcse"])),
     "direction": TableColumn("success", lambda row: row["direction"]),  # whether the success rate rises or falls
     "crossing": TableColumn("50% at [95% CI]", format_crossing),

@@ -49,6 +49,7 @@ _CHECK_COLUMNS = (
     "fit_failed",
     "wavefront_error",
     "unpolished_wavefront_error",
+    "wavefront_bound",
     "bound_ratio",
     "flagged",
     "no_standard_errors",
@@ -82,8 +83,8 @@ METRIC_LEGENDS = {
     "residual": "The residual is relative to the norm of the measured moduli.",
 }
 _SCORES_LEGEND = (
-    "The other scores are medians. The phase error is relative to the true phase's RMS. The wavefront error is in rad, "
-    "and “unpolished” gives it before the polish and the refinement."
+    "The other scores are medians. The phase error is relative to the true phase's RMS. The wavefront error is in "
+    "{unit}, and “unpolished” gives it before the polish and the refinement."
 )
 # Each sentence is shown only under a table that has the column.
 _COLUMN_LEGENDS = {
@@ -294,8 +295,8 @@ def verdicts_note(frame: pd.DataFrame, sample: Sample) -> str:
         covered = "cover its fresh trials too" if fresh_sample(sample).done.any() else "leave out its fresh trials"
         note += f" A winner's statistics here {covered}, whereas an answer's median is from those alone."
     note = " ".join([note, *few_trials_warnings(comparison)])
-    if (comparison.outcomes[:, tied] == sample.runs.rounding).any():
-        note += f" Errors under {format_number(sample.runs.rounding, 1)} are only rounding error, and count as equal."
+    if (comparison.outcomes[:, tied] == sample.rounding).any():
+        note += f" Errors under {format_number(sample.rounding, 1)} are only rounding error, and count as equal."
     return note
 
 
@@ -325,7 +326,7 @@ def comparison_table(
     verdicts_legend = verdicts_note(frame, sample)
     legend = (
         " ".join(text for name, text in _COLUMN_LEGENDS.items() if COLUMNS[name].heading in table.header),
-        _SCORES_LEGEND,
+        _SCORES_LEGEND.format(unit=sample.runs.unit),
         FAR_OFF_LEGEND,
         verdicts_legend,
         stop_reasons.legend(frame, sample),

@@ -19,6 +19,7 @@ from drapsweep.pipeline.analysis.display_names import (
     key_title,
     metric_name,
     metric_title,
+    phase_unit_name,
     source_name,
     value_name,
 )
@@ -194,9 +195,9 @@ def estimates_table(analysis: MetricAnalysis) -> Table:
     sweep = analysis.runs.sweep
     frame = analysis.estimates.pooled_table()
     note = (
-        f"The table covers terms 2 to {TERMS}. Biases and standard errors (SE) are in radians, and each ± is a Monte "
-        "Carlo standard error. Biased terms are counted by t-tests with Holm's correction. The empirical SE is how "
-        "much the errors vary."
+        f"The table covers terms 2 to {TERMS}. Biases and standard errors (SE) are in {phase_unit_name()}, and each ± "
+        "is a Monte Carlo standard error. Biased terms are counted by t-tests with Holm's correction. The empirical SE "
+        "is how much the errors vary."
     )
     if frame["coverage"].notna().any():
         note += (

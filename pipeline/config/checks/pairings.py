@@ -1,4 +1,4 @@
-"""The check that each pupil of a study suits the wavefront and the `refinement.basis` that it is paired with.
+"""The checks that each instrument of a study suits the wavefront and the refinement that it is paired with.
 
 For example, `wavefront=segments` and `refinement.basis=segments` need a pupil with several segments.
 """
@@ -10,11 +10,13 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from drapsweep.pipeline.study.cells import CellTable
+from drapsweep.pipeline.study.effects import INSTRUMENT
 from drapsweep.pipeline.study.keys import BASIS
 from drapsweep.pipeline.study.settings import ConditionSpec, MethodSpec
 from drapsweep.pipeline.worker.components import Attachments, build_choice, build_simulator, open_method
 from drapsweep.solver.errors import InputError
 from drapsweep.solver.model.bases import evaluate_basis, find_basis
+from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.zernike import TERMS
 from drapsweep.solver.protocols import keyword_only_arguments
 from drapsweep.solver.simulation.stack import bind_segments
@@ -35,8 +37,8 @@ def _basis_key(method: MethodSpec) -> Hashable:
 
 
 @contextlib.contextmanager
-def _refusals_only(condition: ConditionSpec) -> Iterator[None]:
-    """Return a context that names the pupil in an InputError, and ignores any other error.
+def _refusals_only(condition: ConditionSpec, group: str = "pupil") -> Iterator[None]:
+    """Return a context that names the choice from a group in an InputError, and ignores any other error.
 
     A user's code that fails here may still work on the workers.
     """
@@ -45,7 +47,7 @@ def _refusals_only(condition: ConditionSpec) -> Iterator[None]:
     except InputError as error:
         size = condition.optics.parameters.get("size")
         raise InputError(
-            f"With pupil={condition.pupil.name}{f' optics.size={size}' if size else ''}: {error}"
+            f"With {group}={condition.choices[group].name}{f' optics.size={size}' if size else ''}: {error}"
         ) from None
     except Exception:
         return
@@ -79,6 +81,21 @@ def _check_bases(cells: CellTable, attachments: Attachments) -> None:
             instrument = build_simulator(condition, attachments).instrument
             for basis in {stage.options.refinement.basis for stage in method.all_stages}:
                 evaluate_basis(find_basis(basis), instrument, TERMS)
+
+
+def check_instrument_fits(cells: CellTable, attachments: Attachments) -> None:
+    """Raise InputError if a method is to fit the instrument under a condition whose diversity does not allow that."""
+
+    def fits_instrument(method: MethodSpec) -> bool:
+        own = (stage.options.get(INSTRUMENT) for stage in method.algorithm.resolved_stages)
+        return method.options.refinement.instrument or any(own)
+
+    used = np.unique(cells.condition[np.array(list(map(fits_instrument, cells.methods)))[cells.method]])
+    conditions = (cells.conditions[index] for index in used.tolist())
+    cases = {(each.pupil.name, each.diversity.name, each.planes): each for each in conditions}
+    for condition in itertools.islice(cases.values(), _CASES_TRIED):
+        with _refusals_only(condition, "diversity"):
+            Bench.from_instrument(build_simulator(condition, attachments).instrument)
 
 
 def check_wavefronts_and_bases(cells: CellTable, attachments: Attachments) -> None:
