@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from drapsweep.pipeline.api.archive import archive_study
+    from drapsweep.pipeline.api.find import find_limit
     from drapsweep.pipeline.api.inspect import inspect_run
     from drapsweep.pipeline.api.merge import merge_studies
     from drapsweep.pipeline.api.plan import plan_study
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
         best_values,
         compare,
         each_at_its_best,
+        error_budget,
         open_study,
         success_crossings,
         summarize,
@@ -45,6 +47,8 @@ __all__ = [
     "best_values",
     "compare",
     "each_at_its_best",
+    "error_budget",
+    "find_limit",
     "inspect_run",
     "merge_studies",
     "open_study",
@@ -68,6 +72,7 @@ _TABLES = (
     "best_values",
     "compare",
     "each_at_its_best",
+    "error_budget",
     "open_study",
     "success_crossings",
     "summarize",
@@ -78,6 +83,7 @@ _MODULES = {
     "InputError": "solver.errors",
     "StudyError": "pipeline.errors",
     "archive_study": "pipeline.api.archive",
+    "find_limit": "pipeline.api.find",
     "inspect_run": "pipeline.api.inspect",
     "merge_studies": "pipeline.api.merge",
     "plan_study": "pipeline.api.plan",

@@ -272,6 +272,16 @@ COMMANDS = {
             "tune.metric=bound diversity=three 'diversity.defocus.0=interval(-3,0)'",
         ),
     ),
+    "find": Command(
+        CommandSubject.STUDY,
+        "Find the value of one key at which a share of the runs meets a threshold, for each method and condition.",
+        (
+            "algorithm=auto noise=camera 'noise.photons=interval(1e3,1e8)' threshold=10nm success=0.95",
+            "algorithm=auto 'model_error.defocus_scale=interval(1,1.1)' threshold=5nm",
+            "algorithm=raar,drap noise=camera noise.photons=1e7 polish=0 'wavefront.rms=interval(0.1waves,2waves)' "
+            "threshold=0.05waves success=0.5",
+        ),
+    ),
     "simulate": Command(
         CommandSubject.STUDY,
         "Simulate the stacks of one condition on the workers, and write them with their truth as a Zarr store.",

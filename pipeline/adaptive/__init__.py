@@ -1,4 +1,4 @@
-"""Studies whose results decide which runs come next: stopping rules, races and searches.
+"""Studies whose results decide which runs come next: stopping rules, races, searches and limits.
 
 For a study that stops itself, read `stopping`, which decides when to examine the results and asks for more trials.
 Then read `stopping_rules`, which has the statistical tests that say whether the trials so far are enough.
@@ -8,5 +8,7 @@ races and picks the winners. `race_runner` gets the runs done, and `objective` r
 `winners`, `winners_table` and `tuning_warnings` present the result. `search` tunes keys that are given as intervals,
 with candidates from `proposals`.
 
-docs/methods/stopping.md and docs/methods/tuning.md describe the methods.
+For the `find` command, read `limit_search`, which chooses where to run, and then `finder`, which gets those runs done.
+
+docs/methods/stopping.md, docs/methods/tuning.md and docs/methods/limits.md describe the methods.
 """

@@ -1,8 +1,9 @@
 """The choice of where to spend the runs that look for one limit.
 
 A limit is the position along an interval at which the success rate passes a required share. The search begins with an
-even *scan* of the interval. Each later round puts most of its runs at the estimate and at the two ends of its confidence
-interval. The rest check that the requirement stays met further out. docs/methods/limits.md describes the method.
+even *scan* of the interval. Each later round puts most of its runs at the estimate and at the two ends of its
+confidence interval. The rest check that the requirement stays met further out. docs/methods/limits.md describes the
+method.
 
 A round depends only on the results of the earlier ones, and not on the number of runs that are allowed. So a search
 with more runs repeats a shorter one before it goes on.
@@ -105,7 +106,9 @@ class LimitSearch:
             return _share_out(size, doubtful)
         # Near the limit, chance alone often puts a rate on the wrong side.
         doubtful = np.intersect1d(doubtful, self._scan)
-        if math.isfinite(limit.high - limit.low) and not np.any((self._lattice > limit.low) & (self._lattice < limit.high)):
+        if math.isfinite(limit.high - limit.low) and not np.any(
+            (self._lattice > limit.low) & (self._lattice < limit.high)
+        ):
             return _share_out(size, doubtful)
         meeting = self._scan[limit.expects_success(self._lattice[self._scan]) > 0]
         checked = sorted(meeting.tolist(), key=lambda place: len(self._losses[place]))

@@ -1,4 +1,4 @@
-"""The quantity that `tune` races on: a stored metric, or the cost of reaching a threshold.
+"""The quantity that `tune` and `find` decide on: a stored metric, or the cost of reaching a threshold.
 
 That cost is not stored. It is derived from the runs' histories, so another threshold needs no run to be solved again.
 A *run* is one trial of a cell, which is one method under one condition.
@@ -25,6 +25,7 @@ class Objective:
     metric: str
     threshold: float | None = None
     unit: str = ""  # the unit in which the metric is read and the threshold is given, if that is not the stored one
+    key: str = "tune.metric"  # the key with which the user chose the metric
 
     @classmethod
     def from_study(cls, study: Study) -> "Objective":

@@ -3,6 +3,7 @@
 A race runs its candidates on a few more trials in each round, and drops those that fall clearly behind. Each candidate
 is a *cell* of the sweep: one method under one condition (the optics and the noise). A *run* is one trial of a cell. The
 *fresh* trials come after the trials that are raced on, and are held out to score the winner.
+`finder` gets its runs done in the same way, without any fresh trials.
 """
 
 import dataclasses
@@ -17,7 +18,6 @@ from drapsweep.pipeline.analysis.sample import to_outcomes
 from drapsweep.pipeline.execution.session import Session
 from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.store.blocks import runs_among
-from drapsweep.pipeline.study.settings import TuningOptions
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.variables import Status
 from drapsweep.solver.arrays import Array, Mask, RealArray
@@ -25,9 +25,9 @@ from drapsweep.solver.arrays import Array, Mask, RealArray
 log = logging.getLogger(__name__)
 
 
-def with_holdout(sweep: Sweep, tuning: TuningOptions) -> Sweep:
-    """Return the sweep with `tune.holdout` more trials, which are the fresh ones."""
-    return dataclasses.replace(sweep, trials=sweep.trials + tuning.holdout)
+def with_holdout(sweep: Sweep, holdout: int) -> Sweep:
+    """Return the sweep with `holdout` more trials, which are the fresh ones."""
+    return dataclasses.replace(sweep, trials=sweep.trials + holdout)
 
 
 class RaceRunner:
@@ -41,16 +41,17 @@ class RaceRunner:
         used: a mask of the runs that have been asked for so far, as cells × trials, including the fresh trials.
     """
 
-    def __init__(self, session: Session, max_runs: int | None = None) -> None:
-        """Set up the runner for a session whose sweep already includes the fresh trials.
+    def __init__(self, session: Session, objective: Objective, holdout: int, max_runs: int | None = None) -> None:
+        """Set up the runner for a session whose sweep already includes the `holdout` fresh trials.
 
         If `max_runs` is given, all rounds share one progress display for that many runs.
         """
         self._session = session
         self._max_runs = max_runs
         self.tuning = session.study.options.tune
-        self.objective = Objective.from_study(session.study)
-        self.trials = session.requested.trials - self.tuning.holdout
+        self.objective = objective
+        self._holdout = holdout
+        self.trials = session.requested.trials - holdout
         self.sweep = session.requested
         self.used = np.zeros((len(self.sweep.cells), self.sweep.trials), bool)
 
@@ -65,7 +66,7 @@ class RaceRunner:
         The sweep is given without the fresh trials, which are added here.
         """
         before = self.sweep
-        self._session.widen(with_holdout(sweep, self.tuning))
+        self._session.widen(with_holdout(sweep, self._holdout))
         self.sweep = self._session.requested
         self.used = runs_among(self.sweep, before, self.used)  # the same runs, indexed by the wider sweep
         return before.cells.indices_in(self.sweep.cells)
@@ -89,7 +90,9 @@ class RaceRunner:
         done = self._done_runs()
         values = self._from_store(self.objective.read(self._session.results, done))
         is_missing = np.asarray((self._from_store(done) & np.isnan(values)).any(axis=1))
-        require_values("tune.metric", self.tuning.metric, self.sweep.cells, is_missing, is_cost=self.objective.is_cost)
+        objective = self.objective
+        name = self.tuning.metric if objective.is_cost else objective.metric
+        require_values(objective.key, name, self.sweep.cells, is_missing, is_cost=objective.is_cost)
         return values
 
     def cost_bounds(self) -> RealArray:
@@ -135,5 +138,5 @@ class RaceRunner:
 
     def measure(self, wanted: Mask) -> RealArray:
         """Compute the `wanted` runs, and return the outcomes of all runs. Both arrays leave out the fresh trials."""
-        self.compute(np.pad(wanted, [(0, 0), (0, self.tuning.holdout)]))
+        self.compute(np.pad(wanted, [(0, 0), (0, self._holdout)]))
         return self.outcomes()

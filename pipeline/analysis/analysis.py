@@ -16,7 +16,9 @@ from drapsweep.pipeline.analysis.arrangement import group_labels
 from drapsweep.pipeline.analysis.contenders import Contenders, find_contenders, raced_sample, tuned_winners
 from drapsweep.pipeline.analysis.display_names import format_label
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, diversity_set_axes
+from drapsweep.pipeline.analysis.error_budget import ErrorBudget
 from drapsweep.pipeline.analysis.landscape import Landscape
+from drapsweep.pipeline.analysis.limits import Limits
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.analysis.variance_shares import VarianceShares, compute_variance_shares
 from drapsweep.pipeline.analysis.zernike_estimates import ZernikeEstimates
@@ -141,6 +143,16 @@ class MetricAnalysis:
     def shares(self) -> VarianceShares | None:
         """The share of the metric's variance that each swept key explains, or None if the runs do not allow that."""
         return compute_variance_shares(self.sample)
+
+    @cached_property
+    def limits(self) -> Limits | None:
+        """The limits that `find` has found, or None if the runs are not those of a finished search for them."""
+        return Limits.from_runs(self.runs)
+
+    @cached_property
+    def error_budget(self) -> ErrorBudget | None:
+        """What each term adds to the error, or None unless the study has the points of `one_at_a_time`."""
+        return ErrorBudget.from_runs(self.runs, self.sample.metric)
 
     @cached_property
     def landscape(self) -> Landscape | None:

@@ -6,7 +6,7 @@ figures draw one curve for each key that departs.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from drapsweep.pipeline.analysis.arrangement import Label
@@ -16,7 +16,31 @@ from drapsweep.pipeline.study.values import axis_labels
 
 _MIN_ZIPPED_KEYS = 3  # a study with fewer zipped keys has no baseline
 _HEADING = "departure"  # the heading of the one column that replaces the zipped keys' columns
-_NAME = "baseline"
+BASELINE = "baseline"
+TOGETHER = "all together"
+
+
+def changed_keys(point: Label, baseline: Label) -> tuple[str, ...]:
+    return tuple(key for key in point if point[key] != baseline[key])
+
+
+def find_together(points: Sequence[Label]) -> int | None:
+    """Return the index of the point at which all the terms depart together, or None if there is no such point.
+
+    A *term* is a key, or several keys that change together. The points must have the form that `one_at_a_time` gives:
+    a baseline first, each of two or more terms alone, and one point that combines a departure of every term.
+    """
+    changes = [changed_keys(point, points[0]) for point in points]
+    together = max(range(len(points)), key=lambda index: len(changes[index]))
+    terms = {change for index, change in enumerate(changes) if index not in (0, together)}
+    combined = [
+        key
+        for index, change in enumerate(changes)
+        if index != together and all(points[index][key] == points[together][key] for key in change)
+        for key in change
+    ]
+    is_partition = sorted(key for term in terms for key in term) == sorted(combined) == sorted(changes[together])
+    return together if len(terms) > 1 and is_partition else None
 
 
 @dataclass(frozen=True)
@@ -29,36 +53,40 @@ class Baseline:
         values: the value of each zipped key at the first point.
         departures: the other points, grouped by the keys in which they depart. Each group is filed under one of those
             keys, namely the key that takes the most distinct values in the group.
+        together: the point at which all the keys depart together, if the study has one. It is not among `departures`.
     """
 
     values: Label
     departures: dict[str, list[Label]]
+    together: Label = field(default_factory=dict)
 
     @classmethod
     def from_sweep(cls, sweep: Sweep) -> Self:
         """Return the sweep's baseline, which is empty unless the sweep has the right form.
 
-        The sweep must zip at least three keys, and draw no key from an `interval(a,b)`. Each zipped key must describe
-        the simulated condition and not the method, and must keep its first value at more than half of the points. No
-        two groups of departures may fall under the same key.
+        No key may be drawn from an `interval(a,b)`, and each zipped key must describe the simulated condition and not
+        the method. The points must be those of `one_at_a_time`. Or else there must be at least three zipped keys, each
+        with its first value at more than half of the points. No two groups of departures may fall under the same key.
         """
         zipped = {key: axis_labels(sweep.axes[key]) for key in sweep.zipped}
         is_of_conditions = set(zipped) <= set(sweep.condition_axes) and not sweep.intervals
         mostly_unchanged = all(2 * values.count(values[0]) > len(values) for values in zipped.values())
-        if not (is_of_conditions and mostly_unchanged and len(zipped) >= _MIN_ZIPPED_KEYS):
+        points = [dict(zip(zipped, point, strict=True)) for point in zip(*zipped.values(), strict=True)]
+        together = find_together(points) if points and not sweep.intervals else None
+        if not (is_of_conditions and (together or (mostly_unchanged and len(zipped) >= _MIN_ZIPPED_KEYS))):
             return cls({}, {})
-        first, *others = (dict(zip(zipped, point, strict=True)) for point in zip(*zipped.values(), strict=True))
+        first, *others = (point for index, point in enumerate(points) if index != together)
         departing: dict[tuple[str, ...], list[Label]] = {}
         for point in others:
-            departing.setdefault(tuple(key for key in point if point[key] != first[key]), []).append(point)
+            departing.setdefault(changed_keys(point, first), []).append(point)
         departures: dict[str, list[Label]] = {}
-        for changed, points in departing.items():
+        for changed, group in departing.items():
             if changed:
-                key = max(changed, key=lambda key: len({point[key] for point in points}))
+                key = max(changed, key=lambda key: len({point[key] for point in group}))
                 if key in departures:  # two groups under one key could not be drawn as one curve
                     return cls({}, {})
-                departures[key] = points
-        return cls(first, departures)
+                departures[key] = group
+        return cls(first, departures, points[together] if together else {})
 
     def strip_baseline(self, label: Label) -> Label:
         """Return the label without the keys that are at their baseline values."""
@@ -69,7 +97,10 @@ class Baseline:
         stripped = self.strip_baseline(label)
         at_baseline = label.keys() - stripped.keys()
         if self.values and at_baseline == self.values.keys():
-            return ", ".join(filter(None, [_NAME, label_name(stripped)]))
+            return ", ".join(filter(None, [BASELINE, label_name(stripped)]))
+        if self.together and self.together.items() <= label.items():
+            rest = {key: value for key, value in label.items() if key not in self.together}
+            return ", ".join(filter(None, [TOGETHER, label_name(rest)]))
         return label_name(stripped)
 
     def _can_share_column(self, axes: Sequence[str]) -> bool:

@@ -164,7 +164,7 @@ def fresh_sample(sample: Sample) -> Sample:
     """Return the sample with only the fresh trials of the latest `tune` command."""
     provenance = sample.runs.provenance
     trial = sample.runs.dataset["trial"].values - provenance.raced_trials
-    tuning = provenance.finished_tuning
+    tuning = provenance.finished_search("tune")
     count = tuning.fresh_trials if tuning and tuning.fresh_trials else np.inf  # older stores do not record the count
     return sample.keep_runs((trial >= 0) & (trial < count))
 
@@ -176,7 +176,7 @@ def tuned_winners(sample: Sample) -> Contenders | None:
     unfinished, if other runs have been added, or if a selection has dropped a winner.
     """
     provenance = sample.runs.provenance
-    tuning = provenance.finished_tuning
+    tuning = provenance.finished_search("tune")
     if tuning is None or not (tuning.winners and provenance.raced_separately):
         return None
     fresh = fresh_sample(sample)

@@ -133,7 +133,10 @@ class Sample:
     def comparison(self) -> Comparison:
         """The paired tests and verdicts of the methods, in each condition."""
         design = self.runs.design
-        if design is TrialDesign.RACED and self.runs.provenance.raced_separately:
+        search = self.runs.provenance.latest_search
+        if design is TrialDesign.RACED and (
+            self.runs.provenance.raced_separately or (search and search.verb == "find")
+        ):
             # The algorithms never raced each other, so the one with the most trials has no claim to be the leader.
             design = TrialDesign.STOPPED
         return Comparison(self.outcomes, design, self.incomplete)

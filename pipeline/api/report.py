@@ -49,7 +49,8 @@ class StudyReport(CommandResult):
         page: the path of report.html, or None if there was no folder to write in. Each table and figure is also a
             file in the same folder.
         summary: the rows of summary.csv.
-        answers: the rows of answers.csv, with the method to use in each condition.
+        answers: the rows of answers.csv, with the method to use in each condition. After `find`, they are those of
+            limit.csv.
     """
 
     page: Path | None
@@ -64,6 +65,8 @@ class StudyReport(CommandResult):
 
 def _tables_to_print(analysis: MetricAnalysis, tables: dict[str, Table]) -> list[Table]:
     """Return the tables to print: the summary with the warnings, and then the report's other tables that are short."""
+    if analysis.limits:
+        return [tables["limit"]]
     if "each_at_its_best" in tables and analysis.tuned_winners:
         names = ("each_at_its_best", "cost", "pairs_at_best")
         return [tables[name] for name in names if name in tables]
@@ -124,4 +127,6 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> St
         else:
             frame = pivot_table.to_frame() if pivot_table and pivot.across else add_label_column(analysis.frame, label)
             text = formats.to_csv(frame)
-    return StudyReport(text.removesuffix("\n"), page, analysis.frame, tables["answers"].to_frame())
+    return StudyReport(
+        text.removesuffix("\n"), page, analysis.frame, tables["limit" if analysis.limits else "answers"].to_frame()
+    )

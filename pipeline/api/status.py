@@ -16,7 +16,7 @@ from drapsweep.pipeline.api.result import CommandResult
 from drapsweep.pipeline.cluster.batch_systems import JobState
 from drapsweep.pipeline.cluster.detached import driver_log, submitted_study_file
 from drapsweep.pipeline.cluster.job_registry import JobRecord, JobRegistry, JobRole, find_active_jobs
-from drapsweep.pipeline.config.parse.arguments import BEST_FILE
+from drapsweep.pipeline.config.parse.arguments import BEST_FILE, LIMIT_FILE
 from drapsweep.pipeline.config.parse.python_arguments import Overrides
 from drapsweep.pipeline.messages import format_count, format_duration
 from drapsweep.pipeline.store.advice import fill_command, resume_command
@@ -90,6 +90,9 @@ def _describe_not_running(results: Results, pending: int, failed: int, unsolved:
     `unsolved` is the number of finished runs that have only the Cramér–Rao bound.
     """
     provenance = results.provenance
+    if provenance.finished_search("find"):
+        limits = results.location.home / LIMIT_FILE
+        return [f"The search is finished, and did not need the pending runs. Its limits are in {limits}"]
     if provenance.ends_with_finished_race:
         best = results.location.home / BEST_FILE
         return [f"The race is finished, and did not need the pending runs. Its winners are in {best}"]

@@ -15,6 +15,7 @@ from drapsweep.pipeline.analysis import best_parameters, describe, missing
 from drapsweep.pipeline.analysis.contenders import tuned_winners
 from drapsweep.pipeline.analysis.crossings import crossing_table, numeric_axes
 from drapsweep.pipeline.analysis.diversity_sets import DiversitySets, compares_only_sets, diversity_set_axes
+from drapsweep.pipeline.analysis.error_budget import ErrorBudget
 from drapsweep.pipeline.analysis.pairs import method_pairs
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.analysis.sample import Sample
@@ -238,6 +239,31 @@ def success_crossings(
         curves = format_count(int((~crosses).sum()), "curve")
         log.warning(f'The success rate stays on one side of 50% for {curves}, listed in .attrs["left_out"].')
     return crossing_rows
+
+
+def error_budget(
+    results: xr.Dataset | StrPath, metric: str = "wavefront_error", *, unit: str = RADIANS
+) -> pd.DataFrame:
+    """Return the error budget of a study with `one_at_a_time`, as error_budget.csv has it.
+
+    Each method and condition has a row for its baseline, for each `term`, for their root sum of squares and for all the
+    terms together. `error` is the RMS of the metric over the trials. `added` is the root of what the row adds to the
+    baseline's mean square, and is negative if the row lowers it. Both have 95% intervals.
+
+    Args:
+        results: a dataset, or anything that `open_study` takes.
+        metric: an error, which is 0 at best.
+        unit: the unit of a metric that is a phase: "rad", "nm" or "waves".
+    """
+    budget = ErrorBudget.from_runs(_load_sample(results, metric, unit).runs, metric)
+    if budget is None:
+        raise InputError(
+            "An error budget needs a baseline, each term alone and all the terms together, on at least two trials. Run "
+            "a study with one_at_a_time=[KEY,KEY], and keep all its points."
+        )
+    if budget.metric != metric:
+        raise InputError(f"metric={metric} is not an error that adds in squares: give one such as wavefront_error.")
+    return budget.to_frame()
 
 
 def variance_shares(results: xr.Dataset | StrPath, metric: str = _DEFAULT_METRIC) -> pd.DataFrame:

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from drapsweep.pipeline.adaptive.objective import Objective
 from drapsweep.pipeline.adaptive.race_runner import RaceRunner, with_holdout
 from drapsweep.pipeline.adaptive.search import IntervalSearch
 from drapsweep.pipeline.adaptive.tuner import (
@@ -134,12 +135,12 @@ def _tune(study: Study, client: "Client | None") -> TuningResult:
     raced = raced_axes(study)
     search = IntervalSearch(study) if study.sweep.is_searched else None
     races = [] if search else build_condition_races(study)
-    initial_sweep = with_holdout(search.sweep if search else study.sweep, tuning)
+    initial_sweep = with_holdout(search.sweep if search else study.sweep, tuning.holdout)
     check_size(initial_sweep)
     path = study.output / BEST_FILE
     with open_session(replace(study, sweep=initial_sweep), client) as session:
         session.results.provenance.record_race(raced, study.sweep.trials, separately=tuning.separately)
-        runner = RaceRunner(session, search.max_runs if search else None)
+        runner = RaceRunner(session, Objective.from_study(study), tuning.holdout, search.max_runs if search else None)
         if search:
             races = search.run(runner)
             study = replace(study, sweep=search.sweep)

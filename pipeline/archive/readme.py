@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator
 import numpy as np
 
 from drapsweep.pipeline.archive.environment import REQUIREMENTS_FILE, computing_invocations, describe_environment
-from drapsweep.pipeline.archive.study_files import TUNING_FILE
 from drapsweep.pipeline.archive.user_files import UserFiles
 from drapsweep.pipeline.config.parse.arguments import BEST_FILE, STUDY_FILE
 from drapsweep.pipeline.messages import format_count, format_duration
@@ -24,7 +23,8 @@ _DESCRIPTIONS = {
     "report": "the tables and figures; open `report/report.html`",
     STORE: "the results, in Zarr format 3",
     STUDY_FILE: "the study",
-    TUNING_FILE: "the race or search",
+    "tune.yaml": "the race or search",
+    "find.yaml": "the search for a limit",
     BEST_FILE: "a study of its winners",
     USER_FILES: "the author's own code, configs and data",
     REQUIREMENTS_FILE: "the versions of the packages",
@@ -69,11 +69,15 @@ def _how_to_repeat(results: Results, status: Array, names: Collection[str]) -> I
         "That works from any folder if you give the path of `study.yaml`. It uses this machine's cores, unless you add "
         "`cluster=`."
     )
-    if provenance.was_raced:
+    if provenance.latest_search and provenance.latest_search.verb == "find":
+        yield "The study looked for a limit. That command runs every value on every trial, far more than the runs here."
+        yield "This one repeats the search itself, and takes only the runs that it needs:"
+        yield _commands(shlex.join(["drapsweep", "find", "find.yaml", "output=repeat-search", *extra]))
+    elif provenance.was_raced:
         yield "The study was tuned. That command runs every candidate on every trial, which includes all the runs here."
-        if TUNING_FILE in names:
+        if "tune.yaml" in names:
             yield "This one repeats the last race or search itself, and takes only the runs that it needs:"
-            yield _commands(shlex.join(["drapsweep", "tune", TUNING_FILE, "output=repeat-tuning", *extra]))
+            yield _commands(shlex.join(["drapsweep", "tune", "tune.yaml", "output=repeat-tuning", *extra]))
     elif (status == Status.PENDING).any():
         yield "It also computes the runs that are pending here."
     if provenance.stop:

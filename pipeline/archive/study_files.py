@@ -13,8 +13,6 @@ from drapsweep.pipeline.config.study_file import format_yaml, study_content
 from drapsweep.pipeline.store.provenance import format_remembered_options
 from drapsweep.pipeline.store.results import Results
 
-TUNING_FILE = "tune.yaml"
-
 
 def _format_winners(text: str, user_files: UserFiles) -> str:
     """Return best.yaml without its first line, which has the original command, and without its search path."""
@@ -24,14 +22,14 @@ def _format_winners(text: str, user_files: UserFiles) -> str:
 
 
 def study_files(results: Results, user_files: UserFiles) -> dict[str, str]:
-    """Return the text of study.yaml, and of tune.yaml and best.yaml if the study was tuned, by their names."""
+    """Return the text of study.yaml, of best.yaml, and of the tune.yaml or find.yaml of a search, by their names."""
     provenance = results.provenance
     texts = {STUDY_FILE: user_files.format_config(study_content(results.sweep)) + format_remembered_options(provenance)}
-    races = [each for each in provenance.invocations if each.verb == "tune"]
-    if races and races[-1].tuning:
-        texts[TUNING_FILE] = user_files.format_config(json.loads(races[-1].tuning))
+    search = provenance.latest_search
+    if search and search.tuning:
+        texts[f"{search.verb}.yaml"] = user_files.format_config(json.loads(search.tuning))
     best = results.location.home / BEST_FILE
-    if races:
+    if search and search.verb == "tune":
         with contextlib.suppress(OSError, ValueError, AttributeError, yaml.YAMLError):  # it is gone, or badly edited
             texts[BEST_FILE] = _format_winners(best.read_text("utf-8"), user_files)
     folders = [f"{BESIDE_THE_FILE}://{folder}" for folder in user_files.folders]

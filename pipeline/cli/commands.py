@@ -22,6 +22,7 @@ from drapsweep.solver.errors import InputError, check_choice
 if TYPE_CHECKING:
     import xarray as xr
 
+    from drapsweep.pipeline.api.find import LimitResult
     from drapsweep.pipeline.api.tune import TuningResult
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,11 @@ def print_tuned(tuned: "TuningResult") -> int:
     return _print_closing_lines(tuned.best_file.parent, tuned.failed)
 
 
+def print_limits(found: "LimitResult") -> int:
+    print(found)
+    return DONE if found.is_detached else _print_closing_lines(found.limit_file.parent, found.failed)
+
+
 def run(arguments: list[str]) -> int:
     results = pipeline.run_study(arguments, load=False)
     if "detached" not in results.encoding:  # a study that was only submitted has a message there, and no results yet
@@ -65,6 +71,10 @@ def run(arguments: list[str]) -> int:
 
 def tune(arguments: list[str]) -> int:
     return print_tuned(pipeline.tune_study(arguments))
+
+
+def find(arguments: list[str]) -> int:
+    return print_limits(pipeline.find_limit(arguments))
 
 
 def plan(arguments: list[str]) -> int:
@@ -135,6 +145,7 @@ _FUNCTIONS: dict[str, Callable[[list[str]], int]] = {
     "inspect": inspect,
     "archive": archive,
     "tune": tune,
+    "find": find,
     "simulate": simulate,
     "retrieve": retrieve,
     "completion": complete,

@@ -19,7 +19,7 @@ _SWEEP_HELP = (
     "To sweep a key, give it several values, as in a,b,c, 'range(start,stop,step)' or 'linspace(start,stop,count)'. "
     "logspace and geomspace work too."
 )
-_INTERVAL_HELP = "With sample= or the tune command, a key can also take 'interval(low,high)'."
+_INTERVAL_HELP = "With sample=, tune or find, a key can also take 'interval(low,high)'."
 EXIT_STATUS = "The exit status is 0 when done, 1 if runs failed, 2 for bad input and 130 if interrupted."
 FLAGS = {
     "--config-dir DIR": (

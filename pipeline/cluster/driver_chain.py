@@ -63,7 +63,7 @@ class SubmittedStudy:
     The study holds a copy of the user's code, and not only its name, so later edits do not reach any driver.
     """
 
-    verb: str  # the command, which is "run" or "tune"
+    verb: str  # the command, which is "run", "tune" or "find"
     study: Study
     queue: Queue
     login_host: str  # the submitting machine's address on the network of cluster.interface or cluster.host

@@ -34,7 +34,7 @@ from drapsweep.pipeline.sources.saved_code import CodeByName, save_code
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.digest import digest
 from drapsweep.pipeline.study.limits import check_dataset_names
-from drapsweep.pipeline.study.settings import StudyOptions
+from drapsweep.pipeline.study.settings import SEARCH_COMMANDS, StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import distinct, format_value
 from drapsweep.pipeline.worker.components import Attachments, build_choice
@@ -59,7 +59,7 @@ class Study:
     resume_command: str = ""  # the command without recompute=, which would replace the new results as well
     functions: FunctionsByGroup | None = None  # all that a Python caller gave, including any that the sweep omits
     code: CodeByName = field(default_factory=dict)  # the source of the user's code, for the store to keep
-    tuning: str = ""  # for `tune`, the content of a study file that asks for the same race or search, as JSON
+    tuning: str = ""  # for `tune` and `find`, the content of a study file that asks for the same search, as JSON
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out `functions`, which pickle may refuse. `attachments` holds the functions that the sweep uses."""
@@ -153,7 +153,7 @@ def build_study(arguments: Arguments, command: str, functions: FunctionsByGroup 
             names.add(alternative.name)
     assembled = joining.join_alternatives(assembled_by_name)
     sweep = assembled.sweep
-    check_sample(sweep, config, is_tuning=command == "tune")
+    check_sample(sweep, config, is_searching=command in SEARCH_COMMANDS)
     check_metrics_against_parameters(sweep)
     check_dataset_names(sweep)
     _validate_intervals(assembled)
@@ -178,7 +178,7 @@ def build_study(arguments: Arguments, command: str, functions: FunctionsByGroup 
         resume_command=_without_recompute(command_line, config),
         functions=functions,
         code=save_code(sweep, assembled.attachments.code, tree.functions),
-        tuning=json.dumps(tuning_content(sweep, options)) if command == "tune" else "",
+        tuning=json.dumps(tuning_content(sweep, options)) if command in SEARCH_COMMANDS else "",
     )
 
 

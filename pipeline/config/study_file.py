@@ -178,12 +178,13 @@ def study_content(sweep: Sweep) -> dict[str, Value]:
 
 
 def tuning_content(sweep: Sweep, options: StudyOptions) -> dict[str, Value]:
-    """Return the content of a study file with which `drapsweep tune` races or searches this sweep again."""
+    """Return the content of a study file with which `drapsweep tune` or `drapsweep find` searches this sweep again."""
     # A search is written as a sample is, with its intervals in place of its points.
     content = study_content(dataclasses.replace(sweep, sample=1) if sweep.is_searched else sweep)
     if sweep.is_searched:
         del content["sample"]
     tuning = {f"tune.{name}": value for name, value in vars(options.tune).items()}
+    tuning |= {"success": options.success, "find.runs": options.find.runs}
     others = {key: value for key, value in tuning.items() if value != keys.KEYS[key].default}
     others |= {"report.metric": options.report_metric, "report.unit": options.report_unit}
     others |= {"threshold": with_unit(options.threshold), "label": options.label}

@@ -57,7 +57,7 @@ def _updated_provenance(study: Study, plan: ResumptionPlan) -> Provenance:
     if study.options.fill_only:
         # Filling adds no trial, so it leaves a tuning race as it was.
         invocation.race_finished = earlier.ends_with_finished_race
-    elif invocation.verb == "tune" or _asks_for_all_runs(plan):
+    elif invocation.is_search or _asks_for_all_runs(plan):
         invocation.resume = study.resume_command
     if study.options.threshold is not None:
         invocation.thresholds = {_default_metric(study, plan, earlier): with_unit(study.options.threshold)}

@@ -74,7 +74,7 @@ def _describe_diversity(analysis: MetricAnalysis) -> list[str]:
 
 def _describe_tuning(analysis: MetricAnalysis) -> list[str]:
     """Return sentences on how the answers stand to the result of `tune`."""
-    tuning = analysis.runs.provenance.finished_tuning
+    tuning = analysis.runs.provenance.finished_search("tune")
     if tuning is None or not (analysis.contenders.is_race or analysis.tuned_winners):
         return []
     cells = [each.cell for each in analysis.answers if each.cell]

@@ -10,7 +10,9 @@ from drapsweep.pipeline.analysis.display_names import metric_name
 from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report import answer_caveats, findings, verdict_sentences
 from drapsweep.pipeline.report.tables import listings
+from drapsweep.pipeline.report.tables.error_budget import describe_budget
 from drapsweep.pipeline.report.tables.formats import format_terminal_list
+from drapsweep.pipeline.report.tables.limits import describe_limits
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
 from drapsweep.pipeline.stats.comparison import TIED, TrialDesign
 from drapsweep.pipeline.study.variables import Status
@@ -81,6 +83,8 @@ def _collect_findings(analysis: MetricAnalysis, *, is_main: bool) -> list[str]:
         if sentences and analysis.sample.variable.needs_solve:
             sentences.append(_DIVERSITY_HEADING)
         sentences += verdict_sentences.describe_diversity_verdicts(analysis.diversity_sets)
+    if analysis.error_budget:
+        sentences += describe_budget(analysis.error_budget)
     if "zernike_error" in analysis.runs.dataset and analysis.has_estimates and not analysis.runs.sweep.intervals:
         sentences += findings.describe_estimates(analysis)
     return sentences
@@ -91,6 +95,8 @@ def format_conclusion(analysis: MetricAnalysis, selection: Sequence[str] = ()) -
 
     `selection` has the arguments that select these runs from the study, if they are only a part of it.
     """
+    if analysis.limits:
+        return format_terminal_list("Conclusion", describe_limits(analysis.limits))
     if not analysis.sample.done.any():
         return ""
     caveats = [f"This holds only within the selection {' '.join(selection)}."] if selection else []

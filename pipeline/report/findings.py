@@ -58,6 +58,8 @@ def describe_progress(sample: Sample) -> str:
             " Failed runs are left out of means and medians, unless a caption says otherwise. In verdicts and success"
             " rates, a failed run counts as the worst result."
         )
+    if runs.provenance.finished_search("find"):
+        return f"{text} The search chose the runs, and no two runs for one limit share a wavefront."
     if pending and runs.provenance.ends_with_finished_race:
         text += (
             f" The race did not need the other {format_count(pending, 'run')}, so the methods have unequal numbers of"

@@ -123,7 +123,7 @@ def _page_section(section: ReportSection, saved: list[SavedFigure]) -> tuple[Rep
 
 
 def _config_text(runs: Runs) -> str:
-    """Return a study file that repeats the runs, or "" after `tune`, whose choice of runs no study file repeats."""
+    """Return a study file that repeats the runs, or "" after a search, whose choice of runs no study file repeats."""
     if runs.provenance.was_raced:
         return ""
     return with_stopping_rule(runs.dataset.attrs["config"], runs.provenance.stop)
@@ -131,7 +131,7 @@ def _config_text(runs: Runs) -> str:
 
 def _best_file_link(runs: Runs, folder: Path) -> str:
     """Return the relative address of the best.yaml of `tune`, or "" unless the report is inside that file's folder."""
-    if not runs.provenance.finished_tuning or "output" not in runs.dataset.encoding:
+    if not runs.provenance.finished_search("tune") or "output" not in runs.dataset.encoding:
         return ""
     study, report = Path(runs.dataset.encoding["output"]).resolve(), folder.resolve()
     if not (report.is_relative_to(study) and (study / BEST_FILE).exists()):
@@ -178,7 +178,7 @@ def write_folder(
         warnings=warnings,
         conditions=[
             (each.condition, baseline.format_label(each.condition))
-            for each in analysis.answers[: listings.MAX_PAGE_ROWS]
+            for each in ([] if analysis.limits else analysis.answers[: listings.MAX_PAGE_ROWS])
         ],
         sections=page_sections,
         commands=[*dict.fromkeys(each.command for each in runs.provenance.invocations), command],

@@ -16,6 +16,7 @@ from drapsweep.pipeline.analysis.sample import Sample
 from drapsweep.pipeline.report.conclusion import format_conclusion
 from drapsweep.pipeline.report.tables import formats, listings, topic_tables
 from drapsweep.pipeline.report.tables.answers import answers_table
+from drapsweep.pipeline.report.tables.error_budget import budget_table
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
@@ -61,7 +62,7 @@ def _main_tables(analysis: MetricAnalysis) -> list[Table]:
     rates = SuccessRates.from_analysis(analysis)
     board = Leaderboard.from_analysis(analysis)
     is_too_long = len(analysis.frame) > listings.MAX_PRINTED_ROWS  # the summary would be cut short
-    if rates and is_too_long:
+    if rates and is_too_long and not analysis.error_budget:
         return [rates.table()]
     tables: list[Table | None] = (
         [] if board and is_too_long else [listings.summary_table(analysis.frame, analysis.sample)]
@@ -71,7 +72,9 @@ def _main_tables(analysis: MetricAnalysis) -> list[Table]:
     tables += [table for table in _secondary_tables(analysis) if table and 0 < len(table.rows) <= _MAX_ROWS]
     if board:
         tables += [board.methods_table(), board.soonest_exact_table()]
-    return list(filter(None, [*tables, rates.table() if rates else None]))
+    budget = analysis.error_budget
+    tables += [rates.table() if rates else None, budget_table(budget, listings.MAX_PRINTED_ROWS) if budget else None]
+    return list(filter(None, tables))
 
 
 def with_answers(tables: list[Table], analysis: MetricAnalysis) -> list[Table]:
@@ -80,7 +83,7 @@ def with_answers(tables: list[Table], analysis: MetricAnalysis) -> list[Table]:
     They are left out if the conclusion states the only answer, if nothing is compared, or if they are too many.
     """
     answers = analysis.answers
-    if len(answers) == 1 and not analysis.contenders.is_race:
+    if analysis.limits or (len(answers) == 1 and not analysis.contenders.is_race):
         return tables
     max_rows = _MAX_ROWS if analysis.landscape else listings.MAX_PRINTED_ROWS
     if len(answers) > max_rows or not any(each.rivals for each in answers):

@@ -32,16 +32,20 @@ from drapsweep.pipeline.report import answer_caveats, findings, verdict_sentence
 from drapsweep.pipeline.report.figures import landscape, swept_keys
 from drapsweep.pipeline.report.figures.convergence import ConvergenceFigures
 from drapsweep.pipeline.report.figures.distributions import plot_distributions
+from drapsweep.pipeline.report.figures.error_budget import plot_budget
 from drapsweep.pipeline.report.figures.estimates import plot_estimates
 from drapsweep.pipeline.report.figures.fields import plot_fields
 from drapsweep.pipeline.report.figures.leaderboard import plot_leaderboard
+from drapsweep.pipeline.report.figures.limits import plot_limits
 from drapsweep.pipeline.report.figures.polish import plot_polish
 from drapsweep.pipeline.report.figures.rates import plot_rates
 from drapsweep.pipeline.report.figures.style import NamedFigure
 from drapsweep.pipeline.report.tables import listings, topic_tables
 from drapsweep.pipeline.report.tables.answers import answers_table
+from drapsweep.pipeline.report.tables.error_budget import budget_table, describe_budget
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.leaderboard import Leaderboard
+from drapsweep.pipeline.report.tables.limits import describe_limits, limits_table
 from drapsweep.pipeline.report.tables.success_rates import SuccessRates
 from drapsweep.pipeline.study.keys import dimension_name, is_method_key
 from drapsweep.pipeline.study.variables import FIELDS_MARKER
@@ -269,7 +273,7 @@ def _swept_key_sections(analysis: MetricAnalysis) -> Iterator[ReportSection]:
     for key in runs.tunable_parameters:
         yield _parameter_section(analysis, key)
     baseline = Baseline.from_sweep(sweep)
-    if baseline.departures:
+    if baseline.departures and not (analysis.error_budget and analysis.error_budget.has_one_value_each):
         reduced = _ReducedSample.from_analysis(analysis)
         figures = reduced.add_note(swept_keys.plot_departures(reduced.sample, baseline))
         yield _make_section("What does each departure from the baseline do?", [], {}, figures)
@@ -278,6 +282,14 @@ def _swept_key_sections(analysis: MetricAnalysis) -> Iterator[ReportSection]:
         is_numeric = key in numeric_axes(sweep) and key not in runs.with_zipped_axes(runs.tunable_parameters)
         if is_numeric or (is_only_key and not is_method_key(key)):
             yield _key_section(analysis, key)
+
+
+def _budget_section(analysis: MetricAnalysis) -> ReportSection | None:
+    budget = analysis.error_budget
+    if budget is None:
+        return None
+    tables = {"error_budget": budget_table(budget)}
+    return _make_section("What does each term add to the error?", describe_budget(budget), tables, plot_budget(budget))
 
 
 def _diversity_section(analysis: MetricAnalysis) -> ReportSection | None:
@@ -399,7 +411,19 @@ def _bound_sections(analysis: MetricAnalysis, summary: Table) -> Iterator[Report
 
 def _possible_sections(analysis: MetricAnalysis, summary: Table, pairs: pd.DataFrame) -> Iterator[ReportSection | None]:
     """Yield every section that this kind of study can have, in order. Some may be None or empty."""
-    yield _answers_section(analysis)
+    if limits := analysis.limits:  # Each method has run at values of its own, so no comparison of them is fair.
+        yield _make_section(
+            "Where is the requirement met?",
+            describe_limits(limits),
+            {"limit": limits_table(limits)},
+            plot_limits(limits),
+        )
+        yield _make_section("Every value that was tried", [], {}, details={"summary": summary})
+        return
+    budget = _budget_section(analysis)
+    has_rivals = any(each.rivals for each in analysis.answers)
+    # With one method, the budget is the study's answer.
+    yield from (_answers_section(analysis), budget) if has_rivals else (budget, _answers_section(analysis))
     if not analysis.sample.done.any():
         yield _make_section("Results", [], {"summary": summary})
         return

@@ -151,13 +151,14 @@ def _continuation(invocation: Invocation, provenance: Provenance) -> str:
         return invocation.resume
     # Earlier releases recorded only the command itself, with neither `directory` nor `resume`.
     is_the_only_one = all(each.command == invocation.command for each in provenance.invocations)
-    return without_recompute(invocation.command) if is_the_only_one or invocation.verb == "tune" else ""
+    return without_recompute(invocation.command) if is_the_only_one or invocation.is_search else ""
 
 
 def resume_command(folder: Path, sweep: Sweep, provenance: Provenance) -> str:
     """Return a command that finishes the study in a folder.
 
-    The command finishes the study's race, if it was a `tune`. Otherwise it solves all the pending and failed runs.
+    The command finishes the study's search, if it was a `tune` or a `find`. Otherwise it solves all the pending and
+    failed runs.
     """
     latest = provenance.invocations[-1]
     if provenance.is_archived and not latest.directory:  # the recorded commands were given on the author's machine
@@ -167,7 +168,7 @@ def resume_command(folder: Path, sweep: Sweep, provenance: Provenance) -> str:
     command = _continuation(latest, provenance)
     if command and _works_from_here(latest, provenance):
         return format_command(_with_output(command, folder), sweep)
-    if latest.verb != "tune":
+    if not latest.is_search:
         return study_file_command(folder, sweep, provenance, _cluster_arguments(latest))
     # No study file describes a race, so its command must be run in the directory in which it was first given.
     command = _with_output(command, folder.absolute())

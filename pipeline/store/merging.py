@@ -47,8 +47,8 @@ def _merge_sweeps(parts: Sequence[Results]) -> Sweep:
     for part in parts:
         if part.provenance.stop or part.provenance.was_raced:
             raise InputError(
-                f"{part.location.home} was tuned or stopped itself, so its number of trials depends on its results, "
-                "and it cannot be merged. Only studies with a fixed number of trials can be merged."
+                f"{part.location.home} was tuned, searched or stopped itself, so its number of trials depends on its "
+                f"results, and it cannot be merged. Only studies with a fixed number of trials can be merged."
             )
     # Give each part the earlier parts' numbers, where they differ only by rounding.
     named: dict[str, Sweep] = {}

@@ -17,7 +17,7 @@ from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.sources.saved_code import SavedCode, matching_code
 from drapsweep.pipeline.store.formats import Attributes
 from drapsweep.pipeline.study.cells import CubeLayout
-from drapsweep.pipeline.study.settings import StoppingOptions, StopReason
+from drapsweep.pipeline.study.settings import SEARCH_COMMANDS, StoppingOptions, StopReason
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.units import RADIANS, Quantity, unit_in, with_unit
 from drapsweep.pipeline.versions import library_versions, source_commit
@@ -37,10 +37,11 @@ class Invocation:
     runs: int = 0  # the number of runs that the command computed
     worker_seconds: float = 0.0
     failed: int = 0  # the number of failures among the runs that the command asked for
-    # Whether it finished a race, and so left runs pending on purpose. `fill_only=true` inherits the previous value.
+    # Whether it finished a race or a search, and so left runs pending on purpose. `fill_only=true` inherits the
+    # previous value.
     race_finished: bool = False
     directory: str = ""  # the working directory in which the command was given
-    # The command that continues this one. It is recorded only for `tune`, or if all the store's runs were asked for.
+    # The command that continues this one. It is recorded only for a search, or if all the store's runs were asked for.
     resume: str = ""
     # The command's `threshold`, under its metric's name. With a unit it is text, such as "10nm".
     thresholds: dict[str, float | str] = field(default_factory=dict)
@@ -51,7 +52,8 @@ class Invocation:
     fresh_trials: int = 0
     commit: str = ""  # the commit of drapsweep, if it is known
     cpus: list[str] = field(default_factory=list)  # the kinds of CPU on which the workers computed its runs
-    tuning: str = ""  # for `tune`, the content of a study file that asks for the same race or search, as JSON
+    tuning: str = ""  # for `tune` and `find`, the content of a study file that asks for the same search, as JSON
+    limits: str = ""  # after `find`, its `analysis.limits.Limits` as JSON
 
     @classmethod
     def start(cls, command: str, sweep: Sweep, directory: str) -> "Invocation":
@@ -65,6 +67,11 @@ class Invocation:
         """The name of the drapsweep command, such as `run` or `tune`."""
         arguments = self.command.split()
         return arguments[1] if len(arguments) > 1 else ""
+
+    @property
+    def is_search(self) -> bool:
+        """Whether the command chooses its runs from their results, and leaves the store's other runs pending."""
+        return self.verb in SEARCH_COMMANDS
 
     def as_mapping(self) -> dict[str, Any]:
         """Return the fields by name. A field that store format 1 did not have is left out if it is empty."""
@@ -145,10 +152,14 @@ class Provenance:
         return bool(self.invocations) and self.invocations[-1].race_finished
 
     @property
-    def finished_tuning(self) -> Invocation | None:
-        """The `tune` command with which the store `ends_with_finished_race`, or None if it does not."""
-        races = [each for each in self.invocations if each.verb == "tune"]
-        return races[-1] if races and self.ends_with_finished_race else None
+    def latest_search(self) -> Invocation | None:
+        """The latest `tune` or `find` command, even if other commands have followed it."""
+        return next((each for each in self.invocations[::-1] if each.is_search), None)
+
+    def finished_search(self, verb: str) -> Invocation | None:
+        """Return the `tune` or `find` command with which the store `ends_with_finished_race`, or else None."""
+        search = self.latest_search
+        return search if search and search.verb == verb and self.ends_with_finished_race else None
 
     def code_for(self, sweep: Sweep) -> dict[str, SavedCode]:
         """Return the saved code that belongs to the store's runs. An earlier release may have replaced some of them."""
@@ -167,13 +178,13 @@ class Provenance:
 
     @property
     def unfinished_race(self) -> Invocation | None:
-        """The latest `tune` command if it did not finish, even if other commands have followed it, or else None."""
-        races = [each for each in self.invocations if each.verb == "tune"]
-        return races[-1] if races and not races[-1].race_finished else None
+        """The `latest_search` if it did not finish, or else None."""
+        search = self.latest_search
+        return search if search and not search.race_finished else None
 
     @property
     def was_raced(self) -> bool:
-        return bool(self.raced_trials) or any(each.verb == "tune" for each in self.invocations)
+        return bool(self.raced_trials) or self.latest_search is not None
 
     def as_attributes(self) -> dict[str, Any]:
         latest = self.invocations[-1] if self.invocations else Invocation("", "", {}, None)

@@ -49,6 +49,7 @@ class StopReason(enum.IntEnum):
 
 RUNS_PER_INTERVAL = 250  # the default of `tune.runs`, for each interval that is searched
 COST_TO_THRESHOLD = "cost_to_threshold"  # the value of `tune.metric` that is derived from histories, and not stored
+SEARCH_COMMANDS = ("tune", "find")  # the commands that take intervals, and choose their runs from the results
 _MAX_FIRST_TRIAL = 10**12
 _USUAL_PLANES = 5  # the number of planes that is assumed if a diversity's parameters do not tell
 
@@ -272,6 +273,24 @@ class TuningOptions:
 
 
 @dataclass(frozen=True)
+class FindOptions:
+    """The `find` keys, which control the search of `drapsweep find`."""
+
+    runs: Annotated[
+        int | None,
+        Key(
+            "The most runs for each limit. Four times as many halve the width of its interval. The default is 800 for "
+            "success=0.95, 4,000 for 0.99, and 400 from 0.1 to 0.9.",
+            least=100,
+        ),
+    ] = None
+
+    def runs_for(self, success: float) -> int:
+        """Return the most runs for each limit. By default, 40 of them have the rarer of the two outcomes."""
+        return self.runs or max(400, round(40 / min(success, 1 - success)))
+
+
+@dataclass(frozen=True)
 class StudyOptions:
     """The keys of a study that do not change the result of any run."""
 
@@ -287,6 +306,13 @@ class StudyOptions:
     ] = None
     zip: Annotated[
         tuple[str, ...] | None, Key("The swept keys that step together, along one dimension named `point`.")
+    ] = None
+    one_at_a_time: Annotated[
+        tuple[str, ...] | None,
+        Key(
+            "The swept keys that leave their first value one at a time, and then all take their last value together. "
+            "The report then has an error budget."
+        ),
     ] = None
     exclude: Annotated[
         tuple[Any, ...] | None, Key("A list of mappings from keys to values. Runs that match any of them are skipped.")
@@ -330,6 +356,9 @@ class StudyOptions:
             f"find and tune.metric={COST_TO_THRESHOLD} need it, and the report takes it as its default."
         ),
     ] = None
+    success: Annotated[
+        float, Key("The share of the runs that must reach the threshold, for drapsweep find.", least=0.001, most=0.999)
+    ] = 0.95
     timeout: Annotated[
         float | None, Key("The number of seconds after which a run is marked as failed.", above=0, most=1e6)
     ] = None
@@ -337,3 +366,4 @@ class StudyOptions:
     label: Annotated[str | None, Key("The title of the report.")] = None
     stop: Annotated[StoppingOptions, Key("The stopping rule of drapsweep run.")] = StoppingOptions()
     tune: Annotated[TuningOptions, Key("The options of drapsweep tune.")] = TuningOptions()
+    find: Annotated[FindOptions, Key("The options of drapsweep find.")] = FindOptions()

@@ -1,8 +1,8 @@
-"""The defaults and the checks for studies that stop themselves, tune a method, or compute only the bound.
+"""The defaults and the checks for studies that stop themselves, tune a method, find a limit or only a bound.
 
-The keys of those modes are `stop.*`, `tune.*` and `bound_only`. A *method* is an algorithm with its parameters, a
-*condition* is what the images are made from (the optics, the noise and so on), and a *cell* is one method under one
-condition. The *bound* is the Cramér–Rao lower bound on the error. It depends on no method, so it needs no solver.
+The keys of those modes are `stop.*`, `tune.*`, `find.*` and `bound_only`. A *method* is an algorithm with its
+parameters, a *condition* is what the images are made from, and a *cell* is one method under one condition. The *bound*
+is the Cramér–Rao lower bound on the error. It depends on no method, so it needs no solver.
 """
 
 import dataclasses
@@ -17,7 +17,7 @@ from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.effects import INSTRUMENT
-from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD, StudyOptions
+from drapsweep.pipeline.study.settings import COST_TO_THRESHOLD, SEARCH_COMMANDS, StudyOptions
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.units import (
     NANOMETRES,
@@ -84,7 +84,7 @@ def fill_in_metrics(options: StudyOptions, sweep: Sweep, command: str) -> StudyO
         metric = options.stop.metric or options.report_metric or ReportOptions.metric
         stop = dataclasses.replace(options.stop, metric=metric)
         return dataclasses.replace(options, stop=stop, report_metric=options.report_metric or metric)
-    if command == "tune" and options.tune.is_on_cost(sweep.metrics):
+    if command == "find" or (command == "tune" and options.tune.is_on_cost(sweep.metrics)):
         return dataclasses.replace(options, report_metric=options.report_metric or ReportOptions.metric)
     if command == "tune" and sweep.intervals:
         return dataclasses.replace(options, report_metric=options.report_metric or options.tune.metric)
@@ -99,11 +99,11 @@ def _check_stop(options: StudyOptions, sweep: Sweep, given: MergedConfig, comman
     if not stop.is_on:
         return
     rule = given.get("stop.settled" if stop.settled else "stop.mcse")
-    if command == "tune":
+    if command in SEARCH_COMMANDS:
         off = "stop.settled=false" if stop.settled else "stop.mcse=null"
         raise InputError(
-            f"{rule} applies only to drapsweep run, because tune decides by itself when to stop. Leave it out, or "
-            f"write {off}."
+            f"{rule} applies only to drapsweep run, because {command} decides by itself when to stop. Leave it out, "
+            f"or write {off}."
         )
     if stop.metric not in (*REPEATABLE, *sweep.metrics):
         raise InputError(
@@ -123,9 +123,9 @@ def _check_stop(options: StudyOptions, sweep: Sweep, given: MergedConfig, comman
 
 
 def _check_first_trial(options: StudyOptions, given: MergedConfig, command: str) -> None:
-    """Raise InputError if first_trial is set for tune or with a stopping rule, both of which need all the trials."""
-    if options.first_trial and (command == "tune" or options.stop.is_on):
-        subject = "tune" if command == "tune" else "A study that stops itself"
+    """Raise InputError if first_trial is set for a search or with a stopping rule, which need all the trials."""
+    if options.first_trial and (command in SEARCH_COMMANDS or options.stop.is_on):
+        subject = command if command in SEARCH_COMMANDS else "A study that stops itself"
         raise InputError(
             f"{subject} bases its decisions on all the trials so far, so it cannot be split with "
             f"{given.get('first_trial')}. Leave first_trial out, or run a fixed number of trials."
@@ -133,7 +133,7 @@ def _check_first_trial(options: StudyOptions, given: MergedConfig, command: str)
 
 
 def _check_intervals(sweep: Sweep, command: str) -> None:
-    """Raise InputError if tune is given an interval for a key that affects no run. For other commands, only warn."""
+    """Raise InputError if a search has an interval for a key that affects no run. For other commands, only warn."""
     if not sweep.intervals:
         return
     sweep = sweep.without_interval_filters()
@@ -150,9 +150,37 @@ def _check_intervals(sweep: Sweep, command: str) -> None:
                 f"interval, or change {other}"
             )
         message = f"{key}={span} has no effect on any run: {cause}."
-        if command == "tune":
+        if command in SEARCH_COMMANDS:
             raise InputError(message)
         log.warning(message)
+
+
+def _check_find(options: StudyOptions, sweep: Sweep, given: MergedConfig) -> None:
+    """Raise InputError unless the study has one interval to search, and a threshold on a repeatable metric."""
+    if not sweep.intervals:
+        raise InputError(
+            "find needs one key to search. Give it as an interval, as in noise=camera "
+            "'noise.photons=interval(1e3,1e8)'."
+        )
+    if len(sweep.intervals) > 1:
+        raise InputError(
+            f"find searches one key, but {format_list(list(sweep.intervals))} are intervals. Keep one, and give the "
+            "others a value or a list of values."
+        )
+    if sweep.sample:
+        raise InputError(f"{given.get('sample')} has no use, because find chooses its own points: leave it out.")
+    if options.threshold is None:
+        raise InputError(
+            f"find needs the value that a run must reach. Add one, such as threshold=10nm for the wavefront error, or "
+            f"a plain number for report.metric={options.report_metric}."
+        )
+    if options.report_metric not in (*REPEATABLE, *sweep.metrics):
+        raise InputError(
+            f"find cannot use report.metric={options.report_metric}, because that metric differs each time that a run "
+            "is repeated. Give a repeatable one, such as transforms."
+        )
+    if "trials" in given and not given.get("trials").location:
+        log.warning(f"{given.get('trials')} has no effect on find. The key find.runs sets the runs for each limit.")
 
 
 def _check_separately(sweep: Sweep, given: MergedConfig) -> None:
@@ -284,10 +312,10 @@ def check_study_modes(
     _check_stop(options, sweep, given, command)
     _check_first_trial(options, given, command)
     _check_intervals(sweep, command)
-    if options.fill_only and command == "tune":
-        raise InputError(
-            "fill_only=true starts no new run, so tune cannot compare its candidates. Leave it out, or write fill=true."
-        )
+    if options.fill_only and command in SEARCH_COMMANDS:
+        raise InputError(f"fill_only=true starts no new run, which {command} needs. Leave it out, or write fill=true.")
+    if command == "find":
+        _check_find(options, sweep, given)
     metrics = {"stop.metric": options.stop.metric, "report.metric": options.report_metric}
     if command == "tune":
         metrics = {"tune.metric": options.tune.metric} | metrics

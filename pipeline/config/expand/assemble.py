@@ -19,7 +19,7 @@ from drapsweep.pipeline.config.compose.merged_config import (
     warn_ignored,
 )
 from drapsweep.pipeline.config.compose.tree import ConfigTree
-from drapsweep.pipeline.config.expand import intervals, per_choice, points
+from drapsweep.pipeline.config.expand import intervals, one_at_a_time, per_choice, points
 from drapsweep.pipeline.config.expand.data_files import FoundFiles, find_data_files
 from drapsweep.pipeline.config.expand.exclusions import read_exclusions
 from drapsweep.pipeline.config.expand.mapping_parameters import merge_mappings
@@ -48,7 +48,7 @@ from drapsweep.pipeline.worker.data_files import compute_fingerprint
 from drapsweep.solver.arrays import Array
 from drapsweep.solver.errors import InputError, check_choice
 
-_STRUCTURAL_KEYS = ("zip", "exclude", "metrics", "recompute")  # keys with their own syntax, which are read separately
+_STRUCTURAL_KEYS = ("zip", "one_at_a_time", "exclude", "metrics", "recompute")  # these have their own syntax
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,8 @@ class _StudyAssembler:
         # Skipping is not possible for intervals, or in a group other than `algorithm`. The values of such a parameter
         # are listed here by choice, and `points.with_points` zips each choice with its values.
         self._by_choice: dict[str, per_choice.ValuesByChoice] = {}
-        self._zipped = zipping.zipped_keys(config.get("zip"))
+        self._terms = one_at_a_time.read_terms(config)
+        self._zipped = tuple(key for term in self._terms for key in term) or zipping.zipped_keys(config.get("zip"))
         self._metrics = load_metrics(tree, config.get("metrics"), folders)
 
     def build(self) -> AssembledStudy:
@@ -203,7 +204,10 @@ class _StudyAssembler:
                 self._config.put(
                     dataclasses.replace(assignment, key=key + assignment.key[len(key) :]), in_place_of=assignment.key
                 )
-        self._zipped = tuple(key if each == keys.canonical_key(key) else each for each in self._zipped)
+        self._zipped, *self._terms = (
+            tuple(key if each == keys.canonical_key(key) else each for each in names)
+            for names in (self._zipped, *self._terms)
+        )
         merge_mappings(self._config, key, self._chosen.choices_accepting(key), self._tree.names(keys.group_name(key)))
 
     def _convert_without_intervals(
@@ -439,9 +443,11 @@ class _StudyAssembler:
         fingerprints = {f"{group}={each.name}": each.fingerprint for group, each in self._user_choices()}
         for name, array in arrays.items():
             fingerprints[name] = compute_fingerprint(array.tobytes())
+        known = [*self._chosen.known_keys(self._tree), *self._axes]
+        if self._terms:
+            self._axes |= one_at_a_time.expand_terms(self._config, self._terms, self._axes, known)
         with self._config.get("zip").locate_errors():
-            lengths = {key: len(values) for key, values in self._axes.items()}
-            zipping.check_lengths(self._zipped, lengths, [*self._chosen.known_keys(self._tree), *lengths])
+            zipping.check_lengths(self._zipped, {key: len(values) for key, values in self._axes.items()}, known)
         axes = {key: self._axes[key] for key in sorted(self._axes, key=keys.sort_key)}
         sweep = Sweep(
             axes,

@@ -1,7 +1,7 @@
 """The checking and sampling of keys that are given as intervals, as in `relaxation=interval(0,1)`.
 
 Such an interval is a `Span`. All such keys share the dataset's dimension `point`. The key `sample` says how many points
-to draw, or else the command `tune` searches for the best point. The class `Interval` is something else: the range of
+to draw, or else the command `tune` or `find` chooses the points. The class `Interval` is something else: the range of
 values that an algorithm accepts for a parameter.
 """
 
@@ -129,8 +129,8 @@ def _unsampled_interval_error(assignment: Assignment, spans: Mapping[str, Span])
         key = f"{key}.{next((name for name, value in assignment.value.items() if isinstance(value, Span)), 'NAME')}"
     return InputError(
         f"{assignment if isinstance(assignment.value, Span) else f'{key}={span}'} is not a list of values. Add "
-        f"sample={min(_EXAMPLE_SAMPLE, count_points(spans))} to draw that many points, use drapsweep tune to search "
-        f"it, or list some: '{key}={_example_list(span)}'."
+        f"sample={min(_EXAMPLE_SAMPLE, count_points(spans))} to draw that many points, use drapsweep tune or find to "
+        f"search it, or list some: '{key}={_example_list(span)}'."
     )
 
 
@@ -166,9 +166,9 @@ def at_the_ends(sweep: Sweep, ranges: Ranges) -> Sweep:
     return at_points(sweep, [first | {key: end} for key, span in sweep.intervals.items() for end in span.ends], ranges)
 
 
-def check_sample(sweep: Sweep, config: MergedConfig, *, is_tuning: bool) -> None:
+def check_sample(sweep: Sweep, config: MergedConfig, *, is_searching: bool) -> None:
     """Raise InputError for `sample` without an interval, or for an interval that is neither sampled nor searched."""
-    if sweep.intervals and not (sweep.sample or is_tuning):
+    if sweep.intervals and not (sweep.sample or is_searching):
         first = config.get(next(iter(sweep.intervals)))
         with first.locate_errors():
             raise _unsampled_interval_error(first, sweep.intervals)

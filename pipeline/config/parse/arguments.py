@@ -22,6 +22,7 @@ from drapsweep.solver.errors import InputError
 FREE_TEXT = ("output", "label", "array")  # the keys whose text is taken as typed, including any spaces
 STUDY_FILE = "study.yaml"  # the name of the study file in a study's output folder
 BEST_FILE = "best.yaml"  # the name of the study file that `tune` writes there for its winners
+LIMIT_FILE = "limit.csv"  # the name of the table that `find` writes there
 _SWEEP = "sweep."
 _STUDY_SUFFIXES = (".yaml", ".yml", ".json")
 _SNIFF_BYTES = 4096  # how much of a file is read to tell a study file from an image file

@@ -12,20 +12,25 @@ from drapsweep.solver.errors import InputError
 _EXAMPLE = "'zip=[noise.snr_db,iterations]'"
 
 
-def zipped_keys(assignment: Assignment) -> tuple[str, ...]:
-    """Return the keys that `zip` names, in the order in which they were typed."""
+def listed_keys(assignment: Assignment, example: str) -> tuple[str, ...]:
+    """Return the keys that `zip` or `one_at_a_time` names, in the order in which they were typed."""
     names = assignment.value or []
     if isinstance(names, str):
         names = names.split(",")
     with assignment.locate_errors():
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            raise InputError(f"{assignment} cannot be used: give one list of keys, as in {_EXAMPLE}.")
+            raise InputError(f"{assignment} cannot be used: give one list of keys, as in {example}.")
         zipped = tuple(map(keys.canonical_key, names))
         if len(zipped) == 1 or len(set(zipped)) < len(zipped):
             raise InputError(
-                f"zip={format_value(zipped)} cannot be used: name two keys or more, each once, as in {_EXAMPLE}."
+                f"{assignment.key}={format_value(zipped)} cannot be used: name two keys or more, each once, as in "
+                f"{example}."
             )
     return zipped
+
+
+def zipped_keys(assignment: Assignment) -> tuple[str, ...]:
+    return listed_keys(assignment, _EXAMPLE)
 
 
 def check_lengths(zipped: tuple[str, ...], lengths: dict[str, int], known: Collection[str]) -> None:

@@ -373,7 +373,7 @@ def tuning_warnings(sample: Sample) -> list[str]:
             "a winner for every algorithm. So the verdicts here also use the tuning trials. For the comparison on "
             "fresh trials alone, repeat the tune command and read its table."
         ]
-    tuning = provenance.finished_tuning
+    tuning = provenance.finished_search("tune")
     if tuning and tuning.tuned_on not in ("", metric_name(sample.metric)):
         return [
             f"tune judged the candidates on the {tuning.tuned_on}. These verdicts are on the final "

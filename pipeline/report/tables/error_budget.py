@@ -1,0 +1,98 @@
+"""The table and the sentences of an error budget."""
+
+import math
+
+from drapsweep.pipeline.analysis.display_names import (
+    capitalise,
+    key_name,
+    key_title,
+    key_unit,
+    label_name,
+    metric_name,
+    metric_title,
+    value_name,
+)
+from drapsweep.pipeline.analysis.error_budget import BudgetRow, CellBudget, ErrorBudget
+from drapsweep.pipeline.messages import format_count, format_list
+from drapsweep.pipeline.number_format import MISSING, format_number, format_with_interval
+from drapsweep.pipeline.report.tables.formats import Table
+from drapsweep.pipeline.report.tables.listings import MAX_PAGE_ROWS
+
+_MAX_CELLS_DESCRIBED = 4
+_FEW_TRIALS = 12  # with fewer trials, the intervals cover clearly less than 95%
+
+
+def row_name(row: BudgetRow) -> str:
+    """Return a row's name, which for a term is its keys with their values and units."""
+    texts = (f"{key_name(key)}={value_name(value)} {key_unit(key)}".rstrip() for key, value in row.departure.items())
+    return row.name or ", ".join(texts)
+
+
+def budget_table(budget: ErrorBudget, max_rows: int = MAX_PAGE_ROWS) -> Table:
+    """Return the table of each method's and condition's budget, with as many whole budgets as fit in `max_rows`."""
+    cells = budget.cells[: max(1, max_rows // len(budget.cells[0].rows))]
+    rows = [
+        [
+            *(value_name(cell.label.get(key, math.nan)) for key in budget.axes),
+            row_name(row),
+            format_with_interval(*row.error),
+            format_with_interval(*row.added) if row.added else MISSING,
+        ]
+        for cell in cells
+        for row in cell.rows
+    ]
+    note = (
+        "The error is the RMS over the trials. A row adds the root of its mean square minus the baseline's, which is "
+        "negative if it lowers the error. The root sum of squares is of the baseline and what each term adds"
+        f"{'' if budget.has_one_value_each else ', at the last value of the term'}."
+    )
+    if len(cells) < len(budget.cells):
+        note += f" The table shows {len(cells):,} of {len(budget.cells):,} budgets, and error_budget.csv has them all."
+    return Table(
+        f"Error budget: {metric_title(budget.metric)}",
+        [*map(key_title, budget.axes), "term", "RMS error [95% CI]", "adds [95% CI]"],
+        rows,
+        len(budget.axes) + 1,
+        note,
+        row_labels=[cell.label for cell in cells for _ in cell.rows],
+        frame=budget.to_frame(),
+    )
+
+
+def _describe_cell(budget: ErrorBudget, cell: CellBudget) -> str:
+    """Return the sentences on one budget. The first begins in lower case."""
+
+    def amount(value: float) -> str:
+        return f"{format_number(value)} {budget.unit}".rstrip()
+
+    baseline, *_, summed, together = cell.rows
+    largest, *tied = cell.largest
+    assert largest.added is not None
+    start = f"the baseline's {metric_name(budget.metric)} of {amount(baseline.error.value)}"
+    text = f"the largest term is {row_name(largest)}, which adds {amount(largest.added.value)} in squares to {start}."
+    if largest.added.low <= 0:
+        text = f"no term alone is shown to add to {start}."
+    elif tied:
+        text += f" But these trials cannot tell it from {format_list(list(map(row_name, tied)))}."
+    text += f" All the terms together give {amount(together.error.value)}, "
+    if cell.interaction.is_zero:
+        text += f"which these trials cannot tell from the root sum of squares, {amount(summed.error.value)}."
+    else:
+        side = "more" if cell.interaction.value > 0 else "less"
+        text += f"which is {side} than the root sum of squares, {amount(summed.error.value)}. So the terms interact."
+    if cell.failed:
+        text += f" The budget leaves out {format_count(cell.failed, 'trial')} in which a run failed."
+    return text
+
+
+def describe_budget(budget: ErrorBudget) -> list[str]:
+    """Return the sentences on the largest term, and on whether the terms add in squares, for the first few budgets."""
+    sentences = []
+    for cell in budget.cells[:_MAX_CELLS_DESCRIBED]:
+        text = _describe_cell(budget, cell)
+        sentences.append(f"For {label_name(cell.label)}, {text}" if cell.label else capitalise(text))
+    if others := budget.cells[_MAX_CELLS_DESCRIBED:]:
+        sentences.append(f"The table has {format_count(len(others), 'more budget')}.")
+    if min(cell.trials for cell in budget.cells) < _FEW_TRIALS:
+        sentences.append(f"With fewer than {_FEW_TRIALS} trials, the budget's intervals are too narrow: raise trials.")
+    return sentences
