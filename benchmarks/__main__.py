@@ -32,6 +32,7 @@ NAMES = (
     "verdicts",
     "stopping",
     "search",
+    "limits",
     "defaults",
     "coded",
 )

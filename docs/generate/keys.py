@@ -12,6 +12,7 @@ from docs.generate.markdown import Blocks, escape_prose, format_code, format_tab
 from drapsweep.pipeline.config.parse.catalogue import catalogue, default_choices
 from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.keys import KeyRole
+from drapsweep.solver.model.optics import FNumberOptics, Optics
 
 _REQUIRED = "???"  # Hydra's mark for a value that the user must give
 _ROLE_SECTIONS = {  # the heading and the introduction of the section for each role of key
@@ -47,6 +48,8 @@ def _render_choice(group: str, file: Path) -> Blocks:
     if not dataclasses.is_dataclass(target):
         return
     declared = keys.declarations(target, f"{group}.")
+    if target is Optics:  # It takes this key in place of the NA.
+        declared |= keys.declarations(FNumberOptics, f"{group}.")
     defaults = {f"{group}.{name}": value for name, value in values.items() if value != _REQUIRED}
     if keys.is_method_key(group):  # Their defaults are in the code, where `retrieve` finds them too.
         defaults = {name: each.default for name, each in declared.items()}
@@ -68,8 +71,8 @@ def _render_presets() -> Blocks:
 def render_page() -> Blocks:
     yield "# Keys"
     yield (
-        "What `run`, `plan` and `tune` take. [Writing a study](studies.md) has the syntax, and the limits of a whole "
-        "study. A length may have a unit, as in `520nm`."
+        "What `run`, `plan`, `tune` and `find` take. [Writing a study](studies.md) has the syntax, and the limits of a "
+        "whole study. A length or a phase may have [a unit](studies.md#units), as in `520nm` or `0.1waves`."
     )
     yield from _render_presets()
     for role, (title, introduction) in _ROLE_SECTIONS.items():

@@ -105,8 +105,6 @@ def _is_requested(name: str, sweep: Sweep) -> bool:
     """
     if name not in VARIABLES:
         return name in sweep.metrics
-    if name == "wavefront_bound":  # A finished store of an earlier release lacks it, and must stay finished.
-        return False
     switch = VARIABLES[name].needs
     return name == SOLVED_MARKER or (switch in keys.VARIABLE_SWITCHES and bool(sweep.fixed[str(switch)]))
 
@@ -244,7 +242,10 @@ def plan_resumption(study: Study) -> ResumptionPlan:
         dict.fromkeys([*old.incomplete_in(merged), *(each for each in replaced if each in merged.metrics)])
     )
     everywhere = _variables_needed_everywhere(study, old, merged)
-    wanted = [name for name in incomplete if name in everywhere or _is_requested(name, study.sweep)]
+    # A finished store of an earlier release has `bound` alone, and its command must find nothing left to do.
+    optional = () if "bound" in incomplete else ("wavefront_bound",)
+    asked_for = [name for name in incomplete if name not in optional and _is_requested(name, study.sweep)]
+    wanted = [name for name in incomplete if name in everywhere or name in asked_for]
     to_fill = tuple(filter(study.sweep.computes, wanted))
     warnings = _rounding_warnings(study, old, merged)
     return _with_pupil_sizes(

@@ -33,11 +33,11 @@ def code_blocks(page, language):
 
 
 def study_commands():
-    """Yield the manual's `run`, `plan` and `tune` commands, except those that need a YAML file."""
+    """Yield the manual's `run`, `plan`, `tune` and `find` commands, except those that need a YAML file."""
     for page in PAGES:
         for line in "".join(code_blocks(page, "sh")).replace("\\\n", "").splitlines():
             arguments = shlex.split(line, comments=True)
-            if arguments[1:2] in (["run"], ["plan"], ["tune"]) and ".yaml" not in line:
+            if arguments[1:2] in (["run"], ["plan"], ["tune"], ["find"]) and ".yaml" not in line:
                 yield pytest.param(arguments[1], arguments[2:], id=f"{page.stem}: {' '.join(arguments[1:4])}")
 
 

@@ -13,8 +13,9 @@ from drapsweep.solver.model.pupils import Circular
 from drapsweep.solver.options import Options
 from drapsweep.solver.phase.coefficients import fit_coefficients
 from drapsweep.solver.projection.scheme import Component, Scheme
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import NoNoise, PaperNoise
-from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
+from drapsweep.solver.simulation.stack import Simulator, StackOptions
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 from drapsweep.solver.solve import solve
 
@@ -34,7 +35,9 @@ def simulator(size=64, noise=None, wavefront=None, pupil=None, diversity=None, e
     instruments = StackOptions(imaging=imaging or Imaging(), model_error=error or ModelError()).build_instruments(
         optics(size, na), pupil or Circular(), diversity or Defocus(FIVE)
     )
-    return Simulator(0, *instruments, wavefront or RandomZernike(1.0), noise or NoNoise())
+    return Simulator(
+        0, *instruments, wavefront or RandomZernike(1.0), noise or NoNoise(), model_error=error or ModelError()
+    )
 
 
 def solve_stack(stack, algorithm, parameters=None, start=None, watch=None, **options):

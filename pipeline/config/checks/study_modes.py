@@ -64,7 +64,9 @@ def implied_defaults(given: MergedConfig, command: str) -> Layer:
             values |= {BOUND: True, "report.metric": BOUND}
     with given.get("threshold").locate_errors():
         has_unit = unit_in(parse_quantity("threshold", format_value(given.get("threshold").value)))
-    if values and (has_unit or given.get("report.unit").value or tuned == BOUNDS[WAVEFRONT_ERROR]):
+    if command == "tune" and tuned in BOUNDS.values():
+        values["report.metric"] = tuned
+    elif values and (has_unit or given.get("report.unit").value):
         values["report.metric"] = BOUNDS[WAVEFRONT_ERROR]
     elif has_unit:
         values["report.metric"] = WAVEFRONT_ERROR

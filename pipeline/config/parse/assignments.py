@@ -22,7 +22,14 @@ from drapsweep.pipeline.study.values import Value, format_value
 from drapsweep.solver.errors import InputError
 
 # These keys take floats that are usually whole, so 0,10 surely means two values and has no decimal comma.
-_OFTEN_WHOLE = ("noise.snr_db", "noise.background", "noise.read_noise")
+_OFTEN_WHOLE = (
+    "noise.snr_db",
+    "noise.background",
+    "noise.read_noise",
+    "noise.background_slope",
+    "model_error.pupil_rotation",
+    "pupil.spider_angle",
+)
 _MAX_TEXT_SHOWN = 60  # the most characters of an assignment's text that a message about its length quotes
 
 

@@ -20,7 +20,6 @@ from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.stats.limits import Outcome
 
 _MAX_SENTENCES = 8
-_DIGITS = (3, 7)  # the fewest and the most significant digits of a limit
 
 
 def describe_requirement(requirement: Requirement) -> str:
@@ -31,13 +30,21 @@ def describe_requirement(requirement: Requirement) -> str:
 
 
 def _format_numbers(requirement: Requirement, limit: LimitValues) -> list[str]:
-    """Return a limit's value and its interval's ends as text, with enough digits to tell them apart."""
+    """Return a limit's value and its interval's ends as text, in steps of a tenth to a hundredth of the interval.
+
+    The ends are rounded outwards.
+    """
     numbers = limit.value, limit.low, limit.high
     if requirement.span.whole:
-        return [f"{each:,.0f}" for each in numbers]
-    size = max(abs(limit.low), abs(limit.high)) / (limit.high - limit.low or 1)
-    digits = int(np.clip(math.log10(size) + 2.5, *_DIGITS)) if 0 < size < math.inf else _DIGITS[0]
-    return [format_number(each, digits) for each in numbers]
+        return [f"{each:.0f}" for each in numbers]
+    if not 0 < limit.high - limit.low < math.inf:
+        return [format_number(each) for each in numbers]
+    exponent = math.floor(math.log10(limit.high - limit.low)) - 1
+    step = 10.0**exponent
+    rounded = (
+        step * rounding(each / step) for rounding, each in zip((round, math.floor, math.ceil), numbers, strict=True)
+    )
+    return [format_number(each, max(1, math.floor(math.log10(abs(each) or step)) - exponent + 1)) for each in rounded]
 
 
 def limits_table(limits: Limits) -> Table:

@@ -62,7 +62,7 @@ def test_a_users_pupil_may_fill_the_grid(own_pupils):
 def test_faults_are_refused_before_any_work(own_pupils):
     with pytest.raises(InputError, match=r"pupil=fixed: pupil\.edge=area calls"):
         load_study([own_pupils, "pupil=fixed", "pupil.edge=area", "optics.size=64"])
-    with pytest.raises(InputError, match="cannot resize a pupil that fills the grid"):
+    with pytest.raises(InputError, match="cannot change a pupil that fills the grid"):
         load_study([*CODED, "model_error.na_scale=1,0.9"])
 
 

@@ -138,12 +138,14 @@ def test_a_run_that_fails_in_another_way_keeps_its_values(study, tmp_path):
     (tmp_path / "data").unlink()
     warning = study(*arguments, "bound=true").err
     assert "keep the values that they had. The last failure was: FileNotFoundError" in warning
-    xr.testing.assert_equal(open_study("out").drop_vars(["bound", "run_settings"]), before.drop_vars("run_settings"))
+    xr.testing.assert_equal(
+        open_study("out").drop_vars(["bound", "wavefront_bound", "run_settings"]), before.drop_vars("run_settings")
+    )
 
 
 def test_fill_only_needs_a_store_and_cannot_race(refusal):
     assert "holds no study" in refusal("run fill_only=true")
-    assert "tune cannot compare its candidates" in refusal("tune algorithm=ap,drap fill_only=true")
+    assert "starts no new run, which tune needs" in refusal("tune algorithm=ap,drap fill_only=true")
 
 
 def test_a_plan_counts_the_runs_that_will_be_solved_again(run):

@@ -71,7 +71,10 @@ def test_an_old_store_opens_with_all_its_values_and_its_command_finds_it(enter_s
     before = snapshot(output)
     opened = open_study(output)
     assert opened.attrs["format_version"] == 1
-    newer = [*NEWER_VARIABLES, *{"refined": ["refined_terms"], "scaled": ["twin_or_shift"]}.get(name, [])]
+    newer = [
+        *NEWER_VARIABLES,
+        *{"refined": ["refined_terms", "wavefront_bound"], "scaled": ["twin_or_shift"]}.get(name, []),
+    ]
     newer.append("wavefront_error_history")
     xr.testing.assert_equal(opened.drop_vars([*ADDED_ON_OPENING, *newer]), xr.open_zarr(output / "results.zarr"))
     assert opened[newer].to_dataarray().isnull().all()
@@ -127,7 +130,9 @@ def test_the_newer_variables_are_filled_in(enter_study, client, unrendered_figur
     old = open_study(output)
     assert "fill=true" in str(write_report(output, "rows=refine"))  # the report advises it
     filled = run_study([*arguments, "fill=true"], client)
-    assert_kept(old.drop_vars([*NEWER_VARIABLES, "refined_terms", "wavefront_error_history"]), filled)
+    assert_kept(
+        old.drop_vars([*NEWER_VARIABLES, "refined_terms", "wavefront_bound", "wavefront_error_history"]), filled
+    )
     assert filled.wavefront_error_history.isel(iteration=0).notnull().all()
     assert (filled.refined_terms.sel(refine=True) == 37).all()  # the number of Zernike terms that were fitted
     xr.testing.assert_equal(filled[NEWER_VARIABLES], run_study([*arguments, "output=fresh"], client)[NEWER_VARIABLES])

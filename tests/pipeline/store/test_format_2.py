@@ -62,7 +62,7 @@ def test_an_old_store_opens_with_all_its_values_and_its_command_finds_it(enter_s
     opened = open_study(output)
     assert opened.attrs["format_version"] == 2
     bare = xr.open_zarr(output / "results.zarr", chunks=None)
-    newer = [name for name in ["wavefront_error_history"] if name not in bare]  # it was recorded only under a budget
+    newer = [name for name in ["wavefront_error_history", "wavefront_bound"] if name in opened and name not in bare]
     xr.testing.assert_equal(opened.drop_vars([*ADDED_ON_OPENING, *newer]), bare)
     assert all(opened[each].isnull().all() for each in newer)
     if name != "searched":  # a search has no plan, and the next test shows that it finds its folder

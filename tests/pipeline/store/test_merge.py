@@ -128,7 +128,7 @@ def test_a_finished_run_takes_precedence_over_a_failed_one(tmp_path, run):
             "diversity.defocus.1=1,2",
             "both the list diversity.defocus and its element diversity.defocus.1",
         ),
-        ("seed=1", "seed=1 stop.mcse=0.5", "b was tuned or stopped itself"),
+        ("seed=1", "seed=1 stop.mcse=0.5", "b was tuned, searched or stopped itself"),
     ],
 )
 def test_parts_with_different_settings_are_refused_and_the_difference_is_named(run, first, second, message):

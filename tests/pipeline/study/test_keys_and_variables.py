@@ -146,7 +146,7 @@ def test_the_bound_is_filled_in_when_it_is_switched_on(run):
     # All 6 runs; the bounds of ap's 2; nothing without bound=true; the bounds of drap's 4; nothing left.
     assert runs_per_invocation(run(*arguments, "bound=true")) == [6, 2, 0, 4, 0]
     assert "no value of" not in str(study_status("out"))
-    xr.testing.assert_equal(filled.drop_vars("bound"), plain)
+    xr.testing.assert_equal(filled.drop_vars(["bound", "wavefront_bound"]), plain)
     assert_same_results(filled, run(*arguments, "bound=true", "output=fresh"))
 
 
@@ -161,7 +161,7 @@ def test_a_failure_while_filling_in_keeps_the_finished_run(tmp_path, run):
     arguments = [*write_algorithm(tmp_path, source), "algorithm=mine", "trials=2"]
     plain = run(*arguments)
     (tmp_path / "broken").touch()
-    xr.testing.assert_equal(run(*arguments, "bound=true").drop_vars("bound"), plain)
+    xr.testing.assert_equal(run(*arguments, "bound=true").drop_vars(["bound", "wavefront_bound"]), plain)
     (tmp_path / "broken").unlink()
     assert run(*arguments, "bound=true").bound.count() == 2
 

@@ -24,9 +24,9 @@ from drapsweep.solver.options import MISFIT_LIMIT, Options
 from drapsweep.solver.phase.whole_waves import choose_whole_waves
 from drapsweep.solver.projection.algorithms import drap
 from drapsweep.solver.simulation.basis_scoring import truth_in_basis
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import CameraNoise, NoNoise
 from drapsweep.solver.simulation.segment_errors import SegmentErrors
-from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
 from drapsweep.solver.solve import solve
 

@@ -18,8 +18,8 @@ from drapsweep.solver.model.transforms import ScipyTransform, reorder_pixels
 from drapsweep.solver.options import MISFIT_LIMIT, Options
 from drapsweep.solver.phase.coefficients import fit_coefficients
 from drapsweep.solver.projection.algorithms import drap
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import CameraNoise
-from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import RandomZernike
 
 # 10⁶ photons in the stack, a background of 5 electrons, a read noise of 2, a gain of 1, and no saturation.

@@ -15,7 +15,7 @@ from drapsweep.solver.model.bench import Bench
 from drapsweep.solver.model.diversity import Defocus
 from drapsweep.solver.model.pupils import Gaussian, Obscured
 from drapsweep.solver.options import MISFIT_LIMIT, Options
-from drapsweep.solver.simulation.stack import ModelError
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
 from drapsweep.solver.solve import solve
 

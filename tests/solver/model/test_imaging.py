@@ -13,8 +13,9 @@ from drapsweep.solver.likelihood.camera_model import CameraModel
 from drapsweep.solver.model.diversity import Defocus, RandomMasks, Stage
 from drapsweep.solver.model.pupils import Circular
 from drapsweep.solver.options import MISFIT_LIMIT
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import NoNoise
-from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
+from drapsweep.solver.simulation.stack import Simulator, StackOptions
 from drapsweep.solver.simulation.wavefronts import GivenZernike, PowerLaw
 
 # A rig describes an instrument whose reference images come from prysm, an independent optics library.

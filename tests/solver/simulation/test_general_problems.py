@@ -18,9 +18,10 @@ from drapsweep.solver.projection.algorithms import ap
 from drapsweep.solver.projection.scheme import Component, Scheme
 from drapsweep.solver.simulation.amplitudes import GivenAmplitude, Rayleigh, Scintillation
 from drapsweep.solver.simulation.history import History
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import NoNoise
 from drapsweep.solver.simulation.scoring import field_error
-from drapsweep.solver.simulation.stack import ModelError, Simulator, StackOptions
+from drapsweep.solver.simulation.stack import Simulator, StackOptions
 from drapsweep.solver.simulation.wavefronts import RandomZernike, White
 from drapsweep.solver.solve import solve
 

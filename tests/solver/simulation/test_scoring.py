@@ -8,8 +8,8 @@ from drapsweep.solver.model.pupils import Circular, Gaussian, Obscured
 from drapsweep.solver.phase.coefficients import fit_coefficients, phase_map
 from drapsweep.solver.projection.algorithms import drap, raar
 from drapsweep.solver.simulation.history import History
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.scoring import field_error
-from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import Kolmogorov, RandomZernike
 
 PUPILS = [Circular(), Obscured(0.3, 4, 0.05), Gaussian(1.0)]

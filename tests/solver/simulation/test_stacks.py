@@ -10,8 +10,8 @@ from drapsweep.solver.model.pupils import AmplitudeMap, Obscured
 from drapsweep.solver.model.zernike import noll_term, zernike_basis
 from drapsweep.solver.phase.coefficients import fit_coefficients
 from drapsweep.solver.projection.algorithms import drap
+from drapsweep.solver.simulation.model_error import ModelError
 from drapsweep.solver.simulation.noise import CameraNoise
-from drapsweep.solver.simulation.stack import ModelError
 from drapsweep.solver.simulation.wavefronts import GivenZernike, Kolmogorov, PhaseMap, RandomZernike
 
 
