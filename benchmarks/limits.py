@@ -1,6 +1,7 @@
 """The coverage and the cost of `drapsweep find` and of error budgets, on simulated outcomes with a known answer.
 
-The search was developed on other seeds, and on probit, Gumbel, Student's t₃ and step curves, and a ceiling of 98%.
+The search was developed on other seeds, and on probit, Gumbel, Student's t₃ and step curves, and a ceiling of 98%. Of
+the curves here, only the straight ramp has led to a change in it.
 """
 
 import math
@@ -22,7 +23,7 @@ from drapsweep.solver.arrays import RealArray
 
 Curve = Callable[[RealArray], RealArray]  # from positions in [0, 1] to success rates
 
-_SEED = 7000
+_SEED = 8000
 _SEARCHES = 400  # for each shape and share
 _COST_SEARCHES = 90  # for each width and share
 _SHARES = (0.5, 0.9, 0.95)

@@ -78,7 +78,14 @@ class LimitSearch:
         step = 2.0 ** math.floor(math.log2(max(high - low, 1e-9) / _STEPS_PER_INTERVAL))
         low, value, high = np.round(np.array([low, value, high]) / step) * step
         below = int(np.searchsorted(self._lattice, low, side="right")) - 1
-        return [below, int(self._nearest(np.array([value]))[0]), int(np.searchsorted(self._lattice, min(high, 1)))]
+        middle = int(self._nearest(np.array([value]))[0])
+        if len(inside := self._undecided_places()):  # On a coarse lattice, the nearest place may be decided already.
+            middle = int(np.clip(middle, inside[0], inside[-1]))
+        return [below, middle, int(np.searchsorted(self._lattice, min(high, 1)))]
+
+    def _undecided_places(self) -> Array:
+        """Return the places that lie strictly within the confidence interval."""
+        return np.flatnonzero((self._lattice > self._limit.low) & (self._lattice < self._limit.high))
 
     def _probes(self) -> list[int]:
         """Return the places halfway from the position with the least median loss to its two neighbours.
@@ -106,9 +113,7 @@ class LimitSearch:
             return _share_out(size, doubtful)
         # Near the limit, chance alone often puts a rate on the wrong side.
         doubtful = np.intersect1d(doubtful, self._scan)
-        if math.isfinite(limit.high - limit.low) and not np.any(
-            (self._lattice > limit.low) & (self._lattice < limit.high)
-        ):
+        if limit.outcome is Outcome.FOUND and not len(self._undecided_places()):
             return _share_out(size, doubtful)
         meeting = self._scan[limit.expects_success(self._lattice[self._scan]) > 0]
         checked = sorted(meeting.tolist(), key=lambda place: len(self._losses[place]))

@@ -25,8 +25,9 @@ _WINDOW_DEVIANCE = 12.0  # The curve is fitted only where an isotonic regression
 # The rate surely rises, or falls, if some two neighbouring groups of positions differ by this deviance. It is high
 # because thousands of groups are compared, after every round.
 _TREND_DEVIANCE = 16.0
-# Each shape gives how far a logistic curve reaches below the share and above it, as fractions of the room there.
-_SHAPES = np.array([(1, 1), (1, 0.5), (1, 0.2), (0.3, 1), (0.3, 0.5), (0.3, 0.2), (0.1, 1)])
+# Each shape gives how far a logistic curve reaches below the share and above it, as multiples of the room there.
+# A curve that would reach past 0 or 1 is cut off.
+_SHAPES = np.array([(1, 1), (1, 0.5), (1, 0.2), (0.3, 1), (0.3, 0.5), (0.3, 0.2), (0.1, 1), (1, 5), (5, 1)])
 _CANDIDATES = 33  # the limits that are tried in each of two passes, besides the positions themselves
 _SLOPES = 32
 _STEEPEST = 200  # in logits across the narrowest gap, which is as good as a step

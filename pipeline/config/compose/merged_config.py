@@ -5,6 +5,7 @@ one option of a config group, as `raar` is of `algorithm`, and a parameter may b
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 from drapsweep.pipeline.config.compose.tree import ConfigTree
@@ -62,6 +63,15 @@ class MergedConfig:
                 # as in Hydra, ??? never replaces a value
                 elif assignment.value != MISSING or assignment.key not in self._winners:
                     self._add(assignment, layer_index)
+        self._drop_replaced_aperture()
+
+    def _drop_replaced_aperture(self) -> None:
+        """Remove the NA or the f-number if a later layer gives the other, unless a user's optics may take both."""
+        name = str(self.get("optics", self._tree.default_choices["optics"]).value)
+        if name in self._tree.files["optics"] and not self._tree.has_users_file("optics", name):
+            for later, earlier in itertools.permutations((keys.NA, keys.F_NUMBER)):
+                if later in self and self.is_later(later, earlier):
+                    self.remove(earlier)
 
     def _split_per_choice_sweep(self, assignment: Assignment) -> tuple[str, str] | None:
         """Return the parameter's key and the choice's name, if the assignment sweeps a parameter for one choice.

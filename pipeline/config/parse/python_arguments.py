@@ -18,6 +18,7 @@ from drapsweep.pipeline.config.parse.arguments import Setting, escape_interpolat
 from drapsweep.pipeline.config.parse.coercion import needs_its_unit
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
 from drapsweep.pipeline.config.parse.overrides import SWEEPER, is_free_text
+from drapsweep.pipeline.config.parse.quantities import QUANTITY, accepted_unit
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.solver.errors import InputError
 
@@ -57,7 +58,7 @@ def _format_short_value(key: str, value: Any) -> str:
         return f"[{','.join(_format_short_value(key, item) for item in value)}]"
     if needs_its_unit(key, value):
         return f"{format_value(value)}um"  # without its unit, the parser would refuse this length as implausible
-    if isinstance(value, float):
+    if isinstance(value, float) or (accepted_unit(key) and QUANTITY.fullmatch(str(value))):
         return format_value(value)
     return _format_hydra_value(key, escape_interpolations(value) if isinstance(value, str) else value)
 
