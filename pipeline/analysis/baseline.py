@@ -7,7 +7,7 @@ figures draw one curve for each key that departs.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.display_names import key_title, label_name, value_name
@@ -24,23 +24,41 @@ def changed_keys(point: Label, baseline: Label) -> tuple[str, ...]:
     return tuple(key for key in point if point[key] != baseline[key])
 
 
-def find_together(points: Sequence[Label]) -> int | None:
-    """Return the index of the point at which all the terms depart together, or None if there is no such point.
+class BudgetPoints(NamedTuple):
+    """The indices of the points that make an error budget, besides the baseline at 0."""
 
-    A *term* is a key, or several keys that change together. The points must have the form that `one_at_a_time` gives:
-    a baseline first, each of two or more terms alone, and one point that combines a departure of every term.
+    alone: list[int]  # the points at which one term departs
+    together: int  # the point at which all the terms depart
+
+
+def find_budget_points(sweep: Sweep, points: Sequence[Label]) -> BudgetPoints | None:
+    """Return the points that `one_at_a_time` has given a sweep, or None if its zipped `points` are not of that form.
+
+    A *term* is a key, or several keys that change together. The form is a baseline first, each of two or more terms
+    alone, and a point that combines a departure of every term. A store that was widened with more terms or values has
+    several such combinations, of which the last one with all the terms counts.
     """
-    changes = [changed_keys(point, points[0]) for point in points]
-    together = max(range(len(points)), key=lambda index: len(changes[index]))
-    terms = {change for index, change in enumerate(changes) if index not in (0, together)}
-    combined = [
-        key
-        for index, change in enumerate(changes)
-        if index != together and all(points[index][key] == points[together][key] for key in change)
-        for key in change
-    ]
-    is_partition = sorted(key for term in terms for key in term) == sorted(combined) == sorted(changes[together])
-    return together if len(terms) > 1 and is_partition else None
+    if sweep.intervals or not points:
+        return None
+    changes = [frozenset(changed_keys(point, points[0])) for point in points]
+    kinds = set(changes) - {frozenset()}
+    terms = {each for each in kinds if not any(other < each for other in kinds)}
+    alone = [index for index, change in enumerate(changes) if change in terms]
+    if len(terms) < 2 or sum(map(len, terms)) != len(points[0]):
+        return None
+    for index in reversed(range(len(points))):
+        if len(changes[index]) == len(points[0]):
+            parts = (
+                changes[each] for each in alone if all(points[each][key] == points[index][key] for key in changes[each])
+            )
+            if set(parts) == terms:
+                return BudgetPoints(alone, index)
+    return None
+
+
+def zipped_points(sweep: Sweep) -> list[Label]:
+    columns = (axis_labels(sweep.axes[key]) for key in sweep.zipped)
+    return [dict(zip(sweep.zipped, values, strict=True)) for values in zip(*columns, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -68,14 +86,16 @@ class Baseline:
         the method. The points must be those of `one_at_a_time`. Or else there must be at least three zipped keys, each
         with its first value at more than half of the points. No two groups of departures may fall under the same key.
         """
-        zipped = {key: axis_labels(sweep.axes[key]) for key in sweep.zipped}
-        is_of_conditions = set(zipped) <= set(sweep.condition_axes) and not sweep.intervals
-        mostly_unchanged = all(2 * values.count(values[0]) > len(values) for values in zipped.values())
-        points = [dict(zip(zipped, point, strict=True)) for point in zip(*zipped.values(), strict=True)]
-        together = find_together(points) if points and not sweep.intervals else None
-        if not (is_of_conditions and (together or (mostly_unchanged and len(zipped) >= _MIN_ZIPPED_KEYS))):
+        points = zipped_points(sweep)
+        budget = find_budget_points(sweep, points)
+        is_of_conditions = set(sweep.zipped) <= set(sweep.condition_axes) and not sweep.intervals
+        mostly_unchanged = len(sweep.zipped) >= _MIN_ZIPPED_KEYS and all(
+            2 * sum(point[key] == points[0][key] for point in points) > len(points) for key in sweep.zipped
+        )
+        if not (is_of_conditions and (budget or mostly_unchanged)):
             return cls({}, {})
-        first, *others = (point for index, point in enumerate(points) if index != together)
+        first = points[0]
+        others = [points[index] for index in budget.alone] if budget else points[1:]
         departing: dict[tuple[str, ...], list[Label]] = {}
         for point in others:
             departing.setdefault(changed_keys(point, first), []).append(point)
@@ -86,7 +106,7 @@ class Baseline:
                 if key in departures:  # two groups under one key could not be drawn as one curve
                     return cls({}, {})
                 departures[key] = group
-        return cls(first, departures, points[together] if together else {})
+        return cls(first, departures, points[budget.together] if budget else {})
 
     def strip_baseline(self, label: Label) -> Label:
         """Return the label without the keys that are at their baseline values."""

@@ -16,13 +16,19 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis.arrangement import Label, cell_label
-from drapsweep.pipeline.analysis.baseline import BASELINE, TOGETHER, changed_keys, find_together
+from drapsweep.pipeline.analysis.baseline import (
+    BASELINE,
+    TOGETHER,
+    BudgetPoints,
+    changed_keys,
+    find_budget_points,
+    zipped_points,
+)
 from drapsweep.pipeline.analysis.display_names import format_label
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.stats.root_mean_square import RootEstimate, estimate_root_of_mean
 from drapsweep.pipeline.study.cells import NO_CELL
 from drapsweep.pipeline.study.keys import dimension_name
-from drapsweep.pipeline.study.values import axis_labels
 from drapsweep.pipeline.study.variables import BOUNDS, Status, is_phase
 from drapsweep.solver.arrays import RealArray
 
@@ -59,8 +65,12 @@ class CellBudget:
     failed: int
 
 
-def _build_cell_budget(label: Label, points: list[Label], together: int, errors: RealArray, failed: int) -> CellBudget:
-    """Return a cell's budget. `errors` is points × trials, with a value everywhere."""
+def _build_cell_budget(label: Label, points: list[Label], errors: RealArray, failed: int) -> CellBudget:
+    """Return a cell's budget. The first point is the baseline, and the last has all the terms together.
+
+    `errors` is points × trials, with a value everywhere.
+    """
+    together = len(points) - 1
     squares = errors**2
     added = squares - squares[0]
     terms = [index for index in np.argsort(-added.mean(axis=1), kind="stable").tolist() if index not in (0, together)]
@@ -91,15 +101,17 @@ def _build_cell_budget(label: Label, points: list[Label], together: int, errors:
     )
 
 
-def _iter_cell_budgets(runs: Runs, metric: str, points: list[Label], together: int) -> Iterator[CellBudget]:
+def _iter_cell_budgets(runs: Runs, metric: str, points: list[Label], used: BudgetPoints) -> Iterator[CellBudget]:
     """Yield the budget at each combination of the other swept keys that has two or more trials at every point."""
     sweep = runs.sweep
     others = [key for key in sweep.axes if key not in sweep.zipped]
     positions = np.empty((sweep.size(others), len(points)), int)
     positions[sweep.index_along(others), sweep.index_along(sweep.zipped)] = np.arange(sweep.size())
+    order = [0, *used.alone, used.together]
+    points = [points[index] for index in order]
     status, errors = (runs.read_stored(name).reshape(sweep.size(), -1) for name in ("status", metric))
     seen = set()
-    for row in positions:
+    for row in positions[:, order]:
         cells = sweep.layout.cell[row]
         is_complete = ((status[row] == Status.DONE) & np.isfinite(errors[row])).all(axis=0)
         # A method repeats along any key that it does not use.
@@ -110,7 +122,7 @@ def _iter_cell_budgets(runs: Runs, metric: str, points: list[Label], together: i
         for cell in cells:
             label |= {key: value for key, value in cell_label(sweep, cell).items() if key in others}
         failed = int((status[row] == Status.FAILED).any(axis=0).sum())
-        yield _build_cell_budget(label, points, together, errors[row][:, is_complete].astype(float), failed)
+        yield _build_cell_budget(label, points, errors[row][:, is_complete].astype(float), failed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +131,7 @@ class ErrorBudget:
 
     metric: str
     unit: str  # the metric's unit, or "" if it has none
+    baseline: Label  # the first value of each term
     cells: list[CellBudget]
 
     @classmethod
@@ -128,10 +141,9 @@ class ErrorBudget:
         If the metric is not an error, as a Strehl ratio is not, the budget is that of the wavefront error.
         """
         sweep = runs.sweep
-        columns = (axis_labels(sweep.axes[key]) for key in sweep.zipped)
-        points = [dict(zip(sweep.zipped, values, strict=True)) for values in zip(*columns, strict=True)]
-        together = find_together(points) if points and not sweep.intervals else None
-        if together is None:
+        points = zipped_points(sweep)
+        used = find_budget_points(sweep, points)
+        if used is None:
             return None
         variable = runs.variable(metric)
         is_own_error = (
@@ -139,8 +151,8 @@ class ErrorBudget:
         )
         if not (variable.vanishes or metric in BOUNDS.values() or is_own_error):
             metric = "wavefront_error"
-        cells = list(_iter_cell_budgets(runs, metric, points, together))
-        return cls(metric, runs.unit if is_phase(metric) else "", cells) if cells else None
+        cells = list(_iter_cell_budgets(runs, metric, points, used))
+        return cls(metric, runs.unit if is_phase(metric) else "", points[0], cells) if cells else None
 
     @property
     def axes(self) -> list[str]:

@@ -308,7 +308,9 @@ def _diversity_section(analysis: MetricAnalysis) -> ReportSection | None:
 
 def _shares_section(analysis: MetricAnalysis) -> ReportSection | None:
     """Build the section on which keys matter most, if the study sweeps several."""
-    if len(analysis.runs.sweep.axes) < 2 or (shares := analysis.shares) is None:
+    sweep = analysis.runs.sweep
+    # The terms of an error budget count as one key here.
+    if len(sweep.dimensions if analysis.error_budget else sweep.axes) < 2 or (shares := analysis.shares) is None:
         return None
     table = topic_tables.shares_table(shares, analysis.sample)
     sentences = findings.describe_shares(shares, analysis.sample)

@@ -356,9 +356,8 @@ class StudyOptions:
             f"find and tune.metric={COST_TO_THRESHOLD} need it, and the report takes it as its default."
         ),
     ] = None
-    success: Annotated[
-        float, Key("The share of the runs that must reach the threshold, for drapsweep find.", least=0.001, most=0.999)
-    ] = 0.95
+    # Only `find` checks this value, because an older config may have a variable of the same name.
+    success: Annotated[float, Key("For drapsweep find, the share of the runs that must reach the threshold.")] = 0.95
     timeout: Annotated[
         float | None, Key("The number of seconds after which a run is marked as failed.", above=0, most=1e6)
     ] = None

@@ -165,11 +165,11 @@ class CameraNoise:
 
     def __call__(self, images: RealArray, rng: np.random.Generator) -> RealArray:
         per_photon = self._per_photon(images)
-        shot, read, register = rng.spawn(3)
+        shot, read = rng.spawn(2)
         background = self.background + np.linspace(0, self.background_slope, images.shape[-1])
         electrons: RealArray = shot.poisson(images / per_photon + background).astype(float)
         if excess := self.excess_noise**2 - 1:
-            electrons = register.gamma(electrons / excess, excess)
+            electrons = shot.spawn(1)[0].gamma(electrons / excess, excess)
         electrons += read.normal(0, self.read_noise, images.shape)
         counts = np.minimum(np.rint(self.gain * electrons), self.saturation)
         return np.asarray((counts / self.gain - self._mean_background) * per_photon)

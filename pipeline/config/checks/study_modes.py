@@ -41,6 +41,7 @@ from drapsweep.solver.errors import InputError, check_number
 
 BOUND = "bound"
 WAVEFRONT_ERROR = "wavefront_error"
+_SHARES = (0.001, 0.999)  # the least and the greatest value of `success`
 
 
 def _is_ever_true(given: MergedConfig, key: str) -> bool:
@@ -171,6 +172,10 @@ def _check_find(options: StudyOptions, sweep: Sweep, given: MergedConfig) -> Non
         )
     if sweep.sample:
         raise InputError(f"{given.get('sample')} has no use, because find chooses its own points: leave it out.")
+    if not _SHARES[0] <= options.success <= _SHARES[1]:
+        raise InputError(
+            f"{given.get('success')} cannot be used: give a share from {_SHARES[0]} to {_SHARES[1]}, such as 0.95."
+        )
     if options.threshold is None:
         raise InputError(
             f"find needs the value that a run must reach. Add one, such as threshold=10nm for the wavefront error, or "

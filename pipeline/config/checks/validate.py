@@ -6,6 +6,7 @@ run will use it.
 """
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sized
 from typing import Any
@@ -39,6 +40,7 @@ from drapsweep.solver.simulation.wavefronts import PhaseMap
 MAX_STACK_PIXELS = 1 << 27
 MAX_HISTORY = 100_000  # the most steps that a run's history may have
 _FEWEST_PLANES = 1
+_COARSE_ROTATION = 2  # pixels at the rim
 _FEWEST_CLEAR_PIXELS = 9
 _OPTICS_TRIED = 8  # pupils and maps are evaluated for this many optics, those of least pupil radius, which fail first
 _MAPS_TRIED = 200  # the most combinations of optics, pupil and wavefront file that are evaluated
@@ -144,6 +146,12 @@ def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache
         pupil = components.get("pupil", each.pupil)
         if isinstance(pupil, AmplitudeMap) and pupil.lacks_outer_edge:
             warnings["cut"] = CUT_AT_DISC_WARNING
+        rotation = each.options.model_error.pupil_rotation
+        if each.options.pupil_edge == "pixel" and 0 < abs(math.radians(rotation)) * optics.radius < _COARSE_ROTATION:
+            warnings["rotation"] = (
+                f"model_error.pupil_rotation={rotation:g} moves the pupil's rim by under {_COARSE_ROTATION} pixels. "
+                "With whole pixels, its effect is then too small or too large. Add pupil.edge=area."
+            )
         if each.amplitude.get("file"):
             check_factor(components.get("amplitude", each.amplitude)(optics, aperture, rng), aperture)
         if name := each.wavefront.parameters.get("file"):

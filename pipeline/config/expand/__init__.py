@@ -2,6 +2,6 @@
 
 Start with `assemble`, which calls most of the other modules. `selected_choices` finds the choices that accept a key,
 `per_choice` handles values that differ between choices, and `mapping_parameters` handles values that are mappings.
-`points` and `intervals` build the dimension `point`, and `exclusions` reads the key `exclude`. `joining` comes last,
-and joins the sweeps of swept presets into one.
+`points`, `intervals` and `one_at_a_time` build the dimension `point`, `units` finds the unit of each key, and
+`exclusions` reads the key `exclude`. `joining` comes last, and joins the sweeps of swept presets into one.
 """

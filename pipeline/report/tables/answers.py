@@ -27,6 +27,7 @@ from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.listings import MAX_PAGE_ROWS, METRIC_LEGENDS
 from drapsweep.pipeline.stats.comparison import BEST, TRADE_OFF
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.digest import added_parameter_defaults
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.values import is_number
 
@@ -217,9 +218,12 @@ def describe_setting(sweep: Sweep) -> dict[str, str]:
     It has the choices and their parameters, and each other key that is swept or is not at its default.
     """
     stated = [key for key in sweep.axes if key not in keys.GROUPS]
-    for group in ("pupil", "diversity", "wavefront", "amplitude", "noise"):
+    for group in keys.CONDITION_GROUPS:
         stated += [
-            keys.parameter_key(group, name) for each in sweep.choices[group].values() for name in each.parameters
+            keys.parameter_key(group, name)
+            for each in sweep.choices[group].values()
+            for name, value in each.parameters.items()
+            if (name, value) not in added_parameter_defaults(group, each).items()
         ]
     stated += [key for key in _ALWAYS_STATED if key != "iterations" or None in sweep.values("budget")]
     for key in (*keys.NAMES[keys.KeyRole.METHOD], *keys.NAMES[keys.KeyRole.CONDITION]):

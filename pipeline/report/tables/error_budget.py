@@ -28,6 +28,16 @@ def row_name(row: BudgetRow) -> str:
     return row.name or ", ".join(texts)
 
 
+def _changes_nothing(row: BudgetRow) -> bool:
+    return row.added == (0, 0, 0)
+
+
+def _format_added(row: BudgetRow) -> str:
+    if row.added is None:
+        return MISSING
+    return "no run changed" if _changes_nothing(row) else format_with_interval(*row.added)
+
+
 def budget_table(budget: ErrorBudget, max_rows: int = MAX_PAGE_ROWS) -> Table:
     """Return the table of each method's and condition's budget, with as many whole budgets as fit in `max_rows`."""
     cells = budget.cells[: max(1, max_rows // len(budget.cells[0].rows))]
@@ -36,16 +46,19 @@ def budget_table(budget: ErrorBudget, max_rows: int = MAX_PAGE_ROWS) -> Table:
             *(value_name(cell.label.get(key, math.nan)) for key in budget.axes),
             row_name(row),
             format_with_interval(*row.error),
-            format_with_interval(*row.added) if row.added else MISSING,
+            _format_added(row),
         ]
         for cell in cells
         for row in cell.rows
     ]
     note = (
-        "The error is the RMS over the trials. A row adds the root of its mean square minus the baseline's, which is "
-        "negative if it lowers the error. The root sum of squares is of the baseline and what each term adds"
-        f"{'' if budget.has_one_value_each else ', at the last value of the term'}."
+        f"The baseline has {label_name(budget.baseline)}. The error is the RMS over the trials. A row adds the root of "
+        "its mean square minus the baseline's, which is negative if it lowers the error. The root sum of squares is of "
+        "the baseline and what each term adds."
     )
+    if not budget.has_one_value_each:
+        summed = format_list([row_name(row) for row in cells[0].rows if row.is_summed])
+        note += f" That row and the last one are for {summed}."
     if len(cells) < len(budget.cells):
         note += f" The table shows {len(cells):,} of {len(budget.cells):,} budgets, and error_budget.csv has them all."
     return Table(
@@ -80,6 +93,8 @@ def _describe_cell(budget: ErrorBudget, cell: CellBudget) -> str:
     else:
         side = "more" if cell.interaction.value > 0 else "less"
         text += f"which is {side} than the root sum of squares, {amount(summed.error.value)}. So the terms interact."
+    if idle := [row_name(row) for row in cell.rows if row.departure and _changes_nothing(row)]:
+        text += f" No run was changed at all by {format_list(idle)}, so check that the simulation can show that term."
     if cell.failed:
         text += f" The budget leaves out {format_count(cell.failed, 'trial')} in which a run failed."
     return text

@@ -1,4 +1,4 @@
-"""This package fits the instrument together with the pupil, for a measured stack.
+"""This package fits the instrument together with the pupil, for a measured stack or in a study.
 
 The *bench* is the true state of the instrument: its focus, NA, blur, the shift of each plane and so on. The *stated*
 values are those that the user gave. docs/methods/measured.md describes the method. Read the modules in this order:

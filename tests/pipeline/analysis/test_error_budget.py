@@ -144,3 +144,24 @@ def test_the_plain_side_of_a_sweep_of_the_instrument_fit_is_the_usual_refinement
     both = run("refinement.instrument=false,true", "trials=1")
     plain = run("refine=true", "trials=1", "output=plain")
     assert both.phase_error.sel(refinement_instrument=False) == plain.phase_error
+
+
+def test_a_store_that_is_widened_with_a_term_and_a_value_keeps_its_runs_and_has_the_new_budget(run):
+    run(*TERMS, "trials=2")
+    terms = [f"{JITTER}=0,0.3", f"{SCALE}=1,0.97", "model_error.flat_field=0,0.1"]
+    results = run(*terms, f"one_at_a_time=[{JITTER},{SCALE},model_error.flat_field]", "trials=2")
+    assert runs_per_invocation(results) == [10, 6]
+    budget = error_budget(results)
+    assert set(budget.term[budget.is_summed]) == {f"{JITTER}=0.3", f"{SCALE}=0.97", "model_error.flat_field=0.1"}
+    assert budget.error.iloc[-1] == pytest.approx(float(np.sqrt((results.wavefront_error[-1] ** 2).mean())))
+
+
+def test_a_term_that_the_pixels_cannot_show_is_not_given_as_zero(run, unrendered_figures, caplog):
+    terms = ["pupil=obscured", "model_error.pupil_rotation=0,0.1", f"{SCALE}=1,0.97"]
+    run(*terms, f"one_at_a_time=[model_error.pupil_rotation,{SCALE}]", "trials=3")
+    assert "Add pupil.edge=area" in caplog.text
+    assert "No run was changed at all by model_error.pupil_rotation=0.1 deg" in str(write_report("out"))
+    soft = run(
+        *terms, f"one_at_a_time=[model_error.pupil_rotation,{SCALE}]", "trials=3", "pupil.edge=area", "output=soft"
+    )
+    assert (soft.phase_error[1] != soft.phase_error[0]).all()
