@@ -16,7 +16,7 @@ from scipy import special
 from drapsweep.pipeline.adaptive.limit_search import LimitSearch
 from drapsweep.pipeline.number_format import format_percent
 from drapsweep.pipeline.report.tables.formats import Table
-from drapsweep.pipeline.stats.limits import Limit, Outcome, SuccessCounts, estimate_limit
+from drapsweep.pipeline.stats.limits import LimitPosition, Outcome, SuccessCounts, estimate_limit
 from drapsweep.pipeline.stats.root_mean_square import estimate_root_of_mean
 from drapsweep.pipeline.study.settings import FindOptions
 from drapsweep.solver.arrays import RealArray
@@ -57,7 +57,7 @@ def draw_curve(shape: Curve, share: float, width: float, rng: np.random.Generato
     return lambda positions: shape(at_limit + direction * (positions - limit) * (high - low) / width), limit
 
 
-def search_curve(curve: Curve, share: float, rng: np.random.Generator) -> tuple[Limit, int]:
+def search_curve(curve: Curve, share: float, rng: np.random.Generator) -> tuple[LimitPosition, int]:
     """Search a curve with the default number of runs, and return the limit with the runs that it took."""
     search = LimitSearch(_LATTICE, share, FindOptions().runs_for(share))
     while places := search.next_round():
@@ -65,7 +65,7 @@ def search_curve(curve: Curve, share: float, rng: np.random.Generator) -> tuple[
     return estimate_limit(search.counts, share), search.runs
 
 
-def scan_grid(curve: Curve, share: float, points: int, runs: int, rng: np.random.Generator) -> Limit:
+def scan_grid(curve: Curve, share: float, points: int, runs: int, rng: np.random.Generator) -> LimitPosition:
     """Return the limit from an even grid with equal runs at each point, by the estimator that the search uses."""
     positions, trials = np.linspace(0, 1, points), np.full(points, max(runs // points, 1))
     return estimate_limit(SuccessCounts(positions, rng.binomial(trials, curve(positions)), trials), share)
@@ -82,7 +82,7 @@ def _measure_coverage(name: str, share: float) -> str:
     return f"{np.mean(covers):.1%} of {len(covers)}"
 
 
-def _median_width(limits: list[Limit]) -> float:
+def _median_width(limits: list[LimitPosition]) -> float:
     return float(np.median([each.high - each.low if each.outcome is Outcome.FOUND else math.inf for each in limits]))
 
 

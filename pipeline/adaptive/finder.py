@@ -6,6 +6,7 @@ noise, as its statistics assume.
 """
 
 import dataclasses
+import logging
 import math
 
 import numpy as np
@@ -14,6 +15,7 @@ from drapsweep.pipeline.adaptive.limit_search import LimitSearch
 from drapsweep.pipeline.adaptive.objective import Objective
 from drapsweep.pipeline.adaptive.race_runner import RaceRunner
 from drapsweep.pipeline.analysis.arrangement import cell_label
+from drapsweep.pipeline.analysis.display_names import label_name
 from drapsweep.pipeline.analysis.limits import CellCounts, Limits, Requirement
 from drapsweep.pipeline.config.checks.validate import validate
 from drapsweep.pipeline.config.parse.catalogue import unit_of
@@ -23,8 +25,11 @@ from drapsweep.pipeline.messages import format_count
 from drapsweep.pipeline.study.limits import MAX_AXIS_VALUES, MAX_RUNS
 from drapsweep.pipeline.study.sweep import Sweep
 from drapsweep.pipeline.study.units import RADIANS, unit_in
+from drapsweep.pipeline.study.values import format_abridged
 from drapsweep.pipeline.study.variables import is_phase
 from drapsweep.solver.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _LOG_RATIO = 20  # an interval whose ends differ by this factor is searched on a logarithmic scale
 _MOST_POINTS = 60  # A search tries about 30 values of the key, and hardly ever this many.
@@ -58,6 +63,14 @@ def _read_requirement(study: Study) -> Requirement:
     )
 
 
+def _cells_with_key(sweep: Sweep, key: str) -> list[int]:
+    """Return the cells on which a key has an effect, and warn of any others."""
+    labels = [cell_label(sweep, cell) for cell in range(len(sweep.cells))]
+    if others := [label_name(each) for each in labels if key not in each]:
+        log.warning(f"{key} has no effect on {format_abridged(others, '; ')}, so no limit is sought there.")
+    return [cell for cell, label in enumerate(labels) if key in label]
+
+
 class LimitFinder:
     """The searches of all a study's cells.
 
@@ -72,8 +85,9 @@ class LimitFinder:
         # Before the search, the study's sweep has one arbitrary value of the key.
         self._base = base = study.sweep.without_interval_filters()
         self._check_size(len(base.cells))
+        self._cells = _cells_with_key(base, requirement.key)
         points = list(base.points(base.axes))
-        self._cell_points = [points[position] for position in base.layout.first_position]
+        self._cell_points = [points[position] for position in base.layout.first_position[self._cells]]
         self._searches = [
             LimitSearch(requirement.positions, requirement.success, self._runs) for _ in self._cell_points
         ]
@@ -111,8 +125,9 @@ class LimitFinder:
 
     def _counts(self, cell: int, failed: int) -> CellCounts:
         base = self._base
-        label = {"algorithm": base.cells.specs(cell)[0].algorithm.name} if base.solves else {}
-        label |= {key: value for key, value in cell_label(base, cell).items() if key != self.requirement.key}
+        label = {"algorithm": base.cells.specs(self._cells[cell])[0].algorithm.name} if base.solves else {}
+        label |= cell_label(base, self._cells[cell])
+        del label[self.requirement.key]
         search = self._searches[cell]
         counts = search.counts
         return CellCounts(label, search.places.tolist(), counts.successes.tolist(), counts.trials.tolist(), failed)

@@ -14,7 +14,7 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from drapsweep.pipeline.stats.limits import Limit, Outcome, SuccessCounts, find_contradictions, fit_limit
+from drapsweep.pipeline.stats.limits import LimitPosition, Outcome, SuccessCounts, find_contradictions, fit_limit
 from drapsweep.solver.arrays import Array, RealArray
 
 SCAN_POINTS = 9
@@ -44,7 +44,7 @@ class LimitSearch:
         self._losses: dict[int, list[float]] = defaultdict(list)
         self._successes: Counter[int] = Counter()
         self.runs = 0
-        self._limit = Limit(Outcome.UNDECIDED)
+        self._limit = LimitPosition(Outcome.UNDECIDED)
 
     def _nearest(self, positions: RealArray) -> Array:
         return np.asarray(np.abs(self._lattice - positions[:, None]).argmin(axis=1))
@@ -119,9 +119,9 @@ class LimitSearch:
         checked = sorted(meeting.tolist(), key=lambda place: len(self._losses[place]))
         plan = _share_out(round(_DOUBT_SHARE * size), doubtful) + _share_out(round(_CHECKING_SHARE * size), checked)
         targets = self._around_the_limit()
-        if limit.outcome is Outcome.UNDECIDED:  # The direction may be unknown too, so both ends need runs.
-            counts = self.counts
-            targets += [end for end in (0, len(self._lattice) - 1) if counts.rates[-bool(end)] >= self._share]
+        if limit.outcome is Outcome.UNDECIDED:  # The direction may be unknown too, so check each end that passes.
+            ends = zip(self.places[[0, -1]].tolist(), self.counts.rates[[0, -1]], strict=True)
+            targets += [place for place, rate in ends if rate >= self._share]
         return plan + _share_out(size - plan.total(), targets)
 
     def next_round(self) -> list[int]:

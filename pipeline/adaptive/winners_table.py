@@ -11,7 +11,7 @@ import pandas as pd
 from drapsweep.pipeline.adaptive.objective import Objective
 from drapsweep.pipeline.adaptive.race import MARGIN
 from drapsweep.pipeline.adaptive.tuner import RaceWinner, group_by_condition
-from drapsweep.pipeline.analysis.display_names import capitalise, label_name, value_name, with_unit
+from drapsweep.pipeline.analysis.display_names import capitalise, key_title, label_name, value_name
 from drapsweep.pipeline.analysis.landscape import TRIED_POINTS_CAVEAT
 from drapsweep.pipeline.config.study import Study
 from drapsweep.pipeline.messages import format_list
@@ -78,7 +78,7 @@ def winners_table(study: Study, winners: list[RaceWinner], frame: pd.DataFrame, 
         VERDICTS_LEGEND,
         TRIED_POINTS_CAVEAT if study.sweep.intervals else "",
     )
-    headings = [with_unit(key, study.sweep.unit(key)) for key in axes]
+    headings = list(map(key_title, axes))
     return Table(title, [*headings, *columns], rows, len(axes), note, legend)
 
 

@@ -7,58 +7,17 @@ figures draw one curve for each key that departs.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Self
 
 from drapsweep.pipeline.analysis.arrangement import Label
 from drapsweep.pipeline.analysis.display_names import key_title, label_name, value_name
+from drapsweep.pipeline.study.budget_points import changed_keys, find_budget_points, zipped_points
 from drapsweep.pipeline.study.sweep import Sweep
-from drapsweep.pipeline.study.values import axis_labels
 
 _MIN_ZIPPED_KEYS = 3  # a study with fewer zipped keys has no baseline
 _HEADING = "departure"  # the heading of the one column that replaces the zipped keys' columns
 BASELINE = "baseline"
 TOGETHER = "all together"
-
-
-def changed_keys(point: Label, baseline: Label) -> tuple[str, ...]:
-    return tuple(key for key in point if point[key] != baseline[key])
-
-
-class BudgetPoints(NamedTuple):
-    """The indices of the points that make an error budget, besides the baseline at 0."""
-
-    alone: list[int]  # the points at which one term departs
-    together: int  # the point at which all the terms depart
-
-
-def find_budget_points(sweep: Sweep, points: Sequence[Label]) -> BudgetPoints | None:
-    """Return the points that `one_at_a_time` has given a sweep, or None if its zipped `points` are not of that form.
-
-    A *term* is a key, or several keys that change together. The form is a baseline first, each of two or more terms
-    alone, and a point that combines a departure of every term. A store that was widened with more terms or values has
-    several such combinations, of which the last one with all the terms counts.
-    """
-    if sweep.intervals or not points:
-        return None
-    changes = [frozenset(changed_keys(point, points[0])) for point in points]
-    kinds = set(changes) - {frozenset()}
-    terms = {each for each in kinds if not any(other < each for other in kinds)}
-    alone = [index for index, change in enumerate(changes) if change in terms]
-    if len(terms) < 2 or sum(map(len, terms)) != len(points[0]):
-        return None
-    for index in reversed(range(len(points))):
-        if len(changes[index]) == len(points[0]):
-            parts = (
-                changes[each] for each in alone if all(points[each][key] == points[index][key] for key in changes[each])
-            )
-            if set(parts) == terms:
-                return BudgetPoints(alone, index)
-    return None
-
-
-def zipped_points(sweep: Sweep) -> list[Label]:
-    columns = (axis_labels(sweep.axes[key]) for key in sweep.zipped)
-    return [dict(zip(sweep.zipped, values, strict=True)) for values in zip(*columns, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -87,7 +46,7 @@ class Baseline:
         with its first value at more than half of the points. No two groups of departures may fall under the same key.
         """
         points = zipped_points(sweep)
-        budget = find_budget_points(sweep, points)
+        budget = find_budget_points(sweep)
         is_of_conditions = set(sweep.zipped) <= set(sweep.condition_axes) and not sweep.intervals
         mostly_unchanged = len(sweep.zipped) >= _MIN_ZIPPED_KEYS and all(
             2 * sum(point[key] == points[0][key] for point in points) > len(points) for key in sweep.zipped

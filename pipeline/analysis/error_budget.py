@@ -16,17 +16,11 @@ import numpy as np
 import pandas as pd
 
 from drapsweep.pipeline.analysis.arrangement import Label, cell_label
-from drapsweep.pipeline.analysis.baseline import (
-    BASELINE,
-    TOGETHER,
-    BudgetPoints,
-    changed_keys,
-    find_budget_points,
-    zipped_points,
-)
+from drapsweep.pipeline.analysis.baseline import BASELINE, TOGETHER
 from drapsweep.pipeline.analysis.display_names import format_label
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.stats.root_mean_square import RootEstimate, estimate_root_of_mean
+from drapsweep.pipeline.study.budget_points import BudgetPoints, changed_keys, find_budget_points, zipped_points
 from drapsweep.pipeline.study.cells import NO_CELL
 from drapsweep.pipeline.study.keys import dimension_name
 from drapsweep.pipeline.study.variables import BOUNDS, Status, is_phase
@@ -101,8 +95,8 @@ def _build_cell_budget(label: Label, points: list[Label], errors: RealArray, fai
     )
 
 
-def _iter_cell_budgets(runs: Runs, metric: str, points: list[Label], used: BudgetPoints) -> Iterator[CellBudget]:
-    """Yield the budget at each combination of the other swept keys that has two or more trials at every point."""
+def _iter_cell_budgets(runs: Runs, metric: str, points: list[Label], used: BudgetPoints) -> Iterator[CellBudget | None]:
+    """Yield the budget at each combination of the other swept keys, or None unless every point there has results."""
     sweep = runs.sweep
     others = [key for key in sweep.axes if key not in sweep.zipped]
     positions = np.empty((sweep.size(others), len(points)), int)
@@ -115,9 +109,12 @@ def _iter_cell_budgets(runs: Runs, metric: str, points: list[Label], used: Budge
         cells = sweep.layout.cell[row]
         is_complete = ((status[row] == Status.DONE) & np.isfinite(errors[row])).all(axis=0)
         # A method repeats along any key that it does not use.
-        if NO_CELL in cells or tuple(cells) in seen or is_complete.sum() < 2:
+        if tuple(cells) in seen or (cells == NO_CELL).all():
             continue
         seen.add(tuple(cells))
+        if NO_CELL in cells or is_complete.sum() < 2:
+            yield None
+            continue
         label = {"algorithm": sweep.fixed["algorithm"]} if "algorithm" in sweep.fixed and sweep.solves else {}
         for cell in cells:
             label |= {key: value for key, value in cell_label(sweep, cell).items() if key in others}
@@ -133,6 +130,7 @@ class ErrorBudget:
     unit: str  # the metric's unit, or "" if it has none
     baseline: Label  # the first value of each term
     cells: list[CellBudget]
+    left_out: int  # the number of methods and conditions that lack the results for a budget
 
     @classmethod
     def from_runs(cls, runs: Runs, metric: str) -> "ErrorBudget | None":
@@ -142,7 +140,7 @@ class ErrorBudget:
         """
         sweep = runs.sweep
         points = zipped_points(sweep)
-        used = find_budget_points(sweep, points)
+        used = find_budget_points(sweep)
         if used is None:
             return None
         variable = runs.variable(metric)
@@ -151,8 +149,11 @@ class ErrorBudget:
         )
         if not (variable.vanishes or metric in BOUNDS.values() or is_own_error):
             metric = "wavefront_error"
-        cells = list(_iter_cell_budgets(runs, metric, points, used))
-        return cls(metric, runs.unit if is_phase(metric) else "", points[0], cells) if cells else None
+        budgets = list(_iter_cell_budgets(runs, metric, points, used))
+        cells = list(filter(None, budgets))
+        return (
+            cls(metric, runs.unit if is_phase(metric) else "", points[0], cells, budgets.count(None)) if cells else None
+        )
 
     @property
     def axes(self) -> list[str]:

@@ -64,7 +64,10 @@ class Requirement:
 
 
 class LimitValues(NamedTuple):
-    """A limit in the unit of its key. `value` is NaN unless it was found, and `low` and `high` are as in `Limit`."""
+    """A limit in the unit of its key.
+
+    `value` is NaN unless the limit was found. `low` and `high` are the ends of its interval, as in `LimitPosition`.
+    """
 
     outcome: Outcome
     rises: bool

@@ -6,6 +6,7 @@ the losses as the paired tests take them, with +∞ for a failed run and NaN for
 """
 
 import dataclasses
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -25,6 +26,8 @@ from drapsweep.pipeline.study.units import RADIANS, WAVELENGTH, convert_at_one_w
 from drapsweep.pipeline.study.variables import METRICS, VARIABLES, Status, Variable, check_threshold_unit, is_phase
 from drapsweep.solver.arrays import Array, Mask, RealArray
 from drapsweep.solver.errors import InputError, check_choice, check_number
+
+log = logging.getLogger(__name__)
 
 _TINY = 1e-300  # added to both sides of a ratio, so that two errors of 0 have the ratio 1
 
@@ -76,7 +79,9 @@ class Sample:
                 f"metric={metric} is not stored: run the study again with {VARIABLES[metric].needs}=true to compute it."
             )
         if not runs.sweep.computes(metric):
-            raise InputError(f"The study has solved nothing, so it has no {metric}. Its only metric is bound.")
+            raise InputError(
+                f"The study has solved nothing, so it has no {metric}. Its metrics are bound and wavefront_bound."
+            )
         runs.require(metric)
         finished = runs.finished_for(metric)
         values = np.where(finished, runs.read_arranged(metric), np.nan)
@@ -169,6 +174,19 @@ class Sample:
         if unit == self.runs.unit or not is_phase(self.metric):
             return float(threshold)
         return convert_at_one_wavelength(threshold, self.runs.unit, self.runs.sweep.values(WAVELENGTH))
+
+    def remembered_threshold(self) -> float | None:
+        """Return the study's latest threshold for the metric in the unit of the values, or None if there is none.
+
+        A later command may have added wavelengths or changed the unit, so that it is no single number in that unit. It
+        is then dropped with a warning.
+        """
+        threshold = self.runs.provenance.threshold_for(self.metric)
+        try:
+            return None if threshold is None else self.convert_threshold(threshold)
+        except InputError as error:
+            log.warning(f"The study's threshold is left out: {error}")
+            return None
 
     def succeeded(self, threshold: float) -> Mask:
         """Return a mask of the runs that ended on the better side of the threshold."""

@@ -101,9 +101,11 @@ def write_report(study: Overrides | xr.Dataset, overrides: Overrides = ()) -> St
         runs = Runs(order_algorithms(runs.dataset, request.order) if request.order else runs.dataset, str(options.unit))
     pivot = PivotLayout.from_options(options.rows, options.columns, runs.sweep)
     sample = Sample.from_runs(runs, options.metric)
-    threshold = sample.convert_threshold(request.threshold)
-    frame = describe.full_summary(sample, threshold)
-    analysis = MetricAnalysis(sample, frame, None if request.threshold is None else threshold)
+    threshold = (
+        sample.remembered_threshold() if request.threshold is None else sample.convert_threshold(request.threshold)
+    )
+    frame = describe.full_summary(sample, sample.convert_threshold(None) if threshold is None else threshold)
+    analysis = MetricAnalysis(sample, frame, threshold)
     page = None
     with request.style.applied(), showing_units(runs.sweep, runs.unit):
         pivot_table = pivot.build_table(analysis)

@@ -42,7 +42,7 @@ class ReportRequest:
 
     options: ReportOptions
     style: ReportStyle
-    threshold: float | None  # None unless the user gave one, to the report or to the study
+    threshold: float | None  # None unless the user gave one to the report
     order: list[str]  # the algorithms that come first
 
 
@@ -162,7 +162,7 @@ def _read_matplotlib_style(entry: _Entry | None) -> Mapping[Any, Any]:
 
 
 def parse_report_keys(settings: list[Setting], sweep: Sweep, provenance: Provenance) -> ReportRequest:
-    """Return the request that the command's keys make. The study's own metric, threshold and unit are the defaults.
+    """Return the request that the command's keys make. The study's own metric and unit are the defaults.
 
     `sweep` is that of the whole study, so that one style can serve every selection from it.
     """
@@ -185,9 +185,14 @@ def parse_report_keys(settings: list[Setting], sweep: Sweep, provenance: Provena
     if metric == "bound" and values["unit"] != RADIANS:
         metric = "wavefront_bound"
     values.setdefault("metric", "wavefront_error" if threshold_unit and not is_phase(metric) else metric)
-    if "threshold" in values and is_phase(values["metric"]):
-        warn_of_plain_threshold(values["threshold"], values["unit"])
-    threshold = values.get("threshold", provenance.threshold_for(values["metric"]))
+    threshold = values.get("threshold")
+    if threshold is not None:
+        warn_of_plain_threshold(threshold, values["metric"], values["unit"])
+    if provenance.finished_search("find") and (threshold is not None or values["metric"] != provenance.metric):
+        log.warning(
+            "The limits stay those of the study's own metric and threshold. For others, run drapsweep find again with "
+            "the same output=."
+        )
     options = keys.build_options(ReportOptions, values)
     algorithms = list(map(str, sweep.values("algorithm")))
     style = ReportStyle(

@@ -24,6 +24,7 @@ from drapsweep.pipeline.execution.pupil_sizes import PupilSizes
 from drapsweep.pipeline.sources.saved_code import with_stored_fingerprints
 from drapsweep.pipeline.store.folder import existing_store
 from drapsweep.pipeline.study import keys
+from drapsweep.pipeline.study.budget_points import find_budget_points, keeps_budget
 from drapsweep.pipeline.study.differences import ConflictError, check_compatible, unswept_differences
 from drapsweep.pipeline.study.limits import check_dataset_names, check_size
 from drapsweep.pipeline.study.rounding import snap_to_known
@@ -238,6 +239,11 @@ def plan_resumption(study: Study) -> ResumptionPlan:
         requested, merged = join(study)
     except ConflictError as conflict:
         raise explain_conflict(study, old.sweep, conflict, join) from None
+    if study.options.one_at_a_time and find_budget_points(requested) and not keeps_budget(old.sweep, requested, merged):
+        raise InputError(
+            f"{study.output} holds other points, among which this command's one_at_a_time would not make its own error "
+            "budget. A folder can gain terms and values, but keeps its baseline. Choose another output=."
+        )
     incomplete = tuple(
         dict.fromkeys([*old.incomplete_in(merged), *(each for each in replaced if each in merged.metrics)])
     )

@@ -83,8 +83,6 @@ def _collect_findings(analysis: MetricAnalysis, *, is_main: bool) -> list[str]:
         if sentences and analysis.sample.variable.needs_solve:
             sentences.append(_DIVERSITY_HEADING)
         sentences += verdict_sentences.describe_diversity_verdicts(analysis.diversity_sets)
-    if analysis.error_budget:
-        sentences += describe_budget(analysis.error_budget)
     if "zernike_error" in analysis.runs.dataset and analysis.has_estimates and not analysis.runs.sweep.intervals:
         sentences += findings.describe_estimates(analysis)
     return sentences
@@ -100,6 +98,7 @@ def format_conclusion(analysis: MetricAnalysis, selection: Sequence[str] = ()) -
     if not analysis.sample.done.any():
         return ""
     caveats = [f"This holds only within the selection {' '.join(selection)}."] if selection else []
+    budget = describe_budget(analysis.error_budget) if analysis.error_budget else []  # on the metric of its table
     is_main = True
     if score_checks.is_limited_by_zernike_fit(analysis.frame, analysis.sample) and analysis.wavefront_analysis:
         analysis = analysis.wavefront_analysis
@@ -109,7 +108,7 @@ def format_conclusion(analysis: MetricAnalysis, selection: Sequence[str] = ()) -
     if (runs.status == Status.PENDING).any() and not runs.provenance.ends_with_finished_race:
         caveats.append(_UNFINISHED_CAVEAT)
     caveats += missing.verdict_warnings(runs, analysis.sample.metric) + listings.tuning_warnings(analysis.sample)
-    if sentences := _collect_findings(analysis, is_main=is_main):
+    if sentences := budget + _collect_findings(analysis, is_main=is_main):
         title = f"Conclusion, based on the {metric_name(analysis.sample.metric)}"
         return format_terminal_list(
             title + " in the fresh trials" * bool(analysis.tuned_winners), [*sentences, *caveats]

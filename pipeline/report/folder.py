@@ -26,6 +26,7 @@ from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.latex_layout import to_latex
 from drapsweep.pipeline.report_options import current_style
 from drapsweep.pipeline.store.files import remove, write_atomically
+from drapsweep.pipeline.study.units import RADIANS
 from drapsweep.pipeline.worker.components import Attachments
 
 _MANIFEST = ".written"  # a file in the folder that lists the files of the latest report
@@ -105,6 +106,8 @@ def render_latex(table: Table) -> str:
 def _format_files(tables: dict[str, Table], frames: dict[str, pd.DataFrame], label: str, title: str) -> dict[str, str]:
     """Return the text of each CSV, Markdown and LaTeX file by its name. `title` goes in front of each table's own."""
     frames = {stem: table.to_frame() for stem, table in tables.items()} | frames
+    if (unit := current_style().phase_unit) != RADIANS:
+        frames = {stem: frame if "unit" in frame else frame.assign(phase_unit=unit) for stem, frame in frames.items()}
     texts = {f"{stem}.csv": formats.to_csv(add_label_column(frame, label)) for stem, frame in frames.items()}
     for stem, table in tables.items():
         texts[f"{stem}.md"] = formats.to_markdown(add_label_to_title(table, title))

@@ -23,7 +23,6 @@ from drapsweep.pipeline.report.tables.success_rates import SuccessRates
 from drapsweep.pipeline.report_options import ReportOptions
 from drapsweep.pipeline.store.provenance import Provenance
 from drapsweep.pipeline.study.variables import Status
-from drapsweep.solver.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -100,13 +99,7 @@ def format_run_summary(results: xr.Dataset) -> str:
         log.warning(f"No run has a value of {metric}, so the tables compare on another metric. {remedy(runs, metric)}")
         metric = ReportOptions.metric
     sample = Sample.from_runs(runs, metric)
-    threshold = runs.provenance.threshold_for(metric)
-    # A later command may have added wavelengths, at which an earlier threshold is not one number in the tables' unit.
-    try:
-        analysis = MetricAnalysis(sample, threshold=None if threshold is None else sample.convert_threshold(threshold))
-    except InputError as error:
-        log.warning(str(error))
-        analysis = MetricAnalysis(sample)
+    analysis = MetricAnalysis(sample, threshold=sample.remembered_threshold())
     with showing_units(runs.sweep, runs.unit):
         tables = with_answers(_main_tables(analysis), analysis)
         return formats.render_tables(formats.to_terminal, tables) + format_conclusion(analysis)

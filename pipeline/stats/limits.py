@@ -65,7 +65,7 @@ class SuccessCounts:
 
 
 @dataclass(frozen=True)
-class Limit:
+class LimitPosition:
     """The position of a limit with its 95% interval, in which an infinite end stands for "beyond that end".
 
     The three numbers are NaN unless the limit was found or is undecided. If it is undecided, `value` is only a guess.
@@ -135,7 +135,7 @@ def _profile_likelihood(counts: SuccessCounts, share: float, limits: RealArray) 
     return np.asarray((np.log(rates) @ counts.successes + np.log1p(-rates) @ failures).max(axis=(0, 2)))
 
 
-def _fit_rising_limit(counts: SuccessCounts, share: float, isotonic: RealArray) -> Limit:
+def _fit_rising_limit(counts: SuccessCounts, share: float, isotonic: RealArray) -> LimitPosition:
     """Return the limit of a rising rate, with its profile likelihood interval. `isotonic` are its deviances by gap."""
     ends = np.concatenate([[0], counts.positions, [1]])
     allowed = np.flatnonzero(isotonic <= _WINDOW_DEVIANCE)
@@ -155,39 +155,39 @@ def _fit_rising_limit(counts: SuccessCounts, share: float, isotonic: RealArray) 
     # Whether the share is passed at all must not rest on the shapes of the curves.
     low = -math.inf if isotonic[0] <= _END_DEVIANCE else low
     high = math.inf if isotonic[-1] <= _END_DEVIANCE else high
-    return Limit(Outcome.FOUND if math.isfinite(high - low) else Outcome.UNDECIDED, True, value, low, high)
+    return LimitPosition(Outcome.FOUND if math.isfinite(high - low) else Outcome.UNDECIDED, True, value, low, high)
 
 
-def fit_limit(counts: SuccessCounts, share: float) -> Limit:
+def fit_limit(counts: SuccessCounts, share: float) -> LimitPosition:
     """Return the limit that explains the counts best, or the reason why there is none.
 
     The counts must include the positions 0 and 1.
     """
     rise, fall = _trend_deviances(counts)
     if min(rise, fall) > _TREND_DEVIANCE:
-        return Limit(Outcome.NOT_MONOTONIC)
+        return LimitPosition(Outcome.NOT_MONOTONIC)
     rising, falling = (_isotonic_deviances(each, share) for each in (counts, counts.mirrored()))
     if min(rising[1:].min(), falling[1:].min()) > _END_DEVIANCE:
-        return Limit(Outcome.EVERYWHERE)
+        return LimitPosition(Outcome.EVERYWHERE)
     if min(rising[:-1].min(), falling[:-1].min()) > _END_DEVIANCE:
-        return Limit(Outcome.NOWHERE)
+        return LimitPosition(Outcome.NOWHERE)
     if rise >= fall:
         return _fit_rising_limit(counts, share, rising)
     limit = _fit_rising_limit(counts.mirrored(), share, falling)
-    return Limit(limit.outcome, False, 1 - limit.value, 1 - limit.high, 1 - limit.low)
+    return LimitPosition(limit.outcome, False, 1 - limit.value, 1 - limit.high, 1 - limit.low)
 
 
-def find_contradictions(counts: SuccessCounts, share: float, limit: Limit) -> Mask:
+def find_contradictions(counts: SuccessCounts, share: float, limit: LimitPosition) -> Mask:
     """Return a mask of the positions whose own rate lies on the other side of the share than the limit implies."""
     return np.asarray(limit.expects_success(counts.positions) * np.where(counts.rates >= share, 1, -1) < 0)
 
 
-def estimate_limit(counts: SuccessCounts, share: float) -> Limit:
+def estimate_limit(counts: SuccessCounts, share: float) -> LimitPosition:
     """Return what the counts show of the position at which the success rate passes `share`.
 
     "Everywhere" and "nowhere" are tested at the two ends. So they are undecided if any position contradicts them.
     """
     limit = fit_limit(counts, share)
     if limit.outcome in (Outcome.EVERYWHERE, Outcome.NOWHERE) and find_contradictions(counts, share, limit).any():
-        return Limit(Outcome.UNDECIDED, low=-math.inf, high=math.inf)
+        return LimitPosition(Outcome.UNDECIDED, low=-math.inf, high=math.inf)
     return limit

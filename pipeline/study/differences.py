@@ -178,8 +178,10 @@ def _check_units(parts: Parts) -> None:
         StatedValue(part, *item) for part, each in parts.items() for item in units_in_use(each, with_units).items()
     )
     for difference in find_differences(units):
-        one, other = (f"{each.part} it {f'in {each.value}' if each.value else 'without a unit'}" for each in difference)
-        raise ConflictError(f"A study has one unit for {difference.key}. {one}, but {other}.")
+        one, other = (
+            f"{each.part} {each.key} {f'in {each.value}' if each.value else 'as a plain number'}" for each in difference
+        )
+        raise ConflictError(f"{one}, but {other}. A study has one unit for {difference.key}.")
 
 
 def check_compatible(parts: Parts) -> None:
@@ -188,6 +190,15 @@ def check_compatible(parts: Parts) -> None:
     _check_code(parts)
     _check_shadowed_keys(parts)
     _check_units(parts)
+    apertures = (
+        StatedValue(part, "", keys.F_NUMBER if each.values(keys.F_NUMBER) else keys.NA)
+        for part, each in parts.items()
+        if not each.user_choices("optics")
+    )
+    for one, other in find_differences(apertures):
+        raise ConflictError(
+            f"{one.part} {one.value}, but {other.part} {other.value}, and a study has only one of them."
+        )
     for difference in find_differences(_choice_definitions(parts)):
         raise difference.as_error()
     swept = {key for each in parts.values() for key in each.axes}

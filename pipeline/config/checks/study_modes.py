@@ -24,6 +24,7 @@ from drapsweep.pipeline.study.units import (
     RADIANS,
     WAVELENGTH,
     convert_at_one_wavelength,
+    explain_conversion,
     unit_in,
     with_unit,
 )
@@ -170,6 +171,8 @@ def _check_find(options: StudyOptions, sweep: Sweep, given: MergedConfig) -> Non
             f"find searches one key, but {format_list(list(sweep.intervals))} are intervals. Keep one, and give the "
             "others a value or a list of values."
         )
+    if (key := next(iter(sweep.intervals))).endswith("seed"):
+        raise InputError(f"find cannot search {key}, whose values have no order: give another key as the interval.")
     if sweep.sample:
         raise InputError(f"{given.get('sample')} has no use, because find chooses its own points: leave it out.")
     if not _SHARES[0] <= options.success <= _SHARES[1]:
@@ -242,20 +245,22 @@ def _check_threshold(options: StudyOptions, sweep: Sweep) -> None:
     if options.threshold is None:
         return
     metric = options.report_metric or ReportOptions.metric
-    if metric not in sweep.metrics:
-        check_number("threshold", options.threshold, above=0)  # only a user's metric can be 0 or negative
+    if metric not in sweep.metrics:  # only a user's metric can be 0 or negative
+        with explain_conversion({"threshold": options.threshold} if unit_in(options.threshold) else {}, lambda _: ""):
+            check_number("threshold", options.threshold, above=0)
     check_threshold_unit(options.threshold, metric)
     if is_phase(metric):
         span = sweep.intervals.get(WAVELENGTH)
         convert_at_one_wavelength(options.threshold, unit, list(span.ends) if span else sweep.values(WAVELENGTH))
-        warn_of_plain_threshold(options.threshold, unit)
+    warn_of_plain_threshold(options.threshold, metric, unit)
 
 
-def warn_of_plain_threshold(threshold: float, unit: str) -> None:
-    """Warn that a threshold on a phase is in radians, if it has no unit and the tables have another."""
-    if not unit_in(threshold) and unit != RADIANS:
+def warn_of_plain_threshold(threshold: float, metric: str, unit: str) -> None:
+    """Warn that a threshold without a unit is not in the tables' unit, if it could be taken for that."""
+    if not unit_in(threshold) and unit != RADIANS and (is_phase(metric) or metric == ReportOptions.metric):
+        meaning = "in radians" if is_phase(metric) else "on the relative phase error"
         log.warning(
-            f"threshold={format_value(threshold)} is in radians. If you meant {unit}, write "
+            f"threshold={format_value(threshold)} is {meaning}. If you meant {unit}, write "
             f"threshold={with_unit(threshold, unit)}."
         )
 
@@ -319,6 +324,15 @@ def check_study_modes(
     _check_stop(options, sweep, given, command)
     _check_first_trial(options, given, command)
     _check_intervals(sweep, command)
+    if (
+        True in sweep.values(INSTRUMENT)
+        and sweep.solves
+        and not sweep.without_interval_filters().depends_on(INSTRUMENT)
+    ):
+        raise InputError(
+            f"{INSTRUMENT}=true has no effect with {given.get('refine').text_with_location}. Add refine=true, and "
+            "refinement.terms=auto for the fit that drapsweep retrieve makes."
+        )
     if options.fill_only and command in SEARCH_COMMANDS:
         raise InputError(f"fill_only=true starts no new run, which {command} needs. Leave it out, or write fill=true.")
     if command == "find":

@@ -19,6 +19,7 @@ from drapsweep.pipeline.study import keys
 from drapsweep.pipeline.study.choice import Choice
 from drapsweep.pipeline.study.settings import ConditionSpec
 from drapsweep.pipeline.study.sweep import Sweep
+from drapsweep.pipeline.study.units import with_unit
 from drapsweep.pipeline.study.values import format_value
 from drapsweep.pipeline.worker.components import Attachments, build_choice, build_optics
 from drapsweep.solver.arrays import Mask
@@ -191,11 +192,13 @@ def _describe_condition(sweep: Sweep, condition: ConditionSpec, group: str) -> s
     }
     if group not in map(keys.group_name, point):
         parameters = condition.choices[group].parameters
-        point |= {keys.parameter_key(group, name): value for name, value in parameters.items()}
+        point |= {
+            key: sweep.value_in(condition, key) for key in (keys.parameter_key(group, name) for name in parameters)
+        }
         if group == "diversity" and condition.options.diversity_scale != 1:
             point["diversity.scale"] = condition.options.diversity_scale
     point["optics.size"] = condition.optics.parameters["size"]
-    return f"({' '.join(f'{key}={format_value(value)}' for key, value in point.items())})"
+    return f"({' '.join(f'{key}={format_value(with_unit(value, sweep.unit(key)))}' for key, value in point.items())})"
 
 
 def _camera_warnings(conditions: list[ConditionSpec], attachments: Attachments) -> list[str]:

@@ -31,6 +31,7 @@ from drapsweep.solver.model.diversity import no_diversity
 from drapsweep.solver.model.imaging import Imaging
 from drapsweep.solver.model.optics import Optics
 from drapsweep.solver.model.pupils import CUT_AT_DISC_WARNING, AmplitudeMap, solver_grid
+from drapsweep.solver.model.rotation import rotate_pupil
 from drapsweep.solver.options import ITERATION_COST
 from drapsweep.solver.simulation.amplitudes import check_factor
 from drapsweep.solver.simulation.model_error import ModelError
@@ -147,7 +148,12 @@ def _check_on_grids(conditions: list[ConditionSpec], components: _ComponentCache
         if isinstance(pupil, AmplitudeMap) and pupil.lacks_outer_edge:
             warnings["cut"] = CUT_AT_DISC_WARNING
         rotation = each.options.model_error.pupil_rotation
-        if each.options.pupil_edge == "pixel" and 0 < abs(math.radians(rotation)) * optics.radius < _COARSE_ROTATION:
+        if rotation and rotate_pupil(pupil, rotation) is pupil:
+            warnings["round"] = (
+                f"model_error.pupil_rotation has no effect on pupil={each.pupil.name}, which is round. Choose a pupil "
+                "such as pupil=obscured."
+            )
+        elif each.options.pupil_edge == "pixel" and 0 < abs(math.radians(rotation)) * optics.radius < _COARSE_ROTATION:
             warnings["rotation"] = (
                 f"model_error.pupil_rotation={rotation:g} moves the pupil's rim by under {_COARSE_ROTATION} pixels. "
                 "With whole pixels, its effect is then too small or too large. Add pupil.edge=area."

@@ -116,6 +116,7 @@ class _StudyAssembler:
         self._warn_of_unused_lengths(sweep)
         self._warn_of_unused_constraint(sweep)
         self._fixed["recompute"] = names_to_recompute(self._config.get("recompute"), sweep)
+        self._fixed["one_at_a_time"] = self._zipped if self._terms else None
         cluster = self._cluster()
         files = find_data_files(sweep, self._user_choices(), self._tree, self._config, self._folders)
         if files.fingerprints:  # a new sweep would have to build its table of cells again

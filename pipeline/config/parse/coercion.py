@@ -9,7 +9,7 @@ from typing import Any
 
 from drapsweep.pipeline.config.parse.catalogue import unit_of
 from drapsweep.pipeline.config.parse.formatting import format_as_typed, format_items
-from drapsweep.pipeline.config.parse.quantities import ADVICE_BY_UNIT, NUMBER, accepted_unit, parse_quantity
+from drapsweep.pipeline.config.parse.quantities import ADVICE_BY_UNIT, NUMBER, QUANTITY, accepted_unit, parse_quantity
 from drapsweep.pipeline.study.units import Quantity
 from drapsweep.pipeline.study.values import QuotedText, Value, format_value, is_number, map_strings
 from drapsweep.solver.errors import InputError
@@ -43,10 +43,16 @@ def _not_a_number_error(key: str, raw: Any) -> InputError:
         fix = f"write a range as 'range({','.join([start, stop, *step])})', which stops before {stop}"
     elif re.fullmatch(rf"{NUMBER}([ ;]+{NUMBER})+", text):
         fix = f"separate values with commas, as in {re.sub('[ ;]+', ',', text)}"
+    elif percent := re.fullmatch(rf"({NUMBER}) ?%", text):
+        fix = f"write it as a fraction, {Decimal(percent[1]).scaleb(-2).normalize():f}"
+    elif ratio := re.fullmatch(rf"[fF]/({NUMBER})", text):
+        fix = f"write only {ratio[1]}"
     elif "," in text or re.match(r"(range|linspace|logspace|geomspace|interval)\(", text):
-        fix = "give one value here, or in a file put several values under sweep:"
+        fix = "give one value here, or put several values under sweep in a file or a mapping"
     else:
-        fix = ADVICE_BY_UNIT.get(accepted_unit(key), "give a number")
+        fix = ADVICE_BY_UNIT.get(
+            accepted_unit(key), "give a number" + " without a unit" * bool(QUANTITY.fullmatch(text))
+        )
     return InputError(f"{key}={text} is not a number: {fix}.")
 
 

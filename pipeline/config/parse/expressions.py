@@ -115,7 +115,8 @@ def _strip_units(key: str, text: str) -> tuple[str, str]:
     That unit is "" for the key's own.
     """
     call = _CALL_OF_NUMBERS.search(text)
-    if call is None or not QUANTITY.search(call[2]):
+    # A call in quotes is only text for now. It is parsed later, if it stands under `sweep`.
+    if call is None or not QUANTITY.search(call[2]) or re.search("['\"]", text):
         return text, ""
     arguments = call[2].split(",")
     # Only a range's third argument is a value of the key. That of the other functions is a count.

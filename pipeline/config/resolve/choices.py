@@ -336,8 +336,8 @@ def load_choice(
     target = target_path(given)
     del given[TARGET]
     given.pop("_partial_", None)  # Hydra users write this for a function; here it has no effect
+    target = _choose_optics_target(target, given, assigned)
     try:
-        target = _choose_optics_target(target, given, assigned)
         code = _inspect_target(group, target, [*given, *assigned], [path.parent.parent, path.parent, *folders])
         return _build_choice(group, name, target, code, given)
     except InputError as error:

@@ -37,7 +37,7 @@ def plot_budget(budget: ErrorBudget) -> list[NamedFigure]:
         for cell in budget.cells
     ]
     caption = (
-        f"The budget of the {title}, with 95% intervals. The baseline and the terms add in squares, so a term that is "
-        "half as long as another matters a quarter as much."
+        f"The budget of the {title}, with 95% intervals. The baseline and the terms add in quadrature, so a term that "
+        f"is half as long as another matters a quarter as much."
     )
     return plot_panels("error_budget", panels, caption, WIDE_PANEL)

@@ -25,10 +25,12 @@ def _draw_rates(panel: Axes, requirement: Requirement, cell: CellCounts, limit: 
     if is_close:
         low, high = np.interp([limit.low, limit.high], requirement.values, requirement.positions)
         margin = _CLOSE_MARGIN * max(high - low, float(np.diff(requirement.positions).max()))
-        groups = np.digitize(
-            requirement.positions[cell.places], np.linspace(low - margin, high + margin, _CLOSE_GROUPS + 1)
-        )
-        members = np.array([groups == each for each in np.unique(groups) if 0 < each <= _CLOSE_GROUPS])
+        positions = requirement.positions[cell.places]
+        groups = np.digitize(positions, np.linspace(low - margin, high + margin, _CLOSE_GROUPS + 1))
+        in_view = (groups > 0) & (groups <= _CLOSE_GROUPS)
+        if in_view.sum() <= _CLOSE_GROUPS + 2:  # Pooling a few values would only hide a step between them.
+            groups = np.arange(len(positions))
+        members = np.array([groups == each for each in np.unique(groups[in_view])])
         values, successes, trials = (
             members @ (values * trials) / (members @ trials),
             members @ successes,
@@ -46,7 +48,7 @@ def _draw_rates(panel: Axes, requirement: Requirement, cell: CellCounts, limit: 
         if requirement.span.log:
             set_log_scale(panel.xaxis)
     else:
-        panel.locator_params(axis="x", nbins=4)
+        panel.locator_params(axis="x", nbins=4, integer=requirement.span.whole)
     panel.set(xlabel=axis_title(requirement.key), ylabel="success (%)")
 
 
@@ -65,6 +67,6 @@ def plot_limits(limits: Limits) -> list[NamedFigure]:
             )
     caption = (
         f"The success rate at each value of {key_name(limits.requirement.key)} that was tried, with Wilson's 95% "
-        "intervals. Near the limit, neighbouring values are pooled."
+        "intervals. Near the limit, neighbouring values are pooled if there are many."
     )
     return plot_panels("limit", panels, caption, WIDE_PANEL)

@@ -19,7 +19,8 @@ from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.listings import MAX_PAGE_ROWS
 
 _MAX_CELLS_DESCRIBED = 4
-_FEW_TRIALS = 12  # with fewer trials, the intervals cover clearly less than 95%
+_FEW_TRIALS = 6  # with fewer trials, the intervals cannot allow for the skew of squared errors
+_ROUNDING = 1e-5  # a term that adds less than this share of the error has changed only its rounding
 
 
 def row_name(row: BudgetRow) -> str:
@@ -29,7 +30,7 @@ def row_name(row: BudgetRow) -> str:
 
 
 def _changes_nothing(row: BudgetRow) -> bool:
-    return row.added == (0, 0, 0)
+    return row.added is not None and max(map(abs, row.added)) <= _ROUNDING * row.error.value
 
 
 def _format_added(row: BudgetRow) -> str:
@@ -82,8 +83,12 @@ def _describe_cell(budget: ErrorBudget, cell: CellBudget) -> str:
     largest, *tied = cell.largest
     assert largest.added is not None
     start = f"the baseline's {metric_name(budget.metric)} of {amount(baseline.error.value)}"
-    text = f"the largest term is {row_name(largest)}, which adds {amount(largest.added.value)} in squares to {start}."
-    if largest.added.low <= 0:
+    text = (
+        f"the largest term is {row_name(largest)}, which adds {amount(largest.added.value)} in quadrature to {start}."
+    )
+    if not budget.has_one_value_each:
+        text = f"with each term at the value that it has in the sum, {text}"
+    if not any(row.added and row.added.low > 0 for row in cell.rows if row.departure):
         text = f"no term alone is shown to add to {start}."
     elif tied:
         text += f" But these trials cannot tell it from {format_list(list(map(row_name, tied)))}."
@@ -108,6 +113,13 @@ def describe_budget(budget: ErrorBudget) -> list[str]:
         sentences.append(f"For {label_name(cell.label)}, {text}" if cell.label else capitalise(text))
     if others := budget.cells[_MAX_CELLS_DESCRIBED:]:
         sentences.append(f"The table has {format_count(len(others), 'more budget')}.")
+    if budget.left_out:
+        sentences.append(
+            f"There is no budget for {format_count(budget.left_out, 'combination')} of the other keys, because some "
+            "point there is excluded, or has fewer than two results."
+        )
     if min(cell.trials for cell in budget.cells) < _FEW_TRIALS:
-        sentences.append(f"With fewer than {_FEW_TRIALS} trials, the budget's intervals are too narrow: raise trials.")
+        sentences.append(
+            f"With fewer than {_FEW_TRIALS} trials, the budget's intervals may be too narrow: raise trials."
+        )
     return sentences

@@ -41,9 +41,7 @@ def _format_numbers(requirement: Requirement, limit: LimitValues) -> list[str]:
         return [format_number(each) for each in numbers]
     exponent = math.floor(math.log10(limit.high - limit.low)) - 1
     step = 10.0**exponent
-    rounded = (
-        step * rounding(each / step) for rounding, each in zip((round, math.floor, math.ceil), numbers, strict=True)
-    )
+    rounded = step * np.array([round(limit.value / step), math.floor(limit.low / step), math.ceil(limit.high / step)])
     return [format_number(each, max(1, math.floor(math.log10(abs(each) or step)) - exponent + 1)) for each in rounded]
 
 
@@ -60,7 +58,7 @@ def limits_table(limits: Limits) -> Table:
                 f"{value} [{low}, {high}]" if is_found else MISSING,
                 f"{sum(cell.trials):,}",
                 f"{cell.failed:,}",
-                f"met {'above' if limit.rises else 'below'} it" if is_found else str(limit.outcome),
+                f"met from there {'up' if limit.rises else 'down'}" if is_found else str(limit.outcome),
             ]
         )
     return Table(
@@ -106,7 +104,7 @@ def _describe_limit(requirement: Requirement, cell: CellCounts, limit: LimitValu
                 f"{safe}{unit} is on the safe side."
             )
         case Outcome.EVERYWHERE:
-            return f"the requirement is met everywhere, for {whole}. To find a limit, widen the interval."
+            return f"the requirement is met everywhere, for {whole}. Any limit lies beyond that."
         case Outcome.NOWHERE:
             most = f"The most successes were {best_runs}." if any(cell.successes) else "No run met the threshold."
             return f"the requirement is met nowhere, for {whole}. {most} Widen the interval, or ease the requirement."

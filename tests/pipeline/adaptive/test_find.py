@@ -165,6 +165,7 @@ def test_failed_runs_count_against_the_requirement_and_a_study_of_only_failures_
         ("noise.snr_db=interval(0,40) threshold=0.1 seed=range(200)", "Split it"),
         ("relaxation=interval(0,3) algorithm=drap,admm threshold=0.1", "relaxation=interval(0,3)"),
         ("relaxation.drap=interval(0,1) algorithm=drap,raar threshold=0.1", "the same interval for every cell"),
+        ("seed=interval(0,9) threshold=0.1", "no order"),
         ("epsilon=0 start_distance=interval(0,1) threshold=0.1", "has no effect on any run"),
     ],
 )
@@ -193,3 +194,9 @@ def test_a_killed_search_resumes_and_its_archive_repeats_it(client, unrendered_f
     zipfile.ZipFile("out.zip").extractall("unzipped")
     (study_file,) = Path("unzipped").rglob("find.yaml")
     pd.testing.assert_frame_equal(find_limit([str(study_file), "output=repeat"], client).limits, whole.limits)
+
+
+def test_an_algorithm_without_the_key_gets_no_search(client, caplog):
+    found = find(client, "algorithm=ap,drap", "relaxation=interval(0,1)")
+    assert found.limits.algorithm.tolist() == ["drap"]
+    assert "relaxation has no effect on ap" in caplog.text

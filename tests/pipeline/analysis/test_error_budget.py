@@ -165,3 +165,29 @@ def test_a_term_that_the_pixels_cannot_show_is_not_given_as_zero(run, unrendered
         *terms, f"one_at_a_time=[model_error.pupil_rotation,{SCALE}]", "trials=3", "pupil.edge=area", "output=soft"
     )
     assert (soft.phase_error[1] != soft.phase_error[0]).all()
+
+
+def test_a_folder_whose_points_would_give_another_budget_is_refused(run):
+    run(*TERMS, "trials=2")
+    with pytest.raises(InputError, match="keeps its baseline"):
+        run(*TERMS, f"{JITTER}=0.05,0.2", "trials=2")
+    run(*TERMS, f"{JITTER}=0,0.3", "trials=2")
+    assert runs_per_invocation(run(*TERMS, "trials=2"))[-1] == 0
+    run(*TERMS[:2], "trials=1", "output=grid")
+    with pytest.raises(InputError, match="Choose another output"):
+        run(*TERMS, "trials=1", "output=grid")
+
+
+def test_the_conclusion_agrees_with_the_table(run, unrendered_figures):
+    added = np.array([[0] * 8, [50] * 8, [0, 0, 0, 0, 0, 0, 0, 40], [1] * 8, [9] * 8]) + np.linspace(1, 1.1, 8)
+    text = str(write_report(with_errors(run(*TERMS, "trials=2"), np.sqrt(added)), ["output=report"]))
+    assert f"at the value that it has in the sum, the largest term is {JITTER}=0.2" in text
+    assert "no term alone" not in text
+
+
+def test_a_fit_of_the_instrument_that_would_not_run_is_refused(refusal):
+    Path("best.yaml").write_text("refine: false\n")
+    assert "Add refine=true" in refusal("run best.yaml refinement.instrument=true")
+    assert load_study(["best.yaml", "refinement.instrument=true", "refine=true"]).sweep.depends_on(
+        "refinement.instrument"
+    )

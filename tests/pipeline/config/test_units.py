@@ -21,6 +21,7 @@ from drapsweep.pipeline import (
     tune_study,
     write_report,
 )
+from drapsweep.pipeline.config.parse.python_arguments import to_arguments
 from drapsweep.pipeline.config.study import load_study
 from drapsweep.pipeline.config.study_file import format_study_file
 from drapsweep.pipeline.measured.request import load_request
@@ -129,6 +130,9 @@ def test_a_study_file_keeps_the_units(line):
         ("optics.f_number=0.3", "raise optics.f_number"),
         ("threshold=10nm report.metric=phase_error", "Choose the metric wavefront_error"),
         ("threshold=10nm report.unit=waves optics.wavelength=0.5,0.6", "report.unit=nm"),
+        ("optics.f_number=f/12", "write only 12"),
+        ("model_error.flat_field=2%", "as a fraction, 0.02"),
+        ("threshold=-1nm", "threshold=-1nm"),
         ("report.unit=furlongs", "waves"),
         ("model_error.jitter=500", "model_error.jitter=500 would spread the light"),
         ("refinement.instrument=true diversity=astigmatism", "With diversity=astigmatism"),
@@ -256,3 +260,27 @@ def test_a_length_needs_optics_that_state_their_wavelength(client):
         client,
         components={"optics": {"mine": mine}},
     )
+
+
+@pytest.mark.parametrize(
+    "values", ["range(10nm,80nm,20nm)", "interval(0.1waves,1waves)", ["10nm", "20nm"], "10nm,20nm"]
+)
+def test_a_mapping_keeps_the_units_of_a_sweep(values):
+    sample = {"sample": 3} if "interval" in values else {}
+    typed = ",".join(values) if isinstance(values, list) else values
+    from_mapping = load_study(to_arguments({"sweep": {"wavefront.rms": values}} | sample)).sweep
+    assert from_mapping.units
+    assert from_mapping == load_study([f"wavefront.rms={typed}", *(f"sample={each}" for each in sample.values())]).sweep
+
+
+def test_a_remembered_threshold_that_no_longer_fits_the_unit_is_dropped(run, unrendered_figures, caplog):
+    run("optics.wavelength=0.5,0.8", "threshold=10nm", "trials=2")
+    run("optics.wavelength=0.5,0.8", "report.unit=waves", "trials=2")
+    assert write_report("out").summary.phase_unit[0] == "waves"
+    assert "threshold is left out" in caplog.text
+
+
+def test_warnings_have_the_units_that_were_given(run, caplog):
+    run("wavefront.rms=1500nm", "threshold=10", "report.unit=nm", "trials=1")
+    assert "wavefront.rms=1500nm" in caplog.text
+    assert "write threshold=10nm" in caplog.text
