@@ -1,5 +1,6 @@
 """Tests of `drapsweep find`: its statistics on simulated curves, and the command on real workers."""
 
+import logging
 import signal
 import zipfile
 from pathlib import Path
@@ -197,6 +198,7 @@ def test_a_killed_search_resumes_and_its_archive_repeats_it(client, unrendered_f
 
 
 def test_an_algorithm_without_the_key_gets_no_search(client, caplog):
+    caplog.set_level(logging.WARNING)  # starting the cluster silences pytest's handler
     found = find(client, "algorithm=ap,drap", "relaxation=interval(0,1)")
     assert found.limits.algorithm.tolist() == ["drap"]
     assert "relaxation has no effect on ap" in caplog.text
