@@ -33,7 +33,7 @@ class Objective:
         if options.tune.is_on_cost(study.sweep.metrics):
             return cls(str(options.report_metric), options.threshold, unit_in(options.threshold))
         metric = options.tune.metric
-        return cls(metric, unit=options.report_unit or "" if is_phase(metric) else "")
+        return cls(metric, unit=(options.report_unit or "") if is_phase(metric) else "")
 
     @property
     def is_cost(self) -> bool:

@@ -4,7 +4,7 @@ A *method* is an algorithm with its parameters, and a *condition* is the optics 
 under one condition. An *axis* is a swept key, and *zipped* axes change together instead of forming a grid.
 """
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -33,6 +33,11 @@ def cell_label(sweep: Sweep, cell: int) -> Label:
     """Return the label of a cell's method and its condition together."""
     method, condition = spec_labels(sweep, sweep.cells.specs(cell))
     return method | condition
+
+
+def keys_of(labels: Iterable[Label]) -> list[str]:
+    """Return every key that any of the labels has, in the order of first appearance."""
+    return list(dict.fromkeys(key for label in labels for key in label))
 
 
 def group_labels(labels: Sequence[Label], ignored_keys: Collection[str]) -> list[tuple[Label, Array]]:

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.analysis.arrangement import Label, keys_of
 from drapsweep.pipeline.config.parse.catalogue import shown_units, unit_of
 from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import MISSING
@@ -117,7 +117,7 @@ def format_value_range(low: float, high: float) -> str:
 def format_label_ranges(labels: list[Label]) -> str:
     """Return each key's values among the labels as text, such as "algorithm raar and drap; relaxation 0.3 to 0.5"."""
     parts = []
-    for key in dict.fromkeys(key for label in labels for key in label):
+    for key in keys_of(labels):
         values = distinct([label[key] for label in labels if key in label])
         text = format_list(list(map(value_name, values)))
         if all(map(is_number, values)):
@@ -180,3 +180,8 @@ def method_name(sweep: Sweep, label: Label) -> str:
     if not sweep.solves:  # with bound_only=true, no algorithm has run
         return label_name(label) or "the bound"
     return label_name(label | {"algorithm": algorithm_name(sweep, label)})
+
+
+def sentence_about(label: Label, clause: str) -> str:
+    """Return a clause as a sentence that begins with its subject, as in "For drap, ...", unless the label is empty."""
+    return f"For {label_name(label)}, {clause}" if label else capitalise(clause)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.analysis.arrangement import Label, cell_label
+from drapsweep.pipeline.analysis.arrangement import Label, cell_label, keys_of
 from drapsweep.pipeline.analysis.baseline import BASELINE, TOGETHER
 from drapsweep.pipeline.analysis.display_names import format_label
 from drapsweep.pipeline.analysis.runs import Runs
@@ -88,7 +88,7 @@ def _build_cell_budget(label: Label, points: list[Label], errors: RealArray, fai
             make_row(ROOT_SUM_OF_SQUARES, total, {}),
             make_row(TOGETHER, added[together], {}),
         ],
-        [rows[index] for index in summed if estimate_root_of_mean(added[summed[0]] - added[index]).is_zero],
+        [rows[index] for index in summed if estimate_root_of_mean(added[summed[0]] - added[index]).includes_zero],
         estimate_root_of_mean(added[together] - total),
         errors.shape[1],
         failed,
@@ -139,10 +139,10 @@ class ErrorBudget:
         If the metric is not an error, as a Strehl ratio is not, the budget is that of the wavefront error.
         """
         sweep = runs.sweep
-        points = zipped_points(sweep)
         used = find_budget_points(sweep)
         if used is None:
             return None
+        points = zipped_points(sweep)
         variable = runs.variable(metric)
         is_own_error = (
             metric in sweep.metrics and variable.better == "lower" and not (runs.read_stored(metric) < 0).any()
@@ -157,7 +157,7 @@ class ErrorBudget:
 
     @property
     def axes(self) -> list[str]:
-        return list(dict.fromkeys(key for each in self.cells for key in each.label))
+        return keys_of(each.label for each in self.cells)
 
     @property
     def has_one_value_each(self) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.analysis.arrangement import Label, keys_of
 from drapsweep.pipeline.analysis.runs import Runs
 from drapsweep.pipeline.stats.limits import Outcome, SuccessCounts, estimate_limit
 from drapsweep.pipeline.study.intervals import Number, Span
@@ -112,7 +112,7 @@ class Limits:
 
     @property
     def axes(self) -> list[str]:
-        return list(dict.fromkeys(key for each in self.cells for key in each.label))
+        return keys_of(each.label for each in self.cells)
 
     def _estimate(self, cell: CellCounts) -> LimitValues:
         requirement = self.requirement

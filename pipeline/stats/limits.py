@@ -12,7 +12,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit, xlogy
 
 from drapsweep.solver.arrays import Array, Mask, RealArray
@@ -111,6 +110,8 @@ def _isotonic_deviances(counts: SuccessCounts, share: float) -> RealArray:
 
     The first entry is for a limit below all the positions, and the last for one above them all.
     """
+
+    from scipy.optimize import isotonic_regression  # slow to import, and every report imports this module
 
     def fit(part: slice) -> RealArray:
         rates = counts.rates[part]

@@ -9,7 +9,8 @@ from drapsweep.pipeline.stats.descriptive import ALPHA
 from drapsweep.solver.arrays import RealArray
 
 _RESAMPLES = 2000
-_RESAMPLED_TRIALS = (6, 2000)  # Fewer values have too few different resamples, and more have a nearly normal mean.
+MIN_BOOTSTRAP_TRIALS = 6  # Fewer values have too few different resamples.
+_MAX_BOOTSTRAP_TRIALS = 2000  # More values have a nearly normal mean.
 
 
 class RootEstimate(NamedTuple):
@@ -20,7 +21,7 @@ class RootEstimate(NamedTuple):
     high: float
 
     @property
-    def is_zero(self) -> bool:
+    def includes_zero(self) -> bool:
         """Whether the interval includes 0."""
         return self.low <= 0 <= self.high
 
@@ -34,7 +35,7 @@ def _t_quantiles(values: RealArray) -> RealArray:
 
     count = len(values)
     student = np.asarray(stdtrit(count - 1, [ALPHA / 2, 1 - ALPHA / 2]))
-    if not _RESAMPLED_TRIALS[0] <= count <= _RESAMPLED_TRIALS[1]:
+    if not MIN_BOOTSTRAP_TRIALS <= count <= _MAX_BOOTSTRAP_TRIALS:
         return student
     # The seed is fixed, so that a table is the same each time.
     drawn = values[np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))]

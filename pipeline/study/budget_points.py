@@ -10,6 +10,7 @@ from drapsweep.pipeline.study.values import Point, axis_labels
 
 
 def changed_keys(point: Point, baseline: Point) -> tuple[str, ...]:
+    """Return the keys whose values at a point differ from those at the baseline."""
     return tuple(key for key in point if point[key] != baseline[key])
 
 

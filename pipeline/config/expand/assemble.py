@@ -25,7 +25,7 @@ from drapsweep.pipeline.config.expand.exclusions import read_exclusions
 from drapsweep.pipeline.config.expand.mapping_parameters import merge_mappings
 from drapsweep.pipeline.config.expand.per_choice import apply_per_choice_values
 from drapsweep.pipeline.config.expand.selected_choices import SelectedChoices, refuse_unless_replaced
-from drapsweep.pipeline.config.expand.units import with_units
+from drapsweep.pipeline.config.expand.units import record_units
 from drapsweep.pipeline.config.parse.assignments import MISSING, Assignment, check_distinct, coerce_values
 from drapsweep.pipeline.config.parse.config_log import log
 from drapsweep.pipeline.config.parse.formatting import format_as_typed
@@ -467,7 +467,7 @@ class _StudyAssembler:
             },
             sample=self._fixed["sample"] or 0,
         )
-        return with_units(sweep).with_own_values(self._own_values)
+        return record_units(sweep).with_own_values(self._own_values)
 
     def _with_exclusions(self, sweep: Sweep) -> Sweep:
         exclude = self._config.get("exclude")

@@ -22,7 +22,7 @@ def _stated_values(sweep: Sweep) -> dict[str, list[Value]]:
     return values
 
 
-def with_units(sweep: Sweep) -> Sweep:
+def record_units(sweep: Sweep) -> Sweep:
     """Return the sweep with the unit of each key whose values are `Quantity`s. Its axes may still hold intervals."""
     units = {
         key: unit for key, values in sorted(_stated_values(sweep).items()) if (unit := check_one_unit(key, values))

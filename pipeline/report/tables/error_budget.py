@@ -3,13 +3,13 @@
 import math
 
 from drapsweep.pipeline.analysis.display_names import (
-    capitalise,
     key_name,
     key_title,
     key_unit,
     label_name,
     metric_name,
     metric_title,
+    sentence_about,
     value_name,
 )
 from drapsweep.pipeline.analysis.error_budget import BudgetRow, CellBudget, ErrorBudget
@@ -17,9 +17,9 @@ from drapsweep.pipeline.messages import format_count, format_list
 from drapsweep.pipeline.number_format import MISSING, format_number, format_with_interval
 from drapsweep.pipeline.report.tables.formats import Table
 from drapsweep.pipeline.report.tables.listings import MAX_PAGE_ROWS
+from drapsweep.pipeline.stats.root_mean_square import MIN_BOOTSTRAP_TRIALS
 
 _MAX_CELLS_DESCRIBED = 4
-_FEW_TRIALS = 6  # with fewer trials, the intervals cannot allow for the skew of squared errors
 _ROUNDING = 1e-5  # a term that adds less than this share of the error has changed only its rounding
 
 
@@ -93,7 +93,7 @@ def _describe_cell(budget: ErrorBudget, cell: CellBudget) -> str:
     elif tied:
         text += f" But these trials cannot tell it from {format_list(list(map(row_name, tied)))}."
     text += f" All the terms together give {amount(together.error.value)}, "
-    if cell.interaction.is_zero:
+    if cell.interaction.includes_zero:
         text += f"which these trials cannot tell from the root sum of squares, {amount(summed.error.value)}."
     else:
         side = "more" if cell.interaction.value > 0 else "less"
@@ -107,10 +107,8 @@ def _describe_cell(budget: ErrorBudget, cell: CellBudget) -> str:
 
 def describe_budget(budget: ErrorBudget) -> list[str]:
     """Return the sentences on the largest term, and on whether the terms add in squares, for the first few budgets."""
-    sentences = []
-    for cell in budget.cells[:_MAX_CELLS_DESCRIBED]:
-        text = _describe_cell(budget, cell)
-        sentences.append(f"For {label_name(cell.label)}, {text}" if cell.label else capitalise(text))
+    described = budget.cells[:_MAX_CELLS_DESCRIBED]
+    sentences = [sentence_about(cell.label, _describe_cell(budget, cell)) for cell in described]
     if others := budget.cells[_MAX_CELLS_DESCRIBED:]:
         sentences.append(f"The table has {format_count(len(others), 'more budget')}.")
     if budget.left_out:
@@ -118,8 +116,8 @@ def describe_budget(budget: ErrorBudget) -> list[str]:
             f"There is no budget for {format_count(budget.left_out, 'combination')} of the other keys, because some "
             "point there is excluded, or has fewer than two results."
         )
-    if min(cell.trials for cell in budget.cells) < _FEW_TRIALS:
+    if min(cell.trials for cell in budget.cells) < MIN_BOOTSTRAP_TRIALS:
         sentences.append(
-            f"With fewer than {_FEW_TRIALS} trials, the budget's intervals may be too narrow: raise trials."
+            f"With fewer than {MIN_BOOTSTRAP_TRIALS} trials, the budget's intervals may be too narrow: raise trials."
         )
     return sentences

@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from drapsweep.pipeline.analysis.display_names import (
-    capitalise,
     key_name,
     key_title,
     key_unit,
-    label_name,
     metric_name,
+    sentence_about,
     value_name,
 )
 from drapsweep.pipeline.analysis.limits import CellCounts, Limits, LimitValues, Requirement
@@ -89,7 +88,7 @@ def _describe_limit(requirement: Requirement, cell: CellCounts, limit: LimitValu
     key = key_name(requirement.key)
     unit = f" {key_unit(requirement.key)}".rstrip()
     whole = f"{key} from {value_name(requirement.span.low)} to {value_name(requirement.span.high)}{unit}"
-    # The lower end of a Wilson interval, roughly, so that a few lucky runs do not make a value the best.
+    # Four misses are added to each count, so that a few lucky runs do not make a value the best.
     best = int(np.argmax(np.array(cell.successes) / (np.array(cell.trials) + 4)))
     best_runs = (
         f"{cell.successes[best]:,} of {format_count(cell.trials[best], 'run')} at "
@@ -121,10 +120,7 @@ def describe_limits(limits: Limits) -> list[str]:
     pairs = list(zip(limits.cells, limits.estimates, strict=True))
     if is_long := len(pairs) > _MAX_SENTENCES:
         pairs = [each for each in pairs if each[1].outcome is not Outcome.FOUND][:_MAX_SENTENCES]
-    sentences = []
-    for cell, limit in pairs:
-        text = _describe_limit(limits.requirement, cell, limit)
-        sentences.append(f"For {label_name(cell.label)}, {text}" if cell.label else capitalise(text))
+    sentences = [sentence_about(cell.label, _describe_limit(limits.requirement, cell, limit)) for cell, limit in pairs]
     if is_long:
         found = sum(each.outcome is Outcome.FOUND for each in limits.estimates)
         sentences.insert(0, f"A limit was found for {found:,} of the {len(limits.cells):,} rows.")

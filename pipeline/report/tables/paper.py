@@ -6,7 +6,7 @@ only the values, as in "drap (0.4)" under "algorithm (relaxation)".
 
 from collections.abc import Sequence
 
-from drapsweep.pipeline.analysis.arrangement import Label
+from drapsweep.pipeline.analysis.arrangement import Label, keys_of
 from drapsweep.pipeline.analysis.baseline import Baseline
 from drapsweep.pipeline.analysis.display_names import algorithm_name, has_value, key_name, key_title, value_name
 from drapsweep.pipeline.number_format import MISSING
@@ -29,7 +29,7 @@ def condition_column(sweep: Sweep, axes: Sequence[str], labels: Sequence[Label])
 def method_column(sweep: Sweep, labels: Sequence[Label | None]) -> list[str]:
     """Return the heading and then the cells of the column of methods. A label is None where no method is named."""
     named = [label for label in labels if label is not None]
-    keys = [key for key in dict.fromkeys(key for label in named for key in label) if key != "algorithm"]
+    keys = [key for key in keys_of(named) if key != "algorithm"]
     keys = [key for key in keys if any(has_value(label, key) for label in named)]
 
     def name(label: Label) -> str:
